@@ -1,0 +1,1 @@
+"""Run a model against live plants. Private: users import `phasesync`."""

@@ -1,0 +1,104 @@
+"""Find a model folder, read its graphs, and put a new one in its place."""
+
+import hashlib
+import shutil
+from collections.abc import Mapping
+from dataclasses import replace
+from pathlib import Path
+
+from controller.atomic import atomic_path, cannot_write, draft_beside
+from controller.errors import PhasesyncError
+from controller.model.manifest import GRAPHS, MANIFEST_FILE, Manifest, damaged, read_manifest
+
+SHIPPED_MODELS = Path(__file__).resolve().parents[2] / "exported_models"
+_MODEL_FILES = {MANIFEST_FILE, *(f"{graph}.onnx" for graph in GRAPHS)}
+_FILE_MANAGER_LITTER = {".DS_Store", "Thumbs.db", "desktop.ini"}
+
+
+def shipped_names() -> list[str]:
+    return sorted(path.parent.name for path in SHIPPED_MODELS.glob(f"[!.]*/{MANIFEST_FILE}"))
+
+
+def find_folder(model: str | Path) -> Path:
+    """A model folder at that path, or else the shipped model of that name."""
+    folder = Path(model)
+    if (folder / MANIFEST_FILE).exists():
+        return folder
+    if str(model) in shipped_names() and not any(folder.glob("*.onnx")):
+        return SHIPPED_MODELS / model
+    cause = f"it holds no {MANIFEST_FILE}" if folder.is_dir() else "there is no such folder"
+    raise PhasesyncError(
+        f"{model} is not a model: {cause}.\nGive a folder that `phasesync train` wrote, "
+        f"or a shipped name: {', '.join(shipped_names())}."
+    )
+
+
+def read_graphs(folder: Path, manifest: Manifest) -> dict[str, bytes]:
+    graphs = {}
+    for graph in GRAPHS:
+        name = f"{graph}.onnx"
+        try:
+            graphs[graph] = (folder / name).read_bytes()
+        except FileNotFoundError as error:
+            raise damaged(folder, f"{name} is missing") from error
+        except OSError as error:
+            raise damaged(folder, f"{name} cannot be read ({error.strerror})") from error
+        if hashlib.sha256(graphs[graph]).hexdigest() != manifest.checksums.get(name):
+            raise damaged(folder, f"{name} does not match its checksum in {MANIFEST_FILE}")
+    return graphs
+
+
+def with_checksums(manifest: Manifest, graphs: Mapping[str, bytes]) -> Manifest:
+    checksums = {f"{graph}.onnx": hashlib.sha256(graphs[graph]).hexdigest() for graph in GRAPHS}
+    return replace(manifest, checksums=checksums)
+
+
+def _obstacle(folder: Path) -> str | None:
+    if not folder.is_dir():
+        return "it is a file" if folder.exists() else None
+    names = {path.name for path in folder.iterdir()} - _FILE_MANAGER_LITTER
+    if others := sorted(names - _MODEL_FILES):
+        return f"it holds {others[0]}, which is not part of a model"
+    if names:
+        try:
+            read_manifest(folder)
+        except PhasesyncError:
+            return "it is not a model that this phasesync can read"
+    return None
+
+
+def check_destination(folder: Path) -> None:
+    """Refuse, before any long work, a place where a model cannot go or would destroy something."""
+    try:
+        if obstacle := _obstacle(folder):
+            raise PhasesyncError(
+                f"Will not overwrite {folder}: {obstacle}. Name a new folder, or move that away."
+            )
+        nearest = next(parent for parent in folder.resolve().parents if parent.exists())
+        trial = draft_beside(nearest / "model")
+        trial.mkdir()
+        trial.rmdir()
+    except OSError as error:
+        raise cannot_write(folder, error) from error
+
+
+def write_folder(folder: Path, manifest: Manifest, graphs: Mapping[str, bytes]) -> None:
+    """Write the whole model beside `folder`, then swap it in."""
+    check_destination(folder)
+    target = folder.resolve()
+    draft, former = draft_beside(target), draft_beside(target)
+    files = {f"{graph}.onnx": graphs[graph] for graph in GRAPHS}
+    try:
+        for name, content in {**files, MANIFEST_FILE: manifest.to_json().encode()}.items():
+            with atomic_path(draft / name) as path:
+                path.write_bytes(content)
+        if target.exists():
+            target.rename(former)
+        draft.rename(target)
+    except OSError as error:
+        raise cannot_write(folder, error) from error
+    finally:
+        if former.exists() and not target.exists():
+            former.rename(target)
+        shutil.rmtree(draft, ignore_errors=True)
+        shutil.rmtree(former, ignore_errors=True)

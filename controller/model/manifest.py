@@ -1,0 +1,151 @@
+"""`model.json`: what a model folder says about itself."""
+
+import json
+import math
+from collections.abc import Callable
+from dataclasses import asdict, dataclass, field, fields
+from pathlib import Path
+from typing import Any
+
+from controller.errors import PhasesyncError
+
+FORMAT_VERSION = 1
+MANIFEST_FILE = "model.json"
+GRAPHS = ("encoder", "decoder", "decoder_derivative", "sensitivity", "step")
+MAX_MANIFEST_BYTES = 16 * 2**20
+MAX_LAG = 1_000_000
+WINDOW_ORDER = "newest sample first, channels together"
+
+
+@dataclass(frozen=True)
+class Window:
+    """State column `i * channels + c` holds channel `c`, `lags[i]` samples of `dt` ago."""
+
+    lags: list[int]  # rising from 0
+    dt: float
+    order: str = WINDOW_ORDER
+
+
+@dataclass(frozen=True)
+class Manifest:
+    omega: float
+    channels: list[str]
+    scale: list[float]  # each channel's standard deviation on the cycle
+    distance_limit: float  # further from the cycle than this, a state is unlike the training data
+    decay_rates: list[float]  # one an amplitude latent, slowest first
+    decay_frequencies: list[float]  # their imaginary parts: +f, -f for a pair, otherwise 0
+    decay_rates_fixed: list[bool]  # whether the data fixed each rate
+    sensitivity_fixed: bool  # whether the data fixed Z, and not just the phase
+    units: list[str] = field(default_factory=list)
+    inputs: list[str] = field(default_factory=list)  # learned inputs: the columns of Z, if any
+    window: Window | None = None
+    # Half the width of the 95% band on Z: [evenly spaced phases from 0][columns of Z].
+    sensitivity_band: list[list[float]] = field(default_factory=list)
+    training: dict[str, Any] = field(default_factory=dict)
+    quality: dict[str, Any] = field(default_factory=dict)  # on held-out data
+    warnings: list[str] = field(default_factory=list)
+    checksums: dict[str, str] = field(default_factory=dict)  # file name: SHA-256
+
+    @property
+    def state_size(self) -> int:
+        return len(self.channels) * (len(self.window.lags) if self.window else 1)
+
+    def to_json(self) -> str:
+        entries = {"format_version": FORMAT_VERSION, **asdict(self)}
+        entries["sensitivity_band"] = entries.pop("sensitivity_band")  # the long one goes last
+        return json.dumps(entries, indent=1, allow_nan=False) + "\n"
+
+
+def _number(value: Any) -> bool:
+    return type(value) in (int, float) and abs(value) < 1e300 and math.isfinite(value)
+
+
+def _positive(value: Any) -> bool:
+    return _number(value) and value > 0
+
+
+def _is(kind: type) -> Callable[[Any], bool]:
+    return lambda value: type(value) is kind
+
+
+def _list_of(check: Callable[[Any], bool], least: int = 0) -> Callable[[Any], bool]:
+    return lambda value: type(value) is list and len(value) >= least and all(map(check, value))
+
+
+def _window(value: Any) -> bool:
+    return value is None or (
+        type(value) is dict
+        and _positive(value.get("dt"))
+        and value.get("order") == WINDOW_ORDER
+        and _list_of(_is(int), 1)(lags := value.get("lags", []))
+        and lags == sorted(set(lags))
+        and lags[0] == 0
+        and lags[-1] <= MAX_LAG
+    )
+
+
+_CHECKS: dict[str, Callable[[Any], bool]] = {
+    "omega": _positive,
+    "channels": _list_of(_is(str), 1),
+    "scale": _list_of(_positive, 1),
+    "distance_limit": _positive,
+    "decay_rates": _list_of(lambda rate: _number(rate) and rate < 0, 1),
+    "decay_frequencies": _list_of(_number),
+    "decay_rates_fixed": _list_of(_is(bool)),
+    "sensitivity_fixed": _is(bool),
+    "units": _list_of(_is(str)),
+    "inputs": _list_of(_is(str)),
+    "window": _window,
+    "sensitivity_band": _list_of(_list_of(_number)),
+    "training": _is(dict),
+    "quality": _is(dict),
+    "warnings": _list_of(_is(str)),
+    "checksums": _is(dict),
+}
+_SAME_LENGTH = {
+    "scale": "channels",
+    "decay_frequencies": "decay_rates",
+    "decay_rates_fixed": "decay_rates",
+}
+
+
+def damaged(folder: Path, cause: str) -> PhasesyncError:
+    return PhasesyncError(
+        f"The model in {folder} is damaged: {cause}.\nRestore it from a copy, or train it again."
+    )
+
+
+def _read_entries(folder: Path) -> dict[str, Any]:
+    path = folder / MANIFEST_FILE
+    try:
+        if path.stat().st_size > MAX_MANIFEST_BYTES:
+            raise damaged(folder, f"{MANIFEST_FILE} is over {MAX_MANIFEST_BYTES >> 20} MiB")
+        entries = json.loads(path.read_bytes())
+    except OSError as error:
+        raise damaged(folder, f"{MANIFEST_FILE} cannot be read ({error.strerror})") from error
+    except (ValueError, RecursionError) as error:
+        raise damaged(folder, f"{MANIFEST_FILE} is not valid JSON ({error})") from error
+    if type(entries) is not dict or type(entries.get("format_version")) is not int:
+        raise damaged(folder, f"{MANIFEST_FILE} has no whole-number format_version")
+    return entries
+
+
+def read_manifest(folder: Path) -> Manifest:
+    entries = _read_entries(folder)
+    if entries["format_version"] > FORMAT_VERSION:
+        raise PhasesyncError(
+            f"The model in {folder} has format version {entries['format_version']}, which is newer "
+            f"than this phasesync reads (version {FORMAT_VERSION}). Upgrade phasesync."
+        )
+    if entries["format_version"] < 1:
+        raise damaged(folder, f"there is no format version {entries['format_version']}")
+    for key, check in _CHECKS.items():
+        if key not in entries or not check(entries[key]):
+            raise damaged(folder, f"'{key}' in {MANIFEST_FILE} is missing or has a wrong value")
+    for key, other in _SAME_LENGTH.items():
+        if len(entries[key]) != len(entries[other]):
+            raise damaged(folder, f"'{key}' and '{other}' in {MANIFEST_FILE} differ in length")
+    known = {entry.name: entries[entry.name] for entry in fields(Manifest)}
+    if window := known["window"]:
+        known["window"] = Window(window["lags"], window["dt"])
+    return Manifest(**known)

@@ -1,0 +1,1 @@
+"""Oscillators from equations. Private: users import `phasesync`."""

@@ -1,0 +1,33 @@
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+from hypothesis import settings
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def shared():
+    """The folder of real recordings and reference solutions."""
+    folder = os.environ.get("PHASESYNC_SHARED")
+    if not folder:
+        pytest.skip("PHASESYNC_SHARED is not set")
+    return Path(folder).resolve()
+
+
+@pytest.fixture(scope="session")
+def cli():
+    """Run `phasesync ARGUMENTS` as a user would. It must end as `ok` says, with no traceback."""
+
+    def run(*arguments, ok=True, **options):
+        command = [sys.executable, "-P", "-m", "phasesync", *map(str, arguments)]
+        done = subprocess.run(command, capture_output=True, text=True, check=False, **options)
+        assert "Traceback" not in done.stderr, done.stderr
+        assert (done.returncode == 0) == ok, done.stdout + done.stderr
+        return done
+
+    return run

@@ -1,0 +1,1 @@
+"""Turn recordings into a model folder. Private: users import `phasesync`."""
