@@ -1,0 +1,1 @@
+"""Models of a partly observed oscillator, whose state is a window of past samples."""
