@@ -57,7 +57,9 @@ def progress_bar() -> Iterator[Callable[[str, float], None]]:
     """Yield `report(stage, fraction done)`. Off a terminal, each new stage gets one line."""
     console = Console(stderr=True)
     columns = TextColumn("{task.description}", markup=False), BarColumn(), TimeElapsedColumn()
-    with Progress(*columns, console=console, transient=True, disable=not console.is_terminal) as bar:
+    with Progress(
+        *columns, console=console, transient=True, disable=not console.is_terminal
+    ) as bar:
         task = bar.add_task("", total=1.0)
 
         def report(stage: str, fraction: float) -> None:
