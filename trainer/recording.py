@@ -6,6 +6,23 @@ from controller.arrays import Array
 
 
 @dataclass(frozen=True)
+class Origin:
+    """Where a trajectory lies in the files. Gaps cut one trial into several trajectories."""
+
+    trial: int  # from 1, as --trials counts
+    start: float  # time since the trial's first sample, as --start counts
+
+
+@dataclass(frozen=True)
+class Rows:
+    """The chosen samples of one trial as the file has them, before any resampling."""
+
+    trial: int
+    times: Array  # [rows], since the trial's first sample
+    zero: float  # what the file's own time column says at that first sample
+
+
+@dataclass(frozen=True)
 class Recording:
     """Evenly sampled, finite trajectories. Nothing is continuous from one to the next."""
 
@@ -17,3 +34,10 @@ class Recording:
     inputs: list[str] = field(default_factory=list)
     name: str = "the recording"  # what messages call it
     warnings: list[str] = field(default_factory=list)  # what was dropped or mended
+    time_unit: str = ""  # "" where the file does not say
+    origins: list[Origin] = field(default_factory=list)  # one a trajectory
+    rows: list[Rows] = field(default_factory=list)  # one a trial
+
+    def origin(self, trajectory: int) -> Origin:
+        """Trajectories that were not read from anywhere are each a whole trial."""
+        return self.origins[trajectory] if self.origins else Origin(trajectory + 1, 0.0)

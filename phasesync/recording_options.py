@@ -1,0 +1,48 @@
+"""The options that every command which reads a recording shares."""
+
+import functools
+import inspect
+from collections.abc import Callable
+from typing import Annotated, Any
+
+import typer
+
+from trainer.readers.options import ReadOptions
+
+# name: type, placeholder, help
+_OPTIONS = {
+    "dt": (float, "STEP", "The sampling step. It overrides any time column."),
+    "rate": (float, "RATE", "Samples a unit of time, in place of --dt."),
+    "columns": (str, "A,B", "The channels, by name or by place in the file from 1."),
+    "stimulus": (str, "COLUMN", "An input that was applied, not a state."),
+    "trials": (str, "3,5-8", "Sweeps or trajectories, from 1, counted on through the files."),
+    "start": (float, "TIME", "Leave out what comes before this time in each trial."),
+    "stop": (float, "TIME", "Leave out what comes after this time in each trial."),
+    "axes": (str, "ORDER", "What an array's axes are, such as channels,samples or trials,samples."),
+    "decimal": (str, "point|comma", "A table's decimal mark, where it cannot be told."),
+}
+
+
+def with_recording_options(command: Callable[..., None]) -> Callable[..., None]:
+    """Offer the shared options in place of the command's parameter `options: ReadOptions`."""
+
+    @functools.wraps(command)
+    def gathered(**arguments: Any) -> None:
+        options = ReadOptions(**{name: arguments.pop(name) for name in _OPTIONS})
+        command(**arguments, options=options)
+
+    own = [
+        each for each in inspect.signature(command).parameters.values() if each.name != "options"
+    ]
+    shared = [
+        inspect.Parameter(
+            name,
+            inspect.Parameter.KEYWORD_ONLY,
+            default=None,
+            annotation=Annotated[kind | None, typer.Option(f"--{name}", metavar=shown, help=text)],
+        )
+        for name, (kind, shown, text) in _OPTIONS.items()
+    ]
+    gathered.__signature__ = inspect.Signature(own + shared)  # type: ignore[attr-defined]
+    gathered.__annotations__ = {each.name: each.annotation for each in own + shared}
+    return gathered

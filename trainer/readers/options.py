@@ -1,0 +1,97 @@
+"""What a user can say about how to read a recording."""
+
+import math
+import re
+from collections.abc import Iterable
+from dataclasses import dataclass
+from numbers import Integral, Real
+
+from controller.errors import PhasesyncError
+
+Choice = str | int | Iterable[str | int] | None  # "A,B" as typed, or from Python a list
+AXES = ("trials", "samples", "channels")
+
+
+def _items(choice: Choice) -> list[str]:
+    if choice is None:
+        return []
+    items = choice if isinstance(choice, Iterable) else [choice]
+    items = choice.split(",") if isinstance(choice, str) else items
+    return [str(item).strip() for item in items]
+
+
+def _span(item: str) -> range:
+    found = re.fullmatch(r"(\d{1,9})(?:\s*[-–]\s*(\d{1,9}))?", item)
+    if not found or not 1 <= int(found[1]) <= int(found[2] or found[1]):
+        raise PhasesyncError(
+            f"--trials cannot take {item!r}. Count from 1, as in --trials 3 or --trials 3,5-8."
+        )
+    return range(int(found[1]), int(found[2] or found[1]) + 1)
+
+
+@dataclass(frozen=True)
+class ReadOptions:
+    """Each field is the command-line option of the same name."""
+
+    dt: float | None = None
+    rate: float | None = None
+    columns: Choice = None
+    stimulus: Choice = None
+    trials: Choice = None
+    start: float | None = None
+    stop: float | None = None
+    axes: str | None = None
+    decimal: str | None = None
+
+    def __post_init__(self) -> None:
+        self._check_times()
+        for name in ("columns", "stimulus", "trials"):
+            choice = getattr(self, name)
+            if choice is not None and not isinstance(choice, Integral) and not any(_items(choice)):
+                raise PhasesyncError(f"--{name} is empty. Give it a value, or leave it out.")
+        _ = self.trial_spans
+        order = self.axis_order
+        if order and ("samples" not in order or len(set(order) & set(AXES)) != len(order)):
+            raise PhasesyncError(
+                f"--axes cannot take {self.axes!r}. Name each axis once, in the file's order, "
+                "as in --axes channels,samples or --axes trials,samples,channels."
+            )
+        if self.decimal not in (None, "point", "comma"):
+            raise PhasesyncError(f"--decimal takes point or comma, not {self.decimal!r}.")
+
+    def _check_times(self) -> None:
+        for name in ("dt", "rate", "start", "stop"):
+            value = getattr(self, name)
+            if value is None:
+                continue
+            if not isinstance(value, Real) or not math.isfinite(value):
+                raise PhasesyncError(f"--{name} must be a finite number, not {value!r}.")
+            if name == "start" and value < 0:
+                raise PhasesyncError("--start counts from a trial's first sample: give 0 or more.")
+            if name != "start" and not 1e-100 < float(value) < 1e100:
+                raise PhasesyncError(f"--{name} must be a positive number, not {value}.")
+        if self.dt and self.rate and not math.isclose(self.dt * self.rate, 1, rel_tol=1e-6):
+            raise PhasesyncError("--dt and --rate disagree. Give only one of them.")
+        if self.stop is not None and self.stop <= (self.start or 0):
+            raise PhasesyncError(f"--stop {self.stop:g} must come after --start {self.start:g}.")
+
+    @property
+    def step(self) -> float | None:
+        step = 1 / self.rate if self.rate else self.dt
+        return None if step is None else float(step)
+
+    @property
+    def column_names(self) -> list[str]:
+        return _items(self.columns)
+
+    @property
+    def stimulus_names(self) -> list[str]:
+        return _items(self.stimulus)
+
+    @property
+    def trial_spans(self) -> list[range]:
+        return [_span(item) for item in _items(self.trials)]
+
+    @property
+    def axis_order(self) -> list[str]:
+        return [name.lower() for name in _items(self.axes)]
