@@ -1,0 +1,73 @@
+"""Advance many oscillators at once, each with its own adaptive step.
+
+SciPy's solvers share one step and one error norm among all equations, so an oscillator in mid-spike
+would slow the rest, and one that diverges would stop them. This takes SciPy's DOP853 coefficients.
+"""
+
+import numpy as np
+from scipy.integrate import DOP853
+
+from controller.arrays import Array
+from plant_sim.system import System
+
+TOLERANCE = 1e-9  # of one step, in units of each channel's scale
+ESCAPE = 1e4  # scales from the start; a state further than this has diverged
+SHORTEST_STEP = 1e-4  # of the time asked for; needing less again and again is a blow-up
+PATIENCE = 2000  # such steps before an oscillator is given up
+
+
+def _try_step(
+    system: System, states: Array, steps: Array, push: Array, scale: Array
+) -> tuple[Array, Array]:
+    """The states a step later, and each one's estimated error in units of `scale`."""
+    # Channels first, as the field wants them. A lone oscillator is faster as plain numbers.
+    lone = len(states) == 1
+    x, push, step = (states[0], push[0], steps[0]) if lone else (states.T.copy(), push.T, steps)
+    system = system.of(0) if lone else system
+    slopes = np.empty((DOP853.n_stages, *x.shape))
+    flat = slopes.reshape(len(slopes), -1)
+    for stage, weights in enumerate(DOP853.A):
+        point = x + step * (weights[:stage] @ flat[:stage]).reshape(x.shape)
+        slopes[stage] = system.field(point, **system.parameters)
+        slopes[stage] += push
+    change, fifth, third = (
+        (weights[: len(flat)] @ flat).reshape(-1, len(states)).T * steps[:, None]
+        for weights in (DOP853.B, DOP853.E5, DOP853.E3)
+    )
+    fifth, third = np.abs(fifth / scale).max(axis=1), np.abs(third / scale).max(axis=1)
+    return states + change, fifth * fifth / (np.hypot(fifth, 0.1 * third) + 1e-300)
+
+
+class Integrator:
+    """Holds `states`, [oscillators, channels]. The row of one that diverges becomes NaN."""
+
+    def __init__(
+        self, system: System, states: Array, scale: Array, tolerance: float = TOLERANCE
+    ) -> None:
+        self.system = system
+        self.states = np.array(states, dtype=float)
+        self._scale = scale
+        self._tolerance = tolerance
+        self._steps = np.full(len(states), np.inf)
+
+    @np.errstate(all="ignore")  # a step that overflows is only tried again, shorter
+    def advance(self, duration: float, push: Array | None = None) -> None:
+        """Let `duration` pass, with `push` added to dx/dt."""
+        push = np.zeros_like(self.states) if push is None else push
+        left = np.where(np.isfinite(self.states).all(axis=1), duration, 0.0)
+        crawls = np.zeros(len(left))
+        while (moving := np.flatnonzero(left > 0)).size:
+            # Equal steps to the end, so that the last is no sliver.
+            steps = left[moving] / np.maximum(np.ceil(left[moving] / self._steps[moving]), 1)
+            ahead, errors = _try_step(
+                self.system.of(moving), self.states[moving], steps, push[moving], self._scale
+            )
+            growth = 0.9 * (errors / self._tolerance) ** (-1 / DOP853.order)
+            self._steps[moving] = steps * np.fmin(np.fmax(growth, 0.2), 5)
+            good = errors <= self._tolerance
+            self.states[moving[good]] = ahead[good]
+            left[moving[good]] -= steps[good]
+            crawls[moving] += steps < SHORTEST_STEP * duration
+            escaped = (np.abs(ahead - self.system.start) > ESCAPE * self._scale).any(axis=1)
+            lost = moving[(good & escaped) | (crawls[moving] > PATIENCE) | ~(steps > 0)]
+            self.states[lost], left[lost] = np.nan, 0
