@@ -1,0 +1,1 @@
+"""Score a model against the equations that it never saw."""

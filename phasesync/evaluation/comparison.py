@@ -1,0 +1,135 @@
+"""A system's truth, put in one model's terms: its channels, its window and its phase zero."""
+
+import math
+
+import numpy as np
+
+from controller.arrays import Array
+from controller.errors import PhasesyncError
+from controller.model.runtime import Model
+from phasesync.evaluation.truth import Truth
+from plant_sim.integrator import Integrator
+from plant_sim.system import System
+
+PHASES = np.linspace(0, math.tau, 1024, endpoint=False)  # resolves a spike of 1% of the period
+PARAMETER_STEP = 1e-5  # relative, for a central difference in double precision
+OTHER_SYSTEM = 0.1  # a period this far off is more likely a mix-up than a poor fit
+
+
+def wrap(angles: Array) -> Array:
+    return (angles + math.pi) % math.tau - math.pi
+
+
+def _find(name: str, names: list[str]) -> int | None:
+    """The place of `name`, or else of the one name that differs from it only in case."""
+    if name in names:
+        return names.index(name)
+    places = [place for place, other in enumerate(names) if other.casefold() == name.casefold()]
+    return places[0] if len(places) == 1 else None
+
+
+class Comparison:
+    """Phases in and out are the model's, and states are [n, the model's state size]."""
+
+    def __init__(self, model: Model, truth: Truth):
+        self.model, self.truth = model, truth
+        self.cycle, self.system = truth.cycle, truth.cycle.system
+        self.warnings: list[str] = []
+        self.columns = self._match_channels(self.system)
+        window = model.manifest.window
+        self._ages = window.dt * np.array(window.lags) if window else np.zeros(1)
+        self.scale = np.tile(self.cycle.scale[self.columns], len(self._ages))
+        self.whole_state = not window and len(self.columns) == len(self.system.channels)
+        self.offset = 0.0  # the model's phase less the system's: the one constant that is fitted
+        misses = np.exp(1j * (model.phase(self.states(PHASES)) - PHASES))
+        self.offset = float(np.angle(misses.mean()))
+        if abs(model.period / self.cycle.period - 1) > OTHER_SYSTEM:
+            self.warnings.append(
+                f"The model's period is {model.period:.4g} and that of {self.system.name} is "
+                f"{self.cycle.period:.4g}. Check that it was trained on this system, "
+                "in the same unit of time."
+            )
+        self._responses = self._match_responses()
+
+    def _match_channels(self, system: System) -> list[int]:
+        ours = self.model.manifest.channels
+        places = [place for name in ours if (place := _find(name, system.channels)) is not None]
+        if len(set(places)) == len(ours):
+            return places
+        both = (
+            f"The model's channels are {', '.join(ours)}, "
+            f"and those of {system.name} are {', '.join(system.channels)}."
+        )
+        if len(ours) != len(system.channels):
+            raise PhasesyncError(
+                f"{both}\nName the system that the model was trained on, or leave out --system."
+            )
+        self.warnings.append(f"{both} They were paired in that order.")
+        return list(range(len(ours)))
+
+    def _match_responses(self) -> list[int | str]:
+        """What each column of Z answers to: a channel's place or a parameter's name."""
+        inputs = self.model.manifest.inputs
+        if not inputs:
+            return list(self.columns) if self.whole_state else []
+        responses: list[int | str] = []
+        for name in inputs:
+            place = None if name in self.system.parameters else _find(name, self.system.channels)
+            if place is None and name not in self.system.parameters:
+                self.warnings.append(
+                    f"The input {name!r} is neither a channel nor a parameter of "
+                    f"{self.system.name}, so its sensitivity cannot be scored."
+                )
+                return []
+            responses.append(name if place is None else place)
+        return responses
+
+    def _past(self, phases: Array) -> list[Array]:
+        return [phases - self.offset - self.cycle.omega * age for age in self._ages]
+
+    def states(self, phases: Array) -> Array:
+        return np.hstack([self.cycle.states(past)[:, self.columns] for past in self._past(phases)])
+
+    def tangent(self, phases: Array) -> Array:
+        return np.hstack([self.cycle.tangent(past)[:, self.columns] for past in self._past(phases)])
+
+    def sensitivity(self, phases: Array) -> Array | None:
+        """The adjoint's value for each column of the model's Z, if the equations give one."""
+        if not self._responses:
+            return None
+        adjoint = self.cycle.sensitivity(phases - self.offset)
+        states = self.cycle.states(phases - self.offset)
+        pushes = [self._push(response, states) for response in self._responses]
+        return np.column_stack([np.sum(adjoint * push, axis=1) for push in pushes])
+
+    @property
+    def sensitivity_scale(self) -> Array:
+        """What makes the columns of Z comparable: σ for a channel, and 1 for a parameter."""
+        scale = self.cycle.scale
+        return np.array([scale[at] if isinstance(at, int) else 1.0 for at in self._responses])
+
+    def _push(self, response: int | str, states: Array) -> Array:
+        """What one unit of an input adds to dx/dt."""
+        if isinstance(response, int):
+            return np.eye(states.shape[1])[response]
+        value = self.system.parameters[response]
+        step = PARAMETER_STEP * (abs(value) or 1.0)
+        above, below = (
+            self.system.with_parameters({response: value + change}).velocity(states)
+            for change in (step, -step)
+        )
+        return (above - below) / (2 * step)
+
+    def observe(self, starts: Array) -> Array:
+        """The model's first full state, for the system let go from each of `starts`."""
+        flow = Integrator(self.system, starts, self.cycle.scale)
+        samples = [starts[:, self.columns]]
+        for wait in np.diff(self._ages)[::-1]:
+            flow.advance(wait)
+            samples.append(flow.states[:, self.columns])
+        return np.hstack(samples[::-1])
+
+    def off_cycle(self) -> tuple[Array, Array]:
+        """States off the cycle and their true phases. A window begins at such a state."""
+        elapsed = self.cycle.omega * self._ages[-1]
+        return self.observe(self.truth.states), self.truth.phases + elapsed + self.offset

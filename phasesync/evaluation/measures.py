@@ -1,0 +1,83 @@
+"""The measures of a model's accuracy. docs/evaluate.md defines each."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from controller.arrays import Array
+from controller.model.runtime import Model
+from phasesync.evaluation.comparison import PHASES, Comparison, wrap
+
+# In standard deviations. Float32 rounding and curvature each cost the gradient about 1e-4 here.
+GRADIENT_STEP = 0.003
+
+
+@dataclass(frozen=True)
+class Measures:
+    """Errors, as fractions unless marked. None where this kind of model has no such measure."""
+
+    psf: float | None
+    on_cycle: float  # radians
+    off_cycle: float  # radians
+    tangent: float
+    omega: float
+    decay: float
+    encoder_gradient: float | None
+    cycle: float  # standard deviations
+    reconstruction: float  # standard deviations
+    band_coverage: float | None  # not an error: the share of the true Z inside the 95% band
+
+
+def _rms(values: Array) -> float:
+    return float(np.sqrt(np.mean(values**2)))
+
+
+def _relative_error(found: Array, true: Array, weights: Array) -> float:
+    return _rms((found - true) * weights) / _rms(true * weights)
+
+
+def band_at(model: Model, phases: Array) -> Array | None:
+    """Half the width of the 95% band on Z, [phases, columns], if the model has one."""
+    band = np.array(model.manifest.sensitivity_band)
+    if not band.size:
+        return None
+    nodes = np.linspace(0, math.tau, len(band), endpoint=False)
+    return np.column_stack([np.interp(phases, nodes, width, period=math.tau) for width in band.T])
+
+
+def _encoder_gradient(model: Model, states: Array, scale: Array) -> Array:
+    """∇Θ by central differences of the exported encoder, which is what users run."""
+    slopes = []
+    for column, step in enumerate(np.diag(GRADIENT_STEP * scale)):
+        above, below = (states + step).astype(np.float32), (states - step).astype(np.float32)
+        ahead, behind = (model.encode(side)[:, :2] @ [1, 1j] for side in (above, below))
+        slopes.append(np.angle(ahead * behind.conj()) / (above - below)[:, column])
+    return np.column_stack(slopes)
+
+
+def measure(comparison: Comparison) -> Measures:
+    model, cycle, scale = comparison.model, comparison.cycle, comparison.scale
+    on_cycle = comparison.states(PHASES)
+    off_cycle, off_phases = comparison.off_cycle()
+    psf = gradient = coverage = None
+    if (adjoint := comparison.sensitivity(PHASES)) is not None:
+        found = model.sensitivity(PHASES)
+        psf = _relative_error(found, adjoint, comparison.sensitivity_scale)
+        if (band := band_at(model, PHASES)) is not None:
+            coverage = float(np.mean(np.abs(found - adjoint) <= band))
+    if comparison.whole_state:
+        true = cycle.sensitivity(PHASES - comparison.offset)[:, comparison.columns]
+        gradient = _relative_error(_encoder_gradient(model, on_cycle, scale), true, scale)
+    return Measures(
+        psf=psf,
+        on_cycle=_rms(wrap(model.phase(on_cycle) - PHASES)),
+        off_cycle=float(np.median(np.abs(wrap(model.phase(off_cycle) - off_phases)))),
+        tangent=_relative_error(model.tangent(PHASES), comparison.tangent(PHASES), 1 / scale),
+        omega=abs(model.omega / cycle.omega - 1),
+        decay=float(abs(max(model.manifest.decay_rates) / cycle.exponents[0].real - 1)),
+        encoder_gradient=gradient,
+        cycle=_rms((model.cycle(PHASES) - on_cycle) / scale),
+        reconstruction=_rms((model.decode(model.encode(off_cycle)) - off_cycle) / scale),
+        band_coverage=coverage,
+    )
