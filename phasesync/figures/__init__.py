@@ -1,0 +1,1 @@
+"""Figures, one module a family. Importing any of them needs matplotlib."""
