@@ -69,6 +69,8 @@ def _settle(system: System) -> tuple[Array, float, Array]:
                 raise _no_cycle(system, "its state grows without bound, or is not a number")
             times.append(solver.t)
             states.append(solver.y)
+            if len(states) > 20 and (np.abs(solver.y - states[-20]) < 1e-10 * size).all():
+                raise _no_cycle(system, "it comes to rest")
         ranges = np.ptp(states, axis=0)
         widest = np.maximum(widest, ranges)
         # A channel may be constant on the cycle, and still needs a unit.
