@@ -1,0 +1,172 @@
+"""Frames to messages and back. Nothing that comes off the wire is trusted."""
+
+from typing import Any
+
+import msgpack
+
+from controller.wire.messages import (
+    MAX_CHANNELS,
+    MAX_ENVELOPE_BYTES,
+    MAX_MESSAGE_BYTES,
+    MAX_NAME_LENGTH,
+    MAX_OSCILLATORS,
+    MAX_TIME,
+    VERSION,
+    Code,
+    Command,
+    Hello,
+    Refusal,
+    State,
+)
+from controller.wire.numbers import PackedList, pack_list, read_array
+
+Message = dict[str, Any]
+
+SHORT_FRAME_BYTES = 1024  # too short to make msgpack allocate much, however it is nested
+SHORT_LIST_ITEMS = 128  # up to here, Python's own lists are the faster way
+MAX_KEYS = 256
+_ARRAY_KEYS = ("x", "u", "phase")
+_LIST_MARKERS = {*range(0x90, 0xA0), 0xDC, 0xDD}
+_NUMBER_TYPES = (float, int)
+_WIDEST_NUMBER_BYTES = 9
+
+
+def _next_value(unpacker: msgpack.Unpacker, frame: memoryview) -> memoryview:
+    start = unpacker.tell()
+    unpacker.skip()
+    return frame[start : unpacker.tell()]
+
+
+def _unpack_long(frame: bytes) -> Message:
+    """Walk over each value before unpacking it, so that a false length allocates nothing."""
+    unpacker = msgpack.Unpacker(max_buffer_size=len(frame))
+    unpacker.feed(frame)
+    if (keys := unpacker.read_map_header()) > MAX_KEYS:
+        raise ValueError("too many keys")
+    message, view = {}, memoryview(frame)
+    for _ in range(keys):
+        key, value = msgpack.unpackb(_next_value(unpacker, view)), _next_value(unpacker, view)
+        if key in _ARRAY_KEYS and value[0] in _LIST_MARKERS:
+            message[key] = PackedList(value)
+        else:
+            message[key] = msgpack.unpackb(value, strict_map_key=False)
+    if unpacker.tell() != len(frame):
+        raise ValueError("bytes after the map")
+    return message
+
+
+def unpack(frame: bytes) -> Message:
+    try:
+        if len(frame) > SHORT_FRAME_BYTES:
+            return _unpack_long(frame)
+        message = msgpack.unpackb(frame, strict_map_key=False)
+        if type(message) is dict:
+            return message
+    except (ValueError, TypeError, OverflowError, msgpack.UnpackException):
+        pass
+    raise Refusal(Code.BAD_MESSAGE, "A message must be one msgpack map with string keys.")
+
+
+def largest_frame(hello: Hello) -> int:
+    """The most bytes that a state of this plant can need."""
+    numbers = hello.oscillators * (len(hello.channels) + 1)  # one more, for each row's header
+    return min(MAX_MESSAGE_BYTES, MAX_ENVELOPE_BYTES + _WIDEST_NUMBER_BYTES * numbers)
+
+
+def _wrong(key: str, wanted: str) -> Refusal:
+    return Refusal(Code.BAD_MESSAGE, f"'{key}' must be {wanted}.")
+
+
+def _whole(value: Any) -> int | None:
+    """Some languages send every number as a float."""
+    if type(value) is float and value.is_integer() and abs(value) < 2**53:
+        return int(value)
+    return value if type(value) is int else None
+
+
+def _is_name(value: Any) -> bool:
+    return type(value) is str and 0 < len(value) <= MAX_NAME_LENGTH
+
+
+def read_hello(message: Message) -> Hello:
+    if _whole(message.get("version")) != VERSION:
+        raise Refusal(
+            Code.BAD_VERSION, f"This daemon speaks wire version {VERSION}. Send that as 'version'."
+        )
+    plant, channels, dt = message.get("plant"), message.get("channels"), message.get("dt")
+    oscillators = _whole(message.get("oscillators"))
+    if not isinstance(plant, str) or not _is_name(plant):
+        raise _wrong("plant", f"a name of 1 to {MAX_NAME_LENGTH} characters")
+    if oscillators is None or oscillators < 1:
+        raise _wrong("oscillators", "a whole number, at least 1")
+    if type(channels) is not list or not 0 < len(channels) <= MAX_CHANNELS:
+        raise _wrong("channels", f"a list of 1 to {MAX_CHANNELS} names")
+    if not all(map(_is_name, channels)) or len(set(channels)) < len(channels):
+        raise _wrong("channels", f"different names of 1 to {MAX_NAME_LENGTH} characters")
+    if dt is None or type(dt) not in _NUMBER_TYPES or not 1 / MAX_TIME < dt < MAX_TIME:
+        raise _wrong("dt", "a positive number")
+    if oscillators > MAX_OSCILLATORS or 4 * oscillators * len(channels) > MAX_MESSAGE_BYTES - 1024:
+        raise Refusal(
+            Code.TOO_LARGE,
+            f"A daemon serves at most {MAX_OSCILLATORS:,} oscillators, and a state must fit in "
+            f"{MAX_MESSAGE_BYTES >> 20} MiB. Send fewer oscillators or channels.",
+        )
+    return Hello(plant, oscillators, channels, float(dt))
+
+
+def read_state(message: Message, plant: str, shape: tuple[int, int], arrival: float) -> State:
+    seq: Any = message.get("seq")
+    t: Any = message.get("t")
+    if type(seq) is not int and (seq := _whole(seq)) is None:
+        raise _wrong("seq", "a whole number")
+    if type(t) not in _NUMBER_TYPES or not -MAX_TIME < t < MAX_TIME:
+        raise _wrong("t", f"a finite number, within ±{MAX_TIME:g}")
+    try:
+        x = read_array(message.get("x"), shape)
+    except (ValueError, TypeError, OverflowError):
+        rows, columns = shape
+        wanted = f"{rows} lists of {columns} numbers, or a bin of {4 * rows * columns} bytes"
+        raise _wrong("x", f"of the shape given in hello: {wanted}") from None
+    return State(plant, seq, float(t), x, arrival)
+
+
+def read_command(message: Message, shape: tuple[int, int]) -> Command:
+    try:
+        return Command(
+            int(message["seq"]),
+            read_array(message["u"], shape),
+            read_array(message["phase"], shape[:1]),
+            float(message["valid_for"]),
+            str(message["status"]),
+            list(message.get("faults", ())),
+        )
+    except (KeyError, ValueError, TypeError, OverflowError):
+        raise Refusal(Code.BAD_MESSAGE, "The daemon sent a malformed command.") from None
+
+
+def pack_command(packer: msgpack.Packer, command: Command, binary: bool) -> bytes:
+    message: Message = {
+        "type": "command",
+        "seq": command.seq,
+        "status": command.status,
+        "faults": command.faults,
+        "valid_for": command.valid_for,
+    }
+    u, phase = command.u, command.phase
+    if binary:
+        message["u"], message["phase"] = u.tobytes(), phase.tobytes()
+    elif u.size <= SHORT_LIST_ITEMS:
+        message["u"], message["phase"] = u.tolist(), phase.tolist()
+    else:
+        header, entries = packer.pack_map_header(len(message) + 2), packer.pack(message)[1:]
+        arrays = packer.pack("u"), pack_list(u), packer.pack("phase"), pack_list(phase)
+        return b"".join((header, entries, *arrays))
+    return packer.pack(message)
+
+
+def pack_error(refusal: Refusal, seq: Any = None) -> bytes:
+    """An error, with the `seq` of the state that it answers, if there is one."""
+    message: Message = {"type": "error", "code": refusal.code.value, "message": str(refusal)}
+    if type(seq) is int:
+        message["seq"] = seq
+    return msgpack.packb(message, unicode_errors="replace")

@@ -1,0 +1,131 @@
+"""A peer's line to the daemon, for plants and operators alike."""
+
+import math
+import time
+from pathlib import Path
+
+import msgpack
+import zmq
+from zmq.utils.monitor import recv_monitor_message
+
+from controller.errors import PhasesyncError
+from controller.wire.codec import Message, unpack
+from controller.wire.endpoints import checked_endpoint
+from controller.wire.keys import DAEMON, PUBLIC, read_public_key, use_key_pair
+from controller.wire.messages import Refusal
+
+QUEUED_MESSAGES = 256  # bounds what piles up for a stalled daemon
+MAX_REPLY_BYTES = 64 * 2**20
+RETRY_SECONDS = 0.05
+FAREWELL_MILLISECONDS = 100  # lets a last message out, and never hangs an exit
+_HANDSHAKE_FAILURES = (
+    zmq.EVENT_HANDSHAKE_FAILED_AUTH
+    | zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL
+    | zmq.EVENT_HANDSHAKE_FAILED_NO_DETAIL
+)
+
+
+class Connection:
+    """A DEALER socket. `key` is a secret key file, with the daemon's public key beside it."""
+
+    def __init__(self, endpoint: str, key: str | Path | None = None):
+        self.endpoint = endpoint
+        self._key = key
+        self._handshake_failed = False
+        self._context = zmq.Context()
+        self._socket = self._context.socket(zmq.DEALER)
+        self._failures = self._socket.get_monitor_socket(_HANDSHAKE_FAILURES)
+        try:
+            self._connect()
+        except PhasesyncError:
+            self.close()
+            raise
+
+    def _connect(self) -> None:
+        socket = self._socket
+        socket.immediate = True  # nothing is queued for a daemon that is not there
+        socket.sndhwm = QUEUED_MESSAGES
+        socket.maxmsgsize = MAX_REPLY_BYTES
+        socket.ipv6 = "[" in self.endpoint
+        if self._key:
+            use_key_pair(socket, Path(self._key))
+            socket.curve_serverkey = read_public_key(Path(self._key).with_name(DAEMON + PUBLIC))
+        try:
+            socket.connect(checked_endpoint(self.endpoint))
+        except zmq.ZMQError as error:
+            raise PhasesyncError(
+                f"Cannot connect to {self.endpoint}: {error.strerror}. "
+                "Give the endpoint that the daemon printed."
+            ) from error
+
+    def send(self, message: Message) -> bool:
+        """Whether the message left. Never blocks."""
+        try:
+            self._socket.send(msgpack.packb(message), zmq.DONTWAIT)
+        except zmq.Again:
+            self._check_handshakes()
+            return False
+        return True
+
+    def receive(self, seconds: float) -> Message | None:
+        """The next message, or None if none that can be read comes in that time."""
+        # ZeroMQ waits in whole milliseconds, so the last fraction is spent polling.
+        deadline = time.monotonic() + seconds
+        while not self._socket.poll(math.floor(1000 * min(max(seconds, 0), 1))):
+            if (seconds := deadline - time.monotonic()) <= 0:
+                return None
+            time.sleep(0)
+        try:
+            return unpack(self._socket.recv_multipart()[0])
+        except Refusal:
+            return None
+
+    def ask(self, request: Message, timeout: float) -> Message:
+        """Send a request once the daemon is there, and return its answer. Raises its error."""
+        deadline, sent = time.monotonic() + timeout, False
+        while time.monotonic() < deadline:
+            sent = sent or self.send(request)
+            answer = self.receive(RETRY_SECONDS if sent else RETRY_SECONDS / 10)
+            if answer is not None:
+                if answer.get("type") == "error":
+                    raise self.refusal(answer)
+                return answer
+            if self._check_handshakes():
+                sent = False
+        raise self._no_answer(timeout)
+
+    def refusal(self, error: Message) -> PhasesyncError:
+        return PhasesyncError(
+            f"The daemon at {self.endpoint} says: {error.get('message')} ({error.get('code')})"
+        )
+
+    def _check_handshakes(self) -> bool:
+        """Whether a handshake has failed since the last look, which loses what was sent."""
+        failed = False
+        while self._failures.poll(0):
+            if recv_monitor_message(self._failures)["event"] == zmq.EVENT_HANDSHAKE_FAILED_AUTH:
+                raise PhasesyncError(
+                    f"The daemon at {self.endpoint} says: key refused. Put the {PUBLIC} file of "
+                    f"{self._key} in its --keys folder, and restart it."
+                )
+            failed = self._handshake_failed = True
+        return failed
+
+    def _no_answer(self, timeout: float) -> PhasesyncError:
+        if not self._handshake_failed:
+            return PhasesyncError(
+                f"No daemon answered at {self.endpoint} within {timeout:g} s. "
+                "Start one with `phasesync serve`, or check the endpoint."
+            )
+        advice = (
+            f"key refused. Check that it runs with --keys, and that {DAEMON}{PUBLIC} beside "
+            f"{self._key} is its key."
+            if self._key
+            else "it wants a key, or it is not a phasesync daemon. Give your secret key file."
+        )
+        return PhasesyncError(f"The handshake with {self.endpoint} failed: {advice}")
+
+    def close(self) -> None:
+        if not self._socket.closed:
+            self._socket.disable_monitor()
+            self._context.destroy(linger=FAREWELL_MILLISECONDS)

@@ -1,0 +1,106 @@
+"""What plants and the daemon say to each other, and the limits on it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from enum import StrEnum
+
+from controller.arrays import Array
+from controller.errors import PhasesyncError
+
+VERSION = 1
+
+MAX_MESSAGE_BYTES = 4 * 2**20
+MAX_ENVELOPE_BYTES = 256 * 2**10  # a message without its `x`
+MAX_OSCILLATORS = 100_000  # over all plants
+MAX_PLANTS = 512  # leaves room under the usual limit of 1,024 open files
+MAX_CHANNELS = 1024
+MAX_NAME_LENGTH = 128
+MAX_TIME = 1e18  # sums and products of times must stay finite
+
+
+class Status(StrEnum):
+    """`OK`, or the reason for a zero command."""
+
+    OK = "ok"
+    NOT_FINITE = "not_finite"
+    FILLING = "window_filling"
+    WRONG_UNITS = "wrong_units"
+    FAR = "far_from_cycle"
+    STOPPED = "not_oscillating"
+    WRONG_RATE = "wrong_rate"
+    CLOCK_REVERSED = "clock_reversed"
+    CHARGE_SPENT = "charge_spent"
+    PAUSED = "paused"
+    NOT_STARTED = "not_started"
+
+
+STATUS_IN_WORDS = {
+    Status.OK: "all is well",
+    Status.NOT_FINITE: "a value is NaN or infinite",
+    Status.FILLING: "the model's window of past samples is not full",
+    Status.WRONG_UNITS: "a channel is 1,000 times too large or too small, as volts for millivolts",
+    Status.FAR: "the state is unlike any that the model was trained on",
+    Status.STOPPED: "the oscillation has stopped",
+    Status.WRONG_RATE: "by the plant's clock the rhythm is not the model's; check the unit of t",
+    Status.CLOCK_REVERSED: "the plant's clock went backwards",
+    Status.CHARGE_SPENT: "the charge budget is spent",
+    Status.PAUSED: "an operator has paused the stimulus",
+    Status.NOT_STARTED: "the plant's clock has not reached the start time",
+}
+
+
+class Code(StrEnum):
+    """The `code` of an error."""
+
+    BAD_MESSAGE = "bad_message"
+    BAD_VERSION = "bad_version"
+    TOO_LARGE = "too_large"
+    UNKNOWN_PEER = "unknown_peer"
+    WRONG_CHANNELS = "wrong_channels"
+    WRONG_DT = "wrong_dt"
+    NOT_CONFIGURED = "not_configured"
+    REPLACED = "replaced"
+    LOCKSTEP_FULL = "lockstep_full"
+    LOCKSTEP_TIMEOUT = "lockstep_timeout"
+    FORBIDDEN = "forbidden"
+
+
+class Refusal(PhasesyncError):
+    """A message that cannot be served. Its sender is told, and the daemon carries on."""
+
+    def __init__(self, code: Code, message: str):
+        super().__init__(message)
+        self.code = code
+
+
+@dataclass(frozen=True)
+class Hello:
+    plant: str
+    oscillators: int
+    channels: Sequence[str]
+    dt: float  # model time
+
+
+@dataclass(frozen=True)
+class Welcome:
+    inputs: Sequence[str]  # what the columns of u drive
+    omega: float
+
+
+@dataclass(slots=True)
+class State:
+    plant: str
+    seq: int
+    t: float  # the plant's clock, in model time
+    x: Array  # float32 [oscillators, the plant's channels]
+    arrival: float = 0.0  # the daemon's clock, in seconds
+
+
+@dataclass(slots=True)
+class Command:
+    seq: int
+    u: Array  # float32 [oscillators, inputs]
+    phase: Array  # float32 [oscillators], in [0, 2π]; 0 where it cannot be read
+    valid_for: float  # model time
+    status: str = Status.OK.value
+    faults: Sequence[int] = ()

@@ -1,0 +1,1 @@
+"""The benchmarks that `phasesync bench` runs, one section a module."""

@@ -1,0 +1,21 @@
+"""The sections of the benchmark. Each is a module of this package with `run(quick)`."""
+
+import importlib
+from typing import NamedTuple
+
+from phasesync.bench.table import Table
+
+
+class Section(NamedTuple):
+    summary: str
+    by_default: bool = False  # whether plain `phasesync bench` runs it
+
+
+SECTIONS = {
+    "latency": Section("the daemon's round trip beside a bare echo", by_default=True),
+    "endurance": Section("missed deadlines at 1 kHz, and memory over a million messages"),
+}
+
+
+def run_section(name: str, quick: bool) -> list[Table]:
+    return importlib.import_module(f"{__package__}.{name.replace('-', '_')}").run(quick)
