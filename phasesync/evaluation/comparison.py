@@ -120,16 +120,22 @@ class Comparison:
         )
         return (above - below) / (2 * step)
 
-    def observe(self, starts: Array) -> Array:
-        """The model's first full state, for the system let go from each of `starts`."""
+    def relax(self, starts: Array, times: Array) -> Array:
+        """The model's states [times, starts, columns] as the system runs on from `starts`.
+
+        A window's oldest sample is at each of `times`, since nothing came before the start.
+        """
+        moments = times[:, None] + (self._ages[-1] - self._ages)
+        needed, places = np.unique(moments, return_inverse=True)
         flow = Integrator(self.system, starts, self.cycle.scale)
-        samples = [starts[:, self.columns]]
-        for wait in np.diff(self._ages)[::-1]:
+        samples = []
+        for wait in np.diff(needed, prepend=0):
             flow.advance(wait)
             samples.append(flow.states[:, self.columns])
-        return np.hstack(samples[::-1])
+        windows = np.array(samples)[places.reshape(moments.shape)]
+        return windows.swapaxes(1, 2).reshape(len(times), len(starts), -1)
 
     def off_cycle(self) -> tuple[Array, Array]:
-        """States off the cycle and their true phases. A window begins at such a state."""
-        elapsed = self.cycle.omega * self._ages[-1]
-        return self.observe(self.truth.states), self.truth.phases + elapsed + self.offset
+        """States off the cycle, and their true phases."""
+        states = self.relax(self.truth.states, np.zeros(1))[0]
+        return states, self.truth.phases + self.cycle.omega * self._ages[-1] + self.offset

@@ -1,0 +1,67 @@
+"""`phasesync evaluate`"""
+
+from dataclasses import asdict
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from controller.errors import PhasesyncError
+from controller.extras import require
+from phasesync.console import AsJson, print_json, print_table, warn
+
+
+def command(
+    model: Annotated[str, typer.Argument(help="A model folder, or a shipped name.")],
+    system: Annotated[
+        str | None,
+        typer.Option(help="The equations to score against: a shipped name, or FILE.py."),
+    ] = None,
+    out: Annotated[
+        Path | None,
+        typer.Option("--out", "-o", help="Folder for the files.  [default: MODEL-evaluation]"),
+    ] = None,
+    as_json: AsJson = False,
+) -> None:
+    """Measure a model's accuracy, draw it, and write its cycle and sensitivity as CSV."""
+    from controller.model.folder import find_folder
+    from controller.model.runtime import load_model
+    from phasesync.evaluation.comparison import Comparison
+    from phasesync.evaluation.files import write_figures, write_tables
+    from phasesync.evaluation.measures import measure
+    from phasesync.evaluation.tables import measure_rows, model_rows
+    from phasesync.evaluation.truth import find_truth
+    from plant_sim.catalogue import find_system
+
+    loaded, home = load_model(model), find_folder(model).resolve()
+    folder = out or Path(f"{home.name}-evaluation")
+    if folder.resolve().is_relative_to(home):
+        raise PhasesyncError(f"{folder} is inside the model's folder. Name another with --out.")
+    comparison = Comparison(loaded, find_truth(find_system(system))) if system else None
+    measures = measure(comparison) if comparison else None
+    warnings = loaded.manifest.warnings + (comparison.warnings if comparison else [])
+
+    files = write_tables(folder, loaded)
+    try:
+        require("matplotlib", "plot", "Drawing the figures")
+    except PhasesyncError as missing:
+        warnings.append(str(missing))
+    else:
+        files += write_figures(folder, loaded, comparison)
+
+    for warning in warnings:
+        warn(warning)
+    if as_json:
+        print_json(
+            {
+                "period": loaded.period,
+                "measures": asdict(measures) if measures else None,
+                "quality": loaded.manifest.quality,
+                "files": list(map(str, files)),
+                "warnings": warnings,
+            }
+        )
+    else:
+        rows = measure_rows(measures, loaded) if measures else model_rows(loaded)
+        print_table(["measure", "value", "meaning"], rows)
+        print(f"\nWrote {', '.join(path.name for path in files)} to {folder}")

@@ -1,0 +1,75 @@
+import csv
+import json
+import shutil
+
+import numpy as np
+import pytest
+
+from controller.model.folder import find_folder
+from phasesync.evaluation.comparison import Comparison
+from phasesync.evaluation.files import write_tables
+from phasesync.evaluation.truth import find_truth
+from phasesync.figures.canvas import save_figure
+from phasesync.figures.gallery import model_figures
+from phasesync.figures.model import cycle_figure
+from phasesync.figures.off_cycle import amplitude_figure
+from plant_sim.paper_systems import PAPER_SYSTEMS
+from tests.phasesync.evaluation.closed_form import Delayed, Exact
+
+SYSTEM = PAPER_SYSTEMS["stuart-landau"]
+
+
+def header(path):
+    with path.open(encoding="utf-8") as file:
+        return next(csv.reader(file))
+
+
+def test_with_a_system_it_gives_the_measures_and_the_papers_figures(cli, tmp_path):
+    done = cli("evaluate", "stuart-landau", "--system", "stuart-landau", "--json", cwd=tmp_path)
+    result = json.loads(done.stdout)
+    assert 0 < result["measures"]["psf"] < 0.01
+    pictures = {path.stem for path in (tmp_path / "stuart-landau-evaluation").glob("*.png")}
+    assert pictures == {"phase", "cycle", "isochrons", "sensitivity", "amplitude"}
+    assert all((tmp_path / name).stat().st_size for name in result["files"])
+
+
+def test_without_a_system_it_writes_the_cycle_and_its_sensitivity(cli, tmp_path):
+    assert "| period" in cli("evaluate", "stuart-landau", "-o", tmp_path).stdout
+    assert header(tmp_path / "cycle.csv") == ["phase", "x1", "x2"]
+    _, x1, x2 = np.loadtxt(tmp_path / "cycle.csv", delimiter=",", skiprows=1).T
+    sensitivity = np.loadtxt(tmp_path / "sensitivity.csv", delimiter=",", skiprows=1)
+    assert sensitivity[:, 1:3] == pytest.approx(np.column_stack([-x2 - x1, x1 - x2]), abs=0.02)
+    assert (tmp_path / "sensitivity.png").exists()
+
+
+def test_it_does_not_litter_a_models_folder(cli, tmp_path):
+    folder = shutil.copytree(find_folder("stuart-landau"), tmp_path / "model")
+    assert "--out" in cli("evaluate", ".", cwd=folder, ok=False).stderr
+
+
+def test_names_stay_text_in_tables_and_figures(tmp_path):
+    model = Exact(channels=["=1+1", r"$\no{$"])
+    write_tables(tmp_path, model)
+    assert header(tmp_path / "cycle.csv") == ["phase", "'=1+1", r"$\no{$"]
+    save_figure(cycle_figure(model), tmp_path / "cycle.svg")
+    assert r"\no{" in (tmp_path / "cycle.svg").read_text()
+
+
+def test_the_exact_amplitude_lies_on_the_drawn_exponential():
+    lines = amplitude_figure(Comparison(Exact(), find_truth(SYSTEM))).axes[1].lines
+    curves = np.array([line.get_ydata() for line in lines])
+    assert curves[:5] == pytest.approx(curves[5:], rel=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("inputs", "columns", "title"),
+    [([], ["Z_x1", "Z_x1[-5]"], "not the response"), (["x2"], ["Z_x2"], "each input")],
+)
+def test_a_window_models_sensitivity_says_what_it_is(tmp_path, inputs, columns, title):
+    model = Delayed(inputs)
+    write_tables(tmp_path, model)
+    assert header(tmp_path / "cycle.csv") == ["phase", "x1"]
+    assert header(tmp_path / "sensitivity.csv") == ["phase", *columns]
+    figures = model_figures(model, Comparison(model, find_truth(SYSTEM)))
+    assert "isochrons" not in figures
+    assert title in figures["sensitivity"].get_suptitle()
