@@ -1,0 +1,109 @@
+"""Oscillators behind an imperfect amplifier and stimulator. It knows nothing of sockets."""
+
+import math
+from collections import deque
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from controller.arrays import Array
+from controller.errors import PhasesyncError
+from plant_sim.cycle import Cycle
+from plant_sim.noise import Level, NoisyIntegrator, per_channel
+from plant_sim.system import System
+
+TICKS_A_PERIOD = 100  # unless dt is given
+TOLERANCE = 1e-6  # of one step; the phase then drifts by under 1e-5 rad a period
+
+
+def default_dt(period: float) -> float:
+    """About a hundredth of the period, rounded to one digit."""
+    return float(f"{period / TICKS_A_PERIOD:.0e}")
+
+
+@dataclass(frozen=True)
+class RigSettings:
+    dt: float
+    observe: Sequence[str] = ()  # all channels, if empty
+    noise: Level = 0.0  # of measurement
+    dynamic_noise: Level = 0.0
+    delay: float = 0.0  # from a command's arrival to its effect
+    saturation: float = math.inf  # the most that the stimulator gives on any input
+
+
+class Rig:
+    """Starts its oscillators on `cycle` at `phases`. Their parameters may differ from its own."""
+
+    def __init__(
+        self,
+        system: System,
+        cycle: Cycle,
+        phases: Array,
+        settings: RigSettings,
+        random: np.random.Generator,
+    ) -> None:
+        self.system = system
+        self.settings = settings
+        self.channels = list(settings.observe or system.channels)
+        self.ticks = 0
+        self._observed = system.columns(self.channels)
+        self._noise = per_channel(settings.noise, cycle)[self._observed]
+        self._random = random
+        self._flow = NoisyIntegrator(
+            system, cycle.states(phases), cycle, settings.dynamic_noise, random, TOLERANCE
+        )
+        self._lag, self._lag_fraction = divmod(settings.delay / settings.dt, 1)
+        self._on_the_way: deque[Array] = deque()
+        self.connect([])
+
+    @property
+    def t(self) -> float:
+        return self.ticks * self.settings.dt
+
+    @property
+    def states(self) -> Array:
+        """The truth, [oscillators, all the system's channels]."""
+        return self._flow.states
+
+    def connect(self, inputs: Sequence[str]) -> None:
+        """Name the columns of the stimulus. Each adds to a channel's rate, or to a parameter."""
+        known = [*self.system.channels, *self.system.parameters]
+        for name in inputs:
+            if name not in known:
+                raise PhasesyncError(
+                    f"The daemon drives {name!r}, which is no channel or parameter of "
+                    f"{self.system.name}. Serve a model whose inputs are among: {', '.join(known)}."
+                )
+        self.inputs = list(inputs)
+        self._on_the_way.clear()
+        self._flow.system = self.system
+
+    def measure(self) -> Array:
+        """[oscillators, observed channels]."""
+        x = self.states[:, self._observed]
+        return x + self._noise * self._random.normal(size=x.shape) if self._noise.any() else x
+
+    def _delayed(self, command: Array) -> Array:
+        """The mean over this tick of what was commanded `delay` ago."""
+        queue = self._on_the_way
+        queue.append(command)
+        older = queue.popleft() if len(queue) > self._lag + 1 else np.zeros_like(command)
+        newer = queue[0] if len(queue) > self._lag else np.zeros_like(command)
+        return newer + self._lag_fraction * (older - newer)
+
+    def step(self, command: Array) -> Array:
+        """Let one tick pass under `command`, [oscillators, inputs]. Returns what was applied."""
+        most = self.settings.saturation
+        applied = self._delayed(np.clip(command, -most, most))
+        push, shifted = np.zeros_like(self.states), {}
+        for name, stimulus in zip(self.inputs, applied.T, strict=True):
+            if name in self.system.channels:
+                push[:, self.system.channels.index(name)] = stimulus
+            else:
+                shifted[name] = self.system.parameters[name] + stimulus
+        if shifted:
+            self._flow.system = self.system.with_parameters(shifted)
+        self._flow.advance(self.settings.dt, push)
+        self.ticks += 1
+        return applied

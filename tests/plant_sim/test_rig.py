@@ -1,0 +1,61 @@
+import numpy as np
+import pytest
+
+from controller.errors import PhasesyncError
+from plant_sim.cycle import find_cycle
+from plant_sim.paper_systems import PAPER_SYSTEMS
+from plant_sim.rig import Rig, RigSettings
+
+HH = PAPER_SYSTEMS["hodgkin-huxley"]
+
+
+def rig_of(inputs, system=HH, phases=(1.0,), **settings):
+    random = np.random.default_rng(0)
+    rig = Rig(system, find_cycle(HH), np.array(phases), RigSettings(0.1, **settings), random)
+    rig.connect(inputs)
+    return rig
+
+
+@pytest.mark.parametrize(
+    ("delay", "applied"),
+    [(0, [1, 2, 0, 0, 0]), (0.3, [0, 0, 0, 1, 2]), (0.125, [0, 0.75, 1.75, 0.5, 0])],
+)
+def test_a_command_takes_effect_after_the_delay(delay, applied):
+    rig = rig_of(["V"], delay=delay)
+    assert [rig.step(np.array([[u]])).item() for u in (1, 2, 0, 0, 0)] == pytest.approx(applied)
+
+
+def test_the_stimulator_saturates():
+    strong, weak = rig_of(["V"], saturation=2), rig_of(["V"])
+    strong.step(np.array([[-50.0]]))
+    weak.step(np.array([[-2.0]]))
+    assert np.array_equal(strong.states, weak.states)
+
+
+def test_a_current_is_the_same_by_channel_by_parameter_or_as_a_cells_own():
+    by_channel, by_parameter = rig_of(["V"], phases=[1, 1]), rig_of(["I"], phases=[1, 1])
+    own = rig_of([], HH.with_parameters({"I": np.array([25.0, 40.0])}), phases=[1, 1])
+    for _ in range(30):
+        by_channel.step(np.array([[-5.0], [10.0]]))
+        by_parameter.step(np.array([[-5.0], [10.0]]))
+        own.step(np.zeros((2, 0)))
+    assert by_channel.states == pytest.approx(own.states)
+    assert by_parameter.states == pytest.approx(own.states)
+
+
+def test_an_input_that_the_system_lacks_is_named():
+    with pytest.raises(PhasesyncError, match="drives 'light'"):
+        rig_of(["light"])
+
+
+def test_only_the_observed_channels_are_measured_with_their_noise():
+    rig = rig_of([], phases=np.ones(2000), observe=["n", "V"], noise={"V": 1})
+    assert (rig.measure() - rig.states[:, [3, 0]]).std(axis=0) == pytest.approx([0, 1], rel=0.05)
+
+
+def test_left_alone_the_phase_keeps_time():
+    rig, cycle = rig_of([]), find_cycle(HH)
+    for _ in range(500):
+        rig.step(np.zeros((1, 0)))
+    expected = (1 + cycle.omega * rig.t) % (2 * np.pi)
+    assert cycle.phase(rig.states) == pytest.approx(expected, abs=5e-5)
