@@ -1,0 +1,128 @@
+"""Cut a tape into cycles at its marks, and judge which of them belong to the rhythm."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.ndimage import median_filter
+
+from controller.arrays import Array
+from trainer.rhythm.marks import LONGEST_CYCLE, Template, find_marks
+from trainer.rhythm.tape import Tape
+
+BINS = 32  # to a cycle
+FAINT = 0.15  # of the usual size: below this the rhythm has stopped
+LOUD = 3.0  # times the neighbours' size: above this a cycle is an artefact
+NEIGHBOURS = 21
+LEAST_LIKENESS = 0.55  # correlation with the usual cycle
+LEAST_RUN = 3  # cycles in a row; noise throws up one or two by chance
+BRIEF = 8  # periods: a trajectory this short may be mostly its approach to the cycle
+
+
+def weighted_median(values: Array, weights: Array) -> float:
+    order = np.argsort(values)
+    say = np.cumsum(weights[order])
+    return float(values[order][np.searchsorted(say, say[-1] / 2)])
+
+
+@dataclass(frozen=True)
+class Cycles:
+    """The spans between successive marks, in order. Arrays are [cycles] unless they say more."""
+
+    tape: Tape
+    template: Template
+    pieces: Array
+    starts: Array  # fractional samples on the tape
+    stops: Array
+
+    def __len__(self) -> int:
+        return len(self.starts)
+
+    @property
+    def lengths(self) -> Array:
+        return self.stops - self.starts
+
+    def only(self, members: Array) -> "Cycles":
+        if members.all():
+            return self
+        kept = self.pieces[members], self.starts[members], self.stops[members]
+        return Cycles(self.tape, self.template, *kept)
+
+    def profiles(self, baseline: float | None) -> Array:
+        """Each cycle [cycles, BINS, components], less its mean over `baseline` cycles if given."""
+        pieces, lengths = self.pieces[:, None], self.lengths[:, None]
+        centres = self.starts[:, None] + lengths * np.arange(BINS) / BINS
+        fine = 2 * lengths / BINS
+        if baseline is None:
+            return self.tape.mean(pieces, centres, fine)
+        return self.tape.band(pieces, centres, fine, baseline * lengths)
+
+    @cached_property
+    def shapes(self) -> Array:
+        """Profiles without their baselines, with the components weighted by how well they repeat."""
+        return self.profiles(1) * np.sqrt(self.template.weights / self.template.weights.max())
+
+    @cached_property
+    def sizes(self) -> Array:
+        return np.sqrt(np.sum(self.shapes**2, axis=(1, 2)) / BINS) + 1e-12
+
+    @cached_property
+    def likeness(self) -> Array:
+        """Each cycle's correlation with the usual one."""
+        units = self.shapes.reshape(len(self), -1) / (self.sizes[:, None] * np.sqrt(BINS))
+        usual = np.minimum(self.sizes, np.quantile(self.sizes, 0.9)) @ units
+        return units @ usual / (np.linalg.norm(usual) + 1e-20)
+
+    @cached_property
+    def usual_size(self) -> float:
+        """Weighted so that the chance marks of a long silence do not set it."""
+        capped = np.minimum(self.sizes, np.quantile(self.sizes, 0.9))
+        return weighted_median(self.sizes, capped * self.likeness.clip(0) ** 4)
+
+    @cached_property
+    def audible(self) -> Array:
+        return self.sizes > FAINT * self.usual_size
+
+    @cached_property
+    def follows(self) -> Array:
+        """Whether each cycle begins where the one before it ends."""
+        return np.append(False, self.starts[1:] == self.stops[:-1])
+
+    def runs(self, members: Array) -> list[Array]:
+        """The indices of these cycles, split wherever one does not follow another."""
+        indices = np.flatnonzero(members)
+        breaks = (np.diff(indices) > 1) | ~self.follows[indices[1:]]
+        return np.split(indices, 1 + np.flatnonzero(breaks)) if len(indices) else []
+
+    def pairs(self, members: Array, lag: int = 1) -> Array:
+        """The cycles from which an unbroken run of members goes on for `lag` more."""
+        links = np.cumsum(self.follows & members & np.roll(members, 1))
+        return np.flatnonzero(links[lag:] - links[:-lag] == lag)
+
+    @cached_property
+    def good(self) -> Array:
+        around = np.maximum(median_filter(self.sizes, NEIGHBOURS, mode="mirror"), self.usual_size)
+        good = self.audible & (self.sizes < LOUD * around) & (self.likeness > LEAST_LIKENESS)
+        run = np.cumsum(~(self.follows & good & np.roll(good, 1)))
+        brief = self.tape.lengths[self.pieces] < BRIEF * self.template.period
+        return good & (brief | (np.bincount(run)[run] >= LEAST_RUN))
+
+    @property
+    def period(self) -> float:
+        """The mean length of the good cycles in samples, without the outliers."""
+        lengths = self.lengths[self.good]
+        departures = np.abs(lengths - np.median(lengths))
+        return float(lengths[departures <= 5 * np.median(departures)].mean())
+
+    @property
+    def variation(self) -> float:
+        return float(self.lengths[self.good].std() / self.period)
+
+
+def cut_cycles(tape: Tape, template: Template) -> Cycles | None:
+    """None if there is not one good cycle."""
+    marks = find_marks(tape, template)
+    together = np.diff(marks.pieces) == 0
+    first = np.flatnonzero(together & (np.diff(marks.places) < LONGEST_CYCLE * template.period))
+    cycles = Cycles(tape, template, marks.pieces[first], *marks.places[[first, first + 1]])
+    return cycles if len(cycles) and cycles.good.any() else None

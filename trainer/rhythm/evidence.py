@@ -1,0 +1,77 @@
+"""Tell a rhythm from noise, in which a search for cycles also finds some.
+
+From one cycle to the next, broadband noise changes its size by about 0.3 and its length by about
+0.2 (median absolute log ratios). A rhythm keeps at least one of the two much steadier.
+"""
+
+import numpy as np
+
+from controller.arrays import Array
+from trainer.rhythm.candidates import POINTS, autocorrelation
+from trainer.rhythm.cycles import Cycles
+
+STEADY_SIZE = 0.16
+STEADY_LENGTH = 0.19  # what lengths that vary independently by 20% give
+STEADY_PRODUCT = 0.026  # of the two: both near their limits is too like noise
+CLOCKWORK_LENGTH = 0.035  # enough alone
+RICH_WAVE_LENGTH = 0.1  # enough with a waveform that no narrow band of noise could make
+LEAST_COHERENCE = 0.36  # noise in a band 40% wide has about 0.22
+ENOUGH_PAIRS = 10  # with fewer, noise passes by chance unless every cycle is a near copy
+NEAR_COPY = 0.95
+
+
+def coverage(cycles: Cycles) -> float:
+    """The share of the tape that lies in good cycles."""
+    return float(cycles.lengths[cycles.good].sum() / cycles.tape.lengths.sum())
+
+
+def harmonic_powers(cycles: Cycles) -> Array:
+    """The power of the usual cycle at each harmonic, from the first."""
+    usual = np.median(cycles.profiles(1)[cycles.good], axis=0)
+    return np.sum(np.abs(np.fft.rfft(usual, axis=0)[1:]) ** 2, axis=1)
+
+
+def fundamental_share(cycles: Cycles) -> float:
+    powers = harmonic_powers(cycles)
+    return float(powers[0] / (powers.sum() + 1e-30))
+
+
+def _steps(cycles: Cycles) -> tuple[Array, Array]:
+    """The absolute log ratios of successive cycles' sizes, and of their lengths."""
+    before = cycles.pairs(cycles.audible)
+    after = before + 1
+    if 4 * len(before) < cycles.audible.sum():  # trajectories too short to hold two cycles
+        audible = np.flatnonzero(cycles.audible)
+        before, after = audible[:-1], audible[1:]
+    sizes, lengths = np.log(cycles.sizes), np.log(cycles.lengths)
+    return np.abs(sizes[after] - sizes[before]), np.abs(lengths[after] - lengths[before])
+
+
+def _coherence(cycles: Cycles) -> float:
+    """How much of the oscillation is still in step two to three cycles later."""
+    correlation, _ = autocorrelation(cycles.tape, cycles.period, 4 * POINTS)
+    return float(np.sqrt(2) * correlation[3 * POINTS // 2 : 7 * POINTS // 2].std())
+
+
+def is_rhythmic(cycles: Cycles) -> bool:
+    size_steps, length_steps = _steps(cycles)
+    if len(length_steps) < 2:
+        return False
+    size, length = np.median(size_steps), np.median(length_steps)
+    if len(length_steps) < ENOUGH_PAIRS:
+        alike = np.median(cycles.likeness[cycles.audible]) > NEAR_COPY
+        return bool(alike and (length < CLOCKWORK_LENGTH or max(size, length) < STEADY_SIZE / 2))
+    doubt = 1 - 2 / np.sqrt(len(length_steps))  # medians of few values are often low by chance
+    return bool(
+        (size < STEADY_SIZE and length < STEADY_LENGTH and size * length < STEADY_PRODUCT * doubt)
+        or length < CLOCKWORK_LENGTH * doubt
+        or (length < RICH_WAVE_LENGTH * doubt and fundamental_share(cycles) < 0.6)
+        or (length < STEADY_LENGTH * doubt and _coherence(cycles) > LEAST_COHERENCE)
+    )
+
+
+def waxes_and_wanes(cycles: Cycles) -> bool:
+    """Whether the rhythm is a plain wave whose size varies as that of resonant noise does."""
+    sizes = cycles.sizes[cycles.good]
+    varies = sizes.std() > 0.35 * sizes.mean() and np.median(_steps(cycles)[0]) > 0.08
+    return bool(varies and fundamental_share(cycles) > 0.9)

@@ -1,0 +1,86 @@
+"""Find a recording's rhythm, and decide whether a model can be trained on it."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from controller.arrays import Array
+from trainer.recording import Recording
+from trainer.rhythm import wording
+from trainer.rhythm.cycles import BRIEF, Cycles
+from trainer.rhythm.dynamics import CLEAN_LIKENESS, cycles_are_chaotic, dies_out, peaks_are_chaotic
+from trainer.rhythm.evidence import waxes_and_wanes
+from trainer.rhythm.hum import hum_period, without_hum
+from trainer.rhythm.period import follow_rhythm
+from trainer.rhythm.phases import left_out, sample_phases
+from trainer.rhythm.result import Rhythm
+from trainer.rhythm.tape import Tape, tape_of
+from trainer.rhythm.trials import MANY_TRIALS, majority, unlike_periods
+
+
+def find_rhythm(recording: Recording) -> Rhythm:
+    """Never raises: what rules out training is in the result's `refusal`."""
+    if hum := hum_period(recording):
+        tape = tape_of(without_hum(recording.trajectories, hum))
+        # An oscillator may itself run at the mains frequency, and then no slower rhythm is left.
+        if (cycles := follow_rhythm(tape, tape)) and cycles.period > 1.5 * hum:
+            rhythm = _describe(recording, cycles)
+            return replace(rhythm, warnings=[wording.hum(recording, hum), *rhythm.warnings])
+    tape = tape_of(recording.trajectories)
+    cycles = follow_rhythm(tape, tape)
+    return _describe(recording, cycles) if cycles else _without_rhythm(recording, tape)
+
+
+def _without_rhythm(recording: Recording, tape: Tape) -> Rhythm:
+    reason = wording.chaos if peaks_are_chaotic(tape) else wording.no_rhythm
+    phases = [np.full(length, np.nan) for length in tape.lengths]
+    return Rhythm(phases, refusal=reason(recording))
+
+
+def _describe(recording: Recording, found: Cycles) -> Rhythm:
+    trials = np.array([recording.origin(k).trial for k in range(len(recording.trajectories))])
+    many = len(set(trials)) >= MANY_TRIALS
+    found, kept = majority(found) if many else (found, np.ones(len(trials), dtype=bool))
+    cycles = found.only(kept[found.pieces])
+    if not (len(cycles) and cycles.good.any()):  # no trajectory is still oscillating at its end
+        cycles, kept = found, np.ones_like(kept)
+    brief = cycles.tape.lengths < BRIEF * cycles.period
+    phases = sample_phases(cycles, brief & many)
+    count = round(sum(np.nansum(np.diff(own)) for own in phases) / math.tau)
+    rhythm = Rhythm(
+        phases,
+        period=cycles.period * recording.dt,
+        cycles=count,
+        variation=cycles.variation,
+        left_out=left_out(cycles, phases, ~kept),
+        strays=np.flatnonzero(~kept).tolist(),
+        refusal=_refusal(recording, found, cycles, trials, count),
+    )
+    return replace(rhythm, warnings=_warnings(recording, rhythm, cycles))
+
+
+def _refusal(
+    recording: Recording, found: Cycles, cycles: Cycles, trials: Array, count: int
+) -> str | None:
+    """`cycles` are those of `found` that do not belong to strays."""
+    if dies_out(cycles):
+        return wording.ringing(recording)
+    untidy = np.quantile(found.likeness[found.audible], 0.25) < CLEAN_LIKENESS
+    if cycles_are_chaotic(found) or (untidy and peaks_are_chaotic(found.tape)):
+        return wording.chaos(recording)
+    if periods := unlike_periods(cycles, trials):
+        return wording.unlike_trials(recording, periods)
+    return wording.too_few_cycles(recording, count) if count < wording.LEAST_CYCLES else None
+
+
+def _warnings(recording: Recording, rhythm: Rhythm, cycles: Cycles) -> list[str]:
+    warnings = []
+    strays = set(rhythm.strays)
+    if strays:
+        warnings.append(wording.strays(recording, rhythm.strays))
+    if stretches := [stretch for stretch in rhythm.left_out if stretch.trajectory not in strays]:
+        warnings.append(wording.left_out(recording, stretches))
+    if not rhythm.refusal and waxes_and_wanes(cycles):
+        warnings.append(wording.RESONANCE)
+    return warnings

@@ -1,0 +1,61 @@
+"""From cycles to a phase for every sample, and to the stretches that have none."""
+
+import math
+
+import numpy as np
+
+from controller.arrays import Array
+from trainer.rhythm.cycles import BINS, FAINT, LOUD, Cycles
+from trainer.rhythm.result import Stretch
+
+OVERHANG = 0.25  # periods for which a phase is trusted beyond a run's last mark
+EDGE_REACH = 1.25  # periods: a trajectory that ends this soon after a mark just lacks the next one
+
+
+def _fill_run(phases: Array, marks: Array, turns: Array, period: float, reach: float) -> None:
+    """Write the phase that is `turns` at `marks`, and carry it on a little at both ends."""
+    last = len(phases) - 1
+    low = 0 if marks[0] < reach * period else math.ceil(marks[0] - OVERHANG * period)
+    high = last if last - marks[-1] < reach * period else int(marks[-1] + OVERHANG * period)
+    knots = np.concatenate([[marks[0] - last], marks, [marks[-1] + last]])
+    values = np.concatenate([[turns[0] - last / period], turns, [turns[-1] + last / period]])
+    phases[low : high + 1] = math.tau * np.interp(np.arange(low, high + 1), knots, values)
+
+
+def sample_phases(cycles: Cycles, brief: Array) -> list[Array]:
+    """Phases that rise evenly between marks. Those of `brief` trajectories reach both ends."""
+    tape, period, lengths = cycles.tape, cycles.period, cycles.lengths
+    phases = [np.full(length, np.nan) for length in tape.lengths]
+    piece, mark, turn = -1, 0.0, 0.0
+    for run in cycles.runs(cycles.good):
+        if cycles.pieces[run[0]] != piece:
+            piece, mark, turn = cycles.pieces[run[0]], 0.0, 0.0
+        marks = cycles.starts[run[0]] - tape.starts[piece] + np.append(0, np.cumsum(lengths[run]))
+        turns = turn + max(1, round((marks[0] - mark) / period)) + np.arange(len(marks))
+        _fill_run(phases[piece], marks, turns, period, np.inf if brief[piece] else EDGE_REACH)
+        mark, turn = marks[-1], turns[-1]
+    return phases
+
+
+def _reason(cycles: Cycles, piece: int, start: int, stop: int) -> str:
+    period = cycles.template.period
+    centres = cycles.tape.starts[piece] + np.linspace(start, stop - 1, 16 * BINS)
+    band = cycles.tape.band(np.array(piece), centres, 2 * period / BINS, period)
+    levels = np.sqrt(band**2 @ cycles.template.weights / cycles.template.weights.max())
+    if np.quantile(levels, 0.7) < FAINT * cycles.usual_size:
+        return "silence"
+    return "artefact" if np.quantile(levels, 0.7) > LOUD / 2 * cycles.usual_size else "no rhythm"
+
+
+def left_out(cycles: Cycles, phases: list[Array], strays: Array) -> list[Stretch]:
+    stretches = []
+    for piece, missing in enumerate(map(np.isnan, phases)):
+        if strays[piece]:
+            stretches.append(Stretch(piece, 0, len(missing), "another attractor"))
+        elif missing.any():
+            edges = np.flatnonzero(np.diff(missing, prepend=False, append=False)).tolist()
+            stretches += [
+                Stretch(piece, start, stop, _reason(cycles, piece, start, stop))
+                for start, stop in zip(edges[::2], edges[1::2], strict=True)
+            ]
+    return stretches
