@@ -1,6 +1,6 @@
 """Write the `.npz` dataset that `train` reads."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -31,12 +31,15 @@ def write_dataset(
     channels: Sequence[str],
     stimuli: Array | Sequence[Array] = (),
     inputs: Sequence[str] = (),
+    extras: Mapping[str, Array] | None = None,
 ) -> None:
     """Each trajectory is [samples, channels], and its stimulus [samples, inputs], held k to k+1.
 
-    Trajectories may differ in length. NaN marks a sample that is missing.
+    Trajectories may differ in length. NaN marks a sample that is missing. `extras` are further
+    entries, which reading ignores.
     """
     entries: dict[str, Any] = {
+        **(extras or {}),
         "format_version": FORMAT_VERSION,
         "x": _stacked(trajectories),
         "dt": float(dt),

@@ -1,0 +1,149 @@
+"""Gather a table's rows of text into one array, a batch at a time."""
+
+from collections.abc import Sequence
+from itertools import zip_longest
+
+import numpy as np
+
+from controller.arrays import Array
+from controller.errors import PhasesyncError
+from trainer.readers.cells import is_comment, is_missing, is_number, read_number
+from trainer.readers.clock import ClockReader
+from trainer.readers.header import Layout, Row, is_blank
+from trainer.readers.limits import check_count
+from trainer.readers.names import counted, printable
+from trainer.readers.runs import true_runs
+from trainer.readers.table import Kind, Table
+
+SPACING_ROWS = 2  # this many empty rows together are spacing; more are samples that were lost
+MAX_LABELS = 100_000  # past this, a text column is free text and tells nothing
+
+
+class Body:
+    """Row k of the array is row k under the header, until `table` drops what is no sample."""
+
+    def __init__(self, layout: Layout, mark: str, first_line: int, ragged_is_lost: bool = False):
+        self.layout = layout
+        self.mark = mark
+        self.first_line = first_line
+        # Without delimiters, nothing shows which cell a short row lacks.
+        self.ragged_is_lost = ragged_is_lost
+        self.kinds = [column.kind for column in layout.columns]
+        self.batches: list[Array] = []
+        self.length = 0
+        self.blank: list[int] = []
+        self.remarks: list[int] = []
+        self.headings: list[int] = []
+        self.clocks = {k: ClockReader() for k, kind in enumerate(self.kinds) if kind is Kind.CLOCK}
+        self.labels: dict[str, int] = {}
+        self.unread = 0
+        self.first_unread = ""
+
+    def add_numbers(self, batch: Array) -> None:
+        self.batches.append(batch)
+        self.length += len(batch)
+        check_count(self.length * len(self.kinds))
+
+    def add_rows(self, rows: list[Row]) -> None:
+        width = len(self.kinds)
+        batch = np.full((len(rows), width), np.nan)
+        cells = zip_longest(
+            *(row if len(row) <= width else row[:width] for row in rows), fillvalue=""
+        )
+        for place, column in enumerate(cells):
+            batch[:, place] = self._read_column(place, column)
+        odd = np.isnan(batch).any(axis=1) | (np.fromiter(map(len, rows), int) != width)
+        for k in np.flatnonzero(odd):
+            self._review(rows[k], batch[k], self.length + int(k))
+        self.add_numbers(batch)
+
+    def _read_column(self, place: int, cells: Sequence[str]) -> Array:
+        if self.kinds[place] is Kind.CLOCK:
+            return self.clocks[place].read(cells)
+        if self.kinds[place] is Kind.LABEL:
+            return np.array([self._label(cell.strip()) for cell in cells])
+        plain = (
+            cells if self.mark == "." else [c.replace(".", "_.").replace(",", ".") for c in cells]
+        )
+        try:
+            return np.array([cell or "nan" for cell in plain], float)
+        except ValueError:
+            return np.array([read_number(cell, self.mark) for cell in cells], float)
+
+    def _label(self, word: str) -> float:
+        if word and len(self.labels) < MAX_LABELS:
+            return self.labels.setdefault(word, len(self.labels))
+        return self.labels.get(word, np.nan)
+
+    def _review(self, row: Row, values: Array, place: int) -> None:
+        """Settle a row that is not simply one value a column."""
+        if is_blank(row):
+            self.blank.append(place)
+        elif row == self.layout.heading:
+            self.headings.append(place)
+        elif is_comment(row[0]):
+            self.remarks.append(place)
+        else:
+            self._review_sample(row, values, place)
+            return
+        values[:] = np.nan
+
+    def _review_sample(self, row: Row, values: Array, place: int) -> None:
+        width, line = len(values), self.first_line + place
+        unread = [
+            k
+            for k, cell in enumerate(row[:width])
+            if values[k] != values[k] and cell and not is_missing(cell)
+            if self.kinds[k] is not Kind.LABEL
+        ]
+        if unread:
+            self._note_unread(row[unread[0]], line)
+        if unread[:1] == [0]:  # words in front, as in a row of totals
+            values[:] = np.nan
+        elif len(row) > width and is_number(row[width]):
+            raise PhasesyncError(
+                f"Line {line:,} has {len(row)} cells, where the table has {width} columns. "
+                "Mend or remove that line."
+            )
+        elif len(row) < width and self.ragged_is_lost and self.kinds[-1] is not Kind.LABEL:
+            values[1:] = np.nan
+
+    def _note_unread(self, cell: str, line: int) -> None:
+        if is_number(cell):
+            raise PhasesyncError(
+                f"Line {line:,} has {cell.strip()!r}, but the rest was read with {self.mark!r} as "
+                "the decimal mark. Use one mark throughout, and name it with --decimal."
+            )
+        self.unread += 1
+        self.first_unread = self.first_unread or f"{printable(cell)!r} on line {line:,}"
+
+    def _samples(self, values: Array) -> Array:
+        """Which rows are samples, be they missing ones."""
+        keep = np.zeros(len(values), bool)
+        keep[self.blank] = True
+        for start, stop in true_runs(keep):
+            keep[start:stop] = stop - start <= SPACING_ROWS or stop == len(values)
+        keep = ~keep
+        keep[self.remarks + self.headings] = False
+        if self.unread:  # a footer
+            keep[len(values) - np.argmax(~np.isnan(values[::-1]).all(axis=1)) :] = False
+        return keep
+
+    def table(self) -> Table:
+        values = np.empty((self.length, len(self.kinds)))
+        stop = self.length
+        while self.batches:  # each batch is freed as it is copied
+            batch = self.batches.pop()
+            values[stop - len(batch) : stop] = batch
+            stop -= len(batch)
+        parts = zip(
+            *(np.split(a, self.headings) for a in (values, self._samples(values))), strict=True
+        )
+        blocks = [part if keep.all() else part[keep] for part, keep in parts if keep.any()]
+        notes = [clock.doubt for clock in self.clocks.values() if clock.doubt]
+        if self.unread:
+            notes.append(
+                f"Text stands for a number in {counted(self.unread, 'row')}, and was not read "
+                f"(first {self.first_unread})."
+            )
+        return Table(self.layout.columns, blocks, notes=notes)

@@ -1,0 +1,142 @@
+"""Read our own dataset layout (`x`, `dt`, `u` and their names), from a file or from Python."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from controller.arrays import Array
+from controller.dataset import FORMAT_VERSION
+from controller.errors import PhasesyncError
+from trainer.readers.axes import arrange
+from trainer.readers.limits import MAX_COLUMNS, MAX_TRIALS, check_count
+from trainer.readers.names import printable
+from trainer.readers.options import ReadOptions
+from trainer.readers.table import Column, Kind, Table
+
+
+def check_version(entries: Mapping[str, Any]) -> None:
+    version = np.ravel(entries.get("format_version", 1))
+    if version.size != 1 or version.dtype.kind not in "iuf" or not version[0] >= 1:
+        raise PhasesyncError(
+            "Its format_version is not a version number. Write 1, or leave it out."
+        )
+    if version[0] > FORMAT_VERSION:
+        raise PhasesyncError(
+            f"It has format version {version[0]:g}, which is newer than this phasesync reads "
+            f"(version {FORMAT_VERSION}). Upgrade phasesync."
+        )
+
+
+def strings(value: Any) -> list[str]:
+    items = np.ravel(value).tolist()
+    texts = (item.decode(errors="replace") if isinstance(item, bytes) else item for item in items)
+    return [printable(str(text)) for text in texts]
+
+
+def positive_number(value: Any, name: str) -> float:
+    numbers = np.ravel(value)
+    if numbers.size != 1 or numbers.dtype.kind not in "iuf" or not 0 < numbers[0] < np.inf:
+        raise PhasesyncError(f"Its {name} is not one positive number. Give the step with --dt.")
+    return float(str(numbers[0]))  # the digits that were meant, not float32's rounding of them
+
+
+def _numbers(value: Any, name: str) -> Array:
+    try:
+        array = np.asanyarray(value)
+    except ValueError as error:
+        raise PhasesyncError(f"{name} has rows of different lengths. Give arrays.") from error
+    if array.dtype.kind not in "iufb":
+        advice = "Give two channels for them." if array.dtype.kind == "c" else "Give real numbers."
+        raise PhasesyncError(f"{name} holds values of type {array.dtype.name}. {advice}")
+    if not array.size:
+        raise PhasesyncError(f"{name} holds no samples.")
+    check_count(array.size)
+    return np.ma.filled(array.astype(float), np.nan) if np.ma.isMA(array) else np.asarray(array)
+
+
+def _is_list_of_trajectories(value: Any) -> bool:
+    """A list of arrays is; so is a list of lists, unless it is a plain table of samples."""
+    if not isinstance(value, list | tuple) or not value or not hasattr(value[0], "__len__"):
+        return False
+    return len(value[0]) > len(value) or np.ndim(value[0]) > 1 or len(set(map(np.size, value))) > 1
+
+
+def _trajectories(x: Any, names: list[str], options: ReadOptions) -> tuple[list[Array], list[str]]:
+    blocks: list[Array] = []
+    notes: list[str] = []
+    for part in x if _is_list_of_trajectories(x) else [x]:
+        array = _numbers(part, "x")
+        named = array.ndim > 1 and array.shape[-1] == len(names) and not options.axes
+        order = ",".join(["trials", "samples", "channels"][-array.ndim :])
+        stack, said = arrange(array, replace(options, axes=order) if named else options, usual=True)
+        check_count(len(blocks) + len(stack), MAX_TRIALS, "trials")
+        blocks.extend(stack)
+        notes = notes or said
+    if len({block.shape[1] for block in blocks}) > 1:
+        raise PhasesyncError(
+            "The trajectories differ in their number of channels. Make them alike."
+        )
+    check_count(blocks[0].shape[1], MAX_COLUMNS, "channels")
+    return blocks, notes
+
+
+def _stimulus(u: Array, samples: int) -> Array:
+    """[samples, inputs]. The last sample's stimulus acts on nothing, so it may be absent."""
+    u = u.reshape(len(u), -1) if u.ndim else u.reshape(1, 1)
+    if len(u) not in (samples, samples - 1):
+        u = u.T
+    if len(u) not in (samples, samples - 1):
+        raise PhasesyncError(
+            f"The stimulus u does not have the {samples:,} samples that x has. "
+            "Give it as [trajectories, samples, inputs]."
+        )
+    return np.pad(u, [(0, samples - len(u)), (0, 0)])
+
+
+def _with_stimuli(blocks: list[Array], u: Any) -> list[Array]:
+    parts = [_numbers(part, "u") for part in u] if _is_list_of_trajectories(u) else _numbers(u, "u")
+    if isinstance(parts, np.ndarray) and parts.ndim < 3 and (len(blocks) == 1 or parts.ndim < 2):
+        parts = [parts]
+    if len(parts) != len(blocks):
+        raise PhasesyncError(
+            f"x has {len(blocks)} trajectories and the stimulus u has {len(parts)}. Give one for each."
+        )
+    joined = [
+        np.hstack([x, _stimulus(part, len(x))]) for x, part in zip(blocks, parts, strict=True)
+    ]
+    if len({block.shape[1] for block in joined}) > 1:
+        raise PhasesyncError("The stimuli differ in their number of inputs. Make them alike.")
+    return joined
+
+
+def _names(entries: Mapping[str, Any], key: str, count: int) -> list[str]:
+    names = strings(entries.get(key, []))
+    if names and len(names) != count:
+        raise PhasesyncError(
+            f"It has {len(names)} names in '{key}' for {count}. Give one for each."
+        )
+    return names or [""] * count
+
+
+def _cut(blocks: list[Array], lengths: Any) -> list[Array]:
+    lengths = np.ravel(lengths)
+    fits = lengths.dtype.kind in "iu" and len(lengths) == len(blocks)
+    if not fits or lengths.min() < 0 or lengths.max() > len(blocks[0]):
+        raise PhasesyncError("Its 'lengths' must give the number of samples in each trajectory.")
+    return [block[:length] for block, length in zip(blocks, lengths, strict=True)]
+
+
+def read_dataset(entries: Mapping[str, Any], options: ReadOptions) -> Table:
+    blocks, notes = _trajectories(entries["x"], strings(entries.get("channels", [])), options)
+    width = blocks[0].shape[1]
+    columns = [Column(name, kind=Kind.CHANNEL) for name in _names(entries, "channels", width)]
+    if "u" in entries:
+        blocks = _with_stimuli(blocks, entries["u"])
+        inputs = _names(entries, "inputs", blocks[0].shape[1] - width)
+        columns += [Column(name or f"u{k}", kind=Kind.INPUT) for k, name in enumerate(inputs, 1)]
+    if "lengths" in entries:
+        blocks = _cut(blocks, entries["lengths"])
+    dt = positive_number(entries["dt"], "dt") if "dt" in entries and not options.step else None
+    return Table(columns, blocks, dt, notes=notes)

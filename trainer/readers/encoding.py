@@ -1,0 +1,78 @@
+"""Open a text file, gzipped or not, in whichever encoding it was saved."""
+
+import codecs
+import gzip
+import io
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import IO, cast
+
+from controller.errors import PhasesyncError
+from trainer.readers.limits import MAX_LINE_BYTES, check_bytes
+
+GZIP_MAGIC = b"\x1f\x8b"
+CHUNK_BYTES = 2**20
+_MARKS = {  # UTF-32's little-endian mark begins with UTF-16's
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+    codecs.BOM_UTF8: "utf-8-sig",
+}
+
+
+def _open_bytes(path: Path) -> IO[bytes]:
+    with path.open("rb") as file:
+        packed = file.read(2) == GZIP_MAGIC
+    return cast(IO[bytes], gzip.open(path)) if packed else path.open("rb")
+
+
+def count_lines(path: Path) -> int:
+    """One quick pass, so that too large a file is refused before any of it is parsed."""
+    size = lines = unbroken = 0
+    with _open_bytes(path) as file:
+        if isinstance(file, gzip.GzipFile):  # its trailer states the size, modulo 4 GiB
+            with path.open("rb") as packed:
+                packed.seek(max(path.stat().st_size - 4, 0))
+                stated = int.from_bytes(packed.read(), "little")
+            # Deflate packs at most 1032 to 1. More is the end of a file that was cut short.
+            if stated > 200 * path.stat().st_size and stated < 1032 * path.stat().st_size:
+                check_bytes(stated)
+        while chunk := file.read(CHUNK_BYTES):
+            ends = chunk.count(b"\n") or chunk.count(b"\r")
+            size, lines, unbroken = (
+                size + len(chunk),
+                lines + ends,
+                0 if ends else unbroken + len(chunk),
+            )
+            check_bytes(size)
+            check_bytes(unbroken, MAX_LINE_BYTES, "has a line of")
+    return lines
+
+
+def _encoding(start: bytes) -> str:
+    for mark, encoding in _MARKS.items():
+        if start.startswith(mark):
+            return encoding
+    even, odd = start[::2].count(0), start[1::2].count(0)
+    if max(even, odd) > len(start) / 4 > min(even, odd) * 4:
+        return "utf-16-le" if odd > even else "utf-16-be"
+    if b"\0" in start[:1024].rstrip(b"\0"):
+        raise PhasesyncError(
+            "It is in no format that phasesync reads. Save it as a CSV, TSV or whitespace table, "
+            ".xlsx, .npy, .npz, .mat, HDF5, .abf or NWB."
+        )
+    try:
+        codecs.getincrementaldecoder("utf-8")().decode(start)
+    except UnicodeDecodeError:
+        return "cp1252"  # only names and units depend on this guess; numbers read alike in all
+    return "utf-8"
+
+
+@contextmanager
+def open_text(path: Path) -> Iterator[io.TextIOWrapper]:
+    with _open_bytes(path) as file:
+        encoding = _encoding(file.read(CHUNK_BYTES))
+        file.seek(0)
+        yield io.TextIOWrapper(file, encoding, errors="replace")

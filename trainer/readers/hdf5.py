@@ -1,0 +1,88 @@
+"""Read HDF5 files: every dataset is a variable, and so is every attribute."""
+
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from controller.arrays import Array
+from controller.errors import PhasesyncError
+from controller.extras import require
+from trainer.readers.dataset import strings
+from trainer.readers.limits import check_bytes, check_count
+from trainer.readers.names import printable
+from trainer.readers.options import ReadOptions
+from trainer.readers.table import Table
+from trainer.readers.variables import Variable, fields_of, read_variables
+
+
+def open_hdf5(path: Path) -> Any:
+    require("h5py", "readers", "Reading HDF5, NWB or MATLAB v7.3")
+    import h5py
+
+    return h5py.File(path, "r", locking=False)
+
+
+def nodes_of(group: Any) -> dict[str, Any]:
+    """Every group and dataset below, by path. Links to other files are not followed."""
+    nodes: dict[str, Any] = {}
+    group.visititems(nodes.__setitem__)
+    return nodes
+
+
+def is_dataset(node: Any) -> bool:
+    return hasattr(node, "dtype") and getattr(node, "shape", None) is not None
+
+
+def check_datasets(group: Any) -> None:
+    """Refuse on the stated shapes: a small file can hold a huge compressed or unwritten array."""
+    datasets = [node for node in nodes_of(group).values() if is_dataset(node)]
+    check_count(sum(dataset.size for dataset in datasets))
+    check_bytes(sum(dataset.nbytes for dataset in datasets))
+    for dataset in datasets:
+        if dataset.external:
+            raise PhasesyncError(
+                f"{printable(dataset.name)} keeps its samples in another file. Copy them into this one."
+            )
+
+
+def text_attribute(node: Any, *names: str) -> str:
+    return next((" ".join(strings(node.attrs[name])) for name in names if name in node.attrs), "")
+
+
+def scaled(dataset: Any, factors: Array | float = 1.0) -> Array:
+    """The stored numbers in their stated unit, by NWB's attributes or netCDF's."""
+    values, attributes = np.asarray(dataset), dataset.attrs
+    if values.dtype.kind not in "iuf":
+        return values
+    if "_FillValue" in attributes:
+        values = np.where(values == attributes["_FillValue"], np.nan, values)
+    factor = factors * np.float64(attributes.get("conversion", attributes.get("scale_factor", 1)))
+    offset = attributes.get("offset" if "conversion" in attributes else "add_offset", 0)
+    return values if np.all(factor == 1) and not offset else values * factor + offset
+
+
+def _plain(values: Any) -> Array:
+    """Strings of any length come as objects."""
+    array = np.asarray(values)
+    texts = array.dtype == object and all(isinstance(item, str | bytes) for item in array.flat)
+    return np.array(strings(array)) if texts else array
+
+
+def _variables(path: str, node: Any) -> Iterator[Variable]:
+    for name in node.attrs:
+        value = _plain(node.attrs[name])
+        if value.size == 1 or value.dtype.kind in "SU":
+            yield Variable(f"{path}/{name}".lstrip("/"), value)
+    if is_dataset(node) and node.dtype.names:
+        yield from fields_of(path, np.asarray(node))
+    elif is_dataset(node):
+        yield Variable(path, _plain(scaled(node)), text_attribute(node, "unit", "units"))
+
+
+def read_hdf5(path: Path, options: ReadOptions) -> list[Table]:
+    with open_hdf5(path) as file:
+        check_datasets(file)
+        nodes = {"": file, **nodes_of(file)}
+        return read_variables([v for item in nodes.items() for v in _variables(*item)], options)

@@ -1,0 +1,188 @@
+"""Find where a table's samples start, what its columns hold, and what they are called."""
+
+from collections import Counter
+from dataclasses import dataclass
+
+import numpy as np
+
+from controller.errors import PhasesyncError
+from trainer.readers.cells import (
+    is_comment,
+    is_missing,
+    is_number,
+    is_text,
+    read_number,
+    uncommented,
+)
+from trainer.readers.clock import is_clock
+from trainer.readers.limits import MAX_COLUMNS, check_count
+from trainer.readers.names import is_unit, means_time, printable, split_unit
+from trainer.readers.table import Column, Kind
+
+Row = list[str]
+HEAD_ROWS = 1000  # the samples must start within these
+SAMPLE_ROWS = 60  # enough to outvote a footer
+STREAK = 5  # this many rows of numbers together are samples, not a preamble's figures
+
+
+@dataclass(frozen=True)
+class Layout:
+    start: int  # the first row of samples
+    columns: list[Column]
+    heading: Row  # the row of names, whose return marks another trial
+
+
+def is_blank(row: Row) -> bool:
+    return not "".join(row).strip()
+
+
+def sample_rows(head: list[Row]) -> list[Row]:
+    """Rows that are surely samples: late ones with numbers in them."""
+    found: list[Row] = []
+    for row in reversed(head):
+        if len(found) < SAMPLE_ROWS and row and not is_comment(row[0]) and any(map(is_number, row)):
+            found.append(row)
+    if not found:
+        raise PhasesyncError(
+            f"It has no rows of numbers in its first {HEAD_ROWS:,} lines. "
+            "Give a table with one row a sample."
+        )
+    return found
+
+
+def _kind(cells: list[str]) -> Kind:
+    votes = Counter(
+        Kind.NUMBER if is_number(cell) else Kind.CLOCK if is_clock(cell) else Kind.LABEL
+        for cell in cells
+        if not is_missing(cell)
+    )
+    return votes.most_common(1)[0][0] if votes else Kind.NUMBER
+
+
+def _is_wordy(row: Row, kinds: list[Kind]) -> bool:
+    """Whether a row has words where samples have numbers."""
+    pairs = zip(row, kinds, strict=False)
+    text = [is_text(cell) for cell, kind in pairs if kind is not Kind.LABEL and cell.strip()]
+    return is_comment(row[0]) or not text or text[0] or 2 * sum(text) > len(text)
+
+
+def _first_sample(head: list[Row], kinds: list[Kind]) -> int:
+    streak: list[int] = []
+    longest: list[int] = []
+    for place, row in enumerate(head):
+        if is_blank(row) or (streak and is_comment(row[0])):
+            continue
+        streak = [] if _is_wordy(row, kinds) else [*streak, place]
+        longest = max(longest, streak, key=len)
+        if len(streak) == STREAK:
+            break
+    return longest[0] if longest else len(head)
+
+
+def _counts_columns(rows: list[Row]) -> bool:
+    """Whether the first row is the header 0,1,2 that pandas gives to unnamed columns."""
+    first = [cell.strip() for cell in rows[0]]
+    names = first if first[0] else first[1:]
+    if names != [str(place) for place in range(len(names))]:
+        return False
+    if not first[0] or len(names) > 3:
+        return True
+    full = [row for row in rows if len(row) == len(first)]
+    values = np.array([[read_number(cell, ".") for cell in row] for row in full], float)
+    steps = np.abs(np.diff(values, axis=0))
+    return len(steps) > STREAK and bool(np.any(steps[0] > 3 * steps[1:].max(axis=0)))
+
+
+def _fitted(row: Row, width: int) -> Row | None:
+    """A row above the samples as one cell a column, if it can be that."""
+    comment = is_comment(row[0])
+    cells = [uncommented(row[0]), *row[1:]]
+    if cells[0].strip() == "#":  # a comment's mark, or the name of an index
+        cells = cells[len(cells) > width :]
+    while len(cells) > width and not cells[-1].strip():
+        cells.pop()
+    if len(cells) == 1 < width:  # names and samples are not always separated alike
+        parts = cells[0].split("," if "," in cells[0] else None)
+        titled = not comment and not means_time(parts[0] if parts else "")
+        cells = parts if len(parts) == width and not titled else []
+    if len(cells) == width - 1 > 1 and not comment:  # R leaves out the name of its index
+        cells = ["", *cells]
+    return [printable(cell).strip("'\"") for cell in cells] if len(cells) == width else None
+
+
+def _header_rows(above: list[Row], width: int) -> list[Row]:
+    """The rows that describe the columns, lowest first."""
+    filled = [row for row in reversed(above) if not is_blank(row)]
+    for candidates in ([row for row in filled if not is_comment(row[0])], filled):
+        rows: list[Row] = []
+        for row in candidates:
+            cells = _fitted(row, width)
+            if cells is None and rows:
+                break
+            if cells and not all(set(cell) <= set("-=_") for cell in cells):
+                rows.append(cells)
+        while rows and width > 1 and not any(rows[-1][1:]):  # a title, padded with empty cells
+            rows.pop()
+        if rows:
+            return rows
+    return []
+
+
+def _is_units(row: Row) -> bool:
+    cells = [cell for cell in row if cell]
+    named = any(means_time(cell) and not is_unit(cell) for cell in cells)
+    return not named and 2 * sum(map(is_unit, cells)) >= len(cells)
+
+
+def _spread(row: Row) -> Row:
+    """A merged cell names the empty ones to its right."""
+    cells = list(row)
+    for place in range(2, len(cells)):
+        cells[place] = cells[place] or cells[place - 1]
+    return cells
+
+
+def _names(rows: list[Row], width: int) -> Row:
+    """The lowest names, with those above them wherever that is needed to tell columns apart."""
+    names = [""] * width
+    for height, row in enumerate(rows):
+        uses = Counter(names)
+        names = [
+            "_".join(filter(None, [upper, name])) if not name or uses[name] > 1 else name
+            for upper, name in zip(_spread(row) if height else row, names, strict=True)
+        ]
+    return names
+
+
+def _columns(rows: list[Row], kinds: list[Kind]) -> list[Column]:
+    units = [""] * len(kinds)
+    if len(rows) > 1 and _is_units(rows[0]):
+        units, rows = [unit.strip("()[]-") for unit in rows[0]], rows[1:]
+    columns = []
+    for place, heading in enumerate(_names(rows, len(kinds))):
+        name, unit = split_unit(heading)
+        unit = "s" if kinds[place] is Kind.CLOCK else units[place] or unit
+        aliases = (heading, *(row[place] for row in rows))
+        columns.append(Column(name, unit, kinds[place], aliases))
+    return columns
+
+
+def _width(samples: list[Row], above: list[Row]) -> int:
+    """The commonest number of cells, or more where rows leave out their empty ends."""
+    common = Counter(map(len, samples)).most_common(1)[0][0]
+    named = max(map(len, above[-1:]), default=0)
+    return named if named > common and named == max(map(len, samples)) else common
+
+
+def find_layout(head: list[Row]) -> Layout:
+    samples = sample_rows(head)
+    widest = max(map(len, samples))
+    check_count(widest, MAX_COLUMNS, "columns")
+    kinds = [_kind([row[place] for row in samples if place < len(row)]) for place in range(widest)]
+    start = _first_sample(head, kinds)
+    above = [row for row in head[:start] if not is_blank(row)]
+    kinds = kinds[: _width(samples, above)]
+    if start < len(head) and _counts_columns(head[start : start + SAMPLE_ROWS]):
+        return Layout(start + 1, _columns([], kinds), [])
+    rows = _header_rows(above, len(kinds))
+    return Layout(start, _columns(rows, kinds), above[-1] if rows else [])

@@ -1,0 +1,123 @@
+"""Make one trial even and finite: bridge short holes, split at long ones, resample jitter."""
+
+from collections import Counter
+
+import numpy as np
+
+from controller.arrays import Array
+from trainer.readers.limits import check_count
+from trainer.readers.names import counted
+from trainer.readers.runs import true_runs
+from trainer.readers.timing import EVEN
+
+# A hole is bridged if the signal changes little across it. That is judged by the mean squared
+# change over that many samples, as a share of the variance: 0.75 is a seventh of a sine's cycle.
+BRIDGES = (3, 5, 8, 12, 20, 32, 50)
+BRIDGE_CHANGE = 0.75
+PROBED_ROWS = 50_000
+
+
+def longest_bridge(channels: Array) -> int:
+    """How many missing samples together can be drawn as a straight line."""
+    probe = np.ma.masked_invalid(channels[:PROBED_ROWS])
+    allowed = BRIDGE_CHANGE * probe.var(axis=0)
+    longest = BRIDGES[0]
+    for lag in BRIDGES[1:]:
+        if 2 * lag > len(probe) or np.ma.any(
+            ((probe[lag:] - probe[:-lag]) ** 2).mean(axis=0) > allowed
+        ):
+            break
+        longest = lag
+    return longest
+
+
+def _bridge(times: Array, values: Array, channels: int, reach: float) -> tuple[Array, Array]:
+    """The values with their holes filled, and which rows lie in no hole longer than `reach`."""
+    values, usable = values.copy(), np.ones(len(times), bool)
+    for place, column in enumerate(values.T):
+        known = np.isfinite(column)
+        if known.all():
+            continue
+        if not known.any():
+            return values, known
+        edges = np.concatenate([[-np.inf], times[known], [np.inf]])
+        before = np.cumsum(known)[~known]
+        usable[~known] &= edges[before + 1] - edges[before] <= reach
+        if place < channels:
+            column[~known] = np.interp(times[~known], times[known], column[known])
+        else:  # a stimulus is held
+            column[~known] = column[known][np.maximum(before - 1, 0)]
+    return values, usable
+
+
+def _resample(times: Array, values: Array, channels: int, dt: float) -> Array:
+    count = int((times[-1] - times[0]) / dt + EVEN) + 1
+    check_count(count * values.shape[1])
+    grid = times[0] + dt * np.arange(count + 1)
+    even = np.empty((count, values.shape[1]))
+    for place, column in enumerate(values.T):
+        if place < channels:
+            even[:, place] = np.interp(grid[:-1], times, column)
+        else:  # a stimulus keeps its integral
+            edges = np.append(times, times[-1] + 2 * dt)
+            integral = np.append(0, np.cumsum(column * np.diff(edges)))
+            even[:, place] = np.diff(np.interp(grid, edges, integral)) / dt
+    return even
+
+
+class Mender:
+    """Mends trials to the step `dt`, and counts what it did."""
+
+    def __init__(self, dt: float, channels: int):
+        self.dt = dt
+        self.channels = channels
+        self.done: Counter[str] = Counter()
+
+    def pieces(
+        self, times: Array, values: Array, own_dt: float, habit: float
+    ) -> list[tuple[float, Array]]:
+        """Each unbroken stretch's start and samples. Steps up to `habit` are never gaps."""
+        finite = np.isfinite(values).all(axis=1)
+        if finite.all() and self._is_even(times):
+            return [(float(times[0]), values)]
+        reach = max((longest_bridge(values[:, : self.channels]) + 1.5) * own_dt, habit)
+        values, usable = _bridge(times, values, self.channels, reach)
+        self.done["bridged"] += np.count_nonzero(usable & ~finite)
+        self.done["lost"] += np.count_nonzero(~usable)
+        joined = usable[:-1] & usable[1:] & (np.diff(times) <= reach)
+        runs = true_runs(joined)
+        self.done["splits"] += max(len(runs) - 1, 0)
+        return [
+            (
+                float(times[start]),
+                self._even(times[start : stop + 1], values[start : stop + 1], own_dt),
+            )
+            for start, stop in runs
+        ]
+
+    def _is_even(self, times: Array) -> bool:
+        return bool(np.ptp(times - self.dt * np.arange(len(times))) <= 2 * EVEN * self.dt)
+
+    def _even(self, times: Array, values: Array, own_dt: float) -> Array:
+        if self._is_even(times):
+            return values
+        fresh = np.diff(times, prepend=-np.inf) > 0
+        self.done["repeated"] += np.count_nonzero(~fresh)
+        steps = np.diff(times[fresh]) / own_dt
+        if np.all(np.abs(steps - np.round(steps)) <= 2 * EVEN):
+            self.done["bridged"] += int(np.sum(np.maximum(np.round(steps) - 1, 0)))
+        else:
+            self.done["resampled"] += 1
+        return _resample(times[fresh], values[fresh], self.channels, self.dt)
+
+    def notes(self) -> list[str]:
+        done = self.done
+        sentences = {
+            "resampled": f"The time steps are uneven (jitter), and were resampled to {self.dt:.6g}.",
+            "repeated": f"Left out {counted(done['repeated'], 'row')} with a repeated time.",
+            "bridged": f"Bridged {counted(done['bridged'], 'missing sample')} in short runs.",
+            "lost": f"Left out {counted(done['lost'], 'row')} with missing values, in long runs "
+            "or at a trial's ends.",
+            "splits": f"Split into separate trajectories at {counted(done['splits'], 'gap')}.",
+        }
+        return [sentence for what, sentence in sentences.items() if done[what]]

@@ -1,0 +1,164 @@
+"""Tell a table's time, index and trial columns from its channels."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from controller.arrays import Array
+from controller.errors import PhasesyncError
+from trainer.readers.names import listing, means_index, means_time, means_trial
+from trainer.readers.options import ReadOptions
+from trainer.readers.selection import find_columns
+from trainer.readers.table import Column, Kind, Table
+
+PROBED_ROWS = 200_000  # enough to show a column's nature
+SETBACK_SHARE = 0.05  # time runs backwards in at most this share of rows, at joins or by jitter
+LEADING_COLUMNS = 3  # where a time or trial column without a name is looked for
+
+
+@dataclass
+class Roles:
+    """Places of columns, from 0."""
+
+    times: list[int] = field(default_factory=list)  # summed: a date and a time of day
+    index: int | None = None
+    trials: list[int] = field(default_factory=list)
+    channels: list[int] = field(default_factory=list)
+    inputs: list[int] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+
+
+def _is_whole(values: Array) -> bool:
+    return bool(np.all(values == np.round(values)))
+
+
+def _runs_one_way(values: Array, setbacks: float) -> bool:
+    steps = np.diff(values)
+    rises, falls = np.count_nonzero(steps > 0), np.count_nonzero(steps < 0)
+    return max(rises, falls) > 0 and min(rises, falls) <= setbacks * len(steps)
+
+
+def _is_counter(values: Array) -> bool:
+    return len(values) > 2 and _is_whole(values) and np.mean(np.diff(values) == 1) > 0.9
+
+
+def _is_ramp(values: Array) -> bool:
+    """Whether it rises as time does and no oscillation can: throughout, or evenly from a restart."""
+    steps = np.diff(values)
+    if len(steps) < 3 or np.mean(steps > 0) < 0.02:
+        return False
+    if (
+        steps.min() >= -np.mean(np.abs(steps))
+        and values[-1] - values[0] > 0.8 * np.abs(steps).sum()
+    ):
+        return True
+    even = np.mean(np.abs(steps / (np.median(steps) or np.inf) - 1) < 0.01) > 1 - SETBACK_SHARE
+    return bool(even and np.all(values[1:][steps < 0] == values[0]))
+
+
+def _is_straight(values: Array) -> bool:
+    paces = [
+        np.maximum(np.diff(part), 0).mean()
+        for part in np.array_split(values, min(8, len(values) // 2))
+    ]
+    return bool(np.mean(np.abs(paces - np.median(paces)) < 0.1 * np.median(paces)) > 0.7)
+
+
+def _is_trial(column: Column, place: int, values: Array) -> bool:
+    if not len(values) or not _is_whole(values):
+        return False
+    steps = np.diff(values)
+    if column.name:
+        few = 8 * len(np.unique(values)) <= len(values)
+        return few and means_trial(column.name)
+    numbered = values[0] in (0, 1) and np.all((steps == 0) | (steps == 1))
+    return bool(place < LEADING_COLUMNS and numbered and 0 < steps.sum() < 0.02 * len(values))
+
+
+def _refuse_long_form(table: Table, place: int, labels: Array) -> None:
+    count = len(np.unique(labels))
+    if 1 < count <= len(labels) // 8 and np.mean(labels[count:] == labels[:-count]) > 0.99:
+        if np.mean(np.diff(labels) != 0) > 0.9:
+            raise PhasesyncError(
+                f"Its rows take turns among {count} values of {table.name(place)}. If those are "
+                "channels, give each a column of its own; if they are trials, call the column 'trial'."
+            )
+
+
+def _best_times(table: Table, found: list[int], probed: dict[int, Array]) -> list[int]:
+    """The finest of the time columns, with the date if that stands in a column of its own."""
+    clocks = [place for place in found if table.columns[place].kind is Kind.CLOCK]
+    dates = [place for place in clocks if not np.any(probed[place] % 86_400)]
+    finest = max(
+        [place for place in found if place not in dates] or found,
+        key=lambda k: (
+            round(np.mean(np.diff(probed[k]) != 0), 1),
+            means_time(table.columns[k].name),
+        ),
+    )
+    wraps = finest in clocks and np.any(np.diff(probed[finest]) < 0)
+    return [finest, *(place for place in dates[:1] if wraps and place != finest)]
+
+
+def _role(table: Table, place: int, values: Array) -> str:
+    column, alone = table.columns[place], len(table.columns) == 1
+    if column.kind is Kind.CLOCK:
+        return "time" if len(values) > 1 else "other"
+    if column.kind is Kind.LABEL:
+        if _is_trial(column, LEADING_COLUMNS, values):
+            return "trial"
+        _refuse_long_form(table, place, values)
+        return "text"
+    if column.kind is not Kind.NUMBER or alone:
+        return {Kind.INPUT: "input", Kind.SPARE: "other"}.get(column.kind, "channel")
+    if means_time(column.name) and _runs_one_way(values, SETBACK_SHARE):
+        return "time"
+    if column.name.casefold() in ("time", "timestamp", "timestamps") and len(values) > 1:
+        return "time"
+    if _is_counter(values) or (means_index(column.name) and _runs_one_way(values, SETBACK_SHARE)):
+        return "index"
+    if _is_trial(column, place, values):
+        return "trial"
+    # A growing amplitude rises too, but only time does so in a straight line or stands first.
+    return "ramp" if _is_ramp(values) and (place == 0 or _is_straight(values)) else "channel"
+
+
+def find_roles(table: Table, options: ReadOptions) -> Roles:
+    chosen = find_columns(table, options.column_names, "--columns")
+    inputs = find_columns(table, options.stimulus_names, "--stimulus")
+    longest = max(table.blocks, key=len)[:PROBED_ROWS]
+    probed = {k: values[np.isfinite(values)] for k, values in enumerate(longest.T)}
+    found: dict[str, list[int]] = {}
+    for place, values in probed.items():
+        role = _role(table, place, values)
+        if place in chosen + inputs and table.columns[place].kind in (Kind.LABEL, Kind.CLOCK):
+            raise PhasesyncError(
+                f"{table.name(place)} does not hold numbers. Choose another column."
+            )
+        if place in chosen and role == "time" and len(chosen) == 1:
+            raise PhasesyncError(
+                f"Column {place + 1}, {table.name(place)}, is the time. Give --columns a channel; "
+                "places count time and index columns too."
+            )
+        if place not in inputs and (place not in chosen or role in ("time", "index", "ramp")):
+            found.setdefault(role, []).append(place)
+    ramps = found.get("ramp", [])
+    times = found.get("time") or [k for k in ramps if k < LEADING_COLUMNS or not table.dt][:1]
+    roles = Roles(
+        times=_best_times(table, times, probed) if times else [],
+        index=next(iter(found.get("index", [])), None),
+        trials=found.get("trial", []),
+        inputs=inputs or found.get("input", []),
+    )
+    taken = roles.times + roles.inputs
+    roles.channels = [place for place in chosen or found.get("channel", []) if place not in taken]
+    reasons = {"holds text": found.get("text", []), "only rises": sorted({*ramps} - {*taken})}
+    for reason, places in reasons.items():
+        if places and not chosen:
+            roles.notes.append(f"Left out what {reason}: {listing(map(table.name, places))}.")
+    if not roles.channels:
+        raise PhasesyncError(
+            f"None of its columns ({listing(map(table.name, probed))}) is left as a channel. "
+            "Name the channels with --columns."
+        )
+    return roles

@@ -1,0 +1,75 @@
+"""Find the columns that a user or a model names."""
+
+from collections.abc import Callable, Sequence
+
+from controller.errors import PhasesyncError
+from trainer.readers.names import is_made_up, listing, printable, words
+from trainer.readers.options import ReadOptions
+from trainer.readers.table import Table
+
+# The strictest way that finds anything wins, so `V` and `v` can be different columns.
+_LIKENESSES: tuple[Callable[[str], str], ...] = (str, str.casefold, words)
+
+
+def _named(table: Table, name: str) -> list[int]:
+    for aliases in (False, True):
+        for like in _LIKENESSES:
+            wanted = like(printable(name))
+            places = [
+                place
+                for place, column in enumerate(table.columns)
+                if wanted
+                and wanted in map(like, column.aliases if aliases else [table.name(place)])
+            ]
+            if places:
+                return places
+    return []
+
+
+def has_columns(table: Table, options: ReadOptions) -> bool:
+    return all(name.isdecimal() or _named(table, name) for name in options.column_names)
+
+
+def find_columns(table: Table, names: list[str], option: str) -> list[int]:
+    """A name may stand for several columns, as that of a matrix or an upper header does."""
+    places: list[int] = []
+    for name in names:
+        by_place = name.isdecimal() and len(name) < 9 and 1 <= int(name) <= len(table.columns)
+        found = [int(name) - 1] if by_place else _named(table, name)
+        if not found:
+            known = listing(f"{k + 1} {table.name(k)}" for k in range(len(table.columns)))
+            raise PhasesyncError(
+                f"It has no column {name!r}. Give {option} a name or a place from: {known}."
+            )
+        if len(found) > 1 and len({table.name(place).casefold() for place in found}) == 1:
+            raise PhasesyncError(
+                f"Columns {listing(place + 1 for place in found)} are all called {name!r}. "
+                f"Give {option} a place instead."
+            )
+        places += found
+    return list(dict.fromkeys(places))
+
+
+def match_channels(
+    table: Table, places: list[int], wanted: Sequence[str], chosen: bool
+) -> tuple[list[int], list[str]]:
+    """The columns among `places` that hold a model's channels, in its order, and a note.
+
+    Order stands in for names only if the user chose the columns, if there is just one, or if one
+    side has no names of its own.
+    """
+    names = [table.name(place) for place in places]
+    found = [[place for place in _named(table, name) if place in places] for name in wanted]
+    by_name = [matches[0] for matches in found if len(matches) == 1]
+    unnamed = all(map(is_made_up, names)) or all(map(is_made_up, wanted))
+    if len(places) == len(wanted) and unnamed:
+        return places, []
+    if len(set(by_name)) == len(wanted):
+        return by_name, []
+    if len(places) == len(wanted) and (chosen or len(places) == 1):
+        return places, [] if chosen else [f"Took {names[0]} for the channel {wanted[0]}."]
+    raise PhasesyncError(
+        f"It has the channels {listing(names)}, but {listing(wanted)} "
+        f"{'is' if len(wanted) == 1 else 'are'} needed. "
+        "Name the matching columns, in that order, with --columns."
+    )

@@ -1,0 +1,86 @@
+"""Read CSV, TSV and whitespace tables."""
+
+import re
+import warnings
+from pathlib import Path
+from typing import IO
+
+import numpy as np
+
+from controller.arrays import Array
+from controller.errors import PhasesyncError
+from trainer.readers.body import Body
+from trainer.readers.delimiter import find_delimiter, split_lines
+from trainer.readers.encoding import CHUNK_BYTES, count_lines, open_text
+from trainer.readers.grid import find_mark, read_grid, turned
+from trainer.readers.header import HEAD_ROWS, find_layout
+from trainer.readers.limits import MAX_LINE_BYTES, check_bytes, check_count
+from trainer.readers.options import ReadOptions
+from trainer.readers.table import Kind, Table
+
+MAX_HEAD_BYTES = 4 * MAX_LINE_BYTES  # a table with one row a channel is split all at once
+QUOTED_LINES = 4  # the most lines that one quoted cell may run over
+
+
+def _whole_rows(lines: list[str]) -> list[str]:
+    """Join a row whose quoted cell holds line breaks. Comments keep the count of lines."""
+    for first, line in enumerate(lines):
+        if '"' in line and line.count('"') % 2 and re.search(r'(^|[,;\t])"[^"]*$', line):
+            following = range(first + 1, min(first + QUOTED_LINES, len(lines)))
+            last = next((k for k in following if lines[k].count('"') % 2), first)
+            joined = " ".join(part.rstrip("\n") for part in lines[first : last + 1])
+            lines[first : last + 1] = [joined + "\n"] + ["# continued\n"] * (last - first)
+    return lines
+
+
+def _read_head(file: IO[str]) -> list[str]:
+    head: list[str] = []
+    size = 0
+    while len(head) < HEAD_ROWS and (line := file.readline()):
+        head.append(line)
+        size += len(line)
+        check_bytes(size, MAX_HEAD_BYTES, f"has in its first {HEAD_ROWS:,} lines")
+    if not "".join(head).strip():
+        raise PhasesyncError("It is empty. Give a file with samples in it.")
+    return _whole_rows(head)
+
+
+def _plain_numbers(lines: list[str], delimiter: str | None, body: Body) -> Array | None:
+    """The lines' values if they hold numbers and nothing else, which numpy reads much faster."""
+    if any(kind is not Kind.NUMBER for kind in body.kinds):
+        return None
+    if body.mark == ",":
+        if delimiter == "," or any("." in line for line in lines):
+            return None
+        lines = [line.replace(",", ".") for line in lines]
+    try:
+        with warnings.catch_warnings(action="ignore"):  # about lines that are all empty
+            values = np.loadtxt(lines, delimiter=delimiter, comments=None, quotechar='"', ndmin=2)
+    except ValueError:
+        return None
+    return values if values.shape == (len(lines), len(body.kinds)) else None
+
+
+def read_text(path: Path, options: ReadOptions) -> list[Table]:
+    with open_text(path) as file:
+        line_count = count_lines(path)
+        head = _read_head(file)
+        delimiter = find_delimiter(head, options.decimal)
+        rows = split_lines(head, delimiter)
+        if upright := turned(rows, options):
+            table = read_grid(upright, options, delimiter)
+            table.notes.append("Each row was read as a channel. If that is wrong, give --axes.")
+            return [table]
+        layout = find_layout(rows)
+        check_count(line_count * len(layout.columns))
+        mark = find_mark(rows, layout, delimiter, options)
+        body = Body(layout, mark, layout.start + 1, ragged_is_lost=delimiter is None)
+        lines = head[layout.start :] or file.readlines(CHUNK_BYTES)
+        while lines:
+            values = _plain_numbers(lines, delimiter, body)
+            if values is None:
+                body.add_rows(split_lines(_whole_rows(lines), delimiter))
+            else:
+                body.add_numbers(values)
+            lines = file.readlines(CHUNK_BYTES)
+    return [body.table()]

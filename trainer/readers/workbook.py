@@ -1,0 +1,75 @@
+"""Read .xlsx workbooks. Sheets with the same columns are trials."""
+
+import warnings
+from collections.abc import Iterator
+from itertools import chain, islice
+from pathlib import Path
+from typing import Any
+
+from controller.errors import PhasesyncError
+from controller.extras import require
+from trainer.readers.cells import is_number
+from trainer.readers.grid import read_grid, turned
+from trainer.readers.header import HEAD_ROWS, Row
+from trainer.readers.limits import MAX_WORKBOOK_BYTES, check_archive
+from trainer.readers.names import listing, printable
+from trainer.readers.options import ReadOptions
+from trainer.readers.selection import has_columns
+from trainer.readers.table import Table
+
+MINOR_SHARE = 0.1  # a sheet with under this share of the longest one's rows holds notes
+
+
+def _text(value: Any) -> str:
+    return "" if value is None else str(value)
+
+
+def _rows(sheet: Any) -> Iterator[Row]:
+    sheet.reset_dimensions()  # many programs state them wrongly
+    for values in sheet.iter_rows(values_only=True):
+        yield [_text(value) for value in values] or [""]
+
+
+def _read_sheet(sheet: Any, options: ReadOptions) -> Table | None:
+    rest = _rows(sheet)
+    head = list(islice(rest, HEAD_ROWS))
+    if not any(is_number(cell) for row in head for cell in row):
+        return None
+    width = max(map(len, head))
+    head = [row + [""] * (width - len(row)) for row in head]
+    margin = next(k for k in range(width) if any(row[k] for row in head))
+    head, rest = [row[margin:] for row in head], (row[margin:] or [""] for row in rest)
+    return read_grid(turned(head, options) or chain(head, rest), options)
+
+
+def _recordings(sheets: dict[str, Table], options: ReadOptions) -> list[Table]:
+    asked = {
+        title: table for title, table in sheets.items() if has_columns(table, options)
+    } or sheets
+    lengths = {title: sum(map(len, table.blocks)) for title, table in asked.items()}
+    headings = {title: [c.name.casefold() for c in table.columns] for title, table in asked.items()}
+    main = max(lengths, key=lengths.__getitem__)
+    alike = [title for title in asked if headings[title] == headings[main]]
+    if any(lengths[title] >= MINOR_SHARE * lengths[main] for title in asked if title not in alike):
+        raise PhasesyncError(
+            f"Its sheets ({listing(asked)}) have different columns. "
+            "Choose among them by naming the channels with --columns."
+        )
+    if others := [title for title in sheets if title not in alike]:
+        asked[main].notes.append(f"Left out the sheets with other columns: {listing(others)}.")
+    return [asked[title] for title in alike]
+
+
+def read_workbook(path: Path, options: ReadOptions) -> list[Table]:
+    require("openpyxl", "readers", "Reading a workbook")
+    import openpyxl
+
+    check_archive(path, MAX_WORKBOOK_BYTES)
+    # Its warnings are about styles. An open file is read whatever its suffix.
+    with warnings.catch_warnings(action="ignore"), path.open("rb") as file:
+        book = openpyxl.load_workbook(file, read_only=True, data_only=True, keep_links=False)
+        read = {printable(sheet.title): _read_sheet(sheet, options) for sheet in book.worksheets}
+    sheets = {title: table for title, table in read.items() if table}
+    if not sheets:
+        raise PhasesyncError("None of its sheets holds numbers. Give one row a sample.")
+    return _recordings(sheets, options)
