@@ -1,0 +1,41 @@
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from controller.extras import require
+from phasesync.console import AsJson, print_json, warn
+from phasesync.recording_options import with_recording_options
+from trainer.readers.options import ReadOptions
+
+
+@with_recording_options
+def command(
+    files: Annotated[list[Path], typer.Argument(metavar="FILE...", help="The recordings.")],
+    options: ReadOptions,
+    plot: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE.png", help="Draw the signal with its cycles marked."),
+    ] = None,
+    as_json: AsJson = False,
+) -> None:
+    """Show what was read from a recording, and whether it oscillates."""
+    from phasesync.inspection import describe, summarize
+    from trainer.readers.read import read_recording
+    from trainer.rhythm.finding import find_rhythm
+
+    if plot:
+        require("matplotlib", "plot", "Drawing")
+    recording = read_recording(files, options)
+    rhythm = find_rhythm(recording)
+    for warning in recording.warnings + rhythm.warnings:
+        warn(warning)
+    if as_json:
+        print_json(summarize(recording, rhythm))
+    else:
+        print(describe(recording, rhythm))
+    if plot:
+        from phasesync.figures.canvas import save_figure
+        from phasesync.figures.recording import recording_figure
+
+        save_figure(recording_figure(recording, rhythm), plot)
