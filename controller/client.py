@@ -80,6 +80,11 @@ class Client:
             raise
         self._forget_command()
 
+    @property
+    def lockstep(self) -> bool:
+        """Whether the daemon answers its plants together, in rounds."""
+        return self._lockstep_timeout is not None
+
     def step(self, t: float, x: ArrayLike, wait: float | None = None) -> Array:
         """Send the state `x` [oscillators, channels] at time `t`, and return `stimulus(t)`.
 
@@ -177,7 +182,7 @@ class Client:
                 f"this plant was set up for {self.inputs}. Restart the plant."
             )
         self.omega: float = message["omega"]
-        self._lockstep_timeout: float | None = message.get("lockstep_timeout")
+        self._lockstep_timeout: float | None = message.get("timeout")
 
     def _obey(self, message: Message) -> None:
         try:

@@ -1,0 +1,91 @@
+"""Which input makes a wanted change in phase speed."""
+
+import functools
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from controller.arrays import Array
+from controller.control.channels import place_of
+from controller.control.config import nearest
+from controller.errors import PhasesyncError
+from controller.model.runtime import Model
+
+TABLE_SIZE = 8192  # the nearest entry is within 0.0004 rad, finer than any model
+ENTRIES_A_RADIAN = TABLE_SIZE / math.tau
+TABLE_PHASES = np.arange(TABLE_SIZE) / ENTRIES_A_RADIAN
+
+
+class Actuation:
+    """u = s · direction(θ), with the direction looked up in a table [phases, inputs]."""
+
+    def __init__(self, inputs: Sequence[str], table: Array):
+        self.inputs = list(inputs)
+        self.table = np.ascontiguousarray(table, np.float32)
+        self.drives = bool(self.table.any())
+
+    @functools.cached_property
+    def rows(self) -> list[list[float]]:
+        return self.table.tolist()
+
+    def stimulus(self, phases: Array, speed_change: Array) -> Array:
+        entries = (phases * ENTRIES_A_RADIAN + 0.5).astype(np.intp)
+        stimulus = self.table.take(entries, axis=0, mode="wrap")
+        stimulus *= speed_change[:, None]
+        return stimulus
+
+
+def _chosen_columns(actuate: Sequence[str], names: Sequence[str], model: Model) -> list[int]:
+    columns = []
+    for name in actuate:
+        if (column := place_of(name, names)) is None:
+            raise PhasesyncError(
+                f"Cannot actuate {name!r}: {model.name} can drive {', '.join(names)}. "
+                f"The nearest is '{nearest(name, names)}'."
+            )
+        columns.append(column)
+    return list(dict.fromkeys(columns))
+
+
+def _through_sensitivity(model: Model, actuate: Sequence[str]) -> Actuation:
+    """Z / ⟨|Z|²⟩: of all inputs on these channels that do the job, the one of least energy."""
+    names = model.manifest.inputs or model.manifest.channels
+    columns = _chosen_columns(actuate or names, names, model)
+    inputs = [names[column] for column in columns]
+    sensitivity = model.sensitivity(TABLE_PHASES)[:, columns]
+    power = np.mean(np.sum(sensitivity**2, axis=1))
+    if not 0 < power < math.inf:
+        raise PhasesyncError(
+            f"By {model.name}, {', '.join(inputs)} does not move the phase. Actuate another input."
+        )
+    return Actuation(inputs, sensitivity / power)
+
+
+def _phase_only(inputs: Sequence[str]) -> Actuation:
+    return Actuation(inputs, np.zeros((TABLE_SIZE, len(inputs))))
+
+
+def choose_actuation(model: Model, actuate: Sequence[str], gain: float) -> Actuation:
+    """The law that this model can support, or a refusal."""
+    manifest = model.manifest
+    partly_observed = manifest.state_size > len(manifest.channels)
+    if not actuate and not manifest.inputs:
+        if partly_observed:  # a push along a window's tangent would have to change the past
+            return _phase_only(manifest.channels)
+        return Actuation(manifest.channels, model.tangent(TABLE_PHASES))
+    if manifest.sensitivity_fixed and (manifest.inputs or not partly_observed):
+        return _through_sensitivity(model, actuate)
+    if gain == 0 and not actuate:
+        return _phase_only(manifest.inputs)
+    remedy = (
+        "Record a longer or stronger stimulus with `phasesync probe`, and train again. "
+        "With --gain 0 it serves the phase alone."
+        if manifest.inputs
+        else "Train on trajectories that start off the cycle, or on data from `phasesync probe`; "
+        "or leave out --actuate."
+    )
+    raise PhasesyncError(
+        f"Will not actuate with {model.name}: its training data did not fix the sensitivity Z, "
+        f"so a stimulus might push the phase the wrong way.\n{remedy}"
+    )

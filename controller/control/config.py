@@ -1,0 +1,179 @@
+"""Settings from a TOML file or from options, checked key by key."""
+
+import difflib
+import tomllib
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import fields
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from controller.control.settings import TARGETS, Edge, PlantSettings, Settings, oscillator_named
+from controller.errors import PhasesyncError
+from controller.model.folder import shipped_names
+from controller.wire.messages import MAX_OSCILLATORS, MAX_PLANTS
+
+FORMAT_VERSION = 1
+MAX_CONFIG_BYTES = 32 * 2**20
+LARGEST = 1e18  # products of settings must stay finite
+
+
+class Rule(NamedTuple):
+    holds: Callable[[Any], bool]
+    wanted: str
+
+
+def is_number(value: Any) -> bool:
+    return isinstance(value, int | float) and not isinstance(value, bool) and abs(value) < LARGEST
+
+
+def _list_of(holds: Callable[[Any], bool]) -> Callable[[Any], bool]:
+    return lambda value: isinstance(value, list | tuple) and all(map(holds, value))
+
+
+_NUMBER = Rule(is_number, "a finite number")
+_POSITIVE = Rule(lambda value: is_number(value) and value > 0, "a number above 0")
+_NOT_NEGATIVE = Rule(lambda value: is_number(value) and value >= 0, "a number, 0 or more")
+_NAME = Rule(lambda value: isinstance(value, str) and value != "", "a name in quotes")
+_OSCILLATOR = Rule(
+    lambda value: _NAME.holds(value) and oscillator_named(value)[1] < MAX_OSCILLATORS,
+    f'"PLANT" or "PLANT:INDEX", with an index under {MAX_OSCILLATORS:,}',
+)
+_RULES = {
+    "model": _NAME,
+    "gain": _NUMBER,
+    "actuate": Rule(_list_of(_NAME.holds), 'a list of names, such as ["V"]'),
+    "delay": _NOT_NEGATIVE,
+    "start_at": _NUMBER,
+    "lockstep": Rule(
+        lambda value: type(value) is int and 0 <= value <= MAX_PLANTS,
+        f"a number of plants, at most {MAX_PLANTS}",
+    ),
+    "lockstep_timeout": _POSITIVE,
+    "target": Rule(lambda value: value in TARGETS, f"one of {', '.join(TARGETS)}"),
+    "wave_step": _NUMBER,
+    "leader": _OSCILLATOR,
+    "clock_frequency": _POSITIVE,
+    "edges": Rule(_list_of(lambda edge: type(edge) is dict), "a list of {from = …, to = …} tables"),
+    "integral_time": _POSITIVE,
+    "limit": _NOT_NEGATIVE,
+    "slew": _POSITIVE,
+    "charge": _POSITIVE,
+    "charge_window": _POSITIVE,
+    "valid_for": _POSITIVE,
+    "plants": Rule(
+        lambda value: type(value) is dict and all(type(own) is dict for own in value.values()),
+        "tables named [plants.NAME]",
+    ),
+}
+_PLANT_RULES = {
+    **{own.name: _RULES[own.name] for own in fields(PlantSettings) if own.name in _RULES},
+    "offsets": Rule(_list_of(is_number), "a list of phases, one for each oscillator"),
+}
+_EDGE_RULES = {"from": _OSCILLATOR, "to": _OSCILLATOR, "weight": _NUMBER, "offset": _NUMBER}
+
+
+def nearest(word: str, choices: Iterable[str]) -> str:
+    return difflib.get_close_matches(word.lower()[:100], list(choices), n=1, cutoff=0)[0]
+
+
+def _check(entries: Mapping[str, Any], rules: Mapping[str, Rule], place: str = "") -> None:
+    for key, value in entries.items():
+        if key not in rules:
+            advice = f"The nearest valid key is '{nearest(key, rules)}'."
+            if key in _RULES:
+                advice = "It applies to all plants, so put it at the top, above the first table."
+            raise PhasesyncError(f"There is no setting {key!r}{place}. {advice}")
+        if not rules[key].holds(value):
+            hint = f" The nearest is '{nearest(str(value), TARGETS)}'." if key == "target" else ""
+            raise PhasesyncError(
+                f"'{key}'{place} must be {rules[key].wanted}, not {value!r:.60}.{hint}"
+            )
+
+
+def _edge(number: int, entries: Mapping[str, Any]) -> Edge:
+    _check(entries, _EDGE_RULES, f" in edge {number}")
+    if "from" not in entries or "to" not in entries:
+        raise PhasesyncError(f"Edge {number} needs both 'from' and 'to'.")
+    return Edge(entries["from"], entries["to"], entries.get("weight", 1), entries.get("offset", 0))
+
+
+def _plant(name: str, entries: Mapping[str, Any]) -> PlantSettings:
+    _check(entries, _PLANT_RULES, f" in [plants.{name}]")
+    return PlantSettings(**entries)
+
+
+def _check_together(settings: Settings) -> None:
+    networks = [key for key in ("edges", "leader", "clock_frequency") if getattr(settings, key)]
+    if len(networks) > 1:
+        raise PhasesyncError(
+            f"'{networks[0]}' and '{networks[1]}' each say who pulls on whom. Keep one of them."
+        )
+    if (settings.target == "wave") != (settings.wave_step is not None):
+        raise PhasesyncError(
+            "target = \"wave\" and 'wave_step', the lag between neighbours in radians, go together."
+        )
+    charges = [own.charge for own in settings.plants.values()]
+    if any([settings.charge, *charges]) != (settings.charge_window is not None):
+        raise PhasesyncError("'charge' and 'charge_window' go together. Set both, or neither.")
+    if settings.target == "scatter" and settings.gain < 0:
+        raise PhasesyncError('target = "scatter" repels already. Give a positive gain.')
+    longest_delay = max([settings.delay, *(own.delay or 0 for own in settings.plants.values())])
+    if settings.valid_for is not None and settings.valid_for <= longest_delay:
+        raise PhasesyncError("'valid_for' must exceed 'delay', or commands expire on their way.")
+
+
+def settings_from(entries: Mapping[str, Any]) -> Settings:
+    """Checked settings from a config file's keys. A value of None counts as not given."""
+    values = {key: value for key, value in entries.items() if value is not None}
+    _check(values, _RULES)
+    values["edges"] = [_edge(k, edge) for k, edge in enumerate(values.get("edges", ()), 1)]
+    values["plants"] = {name: _plant(name, own) for name, own in values.get("plants", {}).items()}
+    settings = Settings(**values)
+    _check_together(settings)
+    return settings
+
+
+def _read_toml(path: Path) -> dict[str, Any]:
+    try:
+        with path.open("rb") as file:
+            content = file.read(MAX_CONFIG_BYTES + 1)
+        if len(content) > MAX_CONFIG_BYTES:
+            raise PhasesyncError(f"{path} is over {MAX_CONFIG_BYTES >> 20} MiB. Use fewer edges.")
+        utf16 = content.startswith((b"\xff\xfe", b"\xfe\xff"))
+        return tomllib.loads(content.decode("utf-16" if utf16 else "utf-8-sig"))
+    except OSError as error:
+        raise PhasesyncError(f"Cannot read {path}: {error.strerror}.") from error
+    except UnicodeDecodeError as error:
+        raise PhasesyncError(f"{path} is not UTF-8 text. Save it as UTF-8.") from error
+    except (ValueError, RecursionError) as error:
+        raise PhasesyncError(f"{path} is not valid TOML: {error}.") from error
+
+
+def load_settings(path: Path | None, options: Mapping[str, Any]) -> Settings:
+    """The file's settings, with the options that are not None in place of its own."""
+    given = {key: value for key, value in options.items() if value is not None}
+    if path is None:
+        return settings_from(given)
+    entries = _read_toml(path)
+    if (version := entries.pop("format_version", FORMAT_VERSION)) != FORMAT_VERSION:
+        raise PhasesyncError(
+            f"{path} has format version {version!r}, and this phasesync reads version "
+            f"{FORMAT_VERSION}. Upgrade phasesync."
+        )
+    if "model" in entries:
+        raise PhasesyncError(
+            f"{path}: 'model' belongs under [plants.NAME]. Other plants use the command's MODEL."
+        )
+    try:
+        _check(entries, _RULES)
+        for own in entries.get("plants", {}).values():
+            if _NAME.holds(own.get("model")):
+                own["model"] = _model_beside(path, own["model"])
+        return settings_from({**entries, **given})
+    except PhasesyncError as error:
+        raise PhasesyncError(f"{path}: {error}") from error
+
+
+def _model_beside(config: Path, model: str) -> str:
+    folder = config.parent / model
+    return model if model in shipped_names() and not folder.exists() else str(folder)

@@ -1,0 +1,57 @@
+"""What the daemon's loop asks of whatever answers the plants, and the record of those calls."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+from controller.control.settings import Change
+from controller.wire.messages import Code, Command, Hello, Refusal, State, Welcome
+
+
+class Responder(ABC):
+    @abstractmethod
+    def join(self, hello: Hello) -> Welcome:
+        """Take in a plant, in place of any of that name, or raise Refusal and change nothing."""
+
+    @abstractmethod
+    def step(self, states: Sequence[State]) -> list[Command]:
+        """Answer one plant's state or, in lockstep, those of a whole round."""
+
+    @abstractmethod
+    def skip(self, state: State) -> None:
+        """Take in a state that gets no answer, because a newer one has arrived."""
+
+    @abstractmethod
+    def leave(self, plant: str) -> None:
+        """Forget a plant."""
+
+    def settle(self) -> None:  # noqa: B027 (optional)
+        """Do the part of a step that can wait until its replies have left."""
+
+    def adjust(self, change: Change) -> None:
+        raise Refusal(Code.FORBIDDEN, "Nothing can be changed here while it runs.")
+
+    def describe(self) -> dict[str, Any]:
+        """What `status` shows of it."""
+        return {}
+
+    def turned_since(self, plant: str) -> float | None:
+        """The angle that carries a plant's last phases to now, or None if it is not coupled."""
+        return None
+
+
+class Step(NamedTuple):
+    states: Sequence[State]
+    commands: Sequence[Command]
+
+
+class Skip(NamedTuple):
+    state: State
+
+
+class Leave(NamedTuple):
+    plant: str
+
+
+# One for each call that changes a responder. The same calls, made again, give the same commands.
+Event = Hello | Step | Skip | Leave | Change

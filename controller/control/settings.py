@@ -1,0 +1,100 @@
+"""Everything that decides the commands, apart from the models and the states."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, dataclass, field, replace
+from typing import Any
+
+TARGETS = ("in-phase", "anti-phase", "splay", "wave", "scatter")
+_LIMITS = ("limit", "slew", "charge")
+
+
+@dataclass(frozen=True)
+class Edge:
+    """`source` pulls on `sink`, until it leads it by `offset`. Both are PLANT or PLANT:INDEX."""
+
+    source: str
+    sink: str
+    weight: float = 1.0
+    offset: float = 0.0
+
+
+@dataclass(frozen=True)
+class PlantSettings:
+    """What differs for one plant."""
+
+    model: str | None = None
+    actuate: Sequence[str] | None = None
+    delay: float | None = None
+    limit: float | None = None
+    slew: float | None = None
+    charge: float | None = None
+    offsets: Sequence[float] | None = None  # each oscillator's target phase
+
+
+@dataclass(frozen=True)
+class Settings:
+    """Times are in model time and angles in radians. docs/control.md explains each."""
+
+    model: str = ""
+    gain: float = 0.05
+    actuate: Sequence[str] = ()
+    delay: float = 0.0
+    start_at: float | None = None
+    lockstep: int = 0  # plants in a round, or 0 to run free
+    lockstep_timeout: float = 10.0  # seconds
+
+    target: str = "in-phase"
+    wave_step: float | None = None
+    leader: str | None = None
+    clock_frequency: float | None = None
+    edges: Sequence[Edge] = ()
+    integral_time: float | None = None
+
+    limit: float | None = None
+    slew: float | None = None
+    charge: float | None = None
+    charge_window: float | None = None
+    valid_for: float | None = None
+
+    plants: Mapping[str, PlantSettings] = field(default_factory=dict)
+
+    def for_plant(self, name: str) -> "Settings":
+        """These settings with a plant's own in place. A plant can only tighten a limit."""
+        own = _given(vars(self.plants.get(name, PlantSettings())))
+        own.pop("offsets", None)
+        for key in _LIMITS:
+            if key in own and getattr(self, key) is not None:
+                own[key] = min(own[key], getattr(self, key))
+        return replace(self, **own)
+
+    def to_dict(self) -> dict[str, Any]:
+        """Plain values under the keys of a config file, which `settings_from` reads back."""
+        return {
+            **_given(vars(self)),
+            "actuate": list(self.actuate),
+            "edges": [
+                {"from": edge.source, "to": edge.sink, "weight": edge.weight, "offset": edge.offset}
+                for edge in self.edges
+            ],
+            "plants": {name: _given(asdict(own)) for name, own in self.plants.items()},
+        }
+
+
+@dataclass(frozen=True)
+class Change:
+    """What an operator changes while the daemon runs. None leaves a thing as it is."""
+
+    paused: bool | None = None
+    gain: float | None = None
+
+
+def _given(values: Mapping[str, Any]) -> dict[str, Any]:
+    return {key: value for key, value in values.items() if value is not None}
+
+
+def oscillator_named(name: str) -> tuple[str, int]:
+    """The plant and the index in PLANT:INDEX. A bare PLANT means its first oscillator."""
+    plant, _, index = name.rpartition(":")
+    if plant and index.isascii() and index.isdigit() and len(index) < 10:
+        return plant, int(index)
+    return name, 0

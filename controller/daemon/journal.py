@@ -1,0 +1,97 @@
+"""What the daemon tells people: a log of changes, and the answer to `status`."""
+
+from collections import Counter, deque
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+
+from controller.control.responder import Responder
+from controller.daemon.log import log
+from controller.daemon.session import SILENT, Session
+from controller.wire.messages import STATUS_IN_WORDS, Refusal, Status
+
+SURVEY_SECONDS = 0.5  # so a status that flickers makes one line, not thousands
+REPEAT_SECONDS = 10.0  # an error is logged no more often than this, for each code
+TIMED_REPLIES = 4096
+
+
+def _in_words(statuses: set[str]) -> str:
+    if statuses == {SILENT}:
+        return "silent, and out of the coupling"
+    reasons = [f"{name} ({STATUS_IN_WORDS[Status(name)]})" for name in sorted(statuses - {"ok"})]
+    return "; ".join(reasons) or "ok"
+
+
+class Journal:
+    def __init__(self, now: float):
+        self.latencies: deque[float] = deque(maxlen=TIMED_REPLIES)  # seconds, state to command
+        self._started = self._surveyed = now
+        self._errors: Counter[str] = Counter()
+        self._error_logged: dict[str, float] = {}
+        self._logged: dict[str, set[str]] = {}
+
+    def note_refusal(self, refusal: Refusal, now: float) -> None:
+        code = refusal.code.value
+        self._errors[code] += 1
+        if code not in self._error_logged or now - self._error_logged[code] > REPEAT_SECONDS:
+            self._error_logged[code] = now
+            log.warning("Refused (%s, %d so far): %s", code, self._errors[code], refusal)
+
+    def survey(self, sessions: Mapping[str, Session], now: float) -> None:
+        if now - self._surveyed < SURVEY_SECONDS:
+            return
+        self._surveyed = now
+        self._logged = {name: self._logged.get(name, {"ok"}) for name in sessions}
+        for name, session in sessions.items():
+            if statuses := session.survey(now):
+                statuses = statuses - {"ok"} or statuses
+                if statuses != self._logged[name]:
+                    self._logged[name] = statuses
+                    log.info("Plant %r: %s", name, _in_words(statuses))
+
+    def status(
+        self, sessions: Mapping[str, Session], responder: Responder, now: float
+    ) -> dict[str, Any]:
+        p50, p99, most = (
+            (1e6 * np.percentile(self.latencies, [50, 99, 100])).tolist()
+            if self.latencies
+            else [None] * 3
+        )
+        heard = [session for session in sessions.values() if not session.silent(now)]
+        return {
+            **responder.describe(),
+            "uptime": now - self._started,
+            "plants": [_plant_status(session, now) for session in sessions.values()],
+            "order_parameter": _order_parameter(heard, responder),
+            "latency_us": {"p50": p50, "p99": p99, "max": most},
+            "errors": dict(self._errors),
+        }
+
+
+def _plant_status(session: Session, now: float) -> dict[str, Any]:
+    command, silent = session.command, session.silent(now)
+    return {
+        "name": session.hello.plant,
+        "oscillators": session.hello.oscillators,
+        "dt": session.hello.dt,
+        "t": session.state.t if session.state else None,
+        "rate": 0.0 if silent else session.rate,
+        "answered": session.answered,
+        "skipped": session.skipped,
+        "status": SILENT if silent or command is None else command.status,
+        "faults": list(command.faults) if command else [],
+    }
+
+
+def _order_parameter(sessions: Iterable[Session], responder: Responder) -> float | None:
+    """|⟨e^{iθ}⟩| over the healthy oscillators."""
+    phases = [
+        np.delete(session.command.phase, np.array(session.command.faults, int)) + turned
+        for session in sessions
+        if session.command and (turned := responder.turned_since(session.hello.plant)) is not None
+    ]
+    if not sum(map(len, phases)):
+        return None
+    together = np.concatenate(phases)
+    return min(1.0, float(np.hypot(np.cos(together).mean(), np.sin(together).mean())))

@@ -1,0 +1,128 @@
+"""The daemon's ROUTER socket, and who may use it."""
+
+import errno
+import socket as posix
+from contextlib import suppress
+from pathlib import Path
+from typing import Self
+
+import zmq
+from zmq.auth.thread import ThreadAuthenticator
+
+from controller.errors import PhasesyncError
+from controller.wire.endpoints import checked_endpoint, ipc_path, is_local, is_loopback
+from controller.wire.keys import DAEMON, OPERATOR, PUBLIC, SECRET, read_public_key, use_key_pair
+from controller.wire.messages import MAX_MESSAGE_BYTES
+
+QUEUED_MESSAGES = 256  # for each peer, each way
+# A frame that is somewhat too large gets an error. Past this, ZeroMQ hangs up without reading it.
+HANG_UP_BYTES = 2 * MAX_MESSAGE_BYTES
+
+
+class _AllowList:
+    def __init__(self, folder: Path):
+        files = [path for path in folder.glob(f"*{PUBLIC}") if path.stem != DAEMON]
+        self.names = {read_public_key(path): path.stem for path in files}
+        if not self.names:
+            raise PhasesyncError(
+                f"{folder} holds no plant's {PUBLIC} file, so nobody could connect. "
+                f"Run: phasesync keys {folder}"
+            )
+
+    def callback(self, _domain: str, key: bytes) -> bool:
+        return key in self.names
+
+
+def _busy(endpoint: str) -> PhasesyncError:
+    return PhasesyncError(
+        f"Cannot bind {endpoint}: the address is already in use, perhaps by another daemon. "
+        "Stop that one, or choose another endpoint with --bind."
+    )
+
+
+def _check_ipc_path(endpoint: str) -> None:
+    """ZeroMQ would delete whatever is at the path, a live daemon's socket included."""
+    path = Path(ipc_path(endpoint) or "")
+    if not path.exists() and not path.is_symlink():
+        return
+    if not path.is_socket():
+        raise PhasesyncError(
+            f"Will not bind {endpoint}: that would delete {path}. Choose another path."
+        )
+    with posix.socket(posix.AF_UNIX) as knock:
+        knock.settimeout(1)
+        if knock.connect_ex(str(path)) != errno.ECONNREFUSED:
+            raise _busy(endpoint)
+
+
+class Listener:
+    """Binds on entry. `keys` is a folder from `phasesync keys`, whose public keys may connect."""
+
+    def __init__(self, endpoint: str, keys: Path | None = None, insecure: bool = False):
+        self.endpoint = checked_endpoint(endpoint)
+        if not (keys or insecure or is_local(self.endpoint)):
+            raise PhasesyncError(
+                f"Other machines could reach {endpoint}, and steer the stimulus. Make keys with "
+                "`phasesync keys DIR` and pass --keys DIR or, on a network you trust, --insecure."
+            )
+        self._keys = keys
+        self._operators: set[str] = set()
+        self._authenticator: ThreadAuthenticator | None = None
+        self._socket_file: Path | None = None
+
+    def __enter__(self) -> Self:
+        self._context = zmq.Context()
+        self.socket = self._context.socket(zmq.ROUTER)
+        self.socket.maxmsgsize = HANG_UP_BYTES
+        self.socket.hwm = QUEUED_MESSAGES
+        self.socket.linger = 0
+        self.socket.ipv6 = "[" in self.endpoint
+        try:
+            if self._keys:
+                self._require_keys(self._keys)
+            self._bind()
+        except BaseException:
+            self.__exit__()
+            raise
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        if self._authenticator:
+            self._authenticator.stop()
+        self._context.destroy()
+        if self._socket_file:
+            with suppress(OSError):
+                self._socket_file.unlink()
+
+    def _require_keys(self, folder: Path) -> None:
+        use_key_pair(self.socket, folder / f"{DAEMON}{SECRET}")
+        self.socket.curve_server = True
+        allowed = _AllowList(folder)
+        self._operators = {key.decode() for key, name in allowed.names.items() if name == OPERATOR}
+        self._authenticator = ThreadAuthenticator(self._context)
+        self._authenticator.start()
+        self._authenticator.configure_curve_callback(credentials_provider=allowed)
+
+    def _bind(self) -> None:
+        try:
+            if path := ipc_path(self.endpoint):
+                _check_ipc_path(self.endpoint)
+            self.socket.bind(self.endpoint)
+        except (zmq.ZMQError, OSError) as error:
+            if error.errno == errno.EADDRINUSE:
+                raise _busy(self.endpoint) from error
+            raise PhasesyncError(
+                f"Cannot bind {self.endpoint}: {error.strerror}. Give an address of this "
+                "machine, or a path in a folder that you can write to."
+            ) from error
+        self._socket_file = Path(path) if path and path[0] not in "@*" else None
+        self.endpoint = self.socket.getsockopt_string(zmq.LAST_ENDPOINT)
+
+    def is_operator(self, frame: zmq.Frame) -> bool:
+        """Whether a frame's sender may change settings: by its key, or else by being here."""
+        try:
+            if self._keys:
+                return frame.get("User-Id") in self._operators
+            return is_local(self.endpoint) or is_loopback(str(frame.get("Peer-Address")))
+        except zmq.ZMQError:
+            return False

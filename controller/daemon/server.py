@@ -1,0 +1,177 @@
+"""The daemon's loop."""
+
+import gc
+import os
+import signal
+import time
+from collections.abc import Callable, Sequence
+from typing import Any, Protocol
+
+import msgpack
+import zmq
+
+from controller.control.config import is_number
+from controller.control.responder import Event, Responder
+from controller.control.settings import Change
+from controller.daemon.desk import Desk
+from controller.daemon.listener import Listener
+from controller.daemon.lockstep import Lockstep
+from controller.daemon.log import log
+from controller.wire.codec import Message
+from controller.wire.messages import Code, Refusal
+
+TICK_SECONDS = 0.05  # how often timeouts and signals are looked at
+CATCH_UP_SECONDS = 0.002  # for so long a backlog is read before its newest states are answered
+
+# pyzmq's enums and its Python wrapper round `send` cost microseconds each time.
+_MORE, _EVENTS, _READABLE = int(zmq.SNDMORE), int(zmq.EVENTS), int(zmq.POLLIN)
+_send: Callable[..., Any] = zmq.backend.Socket.send
+
+
+class Tap(Protocol):
+    """Runs on the loop's thread after the reply has left, so it must be quick and never block."""
+
+    def see(self, event: Event) -> None:
+        """Nothing in `event` changes afterwards, so it may be kept."""
+
+    def tick(self, server: "Server", now: float) -> None:
+        """Called every TICK_SECONDS. `now` is on the clock of State.arrival."""
+
+
+class Server:
+    """Serves `responder` on a bound listener, until `stop` or a signal.
+
+    `requests` maps further message types to `handler(peer, message)`, which may raise Refusal.
+    """
+
+    def __init__(
+        self,
+        listener: Listener,
+        responder: Responder,
+        *,
+        lockstep: Lockstep | None = None,
+        taps: Sequence[Tap] = (),
+        busy_poll: bool = False,
+    ):
+        self.listener, self.responder, self.taps = listener, responder, list(taps)
+        self.requests: dict[str, Callable[[bytes, Message], None]] = {"status": self._report}
+        self.desk = Desk(responder, lockstep, self.send, self._tell)
+        self._lockstep, self._busy_poll = lockstep, busy_poll
+        self._socket = listener.socket
+        self._socket.rcvtimeo = round(1000 * TICK_SECONDS)
+        self._stopping = False
+
+    def run(self, on_ready: Callable[[], None] = lambda: None) -> None:
+        """`on_ready` is called once a signal would end the loop cleanly."""
+        signals = (signal.SIGINT, signal.SIGTERM)
+        former = [signal.signal(number, lambda *_: self.stop()) for number in signals]
+        gc.collect()
+        gc.freeze()  # what exists by now is never scanned again, so no collection takes long
+        try:
+            on_ready()
+            self._loop()
+        finally:
+            for number, handler in zip(signals, former, strict=True):
+                signal.signal(number, handler)
+
+    def stop(self) -> None:
+        self._stopping = True
+
+    def _loop(self) -> None:
+        next_tick, backlog = 0.0, False
+        while not self._stopping:
+            # Looking for a newer state takes time, so the loop does it only once it is behind.
+            if backlog:
+                self._catch_up()
+            elif self._busy_poll:
+                os.sched_yield()
+            else:
+                self._receive()
+            self.desk.answer()
+            self.responder.settle()
+            if (now := time.perf_counter()) >= next_tick:
+                next_tick = now + TICK_SECONDS
+                self.desk.review(now)
+                for tap in self.taps:
+                    tap.tick(self, now)
+            backlog = self._readable()
+
+    def _readable(self) -> bool:
+        events: Any = self._socket.get(_EVENTS)
+        return bool(events & _READABLE)
+
+    def _catch_up(self) -> None:
+        deadline = time.perf_counter() + CATCH_UP_SECONDS
+        self._receive()
+        while self._readable() and time.perf_counter() < deadline:
+            self._receive()
+
+    def _receive(self) -> None:
+        try:
+            peer = self._socket.recv()
+        except zmq.Again:
+            return
+        now = time.perf_counter()
+        frame = self._socket.recv(copy=False)
+        try:
+            if frame.more:
+                self._socket.recv_multipart(copy=False)
+                raise Refusal(Code.BAD_MESSAGE, "A message must be one frame, from a DEALER.")
+            if (message := self.desk.take(peer, frame.bytes, now)) is not None:
+                self._serve_request(peer, message, frame)
+        except Refusal as refusal:
+            self.desk.refuse(peer, refusal)
+
+    def _serve_request(self, peer: bytes, message: Message, frame: zmq.Frame) -> None:
+        kind = message.get("type")
+        if kind == "set":
+            if not self.listener.is_operator(frame):
+                raise Refusal(
+                    Code.FORBIDDEN,
+                    "Only an operator may change settings: one with the operator key or, "
+                    "where no keys are in use, one on the daemon's machine.",
+                )
+            self._change(_read_change(message))
+            self._report(peer, message)
+        elif type(kind) is str and kind in self.requests:
+            self.requests[kind](peer, message)
+        else:
+            raise Refusal(Code.BAD_MESSAGE, "'type' must be a string: hello, state or bye.")
+
+    def _change(self, change: Change) -> None:
+        self.responder.adjust(change)
+        self._tell(change)
+        if change.paused is not None:
+            log.info("Paused" if change.paused else "Resumed")
+        if change.gain is not None:
+            log.info("The gain is now %g", change.gain)
+
+    def _report(self, peer: bytes, _: Message) -> None:
+        self.send(
+            peer, msgpack.packb({"type": "status", **self.status()}, unicode_errors="replace")
+        )
+
+    def status(self) -> dict[str, Any]:
+        return {
+            "endpoint": self.listener.endpoint,
+            "lockstep": self._lockstep.size if self._lockstep else 0,
+            **self.desk.journal.status(
+                self.desk.roster.by_name, self.responder, time.perf_counter()
+            ),
+        }
+
+    def send(self, peer: bytes, frame: bytes) -> None:
+        """Never blocks: a ROUTER drops what a peer has no room for."""
+        _send(self._socket, peer, _MORE)
+        _send(self._socket, frame)
+
+    def _tell(self, event: Event) -> None:
+        for tap in self.taps:
+            tap.see(event)
+
+
+def _read_change(message: Message) -> Change:
+    paused, gain = message.get("paused"), message.get("gain")
+    if not isinstance(paused, bool | None) or not (gain is None or is_number(gain)):
+        raise Refusal(Code.BAD_MESSAGE, "'paused' must be a boolean, and 'gain' a finite number.")
+    return Change(paused, None if gain is None else float(gain))

@@ -1,0 +1,82 @@
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from controller.wire.endpoints import DEFAULT_ENDPOINT
+from phasesync.console import warn
+from phasesync.wire_options import Bind, Insecure, Keys
+
+PHASE_ONLY = (
+    "{} has not learned what a stimulus does, so it serves the phase alone, and every command is "
+    "zero. To control with it, record with `phasesync probe` and train on that."
+)
+
+
+def command(
+    model: Annotated[str, typer.Argument(help="A model folder or a shipped name.")],
+    bind: Bind = DEFAULT_ENDPOINT,
+    gain: Annotated[
+        float | None, typer.Option(help="The coupling strength ε, per model time. Default: 0.05.")
+    ] = None,
+    lockstep: Annotated[
+        int | None, typer.Option(help="Wait for a state from this many plants, then answer all.")
+    ] = None,
+    lockstep_timeout: Annotated[
+        float | None, typer.Option(help="Seconds that a round waits for a plant. Default: 10.")
+    ] = None,
+    actuate: Annotated[
+        str | None, typer.Option(help="Drive only these channels, as in V or V,m.")
+    ] = None,
+    limit: Annotated[float | None, typer.Option(help="The largest size of a command.")] = None,
+    delay: Annotated[
+        float | None, typer.Option(help="From a state to its stimulus, in model time.")
+    ] = None,
+    start_at: Annotated[
+        float | None, typer.Option(help="Command zero until a plant's clock reaches this.")
+    ] = None,
+    config: Annotated[
+        Path | None, typer.Option(help="A TOML file of settings. Options override it.")
+    ] = None,
+    keys: Keys = None,
+    insecure: Insecure = False,
+    busy_poll: Annotated[
+        bool, typer.Option("--busy-poll", help="Poll without sleeping. Takes a whole core.")
+    ] = False,
+    cpu: Annotated[str | None, typer.Option(help="Run only on these CPUs, as in 2,3.")] = None,
+    realtime: Annotated[
+        bool, typer.Option("--realtime", help="Ask for real-time priority.")
+    ] = False,
+) -> None:
+    """Run the daemon: read the plants' phases, and command the stimulus that couples them."""
+    from controller.control.config import load_settings
+    from controller.control.controller import Controller
+    from controller.daemon.listener import Listener
+    from controller.daemon.lockstep import Lockstep
+    from controller.daemon.log import background_log
+    from controller.daemon.realtime import pin_to, raise_priority
+    from controller.daemon.server import Server
+
+    options = {
+        "model": model,
+        "gain": gain,
+        "lockstep": lockstep,
+        "lockstep_timeout": lockstep_timeout,
+        "actuate": None if actuate is None else [name.strip() for name in actuate.split(",")],
+        "limit": limit,
+        "delay": delay,
+        "start_at": start_at,
+    }
+    settings = load_settings(config, options)
+    listener = Listener(bind, keys, insecure)
+    controller = Controller(settings)
+    for name in controller.phase_only_models():
+        warn(PHASE_ONLY.format(name))
+    if cpu is not None:
+        pin_to(cpu)
+    if realtime and (warning := raise_priority()):
+        warn(warning)
+    rounds = Lockstep(settings.lockstep, settings.lockstep_timeout) if settings.lockstep else None
+    with background_log(), listener:
+        server = Server(listener, controller, lockstep=rounds, busy_poll=busy_poll)
+        server.run(lambda: print(f"Serving {model} on {listener.endpoint}", flush=True))

@@ -1,0 +1,66 @@
+from contextlib import closing
+from typing import Annotated, Any
+
+import typer
+
+from controller.errors import PhasesyncError
+from controller.wire.connection import Connection
+from controller.wire.endpoints import DEFAULT_ENDPOINT
+from controller.wire.messages import STATUS_IN_WORDS
+from phasesync.console import AsJson, print_json, print_table
+from phasesync.wire_options import Connect, Key
+
+TIMEOUT_SECONDS = 3.0
+LISTED_FAULTS = 8
+
+
+def _faults(plant: dict[str, Any]) -> str:
+    listed, more = plant["faults"][:LISTED_FAULTS], plant["faults"][LISTED_FAULTS:]
+    return " ".join(map(str, listed)) + (f" and {len(more)} more" if more else "")
+
+
+def _show(status: dict[str, Any]) -> None:
+    latency = status["latency_us"]
+    summary = {
+        "model": status.get("model"),
+        "mode": f"lockstep of {status['lockstep']}" if status["lockstep"] else "free-running",
+        "stimulus": "paused" if status.get("paused") else "on",
+        "gain": status.get("gain"),
+        "order parameter": status["order_parameter"],
+        **{f"latency {name}, µs": value for name, value in latency.items()},
+        **{f"refused: {code}": count for code, count in status["errors"].items()},
+    }
+    print_table(["daemon", status["endpoint"]], list(summary.items()))
+    print()
+    keys = ("name", "oscillators", "rate", "skipped", "status")
+    print_table(
+        ["plant", "oscillators", "states a second", "skipped", "status", "at fault"],
+        [[*(plant[key] for key in keys), _faults(plant)] for plant in status["plants"]],
+    )
+    for name, meaning in STATUS_IN_WORDS.items():
+        if name != "ok" and any(plant["status"] == name for plant in status["plants"]):
+            print(f"{name}: {meaning}")
+
+
+def command(
+    connect: Connect = DEFAULT_ENDPOINT,
+    pause: Annotated[bool, typer.Option("--pause", help="Command zero until --resume.")] = False,
+    resume: Annotated[bool, typer.Option("--resume", help="End a pause.")] = False,
+    gain: Annotated[float | None, typer.Option(help="Change the gain.")] = None,
+    key: Key = None,
+    as_json: AsJson = False,
+) -> None:
+    """Show what a running daemon is doing, or pause it, resume it or change its gain."""
+    if pause and resume:
+        raise PhasesyncError("Give --pause or --resume, not both.")
+    request: dict[str, Any] = {"type": "status"}
+    if pause or resume or gain is not None:
+        request = {"type": "set", "paused": pause if pause or resume else None, "gain": gain}
+    with closing(Connection(connect, key)) as connection:
+        status = connection.ask(request, TIMEOUT_SECONDS)
+    if status.pop("type", None) != "status":
+        raise PhasesyncError(f"What answers at {connect} is not a daemon. Check the endpoint.")
+    if as_json:
+        print_json(status)
+    else:
+        _show(status)

@@ -1,0 +1,62 @@
+"""Run phasesync's commands as child processes that never outlive their parent."""
+
+import ctypes
+import signal
+import subprocess
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any, NamedTuple
+
+from controller.errors import PhasesyncError
+
+FREE_PORT = "tcp://127.0.0.1:*"
+EXIT_SECONDS = 5.0
+_PR_SET_PDEATHSIG = 1
+
+
+def _tie_to_parent() -> Any:
+    """A `preexec_fn` by which Linux kills the child even if the parent is killed outright."""
+    if sys.platform != "linux":
+        return None
+    prctl = ctypes.CDLL(None).prctl
+    return lambda: prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
+
+
+@contextmanager
+def running_module(module: str, *arguments: object, **options: Any) -> Iterator[subprocess.Popen]:
+    """`python -m module arguments`, stopped when the block ends. `options` go to Popen."""
+    line = [sys.executable, "-P", "-m", module, *map(str, arguments)]
+    with subprocess.Popen(line, text=True, preexec_fn=_tie_to_parent(), **options) as process:
+        try:
+            yield process
+        finally:
+            process.terminate()
+            try:
+                process.wait(EXIT_SECONDS)
+            except subprocess.TimeoutExpired:
+                process.kill()
+
+
+class Daemon(NamedTuple):
+    endpoint: str
+    process: subprocess.Popen
+
+
+@contextmanager
+def running_listener(module: str, *arguments: object, **options: Any) -> Iterator[Daemon]:
+    """A child whose first line of output ends with the endpoint that it has bound."""
+    with running_module(module, *arguments, stdout=subprocess.PIPE, **options) as process:
+        words = process.stdout.readline().split() if process.stdout else []
+        if not words:
+            cause = process.stderr.read() if process.stderr else ""
+            raise PhasesyncError(f"The daemon did not start. {cause}".strip())
+        yield Daemon(words[-1], process)
+
+
+@contextmanager
+def running_daemon(*arguments: object, **options: Any) -> Iterator[Daemon]:
+    """`phasesync serve arguments`, on a free port unless they hold --bind."""
+    line = ["serve", "--bind", FREE_PORT, *arguments]
+    with running_listener("phasesync", *line, **options) as daemon:
+        yield daemon
