@@ -23,8 +23,7 @@ def cannot_write(path: Path, error: OSError) -> PhasesyncError:
 @contextmanager
 def atomic_path(path: Path) -> Iterator[Path]:
     """Yield a path to write to, which replaces `path` if the block ends well."""
-    if path.exists() and not path.is_file():
-        raise PhasesyncError(f"Cannot write {path}: it is not a plain file. Give a file's name.")
+    check_writable(path)
     draft = draft_beside(path)
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
@@ -37,3 +36,21 @@ def atomic_path(path: Path) -> Iterator[Path]:
             draft.unlink(missing_ok=True)
     except OSError as error:
         raise cannot_write(path, error) from error
+
+
+def check_place(path: Path) -> None:
+    """Refuse a path whose folder cannot be made or written in. Leaves nothing behind."""
+    try:
+        nearest = next(parent for parent in path.resolve().parents if parent.exists())
+        trial = draft_beside(nearest / "trial")
+        trial.mkdir()
+        trial.rmdir()
+    except OSError as error:
+        raise cannot_write(path, error) from error
+
+
+def check_writable(path: Path) -> None:
+    """Refuse, before any long work, a file that `atomic_path` could not write."""
+    check_place(path)
+    if path.exists() and not path.is_file():
+        raise PhasesyncError(f"Cannot write {path}: it is not a plain file. Give a file's name.")

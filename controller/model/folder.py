@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
 
-from controller.atomic import atomic_path, cannot_write, draft_beside
+from controller.atomic import atomic_path, cannot_write, check_place, draft_beside
 from controller.errors import PhasesyncError
 from controller.model.manifest import GRAPHS, MANIFEST_FILE, Manifest, damaged, read_manifest
 
@@ -69,15 +69,12 @@ def _obstacle(folder: Path) -> str | None:
 
 def check_destination(folder: Path) -> None:
     """Refuse, before any long work, a place where a model cannot go or would destroy something."""
+    check_place(folder)
     try:
         if obstacle := _obstacle(folder):
             raise PhasesyncError(
                 f"Will not overwrite {folder}: {obstacle}. Name a new folder, or move that away."
             )
-        nearest = next(parent for parent in folder.resolve().parents if parent.exists())
-        trial = draft_beside(nearest / "model")
-        trial.mkdir()
-        trial.rmdir()
     except OSError as error:
         raise cannot_write(folder, error) from error
 
