@@ -30,12 +30,16 @@ class Candidate:
 def autocorrelation(tape: Tape, scale: float, lags: int) -> tuple[Array, float]:
     """The correlation at lags of `scale / POINTS`, and the power, of the band around `scale`."""
     strip = strip_of(tape.excerpts(scale, SURVEY_PERIODS), scale / POINTS, 2 * scale, lags // 2 + 1)
-    energy = np.sum(strip.values**2, axis=1, dtype=float)
+    # A second pass takes out what the first leaves of a large, smooth wander.
+    values = (strip.values - uniform_filter1d(strip.values, 2 * POINTS, axis=0)) * strip.real[
+        :, None
+    ]
+    energy = np.sum(values**2, axis=1, dtype=float)
     power = float(energy[strip.real].mean())
     # Level the loudness, so that neither an artefact nor a silence has the last word.
     real = strip.real.astype(float)
     local = uniform_filter1d(energy, 4 * POINTS) / uniform_filter1d(real, 4 * POINTS).clip(1e-3)
-    level = strip.values / np.sqrt(local.clip(0) + 0.1 * power + 1e-30)[:, None]
+    level = values / np.sqrt(local.clip(0) + 0.1 * power + 1e-30)[:, None]
     size = fft.next_fast_len(len(real) + lags, real=True)
     products = fft.irfft(np.sum(np.abs(fft.rfft(level, size, axis=0)) ** 2, axis=1), size)[:lags]
     pairs = fft.irfft(np.abs(fft.rfft(real, size)) ** 2, size)[:lags]

@@ -59,7 +59,7 @@ class Cycles:
 
     @cached_property
     def shapes(self) -> Array:
-        """Profiles without their baselines, with the components weighted by how well they repeat."""
+        """Profiles without their baselines, with components weighted by how well they repeat."""
         return self.profiles(1) * np.sqrt(self.template.weights / self.template.weights.max())
 
     @cached_property

@@ -15,6 +15,8 @@ STEADY_LENGTH = 0.19  # what lengths that vary independently by 20% give
 STEADY_PRODUCT = 0.026  # of the two: both near their limits is too like noise
 CLOCKWORK_LENGTH = 0.035  # enough alone
 RICH_WAVE_LENGTH = 0.1  # enough with a waveform that no narrow band of noise could make
+RICH_WAVE_SHARE = 0.6  # of the power in the first harmonic, at most
+PLAIN_WAVE_SHARE = 0.9  # at least
 LEAST_COHERENCE = 0.36  # noise in a band 40% wide has about 0.22
 ENOUGH_PAIRS = 10  # with fewer, noise passes by chance unless every cycle is a near copy
 NEAR_COPY = 0.95
@@ -58,14 +60,16 @@ def is_rhythmic(cycles: Cycles) -> bool:
     if len(length_steps) < 2:
         return False
     size, length = np.median(size_steps), np.median(length_steps)
+    alike = np.median(cycles.likeness[cycles.audible]) > NEAR_COPY
     if len(length_steps) < ENOUGH_PAIRS:
-        alike = np.median(cycles.likeness[cycles.audible]) > NEAR_COPY
         return bool(alike and (length < CLOCKWORK_LENGTH or max(size, length) < STEADY_SIZE / 2))
-    doubt = 1 - 2 / np.sqrt(len(length_steps))  # medians of few values are often low by chance
+    # Medians of few values are often low by chance.
+    doubt = max(1 - 2 / np.sqrt(len(length_steps)), 0.6)
+    rich = fundamental_share(cycles) < RICH_WAVE_SHARE
     return bool(
         (size < STEADY_SIZE and length < STEADY_LENGTH and size * length < STEADY_PRODUCT * doubt)
         or length < CLOCKWORK_LENGTH * doubt
-        or (length < RICH_WAVE_LENGTH * doubt and fundamental_share(cycles) < 0.6)
+        or (rich and length < (STEADY_LENGTH if alike else RICH_WAVE_LENGTH) * doubt)
         or (length < STEADY_LENGTH * doubt and _coherence(cycles) > LEAST_COHERENCE)
     )
 
@@ -74,4 +78,4 @@ def waxes_and_wanes(cycles: Cycles) -> bool:
     """Whether the rhythm is a plain wave whose size varies as that of resonant noise does."""
     sizes = cycles.sizes[cycles.good]
     varies = sizes.std() > 0.35 * sizes.mean() and np.median(_steps(cycles)[0]) > 0.08
-    return bool(varies and fundamental_share(cycles) > 0.9)
+    return bool(varies and fundamental_share(cycles) > PLAIN_WAVE_SHARE)

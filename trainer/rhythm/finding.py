@@ -9,7 +9,7 @@ from controller.arrays import Array
 from trainer.recording import Recording
 from trainer.rhythm import wording
 from trainer.rhythm.cycles import BRIEF, Cycles
-from trainer.rhythm.dynamics import CLEAN_LIKENESS, cycles_are_chaotic, dies_out, peaks_are_chaotic
+from trainer.rhythm.dynamics import cycles_are_chaotic, dies_out, peaks_are_chaotic
 from trainer.rhythm.evidence import waxes_and_wanes
 from trainer.rhythm.hum import hum_period, without_hum
 from trainer.rhythm.period import follow_rhythm
@@ -17,6 +17,9 @@ from trainer.rhythm.phases import left_out, sample_phases
 from trainer.rhythm.result import Rhythm
 from trainer.rhythm.tape import Tape, tape_of
 from trainer.rhythm.trials import MANY_TRIALS, majority, unlike_periods
+
+MOST_ARTEFACTS = 0.25  # of the samples
+PATCHY = 0.15  # of the samples left out: the rest may be the orderly spells of chaos
 
 
 def find_rhythm(recording: Recording) -> Rhythm:
@@ -29,6 +32,9 @@ def find_rhythm(recording: Recording) -> Rhythm:
             return replace(rhythm, warnings=[wording.hum(recording, hum), *rhythm.warnings])
     tape = tape_of(recording.trajectories)
     cycles = follow_rhythm(tape, tape)
+    if not cycles:  # long and violent artefacts may have drowned it
+        tamed = tape_of(recording.trajectories, MOST_ARTEFACTS)
+        cycles = follow_rhythm(tamed, tamed)
     return _describe(recording, cycles) if cycles else _without_rhythm(recording, tape)
 
 
@@ -55,23 +61,26 @@ def _describe(recording: Recording, found: Cycles) -> Rhythm:
         variation=cycles.variation,
         left_out=left_out(cycles, phases, ~kept),
         strays=np.flatnonzero(~kept).tolist(),
-        refusal=_refusal(recording, found, cycles, trials, count),
     )
+    rhythm = replace(rhythm, refusal=_refusal(recording, rhythm, cycles, trials))
     return replace(rhythm, warnings=_warnings(recording, rhythm, cycles))
 
 
-def _refusal(
-    recording: Recording, found: Cycles, cycles: Cycles, trials: Array, count: int
-) -> str | None:
-    """`cycles` are those of `found` that do not belong to strays."""
+def _refusal(recording: Recording, rhythm: Rhythm, cycles: Cycles, trials: Array) -> str | None:
     if dies_out(cycles):
         return wording.ringing(recording)
-    untidy = np.quantile(found.likeness[found.audible], 0.25) < CLEAN_LIKENESS
-    if cycles_are_chaotic(found) or (untidy and peaks_are_chaotic(found.tape)):
+    unexplained = sum(gap.stop - gap.start for gap in rhythm.left_out if gap.reason != "silence")
+    patchy = unexplained > PATCHY * cycles.tape.lengths.sum()
+    if cycles_are_chaotic(cycles) or (patchy and peaks_are_chaotic(cycles.tape)):
         return wording.chaos(recording)
     if periods := unlike_periods(cycles, trials):
         return wording.unlike_trials(recording, periods)
-    return wording.too_few_cycles(recording, count) if count < wording.LEAST_CYCLES else None
+    spells = len(cycles.runs(cycles.good))
+    if unexplained > rhythm.cycles * cycles.period and rhythm.cycles < BRIEF * spells:
+        return wording.only_spells(recording)
+    if rhythm.cycles < wording.LEAST_CYCLES:
+        return wording.too_few_cycles(recording, rhythm.cycles)
+    return None
 
 
 def _warnings(recording: Recording, rhythm: Rhythm, cycles: Cycles) -> list[str]:

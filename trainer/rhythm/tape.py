@@ -100,15 +100,18 @@ def spread(count: int, most: int) -> Array:
     return np.linspace(0, count - 1, min(count, most)).round().astype(int)
 
 
-def tape_of(trajectories: Sequence[Array]) -> Tape:
-    """Channels on one scale, with wild values clipped, and many channels reduced to a few."""
+def tape_of(trajectories: Sequence[Array], wild_share: float = 0.01) -> Tape:
+    """Channels on one scale, and many channels reduced to a few.
+
+    Up to `wild_share` of the samples are clipped, if they lie far outside the range of the rest.
+    """
     lengths = np.array([len(trajectory) for trajectory in trajectories])
     random = np.random.default_rng(0)  # an even stride could fall in step with the rhythm
     share = min(1.0, SURVEY_SAMPLES / lengths.sum())
     survey = np.concatenate(
         [x[random.integers(len(x), size=int(share * len(x)) + 1)] for x in trajectories]
     ).astype(float)
-    low, high = np.quantile(survey, [0.005, 0.995], axis=0)
+    low, high = np.quantile(survey, [wild_share / 2, 1 - wild_share / 2], axis=0)
     margin = np.where(high > low, 3 * (high - low), np.inf)
     low, high = low - margin, high + margin
     survey = survey.clip(low, high)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from controller.arrays import Array
-from trainer.rhythm.cycles import BINS, Cycles
+from trainer.rhythm.cycles import Cycles
 from trainer.rhythm.period import choose_period, follow_rhythm
 from trainer.rhythm.tape import Tape, spread
 
@@ -31,10 +31,11 @@ def settled(cycles: Cycles) -> Array:
     ends = cycles.only(late)
     profiles, lengths = ends.profiles(None), np.log(ends.lengths)
     usual = np.median(profiles[spread(len(ends), 2000)], axis=0)
-    size = np.sqrt(BINS * usual.var(axis=0).sum())
+    # The median over the cycle ignores a narrow spike that one sampling caught and another missed.
+    distances = np.median(np.linalg.norm(profiles - usual, axis=2), axis=1)
     agrees = np.ones(count, dtype=bool)
     for departures, limit in (
-        (np.linalg.norm(profiles - usual, axis=(1, 2)) / size, STRAY_DISTANCE),
+        (distances / np.sqrt(usual.var(axis=0).sum()), STRAY_DISTANCE),
         (np.abs(lengths - np.median(lengths)), STRAY_PERIOD),
     ):
         limit = max(limit, STRAY_MARGIN * np.quantile(departures, 0.4))

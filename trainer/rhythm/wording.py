@@ -25,6 +25,14 @@ def no_rhythm(recording: Recording) -> str:
     )
 
 
+def only_spells(recording: Recording) -> str:
+    return (
+        f"{recording.name} has no rhythm that lasts: a few like cycles come now and then, as they do "
+        "in chaos or noise, and most of it is irregular.\nChoose a steady stretch with --start and "
+        "--stop, or the steady trials with --trials."
+    )
+
+
 def too_few_cycles(recording: Recording, cycles: int) -> str:
     return (
         f"{recording.name} holds about {cycles} cycles, which is too few: training needs at least "
@@ -42,8 +50,8 @@ def ringing(recording: Recording) -> str:
 
 def chaos(recording: Recording) -> str:
     return (
-        f"{recording.name} looks like chaos, not a limit cycle: its cycles never repeat, and nearby "
-        "states drift apart.\nA chaotic oscillator has no asymptotic phase. Record it at "
+        f"{recording.name} looks like chaos, not a limit cycle: its cycles never repeat, and "
+        "nearby states drift apart.\nA chaotic oscillator has no asymptotic phase. Record it at "
         "parameters where it is periodic."
     )
 

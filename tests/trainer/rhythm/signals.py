@@ -53,8 +53,8 @@ WAVES = {
 def slow_noise(random, samples, scale):
     """Unit Gaussian noise with nothing faster than `scale` samples."""
     sections = signal.butter(2, 2 / scale, output="sos")
-    noise = signal.sosfilt(sections, random.standard_normal(samples + 3 * int(scale)))[-samples:]
-    return noise / noise.std()
+    noise = signal.sosfilt(sections, random.standard_normal(samples + 20 * int(scale)))
+    return noise[-samples:] / noise.std()
 
 
 def lifelike(random, kind, cycles=80, period=100, variation=0.08, noise=0.1, wander=1.0, drift=0.1):
