@@ -1,11 +1,14 @@
 """The options of the commands that simulate oscillators, and how their text is read."""
 
 import math
+from fractions import Fraction
 from typing import Annotated
 
 import typer
 
 from controller.errors import PhasesyncError
+
+MAX_AXIS_LENGTH = 1000
 
 
 def positive(value: float | None) -> float | None:
@@ -50,7 +53,10 @@ DynamicNoise = Annotated[
         "or m=0.01,h=0.01,n=0.01 for channel noise.",
     ),
 ]
-Seed = Annotated[int, typer.Option(min=0, help="The same seed gives the same random numbers.")]
+Tick = Annotated[
+    float | None,
+    typer.Option(callback=positive, help="A tick. Default: about a hundredth of the period."),
+]
 
 
 def names(text: str) -> list[str]:
@@ -112,3 +118,18 @@ def level(text: str, option: str) -> float | dict[str, float]:
     if others or size < 0:
         raise PhasesyncError(f"{option} takes one number that is not negative, or NAME=SIZE,….")
     return size
+
+
+def axis(text: str, option: str) -> list[float]:
+    """`A,B,C`, or `FIRST:LAST:COUNT` for evenly spaced values."""
+    if ":" not in text:
+        return numbers(text, option) if text else []
+    parts = [number for part in text.split(":") for number in numbers(part, option)]
+    if "," in text or len(parts) != 3 or parts[2] % 1 or not 2 <= parts[2] <= MAX_AXIS_LENGTH:
+        raise PhasesyncError(
+            f"{option} takes A,B,C, or FIRST:LAST:COUNT with a whole COUNT from 2 to "
+            f"{MAX_AXIS_LENGTH}, and was given {text!r}."
+        )
+    # Exact fractions, so that the middle of -0.1:0.1:7 is zero.
+    first, last, count = Fraction(str(parts[0])), Fraction(str(parts[1])), int(parts[2])
+    return [float(first + (last - first) * k / (count - 1)) for k in range(count)]

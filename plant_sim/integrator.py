@@ -14,28 +14,40 @@ TOLERANCE = 1e-9  # of one step, in units of each channel's scale
 ESCAPE = 1e4  # scales from the start; a state further than this has diverged
 SHORTEST_STEP = 1e-4  # of the time asked for; needing less again and again is a blow-up
 PATIENCE = 2000  # such steps before an oscillator is given up
+FEW = 3  # up to this many oscillators are faster one by one, as plain numbers
+
+_STAGES = list(enumerate(DOP853.A))[1:]
+_RESULTS = np.array([DOP853.B, DOP853.E5[:-1], DOP853.E3[:-1]])  # the step, and two errors of it
+
+
+def _changes(system: System, x: Array, step: Array, push: Array) -> Array:
+    """[3, *x.shape]: a step's change of x, and its two error estimates. Channels come first."""
+    field, parameters = system.field, system.parameters
+    slopes = np.zeros((DOP853.n_stages, *x.shape))
+    flat = slopes.reshape(len(slopes), -1)
+    slopes[0] = field(x, **parameters)
+    # The push is constant, so its share of each stage is known beforehand.
+    pushed = x + np.multiply.outer(DOP853.C, step * push)
+    for stage, weights in _STAGES:
+        slopes[stage] = field(
+            pushed[stage] + step * weights.dot(flat).reshape(x.shape), **parameters
+        )
+    changes = _RESULTS.dot(flat).reshape(3, *x.shape)
+    changes[0] += push
+    return np.asarray(step * changes)
 
 
 def _try_step(
     system: System, states: Array, steps: Array, push: Array, scale: Array
 ) -> tuple[Array, Array]:
     """The states a step later, and each one's estimated error in units of `scale`."""
-    # Channels first, as the field wants them. A lone oscillator is faster as plain numbers.
-    lone = len(states) == 1
-    x, push, step = (states[0], push[0], steps[0]) if lone else (states.T.copy(), push.T, steps)
-    system = system.of(0) if lone else system
-    slopes = np.empty((DOP853.n_stages, *x.shape))
-    flat = slopes.reshape(len(slopes), -1)
-    for stage, weights in enumerate(DOP853.A):
-        point = x + step * (weights[:stage] @ flat[:stage]).reshape(x.shape)
-        slopes[stage] = system.field(point, **system.parameters)
-        slopes[stage] += push
-    change, fifth, third = (
-        (weights[: len(flat)] @ flat).reshape(-1, len(states)).T * steps[:, None]
-        for weights in (DOP853.B, DOP853.E5, DOP853.E3)
-    )
-    fifth, third = np.abs(fifth / scale).max(axis=1), np.abs(third / scale).max(axis=1)
-    return states + change, fifth * fifth / (np.hypot(fifth, 0.1 * third) + 1e-300)
+    if len(states) <= FEW:
+        each = [_changes(system.of(k), states[k], steps[k], push[k]) for k in range(len(states))]
+        changes = np.array(each).swapaxes(0, 1)
+    else:
+        changes = _changes(system, states.T.copy(), steps, push.T.copy()).swapaxes(1, 2)
+    fifth, third = np.abs(changes[1:] / scale).max(axis=2)
+    return states + changes[0], fifth * fifth / (np.hypot(fifth, 0.1 * third) + 1e-300)
 
 
 class Integrator:

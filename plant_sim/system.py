@@ -45,7 +45,10 @@ class System:
             for name, value in self.parameters.items()
             if isinstance(value, np.ndarray)
         }
-        return self.with_parameters(chosen) if chosen else self
+        if not chosen:
+            return self
+        parameters = {**self.parameters, **chosen}
+        return System(self.name, self.field, self.channels, self.start, parameters, self.bounds)
 
     def columns(self, names: Iterable[str]) -> list[int]:
         names = list(names)

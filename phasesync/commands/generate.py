@@ -3,6 +3,7 @@ from typing import Annotated
 
 import typer
 
+from controller.atomic import check_writable
 from controller.dataset import write_dataset
 from phasesync import plant_options as options
 from phasesync.console import progress_bar
@@ -43,7 +44,7 @@ def command(
     ] = "",
     hold: Annotated[int, typer.Option(min=1, help="Samples for which the stimulus is held.")] = 4,
     parameters: options.Parameter = None,
-    seed: options.Seed = 0,
+    seed: Annotated[int, typer.Option(min=0, help="The same seed gives the same data.")] = 0,
 ) -> None:
     """Make training data from equations, by the paper's protocol."""
     from plant_sim.catalogue import find_system
@@ -64,6 +65,7 @@ def command(
         seed=seed,
     )
     equations = find_system(system).with_parameters(options.named_numbers(parameters, "--param"))
+    check_writable(out)
     with progress_bar() as progress:
         data = generate(equations, protocol, progress)
     write_dataset(out, data.x, data.dt, data.channels, data.u, data.inputs)

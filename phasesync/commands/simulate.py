@@ -1,0 +1,132 @@
+import math
+import signal
+from contextlib import suppress
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import numpy as np
+import typer
+
+from controller.arrays import Array
+from controller.client import Client
+from controller.errors import PhasesyncError
+from controller.wire.endpoints import DEFAULT_ENDPOINT
+from controller.wire.messages import MAX_OSCILLATORS
+from phasesync import plant_options as options
+from phasesync.console import AsJson, print_json, print_table, warn
+from phasesync.plant_options import not_negative, positive
+from phasesync.wire_options import Connect, Key
+
+if TYPE_CHECKING:
+    from plant_sim.plant import Plant
+
+
+def command(
+    system: options.SystemName,
+    connect: Connect = DEFAULT_ENDPOINT,
+    key: Key = None,
+    name: Annotated[str | None, typer.Option(help="This plant's name at the daemon.")] = None,
+    oscillators: Annotated[int, typer.Option(min=1, max=MAX_OSCILLATORS, help="How many.")] = 1,
+    phases: Annotated[
+        str, typer.Option(metavar="A,B", help="Where each starts, in radians. Default: at random.")
+    ] = "",
+    dt: options.Tick = None,
+    duration: Annotated[
+        float | None,
+        typer.Option(callback=positive, help="In model time. Default: until interrupted."),
+    ] = None,
+    speed: Annotated[
+        float | None,
+        typer.Option(
+            callback=positive,
+            help="Model time a second. Default: about a period, and no pacing in lockstep.",
+        ),
+    ] = None,
+    fast: Annotated[bool, typer.Option("--fast", help="Run as fast as replies come.")] = False,
+    parameters: options.Parameter = None,
+    vary: Annotated[
+        str, typer.Option(metavar="NAME=SD", help="Scatter parameters from cell to cell.")
+    ] = "",
+    observe: options.Observe = "",
+    noise: options.Noise = "0",
+    dynamic_noise: options.DynamicNoise = "0",
+    delay: Annotated[
+        float, typer.Option(callback=not_negative, help="From a command to its effect.")
+    ] = 0,
+    drop: Annotated[
+        float, typer.Option(max=1, callback=not_negative, help="The share of messages lost.")
+    ] = 0,
+    saturation: Annotated[
+        float | None, typer.Option(callback=positive, help="Clip each input at this size.")
+    ] = None,
+    seed: Annotated[int | None, typer.Option(min=0, help="Makes the run repeatable.")] = None,
+    out: Annotated[Path | None, typer.Option("--out", "-o", help="Save the run as .npz.")] = None,
+    as_json: AsJson = False,
+) -> None:
+    """Be a plant: simulate oscillators, and apply what a daemon commands."""
+    from plant_sim.catalogue import find_system
+    from plant_sim.cycle import find_cycle
+    from plant_sim.plant import Plant, Tape
+    from plant_sim.population import population, typical_cycle
+    from plant_sim.rig import TICKS_A_PERIOD, Rig, RigSettings, default_dt
+
+    if fast and speed:
+        raise PhasesyncError("--fast and --speed exclude each other. Give one of them.")
+    random = np.random.default_rng(seed)
+    values = options.per_oscillator(parameters, "--param", oscillators)
+    equations = find_system(system)
+    cells = population(equations, oscillators, values, options.named_sizes(vary, "--vary"), random)
+    # The defaults ignore --param, so that plants of one system keep the same pace.
+    nominal = find_cycle(equations)
+    tick = default_dt(nominal.period)
+    settings = RigSettings(
+        dt=dt or tick,
+        observe=options.names(observe),
+        noise=options.level(noise, "--noise"),
+        dynamic_noise=options.level(dynamic_noise, "--dynamic-noise"),
+        delay=delay,
+        saturation=saturation or math.inf,
+    )
+    starts = _start_phases(phases, oscillators, random)
+    rig = Rig(cells, typical_cycle(cells, nominal), starts, settings, random)
+    tape = Tape(rig, out) if out else None
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    with Client(
+        rig.channels, settings.dt, oscillators=oscillators, name=name, endpoint=connect, key=key
+    ) as client:
+        if not (speed or fast or client.lockstep):
+            speed = TICKS_A_PERIOD * tick
+        plant = Plant(rig, client, speed, drop, random)
+        with suppress(KeyboardInterrupt):
+            plant.run(duration or math.inf, tape)
+    _report(plant, as_json)
+
+
+def _start_phases(text: str, count: int, random: np.random.Generator) -> Array:
+    if not text:
+        return random.uniform(0, math.tau, count)
+    phases = options.numbers(text, "--phases")
+    if len(phases) != count:
+        raise PhasesyncError(
+            f"--phases gives {len(phases)} for {count} oscillators. Give one for each, "
+            "or change --oscillators."
+        )
+    return np.array(phases)
+
+
+def _report(plant: "Plant", as_json: bool) -> None:
+    rig = plant.rig
+    if diverged := np.isnan(rig.states[:, 0]).sum():
+        warn(f"{diverged} of the oscillators diverged. Lower the gain, or set a limit.")
+    counts = {
+        "t": rig.t,
+        "ticks": rig.ticks,
+        "missed_deadlines": plant.missed_deadlines if plant.speed else None,
+        "dropped": plant.dropped,
+    }
+    if as_json:
+        print_json({**counts, "statuses": plant.statuses})
+        return
+    rows = [[label.replace("_", " "), value] for label, value in counts.items()]
+    rows += [[f"ticks with status {status}", ticks] for status, ticks in plant.statuses.items()]
+    print_table(["run", "value"], rows)

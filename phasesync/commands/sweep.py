@@ -1,0 +1,129 @@
+import signal
+from collections import defaultdict
+from collections.abc import Mapping
+from contextlib import closing
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from controller.errors import PhasesyncError
+from controller.extras import require
+from phasesync import plant_options as options
+from phasesync.console import AsJson, print_json, print_table, progress_bar, warn
+from phasesync.csv_file import write_csv
+
+if TYPE_CHECKING:
+    from plant_sim.sweep.journal import Journal
+    from plant_sim.sweep.trial import Condition, Outcome, Setup
+
+
+def _axis(meaning: str) -> Any:
+    return typer.Option(metavar="VALUES", help=meaning)
+
+
+def command(
+    model: Annotated[str, typer.Argument(help="A model folder or a shipped name.")],
+    system: Annotated[
+        str, typer.Option(help="The equations to run. Default: those of a shipped model.")
+    ] = "",
+    out: Annotated[Path, typer.Option("--out", "-o", help="A folder.")] = Path("phasesync-sweep"),
+    gain: Annotated[str, _axis("ε. Default: five, up to about 0.08 ω.")] = "",
+    detuning: Annotated[str, _axis("Δω, in rad a unit of time. Default: across the tongue.")] = "",
+    delay: Annotated[str, _axis("Of the loop, in model time.")] = "0",
+    noise: Annotated[str, _axis("Of measurement, in standard deviations of the cycle.")] = "0",
+    seed: Annotated[str, _axis("Decides the start and the noise.")] = "0",
+    parameters: options.Parameter = None,
+    dt: options.Tick = None,
+    actuate: Annotated[str, typer.Option(metavar="A,B", help="As in serve.")] = "",
+    limit: Annotated[
+        float | None, typer.Option(callback=options.positive, help="As in serve.")
+    ] = None,
+    compensate: Annotated[bool, typer.Option(help="Tell the controller the delay.")] = True,
+    scheduler: Annotated[
+        str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask cluster.")
+    ] = None,
+    workers: Annotated[
+        int | None, typer.Option(min=1, help="Local processes. Default: one a core.")
+    ] = None,
+    as_json: AsJson = False,
+) -> None:
+    """Find where two oscillators lock, over a grid. VALUES is A,B,C or FIRST:LAST:COUNT."""
+    require("distributed", "sweep", "A sweep")
+    require("matplotlib", "sweep", "A sweep")
+    from phasesync.figures.canvas import save_figure
+    from phasesync.figures.tongue import tongue_figure
+    from plant_sim.sweep.grid import conditions
+    from plant_sim.sweep.journal import Journal
+    from plant_sim.sweep.trial import assemble, load_setup
+
+    setup = load_setup(
+        model,
+        system,
+        parameters=tuple(options.named_numbers(parameters, "--param").items()),
+        dt=dt,
+        actuate=tuple(options.names(actuate)),
+        limit=limit,
+        compensate=compensate,
+    )
+    grid = conditions(
+        setup.cycle.omega,
+        options.axis(gain, "--gain"),
+        options.axis(detuning, "--detuning"),
+        options.axis(delay or "0", "--delay"),
+        options.axis(noise or "0", "--noise"),
+        options.axis(seed or "0", "--seed"),
+    )
+    assemble(setup, grid[-1])  # refuses here what every worker would
+    journal = Journal(out / "journal.jsonl", setup)
+    if missing := [condition for condition in grid if condition not in journal.outcomes]:
+        _run(setup, missing, len(grid), journal, scheduler, workers)
+    outcomes = {condition: journal.outcomes[condition] for condition in grid}
+    rows = [{**key._asdict(), **value._asdict()} for key, value in outcomes.items()]
+    write_csv(out / "sweep.csv", list(rows[0]), [list(row.values()) for row in rows])
+    save_figure(
+        tongue_figure(f"Locking of {Path(setup.system).name}", outcomes), out / "tongue.png"
+    )
+    if as_json:
+        print_json({"resumed": len(grid) - len(missing), "runs": rows})
+        return
+    _summarize(outcomes)
+    print(f"\nWrote {out / 'sweep.csv'} and {out / 'tongue.png'}.")
+
+
+def _run(
+    setup: "Setup",
+    missing: list["Condition"],
+    total: int,
+    journal: "Journal",
+    scheduler: str | None,
+    workers: int | None,
+) -> None:
+    from plant_sim.sweep.cluster import run_on_dask
+
+    kept = total - len(missing)
+    stage = f"Resuming, with {kept} of {total} runs done" if kept else f"Making {total} runs"
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    runs = run_on_dask(setup, missing, scheduler, workers, warn)
+    try:
+        with progress_bar() as progress, closing(runs):
+            progress(stage, kept / total)
+            for done, (condition, outcome) in enumerate(runs, kept + 1):
+                journal.add(condition, outcome)
+                progress(stage, done / total)
+    except KeyboardInterrupt:
+        raise PhasesyncError("Interrupted. The same command resumes the sweep.") from None
+
+
+def _summarize(outcomes: Mapping["Condition", "Outcome"]) -> None:
+    """For each gain, the detunings that lock with every seed."""
+    locks: dict[tuple[float, ...], dict[float, bool]] = defaultdict(dict)
+    for (gain, detuning, delay, noise, _), outcome in outcomes.items():
+        row = locks[delay, noise, gain]
+        row[detuning] = row.get(detuning, True) and outcome.locked
+    rows = []
+    for (delay, noise, gain), row in sorted(locks.items()):
+        locked = [detuning for detuning in row if row[detuning]]
+        reach = min(locked, default=None), max(locked, default=None)
+        rows.append([delay, noise, gain, f"{len(locked)} of {len(row)}", *reach, 2 * gain])
+    print_table(["delay", "noise", "gain", "locked", "from Δω", "to Δω", "theory's 2ε"], rows)

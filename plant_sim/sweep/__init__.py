@@ -1,0 +1,1 @@
+"""Closed-loop runs over a grid of conditions."""

@@ -1,0 +1,75 @@
+"""Spread a sweep's runs over Dask workers."""
+
+import copy
+import logging
+import signal
+from collections.abc import Callable, Generator, Sequence
+from contextlib import ExitStack
+
+import dask
+from dask.system import CPU_COUNT
+from distributed import Client, KilledWorker, LocalCluster, as_completed
+from distributed.client import FutureCancelledError
+from distributed.comm import CommClosedError
+
+from controller.errors import PhasesyncError
+from plant_sim.sweep.trial import Condition, Outcome, Setup, run_trial
+
+CONNECT_SECONDS = 10
+
+
+def _local_cluster(workers: int) -> LocalCluster:
+    # Workers inherit a deafness to Ctrl-C, and so leave it to this process to close them.
+    usual = signal.signal(signal.SIGINT, signal.SIG_IGN)
+    try:
+        return LocalCluster(
+            n_workers=workers,
+            threads_per_worker=1,
+            host="127.0.0.1",
+            dashboard_address=None,
+            # The scheduler serves HTTP even with no dashboard, by default on port 8787.
+            scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},
+            silence_logs=logging.CRITICAL,
+        )
+    finally:
+        signal.signal(signal.SIGINT, usual)
+
+
+def _connect(address: str | LocalCluster) -> Client:
+    try:
+        return Client(address, timeout=CONNECT_SECONDS)
+    except (OSError, ValueError) as error:
+        raise PhasesyncError(
+            f"No Dask scheduler answers at {address}: {error}.\n"
+            "Give the address that `dask scheduler` printed, or leave out --scheduler."
+        ) from error
+
+
+def run_on_dask(
+    setup: Setup,
+    conditions: Sequence[Condition],
+    scheduler: str | None,
+    workers: int | None,
+    warn: Callable[[str], None],
+) -> Generator[tuple[Condition, Outcome], None, None]:
+    """Yield the runs as they end. Those of a worker that dies are given to another."""
+    with ExitStack() as stack:
+        stack.enter_context(dask.config.set({"distributed.worker.profile.enabled": False}))
+        local = min(workers or CPU_COUNT, len(conditions))
+        client = stack.enter_context(
+            _connect(scheduler or stack.enter_context(_local_cluster(local)))
+        )
+        if scheduler and not client.nthreads():
+            warn(f"The scheduler at {scheduler} has no workers yet. Waiting for one.")
+        # Unlike scattered data, a task's result is made again when its worker dies.
+        shared = client.submit(copy.copy, setup, pure=False)
+        runs = client.map(run_trial, [shared] * len(conditions), conditions, pure=False)
+        condition_of = dict(zip(runs, conditions, strict=True))
+        try:
+            for run in as_completed(runs):
+                yield condition_of[run], run.result()
+        except (KilledWorker, FutureCancelledError, CommClosedError, ImportError) as error:
+            raise PhasesyncError(
+                f"The Dask cluster failed: {error}\nCheck that it is up, and has this version of "
+                "phasesync. The finished runs are kept, and the same command resumes the sweep."
+            ) from error

@@ -1,0 +1,161 @@
+import csv
+import json
+import math
+import os
+import signal
+import socket
+import subprocess
+import sys
+import time
+from contextlib import ExitStack, contextmanager
+from dataclasses import replace
+
+import psutil
+import pytest
+
+from controller.errors import PhasesyncError
+from plant_sim.sweep.grid import conditions
+from plant_sim.sweep.journal import Journal
+from plant_sim.sweep.trial import Condition, Outcome, load_setup, run_trial
+
+GRID = ["stuart-landau", "--gain", "0.4", "--detuning", "-1:1:4", "--noise", "0.01"]
+GRID += ["--seed", "0,1", "--dt", "0.04"]
+RUNS = 8
+
+
+@pytest.fixture(scope="module")
+def setup():
+    return load_setup("stuart-landau", "", dt=0.04)
+
+
+@pytest.mark.parametrize("share", [-0.9, 0.5])
+def test_inside_the_tongue_the_gap_is_adlers(setup, share):
+    outcome = run_trial(setup, Condition(0.4, share * 0.8, 0, 0, 0))
+    assert outcome.locked
+    assert outcome.gap == pytest.approx(math.asin(share), abs=0.03)
+
+
+@pytest.mark.parametrize(("gain", "detuning"), [(0.4, 0.88), (0, 0)])
+def test_outside_the_tongue_nothing_locks(setup, gain, detuning):
+    assert not run_trial(setup, Condition(gain, detuning, 0, 0, 0)).locked
+
+
+def test_without_gain_the_gap_runs_at_the_detuning(setup):
+    assert run_trial(setup, Condition(0, 0.7, 0, 0, 0)).beat == pytest.approx(0.7, rel=1e-4)
+
+
+@pytest.mark.parametrize(("compensate", "gap"), [(True, 0), (False, math.pi)])
+def test_half_a_period_of_delay_locks_in_anti_phase_unless_compensated(setup, compensate, gap):
+    outcome = run_trial(replace(setup, compensate=compensate), Condition(0.4, 0, 0.59, 0, 0))
+    assert abs(outcome.gap) == pytest.approx(gap, abs=0.05)
+
+
+def test_the_default_grid_frames_the_tongue():
+    grid = conditions(0.62, [], [], [0], [0], [0])
+    assert grid[-1].gain == 0.05
+    assert -grid[0].detuning == grid[-1].detuning > 2 * 0.05
+
+
+@pytest.mark.parametrize(
+    ("axes", "cause"),
+    [
+        (([-1], [0], [0], [0], [0]), "--gain cannot be negative"),
+        (([1], [7], [0], [0], [0]), "smaller in size than ω"),
+        (([1], [0], [0], [0], [0.5]), "whole numbers"),
+        ((range(999), [0], range(999), range(999), [0]), "Split it"),
+    ],
+)
+def test_a_wrong_grid_is_refused(axes, cause):
+    with pytest.raises(PhasesyncError, match=cause):
+        conditions(5, *axes)
+
+
+def test_a_journal_outlives_a_line_cut_short(setup, tmp_path):
+    path, outcome = tmp_path / "journal", Outcome(True, 0.1, 0.2, None, 0.3, 0)
+    first, cut, last = (Condition(0.1, 0, 0, 0, seed) for seed in range(3))
+    journal = Journal(path, setup)
+    journal.add(first, outcome)
+    journal.add(cut, outcome)
+    path.write_bytes(path.read_bytes()[:-9])
+    Journal(path, setup).add(last, outcome)
+    assert Journal(path, setup).outcomes == {first: outcome, last: outcome}
+
+
+def test_a_journal_of_another_sweep_or_a_newer_version_is_refused(setup, tmp_path):
+    path = tmp_path / "journal"
+    Journal(path, setup)
+    with pytest.raises(PhasesyncError, match="another --limit"):
+        Journal(path, replace(setup, limit=1))
+    path.write_text('{"format_version": 2}')
+    with pytest.raises(PhasesyncError, match="newer"):
+        Journal(path, setup)
+
+
+@contextmanager
+def process(*arguments):
+    command = [sys.executable, "-P", "-m", *map(str, arguments)]
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+    with subprocess.Popen(command, start_new_session=True, **pipes) as child:
+        try:
+            yield child
+        finally:
+            if child.poll() is None:
+                os.killpg(child.pid, signal.SIGKILL)
+
+
+def wait_for_a_run(sweep, folder):
+    journal = folder / "journal.jsonl"
+    while not (journal.exists() and "\n" in journal.read_text()):
+        assert sweep.poll() is None, sweep.stderr.read()
+        time.sleep(0.01)
+
+
+@pytest.fixture(scope="module")
+def resumed(cli, tmp_path_factory):
+    """A local sweep, interrupted and resumed: its folder, its report and where it listened."""
+    folder = tmp_path_factory.mktemp("sweep")
+    with process("phasesync", "sweep", *GRID, "-o", folder, "--workers", 1) as sweep:
+        wait_for_a_run(sweep, folder)
+        family = [psutil.Process(sweep.pid), *psutil.Process(sweep.pid).children(recursive=True)]
+        sockets = [each for member in family for each in member.net_connections()]
+        os.killpg(sweep.pid, signal.SIGINT)  # as a terminal does
+        errors = sweep.communicate()[1]
+    assert "The same command resumes" in errors
+    assert "Traceback" not in errors
+    report = json.loads(cli("sweep", *GRID, "-o", folder, "--workers", 1, "--json").stdout)
+    return folder, report, {each.laddr.ip for each in sockets}
+
+
+def test_an_interrupted_sweep_resumes_and_finds_the_tongue(resumed):
+    folder, report, _ = resumed
+    assert 0 < report["resumed"] < RUNS
+    assert (folder / "journal.jsonl").read_text().count("\n") == RUNS  # none was run twice
+    rows = list(csv.DictReader((folder / "sweep.csv").read_text().splitlines()))
+    assert len(rows) == RUNS
+    assert all((row["locked"] == "True") == (abs(float(row["detuning"])) < 0.8) for row in rows)
+    assert (folder / "tongue.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_a_local_sweep_listens_only_on_loopback(resumed):
+    assert resumed[2] == {"127.0.0.1"}
+
+
+def test_a_cluster_that_loses_a_worker_gives_the_same_table(resumed, tmp_path):
+    with socket.create_server(("127.0.0.1", 0)) as free:
+        port = free.getsockname()[1]
+    address = f"tcp://127.0.0.1:{port}"
+    local = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
+    with ExitStack() as stack:
+        stack.enter_context(process("dask", "scheduler", "--port", port, *local))
+        worker = ["dask", "worker", address, "--nthreads", 1, "--no-nanny", *local]
+        workers = [stack.enter_context(process(*worker)) for _ in range(2)]
+        for each in workers:
+            assert any("Registered to" in line for line in each.stderr)
+        arguments = ["sweep", *GRID, "-o", tmp_path, "--scheduler", address]
+        sweep = stack.enter_context(process("phasesync", *arguments))
+        wait_for_a_run(sweep, tmp_path)
+        workers[0].kill()
+        assert (tmp_path / "journal.jsonl").read_text().count("\n") < RUNS
+        errors = sweep.communicate()[1]
+        assert sweep.returncode == 0, errors
+    assert (tmp_path / "sweep.csv").read_text() == (resumed[0] / "sweep.csv").read_text()
