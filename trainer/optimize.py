@@ -1,6 +1,9 @@
 """The two optimizers: Adam to get near a minimum, Levenberg–Marquardt to reach it."""
 
 from collections.abc import Callable, Iterable
+from contextlib import suppress
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
@@ -11,11 +14,17 @@ from torch.nn.utils import parameters_to_vector, vector_to_parameters
 from controller.arrays import Array
 
 Tick = Callable[[float], None]  # told the fraction done
-Linearization = tuple[float, Array, Array]  # the loss, JᵀJ and Jᵀr
 
 FIRST_DAMPING = 1e-3  # of the mean curvature
-LEAST_DAMPING = 1e-8  # below this, a float32 JᵀJ is rounding noise
-ATTEMPTS_A_STEP = 8
+LEAST_DAMPING = 1e-7  # below this, a float32 JᵀJ is rounding noise
+MOST_DAMPING = 1.0
+ATTEMPTS_A_STEP = 6
+TINY = 1e-30
+
+
+class Linearization(NamedTuple):
+    jacobian: Tensor  # [rows, parameters]
+    residuals: Callable[[], Tensor]  # [rows], at whatever the parameters are when it is called
 
 
 def adam(
@@ -51,45 +60,56 @@ def row_jacobian(network: nn.Sequential, rows: Tensor, read: Callable[[Tensor], 
     return jacobian
 
 
-def normal_equations(jacobian: Tensor, residuals: Tensor) -> Linearization:
-    matrix, vector = jacobian.cpu().numpy(), residuals.detach().cpu().numpy()
-    # NumPy knows that this product is symmetric, which makes it three times as fast as PyTorch's.
-    return float(vector @ vector), matrix.T @ matrix, matrix.T @ vector
-
-
 def levenberg_marquardt(
     network: nn.Module,
     linearize: Callable[[], Linearization],
-    loss: Callable[[], float],
     steps: int,
     tick: Tick,
-) -> None:
-    """Minimize a sum of squares. `linearize` may draw a new batch, which `loss` must then use."""
+    damping: float = FIRST_DAMPING,
+) -> float:
+    """Minimize a sum of squares, which `linearize` may redraw or reweigh at each step.
+
+    Returns the damping to carry on with.
+    """
     parameters = list(network.parameters())
-    damping = FIRST_DAMPING
     for step in range(steps):
-        before, curvature, gradient = linearize()
-        start = parameters_to_vector(parameters).detach()
-        for _ in range(ATTEMPTS_A_STEP):
-            move = _damped_move(curvature, gradient, damping)
-            if move is not None:
-                vector_to_parameters(start - torch.from_numpy(move).to(start), parameters)
-                with torch.no_grad():
-                    if loss() < before:
-                        damping = max(damping / 2, LEAST_DAMPING)
-                        break
-            damping *= 4
-        else:
-            vector_to_parameters(start, parameters)
-            return
+        problem = linearize()
+        with torch.no_grad():
+            damping = _descend(parameters, problem, damping)
         tick((step + 1) / steps)
+    return damping
 
 
-def _damped_move(curvature: Array, gradient: Array, damping: float) -> Array | None:
-    damped = curvature.copy()
-    damped.flat[:: len(damped) + 1] += damping * np.trace(curvature) / len(curvature)
-    try:
-        factor = scipy.linalg.cho_factor(damped.T, lower=True, overwrite_a=True, check_finite=False)
-    except np.linalg.LinAlgError:
-        return None
-    return scipy.linalg.cho_solve(factor, gradient, check_finite=False)
+def damped_factor(curvature: Array, damping: float) -> tuple[Array, bool]:
+    """Cholesky's factor, damped halfway between Levenberg's way and Marquardt's."""
+    damped, diagonal = curvature.copy(), curvature.diagonal()
+    damped.flat[:: len(damped) + 1] += damping * np.sqrt(diagonal * diagonal.mean() + TINY)
+    return scipy.linalg.cho_factor(damped.T, lower=True, overwrite_a=True, check_finite=False)
+
+
+def _descend(parameters: list[nn.Parameter], problem: Linearization, damping: float) -> float:
+    start = parameters_to_vector(parameters)
+
+    def residuals_after(move: Array) -> Array:
+        vector_to_parameters(start + torch.from_numpy(move).to(start), parameters)
+        return problem.residuals().cpu().numpy()
+
+    jacobian, before = problem.jacobian.cpu().numpy(), problem.residuals().cpu().numpy()
+    # NumPy knows that this product is symmetric, which makes it three times as fast as PyTorch's.
+    curvature = jacobian.T @ jacobian
+    gradient = before @ jacobian
+    for _ in range(ATTEMPTS_A_STEP):
+        with suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):
+            solve = partial(
+                scipy.linalg.cho_solve, damped_factor(curvature, damping), check_finite=False
+            )
+            move = -solve(gradient)
+            # Geodesic acceleration (Transtrum and Sethna, 2012): bend the step to follow the
+            # narrow valley. It takes about a fifth of the steps to the same error.
+            move -= solve((residuals_after(move) - before - jacobian @ move) @ jacobian)
+            after = residuals_after(move)
+            if after @ after < before @ before:
+                return max(damping / 3, LEAST_DAMPING)
+        damping *= 3
+    vector_to_parameters(start, parameters)
+    return min(damping, MOST_DAMPING)
