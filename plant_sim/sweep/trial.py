@@ -6,10 +6,10 @@ from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
-from controller.control.controller import Controller
-from controller.control.settings import Settings
 
 from controller.arrays import Array
+from controller.control.controller import Controller
+from controller.control.settings import Settings
 from controller.errors import PhasesyncError
 from controller.model.manifest import Manifest
 from controller.model.runtime import Model, load_model

@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from controller.errors import PhasesyncError
-from phasesync.plant_options import level, per_oscillator
+from phasesync.plant_options import axis, level, per_oscillator
 
 
 def test_parameters_may_be_shared_or_given_for_each_oscillator():
@@ -29,3 +29,14 @@ def test_any_text_is_a_usable_level_or_is_refused(text):
         read = level(text, "--noise")
         sizes = read.values() if isinstance(read, dict) else [read]
         assert all(0 <= size < math.inf for size in sizes)
+
+
+def test_an_axis_is_a_list_or_an_even_range_that_hits_zero_exactly():
+    assert axis("3,1", "--gain") == [3, 1]
+    assert axis("-0.3:0.6:4", "--detuning") == [-0.3, 0, 0.3, 0.6]
+
+
+@pytest.mark.parametrize("text", ["0:1", "0:1:0.1", "0:1:1e9", "0,1:2", "a:1:2"])
+def test_a_wrong_axis_is_refused(text):
+    with pytest.raises(PhasesyncError, match="--gain"):
+        axis(text, "--gain")

@@ -1,0 +1,84 @@
+import signal
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from controller.atomic import check_writable
+from controller.extras import installed, require
+from phasesync.console import AsJson, print_json, print_table
+from phasesync.csv_file import write_csv
+
+if TYPE_CHECKING:
+    from phasesync.demo.result import Result
+
+TABLE_ROWS = 11
+
+
+def command(
+    train: Annotated[
+        bool, typer.Option("--train", help="Make data and train a model on it first.")
+    ] = False,
+    voltage_only: Annotated[
+        bool,
+        typer.Option("--voltage-only", help="Probe, train and serve, with one noisy voltage."),
+    ] = False,
+    live: Annotated[
+        bool, typer.Option("--live", help="Run slowly, with a page to watch in the browser.")
+    ] = False,
+    out: Annotated[Path, typer.Option("--out", "-o", help="A folder.")] = Path("phasesync-demo"),
+    as_json: AsJson = False,
+) -> None:
+    """Synchronize two simulated neurons through the daemon, and compare with theory."""
+    from phasesync.demo import experiment
+    from phasesync.demo.result import read_result
+
+    if train or voltage_only:
+        require("torch", "train", "Training")
+    check_writable(out / "gap.csv")
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    model: str | Path = experiment.SYSTEM
+    if voltage_only:
+        model = experiment.train_on_probed_voltage(out)
+    elif train:
+        model = experiment.train_on_whole_states(out)
+    chosen = experiment.VOLTAGE_ONLY if voltage_only else experiment.PAPER
+    result = read_result(chosen, experiment.synchronize(chosen, model, out, live))
+    files = _save(result, out)
+    if as_json:
+        print_json({**result.summary(), "files": files})
+    else:
+        _describe(result, files)
+
+
+def _rows(result: "Result") -> list[tuple[float, ...]]:
+    return list(zip(result.gap_t.round(9), result.gap, result.theory, strict=True))
+
+
+def _save(result: "Result", folder: Path) -> list[str]:
+    files = [folder / "gap.csv"]
+    write_csv(files[0], ["t", "gap", "theory"], _rows(result))
+    if installed("matplotlib"):
+        from phasesync.figures.canvas import save_figure
+        from phasesync.figures.demo import demo_figure
+
+        files.append(folder / "demo.png")
+        save_figure(demo_figure(result), files[1])
+    return list(map(str, files))
+
+
+def _describe(result: "Result", files: list[str]) -> None:
+    from phasesync.demo.experiment import ONSET
+
+    rows, summary = _rows(result), result.summary()
+    shown = [rows[k * (len(rows) - 1) // (TABLE_ROWS - 1)] for k in range(TABLE_ROWS)]
+    print_table(["t (ms)", "true gap (rad)", "theory"], shown)
+    settled = ONSET + result.experiment.settling
+    print(
+        f"\nCoupling came on at {ONSET} ms, at a gap of {summary['first_gap']:.2f} rad.\n"
+        f"The gap stayed within {summary['furthest_from_theory']:.2g} rad of theory.\n"
+        f"From {settled:g} ms on it was {summary['locked_gap_rms']:.2g} rad rms.\n"
+        f"Wrote {' and '.join(files)}."
+    )
+    if not installed("matplotlib"):
+        print("For the figure, install matplotlib and run this again.")

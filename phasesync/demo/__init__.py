@@ -1,0 +1,1 @@
+"""The demonstrations, made of the same commands that a user would type."""

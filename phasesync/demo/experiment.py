@@ -1,0 +1,81 @@
+"""Two Hodgkin–Huxley neurons and a daemon, as three processes, and the models that they use."""
+
+import os
+import sys
+import webbrowser
+from dataclasses import dataclass
+from pathlib import Path
+
+from phasesync.daemon_process import FREE_PORT
+from phasesync.demo.processes import Processes, run
+
+SYSTEM = "hodgkin-huxley"
+ONSET = 30.4  # ms: three periods, to the next tick
+START_PHASES = (3.0, 5.5)
+LIVE_SPEED = 4  # ms a second: a spike every two and a half seconds
+PATIENCE_SECONDS = 120  # for the second plant to start on a busy machine
+NOISY_VOLTAGE = ("--observe", "V", "--noise", "V=1")
+
+
+@dataclass(frozen=True)
+class Experiment:
+    title: str
+    gain: float
+    settling: float  # ms from the onset until the neurons should be locked
+    duration: float  # ms in all
+    rig: tuple[str, ...] = ()  # options of `simulate`
+
+
+PAPER = Experiment(
+    "Two Hodgkin–Huxley neurons, coupled through the phase autoencoder", 0.05, 100, 150
+)
+VOLTAGE_ONLY = Experiment(
+    "Two Hodgkin–Huxley neurons, coupled by noisy voltage and current",
+    0.03,
+    200,
+    330,
+    NOISY_VOLTAGE,
+)
+
+
+def train_on_whole_states(folder: Path) -> Path:
+    run("generate", SYSTEM, "-o", folder / "data.npz")
+    run("train", folder / "data.npz", "-o", folder / "model")
+    return folder / "model"
+
+
+def train_on_probed_voltage(folder: Path) -> Path:
+    """From ten cells, each probed for fifty cycles."""
+    probe = ["-o", folder / "probe.npz", "--amplitude", 1.5, "--hold", 0.4, "--seed", 0]
+    cells = ["--oscillators", 10, "--duration", 507, "--fast", "--seed", 0, *NOISY_VOLTAGE]
+    with Processes() as processes:
+        endpoint = processes.listen("probe", *probe, "--bind", FREE_PORT, ends=True)
+        processes.start("simulate", SYSTEM, *cells, "--connect", endpoint)
+        processes.wait()
+    run("train", folder / "probe.npz", "-o", folder / "voltage-model")
+    return folder / "voltage-model"
+
+
+def synchronize(experiment: Experiment, model: str | Path, folder: Path, live: bool) -> list[Path]:
+    """Run the closed loop, and return each neuron's saved run."""
+    control = ["--gain", experiment.gain, "--start-at", ONSET]
+    control += ["--lockstep", 2, "--lockstep-timeout", PATIENCE_SECONDS]
+    runs = [folder / f"neuron-{number}.npz" for number in (1, 2)]
+    with Processes() as processes:
+        endpoint = processes.listen("serve", model, *control, "--bind", FREE_PORT)
+        plant = [*experiment.rig, "--duration", experiment.duration, "--connect", endpoint]
+        if live:
+            _invite(processes.listen("monitor", "--connect", endpoint, "--port", 0))
+            plant += ["--speed", LIVE_SPEED]
+        for seed, (phase, path) in enumerate(zip(START_PHASES, runs, strict=True), 1):
+            own = ["--name", path.stem, "--phases", phase, "--seed", seed, "-o", path]
+            processes.start("simulate", SYSTEM, *own, *plant)
+        processes.wait()
+    return runs
+
+
+def _invite(page: str) -> None:
+    print(f"Watch it at {page}", file=sys.stderr, flush=True)
+    desktop = sys.platform != "linux" or {"DISPLAY", "WAYLAND_DISPLAY"} & os.environ.keys()
+    if desktop and sys.stdout.isatty():  # with no desktop, a text browser would take the terminal
+        webbrowser.open(page)
