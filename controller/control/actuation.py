@@ -23,6 +23,8 @@ class Actuation:
     def __init__(self, inputs: Sequence[str], table: Array):
         self.inputs = list(inputs)
         self.table = np.ascontiguousarray(table, np.float32)
+        if not np.isfinite(self.table).all():
+            raise PhasesyncError("The model gives a stimulus that is not finite. Train it again.")
         self.drives = bool(self.table.any())
 
     @functools.cached_property

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from controller.control import few
 from controller.control.actuation import choose_actuation
 from controller.control.clocks import Clocks
+from controller.control.few import FewOscillators
 from controller.control.networks import AllToAll, Post, choose_network, named_oscillators
 from controller.control.placement import check_place, target_phases
 from controller.control.plant import Plant
@@ -33,24 +33,32 @@ class Controller(Responder):
             name: choose(self.models[s.model], tuple(s.actuate), s.gain) for name, s in own.items()
         }
         self._sign = -1 if settings.target == "scatter" else 1
+        self._has_targets = settings.target != "in-phase" or any(
+            plant.offsets for plant in settings.plants.values()
+        )
         self._named = named_oscillators(settings)
         self._network = choose_network(settings)
         self._clocks = Clocks()
         self._plants: dict[str, Plant] = {}
-        self._few: set[str] = set()
-        self._unsettled: Sequence[Plant] = ()
+        self._shortcuts: dict[str, FewOscillators] = {}
+        self._unsettled: Sequence[Plant | FewOscillators] = ()
 
     def step(self, states: Sequence[State]) -> list[Command]:
         if self._unsettled:
             self.settle()
         if states[0].arrival >= self._clocks.next_review and not self.settings.lockstep:
             self._review(states[0].arrival)
-        self._unsettled = plants = [self._plants[state.plant] for state in states]
-        for plant, state in zip(plants, states, strict=True):
-            plant.read(state)
-        if len(states) == 1 and (command := self._answer_few(plants[0], states[0])):
+        for state in states:
+            self._plants[state.plant].read(state)
+        shortcut = self._shortcuts.get(state.plant) if len(states) == 1 else None
+        if shortcut and not self._halt(state) and (command := shortcut.answer(state, self.gain)):
+            self._unsettled = [shortcut]
             return [command]
-        pairs = list(zip(plants, states, strict=True))
+        return self._answer_together(states)
+
+    def _answer_together(self, states: Sequence[State]) -> list[Command]:
+        pairs = [(self._plants[state.plant], state) for state in states]
+        self._unsettled = [plant for plant, _ in pairs]
         # A clock that is new or has jumped is set by the others, so those go first.
         for plant, state in sorted(pairs, key=lambda p: not p[0].clock.continues_to(p[1].t)):
             self._post(plant, state)
@@ -79,11 +87,6 @@ class Controller(Responder):
         stimulus = plant.actuation.stimulus(plant.phases + plant.lead, speed_change)
         return plant.safety.admit(state, stimulus, plant.phases, plant.faults, halt)
 
-    def _answer_few(self, plant: Plant, state: State) -> Command | None:
-        if plant.name in self._few and type(self._network) is AllToAll and not self._halt(state):
-            return few.answer_few(plant, state, self._network, self._clocks, self.gain)
-        return None
-
     def _halt(self, state: State) -> Status | None:
         if self.paused:
             return Status.PAUSED
@@ -98,8 +101,8 @@ class Controller(Responder):
 
     def settle(self) -> None:
         """Calling this is optional: the next step does so otherwise."""
-        for plant in self._unsettled:
-            plant.health.look(plant.t)
+        for unsettled in self._unsettled:
+            unsettled.settle()
         self._unsettled = ()
 
     def skip(self, state: State) -> None:
@@ -112,13 +115,16 @@ class Controller(Responder):
         actuation = self._actuations.get(hello.plant, self._actuations[OTHER_PLANTS])
         plant = Plant(hello, settings, self.models[settings.model], actuation)
         self._remove(hello.plant)
+        plain = not (self._has_targets or settings.integral_time)
+        if plain and isinstance(self._network, AllToAll) and FewOscillators.suits(plant):
+            self._shortcuts[plant.name] = FewOscillators(plant, self._network, self._clocks)
         self._plants[hello.plant] = plant
-        self._arrange()
+        self._give_out_targets()
         return plant.welcome
 
     def leave(self, plant: str) -> None:
         self._remove(plant)
-        self._arrange()
+        self._give_out_targets()
 
     def adjust(self, change: Change) -> None:
         if change.gain and not any(actuation.drives for actuation in self._actuations.values()):
@@ -138,20 +144,19 @@ class Controller(Responder):
         return {"model": self.settings.model, "gain": self.gain, "paused": self.paused}
 
     def turned_since(self, plant: str) -> float | None:
+        self.settle()
         known = self._plants[plant]
         return known.omega * self._clocks.age(known.clock) if known.clock.aligned else None
 
     def _remove(self, name: str) -> None:
+        self.settle()
         if plant := self._plants.pop(name, None):
+            self._shortcuts.pop(name, None)
             self._network.withdraw(name)
             self._clocks.release(plant.clock)
 
-    def _arrange(self) -> None:
-        """Give out the target phases, and note which plants the plain-float step can serve."""
-        settings, plants = self.settings, self._plants
-        if settings.target != "in-phase" or any(own.offsets for own in settings.plants.values()):
-            sizes = {name: plant.oscillators for name, plant in plants.items()}
-            for name, targets in target_phases(settings, sizes).items():
-                plants[name].targets = targets
-        elif not settings.integral_time:
-            self._few = {name for name, plant in plants.items() if few.can_serve(plant)}
+    def _give_out_targets(self) -> None:
+        if self._has_targets:
+            sizes = {name: plant.oscillators for name, plant in self._plants.items()}
+            for name, targets in target_phases(self.settings, sizes).items():
+                self._plants[name].targets = targets

@@ -4,7 +4,10 @@ For so few, each NumPy call costs more than all of the arithmetic. This gives wh
 step gives, and hands anything unusual back to it.
 """
 
-import math
+import struct
+from cmath import rect
+from math import atan2, hypot, tau
+from typing import Any
 
 import numpy as np
 
@@ -19,43 +22,71 @@ MOST_OSCILLATORS = 12  # beyond this, NumPy is faster
 LARGEST_FLOAT32 = 3e38
 
 
-def can_serve(plant: Plant) -> bool:
-    return plant.oscillators <= MOST_OSCILLATORS and not plant.safety.has_memory
+class FewOscillators:
+    """`answer` does only what depends on the new state. `settle` does the rest, afterwards."""
 
+    def __init__(self, plant: Plant, network: AllToAll, clocks: Clocks):
+        self._plant, self._network, self._clocks = plant, network, clocks
+        self._directions = plant.actuation.rows
+        self._shape = (plant.oscillators, len(plant.actuation.inputs))
+        self._write_u = struct.Struct(f"{self._shape[0] * self._shape[1]}f").pack_into
+        self._write_phases = struct.Struct(f"{plant.oscillators}f").pack_into
+        self._readings = memoryview(plant.sensor.reading)
+        limit = plant.safety.limit
+        self._largest = LARGEST_FLOAT32 if limit is None else limit * INSIDE
+        self._blank = self._blank_command()
 
-def answer_few(
-    plant: Plant, state: State, network: AllToAll, clocks: Clocks, gain: float
-) -> Command | None:
-    """The command for the state that `plant` has just read, or None if all is not well."""
-    sensor, health = plant.sensor, plant.health
-    if not health.clear or plant.elapsed < 0 or (sensor.history and sensor.filling()):
-        return None
-    phases, units, total = [], [], 0j
-    for (y1, y2, squared_distance), sample in zip(
-        sensor.reading.tolist(), sensor.sample.tolist(), strict=True
-    ):
-        if not (squared_distance <= health.squared_limit and math.isfinite(sum(sample, y1 + y2))):
+    @staticmethod
+    def suits(plant: Plant) -> bool:
+        return plant.oscillators <= MOST_OSCILLATORS and not plant.safety.has_memory
+
+    def answer(self, state: State, gain: float) -> Command | None:
+        """The command for the state that the plant has just read, or None if all is not well."""
+        plant = self._plant
+        health, clock = plant.health, plant.clock
+        if not (health.clear and plant.elapsed >= 0 and clock.continues_to(state.t)):
             return None
-        phase = math.atan2(y2, y1) % math.tau
-        unit = complex(math.cos(phase), math.sin(phase))
-        phases.append(phase)
-        units.append(unit)
-        total += unit
-
-    time = clocks.locate(plant.clock, state.t, state.arrival)
-    network.post_sum(plant.name, total, len(phases), plant.omega, time)
-    field = gain * network.field(time)
-
-    directions, limit, u = plant.actuation.rows, plant.safety.limit, []
-    for phase, unit in zip(phases, units, strict=True):
-        speed_change = (field / unit).imag
-        direction = directions[round((phase + plant.lead) * ENTRIES_A_RADIAN) % TABLE_SIZE]
-        size = abs(speed_change) * math.hypot(*direction)
-        if not size < LARGEST_FLOAT32:
+        if plant.sensor.history and plant.sensor.filling():
             return None
-        if limit is not None and size > limit * INSIDE:
-            speed_change *= limit * INSIDE / size
-        u.append([speed_change * entry for entry in direction])
-    return Command(
-        state.seq, np.array(u, np.float32), np.array(phases, np.float32), plant.safety.valid_for
-    )
+        phases, total = [], 0j
+        readings: Any = self._readings.tolist()
+        for y1, y2, squared_distance in readings:
+            # A state that is not finite has no finite distance, and 0·y is NaN unless y is finite.
+            if not abs(squared_distance) + 0 * (y1 + y2) <= health.squared_limit:
+                return None
+            phases.append(phase := atan2(y2, y1) % tau)
+            total += rect(1, phase)
+
+        others, count = self._network.others(plant.name, state.t - clock.origin)
+        count += plant.oscillators
+        field = gain * (total + others) / (count - 1) if count > 1 else 0j
+
+        u = []
+        for phase in phases:
+            speed_change = (field * rect(1, -phase)).imag
+            place = int((phase + plant.lead) * ENTRIES_A_RADIAN + 0.5)
+            direction = self._directions[place % TABLE_SIZE]
+            size = abs(speed_change) * hypot(*direction)
+            if size > self._largest:
+                speed_change *= self._largest / size
+            for entry in direction:
+                u.append(speed_change * entry)
+
+        command, u_buffer, phase_buffer = self._blank
+        command.seq = state.seq
+        self._write_u(u_buffer, 0, *u)
+        self._write_phases(phase_buffer, 0, *phases)
+        self._answered = (state, total)
+        return command
+
+    def settle(self) -> None:
+        """Follows each `answer` that gave a command."""
+        plant, (state, total) = self._plant, self._answered
+        time = self._clocks.locate(plant.clock, state.t, state.arrival)
+        self._network.post_sum(plant.name, total, plant.oscillators, plant.omega, time)
+        self._blank = self._blank_command()
+        plant.settle()
+
+    def _blank_command(self) -> tuple[Command, memoryview, memoryview]:
+        u, phases = np.empty(self._shape, np.float32), np.empty(self._shape[0], np.float32)
+        return Command(0, u, phases, self._plant.safety.valid_for), u.data, phases.data

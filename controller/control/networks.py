@@ -56,14 +56,15 @@ class AllToAll:
         self._totals[omega] += share - former_share
         self._count += count - former_count
 
-    def field(self, time: float) -> complex:
-        """Σ w e^{iθ_j}. An oscillator's own term may stay in, since sin 0 = 0."""
-        if self._count < 2:
-            return 0j
-        field = 0j
-        for omega, total in self._totals.items():
-            field += total * cmath.rect(1, omega * time)
-        return field / (self._count - 1)
+    def others(self, plant: str, time: float) -> tuple[complex, int]:
+        """Σ e^{iθ} over the other plants' oscillators, and how many they are."""
+        share, count = self._shares.get(plant, (0j, 0))
+        if count == self._count:
+            return 0j, 0
+        total = -share * cmath.rect(1, self._omegas.get(plant, 0) * time)
+        for omega, part in self._totals.items():
+            total += part * cmath.rect(1, omega * time)
+        return total, self._count - count
 
     def post(self, post: Post) -> None:
         phases = post.phases if post.healthy is None else post.phases[post.healthy]
@@ -71,7 +72,12 @@ class AllToAll:
         self.post_sum(post.plant, total, len(phases), post.omega, post.time)
 
     def pull(self, post: Post) -> Pull:
-        return _towards(self.field(post.time), post.phases), self._count > 1
+        if self._count < 2:
+            return np.zeros_like(post.phases), False
+        # An oscillator's own term may stay in the sum, since sin 0 = 0.
+        own = self._shares[post.plant][0] * cmath.rect(1, post.omega * post.time)
+        total = own + self.others(post.plant, post.time)[0]
+        return _towards(total / (self._count - 1), post.phases), True
 
     def withdraw(self, plant: str) -> None:
         if plant in self._shares:

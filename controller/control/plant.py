@@ -73,6 +73,9 @@ class Plant:
         reach = INTEGRAL_REACH * self.omega
         return gain * pulls + np.clip(self._integral, -reach, reach, out=self._integral)
 
+    def settle(self) -> None:
+        self.health.look(self.t)
+
     def rest(self) -> None:
         """While nothing is commanded, nothing may build up."""
         self._integral[:] = 0

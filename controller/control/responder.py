@@ -40,6 +40,11 @@ class Responder(ABC):
         return None
 
 
+class Join(NamedTuple):
+    hello: Hello
+    welcome: Welcome
+
+
 class Step(NamedTuple):
     states: Sequence[State]
     commands: Sequence[Command]
@@ -54,4 +59,4 @@ class Leave(NamedTuple):
 
 
 # One for each call that changes a responder. The same calls, made again, give the same commands.
-Event = Hello | Step | Skip | Leave | Change
+Event = Join | Step | Skip | Leave | Change

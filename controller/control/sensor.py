@@ -1,6 +1,8 @@
 """Run the model on one plant's samples, in buffers that are made once."""
 
 import math
+from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 import onnxruntime
@@ -15,13 +17,18 @@ ROWS_A_RUN = 1024  # the hidden layers of this many rows stay in the cache
 WARM_UP_RUNS = 2
 
 
-def _bind(session: onnxruntime.InferenceSession, states: Array, reading: Array) -> object:
+def _prepare_run(
+    session: onnxruntime.InferenceSession, states: Array, reading: Array
+) -> Callable[[], None]:
+    """A call that fills `reading` from `states`, both in place."""
     binding = session.io_binding()
     binding.bind_input("state", "cpu", 0, np.float32, states.shape, states.ctypes.data)
     binding.bind_output("reading", "cpu", 0, np.float32, reading.shape, reading.ctypes.data)
+    # onnxruntime's Python wrapper, and making the options anew, would add a third to a small run.
+    run = partial(session._sess.run_with_iobinding, binding._iobinding, onnxruntime.RunOptions())
     for _ in range(WARM_UP_RUNS):
-        session.run_with_iobinding(binding)
-    return binding
+        run()
+    return run
 
 
 class Sensor:
@@ -37,9 +44,9 @@ class Sensor:
         self.states = np.zeros((count, manifest.state_size), np.float32)
         self.reading = np.zeros((count, 3), np.float32)  # Y1, Y2, squared distance from the cycle
         self.sample = self.states  # the newest one, [oscillators, the model's channels]
-        self._session = model.sessions["step"]
-        runs = [slice(k, k + ROWS_A_RUN) for k in range(0, count, ROWS_A_RUN)]
-        self._bindings = [_bind(self._session, self.states[k], self.reading[k]) for k in runs]
+        parts = [slice(k, k + ROWS_A_RUN) for k in range(0, count, ROWS_A_RUN)]
+        session = model.sessions["step"]
+        self._runs = [_prepare_run(session, self.states[k], self.reading[k]) for k in parts]
 
     def remember(self, state: State) -> None:
         self.sample = state.x if self._as_sent else state.x[:, self.columns]
@@ -51,9 +58,9 @@ class Sensor:
         if self.history:
             self.states[:] = self.history.windows().reshape(self.states.shape)
         else:
-            self.states[:] = self.sample
-        for binding in self._bindings:
-            self._session.run_with_iobinding(binding)
+            self.states[...] = self.sample
+        for run in self._runs:
+            run()
 
     def filling(self) -> bool:
         return self.history is not None and bool(self.history.filling().any())

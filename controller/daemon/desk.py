@@ -2,11 +2,12 @@
 
 import time
 from collections.abc import Callable, Sequence
+from operator import attrgetter
 from typing import Any
 
 import msgpack
 
-from controller.control.responder import Event, Leave, Responder, Skip, Step
+from controller.control.responder import Event, Join, Leave, Responder, Skip, Step
 from controller.daemon.journal import Journal
 from controller.daemon.lockstep import Lockstep
 from controller.daemon.log import log
@@ -14,6 +15,8 @@ from controller.daemon.roster import Roster
 from controller.daemon.session import Session
 from controller.wire.codec import Message, pack_command, pack_error, read_hello, read_state, unpack
 from controller.wire.messages import MAX_ENVELOPE_BYTES, VERSION, Code, Refusal, State
+
+_ARRIVAL = attrgetter("arrival")
 
 
 class Desk:
@@ -79,13 +82,14 @@ class Desk:
 
     def _reply(self, states: Sequence[State]) -> None:
         commands = self._responder.step(states)
-        for state, command in zip(states, commands, strict=True):
+        for k, command in enumerate(commands):
+            state = states[k]
             session = self.roster.by_name[state.plant]
             self._send(session.peer, pack_command(self._packer, command, session.binary))
             session.state, session.command = state, command
             session.answered += 1
             session.statuses.add(command.status)
-        self.journal.latencies.append(time.perf_counter() - max(state.arrival for state in states))
+        self.journal.latencies.append(time.perf_counter() - max(map(_ARRIVAL, states)))
         self._tell(Step(states, commands))
 
     def _greet(self, peer: bytes, message: Message, now: float) -> None:
@@ -97,7 +101,7 @@ class Desk:
         if self._lockstep:
             reply |= {"lockstep": self._lockstep.size, "timeout": self._lockstep.longest_wait}
         self._send(peer, self._packer.pack(reply))
-        self._tell(hello)
+        self._tell(Join(hello, welcome))
         if (former := self.roster.by_peer.get(peer)) and former.hello.plant != hello.plant:
             self._dismiss(former, f"is now {hello.plant!r}")
         self._pending.pop(hello.plant, None)

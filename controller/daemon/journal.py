@@ -1,7 +1,7 @@
 """What the daemon tells people: a log of changes, and the answer to `status`."""
 
 from collections import Counter, deque
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -9,6 +9,7 @@ import numpy as np
 from controller.control.responder import Responder
 from controller.daemon.log import log
 from controller.daemon.session import SILENT, Session
+from controller.synchrony import order_parameter, present_phases
 from controller.wire.messages import STATUS_IN_WORDS, Refusal, Status
 
 SURVEY_SECONDS = 0.5  # so a status that flickers makes one line, not thousands
@@ -58,12 +59,16 @@ class Journal:
             if self.latencies
             else [None] * 3
         )
-        heard = [session for session in sessions.values() if not session.silent(now)]
+        commands = {
+            name: session.command
+            for name, session in sessions.items()
+            if session.command and not session.silent(now)
+        }
         return {
             **responder.describe(),
             "uptime": now - self._started,
             "plants": [_plant_status(session, now) for session in sessions.values()],
-            "order_parameter": _order_parameter(heard, responder),
+            "order_parameter": order_parameter(present_phases(commands, responder)),
             "latency_us": {"p50": p50, "p99": p99, "max": most},
             "errors": dict(self._errors),
         }
@@ -82,16 +87,3 @@ def _plant_status(session: Session, now: float) -> dict[str, Any]:
         "status": SILENT if silent or command is None else command.status,
         "faults": list(command.faults) if command else [],
     }
-
-
-def _order_parameter(sessions: Iterable[Session], responder: Responder) -> float | None:
-    """|⟨e^{iθ}⟩| over the healthy oscillators."""
-    phases = [
-        np.delete(session.command.phase, np.array(session.command.faults, int)) + turned
-        for session in sessions
-        if session.command and (turned := responder.turned_since(session.hello.plant)) is not None
-    ]
-    if not sum(map(len, phases)):
-        return None
-    together = np.concatenate(phases)
-    return min(1.0, float(np.hypot(np.cos(together).mean(), np.sin(together).mean())))

@@ -24,7 +24,7 @@ TICK_SECONDS = 0.05  # how often timeouts and signals are looked at
 CATCH_UP_SECONDS = 0.002  # for so long a backlog is read before its newest states are answered
 
 # pyzmq's enums and its Python wrapper round `send` cost microseconds each time.
-_MORE, _EVENTS, _READABLE = int(zmq.SNDMORE), int(zmq.EVENTS), int(zmq.POLLIN)
+_MORE = int(zmq.SNDMORE)
 _send: Callable[..., Any] = zmq.backend.Socket.send
 
 
@@ -36,6 +36,9 @@ class Tap(Protocol):
 
     def tick(self, server: "Server", now: float) -> None:
         """Called every TICK_SECONDS. `now` is on the clock of State.arrival."""
+
+    def describe(self) -> dict[str, Any]:
+        """What it adds to `status`."""
 
 
 class Server:
@@ -59,6 +62,7 @@ class Server:
         self._lockstep, self._busy_poll = lockstep, busy_poll
         self._socket = listener.socket
         self._socket.rcvtimeo = round(1000 * TICK_SECONDS)
+        self._polled = [(self._socket, int(zmq.POLLIN))]
         self._stopping = False
 
     def run(self, on_ready: Callable[[], None] = lambda: None) -> None:
@@ -97,8 +101,7 @@ class Server:
             backlog = self._readable()
 
     def _readable(self) -> bool:
-        events: Any = self._socket.get(_EVENTS)
-        return bool(events & _READABLE)
+        return bool(zmq.zmq_poll(self._polled, 0))
 
     def _catch_up(self) -> None:
         deadline = time.perf_counter() + CATCH_UP_SECONDS
@@ -153,6 +156,7 @@ class Server:
 
     def status(self) -> dict[str, Any]:
         return {
+            **{key: value for tap in self.taps for key, value in tap.describe().items()},
             "endpoint": self.listener.endpoint,
             "lockstep": self._lockstep.size if self._lockstep else 0,
             **self.desk.journal.status(

@@ -67,7 +67,10 @@ def _read_regular(content: memoryview, shape: tuple[int, ...]) -> Array | None:
 def read_array(value: Any, shape: tuple[int, ...]) -> Array:
     """A float32 array of `shape` from either encoding. Raises ValueError or TypeError if not."""
     if type(value) is bytes:
-        return np.frombuffer(value, FLOAT32).reshape(shape)
+        rows = np.ndarray(shape, FLOAT32, value)
+        if rows.nbytes != len(value):
+            raise ValueError("wrong length")
+        return rows
     if type(value) is PackedList:
         if (regular := _read_regular(value.content, shape)) is not None:
             return regular

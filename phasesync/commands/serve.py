@@ -1,3 +1,4 @@
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Annotated
 
@@ -38,6 +39,10 @@ def command(
     config: Annotated[
         Path | None, typer.Option(help="A TOML file of settings. Options override it.")
     ] = None,
+    record: Annotated[
+        Path | None,
+        typer.Option(help="Log every state, command and change to this new file, for `replay`."),
+    ] = None,
     keys: Keys = None,
     insecure: Insecure = False,
     busy_poll: Annotated[
@@ -56,6 +61,8 @@ def command(
     from controller.daemon.log import background_log
     from controller.daemon.realtime import pin_to, raise_priority
     from controller.daemon.server import Server
+    from controller.runlog.recorder import Recorder
+    from controller.telemetry import Telemetry
 
     options = {
         "model": model,
@@ -77,6 +84,12 @@ def command(
     if realtime and (warning := raise_priority()):
         warn(warning)
     rounds = Lockstep(settings.lockstep, settings.lockstep_timeout) if settings.lockstep else None
-    with background_log(), listener:
-        server = Server(listener, controller, lockstep=rounds, busy_poll=busy_poll)
+    with background_log(), listener, ExitStack() as stack:
+        telemetry = Telemetry()
+        server = Server(
+            listener, controller, lockstep=rounds, taps=[telemetry], busy_poll=busy_poll
+        )
+        server.requests["watch"] = telemetry.subscribe
+        if record:
+            server.taps.append(stack.enter_context(Recorder(record, controller)))
         server.run(lambda: print(f"Serving {model} on {listener.endpoint}", flush=True))

@@ -30,6 +30,8 @@ def _show(status: dict[str, Any]) -> None:
         **{f"latency {name}, µs": value for name, value in latency.items()},
         **{f"refused: {code}": count for code, count in status["errors"].items()},
     }
+    if recording := status.get("recording"):
+        summary["recording"] = ": ".join(filter(None, [recording["file"], recording["fault"]]))
     print_table(["daemon", status["endpoint"]], list(summary.items()))
     print()
     keys = ("name", "oscillators", "rate", "skipped", "status")

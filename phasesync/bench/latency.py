@@ -1,0 +1,98 @@
+"""The daemon's round trip, beside that of a bare echo of the same bytes."""
+
+import tempfile
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from phasesync.bench.round_trips import Neurons, echo, quiet_daemon, round_trips
+from phasesync.bench.table import Table
+
+FIGURES = ["p50 µs", "echo p50 µs", "p50 ratio", "p99 µs", "echo p99 µs", "p99 ratio"]
+QUICK_SHARE = 10  # --quick takes one round trip in this many
+GRAPH_OSCILLATORS = 1000
+
+
+class Case(NamedTuple):
+    oscillators: int  # in each plant
+    round_trips: int
+    binary: bool = True
+    plants: int = 1
+
+
+CASES = [
+    Case(2, 6000),
+    Case(2, 6000, binary=False),
+    Case(1000, 1500),
+    Case(1000, 1500, binary=False),
+    Case(10_000, 400),
+    Case(2, 3000, plants=100),
+]
+
+
+def _figures(daemon: str, yardstick: str, case: Case, quick: bool) -> list[float]:
+    count = case.round_trips // (QUICK_SHARE if quick else 1)
+    neurons = Neurons(case.oscillators, case.binary)
+    times = round_trips([daemon, yardstick], neurons, count, case.plants)
+    percentiles = np.percentile(times, [50, 99], axis=1)
+    return [figure for ours, bare in percentiles for figure in (ours, bare, ours / bare)]
+
+
+def _by_size(yardstick: str, quick: bool) -> Table:
+    with quiet_daemon() as daemon:
+        rows = [
+            [
+                case.plants,
+                case.oscillators,
+                "bin" if case.binary else "lists",
+                *_figures(daemon.endpoint, yardstick, case, quick),
+            ]
+            for case in CASES
+        ]
+    return Table(
+        "Round trip with default settings",
+        ["plants", "oscillators each", "encoding", *FIGURES],
+        rows,
+        "Hodgkin–Huxley, over TCP loopback. The daemon takes turns with a bare pyzmq ROUTER echo.",
+    )
+
+
+def _graph(edges: int) -> str:
+    ends = np.random.default_rng(0).integers(GRAPH_OSCILLATORS, size=(edges, 2))
+    lines = [f'{{from = "plant0:{j}", to = "plant0:{i}"}},' for j, i in ends]
+    return "\n".join(["edges = [", *lines, "]"])
+
+
+def _by_edges(yardstick: str, folder: Path, quick: bool) -> Table:
+    rows: list[list[Any]] = []
+    for edges in [1000] if quick else [1000, 10_000, 50_000]:
+        (config := folder / "graph.toml").write_text(_graph(edges))
+        with quiet_daemon("--config", config) as daemon:
+            case = Case(GRAPH_OSCILLATORS, 400)
+            rows.append([edges, *_figures(daemon.endpoint, yardstick, case, quick)])
+    return Table(f"A random graph on {GRAPH_OSCILLATORS:,} oscillators", ["edges", *FIGURES], rows)
+
+
+def _by_options(yardstick: str, folder: Path) -> Table:
+    choices = {
+        "--limit 1": ["--limit", 1],
+        "--busy-poll": ["--busy-poll"],
+        "--bind ipc://…": ["--bind", f"ipc://{folder}/daemon"],
+    }
+    rows: list[list[Any]] = []
+    for name, options in choices.items():
+        with quiet_daemon(*options) as daemon:
+            rows.append([name, *_figures(daemon.endpoint, yardstick, Case(2, 2000), quick=False)])
+    return Table(
+        "Two oscillators, with options",
+        ["serve", *FIGURES],
+        rows,
+        "The echo stays on TCP. A polling daemon takes a core from it too.",
+    )
+
+
+def run(quick: bool) -> list[Table]:
+    with echo() as (yardstick, _), tempfile.TemporaryDirectory() as folder:
+        tables = [_by_size(yardstick, quick), _by_edges(yardstick, Path(folder), quick)]
+        return tables if quick else [*tables, _by_options(yardstick, Path(folder))]
