@@ -1,0 +1,1 @@
+"""Drive plants with a small random stimulus, and record what they do. It needs no model."""

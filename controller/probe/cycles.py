@@ -1,0 +1,81 @@
+"""Count cycles without a model, by swings from the bottom of a channel's range to its top.
+
+This is cheap enough for the control loop. It sets the probe's defaults and shows its progress;
+training finds the cycles again, with care.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from controller.arrays import Array
+
+LOW, HIGH = 0.35, 0.65  # of the range: far enough apart that noise does not cross both
+HEARD_CYCLES = 3  # so many intervals must agree,
+AGREEMENT = 0.2  # to within this share of their mean
+FEWEST_SAMPLES = 10  # in a cycle; anything shorter is noise
+FADED = 0.25  # of its first range: an oscillation this small has stopped
+PROBED_OSCILLATORS = 8
+
+
+def rises(signals: Array, was_high: Array) -> tuple[Array, Array]:
+    """Where each column of [samples, n] goes from low to high, and whether it ends high."""
+    bottom, top = np.fmin.reduce(signals), np.fmax.reduce(signals)
+    high, low = signals > bottom + HIGH * (top - bottom), signals < bottom + LOW * (top - bottom)
+    high, decided = np.vstack([was_high, high]), np.vstack([np.ones_like(was_high), high | low])
+    latest = np.maximum.accumulate(decided * np.arange(len(high))[:, None])
+    is_high = np.take_along_axis(high, latest, axis=0)
+    return is_high[1:] & ~is_high[:-1], is_high[-1]
+
+
+def _period(signal: Array) -> float:
+    """In samples, or 0 if the swings are few or irregular."""
+    intervals = np.diff(np.flatnonzero(rises(signal[:, None], np.array([True]))[0]))
+    if len(intervals) < HEARD_CYCLES or intervals.min() < FEWEST_SAMPLES:
+        return 0.0
+    return float(intervals.mean()) if intervals.std() < AGREEMENT * intervals.mean() else 0.0
+
+
+def _ranges(signals: Array) -> Array:
+    return np.fmax.reduce(signals) - np.fmin.reduce(signals)
+
+
+@dataclass
+class CycleCounter:
+    period: float  # in samples
+    channel: int
+    spread: Array  # [channels]: standard deviations, for a typical oscillator
+    first_range: float
+    was_high: Array  # [oscillators], like the two below
+    counts: Array
+    stopped: Array
+
+    def count(self, x: Array) -> None:
+        """Take in the next [samples, oscillators, channels], which must span more than a period."""
+        signals = x[:, :, self.channel]
+        rising, self.was_high = rises(signals, self.was_high)
+        self.stopped = _ranges(signals) < FADED * self.first_range
+        self.counts += rising.sum(axis=0) * ~self.stopped
+
+
+def hear_rhythm(x: Array) -> CycleCounter | None:
+    """A counter for the rhythm in [samples, oscillators, channels], if one shows yet."""
+    probed = x[:, :PROBED_OSCILLATORS]
+    periods = np.apply_along_axis(_period, 0, probed)
+    # A channel may turn twice a cycle, so the slowest one is counted.
+    typical = np.median(periods, axis=0)
+    channel = int(np.argmax(typical > 0.75 * typical.max()))
+    regular = periods[:, channel] > 0
+    if not typical[channel]:
+        return None
+    healthy = np.ma.masked_invalid(probed[:, regular])
+    oscillators = x.shape[1]
+    return CycleCounter(
+        period=float(np.median(periods[regular, channel])),
+        channel=channel,
+        spread=np.ma.median(healthy.std(axis=0), axis=0).filled(0),
+        first_range=float(np.median(_ranges(probed[:, regular, channel]))),
+        was_high=np.ones(oscillators, bool),
+        counts=np.zeros(oscillators, int),
+        stopped=np.zeros(oscillators, bool),
+    )

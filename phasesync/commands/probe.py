@@ -1,0 +1,75 @@
+import signal
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from controller.wire.endpoints import DEFAULT_ENDPOINT
+from phasesync.console import warn
+from phasesync.wire_options import Bind, Insecure, Keys
+
+
+def command(
+    out: Annotated[Path, typer.Option("--out", "-o", help="The dataset to write, an .npz file.")],
+    amplitude: Annotated[
+        float | None,
+        typer.Option(
+            help="The stimulus's rms, which is also its peak, in the unit in which the plant takes "
+            "u. Default: 0.6 of the driven channel's standard deviation per period, as a dx/dt."
+        ),
+    ] = None,
+    hold: Annotated[
+        float | None,
+        typer.Option(help="How long each value lasts, in model time. Default: 1/25 of a period."),
+    ] = None,
+    cycles: Annotated[
+        int | None,
+        typer.Option(help="Stop after this many cycles of each oscillator. Default: 500 in all."),
+    ] = None,
+    actuate: Annotated[
+        str | None, typer.Option(help="The inputs to drive, as in V. Default: every channel.")
+    ] = None,
+    limit: Annotated[float | None, typer.Option(help="The largest size of a command.")] = None,
+    delay: Annotated[
+        float | None, typer.Option(help="From a state to its stimulus, in model time.")
+    ] = None,
+    lockstep: Annotated[
+        int | None, typer.Option(help="Wait for a state from this many plants, then answer all.")
+    ] = None,
+    config: Annotated[
+        Path | None, typer.Option(help="A settings file of `serve`, for its limits.")
+    ] = None,
+    seed: Annotated[int | None, typer.Option(min=0, help="Makes the stimulus repeatable.")] = None,
+    bind: Bind = DEFAULT_ENDPOINT,
+    keys: Keys = None,
+    insecure: Insecure = False,
+) -> None:
+    """Stand where the daemon would, give a small random stimulus, and record a dataset."""
+    from controller.atomic import check_writable
+    from controller.control.config import load_settings
+    from controller.daemon.listener import Listener
+    from controller.daemon.lockstep import Lockstep
+    from controller.daemon.log import background_log
+    from controller.daemon.server import Server
+    from controller.probe.probe import Probe
+    from controller.probe.progress import Progress
+    from controller.probe.subject import Plan
+
+    inputs = None if actuate is None else [name.strip() for name in actuate.split(",")]
+    options = {"actuate": inputs, "limit": limit, "delay": delay, "lockstep": lockstep}
+    settings = load_settings(config, options)
+    probe = Probe(settings, Plan(amplitude, hold, cycles, seed))
+    check_writable(out)
+    rounds = Lockstep(settings.lockstep, settings.lockstep_timeout) if settings.lockstep else None
+    with background_log(), Listener(bind, keys, insecure) as listener:
+        server = Server(listener, probe, lockstep=rounds, taps=[Progress(probe)])
+        # These handlers outlast the loop, so that no signal can cut the saving short.
+        for name in {"SIGINT", "SIGTERM", "SIGHUP"} & set(dir(signal)):
+            signal.signal(getattr(signal, name), lambda *_: server.stop())
+        try:
+            server.run(lambda: print(f"Probing on {listener.endpoint}", flush=True))
+        finally:
+            saved = probe.save(out)
+    for warning in saved.warnings:
+        warn(warning)
+    print(f"Wrote {out}: {saved.samples:,} samples in {saved.trajectories:,} trajectories.")
