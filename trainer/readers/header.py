@@ -97,8 +97,8 @@ def _fitted(row: Row, width: int) -> Row | None:
     """A row above the samples as one cell a column, if it can be that."""
     comment = is_comment(row[0])
     cells = [uncommented(row[0]), *row[1:]]
-    if cells[0].strip() == "#":  # a comment's mark, or the name of an index
-        cells = cells[len(cells) > width :]
+    if comment and not cells[0].strip():  # a comment's mark, or # as the name of an index
+        cells = cells[1:] if len(cells) > width else row[:]
     while len(cells) > width and not cells[-1].strip():
         cells.pop()
     if len(cells) == 1 < width:  # names and samples are not always separated alike
@@ -170,6 +170,10 @@ def _columns(rows: list[Row], kinds: list[Kind]) -> list[Column]:
 def _width(samples: list[Row], above: list[Row]) -> int:
     """The commonest number of cells, or more where rows leave out their empty ends."""
     common = Counter(map(len, samples)).most_common(1)[0][0]
+    while common > 1 and all(is_blank(row[common - 1 : common]) for row in samples):
+        if any(not is_blank(row[common - 1 :]) for row in above[-1:]):
+            break
+        common -= 1  # a delimiter at the end of each line
     named = max(map(len, above[-1:]), default=0)
     return named if named > common and named == max(map(len, samples)) else common
 

@@ -33,7 +33,9 @@ def _is_rounded(stamps: Array) -> bool:
     """Whether the stamps are even ones, written with too few digits."""
     steps = np.diff(stamps)
     tick = np.ptp(steps)
-    if not tick or np.any(np.abs(steps / tick - np.round(steps / tick)) > 0.05):
+    if not 0 < tick < 1.5 * steps.min() or np.any(
+        np.abs(steps / tick - np.round(steps / tick)) > 0.05
+    ):
         return False
     # With steps of one and two ticks, a rare long one is a dropped sample.
     if round(steps.min() / tick) == 1 and np.count_nonzero(steps > 1.5 * tick) < 4:

@@ -117,7 +117,9 @@ def time_trial(
         if len(stamps) < 2:
             return Trial(values, Timing(stamps - stamps, np.nan), zero)
         repeats = np.flatnonzero(np.diff(stamps) == 0)
-        duplicated = np.array_equal(values[repeats], values[repeats + 1], equal_nan=True)
+        duplicated = np.all(values[repeats] == values[repeats + 1], axis=1).sum() > 0.9 * len(
+            repeats
+        )
         return Trial(values, mend_times(stamps, duplicated), zero)
     dt = options.step or table.dt
     if not dt:
