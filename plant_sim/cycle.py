@@ -63,7 +63,10 @@ class Cycle:
 
     @cached_property
     def exponents(self) -> Array:
-        """The Floquet exponents other than zero, slowest first, with |imaginary part| ≤ ω/2."""
+        """The Floquet exponents other than zero, slowest first, with |imaginary part| ≤ ω/2.
+
+        A decay by more than about 1e-16 within one of the period's pieces is understated.
+        """
         # A multiplier such as 1e-100 is lost in the product over a period. The cyclic matrix of
         # the period's pieces has each multiplier's roots as its eigenvalues, and those survive.
         size = len(self.scale)

@@ -12,7 +12,7 @@ from plant_sim.system import System
 
 TOLERANCE = 1e-9  # of one step, in units of each channel's scale
 ESCAPE = 1e4  # scales from the start; a state further than this has diverged
-SHORTEST_STEP = 1e-4  # of the time asked for; needing less again and again is a blow-up
+SHORTEST_STEP = 1e-4  # of the longest so far; needing less again and again is a blow-up
 PATIENCE = 2000  # such steps before an oscillator is given up
 FEW = 3  # up to this many oscillators are faster one by one, as plain numbers
 
@@ -61,6 +61,7 @@ class Integrator:
         self._scale = scale
         self._tolerance = tolerance
         self._steps = np.full(len(states), np.inf)
+        self._longest_step = 0.0
 
     @np.errstate(all="ignore")  # a step that overflows is only tried again, shorter
     def advance(self, duration: float, push: Array | None = None) -> None:
@@ -79,7 +80,8 @@ class Integrator:
             good = errors <= self._tolerance
             self.states[moving[good]] = ahead[good]
             left[moving[good]] -= steps[good]
-            crawls[moving] += steps < SHORTEST_STEP * duration
+            self._longest_step = steps.max(where=good, initial=self._longest_step)
+            crawls[moving] += steps < SHORTEST_STEP * self._longest_step
             escaped = (np.abs(ahead - self.system.start) > ESCAPE * self._scale).any(axis=1)
             lost = moving[(good & escaped) | (crawls[moving] > PATIENCE) | ~(steps > 0)]
             self.states[lost], left[lost] = np.nan, 0

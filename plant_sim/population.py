@@ -32,7 +32,10 @@ def population(
 
 def typical_cycle(cells: System, nominal: Cycle) -> Cycle:
     """The cycle at the cells' mean parameters. Cells that have none start on the nominal one."""
-    means = {name: float(np.mean(value)) for name, value in cells.parameters.items()}
+    means = {
+        name: value.mean() if isinstance(value, np.ndarray) else value
+        for name, value in cells.parameters.items()
+    }
     if means != nominal.system.parameters:
         with suppress(PhasesyncError):
             return find_cycle(cells.with_parameters(means))

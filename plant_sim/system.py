@@ -78,7 +78,7 @@ def system_from(
 ) -> System:
     """Make a system of a vector field. The field's numeric defaults are its parameters."""
     parameters = {
-        key: float(argument.default)
+        key: argument.default
         for key, argument in inspect.signature(field).parameters.items()
         if isinstance(argument.default, int | float)
     }

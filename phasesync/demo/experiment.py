@@ -12,7 +12,7 @@ from phasesync.demo.processes import Processes, run
 SYSTEM = "hodgkin-huxley"
 ONSET = 30.4  # ms: three periods, to the next tick
 START_PHASES = (3.0, 5.5)
-LIVE_SPEED = 4  # ms a second: a spike every two and a half seconds
+LIVE_SPEED = 5  # ms a second: a spike every two seconds
 PATIENCE_SECONDS = 120  # for the second plant to start on a busy machine
 NOISY_VOLTAGE = ("--observe", "V", "--noise", "V=1")
 
@@ -47,7 +47,7 @@ def train_on_whole_states(folder: Path) -> Path:
 def train_on_probed_voltage(folder: Path) -> Path:
     """From ten cells, each probed for fifty cycles."""
     probe = ["-o", folder / "probe.npz", "--amplitude", 1.5, "--hold", 0.4, "--seed", 0]
-    cells = ["--oscillators", 10, "--duration", 507, "--fast", "--seed", 0, *NOISY_VOLTAGE]
+    cells = ["--oscillators", 10, "--duration", 510, "--fast", "--seed", 0, *NOISY_VOLTAGE]
     with Processes() as processes:
         endpoint = processes.listen("probe", *probe, "--bind", FREE_PORT, ends=True)
         processes.start("simulate", SYSTEM, *cells, "--connect", endpoint)

@@ -28,9 +28,10 @@ def tongue_figure(title: str, outcomes: Mapping[Condition, Outcome]) -> Figure:
     for panel, (delay, noise) in zip(axes, panels, strict=True):
         shares = [[np.mean(locked[g, d, delay, noise]) for d in detunings] for g in gains]
         mesh = panel.pcolormesh(
-            _edges(detunings), _edges(gains), shares, cmap="Blues", vmin=0, vmax=1, alpha=0.7
+            _edges(detunings), _edges(gains), shares, cmap="Blues", vmin=0, vmax=1, alpha=0.5
         )
         panel.set(xlim=panel.get_xlim(), ylim=panel.get_ylim())
+        panel.scatter(*np.meshgrid(detunings, gains), s=3, c="0.2")  # where the runs are
         top = panel.get_ylim()[1]
         panel.plot([-2 * top, 0, 2 * top], [top, 0, top], "C3", label="theory: |Δω| = 2ε")
         panel.set(title=f"delay {delay:g}, noise {noise:g}", xlabel="detuning Δω", ylabel="gain ε")

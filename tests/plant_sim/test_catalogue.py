@@ -6,7 +6,7 @@ from plant_sim.catalogue import find_system
 from plant_sim.cycle import find_cycle
 
 HEAD = "import math\nimport numpy as np\nchannels = ['x', 'y']\nstart = [2, 0]\n"
-FIELD = "def field(state, mu=1):\n    x, y = state\n    return "
+FIELD = "def field(state, mu=1, power=2):\n    x, y = state\n    return "
 
 
 def system_in(tmp_path, text):
@@ -20,6 +20,7 @@ def system_in(tmp_path, text):
         "y, mu * (1 - x * x) * y - x",
         "[y, mu * (1 - math.pow(x, 2)) * y - x]",
         "np.array([y if y else 0, mu * (1 - x * x) * y - x])",
+        "y, mu * (1 - math.prod(x for _ in range(power))) * y - x",
         "y, mu * (1 - np.sum(state[:1] ** 2)) * y - x",  # would mix the oscillators of an array
     ],
 )

@@ -110,3 +110,15 @@ def test_the_command_names_what_is_wrong(cli, tmp_path, arguments, cause):
     done = cli("generate", "stuart-landau", "-o", tmp_path / "data.npz", *arguments, ok=False)
     assert cause in done.stderr
     assert not list(tmp_path.iterdir())
+
+
+def test_a_long_stretch_of_short_steps_is_not_taken_for_a_blow_up():
+    flow = Integrator(SL, [[1, 0]], np.ones(2))
+    flow.advance(1000)
+    assert np.hypot(*flow.states[0]) == pytest.approx(1)
+
+
+def test_an_oscillator_driven_where_its_equations_are_absurdly_stiff_is_given_up():
+    flow = Integrator(HH, [HH.start] * 2, find_cycle(HH).scale, 1e-6)
+    flow.advance(1, np.array([[-1e4, 0, 0, 0], [0, 0, 0, 0]]))
+    assert np.isnan(flow.states[:, 0]).tolist() == [True, False]
