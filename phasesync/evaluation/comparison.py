@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from controller.arrays import Array
+from controller.control.channels import place_of
 from controller.errors import PhasesyncError
 from controller.model.runtime import Model
 from phasesync.evaluation.truth import Truth
@@ -18,14 +19,6 @@ OTHER_SYSTEM = 0.1  # a period this far off is more likely a mix-up than a poor 
 
 def wrap(angles: Array) -> Array:
     return (angles + math.pi) % math.tau - math.pi
-
-
-def _find(name: str, names: list[str]) -> int | None:
-    """The place of `name`, or else of the one name that differs from it only in case."""
-    if name in names:
-        return names.index(name)
-    places = [place for place, other in enumerate(names) if other.casefold() == name.casefold()]
-    return places[0] if len(places) == 1 else None
 
 
 class Comparison:
@@ -53,7 +46,7 @@ class Comparison:
 
     def _match_channels(self, system: System) -> list[int]:
         ours = self.model.manifest.channels
-        places = [place for name in ours if (place := _find(name, system.channels)) is not None]
+        places = [place for name in ours if (place := place_of(name, system.channels)) is not None]
         if len(set(places)) == len(ours):
             return places
         both = (
@@ -74,7 +67,7 @@ class Comparison:
             return list(self.columns) if self.whole_state else []
         responses: list[int | str] = []
         for name in inputs:
-            place = None if name in self.system.parameters else _find(name, self.system.channels)
+            place = None if name in self.system.parameters else place_of(name, self.system.channels)
             if place is None and name not in self.system.parameters:
                 self.warnings.append(
                     f"The input {name!r} is neither a channel nor a parameter of "

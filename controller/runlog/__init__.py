@@ -1,0 +1,1 @@
+"""The log of a run: write it while serving, read it, and recompute its commands."""

@@ -1,0 +1,102 @@
+"""A run's course on one time axis, kept small enough to draw."""
+
+import array
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from controller.arrays import Array
+from controller.control.responder import Event, Join, Leave, Responder, Step
+from controller.control.settings import Change
+from controller.synchrony import order_parameter, present_phases
+from controller.wire.messages import Command, State, Status
+
+TRACED_OSCILLATORS = 6
+JUMP_PERIODS = 10  # a clock that leaps further than this has been set anew
+
+
+class Trace:
+    """One oscillator's first channel, and its first input as recorded and as replayed."""
+
+    def __init__(self, label: str):
+        self.label = label
+        self.values = array.array("d")
+
+    def columns(self) -> Array:
+        """Time, signal, recorded stimulus and replayed stimulus."""
+        return np.array(self.values).reshape(-1, 4).T
+
+
+class Note(NamedTuple):
+    time: float
+    change: Change
+
+
+class Timeline:
+    """Time is the first plant's. Another clock is set by it when that plant's states begin."""
+
+    def __init__(self, responder: Responder):
+        self.joins: dict[str, Join] = {}
+        self.traces: dict[tuple[str, int], Trace] = {}
+        self.times, self.orders = array.array("d"), array.array("d")
+        self.most_coupled = 0
+        self.zeroed: dict[str, array.array] = {}  # by status, the times of such commands
+        self.notes: list[Note] = []
+        self._responder = responder
+        self._now = math.nan
+        self._clocks: dict[str, tuple[float, float]] = {}  # each plant's last t, and its origin
+        self._commands: dict[str, Command] = {}
+
+    def see(self, event: Event, replayed: Sequence[Command]) -> None:
+        if isinstance(event, Step):
+            for state, recorded, new in zip(event.states, event.commands, replayed, strict=True):
+                self._add(state, recorded, new)
+            self._sample_synchrony(self.joins[event.states[0].plant].hello.dt)
+        elif isinstance(event, Join):
+            self.joins[event.hello.plant] = event
+            self._forget(event.hello.plant)
+        elif isinstance(event, Leave):
+            self._forget(event.plant)
+        elif isinstance(event, Change):
+            self.notes.append(Note(self._now, event))
+
+    def _forget(self, plant: str) -> None:
+        self._clocks.pop(plant, None)
+        self._commands.pop(plant, None)
+
+    def _time_of(self, state: State) -> float:
+        last, origin = self._clocks.get(state.plant, (math.nan, 0.0))
+        reach = JUMP_PERIODS * math.tau / self.joins[state.plant].welcome.omega
+        if not 0 <= state.t - last <= reach and not math.isnan(self._now):
+            origin = state.t - self._now
+        self._clocks[state.plant] = state.t, origin
+        self._now = state.t - origin
+        return self._now
+
+    def _add(self, state: State, recorded: Command, replayed: Command) -> None:
+        time = self._time_of(state)
+        self._commands[state.plant] = recorded
+        if recorded.status != Status.OK:
+            self.zeroed.setdefault(recorded.status, array.array("d")).append(time)
+        for index in range(min(len(state.x), self._traced_a_plant())):
+            if (state.plant, index) not in self.traces and len(self.traces) < TRACED_OSCILLATORS:
+                label = f"{state.plant}:{index}" if len(state.x) > 1 else state.plant
+                self.traces[state.plant, index] = Trace(label)
+            if trace := self.traces.get((state.plant, index)):
+                signal = state.x[index, 0]
+                trace.values.extend((time, signal, recorded.u[index, 0], replayed.u[index, 0]))
+
+    def _traced_a_plant(self) -> int:
+        return max(TRACED_OSCILLATORS // len(self.joins), 1)
+
+    def _sample_synchrony(self, dt: float) -> None:
+        """About once a tick, however many plants there are."""
+        if not self.times or abs(self._now - self.times[-1]) > dt / 2:
+            phases = present_phases(self._commands, self._responder)
+            coupled = sum(map(len, phases.values()))
+            order = order_parameter(phases) if coupled > 1 else None
+            self.most_coupled = max(self.most_coupled, coupled)
+            self.times.append(self._now)
+            self.orders.append(math.nan if order is None else order)

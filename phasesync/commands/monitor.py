@@ -1,0 +1,39 @@
+import os
+import signal
+from contextlib import closing, suppress
+from typing import Annotated
+
+import typer
+
+from controller.wire.endpoints import DEFAULT_ENDPOINT
+from phasesync.wire_options import Connect, Key
+
+DEFAULT_PORT = 5571
+NICENESS = 5  # where they share a core, the daemon and the plants go first
+
+
+def command(
+    connect: Connect = DEFAULT_ENDPOINT,
+    port: Annotated[
+        int, typer.Option(min=0, max=65535, help="The page's port on loopback. 0 takes a free one.")
+    ] = DEFAULT_PORT,
+    key: Key = None,
+) -> None:
+    """Serve a live, read-only page of a running daemon, and its Prometheus metrics."""
+    from controller.wire.connection import Connection
+    from phasesync.monitor.board import Board
+    from phasesync.monitor.feed import follow
+    from phasesync.monitor.web import serving
+
+    if hasattr(os, "nice"):
+        os.nice(NICENESS)
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, signal.default_int_handler)
+    board = Board(connect)
+    with (
+        suppress(KeyboardInterrupt),
+        closing(Connection(connect, key)) as connection,
+        serving(board, port) as address,
+    ):
+        print(f"Watching {connect} at {address}", flush=True)
+        follow(connection, board)

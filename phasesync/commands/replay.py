@@ -1,0 +1,96 @@
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from controller.atomic import check_writable
+from controller.errors import PhasesyncError
+from controller.extras import require
+from phasesync.console import AsJson, print_json, print_table, warn
+
+CUT_SHORT = (
+    "{} has no end mark: the daemon was killed, ran out of disk, or is still running. "
+    "All that it holds was read."
+)
+
+
+def _verdict(report: dict[str, Any]) -> str:
+    commands, different = report["commands"], report["different"]
+    if not different:
+        return f"All {commands:,} commands are identical." if commands else "It holds no commands."
+    first = "first for {plant!r} at seq {seq}, t = {t:g}".format(**report["first_different"])
+    size = "" if report["beyond_rounding"] else ", by no more than rounding"
+    return f"{different:,} of {commands:,} commands differ{size}: {first}."
+
+
+def _show(report: dict[str, Any]) -> None:
+    settings = report["settings"]
+    rows = [
+        ("started", report["started"]),
+        ("seconds", report["seconds"]),
+        *(("model", f"{name} ({checksum:.12})") for name, checksum in report["checksums"].items()),
+        ("gain", settings["gain"]),
+        ("plants", len(report["plants"])),
+        ("changes of setting", len(report["changes"])),
+        ("largest stimulus", report["largest_recorded_stimulus"]),
+    ]
+    if report["different"]:
+        rows += [
+            ("largest stimulus on replay", report["largest_replayed_stimulus"]),
+            ("largest difference in stimulus", report["largest_stimulus_difference"]),
+            ("largest difference in phase, rad", report["largest_phase_difference"]),
+            ("commands with another status or input", report["different_status"]),
+        ]
+    print_table(["run", "value"], rows)
+    print(f"\n{_verdict(report)}")
+
+
+def command(
+    file: Annotated[Path, typer.Argument(help="A log from `serve --record`.")],
+    model: Annotated[str | None, typer.Option(help="Try this model on the same states.")] = None,
+    gain: Annotated[float | None, typer.Option(help="Try this gain on the same states.")] = None,
+    plot: Annotated[Path | None, typer.Option(help="Draw the run, to a .png or .pdf.")] = None,
+    export: Annotated[
+        Path | None, typer.Option(help="Write the states and stimuli as a .npz for `train`.")
+    ] = None,
+    plant: Annotated[str | None, typer.Option(help="Export only this plant.")] = None,
+    as_json: AsJson = False,
+) -> None:
+    """Recompute a recorded run's commands, and report any difference."""
+    from controller.runlog.export import export_dataset
+    from controller.runlog.reader import Ending, RunLog
+    from controller.runlog.replay import replay
+    from controller.runlog.rerun import Rerun
+    from controller.runlog.timeline import Timeline
+
+    if plant is not None and not export:
+        raise PhasesyncError("--plant chooses what --export writes. Give --export FILE.npz too.")
+    if plot:
+        require("matplotlib", "plot", "--plot")
+    log = RunLog(file)
+    for out in filter(None, (plot, export)):
+        check_writable(out)
+        if out.exists() and out.samefile(file):
+            raise PhasesyncError(f"Will not write over the log {file}. Name another file.")
+    if export:  # first, since it needs no model
+        export_dataset(log, export, plant)
+        typer.echo(f"Wrote {export}", err=True)
+    rerun = Rerun(log, model, gain)
+    timeline = Timeline(rerun.controller) if plot else None
+    report = replay(log, rerun, timeline)
+    if plot and timeline:
+        from phasesync.figures.canvas import save_figure
+        from phasesync.figures.run import run_figure
+
+        save_figure(run_figure(timeline, file.name, with_replayed=report["different"] > 0), plot)
+        typer.echo(f"Wrote {plot}", err=True)
+
+    (print_json if as_json else _show)(report)
+    if log.ending is Ending.CUT_SHORT:
+        warn(CUT_SHORT.format(file))
+    if log.ending is Ending.DAMAGED:
+        raise PhasesyncError(
+            f"{file} is damaged after {log.seconds:.3g} s of the run, and was read only that far."
+        )
+    if rerun.as_recorded and report["beyond_rounding"]:
+        raise PhasesyncError("With the same model and settings, the commands came out differently.")

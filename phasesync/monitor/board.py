@@ -1,0 +1,107 @@
+"""What the monitor has heard. One thread tells it of frames, and others ask for the view."""
+
+import threading
+import time
+from collections import deque
+from typing import Any
+
+import numpy as np
+
+from controller.synchrony import pair_gap
+from controller.wire.codec import Message
+from controller.wire.numbers import FLOAT32
+from phasesync.monitor import words
+from phasesync.monitor.traces import Trace, chart, finite_or_none
+
+HISTORY_FRAMES = 600  # two minutes
+KEPT_CHANGES = 200
+
+
+def _shown_status(plant: words.Report, recent_faults: dict[str, str]) -> str:
+    """A fault that came and went since the last frame still shows."""
+    if plant["t"] is None:
+        return words.JUST_JOINED
+    return recent_faults.get(plant["name"], "ok") if plant["status"] == "ok" else plant["status"]
+
+
+def _status_in(frame: Message) -> words.Report:
+    plants = sorted(frame["status"]["plants"], key=lambda plant: plant["name"])
+    shown = [plant | {"status": _shown_status(plant, frame["recent_faults"])} for plant in plants]
+    return frame["status"] | {"plants": shown}
+
+
+class Board:
+    def __init__(self, endpoint: str):
+        self._lock = threading.Lock()
+        self._absence: str | None = f"Waiting for the daemon at {endpoint}."
+        self._status: words.Report | None = None  # the last that was heard, however old
+        self._phases: list[bytes] = []
+        self._pair = False
+        self._traces: dict[str, Trace] = {}
+        self._history: deque[tuple[Any, ...]] = deque(maxlen=HISTORY_FRAMES)
+        self._conditions: dict[str, tuple[str, bool]] = {}
+        self._changes: deque[dict[str, Any]] = deque(maxlen=KEPT_CHANGES)
+
+    def hear(self, frame: Message) -> None:
+        status = _status_in(frame)
+        order, latency = status["order_parameter"], status["latency_us"]
+        with self._lock:
+            if self._absence:
+                self._note("The daemon answers", False)
+            self._absence, self._status = None, status
+            self._phases = list(frame["phases"].values())
+            if coupled := sum(map(len, self._phases)) // FLOAT32.itemsize:
+                self._pair = sum(plant["oscillators"] for plant in status["plants"]) == 2
+            gap = pair_gap(order) if coupled == 2 and order is not None else None
+            self._history.append((time.monotonic(), order, gap, latency["p50"], latency["p99"]))
+            self._traces = {
+                piece["plant"]: Trace(piece, self._traces.get(piece["plant"]))
+                for piece in frame["traces"]
+            }
+            self._note_changes(words.conditions(status))
+
+    def miss(self, reason: str) -> None:
+        """The daemon did not answer. What it last said stays on the page, greyed."""
+        with self._lock:
+            if not self._absence:
+                self._note("The daemon is gone", True)
+                self._history.append((time.monotonic(), None, None, None, None))
+            self._absence = f"The daemon is gone. {reason}" if self._status else reason
+
+    def _note(self, text: str, fault: bool) -> None:
+        self._changes.appendleft({"cells": [time.strftime("%H:%M:%S"), text], "fault": fault})
+
+    def _note_changes(self, conditions: dict[str, tuple[str, bool]]) -> None:
+        former, self._conditions = self._conditions, conditions
+        for subject, (state, fault) in conditions.items():
+            if former.get(subject) != (state, fault):
+                self._note(f"{subject}: {state}", fault)
+        for subject in former.keys() - conditions.keys():
+            self._note(f"{subject}: gone", False)
+
+    def live_status(self) -> words.Report | None:
+        with self._lock:
+            return None if self._absence else self._status
+
+    def view(self, channel: str, stimulus: str) -> dict[str, Any]:
+        """All that the page shows, with the traces of one channel and one input."""
+        with self._lock:
+            status, absence, pair = self._status, self._absence, self._pair
+            phases, traces = self._phases, list(self._traces.values())
+            history, changes = np.array(self._history, float).reshape(-1, 5), list(self._changes)
+        history[:, 0] -= history[-1:, 0]
+        concerns = words.concerns(status) if status else []
+        plants = map(words.plant_row, status["plants"] if status else [])
+        columns = map(finite_or_none, history.T)
+        return {
+            "state": "gone" if absence else "attention" if concerns else "live",
+            "headline": absence or " · ".join(concerns) or "Live",
+            "summary": words.summary(status) if status else "",
+            "pair": pair,
+            "phases": [finite_or_none(np.frombuffer(own, FLOAT32)) for own in phases],
+            "history": dict(zip(("t", "order", "gap", "p50", "p99"), columns, strict=True)),
+            "signal": chart(traces, "x", channel),
+            "stimulus": chart(traces, "u", stimulus),
+            "plants": sorted(plants, key=lambda row: not row["fault"]),
+            "changes": changes,
+        }

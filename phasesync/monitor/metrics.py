@@ -1,0 +1,74 @@
+"""The daemon's status as Prometheus metrics. Importing this needs prometheus_client."""
+
+from collections.abc import Iterator
+
+from prometheus_client import generate_latest
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
+from prometheus_client.registry import Collector
+
+from phasesync.monitor.words import Report
+
+_QUANTILES = {"0.5": "p50", "0.99": "p99", "1": "max"}
+_OF_EACH_PLANT = {
+    "oscillators": (GaugeMetricFamily, "oscillators", "Oscillators that the plant carries."),
+    "answered": (CounterMetricFamily, "states_answered", "States that got a command."),
+    "skipped": (CounterMetricFamily, "states_skipped", "States overtaken by a newer one."),
+}
+
+
+def _of_the_daemon(status: Report) -> Iterator[Metric]:
+    recording = status.get("recording")
+    gauges = {
+        "order_parameter": (status["order_parameter"], "1 when all oscillators are in phase."),
+        "gain": (status.get("gain"), "The coupling strength."),
+        "paused": (status.get("paused"), "Whether an operator has paused the stimulus."),
+        "recording_ok": (recording and not recording["fault"], "Whether the log is being written."),
+    }
+    for name, (value, meaning) in gauges.items():
+        if value is not None:
+            yield GaugeMetricFamily(f"phasesync_{name}", meaning, value=float(value))
+    latency = GaugeMetricFamily(
+        "phasesync_latency_seconds", "From a state's arrival to its command.", labels=["quantile"]
+    )
+    for quantile, key in _QUANTILES.items():
+        if (microseconds := status["latency_us"][key]) is not None:
+            latency.add_metric([quantile], microseconds / 1e6)
+    refusals = CounterMetricFamily("phasesync_refusals", "Messages refused.", labels=["code"])
+    for code, count in status["errors"].items():
+        refusals.add_metric([code], count)
+    yield from (latency, refusals)
+
+
+def _of_the_plants(plants: list[Report]) -> Iterator[Metric]:
+    for key, (kind, name, meaning) in _OF_EACH_PLANT.items():
+        family = kind(f"phasesync_{name}", meaning, labels=["plant"])
+        for plant in plants:
+            family.add_metric([plant["name"]], plant[key])
+        yield family
+    faulty = GaugeMetricFamily(
+        "phasesync_oscillators_at_fault", "Oscillators that are given zero.", labels=["plant"]
+    )
+    statuses = GaugeMetricFamily(
+        "phasesync_plant_status", "1 for the plant's present status.", labels=["plant", "status"]
+    )
+    for plant in plants:
+        faulty.add_metric([plant["name"]], len(plant["faults"]))
+        statuses.add_metric([plant["name"], plant["status"]], 1)
+    yield from (faulty, statuses)
+
+
+class _Snapshot(Collector):
+    def __init__(self, status: Report | None):
+        self._status = status
+
+    def collect(self) -> Iterator[Metric]:
+        up = self._status is not None
+        yield GaugeMetricFamily("phasesync_up", "Whether the daemon answers.", value=up)
+        if self._status:
+            yield from _of_the_daemon(self._status)
+            yield from _of_the_plants(self._status["plants"])
+
+
+def metrics_text(status: Report | None) -> bytes:
+    """With the daemon gone, only `phasesync_up` is given, so that nothing stale is stored."""
+    return generate_latest(_Snapshot(status))

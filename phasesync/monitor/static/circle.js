@@ -1,0 +1,53 @@
+// The oscillators on the phase circle, with the mean of e^(iθ) as a hand.
+
+import { colour } from "./charts.js";
+
+const SIDE = 220;
+const RADIUS = 78;
+const FEW = 24; // up to here, each oscillator is a large dot
+
+function dot(pen, angle, distance, size) {
+  pen.beginPath();
+  pen.arc(distance * Math.cos(angle), -distance * Math.sin(angle), size, 0, 2 * Math.PI);
+}
+
+// `groups` holds the phases of each plant. If `turning`, the mean phase is drawn at zero.
+export function drawCircle(canvas, groups, turning) {
+  canvas.width = canvas.height = SIDE * devicePixelRatio;
+  const pen = canvas.getContext("2d");
+  pen.scale(devicePixelRatio, devicePixelRatio);
+  pen.translate(SIDE / 2, SIDE / 2);
+
+  pen.strokeStyle = "#b9bfcc";
+  dot(pen, 0, 0, RADIUS);
+  pen.stroke();
+  Object.assign(pen, { fillStyle: "#596173", textAlign: "center", textBaseline: "middle" });
+  pen.font = "12px system-ui, sans-serif";
+  const out = RADIUS + 21;
+  for (const [text, x, y] of [["0", out, 0], ["π/2", 0, -out], ["π", -out, 0], ["3π/2", 0, out]]) {
+    pen.fillText(text, x, y);
+  }
+
+  const all = groups.flat();
+  if (!all.length) return;
+  const mean = (wave) => all.reduce((sum, phase) => sum + wave(phase), 0) / all.length;
+  const [across, up] = [mean(Math.cos), mean(Math.sin)];
+  if (turning) pen.rotate(Math.atan2(up, across));
+  Object.assign(pen, { strokeStyle: "#1f2430", lineWidth: 2 });
+  pen.beginPath();
+  pen.moveTo(0, 0);
+  pen.lineTo(RADIUS * across, -RADIUS * up);
+  pen.stroke();
+
+  const few = all.length <= FEW;
+  pen.globalAlpha = few ? 0.8 : 0.5;
+  groups.forEach((phases, plant) => {
+    pen.fillStyle = colour(plant);
+    phases.forEach((phase, index) => {
+      // A crowd is spread across the ring, so that its density shows.
+      const spread = few ? 0 : 18 * (((index * 0.618 + plant * 0.382) % 1) - 0.5);
+      dot(pen, phase, RADIUS + spread, few ? 7 : 1.8);
+      pen.fill();
+    });
+  });
+}

@@ -1,0 +1,71 @@
+"""The last few periods of a plant's signals and stimuli, pieced together from telemetry frames."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from controller.arrays import Array
+from controller.wire.numbers import FLOAT32
+
+SHOWN_PERIODS = 4
+MOST_SAMPLES = 20_000
+DRAWN_SAMPLES = 800  # about one a pixel
+HOLE_STEPS = 10  # a jump of this many usual steps is drawn as a break
+
+
+def finite_or_none(values: Array) -> list[float | None]:
+    """JSON has no NaN, and a chart leaves a gap at null."""
+    return [float(f"{value:.6g}") if math.isfinite(value) else None for value in values.tolist()]
+
+
+class Trace:
+    """`x` and `u` are [samples, oscillators, columns]."""
+
+    def __init__(self, piece: Mapping[str, Any], former: "Trace | None"):
+        self.plant, self.oscillators = piece["plant"], piece["oscillators"]
+        self.names = {"x": piece["channels"], "u": piece["inputs"]}
+        self.t = np.frombuffer(piece["t"], "<f8")
+        self.values = {
+            key: np.frombuffer(piece[key], FLOAT32).reshape(-1, self.oscillators, len(names))
+            for key, names in self.names.items()
+        }
+        if former and (former.oscillators, former.names) == (self.oscillators, self.names):
+            self.t = np.concatenate([former.t, self.t])
+            for key, new in self.values.items():
+                self.values[key] = np.concatenate([former.values[key], new])
+        self._keep_last(SHOWN_PERIODS * math.tau / piece["omega"])
+
+    def _keep_last(self, duration: float) -> None:
+        old = self.t < self.t[-1:] - duration
+        old[:-1] |= np.diff(self.t) <= 0  # the clock was set back after these
+        first = max([len(self.t) - MOST_SAMPLES, 0, *(np.flatnonzero(old)[-1:] + 1)])
+        self.t = self.t[first:]
+        self.values = {key: values[first:] for key, values in self.values.items()}
+
+    def lines(self, key: str, name: str) -> list[dict[str, Any]]:
+        """A line for each oscillator, against the time before the plant's newest sample."""
+        if name not in self.names[key] or len(self.t) < 2:
+            return []
+        drawn = slice(None, None, math.ceil(len(self.t) / DRAWN_SAMPLES))
+        t = (self.t - self.t[-1])[drawn]
+        values = self.values[key][drawn, :, self.names[key].index(name)].copy()
+        steps = np.diff(t, prepend=t[0])
+        values[steps > HOLE_STEPS * np.median(steps)] = np.nan
+        return [
+            {
+                "name": f"{self.plant}:{index}" if self.oscillators > 1 else self.plant,
+                "t": t.tolist(),
+                "values": finite_or_none(own),
+            }
+            for index, own in enumerate(values.T)
+        ]
+
+
+def chart(traces: Sequence[Trace], key: str, asked: str) -> dict[str, Any]:
+    """The lines of the channel or input that was `asked` for, or else of the first."""
+    names = list(dict.fromkeys(name for trace in traces for name in trace.names[key]))
+    chosen = asked if asked in names or not names else names[0]
+    lines = [line for trace in traces for line in trace.lines(key, chosen)]
+    return {"names": names, "chosen": chosen, "lines": lines}

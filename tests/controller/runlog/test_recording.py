@@ -1,0 +1,88 @@
+import os
+import resource
+import subprocess
+from contextlib import closing
+
+import numpy as np
+import pytest
+
+from controller.client import Client
+from controller.control.responder import Step
+from controller.runlog import writer
+from controller.runlog.reader import Ending, RunLog
+from controller.runlog.replay import replay
+from controller.runlog.rerun import Rerun
+from controller.wire.connection import Connection
+from phasesync.daemon_process import running_daemon
+from tests.controller.runlog.scripted import CHANNELS, DT, eventually, on_cycle
+
+
+def drive(client, ticks):
+    return [client.step(k * DT, on_cycle(k * DT, [0, 2]), wait=30) for k in ticks]
+
+
+def stimuli_in(log):
+    return [event.commands[0].u for event in log if isinstance(event, Step)]
+
+
+def test_after_sigkill_the_log_holds_what_the_plant_was_told_and_replays_exactly(tmp_path):
+    path = tmp_path / "run"
+    with (
+        running_daemon("stuart-landau", "--record", path) as daemon,
+        Client(CHANNELS, DT, oscillators=2, endpoint=daemon.endpoint) as client,
+    ):
+        told = drive(client, range(50))
+        eventually(lambda: len(stimuli_in(RunLog(path))) == 50)  # with nothing more to prompt it
+        daemon.process.kill()
+    log = RunLog(path)
+    assert np.any(told)
+    assert np.array_equal(stimuli_in(log), told)
+    report = replay(log, Rerun(log))
+    assert (report["commands"], report["different"], report["ending"]) == (50, 0, "cut_short")
+
+
+@pytest.mark.skipif(not hasattr(resource, "prlimit"), reason="needs Linux to shrink the disk")
+def test_a_full_disk_is_reported_the_loop_goes_on_and_nothing_is_lost_once_there_is_room(tmp_path):
+    path = tmp_path / "run"
+    with (
+        running_daemon("stuart-landau", "--record", path, stderr=subprocess.PIPE) as daemon,
+        Client(CHANNELS, DT, oscillators=2, endpoint=daemon.endpoint) as client,
+        closing(Connection(daemon.endpoint)) as operator,
+    ):
+
+        def fault():
+            return operator.ask({"type": "status"}, 30)["recording"]["fault"]
+
+        room = resource.getrlimit(resource.RLIMIT_FSIZE)
+        resource.prlimit(daemon.process.pid, resource.RLIMIT_FSIZE, (2000, room[1]))
+        told = drive(client, range(50))
+        assert "waiting for the disk" in eventually(fault)
+        told += drive(client, range(50, 100))
+        assert client.status == "ok"
+        resource.prlimit(daemon.process.pid, resource.RLIMIT_FSIZE, room)
+        eventually(lambda: not fault())
+        daemon.process.terminate()
+        assert daemon.process.stderr.read().count("Cannot record") == 1
+    assert np.array_equal(stimuli_in(log := RunLog(path)), told)
+    assert log.ending == Ending.COMPLETE
+
+
+def test_a_disk_that_hangs_ends_the_log_and_holds_nobody_up(tmp_path, monkeypatch, caplog):
+    monkeypatch.setattr(writer, "MAX_BACKLOG_BYTES", 2**22)
+    os.mkfifo(tmp_path / "pipe")
+    with open(os.open(tmp_path / "pipe", os.O_RDONLY | os.O_NONBLOCK), "rb") as unread:
+        blocks = writer.BlockWriter(tmp_path / "pipe")
+        for _ in range(8):
+            blocks.offer([bytes(2**21)])
+        blocks.close()
+        os.set_blocking(unread.fileno(), True)
+        assert len(unread.read()) == pytest.approx(2**22, abs=100)
+    assert blocks.fault == "stopped: the disk was too slow"
+    assert caplog.text.count("The loop goes on") == 1
+
+
+def test_an_earlier_log_is_never_overwritten(cli, tmp_path):
+    (tmp_path / "run").write_text("yesterday")
+    options = "--bind", "tcp://127.0.0.1:*", "--record", tmp_path / "run"
+    assert "Will not record over" in cli("serve", "stuart-landau", *options, ok=False).stderr
+    assert (tmp_path / "run").read_text() == "yesterday"

@@ -1,0 +1,213 @@
+import json
+import math
+import shutil
+import zlib
+from dataclasses import replace
+from itertools import pairwise
+
+import msgpack
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from controller.control.controller import Controller
+from controller.control.responder import Join, Skip, Step
+from controller.control.settings import Settings
+from controller.errors import PhasesyncError
+from controller.model.folder import find_folder
+from controller.runlog.export import export_dataset
+from controller.runlog.reader import Ending, RunLog
+from controller.runlog.recorder import Recorder
+from controller.runlog.replay import replay
+from controller.runlog.rerun import Rerun
+from controller.runlog.timeline import Timeline
+from controller.wire.messages import Hello, State
+from tests.controller.runlog.record_again import RECORDED, TICKS
+from tests.controller.runlog.scripted import CHANNELS, DT, on_cycle
+from trainer.readers.read import read_recording
+
+RUN = RECORDED / "run.log"
+
+
+def report_on(path, **changes):
+    log = RunLog(path)
+    return replay(log, Rerun(log, **changes))
+
+
+def record(path, plants, skipped=(), alter=lambda command: command, **settings):
+    """`plants` gives each one's step, and the times of its states. Each carries a pair."""
+    controller = Controller(Settings(model=str(RECORDED / "model"), **settings))
+    commands = []
+    with Recorder(path, controller) as recorder:
+        for name, (dt, times) in plants.items():
+            hello = Hello(name, 2, CHANNELS, dt)
+            recorder.see(Join(hello, controller.join(hello)))
+            for seq, t in enumerate(times):
+                state = State(name, seq, t, on_cycle(t, [0, 1]))
+                if seq in skipped:
+                    controller.skip(state)
+                    recorder.see(Skip(state))
+                else:
+                    commands += controller.step([state])
+                    recorder.see(Step([state], [alter(commands[-1])]))
+    return commands
+
+
+def test_a_run_recorded_long_ago_gives_the_same_commands():
+    report = report_on(RUN)
+    assert (report["commands"], report["ending"]) == (2 * TICKS, "complete")
+    assert report["different_status"] == 0
+    assert report["largest_phase_difference"] < 1e-5
+    assert report["largest_stimulus_difference"] < 1e-3 * report["largest_recorded_stimulus"]
+    assert [change["paused"] for change in report["changes"]] == [True, False, None]
+
+
+def test_one_altered_command_is_found_and_fails_the_command(cli, tmp_path):
+    def alter(command):
+        return replace(command, u=command.u * 1.5) if command.seq == 7 else command
+
+    record(tmp_path / "run", {"a": (DT, DT * np.arange(20))}, alter=alter)
+    report = json.loads(cli("replay", tmp_path / "run", "--json", ok=False).stdout)
+    assert (report["different"], report["first_different"]["seq"]) == (1, 7)
+
+
+def test_another_gain_scales_every_command(tmp_path):
+    record(tmp_path / "run", {"a": (DT, DT * np.arange(20))}, gain=0.1)
+    report = report_on(tmp_path / "run", gain=0.3)
+    largest = report["largest_recorded_stimulus"]
+    assert not report["as_recorded"]
+    assert report["largest_replayed_stimulus"] == pytest.approx(3 * largest, rel=1e-5)
+    assert report["largest_stimulus_difference"] == pytest.approx(2 * largest, rel=1e-5)
+
+
+def test_another_gain_overrides_the_operators_too():
+    assert report_on(RUN, gain=0.0)["largest_replayed_stimulus"] == 0
+
+
+def test_a_missing_or_changed_model_is_named_and_another_can_be_given(tmp_path):
+    log = tmp_path / "run.log"
+    shutil.copy(RUN, log)
+    with pytest.raises(PhasesyncError, match="no longer there"):
+        report_on(log)
+    shutil.copytree(find_folder("hodgkin-huxley"), tmp_path / "model")
+    with pytest.raises(PhasesyncError, match="has changed"):
+        report_on(log)
+    with pytest.raises(PhasesyncError, match="reads the channels"):
+        report_on(log, model="hodgkin-huxley")
+    assert report_on(log, model=str(RECORDED / "model"))["as_recorded"]
+
+
+def test_the_timeline_holds_the_true_gap_on_one_axis_across_a_clock_reset(tmp_path):
+    record(tmp_path / "run", {"a": (DT, [*(100 + DT * np.arange(10)), *(DT * np.arange(10))])})
+    log = RunLog(tmp_path / "run")
+    rerun = Rerun(log)
+    replay(log, rerun, timeline := Timeline(rerun.controller))
+    assert timeline.times == pytest.approx(100 + DT * np.arange(19))
+    assert timeline.orders == pytest.approx([math.cos(0.5)] * 19, abs=0.01)
+    assert list(timeline.zeroed) == ["clock_reversed"]
+
+
+def test_the_command_plots_and_exports_but_never_over_the_log(cli, tmp_path):
+    picture, dataset = tmp_path / "run.svg", tmp_path / "run.npz"
+    done = cli("replay", RUN, "--gain", 0.1, "--plot", picture, "--export", dataset)
+    assert "commands differ" in done.stdout
+    assert all(word in picture.read_text() for word in ("crowd:0", "resumed", "not_finite"))
+    recording = read_recording([dataset])
+    assert (len(recording.trajectories), recording.inputs) == (16, CHANNELS)
+    assert recording.dt == pytest.approx(DT)
+    copy = shutil.copy(RUN, tmp_path / "copy.npz")
+    assert "over the log" in cli("replay", copy, "--export", copy, ok=False).stderr
+
+
+def test_the_dataset_has_every_state_and_the_stimulus_that_was_in_force(tmp_path):
+    ticks = np.array([0, 1, 2, 3, 5, 6, 100, 101, 102])
+    commands = record(tmp_path / "run", {"a": (DT, DT * ticks)}, skipped={2}, delay=DT)
+    export_dataset(RunLog(tmp_path / "run"), tmp_path / "run.npz")
+    with np.load(tmp_path / "run.npz") as dataset:
+        x, u, lengths = dataset["x"], dataset["u"], dataset["lengths"]
+    assert lengths.tolist() == [7, 7, 3, 3]
+    assert np.array_equal(x[1, ticks[:6]], on_cycle(DT * ticks[:6], 1))
+    assert np.isnan(x[1, 4]).all()
+    told = [command.u[1] for command in commands]
+    assert np.array_equal(u[1], [0 * told[0], told[0], told[1], told[1], told[2], told[2], told[3]])
+
+
+def test_plants_of_different_steps_are_exported_one_at_a_time(tmp_path):
+    plants = {"a": (DT, DT * np.arange(9)), "b": (0.02, 0.02 * np.arange(9))}
+    record(tmp_path / "run", plants, gain=0)
+    log = RunLog(tmp_path / "run")
+    with pytest.raises(PhasesyncError, match="--plant"):
+        export_dataset(log, tmp_path / "run.npz")
+    with pytest.raises(PhasesyncError, match="no plant 'c'"):
+        export_dataset(log, tmp_path / "run.npz", "c")
+    export_dataset(log, tmp_path / "run.npz", "b")
+    with np.load(tmp_path / "run.npz") as dataset:
+        assert dataset["dt"] == 0.02
+        assert "u" not in dataset
+
+
+def values_in(content):
+    unpacker = msgpack.Unpacker()
+    unpacker.feed(content)
+    return [(value, unpacker.tell()) for value in unpacker]
+
+
+def test_the_layout_is_as_documented():
+    (head, _), *blocks = values_in(RUN.read_bytes())
+    assert head == {"format": "phasesync-run", "format_version": 1}
+    assert all(zlib.crc32(content) == checksum for (checksum, content), _ in blocks)
+    entries = [entry for (_, content), _ in blocks for entry, _ in values_in(content)]
+    assert [entries[0][0], entries[1][0], entries[-1][0]] == ["start", "join", "end"]
+    assert all(earlier[1] <= later[1] for earlier, later in pairwise(entries))
+
+
+@pytest.fixture(scope="module")
+def scratch(tmp_path_factory):
+    return tmp_path_factory.mktemp("logs") / "run"
+
+
+@given(share=st.floats(0, 1, exclude_max=True), flip=st.integers(0, 255))
+def test_a_cut_or_spoiled_log_gives_exactly_the_blocks_before_the_harm(scratch, share, flip):
+    whole = RUN.read_bytes()
+    _, (_, first_end), *blocks = values_in(whole)
+    place = first_end + int(share * (len(whole) - first_end))
+    rest = bytes([whole[place] ^ flip]) + whole[place + 1 :] if flip else b""
+    scratch.write_bytes(whole[:place] + rest)
+    log = RunLog(scratch)
+    before = sum(len(values_in(content)) for (_, content), end in blocks if end <= place)
+    assert len(list(log)) == before
+    assert log.ending != Ending.COMPLETE
+
+
+@given(
+    entry=st.tuples(
+        st.sampled_from(["step", "skip", "join", "leave", "change", "start", "other"]),
+        *2 * [st.recursive(st.none() | st.floats() | st.just("pair"), st.lists, max_leaves=6)],
+    )
+)
+def test_a_malformed_entry_is_damage_and_never_a_crash(scratch, entry):
+    whole = RUN.read_bytes()
+    content = msgpack.packb(entry)
+    scratch.write_bytes(
+        whole[: values_in(whole)[1][1]] + msgpack.packb([zlib.crc32(content), content])
+    )
+    log = RunLog(scratch)
+    assert (list(log), log.ending) == ([], Ending.DAMAGED)
+
+
+@pytest.mark.parametrize(
+    ("content", "words"),
+    [
+        (b"", "not a run log"),
+        (b"t,V\n0,1\n", "not a run log"),
+        (msgpack.packb({"format": "phasesync-run", "format_version": 2}), "Upgrade"),
+        (msgpack.packb({"format": "phasesync-run", "format_version": 1}), "nothing to replay"),
+        (None, "No such file"),
+    ],
+)
+def test_what_is_not_a_readable_log_is_refused(tmp_path, content, words):
+    if content is not None:
+        (tmp_path / "run").write_bytes(content)
+    with pytest.raises(PhasesyncError, match=words):
+        RunLog(tmp_path / "run")
