@@ -15,7 +15,8 @@ from phasesync.csv_file import write_csv
 
 if TYPE_CHECKING:
     from plant_sim.sweep.journal import Journal
-    from plant_sim.sweep.trial import Condition, Outcome, Setup
+    from plant_sim.sweep.setup import Setup
+    from plant_sim.sweep.trial import Condition, Outcome
 
 
 def _axis(meaning: str) -> Any:
@@ -53,9 +54,10 @@ def command(
     require("matplotlib", "sweep", "A sweep")
     from phasesync.figures.canvas import save_figure
     from phasesync.figures.tongue import tongue_figure
-    from plant_sim.sweep.grid import conditions
+    from plant_sim.sweep.grid import batches, conditions
     from plant_sim.sweep.journal import Journal
-    from plant_sim.sweep.trial import assemble, load_setup
+    from plant_sim.sweep.setup import load_setup
+    from plant_sim.sweep.trial import Trial
 
     setup = load_setup(
         model,
@@ -74,10 +76,10 @@ def command(
         options.axis(noise or "0", "--noise"),
         options.axis(seed or "0", "--seed"),
     )
-    assemble(setup, grid[-1])  # refuses here what every worker would
+    Trial(setup, grid[-1], setup.open_model())  # refuses here what every worker would
     journal = Journal(out / "journal.jsonl", setup)
     if missing := [condition for condition in grid if condition not in journal.outcomes]:
-        _run(setup, missing, len(grid), journal, scheduler, workers)
+        _run(setup, batches(missing), len(grid), journal, scheduler, workers)
     outcomes = {condition: journal.outcomes[condition] for condition in grid}
     rows = [{**key._asdict(), **value._asdict()} for key, value in outcomes.items()]
     write_csv(out / "sweep.csv", list(rows[0]), [list(row.values()) for row in rows])
@@ -93,7 +95,7 @@ def command(
 
 def _run(
     setup: "Setup",
-    missing: list["Condition"],
+    missing: list[list["Condition"]],
     total: int,
     journal: "Journal",
     scheduler: str | None,
@@ -101,7 +103,7 @@ def _run(
 ) -> None:
     from plant_sim.sweep.cluster import run_on_dask
 
-    kept = total - len(missing)
+    kept = total - sum(map(len, missing))
     stage = f"Resuming, with {kept} of {total} runs done" if kept else f"Making {total} runs"
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     runs = run_on_dask(setup, missing, scheduler, workers, warn)

@@ -13,7 +13,8 @@ from distributed.client import FutureCancelledError
 from distributed.comm import CommClosedError
 
 from controller.errors import PhasesyncError
-from plant_sim.sweep.trial import Condition, Outcome, Setup, run_trial
+from plant_sim.sweep.setup import Setup
+from plant_sim.sweep.trial import Condition, Outcome, run_batch
 
 CONNECT_SECONDS = 10
 
@@ -47,7 +48,7 @@ def _connect(address: str | LocalCluster) -> Client:
 
 def run_on_dask(
     setup: Setup,
-    conditions: Sequence[Condition],
+    batches: Sequence[Sequence[Condition]],
     scheduler: str | None,
     workers: int | None,
     warn: Callable[[str], None],
@@ -55,7 +56,7 @@ def run_on_dask(
     """Yield the runs as they end. Those of a worker that dies are given to another."""
     with ExitStack() as stack:
         stack.enter_context(dask.config.set({"distributed.worker.profile.enabled": False}))
-        local = min(workers or CPU_COUNT, len(conditions))
+        local = min(workers or CPU_COUNT, len(batches))
         client = stack.enter_context(
             _connect(scheduler or stack.enter_context(_local_cluster(local)))
         )
@@ -63,11 +64,11 @@ def run_on_dask(
             warn(f"The scheduler at {scheduler} has no workers yet. Waiting for one.")
         # Unlike scattered data, a task's result is made again when its worker dies.
         shared = client.submit(copy.copy, setup, pure=False)
-        runs = client.map(run_trial, [shared] * len(conditions), conditions, pure=False)
-        condition_of = dict(zip(runs, conditions, strict=True))
+        runs = client.map(run_batch, [shared] * len(batches), batches, pure=False)
+        batch_of = dict(zip(runs, batches, strict=True))
         try:
             for run in as_completed(runs):
-                yield condition_of[run], run.result()
+                yield from zip(batch_of[run], run.result(), strict=True)
         except (KilledWorker, FutureCancelledError, CommClosedError, ImportError) as error:
             raise PhasesyncError(
                 f"The Dask cluster failed: {error}\nCheck that it is up, and has this version of "

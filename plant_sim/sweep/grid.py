@@ -2,12 +2,14 @@
 
 import itertools
 import math
+from collections import defaultdict
 from collections.abc import Sequence
 
 from controller.errors import PhasesyncError
 from plant_sim.sweep.trial import Condition
 
 MAX_RUNS = 100_000
+BATCH_RUNS = 16  # beyond this the controllers cost more than the integration that they share
 DEFAULT_GAINS = 5
 STRONGEST_DEFAULT_GAIN = 0.08  # of ω: the paper's 0.05 for Hodgkin–Huxley
 DEFAULT_DETUNINGS = 6  # to each side of zero
@@ -45,4 +47,16 @@ def conditions(
     return [
         Condition(gain, detuning, delay, noise, int(seed))
         for gain, detuning, delay, noise, seed in itertools.product(*axes)
+    ]
+
+
+def batches(grid: Sequence[Condition]) -> list[list[Condition]]:
+    """Runs that can share a rig. The grid alone decides them, so any workers give one result."""
+    groups = defaultdict(list)
+    for condition in grid:
+        groups[condition.gain, condition.delay].append(condition)
+    return [
+        group[start : start + BATCH_RUNS]
+        for group in groups.values()
+        for start in range(0, len(group), BATCH_RUNS)
     ]

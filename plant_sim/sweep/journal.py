@@ -8,7 +8,8 @@ from typing import Any
 
 from controller.atomic import atomic_path, cannot_write
 from controller.errors import PhasesyncError
-from plant_sim.sweep.trial import Condition, Outcome, Setup
+from plant_sim.sweep.setup import Setup
+from plant_sim.sweep.trial import Condition, Outcome
 
 FORMAT_VERSION = 1
 

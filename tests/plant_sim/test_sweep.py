@@ -16,16 +16,26 @@ import pytest
 from controller.errors import PhasesyncError
 from plant_sim.sweep.grid import conditions
 from plant_sim.sweep.journal import Journal
-from plant_sim.sweep.trial import Condition, Outcome, load_setup, run_trial
+from plant_sim.sweep.setup import load_setup
+from plant_sim.sweep.trial import Condition, Outcome, run_batch
 
-GRID = ["stuart-landau", "--gain", "0.4", "--detuning", "-1:1:4", "--noise", "0.01"]
+GRID = ["stuart-landau", "--gain", "0.3:0.45:4", "--detuning", "-1,0.5", "--noise", "0.01"]
 GRID += ["--seed", "0,1", "--dt", "0.04"]
-RUNS = 8
+RUNS = 16
 
 
 @pytest.fixture(scope="module")
 def setup():
     return load_setup("stuart-landau", "", dt=0.04)
+
+
+def run_trial(setup, condition):
+    return run_batch(setup, [condition])[0]
+
+
+def test_a_run_does_not_depend_on_the_others_in_its_batch(setup):
+    batch = [Condition(0.4, 0.1 * seed, 0.1, 0.02 * seed, seed) for seed in range(3)]
+    assert run_batch(setup, batch)[2] == pytest.approx(run_trial(setup, batch[2]), rel=1e-5)
 
 
 @pytest.mark.parametrize("share", [-0.9, 0.5])
