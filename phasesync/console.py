@@ -37,6 +37,10 @@ def print_json(result: Any) -> None:
 def _cell(value: Any) -> str:
     if value is None:
         return "-"
+    if isinstance(value, list):
+        return ", ".join(map(_cell, value)) or "-"
+    if isinstance(value, bool):
+        return "yes" if value else "no"
     if isinstance(value, float | np.floating):
         return f"{value:.0f}" if 1e3 <= abs(value) < 1e9 else f"{value:.3g}"
     # Names come from users' files, and must not steer the terminal.

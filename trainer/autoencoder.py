@@ -55,35 +55,44 @@ class CycleDistance(nn.Module):
 
     weights: Tensor
     offsets: Tensor
+    average: Tensor
 
     def __init__(self, cycle: Array):
         """`cycle` is standardized, [many phases in order, columns]."""
         super().__init__()
-        self.columns = cycle.shape[1]
-        steps = np.linalg.norm(cycle - np.roll(cycle, 1, axis=0), axis=1) / math.sqrt(self.columns)
+        columns = cycle.shape[1]
+        steps = np.linalg.norm(cycle - np.roll(cycle, 1, axis=0), axis=1) / math.sqrt(columns)
         arc = np.cumsum(steps)
         count = int(np.clip(np.ceil(arc[-1] / ANCHOR_SPACING), 1, MAX_ANCHORS))
         anchors = cycle[np.searchsorted(arc, np.linspace(0, arc[-1], count, endpoint=False))]
-        self.register_buffer("weights", as_tensor(-2 * anchors.T))
-        self.register_buffer("offsets", as_tensor(np.sum(anchors**2, axis=1)))
+        self.register_buffer("weights", as_tensor(-2 * anchors.T / columns))
+        self.register_buffer("offsets", as_tensor(np.mean(anchors**2, axis=1)))
+        self.register_buffer("average", torch.full((columns, 1), 1 / columns))
 
     def forward(self, state: Tensor) -> Tensor:
         nearest = torch.addmm(self.offsets, state, self.weights).amin(dim=1, keepdim=True)
-        return (nearest + (state * state).sum(dim=1, keepdim=True)) / self.columns
+        return torch.addmm(nearest, state * state, self.average)
 
 
 class Step(nn.Module):
-    """All that the daemon needs in a tick: (Y1, Y2) at any length, and the squared distance."""
+    """All that the daemon needs in a tick: (Y1, Y2) at any length, and the squared distance.
+
+    It is written in matrix products, which onnxruntime runs faster than sums and broadcasts.
+    """
+
+    gains: Tensor
+    shifts: Tensor
 
     def __init__(self, standardize: Standardize, phase_network: nn.Module, cycle: Array):
         """`phase_network` takes standardized states. `cycle` is raw, [many phases, columns]."""
         super().__init__()
-        self.standardize = standardize
+        self.register_buffer("gains", torch.diag(1 / standardize.scale))
+        self.register_buffer("shifts", -standardize.center / standardize.scale)
         self.phase_network = phase_network
         self.distance = CycleDistance(standardize(as_tensor(cycle)).numpy())
 
     def forward(self, state: Tensor) -> Tensor:
-        standard = self.standardize(state)
+        standard = torch.addmm(self.shifts, state, self.gains)
         return torch.cat([self.phase_network(standard), self.distance(standard)], dim=1)
 
 

@@ -1,0 +1,1 @@
+"""Models of an oscillator whose channels fix its state."""

@@ -1,0 +1,89 @@
+"""Fit the amplitudes, which decay as Floquet modes, and the decoder that inverts the latent."""
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import smooth_l1_loss
+
+from trainer.autoencoder import Decoder, as_tensor, perceptron
+from trainer.optimize import Tick, adam
+from trainer.state.modes import Mode
+from trainer.state.orbit import NODES, Orbit
+from trainer.state.phase_fit import angle
+from trainer.state.rollouts import Rollouts
+
+STEPS, BATCH, RATE = 1500, 256, 1.5e-2
+HIDDEN = [48, 48, 48]
+NUDGE = 0.02  # standard deviations
+SQUARE_BELOW = 0.01  # larger errors count by their size, as amplitudes have long tails
+LONGEST_DECAY = 3.0  # time constants between two snapshots; after that nothing is left to compare
+
+
+def _size(misses: Tensor) -> Tensor:
+    return smooth_l1_loss(misses, torch.zeros_like(misses), beta=SQUARE_BELOW)
+
+
+def _real_columns(modes: list[Mode]) -> Tensor:
+    """[NODES, latents, channels]: the gradient of each latent on the cycle."""
+    parts = [(mode.gradient.real, mode.gradient.imag)[: mode.latents] for mode in modes]
+    return as_tensor(np.stack([column for part in parts for column in part], axis=1))
+
+
+def _latent_steps(modes: list[Mode], times: Tensor) -> Tensor:
+    """[times, latents, latents]: the latent step, which shrinks each mode and turns each pair."""
+    blocks = [
+        torch.tensor([[rate.real, -rate.imag], [rate.imag, rate.real]])[:size, :size]
+        for rate, size in ((mode.exponent, mode.latents) for mode in modes)
+    ]
+    return torch.linalg.matrix_exp(times[:, None, None] * torch.block_diag(*blocks).to(times))
+
+
+def fit_amplitudes(
+    orbit: Orbit, modes: list[Mode], rollouts: Rollouts, phase_network: nn.Module, tick: Tick
+) -> nn.Module:
+    states, device = rollouts.states, rollouts.states.device
+    cycle, gradients = as_tensor(orbit.states, device), _real_columns(modes).to(device)
+    network = perceptron([cycle.shape[1], *HIDDEN, gradients.shape[1]]).to(device)
+    with torch.no_grad():
+        nodes = torch.round(angle(phase_network(states)) * NODES / math.tau).long() % NODES
+
+    early, late = torch.triu_indices(len(states), len(states), offset=1, device=device)
+    gaps = (rollouts.times[late] - rollouts.times[early]) * orbit.period / math.tau
+    steps = _latent_steps(modes, gaps)
+    of_latent = [mode for mode in modes for _ in range(mode.latents)]
+    exact = gaps.new_tensor([mode.exact for mode in of_latent])
+    decays = gaps[:, None] * gaps.new_tensor([-mode.exponent.real for mode in of_latent])
+    compared = exact * (decays < LONGEST_DECAY)
+
+    def loss() -> Tensor:
+        pairs, starts = torch.randint(len(gaps), (BATCH,)), torch.randint(states.shape[1], (BATCH,))
+        before, node = states[early[pairs], starts], nodes[early[pairs], starts]
+        bases = torch.randint(NODES, (BATCH // 2,))
+        nudges = NUDGE * torch.randn_like(cycle[bases])
+        rows = [before, states[late[pairs], starts], cycle[bases] + nudges, cycle[bases] - nudges]
+        first, second, ahead, behind = network(torch.cat(rows)).split(list(map(len, rows)))
+        decayed = torch.einsum("nij,nj->ni", steps[pairs], first)
+        offset = torch.einsum("nkc,nc->nk", gradients[node], before - cycle[node])
+        slope = torch.einsum("nkc,nc->nk", gradients[bases], nudges)
+        return (
+            _size(compared[pairs] * (second - decayed) + (1 - exact) * (first - offset))
+            + 0.1 * _size(((ahead - behind) / 2 - slope) / NUDGE)
+            + _size((ahead + behind) / 2)
+        )
+
+    adam(network.parameters(), loss, STEPS, RATE, tick)
+    return network
+
+
+def fit_decoder(decoder: Decoder, latents: Tensor, states: Tensor, tick: Tick) -> None:
+    """Train the decoder's offset to give back the raw `states` from their `latents`."""
+    with torch.no_grad():
+        offsets = (states - decoder.cycle.on_circle(latents)) / decoder.scale
+
+    def loss() -> Tensor:
+        rows = torch.randint(len(states), (BATCH,))
+        return _size(decoder.offset(latents[rows]) - offsets[rows])
+
+    adam(decoder.parameters(), loss, STEPS, RATE, tick)

@@ -1,0 +1,98 @@
+"""What a field's errors say about the data: noise, kicks, hidden variables, lack of disturbance."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.interpolate import CubicSpline
+from scipy.spatial import KDTree
+
+from controller.arrays import Array
+from trainer.state.samples import Samples, nearest
+from trainer.state.step_fit import StepFit
+
+EXAMINED = 12_000  # steps
+MAD_TO_DEVIATION = 1.4826
+UNPREDICTABLE = 0.6  # of the error: at least this much differs between neighbouring states
+WHITE = 0.3  # an error that is correlated less than this with the next one is noise
+LEAST_NOISE = 2e-5  # standard deviations; below this the fit to single steps does as well
+LEAST_KICK = 0.1  # standard deviations
+LEAST_OFFSET = 0.005  # standard deviations; nearer states may be on the cycle
+SECTORS = 12
+ENOUGH_OFFSETS = 2.0  # whole samples' worth, in the least disturbed direction of a typical sector
+
+
+def _deviation(values: Array) -> Array:
+    return MAD_TO_DEVIATION * np.median(np.abs(values), axis=0)
+
+
+def _sizes(rows: Array) -> Array:
+    return np.sqrt(np.mean(rows**2, axis=1))
+
+
+@dataclass(frozen=True)
+class Errors:
+    """A flaw in the field repeats at neighbouring states. Noise and hidden variables do not."""
+
+    scatter: Array  # [channels]: the part of a step's error that differs between neighbours
+    share: Array  # [channels]: that part, as a share of the whole error
+    correlation: Array  # [channels]: of that part with the next step's
+    unexplained: float  # the error over the step itself, away from the cycle
+
+    @property
+    def noisy(self) -> bool:
+        white = (self.share > UNPREDICTABLE) & (self.correlation < WHITE)
+        return bool(np.any(white & (self.scatter > LEAST_NOISE)))
+
+    def noise_variances(self) -> tuple[Array, Array]:
+        """Of measurement and of dynamics. Measurement noise enters two steps, with opposite signs."""
+        measured = np.clip(-self.correlation, 0.02, 0.5)
+        return measured * self.scatter**2, np.maximum(1 - 2 * measured, 0.04) * self.scatter**2
+
+
+def examine(fit: StepFit) -> Errors:
+    samples = fit.samples
+    rows = np.unique(samples.draw(EXAMINED, fit.random, ahead=2, evenness=0.5))
+    states = samples.states[rows]
+    neighbours = KDTree(states).query(states, k=[2], eps=1.0)[1][:, 0]
+    now, following = fit.errors_at(rows), fit.errors_at(rows + 1)
+    first, second = now - now[neighbours], following - following[neighbours]
+    together, apart = _deviation(first + second) ** 2, _deviation(first - second) ** 2
+    scatter = _deviation(first) / np.sqrt(2)
+    steps = samples.states[rows + 1] - states
+    return Errors(
+        scatter=scatter,
+        share=scatter / (_deviation(now) + 1e-30),
+        correlation=(together - apart) / (together + apart + 1e-30),
+        unexplained=float(np.quantile(_sizes(now), 0.9) / np.quantile(_sizes(steps), 0.9)),
+    )
+
+
+def find_kicks(fit: StepFit, errors: Errors) -> Array:
+    """The rows after which the state jumps in a way that its dynamics cannot explain."""
+    samples = fit.samples
+    least = max(LEAST_KICK, 4 * float(np.sqrt(np.mean(errors.scatter**2))))
+    rows = 1 + np.flatnonzero(_sizes(np.diff(samples.states, n=2, axis=0)) > least / 2)
+    rows = rows[~samples.ends[rows] & ~samples.ends[rows - 1]]
+    before, at = _sizes(fit.errors_at(rows - 1)), _sizes(fit.errors_at(rows))
+    return rows[at > np.maximum(least, 3 * before)]
+
+
+def is_disturbed(samples: Samples, cycle: Array, noise: float, random: np.random.Generator) -> bool:
+    """Whether states lie off `cycle` in every direction, all round it, by more than their noise."""
+    loop = CubicSpline(np.arange(len(cycle) + 1), np.r_[cycle, cycle[:1]], bc_type="periodic")
+    states = samples.states[np.unique(samples.draw(50_000, random))].astype(float)
+    places = nearest(states, cycle)[0].astype(float)
+    for _ in range(2):
+        tangents = loop(places, 1)
+        along = np.sum((states - loop(places)) * tangents, axis=1)
+        places += np.clip(along / (np.sum(tangents**2, axis=1) + 1e-30), -1, 1)
+    offsets = states - loop(places)
+    off = _sizes(offsets) > max(LEAST_OFFSET, 3.5 * noise)
+    sectors = (places % len(cycle) * SECTORS / len(cycle)).astype(int)
+    weakest = []
+    for sector in range(SECTORS):
+        chosen = offsets[off & (sectors == sector)]
+        directions = chosen / np.linalg.norm(chosen, axis=1, keepdims=True)
+        # The smallest of all is along the cycle, where no offset can point.
+        weakest.append(np.linalg.eigvalsh(directions.T @ directions)[1])
+    return bool(np.median(weakest) > ENOUGH_OFFSETS)

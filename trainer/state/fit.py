@@ -1,0 +1,133 @@
+"""From a recording of whole states to a phase autoencoder, by way of learned dynamics."""
+
+import math
+from typing import Any
+
+import numpy as np
+import torch
+from torch import nn
+
+from controller.arrays import Array
+from controller.model.manifest import Manifest
+from trainer.autoencoder import Autoencoder, Decoder, Encoder, Standardize, Step, perceptron
+from trainer.fourier import FourierSeries
+from trainer.progress import Progress, part, ticks
+from trainer.recording import Recording
+from trainer.rhythm.result import Rhythm
+from trainer.state.amplitude_fit import HIDDEN, fit_amplitudes, fit_decoder
+from trainer.state.dynamics import Dynamics, learn_dynamics
+from trainer.state.modes import Mode, slowest_modes
+from trainer.state.orbit import NODES
+from trainer.state.phase_fit import PhaseFit
+from trainer.state.quality import distance_limit, held_out_quality, measure_speed
+from trainer.state.rollouts import roll_out
+from trainer.state.samples import gather
+from trainer.state.uncertainty import Uncertainty, estimate_uncertainty
+
+ROLLOUTS_A_CHANNEL, MOST_ROLLOUTS = 3000, 16_000
+DECODER_EXAMPLES = 40_000
+BAND_PHASES = 128
+FIXED_WITHIN = 0.3  # a figure whose 95% band is wider than this share of it is not fixed
+
+
+def _fit_autoencoder(
+    dynamics: Dynamics, modes: list[Mode], progress: Progress
+) -> tuple[Autoencoder, nn.Module]:
+    """The autoencoder, and the network in it that reads the phase of a standardized state."""
+    samples, orbit, device = dynamics.fit.samples, dynamics.orbit, dynamics.fit.device
+    progress("Fitting the phase", 0)
+    count = min(ROLLOUTS_A_CHANNEL * samples.channels, MOST_ROLLOUTS)
+    rollouts = roll_out(dynamics, modes[0].exponent.real, count)
+    phase = PhaseFit(orbit, rollouts)
+    phase.warm_up(ticks(progress, "Fitting the phase", 0.1, 0.25))
+    phase.refine(ticks(progress, "Fitting the phase", 0.25, 0.75))
+    amplitudes = fit_amplitudes(
+        orbit, modes, rollouts, phase.network, ticks(progress, "Fitting the amplitudes", 0.75, 0.9)
+    )
+
+    raw_cycle = orbit.states * samples.scale + samples.center
+    cycle = FourierSeries.through(raw_cycle)
+    standardize = Standardize(samples.center, samples.scale)
+    encoder = Encoder(standardize, phase.network.cpu(), amplitudes.cpu(), raw_cycle)
+    widths = [2 + sum(mode.latents for mode in modes), *HIDDEN, samples.channels]
+    decoder = Decoder(cycle, perceptron(widths), samples.scale)
+    with torch.no_grad():
+        states = phase.states.cpu()[torch.randperm(len(phase.states))[:DECODER_EXAMPLES]]
+        states = states * standardize.scale + standardize.center
+        latents = encoder(states)
+    tick = ticks(progress, "Fitting the decoder", 0.9, 1)
+    fit_decoder(decoder.to(device), latents.to(device), states.to(device), tick)
+
+    sensitivity = FourierSeries.through(orbit.sensitivity / samples.scale, tolerance=1e-5)
+    step = Step(standardize, phase.network, raw_cycle)
+    return Autoencoder(encoder, decoder.cpu(), cycle.derivative(), sensitivity, step), phase.network
+
+
+def _rounded(values: Array) -> list[Any]:
+    """Three digits are all that an uncertainty has."""
+    return np.vectorize(lambda value: float(f"{value:.3g}"))(values).tolist()
+
+
+def _warnings(modes: list[Mode], uncertainty: Uncertainty, width: float, asked: int) -> list[str]:
+    found = []
+    if width > FIXED_WITHIN:
+        found.append(
+            f"The data fixes the phase but not the sensitivity Z, whose 95% band is {width:.0%} of "
+            "its size. Record more disturbances, or larger ones, at all phases."
+        )
+    if np.any(uncertainty.rates > FIXED_WITHIN):
+        found.append("The data does not fix every decay rate: see decay_rates_fixed in model.json.")
+    if not all(mode.exact for mode in modes):
+        found.append(
+            "An amplitude dies out within a small part of a period, so its latent is the offset "
+            "from the cycle, which decays at the stated rate only on average."
+        )
+    if asked > 1 and (latents := sum(mode.latents for mode in modes)) > asked:
+        found.append(f"The model has {latents} amplitudes, since the last two are a complex pair.")
+    return found
+
+
+def fit_state_model(
+    recording: Recording,
+    rhythm: Rhythm,
+    amplitudes: int,
+    seed: int,
+    device: torch.device,
+    progress: Progress,
+) -> tuple[Autoencoder, Manifest]:
+    """Raises NoDynamics if the recording is undisturbed, or its channels do not fix the state."""
+    random = np.random.default_rng(seed)
+    dynamics = learn_dynamics(
+        gather(recording, rhythm, random), random, device, part(progress, 0, 0.45)
+    )
+    samples, orbit = dynamics.fit.samples, dynamics.orbit
+    modes = slowest_modes(orbit, amplitudes)
+    uncertainty = estimate_uncertainty(dynamics, modes)
+    autoencoder, phase_network = _fit_autoencoder(dynamics, modes, part(progress, 0.5, 0.98))
+
+    progress("Checking on held-out data", 0.98)
+    speed = measure_speed(samples, phase_network, samples.step * math.tau / orbit.period, random)
+    width = float(np.linalg.norm(uncertainty.sensitivity) / np.linalg.norm(orbit.sensitivity))
+    latents = [(k, sign) for k, mode in enumerate(modes) for sign in (1, -1)[: mode.latents]]
+    band = uncertainty.sensitivity[:: NODES // BAND_PHASES] / samples.scale
+    return autoencoder, Manifest(
+        omega=samples.omega * speed / samples.step,
+        channels=recording.channels,
+        scale=samples.scale.tolist(),
+        distance_limit=distance_limit(samples, autoencoder, random),
+        decay_rates=[modes[k].exponent.real * samples.omega for k, _ in latents],
+        decay_frequencies=[sign * modes[k].exponent.imag * samples.omega for k, sign in latents],
+        decay_rates_fixed=[bool(uncertainty.rates[k] <= FIXED_WITHIN) for k, _ in latents],
+        sensitivity_fixed=width <= FIXED_WITHIN,
+        sensitivity_band=_rounded(band),
+        training={
+            "kicks": dynamics.kicks,
+            "measurement_noise": _rounded(dynamics.measurement_noise * samples.scale),
+            "dynamic_noise": _rounded(dynamics.dynamic_noise * samples.scale),
+        },
+        quality={
+            **held_out_quality(samples, orbit, autoencoder, phase_network, speed),
+            "sensitivity_uncertainty": width,
+        },
+        warnings=_warnings(modes, uncertainty, width, amplitudes),
+    )

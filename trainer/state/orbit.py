@@ -1,0 +1,114 @@
+"""The learned field's limit cycle, and the linear maps along it."""
+
+import copy
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import torch
+from scipy.interpolate import CubicSpline
+
+from controller.arrays import Array
+from trainer.state.field import Field
+from trainer.state.samples import Samples, nearest
+
+NODES = 1024
+NEWTON_ROUNDS = 12
+CLOSED = 1e-6  # standard deviations
+LARGEST_CORRECTION = 0.5  # standard deviations
+SLOWEST_MULTIPLIER = 0.999  # an offset that outlasts a thousand cycles is not seen to decay
+OMEGA_DOUBT = 0.1  # a cycle further than this from the rhythm's frequency is some other cycle
+
+
+class NoCycle(Exception):
+    """The learned field has no stable cycle where the data has its rhythm."""
+
+
+@dataclass(frozen=True)
+class Orbit:
+    states: Array  # [NODES, channels], at evenly spaced phases
+    maps: Array  # [NODES, channels, channels]: what becomes of a small offset by the next node
+    tangents: Array  # [NODES, channels], per radian
+    period: float  # in the field's time, so near 2π
+
+    def carried_back(self, covector: Array, first: int = 0, last: int = NODES) -> Array:
+        """The adjoint equation's solution at nodes `first` to `last` - 1, given it at `last`."""
+        rows = []
+        for step in self.maps[first:last][::-1]:
+            rows.append(covector := covector @ step)
+        return np.array(rows[::-1])
+
+    @cached_property
+    def sensitivity(self) -> Array:
+        """Z at each node, scaled so that Z·tangent = 1."""
+        multipliers, vectors = np.linalg.eig(compose(self.maps).T)
+        rows = self.carried_back(vectors[:, np.argmin(np.abs(multipliers - 1))].real)
+        return rows / np.sum(rows * self.tangents, axis=1, keepdims=True)
+
+
+def compose(maps: Array) -> Array:
+    """The product of a power of two of maps, earliest first, along the third axis from the end."""
+    while maps.shape[-3] > 1:
+        maps = maps[..., 1::2, :, :] @ maps[..., ::2, :, :]
+    return maps[..., 0, :, :]
+
+
+def _correction(maps: Array, gaps: Array, velocities: Array) -> tuple[Array, float]:
+    """Newton's step for every node and for the period, with the first node's phase held."""
+    channels = gaps.shape[1]
+    # Each node's move is linear in the first node's move, the change of period, and 1.
+    moves = np.zeros((NODES + 1, channels, channels + 2))
+    moves[0, :, :channels] = np.eye(channels)
+    moves[1:, :, -2] = np.roll(velocities, -1, axis=0) / NODES
+    moves[1:, :, -1] = gaps
+    for node in range(NODES):
+        moves[node + 1] += maps[node] @ moves[node]
+    closure = np.vstack([moves[-1] - moves[0], np.r_[velocities[0], 0, 0]])
+    if not np.all(np.isfinite(closure)):
+        raise NoCycle
+    unknowns = np.linalg.lstsq(closure[:, :-1], -closure[:, -1], rcond=None)[0]
+    return moves[:-1] @ np.r_[unknowns, 1], unknowns[-1]
+
+
+@torch.no_grad()
+def close_orbit(field: Field, states: Array, period: float, longest_step: float) -> Orbit:
+    """The cycle near `states` [NODES, channels], by multiple shooting."""
+    field = copy.deepcopy(field).cpu().double()
+    steps = math.ceil(period / NODES / longest_step)
+    for attempt in range(NEWTON_ROUNDS):
+        nodes = torch.from_numpy(states)
+        later, maps = (part.numpy() for part in field.transitions(nodes, period / NODES, steps))
+        velocities = field(nodes).numpy()
+        moves, longer = _correction(maps, later - np.roll(states, -1, axis=0), velocities)
+        size = max(np.abs(moves).max(), abs(longer))
+        if attempt and size < CLOSED:
+            return Orbit(states, maps, velocities * period / math.tau, period)
+        share = min(1, LARGEST_CORRECTION / size)
+        states, period = states + share * moves, period + share * longer
+        if abs(period / math.tau - 1) > OMEGA_DOUBT:
+            break
+    raise NoCycle
+
+
+@torch.no_grad()
+def find_orbit(field: Field, samples: Samples, longest_step: float) -> Orbit:
+    """Follow the field from the data's cycle until it comes round, then close that loop."""
+    step = min(longest_step, math.tau / 200)
+    path = [field.speed.new_tensor(samples.cycle[:1])]
+    for _ in range(math.ceil(2.2 * math.tau / step)):
+        path.append(path[-1] + field.change(path[-1], step, 1))
+    states = torch.cat(path).cpu().double().numpy()
+    if not np.all(np.abs(states) < 1e3):
+        raise NoCycle
+    trace = CubicSpline(step * np.arange(len(states)), states)
+    periods = math.tau * (1 + OMEGA_DOUBT * np.linspace(-1, 1, 401))
+    times = math.tau * np.linspace(0.1, 1.05, 100)
+    mismatch = np.abs(trace(times + periods[:, None]) - trace(times)).mean(axis=(1, 2))
+    period = periods[np.argmin(mismatch)]
+    loop = trace(period * (1 + np.arange(NODES) / NODES))
+    orbit = close_orbit(field, loop, period, longest_step)
+    attracts = np.sort(np.abs(np.linalg.eigvals(compose(orbit.maps))))[-2] < SLOWEST_MULTIPLIER
+    if not attracts or np.median(nearest(samples.cycle, orbit.states)[1]) > LARGEST_CORRECTION:
+        raise NoCycle
+    return orbit

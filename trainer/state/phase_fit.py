@@ -1,0 +1,124 @@
+"""Fit the encoder's phase: even along rollouts, right on the cycle, with Z as its gradient."""
+
+import math
+from functools import partial
+
+import torch
+from torch import Tensor, nn
+
+from trainer.autoencoder import as_tensor, perceptron
+from trainer.optimize import (
+    FIRST_DAMPING,
+    Linearization,
+    Tick,
+    adam,
+    levenberg_marquardt,
+    row_jacobian,
+)
+from trainer.state.orbit import NODES, Orbit
+from trainer.state.rollouts import Rollouts
+from trainer.state.samples import nearest
+
+WARM_STEPS, WARM_BATCH, WARM_RATE = 2500, 512, 1.5e-2
+ROWS_A_PARAMETER = 4
+BATCHES, STEPS_A_BATCH = 8, 3
+ON_CYCLE_ROWS, ON_CYCLE_WEIGHT = 400, 3.0
+GRADIENT_ROWS, GRADIENT_WEIGHT = 900, 0.15
+NUDGE = 0.01  # standard deviations, for central differences in float32
+
+
+def angle(points: Tensor) -> Tensor:
+    return torch.atan2(points[..., 1], points[..., 0])
+
+
+def wrap(angles: Tensor) -> Tensor:
+    return angles - math.tau * torch.round(angles / math.tau)
+
+
+def _hidden_widths(channels: int) -> list[int]:
+    """Small, since the daemon runs this network for every oscillator on every tick."""
+    return [24, 24, 24] if channels == 2 else [32, 32, 32] if channels <= 8 else [48, 32, 24]
+
+
+class PhaseFit:
+    def __init__(self, orbit: Orbit, rollouts: Rollouts):
+        self.orbit, self.rollouts = orbit, rollouts
+        device, channels = rollouts.states.device, orbit.states.shape[1]
+        self.network = perceptron([channels, *_hidden_widths(channels), 2]).to(device)
+        self.cycle = as_tensor(orbit.states, device)
+        self.sensitivity = as_tensor(orbit.sensitivity, device)
+        self.cycle_phases = torch.arange(NODES, device=device) * math.tau / NODES
+        self.states = rollouts.states.flatten(0, 1)
+
+    def _carried_back(self, end_phases: Tensor) -> Tensor:
+        """The phase of every snapshot, given that of each rollout's end."""
+        return (end_phases + (self.rollouts.times - self.rollouts.times[-1])[:, None]).flatten()
+
+    def _first_order_phases(self, states: Tensor) -> Tensor:
+        nodes = torch.from_numpy(nearest(states.cpu().numpy(), self.orbit.states)[0])
+        shift = ((states - self.cycle[nodes]) * self.sensitivity[nodes]).sum(dim=1)
+        return self.cycle_phases[nodes] + shift.clamp(-1, 1)
+
+    def warm_up(self, tick: Tick) -> None:
+        """Regress on the unit circle, which fixes the winding that a loss on angles cannot."""
+        phases = self._carried_back(self._first_order_phases(self.rollouts.states[-1]))
+        points = torch.stack([phases.cos(), phases.sin()], dim=1)
+
+        def loss() -> Tensor:
+            rows = torch.randint(len(points), (WARM_BATCH,))
+            miss = self.network(self.states[rows]) - points[rows]
+            across = miss[:, 0] * points[rows, 1] - miss[:, 1] * points[rows, 0]
+            # The radius need only stay clear of zero.
+            return (across**2 + 0.02 * miss.square().sum(dim=1) + 1e-4).sqrt().mean()
+
+        adam(self.network.parameters(), loss, WARM_STEPS, WARM_RATE, tick)
+
+    @torch.no_grad()
+    def _batch(self) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """States with their phases, the last few on the cycle; then nudged pairs with slopes."""
+        # A rollout ends much nearer the cycle than it starts, where the network is already right.
+        phases = self._carried_back(angle(self.network(self.rollouts.states[-1])))
+        size = sum(weights.numel() for weights in self.network.parameters())
+        odds = torch.tensor([3.0, 2, 1.5, 1, 1, 0.5]).repeat_interleave(
+            self.rollouts.states.shape[1]
+        )
+        rows = torch.multinomial(odds, ROWS_A_PARAMETER * size, replacement=True)
+        nodes = torch.randperm(NODES)[:ON_CYCLE_ROWS]
+        states = torch.cat([self.states[rows], self.cycle[nodes]])
+
+        bases = torch.randint(NODES, (GRADIENT_ROWS,))
+        directions = nn.functional.normalize(torch.randn_like(self.cycle[bases]))
+        nudged = torch.cat([self.cycle[bases] + side * NUDGE * directions for side in (1, -1)])
+        slopes = (self.sensitivity[bases] * directions).sum(dim=1)
+        return states, torch.cat([phases[rows], self.cycle_phases[nodes]]), nudged, slopes
+
+    def _linearize(
+        self, states: Tensor, phases: Tensor, nudged: Tensor, slopes: Tensor
+    ) -> Linearization:
+        def misses() -> Tensor:
+            ahead, behind = angle(self.network(nudged)).chunk(2)
+            slope_misses = wrap(ahead - behind) / (2 * NUDGE) - slopes
+            return torch.cat([wrap(angle(self.network(states)) - phases), slope_misses])
+
+        with torch.no_grad():
+            sizes = misses()[: len(states) - ON_CYCLE_ROWS].abs()
+        # Near an unstable rest state the phase winds without limit; such rows must not rule.
+        robust = (1 + (sizes / (3 * sizes.median())) ** 2) ** -0.4
+        fixed = [ON_CYCLE_WEIGHT] * ON_CYCLE_ROWS + [GRADIENT_WEIGHT] * GRADIENT_ROWS
+        weights = torch.cat([robust, robust.new_tensor(fixed)])
+
+        jacobian = row_jacobian(self.network, torch.cat([states, nudged]), angle)
+        ahead, behind = jacobian[len(states) :].chunk(2)
+        ahead.sub_(behind).div_(2 * NUDGE)
+        return Linearization(
+            jacobian[: len(weights)].mul_(weights[:, None]), lambda: misses() * weights
+        )
+
+    def refine(self, tick: Tick) -> None:
+        damping = FIRST_DAMPING
+        for batch in range(BATCHES):
+            linearize = partial(self._linearize, *self._batch())
+            damping = levenberg_marquardt(
+                self.network, linearize, STEPS_A_BATCH, lambda _: None, damping
+            )
+            tick((batch + 1) / BATCHES)

@@ -1,0 +1,143 @@
+"""A recording laid out for learning: one standardized table, cut where nothing continues."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from controller.arrays import Array
+from trainer.recording import Recording
+from trainer.rhythm.result import Rhythm
+
+PHASE_BINS = 256
+BLOCK_PERIODS = 4  # a long trajectory is held out in blocks, since it cannot be held out whole
+HELD_OUT_SHARE = 0.1
+CELL = 0.2  # standard deviations: states closer than this say much the same about the dynamics
+ENOUGH_A_PERIOD = 200  # samples; finer recordings are thinned towards this
+LARGEST_THINNED_STEP = 0.5  # standard deviations, so that thinning never steps over a spike
+
+
+@dataclass(frozen=True)
+class Samples:
+    states: Array  # [n, channels], float32, as (raw - center) / scale
+    phases: Array  # [n], rough
+    ends: Array  # [n], true at the last sample of each unbroken run
+    held_out: Array  # [n]
+    cycle: Array  # [bins, channels], rough and standardized
+    center: Array
+    scale: Array
+    omega: float  # rough
+    step: float  # radians from one sample to the next, at the rough omega
+
+    @property
+    def channels(self) -> int:
+        return self.states.shape[1]
+
+    @property
+    def per_period(self) -> int:
+        return round(math.tau / self.step)
+
+    @cached_property
+    def starts(self) -> Array:
+        """The row at which each run begins."""
+        return np.flatnonzero(np.r_[True, self.ends[:-1]])
+
+    @cached_property
+    def ahead(self) -> Array:
+        """[n]: how many samples follow each one in its run."""
+        last = np.flatnonzero(self.ends)
+        return np.repeat(last, last - self.starts + 1) - np.arange(len(self.ends))
+
+    @cached_property
+    def rarity(self) -> Array:
+        """[n]: one over the number of samples in the same small cell of the state space."""
+        keys = np.random.default_rng(0).integers(2**62, size=self.channels)
+        cells = np.zeros(len(self.states), dtype=np.int64)
+        for column, key in zip(self.states.T, keys, strict=True):
+            cells += np.floor(column / CELL).astype(np.int64) * key
+        _, cell_of, counts = np.unique(cells, return_inverse=True, return_counts=True)
+        return 1 / counts[cell_of]
+
+    def draw(
+        self, count: int, random: np.random.Generator, ahead: int = 1, evenness: float = 1.0
+    ) -> Array:
+        """Training rows with `ahead` samples after them.
+
+        Most samples lie on the cycle, and the few off it are all that says anything about Z. With
+        `evenness` 1 every visited cell is as likely as another; with 0, every sample is.
+        """
+        odds = self.rarity**evenness * (~self.held_out & (self.ahead >= ahead))
+        return random.choice(len(odds), count, p=odds / odds.sum())
+
+    def cut_after(self, rows: Array) -> "Samples":
+        ends = self.ends.copy()
+        ends[rows] = True
+        return replace(self, ends=ends)
+
+
+def nearest(states: Array, cycle: Array) -> tuple[Array, Array]:
+    """Each state's nearest row of `cycle`, and the root mean square offset from it."""
+    table = cycle.astype(states.dtype)
+    half_norms = np.sum(table**2, axis=1) / 2
+    blocks = np.array_split(states, len(states) // 2048 + 1)
+    rows = np.concatenate([np.argmax(block @ table.T - half_norms, axis=1) for block in blocks])
+    return rows, np.sqrt(np.mean((states - table[rows]) ** 2, axis=1))
+
+
+def _rough_cycle(states: Array, phases: Array, bins: int) -> Array:
+    """The median state in each bin of phase, which transients hardly move."""
+    every = len(states) // (400 * bins) + 1
+    chosen = np.random.default_rng(0).permutation(len(states))[::every]
+    bin_of = np.round(phases[chosen] * bins / math.tau).astype(int) % bins
+    filled = np.unique(bin_of)
+    medians = np.array([np.median(states[chosen[bin_of == k]], axis=0) for k in filled])
+    return np.column_stack(
+        [np.interp(np.arange(bins), filled, column, period=bins) for column in medians.T]
+    )
+
+
+def _stride(cycle: Array, per_period: float) -> int:
+    move_a_sample = np.abs(np.diff(cycle, axis=0)).max() * len(cycle) / per_period
+    return max(1, int(min(per_period / ENOUGH_A_PERIOD, LARGEST_THINNED_STEP / move_a_sample)))
+
+
+def gather(recording: Recording, rhythm: Rhythm, random: np.random.Generator) -> Samples:
+    """Lay out the stretches of `recording` that have a rhythm."""
+    assert rhythm.period is not None
+    phases = np.concatenate(rhythm.phases)
+    known = np.flatnonzero(np.isfinite(phases))
+    states, phases = np.concatenate(recording.trajectories)[known], phases[known]
+    ages = np.concatenate([np.arange(len(part)) for part in rhythm.phases])[known]
+    per_period = rhythm.period / recording.dt
+
+    settled = ages >= min(1.5 * per_period, np.median(ages))
+    cycle = _rough_cycle(states[settled], phases[settled], PHASE_BINS)
+    center = cycle.mean(axis=0)
+    # A channel that is still on the cycle may yet move off it.
+    scale = np.maximum(cycle.std(axis=0), 0.2 * np.median(np.abs(states - center), axis=0))
+    scale = np.where(scale > 1e-6 * states.std(axis=0), scale, states.std(axis=0))
+    scale[scale == 0] = 1
+    cycle = (cycle - center) / scale
+
+    stride = _stride(cycle, per_period)
+    kept = np.flatnonzero(ages % stride == 0)
+    ages = ages[kept]
+    breaks = (np.diff(known[kept]) != stride) | (np.diff(ages) != stride)
+    new_block = breaks | (np.diff(ages // round(BLOCK_PERIODS * per_period)) != 0)
+    blocks = np.r_[0, np.cumsum(new_block)]
+    held_blocks = random.permutation(blocks[-1] + 1)[: math.ceil(HELD_OUT_SHARE * blocks[-1])]
+    held_out = np.isin(blocks, held_blocks)
+    states -= center
+    states /= scale
+    return Samples(
+        states=states.astype(np.float32)[kept],
+        phases=phases[kept],
+        ends=np.r_[breaks | np.diff(held_out), True],
+        held_out=held_out,
+        cycle=cycle,
+        center=center,
+        scale=scale,
+        omega=math.tau / rhythm.period,
+        step=math.tau * stride / per_period,
+    )

@@ -1,0 +1,72 @@
+"""How far Z and the decay rates could move, among fields that fit the data as well."""
+
+import copy
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.linalg
+import torch
+from scipy.ndimage import uniform_filter1d
+from torch.nn.utils import parameters_to_vector, vector_to_parameters
+
+from controller.arrays import Array
+from trainer.optimize import damped_factor
+from trainer.state.dynamics import Dynamics
+from trainer.state.modes import Mode, exponents
+from trainer.state.orbit import NODES, Orbit, close_orbit
+
+DRAWS = 12
+NUDGE = 1e-4  # draws are shrunk by this, and their effects scaled back, to stay linear
+SMOOTHING = NODES // 32  # nodes over which variances are averaged, to steady a few draws
+DAMPING = 1e-6
+# Multiples of the Laplace deviation that hold 95% of the true errors on known oscillators. The
+# errors of a noise-free fit are the network's own, alike along a trajectory, so they add up more.
+BAND_WITH_NOISE = 2.4
+BAND_WITHOUT_NOISE = 4.0
+
+
+@dataclass(frozen=True)
+class Uncertainty:
+    sensitivity: Array  # [NODES, channels]: half the width of the 95% band
+    rates: Array  # [modes]: the same for each decay rate, as a share of it
+
+
+def _parameter_draws(dynamics: Dynamics) -> Array:
+    """[DRAWS, parameters] from the Gaussian whose precision is the fit's own JᵀJ."""
+    last = dynamics.fit.last
+    assert last is not None
+    jacobian = last.jacobian.cpu().numpy()
+    with torch.no_grad():
+        misfit = float(last.residuals().square().mean().sqrt())
+    blocks = np.array_split(jacobian, len(jacobian) // 8192 + 1)
+    curvature = sum(wide.T @ wide for wide in map(np.float64, blocks))
+    factor, _ = damped_factor(np.asarray(curvature), DAMPING)
+    white = dynamics.fit.random.standard_normal((len(factor), DRAWS))
+    return misfit * scipy.linalg.solve_triangular(factor, white, trans="T", lower=True).T
+
+
+def _change_of_sensitivity(orbit: Orbit, other: Orbit) -> Array:
+    """At equal phases: the origin of the phase is arbitrary, so a shift of it is no change."""
+    shift = np.mean(np.sum(orbit.sensitivity * (other.states - orbit.states), axis=1))
+    slope = np.roll(orbit.sensitivity, -1, axis=0) - np.roll(orbit.sensitivity, 1, axis=0)
+    return other.sensitivity - orbit.sensitivity - shift * slope * NODES / (4 * np.pi)
+
+
+def estimate_uncertainty(dynamics: Dynamics, modes: list[Mode]) -> Uncertainty:
+    orbit, field = dynamics.orbit, copy.deepcopy(dynamics.fit.field).cpu().double()
+    best = parameters_to_vector(field.parameters()).detach()
+    step = dynamics.fit.integration.longest_step
+    orbit = close_orbit(field, orbit.states, orbit.period, step)
+    rates = exponents(orbit)[: len(modes)].real
+    changes, rate_changes = [], []
+    for draw in _parameter_draws(dynamics):
+        vector_to_parameters(best + NUDGE * torch.from_numpy(draw), field.parameters())
+        other = close_orbit(field, orbit.states, orbit.period, step)
+        changes.append(_change_of_sensitivity(orbit, other) / NUDGE)
+        rate_changes.append((exponents(other)[: len(modes)].real / rates - 1) / NUDGE)
+    variance = uniform_filter1d(np.mean(np.square(changes), axis=0), SMOOTHING, axis=0, mode="wrap")
+    width = BAND_WITH_NOISE if dynamics.noisy else BAND_WITHOUT_NOISE
+    return Uncertainty(
+        width * np.sqrt(np.maximum(variance, 0)),
+        width * np.sqrt(np.mean(np.square(rate_changes), axis=0)),
+    )

@@ -1,0 +1,114 @@
+"""Train a model: check the request and the data, choose the recipe, fit, and export.
+
+PyTorch is imported only once the data has been accepted, so that a refusal is quick.
+"""
+
+from dataclasses import dataclass, replace
+from importlib.metadata import version
+from typing import TYPE_CHECKING
+
+from controller.errors import PhasesyncError
+from controller.extras import require
+from controller.model.manifest import Manifest
+from controller.model.runtime import Model
+from trainer.progress import Progress, part, silent
+from trainer.recording import Recording
+from trainer.rhythm.finding import find_rhythm
+from trainer.rhythm.result import Rhythm
+
+if TYPE_CHECKING:
+    from trainer.autoencoder import Autoencoder
+
+RECIPES = ("default", "paper")
+MOST_SEED = 2**32 - 1
+WIDEST_VARIATION = 0.12  # of cycle lengths; past this no state fixes what comes next
+
+
+@dataclass(frozen=True)
+class Training:
+    seed: int = 0
+    amplitudes: int = 1
+    device: str = "cpu"
+    recipe: str = "default"
+    epochs: int | None = None
+    max_steps: int | None = None
+
+    def __post_init__(self) -> None:
+        if self.recipe not in RECIPES:
+            raise PhasesyncError(f"There is no recipe '{self.recipe}'. Use default or paper.")
+        if not 0 <= self.seed <= MOST_SEED:
+            raise PhasesyncError(f"--seed must be from 0 to {MOST_SEED}, and is {self.seed}.")
+        if self.amplitudes < 1:
+            raise PhasesyncError(f"--amplitudes must be 1 or more, and is {self.amplitudes}.")
+        if self.recipe == "paper" and self.amplitudes > 1:
+            raise PhasesyncError("The paper's recipe has one amplitude. Leave out --amplitudes.")
+        if self.recipe != "paper" and (self.epochs, self.max_steps) != (None, None):
+            raise PhasesyncError("--epochs and --max-steps belong to --recipe paper. Add that.")
+
+
+def _fit(
+    recording: Recording, rhythm: Rhythm, training: Training, progress: Progress
+) -> tuple["Autoencoder", Manifest]:
+    from trainer.device import find_device, seeded
+    from trainer.paper.fit import fit_paper_model
+    from trainer.state.dynamics import NoDynamics
+    from trainer.state.fit import fit_state_model
+    from trainer.window.fit import fit_window_model
+
+    seed, device = training.seed, find_device(training.device)
+    with seeded(seed):
+        if training.recipe == "paper":
+            limits = training.epochs, training.max_steps
+            return fit_paper_model(recording, rhythm, seed, *limits, device, progress)
+        complete = False
+        if not recording.stimuli and (rhythm.variation or 0) < WIDEST_VARIATION:
+            try:
+                return fit_state_model(
+                    recording, rhythm, training.amplitudes, seed, device, progress
+                )
+            except NoDynamics as lack:
+                complete = not lack.hidden_variables
+        return fit_window_model(recording, rhythm, seed, device, progress, present_may_do=complete)
+
+
+def _described(
+    manifest: Manifest, recording: Recording, rhythm: Rhythm, training: Training
+) -> Manifest:
+    """Add what every recipe has in common."""
+    warnings = [*rhythm.warnings, *manifest.warnings]
+    if len(manifest.decay_rates) < training.amplitudes:
+        warnings.append(
+            f"The model has {len(manifest.decay_rates)} of the {training.amplitudes} amplitudes "
+            "asked for, as the data does not show how more of them decay."
+        )
+    account = {
+        "recipe": training.recipe,
+        "seed": training.seed,
+        "trajectories": len(recording.trajectories),
+        "trajectories_left_out": len(rhythm.strays),
+        "samples": sum(map(len, recording.trajectories)),
+        "cycles": int(rhythm.cycles),
+        "dt": recording.dt,
+        **manifest.training,
+        "versions": {library: version(library) for library in ("phasesync", "torch")},
+    }
+    return replace(manifest, units=recording.units, training=account, warnings=warnings)
+
+
+def train(recording: Recording, training: Training, progress: Progress = silent) -> Model:
+    channels = len(recording.channels)
+    if training.amplitudes > max(channels - 1, 1):
+        raise PhasesyncError(
+            f"{channels} channels hold a phase and at most {max(channels - 1, 1)} amplitudes, and "
+            f"--amplitudes is {training.amplitudes}. Ask for fewer."
+        )
+    progress("Finding the rhythm", 0)
+    rhythm = find_rhythm(recording)
+    rhythm.require_trainable()
+    for library in ("torch", "onnx"):
+        require(library, "train", "Training")
+    from trainer.export import export
+
+    autoencoder, manifest = _fit(recording, rhythm, training, part(progress, 0.03, 0.98))
+    progress("Exporting", 0.98)
+    return export(autoencoder, _described(manifest, recording, rhythm, training))
