@@ -114,6 +114,8 @@ class Controller(Responder):
         settings = self.settings.for_plant(hello.plant)
         actuation = self._actuations.get(hello.plant, self._actuations[OTHER_PLANTS])
         plant = Plant(hello, settings, self.models[settings.model], actuation)
+        if former := self._plants.get(hello.plant):
+            plant.safety.take_over(former.safety)
         self._remove(hello.plant)
         plain = not (self._has_targets or settings.integral_time)
         if plain and isinstance(self._network, AllToAll) and FewOscillators.suits(plant):

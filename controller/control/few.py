@@ -31,7 +31,7 @@ class FewOscillators:
         self._shape = (plant.oscillators, len(plant.actuation.inputs))
         self._write_u = struct.Struct(f"{self._shape[0] * self._shape[1]}f").pack_into
         self._write_phases = struct.Struct(f"{plant.oscillators}f").pack_into
-        self._readings = memoryview(plant.sensor.reading)
+        self._readings = plant.sensor.reading.data
         limit = plant.safety.limit
         self._largest = LARGEST_FLOAT32 if limit is None else limit * INSIDE
         self._blank = self._blank_command()
@@ -52,7 +52,7 @@ class FewOscillators:
         readings: Any = self._readings.tolist()
         for y1, y2, squared_distance in readings:
             # A state that is not finite has no finite distance, and 0·y is NaN unless y is finite.
-            if not abs(squared_distance) + 0 * (y1 + y2) <= health.squared_limit:
+            if not abs(squared_distance) + 0 * (y1 + y2) <= health.squared_usual:
                 return None
             phases.append(phase := atan2(y2, y1) % tau)
             total += rect(1, phase)

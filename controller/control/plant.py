@@ -56,6 +56,8 @@ class Plant:
         self.phases, self.faults = self.sensor.phases(), self.health.faults()
         if self.elapsed < 0:
             self.faults = {Status.CLOCK_REVERSED: np.ones(self.oscillators, bool), **self.faults}
+        if math.ulp(self.t) > self.clock.tolerance:  # so large that it cannot count the ticks
+            self.faults = {Status.WRONG_RATE: np.ones(self.oscillators, bool), **self.faults}
         if not self.faults:
             return None
         for unreadable in {Status.NOT_FINITE, Status.FILLING} & self.faults.keys():

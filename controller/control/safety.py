@@ -71,6 +71,11 @@ class Safety:
         self._last, self._t = np.zeros(shape, np.float32), math.inf
         self.held_back: Array | bool = False  # whose last command a limit has changed
 
+    def take_over(self, former: "Safety") -> None:
+        """Saying hello again does not renew a plant's charge budget."""
+        if former._last.shape == self._last.shape:
+            self._charge = former._charge
+
     def admit(
         self,
         state: State,
@@ -82,7 +87,8 @@ class Safety:
         """The command for `stimulus`, which this may alter. `halt` zeroes all of it."""
         faults = dict(faults)
         if not (finite := np.isfinite(stimulus)).all():
-            faults[Status.NOT_FINITE] = faults.get(Status.NOT_FINITE, False) | ~finite.all(axis=1)
+            broken = np.asarray(~finite.all(axis=1))
+            faults[Status.NOT_FINITE] = broken | faults.get(Status.NOT_FINITE, broken)
             stimulus[~finite] = 0
         if self.limit is not None or self.has_memory:
             stimulus, spent = self._limited(stimulus, max(state.t - self._t, 0))

@@ -42,7 +42,7 @@ class UnitWatch:
             mended = windows[rows] * factors[:, None]
             rows = rows[self._explains(mended.reshape(len(rows), -1), squared_distances[rows])]
             self._wrong[rows] = suspect[rows]
-        self.wrong = self._wrong.any(axis=1)
+        self.wrong = np.asarray(self._wrong.any(axis=1))
 
     def _explains(self, mended: Array, squared_distances: Array) -> Array:
         distances = self._model.read(mended)[1]

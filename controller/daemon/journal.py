@@ -15,6 +15,7 @@ from controller.wire.messages import STATUS_IN_WORDS, Refusal, Status
 SURVEY_SECONDS = 0.5  # so a status that flickers makes one line, not thousands
 REPEAT_SECONDS = 10.0  # an error is logged no more often than this, for each code
 TIMED_REPLIES = 4096
+PERCENTILES = {"p50": 0.5, "p99": 0.99, "max": 1.0}
 
 
 def _in_words(statuses: set[str]) -> str:
@@ -27,7 +28,7 @@ def _in_words(statuses: set[str]) -> str:
 class Journal:
     def __init__(self, now: float):
         self.latencies: deque[float] = deque(maxlen=TIMED_REPLIES)  # seconds, state to command
-        self._started = self._surveyed = now
+        self.started = self._surveyed = now
         self._errors: Counter[str] = Counter()
         self._error_logged: dict[str, float] = {}
         self._logged: dict[str, set[str]] = {}
@@ -54,11 +55,11 @@ class Journal:
     def status(
         self, sessions: Mapping[str, Session], responder: Responder, now: float
     ) -> dict[str, Any]:
-        p50, p99, most = (
-            (1e6 * np.percentile(self.latencies, [50, 99, 100])).tolist()
-            if self.latencies
-            else [None] * 3
-        )
+        ordered = np.sort(1e6 * np.array(self.latencies)).tolist()
+        latency = {
+            name: ordered[round(share * (len(ordered) - 1))] if ordered else None
+            for name, share in PERCENTILES.items()
+        }
         commands = {
             name: session.command
             for name, session in sessions.items()
@@ -66,10 +67,10 @@ class Journal:
         }
         return {
             **responder.describe(),
-            "uptime": now - self._started,
+            "uptime": now - self.started,
             "plants": [_plant_status(session, now) for session in sessions.values()],
             "order_parameter": order_parameter(present_phases(commands, responder)),
-            "latency_us": {"p50": p50, "p99": p99, "max": most},
+            "latency_us": latency,
             "errors": dict(self._errors),
         }
 

@@ -8,6 +8,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, Protocol
 
 import msgpack
+import numpy as np
 import zmq
 
 from controller.control.config import is_number
@@ -73,7 +74,8 @@ class Server:
         gc.freeze()  # what exists by now is never scanned again, so no collection takes long
         try:
             on_ready()
-            self._loop()
+            with np.errstate(all="ignore"):  # a warning could block, and a status says more
+                self._loop()
         finally:
             for number, handler in zip(signals, former, strict=True):
                 signal.signal(number, handler)

@@ -33,6 +33,7 @@ class Connection:
         self._key = key
         self._handshake_failed = False
         self._context = zmq.Context()
+        self._context.setsockopt(zmq.LINGER, FAREWELL_MILLISECONDS)
         self._socket = self._context.socket(zmq.DEALER)
         self._failures = self._socket.get_monitor_socket(_HANDSHAKE_FAILURES)
         try:
@@ -128,4 +129,4 @@ class Connection:
     def close(self) -> None:
         if not self._socket.closed:
             self._socket.disable_monitor()
-            self._context.destroy(linger=FAREWELL_MILLISECONDS)
+            self._context.destroy()

@@ -45,7 +45,7 @@ STATUS_IN_WORDS = {
     Status.CLOCK_REVERSED: "the plant's clock went backwards",
     Status.CHARGE_SPENT: "the charge budget is spent",
     Status.PAUSED: "an operator has paused the stimulus",
-    Status.NOT_STARTED: "the plant's clock has not reached the start time",
+    Status.NOT_STARTED: "the stimulus has not started yet",
 }
 
 

@@ -75,7 +75,7 @@ def _by_edges(yardstick: str, folder: Path, quick: bool) -> Table:
 
 
 def _by_options(yardstick: str, folder: Path) -> Table:
-    choices = {
+    choices: dict[str, list[object]] = {
         "--limit 1": ["--limit", 1],
         "--busy-poll": ["--busy-poll"],
         "--bind ipc://…": ["--bind", f"ipc://{folder}/daemon"],

@@ -1,0 +1,90 @@
+import json
+from contextlib import suppress
+from dataclasses import replace
+from pathlib import Path
+
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from controller.control.config import load_settings, settings_from
+from controller.control.settings import Settings
+from controller.errors import PhasesyncError
+from controller.model.runtime import Model
+from tests.controller.loops import HH, controller_with, shipped
+
+EXAMPLE = Path(__file__).parents[3] / "examples" / "rig.toml"
+
+
+def loaded(tmp_path, text, encoding="utf-8", **options):
+    (tmp_path / "rig.toml").write_text(text, encoding)
+    return load_settings(tmp_path / "rig.toml", {"model": HH, **options})
+
+
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [
+        ("gian = 1", "'gian'.*nearest valid key is 'gain'"),
+        ('target = "antiphase"', "'antiphase'.*nearest is 'anti-phase'"),
+        ('gain = "high"', "'gain' must be a finite number, not 'high'"),
+        ("gain = nan", "'gain' must be a finite number"),
+        ("limit = true", "'limit' must be a number"),
+        ("delay = -1", "'delay' must be a number, 0 or more"),
+        ("[plants.a]\nmodle = 'x'", r"'modle' in \[plants.a\].*'model'"),
+        ("[plants.a]\ngain = 1", "put it at the top"),
+        ("edges = [{from = 'a', to = 'b', wieght = 1}]", "'wieght' in edge 1.*'weight'"),
+        ("edges = [{from = 'a'}]", "needs both"),
+        ("leader = 'a:99999999'", "index under"),
+        ("leader = 'a'\nclock_frequency = 1", "Keep one"),
+        ("charge = 1", "'charge_window' go together"),
+        ("target = 'wave'", "wave_step"),
+        ("delay = 2\nvalid_for = 1", "must exceed"),
+        ("format_version = 2", "format version 2.*Upgrade"),
+        ("gain = ", "not valid TOML"),
+    ],
+)
+def test_a_mistake_is_named_with_what_to_write(tmp_path, text, words):
+    with pytest.raises(PhasesyncError, match=f"rig.toml.*{words}"):
+        loaded(tmp_path, text)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+def test_options_override_the_file_however_it_was_saved(tmp_path, encoding):
+    settings = loaded(tmp_path, "gain = 1 # µ\r\ndelay = 2\r\n", encoding, gain=0.0, delay=None)
+    assert (settings.gain, settings.delay) == (0, 2)
+
+
+def test_a_plants_model_is_beside_the_file_and_its_limit_can_only_be_tighter(tmp_path):
+    settings = loaded(
+        tmp_path, "[plants.a]\nmodel = 'mine'\nlimit = 5\n[plants.b]\nlimit = 1", limit=2
+    )
+    assert settings.for_plant("a").model == str(tmp_path / "mine")
+    assert [settings.for_plant(name).limit for name in "abc"] == [2, 1, 2]
+
+
+def test_the_example_can_be_served_and_survives_json():
+    settings = load_settings(EXAMPLE, {"model": HH})
+    assert settings_from(json.loads(json.dumps(settings.to_dict()))) == settings
+    assert controller_with(**settings.to_dict()).gain == settings.gain
+
+
+def test_actuating_is_refused_for_a_model_whose_sensitivity_is_not_fixed():
+    unsure = Model(replace(shipped(HH).manifest, sensitivity_fixed=False), shipped(HH).graphs)
+    assert not controller_with(load=lambda _: unsure).phase_only_models()
+    with pytest.raises(PhasesyncError, match="did not fix"):
+        controller_with(load=lambda _: unsure, actuate=["V"])
+
+
+KEYS = st.sampled_from([*vars(Settings()), "from", "to", "offsets", "a"])
+VALUES = st.recursive(
+    st.booleans() | st.integers() | st.floats() | st.text(max_size=4),
+    lambda inner: st.lists(inner, max_size=2) | st.dictionaries(KEYS, inner, max_size=2),
+    max_leaves=4,
+)
+
+
+@given(st.dictionaries(KEYS, VALUES, max_size=2))
+def test_any_values_are_refused_plainly_or_survive_a_round_trip(entries):
+    with suppress(PhasesyncError):
+        settings = settings_from({"model": HH, **entries})
+        assert settings_from(settings.to_dict()).to_dict() == settings.to_dict()

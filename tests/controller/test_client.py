@@ -1,0 +1,146 @@
+"""The client, against a scripted daemon and against real ones that die."""
+
+import itertools
+import os
+import signal
+import subprocess
+import sys
+from concurrent.futures import ThreadPoolExecutor
+
+import msgpack
+import numpy as np
+import pytest
+
+from controller import client as client_module
+from controller.client import Client
+from controller.daemon.listener import Listener
+from controller.errors import PhasesyncError
+from tests.controller.raw import EARLY, LATE, PATIENCE, eventually, serving
+
+
+@pytest.fixture
+def scripted():
+    """A client, and `reply(**command)`, which returns once the client has had the command."""
+    with Listener("tcp://127.0.0.1:*") as listener, ThreadPoolExecutor() as pool:
+        socket = listener.socket
+        connecting = pool.submit(Client, ["V"], 0.1, endpoint=listener.endpoint)
+        peer, _ = socket.recv_multipart()
+        marks = itertools.count(1)
+
+        def welcome():
+            message = {"type": "welcome", "inputs": ["V"], "omega": next(marks)}
+            socket.send_multipart([peer, msgpack.packb(message)])
+            return message["omega"]
+
+        def reply(t, **changes):
+            command = {"type": "command", "phase": [1.0], "status": "ok", "valid_for": 1, **changes}
+            socket.send_multipart([peer, msgpack.packb(command)])
+            mark = welcome()
+            eventually(lambda: client.stimulus(t) is not None and client.omega == mark)
+            return client.stimulus(t).item()
+
+        welcome()
+        with connecting.result() as client:
+            yield client, reply
+
+
+def test_an_old_expired_or_malformed_command_is_never_applied(scripted):
+    client, reply = scripted
+    for t in range(1, 7):
+        assert client.step(t / 10, [0], wait=0) == 0
+    assert reply(0.6, seq=2, u=[[2.0]]) == 2
+    assert reply(0.6, seq=1, u=[[1.0]]) == 2
+    assert reply(0.6, seq=99, u=[[99.0]]) == 2
+    assert (client.stimulus(1.2), client.stimulus(1.21), client.status) == (2, 0, "no_command")
+    assert reply(0.6, seq=3, u=[[3.0]], valid_for=0.1) == 0
+    assert reply(0.6, seq=4, u=[[float("nan")]]) == 0
+    assert reply(0.6, seq=5, u=[[5.0, 5.0]]) == 0
+    assert reply(0.6, seq=6, u=[[6.0]]) == 6
+    assert client.stimulus(0) == 0  # the plant's clock was set back
+
+
+def test_a_state_of_the_wrong_shape_is_refused_here(scripted):
+    with pytest.raises(PhasesyncError, match=r"\[1, 1\], not \[2\]"):
+        scripted[0].step(0, [1, 2])
+
+
+def pair(endpoint, **options):
+    return Client(list("Vmhn"), 0.1, oscillators=2, endpoint=endpoint, **options)
+
+
+def test_zero_while_the_daemon_is_stopped_or_dead_and_on_again_when_it_is_back():
+    clock = itertools.count(step=1e-3)
+
+    def driven(leap=0):
+        nonlocal clock
+        clock = itertools.count(next(clock) + leap, 1e-3)
+        return client.step(next(clock), [EARLY, LATE], wait=0.05).any()
+
+    with serving() as first, pair(first.endpoint) as client:
+        assert eventually(driven)
+        first.process.send_signal(signal.SIGSTOP)
+        os.waitpid(first.process.pid, os.WUNTRACED)
+        assert not driven(leap=2)
+        assert np.isnan(client.phase).all()
+        first.process.send_signal(signal.SIGCONT)
+        assert eventually(driven)
+        first.process.kill()
+        first.process.wait()
+        assert not driven(leap=2)
+        with serving("--bind", first.endpoint):
+            assert eventually(driven)
+        with (
+            serving("--bind", first.endpoint, "--actuate", "V"),
+            pytest.raises(PhasesyncError, match="Restart the plant"),
+        ):
+            eventually(lambda: driven() and False)
+
+
+PARTNER = """
+import itertools, sys
+from controller.client import Client
+client = Client(list("Vmhn"), 0.1, name="partner", endpoint=sys.argv[1], timeout=60)
+print(flush=True)
+for k in itertools.count():
+    client.step(0.1 * k, [-61, 0.075, 0.35, 0.47])
+"""
+
+
+@pytest.mark.parametrize("number", [signal.SIGKILL, signal.SIGSTOP])
+def test_in_lockstep_a_dead_partner_ends_in_a_timeout_that_names_it(number):
+    with (
+        serving("--lockstep", 2, "--lockstep-timeout", 2) as daemon,
+        pair(daemon.endpoint) as client,
+    ):
+        line = [sys.executable, "-c", PARTNER, daemon.endpoint]
+        with subprocess.Popen(line, stdout=subprocess.PIPE) as partner:
+            try:
+                partner.stdout.readline()
+                assert client.lockstep
+                assert client.step(0, [EARLY, EARLY]).any()
+                partner.send_signal(number)
+                with pytest.raises(PhasesyncError, match=r"timeout.*'partner'"):
+                    eventually(lambda: client.step(0.1, [EARLY, EARLY]) is None)
+            finally:
+                partner.kill()
+
+
+def test_in_lockstep_a_dead_daemon_ends_in_a_timeout_and_a_new_one_is_found(monkeypatch):
+    monkeypatch.setattr(client_module, "LOCKSTEP_MARGIN_SECONDS", 0.1)
+    options = ["--lockstep", 1, "--lockstep-timeout", 0.1]
+    with serving(*options) as first, pair(first.endpoint) as client:
+        first.process.kill()
+        first.process.wait()
+        with pytest.raises(PhasesyncError, match="Lockstep timeout"):
+            client.step(0, [EARLY, LATE])
+        monkeypatch.setattr(client_module, "LOCKSTEP_MARGIN_SECONDS", PATIENCE)
+        with serving(*options, "--bind", first.endpoint):
+            assert client.step(0.1, [EARLY, LATE]).any()
+            with pytest.raises(PhasesyncError, match="wrong_channels"):
+                Client(["x"], 0.1, endpoint=first.endpoint)
+
+
+def test_an_absent_daemon_is_named(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    with pytest.raises(PhasesyncError, match="No daemon answered at ipc://nobody"):
+        pair("ipc://nobody", timeout=0.05)

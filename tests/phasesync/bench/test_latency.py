@@ -1,0 +1,29 @@
+from dataclasses import asdict
+
+import numpy as np
+import pytest
+
+from phasesync.bench import endurance, latency
+
+
+def test_the_latency_section_times_the_daemon_beside_the_echo(monkeypatch):
+    monkeypatch.setattr(latency, "QUICK_SHARE", 100)
+    by_size, by_edges = map(asdict, latency.run(quick=True))
+    assert {row[1] for row in by_size["rows"]} == {2, 1000, 10_000}
+    for table in (by_size, by_edges):
+        for row in table["rows"]:
+            figures = dict(zip(table["header"], row, strict=True))
+            assert figures["p50 ratio"] == pytest.approx(figures["p50 µs"] / figures["echo p50 µs"])
+
+
+def test_memory_stays_flat(monkeypatch):
+    monkeypatch.setattr(endurance, "TICKS", 10)
+    monkeypatch.setattr(endurance, "MESSAGES", 8000)
+    _, memory = endurance.run(quick=False)
+    messages, kibibytes = np.transpose(memory.rows)
+    assert messages[-1] == 8000
+    assert np.median(np.diff(kibibytes)) < 24  # keeping a float for each message would take 50
+
+
+def test_an_unknown_section_is_named(cli):
+    assert "Choose from latency" in cli("bench", "speed", ok=False).stderr
