@@ -1,0 +1,48 @@
+"""Which past samples a window holds, and how they are pooled into a few smooth features."""
+
+import numpy as np
+
+from controller.arrays import Array
+from controller.model.manifest import MAX_LAG
+
+SPANS = (0.5, 0.9, 1.3, 1.7)  # the window lengths that are tried, in periods
+ALWAYS_AFFORDABLE = 0.9  # periods: under 5% of the fewest cycles that are trained on
+LOST_SHARE = 0.035  # of a trajectory, while its first window fills
+MOST_COLUMNS = 768  # of a state: each costs the daemon time on every tick
+LEAST_LAGS, MOST_LAGS = 24, 384
+MOST_BINS = 48  # for one channel
+LEAST_BINS = 12
+CROWDING = 1.4  # the newest samples say most about the present phase, so they lie closest
+
+
+def _crowded(span: float, count: int) -> Array:
+    if count > span:
+        return np.arange(int(span) + 1)
+    return np.unique(np.round(span * np.linspace(0, 1, count) ** CROWDING)).astype(int)
+
+
+def candidate_lags(period: float, cycles_a_trajectory: float, channels: int) -> list[Array]:
+    """The lags of each window worth trying, shortest first. `period` is in samples."""
+    longest = max(ALWAYS_AFFORDABLE, LOST_SHARE * cycles_a_trajectory)
+    count = int(np.clip(MOST_COLUMNS // channels, LEAST_LAGS, MOST_LAGS))
+    spans = {int(np.clip(span * period, 3, MAX_LAG)) for span in SPANS if span <= longest}
+    return [_crowded(span, count) for span in sorted(spans)]
+
+
+def hats(places: Array, nodes: Array) -> Array:
+    """[places, nodes]: the weights of linear interpolation between the nodes."""
+    return np.column_stack([np.interp(places, nodes, unit) for unit in np.eye(len(nodes))])
+
+
+def pooling(lags: Array, weights: Array) -> Array:
+    """[lags × channels, bins × channels]: local means, less the window's own mean.
+
+    The features' sum of squares is the window's variance over time, averaged over the channels
+    with these `weights`.
+    """
+    bins = max(LEAST_BINS, round(MOST_BINS / np.sqrt(len(weights))))
+    durations = np.gradient(lags.astype(float))
+    shares = hats(lags, _crowded(lags[-1], bins)) * (durations / durations.sum())[:, None]
+    shares = shares[:, shares.any(axis=0)]
+    means = shares / shares.sum(axis=0) - shares.sum(axis=1, keepdims=True)
+    return np.kron(means * np.sqrt(shares.sum(axis=0)), np.diag(np.sqrt(weights / weights.sum())))

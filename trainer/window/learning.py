@@ -1,0 +1,126 @@
+"""Teach a small network to read the phase from a window's shape, and choose the window."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from controller.arrays import Array
+from trainer.autoencoder import Standardize, as_tensor, perceptron
+from trainer.optimize import Tick, adam
+from trainer.window.examples import Examples, chunks, distorted_windows
+from trainer.window.layout import pooling
+from trainer.window.networks import Project, Shape
+from trainer.window.waveform import Waveform
+
+MOST_FEATURES = 48
+HIDDEN = (64, 64, 64)
+BATCH = 256
+RATE = 1e-2
+WHITENING_FLOOR = 0.02  # of the largest variance: fainter directions are mostly noise
+SMALL_ERROR = 0.05  # rad; larger errors count linearly, so that artefacts do not steer the fit
+CHECKED_WINDOWS = 8000
+WORTH_A_LONGER_WINDOW = 0.92  # of the shorter one's error
+
+
+@dataclass(frozen=True)
+class Effort:
+    windows: int
+    steps: int
+
+
+TRIAL = Effort(windows=8_000, steps=500)
+FULL = Effort(windows=60_000, steps=6_000)
+
+
+@dataclass(frozen=True)
+class Lesson:
+    """What there is to learn from, and where."""
+
+    examples: Examples
+    waveform: Waveform
+    variation: float  # of the cycle lengths
+    random: np.random.Generator
+    device: torch.device | str
+
+    def rows(self, lags: Array, held_out: bool, count: int) -> Array:
+        return self.random.choice(self.examples.rows(int(lags[-1]), held_out), count)
+
+
+@dataclass(frozen=True)
+class PhaseReader:
+    lags: Array
+    standardize: Standardize
+    pool: Project  # standardized window to features
+    network: nn.Module  # shape to (Y1, Y2)
+
+    @torch.no_grad()
+    def features(self, examples: Examples, rows: Array) -> Tensor:
+        windows = (examples.windows(chunk, self.lags) for chunk in chunks(rows))
+        return torch.cat([self.pool(self.standardize(as_tensor(chunk))) for chunk in windows])
+
+    @torch.no_grad()
+    def errors(self, examples: Examples, rows: Array) -> Array:
+        """In radians, against the phase that hindsight gives."""
+        points = self.network(Shape()(self.features(examples, rows))).numpy()
+        return np.angle((points[:, 0] + 1j * points[:, 1]) * np.exp(-1j * examples.phases[rows]))
+
+
+def _principal_axes(rows: Array) -> tuple[Array, Array]:
+    """The largest mean squares [axes] and their directions [columns, axes]."""
+    powers, directions = np.linalg.eigh(rows.T @ rows / len(rows))
+    return powers[-MOST_FEATURES:].clip(0), directions[:, -MOST_FEATURES:]
+
+
+def _front_end(lesson: Lesson, lags: Array) -> tuple[Standardize, Project]:
+    """Maps from raw windows to features of about unit length."""
+    waveform = lesson.waveform
+    center, spread = np.tile(waveform.center, len(lags)), np.tile(waveform.spread, len(lags))
+    matrix = pooling(lags, waveform.reliability)
+    windows = lesson.examples.windows(lesson.rows(lags, False, CHECKED_WINDOWS // 2), lags)
+    pooled = (windows - center) / spread @ matrix
+    sizes = np.linalg.norm(pooled, axis=1, keepdims=True)
+    usual = np.quantile(sizes, 0.6)
+    _, directions = _principal_axes(pooled / np.maximum(sizes, usual))
+    return Standardize(center, spread), Project(matrix @ directions / usual)
+
+
+def teach(lesson: Lesson, lags: Array, effort: Effort, tick: Tick) -> PhaseReader:
+    examples, random = lesson.examples, lesson.random
+    standardize, pool = _front_end(lesson, lags)
+    to_shape = nn.Sequential(standardize, pool, Shape())
+    rows = lesson.rows(lags, False, effort.windows)
+    scale = lesson.waveform.scale
+    copies = (
+        distorted_windows(examples, chunk, lags, scale, lesson.variation, random)
+        for chunk in chunks(rows)
+    )
+    shapes = torch.cat([to_shape(as_tensor(windows)) for windows in copies])
+    powers, directions = _principal_axes(shapes.double().numpy())
+    whiten = Project(directions / np.sqrt(powers + WHITENING_FLOOR * powers.max()))
+    inputs = whiten(shapes).to(lesson.device)
+    phases = examples.phases[rows]
+    targets = as_tensor(np.column_stack([np.cos(phases), np.sin(phases)]), lesson.device)
+    network = perceptron([inputs.shape[1], *HIDDEN, 2]).to(lesson.device)
+
+    def loss() -> Tensor:
+        batch = torch.from_numpy(random.integers(len(rows), size=BATCH)).to(lesson.device)
+        misses = network(inputs[batch]) - targets[batch]
+        return ((misses * misses).sum(dim=1) + SMALL_ERROR**2).sqrt().mean()
+
+    adam(network.parameters(), loss, effort.steps, RATE, tick)
+    return PhaseReader(lags, standardize, pool, nn.Sequential(whiten, network.cpu()))
+
+
+def choose_lags(lesson: Lesson, candidates: list[Array], tick: Tick) -> Array:
+    """The shortest window that a longer one does not clearly beat on held-out cycles."""
+    if len(candidates) == 1:
+        return candidates[0]
+    rows = lesson.rows(candidates[-1], True, CHECKED_WINDOWS)
+    errors = []
+    for done, lags in enumerate(candidates):
+        tick(done / len(candidates))
+        reader = teach(lesson, lags, TRIAL, lambda fraction: None)
+        errors.append(np.abs(reader.errors(lesson.examples, rows)).mean())
+    return candidates[int(np.argmax(WORTH_A_LONGER_WINDOW * np.array(errors) <= min(errors)))]
