@@ -33,7 +33,7 @@ def resting(noise):
     [
         (lambda x: x * [1, np.nan, 1, 1], "not_finite", 0),
         (lambda x: x * [np.inf, 1, 1, 1], "not_finite", 0),
-        (lambda x: x + [400, 0, 0, 0], "far_from_cycle", 0),
+        (lambda x: np.add(x, [400, 0, 0, 0]), "far_from_cycle", 0),
         (lambda x: x * 0 + 3e38, "far_from_cycle", 0),
         (lambda x: x * [1e-3, 1, 1, 1], "wrong_units", 0.2),
         (lambda x: x * [1e3, 1, 1, 1], "wrong_units", 0.2),

@@ -39,7 +39,7 @@ def test_other_rates_jitter_and_dropped_samples_give_the_right_phase(dt):
 
 @pytest.mark.parametrize("dt", [2 * DT, 1e-3 * DT, 1e3 * DT])
 def test_a_rate_that_cannot_be_resampled_is_refused(dt):
-    with pytest.raises(Refusal, match="dt = 0.0523") as refusal:
+    with pytest.raises(Refusal, match=r"dt = 0\.0523") as refusal:
         serving(dt)
     assert refusal.value.code == "wrong_dt"
 

@@ -12,12 +12,13 @@ DT, GAIN = 0.1, 0.05
 def velocity(x, u):
     V, m, h, n = x
     currents = 120 * m**3 * h * (V - 50) + 36 * n**4 * (V + 77) + 0.3 * (V + 54.4)
-    return u + [
+    rates = [
         30 - currents,
         (1 - m) / exprel(-(V + 40) / 10) - m * 4 * np.exp(-(V + 65) / 18),
         (1 - h) * 0.07 * np.exp(-(V + 65) / 20) - h / (1 + np.exp(-(V + 35) / 10)),
         (1 - n) * 0.1 / exprel(-(V + 55) / 10) - n * 0.125 * np.exp(-(V + 65) / 80),
     ]
+    return u + np.array(rates)
 
 
 def advance(x, u, h=DT / 3):

@@ -104,10 +104,10 @@ def test_keys_let_in_only_those_listed_and_only_the_operator_changes_settings(tm
 
         with pytest.raises(PhasesyncError, match="wants a key"):
             connect(None, timeout=2)
-        with pytest.raises(PhasesyncError, match="key refused.*daemon.key"):
+        with pytest.raises(PhasesyncError, match=r"key refused.*daemon.key"):
             connect(theirs / "rig.key_secret", timeout=2)
         (theirs / "daemon.key").write_bytes((ours / "daemon.key").read_bytes())
-        with pytest.raises(PhasesyncError, match="key refused.*--keys folder"):
+        with pytest.raises(PhasesyncError, match=r"key refused.*--keys folder"):
             connect(theirs / "rig.key_secret")
 
         pause = ["status", "--connect", daemon.endpoint, "--pause", "--key"]
