@@ -61,7 +61,8 @@ def _check_units(model: Model, recording: Recording) -> None:
     ):
         if theirs and ours and theirs.casefold() != ours.casefold():
             raise PhasesyncError(
-                f"{recording.name} has {name} in {theirs}, but {model.name} was trained in {ours}.\n"
+                f"{recording.name} has {name} in {theirs}, but {model.name} was trained "
+                f"in {ours}.\n"
                 "Save it in the model's unit, or train on this recording."
             )
 
@@ -113,8 +114,8 @@ def _at_rows(rows: Rows, tracks: list[_Track], step: float, omega: float) -> Arr
 def _warnings(model: Model, known: float, pace: float) -> list[str]:
     if known < 0.5:
         return [
-            f"{1 - known:.0%} of the states are unlike the rhythm that {model.name} was trained on. "
-            "Check the channels, their units and the sampling step."
+            f"{1 - known:.0%} of the states are unlike the rhythm that {model.name} was trained "
+            "on. Check the channels, their units and the sampling step."
         ]
     if model.manifest.window and not 1 / ODD_PACE < pace < ODD_PACE:
         return [
@@ -141,7 +142,7 @@ def phase_table(model: Model, recording: Recording) -> PhaseTable:
             "Give a longer one, and check that its time is in the model's unit."
         )
     advances = np.concatenate([_advances(t.phase) for each in tracks.values() for t in each])
-    turned, steps = np.nansum(advances), max(np.count_nonzero(np.isfinite(advances)), 1)
+    turned, steps = np.nansum(advances), int(np.isfinite(advances).sum()) or 1
     far = distance > model.manifest.distance_limit
     reasons = {
         "in a gap": np.isnan(covered),

@@ -24,7 +24,7 @@ def _outlet(name: str, kind: str, labels: Sequence[str], unit: str) -> pylsl.Str
 
 
 class Outlets:
-    """NAME-phase has a channel for each oscillator, and NAME-stimulus one for each of its inputs."""
+    """NAME-phase has a channel for each oscillator, and NAME-stimulus one for each input."""
 
     def __init__(self, name: str, oscillators: int, inputs: Sequence[str]):
         suffixes = [f"_{k + 1}" for k in range(oscillators)] if oscillators > 1 else [""]

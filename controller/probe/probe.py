@@ -129,15 +129,17 @@ class Probe(Responder):
             self._paused = change.paused
 
     def describe(self) -> dict[str, Any]:
-        return {"paused": self._paused, "cycles": self.cycles}
+        return {"paused": self._paused}
 
     def _warnings(self, dt: float, stated: float) -> list[str]:
         late = self._skipped / (self._states + self._skipped)
         cases = {
             f"The plant said that dt is {stated:g}, but its clock shows {dt:g}, which was saved.": dt
             != stated,
-            "No steady rhythm was heard, so no stimulus was given. Record for longer, or give both "
-            "--amplitude and --hold.": not any(subject.stimulated for subject in self._subjects),
+            "No steady rhythm was heard, so no stimulus was given. Record for longer, or give "
+            "both --amplitude and --hold.": not any(
+                subject.stimulated for subject in self._subjects
+            ),
             f"{late:.0%} of the states were overtaken before they were answered, so commands "
             "probably act later than recorded. Slow the plant, or state the lag with --delay.": late
             > LATE_SHARE,

@@ -1,5 +1,7 @@
 """Log how far a probe has come, and end it when it is done."""
 
+from typing import Any
+
 from controller.control.responder import Event
 from controller.daemon.log import log
 from controller.daemon.server import Server
@@ -18,6 +20,9 @@ class Progress:
 
     def see(self, event: Event) -> None:
         pass
+
+    def describe(self) -> dict[str, Any]:
+        return {"cycles": self._probe.cycles}
 
     def tick(self, server: Server, now: float) -> None:
         probe = self._probe

@@ -7,7 +7,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from controller.arrays import Array
-from controller.control.channels import place_of
 from controller.control.safety import Safety, validity
 from controller.control.settings import Settings
 from controller.daemon.log import log
@@ -107,7 +106,7 @@ class Subject:
         return command
 
     def _faults(self, state: State) -> dict[Status, Array]:
-        faults = {Status.NOT_FINITE: ~np.isfinite(state.x).all(axis=1)}
+        faults = {Status.NOT_FINITE: ~np.all(np.isfinite(state.x), axis=1)}
         if self.counter:
             faults[Status.STOPPED] = self.counter.stopped
         return {status: rows for status, rows in faults.items() if rows.any()}
@@ -135,7 +134,7 @@ class Subject:
         if self._plan.amplitude:
             amplitudes = np.full(len(self.inputs), self._plan.amplitude)
         else:
-            places = [place_of(name, self.hello.channels) for name in self.inputs]
+            places = [self.hello.channels.index(name) for name in self.inputs]
             amplitudes = SPREADS_A_PERIOD * counter.spread[places] / period
         self._choose(amplitudes, self._plan.hold or period / HOLDS_A_PERIOD)
 
@@ -143,7 +142,7 @@ class Subject:
         self._amplitudes = amplitudes
         self._hold = max(round(hold / self.hello.dt), 1) * self.hello.dt
         for name, amplitude in zip(self.inputs, amplitudes, strict=True):
-            channel = place_of(name, self.hello.channels) is not None
+            channel = name in self.hello.channels
             unit = f"added to d{name}/dt" if channel else "in the plant's own unit"
             log.info(
                 "Plant %r: %s gets ±%.3g, %s, held for %.4g",

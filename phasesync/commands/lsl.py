@@ -76,8 +76,8 @@ def command(
                 signal.signal(number, lambda *_: stop.set())
             units = sorted({unit for unit in source.units if unit}) or "no stated unit"
             print(
-                f"Reading {source.labels!s:.200} in {units!s:.100} every {bridge.dt:.6g} {time_unit}. "
-                f"Publishing {' and '.join(outlets.names)}",
+                f"Reading {source.labels!s:.200} in {units!s:.100} every {bridge.dt:.6g} "
+                f"{time_unit}. Publishing {' and '.join(outlets.names)}",
                 flush=True,
             )
             bridge.run(client, outlets, stop.is_set)

@@ -53,9 +53,9 @@ def _order_of_three(shape: tuple[int, ...], samples: int | None, usual: bool) ->
     first, second, third = shape
     if third > second and (third == samples or _dwarfs(third, second)):
         return ["trials", "channels", "samples"]
-    if second == samples or (second >= third if usual else _dwarfs(second, third) and second > 1):
-        if second >= FEWEST_SAMPLES or second >= first:
-            return list(AXES)
+    longer = second == samples or (second >= third if usual else _dwarfs(second, third))
+    if longer and second >= min(FEWEST_SAMPLES, first):
+        return list(AXES)
     raise _unclear(shape)
 
 

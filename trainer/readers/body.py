@@ -9,13 +9,15 @@ from controller.arrays import Array
 from controller.errors import PhasesyncError
 from trainer.readers.cells import is_comment, is_missing, is_number, read_number
 from trainer.readers.clock import ClockReader
-from trainer.readers.header import Layout, Row, is_blank
+from trainer.readers.layout import Layout, is_blank
 from trainer.readers.limits import check_count
 from trainer.readers.names import counted, printable
 from trainer.readers.runs import true_runs
-from trainer.readers.table import Kind, Table
+from trainer.readers.table import Kind, Row, Table
 
 SPACING_ROWS = 2  # this many empty rows together are spacing; more are samples that were lost
+UNREAD_SHARE = 0.2  # with more rows spoilt, the text is some spelling of values, not a few faults
+FOOTER_ROWS = 20
 MAX_LABELS = 100_000  # past this, a text column is free text and tells nothing
 
 
@@ -141,6 +143,11 @@ class Body:
         )
         blocks = [part if keep.all() else part[keep] for part, keep in parts if keep.any()]
         notes = [clock.doubt for clock in self.clocks.values() if clock.doubt]
+        if self.unread > max(UNREAD_SHARE * self.length, FOOTER_ROWS):
+            raise PhasesyncError(
+                f"Text stands for a number in {self.unread:,} of its {self.length:,} rows (first "
+                f"{self.first_unread}). Write plain numbers, and leave missing ones empty."
+            )
         if self.unread:
             notes.append(
                 f"Text stands for a number in {counted(self.unread, 'row')}, and was not read "

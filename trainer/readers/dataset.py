@@ -101,7 +101,8 @@ def _with_stimuli(blocks: list[Array], u: Any) -> list[Array]:
         parts = [parts]
     if len(parts) != len(blocks):
         raise PhasesyncError(
-            f"x has {len(blocks)} trajectories and the stimulus u has {len(parts)}. Give one for each."
+            f"x has {len(blocks)} trajectories and the stimulus u has {len(parts)}. "
+            "Give one for each."
         )
     joined = [
         np.hstack([x, _stimulus(part, len(x))]) for x, part in zip(blocks, parts, strict=True)

@@ -7,20 +7,29 @@ from collections.abc import Iterable
 
 from trainer.readers.cells import is_comment, is_number, is_text
 from trainer.readers.clock import is_clock
-from trainer.readers.header import SAMPLE_ROWS, Row
+from trainer.readers.layout import SAMPLE_ROWS
+from trainer.readers.table import Row
 
 DELIMITERS = "\t;|,"  # the comma is last, because it may be a decimal mark; None is whitespace
 PROBED_LETTERS = 2000  # of a line
 _GLUED = re.compile(r"\d[,;\t| ]+[-+]?\.?\d")
+_VECTOR = re.compile(r"\([-+\d.eE]+ ")
 # Quoted words, a date with its time, and a name with its unit are each one cell.
 _WORD = re.compile(
-    r""""([^"]*)"|(\d+[-/.]\d+[-/.]\d+ \d+:\S+(?: [AP]M)?|[^\s\d]\S* [(\[][^\d\s][^\s]*[)\]](?!\S)|\S+)"""
+    r'"([^"]*)"|('
+    r"\d+[-/.]\d+[-/.]\d+ \d+:\S+(?: [AP]M)?"
+    r"|[^\s\d]\S* [(\[][^\d\s]\S*[)\]](?!\S)"
+    r"|\S+)"
 )
 
 
 def _split_words(line: str) -> Row:
+    if line.startswith('("'):  # a flow solver's list of names
+        line = line.strip().strip("()")
     cells = [quoted or plain for quoted, plain in _WORD.findall(line)]
-    if "(" in line and cells and is_number(cells[0]):  # a flow solver's vectors: (1 0 0)
+    if (
+        "(" in line and _VECTOR.search(line) and is_number(cells[0])
+    ):  # a flow solver's vectors: (1 0 0)
         return line.replace("(", " ").replace(")", " ").split()
     return cells
 
@@ -71,8 +80,8 @@ def find_delimiter(head: list[str], decimal: str | None) -> str | None:
     lines = lines[-SAMPLE_ROWS:]
     found = next((mark for mark in DELIMITERS if lines and _separates(mark, lines)), None)
     quoted = any('"' in line for line in lines)
-    if found == "," and not quoted and decimal != "point":
-        if decimal == "comma" or _is_one_column(lines, head):
-            found = None
+    may_be_decimal = found == "," and not quoted and decimal != "point"
+    if may_be_decimal and (decimal == "comma" or _is_one_column(lines, head)):
+        found = None
     one_column = found is None and all(len(row) == 1 for row in split_lines(lines, None))
     return "\t" if one_column else found  # a lone column's name may have spaces in it

@@ -3,6 +3,7 @@
 import codecs
 import gzip
 import io
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -13,6 +14,8 @@ from trainer.readers.limits import MAX_LINE_BYTES, check_bytes
 
 GZIP_MAGIC = b"\x1f\x8b"
 CHUNK_BYTES = 2**20
+STRAY_BYTES = 8  # more control codes than this at the start show a binary file
+_CONTROL_BYTE = re.compile(rb"[\0-\x08\x0e-\x19]")
 _MARKS = {  # UTF-32's little-endian mark begins with UTF-16's
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -20,6 +23,15 @@ _MARKS = {  # UTF-32's little-endian mark begins with UTF-16's
     codecs.BOM_UTF16_BE: "utf-16",
     codecs.BOM_UTF8: "utf-8-sig",
 }
+
+
+def _as_windows_text(error: UnicodeError) -> tuple[str, int]:
+    """Bytes that are not UTF-8. Only names and units depend on this guess at their code page."""
+    assert isinstance(error, UnicodeDecodeError)
+    return error.object[error.start : error.end].decode("cp1252", "replace"), error.end
+
+
+codecs.register_error("phasesync-windows", _as_windows_text)
 
 
 def _open_bytes(path: Path) -> IO[bytes]:
@@ -58,15 +70,11 @@ def _encoding(start: bytes) -> str:
     even, odd = start[::2].count(0), start[1::2].count(0)
     if max(even, odd) > len(start) / 4 > min(even, odd) * 4:
         return "utf-16-le" if odd > even else "utf-16-be"
-    if b"\0" in start[:1024].rstrip(b"\0"):
+    if len(_CONTROL_BYTE.findall(start[:4096].rstrip(b"\0"))) > STRAY_BYTES:
         raise PhasesyncError(
             "It is in no format that phasesync reads. Save it as a CSV, TSV or whitespace table, "
             ".xlsx, .npy, .npz, .mat, HDF5, .abf or NWB."
         )
-    try:
-        codecs.getincrementaldecoder("utf-8")().decode(start)
-    except UnicodeDecodeError:
-        return "cp1252"  # only names and units depend on this guess; numbers read alike in all
     return "utf-8"
 
 
@@ -75,4 +83,4 @@ def open_text(path: Path) -> Iterator[io.TextIOWrapper]:
     with _open_bytes(path) as file:
         encoding = _encoding(file.read(CHUNK_BYTES))
         file.seek(0)
-        yield io.TextIOWrapper(file, encoding, errors="replace")
+        yield io.TextIOWrapper(file, encoding, errors="phasesync-windows")

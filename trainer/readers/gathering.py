@@ -119,7 +119,8 @@ class Gathering:
             )
         if steps[-1] > (1 + SAME_STEP) * steps[0]:
             self.notes.append(
-                f"Trials with steps from {steps[0]:.6g} to {steps[-1]:.6g} were resampled to {middle:.6g}."
+                f"Trials with steps from {steps[0]:.6g} to {steps[-1]:.6g} were resampled "
+                f"to {middle:.6g}."
             )
         return middle
 
@@ -140,8 +141,8 @@ class Gathering:
         if not stretches:
             longest = max(trial.timing.times.max(initial=0) for trial in self.trials.values())
             raise PhasesyncError(
-                f"No sample lies between --start and --stop. Its longest trial lasts {longest:.6g}, "
-                "counted from the first sample."
+                f"No sample lies between --start and --stop. Its longest trial lasts "
+                f"{longest:.6g}, counted from the first sample."
             )
         return stretches
 
@@ -172,7 +173,8 @@ class Gathering:
                 origins.append(Origin(number, start))
         if not pieces:
             raise PhasesyncError(
-                "It has no stretch in which every channel has values. Choose among them with --columns."
+                "It has no stretch in which every channel has values. "
+                "Choose among them with --columns."
             )
         inputs = [self.columns[k].name for k in places if k >= self.channels]
         return Recording(

@@ -6,9 +6,9 @@ from itertools import chain, islice, zip_longest
 from trainer.readers.axes import channels_lie_in_rows
 from trainer.readers.body import Body
 from trainer.readers.cells import decimal_mark, is_comment, is_number
-from trainer.readers.header import HEAD_ROWS, Layout, Row, find_layout, sample_rows
+from trainer.readers.layout import HEAD_ROWS, Layout, find_layout, sample_rows
 from trainer.readers.options import ReadOptions
-from trainer.readers.table import Table
+from trainer.readers.table import Row, Table
 
 BATCH_CELLS = 100_000
 PROBED_CELLS = 40  # of a row, to tell whether it holds numbers
@@ -32,7 +32,7 @@ def turned(head: list[Row], options: ReadOptions) -> list[Row] | None:
 
 def find_mark(head: list[Row], layout: Layout, delimiter: str | None, options: ReadOptions) -> str:
     rows = sample_rows(head) + head[layout.start : layout.start + HEAD_ROWS // 4]
-    return decimal_mark(chain.from_iterable(rows), delimiter, options.decimal)
+    return decimal_mark(rows, delimiter, options.decimal)
 
 
 def read_grid(rows: Iterable[Row], options: ReadOptions, delimiter: str | None = None) -> Table:

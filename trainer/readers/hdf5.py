@@ -43,7 +43,8 @@ def check_datasets(group: Any) -> None:
     for dataset in datasets:
         if dataset.external:
             raise PhasesyncError(
-                f"{printable(dataset.name)} keeps its samples in another file. Copy them into this one."
+                f"{printable(dataset.name)} keeps its samples in another file. "
+                "Copy them into this one."
             )
 
 

@@ -82,8 +82,8 @@ class Mender:
             return [(float(times[0]), values)]
         reach = max((longest_bridge(values[:, : self.channels]) + 1.5) * own_dt, habit)
         values, usable = _bridge(times, values, self.channels, reach)
-        self.done["bridged"] += np.count_nonzero(usable & ~finite)
-        self.done["lost"] += np.count_nonzero(~usable)
+        self.done["bridged"] += int(np.count_nonzero(usable & ~finite))
+        self.done["lost"] += int(np.count_nonzero(~usable))
         joined = usable[:-1] & usable[1:] & (np.diff(times) <= reach)
         runs = true_runs(joined)
         self.done["splits"] += max(len(runs) - 1, 0)
@@ -102,7 +102,7 @@ class Mender:
         if self._is_even(times):
             return values
         fresh = np.diff(times, prepend=-np.inf) > 0
-        self.done["repeated"] += np.count_nonzero(~fresh)
+        self.done["repeated"] += int(np.count_nonzero(~fresh))
         steps = np.diff(times[fresh]) / own_dt
         if np.all(np.abs(steps - np.round(steps)) <= 2 * EVEN):
             self.done["bridged"] += int(np.sum(np.maximum(np.round(steps) - 1, 0)))
@@ -113,7 +113,7 @@ class Mender:
     def notes(self) -> list[str]:
         done = self.done
         sentences = {
-            "resampled": f"The time steps are uneven (jitter), and were resampled to {self.dt:.6g}.",
+            "resampled": "The time steps are uneven (jitter), and were resampled.",
             "repeated": f"Left out {counted(done['repeated'], 'row')} with a repeated time.",
             "bridged": f"Bridged {counted(done['bridged'], 'missing sample')} in short runs.",
             "lost": f"Left out {counted(done['lost'], 'row')} with missing values, in long runs "

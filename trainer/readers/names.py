@@ -6,6 +6,7 @@ from collections.abc import Iterable
 
 MAX_NAME_LENGTH = 100
 NAMES_SHOWN = 12
+NARROW = {wide: wide - 0xFEE0 for wide in range(0xFF01, 0xFF5F)}  # East Asian full-width forms
 
 _TIME_UNITS = {
     "s": "s|sec|secs|second|seconds",
@@ -38,7 +39,9 @@ _UNIT = re.compile(
 def printable(text: str) -> str:
     """One line with nothing in it that could steer a terminal."""
     letters = (letter if letter.isprintable() else " " for letter in text[: 4 * MAX_NAME_LENGTH])
-    return unicodedata.normalize("NFC", " ".join("".join(letters).split()))[:MAX_NAME_LENGTH]
+    return unicodedata.normalize("NFC", " ".join("".join(letters).translate(NARROW).split()))[
+        :MAX_NAME_LENGTH
+    ]
 
 
 def words(name: str) -> str:

@@ -21,7 +21,7 @@ class Roles:
     """Places of columns, from 0."""
 
     times: list[int] = field(default_factory=list)  # summed: a date and a time of day
-    index: int | None = None
+    index: list[int] = field(default_factory=list)  # one or none
     trials: list[int] = field(default_factory=list)
     channels: list[int] = field(default_factory=list)
     inputs: list[int] = field(default_factory=list)
@@ -39,11 +39,11 @@ def _runs_one_way(values: Array, setbacks: float) -> bool:
 
 
 def _is_counter(values: Array) -> bool:
-    return len(values) > 2 and _is_whole(values) and np.mean(np.diff(values) == 1) > 0.9
+    return len(values) > 2 and _is_whole(values) and bool(np.mean(np.diff(values) == 1) > 0.9)
 
 
 def _is_ramp(values: Array) -> bool:
-    """Whether it rises as time does and no oscillation can: throughout, or evenly from a restart."""
+    """Whether it rises as no oscillation can: throughout, or evenly from a restart."""
     steps = np.diff(values)
     if len(steps) < 3 or np.mean(steps > 0) < 0.02:
         return False
@@ -77,12 +77,12 @@ def _is_trial(column: Column, place: int, values: Array) -> bool:
 
 def _refuse_long_form(table: Table, place: int, labels: Array) -> None:
     count = len(np.unique(labels))
-    if 1 < count <= len(labels) // 8 and np.mean(labels[count:] == labels[:-count]) > 0.99:
-        if np.mean(np.diff(labels) != 0) > 0.9:
-            raise PhasesyncError(
-                f"Its rows take turns among {count} values of {table.name(place)}. If those are "
-                "channels, give each a column of its own; if they are trials, call the column 'trial'."
-            )
+    cyclic = 1 < count <= len(labels) // 8 and np.mean(labels[count:] == labels[:-count]) > 0.99
+    if cyclic and np.mean(np.diff(labels) != 0) > 0.9:
+        raise PhasesyncError(
+            f"Its rows take turns among {count} values of {table.name(place)}. If those are "
+            "channels, give each a column of its own; if they are trials, call the column 'trial'."
+        )
 
 
 def _best_times(table: Table, found: list[int], probed: dict[int, Array]) -> list[int]:
@@ -146,7 +146,7 @@ def find_roles(table: Table, options: ReadOptions) -> Roles:
     times = found.get("time") or [k for k in ramps if k < LEADING_COLUMNS or not table.dt][:1]
     roles = Roles(
         times=_best_times(table, times, probed) if times else [],
-        index=next(iter(found.get("index", [])), None),
+        index=found.get("index", [])[:1],
         trials=found.get("trial", []),
         inputs=inputs or found.get("input", []),
     )

@@ -5,6 +5,8 @@ from enum import Enum, auto
 
 from controller.arrays import Array
 
+Row = list[str]  # a table's cells, as text
+
 
 class Kind(Enum):
     NUMBER = auto()  # its role is still to be found

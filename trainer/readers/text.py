@@ -13,7 +13,7 @@ from trainer.readers.body import Body
 from trainer.readers.delimiter import find_delimiter, split_lines
 from trainer.readers.encoding import CHUNK_BYTES, count_lines, open_text
 from trainer.readers.grid import find_mark, read_grid, turned
-from trainer.readers.header import HEAD_ROWS, find_layout
+from trainer.readers.layout import HEAD_ROWS, find_layout
 from trainer.readers.limits import MAX_LINE_BYTES, check_bytes, check_count
 from trainer.readers.options import ReadOptions
 from trainer.readers.table import Kind, Table

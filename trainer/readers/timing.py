@@ -1,6 +1,7 @@
 """Find when each sample was taken, from time stamps that are rounded, repeated or jittered."""
 
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
@@ -91,11 +92,13 @@ def _ordinary_step(steps: Array) -> float:
 
 def mend_times(stamps: Array, duplicated: bool) -> Timing:
     """`stamps` are finite. `duplicated` says that rows with equal stamps have equal values too."""
+    single = stamps.astype(np.float32)
+    precision = float(np.spacing(np.abs(single).max())) if np.array_equal(single, stamps) else 0
     stamps = stamps - stamps[0]
     if stamps[-1] <= 0:
         raise PhasesyncError("Its time column does not advance. Give the step with --dt or --rate.")
     even = np.linspace(0, stamps[-1], len(stamps))
-    if np.abs(stamps - even).max() <= EVEN * even[1]:
+    if np.abs(stamps - even).max() <= max(EVEN * even[1], 2 * precision):
         return Timing(even, float(even[1]))
     if _is_rounded(stamps):
         line = _line(stamps)
@@ -106,7 +109,7 @@ def mend_times(stamps: Array, duplicated: bool) -> Timing:
     longest = PAUSE_STEPS * float(np.percentile(steps[steps > 0 if ticks is None else ticks], 95))
     edges = [0, *(np.flatnonzero(steps > longest) + 1), len(stamps)]
     note = ""
-    for start, stop in zip(edges, edges[1:], strict=False):
+    for start, stop in pairwise(edges):
         run = stamps[start:stop]
         if ticks is not None:
             run[:], note = _spread(run, ticks[start : stop - 1]), ROUNDED

@@ -15,7 +15,7 @@ from trainer.readers.table import Kind, Table
 from trainer.readers.timing import Timing, mend_times
 
 RESTART_STEPS = 4  # time that falls by more than this many steps has started again
-COUNTER_SIZES = (256, 65_536)  # a device's sample counter wraps at a byte or two
+COUNTER_SIZES = (16, 256, 65_536)  # where devices' sample counters wrap
 
 
 @dataclass(frozen=True)
@@ -46,9 +46,9 @@ def _by_label(block: Array, places: list[int]) -> list[Array]:
 
 def _stamps(block: Array, roles: Roles) -> Array | None:
     """The time column or else the index, with what is missing filled in."""
-    if not roles.times and roles.index is None:
+    if not (places := roles.times or roles.index):
         return None
-    stamps = block[:, roles.times or [roles.index]].sum(axis=1, dtype=float)
+    stamps = block[:, places].sum(axis=1, dtype=float)
     if not roles.times and np.nanmax(stamps, initial=0) + 1 in COUNTER_SIZES:
         known = np.isfinite(stamps)
         stamps[known] = np.unwrap(stamps[known], period=np.nanmax(stamps) + 1)
@@ -56,10 +56,10 @@ def _stamps(block: Array, roles: Roles) -> Array | None:
     if len(rows) < 2:
         return np.zeros(len(stamps))
     if len(rows) < len(stamps):
-        places = np.arange(len(stamps))
-        beyond = places - np.clip(places, rows[0], rows[-1])
+        every = np.arange(len(stamps))
+        beyond = every - np.clip(every, rows[0], rows[-1])
         step = np.median(np.diff(stamps[rows]) / np.diff(rows))
-        stamps = np.interp(places, rows, stamps[rows]) + beyond * step
+        stamps = np.interp(every, rows, stamps[rows]) + beyond * step
     return stamps
 
 
@@ -92,10 +92,10 @@ def split_trials(
             notes.append("The newest sample comes first, so the rows were read in reverse.")
         restarts = _restarts(stamps)
         if len(restarts) > SETBACK_SHARE * len(block):
-            if not options.step:
+            if roles.times and not options.step:
                 raise PhasesyncError(
-                    f"Its time column runs backwards {counted(len(restarts), 'time')}. Sort the rows "
-                    "by time or, if they are in order, give the step with --dt or --rate."
+                    f"Its time column runs backwards {counted(len(restarts), 'time')}. "
+                    "Sort the rows by time or, if they are in order, give --dt or --rate."
                 )
             yield block, None
             continue

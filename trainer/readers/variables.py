@@ -117,7 +117,8 @@ def _table(signals: list[Variable], variables: list[Variable], options: ReadOpti
     ]
     labels = [strings(v.values) for v in texts if sum(not s.is_time for s in signals) == 1]
     names = [variable.name for variable in signals]
-    stacks, columns = [], []
+    stacks: list[Array] = []
+    columns: list[Column] = []
     for variable in signals:
         stack, said = arrange(variable.values, options, samples)
         check_count(len(columns) + stack.shape[2], MAX_COLUMNS, "channels")
@@ -176,7 +177,7 @@ def read_variables(variables: list[Variable], options: ReadOptions) -> list[Tabl
     if not signals:
         raise PhasesyncError(
             f"It holds no array of real numbers with one to three dimensions, only: "
-            f"{listing(printable(path) or 'one of another kind' for path in entries) or 'nothing'}. "
+            f"{listing(f'{v.name} ({v.values.dtype.name})' for v in variables) or 'nothing'}. "
             "Save the samples as a plain numeric array."
         )
     return [_table(trial, variables, options) for trial in _by_trial(signals)]

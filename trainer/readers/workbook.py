@@ -10,12 +10,12 @@ from controller.errors import PhasesyncError
 from controller.extras import require
 from trainer.readers.cells import is_number
 from trainer.readers.grid import read_grid, turned
-from trainer.readers.header import HEAD_ROWS, Row
+from trainer.readers.layout import HEAD_ROWS
 from trainer.readers.limits import MAX_WORKBOOK_BYTES, check_archive
 from trainer.readers.names import listing, printable
 from trainer.readers.options import ReadOptions
 from trainer.readers.selection import has_columns
-from trainer.readers.table import Table
+from trainer.readers.table import Row, Table
 
 MINOR_SHARE = 0.1  # a sheet with under this share of the longest one's rows holds notes
 

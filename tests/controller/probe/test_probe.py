@@ -128,7 +128,7 @@ def test_a_restarted_clock_begins_new_trajectories_and_the_real_step_is_saved(tm
 
 
 def test_what_cannot_share_a_dataset_or_be_sized_is_refused(tmp_path):
-    with pytest.raises(Refusal, match="dt = 0.1"):
+    with pytest.raises(Refusal, match=r"dt = 0.1"):
         joined().join(Hello("q", 1, ["V"], 0.5))
     with pytest.raises(Refusal, match="channels"):
         joined().join(Hello("q", 1, ["V", "n"], DT))

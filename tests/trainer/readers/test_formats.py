@@ -87,7 +87,7 @@ def test_three_axes_keep_their_order(name, tmp_path):
 def test_unclear_axes_are_asked_about(tmp_path):
     path, square = tmp_path / "a.npy", np.sin(np.arange(6000.0)).reshape(100, 60)
     np.save(path, square)
-    with pytest.raises(PhasesyncError, match="100 × 60.*--axes"):
+    with pytest.raises(PhasesyncError, match=r"100 × 60.*--axes"):
         read(path, dt=1)
     assert read(path, dt=1, axes="channels,samples").trajectories[0] == pytest.approx(square.T)
     assert len(read(path, dt=1, axes="trials,samples").trajectories) == 100
@@ -176,7 +176,7 @@ def test_nwb_series_and_sweeps(tmp_path):
             )
 
     path = saved(series)
-    with pytest.raises(PhasesyncError, match="lfp.*pos.*--columns"):
+    with pytest.raises(PhasesyncError, match=r"lfp.*pos.*--columns"):
         read(path)
     assert_is_the_wave(read(path, columns="LFP"), ["lfp_1", "lfp_2"])
     assert read(path, columns="lfp_2").trajectories[0] == pytest.approx(X[:, 1:])

@@ -2,6 +2,7 @@
 
 import datetime
 import gzip
+import re
 
 import numpy as np
 import pytest
@@ -44,6 +45,9 @@ FORMS = {
     "comment under the header": ["t,V,w", "# a,b,c", *lines()],
     "rule under the header": ["t V w", "--- --- ---", *lines("{t:.2f} {v} {w}")],
     "units row": ["t,V,w", "s,mV,-", *lines()],
+    "units and types": ["t,V,w", "s,mV,nA", "float,float,float", *lines()],
+    "a name for no column": ["Channels,2,,", "X_Value,V,w,Comment", *lines()],
+    "names in brackets": ['"report"', '("t" "V" "w")', *lines("{t:.2f} {v} {w}")],
     "units in names": ["t (s),V [mV],w", *lines()],
     "units in spaced names": ["t (s) V (mV) w", *lines("{t:.2f} {v} {w}")],
     "line break in a name": ['"t', '(s)","V', '(mV)",w', *lines()],
@@ -63,6 +67,9 @@ FORMS = {
     "exponents": ["t,V,w", *lines("{t:.6E},{v:+.6E},{w:.6e}")],
     "Fortran": ["t V w", *swapped(lines("{t:.6E} {v:.6E} {w:.6E}"), ("E", "D"))],
     "vectors": ["# t V w", *lines("{t:.2f}\t({v} {w})")],
+    "ledger minus": ["t,V,w", *(re.sub(r"-([\d.]+)", r"(\1)", row) for row in lines())],
+    "trailing minus": ["t,V,w", *(re.sub(r"-([\d.]+)", r"\1-", row) for row in lines())],
+    "full-width digits": ["t,V,w", *swapped(lines(), ("0", "０"), (".", "．"))],
     "typeset minus": swapped(CLEAN, ("-", "−")),
     "seconds since 1970": ["timestamp,V,w", *lines(t=T + 1.7e9)],
     "one row a channel": [
@@ -117,6 +124,7 @@ def test_clock_times_run_on_past_midnight(spelling, tmp_path):
     [
         lines("{v},{w}"),
         lines("{k},{v},{w}"),
+        lines("{t},{v},{w}", np.arange(400) % 16),
         ["0,1", *lines("{v},{w}")],
         [",0,1", *lines("{k},{v},{w}")],
         ["Sample,V,w", *lines("{t},{v},{w}", np.arange(400) % 256)],
@@ -151,6 +159,20 @@ def test_a_comma_that_may_mark_thousands_is_asked_about(tmp_path):
     assert read(path, dt=1, decimal="comma").trajectories[0] == pytest.approx(counts / 1000)
 
 
+def test_a_point_that_may_mark_thousands_is_asked_about(tmp_path):
+    counts = (X * [10, 100] + 1000).astype(int)
+    path = save(tmp_path / "a.csv", ["V;w", *swapped(lines("{v:,};{w:,}", x=counts), (",", "."))])
+    with pytest.raises(PhasesyncError, match="--decimal"):
+        read(path, dt=1)
+    assert read(path, dt=1, decimal="comma").trajectories[0] == pytest.approx(counts)
+
+
+def test_a_spoilt_first_row_is_not_the_header(tmp_path):
+    recording = read(save(tmp_path / "a.csv", [CLEAN[0], f"about {CLEAN[1]}", *CLEAN[2:]]))
+    assert recording.channels == NAMES
+    assert "'about 0.00' on line 2" in said(recording)
+
+
 def test_units_are_shown_and_time_keeps_its_own(tmp_path):
     rows = ["Time,V,w", "[ms],[mV],[nA]", *lines(t=T * 1000)]
     recording = read(save(tmp_path / "a.csv", rows))
@@ -167,7 +189,7 @@ def test_columns_go_by_name_in_any_case_or_by_place(tmp_path):
     path = save(tmp_path / "a.csv", FORMS["index"])
     for choice in ("W,v", "4,3", ["w", 3]):
         np.testing.assert_array_equal(read(path, columns=choice).trajectories[0], X[:, ::-1])
-    with pytest.raises(PhasesyncError, match="no column 'n'.* 3 V, 4 w"):
+    with pytest.raises(PhasesyncError, match=r"no column 'n'.* 3 V, 4 w"):
         read(path, columns="n")
     with pytest.raises(PhasesyncError, match="is the time"):
         read(path, columns="2")
@@ -205,6 +227,7 @@ def test_a_cell_without_a_number_is_bridged(cell, tmp_path):
         ([], "empty"),
         (["t,V,w"], "no rows of numbers"),
         ([*CLEAN[:9], "0.08,1,2,3", *CLEAN[10:]], "Line 10 has 4 cells"),
+        (["t,V", *lines("{t:.3f},{v}\n{t:.3f}1,{v}\n{t:.3f}2,<{w}")], "Text stands.*line 4"),
         (["t,V", *lines("{t:.2f},3")], "Nothing in it varies"),
         (["time,V", *lines("0,{v}")], "does not advance.*--dt"),
         (["t,name,x", *lines("{t:.2f},a,{v}\n{t:.2f},b,{w}")], "take turns"),

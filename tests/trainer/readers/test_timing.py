@@ -48,6 +48,12 @@ def test_rounded_and_repeated_times_leave_the_samples_as_they_are(dt, tick, tmp_
     assert "rounded or repeated" in said(recording)
 
 
+def test_times_in_single_precision_are_even(tmp_path):
+    x = wave(DT * LONG)
+    recording = read_stamped(tmp_path, (40_000 + DT * LONG).astype(np.float32), x)
+    np.testing.assert_array_equal(recording.trajectories[0], x)
+
+
 def test_samples_stamped_in_packets_are_spread_out(tmp_path):
     x = wave(DT * LONG)
     recording = read_stamped(tmp_path, LONG // 10 * 10 * DT + LONG % 10 * 1e-5, x)
@@ -158,7 +164,7 @@ def test_trials_are_counted_through_the_files_and_cut_by_their_own_time(tmp_path
     np.testing.assert_array_equal(recording.trajectories[1], X[100:200])
     with pytest.raises(PhasesyncError, match="has 3 trials"):
         read([first, second], trials="4")
-    with pytest.raises(PhasesyncError, match="lasts 3.99"):
+    with pytest.raises(PhasesyncError, match=r"lasts 3.99"):
         read(second, start=70)
 
 

@@ -1,5 +1,6 @@
-"""Find where a table's samples start, what its columns hold, and what they are called."""
+"""Find where a table's samples start, and what its columns hold."""
 
+import re
 from collections import Counter
 from dataclasses import dataclass
 
@@ -12,14 +13,12 @@ from trainer.readers.cells import (
     is_number,
     is_text,
     read_number,
-    uncommented,
 )
 from trainer.readers.clock import is_clock
+from trainer.readers.headings import name_columns
 from trainer.readers.limits import MAX_COLUMNS, check_count
-from trainer.readers.names import is_unit, means_time, printable, split_unit
-from trainer.readers.table import Column, Kind
+from trainer.readers.table import Column, Kind, Row
 
-Row = list[str]
 HEAD_ROWS = 1000  # the samples must start within these
 SAMPLE_ROWS = 60  # enough to outvote a footer
 STREAK = 5  # this many rows of numbers together are samples, not a preamble's figures
@@ -63,7 +62,10 @@ def _is_wordy(row: Row, kinds: list[Kind]) -> bool:
     """Whether a row has words where samples have numbers."""
     pairs = zip(row, kinds, strict=False)
     text = [is_text(cell) for cell, kind in pairs if kind is not Kind.LABEL and cell.strip()]
-    return is_comment(row[0]) or not text or text[0] or 2 * sum(text) > len(text)
+    if is_comment(row[0]) or not text:
+        return True
+    spoilt = sum(text) == 1 < len(text) and re.search(r"\d[.,:]\d", row[0])  # as in "about 0.01"
+    return (text[0] and not spoilt) or 2 * sum(text) > len(text)
 
 
 def _first_sample(head: list[Row], kinds: list[Kind]) -> int:
@@ -93,80 +95,6 @@ def _counts_columns(rows: list[Row]) -> bool:
     return len(steps) > STREAK and bool(np.any(steps[0] > 3 * steps[1:].max(axis=0)))
 
 
-def _fitted(row: Row, width: int) -> Row | None:
-    """A row above the samples as one cell a column, if it can be that."""
-    comment = is_comment(row[0])
-    cells = [uncommented(row[0]), *row[1:]]
-    if comment and not cells[0].strip():  # a comment's mark, or # as the name of an index
-        cells = cells[1:] if len(cells) > width else row[:]
-    while len(cells) > width and not cells[-1].strip():
-        cells.pop()
-    if len(cells) == 1 < width:  # names and samples are not always separated alike
-        parts = cells[0].split("," if "," in cells[0] else None)
-        titled = not comment and not means_time(parts[0] if parts else "")
-        cells = parts if len(parts) == width and not titled else []
-    if len(cells) == width - 1 > 1 and not comment:  # R leaves out the name of its index
-        cells = ["", *cells]
-    return [printable(cell).strip("'\"") for cell in cells] if len(cells) == width else None
-
-
-def _header_rows(above: list[Row], width: int) -> list[Row]:
-    """The rows that describe the columns, lowest first."""
-    filled = [row for row in reversed(above) if not is_blank(row)]
-    for candidates in ([row for row in filled if not is_comment(row[0])], filled):
-        rows: list[Row] = []
-        for row in candidates:
-            cells = _fitted(row, width)
-            if cells is None and rows:
-                break
-            if cells and not all(set(cell) <= set("-=_") for cell in cells):
-                rows.append(cells)
-        while rows and width > 1 and not any(rows[-1][1:]):  # a title, padded with empty cells
-            rows.pop()
-        if rows:
-            return rows
-    return []
-
-
-def _is_units(row: Row) -> bool:
-    cells = [cell for cell in row if cell]
-    named = any(means_time(cell) and not is_unit(cell) for cell in cells)
-    return not named and 2 * sum(map(is_unit, cells)) >= len(cells)
-
-
-def _spread(row: Row) -> Row:
-    """A merged cell names the empty ones to its right."""
-    cells = list(row)
-    for place in range(2, len(cells)):
-        cells[place] = cells[place] or cells[place - 1]
-    return cells
-
-
-def _names(rows: list[Row], width: int) -> Row:
-    """The lowest names, with those above them wherever that is needed to tell columns apart."""
-    names = [""] * width
-    for height, row in enumerate(rows):
-        uses = Counter(names)
-        names = [
-            "_".join(filter(None, [upper, name])) if not name or uses[name] > 1 else name
-            for upper, name in zip(_spread(row) if height else row, names, strict=True)
-        ]
-    return names
-
-
-def _columns(rows: list[Row], kinds: list[Kind]) -> list[Column]:
-    units = [""] * len(kinds)
-    if len(rows) > 1 and _is_units(rows[0]):
-        units, rows = [unit.strip("()[]-") for unit in rows[0]], rows[1:]
-    columns = []
-    for place, heading in enumerate(_names(rows, len(kinds))):
-        name, unit = split_unit(heading)
-        unit = "s" if kinds[place] is Kind.CLOCK else units[place] or unit
-        aliases = (heading, *(row[place] for row in rows))
-        columns.append(Column(name, unit, kinds[place], aliases))
-    return columns
-
-
 def _width(samples: list[Row], above: list[Row]) -> int:
     """The commonest number of cells, or more where rows leave out their empty ends."""
     common = Counter(map(len, samples)).most_common(1)[0][0]
@@ -187,6 +115,6 @@ def find_layout(head: list[Row]) -> Layout:
     above = [row for row in head[:start] if not is_blank(row)]
     kinds = kinds[: _width(samples, above)]
     if start < len(head) and _counts_columns(head[start : start + SAMPLE_ROWS]):
-        return Layout(start + 1, _columns([], kinds), [])
-    rows = _header_rows(above, len(kinds))
-    return Layout(start, _columns(rows, kinds), above[-1] if rows else [])
+        return Layout(start + 1, name_columns([], kinds), [])
+    columns = name_columns(above, kinds)
+    return Layout(start, columns, above[-1] if any(column.name for column in columns) else [])

@@ -1,0 +1,96 @@
+"""Name a table's columns from whatever stands above its samples."""
+
+import re
+from collections import Counter
+
+from trainer.readers.cells import is_comment, uncommented
+from trainer.readers.names import is_unit, means_index, means_time, printable, split_unit, words
+from trainer.readers.table import Column, Kind, Row
+
+NEAREST_ROWS = 3  # a header ends within this many rows of the samples
+_SETTING = re.compile(r".*(=.+|:)")  # as in `Model: x` or `I=600`
+
+
+def _leads_header(cell: str) -> bool:
+    return means_time(cell) or means_index(cell) or words(cell) in ("x", "x value")
+
+
+def _fitted(row: Row, width: int) -> Row | None:
+    """A row above the samples as one cell a column, if it can be that."""
+    comment = is_comment(row[0])
+    cells = [uncommented(row[0]), *row[1:]]
+    if comment and not cells[0].strip():  # a comment's mark, or # as the name of an index
+        cells = cells[1:] if len(cells) > width else row[:]
+    while len(cells) > width and not cells[-1].strip():
+        cells.pop()
+    if len(cells) == 1 < width:  # names and samples are not always separated alike
+        parts = cells[0].split("," if "," in cells[0] else None) or [""]
+        cells = parts if comment or _leads_header(parts[0]) else []
+    if not comment and len(cells) == width - 1 > 1:  # R leaves out the name of its index
+        cells = ["", *cells]
+    if not comment and len(cells) > width > 1 and _leads_header(cells[0]):  # names for nothing
+        cells = cells[:width]
+    if len(cells) != width or row[0].startswith("@") or any(map(_SETTING.fullmatch, row[:2])):
+        return None
+    return [printable(cell).strip("'\"") for cell in cells]
+
+
+def _header_rows(above: list[Row], width: int) -> list[Row]:
+    """The rows that describe the columns, lowest first. Comments serve only if no others do."""
+    for candidates in ([row for row in above if not is_comment(row[0])], above):
+        rows: list[Row] = []
+        for height, row in enumerate(reversed(candidates)):
+            cells = _fitted(row, width)
+            if cells is None and (rows or height + 1 >= NEAREST_ROWS):
+                break
+            if cells and not all(set(cell) <= set("-=_") for cell in cells):
+                rows.append(cells)
+        while rows and width > 1 and not any(rows[-1][1:]):  # a title, padded with empty cells
+            rows.pop()
+        if rows:
+            return rows
+    return []
+
+
+def _names_time(row: Row) -> bool:
+    return any(means_time(cell) and not is_unit(cell) for cell in row)
+
+
+def _is_units(row: Row) -> bool:
+    cells = [cell for cell in row if cell]
+    return not _names_time(row) and 2 * sum(map(is_unit, cells)) >= len(cells)
+
+
+def _spread(row: Row) -> Row:
+    """A merged cell names the empty ones to its right."""
+    cells = list(row)
+    for place in range(2, len(cells)):
+        cells[place] = cells[place] or cells[place - 1]
+    return cells
+
+
+def _names(rows: list[Row], width: int) -> Row:
+    """The lowest names, with those above them wherever that is needed to tell columns apart."""
+    names = [""] * width
+    for height, row in enumerate(rows):
+        uses = Counter(names)
+        names = [
+            "_".join(filter(None, [upper, name])) if not name or uses[name] > 1 else name
+            for upper, name in zip(_spread(row) if height else row, names, strict=True)
+        ]
+    return names
+
+
+def name_columns(above: list[Row], kinds: list[Kind]) -> list[Column]:
+    """`above` holds the rows over the samples that are not blank."""
+    rows = _header_rows(above, len(kinds))
+    # Rows of units, types or ranges may stand between the names and the samples.
+    complete = (k for k, row in enumerate(rows) if _names_time(row) and len(set(row)) == len(row))
+    lowest = next(complete, int(len(rows) > 1 and _is_units(rows[0])))
+    units = next(filter(_is_units, rows[:lowest]), [""] * len(kinds))
+    columns = []
+    for place, heading in enumerate(_names(rows[lowest:], len(kinds))):
+        name, unit = split_unit(heading)
+        unit = "s" if kinds[place] is Kind.CLOCK else units[place].strip("()[]-") or unit
+        columns.append(Column(name, unit, kinds[place], (heading, *(row[place] for row in rows))))
+    return columns
