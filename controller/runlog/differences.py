@@ -1,11 +1,12 @@
 """How recomputed commands differ from the recorded ones."""
 
-import math
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from controller.angles import wrap
+from controller.arrays import Array
 from controller.wire.messages import Command, State
 
 # Another processor rounds the model's float32 otherwise, and a phase that moves by a rounding
@@ -18,7 +19,7 @@ def _terms(command: Command) -> tuple[Any, ...]:
     return command.status, list(command.faults), command.valid_for
 
 
-def _largest(values: Any) -> float:
+def _largest(values: Array) -> float:
     return float(np.abs(values).max())
 
 
@@ -45,7 +46,7 @@ class Differences:
         self.different_status += not same_terms
         if self.first_different is None:
             self.first_different = {"plant": state.plant, "seq": state.seq, "t": state.t}
-        phase = _largest((turn + math.pi) % math.tau - math.pi)
+        phase = _largest(wrap(turn))
         self.largest_phase_difference = max(self.largest_phase_difference, phase)
         if same_inputs:
             stimulus = _largest(replayed.u - recorded.u)

@@ -60,14 +60,14 @@ class EntryReader:
     def event_of(self, kind: str, content: Sequence[Any]) -> Event:
         """Raises LookupError, TypeError, ValueError or Refusal for a malformed entry."""
         match kind, *content:
-            case "step", [_, *_] as fields, answers:
-                states = [self._state(*state) for state in fields]
+            case "step", [_, *_] as sent, answers:
+                states = [self._state(*fields) for fields in sent]
                 pairs = zip(states, answers, strict=True)
                 return Step(states, [self._command(state, *answer) for state, answer in pairs])
             case "skip", fields:
                 return Skip(self._state(*fields))
-            case "join", {"inputs": [str(), *_] as inputs, "omega": float(omega)} as fields:
-                join = Join(read_hello({**fields, "version": VERSION}), Welcome(inputs, omega))
+            case "join", {"inputs": [str(), *_] as inputs, "omega": float(omega), **hello}:
+                join = Join(read_hello({**hello, "version": VERSION}), Welcome(inputs, omega))
                 self._plants[join.hello.plant] = join
                 return join
             case "leave", plant:

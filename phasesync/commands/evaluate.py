@@ -1,5 +1,3 @@
-"""`phasesync evaluate`"""
-
 from dataclasses import asdict
 from pathlib import Path
 from typing import Annotated
@@ -29,8 +27,9 @@ def command(
     from phasesync.evaluation.comparison import Comparison
     from phasesync.evaluation.files import write_figures, write_tables
     from phasesync.evaluation.measures import measure
-    from phasesync.evaluation.tables import measure_rows, model_rows
+    from phasesync.evaluation.tables import measure_rows
     from phasesync.evaluation.truth import find_truth
+    from phasesync.model_summary import summarize
     from plant_sim.catalogue import find_system
 
     loaded, home = load_model(model), find_folder(model).resolve()
@@ -54,14 +53,16 @@ def command(
     if as_json:
         print_json(
             {
-                "period": loaded.period,
+                "model": summarize(loaded),
                 "measures": asdict(measures) if measures else None,
-                "quality": loaded.manifest.quality,
                 "files": list(map(str, files)),
                 "warnings": warnings,
             }
         )
+        return
+    if measures:
+        print_table(["measure", "value", "meaning"], measure_rows(measures, loaded))
     else:
-        rows = measure_rows(measures, loaded) if measures else model_rows(loaded)
-        print_table(["measure", "value", "meaning"], rows)
-        print(f"\nWrote {', '.join(path.name for path in files)} to {folder}")
+        rows = [(name.replace("_", " "), value) for name, value in summarize(loaded).items()]
+        print_table(["figure", "value"], rows)
+    print(f"\nWrote {', '.join(path.name for path in files)} to {folder}")

@@ -17,10 +17,6 @@ PARAMETER_STEP = 1e-5  # relative, for a central difference in double precision
 OTHER_SYSTEM = 0.1  # a period this far off is more likely a mix-up than a poor fit
 
 
-def wrap(angles: Array) -> Array:
-    return (angles + math.pi) % math.tau - math.pi
-
-
 class Comparison:
     """Phases in and out are the model's, and states are [n, the model's state size]."""
 
@@ -105,7 +101,7 @@ class Comparison:
         """What one unit of an input adds to dx/dt."""
         if isinstance(response, int):
             return np.eye(states.shape[1])[response]
-        value = self.system.parameters[response]
+        value = float(self.system.parameters[response])
         step = PARAMETER_STEP * (abs(value) or 1.0)
         above, below = (
             self.system.with_parameters({response: value + change}).velocity(states)

@@ -5,9 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from controller.angles import wrap
 from controller.arrays import Array
 from controller.model.runtime import Model
-from phasesync.evaluation.comparison import PHASES, Comparison, wrap
+from phasesync.evaluation.comparison import PHASES, Comparison
 
 # In standard deviations. Float32 rounding and curvature each cost the gradient about 1e-4 here.
 GRADIENT_STEP = 0.003

@@ -1,12 +1,9 @@
-"""A model's figures of merit as rows of a table, in words."""
+"""The measures as rows of a table, in words."""
 
 from dataclasses import asdict
-from typing import Any
 
 from controller.model.runtime import Model
 from phasesync.evaluation.measures import Measures
-
-Row = tuple[str, Any, str]
 
 _MEANINGS = {  # a measure's field: its name, its unit, and what it compares
     "psf": ("PSF", "%", "Z against the adjoint"),
@@ -28,7 +25,7 @@ def _with_unit(value: float, unit: str) -> str:
     return f"{100 * value:.3g}%" if value < 1 else f"{value:.0%}"
 
 
-def measure_rows(measures: Measures, model: Model) -> list[Row]:
+def measure_rows(measures: Measures, model: Model) -> list[tuple[str, str, str]]:
     manifest = model.manifest
     fixed = {"psf": manifest.sensitivity_fixed, "decay": manifest.decay_rates_fixed[0]}
     rows = []
@@ -38,29 +35,3 @@ def measure_rows(measures: Measures, model: Model) -> list[Row]:
             doubt = "" if fixed.get(field, True) else " (marked as not fixed)"
             rows.append((name, _with_unit(value, unit), meaning + doubt))
     return rows
-
-
-def model_rows(model: Model) -> list[Row]:
-    """What the model says of itself."""
-    manifest = model.manifest
-    marks = {True: "fixed by the data", False: "marked as not fixed"}
-    decays = zip(
-        manifest.decay_rates, manifest.decay_frequencies, manifest.decay_rates_fixed, strict=True
-    )
-    return [
-        ("period", f"{model.period:.7g}", "in the data's unit of time"),
-        *(
-            ("decay rate", f"{rate:.4g}" + (f" {turn:+.4g}i" if turn else ""), marks[fixed])
-            for rate, turn, fixed in decays
-        ),
-        (
-            "sensitivity",
-            ", ".join(manifest.inputs) or "the state",
-            marks[manifest.sensitivity_fixed],
-        ),
-        *(
-            (name.replace("_", " "), value, "on held-out data")
-            for name, value in manifest.quality.items()
-            if isinstance(value, int | float)
-        ),
-    ]

@@ -27,7 +27,7 @@ def new_figure(
     rows = math.ceil(panels / columns)
     size = (max(inches[0] * columns, 1.5 * PANEL_INCHES[0]), inches[1] * rows + 0.5)
     figure = Figure(figsize=size, dpi=DOTS_AN_INCH, layout="constrained")
-    figure.suptitle(plain(title))
+    figure.suptitle("\n".join(map(plain, title.splitlines())))
     axes = [figure.add_subplot(rows, columns, place + 1) for place in range(panels)]
     for panel in axes:
         panel.spines[["top", "right"]].set_visible(False)

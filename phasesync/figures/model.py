@@ -6,10 +6,11 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from controller.angles import wrap
 from controller.arrays import Array
 from controller.model.runtime import Model
 from phasesync.evaluation.columns import sensitivity_names, state_names
-from phasesync.evaluation.comparison import PHASES, Comparison, wrap
+from phasesync.evaluation.comparison import PHASES, Comparison
 from phasesync.evaluation.measures import band_at
 from phasesync.figures.canvas import new_figure, phase_axis, plain
 
@@ -107,7 +108,7 @@ def _sensitivity_title(model: Model) -> str:
             "This is not the response to a stimulus: train with one to learn that"
         )
     title = "Phase response to each input" if manifest.inputs else "Phase sensitivity function"
-    return title if manifest.sensitivity_fixed else f"{title}\nNot known to be fixed by the data"
+    return title if manifest.sensitivity_fixed else f"{title}\nMarked as not fixed by the data"
 
 
 def sensitivity_figure(model: Model, comparison: Comparison | None = None) -> Figure:

@@ -5,10 +5,11 @@ import math
 import numpy as np
 from matplotlib.figure import Figure
 
+from controller.angles import wrap
 from controller.arrays import Array
 from controller.errors import PhasesyncError
 from controller.model.runtime import Model
-from phasesync.evaluation.comparison import PHASES, Comparison, wrap
+from phasesync.evaluation.comparison import PHASES, Comparison
 from phasesync.figures.canvas import new_figure, plain
 
 GRID = 70  # points a side; the true phase of each takes an integration
@@ -69,7 +70,7 @@ def amplitude_figure(comparison: Comparison) -> Figure:
     """The slowest amplitude along true trajectories that relax to the cycle."""
     model = comparison.model
     rate = model.manifest.decay_rates[0]
-    duration = np.clip(-E_FOLDINGS / rate, *(model.period * count for count in PERIODS_SHOWN))
+    duration = model.period * np.clip(-E_FOLDINGS / rate / model.period, *PERIODS_SHOWN)
     step = duration / SAMPLES
     if window := model.manifest.window:  # on its own grid, windows share most of their samples
         step = window.dt * math.ceil(step / window.dt)
@@ -83,8 +84,8 @@ def amplitude_figure(comparison: Comparison) -> Figure:
     if sizes.any():
         logarithmic.semilogy(times, sizes)
         expected = sizes[0] * np.exp(rate * times[:, None])
-        lines = logarithmic.semilogy(times, expected, color="black", linewidth=0.7, linestyle="--")
-        doubt = "" if model.manifest.decay_rates_fixed[0] else " (not fixed by the data)"
-        logarithmic.legend(lines[:1], [f"learned λ = {rate:.3g}{doubt}"], frameon=False)
+        logarithmic.semilogy(times, expected, color="black", linewidth=0.7, linestyle="--")
+        doubt = "" if model.manifest.decay_rates_fixed[0] else " (marked as not fixed)"
+        logarithmic.set_title(f"dashed: λ = {rate:.3g}{doubt}", fontsize="medium")
     logarithmic.set(xlabel="time", ylabel="size of the slowest amplitude")
     return figure

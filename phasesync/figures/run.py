@@ -17,9 +17,9 @@ def _in_words(change: Change) -> str:
 
 
 def _legend(axes: Axes, labels: list[str]) -> None:
-    """Labels are given outright, since matplotlib would hide one that starts with `_`."""
-    place = {"loc": "upper left", "bbox_to_anchor": (1, 1), "frameon": False}
-    axes.legend(axes.lines[: len(labels)], [plain(f" {label:.24}") for label in labels], **place)
+    """Each label gets a space in front, since matplotlib would hide one that starts with `_`."""
+    lines, texts = axes.lines[: len(labels)], [plain(f" {label:.24}") for label in labels]
+    axes.legend(lines, texts, loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
 
 
 def _draw_traces(signal: Axes, stimulus: Axes, timeline: Timeline, with_replayed: bool) -> None:
@@ -46,8 +46,8 @@ def _draw_synchrony(axes: Axes, timeline: Timeline) -> None:
     axes.set(ylabel="phase gap (rad)" if pair else "order parameter", ylim=(0, None))
     for time, change in timeline.notes[:MOST_NOTES]:
         axes.axvline(time, color="0.5", linewidth=0.8, linestyle="--")
-        beside = {"transform": axes.get_xaxis_transform(), "rotation": 90, "va": "top"}
-        axes.text(time, 0.98, _in_words(change), ha="right", fontsize="small", **beside)
+        label = axes.text(time, 0.98, _in_words(change), ha="right", va="top", rotation=90)
+        label.set(transform=axes.get_xaxis_transform(), fontsize="small")
 
 
 def run_figure(timeline: Timeline, title: str, with_replayed: bool) -> Figure:
