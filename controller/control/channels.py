@@ -17,6 +17,9 @@ def columns_of(channels: Sequence[str], hello: Hello) -> list[int]:
     """Which column of the plant's `x` holds each of a model's channels."""
     places = [place_of(name, hello.channels) for name in channels]
     columns = [place for place in places if place is not None]
+    unnamed = list(channels) == [f"x{k}" for k in range(1, len(hello.channels) + 1)]
+    if unnamed and not columns:  # the training data had no names, so only the order can tell
+        return list(range(len(channels)))
     if len(set(columns)) < len(channels):
         raise Refusal(
             Code.WRONG_CHANNELS,

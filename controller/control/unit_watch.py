@@ -46,5 +46,5 @@ class UnitWatch:
 
     def _explains(self, mended: Array, squared_distances: Array) -> Array:
         distances = self._model.read(mended)[1]
-        nearer = distances < IMPROVEMENT * np.sqrt(squared_distances)
+        nearer = ~(distances >= IMPROVEMENT * np.sqrt(squared_distances))
         return nearer & (distances <= self._model.manifest.distance_limit)

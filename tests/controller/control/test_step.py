@@ -1,11 +1,14 @@
 """One step against the plain formula, whichever way the controller computes it."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
 from controller.control.few import MOST_OSCILLATORS, FewOscillators
 from controller.control.settings import Change
 from controller.errors import PhasesyncError
+from controller.model.runtime import Model
 from controller.wire.messages import Hello, Refusal, State
 from tests.controller.loops import HH, answer, controller_with, shipped, wrapped
 
@@ -177,6 +180,14 @@ def test_channels_are_matched_by_name_in_any_order_and_case():
     assert controller.join(Hello("a", 2, ["n", "pH", "h", "m", "v"], DT)).inputs == list("vmhn")
     sent = np.insert(x[:, ::-1], 1, np.nan, axis=1)
     assert_close(answer(controller, "a", 0, sent), formula(shipped(HH).phase(x), []))
+
+
+def test_a_model_whose_data_had_no_names_takes_as_many_channels_in_order():
+    manifest = replace(shipped(HH).manifest, channels=["x1", "x2", "x3", "x4"])
+    controller = controller_with(load=lambda _: Model(manifest, shipped(HH).graphs))
+    assert controller.join(Hello("a", 1, CHANNELS, DT)).inputs == CHANNELS
+    with pytest.raises(Refusal, match="x4"):
+        controller.join(Hello("a", 1, [*CHANNELS, "pH"], DT))
 
 
 @pytest.mark.parametrize(
