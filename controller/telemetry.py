@@ -13,8 +13,9 @@ from controller.daemon.server import Server
 from controller.daemon.session import Session
 from controller.synchrony import present_phases
 from controller.wire.codec import Message
-from controller.wire.messages import VERSION, Code, Command, Refusal, State, Status
+from controller.wire.messages import Code, Command, Refusal, State, Status
 
+FRAME_VERSION = 1  # apart from the wire's, since only our own monitor reads a frame
 FRAME_SECONDS = 0.19  # every fourth tick of the loop
 LEASE_SECONDS = 3.0  # a monitor that stops asking is sent no more
 MAX_WATCHERS = 8
@@ -91,7 +92,7 @@ class Telemetry:
         stride = 1 + max(sum(map(len, phases.values())) - 1, 0) // PHASES_A_FRAME
         return {
             "type": "telemetry",
-            "version": VERSION,
+            "version": FRAME_VERSION,
             "status": server.status(),
             "recent_faults": self._faults,
             "phases": {name: own[::stride].astype("<f4").tobytes() for name, own in phases.items()},

@@ -60,7 +60,7 @@ class Timeline:
         elif isinstance(event, Leave):
             self._forget(event.plant)
         elif isinstance(event, Change):
-            self.notes.append(Note(self._now, event))
+            self.notes.append(Note(self._now, event))  # at NaN, if no state has come yet
 
     def _forget(self, plant: str) -> None:
         self._clocks.pop(plant, None)

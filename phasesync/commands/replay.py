@@ -65,6 +65,8 @@ def command(
 
     if plant is not None and not export:
         raise PhasesyncError("--plant chooses what --export writes. Give --export FILE.npz too.")
+    if export and export.suffix.lower() != ".npz":
+        raise PhasesyncError(f"--export writes a NumPy dataset. End {export} in .npz.")
     if plot:
         require("matplotlib", "plot", "--plot")
     log = RunLog(file)

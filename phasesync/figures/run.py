@@ -1,5 +1,7 @@
 """The figure of a recorded run."""
 
+import math
+
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
@@ -45,6 +47,7 @@ def _draw_synchrony(axes: Axes, timeline: Timeline) -> None:
     axes.plot(timeline.times, values, color="black", linewidth=1)
     axes.set(ylabel="phase gap (rad)" if pair else "order parameter", ylim=(0, None))
     for time, change in timeline.notes[:MOST_NOTES]:
+        time = axes.get_xlim()[0] if math.isnan(time) else time
         axes.axvline(time, color="0.5", linewidth=0.8, linestyle="--")
         label = axes.text(time, 0.98, _in_words(change), ha="right", va="top", rotation=90)
         label.set(transform=axes.get_xaxis_transform(), fontsize="small")

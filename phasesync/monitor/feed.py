@@ -4,9 +4,9 @@ import time
 from typing import NoReturn
 
 from controller.errors import PhasesyncError
+from controller.telemetry import FRAME_VERSION
 from controller.wire.codec import Message
 from controller.wire.connection import Connection
-from controller.wire.messages import VERSION
 from phasesync.console import warn
 from phasesync.monitor.board import Board
 
@@ -17,7 +17,7 @@ REFUSED_SECONDS = 0.5  # between attempts, so that a daemon that refuses is not 
 def _next_frame(connection: Connection) -> Message:
     """Asking renews the subscription, and finds a daemon that has restarted."""
     frame = connection.ask({"type": "watch"}, GONE_SECONDS)
-    if (frame.get("type"), frame.get("version")) != ("telemetry", VERSION):
+    if (frame.get("type"), frame.get("version")) != ("telemetry", FRAME_VERSION):
         raise PhasesyncError(
             f"What answers at {connection.endpoint} is not a daemon of this version of phasesync."
         )

@@ -135,6 +135,24 @@ def test_a_stalled_browser_or_watcher_holds_nobody_up(daemon, monitor):
         assert eventually(lambda: answered() > before + 10)
 
 
+def test_a_fault_of_a_single_tick_reaches_the_list_of_changes(daemon, monitor):
+    def listed(text):
+        changes = json.loads(fetch(monitor, "/view.json")[1])["changes"]
+        return any(f"“brief”: {text}" in change["cells"][1] for change in changes)
+
+    ticks = count()
+    with Client(CHANNELS, DT, name="brief", endpoint=daemon.endpoint) as client:
+
+        def blip():
+            for start in (0, math.nan, 0):
+                t = next(ticks) * DT
+                client.step(t, on_cycle(t, [start]))
+            return listed("a value is NaN")
+
+        assert eventually(blip)
+    view_once(monitor, lambda view: len(view["plants"]) == 1)
+
+
 def test_a_busy_port_is_named(cli, daemon, monitor):
     arguments = "--connect", daemon.endpoint, "--port", urlsplit(monitor.endpoint).port
     assert "--port" in cli("monitor", *arguments, ok=False).stderr
