@@ -1,6 +1,7 @@
 """The `phasesync` program: gathers the commands, and turns a refusal into a plain message."""
 
 import importlib
+import io
 import pkgutil
 import sys
 from importlib.metadata import version
@@ -36,6 +37,8 @@ def _program(
 
 
 def main() -> None:
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # a channel's name may be in any script
     names = [module.name for module in pkgutil.iter_modules(commands.__path__)]
     # A command that is asked for by name starts without the imports of the others.
     for name in [name for name in names if [name] == sys.argv[1:2]] or names:
@@ -44,3 +47,5 @@ def main() -> None:
         app(prog_name="phasesync")
     except PhasesyncError as refusal:
         sys.exit(str(refusal))
+    except MemoryError:
+        sys.exit("There is not enough memory for this. Use less data, or a larger machine.")

@@ -7,7 +7,7 @@ from scipy.interpolate import CubicSpline
 from scipy.spatial import KDTree
 
 from controller.arrays import Array
-from trainer.state.samples import Samples, nearest
+from trainer.state.samples import Samples, nearest, sizes
 from trainer.state.step_fit import StepFit
 
 EXAMINED = 12_000  # steps
@@ -25,10 +25,6 @@ def _deviation(values: Array) -> Array:
     return MAD_TO_DEVIATION * np.median(np.abs(values), axis=0)
 
 
-def _sizes(rows: Array) -> Array:
-    return np.sqrt(np.mean(rows**2, axis=1))
-
-
 @dataclass(frozen=True)
 class Errors:
     """A flaw in the field repeats at neighbouring states. Noise and hidden variables do not."""
@@ -44,7 +40,7 @@ class Errors:
         return bool(np.any(white & (self.scatter > LEAST_NOISE)))
 
     def noise_variances(self) -> tuple[Array, Array]:
-        """Of measurement and of dynamics. Measurement noise enters two steps, with opposite signs."""
+        """Of measurement and of dynamics. The first enters two steps, with opposite signs."""
         measured = np.clip(-self.correlation, 0.02, 0.5)
         return measured * self.scatter**2, np.maximum(1 - 2 * measured, 0.04) * self.scatter**2
 
@@ -63,7 +59,7 @@ def examine(fit: StepFit) -> Errors:
         scatter=scatter,
         share=scatter / (_deviation(now) + 1e-30),
         correlation=(together - apart) / (together + apart + 1e-30),
-        unexplained=float(np.quantile(_sizes(now), 0.9) / np.quantile(_sizes(steps), 0.9)),
+        unexplained=float(np.quantile(sizes(now), 0.9) / np.quantile(sizes(steps), 0.9)),
     )
 
 
@@ -71,9 +67,9 @@ def find_kicks(fit: StepFit, errors: Errors) -> Array:
     """The rows after which the state jumps in a way that its dynamics cannot explain."""
     samples = fit.samples
     least = max(LEAST_KICK, 4 * float(np.sqrt(np.mean(errors.scatter**2))))
-    rows = 1 + np.flatnonzero(_sizes(np.diff(samples.states, n=2, axis=0)) > least / 2)
+    rows = 1 + np.flatnonzero(sizes(np.diff(samples.states, n=2, axis=0)) > least / 2)
     rows = rows[~samples.ends[rows] & ~samples.ends[rows - 1]]
-    before, at = _sizes(fit.errors_at(rows - 1)), _sizes(fit.errors_at(rows))
+    before, at = sizes(fit.errors_at(rows - 1)), sizes(fit.errors_at(rows))
     return rows[at > np.maximum(least, 3 * before)]
 
 
@@ -87,7 +83,7 @@ def is_disturbed(samples: Samples, cycle: Array, noise: float, random: np.random
         along = np.sum((states - loop(places)) * tangents, axis=1)
         places += np.clip(along / (np.sum(tangents**2, axis=1) + 1e-30), -1, 1)
     offsets = states - loop(places)
-    off = _sizes(offsets) > max(LEAST_OFFSET, 3.5 * noise)
+    off = sizes(offsets) > max(LEAST_OFFSET, 3.5 * noise)
     sectors = (places % len(cycle) * SECTORS / len(cycle)).astype(int)
     weakest = []
     for sector in range(SECTORS):

@@ -21,8 +21,10 @@ from trainer.state.samples import nearest
 
 WARM_STEPS, WARM_BATCH, WARM_RATE = 2500, 512, 1.5e-2
 ROWS_A_PARAMETER = 4
-BATCHES, STEPS_A_BATCH = 8, 3
-ON_CYCLE_ROWS, ON_CYCLE_WEIGHT = 400, 3.0
+STEPS_A_BATCH = 3
+MOST_BATCHES, LEAST_BATCHES = 8, 4
+WORK = 1e11  # batches × parameters³
+ON_CYCLE_ROWS, ON_CYCLE_WEIGHT = 400, 5.0
 GRADIENT_ROWS, GRADIENT_WEIGHT = 900, 0.15
 NUDGE = 0.01  # standard deviations, for central differences in float32
 
@@ -45,6 +47,7 @@ class PhaseFit:
         self.orbit, self.rollouts = orbit, rollouts
         device, channels = rollouts.states.device, orbit.states.shape[1]
         self.network = perceptron([channels, *_hidden_widths(channels), 2]).to(device)
+        self.size = sum(weights.numel() for weights in self.network.parameters())
         self.cycle = as_tensor(orbit.states, device)
         self.sensitivity = as_tensor(orbit.sensitivity, device)
         self.cycle_phases = torch.arange(NODES, device=device) * math.tau / NODES
@@ -78,11 +81,10 @@ class PhaseFit:
         """States with their phases, the last few on the cycle; then nudged pairs with slopes."""
         # A rollout ends much nearer the cycle than it starts, where the network is already right.
         phases = self._carried_back(angle(self.network(self.rollouts.states[-1])))
-        size = sum(weights.numel() for weights in self.network.parameters())
         odds = torch.tensor([3.0, 2, 1.5, 1, 1, 0.5]).repeat_interleave(
             self.rollouts.states.shape[1]
         )
-        rows = torch.multinomial(odds, ROWS_A_PARAMETER * size, replacement=True)
+        rows = torch.multinomial(odds, ROWS_A_PARAMETER * self.size, replacement=True)
         nodes = torch.randperm(NODES)[:ON_CYCLE_ROWS]
         states = torch.cat([self.states[rows], self.cycle[nodes]])
 
@@ -116,9 +118,10 @@ class PhaseFit:
 
     def refine(self, tick: Tick) -> None:
         damping = FIRST_DAMPING
-        for batch in range(BATCHES):
+        batches = min(max(round(WORK / self.size**3), LEAST_BATCHES), MOST_BATCHES)
+        for batch in range(batches):
             linearize = partial(self._linearize, *self._batch())
             damping = levenberg_marquardt(
                 self.network, linearize, STEPS_A_BATCH, lambda _: None, damping
             )
-            tick((batch + 1) / BATCHES)
+            tick((batch + 1) / batches)

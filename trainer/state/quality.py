@@ -1,16 +1,15 @@
 """Figures that need no truth, measured on the trajectories that were held out."""
 
-import math
-
 import numpy as np
 import torch
 from torch import nn
 
+from controller.angles import wrap
 from controller.arrays import Array
 from trainer.autoencoder import Autoencoder, as_tensor
 from trainer.state.orbit import Orbit
 from trainer.state.phase_fit import angle
-from trainer.state.samples import Samples
+from trainer.state.samples import Samples, sizes
 
 MOST_ROWS = 60_000
 OFF_CYCLE = 0.2  # standard deviations
@@ -18,16 +17,8 @@ LIMIT_MARGIN = 1.4  # the furthest training states are rare, so fresh ones go so
 LEAST_LIMIT = 1.0  # standard deviations; control itself pushes a state about this far at most
 
 
-def _wrap(angles: Array) -> Array:
-    return (angles + math.pi) % math.tau - math.pi
-
-
 def _rms(values: Array) -> float:
     return float(np.sqrt(np.mean(np.square(values))))
-
-
-def _sizes(rows: Array) -> Array:
-    return np.sqrt(np.mean(rows**2, axis=1))
 
 
 @torch.no_grad()
@@ -42,7 +33,7 @@ def measure_speed(
     lag = min(samples.per_period, int(np.quantile(samples.ahead[~samples.held_out], 0.6)))
     rows = samples.draw(MOST_ROWS, random, ahead=lag, evenness=0)
     before, after = (_phases(phase_network, samples.states[at]) for at in (rows, rows + lag))
-    return guess + float(np.median(_wrap(after - before - guess * lag))) / lag
+    return guess + float(np.median(wrap(after - before - guess * lag))) / lag
 
 
 @torch.no_grad()
@@ -70,12 +61,12 @@ def held_out_quality(
     rows = np.flatnonzero(samples.held_out)[:MOST_ROWS]
     offsets = _phases(phase_network, samples.states[rows]) + speed * samples.ahead[rows]
     runs = np.split(offsets, np.flatnonzero(samples.ends[rows])[:-1] + 1)
-    drifts = [_wrap(run - np.angle(np.exp(1j * run[len(run) // 2 :]).sum())) for run in runs]
+    drifts = [wrap(run - np.angle(np.exp(1j * run[len(run) // 2 :]).sum())) for run in runs]
     with torch.no_grad():
         raw = as_tensor(samples.states[rows] * samples.scale + samples.center)
         rebuilt = torch.cat([autoencoder.decoder(autoencoder.encoder(x)) for x in raw.split(4096)])
         far = autoencoder.step(raw)[:, 2].numpy() > OFF_CYCLE**2
-    misses = _sizes((rebuilt - raw).numpy() / samples.scale)
+    misses = sizes((rebuilt - raw).numpy() / samples.scale)
     quality = {
         "held_out_trajectories": len(runs),
         "phase_drift": float(np.median([_rms(drift) for drift in drifts])),

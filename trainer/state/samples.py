@@ -76,13 +76,18 @@ class Samples:
         return replace(self, ends=ends)
 
 
+def sizes(rows: Array) -> Array:
+    """Each row's root mean square, which is how every distance here is measured."""
+    return np.sqrt(np.mean(rows**2, axis=1))
+
+
 def nearest(states: Array, cycle: Array) -> tuple[Array, Array]:
     """Each state's nearest row of `cycle`, and the root mean square offset from it."""
     table = cycle.astype(states.dtype)
     half_norms = np.sum(table**2, axis=1) / 2
     blocks = np.array_split(states, len(states) // 2048 + 1)
     rows = np.concatenate([np.argmax(block @ table.T - half_norms, axis=1) for block in blocks])
-    return rows, np.sqrt(np.mean((states - table[rows]) ** 2, axis=1))
+    return rows, sizes(states - table[rows])
 
 
 def _rough_cycle(states: Array, phases: Array, bins: int) -> Array:
