@@ -16,6 +16,11 @@ SECTIONS = {
     "endurance": Section("missed deadlines at 1 kHz, and memory over a million messages"),
     "reading": Section("time and memory of reading up to ten million rows"),
     "watching": Section("what recording and the monitor add to the round trip", by_default=True),
+    "shipped": Section("the accuracy of the shipped models", by_default=True),
+    "accuracy": Section("fresh models of the paper's systems, on three seeds"),
+    "other-systems": Section("fresh models of ten other oscillators"),
+    "conditions": Section("fresh models from noisy, coarse, kicked, scarce and plentiful data"),
+    "training": Section("the time and memory of training, beside the paper's recipe"),
 }
 
 

@@ -1,0 +1,36 @@
+PYTHON ?= python3
+BIN := .venv/bin
+INSTALL := $(BIN)/pip install --quiet --no-compile --constraint constraints.txt --editable
+SYSTEMS := stuart-landau fitzhugh-nagumo hodgkin-huxley fhn-ring
+
+.PHONY: demo test lint pytest models constraints
+
+demo: .venv/with-train  ## Make data, train, export, and synchronize two neurons
+	$(BIN)/phasesync demo --train
+
+test: lint pytest  ## Every check
+
+lint: .venv/with-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+pytest: .venv/with-dev
+	$(BIN)/pytest
+
+models: .venv/with-train  ## Rebuild exported_models/
+	set -e; for system in $(SYSTEMS); do \
+	    $(BIN)/phasesync generate $$system -o build/$$system.npz; \
+	    $(BIN)/phasesync train build/$$system.npz -o exported_models/$$system; \
+	done
+
+constraints:  ## Pin what is installed, once the tests pass with it
+	$(BIN)/pip list --format freeze --exclude phasesync --exclude pip | sed 's/+cpu$$//' > constraints.txt
+
+$(BIN)/pip:
+	$(PYTHON) -m venv .venv
+
+.venv/with-%: pyproject.toml constraints.txt | $(BIN)/pip
+	$(INSTALL) ".[$*]"
+	touch $@

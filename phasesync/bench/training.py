@@ -1,0 +1,49 @@
+"""The whole `train` command beside the paper's recipe, which is timed in part and extrapolated."""
+
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+from controller.errors import PhasesyncError
+from controller.extras import require
+from phasesync.bench.table import Table
+
+SYSTEM, CHANNELS = "hodgkin-huxley", 4
+TIMED_STEPS = 150  # of the paper's recipe, both before and after ours
+BYTES_A_UNIT = 1 if sys.platform == "darwin" else 1024  # of ru_maxrss
+
+
+def _cost(*arguments: object) -> tuple[float, float]:
+    """A command's seconds and peak GiB."""
+    began = time.perf_counter()
+    command = [sys.executable, "-P", "-m", "phasesync", *map(str, arguments)]
+    child = subprocess.Popen(command, stdout=subprocess.DEVNULL)
+    _, status, usage = os.wait4(child.pid, 0)
+    child.returncode = os.waitstatus_to_exitcode(status)
+    if child.returncode:
+        raise PhasesyncError(f"`phasesync {arguments[0]}` failed, for the reason above.")
+    return time.perf_counter() - began, usage.ru_maxrss * BYTES_A_UNIT / 2**30
+
+
+def run(quick: bool) -> list[Table]:
+    require("torch", "train", "The training benchmark")
+    from trainer.paper.descent import PUBLISHED_STEPS, seconds_a_step
+
+    before = seconds_a_step(CHANNELS, TIMED_STEPS)
+    costs = {}
+    with tempfile.TemporaryDirectory() as folder:
+        data, model = Path(folder, "data.npz"), Path(folder, "model")
+        for count in [1000] if quick else [1000, 10_000]:
+            _cost("generate", SYSTEM, "--trajectories", count, "-o", data)
+            costs[count] = _cost("train", data, "-o", model)
+    paper = PUBLISHED_STEPS * (before + seconds_a_step(CHANNELS, TIMED_STEPS)) / 2
+    rows: list[list[object]] = [["the paper's recipe, extrapolated", paper, 100, None]]
+    rows += [
+        [f"train, {count:,} trajectories", seconds, 100 * seconds / paper, memory]
+        for count, (seconds, memory) in costs.items()
+    ]
+    header = ["run", "seconds", "% of the paper's", "peak GiB"]
+    return [Table(f"Training time on {SYSTEM}", header, rows)]
