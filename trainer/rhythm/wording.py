@@ -27,9 +27,9 @@ def no_rhythm(recording: Recording) -> str:
 
 def only_spells(recording: Recording) -> str:
     return (
-        f"{recording.name} has no rhythm that lasts: a few like cycles come now and then, as they do "
-        "in chaos or noise, and most of it is irregular.\nChoose a steady stretch with --start and "
-        "--stop, or the steady trials with --trials."
+        f"{recording.name} has no rhythm that lasts: a few like cycles come now and then, as they "
+        "do in chaos or noise, and most of it is irregular.\nChoose a steady stretch with --start "
+        "and --stop, or the steady trials with --trials."
     )
 
 

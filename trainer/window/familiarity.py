@@ -4,30 +4,37 @@ import warnings
 
 import numpy as np
 import torch
-from scipy.cluster.vq import kmeans2
+from scipy.cluster.vq import kmeans2, vq
 
-from trainer.window.learning import CHECKED_WINDOWS, Lesson, PhaseReader
+from controller.arrays import Array
+from trainer.window.learning import CHECKED_WINDOWS, Lesson, PhaseReader, distorted_shapes
 from trainer.window.networks import LogSize, Shape, Unfamiliarity
 
 ANCHORS = 192
+ROUGH_ANCHORS = 32  # too few for an odd cycle to get its own
+TYPICAL_SHARE = 0.9  # of the windows; the rest may hold artefacts, or a rhythm's halting start
 SIZE_MARGIN = np.log(1.6)  # beyond the sizes that were seen, at no cost in distance
-LEAST_LIMIT = 0.45  # however clean the data; noise is about 0.8 from the nearest shape
-LIMIT_MARGIN = 1.2  # over the distance within which 99% of ordinary windows lie
+LEAST_LIMIT = 0.55  # however clean the data; noise is about 0.85 from the nearest shape
+LIMIT_MARGIN = 1.5  # over the distance within which the typical windows lie
+
+
+def _anchors(shapes: Array, count: int) -> Array:
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "One of the clusters is empty")  # it keeps its place
+        return kmeans2(shapes, shapes[:count], iter=6, minit="matrix")[0]
 
 
 @torch.no_grad()
 def learn_familiarity(lesson: Lesson, reader: PhaseReader) -> tuple[Unfamiliarity, float]:
     """The measure of distance, and the limit on it."""
-    seen, unseen = (
-        reader.features(lesson.examples, lesson.rows(reader.lags, held_out, CHECKED_WINDOWS))
-        for held_out in (False, True)
-    )
-    shapes = Shape()(seen).double().numpy()
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "One of the clusters is empty")  # it keeps its place
-        anchors, _ = kmeans2(shapes, shapes[:ANCHORS], minit="matrix")
-    smallest, largest = np.quantile(LogSize()(torch.cat([seen, unseen])).numpy(), [0.01, 0.99])
-    distance = Unfamiliarity(anchors, (float(smallest - SIZE_MARGIN), float(largest + SIZE_MARGIN)))
-    ordinary = torch.cat([seen, unseen[: len(unseen) // 4]])
-    distances = distance(ordinary, Shape()(ordinary)).clamp(min=0).sqrt().numpy()
-    return distance, max(LEAST_LIMIT, LIMIT_MARGIN * float(np.quantile(distances, 0.99)))
+    rows = lesson.rows(reader.lags, False, CHECKED_WINDOWS)
+    features = reader.features(lesson.examples, rows)
+    shapes = Shape()(features)
+    oddness = vq(shapes.numpy(), _anchors(shapes.numpy(), ROUGH_ANCHORS))[1]
+    typical = rows[oddness <= np.quantile(oddness, TYPICAL_SHARE)]
+    copies = distorted_shapes(lesson, reader.lags, typical, reader.standardize, reader.pool)
+    smallest, largest = np.quantile(LogSize()(features).numpy(), [0.02, 0.98])
+    sizes = float(smallest - SIZE_MARGIN), float(largest + SIZE_MARGIN)
+    distance = Unfamiliarity(_anchors(copies.numpy(), ANCHORS), sizes)
+    distances = distance(features, shapes).clamp(min=0).sqrt().numpy()
+    return distance, max(LEAST_LIMIT, LIMIT_MARGIN * float(np.quantile(distances, TYPICAL_SHARE)))

@@ -1,34 +1,38 @@
 """Fit a causal model to a partly observed oscillator, with its response to any stimulus."""
 
-import math
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import torch
-from torch import nn
 
 from controller.arrays import Array
 from controller.errors import PhasesyncError
-from controller.model.manifest import Manifest, Window
-from trainer.autoencoder import Autoencoder, Encoder, as_tensor
+from controller.model.manifest import Manifest
+from trainer.autoencoder import Autoencoder
 from trainer.fourier import FourierSeries
-from trainer.progress import Progress, silent
+from trainer.optimize import Tick
+from trainer.progress import Progress, part, silent
 from trainer.recording import Recording
 from trainer.rhythm.result import Rhythm
+from trainer.window.assembly import Parts, assemble
 from trainer.window.examples import Examples, examples_of
 from trainer.window.familiarity import learn_familiarity
 from trainer.window.layout import candidate_lags
-from trainer.window.learning import CHECKED_WINDOWS, FULL, Lesson, PhaseReader, choose_lags, teach
-from trainer.window.networks import LogSize, Shape, WindowDecoder, WindowStep
+from trainer.window.learning import CHECKED_WINDOWS, FULL, Lesson, choose_lags, teach
+from trainer.window.networks import WindowStep
+from trainer.window.present import NO_LAGS, present_parts
 from trainer.window.response import Response, fit_response
 from trainer.window.waveform import fit_waveform
 
-CYCLE_PHASES = np.linspace(0, math.tau, 256, endpoint=False)
-POOR_PHASE = 0.5  # rad rms on held-out cycles
+GOOD_ENOUGH = 0.03  # rad, held out: the present sample needs no window's help
+WINDOW_ADVANTAGE = 2.0  # nor does it unless a window is this many times as good
 UNPROBED = (
     "The data fixes the phase, but not the sensitivity Z: nothing known disturbed the oscillator. "
     "To learn its response to an input, record with `phasesync probe`."
+)
+UNDISTURBED = (
+    "The data fixes the phase and the tangent, but not the rest of the sensitivity Z, since it "
+    "stays close to the cycle. To fix Z, record many trajectories that start off the cycle."
 )
 
 
@@ -38,7 +42,9 @@ def fit_window_model(
     seed: int = 0,
     device: torch.device | str = "cpu",
     progress: Progress = silent,
+    present_may_do: bool = False,
 ) -> tuple[Autoencoder, Manifest]:
+    """If `present_may_do` and one sample gives the phase well enough, the model has no window."""
     rhythm.require_trainable()
     assert rhythm.period is not None
     torch.manual_seed(seed)
@@ -47,37 +53,25 @@ def fit_window_model(
     if recording.stimuli:
         progress("Fitting the response to the stimulus", 0.0)
         response = fit_response(recording, rhythm)
-        rhythm = replace(rhythm, phases=response.phases)
-    period = rhythm.period / recording.dt
-    examples = examples_of(recording.trajectories, rhythm.phases, period)
+    phases = response.phases if response else rhythm.phases
+    examples = examples_of(recording.trajectories, phases, rhythm.period / recording.dt)
     lesson = Lesson(examples, fit_waveform(examples, random), rhythm.variation or 0, random, device)
     candidates = _windows_that_fit(recording, rhythm, examples)
-    lags = choose_lags(lesson, candidates, lambda done: progress("Choosing the window", 0.3 * done))
-    reader = teach(
-        lesson, lags, FULL, lambda done: progress("Learning the phase", 0.3 + 0.6 * done)
-    )
-    progress("Checking on held-out cycles", 0.9)
-    distance, limit = learn_familiarity(lesson, reader)
-    step = WindowStep(reader.standardize, reader.pool, reader.network, distance)
-    autoencoder = _assemble(lesson, reader, step, response)
-    quality = _quality(lesson, reader, autoencoder, limit)
-    manifest = Manifest(
-        omega=math.tau / rhythm.period,
-        channels=recording.channels,
-        scale=lesson.waveform.scale.tolist(),
-        distance_limit=limit,
-        decay_rates=[_decay_a_cycle(lesson, reader) / rhythm.period],
-        decay_frequencies=[0.0],
-        decay_rates_fixed=[False],
-        sensitivity_fixed=False,
-        window=Window(lags.tolist(), recording.dt),
-        training={"window_periods": float(lags[-1] / period), "steps": FULL.steps},
-        quality=quality,
-        warnings=_phase_warnings(quality["phase_error"]),
-    )
+    lags, error = choose_lags(lesson, candidates, _stage(progress, "Choosing the window", 0.1, 0.3))
+
+    if present_may_do and len(recording.channels) > 1 and not response:
+        parts = present_parts(lesson, _stage(progress, "Trying without a window", 0.3, 0.6))
+        if _mean_error(parts) < max(GOOD_ENOUGH, WINDOW_ADVANTAGE * error):
+            return _warned(*assemble(parts, recording), UNDISTURBED)
+    parts = _window_parts(lesson, lags, _stage(progress, "Learning the phase", 0.6, 0.95))
+    autoencoder, manifest = assemble(parts, recording)
     if response is None:
-        return autoencoder, replace(manifest, warnings=[*manifest.warnings, UNPROBED])
-    return autoencoder, _with_response(manifest, recording, response)
+        return _warned(autoencoder, manifest, UNPROBED)
+    return _with_response(autoencoder, manifest, recording, response)
+
+
+def _stage(progress: Progress, stage: str, start: float, end: float) -> Tick:
+    return lambda fraction: part(progress, start, end)(stage, fraction)
 
 
 def _windows_that_fit(recording: Recording, rhythm: Rhythm, examples: Examples) -> list[Array]:
@@ -96,71 +90,33 @@ def _windows_that_fit(recording: Recording, rhythm: Rhythm, examples: Examples) 
     return fitting
 
 
-def _assemble(
-    lesson: Lesson, reader: PhaseReader, step: WindowStep, response: Response | None
-) -> Autoencoder:
-    cycle = lesson.waveform.windows(reader.lags, lesson.examples.period)
-    on_cycle = cycle.at(CYCLE_PHASES)
-    phase_network = nn.Sequential(reader.pool, Shape(), reader.network)
-    amplitude_network = nn.Sequential(reader.pool, LogSize())
-    encoder = Encoder(reader.standardize, phase_network, amplitude_network, on_cycle)
-    sensitivity = FourierSeries(response.coefficients) if response else _gradient(encoder, on_cycle)
-    return Autoencoder(encoder, WindowDecoder(cycle), cycle.derivative(), sensitivity, step)
+def _window_parts(lesson: Lesson, lags: Array, tick: Tick) -> Parts:
+    reader = teach(lesson, lags, FULL, tick)
+    distance, limit = learn_familiarity(lesson, reader)
+    step = WindowStep(reader.standardize, reader.pool, reader.network, distance)
+    return Parts(lesson, reader, step, limit)
 
 
-def _gradient(encoder: Encoder, on_cycle: Array) -> FourierSeries:
-    states = as_tensor(on_cycle).requires_grad_()
-    latents = encoder(states)
-    (slopes,) = torch.autograd.grad(torch.atan2(latents[:, 1], latents[:, 0]).sum(), states)
-    return FourierSeries.through(slopes.double().numpy(), tolerance=1e-2)
+def _mean_error(parts: Parts) -> float:
+    rows = parts.lesson.rows(NO_LAGS, True, CHECKED_WINDOWS)
+    return float(np.abs(parts.reader.errors(parts.lesson.examples, rows)).mean())
 
 
-def _decay_a_cycle(lesson: Lesson, reader: PhaseReader) -> float:
-    """The log of how much of a change in size is left a cycle later. A guide, not an exponent."""
-    examples, period = lesson.examples, round(lesson.examples.period)
-    rows = lesson.rows(reader.lags, False, CHECKED_WINDOWS)
-    earlier = np.maximum(rows - period, reader.lags[-1])
-    now, then = (LogSize()(reader.features(examples, own)).numpy()[:, 0] for own in (rows, earlier))
-    kept = np.mean((now - now.mean()) * (then - then.mean())) / (now.var() + 1e-12)
-    return math.log(np.clip(kept, 0.01, 0.99))
+def _warned(
+    autoencoder: Autoencoder, manifest: Manifest, *warnings: str
+) -> tuple[Autoencoder, Manifest]:
+    return autoencoder, replace(manifest, warnings=[*manifest.warnings, *warnings])
 
 
-@torch.no_grad()
-def _quality(
-    lesson: Lesson, reader: PhaseReader, autoencoder: Autoencoder, limit: float
-) -> dict[str, Any]:
-    examples = lesson.examples
-    rows = lesson.rows(reader.lags, True, CHECKED_WINDOWS // 2)
-    errors = reader.errors(examples, rows)
-    windows = as_tensor(examples.windows(rows, reader.lags))
-    misses = (autoencoder.decoder(autoencoder.encoder(windows)) - windows).numpy()
-    misses = misses.reshape(len(rows), len(reader.lags), -1) / lesson.waveform.scale
-    return {
-        "held_out_cycles": round(
-            np.isfinite(examples.phases[examples.held_out]).sum() / examples.period
-        ),
-        "phase_error": float(np.sqrt(np.mean(errors**2))),
-        "median_phase_error": float(np.median(np.abs(errors))),
-        "reconstruction_error": float(np.sqrt(np.median(np.mean(misses**2, axis=(1, 2))))),
-        "flagged_share": float((autoencoder.step(windows)[:, 2] > limit**2).double().mean()),
-    }
-
-
-def _phase_warnings(error: float) -> list[str]:
-    if error < POOR_PHASE:
-        return []
-    return [
-        f"The phase of held-out cycles is off by {error:.2f} rad rms: the past says little about "
-        "it. Record with less noise, or add channels."
-    ]
-
-
-def _with_response(manifest: Manifest, recording: Recording, response: Response) -> Manifest:
-    return replace(
+def _with_response(
+    autoencoder: Autoencoder, manifest: Manifest, recording: Recording, response: Response
+) -> tuple[Autoencoder, Manifest]:
+    manifest = replace(
         manifest,
         inputs=recording.inputs,
         sensitivity_fixed=response.fixed,
         sensitivity_band=response.band.tolist(),
         quality={**manifest.quality, "response_error": response.errors.tolist()},
-        warnings=[*manifest.warnings, *response.warnings],
     )
+    autoencoder = replace(autoencoder, sensitivity=FourierSeries(response.coefficients))
+    return _warned(autoencoder, manifest, *response.warnings)

@@ -52,8 +52,8 @@ class Lesson:
 class PhaseReader:
     lags: Array
     standardize: Standardize
-    pool: Project  # standardized window to features
-    network: nn.Module  # shape to (Y1, Y2)
+    pool: nn.Module  # standardized window to features
+    network: nn.Sequential  # features to (Y1, Y2)
 
     @torch.no_grad()
     def features(self, examples: Examples, rows: Array) -> Tensor:
@@ -63,7 +63,7 @@ class PhaseReader:
     @torch.no_grad()
     def errors(self, examples: Examples, rows: Array) -> Array:
         """In radians, against the phase that hindsight gives."""
-        points = self.network(Shape()(self.features(examples, rows))).numpy()
+        points = self.network(self.features(examples, rows)).numpy()
         return np.angle((points[:, 0] + 1j * points[:, 1]) * np.exp(-1j * examples.phases[rows]))
 
 
@@ -86,41 +86,49 @@ def _front_end(lesson: Lesson, lags: Array) -> tuple[Standardize, Project]:
     return Standardize(center, spread), Project(matrix @ directions / usual)
 
 
-def teach(lesson: Lesson, lags: Array, effort: Effort, tick: Tick) -> PhaseReader:
-    examples, random = lesson.examples, lesson.random
-    standardize, pool = _front_end(lesson, lags)
-    to_shape = nn.Sequential(standardize, pool, Shape())
-    rows = lesson.rows(lags, False, effort.windows)
-    scale = lesson.waveform.scale
-    copies = (
-        distorted_windows(examples, chunk, lags, scale, lesson.variation, random)
-        for chunk in chunks(rows)
-    )
-    shapes = torch.cat([to_shape(as_tensor(windows)) for windows in copies])
-    powers, directions = _principal_axes(shapes.double().numpy())
-    whiten = Project(directions / np.sqrt(powers + WHITENING_FLOOR * powers.max()))
-    inputs = whiten(shapes).to(lesson.device)
-    phases = examples.phases[rows]
-    targets = as_tensor(np.column_stack([np.cos(phases), np.sin(phases)]), lesson.device)
-    network = perceptron([inputs.shape[1], *HIDDEN, 2]).to(lesson.device)
+def train_network(
+    lesson: Lesson, inputs: Tensor, phases: Array, effort: Effort, tick: Tick
+) -> nn.Sequential:
+    """A network, on the CPU, that takes these inputs to (cos, sin) of their phases."""
+    device = lesson.device
+    inputs, targets = inputs.to(device), as_tensor(np.c_[np.cos(phases), np.sin(phases)], device)
+    network = perceptron([inputs.shape[1], *HIDDEN, 2]).to(device)
 
     def loss() -> Tensor:
-        batch = torch.from_numpy(random.integers(len(rows), size=BATCH)).to(lesson.device)
+        batch = torch.from_numpy(lesson.random.integers(len(phases), size=BATCH)).to(device)
         misses = network(inputs[batch]) - targets[batch]
         return ((misses * misses).sum(dim=1) + SMALL_ERROR**2).sqrt().mean()
 
     adam(network.parameters(), loss, effort.steps, RATE, tick)
-    return PhaseReader(lags, standardize, pool, nn.Sequential(whiten, network.cpu()))
+    return network.cpu()
 
 
-def choose_lags(lesson: Lesson, candidates: list[Array], tick: Tick) -> Array:
-    """The shortest window that a longer one does not clearly beat on held-out cycles."""
-    if len(candidates) == 1:
-        return candidates[0]
+def distorted_shapes(lesson: Lesson, lags: Array, rows: Array, *front_end: nn.Module) -> Tensor:
+    to_shape, scale = nn.Sequential(*front_end, Shape()), lesson.waveform.scale
+    copies = (
+        distorted_windows(lesson.examples, chunk, lags, scale, lesson.variation, lesson.random)
+        for chunk in chunks(rows)
+    )
+    return torch.cat([to_shape(as_tensor(windows)) for windows in copies])
+
+
+def teach(lesson: Lesson, lags: Array, effort: Effort, tick: Tick) -> PhaseReader:
+    standardize, pool = _front_end(lesson, lags)
+    rows = lesson.rows(lags, False, effort.windows)
+    shapes = distorted_shapes(lesson, lags, rows, standardize, pool)
+    powers, directions = _principal_axes(shapes.double().numpy())
+    whiten = Project(directions / np.sqrt(powers + WHITENING_FLOOR * powers.max()))
+    network = train_network(lesson, whiten(shapes), lesson.examples.phases[rows], effort, tick)
+    return PhaseReader(lags, standardize, pool, nn.Sequential(Shape(), whiten, network))
+
+
+def choose_lags(lesson: Lesson, candidates: list[Array], tick: Tick) -> tuple[Array, float]:
+    """The shortest window that no longer one clearly beats, and its mean held-out error."""
     rows = lesson.rows(candidates[-1], True, CHECKED_WINDOWS)
     errors = []
     for done, lags in enumerate(candidates):
         tick(done / len(candidates))
         reader = teach(lesson, lags, TRIAL, lambda fraction: None)
-        errors.append(np.abs(reader.errors(lesson.examples, rows)).mean())
-    return candidates[int(np.argmax(WORTH_A_LONGER_WINDOW * np.array(errors) <= min(errors)))]
+        errors.append(float(np.abs(reader.errors(lesson.examples, rows)).mean()))
+    chosen = int(np.argmax(WORTH_A_LONGER_WINDOW * np.array(errors) <= min(errors)))
+    return candidates[chosen], errors[chosen]

@@ -41,7 +41,7 @@ class LogSize(nn.Module):
 
 
 class Unfamiliarity(nn.Module):
-    """The squared distance of a window's shape from those trained on, and of its size from theirs."""
+    """The squared distance of a window's shape, and of its size, from those trained on."""
 
     weights: Tensor
     offsets: Tensor
@@ -65,13 +65,16 @@ class WindowStep(nn.Module):
     """All that the daemon needs in a tick: (Y1, Y2) at any length, and the squared distance."""
 
     def __init__(
-        self, standardize: Standardize, pool: Project, reader: nn.Module, distance: Unfamiliarity
+        self,
+        standardize: Standardize,
+        pool: nn.Module,
+        network: nn.Sequential,
+        distance: Unfamiliarity,
     ):
-        """`reader` maps a shape to (Y1, Y2)."""
+        """`network` begins with `Shape`, whose result the distance shares."""
         super().__init__()
         self.features = nn.Sequential(standardize, pool)
-        self.shape = Shape()
-        self.reader = reader
+        self.shape, self.reader = network[0], network[1:]
         self.distance = distance
 
     def forward(self, state: Tensor) -> Tensor:

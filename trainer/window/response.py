@@ -61,7 +61,7 @@ class _Stretch:
         return np.array([pushes.T @ columns for pushes, columns in parts])
 
     def phases(self, speed_ups: Array, leads: Array) -> Array:
-        """Phases that gain `speed_ups` [samples], and are `leads` past a whole turn at the marks."""
+        """Phases that gain `speed_ups` [samples], and are `leads` past a turn at the marks."""
         samples = np.arange(len(self.pushes))
         driven = math.tau * samples / self.period + np.cumsum(speed_ups) - speed_ups
         at_marks = math.tau * np.arange(len(self.marks)) + leads
@@ -127,8 +127,8 @@ def _shortfall(name: str, error: float, cycles: int) -> str:
         seen = f"it is uncertain by {error:.0%}"
     return (
         f"The probe was too weak or too short to fix the response to {name}: {seen}. For "
-        f"{WANTED_ERROR:.0%}, record {about} {more:.0f} times as long ({more * cycles:.0f} cycles), "
-        f"or probe {about} {math.sqrt(more):.1f} times as strongly."
+        f"{WANTED_ERROR:.0%}, record {about} {more:.0f} times as long ({more * cycles:.0f} "
+        f"cycles), or probe {about} {math.sqrt(more):.1f} times as strongly."
     )
 
 
@@ -139,9 +139,9 @@ def _mean_stimulus(recording: Recording, rhythm: Rhythm) -> tuple[Array, list[st
     for name, values in zip(recording.inputs, applied.T, strict=True):
         if np.ptp(values) == 0:
             raise PhasesyncError(
-                f"The stimulus {name} never changes while {recording.name} oscillates, so the probe "
-                "is too weak to show any response.\nRecord with a random stimulus, as `phasesync "
-                "probe` does, or train without this input."
+                f"The stimulus {name} never changes while {recording.name} oscillates, so the "
+                "probe is too weak to show any response.\nRecord with a random stimulus, as "
+                "`phasesync probe` does, or train without this input."
             )
         if abs(values.mean()) > values.std() / 2:
             warnings.append(
@@ -156,9 +156,11 @@ def fit_response(recording: Recording, rhythm: Rhythm) -> Response:
     stretches = _stretches(recording, rhythm, mean)
     phases = [own.phases(np.zeros(len(own.pushes)), np.zeros(1)) for own in stretches]
     # A push acts at the phase that earlier pushes have led to, which the first fit reveals.
-    for _ in range(1 + REFINEMENTS):
+    multiplier = MULTIPLIERS[1]
+    for refinement in range(1 + REFINEMENTS):
         effects = [_Effects(*pair) for pair in zip(stretches, phases, strict=True)]
-        fits = {each: regress(_design(effects, each), CORRELATIONS) for each in MULTIPLIERS}
+        tried = MULTIPLIERS if refinement == 1 else (multiplier,)
+        fits = {each: regress(_design(effects, each), CORRELATIONS) for each in tried}
         multiplier = max(fits, key=lambda each: fits[each].log_evidence)
         posterior = fits[multiplier]
         phases = [own.refined(posterior, multiplier) for own in effects]

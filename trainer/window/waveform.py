@@ -38,20 +38,26 @@ class Waveform:
         return FourierSeries(coefficients.reshape(len(harmonics), -1))
 
 
+def fit_series(phases: Array, values: Array, period: float, weights: Array) -> FourierSeries:
+    """Weighted least squares, with the harmonics that `period` samples a cycle resolve."""
+    harmonics = int(np.clip(period / 2 - 1, 1, MOST_HARMONICS))
+    angles = np.outer(phases, np.arange(1, harmonics + 1))
+    root = np.sqrt(weights)[:, None]
+    basis = root * np.hstack([np.ones_like(root), np.cos(angles), -np.sin(angles)])
+    mean = values.mean(axis=0)
+    ridge = 1e-5 * weights.sum() * np.eye(basis.shape[1])  # for phases that no sample visits
+    solution = np.linalg.solve(basis.T @ basis + ridge, basis.T @ (root * (values - mean)))
+    real, imaginary = np.split(solution[1:], 2)
+    return FourierSeries(np.vstack([mean + solution[0], real + 1j * imaginary]))
+
+
 def fit_waveform(examples: Examples, random: np.random.Generator) -> Waveform:
     rows = np.flatnonzero(np.isfinite(examples.phases))
     rows = random.choice(rows, min(len(rows), FITTED_SAMPLES), replace=False)
     baseline = uniform_filter1d(examples.signal, 2 * round(examples.period), axis=0, output=float)
-    values = examples.signal[rows] - baseline[rows]
-    harmonics = int(np.clip(examples.period / 2 - 1, 1, MOST_HARMONICS))
-    angles = np.outer(examples.phases[rows], np.arange(1, harmonics + 1))
-    basis = np.hstack([np.cos(angles), -np.sin(angles)])
-    ridge = 1e-3 * len(rows) * np.eye(2 * harmonics)  # for phases that the samples never visit
-    real, imaginary = np.split(np.linalg.solve(basis.T @ basis + ridge, basis.T @ values), 2)
-    waves = real + 1j * imaginary
+    values = examples.signal[rows] - baseline[rows] + baseline[rows].mean(axis=0)
+    series = fit_series(examples.phases[rows], values, examples.period, np.ones(len(rows)))
     spread = values.std(axis=0)
-    spread[spread == 0] = 1  # a channel that is constant while the rhythm lasts
-    scale = np.maximum(np.sqrt(np.sum(np.abs(waves) ** 2, axis=0) / 2), FLAT * spread)
-    return Waveform(
-        FourierSeries(np.vstack([examples.signal[rows].mean(axis=0), waves])), scale, spread
-    )
+    spread[np.ptp(examples.signal[rows], axis=0) == 0] = 1  # constant while the rhythm lasts
+    scale = np.sqrt(np.sum(np.abs(series.coefficients[1:]) ** 2, axis=0) / 2)
+    return Waveform(series, np.maximum(scale, FLAT * spread), spread)
