@@ -12,7 +12,7 @@ from controller.control.config import nearest
 from controller.errors import PhasesyncError
 from controller.model.runtime import Model
 
-TABLE_SIZE = 8192  # the nearest entry is within 0.0004 rad, finer than any model
+TABLE_SIZE = 2**15  # the nearest entry is within 0.0001 rad, finer than any model
 ENTRIES_A_RADIAN = TABLE_SIZE / math.tau
 TABLE_PHASES = np.arange(TABLE_SIZE) / ENTRIES_A_RADIAN
 
@@ -26,10 +26,6 @@ class Actuation:
         if not np.isfinite(self.table).all():
             raise PhasesyncError("The model gives a stimulus that is not finite. Train it again.")
         self.drives = bool(self.table.any())
-
-    @functools.cached_property
-    def rows(self) -> list[list[float]]:
-        return self.table.tolist()
 
     def stimulus(self, phases: Array, speed_change: Array) -> Array:
         entries = (phases * ENTRIES_A_RADIAN + 0.5).astype(np.intp)
@@ -68,7 +64,8 @@ def _phase_only(inputs: Sequence[str]) -> Actuation:
     return Actuation(inputs, np.zeros((TABLE_SIZE, len(inputs))))
 
 
-def choose_actuation(model: Model, actuate: Sequence[str], gain: float) -> Actuation:
+@functools.lru_cache(maxsize=16)
+def choose_actuation(model: Model, actuate: tuple[str, ...], no_gain: bool) -> Actuation:
     """The law that this model can support, or a refusal."""
     manifest = model.manifest
     partly_observed = manifest.state_size > len(manifest.channels)
@@ -78,7 +75,7 @@ def choose_actuation(model: Model, actuate: Sequence[str], gain: float) -> Actua
         return Actuation(manifest.channels, model.tangent(TABLE_PHASES))
     if manifest.sensitivity_fixed and (manifest.inputs or not partly_observed):
         return _through_sensitivity(model, actuate)
-    if gain == 0 and not actuate:
+    if no_gain and not actuate:
         return _phase_only(manifest.inputs)
     remedy = (
         "Record a longer or stronger stimulus with `phasesync probe`, and train again. "

@@ -1,6 +1,5 @@
 """The control step. What it returns depends only on its settings, its models and its calls."""
 
-import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -28,9 +27,9 @@ class Controller(Responder):
         self.gain, self.paused = settings.gain, False
         own = {name: settings.for_plant(name) for name in (OTHER_PLANTS, *settings.plants)}
         self.models = {name: load(name) for name in dict.fromkeys(s.model for s in own.values())}
-        choose = functools.cache(choose_actuation)
         self._actuations = {
-            name: choose(self.models[s.model], tuple(s.actuate), s.gain) for name, s in own.items()
+            name: choose_actuation(self.models[s.model], tuple(s.actuate), s.gain == 0)
+            for name, s in own.items()
         }
         self._sign = -1 if settings.target == "scatter" else 1
         self._has_targets = settings.target != "in-phase" or any(

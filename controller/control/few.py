@@ -27,7 +27,7 @@ class FewOscillators:
 
     def __init__(self, plant: Plant, network: AllToAll, clocks: Clocks):
         self._plant, self._network, self._clocks = plant, network, clocks
-        self._directions = plant.actuation.rows
+        self._directions = plant.actuation.table.reshape(-1).data
         self._shape = (plant.oscillators, len(plant.actuation.inputs))
         self._write_u = struct.Struct(f"{self._shape[0] * self._shape[1]}f").pack_into
         self._write_phases = struct.Struct(f"{plant.oscillators}f").pack_into
@@ -61,11 +61,11 @@ class FewOscillators:
         count += plant.oscillators
         field = gain * (total + others) / (count - 1) if count > 1 else 0j
 
-        u = []
+        u, inputs = [], self._shape[1]
         for phase in phases:
             speed_change = (field * rect(1, -phase)).imag
-            place = int((phase + plant.lead) * ENTRIES_A_RADIAN + 0.5)
-            direction = self._directions[place % TABLE_SIZE]
+            row = int((phase + plant.lead) * ENTRIES_A_RADIAN + 0.5) % TABLE_SIZE
+            direction = self._directions[row * inputs : (row + 1) * inputs].tolist()
             size = abs(speed_change) * hypot(*direction)
             if size > self._largest:
                 speed_change *= self._largest / size

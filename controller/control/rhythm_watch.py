@@ -1,10 +1,10 @@
 """Notice an oscillator that has stopped, or that turns at another rate than its model."""
 
 import math
-from typing import TypeVar
 
 import numpy as np
 
+from controller.angles import wrap
 from controller.arrays import Array
 
 MOTION = 0.3  # in σ: more than noise moves a resting state, less than a quarter turn moves it
@@ -13,12 +13,6 @@ RATE_SPAN = 6 * math.tau  # long enough to average out wandering, a pause and th
 SLOWEST, FASTEST = 0.55, 1.8  # a clock that is out by a factor of two falls outside these
 UNSTEADY = 1.0  # rad: when two advances in a row differ by more, the rate cannot be told
 LONGEST_ADVANCE = 2.0  # rad: over a longer gap, whole turns might go unseen
-
-Angle = TypeVar("Angle", float, Array)
-
-
-def wrapped(angle: Angle) -> Angle:
-    return angle - math.tau * np.rint(angle / math.tau)
 
 
 class RhythmWatch:
@@ -48,12 +42,12 @@ class RhythmWatch:
         np.copyto(self._marked_phases, phases, where=moved)
         np.copyto(self._marked_states, states, where=moved[:, None])
         # Samples a whole period apart look alike, so only the part of a turn counts.
-        self._still += readable * np.float32(abs(wrapped(due)))
+        self._still += readable * np.float32(abs(math.remainder(due, math.tau)))
         self._still *= ~moved
         self.stopped = self._still > STOPPED_AFTER
 
     def _compare_rate(self, due: float, phases: Array, readable: Array) -> None:
-        advance = wrapped(phases - self._phases)
+        advance = wrap(phases - self._phases)
         steady = np.cos(advance - self._advance) > math.cos(UNSTEADY)
         steady &= readable & ~self.stopped & (due < LONGEST_ADVANCE)
         self._phases, self._advance = phases, advance

@@ -29,7 +29,10 @@ def formula(own, others, gain=0.05, delay=0.0, current_only=False):
 
 def assert_close(command, expected):
     assert command.status == "ok"
-    assert (np.abs(command.u - expected) <= 0.01 * np.abs(expected).max(axis=0) + 1e-4).all()
+    columns = command.u.shape[1]
+    # Where the tangent is steepest, the table's step shows as a small share of a channel's range.
+    slack = np.array([1e-2, 1e-4, 1e-4, 1e-4])[:columns]
+    assert (np.abs(command.u - expected) <= 0.005 * np.abs(expected) + slack).all()
 
 
 def joined(sizes, **settings):
