@@ -20,6 +20,8 @@ SECTIONS = {
     "accuracy": Section("fresh models of the paper's systems, on three seeds"),
     "other-systems": Section("fresh models of ten other oscillators"),
     "conditions": Section("fresh models from noisy, coarse, kicked, scarce and plentiful data"),
+    "causal": Section("the causal phase of one channel, beside the Hilbert transforms"),
+    "response": Section("the response to a probe, and synchrony, from voltage alone"),
     "training": Section("the time and memory of training, beside the paper's recipe"),
 }
 
