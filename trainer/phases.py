@@ -16,6 +16,7 @@ from trainer.window.stacking import read_trajectory
 MAX_COARSENING = 2.05  # from samples further apart than this, a window cannot be rebuilt
 MAX_REFINEMENT = 500  # a step this much finer is seconds taken for milliseconds
 STALLED_PACE = 0.35  # of omega, over two periods: slower than any rhythm that the model knows
+ROUNDING = 1e-6  # of a step
 ODD_PACE = 1.35  # a rhythm faster or slower than the model's by this factor earns a warning
 
 
@@ -38,6 +39,7 @@ class _Track:
 
     start: float
     stop: float
+    slack: float  # a row this little before a reading is that reading's own sample
     phase: Array
     distance: Array
 
@@ -71,7 +73,7 @@ def _at_step(trajectory: Array, dt: float, step: float) -> Array:
     if abs(dt - step) * len(trajectory) <= EVEN * step:
         return trajectory
     own = np.arange(len(trajectory))
-    places = np.arange(int(own[-1] * dt / step + 1e-6) + 1) * (step / dt)
+    places = np.arange(int(own[-1] * dt / step + ROUNDING) + 1) * (step / dt)
     return np.column_stack([np.interp(places, own, channel) for channel in trajectory.T])
 
 
@@ -92,20 +94,23 @@ def _stalled(phase: Array, turn: int) -> Array:
 
 def _track(model: Model, recording: Recording, index: int, step: float) -> _Track:
     trajectory, start = recording.trajectories[index], recording.origin(index).start
-    phase, distance = read_trajectory(model, _at_step(trajectory, recording.dt, step))
+    resampled = _at_step(trajectory, recording.dt, step)
+    phase, distance = read_trajectory(model, resampled)
     if model.manifest.window:  # a flat window can look like the slow part of a cycle
         phase[_stalled(phase, math.ceil(model.period / step))] = np.nan
     phase[distance > model.manifest.distance_limit] = np.nan
-    return _Track(start, start + (len(trajectory) - 2 * EVEN) * recording.dt, phase, distance)
+    stop = start + (len(trajectory) - 2 * EVEN) * recording.dt
+    slack = (2 * EVEN if resampled is trajectory else ROUNDING) * recording.dt
+    return _Track(start, stop, slack, phase, distance)
 
 
 def _at_rows(rows: Rows, tracks: list[_Track], step: float, omega: float) -> Array:
     """Phase, distance and 1 outside gaps. Each row takes the last reading at or before it."""
     phase, distance, covered = found = np.full((3, len(rows.times)), np.nan)
     for track in tracks:
-        within = slice(*np.searchsorted(rows.times, [track.start - 2 * EVEN * step, track.stop]))
+        within = slice(*np.searchsorted(rows.times, [track.start - track.slack, track.stop]))
         since = rows.times[within] - track.start
-        last = np.clip((since / step + 2 * EVEN).astype(int), 0, len(track.phase) - 1)
+        last = np.clip(((since + track.slack) / step).astype(int), 0, len(track.phase) - 1)
         phase[within] = (track.phase[last] + omega * (since - last * step)) % math.tau
         distance[within], covered[within] = track.distance[last], 1
     return found

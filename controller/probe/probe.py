@@ -134,8 +134,7 @@ class Probe(Responder):
     def _warnings(self, dt: float, stated: float) -> list[str]:
         late = self._skipped / (self._states + self._skipped)
         cases = {
-            f"The plant said that dt is {stated:g}, but its clock shows {dt:g}, which was saved.": dt
-            != stated,
+            f"The plant said that dt is {stated:g}, but its clock shows {dt:g}.": dt != stated,
             "No steady rhythm was heard, so no stimulus was given. Record for longer, or give "
             "both --amplitude and --hold.": not any(
                 subject.stimulated for subject in self._subjects

@@ -8,7 +8,7 @@ from trainer.readers.names import is_unit, means_index, means_time, printable, s
 from trainer.readers.table import Column, Kind, Row
 
 NEAREST_ROWS = 3  # a header ends within this many rows of the samples
-_SETTING = re.compile(r".*(=.+|:)")  # as in `Model: x` or `I=600`
+_SETTING = re.compile(r'\w*=(".*)?|.*:')  # as in `Model: x` or `TITLE = "x"`
 
 
 def _leads_header(cell: str) -> bool:

@@ -61,11 +61,11 @@ def match_channels(
     names = [table.name(place) for place in places]
     found = [[place for place in _named(table, name) if place in places] for name in wanted]
     by_name = [matches[0] for matches in found if len(matches) == 1]
-    unnamed = all(map(is_made_up, names)) or all(map(is_made_up, wanted))
-    if len(places) == len(wanted) and unnamed:
-        return places, []
-    if len(set(by_name)) == len(wanted):
+    nameless = not any(table.columns[place].name for place in places)
+    if len(set(by_name)) == len(wanted) and not (nameless and len(places) == len(wanted)):
         return by_name, []
+    if len(places) == len(wanted) and (nameless or all(map(is_made_up, wanted))):
+        return places, []
     if len(places) == len(wanted) and (chosen or len(places) == 1):
         return places, [] if chosen else [f"Took {names[0]} for the channel {wanted[0]}."]
     raise PhasesyncError(
