@@ -66,8 +66,8 @@ class EntryReader:
                 return Step(states, [self._command(state, *answer) for state, answer in pairs])
             case "skip", fields:
                 return Skip(self._state(*fields))
-            case "join", {"inputs": [str(), *_] as inputs, "omega": float(omega), **hello}:
-                join = Join(read_hello({**hello, "version": VERSION}), Welcome(inputs, omega))
+            case "join", {"inputs": [str(), *_] as inputs, "omega": float(omega)}:
+                join = Join(read_hello(content[0] | {"version": VERSION}), Welcome(inputs, omega))
                 self._plants[join.hello.plant] = join
                 return join
             case "leave", plant:

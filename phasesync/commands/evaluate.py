@@ -36,8 +36,12 @@ def command(
     folder = out or Path(f"{home.name}-evaluation")
     if folder.resolve().is_relative_to(home):
         raise PhasesyncError(f"{folder} is inside the model's folder. Name another with --out.")
-    comparison = Comparison(loaded, find_truth(find_system(system))) if system else None
-    measures = measure(comparison) if comparison else None
+    comparison = measures = None
+    if system is not None:
+        equations = find_system(system)
+        typer.echo("Finding the true phases by integration", err=True)
+        comparison = Comparison(loaded, find_truth(equations))
+        measures = measure(comparison)
     warnings = loaded.manifest.warnings + (comparison.warnings if comparison else [])
 
     files = write_tables(folder, loaded)

@@ -14,6 +14,7 @@ from plant_sim.system import System
 
 PHASES = np.linspace(0, math.tau, 1024, endpoint=False)  # resolves a spike of 1% of the period
 PARAMETER_STEP = 1e-5  # relative, for a central difference in double precision
+SAME_MOMENT = 1e-9  # of a period: times that differ by rounding are integrated to once
 OTHER_SYSTEM = 0.1  # a period this far off is more likely a mix-up than a poor fit
 
 
@@ -115,7 +116,8 @@ class Comparison:
         A window's oldest sample is at each of `times`, since nothing came before the start.
         """
         moments = times[:, None] + (self._ages[-1] - self._ages)
-        needed, places = np.unique(moments, return_inverse=True)
+        grain = SAME_MOMENT * self.cycle.period
+        needed, places = np.unique(np.round(moments / grain) * grain, return_inverse=True)
         flow = Integrator(self.system, starts, self.cycle.scale)
         samples = []
         for wait in np.diff(needed, prepend=0):

@@ -32,6 +32,11 @@ def _curve(axes: Axes, across: Array, up: Array, style: dict[str, object]) -> No
     axes.plot(across, up)[0].set(**style)
 
 
+def _legend(figure: Figure) -> None:
+    handles, labels = figure.axes[0].get_legend_handles_labels()
+    figure.legend(handles, labels, loc="outside lower center", ncols=len(labels), frameon=False)
+
+
 def _with_unit(model: Model, channel: int) -> str:
     manifest = model.manifest
     unit = manifest.units[channel] if channel < len(manifest.units) else ""
@@ -96,7 +101,7 @@ def cycle_figure(model: Model, comparison: Comparison | None = None) -> Figure:
         across, up = (plain(state_names(model.manifest)[column]) for column in plane)
         axes[-1].set(xlabel=across, ylabel=up)
     if comparison:
-        axes[0].legend(frameon=False)
+        _legend(figure)
     return figure
 
 
@@ -127,5 +132,5 @@ def sensitivity_figure(model: Model, comparison: Comparison | None = None) -> Fi
         panel.axhline(0, color="0.8", linewidth=0.6, zorder=0)
         panel.set_ylabel(plain(sensitivity_names(manifest)[column]))
         phase_axis(panel)
-    axes[0].legend(frameon=False)
+    _legend(figure)
     return figure
