@@ -1,6 +1,7 @@
 """The daemon's loop."""
 
 import gc
+import math
 import os
 import signal
 import time
@@ -22,6 +23,7 @@ from controller.wire.codec import Message
 from controller.wire.messages import Code, Refusal
 
 TICK_SECONDS = 0.05  # how often timeouts and signals are looked at
+NO_WAIT_SECONDS = 5e-5  # a message that comes this soon after the last reply was already queued
 CATCH_UP_SECONDS = 0.002  # for so long a backlog is read before its newest states are answered
 
 # pyzmq's enums and its Python wrapper round `send` cost microseconds each time.
@@ -84,15 +86,13 @@ class Server:
         self._stopping = True
 
     def _loop(self) -> None:
-        next_tick, backlog = 0.0, False
+        next_tick = now = 0.0
         while not self._stopping:
-            # Looking for a newer state takes time, so the loop does it only once it is behind.
-            if backlog:
-                self._catch_up()
-            elif self._busy_poll:
+            if self._busy_poll and not self._readable():
                 os.sched_yield()
-            else:
-                self._receive()
+            # Looking for a newer state takes time, so the loop does it only if it may be behind.
+            elif self._receive() - now < NO_WAIT_SECONDS:
+                self._catch_up()
             self.desk.answer()
             self.responder.settle()
             if (now := time.perf_counter()) >= next_tick:
@@ -100,22 +100,21 @@ class Server:
                 self.desk.review(now)
                 for tap in self.taps:
                     tap.tick(self, now)
-            backlog = self._readable()
 
     def _readable(self) -> bool:
         return bool(zmq.zmq_poll(self._polled, 0))
 
     def _catch_up(self) -> None:
         deadline = time.perf_counter() + CATCH_UP_SECONDS
-        self._receive()
-        while self._readable() and time.perf_counter() < deadline:
-            self._receive()
+        while self._readable() and self._receive() < deadline:
+            pass
 
-    def _receive(self) -> None:
+    def _receive(self) -> float:
+        """Wait up to a tick for a message, and deal with it. Returns when it came."""
         try:
             peer = self._socket.recv()
         except zmq.Again:
-            return
+            return math.inf
         now = time.perf_counter()
         frame = self._socket.recv(copy=False)
         try:
@@ -126,6 +125,7 @@ class Server:
                 self._serve_request(peer, message, frame)
         except Refusal as refusal:
             self.desk.refuse(peer, refusal)
+        return now
 
     def _serve_request(self, peer: bytes, message: Message, frame: zmq.Frame) -> None:
         kind = message.get("type")
