@@ -2,9 +2,9 @@
 
 import os
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from scipy.ndimage import gaussian_filter1d
@@ -19,9 +19,13 @@ from plant_sim.paper_systems import PAPER_SYSTEMS
 from trainer.readers.options import ReadOptions
 from trainer.readers.read import read_recording
 from trainer.recording import Recording
+from trainer.rhythm.candidates import peak_offsets
 from trainer.rhythm.finding import find_rhythm
 from trainer.train import Training, train
 from trainer.window.stacking import read_trajectory
+
+if TYPE_CHECKING:
+    from phasesync.bench.hilbert_peers import Estimator
 
 TRAINING_SHARE = 0.6
 SETTLING = 6  # periods at the start that no estimator is scored on: the longest window
@@ -44,8 +48,9 @@ class Task:
     x: Array
     dt: float
     period: float  # in samples
-    samples: Array
+    samples: Array  # may be fractional
     expected: Array
+    stimulus: Array | None = None  # known in training only
 
     @property
     def split(self) -> int:
@@ -55,7 +60,8 @@ class Task:
         chosen = (self.samples >= self.split) == held_out
         chosen &= self.samples > SETTLING * self.period
         chosen &= self.samples < len(self.x) - self.period  # the Hilbert transform's bad end
-        offsets = np.exp(1j * (phases[self.samples[chosen]] - self.expected[chosen]))
+        points = np.interp(self.samples[chosen], np.arange(len(phases)), np.exp(1j * phases))
+        offsets = points * np.exp(-1j * self.expected[chosen])
         return np.angle(offsets / offsets.mean())
 
 
@@ -67,28 +73,30 @@ def _robust_sd(errors: Array) -> float:
     return MAD_TO_SD * float(np.median(np.abs(errors - np.median(errors))))
 
 
-def _compare(task: Task, scores: Iterable[Callable[[Array], float]]) -> list[list[float]]:
-    """For each score: ours, ecHT, ours over ecHT, and Hilbert, all on the held-out part."""
+def _ours(task: Task) -> Array:
+    """The held-out errors of a model trained with the defaults."""
+    known = Recording([task.x[: task.split, None]], task.dt, ["x"])
+    if task.stimulus is not None:
+        known = replace(known, stimuli=[task.stimulus[: task.split]], inputs=["u"])
+    return task.errors(read_trajectory(train(known, Training()), task.x[:, None])[0], True)
+
+
+def _tuned(task: Task, settings: Iterable["Estimator"], score: Callable[[Array], float]) -> float:
+    """The held-out score of the setting that does best on the training part."""
+    phases = (estimator(task.x) for estimator in settings)
+    return score(task.errors(min(phases, key=lambda own: score(task.errors(own, False))), True))
+
+
+def _compare(task: Task, ours: Array, score: Callable[[Array], float]) -> list[float]:
     from phasesync.bench import hilbert_peers as peers
 
-    known = task.x[: task.split]
-    model = train(Recording([known[:, None]], task.dt, ["x"]), Training())
-    ours = read_trajectory(model, task.x[:, None])[0]
-    families = []
-    for settings in (peers.endpoint_corrected_settings, peers.hilbert_settings):
-        plain = list(settings(task.period))
-        # Warping would shrink the scatter at one event without knowing the phase any better.
-        warped = [peers.straightened(each, known) for each in plain] if task.expected.any() else []
-        phases = (estimator(task.x) for estimator in plain + warped)
-        families.append([(task.errors(own, False), task.errors(own, True)) for own in phases])
-    rows = []
-    for score in scores:
-        echt, hilbert = (
-            score(family[np.argmin([score(seen) for seen, _ in family])][1]) for family in families
-        )
-        own = score(task.errors(ours, True))
-        rows.append([own, echt, own / echt, hilbert])
-    return rows
+    echt = list(peers.endpoint_corrected_settings(task.period))
+    hilbert = _tuned(task, peers.hilbert_settings(task.period), score)
+    own, peer = score(ours), _tuned(task, echt, score)
+    if not task.expected.any():  # at a single event, warping the phase says nothing new
+        return [own, peer, own / peer, hilbert]
+    warped = (peers.straightened(each, task.x[: task.split]) for each in echt)
+    return [own, peer, own / peer, hilbert, _tuned(task, warped, score)]
 
 
 def _events(recording: Recording) -> Task:
@@ -98,26 +106,29 @@ def _events(recording: Recording) -> Task:
     period /= recording.dt
     smooth = gaussian_filter1d(x, period / 100)
     peaks, _ = find_peaks(smooth, distance=0.6 * period, prominence=0.5 * x.std())
-    return Task(x, recording.dt, period, peaks, np.zeros(len(peaks)))
+    return Task(x, recording.dt, period, peaks + peak_offsets(smooth, peaks), np.zeros(len(peaks)))
 
 
 def _recorded_rows(folder: Path, quick: bool) -> list[list[Any]]:
     rows = []
     for name, options in list(RECORDINGS.items())[: 1 if quick else None]:
         task = _events(read_recording([folder / name], options))
-        count = len(task.errors(np.zeros(len(task.x)), True))
-        plain, robust = _compare(task, [_rms, _robust_sd])
-        rows += [[name, count, "rms", *plain], [name, count, "robust sd", *robust]]
+        ours = _ours(task)
+        for measure, score in (("rms", _rms), ("robust sd", _robust_sd)):
+            rows.append([name, len(ours), measure, *_compare(task, ours, score)])
     return rows
 
 
-def _simulated(disturbance: dict[str, Any]) -> Task:
+def _simulated_row(disturbance: dict[str, Any]) -> list[float]:
     system = PAPER_SYSTEMS["hodgkin-huxley"]
     cycle = find_cycle(system)
-    protocol = Protocol(1, 200, dt=0.1, spread=0, noise={"V": 1}, observe=["V"], **disturbance)
+    protocol = Protocol(1, 150, dt=0.1, spread=0, noise={"V": 1}, observe=["V"], **disturbance)
     data = generate(system, protocol)
     truth = cycle.nearby_phase(data.states[0])[0]
-    return Task(data.x[0, :, 0], data.dt, cycle.period / data.dt, np.arange(len(truth)), truth)
+    stimulus = data.u[0] if protocol.stimulus and data.u is not None else None
+    samples = np.arange(len(truth))
+    task = Task(data.x[0, :, 0], data.dt, cycle.period / data.dt, samples, truth, stimulus)
+    return _compare(task, _ours(task), _rms)
 
 
 def run(quick: bool) -> list[Table]:
@@ -134,8 +145,8 @@ def run(quick: bool) -> list[Table]:
     cases = list(DISTURBANCES.items())[: 1 if quick else None]
     simulated = Table(
         "Error against the true phase of a Hodgkin-Huxley neuron, from its voltage, in radians rms",
-        ["voltage with", *columns],
-        [[name, *_compare(_simulated(disturbance), [_rms])[0]] for name, disturbance in cases],
+        ["voltage with", *columns, "ecHT, straightened"],
+        [[name, *_simulated_row(disturbance)] for name, disturbance in cases],
         f"{tuning} Unlike ours, they were tuned against the true phase.",
     )
     return [recorded, simulated]

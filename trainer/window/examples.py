@@ -14,11 +14,13 @@ BLOCKS = 24  # at least; more where the cycles are many
 LONGEST_BLOCK = 12  # cycles
 WINDOWS_AT_ONCE = 2048  # bounds the memory that unpooled windows take
 # A few dozen cycles do not show all that the next ones will do, so copies of them are distorted.
-SPEED_CHANGE = (0.02, 0.08)  # the least and most standard deviation of a copy's log speed
-CHANNEL_GAIN = 0.08  # standard deviation of each channel's log gain
+# These are standard deviations at a severity of one.
+SPEED_CHANGE = 0.015  # of the log speed, besides half of what the cycles themselves show
+MOST_SEVERITY = 8
+CHANNEL_GAIN = 0.08  # of each channel's log gain
 WINDOW_GAIN = 0.2  # and of the whole window's
-TILT = 0.3  # of a channel's scale, over one period
-EXTRA_NOISE = 0.05  # of a channel's scale
+TILT = 0.2  # of a channel's scale, over one period
+EXTRA_NOISE = 0.04  # of a channel's scale
 
 
 @dataclass(frozen=True)
@@ -65,7 +67,10 @@ def distorted_windows(
 ) -> Array:
     """Windows [rows, lags × channels] as they might have been: faster, larger, tilted, noisier."""
     count, channels = len(rows), len(scale)
-    speeds = np.exp(np.clip(variation, *SPEED_CHANGE) * random.standard_normal((count, 1)))
+    # Most copies are mild, which keeps clean data precise, and a few are harsh.
+    severity = np.minimum(random.exponential(size=(count, 1, 1)) ** 2 / 2, MOST_SEVERITY)
+    change = np.hypot(SPEED_CHANGE * severity[:, 0], variation / 2)
+    speeds = np.exp(change * random.standard_normal((count, 1)))
     places = rows[:, None] - lags * speeds
     # A window that would reach back beyond its stretch of rhythm keeps its own speed.
     oldest = np.floor(places[:, -1]).astype(int)
@@ -81,6 +86,5 @@ def distorted_windows(
     gains += WINDOW_GAIN * random.standard_normal((count, 1, 1))
     tilts = TILT * random.standard_normal((count, 1, channels)) * (lags / examples.period)[:, None]
     noise = EXTRA_NOISE * random.standard_normal(windows.shape, dtype=np.float32)
-    severity = random.exponential(size=(count, 1, 1))  # most copies are mild, and a few are harsh
     distorted = mean + np.exp(gains) * (windows - mean) + scale * severity * (tilts + noise)
     return distorted.reshape(count, -1)

@@ -1,5 +1,6 @@
 """Fit a causal model to a partly observed oscillator, with its response to any stimulus."""
 
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -15,6 +16,7 @@ from trainer.progress import Progress, part, silent
 from trainer.recording import Recording
 from trainer.rhythm.result import Rhythm
 from trainer.window.assembly import Parts, assemble
+from trainer.window.calm import with_calm_copies
 from trainer.window.examples import Examples, examples_of
 from trainer.window.familiarity import learn_familiarity
 from trainer.window.layout import candidate_lags
@@ -55,8 +57,14 @@ def fit_window_model(
         response = fit_response(recording, rhythm)
     phases = response.phases if response else rhythm.phases
     examples = examples_of(recording.trajectories, phases, rhythm.period / recording.dt)
-    lesson = Lesson(examples, fit_waveform(examples, random), rhythm.variation or 0, random, device)
+    waveform, variation = fit_waveform(examples, random), rhythm.variation or 0
+    if response:
+        examples = with_calm_copies(examples, waveform, response.explained, random)
+        variation *= math.sqrt(1 - response.explained)
+    lesson = Lesson(examples, waveform, variation, random, device)
     candidates = _windows_that_fit(recording, rhythm, examples)
+    if response:  # in a closed loop, the longest window passes the least noise into the gap
+        candidates = candidates[-1:]
     lags, error = choose_lags(lesson, candidates, _stage(progress, "Choosing the window", 0.1, 0.3))
 
     if present_may_do and len(recording.channels) > 1 and not response:

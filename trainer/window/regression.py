@@ -39,6 +39,7 @@ class Posterior:
     lasting: Array  # [inputs, ORDERS]
     covariance: Array  # [inputs, ORDERS, ORDERS]
     transient: Array  # [inputs, terms]
+    explained: float  # the share of the advances' variance that the stimulus accounts for
     log_evidence: float
 
 
@@ -106,4 +107,8 @@ def regress(design: Design, correlations: tuple[float, ...]) -> Posterior:
     driven = coefficients[: problem.inputs * width].reshape(problem.inputs, width) * units
     blocks = [root[:, k * width :][:, : len(ORDERS)] * units[k] for k in range(problem.inputs)]
     covariance = np.array([block.T @ block for block in blocks])
-    return Posterior(driven[:, : len(ORDERS)], covariance, driven[:, len(ORDERS) :], -cost / 2)
+    fitted = problem.table[:, : driven.size] @ coefficients[: driven.size]
+    unexplained = problem.table[:, -1] - problem.table[:, :-1] @ coefficients
+    explained = float(fitted.var() / (fitted.var() + unexplained.var() + 1e-12))
+    lasting, transient = np.split(driven, [len(ORDERS)], axis=1)
+    return Posterior(lasting, covariance, transient, explained, -cost / 2)

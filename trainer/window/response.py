@@ -15,6 +15,7 @@ from trainer.window.regression import Design, Posterior, regress, waves
 
 BAND_PHASES = np.linspace(0, math.tau, 64, endpoint=False)
 NORMAL_95 = 1.96
+UNMODELLED = 1.15  # for nonlinear effects: without it, simulated neurons' bands cover 90%
 WANTED_ERROR = 0.1  # of Z's own size
 FIXED_ERROR = 0.15  # beyond this, the data does not fix Z
 UNSEEN_ERROR = 0.6  # beyond this, even Z's size is a guess
@@ -32,6 +33,7 @@ class Response:
     band: Array  # [BAND_PHASES, inputs]: half the width of the 95% band
     errors: Array  # [inputs]: the expected rms error, over Z's rms
     phases: list[Array]  # the rhythm's phases, moved as the stimulus moved the oscillator
+    explained: float  # the share of the cycle lengths' variance that the stimulus accounts for
     warnings: list[str]
 
     @property
@@ -169,11 +171,12 @@ def fit_response(recording: Recording, rhythm: Rhythm) -> Response:
     for stretch, own in zip(stretches, phases, strict=True):
         moved[stretch.trajectory][stretch.samples] = own
     basis = waves(BAND_PHASES)
-    variances = np.einsum("pa,iab,pb->pi", basis, posterior.covariance, basis)
+    variances = UNMODELLED**2 * np.einsum("pa,iab,pb->pi", basis, posterior.covariance, basis)
     errors = np.sqrt(variances.mean(axis=0) / np.mean((basis @ posterior.lasting.T) ** 2, axis=0))
     for name, error in zip(recording.inputs, errors, strict=True):
         if error >= FIXED_ERROR:
             warnings.append(_shortfall(name, min(error, 1.0), rhythm.cycles))
     constant, cosines, sines = (posterior.lasting.T[k] for k in np.s_[:1, 1::2, 2::2])
     coefficients = np.vstack([constant, cosines - 1j * sines])
-    return Response(coefficients, NORMAL_95 * np.sqrt(variances), errors, moved, warnings)
+    band = NORMAL_95 * np.sqrt(variances)
+    return Response(coefficients, band, errors, moved, posterior.explained, warnings)
