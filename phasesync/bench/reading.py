@@ -14,19 +14,18 @@ from phasesync.bench.table import Table
 from trainer.readers.read import read_recording
 
 BLOCK_ROWS = 1000  # one second of signal
-FORMS = ("numbers", "semicolons, decimal commas", "clock times")
+FORMS = {"numbers": (10**6, 10**7), "clock times": (10**6, 3 * 10**6)}  # and their rows
+QUICK_SHARE = 10
 
 
-def _write(path: Path, form: str, rows: int) -> None:
+def write_table(path: Path, form: str, rows: int) -> None:
     """Time and two channels. Every second has the same samples, which makes writing quick."""
     angles = 2 * np.pi * np.arange(BLOCK_ROWS) / 100
     ends = [f".{k:03},{np.sin(a):.5f},{np.cos(a):.5f}\n" for k, a in enumerate(angles)]
-    marks = str.maketrans(",.", ";," if form == FORMS[1] else ",.")
-    ends = [end.translate(marks) for end in ends]
     with path.open("w") as file:
-        file.write("time,a,b\n".translate(marks))
+        file.write("time,a,b\n")
         for second in range(rows // BLOCK_ROWS):
-            start = str(np.datetime64(second, "s") if form == FORMS[2] else second)
+            start = str(np.datetime64(second, "s") if form == "clock times" else second)
             file.write(start + start.join(ends))
 
 
@@ -53,23 +52,22 @@ def _measured(path: Path, bare: bool = False) -> tuple[float, int]:
 
 
 def run(quick: bool) -> list[Table]:
-    rows = []
+    rows, bare = [], 0.0
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "table.csv"
-        for count in (10**5, 10**6) if quick else (10**6, 10**7):
-            _write(path, FORMS[0], count)
-            bare, _ = _measured(path, bare=True)
-            for form in FORMS:
-                _write(path, form, count)
+        for form, counts in FORMS.items():
+            for count in (count // QUICK_SHARE if quick else count for count in counts):
+                write_table(path, form, count)
+                bare = bare or _measured(path, bare=True)[0] / count
                 seconds, memory = _measured(path)
-                rows.append(
-                    [form, count, seconds, 1e6 * seconds / count, seconds / bare, memory / count]
-                )
+                each = seconds / count
+                rows.append([form, count, seconds, 1e6 * each, each / bare, memory / count])
     return [
         Table(
             "Reading a table of time and two channels",
             ["form", "rows", "CPU s", "µs a row", "over numpy.loadtxt", "peak bytes a row"],
-            sorted(rows, key=lambda row: str(row[0])),
-            "numpy.loadtxt reads the same samples as plain numbers, and checks nothing.",
+            rows,
+            "The ratio is to the time that numpy.loadtxt, which checks nothing, takes for a row "
+            "of the first table.",
         )
     ]

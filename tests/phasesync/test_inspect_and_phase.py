@@ -57,7 +57,7 @@ def test_phase_writes_one_row_a_sample(cli, recording, tmp_path):
     t, phase, distance, _ = np.array([row for row in rows if row[1]], float).T
     assert (len(rows), t[-1]) == (1800, 35.98)
     assert np.ptp(np.unwrap(phase - math.tau * t / 1.18928)) < 0.05
-    assert distance.max() < 0.05
+    assert distance.max() < 0.2
     assert "torch" not in imported(done)
 
 

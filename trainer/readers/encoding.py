@@ -10,9 +10,10 @@ from pathlib import Path
 from typing import IO, cast
 
 from controller.errors import PhasesyncError
-from trainer.readers.limits import MAX_LINE_BYTES, check_bytes
+from trainer.readers.limits import MAX_LINE_BYTES, check_bytes, check_count
 
 GZIP_MAGIC = b"\x1f\x8b"
+DEFLATE_RATIO = 1032  # the most that gzip can pack
 CHUNK_BYTES = 2**20
 STRAY_BYTES = 8  # more control codes than this at the start show a binary file
 _CONTROL_BYTE = re.compile(rb"[\0-\x08\x0e-\x19]")
@@ -40,26 +41,28 @@ def _open_bytes(path: Path) -> IO[bytes]:
     return cast(IO[bytes], gzip.open(path)) if packed else path.open("rb")
 
 
+def _check_stated_size(path: Path) -> None:
+    """A gzip file ends with its unpacked size, modulo 4 GiB."""
+    with path.open("rb") as file:
+        file.seek(max(path.stat().st_size - 4, 0))
+        stated = int.from_bytes(file.read(), "little")
+    if stated <= DEFLATE_RATIO * path.stat().st_size:
+        check_bytes(stated, verb="is cut short, or else unpacks to")
+
+
 def count_lines(path: Path) -> int:
     """One quick pass, so that too large a file is refused before any of it is parsed."""
     size = lines = unbroken = 0
     with _open_bytes(path) as file:
-        if isinstance(file, gzip.GzipFile):  # its trailer states the size, modulo 4 GiB
-            with path.open("rb") as packed:
-                packed.seek(max(path.stat().st_size - 4, 0))
-                stated = int.from_bytes(packed.read(), "little")
-            # Deflate packs at most 1032 to 1. More is the end of a file that was cut short.
-            if stated > 200 * path.stat().st_size and stated < 1032 * path.stat().st_size:
-                check_bytes(stated)
+        if isinstance(file, gzip.GzipFile):
+            _check_stated_size(path)
         while chunk := file.read(CHUNK_BYTES):
             ends = chunk.count(b"\n") or chunk.count(b"\r")
-            size, lines, unbroken = (
-                size + len(chunk),
-                lines + ends,
-                0 if ends else unbroken + len(chunk),
-            )
+            size, lines = size + len(chunk), lines + ends
+            unbroken = 0 if ends else unbroken + len(chunk)
             check_bytes(size)
             check_bytes(unbroken, MAX_LINE_BYTES, "has a line of")
+            check_count(lines, what="lines or more")
     return lines
 
 

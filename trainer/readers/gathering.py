@@ -25,7 +25,14 @@ MAX_STEP_RATIO = 20  # steps that differ by more are probably in different units
 LARGEST_VALUE = 1e30  # models compute in float32, and some programs mark a missing value so
 
 
+def _without_markers(values: Array) -> Array:
+    huge = (values > LARGEST_VALUE) | (values < -LARGEST_VALUE)
+    return np.where(huge, np.nan, values) if huge.any() else values
+
+
 class Gathering:
+    """`add` each table in order, then ask for the `recording`. `wanted` are a model's channels."""
+
     def __init__(self, options: ReadOptions, wanted: Sequence[str] | None):
         self.options = options
         self.wanted = wanted
@@ -94,7 +101,7 @@ class Gathering:
             )
         units = [(c.name, c.unit, first.unit) for c, first in zip(own, self.columns, strict=True)]
         for name, here, before in [*units, ("time", unit, self.time_unit)]:
-            if here and before and here != before:
+            if here and before and here.casefold() != before.casefold():
                 raise PhasesyncError(
                     f"It has {name} in {here}, where the first file has {before}. Use one unit."
                 )
@@ -130,14 +137,8 @@ class Gathering:
         stretches = {}
         for number, trial in self.trials.items():
             rows = slice(*np.searchsorted(trial.timing.times, bounds))
-            values = trial.values[rows]
-            if (
-                np.fmax.reduce(values, None, initial=0) > LARGEST_VALUE
-                or np.fmin.reduce(values, None, initial=0) < -LARGEST_VALUE
-            ):
-                values = np.where(np.abs(values) > LARGEST_VALUE, np.nan, values)
-            if len(values):
-                stretches[number] = trial.timing.times[rows], values
+            if len(values := trial.values[rows]):
+                stretches[number] = trial.timing.times[rows], _without_markers(values)
         if not stretches:
             longest = max(trial.timing.times.max(initial=0) for trial in self.trials.values())
             raise PhasesyncError(
@@ -146,6 +147,34 @@ class Gathering:
             )
         return stretches
 
+    def _useful(self, blocks: list[Array]) -> list[int]:
+        """Places of the columns to keep. A model needs its channels, whatever they hold."""
+        if self.wanted:
+            return list(range(len(self.columns)))
+        places, notes = useful_columns(
+            blocks, self.columns, self.channels, bool(self.options.columns)
+        )
+        self.notes += notes
+        return places
+
+    def _mended(
+        self, stretches: dict[int, tuple[Array, Array]], places: list[int], mender: Mender
+    ) -> list[tuple[Origin, Array]]:
+        pieces = []
+        for number, (times, values) in stretches.items():
+            kept = values if len(places) == len(self.columns) else values[:, places]
+            timing = replace(self.trials[number].timing, times=times)
+            pieces += [
+                (Origin(number, start), piece) for start, piece in mender.pieces(timing, kept)
+            ]
+        if not pieces:
+            raise PhasesyncError(
+                "It has no stretch in which every channel has values. "
+                "Choose among them with --columns."
+            )
+        self.notes += mender.notes()
+        return pieces
+
     def recording(self, name: str) -> Recording:
         if (last := max((span[-1] for span in self.spans), default=0)) > self.seen:
             raise PhasesyncError(
@@ -153,40 +182,20 @@ class Gathering:
             )
         dt = self._step()
         stretches = self._stretches(dt)
-        places, notes = list(range(len(self.columns))), list[str]()
-        if not self.wanted:
-            blocks = [values for _, values in stretches.values()]
-            places, notes = useful_columns(
-                blocks, self.columns, self.channels, bool(self.options.columns)
-            )
-        columns = distinctly_named([self.columns[k] for k in places if k < self.channels])
-        mender = Mender(dt, len(columns))
-        pieces, origins, rows = [], [], []
-        for number, (times, values) in stretches.items():
-            trial = self.trials[number]
-            rows.append(Rows(number, times, trial.zero))
-            values = values if len(places) == len(self.columns) else values[:, places]
-            for start, piece in mender.pieces(
-                times, values, trial.timing.dt, trial.timing.longest_step
-            ):
-                pieces.append(piece)
-                origins.append(Origin(number, start))
-        if not pieces:
-            raise PhasesyncError(
-                "It has no stretch in which every channel has values. "
-                "Choose among them with --columns."
-            )
+        places = self._useful([values for _, values in stretches.values()])
+        channels = distinctly_named([self.columns[k] for k in places if k < self.channels])
         inputs = [self.columns[k].name for k in places if k >= self.channels]
+        pieces = self._mended(stretches, places, Mender(dt, len(channels)))
         return Recording(
-            trajectories=[piece[:, : len(columns)] for piece in pieces],
+            trajectories=[piece[:, : len(channels)] for _, piece in pieces],
             dt=dt,
-            channels=[column.name for column in columns],
-            units=[column.unit for column in columns],
-            stimuli=[piece[:, len(columns) :] for piece in pieces if inputs],
+            channels=[column.name for column in channels],
+            units=[column.unit for column in channels],
+            stimuli=[piece[:, len(channels) :] for _, piece in pieces if inputs],
             inputs=inputs,
             name=name,
-            warnings=list(dict.fromkeys(self.notes + notes + mender.notes())),
+            warnings=list(dict.fromkeys(self.notes)),
             time_unit=self.time_unit,
-            origins=origins,
-            rows=rows,
+            origins=[origin for origin, _ in pieces],
+            rows=[Rows(k, times, self.trials[k].zero) for k, (times, _) in stretches.items()],
         )

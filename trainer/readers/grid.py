@@ -11,7 +11,7 @@ from trainer.readers.options import ReadOptions
 from trainer.readers.table import Row, Table
 
 BATCH_CELLS = 100_000
-PROBED_CELLS = 40  # of a row, to tell whether it holds numbers
+PROBED_CELLS = 40  # of a row, to tell whether it holds numbers, and in which spelling
 
 
 def turned(head: list[Row], options: ReadOptions) -> list[Row] | None:
@@ -32,7 +32,7 @@ def turned(head: list[Row], options: ReadOptions) -> list[Row] | None:
 
 def find_mark(head: list[Row], layout: Layout, delimiter: str | None, options: ReadOptions) -> str:
     rows = sample_rows(head) + head[layout.start : layout.start + HEAD_ROWS // 4]
-    return decimal_mark(rows, delimiter, options.decimal)
+    return decimal_mark([row[:PROBED_CELLS] for row in rows], delimiter, options.decimal)
 
 
 def read_grid(rows: Iterable[Row], options: ReadOptions, delimiter: str | None = None) -> Table:

@@ -8,7 +8,7 @@ from controller.arrays import Array
 from trainer.readers.limits import check_count
 from trainer.readers.names import counted
 from trainer.readers.runs import true_runs
-from trainer.readers.timing import EVEN
+from trainer.readers.timing import EVEN, Timing
 
 # A hole is bridged if the signal changes little across it. That is judged by the mean squared
 # change over that many samples, as a share of the variance: 0.75 is a seventh of a sine's cycle.
@@ -73,14 +73,15 @@ class Mender:
         self.channels = channels
         self.done: Counter[str] = Counter()
 
-    def pieces(
-        self, times: Array, values: Array, own_dt: float, habit: float
-    ) -> list[tuple[float, Array]]:
-        """Each unbroken stretch's start and samples. Steps up to `habit` are never gaps."""
+    def pieces(self, timing: Timing, values: Array) -> list[tuple[float, Array]]:
+        """Each unbroken stretch's start and samples."""
+        times, own_dt = timing.times, timing.dt
         finite = np.isfinite(values).all(axis=1)
         if finite.all() and self._is_even(times):
             return [(float(times[0]), values)]
-        reach = max((longest_bridge(values[:, : self.channels]) + 1.5) * own_dt, habit)
+        reach = max(
+            (longest_bridge(values[:, : self.channels]) + 1.5) * own_dt, timing.longest_step
+        )
         values, usable = _bridge(times, values, self.channels, reach)
         self.done["bridged"] += int(np.count_nonzero(usable & ~finite))
         self.done["lost"] += int(np.count_nonzero(~usable))

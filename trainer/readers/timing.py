@@ -10,6 +10,8 @@ from controller.errors import PhasesyncError
 
 EVEN = 0.02  # of a step: stamps this close to a straight line need no mending
 PAUSE_STEPS = 2.5  # a step this many times the longest ordinary one is a pause in the stamps
+REPEATED_SHARE = 0.01  # fewer repeated stamps than this are faults, not a coarse clock
+FEWEST_PACKETS = 9  # fewer long steps than this are gaps
 DRIFT_TICKS = 3  # a coarse clock that strays further from a line shows a changing rate
 SMOOTHING_TICKS = 16  # a changing rate is followed over this many ticks of a coarse clock
 
@@ -44,21 +46,20 @@ def _is_rounded(stamps: Array) -> bool:
     return bool(np.ptp(stamps - _line(stamps)) < 1.1 * tick)
 
 
-def _ticks(steps: Array, duplicated: bool) -> Array | None:
-    """Which steps are ticks, if the clock is slower than the samples or stamps them in bursts."""
-    if np.mean(steps == 0) > 0.01 and not duplicated:
-        return steps > 0
+def _packets(steps: Array) -> Array | None:
+    """Which steps lie between packets, if samples were stamped as they arrived in bunches."""
     long = steps > 2 * np.mean(np.minimum(steps, np.percentile(steps, 99.9)))
-    then_short = steps[1:][long[:-1]] < 0.1 * np.median(steps[long]) if long.any() else []
-    bursts = (
-        len(then_short) > 8 and np.mean(then_short) > 0.9 and steps[long].sum() > 0.7 * steps.sum()
-    )
-    regular = bursts and np.diff(np.flatnonzero(long)).max() < 4 * len(steps) / long.sum()
-    return (
-        long
-        if regular and np.ptp(np.percentile(steps[long], [10, 90])) < np.median(steps[long])
-        else None
-    )
+    if np.count_nonzero(long) < FEWEST_PACKETS:
+        return None
+    low, middle, high = np.percentile(steps[long], [10, 50, 90])
+    abrupt = np.mean(steps[1:][long[:-1]] < 0.1 * middle) > 0.9  # a solver's steps change smoothly
+    regular = high - low < middle and np.diff(np.flatnonzero(long)).max() < 4 / long.mean()
+    return long if abrupt and regular and steps[long].sum() > 0.7 * steps.sum() else None
+
+
+def _ticks(steps: Array, duplicated: bool) -> Array | None:
+    """Which steps are ticks of a clock that is slower than the samples, if it is."""
+    return steps > 0 if np.mean(steps == 0) > REPEATED_SHARE and not duplicated else _packets(steps)
 
 
 def _spread(stamps: Array, ticks: Array) -> Array:
@@ -103,7 +104,10 @@ def mend_times(stamps: Array, duplicated: bool) -> Timing:
     if _is_rounded(stamps):
         line = _line(stamps)
         return Timing(line - line[0], float(np.ptp(line)) / (len(line) - 1), note=ROUNDED)
-    stamps = np.maximum.accumulate(stamps)
+    return _mend_between_pauses(np.maximum.accumulate(stamps), duplicated)
+
+
+def _mend_between_pauses(stamps: Array, duplicated: bool) -> Timing:
     steps = np.diff(stamps)
     ticks = _ticks(steps, duplicated)
     longest = PAUSE_STEPS * float(np.percentile(steps[steps > 0 if ticks is None else ticks], 95))
