@@ -35,7 +35,7 @@ def _is_whole(values: Array) -> bool:
 def _runs_one_way(values: Array, setbacks: float) -> bool:
     steps = np.diff(values)
     rises, falls = np.count_nonzero(steps > 0), np.count_nonzero(steps < 0)
-    return max(rises, falls) > 0 and min(rises, falls) <= setbacks * len(steps)
+    return bool(max(rises, falls) > 0 and min(rises, falls) <= setbacks * len(steps))
 
 
 def _is_counter(values: Array) -> bool:
