@@ -22,14 +22,18 @@ def find_device(name: str) -> torch.device:
 
 @contextmanager
 def seeded(seed: int) -> Iterator[None]:
-    """Repeatable training, which leaves the caller's random state and threads as they were."""
+    """Repeatable training, which leaves the caller's random state as it was."""
+    with torch.random.fork_rng(devices=[]), torch.enable_grad():
+        torch.manual_seed(seed)
+        yield
+
+
+@contextmanager
+def one_thread() -> Iterator[None]:
+    """For networks too small to share out, whose idle threads would spin against NumPy's."""
     threads = torch.get_num_threads()
-    # The networks are too small to share out, and PyTorch's idle threads would spin against those
-    # of NumPy, which does the large products.
     torch.set_num_threads(1)
     try:
-        with torch.random.fork_rng(devices=[]), torch.enable_grad():
-            torch.manual_seed(seed)
-            yield
+        yield
     finally:
         torch.set_num_threads(threads)

@@ -43,7 +43,7 @@ def adam(
 
 
 def row_jacobian(network: nn.Sequential, rows: Tensor, read: Callable[[Tensor], Tensor]) -> Tensor:
-    """[rows, parameters]: the gradient of each row's scalar `read(output)`, in one backward pass."""
+    """[rows, parameters]: the gradient of each row's `read(output)`, in one backward pass."""
     inputs, outputs = [], []
     for layer in network:
         source, rows = rows, layer(rows)

@@ -49,17 +49,18 @@ class Training:
 def _fit(
     recording: Recording, rhythm: Rhythm, training: Training, progress: Progress
 ) -> tuple["Autoencoder", Manifest]:
-    from trainer.device import find_device, seeded
+    from trainer.device import find_device, one_thread, seeded
     from trainer.paper.fit import fit_paper_model
     from trainer.state.dynamics import NoDynamics
     from trainer.state.fit import fit_state_model
     from trainer.window.fit import fit_window_model
 
     seed, device = training.seed, find_device(training.device)
-    with seeded(seed):
-        if training.recipe == "paper":
+    if training.recipe == "paper":
+        with seeded(seed):
             limits = training.epochs, training.max_steps
             return fit_paper_model(recording, rhythm, seed, *limits, device, progress)
+    with seeded(seed), one_thread():
         complete = False
         if not recording.stimuli and (rhythm.variation or 0) < WIDEST_VARIATION:
             try:

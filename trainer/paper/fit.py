@@ -5,7 +5,6 @@ import math
 import numpy as np
 import torch
 
-from controller.arrays import Array
 from controller.errors import PhasesyncError
 from controller.model.manifest import Manifest
 from trainer.autoencoder import Autoencoder, Standardize, as_tensor
@@ -15,27 +14,11 @@ from trainer.paper.networks import PaperNetworks
 from trainer.progress import Progress, silent
 from trainer.recording import Recording
 from trainer.rhythm.result import Rhythm
+from trainer.state.quality import distance_limit, held_out_quality
+from trainer.state.samples import gather
 
 SHRINK_RANGE = (1e-6, 1 - 1e-6)  # nothing in the recipe keeps e^(λ Δt) between 0 and 1
 SMALLEST_TURN = 1e-9  # nor ω above 0
-DISTANCE_MARGIN = 1.5  # over the training state that lies furthest from the decoded cycle
-DISTANCE_SAMPLES = 50_000
-
-
-def _window_starts(rhythm: Rhythm, span: int) -> Array:
-    """Rows of the joined trajectories that begin `span` steps with no join and nothing left out."""
-    starts, offset = [], 0
-    for phases in rhythm.phases:
-        unknown = np.concatenate([[0], np.cumsum(np.isnan(phases))])
-        starts.append(offset + np.flatnonzero(unknown[span + 1 :] == unknown[: -span - 1]))
-        offset += len(phases)
-    return np.concatenate(starts)
-
-
-def _last_cycles(recording: Recording, rhythm: Rhythm, samples: int) -> Array:
-    """The end of every trajectory: the nearest that the data comes to the cycle."""
-    pairs = zip(recording.trajectories, rhythm.phases, strict=True)
-    return np.concatenate([states[np.isfinite(phases)][-samples:] for states, phases in pairs])
 
 
 def _check(recording: Recording, epochs: int, max_steps: int | None) -> None:
@@ -46,12 +29,6 @@ def _check(recording: Recording, epochs: int, max_steps: int | None) -> None:
         )
     if epochs < 1 or (max_steps is not None and max_steps < 1):
         raise PhasesyncError("The paper's recipe needs at least one epoch and at least one step.")
-
-
-@torch.no_grad()
-def _distance_limit(autoencoder: Autoencoder, states: Array) -> float:
-    chosen = np.random.default_rng(0).integers(len(states), size=DISTANCE_SAMPLES)
-    return DISTANCE_MARGIN * math.sqrt(autoencoder.step(as_tensor(states[chosen]))[:, 2].max())
 
 
 def _warnings(descent: Descent) -> list[str]:
@@ -80,32 +57,31 @@ def fit_paper_model(
     epochs = EPOCHS if epochs is None else epochs
     _check(recording, epochs, max_steps)
     rhythm.require_trainable()
-    assert rhythm.period is not None
-    stride = max(1, round(rhythm.period / HORIZON / recording.dt))
-    starts = _window_starts(rhythm, HORIZON * stride)
+    random = np.random.default_rng(seed)
+    samples = gather(recording, rhythm, random)
+    stride = max(1, round(samples.per_period / HORIZON))
+    starts = np.flatnonzero(~samples.held_out & (samples.ahead >= HORIZON * stride))
     if len(starts) < 2:
         raise PhasesyncError(
             f"The paper's recipe needs unbroken stretches of over {HORIZON * stride + 1} samples, "
             f"and {recording.name} has none.\nRecord longer trajectories."
         )
-    states = np.concatenate(recording.trajectories)
-    cycle = _last_cycles(recording, rhythm, round(rhythm.period / recording.dt))
-    standardize = Standardize(cycle.mean(axis=0), cycle.std(axis=0))
-    windows = Windows(standardize(as_tensor(states)).to(device), torch.from_numpy(starts), stride)
+    windows = Windows(as_tensor(samples.states, device), torch.from_numpy(starts), stride)
 
     torch.manual_seed(seed)
-    step = stride * recording.dt
+    step = stride * samples.dt
     # ω = 0 is a local minimum when a window spans a whole period, so ω starts at the data's own.
-    networks = PaperNetworks(len(recording.channels), math.tau * step / rhythm.period).to(device)
+    networks = PaperNetworks(len(recording.channels), samples.omega * step).to(device)
     descent = Descent(networks)
     descent.run(windows, seed, epochs, max_steps, progress)
-    autoencoder = assemble(networks, standardize)
+    autoencoder = assemble(networks, Standardize(samples.center, samples.scale))
+    omega = max(networks.turn.item(), SMALLEST_TURN) / step
 
     return autoencoder, Manifest(
-        omega=max(networks.turn.item(), SMALLEST_TURN) / step,
+        omega=omega,
         channels=recording.channels,
-        scale=standardize.scale.tolist(),
-        distance_limit=_distance_limit(autoencoder, states[starts]),
+        scale=samples.scale.tolist(),
+        distance_limit=distance_limit(samples, autoencoder, random),
         decay_rates=[math.log(np.clip(networks.shrink.item(), *SHRINK_RANGE)) / step],
         decay_frequencies=[0.0],
         decay_rates_fixed=[False],
@@ -117,5 +93,6 @@ def fit_paper_model(
             "weights_switched": descent.schedule.switched,
             "last_losses": descent.epochs[-1]._asdict(),
         },
+        quality=held_out_quality(samples, autoencoder, omega),
         warnings=_warnings(descent),
     )

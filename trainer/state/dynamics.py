@@ -65,7 +65,7 @@ def learn_dynamics(
     elif errors.unexplained > PLAINLY_HIDDEN and errors.share.max() > 0.5:
         raise NoDynamics(hidden_variables=True)
     else:
-        fit.refine(fit.affordable_batches, ticks(progress, STAGE, 0.25, 1))
+        fit.settle(ticks(progress, STAGE, 0.25, 1))
         errors = examine(fit)
 
     noise = np.zeros((2, samples.channels))

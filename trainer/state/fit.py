@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch import nn
 
 from controller.arrays import Array
 from controller.model.manifest import Manifest
@@ -19,7 +18,7 @@ from trainer.state.dynamics import Dynamics, learn_dynamics
 from trainer.state.modes import Mode, slowest_modes
 from trainer.state.orbit import NODES
 from trainer.state.phase_fit import PhaseFit
-from trainer.state.quality import distance_limit, held_out_quality, measure_speed
+from trainer.state.quality import distance_limit, held_out_quality, measure_omega
 from trainer.state.rollouts import roll_out
 from trainer.state.samples import gather
 from trainer.state.uncertainty import Uncertainty, estimate_uncertainty
@@ -30,10 +29,7 @@ BAND_PHASES = 128
 FIXED_WITHIN = 0.3  # a figure whose 95% band is wider than this share of it is not fixed
 
 
-def _fit_autoencoder(
-    dynamics: Dynamics, modes: list[Mode], progress: Progress
-) -> tuple[Autoencoder, nn.Module]:
-    """The autoencoder, and the network in it that reads the phase of a standardized state."""
+def _fit_autoencoder(dynamics: Dynamics, modes: list[Mode], progress: Progress) -> Autoencoder:
     samples, orbit, device = dynamics.fit.samples, dynamics.orbit, dynamics.fit.device
     progress("Fitting the phase", 0)
     count = min(ROLLOUTS_A_CHANNEL * samples.channels, MOST_ROLLOUTS)
@@ -60,7 +56,7 @@ def _fit_autoencoder(
 
     sensitivity = FourierSeries.through(orbit.sensitivity / samples.scale, tolerance=1e-5)
     step = Step(standardize, phase.network, raw_cycle)
-    return Autoencoder(encoder, decoder.cpu(), cycle.derivative(), sensitivity, step), phase.network
+    return Autoencoder(encoder, decoder.cpu(), cycle.derivative(), sensitivity, step)
 
 
 def _rounded(values: Array) -> list[Any]:
@@ -103,15 +99,15 @@ def fit_state_model(
     samples, orbit = dynamics.fit.samples, dynamics.orbit
     modes = slowest_modes(orbit, amplitudes)
     uncertainty = estimate_uncertainty(dynamics, modes)
-    autoencoder, phase_network = _fit_autoencoder(dynamics, modes, part(progress, 0.5, 0.98))
+    autoencoder = _fit_autoencoder(dynamics, modes, part(progress, 0.5, 0.98))
 
     progress("Checking on held-out data", 0.98)
-    speed = measure_speed(samples, phase_network, samples.step * math.tau / orbit.period, random)
+    omega = measure_omega(samples, autoencoder, samples.omega * math.tau / orbit.period, random)
     width = float(np.linalg.norm(uncertainty.sensitivity) / np.linalg.norm(orbit.sensitivity))
     latents = [(k, sign) for k, mode in enumerate(modes) for sign in (1, -1)[: mode.latents]]
     band = uncertainty.sensitivity[:: NODES // BAND_PHASES] / samples.scale
     return autoencoder, Manifest(
-        omega=samples.omega * speed / samples.step,
+        omega=omega,
         channels=recording.channels,
         scale=samples.scale.tolist(),
         distance_limit=distance_limit(samples, autoencoder, random),
@@ -126,7 +122,7 @@ def fit_state_model(
             "dynamic_noise": _rounded(dynamics.dynamic_noise * samples.scale),
         },
         quality={
-            **held_out_quality(samples, orbit, autoencoder, phase_network, speed),
+            **held_out_quality(samples, autoencoder, omega),
             "sensitivity_uncertainty": width,
         },
         warnings=_warnings(modes, uncertainty, width, amplitudes),

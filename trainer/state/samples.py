@@ -21,7 +21,6 @@ LARGEST_THINNED_STEP = 0.5  # standard deviations, so that thinning never steps 
 @dataclass(frozen=True)
 class Samples:
     states: Array  # [n, channels], float32, as (raw - center) / scale
-    phases: Array  # [n], rough
     ends: Array  # [n], true at the last sample of each unbroken run
     held_out: Array  # [n]
     cycle: Array  # [bins, channels], rough and standardized
@@ -33,6 +32,10 @@ class Samples:
     @property
     def channels(self) -> int:
         return self.states.shape[1]
+
+    @property
+    def dt(self) -> float:
+        return self.step / self.omega
 
     @property
     def per_period(self) -> int:
@@ -103,7 +106,7 @@ def _rough_cycle(states: Array, phases: Array, bins: int) -> Array:
 
 
 def _stride(cycle: Array, per_period: float) -> int:
-    move_a_sample = np.abs(np.diff(cycle, axis=0)).max() * len(cycle) / per_period
+    move_a_sample = np.abs(np.diff(cycle, axis=0)).max() * len(cycle) / per_period + 1e-9
     return max(1, int(min(per_period / ENOUGH_A_PERIOD, LARGEST_THINNED_STEP / move_a_sample)))
 
 
@@ -137,7 +140,6 @@ def gather(recording: Recording, rhythm: Rhythm, random: np.random.Generator) ->
     states /= scale
     return Samples(
         states=states.astype(np.float32)[kept],
-        phases=phases[kept],
         ends=np.r_[breaks | np.diff(held_out), True],
         held_out=held_out,
         cycle=cycle,

@@ -26,6 +26,8 @@ NEAR = 0.1  # standard deviations; beyond this an error counts for less, as Z li
 PHASE_EMPHASIS = 3.0  # errors along Z add up over a cycle, while the others die out
 MOST_SUBSTEPS = 16
 WORK = 1.5e10
+SETTLED = 0.004  # the change in Z, over CHECKED_BATCHES, at which the fit stops
+CHECKED_BATCHES = 2
 STEP_COST = 400  # one Runge–Kutta step of a row costs as much as this many columns of JᵀJ
 
 
@@ -151,3 +153,23 @@ class StepFit:
                 self.field, linearize, STEPS_A_BATCH, lambda _: None, self.damping
             )
             tick((batch + 1) / batches)
+
+    def settle(self, tick: Tick) -> None:
+        """Refine by the affordable batches, then by as many again if Z is still moving."""
+        batches = self.affordable_batches
+        self.refine(batches - CHECKED_BATCHES, lambda done: tick(0.7 * done))
+        before = self._sensitivity()
+        for extra in range(0, batches + 1, CHECKED_BATCHES):
+            self.refine(CHECKED_BATCHES, lambda _: None)
+            tick(0.7 + 0.3 * extra / batches)
+            after = self._sensitivity()
+            if np.linalg.norm(after - before) < SETTLED * np.linalg.norm(after):
+                return
+            before = after
+
+    def _sensitivity(self) -> Array:
+        """NaN while there is no cycle."""
+        try:
+            return self.orbit().sensitivity
+        except NoCycle:
+            return np.array(np.nan)

@@ -18,11 +18,14 @@ from trainer.state.orbit import NODES, Orbit, close_orbit
 DRAWS = 12
 NUDGE = 1e-4  # draws are shrunk by this, and their effects scaled back, to stay linear
 SMOOTHING = NODES // 32  # nodes over which variances are averaged, to steady a few draws
-DAMPING = 1e-6
-# Multiples of the Laplace deviation that hold 95% of the true errors on known oscillators. The
+DAMPING = 1e-5  # about that of the fit's own last steps
+# An error in one place is carried round the cycle and into other channels, so each variance gains
+# these shares of its channel's mean and of the mean over all.
+FROM_CHANNEL, FROM_ALL = 0.5, 0.1
+# Multiples of the draws' deviation that hold 95% of the true errors on known oscillators. The
 # errors of a noise-free fit are the network's own, alike along a trajectory, so they add up more.
-BAND_WITH_NOISE = 2.4
-BAND_WITHOUT_NOISE = 4.0
+BAND_WITH_NOISE = 1.8
+BAND_WITHOUT_NOISE = 6.0
 
 
 @dataclass(frozen=True)
@@ -32,17 +35,17 @@ class Uncertainty:
 
 
 def _parameter_draws(dynamics: Dynamics) -> Array:
-    """[DRAWS, parameters] from the Gaussian whose precision is the fit's own JᵀJ."""
-    last = dynamics.fit.last
-    assert last is not None
-    jacobian = last.jacobian.cpu().numpy()
+    """[DRAWS, parameters]: where the last step of the fit would have gone under other errors."""
+    fit = dynamics.fit
+    assert fit.last is not None
+    jacobian = fit.last.jacobian.cpu().numpy()
     with torch.no_grad():
-        misfit = float(last.residuals().square().mean().sqrt())
+        residuals = fit.last.residuals().cpu().numpy()
+    signs = fit.random.choice(np.float32([-1, 1]), (DRAWS, len(residuals)))
     blocks = np.array_split(jacobian, len(jacobian) // 8192 + 1)
-    curvature = sum(wide.T @ wide for wide in map(np.float64, blocks))
-    factor, _ = damped_factor(np.asarray(curvature), DAMPING)
-    white = dynamics.fit.random.standard_normal((len(factor), DRAWS))
-    return misfit * scipy.linalg.solve_triangular(factor, white, trans="T", lower=True).T
+    curvature = np.sum([wide.T @ wide for wide in map(np.float64, blocks)], axis=0)
+    factor = damped_factor(curvature, DAMPING)
+    return scipy.linalg.cho_solve(factor, ((signs * residuals) @ jacobian).T).T
 
 
 def _change_of_sensitivity(orbit: Orbit, other: Orbit) -> Array:
@@ -65,8 +68,9 @@ def estimate_uncertainty(dynamics: Dynamics, modes: list[Mode]) -> Uncertainty:
         changes.append(_change_of_sensitivity(orbit, other) / NUDGE)
         rate_changes.append((exponents(other)[: len(modes)].real / rates - 1) / NUDGE)
     variance = uniform_filter1d(np.mean(np.square(changes), axis=0), SMOOTHING, axis=0, mode="wrap")
+    variance += FROM_CHANNEL * variance.mean(axis=0) + FROM_ALL * variance.mean()
     width = BAND_WITH_NOISE if dynamics.noisy else BAND_WITHOUT_NOISE
     return Uncertainty(
-        width * np.sqrt(np.maximum(variance, 0)),
+        width * np.sqrt(variance),
         width * np.sqrt(np.mean(np.square(rate_changes), axis=0)),
     )

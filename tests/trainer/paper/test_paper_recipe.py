@@ -24,15 +24,15 @@ SYSTEM = PAPER_SYSTEMS["stuart-landau"]
 
 @pytest.fixture(scope="module")
 def data():
-    """The recipe takes only the period from a rhythm, and which samples to leave out."""
-    dataset = generate(SYSTEM, Protocol(trajectories=100, samples_per_period=20))
-    rhythm = Rhythm(list(np.zeros(dataset.x.shape[:2])), period=1.2)
+    """The rhythm is rough, since the recipe takes only its scales and period from it."""
+    dataset = generate(SYSTEM, Protocol(trajectories=111, samples_per_period=20))
+    rhythm = Rhythm(list(np.arctan2(dataset.x[..., 1], dataset.x[..., 0])), period=1.2)
     return Recording(list(dataset.x), dataset.dt, dataset.channels), rhythm
 
 
 def test_it_learns_stuart_landau(data, monkeypatch):
     monkeypatch.setattr(descent, "BATCH_SIZE", 64)  # an eighth of the cost
-    model = export(*fit_paper_model(*data, seed=0, epochs=10))
+    model = export(*fit_paper_model(*data, seed=0, epochs=12))
     found = measure(Comparison(model, find_truth(SYSTEM)))
     assert model.manifest.training["weights_switched"]
     # The bare angle is 0.22 rad wrong off the cycle and 71% wrong in Z; the given period, 0.9%.
@@ -40,6 +40,7 @@ def test_it_learns_stuart_landau(data, monkeypatch):
     assert found.psf < 0.25
     assert found.omega < 0.004
     assert found.tangent < 0.5
+    assert 0 < model.manifest.quality["phase_drift"] < 0.06
 
 
 def test_a_capped_run_is_seeded_and_says_that_it_is_unfinished(data):
@@ -51,14 +52,14 @@ def test_a_capped_run_is_seeded_and_says_that_it_is_unfinished(data):
 
 def test_no_window_crosses_a_join_or_a_stretch_left_out(data, monkeypatch):
     ramps = [1000.0 * k + np.arange(60.0)[:, None] * [1, 1] for k in range(3)]
-    phases = np.zeros((3, 60))
+    phases = np.tile(np.arange(60) * math.tau / 20, (3, 1))
     phases[1, 30] = np.nan
     seen = []
     step = descent.Descent.step
     monkeypatch.setattr(descent.Descent, "step", lambda *call: seen.append(call[1]) or step(*call))
     fit_paper_model(Recording(ramps, 0.06, ["a", "b"]), Rhythm(list(phases), 1.2), epochs=1)
     rises = np.diff(seen[0].numpy(), axis=1)
-    assert rises.shape == (40 + 10 + 9 + 40, 20, 2)
+    assert len(rises) in [40 + 10 + 9 + 40 - held_out for held_out in (40, 10, 9)]
     assert rises == pytest.approx(rises.mean(), rel=0.01)
 
 

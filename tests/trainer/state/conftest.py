@@ -1,0 +1,17 @@
+import pytest
+
+from trainer.state import amplitude_fit, phase_fit, step_fit, uncertainty
+
+
+@pytest.fixture(scope="module")
+def brief():
+    """The real recipe with fewer steps. Its full accuracy is the benchmark's business."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(step_fit, "WARM_STEPS", 500)
+        patch.setattr(step_fit, "POOL", 10_000)
+        patch.setattr(step_fit, "WORK", 0)
+        patch.setattr(phase_fit, "WARM_STEPS", 1000)
+        patch.setattr(phase_fit, "MOST_BATCHES", 1)
+        patch.setattr(amplitude_fit, "STEPS", 700)
+        patch.setattr(uncertainty, "DRAWS", 6)
+        yield
