@@ -12,7 +12,7 @@ TICK_SECONDS = 1e-3
 TICKS = 3000
 MESSAGES = 1_000_000
 QUICK_SHARE = 20
-PLANTS_IN_FLIGHT = 8  # keeps the daemon busy, so that a million messages pass sooner
+PLANTS_IN_FLIGHT = 25  # keeps the daemon busy, so that a million messages pass sooner
 READINGS = 5
 
 

@@ -88,7 +88,7 @@ def _by_options(yardstick: str, folder: Path) -> Table:
         "Two oscillators, with options",
         ["serve", *FIGURES],
         rows,
-        "The echo stays on TCP. A polling daemon takes a core from it too.",
+        "The echo stays on TCP. A polling daemon keeps a core awake, which speeds it up too.",
     )
 
 
