@@ -7,6 +7,7 @@ import numpy as np
 from scipy.interpolate import CubicSpline
 from scipy.spatial import KDTree
 
+from controller.angles import wrap
 from controller.arrays import Array
 from plant_sim.integrator import Integrator
 from plant_sim.orbit import compose, find_orbit
@@ -77,7 +78,7 @@ class Cycle:
         roots = np.linalg.eigvals(cyclic.reshape(pieces * size, -1)).astype(complex)
         roots = roots[np.argsort(-np.abs(roots))].reshape(size, pieces)[1:]
         rates = np.log(np.abs(roots)).sum(axis=1)
-        angles = np.abs(np.angle(np.exp(1j * pieces * np.angle(roots)))).mean(axis=1)
+        angles = np.abs(wrap(pieces * np.angle(roots))).mean(axis=1)
         first_of_pair = np.flatnonzero(np.isclose(rates[:-1], rates[1:], rtol=1e-7))
         signed = math.pi * np.round(angles / math.pi)  # a lone multiplier is real
         signed[first_of_pair] = angles[first_of_pair]

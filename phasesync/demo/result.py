@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
+from controller.angles import wrap
 from controller.arrays import Array
 from phasesync.demo.experiment import ONSET, SYSTEM, Experiment
 from plant_sim.cycle import find_cycle
@@ -47,5 +48,5 @@ def read_result(experiment: Experiment, paths: list[Path]) -> Result:
     t = runs[0]["dt"] * np.arange(x.shape[1])
     cycle = find_cycle(PAPER_SYSTEMS[SYSTEM])
     first, second = np.split(cycle.phase(np.concatenate(states[:, ::TICKS_A_GAP])), 2)
-    gap = np.angle(np.exp(1j * (second - first)))
+    gap = wrap(second - first)
     return Result(experiment, t, x[:, :, 0], phases, t[::TICKS_A_GAP], gap)

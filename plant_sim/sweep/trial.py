@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from controller.angles import wrap
 from controller.arrays import Array
 from controller.control.controller import Controller
 from controller.control.settings import Settings
@@ -92,7 +93,7 @@ def _judge_gap(
     # Two oscillators that the stimulus has stopped keep their gap too.
     turning = (phases[:, -1] - phases[:, 0]).min() > 0.25 * cycle.omega * step * len(gaps)
     mean = float(np.angle(np.exp(1j * gaps).mean()))
-    scatter = float(np.angle(np.exp(1j * (gaps - mean))).std())
+    scatter = float(wrap(gaps - mean).std())
     return bool(turning and abs(beat) < LOCKED_BEAT * 2 * gain), mean, scatter, beat
 
 

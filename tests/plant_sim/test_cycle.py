@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
 
+from controller.angles import wrap
 from controller.errors import PhasesyncError
 from plant_sim.cycle import find_cycle
 from plant_sim.more_systems import MORE_SYSTEMS
@@ -9,10 +10,6 @@ from plant_sim.paper_systems import PAPER_SYSTEMS
 from plant_sim.system import system_from
 
 PHASES = np.linspace(0, 2 * np.pi, 101)
-
-
-def wrapped(angles):
-    return np.angle(np.exp(1j * angles))
 
 
 def test_stuart_landau_matches_its_closed_form():
@@ -25,7 +22,7 @@ def test_stuart_landau_matches_its_closed_form():
     assert cycle.exponents == pytest.approx([-2], abs=1e-6)
     x1, x2 = cycle.perturbed(PHASES, 0.5, np.random.default_rng(0)).T
     truth = np.arctan2(x2, x1) - np.log(np.hypot(x1, x2))
-    assert wrapped(cycle.phase(np.c_[x1, x2]) - truth) == pytest.approx(0, abs=1e-6)
+    assert wrap(cycle.phase(np.c_[x1, x2]) - truth) == pytest.approx(0, abs=1e-6)
 
 
 @pytest.mark.parametrize(
@@ -75,7 +72,7 @@ def test_the_sensitivity_is_the_gradient_of_the_asymptotic_phase(name):
     nudges = 2e-4 * cycle.scale * np.random.default_rng(1).normal(size=on_cycle.shape)
     ahead, behind = np.split(cycle.phase(np.vstack([on_cycle + nudges, on_cycle - nudges])), 2)
     predicted = np.sum(cycle.sensitivity(phases) * nudges, axis=1)
-    assert wrapped(ahead - behind) / 2 == pytest.approx(predicted, abs=2e-5 * abs(predicted).max())
+    assert wrap(ahead - behind) / 2 == pytest.approx(predicted, abs=2e-5 * abs(predicted).max())
 
 
 def test_a_stiff_exponent_is_the_mean_divergence():
@@ -98,7 +95,7 @@ def test_the_phase_advances_evenly_along_another_solvers_trajectory():
     )
     cycle = find_cycle(system)
     lag = cycle.phase(path.y.T) - cycle.omega * times
-    assert wrapped(lag - lag[0]) == pytest.approx(0, abs=1e-6)
+    assert wrap(lag - lag[0]) == pytest.approx(0, abs=1e-6)
 
 
 def test_only_states_that_never_return_have_no_phase():

@@ -6,6 +6,7 @@ import time
 import numpy as np
 import pytest
 
+from controller.angles import wrap
 from controller.client import Client
 from controller.wire.connection import Connection
 from phasesync.daemon_process import running_daemon, running_module
@@ -36,7 +37,7 @@ def run(endpoint, duration, path, speed=None, drop=0):
 
 def last_gap(saved):
     first, second = find_cycle(SL).phase(saved["states"][:, -1])
-    return np.angle(np.exp(1j * (second - first)))
+    return wrap(second - first)
 
 
 def test_a_paced_plant_never_runs_ahead_of_the_clock(endpoint, tmp_path):

@@ -1,0 +1,39 @@
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from controller.extras import installed
+from phasesync.daemon_process import FREE_PORT, running_daemon, running_listener
+
+pytestmark = pytest.mark.skipif(not installed("neuron"), reason="needs the NEURON simulator")
+
+CELLS = Path(__file__).parents[2] / "examples" / "neuron_cells.py"
+
+
+def spike_lag(endpoint, duration):
+    """In ms, at the end of the example's run."""
+    command = [sys.executable, CELLS, endpoint, "--duration", str(duration)]
+    return float(subprocess.check_output(command, text=True).split()[-2])
+
+
+@pytest.fixture(scope="module")
+def model(cli, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("neuron")
+    probe = ["probe", "-o", folder / "cells.npz", "--amplitude", 1.5, "--hold", 0.4, "--seed", 0]
+    with running_listener("phasesync", *probe, "--bind", FREE_PORT) as listener:
+        spike_lag(listener.endpoint, 1500)
+        assert listener.process.wait() == 0
+    cli("train", folder / "cells.npz", "-o", folder / "model")
+    return folder / "model"
+
+
+def test_the_cells_end_up_spiking_together(model):
+    with running_daemon(model, "--gain", 0.03) as daemon:
+        assert spike_lag(daemon.endpoint, 400) < 0.1
+
+
+def test_without_gain_they_stay_apart(model):
+    with running_daemon(model, "--gain", 0) as daemon:
+        assert spike_lag(daemon.endpoint, 400) > 3
