@@ -67,17 +67,21 @@ class Cycles:
         return np.sqrt(np.sum(self.shapes**2, axis=(1, 2)) / BINS) + 1e-12
 
     @cached_property
+    def _say(self) -> Array:
+        """Sizes as weights: silence counts for little, and an artefact no more than the rhythm."""
+        return np.minimum(self.sizes, max(np.quantile(self.sizes, 0.9), self.template.size))
+
+    @cached_property
     def likeness(self) -> Array:
         """Each cycle's correlation with the usual one."""
         units = self.shapes.reshape(len(self), -1) / (self.sizes[:, None] * np.sqrt(BINS))
-        usual = np.minimum(self.sizes, np.quantile(self.sizes, 0.9)) @ units
+        usual = self._say @ units
         return units @ usual / (np.linalg.norm(usual) + 1e-20)
 
     @cached_property
     def usual_size(self) -> float:
         """Weighted so that the chance marks of a long silence do not set it."""
-        capped = np.minimum(self.sizes, np.quantile(self.sizes, 0.9))
-        return weighted_median(self.sizes, capped * self.likeness.clip(0) ** 4)
+        return weighted_median(self.sizes, self._say * self.likeness.clip(0) ** 4)
 
     @cached_property
     def audible(self) -> Array:

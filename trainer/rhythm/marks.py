@@ -19,6 +19,7 @@ SEEDS = 8
 STRETCHES = (0.83, 1.0, 1.2)  # of the template, for cycles that are shorter or longer
 SHORTEST_CYCLE, LONGEST_CYCLE = 0.6, 1.6  # in periods; twice the one must exceed a period
 LEAST_MATCH = 0.3
+EDGE_MATCH = 0.9  # of the usual match
 
 
 @dataclass(frozen=True)
@@ -26,6 +27,10 @@ class Template:
     period: float  # in samples
     wave: Array  # [OFFSETS, components]
     weights: Array  # [components]: how faithfully each repeats
+
+    @property
+    def size(self) -> float:
+        return float(np.sqrt(np.mean(self.wave**2 @ self.weights) / self.weights.max()))
 
 
 @dataclass(frozen=True)
@@ -113,5 +118,9 @@ def find_marks(tape: Tape, template: Template) -> Marks:
     waves = [_stretched(template.wave, stretch) for stretch in STRETCHES]
     match = np.max([_match(strip, wave, template.weights)[0] for wave in waves], axis=0)
     peaks = _peaks(strip, match)
+    # Near an end only part of the template is compared, and a lesser hump may fit that part.
+    inside = strip.real[peaks - REACH] & strip.real[peaks + REACH]
+    if inside.any():
+        peaks = peaks[inside | (match[peaks] > EDGE_MATCH * np.median(match[peaks[inside]]))]
     places = strip.centres[peaks] + strip.step * peak_offsets(match, peaks)
     return Marks(strip.pieces[peaks], places)

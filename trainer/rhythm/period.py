@@ -19,6 +19,7 @@ from trainer.rhythm.tape import Tape
 
 TRIAL_PERIODS = 150  # of the tape, on which each candidate is tried
 RESOLVED = 6  # samples to a wave of the mean harmonic
+SLOW_PATTERN = 4  # cycles: from here on a pattern may be another rhythm, such as breathing
 MOST_HUMPS = 6  # alike enough to be taken for cycles, in one true cycle
 
 
@@ -72,7 +73,7 @@ def _humps(cycles: Cycles) -> int:
         # The pattern must hold nearly throughout: a run of ectopic beats is not the rhythm.
         within, across = np.median(changes[:-1], axis=1).min(), np.quantile(changes[-1], 0.75)
         clear = across < 0.7 * within and within - across > 0.1
-        clear = clear and _stays_locked(cycles, profiles, humps)
+        clear = clear and (humps < SLOW_PATTERN or _stays_locked(cycles, profiles, humps))
         exact = across < 0.01 * within and within > 0.01
         if clear or exact:
             return humps

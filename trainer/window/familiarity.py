@@ -14,8 +14,9 @@ ANCHORS = 192
 ROUGH_ANCHORS = 32  # too few for an odd cycle to get its own
 TYPICAL_SHARE = 0.9  # of the windows; the rest may hold artefacts, or a rhythm's halting start
 SIZE_MARGIN = np.log(1.6)  # beyond the sizes that were seen, at no cost in distance
-LEAST_LIMIT = 0.55  # however clean the data; noise is about 0.85 from the nearest shape
-LIMIT_MARGIN = 1.5  # over the distance within which the typical windows lie
+LEAST_LIMIT = 0.62  # however clean the data
+NOISE_DISTANCE = 0.85  # about how far noise is from the nearest shape
+LIMIT_MARGIN = 1.7  # over the distance within which the typical windows lie
 
 
 def _anchors(shapes: Array, count: int) -> Array:
@@ -37,4 +38,6 @@ def learn_familiarity(lesson: Lesson, reader: PhaseReader) -> tuple[Unfamiliarit
     sizes = float(smallest - SIZE_MARGIN), float(largest + SIZE_MARGIN)
     distance = Unfamiliarity(_anchors(copies.numpy(), ANCHORS), sizes)
     distances = distance(features, shapes).clamp(min=0).sqrt().numpy()
-    return distance, max(LEAST_LIMIT, LIMIT_MARGIN * float(np.quantile(distances, TYPICAL_SHARE)))
+    usual, rare = np.quantile(distances, [TYPICAL_SHARE, 0.995])
+    limit = np.clip(LIMIT_MARGIN * usual, LEAST_LIMIT, max(NOISE_DISTANCE, rare))
+    return distance, float(limit)

@@ -1,6 +1,6 @@
 """Teach a small network to read the phase from a window's shape, and choose the window."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -20,6 +20,7 @@ BATCH = 256
 RATE = 1e-2
 WHITENING_FLOOR = 0.02  # of the largest variance: fainter directions are mostly noise
 SMALL_ERROR = 0.05  # rad; larger errors count linearly, so that artefacts do not steer the fit
+STEPS_A_SAMPLE = 2
 CHECKED_WINDOWS = 8000
 WORTH_A_LONGER_WINDOW = 0.92  # of the shorter one's error
 
@@ -118,6 +119,9 @@ def teach(lesson: Lesson, lags: Array, effort: Effort, tick: Tick) -> PhaseReade
     shapes = distorted_shapes(lesson, lags, rows, standardize, pool)
     powers, directions = _principal_axes(shapes.double().numpy())
     whiten = Project(directions / np.sqrt(powers + WHITENING_FLOOR * powers.max()))
+    # A few hundred samples would be learned by heart, distortions and all.
+    steps = min(effort.steps, max(TRIAL.steps, STEPS_A_SAMPLE * len(np.unique(rows))))
+    effort = replace(effort, steps=steps)
     network = train_network(lesson, whiten(shapes), lesson.examples.phases[rows], effort, tick)
     return PhaseReader(lags, standardize, pool, nn.Sequential(Shape(), whiten, network))
 

@@ -1,0 +1,19 @@
+import pytest
+
+from trainer.export import export
+from trainer.rhythm.finding import find_rhythm
+from trainer.window import fit, present
+from trainer.window.learning import Effort
+
+
+@pytest.fixture(scope="package")
+def fit_briefly():
+    """Train with a quarter of the usual effort, which shows the same laws."""
+
+    def fit_model(recording, **options):
+        with pytest.MonkeyPatch.context() as patch:
+            for module in (fit, present):
+                patch.setattr(module, "FULL", Effort(windows=15_000, steps=1500))
+            return export(*fit.fit_window_model(recording, find_rhythm(recording), **options))
+
+    return fit_model

@@ -1,0 +1,113 @@
+import numpy as np
+import pytest
+
+from plant_sim.cycle import find_cycle
+from plant_sim.paper_systems import PAPER_SYSTEMS
+from tests.trainer.rhythm.signals import TAU, lifelike, recording_of
+from trainer.phases import phase_table
+from trainer.readers.options import ReadOptions
+from trainer.readers.read import read_recording
+from trainer.window.examples import examples_of
+from trainer.window.stacking import read_trajectory, stack_windows
+
+PHASES = np.linspace(0, TAU, 100)
+
+
+def pulse(seed, cycles=30):
+    return lifelike(np.random.default_rng(seed), "pulse", cycles, 50, 0.05, wander=0.5, drift=0.05)
+
+
+def errors(found, true):
+    offsets = np.exp(1j * (found - true))[np.isfinite(found)]
+    return np.angle(offsets / offsets.mean())
+
+
+@pytest.fixture(scope="module")
+def model(fit_briefly):
+    return fit_briefly(recording_of([pulse(0)[0]]))
+
+
+def test_a_window_is_newest_first_with_channels_together():
+    trajectory = np.column_stack([np.arange(5), 10 * np.arange(5)])
+    assert stack_windows(trajectory, [0, 3]).tolist() == [[3, 30, 0, 0], [4, 40, 1, 10]]
+
+
+@pytest.mark.parametrize("span", [7, 8])
+def test_no_window_crosses_a_join_or_a_gap_or_trains_on_held_out_samples(span):
+    phases = [np.arange(300.0), np.arange(400.0)]
+    phases[1][100:110] = np.nan
+    labels = [np.ones(300), np.repeat([2, 0, 3], [100, 10, 290])]
+    examples = examples_of([own[:, None] for own in labels], phases, 10)
+    lags = np.arange(span + 1)
+    trained, held_out = (examples.rows(span, flag) for flag in (False, True))
+    assert not np.ptp(examples.windows(np.append(trained, held_out), lags), axis=1).any()
+    assert not examples.held_out[trained[:, None] - lags].any()
+    assert trained[0] == span
+    assert 0.1 < len(held_out) / 700 < 0.25
+
+
+@pytest.mark.parametrize(("gain", "offset"), [(1, 0), (0.7, 40), (1.5, -40)])
+def test_the_phase_of_a_new_recording_is_right_at_any_baseline(model, gain, offset):
+    x, truth = pulse(1)
+    phases, distances = read_trajectory(model, gain * x[:, None] + offset)
+    assert np.isnan(phases).sum() == model.manifest.window.lags[-1] < 50
+    assert errors(phases, truth).std() < 0.25
+    assert np.mean(distances > model.manifest.distance_limit) < 0.03
+
+
+def test_the_reported_error_is_that_of_new_data(model):
+    x, truth = pulse(2)
+    fresh = errors(read_trajectory(model, x[:, None])[0], truth).std()
+    assert 0.4 < model.manifest.quality["phase_error"] / fresh < 2
+
+
+def test_silence_noise_and_wrong_units_are_flagged(model):
+    x, noise = pulse(3)[0], np.random.default_rng(0).standard_normal(1000)
+    for odd in (np.zeros(1000), 0.02 * noise, 5 * noise, x / 1000, x * 1000):
+        distances = read_trajectory(model, odd[:, None])[1][100:]
+        assert np.mean(distances > model.manifest.distance_limit) > 0.95
+
+
+def test_the_decoded_cycle_encodes_to_its_own_phase(model):
+    latents = model.encode(model.cycle(PHASES))
+    assert np.abs(np.angle((latents[:, 0] + 1j * latents[:, 1]) * np.exp(-1j * PHASES))).max() < 0.2
+    assert latents[:, 2] == pytest.approx(0, abs=0.03)
+    gain = np.sum(model.sensitivity(PHASES) * model.tangent(PHASES), axis=1)
+    assert gain.mean() == pytest.approx(1, abs=0.03)
+
+
+def test_an_unprobed_model_says_what_the_data_leaves_open(model):
+    assert not model.manifest.sensitivity_fixed
+    assert model.manifest.decay_rates_fixed == [False]
+    assert "not the sensitivity" in model.manifest.warnings[-1]
+
+
+def test_the_same_seed_gives_the_same_model(model, fit_briefly):
+    assert fit_briefly(recording_of([pulse(0)[0]])).checksum == model.checksum
+
+
+@pytest.mark.parametrize(
+    ("name", "rate", "cycles"), [("pulse-short.mat", 100, 24), ("gait.csv", 204.8, 29)]
+)
+def test_the_phase_of_a_real_recording_turns_once_a_cycle(shared, fit_briefly, name, rate, cycles):
+    recording = read_recording([shared / "recordings" / name], ReadOptions(rate=rate))
+    assert phase_table(fit_briefly(recording), recording).cycles == pytest.approx(cycles, rel=0.05)
+
+
+def test_an_undisturbed_whole_state_needs_no_window(fit_briefly):
+    cycle = find_cycle(PAPER_SYSTEMS["hodgkin-huxley"])
+    starts = np.random.default_rng(0).uniform(0, TAU, 12)
+    states = [cycle.states(start + TAU * np.arange(300) / 100) for start in starts]
+    model = fit_briefly(recording_of(states, cycle.period / 100), present_may_do=True)
+    assert model.manifest.window is None
+    assert model.omega == pytest.approx(cycle.omega, rel=1e-4)
+    phases = model.phase(cycle.states(PHASES))
+    assert errors(phases, PHASES).std() < 0.02
+    misses = (model.tangent(phases) - cycle.tangent(PHASES)) / cycle.scale
+    assert np.linalg.norm(misses) < 0.1 * np.linalg.norm(cycle.tangent(PHASES) / cycle.scale)
+
+
+def test_a_cycle_that_passes_twice_through_the_same_states_keeps_its_window(fit_briefly):
+    phase = TAU * np.arange(750) / 30.3
+    states = np.column_stack([np.cos(phase), np.cos(2 * phase)])
+    assert fit_briefly(recording_of([states]), present_may_do=True).manifest.window is not None

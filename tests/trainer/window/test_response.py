@@ -1,0 +1,100 @@
+import re
+
+import numpy as np
+import pytest
+
+from controller.errors import PhasesyncError
+from phasesync.bench.response import Case, closed_loop, probe
+from tests.trainer.rhythm.signals import TAU, WAVES, recording_of
+from trainer.fourier import FourierSeries
+from trainer.recording import Recording
+from trainer.rhythm.finding import find_rhythm
+from trainer.window.response import BAND_PHASES, fit_response
+from trainer.window.stacking import read_trajectory
+
+DT = 0.02
+
+
+def true_response(phases):
+    """To two inputs, of very different units."""
+    return np.stack([1 - np.cos(phases), 1e-3 * np.sin(2 * phases)], axis=-1)
+
+
+def probed(seed, strength, cycles=60, trajectories=4):
+    """A noisy phase oscillator of period 1 under two random inputs, and its true phases."""
+    random = np.random.default_rng(seed)
+    samples = round(cycles / DT)
+    signs = random.choice([-1.0, 1.0], (trajectories, samples // 2, 2)).repeat(2, axis=1)
+    stimuli = strength * signs * [1, 1e3]
+    phases = np.zeros((trajectories, samples))
+    kicks = 0.005 * random.standard_normal(phases.shape)
+    for k in range(samples - 1):
+        drive = np.sum(true_response(phases[:, k] + TAU * DT / 2) * stimuli[:, k], axis=1)
+        phases[:, k + 1] = phases[:, k] + DT * (TAU + drive) + kicks[:, k]
+    x = WAVES["pulse"](phases) + 0.01 * random.standard_normal(phases.shape)
+    return recording_of(x, DT, stimuli=list(stimuli), inputs=["a", "b"]), phases
+
+
+def judged(recording, phases):
+    """The response, the size of its misses, and the truth, on the response's own phase axis."""
+    response = fit_response(recording, find_rhythm(recording))
+    lead = np.angle(np.nanmean(np.exp(1j * (phases - response.phases))))
+    truth = true_response(BAND_PHASES + lead)
+    return response, np.abs(FourierSeries(response.coefficients).at(BAND_PHASES) - truth), truth
+
+
+def relative(misses, truth):
+    return np.linalg.norm(misses, axis=0) / np.linalg.norm(truth, axis=0)
+
+
+def test_each_input_gets_its_own_response_with_a_band_that_covers_it():
+    inside = []
+    for seed in range(3):
+        response, misses, truth = judged(*probed(seed, 0.8))
+        assert np.all(relative(misses, truth) < [0.12, 0.2])
+        assert response.fixed
+        assert not response.warnings
+        inside.append(misses < response.band)
+    assert np.mean(inside) > 0.88
+
+
+def test_a_weak_probe_is_reported_and_the_advice_mends_it():
+    response, _, _ = judged(*probed(0, 0.15))
+    assert not response.fixed
+    factors = [
+        float(re.search(r"([\d.]+) times as strongly", line)[1]) for line in response.warnings
+    ]
+    response, misses, truth = judged(*probed(1, 0.15 * max(factors)))
+    assert response.fixed
+    assert relative(misses, truth).max() < 0.2
+
+
+def test_a_probe_with_no_effect_leaves_a_wide_band_and_says_so():
+    response, _, _ = judged(*probed(0, 1e-6, cycles=30))
+    assert not response.fixed
+    assert "does not stand out" in response.warnings[0]
+    assert response.band[:, 0].min() > 2  # the true response's peak
+
+
+def test_a_constant_stimulus_is_refused():
+    recording, _ = probed(0, 0, cycles=10)
+    with pytest.raises(PhasesyncError, match="a never changes"):
+        fit_response(recording, find_rhythm(recording))
+
+
+def test_a_neuron_is_read_and_synchronized_from_its_voltage_alone(fit_briefly):
+    case = Case(current=20, probe=1.5)
+    cycle = case.cycle
+    data = probe(cycle, case, 10)
+    model = fit_briefly(Recording(list(data.x), data.dt, ["V"], stimuli=list(data.u), inputs=["V"]))
+    assert model.manifest.inputs == ["V"]
+    assert model.manifest.sensitivity_fixed
+
+    true_phases = cycle.omega * data.dt * np.arange(400)
+    phases = read_trajectory(model, cycle.states(true_phases)[:, :1])[0][-200:]
+    truth = cycle.sensitivity(true_phases[-200:])[:, :1]
+    assert relative(model.sensitivity(phases) - truth, truth) < 0.1
+
+    gaps, faults = closed_loop(model, cycle, duration=280)
+    assert np.sqrt(np.mean(gaps**2)) < 0.02
+    assert faults < 0.01
