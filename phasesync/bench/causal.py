@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from scipy.ndimage import gaussian_filter1d
 from scipy.signal import find_peaks
+from scipy.stats import median_abs_deviation
 
 from controller.arrays import Array
 from controller.extras import require
@@ -38,7 +39,6 @@ DISTURBANCES: dict[str, dict[str, Any]] = {
     "1 mV noise, channel noise": {"dynamic_noise": 0.05},
     "1 mV noise alone": {},
 }
-MAD_TO_SD = 1.4826
 
 
 @dataclass(frozen=True)
@@ -70,7 +70,7 @@ def _rms(errors: Array) -> float:
 
 
 def _robust_sd(errors: Array) -> float:
-    return MAD_TO_SD * float(np.median(np.abs(errors - np.median(errors))))
+    return float(median_abs_deviation(errors, scale="normal"))
 
 
 def _ours(task: Task) -> Array:

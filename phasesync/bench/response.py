@@ -38,7 +38,7 @@ class Case(NamedTuple):
         return find_cycle(PAPER_SYSTEMS["hodgkin-huxley"].with_parameters({"I": self.current}))
 
 
-CASES = (Case(30, 1), Case(30, 2), Case(12, 1.5), Case(60, 1.5), Case(30, 2, 0.03))
+CASES = (Case(30, 1.5), Case(30, 1), Case(30, 2), Case(12, 1.5), Case(60, 1.5), Case(30, 2, 0.03))
 
 
 def probe(cycle: Cycle, case: Case, recordings: int) -> Dataset:
@@ -102,7 +102,7 @@ def _row(case: Case, repeats: int) -> list[Any]:
 
 
 def run(quick: bool) -> list[Table]:
-    repeats = 1 if quick else 2
+    repeats = 1 if quick else 3
     header = ["I", "probe rms", "channel noise", "Z error", "worst", "claimed", "band coverage"]
     return [
         Table(

@@ -9,6 +9,7 @@ import numpy as np
 from controller.arrays import Array
 from trainer.rhythm.candidates import POINTS, autocorrelation
 from trainer.rhythm.cycles import Cycles
+from trainer.rhythm.tape import spread
 
 STEADY_SIZE = 0.16
 STEADY_LENGTH = 0.19  # what lengths that vary independently by 20% give
@@ -20,6 +21,7 @@ PLAIN_WAVE_SHARE = 0.9  # at least
 LEAST_COHERENCE = 0.36  # noise in a band 40% wide has about 0.22
 ENOUGH_PAIRS = 10  # with fewer, noise passes by chance unless every cycle is a near copy
 NEAR_COPY = 0.95
+SURVEY_CYCLES = 500  # enough to show the usual one
 
 
 def coverage(cycles: Cycles) -> float:
@@ -29,7 +31,9 @@ def coverage(cycles: Cycles) -> float:
 
 def harmonic_powers(cycles: Cycles) -> Array:
     """The power of the usual cycle at each harmonic, from the first."""
-    usual = np.median(cycles.profiles(1)[cycles.good], axis=0)
+    good = np.flatnonzero(cycles.good)
+    some = np.isin(np.arange(len(cycles)), good[spread(len(good), SURVEY_CYCLES)])
+    usual = np.median(cycles.only(some).profiles(1), axis=0)
     return np.sum(np.abs(np.fft.rfft(usual, axis=0)[1:]) ** 2, axis=1)
 
 

@@ -10,7 +10,7 @@ from trainer.rhythm.tape import Tape, spread
 MANY_TRIALS = 30  # from here on, the majority defines the oscillator and the rest are strays
 STRAY_DISTANCE = 0.4  # of the cycle's own size
 STRAY_PERIOD = 0.08  # as a log ratio
-STRAY_MARGIN = 5  # times the usual departure, where noise or slow attraction makes that larger
+STRAY_MARGIN = 8  # times the usual departure, where noise or slow attraction makes that larger
 LEAST_SWEEP_CYCLES = 5  # to give a sweep a period of its own
 SAME_PERIOD = 0.15  # as a log ratio; more if each sweep's own cycles vary more
 

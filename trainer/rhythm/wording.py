@@ -69,8 +69,9 @@ def unlike_trials(recording: Recording, periods: dict[int, float]) -> str:
 def strays(recording: Recording, indices: list[int]) -> str:
     trials = [str(recording.origin(index).trial) for index in indices[:MOST_LISTED]]
     return (
-        f"Left out {len(indices)} of {len(recording.trajectories)} trajectories, which go to "
-        f"another attractor or do not settle on the cycle (trial {_listed(trials, len(indices))})."
+        f"Left out {len(indices)} of {len(recording.trajectories)} trajectories, which had not "
+        "joined the cycle by their end: they go to another attractor, or return too slowly "
+        f"(trial {_listed(trials, len(indices))})."
     )
 
 

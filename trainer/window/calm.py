@@ -7,6 +7,7 @@ far weaker currents, where that jitter would pass straight into the gap between 
 import math
 
 import numpy as np
+from scipy.stats import median_abs_deviation
 
 from controller.arrays import Array
 from trainer.window.examples import Examples
@@ -15,12 +16,12 @@ from trainer.window.waveform import Waveform
 STRENGTHS = (0.0, 0.0, 0.0, 0.0, 0.3)  # of the probe, in each copy
 MOST_COPIED = 400_000  # samples; a longer recording is cut here, original and all
 TABLE_PHASES = np.linspace(0, math.tau, 2049)
-MAD_TO_SD = 1.4826
 
 
 def _white_noise(residuals: Array) -> Array:
     """Each channel's standard deviation. Third differences leave out what is smooth."""
-    return MAD_TO_SD * np.nanmedian(np.abs(np.diff(residuals, 3, axis=0)), axis=0) / math.sqrt(20)
+    differences = np.diff(residuals, 3, axis=0) / math.sqrt(20)
+    return median_abs_deviation(differences, scale="normal", nan_policy="omit")
 
 
 def with_calm_copies(

@@ -15,7 +15,7 @@ from trainer.window.regression import Design, Posterior, regress, waves
 
 BAND_PHASES = np.linspace(0, math.tau, 64, endpoint=False)
 NORMAL_95 = 1.96
-UNMODELLED = 1.15  # for nonlinear effects: without it, simulated neurons' bands cover 90%
+UNMODELLED = 1.15  # for nonlinear effects, without which simulated neurons' bands cover under 90%
 WANTED_ERROR = 0.1  # of Z's own size
 FIXED_ERROR = 0.15  # beyond this, the data does not fix Z
 UNSEEN_ERROR = 0.6  # beyond this, even Z's size is a guess

@@ -50,8 +50,8 @@ def relative(misses, truth):
 def test_each_input_gets_its_own_response_with_a_band_that_covers_it():
     inside = []
     for seed in range(3):
-        response, misses, truth = judged(*probed(seed, 0.8))
-        assert np.all(relative(misses, truth) < [0.12, 0.2])
+        response, misses, truth = judged(*probed(seed, 0.8, trajectories=8))
+        assert relative(misses, truth).max() < 0.15
         assert response.fixed
         assert not response.warnings
         inside.append(misses < response.band)
