@@ -22,6 +22,7 @@ WHITENING_FLOOR = 0.02  # of the largest variance: fainter directions are mostly
 SMALL_ERROR = 0.05  # rad; larger errors count linearly, so that artefacts do not steer the fit
 STEPS_A_SAMPLE = 2
 CHECKED_WINDOWS = 8000
+TRIAL_RESOLUTION = 0.025  # rad: a brief trial cannot tell smaller errors apart
 WORTH_A_LONGER_WINDOW = 0.92  # of the shorter one's error
 
 
@@ -134,5 +135,7 @@ def choose_lags(lesson: Lesson, candidates: list[Array], tick: Tick) -> tuple[Ar
         tick(done / len(candidates))
         reader = teach(lesson, lags, TRIAL, lambda fraction: None)
         errors.append(float(np.abs(reader.errors(lesson.examples, rows)).mean()))
+    if min(errors) < TRIAL_RESOLUTION:  # so regular a rhythm gains from all the past it can get
+        return candidates[-1], min(errors)
     chosen = int(np.argmax(WORTH_A_LONGER_WINDOW * np.array(errors) <= min(errors)))
     return candidates[chosen], errors[chosen]
