@@ -18,11 +18,12 @@ def test_the_latency_section_times_the_daemon_beside_the_echo(monkeypatch):
 
 def test_memory_stays_flat(monkeypatch):
     monkeypatch.setattr(endurance, "TICKS", 10)
-    monkeypatch.setattr(endurance, "MESSAGES", 8000)
+    monkeypatch.setattr(endurance, "MESSAGES", 15_000)
+    monkeypatch.setattr(endurance, "PLANTS_IN_FLIGHT", 2)  # many plants take longer to warm up
     _, memory = endurance.run(quick=False)
     messages, kibibytes = np.transpose(memory.rows)
-    assert messages[-1] == 8000
-    assert np.median(np.diff(kibibytes)) < 24  # keeping a float for each message would take 50
+    assert messages[-1] == 15_000
+    assert np.median(np.diff(kibibytes)) < 24  # keeping a float for each message would take 90
 
 
 def test_an_unknown_section_is_named(cli):
