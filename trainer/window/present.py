@@ -27,7 +27,8 @@ def present_parts(lesson: Lesson, tick: Tick) -> Parts:
     lesson = replace(lesson, examples=cycle.examples, waveform=waveform)
     rows = lesson.rows(NO_LAGS, False, FULL.windows)
     # A channel that is almost still on the cycle may have moved a long way to get there.
-    spread = np.maximum(scale, cycle.examples.signal[rows].std(axis=0))
+    low, high = np.quantile(cycle.examples.signal[rows], [0.002, 0.998], axis=0)
+    spread = np.maximum(scale, (high - low - np.ptp(on_cycle, axis=0)) / 2)
     standardize = Standardize(waveform.center, spread)
 
     states, phases = as_tensor(cycle.examples.signal[rows]), cycle.examples.phases[rows]

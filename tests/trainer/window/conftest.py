@@ -2,7 +2,7 @@ import pytest
 
 from trainer.export import export
 from trainer.rhythm.finding import find_rhythm
-from trainer.window import fit, present
+from trainer.window import fit, learning, present
 from trainer.window.learning import Effort
 
 
@@ -14,6 +14,7 @@ def fit_briefly():
         with pytest.MonkeyPatch.context() as patch:
             for module in (fit, present):
                 patch.setattr(module, "FULL", Effort(windows=15_000, steps=1500))
+            patch.setattr(learning, "TRIAL", Effort(windows=3000, steps=250))
             return export(*fit.fit_window_model(recording, find_rhythm(recording), **options))
 
     return fit_model

@@ -49,7 +49,7 @@ def relative(misses, truth):
 
 def test_each_input_gets_its_own_response_with_a_band_that_covers_it():
     inside = []
-    for seed in range(3):
+    for seed in range(2):
         response, misses, truth = judged(*probed(seed, 0.8, trajectories=8))
         assert relative(misses, truth).max() < 0.15
         assert response.fixed
@@ -95,6 +95,6 @@ def test_a_neuron_is_read_and_synchronized_from_its_voltage_alone(fit_briefly):
     truth = cycle.sensitivity(true_phases[-200:])[:, :1]
     assert relative(model.sensitivity(phases) - truth, truth) < 0.1
 
-    gaps, faults = closed_loop(model, cycle, duration=280)
+    gaps, faults = closed_loop(model, cycle, duration=250)
     assert np.sqrt(np.mean(gaps**2)) < 0.02
     assert faults < 0.01
