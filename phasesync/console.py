@@ -42,7 +42,7 @@ def _cell(value: Any) -> str:
     if isinstance(value, bool):
         return "yes" if value else "no"
     if isinstance(value, float | np.floating):
-        return f"{value:.0f}" if 1e3 <= abs(value) < 1e9 else f"{value:.3g}"
+        return f"{value:.0f}" if 1e3 <= abs(float(value)) < 1e9 else f"{value:.3g}"
     # Names come from users' files, and must not steer the terminal.
     return "".join(letter if letter.isprintable() else " " for letter in str(value))
 

@@ -12,6 +12,7 @@ from controller.atomic import check_writable
 from controller.client import NO_COMMAND, Client
 from controller.dataset import write_dataset
 from controller.errors import PhasesyncError
+from controller.synchrony import order_parameter
 from plant_sim.generate import MAX_VALUES
 from plant_sim.rig import Rig
 
@@ -66,6 +67,13 @@ class Plant:
         self._random = random
         self._held = np.zeros((len(rig.states), len(rig.inputs)))
         self._held_until = -math.inf
+        self._phases = np.empty(0)
+
+    @property
+    def order_parameter(self) -> float | None:
+        """Of this plant's own oscillators, by the last phases that the daemon gave."""
+        known = self._phases[np.isfinite(self._phases)]
+        return order_parameter({"": known}) if len(known) > 1 else None
 
     def run(self, duration: float, tape: Tape | None) -> None:
         """However the run ends, the tape is saved."""
@@ -88,8 +96,9 @@ class Plant:
             lost = self._random.random() < self._drop
             applied = rig.step(self._go_without(x) if lost else self._exchange(x, deadline))
             self.statuses[self._client.status] += 1
+            self._phases = self._client.phase
             if tape:
-                tape.add(x, applied, states, self._client.phase)
+                tape.add(x, applied, states, self._phases)
 
     def _exchange(self, x: Array, deadline: float | None) -> Array:
         client = self._client

@@ -123,6 +123,7 @@ def _report(plant: "Plant", as_json: bool) -> None:
         "ticks": rig.ticks,
         "missed_deadlines": plant.missed_deadlines if plant.speed else None,
         "dropped": plant.dropped,
+        "order_parameter": plant.order_parameter,
     }
     if as_json:
         print_json({**counts, "statuses": plant.statuses})

@@ -80,7 +80,8 @@ def fit_amplitudes(
 def fit_decoder(decoder: Decoder, latents: Tensor, states: Tensor, tick: Tick) -> None:
     """Train the decoder's offset to give back the raw `states` from their `latents`."""
     with torch.no_grad():
-        offsets = (states - decoder.cycle.on_circle(latents)) / decoder.scale
+        on_cycle = torch.cat([decoder.cycle.on_circle(part) for part in latents.split(1024)])
+        offsets = (states - on_cycle) / decoder.scale
 
     def loss() -> Tensor:
         rows = torch.randint(len(states), (BATCH,))

@@ -32,7 +32,7 @@ class Errors:
     scatter: Array  # [channels]: the part of a step's error that differs between neighbours
     share: Array  # [channels]: that part, as a share of the whole error
     correlation: Array  # [channels]: of that part with the next step's
-    unexplained: float  # the error over the step itself, away from the cycle
+    unexplained: float  # that part over the step itself, where both are large
 
     @property
     def noisy(self) -> bool:
@@ -59,7 +59,7 @@ def examine(fit: StepFit) -> Errors:
         scatter=scatter,
         share=scatter / (_deviation(now) + 1e-30),
         correlation=(together - apart) / (together + apart + 1e-30),
-        unexplained=float(np.quantile(sizes(now), 0.9) / np.quantile(sizes(steps), 0.9)),
+        unexplained=float(np.quantile(sizes(first), 0.9) / np.quantile(sizes(steps), 0.9)),
     )
 
 

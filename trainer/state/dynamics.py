@@ -15,9 +15,10 @@ from trainer.state.samples import Samples
 from trainer.state.step_fit import StepFit
 
 MOST_CHANNELS = 32  # the fit's cost goes with about the cube of this
-PLAINLY_HIDDEN = 0.15  # of a step left unexplained, after the first rough fit
+MOST_MISREAD = 0.1  # past this, the cycle crosses or lingers on itself
+PLAINLY_HIDDEN = 0.1  # of a step left unexplained, after the first rough fit
 HIDDEN = 0.02  # and after the whole fit, where complete states leave a tenth of this
-HIDDEN_COLOUR = 0.1  # a filter's surprises are white if the state is complete
+HIDDEN_COLOUR = 0.12  # a filter's surprises are white if the state is complete
 STAGE = "Learning the dynamics"
 
 
@@ -42,46 +43,54 @@ class Dynamics:
         return bool(self.measurement_noise.any())
 
 
-def _require_disturbance(fit: StepFit, cycle: Array, noise_variances: Array) -> None:
-    if not is_disturbed(fit.samples, cycle, float(np.sqrt(noise_variances.mean())), fit.random):
+def _require_disturbance(
+    samples: Samples, cycle: Array, noise_variances: Array, random: np.random.Generator
+) -> None:
+    if not is_disturbed(samples, cycle, float(np.sqrt(noise_variances.mean())), random):
         raise NoDynamics(hidden_variables=False)
+
+
+def _require_whole_state(hidden: bool) -> None:
+    if hidden:
+        raise NoDynamics(hidden_variables=True)
 
 
 def learn_dynamics(
     samples: Samples, random: np.random.Generator, device: torch.device, progress: Progress
 ) -> Dynamics:
-    if not 2 <= samples.channels <= MOST_CHANNELS:
-        raise NoDynamics(hidden_variables=samples.channels == 1)
+    """Each test of the data is made as early as it can be, to save the fit that follows it."""
+    _require_whole_state(hidden=samples.channels == 1 or samples.misread > MOST_MISREAD)
+    if samples.channels > MOST_CHANNELS:
+        raise NoDynamics(hidden_variables=False)
+    noise = np.zeros((2, samples.channels))
+    _require_disturbance(samples, samples.cycle, noise[0], random)
+
     fit = StepFit(samples, random, device)
     fit.warm_up(ticks(progress, STAGE, 0, 0.15))
     warm = copy.deepcopy(fit.field.state_dict())
     fit.refine(1, ticks(progress, STAGE, 0.15, 0.25), along_phase=False)
     errors = examine(fit)
+    _require_whole_state(hidden=not errors.noisy and errors.unexplained > PLAINLY_HIDDEN)
     kicks = find_kicks(fit, errors)
-    fit.samples = samples.cut_after(kicks)
+    fit.samples = samples = samples.cut_after(kicks)
 
     if errors.noisy:
         fit.field.load_state_dict(warm)  # the exact fit has begun to learn that noise decays
-    elif errors.unexplained > PLAINLY_HIDDEN and errors.share.max() > 0.5:
-        raise NoDynamics(hidden_variables=True)
     else:
         fit.settle(ticks(progress, STAGE, 0.25, 1))
         errors = examine(fit)
-
-    noise = np.zeros((2, samples.channels))
     if errors.noisy:
-        _require_disturbance(fit, samples.cycle, errors.noise_variances()[0])
+        _require_disturbance(samples, samples.cycle, errors.noise_variances()[0], random)
         filtered = FilterFit(fit, *errors.noise_variances())
         filtered.refine(ticks(progress, "Telling the dynamics from the noise", 0.25, 1))
         noise = torch.stack([filtered.measurement, filtered.dynamics]).cpu().numpy()
-        hidden = filtered.colour > HIDDEN_COLOUR
+        _require_whole_state(hidden=filtered.colour > HIDDEN_COLOUR)
     else:
-        hidden = errors.unexplained > HIDDEN
-    if hidden:
-        raise NoDynamics(hidden_variables=True)
+        _require_whole_state(hidden=errors.unexplained > HIDDEN)
+
     try:
         orbit = fit.orbit()
     except NoCycle:
         raise NoDynamics(hidden_variables=False) from None
-    _require_disturbance(fit, orbit.states, noise[0])
+    _require_disturbance(samples, orbit.states, noise[0], random)
     return Dynamics(fit, orbit, len(kicks), *np.sqrt(noise))

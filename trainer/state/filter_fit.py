@@ -45,6 +45,10 @@ def _times(matrices: Tensor, vectors: Tensor) -> Tensor:
     return (matrices * vectors[:, None, :]).sum(dim=2)
 
 
+def _correlation_with_next(series: Tensor) -> float:
+    return float((series[1:] * series[:-1]).mean() / series.square().mean())
+
+
 class FilterFit:
     def __init__(self, fit: StepFit, measurement: Array, dynamics: Array):
         """The two are first guesses of each channel's noise variance, a sample."""
@@ -68,6 +72,7 @@ class FilterFit:
         clear = distances > 3 * float(self.measurement.mean().sqrt())
         merit = np.where(clear, 1 + (ages[firsts] == 0) + self.fit.random.random(len(firsts)), 0)
         cost = length * samples.channels * self.field.size * max(1, samples.channels / 8)
+        cost *= max(1, (self.fit.integration.steps + 2) / 4)
         count = min(WORK_A_STEP * math.sqrt(periods) // cost, max(clear.sum(), 50))
         chosen = firsts[np.argsort(-(merit + distances / 100))[: int(count)]]
         return as_tensor(samples.states[chosen + np.arange(length + 1)[:, None]], self.fit.device)
@@ -158,7 +163,9 @@ class FilterFit:
         self.measurement = self.measurement * ratios[0].clamp(0.3, 3) + LEAST_VARIANCE
         self.dynamics = self.dynamics * ratios[1].square().clamp(0.2, 3) + LEAST_VARIANCE
         white = torch.stack(list(map(_times, done.whiteners, done.surprises)))
-        self.colour = float((white[1:] * white[:-1]).mean() / white.square().mean())
+        span = math.ceil(len(white) / 8)  # a slow hidden variable shows only in sums
+        sums = torch.stack([part.sum(dim=0) for part in white.split(span)])
+        self.colour = max(_correlation_with_next(white), _correlation_with_next(sums))
 
     def refine(self, tick: Tick) -> None:
         damping, finished, total = 1e-3, 0, sum(steps for _, steps in SCHEDULE)

@@ -14,10 +14,10 @@ from trainer.progress import Progress, part, ticks
 from trainer.recording import Recording
 from trainer.rhythm.result import Rhythm
 from trainer.state.amplitude_fit import HIDDEN, fit_amplitudes, fit_decoder
-from trainer.state.dynamics import Dynamics, learn_dynamics
+from trainer.state.dynamics import Dynamics, NoDynamics, learn_dynamics
 from trainer.state.modes import Mode, slowest_modes
-from trainer.state.orbit import NODES
-from trainer.state.phase_fit import PhaseFit
+from trainer.state.orbit import NODES, NoCycle, fine_cycle
+from trainer.state.phase_fit import fit_phase
 from trainer.state.quality import distance_limit, held_out_quality, measure_omega
 from trainer.state.rollouts import roll_out
 from trainer.state.samples import gather
@@ -34,28 +34,28 @@ def _fit_autoencoder(dynamics: Dynamics, modes: list[Mode], progress: Progress) 
     progress("Fitting the phase", 0)
     count = min(ROLLOUTS_A_CHANNEL * samples.channels, MOST_ROLLOUTS)
     rollouts = roll_out(dynamics, modes[0].exponent.real, count)
-    phase = PhaseFit(orbit, rollouts)
-    phase.warm_up(ticks(progress, "Fitting the phase", 0.1, 0.25))
-    phase.refine(ticks(progress, "Fitting the phase", 0.25, 0.75))
+    phase = fit_phase(orbit, rollouts, ticks(progress, "Fitting the phase", 0.1, 0.75))
     amplitudes = fit_amplitudes(
-        orbit, modes, rollouts, phase.network, ticks(progress, "Fitting the amplitudes", 0.75, 0.9)
+        orbit, modes, rollouts, phase, ticks(progress, "Fitting the amplitudes", 0.75, 0.9)
     )
 
     raw_cycle = orbit.states * samples.scale + samples.center
-    cycle = FourierSeries.through(raw_cycle)
+    fine = fine_cycle(dynamics.fit.field, orbit, dynamics.fit.integration.longest_step)
+    cycle = FourierSeries.through(fine * samples.scale + samples.center)
     standardize = Standardize(samples.center, samples.scale)
-    encoder = Encoder(standardize, phase.network.cpu(), amplitudes.cpu(), raw_cycle)
+    encoder = Encoder(standardize, phase.cpu(), amplitudes.cpu(), raw_cycle)
     widths = [2 + sum(mode.latents for mode in modes), *HIDDEN, samples.channels]
     decoder = Decoder(cycle, perceptron(widths), samples.scale)
     with torch.no_grad():
-        states = phase.states.cpu()[torch.randperm(len(phase.states))[:DECODER_EXAMPLES]]
+        states = rollouts.states.flatten(0, 1).cpu()
+        states = states[torch.randperm(len(states))[:DECODER_EXAMPLES]]
         states = states * standardize.scale + standardize.center
         latents = encoder(states)
     tick = ticks(progress, "Fitting the decoder", 0.9, 1)
     fit_decoder(decoder.to(device), latents.to(device), states.to(device), tick)
 
     sensitivity = FourierSeries.through(orbit.sensitivity / samples.scale, tolerance=1e-5)
-    step = Step(standardize, phase.network, raw_cycle)
+    step = Step(standardize, phase, raw_cycle)
     return Autoencoder(encoder, decoder.cpu(), cycle.derivative(), sensitivity, step)
 
 
@@ -98,7 +98,10 @@ def fit_state_model(
     )
     samples, orbit = dynamics.fit.samples, dynamics.orbit
     modes = slowest_modes(orbit, amplitudes)
-    uncertainty = estimate_uncertainty(dynamics, modes)
+    try:
+        uncertainty = estimate_uncertainty(dynamics, modes)
+    except NoCycle:  # the slightest change of the field loses its cycle
+        raise NoDynamics(hidden_variables=False) from None
     autoencoder = _fit_autoencoder(dynamics, modes, part(progress, 0.5, 0.98))
 
     progress("Checking on held-out data", 0.98)

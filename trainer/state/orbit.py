@@ -14,6 +14,7 @@ from trainer.state.field import Field
 from trainer.state.samples import Samples, nearest
 
 NODES = 1024
+POINTS_A_NODE = 4
 NEWTON_ROUNDS = 12
 CLOSED = 1e-6  # standard deviations
 LARGEST_CORRECTION = 0.5  # standard deviations
@@ -112,3 +113,13 @@ def find_orbit(field: Field, samples: Samples, longest_step: float) -> Orbit:
     if not attracts or np.median(nearest(samples.cycle, orbit.states)[1]) > LARGEST_CORRECTION:
         raise NoCycle
     return orbit
+
+
+@torch.no_grad()
+def fine_cycle(field: Field, orbit: Orbit, longest_step: float) -> Array:
+    """The cycle between its nodes too, so that a series through a narrow spike does not ring."""
+    field, time = copy.deepcopy(field).cpu().double(), orbit.period / NODES / POINTS_A_NODE
+    points = [torch.from_numpy(orbit.states)]
+    for _ in range(POINTS_A_NODE - 1):
+        points.append(points[-1] + field.change(points[-1], time, math.ceil(time / longest_step)))
+    return torch.stack(points, dim=1).flatten(0, 1).numpy()

@@ -19,11 +19,14 @@ from trainer.state.orbit import NODES, Orbit
 from trainer.state.rollouts import Rollouts
 from trainer.state.samples import nearest
 
-WARM_STEPS, WARM_BATCH, WARM_RATE = 2500, 512, 1.5e-2
+WARM_STEPS, WARM_BATCH, WARM_RATE = 3000, 512, 1.5e-2
+# A median miss this large, in radians, after the warm-up marks a phase that folds too much for
+# the small network. A deeper one then starts afresh, with a longer warm-up.
+INTRICATE, INTRICATE_WARM_STEPS = 0.018, 13_000
 ROWS_A_PARAMETER = 4
 STEPS_A_BATCH = 3
-MOST_BATCHES, LEAST_BATCHES = 8, 4
-WORK = 1e11  # batches × parameters³
+MOST_BATCHES = 7
+WORK = 2.5e11  # batches × parameters³
 ON_CYCLE_ROWS, ON_CYCLE_WEIGHT = 400, 5.0
 GRADIENT_ROWS, GRADIENT_WEIGHT = 900, 0.15
 NUDGE = 0.01  # standard deviations, for central differences in float32
@@ -37,16 +40,18 @@ def wrap(angles: Tensor) -> Tensor:
     return angles - math.tau * torch.round(angles / math.tau)
 
 
-def _hidden_widths(channels: int) -> list[int]:
+def _hidden_widths(channels: int, deep: bool) -> list[int]:
     """Small, since the daemon runs this network for every oscillator on every tick."""
-    return [24, 24, 24] if channels == 2 else [32, 32, 32] if channels <= 8 else [48, 32, 24]
+    if channels > 8:
+        return [48, 32, 32, 32] if deep else [48, 32, 24]
+    return [24 if channels == 2 else 32] * (5 if deep else 3)
 
 
 class PhaseFit:
-    def __init__(self, orbit: Orbit, rollouts: Rollouts):
+    def __init__(self, orbit: Orbit, rollouts: Rollouts, deep: bool):
         self.orbit, self.rollouts = orbit, rollouts
         device, channels = rollouts.states.device, orbit.states.shape[1]
-        self.network = perceptron([channels, *_hidden_widths(channels), 2]).to(device)
+        self.network = perceptron([channels, *_hidden_widths(channels, deep), 2]).to(device)
         self.size = sum(weights.numel() for weights in self.network.parameters())
         self.cycle = as_tensor(orbit.states, device)
         self.sensitivity = as_tensor(orbit.sensitivity, device)
@@ -62,7 +67,7 @@ class PhaseFit:
         shift = ((states - self.cycle[nodes]) * self.sensitivity[nodes]).sum(dim=1)
         return self.cycle_phases[nodes] + shift.clamp(-1, 1)
 
-    def warm_up(self, tick: Tick) -> None:
+    def warm_up(self, steps: int, tick: Tick) -> None:
         """Regress on the unit circle, which fixes the winding that a loss on angles cannot."""
         phases = self._carried_back(self._first_order_phases(self.rollouts.states[-1]))
         points = torch.stack([phases.cos(), phases.sin()], dim=1)
@@ -74,7 +79,13 @@ class PhaseFit:
             # The radius need only stay clear of zero.
             return (across**2 + 0.02 * miss.square().sum(dim=1) + 1e-4).sqrt().mean()
 
-        adam(self.network.parameters(), loss, WARM_STEPS, WARM_RATE, tick)
+        adam(self.network.parameters(), loss, steps, WARM_RATE, tick)
+
+    @torch.no_grad()
+    def median_miss(self) -> float:
+        """At the rollouts' starts, against the phase of their ends."""
+        first, last = (angle(self.network(self.rollouts.states[k])) for k in (0, -1))
+        return float(wrap(last - first - self.rollouts.times[-1]).abs().median())
 
     @torch.no_grad()
     def _batch(self) -> tuple[Tensor, Tensor, Tensor, Tensor]:
@@ -118,10 +129,21 @@ class PhaseFit:
 
     def refine(self, tick: Tick) -> None:
         damping = FIRST_DAMPING
-        batches = min(max(round(WORK / self.size**3), LEAST_BATCHES), MOST_BATCHES)
+        batches = min(max(round(WORK / self.size**3), 1), MOST_BATCHES)
         for batch in range(batches):
             linearize = partial(self._linearize, *self._batch())
             damping = levenberg_marquardt(
                 self.network, linearize, STEPS_A_BATCH, lambda _: None, damping
             )
             tick((batch + 1) / batches)
+
+
+def fit_phase(orbit: Orbit, rollouts: Rollouts, tick: Tick) -> nn.Module:
+    """A network from a standardized state to a point whose angle is the phase."""
+    fit = PhaseFit(orbit, rollouts, deep=False)
+    fit.warm_up(WARM_STEPS, lambda done: tick(0.15 * done))
+    if fit.median_miss() > INTRICATE:
+        fit = PhaseFit(orbit, rollouts, deep=True)
+        fit.warm_up(INTRICATE_WARM_STEPS, lambda done: tick(0.15 + 0.15 * done))
+    fit.refine(lambda done: tick(0.3 + 0.7 * done))
+    return fit.network

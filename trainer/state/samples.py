@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
+from controller.angles import wrap
 from controller.arrays import Array
 from trainer.recording import Recording
 from trainer.rhythm.result import Rhythm
@@ -14,6 +15,7 @@ PHASE_BINS = 256
 BLOCK_PERIODS = 4  # a long trajectory is held out in blocks, since it cannot be held out whole
 HELD_OUT_SHARE = 0.1
 CELL = 0.2  # standard deviations: states closer than this say much the same about the dynamics
+QUITE_DIFFERENT = 1.0  # radians
 ENOUGH_A_PERIOD = 200  # samples; finer recordings are thinned towards this
 LARGEST_THINNED_STEP = 0.5  # standard deviations, so that thinning never steps over a spike
 
@@ -24,6 +26,7 @@ class Samples:
     ends: Array  # [n], true at the last sample of each unbroken run
     held_out: Array  # [n]
     cycle: Array  # [bins, channels], rough and standardized
+    misread: float  # the share of settled samples that lie nearest a quite different phase
     center: Array
     scale: Array
     omega: float  # rough
@@ -138,11 +141,14 @@ def gather(recording: Recording, rhythm: Rhythm, random: np.random.Generator) ->
     held_out = np.isin(blocks, held_blocks)
     states -= center
     states /= scale
+    tried = random.choice(np.flatnonzero(settled), 5000)
+    misses = wrap(nearest(states[tried], cycle)[0] * math.tau / PHASE_BINS - phases[tried])
     return Samples(
         states=states.astype(np.float32)[kept],
         ends=np.r_[breaks | np.diff(held_out), True],
         held_out=held_out,
         cycle=cycle,
+        misread=float(np.mean(np.abs(misses) > QUITE_DIFFERENT)),
         center=center,
         scale=scale,
         omega=math.tau / rhythm.period,

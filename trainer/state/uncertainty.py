@@ -26,6 +26,7 @@ FROM_CHANNEL, FROM_ALL = 0.5, 0.1
 # errors of a noise-free fit are the network's own, alike along a trajectory, so they add up more.
 BAND_WITH_NOISE = 1.8
 BAND_WITHOUT_NOISE = 6.0
+LEAST_BAND = 6e-4  # of Z's size: the network's smooth bias, which no resampling shows
 
 
 @dataclass(frozen=True)
@@ -41,9 +42,11 @@ def _parameter_draws(dynamics: Dynamics) -> Array:
     jacobian = fit.last.jacobian.cpu().numpy()
     with torch.no_grad():
         residuals = fit.last.residuals().cpu().numpy()
-    signs = fit.random.choice(np.float32([-1, 1]), (DRAWS, len(residuals)))
-    blocks = np.array_split(jacobian, len(jacobian) // 8192 + 1)
-    curvature = np.sum([wide.T @ wide for wide in map(np.float64, blocks)], axis=0)
+    signs = fit.random.choice(np.array([-1, 1], np.float32), (DRAWS, len(residuals)))
+    curvature = np.zeros((fit.field.size, fit.field.size))
+    for block in np.array_split(jacobian, len(jacobian) // 8192 + 1):
+        wide = block.astype(float)
+        curvature += wide.T @ wide
     factor = damped_factor(curvature, DAMPING)
     return scipy.linalg.cho_solve(factor, ((signs * residuals) @ jacobian).T).T
 
@@ -71,6 +74,6 @@ def estimate_uncertainty(dynamics: Dynamics, modes: list[Mode]) -> Uncertainty:
     variance += FROM_CHANNEL * variance.mean(axis=0) + FROM_ALL * variance.mean()
     width = BAND_WITH_NOISE if dynamics.noisy else BAND_WITHOUT_NOISE
     return Uncertainty(
-        width * np.sqrt(variance),
+        np.sqrt(width**2 * variance + LEAST_BAND**2 * np.mean(orbit.sensitivity**2)),
         width * np.sqrt(np.mean(np.square(rate_changes), axis=0)),
     )
