@@ -40,7 +40,7 @@ def _fit_autoencoder(dynamics: Dynamics, modes: list[Mode], progress: Progress) 
     )
 
     raw_cycle = orbit.states * samples.scale + samples.center
-    fine = fine_cycle(dynamics.fit.field, orbit, dynamics.fit.integration.longest_step)
+    fine = fine_cycle(dynamics.fit.field, orbit)
     cycle = FourierSeries.through(fine * samples.scale + samples.center)
     standardize = Standardize(samples.center, samples.scale)
     encoder = Encoder(standardize, phase.cpu(), amplitudes.cpu(), raw_cycle)

@@ -15,10 +15,11 @@ from trainer.state.samples import Samples, nearest
 
 NODES = 1024
 POINTS_A_NODE = 4
-NEWTON_ROUNDS = 12
+NEWTON_ROUNDS = 20
 CLOSED = 1e-6  # standard deviations
 LARGEST_CORRECTION = 0.5  # standard deviations
 SLOWEST_MULTIPLIER = 0.999  # an offset that outlasts a thousand cycles is not seen to decay
+NEUTRAL, MOST_STEPS = 0.003, 40
 OMEGA_DOUBT = 0.1  # a cycle further than this from the rhythm's frequency is some other cycle
 
 
@@ -32,6 +33,7 @@ class Orbit:
     maps: Array  # [NODES, channels, channels]: what becomes of a small offset by the next node
     tangents: Array  # [NODES, channels], per radian
     period: float  # in the field's time, so near 2π
+    steps: int  # of Runge–Kutta, from one node to the next
 
     def carried_back(self, covector: Array, first: int = 0, last: int = NODES) -> Array:
         """The adjoint equation's solution at nodes `first` to `last` - 1, given it at `last`."""
@@ -39,6 +41,10 @@ class Orbit:
         for step in self.maps[first:last][::-1]:
             rows.append(covector := covector @ step)
         return np.array(rows[::-1])
+
+    @cached_property
+    def multipliers(self) -> Array:
+        return np.linalg.eigvals(compose(self.maps))
 
     @cached_property
     def sensitivity(self) -> Array:
@@ -73,10 +79,9 @@ def _correction(maps: Array, gaps: Array, velocities: Array) -> tuple[Array, flo
 
 
 @torch.no_grad()
-def close_orbit(field: Field, states: Array, period: float, longest_step: float) -> Orbit:
+def close_orbit(field: Field, states: Array, period: float, steps: int) -> Orbit:
     """The cycle near `states` [NODES, channels], by multiple shooting."""
     field = copy.deepcopy(field).cpu().double()
-    steps = math.ceil(period / NODES / longest_step)
     for attempt in range(NEWTON_ROUNDS):
         nodes = torch.from_numpy(states)
         later, maps = (part.numpy() for part in field.transitions(nodes, period / NODES, steps))
@@ -84,7 +89,7 @@ def close_orbit(field: Field, states: Array, period: float, longest_step: float)
         moves, longer = _correction(maps, later - np.roll(states, -1, axis=0), velocities)
         size = max(np.abs(moves).max(), abs(longer))
         if attempt and size < CLOSED:
-            return Orbit(states, maps, velocities * period / math.tau, period)
+            return Orbit(states, maps, velocities * period / math.tau, period, steps)
         share = min(1, LARGEST_CORRECTION / size)
         states, period = states + share * moves, period + share * longer
         if abs(period / math.tau - 1) > OMEGA_DOUBT:
@@ -95,7 +100,7 @@ def close_orbit(field: Field, states: Array, period: float, longest_step: float)
 @torch.no_grad()
 def find_orbit(field: Field, samples: Samples, longest_step: float) -> Orbit:
     """Follow the field from the data's cycle until it comes round, then close that loop."""
-    step = min(longest_step, math.tau / 200)
+    step = min(longest_step / 2, math.tau / 200)
     path = [field.speed.new_tensor(samples.cycle[:1])]
     for _ in range(math.ceil(2.2 * math.tau / step)):
         path.append(path[-1] + field.change(path[-1], step, 1))
@@ -103,23 +108,29 @@ def find_orbit(field: Field, samples: Samples, longest_step: float) -> Orbit:
     if not np.all(np.abs(states) < 1e3):
         raise NoCycle
     trace = CubicSpline(step * np.arange(len(states)), states)
-    periods = math.tau * (1 + OMEGA_DOUBT * np.linspace(-1, 1, 401))
-    times = math.tau * np.linspace(0.1, 1.05, 100)
-    mismatch = np.abs(trace(times + periods[:, None]) - trace(times)).mean(axis=(1, 2))
-    period = periods[np.argmin(mismatch)]
+    times, period = math.tau * np.linspace(0.1, 1.05, 400), math.tau
+    for reach in (OMEGA_DOUBT, OMEGA_DOUBT / 50):  # finely, as Newton cannot move a sharp jump far
+        periods = period + math.tau * reach * np.linspace(-1, 1, 201)
+        mismatch = np.abs(trace(times + periods[:, None]) - trace(times)).mean(axis=(1, 2))
+        period = periods[np.argmin(mismatch)]
     loop = trace(period * (1 + np.arange(NODES) / NODES))
-    orbit = close_orbit(field, loop, period, longest_step)
-    attracts = np.sort(np.abs(np.linalg.eigvals(compose(orbit.maps))))[-2] < SLOWEST_MULTIPLIER
+    orbit = close_orbit(field, loop, period, math.ceil(period / NODES / longest_step))
+    # An offset along the cycle must come back as it left. If not, a jump was stepped too coarsely.
+    while np.abs(orbit.multipliers - 1).min() > NEUTRAL:
+        if orbit.steps >= MOST_STEPS:
+            raise NoCycle
+        orbit = close_orbit(field, orbit.states, orbit.period, 3 * orbit.steps)
+    attracts = np.sort(np.abs(orbit.multipliers))[-2] < SLOWEST_MULTIPLIER
     if not attracts or np.median(nearest(samples.cycle, orbit.states)[1]) > LARGEST_CORRECTION:
         raise NoCycle
     return orbit
 
 
 @torch.no_grad()
-def fine_cycle(field: Field, orbit: Orbit, longest_step: float) -> Array:
+def fine_cycle(field: Field, orbit: Orbit) -> Array:
     """The cycle between its nodes too, so that a series through a narrow spike does not ring."""
     field, time = copy.deepcopy(field).cpu().double(), orbit.period / NODES / POINTS_A_NODE
     points = [torch.from_numpy(orbit.states)]
     for _ in range(POINTS_A_NODE - 1):
-        points.append(points[-1] + field.change(points[-1], time, math.ceil(time / longest_step)))
+        points.append(points[-1] + field.change(points[-1], time, orbit.steps))
     return torch.stack(points, dim=1).flatten(0, 1).numpy()

@@ -125,9 +125,11 @@ def gather(recording: Recording, rhythm: Rhythm, random: np.random.Generator) ->
     settled = ages >= min(1.5 * per_period, np.median(ages))
     cycle = _rough_cycle(states[settled], phases[settled], PHASE_BINS)
     center = cycle.mean(axis=0)
-    # A channel that is still on the cycle may yet move off it.
-    scale = np.maximum(cycle.std(axis=0), 0.2 * np.median(np.abs(states - center), axis=0))
-    scale = np.where(scale > 1e-6 * states.std(axis=0), scale, states.std(axis=0))
+    # Medians blunt a spike that is about a sample wide, and a channel that is still on the cycle
+    # may yet move off it.
+    scale = np.max(
+        [cycle.std(axis=0), 0.8 * states[settled].std(axis=0), 0.2 * states.std(axis=0)], axis=0
+    )
     scale[scale == 0] = 1
     cycle = (cycle - center) / scale
 

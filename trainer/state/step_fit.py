@@ -24,6 +24,7 @@ ROWS_A_PARAMETER = 7  # fewer, and each step overfits its batch
 STEPS_A_BATCH = 5
 NEAR = 0.1  # standard deviations; beyond this an error counts for less, as Z lives on the cycle
 PHASE_EMPHASIS = 3.0  # errors along Z add up over a cycle, while the others die out
+LONG_STEP = 1.0  # standard deviations
 MOST_SUBSTEPS = 16
 WORK = 1.5e10
 SETTLED = 0.004  # the change in Z, over CHECKED_BATCHES, at which the fit stops
@@ -58,10 +59,13 @@ class StepFit:
         rows = samples.draw(POOL, random, evenness=EVENNESS)
         self.states = as_tensor(samples.states[rows], device)
         self.changes = as_tensor(samples.states[rows + 1], device) - self.states
-        speed = 1.5 * self.changes.abs().mean(dim=0).cpu().numpy() / samples.step + 1e-3
+        # A step over a whole spike says little about any one state, and must not rule the fit.
+        self.resolved = 1 / (self.changes.abs().amax(dim=1, keepdim=True) / LONG_STEP).clamp(min=1)
+        moves = (self.changes * self.resolved).abs()
+        speed = 1.5 * moves.mean(dim=0).cpu().numpy() / samples.step + 1e-3
         self.field = Field(self.states[:5000], speed, *_widths(samples.channels)).to(device)
         distances = nearest(samples.states[rows], samples.cycle)[1]
-        self.weights = as_tensor(1 / (1 + distances / NEAR), device)
+        self.weights = as_tensor(1 / (1 + distances / NEAR), device) * self.resolved[:, 0]
         self.integration = Integration(samples.step, 1)
         self.damping = FIRST_DAMPING
         self.last: Linearization | None = None
@@ -80,7 +84,8 @@ class StepFit:
         def loss() -> Tensor:
             rows = torch.randint(POOL, (WARM_BATCH,))
             found = self.field(middles[rows]) / self.field.speed
-            return smooth_l1_loss(found, slopes[rows], beta=0.02)
+            misses = smooth_l1_loss(found, slopes[rows], reduction="none", beta=0.02)
+            return (misses * self.resolved[rows] ** 2).mean()
 
         adam(self.field.parameters(), loss, WARM_STEPS, WARM_RATE, tick)
         self.choose_integration()

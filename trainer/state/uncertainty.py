@@ -61,13 +61,12 @@ def _change_of_sensitivity(orbit: Orbit, other: Orbit) -> Array:
 def estimate_uncertainty(dynamics: Dynamics, modes: list[Mode]) -> Uncertainty:
     orbit, field = dynamics.orbit, copy.deepcopy(dynamics.fit.field).cpu().double()
     best = parameters_to_vector(field.parameters()).detach()
-    step = dynamics.fit.integration.longest_step
-    orbit = close_orbit(field, orbit.states, orbit.period, step)
+    orbit = close_orbit(field, orbit.states, orbit.period, orbit.steps)
     rates = exponents(orbit)[: len(modes)].real
     changes, rate_changes = [], []
     for draw in _parameter_draws(dynamics):
         vector_to_parameters(best + NUDGE * torch.from_numpy(draw), field.parameters())
-        other = close_orbit(field, orbit.states, orbit.period, step)
+        other = close_orbit(field, orbit.states, orbit.period, orbit.steps)
         changes.append(_change_of_sensitivity(orbit, other) / NUDGE)
         rate_changes.append((exponents(other)[: len(modes)].real / rates - 1) / NUDGE)
     variance = uniform_filter1d(np.mean(np.square(changes), axis=0), SMOOTHING, axis=0, mode="wrap")
