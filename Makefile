@@ -17,7 +17,7 @@ lint: .venv/with-dev
 	$(BIN)/lint-imports
 
 pytest: .venv/with-dev
-	$(BIN)/pytest
+	OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadfile
 
 models: .venv/with-train  ## Rebuild exported_models/
 	set -e; for system in $(SYSTEMS); do \
