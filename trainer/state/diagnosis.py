@@ -91,4 +91,5 @@ def is_disturbed(samples: Samples, cycle: Array, noise: float, random: np.random
         directions = chosen / np.linalg.norm(chosen, axis=1, keepdims=True)
         # The smallest of all is along the cycle, where no offset can point.
         weakest.append(np.linalg.eigvalsh(directions.T @ directions)[1])
-    return bool(np.median(weakest) > ENOUGH_OFFSETS)
+    # Among many directions, each offset has only a small part in any one.
+    return bool(np.median(weakest) > ENOUGH_OFFSETS * min(1, 6 / samples.channels))

@@ -12,6 +12,7 @@ from trainer.window.examples import Examples
 
 MOST_HARMONICS = 96
 FITTED_SAMPLES = 20_000
+CLEAR_POWER = 10  # times a harmonic's power by chance; one in 20,000 gets there
 FLAT = 1e-3  # of a channel's spread: a waveform below this is no measure of its scale
 
 
@@ -48,7 +49,13 @@ def fit_series(phases: Array, values: Array, period: float, weights: Array) -> F
     ridge = 1e-5 * weights.sum() * np.eye(basis.shape[1])  # for phases that no sample visits
     solution = np.linalg.solve(basis.T @ basis + ridge, basis.T @ (root * (values - mean)))
     real, imaginary = np.split(solution[1:], 2)
-    return FourierSeries(np.vstack([mean + solution[0], real + 1j * imaginary]))
+    waves = real + 1j * imaginary
+    # The harmonics above the last one that stands out from the scatter would only jag the tangent.
+    scatter = np.mean((root * (values - mean) - basis @ solution) ** 2, axis=0) / weights.sum()
+    clear = np.abs(waves) ** 2 > CLEAR_POWER * 4 * scatter
+    clear[0] = True
+    kept = np.logical_or.accumulate(clear[::-1], axis=0)[::-1]
+    return FourierSeries(np.vstack([mean + solution[0], waves * kept]))
 
 
 def fit_waveform(examples: Examples, random: np.random.Generator) -> Waveform:
