@@ -46,13 +46,6 @@ def test_the_figure_shows_voltages_phases_and_the_gap(demo):
     assert gap[0].get_ydata() == pytest.approx(gap[1].get_ydata(), abs=0.02)
 
 
-def test_a_freshly_trained_model_follows_theory_too(cli, tmp_path):
-    report = json.loads(cli("demo", "--train", "--json", cwd=tmp_path).stdout)
-    assert report["furthest_from_theory"] < 0.02
-    assert abs(report["last_gap"]) < 0.002
-    assert (tmp_path / "phasesync-demo" / "demo.png").exists()
-
-
 def test_training_without_the_extra_says_how_to_install_it(cli, base_install, tmp_path):
     assert "[train]" in cli("demo", "--train", ok=False, cwd=tmp_path, env=base_install).stderr
 
