@@ -12,6 +12,8 @@ import typer
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
 
+from controller.text import without_controls
+
 AsJson = Annotated[bool, typer.Option("--json", help="Print the result as JSON.")]
 
 
@@ -43,8 +45,7 @@ def _cell(value: Any) -> str:
         return "yes" if value else "no"
     if isinstance(value, float | np.floating):
         return f"{value:.0f}" if 1e3 <= abs(float(value)) < 1e9 else f"{value:.3g}"
-    # Names come from users' files, and must not steer the terminal.
-    return "".join(letter if letter.isprintable() else " " for letter in str(value))
+    return without_controls(str(value))
 
 
 def print_table(header: Sequence[str], rows: Sequence[Sequence[Any]]) -> None:

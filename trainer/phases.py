@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from controller.angles import wrap
 from controller.arrays import Array
 from controller.errors import PhasesyncError
 from controller.model.runtime import Model
@@ -78,7 +79,7 @@ def _at_step(trajectory: Array, dt: float, step: float) -> Array:
 
 
 def _advances(phase: Array) -> Array:
-    return (np.diff(phase) + math.pi) % math.tau - math.pi
+    return wrap(np.diff(phase))
 
 
 def _stalled(phase: Array, turn: int) -> Array:

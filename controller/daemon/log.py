@@ -7,6 +7,8 @@ import threading
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
+from controller.text import without_controls
+
 log = logging.getLogger("phasesync")
 
 WAITING_LINES = 1000  # further lines are dropped
@@ -22,7 +24,7 @@ class _BackgroundHandler(logging.Handler):
 
     def emit(self, record: logging.LogRecord) -> None:
         # Plants choose their own names, which must not steer a terminal or forge a line.
-        self.offer("".join(c if c.isprintable() else " " for c in self.format(record)))
+        self.offer(without_controls(self.format(record)))
 
     def offer(self, line: str | None) -> None:
         with suppress(queue.Full):

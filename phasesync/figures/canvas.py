@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 
 from controller.atomic import atomic_path
 from controller.errors import PhasesyncError
+from controller.text import without_controls
 
 PANEL_INCHES = (4.2, 3.0)
 DOTS_AN_INCH = 130
@@ -16,7 +17,7 @@ DOTS_AN_INCH = 130
 
 def plain(text: str) -> str:
     """A user's text, made so that matplotlib shows it as it is and not as mathematics."""
-    return "".join(letter if letter.isprintable() else " " for letter in text).replace("$", r"\$")
+    return without_controls(text).replace("$", r"\$")
 
 
 def new_figure(

@@ -4,6 +4,8 @@ import re
 import unicodedata
 from collections.abc import Iterable
 
+from controller.text import without_controls
+
 MAX_NAME_LENGTH = 100
 NAMES_SHOWN = 12
 NARROW = {wide: wide - 0xFEE0 for wide in range(0xFF01, 0xFF5F)}  # East Asian full-width forms
@@ -38,8 +40,8 @@ _UNIT = re.compile(
 
 def printable(text: str) -> str:
     """One line with nothing in it that could steer a terminal."""
-    letters = (letter if letter.isprintable() else " " for letter in text[: 4 * MAX_NAME_LENGTH])
-    return unicodedata.normalize("NFC", " ".join("".join(letters).translate(NARROW).split()))[
+    letters = without_controls(text[: 4 * MAX_NAME_LENGTH])
+    return unicodedata.normalize("NFC", " ".join(letters.translate(NARROW).split()))[
         :MAX_NAME_LENGTH
     ]
 
