@@ -3,12 +3,24 @@
 The names in `__all__` are the whole public API. Every submodule is private.
 """
 
-import importlib
+import importlib.util
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from phasesync.shadowing import refuse_shadowed_packages
 
-refuse_shadowed_packages()
+def _refuse_shadowed_packages() -> None:
+    """`controller` and `trainer` are common names for a user's script, which would hide ours."""
+    installed_in = Path(__file__).resolve().parents[1]
+    for name in ("controller", "plant_sim", "trainer"):
+        spec = importlib.util.find_spec(name)
+        if spec and spec.origin and Path(spec.origin).resolve().parent != installed_in / name:
+            raise ImportError(
+                f"{spec.origin} hides phasesync's own package '{name}', as Python finds it first. "
+                f"Rename it, for instance to my_{name}."
+            )
+
+
+_refuse_shadowed_packages()
 
 if TYPE_CHECKING:
     from controller.client import Client

@@ -1,4 +1,4 @@
-from phasesync.cli import main
+from phasesync.cli.program import main
 
 if __name__ == "__main__":
     main()

@@ -12,12 +12,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from controller.arrays import Array
-from controller.errors import PhasesyncError
-from controller.extras import require
+from controller.errors import PhasesyncError, require
 from controller.model import runtime
 from controller.model.folder import write_folder
-from phasesync.console import progress_bar
-from phasesync.inspection import summarize
+from phasesync.cli.console import progress_bar
+from phasesync.reports.inspection import summarize
 from trainer.phases import phase_table
 from trainer.progress import silent
 from trainer.readers.options import ReadOptions

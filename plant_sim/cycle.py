@@ -7,8 +7,7 @@ import numpy as np
 from scipy.interpolate import CubicSpline
 from scipy.spatial import KDTree
 
-from controller.angles import wrap
-from controller.arrays import Array
+from controller.arrays import Array, wrap
 from plant_sim.integrator import Integrator
 from plant_sim.orbit import compose, find_orbit
 from plant_sim.system import System

@@ -8,11 +8,11 @@ from pathlib import Path
 import numpy as np
 
 from controller.arrays import Array
-from controller.atomic import check_writable
 from controller.client import NO_COMMAND, Client
-from controller.dataset import write_dataset
+from controller.control.synchrony import order_parameter
 from controller.errors import PhasesyncError
-from controller.synchrony import order_parameter
+from controller.storage.atomic import check_writable
+from controller.storage.dataset import write_dataset
 from plant_sim.generate import MAX_VALUES
 from plant_sim.rig import Rig
 

@@ -6,8 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from controller.angles import wrap
-from controller.arrays import Array
+from controller.arrays import Array, wrap
 from controller.errors import PhasesyncError
 from controller.model.runtime import Model
 from trainer.readers.timing import EVEN

@@ -7,8 +7,7 @@ from dataclasses import dataclass, replace
 from importlib.metadata import version
 from typing import TYPE_CHECKING
 
-from controller.errors import PhasesyncError
-from controller.extras import require
+from controller.errors import PhasesyncError, require
 from controller.model.manifest import Manifest
 from controller.model.runtime import Model
 from trainer.progress import Progress, part, silent

@@ -4,8 +4,7 @@ import math
 
 import numpy as np
 
-from controller.angles import wrap
-from controller.arrays import Array
+from controller.arrays import Array, wrap
 
 MOTION = 0.3  # in σ: more than noise moves a resting state, less than a quarter turn moves it
 STOPPED_AFTER = 2 * math.tau  # a skipped beat is not yet a stop

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from controller.control.responder import Responder
+from controller.control.synchrony import order_parameter, present_phases
 from controller.daemon.log import log
 from controller.daemon.session import SILENT, Session
-from controller.synchrony import order_parameter, present_phases
 from controller.wire.messages import STATUS_IN_WORDS, Refusal, Status
 
 SURVEY_SECONDS = 0.5  # so a status that flickers makes one line, not thousands

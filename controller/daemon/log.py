@@ -7,7 +7,7 @@ import threading
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
-from controller.text import without_controls
+from controller.errors import without_controls
 
 log = logging.getLogger("phasesync")
 

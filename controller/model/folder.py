@@ -6,9 +6,9 @@ from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
 
-from controller.atomic import atomic_path, cannot_write, check_place, draft_beside
 from controller.errors import PhasesyncError
 from controller.model.manifest import GRAPHS, MANIFEST_FILE, Manifest, damaged, read_manifest
+from controller.storage.atomic import atomic_path, cannot_write, check_place, draft_beside
 
 SHIPPED_MODELS = Path(__file__).resolve().parents[2] / "exported_models"
 _MODEL_FILES = {MANIFEST_FILE, *(f"{graph}.onnx" for graph in GRAPHS)}

@@ -10,9 +10,9 @@ import numpy as np
 from controller.control.channels import place_of
 from controller.control.responder import Responder
 from controller.control.settings import Change, Settings
-from controller.dataset import write_dataset
 from controller.errors import PhasesyncError
 from controller.probe.subject import Plan, Subject
+from controller.storage.dataset import write_dataset
 from controller.wire.messages import Code, Command, Hello, Refusal, State, Welcome
 
 CYCLES_IN_ALL = 500  # fixes a neuron's response to about 5%

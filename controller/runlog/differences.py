@@ -5,8 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from controller.angles import wrap
-from controller.arrays import Array
+from controller.arrays import Array, wrap
 from controller.wire.messages import Command, State
 
 # Another processor rounds the model's float32 otherwise, and a phase that moves by a rounding

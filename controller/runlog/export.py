@@ -8,9 +8,9 @@ import numpy as np
 
 from controller.arrays import Array
 from controller.control.responder import Join, Skip, Step
-from controller.dataset import write_dataset
 from controller.errors import PhasesyncError
 from controller.runlog.reader import RunLog
+from controller.storage.dataset import write_dataset
 from controller.wire.messages import Command, State
 from controller.wire.numbers import FLOAT32
 

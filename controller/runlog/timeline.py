@@ -10,7 +10,7 @@ import numpy as np
 from controller.arrays import Array
 from controller.control.responder import Event, Join, Leave, Responder, Step
 from controller.control.settings import Change
-from controller.synchrony import order_parameter, present_phases
+from controller.control.synchrony import order_parameter, present_phases
 from controller.wire.messages import Command, State, Status
 
 TRACED_OSCILLATORS = 6

@@ -7,10 +7,10 @@ import threading
 import time
 from pathlib import Path
 
-from controller.atomic import cannot_write
 from controller.daemon.log import log
 from controller.errors import PhasesyncError
 from controller.runlog.format import HEAD, block_start
+from controller.storage.atomic import cannot_write
 
 MAX_BACKLOG_BYTES = 256 * 2**20
 RETRY_SECONDS = 0.25

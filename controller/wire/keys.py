@@ -9,8 +9,8 @@ from pathlib import Path
 import zmq
 import zmq.auth
 
-from controller.atomic import cannot_write
 from controller.errors import PhasesyncError
+from controller.storage.atomic import cannot_write
 
 DAEMON, OPERATOR = "daemon", "operator"
 PUBLIC, SECRET = ".key", ".key_secret"

@@ -12,7 +12,7 @@ from scipy.signal import find_peaks
 from scipy.stats import median_abs_deviation
 
 from controller.arrays import Array
-from controller.extras import require
+from controller.errors import require
 from phasesync.bench.table import Table
 from plant_sim.cycle import find_cycle
 from plant_sim.generate import Protocol, generate
@@ -63,10 +63,6 @@ class Task:
         points = np.interp(self.samples[chosen], np.arange(len(phases)), np.exp(1j * phases))
         offsets = points * np.exp(-1j * self.expected[chosen])
         return np.angle(offsets / offsets.mean())
-
-
-def _rms(errors: Array) -> float:
-    return float(np.sqrt(np.mean(errors**2)))
 
 
 def _robust_sd(errors: Array) -> float:

@@ -2,7 +2,7 @@
 
 import zmq
 
-from phasesync.daemon_process import FREE_PORT
+from phasesync.cli.processes import FREE_PORT
 
 
 def main() -> None:

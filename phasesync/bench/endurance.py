@@ -4,7 +4,7 @@ import time
 
 import numpy as np
 
-from controller.extras import require
+from controller.errors import require
 from phasesync.bench.round_trips import Neurons, check_served, connected, echo, quiet_daemon
 from phasesync.bench.table import Table
 

@@ -15,7 +15,7 @@ from controller.arrays import Array
 from controller.errors import PhasesyncError
 from controller.model.runtime import load_model
 from controller.wire.messages import VERSION
-from phasesync.daemon_process import Daemon, running_daemon, running_listener
+from phasesync.cli.processes import Daemon, running_daemon, running_listener
 
 MODEL = "hodgkin-huxley"
 TICKS_A_PERIOD = 100

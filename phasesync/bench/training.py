@@ -7,8 +7,7 @@ import tempfile
 import time
 from pathlib import Path
 
-from controller.errors import PhasesyncError
-from controller.extras import require
+from controller.errors import PhasesyncError, require
 from phasesync.bench.table import Table
 
 SYSTEM, CHANNELS = "hodgkin-huxley", 4

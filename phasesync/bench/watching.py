@@ -16,7 +16,7 @@ from controller.errors import PhasesyncError
 from controller.wire.connection import Connection
 from phasesync.bench.round_trips import Neurons, check_served, connected, quiet_daemon
 from phasesync.bench.table import Table
-from phasesync.daemon_process import running_listener
+from phasesync.cli.processes import running_listener
 
 OSCILLATORS = (2, 1000)
 BROWSERS = ("open", "stalled")

@@ -6,7 +6,7 @@ import typer
 from controller.errors import PhasesyncError
 from phasesync.bench.sections import SECTIONS, run_section
 from phasesync.bench.table import Table
-from phasesync.console import AsJson, print_json, print_table
+from phasesync.cli.console import AsJson, print_json, print_table
 
 _DEFAULT = [name for name, section in SECTIONS.items() if section.by_default]
 _CHOICES = "; ".join(f"{name} ({section.summary})" for name, section in SECTIONS.items())

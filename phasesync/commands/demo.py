@@ -4,10 +4,10 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from controller.atomic import check_writable
-from controller.extras import installed, require
-from phasesync.console import AsJson, print_json, print_table
-from phasesync.csv_file import write_csv
+from controller.errors import installed, require
+from controller.storage.atomic import check_writable
+from controller.storage.csv_file import write_csv
+from phasesync.cli.console import AsJson, print_json, print_table
 
 if TYPE_CHECKING:
     from phasesync.demo.result import Result

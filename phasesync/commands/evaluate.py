@@ -4,9 +4,8 @@ from typing import Annotated
 
 import typer
 
-from controller.errors import PhasesyncError
-from controller.extras import require
-from phasesync.console import AsJson, print_json, print_table, warn
+from controller.errors import PhasesyncError, require
+from phasesync.cli.console import AsJson, print_json, print_table, warn
 
 
 def command(
@@ -29,7 +28,7 @@ def command(
     from phasesync.evaluation.measures import measure
     from phasesync.evaluation.tables import measure_rows
     from phasesync.evaluation.truth import find_truth
-    from phasesync.model_summary import summarize
+    from phasesync.reports.model_summary import summarize
     from plant_sim.catalogue import find_system
 
     loaded, home = load_model(model), find_folder(model).resolve()

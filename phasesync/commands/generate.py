@@ -3,11 +3,11 @@ from typing import Annotated
 
 import typer
 
-from controller.atomic import check_writable
-from controller.dataset import write_dataset
-from phasesync import plant_options as options
-from phasesync.console import progress_bar
-from phasesync.plant_options import not_negative, positive
+from controller.storage.atomic import check_writable
+from controller.storage.dataset import write_dataset
+from phasesync.cli import plant_options as options
+from phasesync.cli.console import progress_bar
+from phasesync.cli.plant_options import not_negative, positive
 
 
 def command(

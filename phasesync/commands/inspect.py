@@ -3,9 +3,9 @@ from typing import Annotated
 
 import typer
 
-from controller.extras import require
-from phasesync.console import AsJson, print_json, warn
-from phasesync.recording_options import with_recording_options
+from controller.errors import require
+from phasesync.cli.console import AsJson, print_json, warn
+from phasesync.cli.recording_options import with_recording_options
 from trainer.readers.options import ReadOptions
 
 
@@ -20,7 +20,7 @@ def command(
     as_json: AsJson = False,
 ) -> None:
     """Show what was read from a recording, and whether it oscillates."""
-    from phasesync.inspection import describe, summarize
+    from phasesync.reports.inspection import describe, summarize
     from trainer.readers.read import read_recording
     from trainer.rhythm.finding import find_rhythm
 

@@ -5,10 +5,9 @@ from typing import Annotated
 
 import typer
 
-from controller.errors import PhasesyncError
-from controller.extras import require
+from controller.errors import PhasesyncError, require
 from controller.wire.endpoints import DEFAULT_ENDPOINT
-from phasesync.wire_options import Connect, Key
+from phasesync.cli.wire_options import Connect, Key
 
 
 def _names(text: str) -> list[str]:

@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 from controller.wire.endpoints import DEFAULT_ENDPOINT
-from phasesync.wire_options import Connect, Key
+from phasesync.cli.wire_options import Connect, Key
 
 DEFAULT_PORT = 5571
 NICENESS = 5  # where they share a core, the daemon and the plants go first

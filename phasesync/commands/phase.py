@@ -4,8 +4,8 @@ from typing import Annotated
 import typer
 
 from controller.errors import PhasesyncError
-from phasesync.console import AsJson, print_json, warn
-from phasesync.recording_options import with_recording_options
+from phasesync.cli.console import AsJson, print_json, warn
+from phasesync.cli.recording_options import with_recording_options
 from trainer.readers.options import ReadOptions
 
 
@@ -19,7 +19,7 @@ def command(
 ) -> None:
     """Write the phase of every sample of a recording, and its distance from the cycle."""
     from controller.model.runtime import load_model
-    from phasesync.phase_file import write_phases
+    from phasesync.reports.phase_file import write_phases
     from trainer.phases import phase_table
     from trainer.readers.read import read_recording
 

@@ -5,8 +5,8 @@ from typing import Annotated
 import typer
 
 from controller.wire.endpoints import DEFAULT_ENDPOINT
-from phasesync.console import warn
-from phasesync.wire_options import Bind, Insecure, Keys
+from phasesync.cli.console import warn
+from phasesync.cli.wire_options import Bind, Insecure, Keys
 
 
 def command(
@@ -45,7 +45,6 @@ def command(
     insecure: Insecure = False,
 ) -> None:
     """Stand where the daemon would, give a small random stimulus, and record a dataset."""
-    from controller.atomic import check_writable
     from controller.control.config import load_settings
     from controller.daemon.listener import Listener
     from controller.daemon.lockstep import Lockstep
@@ -54,6 +53,7 @@ def command(
     from controller.probe.probe import Probe
     from controller.probe.progress import Progress
     from controller.probe.subject import Plan
+    from controller.storage.atomic import check_writable
 
     inputs = None if actuate is None else [name.strip() for name in actuate.split(",")]
     options = {"actuate": inputs, "limit": limit, "delay": delay, "lockstep": lockstep}

@@ -3,10 +3,9 @@ from typing import Annotated, Any
 
 import typer
 
-from controller.atomic import check_writable
-from controller.errors import PhasesyncError
-from controller.extras import require
-from phasesync.console import AsJson, print_json, print_table, warn
+from controller.errors import PhasesyncError, require
+from controller.storage.atomic import check_writable
+from phasesync.cli.console import AsJson, print_json, print_table, warn
 
 CUT_SHORT = (
     "{} has no end mark: the daemon was killed, ran out of disk, or is still running. "

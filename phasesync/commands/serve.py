@@ -5,8 +5,8 @@ from typing import Annotated
 import typer
 
 from controller.wire.endpoints import DEFAULT_ENDPOINT
-from phasesync.console import warn
-from phasesync.wire_options import Bind, Insecure, Keys
+from phasesync.cli.console import warn
+from phasesync.cli.wire_options import Bind, Insecure, Keys
 
 PHASE_ONLY = (
     "{} has not learned what a stimulus does, so it serves the phase alone, and every command is "
@@ -61,8 +61,8 @@ def command(
     from controller.daemon.log import background_log
     from controller.daemon.realtime import pin_to, raise_priority
     from controller.daemon.server import Server
+    from controller.daemon.telemetry import Telemetry
     from controller.runlog.recorder import Recorder
-    from controller.telemetry import Telemetry
 
     options = {
         "model": model,

@@ -12,10 +12,10 @@ from controller.client import Client
 from controller.errors import PhasesyncError
 from controller.wire.endpoints import DEFAULT_ENDPOINT
 from controller.wire.messages import MAX_OSCILLATORS
-from phasesync import plant_options as options
-from phasesync.console import AsJson, print_json, print_table, warn
-from phasesync.plant_options import not_negative, positive
-from phasesync.wire_options import Connect, Key
+from phasesync.cli import plant_options as options
+from phasesync.cli.console import AsJson, print_json, print_table, warn
+from phasesync.cli.plant_options import not_negative, positive
+from phasesync.cli.wire_options import Connect, Key
 
 if TYPE_CHECKING:
     from plant_sim.plant import Plant

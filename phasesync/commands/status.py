@@ -7,8 +7,8 @@ from controller.errors import PhasesyncError
 from controller.wire.connection import Connection
 from controller.wire.endpoints import DEFAULT_ENDPOINT
 from controller.wire.messages import STATUS_IN_WORDS
-from phasesync.console import AsJson, print_json, print_table
-from phasesync.wire_options import Connect, Key
+from phasesync.cli.console import AsJson, print_json, print_table
+from phasesync.cli.wire_options import Connect, Key
 
 TIMEOUT_SECONDS = 3.0
 LISTED_FAULTS = 8

@@ -7,11 +7,10 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from controller.errors import PhasesyncError
-from controller.extras import require
-from phasesync import plant_options as options
-from phasesync.console import AsJson, print_json, print_table, progress_bar, warn
-from phasesync.csv_file import write_csv
+from controller.errors import PhasesyncError, require
+from controller.storage.csv_file import write_csv
+from phasesync.cli import plant_options as options
+from phasesync.cli.console import AsJson, print_json, print_table, progress_bar, warn
 
 if TYPE_CHECKING:
     from plant_sim.sweep.journal import Journal

@@ -4,8 +4,8 @@ from typing import Annotated
 
 import typer
 
-from phasesync.console import AsJson, print_json, print_table, progress_bar, warn
-from phasesync.recording_options import with_recording_options
+from phasesync.cli.console import AsJson, print_json, print_table, progress_bar, warn
+from phasesync.cli.recording_options import with_recording_options
 from trainer.readers.options import ReadOptions
 
 
@@ -28,7 +28,7 @@ def command(
 ) -> None:
     """Fit a phase autoencoder to recordings, check it, and export it."""
     from controller.model.folder import check_destination, write_folder
-    from phasesync.model_summary import summarize
+    from phasesync.reports.model_summary import summarize
     from trainer.readers.read import read_recording
     from trainer.train import Training, train
 

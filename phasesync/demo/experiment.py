@@ -6,7 +6,7 @@ import webbrowser
 from dataclasses import dataclass
 from pathlib import Path
 
-from phasesync.daemon_process import FREE_PORT
+from phasesync.cli.processes import FREE_PORT
 from phasesync.demo.processes import Processes, run
 
 SYSTEM = "hodgkin-huxley"

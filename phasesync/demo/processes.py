@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from contextlib import ExitStack
 
 from controller.errors import PhasesyncError
-from phasesync.daemon_process import running_listener, running_module
+from phasesync.cli.processes import running_listener, running_module
 
 POLL_SECONDS = 0.02
 

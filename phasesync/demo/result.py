@@ -5,8 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from controller.angles import wrap
-from controller.arrays import Array
+from controller.arrays import Array, wrap
 from phasesync.demo.experiment import ONSET, SYSTEM, Experiment
 from plant_sim.cycle import find_cycle
 from plant_sim.paper_systems import PAPER_SYSTEMS

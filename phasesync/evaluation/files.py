@@ -6,7 +6,7 @@ import numpy as np
 
 from controller.arrays import Array
 from controller.model.runtime import Model
-from phasesync.csv_file import write_csv
+from controller.storage.csv_file import write_csv
 from phasesync.evaluation.columns import sensitivity_names
 from phasesync.evaluation.comparison import PHASES, Comparison
 from phasesync.evaluation.measures import band_at

@@ -5,8 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from controller.angles import wrap
-from controller.arrays import Array
+from controller.arrays import Array, rms, wrap
 from controller.model.runtime import Model
 from phasesync.evaluation.comparison import PHASES, Comparison
 
@@ -30,12 +29,8 @@ class Measures:
     band_coverage: float | None  # not an error: the share of the true Z inside the 95% band
 
 
-def _rms(values: Array) -> float:
-    return float(np.sqrt(np.mean(values**2)))
-
-
 def _relative_error(found: Array, true: Array, weights: Array) -> float:
-    return _rms((found - true) * weights) / _rms(true * weights)
+    return rms((found - true) * weights) / rms(true * weights)
 
 
 def band_at(model: Model, phases: Array) -> Array | None:
@@ -72,13 +67,13 @@ def measure(comparison: Comparison) -> Measures:
         gradient = _relative_error(_encoder_gradient(model, on_cycle, scale), true, scale)
     return Measures(
         psf=psf,
-        on_cycle=_rms(wrap(model.phase(on_cycle) - PHASES)),
+        on_cycle=rms(wrap(model.phase(on_cycle) - PHASES)),
         off_cycle=float(np.median(np.abs(wrap(model.phase(off_cycle) - off_phases)))),
         tangent=_relative_error(model.tangent(PHASES), comparison.tangent(PHASES), 1 / scale),
         omega=abs(model.omega / cycle.omega - 1),
         decay=float(abs(max(model.manifest.decay_rates) / cycle.exponents[0].real - 1)),
         encoder_gradient=gradient,
-        cycle=_rms((model.cycle(PHASES) - on_cycle) / scale),
-        reconstruction=_rms((model.decode(model.encode(off_cycle)) - off_cycle) / scale),
+        cycle=rms((model.cycle(PHASES) - on_cycle) / scale),
+        reconstruction=rms((model.decode(model.encode(off_cycle)) - off_cycle) / scale),
         band_coverage=coverage,
     )

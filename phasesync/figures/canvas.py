@@ -7,9 +7,8 @@ from pathlib import Path
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from controller.atomic import atomic_path
-from controller.errors import PhasesyncError
-from controller.text import without_controls
+from controller.errors import PhasesyncError, without_controls
+from controller.storage.atomic import atomic_path
 
 PANEL_INCHES = (4.2, 3.0)
 DOTS_AN_INCH = 130

@@ -6,8 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from controller.angles import wrap
-from controller.arrays import Array
+from controller.arrays import Array, wrap
 from controller.model.runtime import Model
 from phasesync.evaluation.columns import sensitivity_names, state_names
 from phasesync.evaluation.comparison import PHASES, Comparison

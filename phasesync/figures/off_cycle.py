@@ -5,8 +5,7 @@ import math
 import numpy as np
 from matplotlib.figure import Figure
 
-from controller.angles import wrap
-from controller.arrays import Array
+from controller.arrays import Array, wrap
 from controller.errors import PhasesyncError
 from controller.model.runtime import Model
 from phasesync.evaluation.comparison import PHASES, Comparison

@@ -6,8 +6,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from controller.control.settings import Change
+from controller.control.synchrony import pair_gap
 from controller.runlog.timeline import Timeline
-from controller.synchrony import pair_gap
 from phasesync.figures.canvas import new_figure, plain
 
 MOST_NOTES = 20  # more labels would cover the curve

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from controller.synchrony import pair_gap
+from controller.control.synchrony import pair_gap
 from controller.wire.codec import Message
 from controller.wire.numbers import FLOAT32
 from phasesync.monitor import words

@@ -3,11 +3,11 @@
 import time
 from typing import NoReturn
 
+from controller.daemon.telemetry import FRAME_VERSION
 from controller.errors import PhasesyncError
-from controller.telemetry import FRAME_VERSION
 from controller.wire.codec import Message
 from controller.wire.connection import Connection
-from phasesync.console import warn
+from phasesync.cli.console import warn
 from phasesync.monitor.board import Board
 
 GONE_SECONDS = 1.5  # seven frames

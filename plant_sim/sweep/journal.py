@@ -6,8 +6,8 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from controller.atomic import atomic_path, cannot_write
 from controller.errors import PhasesyncError
+from controller.storage.atomic import atomic_path, cannot_write
 from plant_sim.sweep.setup import Setup
 from plant_sim.sweep.trial import Condition, Outcome
 

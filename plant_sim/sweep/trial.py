@@ -7,8 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from controller.angles import wrap
-from controller.arrays import Array
+from controller.arrays import Array, wrap
 from controller.control.controller import Controller
 from controller.control.settings import Settings
 from controller.model.runtime import Model

@@ -6,7 +6,7 @@ import time
 import msgpack
 import zmq
 
-from phasesync.daemon_process import running_daemon
+from phasesync.cli.processes import running_daemon
 
 PATIENCE = 60  # seconds; only a failing test waits this long
 # Two states of a firing Hodgkin–Huxley neuron, about a sixth of a period apart.

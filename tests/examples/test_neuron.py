@@ -4,8 +4,8 @@ from pathlib import Path
 
 import pytest
 
-from controller.extras import installed
-from phasesync.daemon_process import FREE_PORT, running_daemon, running_listener
+from controller.errors import installed
+from phasesync.cli.processes import FREE_PORT, running_daemon, running_listener
 
 pytestmark = pytest.mark.skipif(not installed("neuron"), reason="needs the NEURON simulator")
 

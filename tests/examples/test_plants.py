@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from phasesync.daemon_process import running_daemon
+from phasesync.cli.processes import running_daemon
 from plant_sim.catalogue import find_system
 from plant_sim.cycle import find_cycle
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import phasesync
-from controller.angles import wrap
+from controller.arrays import wrap
 
 
 @pytest.fixture(scope="module")

@@ -7,7 +7,7 @@ import numpy as np
 import psutil
 import pytest
 
-from phasesync.daemon_process import running_module
+from phasesync.cli.processes import running_module
 from phasesync.demo.experiment import PAPER
 from phasesync.demo.result import read_result
 from phasesync.figures.demo import demo_figure

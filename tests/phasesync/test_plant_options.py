@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from controller.errors import PhasesyncError
-from phasesync.plant_options import axis, level, per_oscillator
+from phasesync.cli.plant_options import axis, level, per_oscillator
 
 
 def test_parameters_may_be_shared_or_given_for_each_oscillator():

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
 
-from controller.angles import wrap
+from controller.arrays import wrap
 from controller.errors import PhasesyncError
 from plant_sim.cycle import find_cycle
 from plant_sim.more_systems import MORE_SYSTEMS

@@ -6,10 +6,10 @@ import time
 import numpy as np
 import pytest
 
-from controller.angles import wrap
+from controller.arrays import wrap
 from controller.client import Client
 from controller.wire.connection import Connection
-from phasesync.daemon_process import running_daemon, running_module
+from phasesync.cli.processes import running_daemon, running_module
 from plant_sim.cycle import find_cycle
 from plant_sim.paper_systems import PAPER_SYSTEMS
 from plant_sim.plant import Plant, Tape

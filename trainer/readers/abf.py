@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from controller.arrays import Array
-from controller.extras import require
+from controller.errors import require
 from trainer.readers.limits import MAX_TRIALS, check_count
 from trainer.readers.names import printable
 from trainer.readers.options import ReadOptions

@@ -7,8 +7,7 @@ from typing import Any
 import numpy as np
 
 from controller.arrays import Array
-from controller.errors import PhasesyncError
-from controller.extras import require
+from controller.errors import PhasesyncError, require
 from trainer.readers.dataset import strings
 from trainer.readers.limits import check_bytes, check_count
 from trainer.readers.names import printable

@@ -4,7 +4,7 @@ import re
 import unicodedata
 from collections.abc import Iterable
 
-from controller.text import without_controls
+from controller.errors import without_controls
 
 MAX_NAME_LENGTH = 100
 NAMES_SHOWN = 12

@@ -6,8 +6,7 @@ from itertools import chain, islice
 from pathlib import Path
 from typing import Any
 
-from controller.errors import PhasesyncError
-from controller.extras import require
+from controller.errors import PhasesyncError, require
 from trainer.readers.cells import is_number
 from trainer.readers.grid import read_grid, turned
 from trainer.readers.layout import HEAD_ROWS

@@ -6,8 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from controller.angles import wrap
-from controller.arrays import Array
+from controller.arrays import Array, rms, wrap
 from trainer.autoencoder import Autoencoder, as_tensor
 from trainer.state.phase_fit import angle
 from trainer.state.samples import Samples, sizes
@@ -17,10 +16,6 @@ CHECKED_PHASES = 512
 OFF_CYCLE = 0.2  # standard deviations
 LIMIT_MARGIN = 1.4  # the furthest training states are rare, so fresh ones go somewhat further
 LEAST_LIMIT = 1.0  # standard deviations; control itself pushes a state about this far at most
-
-
-def _rms(values: Array) -> float:
-    return float(np.sqrt(np.mean(np.square(values))))
 
 
 def _raw(samples: Samples, rows: Array) -> Tensor:
@@ -63,8 +58,8 @@ def _gradient_figures(autoencoder: Autoencoder, scale: Array) -> dict[str, float
     read = angle(autoencoder.step(cycle.requires_grad_()))
     gradient = torch.autograd.grad(read.sum(), cycle)[0].numpy()
     return {
-        "normalization_error": _rms(np.sum(gradient * tangent, axis=1) - 1),
-        "gradient_error": _rms((gradient - stored) * scale) / _rms(stored * scale),
+        "normalization_error": rms(np.sum(gradient * tangent, axis=1) - 1),
+        "gradient_error": rms((gradient - stored) * scale) / rms(stored * scale),
     }
 
 
@@ -80,9 +75,9 @@ def held_out_quality(samples: Samples, autoencoder: Autoencoder, omega: float) -
     misses = sizes((rebuilt - raw).numpy() / samples.scale)
     quality = {
         "held_out_trajectories": len(runs),
-        "phase_drift": float(np.median([_rms(drift) for drift in drifts])),
+        "phase_drift": float(np.median([rms(drift) for drift in drifts])),
         "phase_drift_at_start": float(np.median([abs(drift[0]) for drift in drifts])),
-        "reconstruction_error": _rms(misses),
+        "reconstruction_error": rms(misses),
         **_gradient_figures(autoencoder, samples.scale),
     }
     if far.any():

@@ -6,8 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from controller.angles import wrap
-from controller.arrays import Array
+from controller.arrays import Array, wrap
 from trainer.recording import Recording
 from trainer.rhythm.result import Rhythm
 

@@ -11,7 +11,7 @@ import pytest
 
 from controller.lsl.clock import SteadyClock, real_step
 from controller.model.runtime import load_model
-from phasesync.daemon_process import running_daemon, running_module
+from phasesync.cli.processes import running_daemon, running_module
 
 CONFINED = """
 [ports]

@@ -12,7 +12,7 @@ from controller.errors import PhasesyncError
 from controller.probe.probe import Probe
 from controller.probe.subject import Plan
 from controller.wire.messages import Hello, Refusal, State
-from phasesync.daemon_process import FREE_PORT, running_listener
+from phasesync.cli.processes import FREE_PORT, running_listener
 from trainer.readers.read import read_recording
 
 DT, PERIOD = 0.1, 10.0

@@ -11,7 +11,7 @@ from pathlib import Path
 
 from controller.client import Client
 from controller.wire.connection import Connection
-from phasesync.daemon_process import running_daemon
+from phasesync.cli.processes import running_daemon
 from plant_sim.cycle import find_cycle
 from plant_sim.integrator import Integrator
 from plant_sim.paper_systems import PAPER_SYSTEMS

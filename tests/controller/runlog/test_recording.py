@@ -13,7 +13,7 @@ from controller.runlog.reader import Ending, RunLog
 from controller.runlog.replay import replay
 from controller.runlog.rerun import Rerun
 from controller.wire.connection import Connection
-from phasesync.daemon_process import running_daemon
+from phasesync.cli.processes import running_daemon
 from tests.controller.runlog.scripted import CHANNELS, DT, eventually, on_cycle
 
 

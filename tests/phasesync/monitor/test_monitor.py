@@ -14,10 +14,10 @@ import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
 from controller.client import Client
+from controller.daemon.telemetry import MAX_WATCHERS
 from controller.errors import PhasesyncError
-from controller.telemetry import MAX_WATCHERS
 from controller.wire.connection import Connection
-from phasesync.daemon_process import running_daemon, running_listener
+from phasesync.cli.processes import running_daemon, running_listener
 from phasesync.monitor.traces import Trace
 from tests.controller.runlog.scripted import CHANNELS, DT, OMEGA, eventually, on_cycle
 

@@ -16,8 +16,8 @@ import scipy.io
 from hypothesis import given
 from hypothesis import strategies as st
 
-from controller.dataset import write_dataset
 from controller.errors import PhasesyncError
+from controller.storage.dataset import write_dataset
 from tests.trainer.readers.signals import DT, T, X, assert_is_the_wave, read, said
 from trainer.readers.options import ReadOptions
 from trainer.readers.read import recording_from_arrays

@@ -7,7 +7,7 @@ import numpy as np
 import onnxruntime
 import pytest
 
-from controller.angles import wrap
+from controller.arrays import wrap
 from controller.model.runtime import load_model
 from tests.trainer.state import oscillators
 

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from controller.arrays import Array
-from phasesync.csv_file import write_csv
+from controller.storage.csv_file import write_csv
 from trainer.phases import PhaseTable
 
 BATCH_ROWS = 65_536

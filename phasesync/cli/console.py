@@ -12,7 +12,7 @@ import typer
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
 
-from controller.text import without_controls
+from controller.errors import without_controls
 
 AsJson = Annotated[bool, typer.Option("--json", help="Print the result as JSON.")]
 

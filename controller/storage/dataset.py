@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from controller.arrays import Array
-from controller.atomic import atomic_path
+from controller.storage.atomic import atomic_path
 
 FORMAT_VERSION = 1
 

@@ -9,9 +9,9 @@ import msgpack
 import numpy as np
 
 from controller.control.responder import Event, Join, Leave, Step
+from controller.control.synchrony import present_phases
 from controller.daemon.server import Server
 from controller.daemon.session import Session
-from controller.synchrony import present_phases
 from controller.wire.codec import Message
 from controller.wire.messages import Code, Command, Refusal, State, Status
 

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
-from controller.atomic import atomic_path
+from controller.storage.atomic import atomic_path
 
 FORMULA_SIGNS = ("=", "+", "-", "@", "\t", "\r")
 

@@ -1,0 +1,1 @@
+"""Files that every package writes: atomically, as a dataset, or as CSV."""

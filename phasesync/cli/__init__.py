@@ -1,0 +1,1 @@
+"""The `phasesync` program, and the options and output that its commands share."""

@@ -1,0 +1,1 @@
+"""What `inspect`, `train` and `phase` report, for the command line and the Python API alike."""
