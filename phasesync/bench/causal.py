@@ -11,7 +11,7 @@ from scipy.ndimage import gaussian_filter1d
 from scipy.signal import find_peaks
 from scipy.stats import median_abs_deviation
 
-from controller.arrays import Array
+from controller.arrays import Array, rms
 from controller.errors import require
 from phasesync.bench.table import Table
 from plant_sim.cycle import find_cycle
@@ -110,7 +110,7 @@ def _recorded_rows(folder: Path, quick: bool) -> list[list[Any]]:
     for name, options in list(RECORDINGS.items())[: 1 if quick else None]:
         task = _events(read_recording([folder / name], options))
         ours = _ours(task)
-        for measure, score in (("rms", _rms), ("robust sd", _robust_sd)):
+        for measure, score in (("rms", rms), ("robust sd", _robust_sd)):
             rows.append([name, len(ours), measure, *_compare(task, ours, score)])
     return rows
 
@@ -124,7 +124,7 @@ def _simulated_row(disturbance: dict[str, Any]) -> list[float]:
     stimulus = data.u[0] if protocol.stimulus and data.u is not None else None
     samples = np.arange(len(truth))
     task = Task(data.x[0, :, 0], data.dt, cycle.period / data.dt, samples, truth, stimulus)
-    return _compare(task, _ours(task), _rms)
+    return _compare(task, _ours(task), rms)
 
 
 def run(quick: bool) -> list[Table]:
