@@ -2,7 +2,7 @@
 
 import os
 import secrets
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -54,3 +54,29 @@ def check_writable(path: Path) -> None:
     check_place(path)
     if path.exists() and not path.is_file():
         raise PhasesyncError(f"Cannot write {path}: it is not a plain file. Give a file's name.")
+
+
+def _files_of(source: Path) -> list[Path]:
+    """A file itself, or a model folder's own files."""
+    return [*source.glob("model.json"), *source.glob("*.onnx")] if source.is_dir() else [source]
+
+
+def _same_file(one: Path, other: Path) -> bool:
+    """By any name: through a link, or in another case where the system ignores it."""
+    try:
+        return one.samefile(other)
+    except (OSError, ValueError):
+        return False
+
+
+def refuse_overwrite(outputs: Iterable[Path | None], inputs: Iterable[Path | None]) -> None:
+    """No command writes over what it reads, or puts two of its outputs in one file."""
+    written = [path for path in outputs if path is not None]
+    read = [file for path in inputs if path is not None for file in _files_of(path)]
+    for k, output in enumerate(written):
+        if any(_same_file(output, file) for file in read):
+            raise PhasesyncError(
+                f"Will not write {output}: this command reads that file. Choose another name."
+            )
+        if output.resolve() in [other.resolve() for other in written[:k]]:
+            raise PhasesyncError(f"Two outputs are named {output}. Give each a name of its own.")

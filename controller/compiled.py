@@ -1,0 +1,36 @@
+"""Compile a function with Numba, and keep the machine code for the next start."""
+
+import functools
+import hashlib
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numba
+
+from controller.system import private_temporary_folder
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+@functools.cache
+def _digest(folder: Path) -> str:
+    sources = b"".join(path.read_bytes() for path in sorted(folder.glob("*.py")))
+    return hashlib.sha256(sources).hexdigest()[:12]
+
+
+def _jit(function: Function, options: dict[str, Any]) -> Any:
+    try:
+        return numba.njit(function, cache=True, **options)
+    except RuntimeError:  # neither the install nor the user's cache folder can be written
+        if folder := private_temporary_folder():
+            numba.config.CACHE_DIR = str(folder)  # type: ignore[attr-defined]
+        return numba.njit(function, cache=folder is not None, **options)
+
+
+def compiled(function: Function, **options: Any) -> Function:
+    """`options` are Numba's. Division by zero gives infinity or NaN, as in NumPy."""
+    # Numba looks only at a function's own file, and would keep the stale code of one that it calls
+    # in the next file. The cache goes by this name, so any change in the folder renews it.
+    function.__qualname__ += f"_{_digest(Path(function.__code__.co_filename).parent)}"
+    return _jit(function, {"error_model": "numpy", **options})
