@@ -6,13 +6,14 @@ from dataclasses import replace
 import numpy as np
 
 from controller.arrays import Array
+from controller.errors import PhasesyncError
 from trainer.recording import Recording
 from trainer.rhythm import wording
-from trainer.rhythm.cycles import BRIEF, Cycles
+from trainer.rhythm.cycles import BRIEF, Cycles, cut_cycles
 from trainer.rhythm.dynamics import cycles_are_chaotic, dies_out, peaks_are_chaotic
-from trainer.rhythm.evidence import waxes_and_wanes
+from trainer.rhythm.evidence import is_rhythmic, waxes_and_wanes
 from trainer.rhythm.hum import hum_period, without_hum
-from trainer.rhythm.period import follow_rhythm
+from trainer.rhythm.period import follow_rhythm, try_period
 from trainer.rhythm.phases import left_out, sample_phases
 from trainer.rhythm.result import Rhythm
 from trainer.rhythm.tape import Tape, tape_of
@@ -22,8 +23,13 @@ MOST_ARTEFACTS = 0.25  # of the samples
 PATCHY = 0.15  # of the samples left out: the rest may be the orderly spells of chaos
 
 
-def find_rhythm(recording: Recording) -> Rhythm:
-    """Never raises: what rules out training is in the result's `refusal`."""
+def find_rhythm(recording: Recording, period: float | None = None) -> Rhythm:
+    """The strongest rhythm, or the one near `period`, which is in the recording's unit of time.
+
+    What rules out training is in the result's `refusal`. Only a wrong `period` raises an error.
+    """
+    if period is not None:
+        return _describe(recording, _cycles_near(recording, period))
     if hum := hum_period(recording):
         tape = tape_of(without_hum(recording.trajectories, hum))
         # An oscillator may itself run at the mains frequency, and then no slower rhythm is left.
@@ -36,6 +42,18 @@ def find_rhythm(recording: Recording) -> Rhythm:
         tamed = tape_of(recording.trajectories, MOST_ARTEFACTS)
         cycles = follow_rhythm(tamed, tamed)
     return _describe(recording, cycles) if cycles else _without_rhythm(recording, tape)
+
+
+def _cycles_near(recording: Recording, period: float) -> Cycles:
+    if not 0 < period < math.inf:
+        raise PhasesyncError(f"--period must be a positive number, not {period}.")
+    tape = tape_of(recording.trajectories)
+    trial = try_period(tape, period / recording.dt) if period > 3 * recording.dt else None
+    if trial and is_rhythmic(trial) and (cycles := cut_cycles(tape, trial.template)):
+        return cycles
+    raise PhasesyncError(
+        f"{recording.name} has no rhythm with a period near {period:g}. Leave out --period."
+    )
 
 
 def _without_rhythm(recording: Recording, tape: Tape) -> Rhythm:
