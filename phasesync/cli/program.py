@@ -2,6 +2,7 @@
 
 import importlib
 import io
+import os
 import pkgutil
 import sys
 from importlib.metadata import version
@@ -37,6 +38,7 @@ def _program(
 
 
 def main() -> None:
+    os.environ["MPLBACKEND"] = "agg"  # commands only save figures, and need no display
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # a channel's name may be in any script
     names = [module.name for module in pkgutil.iter_modules(commands.__path__)]

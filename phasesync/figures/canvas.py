@@ -4,6 +4,7 @@ import math
 import warnings
 from pathlib import Path
 
+from matplotlib import pyplot
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
@@ -22,11 +23,14 @@ def plain(text: str) -> str:
 def new_figure(
     title: str, panels: int, columns: int = 2, inches: tuple[float, float] = PANEL_INCHES
 ) -> tuple[Figure, list[Axes]]:
-    """A figure with `panels` axes, in rows of `columns`, each of the given width and height."""
+    """A figure with `panels` axes, in rows of `columns`, each of the given width and height.
+
+    It belongs to pyplot, so a notebook and `pyplot.show()` show it, until `save_figure` closes it.
+    """
     columns = min(columns, panels)
     rows = math.ceil(panels / columns)
     size = (max(inches[0] * columns, 1.5 * PANEL_INCHES[0]), inches[1] * rows + 0.5)
-    figure = Figure(figsize=size, dpi=DOTS_AN_INCH, layout="constrained")
+    figure = pyplot.figure(figsize=size, dpi=DOTS_AN_INCH, layout="constrained")
     figure.suptitle("\n".join(map(plain, title.splitlines())))
     axes = [figure.add_subplot(rows, columns, place + 1) for place in range(panels)]
     for panel in axes:
@@ -40,7 +44,8 @@ def phase_axis(axes: Axes, label: str = "phase (rad)") -> None:
 
 
 def save_figure(figure: Figure, path: Path) -> None:
-    """Save atomically, in the format that the suffix names."""
+    """Save atomically, in the format that the suffix names, and close the figure."""
+    pyplot.close(figure)
     kind = path.suffix[1:].lower()
     if kind not in ("png", "pdf", "svg", "jpg", "jpeg"):
         raise PhasesyncError(f"Cannot tell what kind of picture {path} is. End it in .png or .pdf.")

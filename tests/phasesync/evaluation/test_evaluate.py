@@ -1,10 +1,13 @@
 import csv
 import json
+import os
 import shutil
 
 import numpy as np
 import pytest
+from matplotlib import pyplot
 
+import phasesync
 from controller.model.folder import find_folder
 from phasesync.evaluation.comparison import Comparison
 from phasesync.evaluation.files import write_tables
@@ -34,7 +37,8 @@ def test_with_a_system_it_gives_the_measures_and_the_papers_figures(cli, tmp_pat
 
 
 def test_without_a_system_it_writes_the_cycle_and_its_sensitivity(cli, tmp_path):
-    assert "| period" in cli("evaluate", "stuart-landau", "-o", tmp_path).stdout
+    notebook = os.environ | {"MPLBACKEND": "module://a_backend_that_is_not_installed"}
+    assert "| period" in cli("evaluate", "stuart-landau", "-o", tmp_path, env=notebook).stdout
     assert header(tmp_path / "cycle.csv") == ["phase", "x1", "x2"]
     _, x1, x2 = np.loadtxt(tmp_path / "cycle.csv", delimiter=",", skiprows=1).T
     sensitivity = np.loadtxt(tmp_path / "sensitivity.csv", delimiter=",", skiprows=1)
@@ -53,6 +57,14 @@ def test_names_stay_text_in_tables_and_figures(tmp_path):
     assert header(tmp_path / "cycle.csv") == ["phase", "'=1+1", r"$\no{$"]
     save_figure(cycle_figure(model), tmp_path / "cycle.svg")
     assert r"\no{" in (tmp_path / "cycle.svg").read_text()
+
+
+def test_pyplot_shows_a_models_figures_until_they_are_saved(tmp_path):
+    pyplot.close("all")
+    figures = phasesync.load("stuart-landau").plot()
+    assert list(map(pyplot.figure, pyplot.get_fignums())) == list(figures.values())
+    save_figure(figures["cycle"], tmp_path / "cycle.svg")
+    assert len(pyplot.get_fignums()) == len(figures) - 1
 
 
 def test_the_exact_amplitude_lies_on_the_drawn_exponential():
