@@ -9,7 +9,7 @@ import numpy as np
 from controller.arrays import Array, wrap
 from controller.errors import PhasesyncError
 from controller.model.runtime import Model
-from trainer.readers.timing import EVEN
+from trainer.readers.steps.timing import EVEN
 from trainer.recording import Recording, Rows
 from trainer.window.stacking import read_trajectory
 

@@ -6,11 +6,11 @@ from pathlib import Path
 from typing import Any
 
 from controller.errors import PhasesyncError
-from trainer.readers.dataset import read_dataset
+from trainer.readers.arrays.dataset import read_dataset
 from trainer.readers.formats import read_tables
-from trainer.readers.gathering import Gathering
 from trainer.readers.names import listing, printable
 from trainer.readers.options import ReadOptions
+from trainer.readers.steps.assembly import Assembly
 from trainer.recording import Recording
 
 DEFAULTS = ReadOptions()
@@ -37,14 +37,14 @@ def read_recording(
     files = [Path(paths)] if isinstance(paths, str | Path) else [Path(path) for path in paths]
     if not files:
         raise PhasesyncError("No recording was given. Name at least one file.")
-    gathering = Gathering(options, channels)
+    assembly = Assembly(options, channels)
     for file in files:
         with _about(str(file)):
             for table in read_tables(file, options):
-                gathering.add(table, f"{printable(file.name)}: " if len(files) > 1 else "")
+                assembly.add(table, f"{printable(file.name)}: " if len(files) > 1 else "")
     name = listing(printable(file.name) for file in files)
     with _about(name):
-        return gathering.recording(name)
+        return assembly.recording(name)
 
 
 def recording_from_arrays(
@@ -62,9 +62,9 @@ def recording_from_arrays(
     if names is None and all(isinstance(name, str) for name in getattr(x, "columns", [None])):
         names = list(x.columns)  # a data frame
     given = {"x": x, "channels": names, "u": stimulus, "inputs": inputs}
-    gathering = Gathering(options, channels)
+    assembly = Assembly(options, channels)
     with _about("the array"):
         if not options.step:
             raise PhasesyncError("Its sampling step is not known. Give dt or rate.")
-        gathering.add(read_dataset({k: v for k, v in given.items() if v is not None}, options))
-        return gathering.recording("the array")
+        assembly.add(read_dataset({k: v for k, v in given.items() if v is not None}, options))
+        return assembly.recording("the array")

@@ -3,6 +3,8 @@
 from dataclasses import dataclass, field
 from enum import Enum, auto
 
+import numpy as np
+
 from controller.arrays import Array
 
 Row = list[str]  # a table's cells, as text
@@ -36,3 +38,8 @@ class Table:
     def name(self, place: int) -> str:
         column = self.columns[place]
         return column.name or f"{'x' if column.kind is Kind.CHANNEL else 'column'}{place + 1}"
+
+
+def true_runs(mask: Array) -> Array:
+    """[runs, 2]: where each stretch of True starts, and one past where it ends."""
+    return np.flatnonzero(np.diff(mask, prepend=False, append=False)).reshape(-1, 2)

@@ -10,11 +10,11 @@ from numpy.lib import format as npy
 
 from controller.arrays import Array
 from controller.errors import PhasesyncError
+from trainer.readers.arrays.variables import fields_of, read_variables
 from trainer.readers.limits import check_archive, check_bytes, check_count
 from trainer.readers.names import listing, printable
 from trainer.readers.options import ReadOptions
 from trainer.readers.table import Table
-from trainer.readers.variables import fields_of, read_variables
 
 _PICKLED = (
     "pickled Python objects, which are never loaded because they can run code. "
@@ -34,7 +34,7 @@ def _read_array(file: IO[bytes]) -> Array | None:
     return npy.read_array(file, allow_pickle=False)
 
 
-def read_npy(path: Path, options: ReadOptions) -> list[Table]:
+def _read_npy(path: Path, options: ReadOptions) -> list[Table]:
     with path.open("rb") as file:
         array = _read_array(file)
     if array is None:
@@ -42,7 +42,7 @@ def read_npy(path: Path, options: ReadOptions) -> list[Table]:
     return read_variables(fields_of("", array), options)
 
 
-def read_npz(path: Path, options: ReadOptions) -> list[Table]:
+def _read_npz(path: Path, options: ReadOptions) -> list[Table]:
     check_archive(path)
     arrays = {}
     with zipfile.ZipFile(path) as archive:
@@ -50,6 +50,10 @@ def read_npz(path: Path, options: ReadOptions) -> list[Table]:
             if member.endswith(".npy"):
                 with archive.open(member) as file:
                     arrays[member.removesuffix(".npy")] = _read_array(file)
+    if not arrays:
+        raise PhasesyncError(
+            "It is an archive, but not .npz or .xlsx. Unpack it, and give its files."
+        )
     plain = {name: array for name, array in arrays.items() if array is not None}
     pickled = [printable(name) for name in arrays if name not in plain]
     if pickled and ({"x", "u", "dt"} & set(pickled) or all(np.size(a) < 2 for a in plain.values())):
@@ -58,3 +62,12 @@ def read_npz(path: Path, options: ReadOptions) -> list[Table]:
     if pickled:
         tables[0].notes.append(f"Left out {listing(pickled)}: {_PICKLED}")
     return tables
+
+
+def recognises(path: Path, start: bytes) -> bool:
+    return start.startswith((npy.MAGIC_PREFIX, b"PK\x03\x04", b"PK\x05\x06"))
+
+
+def read(path: Path, options: ReadOptions) -> list[Table]:
+    with path.open("rb") as file:
+        return (_read_npz if file.read(2) == b"PK" else _read_npy)(path, options)

@@ -9,7 +9,7 @@ import numpy as np
 from controller.arrays import Array
 from controller.errors import PhasesyncError
 from controller.storage.dataset import FORMAT_VERSION
-from trainer.readers.axes import arrange
+from trainer.readers.arrays.axes import arrange
 from trainer.readers.limits import MAX_COLUMNS, MAX_TRIALS, check_count
 from trainer.readers.names import printable
 from trainer.readers.options import ReadOptions

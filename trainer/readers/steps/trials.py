@@ -10,9 +10,9 @@ from controller.errors import PhasesyncError
 from trainer.readers.limits import MAX_TRIALS, check_count
 from trainer.readers.names import counted
 from trainer.readers.options import ReadOptions
-from trainer.readers.roles import SETBACK_SHARE, Roles
+from trainer.readers.steps.roles import SETBACK_SHARE, Roles
+from trainer.readers.steps.timing import Timing, mend_times
 from trainer.readers.table import Kind, Table
-from trainer.readers.timing import Timing, mend_times
 
 RESTART_STEPS = 4  # time that falls by more than this many steps has started again
 COUNTER_SIZES = (16, 256, 65_536)  # where devices' sample counters wrap

@@ -8,16 +8,15 @@ import numpy as np
 
 from controller.arrays import Array
 from controller.errors import PhasesyncError
-from trainer.readers.channels import distinctly_named, useful_columns
 from trainer.readers.limits import MAX_TRIALS, check_count
-from trainer.readers.mending import Mender
 from trainer.readers.names import counted, listing, split_trial, time_unit
 from trainer.readers.options import ReadOptions
-from trainer.readers.roles import Roles, find_roles
-from trainer.readers.selection import match_channels
+from trainer.readers.steps.mending import Mender
+from trainer.readers.steps.roles import Roles, find_roles
+from trainer.readers.steps.selection import distinctly_named, match_channels, useful_columns
+from trainer.readers.steps.timing import EVEN
+from trainer.readers.steps.trials import Trial, split_trials, time_trial
 from trainer.readers.table import Column, Table
-from trainer.readers.timing import EVEN
-from trainer.readers.trials import Trial, split_trials, time_trial
 from trainer.recording import Origin, Recording, Rows
 
 SAME_STEP = 0.01  # steps that differ by less than this share are not worth a warning
@@ -30,7 +29,7 @@ def _without_markers(values: Array) -> Array:
     return np.where(huge, np.nan, values) if huge.any() else values
 
 
-class Gathering:
+class Assembly:
     """`add` each table in order, then ask for the `recording`. `wanted` are a model's channels."""
 
     def __init__(self, options: ReadOptions, wanted: Sequence[str] | None):

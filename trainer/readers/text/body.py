@@ -1,24 +1,27 @@
-"""Gather a table's rows of text into one array, a batch at a time."""
+"""Read a table's rows of text into one array, a batch at a time."""
 
-from collections.abc import Sequence
-from itertools import zip_longest
+from collections.abc import Iterable, Sequence
+from itertools import chain, islice, zip_longest
 
 import numpy as np
 
 from controller.arrays import Array
 from controller.errors import PhasesyncError
-from trainer.readers.cells import is_comment, is_missing, is_number, read_number
-from trainer.readers.clock import ClockReader
-from trainer.readers.layout import Layout, is_blank
+from trainer.readers.arrays.axes import channels_lie_in_rows
 from trainer.readers.limits import check_count
 from trainer.readers.names import counted, printable
-from trainer.readers.runs import true_runs
-from trainer.readers.table import Kind, Row, Table
+from trainer.readers.options import ReadOptions
+from trainer.readers.table import Kind, Row, Table, true_runs
+from trainer.readers.text.cells import decimal_mark, is_comment, is_missing, is_number, read_number
+from trainer.readers.text.clock import ClockReader
+from trainer.readers.text.layout import HEAD_ROWS, Layout, find_layout, is_blank, sample_rows
 
 SPACING_ROWS = 2  # this many empty rows together are spacing; more are samples that were lost
 UNREAD_SHARE = 0.2  # with more rows spoilt, the text is some spelling of values, not a few faults
 FOOTER_ROWS = 20
 MAX_LABELS = 100_000  # past this, a text column is free text and tells nothing
+BATCH_CELLS = 100_000
+PROBED_CELLS = 40  # of a row, to tell whether it holds numbers, and in which spelling
 
 
 class Body:
@@ -154,3 +157,36 @@ class Body:
                 f"(first {self.first_unread})."
             )
         return Table(self.layout.columns, blocks, notes=notes)
+
+
+def turned(head: list[Row], options: ReadOptions) -> list[Row] | None:
+    """The rows of a table that has one row a channel, turned to one row a sample."""
+    rows = [
+        row
+        for row in head
+        if row and not is_comment(row[0]) and any(map(is_number, row[:PROBED_CELLS]))
+    ]
+    if not rows or len(head) >= HEAD_ROWS:
+        return None
+    if not channels_lie_in_rows(len(rows), max(map(len, rows)), options):
+        return None
+    longest = max(map(len, rows))
+    wide = [row for row in rows if 10 * len(row) > longest]
+    return [list(cells) for cells in zip_longest(*wide, fillvalue="")]
+
+
+def find_mark(head: list[Row], layout: Layout, delimiter: str | None, options: ReadOptions) -> str:
+    rows = sample_rows(head) + head[layout.start : layout.start + HEAD_ROWS // 4]
+    return decimal_mark([row[:PROBED_CELLS] for row in rows], delimiter, options.decimal)
+
+
+def read_grid(rows: Iterable[Row], options: ReadOptions, delimiter: str | None = None) -> Table:
+    """Read rows that are already one a sample."""
+    rest = iter(rows)
+    head = list(islice(rest, HEAD_ROWS))
+    layout = find_layout(head)
+    body = Body(layout, find_mark(head, layout, delimiter, options), layout.start + 1)
+    rest = chain(head[layout.start :], rest)
+    while batch := list(islice(rest, BATCH_CELLS // len(layout.columns))):
+        body.add_rows(batch)
+    return body.table()

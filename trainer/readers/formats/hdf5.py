@@ -8,12 +8,14 @@ import numpy as np
 
 from controller.arrays import Array
 from controller.errors import PhasesyncError, require
-from trainer.readers.dataset import strings
+from trainer.readers.arrays.dataset import strings
+from trainer.readers.arrays.variables import Variable, fields_of, read_variables
 from trainer.readers.limits import check_bytes, check_count
 from trainer.readers.names import printable
 from trainer.readers.options import ReadOptions
 from trainer.readers.table import Table
-from trainer.readers.variables import Variable, fields_of, read_variables
+
+MAGIC = b"\x89HDF\r\n\x1a\n"  # a block of the user's own may come first
 
 
 def open_hdf5(path: Path) -> Any:
@@ -81,7 +83,11 @@ def _variables(path: str, node: Any) -> Iterator[Variable]:
         yield Variable(path, _plain(scaled(node)), text_attribute(node, "unit", "units"))
 
 
-def read_hdf5(path: Path, options: ReadOptions) -> list[Table]:
+def recognises(path: Path, start: bytes) -> bool:
+    return any(start.startswith(MAGIC, place) for place in (0, 512, 1024, 2048))
+
+
+def read(path: Path, options: ReadOptions) -> list[Table]:
     with open_hdf5(path) as file:
         check_datasets(file)
         nodes = {"": file, **nodes_of(file)}

@@ -32,7 +32,11 @@ def _sweep(abf: Any, number: int, with_command: bool) -> Array:
     return np.column_stack(columns)
 
 
-def read_abf(path: Path, options: ReadOptions) -> list[Table]:
+def recognises(path: Path, start: bytes) -> bool:
+    return b"\0" in start and start.startswith((b"ABF ", b"ABF2"))
+
+
+def read(path: Path, options: ReadOptions) -> list[Table]:
     require("pyabf", "readers", "Reading an Axon file")
     # Importing pyabf changes how numpy prints, which is not ours to change.
     with np.printoptions(), warnings.catch_warnings(action="ignore"):

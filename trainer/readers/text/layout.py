@@ -7,17 +7,17 @@ from dataclasses import dataclass
 import numpy as np
 
 from controller.errors import PhasesyncError
-from trainer.readers.cells import (
+from trainer.readers.limits import MAX_COLUMNS, check_count
+from trainer.readers.table import Column, Kind, Row
+from trainer.readers.text.cells import (
     is_comment,
     is_missing,
     is_number,
     is_text,
     read_number,
 )
-from trainer.readers.clock import is_clock
-from trainer.readers.headings import name_columns
-from trainer.readers.limits import MAX_COLUMNS, check_count
-from trainer.readers.table import Column, Kind, Row
+from trainer.readers.text.clock import is_clock
+from trainer.readers.text.headings import name_columns
 
 HEAD_ROWS = 1000  # the samples must start within these
 SAMPLE_ROWS = 60  # enough to outvote a footer

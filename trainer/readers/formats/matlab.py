@@ -9,14 +9,15 @@ from typing import Any
 
 import numpy as np
 
-from trainer.readers.hdf5 import check_datasets, open_hdf5
+from trainer.readers.arrays.variables import Variable, read_variables
+from trainer.readers.formats.hdf5 import MAGIC, check_datasets, open_hdf5
 from trainer.readers.limits import check_bytes
 from trainer.readers.options import ReadOptions
 from trainer.readers.table import Table
-from trainer.readers.variables import Variable, read_variables
 
 # From MathWorks' "MAT-File Format".
 HEADER_BYTES = 128
+HDF5_OFFSET = 512  # in v7.3
 COMPRESSED = 15
 MAX_DEPTH = 16  # references in a v7.3 file can form a loop
 
@@ -52,7 +53,7 @@ def _flatten(path: str, value: Any) -> Iterator[Variable]:
         yield Variable(path, np.asarray(value))
 
 
-def read_matlab(path: Path, options: ReadOptions) -> list[Table]:
+def _contents(path: Path) -> dict[str, Any]:
     import scipy.io
 
     _check_unpacked_size(path)
@@ -63,8 +64,7 @@ def read_matlab(path: Path, options: ReadOptions) -> list[Table]:
     for name, value in contents.items():  # simplifying also squeezes [trials, samples, 1]
         if len(shapes.get(name, ())) == 3 and isinstance(value, np.ndarray):
             contents[name] = value.reshape(shapes[name])
-    named = {name: value for name, value in contents.items() if not name.startswith("__")}
-    return read_variables(list(_flatten("", named)), options)
+    return {name: value for name, value in contents.items() if not name.startswith("__")}
 
 
 def _as_saved(node: Any, depth: int = 0) -> Any:
@@ -83,7 +83,18 @@ def _as_saved(node: Any, depth: int = 0) -> Any:
     return values if values.ndim == 3 else values.squeeze()
 
 
-def read_matlab_73(path: Path, options: ReadOptions) -> list[Table]:
-    with open_hdf5(path) as file:
-        check_datasets(file)
-        return read_variables(list(_flatten("", _as_saved(file))), options)
+def recognises(path: Path, start: bytes) -> bool:
+    named = start.startswith(b"MATLAB") or path.suffix.lower() == ".mat"  # version 4 has no mark
+    return named and b"\0" in start and not start.startswith((MAGIC, b"PK"))
+
+
+def read(path: Path, options: ReadOptions) -> list[Table]:
+    with path.open("rb") as file:
+        is_hdf5 = file.read(HDF5_OFFSET + len(MAGIC)).endswith(MAGIC)
+    if is_hdf5:
+        with open_hdf5(path) as book:
+            check_datasets(book)
+            contents = _as_saved(book)
+    else:
+        contents = _contents(path)
+    return read_variables(list(_flatten("", contents)), options)

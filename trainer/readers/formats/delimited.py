@@ -9,14 +9,13 @@ import numpy as np
 
 from controller.arrays import Array
 from controller.errors import PhasesyncError
-from trainer.readers.body import Body
-from trainer.readers.delimiter import find_delimiter, split_lines
-from trainer.readers.encoding import CHUNK_BYTES, count_lines, open_text
-from trainer.readers.grid import find_mark, read_grid, turned
-from trainer.readers.layout import HEAD_ROWS, find_layout
 from trainer.readers.limits import MAX_LINE_BYTES, check_bytes, check_count
 from trainer.readers.options import ReadOptions
 from trainer.readers.table import Kind, Table
+from trainer.readers.text.body import Body, find_mark, read_grid, turned
+from trainer.readers.text.delimiter import find_delimiter, split_lines
+from trainer.readers.text.encoding import CHUNK_BYTES, count_lines, open_text
+from trainer.readers.text.layout import HEAD_ROWS, find_layout
 
 MAX_HEAD_BYTES = 4 * MAX_LINE_BYTES  # a table with one row a channel is split all at once
 QUOTED_LINES = 4  # the most lines that one quoted cell may run over
@@ -61,7 +60,11 @@ def _plain_numbers(lines: list[str], delimiter: str | None, body: Body) -> Array
     return values if values.shape == (len(lines), len(body.kinds)) else None
 
 
-def read_text(path: Path, options: ReadOptions) -> list[Table]:
+def recognises(path: Path, start: bytes) -> bool:
+    return True  # text has no mark of its own
+
+
+def read(path: Path, options: ReadOptions) -> list[Table]:
     with open_text(path) as file:
         line_count = count_lines(path)
         head = _read_head(file)

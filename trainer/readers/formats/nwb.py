@@ -7,8 +7,10 @@ from typing import Any
 import numpy as np
 
 from controller.errors import PhasesyncError
-from trainer.readers.dataset import positive_number
-from trainer.readers.hdf5 import (
+from trainer.readers.arrays.dataset import positive_number
+from trainer.readers.arrays.variables import Variable, read_variables
+from trainer.readers.formats.hdf5 import (
+    MAGIC,
     check_datasets,
     is_dataset,
     nodes_of,
@@ -20,7 +22,6 @@ from trainer.readers.limits import check_count
 from trainer.readers.names import listing, words
 from trainer.readers.options import ReadOptions
 from trainer.readers.table import Kind, Table
-from trainer.readers.variables import Variable, read_variables
 
 # Each sweep of a patch-clamp recording is a series with a name of its own. These name the channel.
 _CLAMP_CHANNELS = {
@@ -80,7 +81,14 @@ def _check_one_clock(variables: list[Variable], names: list[str]) -> None:
         )
 
 
-def read_nwb(path: Path, options: ReadOptions) -> list[Table]:
+def recognises(path: Path, start: bytes) -> bool:
+    if not start.startswith(MAGIC):
+        return False
+    with open_hdf5(path) as file:
+        return "nwb_version" in file.attrs
+
+
+def read(path: Path, options: ReadOptions) -> list[Table]:
     with open_hdf5(path) as file:
         acquired, derived = _series_in(file, "acquisition"), _series_in(file, "processing")
         every = derived | acquired

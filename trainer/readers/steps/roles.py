@@ -8,7 +8,7 @@ from controller.arrays import Array
 from controller.errors import PhasesyncError
 from trainer.readers.names import listing, means_index, means_time, means_trial
 from trainer.readers.options import ReadOptions
-from trainer.readers.selection import find_columns
+from trainer.readers.steps.selection import find_columns
 from trainer.readers.table import Column, Kind, Table
 
 PROBED_ROWS = 200_000  # enough to show a column's nature

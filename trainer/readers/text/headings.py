@@ -3,9 +3,9 @@
 import re
 from collections import Counter
 
-from trainer.readers.cells import is_comment, uncommented
 from trainer.readers.names import is_unit, means_index, means_time, printable, split_unit, words
 from trainer.readers.table import Column, Kind, Row
+from trainer.readers.text.cells import is_comment, uncommented
 
 NEAREST_ROWS = 3  # a header ends within this many rows of the samples
 _SETTING = re.compile(r'\w*=(".*)?|.*:')  # as in `Model: x` or `TITLE = "x"`

@@ -7,8 +7,8 @@ import numpy as np
 from controller.arrays import Array
 from trainer.readers.limits import check_count
 from trainer.readers.names import counted
-from trainer.readers.runs import true_runs
-from trainer.readers.timing import EVEN, Timing
+from trainer.readers.steps.timing import EVEN, Timing
+from trainer.readers.table import true_runs
 
 # A hole is bridged if the signal changes little across it. That is judged by the mean squared
 # change over that many samples, as a share of the variance: 0.75 is a seventh of a sine's cycle.

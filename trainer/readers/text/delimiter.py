@@ -5,10 +5,10 @@ import re
 import statistics
 from collections.abc import Iterable
 
-from trainer.readers.cells import is_comment, is_number, is_text
-from trainer.readers.clock import is_clock
-from trainer.readers.layout import SAMPLE_ROWS
 from trainer.readers.table import Row
+from trainer.readers.text.cells import is_comment, is_number, is_text
+from trainer.readers.text.clock import is_clock
+from trainer.readers.text.layout import SAMPLE_ROWS
 
 DELIMITERS = "\t;|,"  # the comma is last, because it may be a decimal mark; None is whitespace
 PROBED_LETTERS = 2000  # of a line

@@ -8,8 +8,8 @@ import numpy as np
 
 from controller.arrays import Array
 from controller.errors import PhasesyncError
-from trainer.readers.axes import FEWEST_SAMPLES, arrange
-from trainer.readers.dataset import check_version, positive_number, read_dataset, strings
+from trainer.readers.arrays.axes import FEWEST_SAMPLES, arrange
+from trainer.readers.arrays.dataset import check_version, positive_number, read_dataset, strings
 from trainer.readers.limits import MAX_COLUMNS, MAX_TRIALS, check_count
 from trainer.readers.names import listing, means_time, printable, split_trial, words
 from trainer.readers.options import ReadOptions

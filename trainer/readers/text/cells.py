@@ -5,8 +5,8 @@ import re
 from itertools import zip_longest
 
 from controller.errors import PhasesyncError
-from trainer.readers.clock import is_clock
 from trainer.readers.names import NARROW
+from trainer.readers.text.clock import is_clock
 
 _MISSING = re.compile(r"|[-–—.?]|-+|n/?a|n\.a\.|nan|nat|null|none|missing|<na>|#[a-z/0]+[!?]?|#n/a")
 _SPELLINGS = NARROW | str.maketrans("−–Dd", "--ee")  # Fortran writes 1.0D-3

@@ -1,20 +1,21 @@
 """Read .xlsx workbooks. Sheets with the same columns are trials."""
 
 import warnings
+import zipfile
 from collections.abc import Iterator
 from itertools import chain, islice
 from pathlib import Path
 from typing import Any
 
 from controller.errors import PhasesyncError, require
-from trainer.readers.cells import is_number
-from trainer.readers.grid import read_grid, turned
-from trainer.readers.layout import HEAD_ROWS
 from trainer.readers.limits import MAX_WORKBOOK_BYTES, check_archive
 from trainer.readers.names import listing, printable
 from trainer.readers.options import ReadOptions
-from trainer.readers.selection import has_columns
+from trainer.readers.steps.selection import has_columns
 from trainer.readers.table import Row, Table
+from trainer.readers.text.body import read_grid, turned
+from trainer.readers.text.cells import is_number
+from trainer.readers.text.layout import HEAD_ROWS
 
 MINOR_SHARE = 0.1  # a sheet with under this share of the longest one's rows holds notes
 
@@ -59,7 +60,14 @@ def _recordings(sheets: dict[str, Table], options: ReadOptions) -> list[Table]:
     return [asked[title] for title in alike]
 
 
-def read_workbook(path: Path, options: ReadOptions) -> list[Table]:
+def recognises(path: Path, start: bytes) -> bool:
+    if not start.startswith(b"PK\x03\x04"):
+        return False
+    with zipfile.ZipFile(path) as archive:
+        return any(member.startswith("xl/") for member in archive.namelist())
+
+
+def read(path: Path, options: ReadOptions) -> list[Table]:
     require("openpyxl", "readers", "Reading a workbook")
     import openpyxl
 
@@ -67,8 +75,8 @@ def read_workbook(path: Path, options: ReadOptions) -> list[Table]:
     # Its warnings are about styles. An open file is read whatever its suffix.
     with warnings.catch_warnings(action="ignore"), path.open("rb") as file:
         book = openpyxl.load_workbook(file, read_only=True, data_only=True, keep_links=False)
-        read = {printable(sheet.title): _read_sheet(sheet, options) for sheet in book.worksheets}
-    sheets = {title: table for title, table in read.items() if table}
+        found = {printable(sheet.title): _read_sheet(sheet, options) for sheet in book.worksheets}
+    sheets = {title: table for title, table in found.items() if table}
     if not sheets:
         raise PhasesyncError("None of its sheets holds numbers. Give one row a sample.")
     return _recordings(sheets, options)

@@ -1,0 +1,1 @@
+"""From the named arrays of a NumPy, MATLAB or HDF5 file to `Table`s."""

@@ -1,0 +1,1 @@
+"""From bytes to lines, cells, a header and a `Table`."""
