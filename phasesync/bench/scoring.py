@@ -8,13 +8,13 @@ from controller.model.runtime import Model
 from phasesync.evaluation.comparison import Comparison
 from phasesync.evaluation.measures import Measures, measure
 from phasesync.evaluation.truth import find_truth
+from plant_sim.benchmark_systems import BENCHMARK_SYSTEMS
 from plant_sim.generate import Protocol, generate
-from plant_sim.more_systems import MORE_SYSTEMS
 from plant_sim.paper_systems import PAPER_SYSTEMS
 from trainer.recording import Recording
 from trainer.train import Training, train
 
-SYSTEMS = {**PAPER_SYSTEMS, **MORE_SYSTEMS}
+SYSTEMS = {**PAPER_SYSTEMS, **BENCHMARK_SYSTEMS}
 # Not a whole number of samples a period, since no real recording has one.
 PAPER_BUDGET = Protocol(samples_per_period=200.37)
 HEADER = (

@@ -4,8 +4,8 @@ from scipy.integrate import solve_ivp
 
 from controller.arrays import wrap
 from controller.errors import PhasesyncError
+from plant_sim.benchmark_systems import BENCHMARK_SYSTEMS
 from plant_sim.cycle import find_cycle
-from plant_sim.more_systems import MORE_SYSTEMS
 from plant_sim.paper_systems import PAPER_SYSTEMS
 from plant_sim.system import system_from
 
@@ -64,9 +64,9 @@ def test_the_adjoint_agrees_with_the_authors(shared, name, agreement):
     assert error < agreement * np.linalg.norm(published * cycle.scale)
 
 
-@pytest.mark.parametrize("name", MORE_SYSTEMS)
+@pytest.mark.parametrize("name", BENCHMARK_SYSTEMS)
 def test_the_sensitivity_is_the_gradient_of_the_asymptotic_phase(name):
-    cycle = find_cycle(MORE_SYSTEMS[name])
+    cycle = find_cycle(BENCHMARK_SYSTEMS[name])
     phases = PHASES[::10]
     on_cycle = cycle.states(phases)
     nudges = 2e-4 * cycle.scale * np.random.default_rng(1).normal(size=on_cycle.shape)
@@ -76,7 +76,7 @@ def test_the_sensitivity_is_the_gradient_of_the_asymptotic_phase(name):
 
 
 def test_a_stiff_exponent_is_the_mean_divergence():
-    cycle = find_cycle(MORE_SYSTEMS["van-der-pol"])
+    cycle = find_cycle(BENCHMARK_SYSTEMS["van-der-pol"])
     position = cycle.states(np.linspace(0, 2 * np.pi, 20_000, endpoint=False))[:, 0]
     assert cycle.exponents == pytest.approx([np.mean(8 * (1 - position**2))], rel=1e-5)
 
@@ -100,7 +100,7 @@ def test_the_phase_advances_evenly_along_another_solvers_trajectory():
 
 def test_only_states_that_never_return_have_no_phase():
     states = np.array([[0.45, 0], [0.55, 0], [np.nan, 0], [1.5, 0]])
-    phases = find_cycle(MORE_SYSTEMS["bistable"]).phase(states)
+    phases = find_cycle(BENCHMARK_SYSTEMS["bistable"]).phase(states)
     assert np.isnan(phases).tolist() == [True, False, True, False]
 
 
@@ -124,7 +124,7 @@ def test_a_channel_that_is_constant_on_the_cycle_is_no_obstacle():
         (PAPER_SYSTEMS["hodgkin-huxley"].with_parameters({"I": 0}), "comes to rest"),
         (system_from(lambda x: (x[1], -x[0]), "xy", [1, 0]), "does not attract"),
         (system_from(lambda x: (x[1], x[0]), "xy", [1, 0]), "without bound"),
-        (MORE_SYSTEMS["rossler"].with_parameters({"c": 5.7}), "no stable cycle"),
+        (BENCHMARK_SYSTEMS["rossler"].with_parameters({"c": 5.7}), "no stable cycle"),
     ],
 )
 def test_a_system_with_no_stable_cycle_is_refused(system, cause):

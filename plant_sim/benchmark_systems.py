@@ -88,7 +88,7 @@ def bistable(x: Array, threshold: float = 0.5) -> Rates:
 _GENES = ["m1", "m2", "m3", "p1", "p2", "p3"]
 _POSITIVE = (0, np.inf)
 
-MORE_SYSTEMS = {
+BENCHMARK_SYSTEMS = {
     system.name: system
     for system in [
         system_from(van_der_pol, ["x", "y"], [2, 0]),
