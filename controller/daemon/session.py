@@ -13,7 +13,7 @@ class Session:
     def __init__(self, peer: bytes, hello: Hello, welcome: Welcome, now: float):
         self.peer, self.hello, self.welcome = peer, hello, welcome
         self.shape = (hello.oscillators, len(hello.channels))
-        self.largest_frame = largest_frame(hello)
+        self.largest_frame = largest_frame(hello, len(welcome.inputs))
         self.seq: float = -math.inf  # the highest so far
         self.binary = False  # the encoding of that state
         self.heard = now

@@ -1,12 +1,16 @@
 """Frames to messages and back. Nothing that comes off the wire is trusted."""
 
+import math
 from typing import Any
 
 import msgpack
 
+from controller.arrays import Array
 from controller.wire.messages import (
+    MAX_BLOCK,
     MAX_CHANNELS,
     MAX_ENVELOPE_BYTES,
+    MAX_HORIZON,
     MAX_MESSAGE_BYTES,
     MAX_NAME_LENGTH,
     MAX_OSCILLATORS,
@@ -17,6 +21,7 @@ from controller.wire.messages import (
     Hello,
     Refusal,
     State,
+    Welcome,
 )
 from controller.wire.numbers import PackedList, pack_list, read_array
 
@@ -25,7 +30,7 @@ Message = dict[str, Any]
 SHORT_FRAME_BYTES = 1024  # too short to make msgpack allocate much, however it is nested
 SHORT_LIST_ITEMS = 128  # up to here, Python's own lists are the faster way
 MAX_KEYS = 256
-_ARRAY_KEYS = ("x", "u", "phase")
+_ARRAY_KEYS = ("x", "applied", "u", "phase", "plan")
 _LIST_MARKERS = {*range(0x90, 0xA0), 0xDC, 0xDD}
 _NUMBER_TYPES = (float, int)
 _WIDEST_NUMBER_BYTES = 9
@@ -67,9 +72,10 @@ def unpack(frame: bytes) -> Message:
     raise Refusal(Code.BAD_MESSAGE, "A message must be one msgpack map with string keys.")
 
 
-def largest_frame(hello: Hello) -> int:
+def largest_frame(hello: Hello, inputs: int) -> int:
     """The most bytes that a state of this plant can need."""
-    numbers = hello.oscillators * (len(hello.channels) + 1)  # one more, for each row's header
+    numbers = hello.oscillators * (len(hello.channels) + inputs + 2)  # and each row's header
+    numbers *= MAX_BLOCK if hello.block > 1 else 1
     return min(MAX_MESSAGE_BYTES, MAX_ENVELOPE_BYTES + _WIDEST_NUMBER_BYTES * numbers)
 
 
@@ -105,32 +111,63 @@ def read_hello(message: Message) -> Hello:
         raise _wrong("channels", f"different names of 1 to {MAX_NAME_LENGTH} characters")
     if dt is None or type(dt) not in _NUMBER_TYPES or not 1 / MAX_TIME < dt < MAX_TIME:
         raise _wrong("dt", "a positive number")
-    if oscillators > MAX_OSCILLATORS or 4 * oscillators * len(channels) > MAX_MESSAGE_BYTES - 1024:
+    block = _count(message, "block", 1, MAX_BLOCK)
+    horizon = _count(message, "horizon", 0, MAX_HORIZON)
+    state_bytes = 4 * block * oscillators * len(channels)
+    if oscillators > MAX_OSCILLATORS or state_bytes > MAX_MESSAGE_BYTES - 1024:
         raise Refusal(
             Code.TOO_LARGE,
             f"A daemon serves at most {MAX_OSCILLATORS:,} oscillators, and a state must fit in "
-            f"{MAX_MESSAGE_BYTES >> 20} MiB. Send fewer oscillators or channels.",
+            f"{MAX_MESSAGE_BYTES >> 20} MiB. Send fewer oscillators or channels, or a shorter "
+            "block.",
         )
-    return Hello(plant, oscillators, channels, float(dt))
+    return Hello(plant, oscillators, channels, float(dt), block, horizon)
 
 
-def read_state(message: Message, plant: str, shape: tuple[int, int], arrival: float) -> State:
+def _count(message: Message, key: str, least: int, most: int) -> int:
+    """An optional count, whose default is the least."""
+    count = least if message.get(key) is None else _whole(message[key])
+    if count is None or count < least:
+        raise _wrong(key, f"a whole number, at least {least}")
+    if count > most:
+        raise Refusal(Code.TOO_LARGE, f"'{key}' may be at most {most:,}, and is {count:,}.")
+    return count
+
+
+def _array(message: Message, key: str, shape: tuple[int, ...], axes: str) -> Array:
+    try:
+        return read_array(message.get(key), shape)
+    except (ValueError, TypeError, OverflowError):
+        forms = f"lists of numbers, or a bin of {4 * math.prod(shape)} bytes"
+        wanted = f"of the shape given in hello, [{axes}] = {list(shape)}: {forms}"
+        raise _wrong(key, wanted) from None
+
+
+def read_state(
+    message: Message, plant: str, shape: tuple[int, int], arrival: float, inputs: int = 0
+) -> State:
+    """`shape` is [oscillators, channels], and `inputs` the columns of the plant's stimulus."""
     seq: Any = message.get("seq")
     t: Any = message.get("t")
     if type(seq) is not int and (seq := _whole(seq)) is None:
         raise _wrong("seq", "a whole number")
     if type(t) not in _NUMBER_TYPES or not -MAX_TIME < t < MAX_TIME:
         raise _wrong("t", f"a finite number, within ±{MAX_TIME:g}")
-    try:
-        x = read_array(message.get("x"), shape)
-    except (ValueError, TypeError, OverflowError):
-        rows, columns = shape
-        wanted = f"{rows} lists of {columns} numbers, or a bin of {4 * rows * columns} bytes"
-        raise _wrong("x", f"of the shape given in hello: {wanted}") from None
-    return State(plant, seq, float(t), x, arrival)
+    if message.get("samples") is None:
+        samples, block, x = 1, None, _array(message, "x", shape, "oscillators, channels")
+    else:
+        samples = _count(message, "samples", 1, MAX_BLOCK)
+        block = _array(message, "x", (samples, *shape), "samples, oscillators, channels")
+        x = block[-1]
+    applied = None
+    if message.get("applied") is not None:
+        held = (samples, shape[0], inputs)
+        applied = _array(message, "applied", held, "samples, oscillators, inputs")
+    return State(plant, seq, float(t), x, arrival, block, applied)
 
 
-def read_command(message: Message, shape: tuple[int, int]) -> Command:
+def read_command(message: Message, shape: tuple[int, int], horizon: int = 0) -> Command:
+    """`shape` is [oscillators, inputs]."""
     try:
         return Command(
             int(message["seq"]),
@@ -139,9 +176,14 @@ def read_command(message: Message, shape: tuple[int, int]) -> Command:
             float(message["valid_for"]),
             str(message["status"]),
             list(message.get("faults", ())),
+            read_array(message["plan"], (horizon, *shape)) if horizon else None,
         )
     except (KeyError, ValueError, TypeError, OverflowError):
         raise Refusal(Code.BAD_MESSAGE, "The daemon sent a malformed command.") from None
+
+
+def welcome_message(welcome: Welcome) -> Message:
+    return {"type": "welcome", "version": VERSION, **vars(welcome)}
 
 
 def pack_command(packer: msgpack.Packer, command: Command, binary: bool) -> bytes:
@@ -152,15 +194,18 @@ def pack_command(packer: msgpack.Packer, command: Command, binary: bool) -> byte
         "faults": command.faults,
         "valid_for": command.valid_for,
     }
-    u, phase = command.u, command.phase
+    u, phase, plan = command.u, command.phase, command.plan
     if binary:
         message["u"], message["phase"] = u.tobytes(), phase.tobytes()
-    elif u.size <= SHORT_LIST_ITEMS:
+        if plan is not None:
+            message["plan"] = plan.tobytes()
+    elif plan is None and u.size <= SHORT_LIST_ITEMS:
         message["u"], message["phase"] = u.tolist(), phase.tolist()
     else:
-        header, entries = packer.pack_map_header(len(message) + 2), packer.pack(message)[1:]
-        arrays = packer.pack("u"), pack_list(u), packer.pack("phase"), pack_list(phase)
-        return b"".join((header, entries, *arrays))
+        arrays = {"u": u, "phase": phase} | ({} if plan is None else {"plan": plan})
+        header = packer.pack_map_header(len(message) + len(arrays))
+        lists = (packer.pack(key) + pack_list(values) for key, values in arrays.items())
+        return b"".join((header, packer.pack(message)[1:], *lists))
     return packer.pack(message)
 
 

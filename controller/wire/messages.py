@@ -1,7 +1,7 @@
 """What plants and the daemon say to each other, and the limits on it."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from enum import StrEnum
 
 from controller.arrays import Array
@@ -15,6 +15,9 @@ MAX_OSCILLATORS = 100_000  # over all plants
 MAX_PLANTS = 512  # leaves room under the usual limit of 1,024 open files
 MAX_CHANNELS = 1024
 MAX_NAME_LENGTH = 128
+MAX_BLOCK = 4096  # samples in a state
+MAX_HORIZON = 65_536  # rows of a plan
+MAX_PLAN_VALUES = 2**20  # so that one plant's plan does not hold up the others
 MAX_TIME = 1e18  # sums and products of times must stay finite
 
 
@@ -25,10 +28,12 @@ class Status(StrEnum):
     NOT_FINITE = "not_finite"
     FILLING = "window_filling"
     WRONG_UNITS = "wrong_units"
+    CHANNEL_STUCK = "channel_stuck"
     FAR = "far_from_cycle"
     STOPPED = "not_oscillating"
     WRONG_RATE = "wrong_rate"
     CLOCK_REVERSED = "clock_reversed"
+    CLOCK_STOPPED = "clock_stopped"
     CHARGE_SPENT = "charge_spent"
     PAUSED = "paused"
     NOT_STARTED = "not_started"
@@ -39,10 +44,12 @@ STATUS_IN_WORDS = {
     Status.NOT_FINITE: "a value is NaN or infinite",
     Status.FILLING: "the model's window of past samples is not full",
     Status.WRONG_UNITS: "a channel is 1,000 times too large or too small, as volts for millivolts",
+    Status.CHANNEL_STUCK: "a channel stands still while others move, as when an electrode is off",
     Status.FAR: "the state is unlike any that the model was trained on",
     Status.STOPPED: "the oscillation has stopped",
-    Status.WRONG_RATE: "by the plant's clock the rhythm is not the model's; check the unit of t",
+    Status.WRONG_RATE: "by the plant's clock the rhythm is not the model's; check t and dt",
     Status.CLOCK_REVERSED: "the plant's clock went backwards",
+    Status.CLOCK_STOPPED: "the plant's clock has stopped",
     Status.CHARGE_SPENT: "the charge budget is spent",
     Status.PAUSED: "an operator has paused the stimulus",
     Status.NOT_STARTED: "the stimulus has not started yet",
@@ -78,22 +85,34 @@ class Hello:
     plant: str
     oscillators: int
     channels: Sequence[str]
-    dt: float  # model time
+    dt: float  # model time between samples
+    block: int = 1  # samples in a usual state
+    horizon: int = 0  # rows of plan wanted
 
 
 @dataclass(frozen=True)
 class Welcome:
     inputs: Sequence[str]  # what the columns of u drive
     omega: float
+    horizon: int = 0  # rows of plan granted
+    # Those of limit, slew, charge and charge_window that are in force.
+    limits: Mapping[str, float] = field(default_factory=dict)
 
 
 @dataclass(slots=True)
 class State:
     plant: str
     seq: int
-    t: float  # the plant's clock, in model time
-    x: Array  # float32 [oscillators, the plant's channels]
+    t: float  # the plant's clock at the newest sample, in model time
+    x: Array  # the newest sample, float32 [oscillators, the plant's channels]
     arrival: float = 0.0  # the daemon's clock, in seconds
+    block: Array | None = None  # float32 [samples, oscillators, channels], which ends in x
+    applied: Array | None = None  # float32 [samples, oscillators, inputs], held before each sample
+
+    @property
+    def samples(self) -> Array:
+        """[samples, oscillators, channels], oldest first, whether or not a block was sent."""
+        return self.x[None] if self.block is None else self.block
 
 
 @dataclass(slots=True)
@@ -104,3 +123,4 @@ class Command:
     valid_for: float  # model time
     status: str = Status.OK.value
     faults: Sequence[int] = ()
+    plan: Array | None = None  # float32 [horizon, oscillators, inputs], which starts with u

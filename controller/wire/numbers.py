@@ -6,8 +6,6 @@ written as one NumPy record array, with no Python object for each number.
 
 import array
 import functools
-import math
-from itertools import chain
 from typing import Any, NamedTuple
 
 import msgpack
@@ -30,37 +28,43 @@ def _list_header(length: int) -> bytes:
 
 
 @functools.lru_cache(maxsize=64)
-def _layout(shape: tuple[int, ...], marker: int) -> tuple[bytes, bytes, np.dtype]:
-    """The list's header, each row's header, and the record that one row is."""
-    row_header = _list_header(shape[1]) if len(shape) == 2 else b""
-    item = np.dtype([("marker", "u1"), ("value", _FLOAT_MARKERS[marker])])
-    row = np.dtype([("header", "u1", (len(row_header),)), ("items", item, shape[1:])])
-    return _list_header(shape[0]), row_header, row
+def _layout(shape: tuple[int, ...], marker: int) -> np.dtype:
+    """The record that a list of this shape is: a header, then its items."""
+    if not shape:
+        return np.dtype([("header", "u1", (1,)), ("items", _FLOAT_MARKERS[marker])])
+    header = ("header", "u1", (len(_list_header(shape[0])),))
+    return np.dtype([header, ("items", _layout(shape[1:], marker), shape[:1])])
+
+
+@functools.lru_cache(maxsize=64)
+def _headers(shape: tuple[int, ...], marker: int) -> list[bytes]:
+    """From the outermost list's header to each number's marker."""
+    return [*map(_list_header, shape), bytes([marker])]
 
 
 def pack_list(values: Array) -> bytes:
     """What msgpack makes of `values.tolist()` with single floats."""
-    header, row_header, row = _layout(values.shape, 0xCA)
-    rows = np.empty(len(values), row)
-    rows["header"] = np.frombuffer(row_header, np.uint8)
-    rows["items"]["marker"] = 0xCA
-    rows["items"]["value"] = values
-    return header + rows.tobytes()
+    packed = level = np.empty(1, _layout(values.shape, 0xCA))
+    for header in _headers(values.shape, 0xCA):
+        level["header"] = np.frombuffer(header, np.uint8)
+        level = level["items"]
+    level[0] = values
+    return packed.tobytes()
 
 
 def _read_regular(content: memoryview, shape: tuple[int, ...]) -> Array | None:
     for marker in _FLOAT_MARKERS:
-        header, row_header, row = _layout(shape, marker)
-        if len(content) != len(header) + shape[0] * row.itemsize:
+        if len(content) != _layout(shape, marker).itemsize:
             continue
-        rows = np.frombuffer(content, row, offset=len(header))
-        if (
-            content[: len(header)] == header
-            and rows["header"].tobytes() == row_header * shape[0]
-            and rows["items"]["marker"].tobytes() == bytes([marker]) * math.prod(shape)
-        ):
+        level = np.frombuffer(content, _layout(shape, marker))
+        for header in _headers(shape, marker):
+            found = level["header"].tobytes()
+            if found != header * (len(found) // len(header)):
+                break
+            level = level["items"]
+        else:
             with np.errstate(all="ignore"):
-                return rows["items"]["value"].astype(FLOAT32)
+                return level[0].astype(FLOAT32)
     return None
 
 
@@ -75,12 +79,12 @@ def read_array(value: Any, shape: tuple[int, ...]) -> Array:
         if (regular := _read_regular(value.content, shape)) is not None:
             return regular
         value = msgpack.unpackb(value.content)
-    if type(value) is not list or len(value) != shape[0]:
-        raise ValueError("wrong length")
-    if len(shape) == 2:
-        for row in value:
-            if type(row) is not list or len(row) != shape[1]:
+    items = [value]
+    for length in shape:
+        lists, items = items, []
+        for row in lists:
+            if type(row) is not list or len(row) != length:
                 raise ValueError("wrong row")
-        value = chain(*value)
+            items += row
     # Unlike NumPy, `array` refuses text and None.
-    return np.ndarray(shape, np.float32, array.array("f", value))
+    return np.ndarray(shape, np.float32, array.array("f", items))
