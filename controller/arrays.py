@@ -1,17 +1,18 @@
 """The array type of every package's annotations, and the arithmetic that they share."""
 
 import math
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import numpy.typing as npt
 
 Array = npt.NDArray[Any]
+Angles = TypeVar("Angles", bound=Any)  # an array or a tensor
 
 
-def wrap(angles: Array) -> Array:
-    """The same angles, in [−π, π)."""
-    return (angles + math.pi) % math.tau - math.pi
+def wrap(angles: Angles) -> Angles:
+    """The same angles, in [−π, π]. Small ones stay exact, even in float32."""
+    return angles - math.tau * (angles / math.tau).round()
 
 
 def rms(values: npt.ArrayLike) -> float:

@@ -146,7 +146,7 @@ class Model:
     def plot(self) -> dict[str, "Figure"]:
         """The figures of `phasesync evaluate` that need no truth, by name."""
         require("matplotlib", "plot", "Drawing")
-        from phasesync.figures.gallery import model_figures
+        from phasesync.figures.model import model_figures
 
         return model_figures(self._model)
 

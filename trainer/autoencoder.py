@@ -37,6 +37,17 @@ def unit_circle(latent: Tensor) -> Tensor:
     return point / (point * point).sum(dim=1, keepdim=True).sqrt().clamp(min=TINY_RADIUS)
 
 
+def angle(points: Tensor) -> Tensor:
+    """The phase of latents, or of anything else whose first two columns are (Y1, Y2)."""
+    return torch.atan2(points[..., 1], points[..., 0])
+
+
+def phase_gradient(encoder: nn.Module, states: Tensor) -> Array:
+    """[states, columns]: the gradient of the phase that `encoder` reads."""
+    states = states.clone().requires_grad_()
+    return torch.autograd.grad(angle(encoder(states)).sum(), states)[0].double().numpy()
+
+
 class Standardize(nn.Module):
     center: Tensor
     scale: Tensor

@@ -11,7 +11,7 @@ from controller.errors import PhasesyncError
 from controller.model.runtime import Model
 from trainer.readers.steps.timing import EVEN
 from trainer.recording import Recording, Rows
-from trainer.window.stacking import read_trajectory
+from trainer.window.layout import read_trajectory
 
 MAX_COARSENING = 2.05  # from samples further apart than this, a window cannot be rebuilt
 MAX_REFINEMENT = 500  # a step this much finer is seconds taken for milliseconds

@@ -23,7 +23,7 @@ from trainer.recording import Recording
 from trainer.rhythm.candidates import peak_offsets
 from trainer.rhythm.finding import find_rhythm
 from trainer.train import Training, train
-from trainer.window.stacking import read_trajectory
+from trainer.window.layout import read_trajectory
 
 if TYPE_CHECKING:
     from phasesync.bench.hilbert_peers import Estimator

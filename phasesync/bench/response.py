@@ -1,11 +1,10 @@
 """From a noisy voltage and a probe current: the response's error and band, and the closed loop."""
 
-import math
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from controller.arrays import Array
+from controller.arrays import Array, rms, wrap
 from controller.control.controller import Controller
 from controller.control.settings import Settings
 from controller.model.runtime import Model
@@ -86,7 +85,7 @@ def closed_loop(model: Model, cycle: Cycle, duration: float = DURATION) -> tuple
         if rig.t >= LOCKED_FROM:
             states.append(rig.states.copy())
     first, second = (cycle.nearby_phase(path)[0] for path in np.swapaxes(states, 0, 1))
-    return np.angle(np.exp(1j * (second - first))), float(np.mean(faults))
+    return wrap(second - first), float(np.mean(faults))
 
 
 def _row(case: Case, repeats: int) -> list[Any]:
@@ -97,7 +96,7 @@ def _row(case: Case, repeats: int) -> list[Any]:
     gap = faults = None
     if not case.channel_noise:  # which would move the true phases, whatever the controller did
         gaps, faults = closed_loop(train(_recording(data, parts[0]), Training()), cycle)
-        gap = math.sqrt(np.mean(gaps**2))
+        gap = rms(gaps)
     return [*case, errors.mean(), errors.max(), claims.mean(), inside.mean(), gap, faults]
 
 

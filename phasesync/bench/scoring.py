@@ -5,9 +5,8 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from controller.model.runtime import Model
-from phasesync.evaluation.comparison import Comparison
+from phasesync.evaluation.comparison import Comparison, find_truth
 from phasesync.evaluation.measures import Measures, measure
-from phasesync.evaluation.truth import find_truth
 from plant_sim.benchmark_systems import BENCHMARK_SYSTEMS
 from plant_sim.generate import Protocol, generate
 from plant_sim.paper_systems import PAPER_SYSTEMS

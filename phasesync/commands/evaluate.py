@@ -23,11 +23,9 @@ def command(
     """Measure a model's accuracy, draw it, and write its cycle and sensitivity as CSV."""
     from controller.model.folder import find_folder
     from controller.model.runtime import load_model
-    from phasesync.evaluation.comparison import Comparison
-    from phasesync.evaluation.files import write_figures, write_tables
-    from phasesync.evaluation.measures import measure
-    from phasesync.evaluation.tables import measure_rows
-    from phasesync.evaluation.truth import find_truth
+    from phasesync.evaluation.comparison import Comparison, find_truth
+    from phasesync.evaluation.measures import measure, measure_rows
+    from phasesync.evaluation.tables import write_tables
     from phasesync.reports.model_summary import summarize
     from plant_sim.catalogue import find_system
 
@@ -49,7 +47,12 @@ def command(
     except PhasesyncError as missing:
         warnings.append(str(missing))
     else:
-        files += write_figures(folder, loaded, comparison)
+        from phasesync.figures.canvas import save_figure
+        from phasesync.figures.model import model_figures
+
+        for name, figure in model_figures(loaded, comparison).items():
+            files.append(folder / f"{name}.png")
+            save_figure(figure, files[-1])
 
     for warning in warnings:
         warn(warning)

@@ -1,6 +1,8 @@
-"""A system's truth, put in one model's terms: its channels, its window and its phase zero."""
+"""A system's true cycle and phases, in one model's channels, window and phase zero."""
 
 import math
+from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 
@@ -8,7 +10,7 @@ from controller.arrays import Array
 from controller.control.channels import place_of
 from controller.errors import PhasesyncError
 from controller.model.runtime import Model
-from phasesync.evaluation.truth import Truth
+from plant_sim.cycle import Cycle, find_cycle
 from plant_sim.integrator import Integrator
 from plant_sim.system import System
 
@@ -16,6 +18,28 @@ PHASES = np.linspace(0, math.tau, 1024, endpoint=False)  # resolves a spike of 1
 PARAMETER_STEP = 1e-5  # relative, for a central difference in double precision
 SAME_MOMENT = 1e-9  # of a period: times that differ by rounding are integrated to once
 OTHER_SYSTEM = 0.1  # a period this far off is more likely a mix-up than a poor fit
+OFF_CYCLE_STATES = 1000  # the median of this many errors is good to about 4%
+SPREAD = 0.5  # in standard deviations of the cycle, as in the paper's training data
+SEED = 2403_06992  # far from the small seeds that training data is made with
+
+
+@dataclass(frozen=True)
+class Truth:
+    """What models of one system are scored against. It is slow to find, so it is found once."""
+
+    cycle: Cycle
+    states: Array  # [n, channels]: fresh states off the cycle, all of which return to it
+    phases: Array  # [n]: their asymptotic phases
+
+
+@lru_cache(maxsize=32)
+def find_truth(system: System) -> Truth:
+    cycle = find_cycle(system)
+    random = np.random.default_rng(SEED)
+    states = cycle.perturbed(random.uniform(0, math.tau, OFF_CYCLE_STATES), SPREAD, random)
+    phases = cycle.phase(states)
+    returned = np.isfinite(phases)
+    return Truth(cycle, states[returned], phases[returned])
 
 
 class Comparison:

@@ -1,16 +1,28 @@
 """The measures of a model's accuracy. docs/evaluate.md defines each."""
 
-import math
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 
 import numpy as np
 
 from controller.arrays import Array, rms, wrap
 from controller.model.runtime import Model
 from phasesync.evaluation.comparison import PHASES, Comparison
+from phasesync.evaluation.tables import band_at
 
 # In standard deviations. Float32 rounding and curvature each cost the gradient about 1e-4 here.
 GRADIENT_STEP = 0.003
+_MEANINGS = {  # a measure's field: its name, its unit, and what it compares
+    "psf": ("PSF", "%", "Z against the adjoint"),
+    "on_cycle": ("on-cycle", "rad", "rms phase error on the cycle"),
+    "off_cycle": ("off-cycle", "rad", "median phase error, 0.5σ off the cycle"),
+    "tangent": ("tangent", "%", "∂f_dec/∂θ against F/ω"),
+    "omega": ("omega", "", "relative error of ω"),
+    "decay": ("decay", "%", "error of the slowest decay rate"),
+    "encoder_gradient": ("encoder gradient", "%", "the encoder's own ∇Θ against the adjoint"),
+    "cycle": ("cycle", "σ", "rms error of the decoded cycle"),
+    "reconstruction": ("reconstruction", "σ", "rms error of decode(encode(x)) off the cycle"),
+    "band_coverage": ("band coverage", "%", "share of the adjoint inside the 95% band on Z"),
+}
 
 
 @dataclass(frozen=True)
@@ -31,15 +43,6 @@ class Measures:
 
 def _relative_error(found: Array, true: Array, weights: Array) -> float:
     return rms((found - true) * weights) / rms(true * weights)
-
-
-def band_at(model: Model, phases: Array) -> Array | None:
-    """Half the width of the 95% band on Z, [phases, columns], if the model has one."""
-    band = np.array(model.manifest.sensitivity_band)
-    if not band.size:
-        return None
-    nodes = np.linspace(0, math.tau, len(band), endpoint=False)
-    return np.column_stack([np.interp(phases, nodes, width, period=math.tau) for width in band.T])
 
 
 def _encoder_gradient(model: Model, states: Array, scale: Array) -> Array:
@@ -77,3 +80,21 @@ def measure(comparison: Comparison) -> Measures:
         reconstruction=rms((model.decode(model.encode(off_cycle)) - off_cycle) / scale),
         band_coverage=coverage,
     )
+
+
+def _with_unit(value: float, unit: str) -> str:
+    if unit != "%":
+        return f"{value:.3g} {unit}".strip()
+    return f"{100 * value:.3g}%" if value < 1 else f"{value:.0%}"
+
+
+def measure_rows(measures: Measures, model: Model) -> list[tuple[str, str, str]]:
+    manifest = model.manifest
+    fixed = {"psf": manifest.sensitivity_fixed, "decay": manifest.decay_rates_fixed[0]}
+    rows = []
+    for field, value in asdict(measures).items():
+        name, unit, meaning = _MEANINGS[field]
+        if value is not None:
+            doubt = "" if fixed.get(field, True) else " (marked as not fixed)"
+            rows.append((name, _with_unit(value, unit), meaning + doubt))
+    return rows

@@ -1,37 +1,49 @@
-"""The measures as rows of a table, in words."""
+"""A model's cycle and sensitivity as named columns, and the CSV files that hold them."""
 
-from dataclasses import asdict
+import math
+from pathlib import Path
 
+import numpy as np
+
+from controller.arrays import Array
+from controller.model.manifest import Manifest
 from controller.model.runtime import Model
-from phasesync.evaluation.measures import Measures
-
-_MEANINGS = {  # a measure's field: its name, its unit, and what it compares
-    "psf": ("PSF", "%", "Z against the adjoint"),
-    "on_cycle": ("on-cycle", "rad", "rms phase error on the cycle"),
-    "off_cycle": ("off-cycle", "rad", "median phase error, 0.5σ off the cycle"),
-    "tangent": ("tangent", "%", "∂f_dec/∂θ against F/ω"),
-    "omega": ("omega", "", "relative error of ω"),
-    "decay": ("decay", "%", "error of the slowest decay rate"),
-    "encoder_gradient": ("encoder gradient", "%", "the encoder's own ∇Θ against the adjoint"),
-    "cycle": ("cycle", "σ", "rms error of the decoded cycle"),
-    "reconstruction": ("reconstruction", "σ", "rms error of decode(encode(x)) off the cycle"),
-    "band_coverage": ("band coverage", "%", "share of the adjoint inside the 95% band on Z"),
-}
+from controller.storage.csv_file import write_csv
+from phasesync.evaluation.comparison import PHASES
 
 
-def _with_unit(value: float, unit: str) -> str:
-    if unit != "%":
-        return f"{value:.3g} {unit}".strip()
-    return f"{100 * value:.3g}%" if value < 1 else f"{value:.0%}"
+def state_names(manifest: Manifest) -> list[str]:
+    """`V[-3]` is V three samples ago."""
+    lags = manifest.window.lags if manifest.window else [0]
+    return [f"{name}[-{lag}]" if lag else name for lag in lags for name in manifest.channels]
 
 
-def measure_rows(measures: Measures, model: Model) -> list[tuple[str, str, str]]:
-    manifest = model.manifest
-    fixed = {"psf": manifest.sensitivity_fixed, "decay": manifest.decay_rates_fixed[0]}
-    rows = []
-    for field, value in asdict(measures).items():
-        name, unit, meaning = _MEANINGS[field]
-        if value is not None:
-            doubt = "" if fixed.get(field, True) else " (marked as not fixed)"
-            rows.append((name, _with_unit(value, unit), meaning + doubt))
-    return rows
+def sensitivity_names(manifest: Manifest) -> list[str]:
+    return [f"Z_{name}" for name in manifest.inputs or state_names(manifest)]
+
+
+def band_at(model: Model, phases: Array) -> Array | None:
+    """Half the width of the 95% band on Z, [phases, columns], if the model has one."""
+    band = np.array(model.manifest.sensitivity_band)
+    if not band.size:
+        return None
+    nodes = np.linspace(0, math.tau, len(band), endpoint=False)
+    return np.column_stack([np.interp(phases, nodes, width, period=math.tau) for width in band.T])
+
+
+def _write_by_phase(path: Path, names: list[str], values: Array) -> Path:
+    rows = np.column_stack([PHASES, values])
+    write_csv(path, ["phase", *names], ([f"{value:.8g}" for value in row] for row in rows))
+    return path
+
+
+def write_tables(folder: Path, model: Model) -> list[Path]:
+    """The cycle, and Z with half the width of its band."""
+    channels = model.manifest.channels
+    names, values = sensitivity_names(model.manifest), model.sensitivity(PHASES)
+    if (band := band_at(model, PHASES)) is not None:
+        names, values = names + [f"band_{name}" for name in names], np.hstack([values, band])
+    return [
+        _write_by_phase(folder / "cycle.csv", channels, model.cycle(PHASES)[:, : len(channels)]),
+        _write_by_phase(folder / "sensitivity.csv", names, values),
+    ]

@@ -8,10 +8,10 @@ from matplotlib.figure import Figure
 
 from controller.arrays import Array, wrap
 from controller.model.runtime import Model
-from phasesync.evaluation.columns import sensitivity_names, state_names
 from phasesync.evaluation.comparison import PHASES, Comparison
-from phasesync.evaluation.measures import band_at
+from phasesync.evaluation.tables import band_at, sensitivity_names, state_names
 from phasesync.figures.canvas import new_figure, phase_axis, plain
+from phasesync.figures.off_cycle import amplitude_figure, has_plane, isochron_figure
 
 LEARNED = {"color": "tab:red", "linewidth": 1.8, "label": "learned"}
 TRUE = {"color": "black", "linewidth": 1.0, "linestyle": "--", "label": "true"}
@@ -133,3 +133,17 @@ def sensitivity_figure(model: Model, comparison: Comparison | None = None) -> Fi
         phase_axis(panel)
     _legend(figure)
     return figure
+
+
+def model_figures(model: Model, comparison: Comparison | None = None) -> dict[str, Figure]:
+    """Every figure that suits this model, by name, with the truth if there is a comparison."""
+    figures = {
+        "phase": phase_figure(model, comparison),
+        "cycle": cycle_figure(model, comparison),
+        "sensitivity": sensitivity_figure(model, comparison),
+    }
+    if has_plane(model):
+        figures["isochrons"] = isochron_figure(model, comparison)
+    if comparison:
+        figures["amplitude"] = amplitude_figure(comparison)
+    return figures

@@ -8,14 +8,13 @@ import torch
 from controller.errors import PhasesyncError
 from controller.model.manifest import Manifest
 from trainer.autoencoder import Autoencoder, Standardize, as_tensor
-from trainer.paper.assembly import assemble
 from trainer.paper.descent import EPOCHS, HORIZON, Descent, Windows
-from trainer.paper.networks import PaperNetworks
+from trainer.paper.networks import PaperNetworks, assemble
 from trainer.progress import Progress, silent
 from trainer.recording import Recording
 from trainer.rhythm.result import Rhythm
 from trainer.state.quality import distance_limit, held_out_quality
-from trainer.state.samples import gather
+from trainer.state.samples import samples_of
 
 SHRINK_RANGE = (1e-6, 1 - 1e-6)  # nothing in the recipe keeps e^(λ Δt) between 0 and 1
 SMALLEST_TURN = 1e-9  # nor ω above 0
@@ -56,9 +55,8 @@ def fit_paper_model(
     """Train for `epochs` (by default the paper's 50), or for `max_steps` if that ends sooner."""
     epochs = EPOCHS if epochs is None else epochs
     _check(recording, epochs, max_steps)
-    rhythm.require_trainable()
     random = np.random.default_rng(seed)
-    samples = gather(recording, rhythm, random)
+    samples = samples_of(recording, rhythm, random)
     stride = max(1, round(samples.per_period / HORIZON))
     starts = np.flatnonzero(~samples.held_out & (samples.ahead >= HORIZON * stride))
     if len(starts) < 2:

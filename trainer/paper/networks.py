@@ -1,16 +1,29 @@
-"""The paper's encoder, decoder and latent step. All work on standardized states."""
+"""The paper's encoder, decoder and latent step, and the graphs of a model folder made of them."""
 
 import itertools
+import math
 from collections.abc import Sequence
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
-from trainer.autoencoder import unit_circle
+from trainer.autoencoder import (
+    Autoencoder,
+    Standardize,
+    Step,
+    as_tensor,
+    phase_gradient,
+    unit_circle,
+)
+from trainer.fourier import FourierSeries
 
 HIDDEN_UNITS = 100
 LATENTS = 3
 FIRST_SHRINK = 0.99  # the paper gives no starting value; this is from its authors' code
+# A ReLU network's derivatives jump, so two runtimes can disagree wherever a unit is about to
+# switch. They are exported as series through the exact values at this many phases, jags and all.
+TABLE_PHASES = 512
 
 
 def _rectified(widths: Sequence[int]) -> nn.Sequential:
@@ -23,6 +36,8 @@ def _rectified(widths: Sequence[int]) -> nn.Sequential:
 
 
 class PaperNetworks(nn.Module):
+    """All work on standardized states."""
+
     def __init__(self, channels: int, first_turn: float):
         super().__init__()
         self.encoder = _rectified([channels, *2 * [HIDDEN_UNITS], LATENTS])
@@ -40,3 +55,46 @@ class PaperNetworks(nn.Module):
         first, second, third = latents[:, :1], latents[:, 1:2], latents[:, 2:]
         turned = [first * cosine - second * sine, first * sine + second * cosine]
         return torch.stack([*turned, third * self.shrink**steps], dim=2)
+
+
+class _Encoder(nn.Module):
+    def __init__(self, networks: PaperNetworks, standardize: Standardize):
+        super().__init__()
+        self.networks = networks
+        self.standardize = standardize
+
+    def forward(self, state: Tensor) -> Tensor:
+        return self.networks.encode(self.standardize(state))
+
+
+class _Decoder(nn.Module):
+    def __init__(self, networks: PaperNetworks, standardize: Standardize):
+        super().__init__()
+        self.network = networks.decoder
+        self.standardize = standardize
+
+    def forward(self, latent: Tensor) -> Tensor:
+        return self.standardize.center + self.standardize.scale * self.network(latent)
+
+
+class _PhaseColumns(nn.Module):
+    def forward(self, latent: Tensor) -> Tensor:
+        return latent[:, :2]
+
+
+def assemble(networks: PaperNetworks, standardize: Standardize) -> Autoencoder:
+    networks.cpu().eval().requires_grad_(False)
+    encoder, decoder = _Encoder(networks, standardize), _Decoder(networks, standardize)
+
+    def decoded_cycle(phases: Tensor) -> Tensor:
+        return decoder(torch.stack([phases.cos(), phases.sin(), 0 * phases], dim=1))
+
+    phases = as_tensor(np.linspace(0, math.tau, TABLE_PHASES, endpoint=False))
+    cycle, tangent = torch.autograd.functional.jvp(decoded_cycle, phases, torch.ones_like(phases))
+    return Autoencoder(
+        encoder,
+        decoder,
+        decoder_derivative=FourierSeries.through(tangent.double().numpy()),
+        sensitivity=FourierSeries.through(phase_gradient(encoder, cycle)),
+        step=Step(standardize, nn.Sequential(networks.encoder, _PhaseColumns()), cycle.numpy()),
+    )

@@ -7,11 +7,10 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import smooth_l1_loss
 
-from trainer.autoencoder import Decoder, as_tensor, perceptron
+from trainer.autoencoder import Decoder, angle, as_tensor, perceptron
 from trainer.optimize import Tick, adam
 from trainer.state.modes import Mode
 from trainer.state.orbit import NODES, Orbit
-from trainer.state.phase_fit import angle
 from trainer.state.rollouts import Rollouts
 
 STEPS, BATCH, RATE = 1500, 256, 1.5e-2

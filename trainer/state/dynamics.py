@@ -18,7 +18,7 @@ MOST_CHANNELS = 32  # the fit's cost goes with about the cube of this
 MOST_MISREAD = 0.1  # past this, the cycle crosses or lingers on itself
 PLAINLY_HIDDEN = 0.1  # of a step left unexplained, after the first rough fit
 HIDDEN = 0.02  # and after the whole fit, where complete states leave a tenth of this
-HIDDEN_COLOUR = 0.12  # a filter's surprises are white if the state is complete
+HIDDEN_COLOUR = 0.12  # a filter's innovations are white if the state is complete
 STAGE = "Learning the dynamics"
 
 
@@ -84,7 +84,7 @@ def learn_dynamics(
         filtered = FilterFit(fit, *errors.noise_variances())
         filtered.refine(ticks(progress, "Telling the dynamics from the noise", 0.25, 1))
         noise = torch.stack([filtered.measurement, filtered.dynamics]).cpu().numpy()
-        _require_whole_state(hidden=filtered.colour > HIDDEN_COLOUR)
+        _require_whole_state(hidden=filtered.autocorrelation > HIDDEN_COLOUR)
     else:
         _require_whole_state(hidden=errors.unexplained > HIDDEN)
 

@@ -10,7 +10,7 @@ from torch.nn.functional import silu
 from controller.arrays import Array
 from trainer.autoencoder import as_tensor
 
-Tape = list[tuple[Tensor, Tensor]]  # the input and output of every layer, each time it ran
+Activations = list[tuple[Tensor, Tensor]]  # the input and output of every layer, each time it ran
 
 LAYERS = 3
 BEND_WIDTH = 0.15  # in quantiles of a channel's values, to either side
@@ -49,27 +49,29 @@ class Field(nn.Module):
     def size(self) -> int:
         return sum(weights.numel() for weights in self.parameters())
 
-    def forward(self, states: Tensor, tape: Tape | None = None) -> Tensor:
+    def forward(self, states: Tensor, activations: Activations | None = None) -> Tensor:
         first = self.first(states)
         hidden = silu(first)
         second = self.second(hidden)
         squares = states * states / 3
         features = torch.cat([silu(second), hidden, states, squares, squares * states / 2], dim=1)
         output = self.output(features)
-        if tape is not None:
-            tape += [(states, first), (hidden, second), (features, output)]
+        if activations is not None:
+            activations += [(states, first), (hidden, second), (features, output)]
         return output * self.speed
 
-    def change(self, states: Tensor, time: float, steps: int, tape: Tape | None = None) -> Tensor:
+    def change(
+        self, states: Tensor, time: float, steps: int, activations: Activations | None = None
+    ) -> Tensor:
         """How far `states` move in `time`, by classical Runge–Kutta."""
         step = time / steps
         moved = torch.zeros_like(states)
         for _ in range(steps):
             here = states + moved
-            first = self(here, tape)
-            second = self(torch.add(here, first, alpha=step / 2), tape)
-            third = self(torch.add(here, second, alpha=step / 2), tape)
-            fourth = self(torch.add(here, third, alpha=step), tape)
+            first = self(here, activations)
+            second = self(torch.add(here, first, alpha=step / 2), activations)
+            third = self(torch.add(here, second, alpha=step / 2), activations)
+            fourth = self(torch.add(here, third, alpha=step), activations)
             moved = torch.add(moved, first + 2 * (second + third) + fourth, alpha=step / 6)
         return moved
 
@@ -77,13 +79,15 @@ class Field(nn.Module):
         """The states `time` later, and their Jacobians [n, channels, channels]."""
         return _with_jacobians(lambda rows: rows + self.change(rows, time, steps), states)
 
-    def parameter_jacobian(self, tape: Tape, values: Tensor) -> Tensor:
-        """[n, parameters]: the gradient of each of `values` [n], which were computed on `tape`."""
-        slopes = torch.autograd.grad(values.sum(), [output for _, output in tape])
+    def parameter_jacobian(self, activations: Activations, values: Tensor) -> Tensor:
+        """[n, parameters]: the gradient of each of `values` [n], from their `activations`."""
+        slopes = torch.autograd.grad(values.sum(), [output for _, output in activations])
         blocks = []
         for layer in range(LAYERS):
             slope = torch.stack(slopes[layer::LAYERS], dim=2)
-            source = torch.stack([source.detach() for source, _ in tape[layer::LAYERS]], dim=1)
+            source = torch.stack(
+                [source.detach() for source, _ in activations[layer::LAYERS]], dim=1
+            )
             blocks += [torch.bmm(slope, source).flatten(1), slope.sum(dim=2)]
         return torch.cat(blocks, dim=1)
 

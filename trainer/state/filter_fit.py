@@ -1,8 +1,8 @@
 """Fit the field to noisy data by the prediction-error method.
 
 Single steps would teach the field that noise decays, which hides Z. An extended Kalman filter
-instead carries a clean state along each transient, and the field is fitted to its surprises. The
-noise in the measurements and in the dynamics are both estimated on the way.
+instead carries a clean state along each transient, and the field is fitted to its innovations:
+the errors of its predictions. The noise in the measurements and in the dynamics is estimated too.
 """
 
 import math
@@ -17,17 +17,17 @@ from torch.nn.utils import parameters_to_vector
 from controller.arrays import Array
 from trainer.autoencoder import as_tensor
 from trainer.optimize import Linearization, Tick, levenberg_marquardt
-from trainer.state.field import Tape
+from trainer.state.field import Activations
 from trainer.state.samples import nearest
 from trainer.state.step_fit import StepFit
 
 # (periods in a segment, steps of the fit): short segments are cheap and forgiving, so they lead.
 SCHEDULE = ((0.1, 5), (0.25, 4), (0.7, 4))
 WORK_A_STEP = 4e8  # samples × channels × parameters: a few seconds, and the memory for them
-BINS_A_PERIOD = 50  # neighbouring surprises say the same about the field, so they are summed
+BINS_A_PERIOD = 50  # neighbouring innovations say the same about the field, so they are summed
 WEIGHT_PRIOR = 2.0  # the standard deviation of a parameter, before the data is seen
-FIELD_DOUBT = 0.01  # of a step's length, so that the filter trusts the field less in a spike
-OUTLIER = 3.0  # standard deviations of surprise
+FIELD_ERROR = 0.01  # of a step's length, so that the filter trusts the field less in a spike
+OUTLIER = 3.0  # standard deviations of innovation
 LEAST_VARIANCE = 1e-11
 
 
@@ -38,7 +38,7 @@ class _Pass:
     maps: list[Tensor] = field(default_factory=list)
     gains: list[Tensor] = field(default_factory=list)
     whiteners: list[Tensor] = field(default_factory=list)
-    surprises: list[Tensor] = field(default_factory=list)
+    innovations: list[Tensor] = field(default_factory=list)
 
 
 def _times(matrices: Tensor, vectors: Tensor) -> Tensor:
@@ -57,7 +57,7 @@ class FilterFit:
         self.dynamics = as_tensor(dynamics, fit.device) + LEAST_VARIANCE
         self.eye = torch.eye(self.samples.channels, device=fit.device)
         self.bin = math.ceil(self.samples.per_period / BINS_A_PERIOD)
-        self.colour = 0.0  # the surprises' correlation with the next ones
+        self.autocorrelation = 0.0  # the innovations' correlation with the next ones
 
     def _segments(self, periods: float) -> Tensor:
         """[samples, segments, channels]: the stretches that begin furthest from the cycle."""
@@ -85,22 +85,22 @@ class FilterFit:
         """A step's derivatives by the state and by the parameters, from its midpoint alone."""
         time, middles = self.fit.integration.time, states + change / 2
         half_map = torch.linalg.matrix_exp(self.field.slopes(middles) * time / 2).clamp(-30, 30)
-        tape: Tape = []
+        activations: Activations = []
         with torch.enable_grad():
-            velocities = self.field(middles.repeat_interleave(len(self.eye), dim=0), tape)
+            velocities = self.field(middles.repeat_interleave(len(self.eye), dim=0), activations)
             pushes = time * (velocities * half_map.flatten(0, 1)).sum(dim=1)
-            by_parameters = self.field.parameter_jacobian(tape, pushes)
+            by_parameters = self.field.parameter_jacobian(activations, pushes)
         return half_map @ half_map, by_parameters.view(*states.shape, -1)
 
-    def _update(self, spread: Tensor, surprise: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """The gain, the matrix that whitens the surprise, and the state's new covariance."""
+    def _update(self, spread: Tensor, innovation: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The gain, the matrix that whitens the innovation, and the state's new covariance."""
         noise = torch.diag(self.measurement).double()
-        spread, surprise = spread.double(), surprise.double()
-        size = (surprise * torch.linalg.solve(spread + noise, surprise)).sum(dim=1)
-        # A wild surprise is a kick or a flaw in the field, so the filter starts over from the data.
+        spread, innovation = spread.double(), innovation.double()
+        size = (innovation * torch.linalg.solve(spread + noise, innovation)).sum(dim=1)
+        # A wild innovation is a kick or a flaw in the field, so the filter restarts from the data.
         usual = len(noise) + 2 * OUTLIER * math.sqrt(2 * len(noise))
         excess = (1 - usual / size).clamp(min=0)
-        spread = spread + torch.diag_embed(excess[:, None] * surprise**2)
+        spread = spread + torch.diag_embed(excess[:, None] * innovation**2)
         factor = torch.linalg.cholesky_ex(spread + noise).L
         whitener = torch.linalg.solve_triangular(factor, self.eye.double(), upper=False)
         gain = spread @ whitener.mT @ whitener
@@ -120,22 +120,24 @@ class FilterFit:
             change = self._change(states)
             step_map, by_parameters = self._advance(states, change)
             influence = by_parameters.baddbmm_(step_map @ kept, influence)
-            doubt = torch.diag_embed(self.dynamics + (FIELD_DOUBT * change) ** 2)
-            surprise = seen - states - change
-            gain, whitener, spread = self._update(step_map @ spread @ step_map.mT + doubt, surprise)
+            process_noise = torch.diag_embed(self.dynamics + (FIELD_ERROR * change) ** 2)
+            innovation = seen - states - change
+            gain, whitener, spread = self._update(
+                step_map @ spread @ step_map.mT + process_noise, innovation
+            )
             binned[step // self.bin].baddbmm_(whitener, influence, alpha=-(self.bin**-0.5))
             kept = self.eye - gain
-            states = seen - _times(kept, surprise)
+            states = seen - _times(kept, innovation)
             done.maps.append(step_map)
             done.gains.append(gain)
             done.whiteners.append(whitener)
-            done.surprises.append(surprise)
+            done.innovations.append(innovation)
         self._estimate_noise(done)
         self.fit.last = Linearization(jacobian, lambda: self._residuals(segments, done))
         return self.fit.last
 
     def _residuals(self, segments: Tensor, done: _Pass) -> Tensor:
-        """The whitened surprises of the present field, under the gains of an earlier pass."""
+        """The whitened innovations of the present field, under the gains of an earlier pass."""
         states, white = segments[0], []
         for seen, gain, whitener in zip(segments[1:], done.gains, done.whiteners, strict=True):
             expected = states + self._change(states)
@@ -147,12 +149,12 @@ class FilterFit:
 
     def _estimate_noise(self, done: _Pass) -> None:
         """Scale each variance by its smoothed disturbances' power over the power expected."""
-        pull, certainty = torch.zeros_like(done.surprises[0]), torch.zeros_like(done.maps[0])
+        pull, certainty = torch.zeros_like(done.innovations[0]), torch.zeros_like(done.maps[0])
         found, expected = self.eye.new_zeros(2, 2, len(self.eye))
-        steps = list(zip(done.maps, done.gains, done.whiteners, done.surprises, strict=True))
-        for step_map, gain, whitener, surprise in reversed(steps):
+        steps = list(zip(done.maps, done.gains, done.whiteners, done.innovations, strict=True))
+        for step_map, gain, whitener, innovation in reversed(steps):
             precision, kept = whitener.mT @ whitener, self.eye - gain
-            error = _times(precision, surprise) - _times(gain.mT, pull)
+            error = _times(precision, innovation) - _times(gain.mT, pull)
             error_variance = precision + gain.mT @ certainty @ gain
             pull, certainty = pull + error, precision + kept.mT @ certainty @ kept
             found += torch.stack([error, pull]).square().sum(dim=1)
@@ -162,10 +164,10 @@ class FilterFit:
         # Squared for the dynamics, whose plain update takes dozens of rounds to settle.
         self.measurement = self.measurement * ratios[0].clamp(0.3, 3) + LEAST_VARIANCE
         self.dynamics = self.dynamics * ratios[1].square().clamp(0.2, 3) + LEAST_VARIANCE
-        white = torch.stack(list(map(_times, done.whiteners, done.surprises)))
+        white = torch.stack(list(map(_times, done.whiteners, done.innovations)))
         span = math.ceil(len(white) / 8)  # a slow hidden variable shows only in sums
         sums = torch.stack([part.sum(dim=0) for part in white.split(span)])
-        self.colour = max(_correlation_with_next(white), _correlation_with_next(sums))
+        self.autocorrelation = max(_correlation_with_next(white), _correlation_with_next(sums))
 
     def refine(self, tick: Tick) -> None:
         damping, finished, total = 1e-3, 0, sum(steps for _, steps in SCHEDULE)

@@ -20,7 +20,7 @@ from trainer.state.orbit import NODES, NoCycle, fine_cycle
 from trainer.state.phase_fit import fit_phase
 from trainer.state.quality import distance_limit, held_out_quality, measure_omega
 from trainer.state.rollouts import roll_out
-from trainer.state.samples import gather
+from trainer.state.samples import samples_of
 from trainer.state.uncertainty import Uncertainty, estimate_uncertainty
 
 ROLLOUTS_A_CHANNEL, MOST_ROLLOUTS = 3000, 16_000
@@ -94,7 +94,7 @@ def fit_state_model(
     """Raises NoDynamics if the recording is undisturbed, or its channels do not fix the state."""
     random = np.random.default_rng(seed)
     dynamics = learn_dynamics(
-        gather(recording, rhythm, random), random, device, part(progress, 0, 0.45)
+        samples_of(recording, rhythm, random), random, device, part(progress, 0, 0.45)
     )
     samples, orbit = dynamics.fit.samples, dynamics.orbit
     modes = slowest_modes(orbit, amplitudes)

@@ -20,7 +20,7 @@ CLOSED = 1e-6  # standard deviations
 LARGEST_CORRECTION = 0.5  # standard deviations
 SLOWEST_MULTIPLIER = 0.999  # an offset that outlasts a thousand cycles is not seen to decay
 NEUTRAL, MOST_STEPS = 0.003, 40
-OMEGA_DOUBT = 0.1  # a cycle further than this from the rhythm's frequency is some other cycle
+OMEGA_TOLERANCE = 0.1  # a cycle further than this from the rhythm's frequency is some other cycle
 
 
 class NoCycle(Exception):
@@ -92,7 +92,7 @@ def close_orbit(field: Field, states: Array, period: float, steps: int) -> Orbit
             return Orbit(states, maps, velocities * period / math.tau, period, steps)
         share = min(1, LARGEST_CORRECTION / size)
         states, period = states + share * moves, period + share * longer
-        if abs(period / math.tau - 1) > OMEGA_DOUBT:
+        if abs(period / math.tau - 1) > OMEGA_TOLERANCE:
             break
     raise NoCycle
 
@@ -109,7 +109,10 @@ def find_orbit(field: Field, samples: Samples, longest_step: float) -> Orbit:
         raise NoCycle
     trace = CubicSpline(step * np.arange(len(states)), states)
     times, period = math.tau * np.linspace(0.1, 1.05, 400), math.tau
-    for reach in (OMEGA_DOUBT, OMEGA_DOUBT / 50):  # finely, as Newton cannot move a sharp jump far
+    for reach in (
+        OMEGA_TOLERANCE,
+        OMEGA_TOLERANCE / 50,
+    ):  # finely, as Newton cannot move a sharp jump far
         periods = period + math.tau * reach * np.linspace(-1, 1, 201)
         mismatch = np.abs(trace(times + periods[:, None]) - trace(times)).mean(axis=(1, 2))
         period = periods[np.argmin(mismatch)]

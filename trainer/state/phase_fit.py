@@ -6,7 +6,8 @@ from functools import partial
 import torch
 from torch import Tensor, nn
 
-from trainer.autoencoder import as_tensor, perceptron
+from controller.arrays import wrap
+from trainer.autoencoder import angle, as_tensor, perceptron
 from trainer.optimize import (
     FIRST_DAMPING,
     Linearization,
@@ -22,7 +23,7 @@ from trainer.state.samples import nearest
 WARM_STEPS, WARM_BATCH, WARM_RATE = 3000, 512, 1.5e-2
 # A median miss this large, in radians, after the warm-up marks a phase that folds too much for
 # the small network. A deeper one then starts afresh, with a longer warm-up.
-INTRICATE, INTRICATE_WARM_STEPS = 0.018, 13_000
+FOLDED, FOLDED_WARM_STEPS = 0.018, 13_000
 ROWS_A_PARAMETER = 4
 STEPS_A_BATCH = 3
 MOST_BATCHES = 7
@@ -30,14 +31,6 @@ WORK = 2.5e11  # batches × parameters³
 ON_CYCLE_ROWS, ON_CYCLE_WEIGHT = 400, 5.0
 GRADIENT_ROWS, GRADIENT_WEIGHT = 900, 0.15
 NUDGE = 0.01  # standard deviations, for central differences in float32
-
-
-def angle(points: Tensor) -> Tensor:
-    return torch.atan2(points[..., 1], points[..., 0])
-
-
-def wrap(angles: Tensor) -> Tensor:
-    return angles - math.tau * torch.round(angles / math.tau)
 
 
 def _hidden_widths(channels: int, deep: bool) -> list[int]:
@@ -142,8 +135,8 @@ def fit_phase(orbit: Orbit, rollouts: Rollouts, tick: Tick) -> nn.Module:
     """A network from a standardized state to a point whose angle is the phase."""
     fit = PhaseFit(orbit, rollouts, deep=False)
     fit.warm_up(WARM_STEPS, lambda done: tick(0.15 * done))
-    if fit.median_miss() > INTRICATE:
+    if fit.median_miss() > FOLDED:
         fit = PhaseFit(orbit, rollouts, deep=True)
-        fit.warm_up(INTRICATE_WARM_STEPS, lambda done: tick(0.15 + 0.15 * done))
+        fit.warm_up(FOLDED_WARM_STEPS, lambda done: tick(0.15 + 0.15 * done))
     fit.refine(lambda done: tick(0.3 + 0.7 * done))
     return fit.network

@@ -7,8 +7,7 @@ import torch
 from torch import Tensor
 
 from controller.arrays import Array, rms, wrap
-from trainer.autoencoder import Autoencoder, as_tensor
-from trainer.state.phase_fit import angle
+from trainer.autoencoder import Autoencoder, angle, as_tensor, phase_gradient
 from trainer.state.samples import Samples, sizes
 
 MOST_ROWS = 60_000
@@ -55,8 +54,7 @@ def _gradient_figures(autoencoder: Autoencoder, scale: Array) -> dict[str, float
         cycle = autoencoder.decoder(latents)
         tangent = autoencoder.decoder_derivative(phases).numpy()
         stored = autoencoder.sensitivity(phases).numpy()
-    read = angle(autoencoder.step(cycle.requires_grad_()))
-    gradient = torch.autograd.grad(read.sum(), cycle)[0].numpy()
+    gradient = phase_gradient(autoencoder.step, cycle)
     return {
         "normalization_error": rms(np.sum(gradient * tangent, axis=1) - 1),
         "gradient_error": rms((gradient - stored) * scale) / rms(stored * scale),

@@ -1,4 +1,4 @@
-"""Trajectories of the learned field from fresh starts, which teach the autoencoder.
+"""Trajectories of the learned field from fresh starts, on which the autoencoder is trained.
 
 The data holds a thousand states far from the cycle. The field is a far simpler function than the
 phase, so it is known well between them, and can supply as many more as the encoder needs.

@@ -112,7 +112,7 @@ def _stride(cycle: Array, per_period: float) -> int:
     return max(1, int(min(per_period / ENOUGH_A_PERIOD, LARGEST_THINNED_STEP / move_a_sample)))
 
 
-def gather(recording: Recording, rhythm: Rhythm, random: np.random.Generator) -> Samples:
+def samples_of(recording: Recording, rhythm: Rhythm, random: np.random.Generator) -> Samples:
     """Lay out the stretches of `recording` that have a rhythm."""
     assert rhythm.period is not None
     phases = np.concatenate(rhythm.phases)

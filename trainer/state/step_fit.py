@@ -13,7 +13,7 @@ from torch.nn.functional import smooth_l1_loss
 from controller.arrays import Array
 from trainer.autoencoder import as_tensor
 from trainer.optimize import FIRST_DAMPING, Linearization, Tick, adam, levenberg_marquardt
-from trainer.state.field import Field, Tape
+from trainer.state.field import Activations, Field
 from trainer.state.orbit import NoCycle, Orbit, find_orbit
 from trainer.state.samples import Samples, nearest
 
@@ -96,8 +96,12 @@ class StepFit:
         needed = math.ceil(float(rates.quantile(0.99)) * self.samples.step)
         self.integration = Integration(self.samples.step, min(max(needed, 1), MOST_SUBSTEPS))
 
-    def _errors(self, states: Tensor, changes: Tensor, tape: Tape | None = None) -> Tensor:
-        found = self.field.change(states, self.integration.time, self.integration.steps, tape)
+    def _errors(
+        self, states: Tensor, changes: Tensor, activations: Activations | None = None
+    ) -> Tensor:
+        found = self.field.change(
+            states, self.integration.time, self.integration.steps, activations
+        )
         return found - changes
 
     @torch.no_grad()
@@ -135,13 +139,13 @@ class StepFit:
         with torch.no_grad():
             finite = self._errors(states, changes).abs().amax(dim=1) < 1e2
         states, changes, directions = states[finite], changes[finite], directions[finite]
-        tape: Tape = []
-        errors = (self._errors(states, changes, tape) * directions).sum(dim=1)
+        activations: Activations = []
+        errors = (self._errors(states, changes, activations) * directions).sum(dim=1)
         size = errors.detach().abs() / (4 * errors.detach().abs().median() + 1e-9)
         # Squares for ordinary errors, sizes for large ones, and no pull at all from wild ones.
         robust = (1 + size**2) ** -0.25 * (1 + (size / 100) ** 2) ** -0.5
         self.last = Linearization(
-            self.field.parameter_jacobian(tape, errors * robust),
+            self.field.parameter_jacobian(activations, errors * robust),
             lambda: (self._errors(states, changes) * directions).sum(dim=1) * robust,
         )
         return self.last

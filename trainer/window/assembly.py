@@ -8,12 +8,12 @@ import numpy as np
 import torch
 from torch import nn
 
-from controller.arrays import Array
+from controller.arrays import rms
 from controller.model.manifest import Manifest, Window
-from trainer.autoencoder import Autoencoder, Encoder, as_tensor
+from trainer.autoencoder import Autoencoder, Encoder, as_tensor, phase_gradient
 from trainer.fourier import FourierSeries
 from trainer.recording import Recording
-from trainer.window.learning import CHECKED_WINDOWS, Lesson, PhaseReader
+from trainer.window.learning import CHECKED_WINDOWS, PhaseReader, TrainingSet
 from trainer.window.networks import LogSize, WindowDecoder
 
 CYCLE_PHASES = np.linspace(0, math.tau, 256, endpoint=False)
@@ -22,23 +22,16 @@ POOR_PHASE = 0.5  # rad rms on held-out cycles
 
 @dataclass(frozen=True)
 class Parts:
-    lesson: Lesson
+    data: TrainingSet
     reader: PhaseReader
     step: nn.Module
     distance_limit: float
 
 
-def _gradient(encoder: Encoder, on_cycle: Array) -> FourierSeries:
-    states = as_tensor(on_cycle).requires_grad_()
-    latents = encoder(states)
-    (slopes,) = torch.autograd.grad(torch.atan2(latents[:, 1], latents[:, 0]).sum(), states)
-    return FourierSeries.through(slopes.double().numpy(), tolerance=1e-2)
-
-
-def _decay_a_cycle(lesson: Lesson, reader: PhaseReader) -> float:
+def _decay_a_cycle(data: TrainingSet, reader: PhaseReader) -> float:
     """The log of how much of a change in size is left a cycle later. A guide, not an exponent."""
-    examples, period = lesson.examples, round(lesson.examples.period)
-    rows = lesson.rows(reader.lags, False, CHECKED_WINDOWS)
+    examples, period = data.examples, round(data.examples.period)
+    rows = data.rows(reader.lags, False, CHECKED_WINDOWS)
     earlier = np.maximum(rows - period, reader.lags[-1])
     now, then = (LogSize()(reader.features(examples, own)).numpy()[:, 0] for own in (rows, earlier))
     kept = np.mean((now - now.mean()) * (then - then.mean())) / (now.var() + 1e-12)
@@ -47,19 +40,19 @@ def _decay_a_cycle(lesson: Lesson, reader: PhaseReader) -> float:
 
 @torch.no_grad()
 def _quality(
-    lesson: Lesson, reader: PhaseReader, autoencoder: Autoencoder, limit: float
+    data: TrainingSet, reader: PhaseReader, autoencoder: Autoencoder, limit: float
 ) -> dict[str, Any]:
-    examples = lesson.examples
-    rows = lesson.rows(reader.lags, True, CHECKED_WINDOWS // 2)
+    examples = data.examples
+    rows = data.rows(reader.lags, True, CHECKED_WINDOWS // 2)
     errors = reader.errors(examples, rows)
     windows = as_tensor(examples.windows(rows, reader.lags))
     misses = (autoencoder.decoder(autoencoder.encoder(windows)) - windows).numpy()
-    misses = misses.reshape(len(rows), len(reader.lags), -1) / lesson.waveform.scale
+    misses = misses.reshape(len(rows), len(reader.lags), -1) / data.waveform.scale
     return {
         "held_out_cycles": round(
             np.isfinite(examples.phases[examples.held_out]).sum() / examples.period
         ),
-        "phase_error": float(np.sqrt(np.mean(errors**2))),
+        "phase_error": rms(errors),
         "median_phase_error": float(np.median(np.abs(errors))),
         "reconstruction_error": float(np.sqrt(np.median(np.mean(misses**2, axis=(1, 2))))),
         "flagged_share": float((autoencoder.step(windows)[:, 2] > limit**2).double().mean()),
@@ -77,23 +70,24 @@ def _phase_warnings(error: float) -> list[str]:
 
 def assemble(parts: Parts, recording: Recording) -> tuple[Autoencoder, Manifest]:
     """The sensitivity is the encoder's own gradient, which the data does not fix."""
-    lesson, reader = parts.lesson, parts.reader
-    samples, period = lesson.examples.period, lesson.examples.period * recording.dt
-    cycle = lesson.waveform.windows(reader.lags, samples)
+    data, reader = parts.data, parts.reader
+    samples, period = data.examples.period, data.examples.period * recording.dt
+    cycle = data.waveform.windows(reader.lags, samples)
     on_cycle = cycle.at(CYCLE_PHASES)
     phase_network = nn.Sequential(reader.pool, reader.network)
     amplitude_network = nn.Sequential(reader.pool, LogSize())
     encoder = Encoder(reader.standardize, phase_network, amplitude_network, on_cycle)
+    gradient = FourierSeries.through(phase_gradient(encoder, as_tensor(on_cycle)), tolerance=1e-2)
     autoencoder = Autoencoder(
-        encoder, WindowDecoder(cycle), cycle.derivative(), _gradient(encoder, on_cycle), parts.step
+        encoder, WindowDecoder(cycle), cycle.derivative(), gradient, parts.step
     )
-    quality = _quality(lesson, reader, autoencoder, parts.distance_limit)
+    quality = _quality(data, reader, autoencoder, parts.distance_limit)
     return autoencoder, Manifest(
         omega=math.tau / period,
         channels=recording.channels,
-        scale=lesson.waveform.scale.tolist(),
+        scale=data.waveform.scale.tolist(),
         distance_limit=parts.distance_limit,
-        decay_rates=[_decay_a_cycle(lesson, reader) / period],
+        decay_rates=[_decay_a_cycle(data, reader) / period],
         decay_frequencies=[0.0],
         decay_rates_fixed=[False],
         sensitivity_fixed=False,

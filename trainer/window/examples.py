@@ -7,20 +7,12 @@ import numpy as np
 from scipy.ndimage import minimum_filter1d
 
 from controller.arrays import Array
-from trainer.window.stacking import stack_windows
+from trainer.window.layout import stack_windows
 
 HELD_OUT_EVERY = 6  # blocks of cycles
 BLOCKS = 24  # at least; more where the cycles are many
 LONGEST_BLOCK = 12  # cycles
 WINDOWS_AT_ONCE = 2048  # bounds the memory that unpooled windows take
-# A few dozen cycles do not show all that the next ones will do, so copies of them are distorted.
-# These are standard deviations at a severity of one.
-SPEED_CHANGE = 0.015  # of the log speed, besides half of what the cycles themselves show
-MOST_SEVERITY = 8
-CHANNEL_GAIN = 0.08  # of each channel's log gain
-WINDOW_GAIN = 0.2  # and of the whole window's
-TILT = 0.2  # of a channel's scale, over one period
-EXTRA_NOISE = 0.04  # of a channel's scale
 
 
 @dataclass(frozen=True)
@@ -55,36 +47,3 @@ def examples_of(trajectories: list[Array], phases: list[Array], period: float) -
 
 def chunks(rows: Array) -> list[Array]:
     return np.array_split(rows, math.ceil(len(rows) / WINDOWS_AT_ONCE))
-
-
-def distorted_windows(
-    examples: Examples,
-    rows: Array,
-    lags: Array,
-    scale: Array,
-    variation: float,
-    random: np.random.Generator,
-) -> Array:
-    """Windows [rows, lags × channels] as they might have been: faster, larger, tilted, noisier."""
-    count, channels = len(rows), len(scale)
-    # Most copies are mild, which keeps clean data precise, and a few are harsh.
-    severity = np.minimum(random.exponential(size=(count, 1, 1)) ** 2 / 2, MOST_SEVERITY)
-    change = np.hypot(SPEED_CHANGE * severity[:, 0], variation / 2)
-    speeds = np.exp(change * random.standard_normal((count, 1)))
-    places = rows[:, None] - lags * speeds
-    # A window that would reach back beyond its stretch of rhythm keeps its own speed.
-    oldest = np.floor(places[:, -1]).astype(int)
-    elapsed = examples.phases[rows] - examples.phases[oldest.clip(0)]
-    beyond = (oldest < 0) | ~(elapsed > 0)
-    places[beyond] = rows[beyond, None] - lags
-    whole = places.astype(int)
-    before, after = examples.signal[whole], examples.signal[whole + 1]
-    windows = before + (places - whole)[..., None] * (after - before)
-
-    mean = windows.mean(axis=1, keepdims=True)
-    gains = CHANNEL_GAIN * random.standard_normal((count, 1, channels))
-    gains += WINDOW_GAIN * random.standard_normal((count, 1, 1))
-    tilts = TILT * random.standard_normal((count, 1, channels)) * (lags / examples.period)[:, None]
-    noise = EXTRA_NOISE * random.standard_normal(windows.shape, dtype=np.float32)
-    distorted = mean + np.exp(gains) * (windows - mean) + scale * severity * (tilts + noise)
-    return distorted.reshape(count, -1)

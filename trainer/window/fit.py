@@ -16,11 +16,11 @@ from trainer.progress import Progress, part, silent
 from trainer.recording import Recording
 from trainer.rhythm.result import Rhythm
 from trainer.window.assembly import Parts, assemble
-from trainer.window.calm import with_calm_copies
+from trainer.window.augmentation import with_weaker_probes
+from trainer.window.distance import fit_distance
 from trainer.window.examples import Examples, examples_of
-from trainer.window.familiarity import learn_familiarity
 from trainer.window.layout import candidate_lags
-from trainer.window.learning import CHECKED_WINDOWS, FULL, Lesson, choose_lags, teach
+from trainer.window.learning import CHECKED_WINDOWS, FULL, TrainingSet, choose_lags, train_reader
 from trainer.window.networks import WindowStep
 from trainer.window.present import NO_LAGS, present_parts
 from trainer.window.response import Response, fit_response
@@ -59,19 +59,19 @@ def fit_window_model(
     examples = examples_of(recording.trajectories, phases, rhythm.period / recording.dt)
     waveform, variation = fit_waveform(examples, random), rhythm.variation or 0
     if response:
-        examples = with_calm_copies(examples, waveform, response.explained, random)
+        examples = with_weaker_probes(examples, waveform, response.explained, random)
         variation *= math.sqrt(1 - response.explained)
-    lesson = Lesson(examples, waveform, variation, random, device)
+    data = TrainingSet(examples, waveform, variation, random, device)
     candidates = _windows_that_fit(recording, rhythm, examples)
     if response:  # in a closed loop, the longest window passes the least noise into the gap
         candidates = candidates[-1:]
-    lags, error = choose_lags(lesson, candidates, _stage(progress, "Choosing the window", 0.1, 0.3))
+    lags, error = choose_lags(data, candidates, _stage(progress, "Choosing the window", 0.1, 0.3))
 
     if present_may_do and len(recording.channels) > 1 and not response:
-        parts = present_parts(lesson, _stage(progress, "Trying without a window", 0.3, 0.6))
+        parts = present_parts(data, _stage(progress, "Trying without a window", 0.3, 0.6))
         if _mean_error(parts) < max(GOOD_ENOUGH, WINDOW_ADVANTAGE * error):
             return _warned(*assemble(parts, recording), UNDISTURBED)
-    parts = _window_parts(lesson, lags, _stage(progress, "Learning the phase", 0.6, 0.95))
+    parts = _window_parts(data, lags, _stage(progress, "Learning the phase", 0.6, 0.95))
     autoencoder, manifest = assemble(parts, recording)
     if response is None:
         return _warned(autoencoder, manifest, UNPROBED)
@@ -98,16 +98,16 @@ def _windows_that_fit(recording: Recording, rhythm: Rhythm, examples: Examples) 
     return fitting
 
 
-def _window_parts(lesson: Lesson, lags: Array, tick: Tick) -> Parts:
-    reader = teach(lesson, lags, FULL, tick)
-    distance, limit = learn_familiarity(lesson, reader)
+def _window_parts(data: TrainingSet, lags: Array, tick: Tick) -> Parts:
+    reader = train_reader(data, lags, FULL, tick)
+    distance, limit = fit_distance(data, reader)
     step = WindowStep(reader.standardize, reader.pool, reader.network, distance)
-    return Parts(lesson, reader, step, limit)
+    return Parts(data, reader, step, limit)
 
 
 def _mean_error(parts: Parts) -> float:
-    rows = parts.lesson.rows(NO_LAGS, True, CHECKED_WINDOWS)
-    return float(np.abs(parts.reader.errors(parts.lesson.examples, rows)).mean())
+    rows = parts.data.rows(NO_LAGS, True, CHECKED_WINDOWS)
+    return float(np.abs(parts.reader.errors(parts.data.examples, rows)).mean())
 
 
 def _warned(

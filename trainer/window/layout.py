@@ -1,9 +1,12 @@
-"""Which past samples a window holds, and how they are pooled into a few smooth features."""
+"""Which past samples a window holds, how they are stacked, and how they are pooled."""
+
+from collections.abc import Sequence
 
 import numpy as np
 
 from controller.arrays import Array
 from controller.model.manifest import MAX_LAG
+from controller.model.runtime import ROWS_A_RUN, Model
 
 SPANS = (0.5, 0.9, 1.3, 1.7)  # the window lengths that are tried, in periods
 ALWAYS_AFFORDABLE = 0.9  # periods: under 5% of the fewest cycles that are trained on
@@ -13,6 +16,24 @@ LEAST_LAGS, MOST_LAGS = 24, 384
 MOST_BINS = 48  # for one channel
 LEAST_BINS = 12
 CROWDING = 1.4  # the newest samples say most about the present phase, so they lie closest
+
+
+def stack_windows(trajectory: Array, lags: Sequence[int], rows: Array | None = None) -> Array:
+    """The windows [rows, lags × channels] that end at samples `rows`; by default, all full ones."""
+    if rows is None:
+        rows = np.arange(lags[-1], len(trajectory))
+    windows = trajectory[rows[:, None] - np.asarray(lags)]
+    return windows.reshape(len(rows), len(lags) * trajectory.shape[1])
+
+
+def read_trajectory(model: Model, trajectory: Array) -> tuple[Array, Array]:
+    """Each sample's phase and distance from the cycle, both NaN while the window fills."""
+    lags = model.manifest.window.lags if model.manifest.window else [0]
+    phases, distances = np.full((2, len(trajectory)), np.nan)
+    for start in range(lags[-1], len(trajectory), ROWS_A_RUN):
+        rows = np.arange(start, min(start + ROWS_A_RUN, len(trajectory)))
+        phases[rows], distances[rows] = model.read(stack_windows(trajectory, lags, rows))
+    return phases, distances
 
 
 def _crowded(span: float, count: int) -> Array:

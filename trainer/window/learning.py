@@ -1,4 +1,4 @@
-"""Teach a small network to read the phase from a window's shape, and choose the window."""
+"""Train a small network to read the phase from a window's shape, and choose the window."""
 
 from dataclasses import dataclass, replace
 
@@ -9,7 +9,8 @@ from torch import Tensor, nn
 from controller.arrays import Array
 from trainer.autoencoder import Standardize, as_tensor, perceptron
 from trainer.optimize import Tick, adam
-from trainer.window.examples import Examples, chunks, distorted_windows
+from trainer.window.augmentation import distorted_windows
+from trainer.window.examples import Examples, chunks
 from trainer.window.layout import pooling
 from trainer.window.networks import Project, Shape
 from trainer.window.waveform import Waveform
@@ -22,7 +23,7 @@ WHITENING_FLOOR = 0.02  # of the largest variance: fainter directions are mostly
 SMALL_ERROR = 0.05  # rad; larger errors count linearly, so that artefacts do not steer the fit
 STEPS_A_SAMPLE = 2
 CHECKED_WINDOWS = 8000
-TRIAL_RESOLUTION = 0.025  # rad: a brief trial cannot tell smaller errors apart
+BRIEF_RESOLUTION = 0.025  # rad: brief training cannot tell smaller errors apart
 WORTH_A_LONGER_WINDOW = 0.92  # of the shorter one's error
 
 
@@ -32,13 +33,13 @@ class Effort:
     steps: int
 
 
-TRIAL = Effort(windows=8_000, steps=500)
+BRIEF = Effort(windows=8_000, steps=500)
 FULL = Effort(windows=60_000, steps=6_000)
 
 
 @dataclass(frozen=True)
-class Lesson:
-    """What there is to learn from, and where."""
+class TrainingSet:
+    """The examples, what is known of their rhythm, and where to compute."""
 
     examples: Examples
     waveform: Waveform
@@ -75,12 +76,12 @@ def _principal_axes(rows: Array) -> tuple[Array, Array]:
     return powers[-MOST_FEATURES:].clip(0), directions[:, -MOST_FEATURES:]
 
 
-def _front_end(lesson: Lesson, lags: Array) -> tuple[Standardize, Project]:
+def _front_end(data: TrainingSet, lags: Array) -> tuple[Standardize, Project]:
     """Maps from raw windows to features of about unit length."""
-    waveform = lesson.waveform
+    waveform = data.waveform
     center, spread = np.tile(waveform.center, len(lags)), np.tile(waveform.spread, len(lags))
     matrix = pooling(lags, waveform.reliability)
-    windows = lesson.examples.windows(lesson.rows(lags, False, CHECKED_WINDOWS // 2), lags)
+    windows = data.examples.windows(data.rows(lags, False, CHECKED_WINDOWS // 2), lags)
     pooled = (windows - center) / spread @ matrix
     sizes = np.linalg.norm(pooled, axis=1, keepdims=True)
     usual = np.quantile(sizes, 0.6)
@@ -89,15 +90,15 @@ def _front_end(lesson: Lesson, lags: Array) -> tuple[Standardize, Project]:
 
 
 def train_network(
-    lesson: Lesson, inputs: Tensor, phases: Array, effort: Effort, tick: Tick
+    data: TrainingSet, inputs: Tensor, phases: Array, effort: Effort, tick: Tick
 ) -> nn.Sequential:
     """A network, on the CPU, that takes these inputs to (cos, sin) of their phases."""
-    device = lesson.device
+    device = data.device
     inputs, targets = inputs.to(device), as_tensor(np.c_[np.cos(phases), np.sin(phases)], device)
     network = perceptron([inputs.shape[1], *HIDDEN, 2]).to(device)
 
     def loss() -> Tensor:
-        batch = torch.from_numpy(lesson.random.integers(len(phases), size=BATCH)).to(device)
+        batch = torch.from_numpy(data.random.integers(len(phases), size=BATCH)).to(device)
         misses = network(inputs[batch]) - targets[batch]
         return ((misses * misses).sum(dim=1) + SMALL_ERROR**2).sqrt().mean()
 
@@ -105,37 +106,37 @@ def train_network(
     return network.cpu()
 
 
-def distorted_shapes(lesson: Lesson, lags: Array, rows: Array, *front_end: nn.Module) -> Tensor:
-    to_shape, scale = nn.Sequential(*front_end, Shape()), lesson.waveform.scale
+def distorted_shapes(data: TrainingSet, lags: Array, rows: Array, *front_end: nn.Module) -> Tensor:
+    to_shape, scale = nn.Sequential(*front_end, Shape()), data.waveform.scale
     copies = (
-        distorted_windows(lesson.examples, chunk, lags, scale, lesson.variation, lesson.random)
+        distorted_windows(data.examples, chunk, lags, scale, data.variation, data.random)
         for chunk in chunks(rows)
     )
     return torch.cat([to_shape(as_tensor(windows)) for windows in copies])
 
 
-def teach(lesson: Lesson, lags: Array, effort: Effort, tick: Tick) -> PhaseReader:
-    standardize, pool = _front_end(lesson, lags)
-    rows = lesson.rows(lags, False, effort.windows)
-    shapes = distorted_shapes(lesson, lags, rows, standardize, pool)
+def train_reader(data: TrainingSet, lags: Array, effort: Effort, tick: Tick) -> PhaseReader:
+    standardize, pool = _front_end(data, lags)
+    rows = data.rows(lags, False, effort.windows)
+    shapes = distorted_shapes(data, lags, rows, standardize, pool)
     powers, directions = _principal_axes(shapes.double().numpy())
     whiten = Project(directions / np.sqrt(powers + WHITENING_FLOOR * powers.max()))
     # A few hundred samples would be learned by heart, distortions and all.
-    steps = min(effort.steps, max(TRIAL.steps, STEPS_A_SAMPLE * len(np.unique(rows))))
+    steps = min(effort.steps, max(BRIEF.steps, STEPS_A_SAMPLE * len(np.unique(rows))))
     effort = replace(effort, steps=steps)
-    network = train_network(lesson, whiten(shapes), lesson.examples.phases[rows], effort, tick)
+    network = train_network(data, whiten(shapes), data.examples.phases[rows], effort, tick)
     return PhaseReader(lags, standardize, pool, nn.Sequential(Shape(), whiten, network))
 
 
-def choose_lags(lesson: Lesson, candidates: list[Array], tick: Tick) -> tuple[Array, float]:
+def choose_lags(data: TrainingSet, candidates: list[Array], tick: Tick) -> tuple[Array, float]:
     """The shortest window that no longer one clearly beats, and its mean held-out error."""
-    rows = lesson.rows(candidates[-1], True, CHECKED_WINDOWS)
+    rows = data.rows(candidates[-1], True, CHECKED_WINDOWS)
     errors = []
     for done, lags in enumerate(candidates):
         tick(done / len(candidates))
-        reader = teach(lesson, lags, TRIAL, lambda fraction: None)
-        errors.append(float(np.abs(reader.errors(lesson.examples, rows)).mean()))
-    if min(errors) < TRIAL_RESOLUTION:  # so regular a rhythm gains from all the past it can get
+        reader = train_reader(data, lags, BRIEF, lambda fraction: None)
+        errors.append(float(np.abs(reader.errors(data.examples, rows)).mean()))
+    if min(errors) < BRIEF_RESOLUTION:  # so regular a rhythm gains from all the past it can get
         return candidates[-1], min(errors)
     chosen = int(np.argmax(WORTH_A_LONGER_WINDOW * np.array(errors) <= min(errors)))
     return candidates[chosen], errors[chosen]

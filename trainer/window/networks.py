@@ -40,14 +40,14 @@ class LogSize(nn.Module):
         return 0.5 * (squared_size(features) + 1e-12).log()
 
 
-class Unfamiliarity(nn.Module):
+class WindowDistance(nn.Module):
     """The squared distance of a window's shape, and of its size, from those trained on."""
 
     weights: Tensor
     offsets: Tensor
 
     def __init__(self, anchors: Array, log_sizes: tuple[float, float]):
-        """`anchors` [anchors, features] are typical shapes, and `log_sizes` the familiar range."""
+        """`anchors` [anchors, features] are typical shapes, and `log_sizes` the usual range."""
         super().__init__()
         self.register_buffer("weights", as_tensor(-2 * anchors.T))
         self.register_buffer("offsets", as_tensor(np.sum(anchors**2, axis=1)))
@@ -69,7 +69,7 @@ class WindowStep(nn.Module):
         standardize: Standardize,
         pool: nn.Module,
         network: nn.Sequential,
-        distance: Unfamiliarity,
+        distance: WindowDistance,
     ):
         """`network` begins with `Shape`, whose result the distance shares."""
         super().__init__()

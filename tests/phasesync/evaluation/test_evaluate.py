@@ -9,12 +9,10 @@ from matplotlib import pyplot
 
 import phasesync
 from controller.model.folder import find_folder
-from phasesync.evaluation.comparison import Comparison
-from phasesync.evaluation.files import write_tables
-from phasesync.evaluation.truth import find_truth
+from phasesync.evaluation.comparison import Comparison, find_truth
+from phasesync.evaluation.tables import write_tables
 from phasesync.figures.canvas import save_figure
-from phasesync.figures.gallery import model_figures
-from phasesync.figures.model import cycle_figure
+from phasesync.figures.model import cycle_figure, model_figures
 from phasesync.figures.off_cycle import amplitude_figure
 from plant_sim.paper_systems import PAPER_SYSTEMS
 from tests.phasesync.evaluation.closed_form import Delayed, Exact

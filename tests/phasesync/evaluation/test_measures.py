@@ -4,9 +4,8 @@ import numpy as np
 import pytest
 
 from controller.errors import PhasesyncError
-from phasesync.evaluation.comparison import Comparison
+from phasesync.evaluation.comparison import Comparison, find_truth
 from phasesync.evaluation.measures import measure
-from phasesync.evaluation.truth import find_truth
 from plant_sim.paper_systems import PAPER_SYSTEMS
 from plant_sim.system import system_from
 from tests.phasesync.evaluation.closed_form import OMEGA, ORIGIN, Delayed, Exact, Swapped

@@ -6,15 +6,14 @@ import pytest
 import torch
 
 from controller.errors import PhasesyncError
-from phasesync.evaluation.comparison import Comparison
+from phasesync.evaluation.comparison import Comparison, find_truth
 from phasesync.evaluation.measures import measure
-from phasesync.evaluation.truth import find_truth
 from plant_sim.generate import Protocol, generate
 from plant_sim.paper_systems import PAPER_SYSTEMS
 from trainer.export import export
 from trainer.paper import descent
+from trainer.paper.descent import Schedule, Terms, losses
 from trainer.paper.fit import fit_paper_model
-from trainer.paper.losses import Schedule, Terms, losses
 from trainer.paper.networks import PaperNetworks
 from trainer.recording import Recording
 from trainer.rhythm.result import Rhythm

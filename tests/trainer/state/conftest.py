@@ -11,7 +11,7 @@ def brief():
         patch.setattr(step_fit, "POOL", 10_000)
         patch.setattr(step_fit, "WORK", 0)
         patch.setattr(phase_fit, "WARM_STEPS", 1000)
-        patch.setattr(phase_fit, "INTRICATE_WARM_STEPS", 1000)
+        patch.setattr(phase_fit, "FOLDED_WARM_STEPS", 1000)
         patch.setattr(phase_fit, "MOST_BATCHES", 1)
         patch.setattr(amplitude_fit, "STEPS", 700)
         patch.setattr(uncertainty, "DRAWS", 6)

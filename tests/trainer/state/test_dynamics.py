@@ -11,14 +11,14 @@ from trainer.device import seeded
 from trainer.progress import silent
 from trainer.rhythm.finding import find_rhythm
 from trainer.state.dynamics import NoDynamics, learn_dynamics
-from trainer.state.samples import gather
+from trainer.state.samples import samples_of
 
 pytestmark = pytest.mark.usefixtures("brief")
 
 
 def learn(recording):
     random = np.random.default_rng(0)
-    samples = gather(recording, find_rhythm(recording), random)
+    samples = samples_of(recording, find_rhythm(recording), random)
     with seeded(0):
         return learn_dynamics(samples, random, torch.device("cpu"), silent)
 

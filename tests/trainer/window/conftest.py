@@ -14,7 +14,7 @@ def fit_briefly():
         with pytest.MonkeyPatch.context() as patch:
             for module in (fit, present):
                 patch.setattr(module, "FULL", Effort(windows=15_000, steps=1500))
-            patch.setattr(learning, "TRIAL", Effort(windows=3000, steps=250))
+            patch.setattr(learning, "BRIEF", Effort(windows=3000, steps=250))
             return export(*fit.fit_window_model(recording, find_rhythm(recording), **options))
 
     return fit_model

@@ -8,7 +8,7 @@ from trainer.phases import phase_table
 from trainer.readers.options import ReadOptions
 from trainer.readers.read import read_recording
 from trainer.window.examples import examples_of
-from trainer.window.stacking import read_trajectory, stack_windows
+from trainer.window.layout import read_trajectory, stack_windows
 
 PHASES = np.linspace(0, TAU, 100)
 

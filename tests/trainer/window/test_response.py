@@ -9,8 +9,8 @@ from tests.trainer.rhythm.signals import TAU, WAVES, recording_of
 from trainer.fourier import FourierSeries
 from trainer.recording import Recording
 from trainer.rhythm.finding import find_rhythm
+from trainer.window.layout import read_trajectory
 from trainer.window.response import BAND_PHASES, fit_response
-from trainer.window.stacking import read_trajectory
 
 DT = 0.02
 

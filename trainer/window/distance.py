@@ -1,4 +1,4 @@
-"""Learn what ordinary windows look like, so that artefacts and silence can be flagged."""
+"""How far a window is from those trained on, so that artefacts and silence can be flagged."""
 
 import warnings
 
@@ -7,8 +7,8 @@ import torch
 from scipy.cluster.vq import kmeans2, vq
 
 from controller.arrays import Array
-from trainer.window.learning import CHECKED_WINDOWS, Lesson, PhaseReader, distorted_shapes
-from trainer.window.networks import LogSize, Shape, Unfamiliarity
+from trainer.window.learning import CHECKED_WINDOWS, PhaseReader, TrainingSet, distorted_shapes
+from trainer.window.networks import LogSize, Shape, WindowDistance
 
 ANCHORS = 192
 ROUGH_ANCHORS = 32  # too few for an odd cycle to get its own
@@ -26,17 +26,17 @@ def _anchors(shapes: Array, count: int) -> Array:
 
 
 @torch.no_grad()
-def learn_familiarity(lesson: Lesson, reader: PhaseReader) -> tuple[Unfamiliarity, float]:
+def fit_distance(data: TrainingSet, reader: PhaseReader) -> tuple[WindowDistance, float]:
     """The measure of distance, and the limit on it."""
-    rows = lesson.rows(reader.lags, False, CHECKED_WINDOWS)
-    features = reader.features(lesson.examples, rows)
+    rows = data.rows(reader.lags, False, CHECKED_WINDOWS)
+    features = reader.features(data.examples, rows)
     shapes = Shape()(features)
-    oddness = vq(shapes.numpy(), _anchors(shapes.numpy(), ROUGH_ANCHORS))[1]
-    typical = rows[oddness <= np.quantile(oddness, TYPICAL_SHARE)]
-    copies = distorted_shapes(lesson, reader.lags, typical, reader.standardize, reader.pool)
+    misfits = vq(shapes.numpy(), _anchors(shapes.numpy(), ROUGH_ANCHORS))[1]
+    typical = rows[misfits <= np.quantile(misfits, TYPICAL_SHARE)]
+    copies = distorted_shapes(data, reader.lags, typical, reader.standardize, reader.pool)
     smallest, largest = np.quantile(LogSize()(features).numpy(), [0.02, 0.98])
     sizes = float(smallest - SIZE_MARGIN), float(largest + SIZE_MARGIN)
-    distance = Unfamiliarity(_anchors(copies.numpy(), ANCHORS), sizes)
+    distance = WindowDistance(_anchors(copies.numpy(), ANCHORS), sizes)
     distances = distance(features, shapes).clamp(min=0).sqrt().numpy()
     usual, rare = np.quantile(distances, [TYPICAL_SHARE, 0.995])
     limit = np.clip(LIMIT_MARGIN * usual, LEAST_LIMIT, max(NOISE_DISTANCE, rare))
