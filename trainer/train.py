@@ -10,17 +10,19 @@ from typing import TYPE_CHECKING
 from controller.errors import PhasesyncError, require
 from controller.model.manifest import Manifest
 from controller.model.runtime import Model
+from trainer.obstacles import Obstacle
 from trainer.progress import Progress, part, silent
 from trainer.recording import Recording
 from trainer.rhythm.finding import find_rhythm
 from trainer.rhythm.result import Rhythm
 
 if TYPE_CHECKING:
+    import torch
+
     from trainer.autoencoder import Autoencoder
 
 RECIPES = ("default", "paper")
 MOST_SEED = 2**32 - 1
-WIDEST_VARIATION = 0.12  # of cycle lengths; past this no state fixes what comes next
 
 
 @dataclass(frozen=True)
@@ -31,6 +33,7 @@ class Training:
     recipe: str = "default"
     epochs: int | None = None
     max_steps: int | None = None
+    period: float | None = None  # of the rhythm to follow, where there are several
 
     def __post_init__(self) -> None:
         if self.recipe not in RECIPES:
@@ -45,30 +48,43 @@ class Training:
             raise PhasesyncError("--epochs and --max-steps belong to --recipe paper. Add that.")
 
 
+def _fit_default(
+    recording: Recording,
+    rhythm: Rhythm,
+    training: Training,
+    device: "torch.device",
+    progress: Progress,
+) -> tuple["Autoencoder", Manifest]:
+    """Z comes from a recorded stimulus, or from the dynamics, or else the phase stands alone."""
+    from trainer.state.dynamics import learn_dynamics
+    from trainer.state.fit import fit_state_model
+    from trainer.window.fit import fit_window_model
+
+    seed, amplitudes = training.seed, training.amplitudes
+    if recording.stimuli:
+        return fit_window_model(recording, rhythm, seed, device, progress)
+    outcome = learn_dynamics(recording, rhythm, amplitudes, seed, device, part(progress, 0, 0.45))
+    if not isinstance(outcome, Obstacle):
+        return fit_state_model(recording, outcome, amplitudes, part(progress, 0.5, 1))
+    autoencoder, manifest = fit_window_model(
+        recording, rhythm, seed, device, progress, present_may_do=not outcome.needs_window
+    )
+    return autoencoder, outcome.noted_in(manifest)
+
+
 def _fit(
     recording: Recording, rhythm: Rhythm, training: Training, progress: Progress
 ) -> tuple["Autoencoder", Manifest]:
     from trainer.device import find_device, one_thread, seeded
     from trainer.paper.fit import fit_paper_model
-    from trainer.state.dynamics import NoDynamics
-    from trainer.state.fit import fit_state_model
-    from trainer.window.fit import fit_window_model
 
-    seed, device = training.seed, find_device(training.device)
-    if training.recipe == "paper":
-        with seeded(seed):
+    device = find_device(training.device)
+    with seeded(training.seed):
+        if training.recipe == "paper":
             limits = training.epochs, training.max_steps
-            return fit_paper_model(recording, rhythm, seed, *limits, device, progress)
-    with seeded(seed), one_thread():
-        complete = False
-        if not recording.stimuli and (rhythm.variation or 0) < WIDEST_VARIATION:
-            try:
-                return fit_state_model(
-                    recording, rhythm, training.amplitudes, seed, device, progress
-                )
-            except NoDynamics as lack:
-                complete = not lack.hidden_variables
-        return fit_window_model(recording, rhythm, seed, device, progress, present_may_do=complete)
+            return fit_paper_model(recording, rhythm, training.seed, *limits, device, progress)
+        with one_thread():
+            return _fit_default(recording, rhythm, training, device, progress)
 
 
 def _described(
@@ -89,6 +105,7 @@ def _described(
         "samples": sum(map(len, recording.trajectories)),
         "cycles": int(rhythm.cycles),
         "dt": recording.dt,
+        "time_unit": recording.time_unit,
         **manifest.training,
         "versions": {library: version(library) for library in ("phasesync", "torch")},
     }
@@ -103,7 +120,7 @@ def train(recording: Recording, training: Training, progress: Progress = silent)
             f"--amplitudes is {training.amplitudes}. Ask for fewer."
         )
     progress("Finding the rhythm", 0)
-    rhythm = find_rhythm(recording)
+    rhythm = find_rhythm(recording, training.period)
     rhythm.require_trainable()
     for library in ("torch", "onnx"):
         require(library, "train", "Training")

@@ -5,7 +5,7 @@ from typing import Annotated
 import typer
 
 from controller.errors import PhasesyncError, require
-from phasesync.cli.console import AsJson, print_json, print_table, warn
+from phasesync.cli.console import AsJson, print_json, warn
 
 
 def command(
@@ -23,16 +23,26 @@ def command(
     """Measure a model's accuracy, draw it, and write its cycle and sensitivity as CSV."""
     from controller.model.folder import find_folder
     from controller.model.runtime import load_model
+    from controller.storage.atomic import refuse_overwrite
     from phasesync.evaluation.comparison import Comparison, find_truth
     from phasesync.evaluation.measures import measure, measure_rows
     from phasesync.evaluation.tables import write_tables
-    from phasesync.reports.model_summary import summarize
+    from phasesync.reports.model_summary import (
+        Z_CAVEAT,
+        gives_sensitivity,
+        print_summary,
+        summarize,
+    )
     from plant_sim.catalogue import find_system
 
     loaded, home = load_model(model), find_folder(model).resolve()
     folder = out or Path(f"{home.name}-evaluation")
     if folder.resolve().is_relative_to(home):
         raise PhasesyncError(f"{folder} is inside the model's folder. Name another with --out.")
+    refuse_overwrite(
+        [folder, *folder.glob("*.csv"), *folder.glob("*.png")],
+        [home, Path(system) if system else None],
+    )
     comparison = measures = None
     if system is not None:
         equations = find_system(system)
@@ -40,6 +50,8 @@ def command(
         comparison = Comparison(loaded, find_truth(equations))
         measures = measure(comparison)
     warnings = loaded.manifest.warnings + (comparison.warnings if comparison else [])
+    if not gives_sensitivity(loaded.manifest):
+        warnings.append(f"sensitivity.csv: {Z_CAVEAT}")
 
     files = write_tables(folder, loaded)
     try:
@@ -54,9 +66,9 @@ def command(
             files.append(folder / f"{name}.png")
             save_figure(figure, files[-1])
 
-    for warning in warnings:
-        warn(warning)
     if as_json:
+        for warning in warnings:
+            warn(warning)
         print_json(
             {
                 "model": summarize(loaded),
@@ -65,10 +77,6 @@ def command(
                 "warnings": warnings,
             }
         )
-        return
-    if measures:
-        print_table(["measure", "value", "meaning"], measure_rows(measures, loaded))
     else:
-        rows = [(name.replace("_", " "), value) for name, value in summarize(loaded).items()]
-        print_table(["figure", "value"], rows)
-    print(f"\nWrote {', '.join(path.name for path in files)} to {folder}")
+        print_summary(loaded, warnings, measure_rows(measures, loaded) if measures else None)
+        print(f"\nWrote {', '.join(path.name for path in files)} to {folder}")

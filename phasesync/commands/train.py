@@ -4,7 +4,7 @@ from typing import Annotated
 
 import typer
 
-from phasesync.cli.console import AsJson, print_json, print_table, progress_bar, warn
+from phasesync.cli.console import AsJson, print_json, progress_bar, warn
 from phasesync.cli.recording_options import with_recording_options
 from trainer.readers.options import ReadOptions
 
@@ -18,6 +18,10 @@ def command(
     amplitudes: Annotated[
         int, typer.Option(metavar="K", help="Amplitude latents. A complex pair is kept whole.")
     ] = 1,
+    period: Annotated[
+        float | None,
+        typer.Option(metavar="P", help="Take the rhythm near this period, if there are several."),
+    ] = None,
     device: Annotated[str, typer.Option(help="PyTorch's device, such as cuda.")] = "cpu",
     recipe: Annotated[
         str, typer.Option(metavar="default|paper", help="The paper's own recipe takes hours.")
@@ -28,12 +32,14 @@ def command(
 ) -> None:
     """Fit a phase autoencoder to recordings, check it, and export it."""
     from controller.model.folder import check_destination, write_folder
-    from phasesync.reports.model_summary import summarize
+    from controller.storage.atomic import refuse_overwrite
+    from phasesync.reports.model_summary import print_summary, summarize
     from trainer.readers.read import read_recording
     from trainer.train import Training, train
 
     began = time.monotonic()
-    training = Training(seed, amplitudes, device, recipe, epochs, max_steps)
+    training = Training(seed, amplitudes, device, recipe, epochs, max_steps, period)
+    refuse_overwrite([out], files)
     check_destination(out)
     recording = read_recording(files, options)
     for warning in recording.warnings:
@@ -41,11 +47,11 @@ def command(
     with progress_bar() as progress:
         model = train(recording, training, progress)
     write_folder(out, model.manifest, model.graphs)
-    for warning in model.manifest.warnings:
-        warn(warning)
-
-    summary = {"model": str(out), **summarize(model), "seconds": time.monotonic() - began}
     if as_json:
+        for warning in model.manifest.warnings:
+            warn(warning)
+        summary = {"model": str(out), **summarize(model), "seconds": time.monotonic() - began}
         print_json({**summary, "warnings": recording.warnings + model.manifest.warnings})
     else:
-        print_table(["figure", "value"], [(k.replace("_", " "), v) for k, v in summary.items()])
+        print_summary(model, model.manifest.warnings)
+        print(f"\nWrote {out} after {time.monotonic() - began:.0f} s")

@@ -8,6 +8,7 @@ from controller.arrays import Array, rms, wrap
 from controller.model.runtime import Model
 from phasesync.evaluation.comparison import PHASES, Comparison
 from phasesync.evaluation.tables import band_at
+from phasesync.reports.model_summary import with_unit
 
 # In standard deviations. Float32 rounding and curvature each cost the gradient about 1e-4 here.
 GRADIENT_STEP = 0.003
@@ -82,12 +83,6 @@ def measure(comparison: Comparison) -> Measures:
     )
 
 
-def _with_unit(value: float, unit: str) -> str:
-    if unit != "%":
-        return f"{value:.3g} {unit}".strip()
-    return f"{100 * value:.3g}%" if value < 1 else f"{value:.0%}"
-
-
 def measure_rows(measures: Measures, model: Model) -> list[tuple[str, str, str]]:
     manifest = model.manifest
     fixed = {"psf": manifest.sensitivity_fixed, "decay": manifest.decay_rates_fixed[0]}
@@ -95,6 +90,6 @@ def measure_rows(measures: Measures, model: Model) -> list[tuple[str, str, str]]
     for field, value in asdict(measures).items():
         name, unit, meaning = _MEANINGS[field]
         if value is not None:
-            doubt = "" if fixed.get(field, True) else " (marked as not fixed)"
-            rows.append((name, _with_unit(value, unit), meaning + doubt))
+            doubt = "" if fixed.get(field, True) else " (not determined by the data)"
+            rows.append((name, with_unit(value, unit), meaning + doubt))
     return rows

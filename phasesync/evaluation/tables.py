@@ -10,6 +10,9 @@ from controller.model.manifest import Manifest
 from controller.model.runtime import Model
 from controller.storage.csv_file import write_csv
 from phasesync.evaluation.comparison import PHASES
+from phasesync.reports.model_summary import gives_sensitivity
+
+UNDETERMINED = "caution_Z_not_determined_by_the_data"
 
 
 def state_names(manifest: Manifest) -> list[str]:
@@ -43,6 +46,8 @@ def write_tables(folder: Path, model: Model) -> list[Path]:
     names, values = sensitivity_names(model.manifest), model.sensitivity(PHASES)
     if (band := band_at(model, PHASES)) is not None:
         names, values = names + [f"band_{name}" for name in names], np.hstack([values, band])
+    if not gives_sensitivity(model.manifest):  # as a column of ones, so that any reader copes
+        names, values = [*names, UNDETERMINED], np.column_stack([values, np.ones(len(values))])
     return [
         _write_by_phase(folder / "cycle.csv", channels, model.cycle(PHASES)[:, : len(channels)]),
         _write_by_phase(folder / "sensitivity.csv", names, values),

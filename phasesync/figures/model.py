@@ -12,9 +12,11 @@ from phasesync.evaluation.comparison import PHASES, Comparison
 from phasesync.evaluation.tables import band_at, sensitivity_names, state_names
 from phasesync.figures.canvas import new_figure, phase_axis, plain
 from phasesync.figures.off_cycle import amplitude_figure, has_plane, isochron_figure
+from phasesync.reports.model_summary import Z_CAVEAT, gives_sensitivity
 
 LEARNED = {"color": "tab:red", "linewidth": 1.8, "label": "learned"}
 TRUE = {"color": "black", "linewidth": 1.0, "linestyle": "--", "label": "true"}
+UNDETERMINED = {"color": "0.6", "linewidth": 1.8, "linestyle": ":", "label": "not determined"}
 GAIN_MARGIN = 0.01  # so that rounding noise around 1 is not blown up to fill the panel
 MAX_PANELS = 24  # more are too small to read; the CSV files hold every column
 
@@ -106,13 +108,10 @@ def cycle_figure(model: Model, comparison: Comparison | None = None) -> Figure:
 
 def _sensitivity_title(model: Model) -> str:
     manifest = model.manifest
+    title = "Phase response curve of each " + ("input" if manifest.inputs else "channel")
     if manifest.window and not manifest.inputs:
-        return (
-            "Gradient of the phase in the newest sample\n"
-            "This is not the response to a stimulus: train with one to learn that"
-        )
-    title = "Phase response to each input" if manifest.inputs else "Phase sensitivity function"
-    return title if manifest.sensitivity_fixed else f"{title}\nMarked as not fixed by the data"
+        title = "Phase gradient in the newest sample, not the response to a stimulus"
+    return title if gives_sensitivity(manifest) else f"{title}\n{Z_CAVEAT}"
 
 
 def sensitivity_figure(model: Model, comparison: Comparison | None = None) -> Figure:
@@ -120,9 +119,10 @@ def sensitivity_figure(model: Model, comparison: Comparison | None = None) -> Fi
     manifest = model.manifest
     found, band = model.sensitivity(PHASES), band_at(model, PHASES)
     adjoint = comparison.sensitivity(PHASES) if comparison else None
+    style = LEARNED if gives_sensitivity(manifest) else UNDETERMINED
     figure, axes = _panels(_sensitivity_title(model), len(manifest.inputs or manifest.channels))
     for column, panel in enumerate(axes):
-        _curve(panel, PHASES, found[:, column], LEARNED)
+        _curve(panel, PHASES, found[:, column], style)
         if band is not None:
             low, high = found[:, column] - band[:, column], found[:, column] + band[:, column]
             panel.fill_between(PHASES, low, high, color="tab:red", alpha=0.2, label="95% band")

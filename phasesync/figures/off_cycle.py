@@ -38,7 +38,9 @@ def isochron_figure(model: Model, comparison: Comparison | None = None) -> Figur
     if comparison and comparison.whole_state:
         ordered = states[:, np.argsort(comparison.columns)]
         maps["true"] = (comparison.cycle.phase(ordered) + comparison.offset) % math.tau
-    figure, axes = new_figure("Isochrons", 2 * len(maps) - 1, 3, (4.4, 4.0))
+    caveat = "\nOff the cycle, the data did not determine them"
+    title = "Isochrons" if model.manifest.sensitivity_fixed else f"Isochrons{caveat}"
+    figure, axes = new_figure(title, 2 * len(maps) - 1, 3, (4.4, 4.0))
     for panel, (title, phases) in zip(axes, maps.items(), strict=False):
         steps = np.floor(phases / math.tau * ISOCHRONS) * math.tau / ISOCHRONS
         mesh = panel.pcolormesh(across, up, steps.reshape(GRID, GRID), cmap="hsv")
@@ -84,7 +86,7 @@ def amplitude_figure(comparison: Comparison) -> Figure:
         logarithmic.semilogy(times, sizes)
         expected = sizes[0] * np.exp(rate * times[:, None])
         logarithmic.semilogy(times, expected, color="black", linewidth=0.7, linestyle="--")
-        doubt = "" if model.manifest.decay_rates_fixed[0] else " (marked as not fixed)"
+        doubt = "" if model.manifest.decay_rates_fixed[0] else " (only a guide)"
         logarithmic.set_title(f"dashed: λ = {rate:.3g}{doubt}", fontsize="medium")
     logarithmic.set(xlabel="time", ylabel="size of the slowest amplitude")
     return figure

@@ -1,8 +1,62 @@
-"""What a user wants to know first about a model."""
+"""What a user wants to know first about a model: its figures, and what it can be used for."""
 
 from typing import Any
 
+from controller.errors import without_controls
+from controller.model.manifest import Manifest
 from controller.model.runtime import Model
+from phasesync.cli.console import print_table, warn
+from trainer.obstacles import POOR_PHASE
+
+Z_CAVEAT = "The data did not determine this Z, so do not rely on it."
+_QUALITY = {  # a figure's key: its unit and its meaning. σ is a standard deviation of the cycle
+    "held_out_trajectories": ("", "trials kept out of training, to measure the errors below"),
+    "held_out_cycles": ("", "cycles kept out of training, to measure the errors below"),
+    "phase_error": ("rad", "rms, against the phase found with hindsight"),
+    "median_phase_error": ("rad", "the median of the same"),
+    "phase_drift": ("rad", "rms departure from an even rotation, noise included"),
+    "phase_drift_at_start": ("rad", "the same at a trial's first sample"),
+    "reconstruction_error": ("σ", "of a state rebuilt from its phase and amplitudes"),
+    "reconstruction_error_off_cycle": ("σ", "the same, away from the cycle"),
+    "normalization_error": ("%", "of the phase shift that a push along the cycle makes"),
+    "gradient_error": ("%", "of the encoder's own gradient, against Z"),
+    "sensitivity_uncertainty": ("%", "the 95% band on Z, as a share of Z"),
+    "response_error": ("%", "expected error of each input's Z"),
+    "flagged_share": ("%", "of samples too unlike the training data to get a phase"),
+}
+
+
+def gives_sensitivity(manifest: Manifest) -> bool:
+    """A window model's Z is the response to a push only if it has learned inputs."""
+    return manifest.sensitivity_fixed and bool(manifest.inputs or not manifest.window)
+
+
+def _uses(manifest: Manifest) -> str:
+    error = manifest.quality.get("phase_error")
+    unfinished = manifest.training.get("weights_switched") is False  # by the paper's recipe
+    if unfinished or (isinstance(error, float) and error >= POOR_PHASE):
+        return "Do not rely on this model: even its phase is poor, as the warning says."
+    if gives_sensitivity(manifest):
+        return (
+            "This model can read the phase, give the phase response curve Z, and synchronize "
+            f"oscillators through {', '.join(manifest.inputs) or 'any of its channels'}."
+        )
+    if manifest.window or manifest.inputs:
+        return "This model can read the phase, from a file or live. It cannot drive a stimulus."
+    return "This model can read the phase, and synchronize oscillators if every channel is driven."
+
+
+def verdict(manifest: Manifest) -> list[str]:
+    """What the model can be used for and, if there is more to get, what to record."""
+    if gives_sensitivity(manifest):
+        return [_uses(manifest)]
+    advice = manifest.training.get("advice") or (
+        "For the phase response curve Z, record a longer or stronger probe."
+        if manifest.inputs
+        else "For the phase response curve Z, record under a known random stimulus, as `phasesync "
+        "probe` does, or record the whole state with more and larger disturbances."
+    )
+    return [_uses(manifest), str(advice)]
 
 
 def summarize(model: Model) -> dict[str, Any]:
@@ -10,6 +64,7 @@ def summarize(model: Model) -> dict[str, Any]:
     return {
         "channels": manifest.channels,
         "inputs": manifest.inputs,
+        "time_unit": manifest.training.get("time_unit", ""),
         "window": window.lags[-1] * window.dt if window else None,
         "period": model.period,
         "omega": model.omega,
@@ -17,4 +72,48 @@ def summarize(model: Model) -> dict[str, Any]:
         "decay_rates_fixed": manifest.decay_rates_fixed,
         "sensitivity_fixed": manifest.sensitivity_fixed,
         **manifest.quality,
+        "verdict": " ".join(verdict(manifest)),
     }
+
+
+def with_unit(value: Any, unit: str) -> str:
+    if isinstance(value, list):
+        return ", ".join(with_unit(each, unit) for each in value)
+    if not isinstance(value, float):
+        return f"{value} {unit}".strip()
+    if unit == "%":
+        return f"{100 * value:.3g}%" if value < 1 else f"{value:.0%}"
+    return f"{value:.4g} {unit}".strip()
+
+
+def summary_rows(model: Model) -> list[tuple[str, str, str]]:
+    """Each figure's name, its value with its unit, and its meaning."""
+    found = summarize(model)
+    time = found["time_unit"] or "time unit"
+    times = found["time_unit"] or "time units"
+    guide = "" if all(found["decay_rates_fixed"]) else " (only a guide)"
+    meanings = {
+        "channels": ("", "what the model reads"),
+        "inputs": ("", "the stimuli that were recorded"),
+        "window": (times, "how much of the past it reads"),
+        "period": (times, "the length of a cycle"),
+        "omega": (f"rad/{time}", "the speed of the phase"),
+        "decay_rates": (f"per {time}", f"how fast an offset from the cycle dies out{guide}"),
+    } | {key: _QUALITY.get(key, ("", "")) for key in model.manifest.quality}
+    return [
+        (key.replace("_", " "), with_unit(found[key], unit), meaning)
+        for key, (unit, meaning) in meanings.items()
+        if found[key] not in (None, [])
+    ]
+
+
+def print_summary(
+    model: Model, warnings: list[str], rows: list[tuple[str, str, str]] | None = None
+) -> None:
+    """The warnings, a table of `rows` or else of its own figures, and the verdict, said once."""
+    sentences = verdict(model.manifest)
+    for warning in warnings:
+        if warning not in sentences:
+            warn(warning)
+    print_table(["measure" if rows else "figure", "value", "meaning"], rows or summary_rows(model))
+    print("", *map(without_controls, sentences), sep="\n")

@@ -17,6 +17,7 @@ from trainer.train import Training, train
         ({"amplitudes": 2}, "at most 1"),
         ({"epochs": 3}, "--recipe paper"),
         ({"recipe": "paper", "amplitudes": 2}, "one amplitude"),
+        ({"period": 0.5}, "no rhythm"),
         ({"device": "abacus"}, "no device 'abacus'"),
     ],
 )
@@ -31,6 +32,12 @@ def test_a_random_walk_is_refused_and_no_folder_is_made(cli, tmp_path):
     done = cli("train", tmp_path / "walk.npz", "-o", tmp_path / "model", ok=False)
     assert "walk.npz" in done.stderr
     assert [path.name for path in tmp_path.iterdir()] == ["walk.npz"]
+
+
+def test_the_recording_is_not_written_over(cli, tmp_path):
+    (tmp_path / "cell.csv").write_text("1,2")
+    done = cli("train", "cell.csv", "-o", "cell.csv", cwd=tmp_path, ok=False)
+    assert "reads that file" in done.stderr
 
 
 def test_a_folder_that_is_not_a_model_is_refused_before_the_data_is_read(cli, tmp_path):

@@ -13,11 +13,16 @@ from trainer.paper.networks import PaperNetworks, assemble
 from trainer.progress import Progress, silent
 from trainer.recording import Recording
 from trainer.rhythm.result import Rhythm
+from trainer.state.orbit import OMEGA_TOLERANCE
 from trainer.state.quality import distance_limit, held_out_quality
-from trainer.state.samples import samples_of
+from trainer.state.samples import Samples, samples_of
 
 SHRINK_RANGE = (1e-6, 1 - 1e-6)  # nothing in the recipe keeps e^(λ Δt) between 0 and 1
 SMALLEST_TURN = 1e-9  # nor ω above 0
+UNCHECKED = (
+    "The paper's recipe does not check whether the data fixes the sensitivity or the decay rate, "
+    "so both are marked as not fixed. The default recipe checks them."
+)
 
 
 def _check(recording: Recording, epochs: int, max_steps: int | None) -> None:
@@ -30,17 +35,21 @@ def _check(recording: Recording, epochs: int, max_steps: int | None) -> None:
         raise PhasesyncError("The paper's recipe needs at least one epoch and at least one step.")
 
 
-def _warnings(descent: Descent) -> list[str]:
-    unchecked = (
-        "The paper's recipe does not check whether the data fixes the sensitivity or the decay "
-        "rate, so both are marked as not fixed."
-    )
-    unfinished = (
-        f"After {descent.steps} steps the phase loss is {descent.epochs[-1].phase:.2g}, and the "
-        "recipe has not left its first stage, so the phase may be wrong. Allow more epochs or "
-        "steps, or try another seed."
-    )
-    return [unchecked] if descent.schedule.switched else [unfinished, unchecked]
+def _warnings(descent: Descent, omega: float, samples: Samples) -> list[str]:
+    found = []
+    if not descent.schedule.switched:
+        found.append(
+            f"After {descent.steps} steps the phase loss is {descent.epochs[-1].phase:.2g}, and "
+            "the recipe has not left its first stage, so the phase may be wrong. Allow more epochs "
+            "or steps, or try another seed."
+        )
+    if abs(omega / samples.omega - 1) > OMEGA_TOLERANCE:
+        found.append(
+            f"The model's period is {math.tau / omega:.4g}, and the rhythm's is "
+            f"{samples.period:.4g}: the paper's recipe learns ω freely, and has left that rhythm. "
+            "Train with the default recipe."
+        )
+    return found
 
 
 def fit_paper_model(
@@ -62,7 +71,7 @@ def fit_paper_model(
     if len(starts) < 2:
         raise PhasesyncError(
             f"The paper's recipe needs unbroken stretches of over {HORIZON * stride + 1} samples, "
-            f"and {recording.name} has none.\nRecord longer trajectories."
+            f"and {recording.name} has none.\nRecord longer trials."
         )
     windows = Windows(as_tensor(samples.states, device), torch.from_numpy(starts), stride)
 
@@ -85,6 +94,7 @@ def fit_paper_model(
         decay_rates_fixed=[False],
         sensitivity_fixed=False,
         training={
+            "advice": UNCHECKED,
             "epochs": len(descent.epochs),
             "steps": descent.steps,
             "latent_step": step,
@@ -92,5 +102,5 @@ def fit_paper_model(
             "last_losses": descent.epochs[-1]._asdict(),
         },
         quality=held_out_quality(samples, autoencoder, omega),
-        warnings=_warnings(descent),
+        warnings=[*_warnings(descent, omega, samples), UNCHECKED],
     )

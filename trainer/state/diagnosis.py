@@ -7,6 +7,7 @@ from scipy.interpolate import CubicSpline
 from scipy.spatial import KDTree
 
 from controller.arrays import Array
+from trainer.obstacles import Cause, Obstacle
 from trainer.state.samples import Samples, nearest, sizes
 from trainer.state.step_fit import StepFit
 
@@ -17,6 +18,7 @@ WHITE = 0.3  # an error that is correlated less than this with the next one is n
 LEAST_NOISE = 2e-5  # standard deviations; below this the fit to single steps does as well
 LEAST_KICK = 0.1  # standard deviations
 LEAST_OFFSET = 0.005  # standard deviations; nearer states may be on the cycle
+CLEAR_OF_NOISE = 3.5  # times the noise, which alone hardly ever makes such an offset
 SECTORS = 12
 ENOUGH_OFFSETS = 2.0  # whole samples' worth, in the least disturbed direction of a typical sector
 
@@ -73,8 +75,10 @@ def find_kicks(fit: StepFit, errors: Errors) -> Array:
     return rows[at > np.maximum(least, 3 * before)]
 
 
-def is_disturbed(samples: Samples, cycle: Array, noise: float, random: np.random.Generator) -> bool:
-    """Whether states lie off `cycle` in every direction, all round it, by more than their noise."""
+def lack_of_disturbance(
+    samples: Samples, cycle: Array, noise: float, random: np.random.Generator
+) -> Obstacle | None:
+    """None if states lie off `cycle` in every direction, all round it, by more than `noise`."""
     loop = CubicSpline(np.arange(len(cycle) + 1), np.r_[cycle, cycle[:1]], bc_type="periodic")
     states = samples.states[np.unique(samples.draw(50_000, random))].astype(float)
     places = nearest(states, cycle)[0].astype(float)
@@ -83,7 +87,7 @@ def is_disturbed(samples: Samples, cycle: Array, noise: float, random: np.random
         along = np.sum((states - loop(places)) * tangents, axis=1)
         places += np.clip(along / (np.sum(tangents**2, axis=1) + 1e-30), -1, 1)
     offsets = states - loop(places)
-    off = sizes(offsets) > max(LEAST_OFFSET, 3.5 * noise)
+    off = sizes(offsets) > max(LEAST_OFFSET, CLEAR_OF_NOISE * noise)
     sectors = (places % len(cycle) * SECTORS / len(cycle)).astype(int)
     weakest = []
     for sector in range(SECTORS):
@@ -92,4 +96,9 @@ def is_disturbed(samples: Samples, cycle: Array, noise: float, random: np.random
         # The smallest of all is along the cycle, where no offset can point.
         weakest.append(np.linalg.eigvalsh(directions.T @ directions)[1])
     # Among many directions, each offset has only a small part in any one.
-    return bool(np.median(weakest) > ENOUGH_OFFSETS * min(1, 6 / samples.channels))
+    share = max(0, float(np.median(weakest))) / (ENOUGH_OFFSETS * min(1, 6 / samples.channels))
+    if share > 1:
+        return None
+    if CLEAR_OF_NOISE * noise > LEAST_OFFSET:
+        return Obstacle(Cause.DISTURBED_BELOW_NOISE, noise)
+    return Obstacle(Cause.UNDISTURBED, share)

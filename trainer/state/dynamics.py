@@ -1,4 +1,7 @@
-"""Learn how the state moves, by whichever fit the data calls for."""
+"""Learn how states near the cycle move, or name the obstacle to that.
+
+Each test of the data is made as early as it can be, to save the fit that follows it.
+"""
 
 import copy
 from dataclasses import dataclass
@@ -6,91 +9,118 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 
-from controller.arrays import Array
+from controller.arrays import Array, rms
+from trainer.obstacles import Cause, Obstacle
 from trainer.progress import Progress, ticks
-from trainer.state.diagnosis import examine, find_kicks, is_disturbed
+from trainer.recording import Recording
+from trainer.rhythm.result import Rhythm
+from trainer.state.diagnosis import examine, find_kicks, lack_of_disturbance
 from trainer.state.filter_fit import FilterFit
+from trainer.state.modes import Mode, slowest_modes
 from trainer.state.orbit import NoCycle, Orbit
-from trainer.state.samples import Samples
+from trainer.state.samples import Samples, samples_of
 from trainer.state.step_fit import StepFit
+from trainer.state.uncertainty import Uncertainty, estimate_uncertainty
 
+WIDEST_VARIATION = 0.12  # of cycle lengths; past this no state fixes what comes next
 MOST_CHANNELS = 32  # the fit's cost goes with about the cube of this
 MOST_MISREAD = 0.1  # past this, the cycle crosses or lingers on itself
-PLAINLY_HIDDEN = 0.1  # of a step left unexplained, after the first rough fit
-HIDDEN = 0.02  # and after the whole fit, where complete states leave a tenth of this
-HIDDEN_COLOUR = 0.12  # a filter's innovations are white if the state is complete
+MOST_UNEXPLAINED_AT_FIRST = 0.1  # of a step, after the first rough fit
+MOST_UNEXPLAINED = 0.02  # and after the whole fit, where complete states leave a tenth of this
+MOST_AUTOCORRELATION = 0.12  # a filter's innovations are white if the state is complete
 STAGE = "Learning the dynamics"
 
 
-class NoDynamics(Exception):
-    """The data does not say how states near the cycle move."""
-
-    def __init__(self, hidden_variables: bool):
-        self.hidden_variables = hidden_variables
-
-
 @dataclass(frozen=True)
-class Dynamics:
+class FittedField:
     fit: StepFit
-    orbit: Orbit
     kicks: int
     # Standard deviations in each standardized channel, a sample; zero for noise-free data.
     measurement_noise: Array
     dynamic_noise: Array
 
-    @property
-    def noisy(self) -> bool:
-        return bool(self.measurement_noise.any())
+
+@dataclass(frozen=True)
+class Dynamics(FittedField):
+    orbit: Orbit
+    modes: list[Mode]
+    uncertainty: Uncertainty
 
 
-def _require_disturbance(
-    samples: Samples, cycle: Array, noise_variances: Array, random: np.random.Generator
-) -> None:
-    if not is_disturbed(samples, cycle, float(np.sqrt(noise_variances.mean())), random):
-        raise NoDynamics(hidden_variables=False)
-
-
-def _require_whole_state(hidden: bool) -> None:
-    if hidden:
-        raise NoDynamics(hidden_variables=True)
-
-
-def learn_dynamics(
-    samples: Samples, random: np.random.Generator, device: torch.device, progress: Progress
-) -> Dynamics:
-    """Each test of the data is made as early as it can be, to save the fit that follows it."""
-    _require_whole_state(hidden=samples.channels == 1 or samples.misread > MOST_MISREAD)
+def usable_samples(
+    recording: Recording, rhythm: Rhythm, random: np.random.Generator
+) -> Samples | Obstacle:
+    if len(recording.channels) == 1:
+        return Obstacle(Cause.ONE_CHANNEL, 1)
+    if (variation := rhythm.variation or 0) >= WIDEST_VARIATION:
+        return Obstacle(Cause.IRREGULAR_RHYTHM, variation, WIDEST_VARIATION)
+    samples = samples_of(recording, rhythm, random)
+    if samples.misread > MOST_MISREAD:
+        return Obstacle(Cause.AMBIGUOUS_STATES, samples.misread, MOST_MISREAD)
     if samples.channels > MOST_CHANNELS:
-        raise NoDynamics(hidden_variables=False)
-    noise = np.zeros((2, samples.channels))
-    _require_disturbance(samples, samples.cycle, noise[0], random)
+        return Obstacle(Cause.TOO_MANY_CHANNELS, samples.channels, MOST_CHANNELS)
+    return lack_of_disturbance(samples, samples.cycle, 0, random) or samples
 
-    fit = StepFit(samples, random, device)
+
+def fit_field(fit: StepFit, progress: Progress) -> FittedField | Obstacle:
+    """To single steps or, if the data is noisy, through a filter."""
     fit.warm_up(ticks(progress, STAGE, 0, 0.15))
     warm = copy.deepcopy(fit.field.state_dict())
     fit.refine(1, ticks(progress, STAGE, 0.15, 0.25), along_phase=False)
     errors = examine(fit)
-    _require_whole_state(hidden=not errors.noisy and errors.unexplained > PLAINLY_HIDDEN)
+    if not errors.noisy and errors.unexplained > MOST_UNEXPLAINED_AT_FIRST:
+        return Obstacle(Cause.UNPREDICTABLE_STEPS, errors.unexplained, MOST_UNEXPLAINED)
     kicks = find_kicks(fit, errors)
-    fit.samples = samples = samples.cut_after(kicks)
+    fit.samples = samples = fit.samples.cut_after(kicks)
 
     if errors.noisy:
         fit.field.load_state_dict(warm)  # the exact fit has begun to learn that noise decays
     else:
         fit.settle(ticks(progress, STAGE, 0.25, 1))
         errors = examine(fit)
-    if errors.noisy:
-        _require_disturbance(samples, samples.cycle, errors.noise_variances()[0], random)
-        filtered = FilterFit(fit, *errors.noise_variances())
-        filtered.refine(ticks(progress, "Telling the dynamics from the noise", 0.25, 1))
-        noise = torch.stack([filtered.measurement, filtered.dynamics]).cpu().numpy()
-        _require_whole_state(hidden=filtered.autocorrelation > HIDDEN_COLOUR)
-    else:
-        _require_whole_state(hidden=errors.unexplained > HIDDEN)
+    if not errors.noisy:
+        if errors.unexplained > MOST_UNEXPLAINED:
+            return Obstacle(Cause.UNPREDICTABLE_STEPS, errors.unexplained, MOST_UNEXPLAINED)
+        return FittedField(fit, len(kicks), *np.zeros((2, samples.channels)))
 
+    noise = rms(np.sqrt(errors.noise_variances()[0]))
+    if obstacle := lack_of_disturbance(samples, samples.cycle, noise, fit.random):
+        return obstacle
+    filtered = FilterFit(fit, *errors.noise_variances())
+    filtered.refine(ticks(progress, "Telling the dynamics from the noise", 0.25, 1))
+    if filtered.autocorrelation > MOST_AUTOCORRELATION:
+        return Obstacle(Cause.CORRELATED_ERRORS, filtered.autocorrelation, MOST_AUTOCORRELATION)
+    variances = torch.stack([filtered.measurement, filtered.dynamics]).cpu().numpy()
+    return FittedField(fit, len(kicks), *np.sqrt(variances))
+
+
+def analyze_cycle(field: FittedField, amplitudes: int) -> Dynamics | Obstacle:
+    fit, noise = field.fit, rms(field.measurement_noise)
     try:
         orbit = fit.orbit()
     except NoCycle:
-        raise NoDynamics(hidden_variables=False) from None
-    _require_disturbance(samples, orbit.states, noise[0], random)
-    return Dynamics(fit, orbit, len(kicks), *np.sqrt(noise))
+        return Obstacle(Cause.NO_STABLE_CYCLE, fit.samples.period)
+    if obstacle := lack_of_disturbance(fit.samples, orbit.states, noise, fit.random):
+        return obstacle
+    modes = slowest_modes(orbit, amplitudes)
+    try:
+        uncertainty = estimate_uncertainty(fit, orbit, len(modes), noisy=noise > 0)
+    except NoCycle:
+        return Obstacle(Cause.FRAGILE_CYCLE, fit.samples.period)
+    return Dynamics(**vars(field), orbit=orbit, modes=modes, uncertainty=uncertainty)
+
+
+def learn_dynamics(
+    recording: Recording,
+    rhythm: Rhythm,
+    amplitudes: int,
+    seed: int,
+    device: torch.device,
+    progress: Progress,
+) -> Dynamics | Obstacle:
+    random = np.random.default_rng(seed)
+    if isinstance(samples := usable_samples(recording, rhythm, random), Obstacle):
+        return samples
+    if isinstance(field := fit_field(StepFit(samples, random, device), progress), Obstacle):
+        return field
+    return analyze_cycle(field, amplitudes)

@@ -1,4 +1,4 @@
-"""From a recording of whole states to a phase autoencoder, by way of learned dynamics."""
+"""From the learned dynamics of whole states to a phase autoencoder."""
 
 import math
 from typing import Any
@@ -12,16 +12,14 @@ from trainer.autoencoder import Autoencoder, Decoder, Encoder, Standardize, Step
 from trainer.fourier import FourierSeries
 from trainer.progress import Progress, part, ticks
 from trainer.recording import Recording
-from trainer.rhythm.result import Rhythm
 from trainer.state.amplitude_fit import HIDDEN, fit_amplitudes, fit_decoder
-from trainer.state.dynamics import Dynamics, NoDynamics, learn_dynamics
-from trainer.state.modes import Mode, slowest_modes
-from trainer.state.orbit import NODES, NoCycle, fine_cycle
+from trainer.state.dynamics import Dynamics
+from trainer.state.modes import Mode
+from trainer.state.orbit import NODES, fine_cycle
 from trainer.state.phase_fit import fit_phase
 from trainer.state.quality import distance_limit, held_out_quality, measure_omega
 from trainer.state.rollouts import roll_out
-from trainer.state.samples import samples_of
-from trainer.state.uncertainty import Uncertainty, estimate_uncertainty
+from trainer.state.uncertainty import Uncertainty
 
 ROLLOUTS_A_CHANNEL, MOST_ROLLOUTS = 3000, 16_000
 DECODER_EXAMPLES = 40_000
@@ -29,8 +27,9 @@ BAND_PHASES = 128
 FIXED_WITHIN = 0.3  # a figure whose 95% band is wider than this share of it is not fixed
 
 
-def _fit_autoencoder(dynamics: Dynamics, modes: list[Mode], progress: Progress) -> Autoencoder:
+def _fit_autoencoder(dynamics: Dynamics, progress: Progress) -> Autoencoder:
     samples, orbit, device = dynamics.fit.samples, dynamics.orbit, dynamics.fit.device
+    modes = dynamics.modes
     progress("Fitting the phase", 0)
     count = min(ROLLOUTS_A_CHANNEL * samples.channels, MOST_ROLLOUTS)
     rollouts = roll_out(dynamics, modes[0].exponent.real, count)
@@ -84,27 +83,13 @@ def _warnings(modes: list[Mode], uncertainty: Uncertainty, width: float, asked: 
 
 
 def fit_state_model(
-    recording: Recording,
-    rhythm: Rhythm,
-    amplitudes: int,
-    seed: int,
-    device: torch.device,
-    progress: Progress,
+    recording: Recording, dynamics: Dynamics, amplitudes: int, progress: Progress
 ) -> tuple[Autoencoder, Manifest]:
-    """Raises NoDynamics if the recording is undisturbed, or its channels do not fix the state."""
-    random = np.random.default_rng(seed)
-    dynamics = learn_dynamics(
-        samples_of(recording, rhythm, random), random, device, part(progress, 0, 0.45)
-    )
-    samples, orbit = dynamics.fit.samples, dynamics.orbit
-    modes = slowest_modes(orbit, amplitudes)
-    try:
-        uncertainty = estimate_uncertainty(dynamics, modes)
-    except NoCycle:  # the slightest change of the field loses its cycle
-        raise NoDynamics(hidden_variables=False) from None
-    autoencoder = _fit_autoencoder(dynamics, modes, part(progress, 0.5, 0.98))
+    samples, random = dynamics.fit.samples, dynamics.fit.random
+    orbit, modes, uncertainty = dynamics.orbit, dynamics.modes, dynamics.uncertainty
+    autoencoder = _fit_autoencoder(dynamics, part(progress, 0, 0.96))
 
-    progress("Checking on held-out data", 0.98)
+    progress("Checking on held-out data", 0.96)
     omega = measure_omega(samples, autoencoder, samples.omega * math.tau / orbit.period, random)
     width = float(np.linalg.norm(uncertainty.sensitivity) / np.linalg.norm(orbit.sensitivity))
     latents = [(k, sign) for k, mode in enumerate(modes) for sign in (1, -1)[: mode.latents]]

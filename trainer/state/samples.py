@@ -40,6 +40,10 @@ class Samples:
         return self.step / self.omega
 
     @property
+    def period(self) -> float:
+        return math.tau / self.omega
+
+    @property
     def per_period(self) -> int:
         return round(math.tau / self.step)
 

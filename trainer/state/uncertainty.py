@@ -11,9 +11,9 @@ from torch.nn.utils import parameters_to_vector, vector_to_parameters
 
 from controller.arrays import Array
 from trainer.optimize import damped_factor
-from trainer.state.dynamics import Dynamics
-from trainer.state.modes import Mode, exponents
+from trainer.state.modes import exponents
 from trainer.state.orbit import NODES, Orbit, close_orbit
+from trainer.state.step_fit import StepFit
 
 DRAWS = 12
 NUDGE = 1e-4  # draws are shrunk by this, and their effects scaled back, to stay linear
@@ -35,9 +35,8 @@ class Uncertainty:
     rates: Array  # [modes]: the same for each decay rate, as a share of it
 
 
-def _parameter_draws(dynamics: Dynamics) -> Array:
+def _parameter_draws(fit: StepFit) -> Array:
     """[DRAWS, parameters]: where the last step of the fit would have gone under other errors."""
-    fit = dynamics.fit
     assert fit.last is not None
     jacobian = fit.last.jacobian.cpu().numpy()
     with torch.no_grad():
@@ -58,20 +57,21 @@ def _change_of_sensitivity(orbit: Orbit, other: Orbit) -> Array:
     return other.sensitivity - orbit.sensitivity - shift * slope * NODES / (4 * np.pi)
 
 
-def estimate_uncertainty(dynamics: Dynamics, modes: list[Mode]) -> Uncertainty:
-    orbit, field = dynamics.orbit, copy.deepcopy(dynamics.fit.field).cpu().double()
+def estimate_uncertainty(fit: StepFit, orbit: Orbit, modes: int, noisy: bool) -> Uncertainty:
+    field = copy.deepcopy(fit.field).cpu().double()
     best = parameters_to_vector(field.parameters()).detach()
+    # Closed once more, as each draw's is: dividing by NUDGE would magnify what gap was left.
     orbit = close_orbit(field, orbit.states, orbit.period, orbit.steps)
-    rates = exponents(orbit)[: len(modes)].real
+    rates = exponents(orbit)[:modes].real
     changes, rate_changes = [], []
-    for draw in _parameter_draws(dynamics):
+    for draw in _parameter_draws(fit):
         vector_to_parameters(best + NUDGE * torch.from_numpy(draw), field.parameters())
         other = close_orbit(field, orbit.states, orbit.period, orbit.steps)
         changes.append(_change_of_sensitivity(orbit, other) / NUDGE)
-        rate_changes.append((exponents(other)[: len(modes)].real / rates - 1) / NUDGE)
+        rate_changes.append((exponents(other)[:modes].real / rates - 1) / NUDGE)
     variance = uniform_filter1d(np.mean(np.square(changes), axis=0), SMOOTHING, axis=0, mode="wrap")
     variance += FROM_CHANNEL * variance.mean(axis=0) + FROM_ALL * variance.mean()
-    width = BAND_WITH_NOISE if dynamics.noisy else BAND_WITHOUT_NOISE
+    width = BAND_WITH_NOISE if noisy else BAND_WITHOUT_NOISE
     return Uncertainty(
         np.sqrt(width**2 * variance + LEAST_BAND**2 * np.mean(orbit.sensitivity**2)),
         width * np.sqrt(np.mean(np.square(rate_changes), axis=0)),

@@ -12,12 +12,12 @@ from controller.arrays import rms
 from controller.model.manifest import Manifest, Window
 from trainer.autoencoder import Autoencoder, Encoder, as_tensor, phase_gradient
 from trainer.fourier import FourierSeries
+from trainer.obstacles import POOR_PHASE
 from trainer.recording import Recording
 from trainer.window.learning import CHECKED_WINDOWS, PhaseReader, TrainingSet
 from trainer.window.networks import LogSize, WindowDecoder
 
 CYCLE_PHASES = np.linspace(0, math.tau, 256, endpoint=False)
-POOR_PHASE = 0.5  # rad rms on held-out cycles
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,7 @@ from controller.model.manifest import Manifest
 from trainer.autoencoder import Autoencoder
 from trainer.fourier import FourierSeries
 from trainer.optimize import Tick
-from trainer.progress import Progress, part, silent
+from trainer.progress import Progress, silent, ticks
 from trainer.recording import Recording
 from trainer.rhythm.result import Rhythm
 from trainer.window.assembly import Parts, assemble
@@ -28,14 +28,6 @@ from trainer.window.waveform import fit_waveform
 
 GOOD_ENOUGH = 0.03  # rad, held out: the present sample needs no window's help
 WINDOW_ADVANTAGE = 2.0  # nor does it unless a window is this many times as good
-UNPROBED = (
-    "The data fixes the phase, but not the sensitivity Z: nothing known disturbed the oscillator. "
-    "To learn its response to an input, record with `phasesync probe`."
-)
-UNDISTURBED = (
-    "The data fixes the phase and the tangent, but not the rest of the sensitivity Z, since it "
-    "stays close to the cycle. To fix Z, record many trajectories that start off the cycle."
-)
 
 
 def fit_window_model(
@@ -47,7 +39,6 @@ def fit_window_model(
     present_may_do: bool = False,
 ) -> tuple[Autoencoder, Manifest]:
     """If `present_may_do` and one sample gives the phase well enough, the model has no window."""
-    rhythm.require_trainable()
     assert rhythm.period is not None
     torch.manual_seed(seed)
     random = np.random.default_rng(seed)
@@ -65,21 +56,17 @@ def fit_window_model(
     candidates = _windows_that_fit(recording, rhythm, examples)
     if response:  # in a closed loop, the longest window passes the least noise into the gap
         candidates = candidates[-1:]
-    lags, error = choose_lags(data, candidates, _stage(progress, "Choosing the window", 0.1, 0.3))
+    lags, error = choose_lags(data, candidates, ticks(progress, "Choosing the window", 0.1, 0.3))
 
-    if present_may_do and len(recording.channels) > 1 and not response:
-        parts = present_parts(data, _stage(progress, "Trying without a window", 0.3, 0.6))
+    if present_may_do:
+        parts = present_parts(data, ticks(progress, "Trying without a window", 0.3, 0.6))
         if _mean_error(parts) < max(GOOD_ENOUGH, WINDOW_ADVANTAGE * error):
-            return _warned(*assemble(parts, recording), UNDISTURBED)
-    parts = _window_parts(data, lags, _stage(progress, "Learning the phase", 0.6, 0.95))
+            return assemble(parts, recording)
+    parts = _window_parts(data, lags, ticks(progress, "Learning the phase", 0.6, 0.95))
     autoencoder, manifest = assemble(parts, recording)
     if response is None:
-        return _warned(autoencoder, manifest, UNPROBED)
+        return autoencoder, manifest
     return _with_response(autoencoder, manifest, recording, response)
-
-
-def _stage(progress: Progress, stage: str, start: float, end: float) -> Tick:
-    return lambda fraction: part(progress, start, end)(stage, fraction)
 
 
 def _windows_that_fit(recording: Recording, rhythm: Rhythm, examples: Examples) -> list[Array]:
@@ -93,7 +80,7 @@ def _windows_that_fit(recording: Recording, rhythm: Rhythm, examples: Examples) 
     if not fitting:
         raise PhasesyncError(
             f"No stretch of rhythm in {recording.name} is long enough to fill a window of past "
-            "samples.\nRecord trajectories of at least three cycles."
+            "samples.\nRecord trials of at least three cycles."
         )
     return fitting
 
@@ -110,12 +97,6 @@ def _mean_error(parts: Parts) -> float:
     return float(np.abs(parts.reader.errors(parts.data.examples, rows)).mean())
 
 
-def _warned(
-    autoencoder: Autoencoder, manifest: Manifest, *warnings: str
-) -> tuple[Autoencoder, Manifest]:
-    return autoencoder, replace(manifest, warnings=[*manifest.warnings, *warnings])
-
-
 def _with_response(
     autoencoder: Autoencoder, manifest: Manifest, recording: Recording, response: Response
 ) -> tuple[Autoencoder, Manifest]:
@@ -125,6 +106,6 @@ def _with_response(
         sensitivity_fixed=response.fixed,
         sensitivity_band=response.band.tolist(),
         quality={**manifest.quality, "response_error": response.errors.tolist()},
+        warnings=[*manifest.warnings, *response.warnings],
     )
-    autoencoder = replace(autoencoder, sensitivity=FourierSeries(response.coefficients))
-    return _warned(autoencoder, manifest, *response.warnings)
+    return replace(autoencoder, sensitivity=FourierSeries(response.coefficients)), manifest

@@ -2,15 +2,17 @@ import csv
 import json
 import os
 import shutil
+from dataclasses import replace
 
 import numpy as np
 import pytest
 from matplotlib import pyplot
 
 import phasesync
-from controller.model.folder import find_folder
+from controller.model.folder import find_folder, write_folder
+from controller.model.runtime import load_model
 from phasesync.evaluation.comparison import Comparison, find_truth
-from phasesync.evaluation.tables import write_tables
+from phasesync.evaluation.tables import UNDETERMINED, write_tables
 from phasesync.figures.canvas import save_figure
 from phasesync.figures.model import cycle_figure, model_figures
 from phasesync.figures.off_cycle import amplitude_figure
@@ -18,6 +20,12 @@ from plant_sim.paper_systems import PAPER_SYSTEMS
 from tests.phasesync.evaluation.closed_form import Delayed, Exact
 
 SYSTEM = PAPER_SYSTEMS["stuart-landau"]
+
+
+@pytest.fixture(autouse=True)
+def no_figures_left():
+    yield
+    pyplot.close("all")
 
 
 def header(path):
@@ -49,6 +57,26 @@ def test_it_does_not_litter_a_models_folder(cli, tmp_path):
     assert "--out" in cli("evaluate", ".", cwd=folder, ok=False).stderr
 
 
+def test_it_does_not_write_over_the_model_through_a_link(cli, tmp_path):
+    folder = shutil.copytree(find_folder("stuart-landau"), tmp_path / "model")
+    (tmp_path / "cycle.csv").symlink_to(folder / "model.json")
+    assert "reads that file" in cli("evaluate", folder, "-o", tmp_path, ok=False).stderr
+
+
+def test_an_undetermined_sensitivity_has_a_caveat_wherever_it_appears(cli, tmp_path):
+    model = load_model("stuart-landau")
+    model.manifest = replace(model.manifest, sensitivity_fixed=False)
+    write_folder(tmp_path / "model", model.manifest, model.graphs)
+    done = cli("evaluate", tmp_path / "model", "-o", tmp_path)
+    assert "sensitivity.csv: The data did not determine" in done.stderr
+    assert "phasesync probe" in done.stdout
+    assert header(tmp_path / "sensitivity.csv")[-1] == UNDETERMINED
+    assert np.loadtxt(tmp_path / "sensitivity.csv", delimiter=",", skiprows=1)[:, -1].all()
+    figures = model_figures(model)
+    for name in ("sensitivity", "isochrons"):
+        assert "did not determine" in figures[name].get_suptitle()
+
+
 def test_names_stay_text_in_tables_and_figures(tmp_path):
     model = Exact(channels=["=1+1", r"$\no{$"])
     write_tables(tmp_path, model)
@@ -73,7 +101,10 @@ def test_the_exact_amplitude_lies_on_the_drawn_exponential():
 
 @pytest.mark.parametrize(
     ("inputs", "columns", "title"),
-    [([], ["Z_x1", "Z_x1[-5]"], "not the response"), (["x2"], ["Z_x2"], "each input")],
+    [
+        ([], ["Z_x1", "Z_x1[-5]", UNDETERMINED], "not the response"),
+        (["x2"], ["Z_x2"], "each input"),
+    ],
 )
 def test_a_window_models_sensitivity_says_what_it_is(tmp_path, inputs, columns, title):
     model = Delayed(inputs)

@@ -49,6 +49,15 @@ def test_a_capped_run_is_seeded_and_says_that_it_is_unfinished(data):
     assert "Allow more" in first.warnings[0]
 
 
+def test_a_run_that_leaves_the_rhythm_says_so(data, monkeypatch):
+    monkeypatch.setattr(descent, "LEARNING_RATE", 0.1)  # Adam's first step turns ω Δt by this
+    manifest = fit_paper_model(*data, max_steps=1)[1]
+    assert (
+        f"period is {math.tau / manifest.omega:.4g}, and the rhythm's is 1.2"
+        in manifest.warnings[1]
+    )
+
+
 def test_no_window_crosses_a_join_or_a_stretch_left_out(data, monkeypatch):
     ramps = [1000.0 * k + np.arange(60.0)[:, None] * [1, 1] for k in range(3)]
     phases = np.tile(np.arange(60) * math.tau / 20, (3, 1))
@@ -85,7 +94,7 @@ def test_what_the_recipe_cannot_use_is_refused(data):
     recording, rhythm = data
     with pytest.raises(PhasesyncError, match="whole state"):
         fit_paper_model(replace(recording, channels=["x1"]), rhythm)
-    with pytest.raises(PhasesyncError, match="longer trajectories"):
+    with pytest.raises(PhasesyncError, match="longer trials"):
         fit_paper_model(recording, replace(rhythm, period=2 * math.tau))
     with pytest.raises(PhasesyncError, match="at least one"):
         fit_paper_model(recording, rhythm, epochs=0)

@@ -1,5 +1,7 @@
-"""What the learned field makes of imperfect data."""
+"""What the learned field makes of imperfect data, and the obstacle named where it makes nothing."""
 
+import copy
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -7,20 +9,22 @@ import pytest
 import torch
 
 from tests.trainer.state import oscillators
+from tests.trainer.test_export import MANIFEST
 from trainer.device import seeded
+from trainer.obstacles import Cause
 from trainer.progress import silent
+from trainer.recording import Recording
 from trainer.rhythm.finding import find_rhythm
-from trainer.state.dynamics import NoDynamics, learn_dynamics
-from trainer.state.samples import samples_of
+from trainer.state import uncertainty
+from trainer.state.dynamics import FittedField, analyze_cycle, learn_dynamics
 
 pytestmark = pytest.mark.usefixtures("brief")
+CPU = torch.device("cpu")
 
 
 def learn(recording):
-    random = np.random.default_rng(0)
-    samples = samples_of(recording, find_rhythm(recording), random)
     with seeded(0):
-        return learn_dynamics(samples, random, torch.device("cpu"), silent)
+        return learn_dynamics(recording, find_rhythm(recording), 1, 0, CPU, silent)
 
 
 def error(dynamics):
@@ -35,27 +39,75 @@ def test_measurement_noise_is_measured_and_does_not_hide_the_sensitivity():
     assert error(dynamics) < 0.06
 
 
-def test_kicks_in_one_long_trajectory_are_cut_out_and_teach_the_sensitivity():
+@pytest.fixture(scope="module")
+def kicked(brief):
     random, dt = np.random.default_rng(1), oscillators.PERIOD / 60.3
     z, stretches = np.array([1 + 0j]), []
     for length in random.integers(120, 240, 120):
         stretches.append(oscillators.flow(z, None, dt * np.arange(length + 1))[0])
         z = oscillators.oscillation(stretches[-1][-1:]) * (1 + 0.3 * random.choice([-1, 1]))
     trajectory = np.concatenate([stretch[:-1] for stretch in stretches])
-    dynamics = learn(replace(oscillators.record(1), trajectories=[trajectory]))
-    assert dynamics.kicks == pytest.approx(119, abs=6)
-    assert error(dynamics) < 0.02
+    return learn(replace(oscillators.record(1), trajectories=[trajectory]))
 
 
-def test_an_undisturbed_recording_does_not_fix_the_dynamics():
-    with pytest.raises(NoDynamics) as raised:
-        learn(oscillators.record(30, spread=0))
-    assert not raised.value.hidden_variables
+def test_kicks_in_one_long_trial_are_cut_out_and_give_the_sensitivity(kicked):
+    assert kicked.kicks == pytest.approx(119, abs=6)
+    assert error(kicked) < 0.02
 
 
-def test_channels_that_leave_out_part_of_the_state_are_noticed():
-    whole = oscillators.record(channels=4)
-    seen = [trajectory[:, [0, 3]] for trajectory in whole.trajectories]
-    with pytest.raises(NoDynamics) as raised:
-        learn(replace(whole, trajectories=seen, channels=["a", "d"]))
-    assert raised.value.hidden_variables
+def waves(*harmonics, variation=0.0):
+    """60 cycles of a channel for each complex harmonic: 1 is cos θ, and 2j is sin 2θ."""
+    lengths = 40.3 * np.exp(variation * np.random.default_rng(0).normal(size=60))
+    phase = 2 * np.pi * np.interp(np.arange(lengths.sum()), np.cumsum(lengths), np.arange(60))
+    x = np.column_stack([np.cos(abs(k) * phase - np.angle(k)) for k in harmonics])[41:]
+    return Recording([x], 1.0, [f"x{k}" for k in range(len(harmonics))])
+
+
+def half_hidden(count, **options):
+    whole = oscillators.record(count, channels=4, **options)
+    seen = [trial[:, [0, 3]] for trial in whole.trajectories]
+    return replace(whole, trajectories=seen, channels=["a", "d"])
+
+
+OBSTACLES = {  # the data, whether one sample cannot be its state, and words of the advice
+    Cause.ONE_CHANNEL: (lambda: waves(1), True, "one channel"),
+    Cause.IRREGULAR_RHYTHM: (lambda: waves(1, 1j, variation=0.2), True, r"vary by 1\d%"),
+    Cause.AMBIGUOUS_STATES: (lambda: waves(1, 2), True, r"[2-5]\d% of the states"),
+    Cause.TOO_MANY_CHANNELS: (lambda: waves(*17 * [1, 1j]), False, "34 channels.* at most 32"),
+    Cause.UNDISTURBED: (lambda: oscillators.record(30, spread=0), False, "start off the cycle"),
+    Cause.DISTURBED_BELOW_NOISE: (
+        lambda: oscillators.record(30, spread=0.01, noise=0.05),
+        False,
+        r"noise, which is about 0\.0[3-6] ",
+    ),
+    Cause.UNPREDICTABLE_STEPS: (lambda: half_hidden(200), True, "variable is missing"),
+    Cause.CORRELATED_ERRORS: (lambda: half_hidden(60, noise=0.03), True, "variable is missing"),
+}
+
+
+def check(obstacle, cause, needs_window, words):
+    assert (obstacle.cause, obstacle.needs_window) == (cause, needs_window)
+    noted = obstacle.noted_in(MANIFEST)
+    assert noted.training["obstacle"] == cause.name.lower()
+    assert re.search(words, noted.warnings[-1]), noted.warnings
+
+
+@pytest.mark.parametrize("cause", OBSTACLES, ids=lambda cause: cause.name)
+def test_data_that_cannot_give_the_dynamics_is_told_its_own_reason(cause):
+    record, *expected = OBSTACLES[cause]
+    check(learn(record()), cause, *expected)
+
+
+def test_a_field_with_no_cycle_at_the_rhythms_period_is_not_used(kicked):
+    fit = copy.copy(kicked.fit)
+    fit.field = copy.deepcopy(fit.field)
+    fit.field.speed *= 1.5
+    outcome = analyze_cycle(FittedField(fit, 0, *np.zeros((2, 2))), 1)
+    check(outcome, Cause.NO_STABLE_CYCLE, False, r"period of 2\.[01]")
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+def test_a_cycle_that_a_change_of_the_field_loses_is_not_used(kicked, monkeypatch):
+    monkeypatch.setattr(uncertainty, "NUDGE", 1e4)
+    outcome = analyze_cycle(FittedField(kicked.fit, 0, *np.zeros((2, 2))), 1)
+    check(outcome, Cause.FRAGILE_CYCLE, False, "slightest change")

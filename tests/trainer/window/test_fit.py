@@ -7,6 +7,7 @@ from tests.trainer.rhythm.signals import TAU, lifelike, recording_of
 from trainer.phases import phase_table
 from trainer.readers.options import ReadOptions
 from trainer.readers.read import read_recording
+from trainer.rhythm.finding import find_rhythm
 from trainer.window.examples import examples_of
 from trainer.window.layout import read_trajectory, stack_windows
 
@@ -23,8 +24,8 @@ def errors(found, true):
 
 
 @pytest.fixture(scope="module")
-def model(fit_briefly):
-    return fit_briefly(recording_of([pulse(0)[0]]))
+def model(train_briefly):
+    return train_briefly(recording_of([pulse(0)[0]]))
 
 
 def test_a_window_is_newest_first_with_channels_together():
@@ -80,10 +81,11 @@ def test_an_unprobed_model_says_what_the_data_leaves_open(model):
     assert not model.manifest.sensitivity_fixed
     assert model.manifest.decay_rates_fixed == [False]
     assert "not the sensitivity" in model.manifest.warnings[-1]
+    assert model.manifest.training["obstacle"] == "one_channel"
 
 
-def test_the_same_seed_gives_the_same_model(model, fit_briefly):
-    assert fit_briefly(recording_of([pulse(0)[0]])).checksum == model.checksum
+def test_the_same_seed_gives_the_same_model(model, train_briefly):
+    assert train_briefly(recording_of([pulse(0)[0]])).checksum == model.checksum
 
 
 @pytest.mark.parametrize(
@@ -105,6 +107,16 @@ def test_an_undisturbed_whole_state_needs_no_window(fit_briefly):
     assert errors(phases, PHASES).std() < 0.02
     misses = (model.tangent(phases) - cycle.tangent(PHASES)) / cycle.scale
     assert np.linalg.norm(misses) < 0.1 * np.linalg.norm(cycle.tangent(PHASES) / cycle.scale)
+
+
+def test_the_model_follows_the_chosen_one_of_two_rhythms(train_briefly):
+    fast, slow = TAU * np.arange(3000) / np.array([[23], [100]])
+    x = np.cos(fast) + 2 * np.cos(slow) + 0.05 * np.random.default_rng(0).normal(size=3000)
+    recording = recording_of([x], 1.0)
+    assert find_rhythm(recording).period == pytest.approx(23, rel=0.02)
+    model = train_briefly(recording, period=105)
+    assert model.period == pytest.approx(100, rel=0.01)
+    assert errors(read_trajectory(model, x[:, None])[0], slow).std() < 0.25
 
 
 def test_a_cycle_that_passes_twice_through_the_same_states_keeps_its_window(fit_briefly):

@@ -1,0 +1,80 @@
+"""Why a recording does not give the dynamics around its cycle, and what to record so it does."""
+
+from dataclasses import dataclass, replace
+from enum import Enum
+
+from controller.model.manifest import Manifest
+
+POOR_PHASE = 0.5  # rad rms on held-out cycles; past this, the data does not give even the phase
+_PROBE = "record under a known random stimulus, as `phasesync probe` does."
+
+
+class Cause(Enum):
+    """Each is its own explanation, with a place for the evidence and for the limit it broke."""
+
+    ONE_CHANNEL = f"one channel is not a whole state, and no stimulus was given. For Z, {_PROBE}"
+    IRREGULAR_RHYTHM = (
+        "cycle lengths vary by {evidence:.0%}, and from {limit:.0%} on the dynamics are not "
+        f"learned. For Z, {_PROBE}"
+    )
+    AMBIGUOUS_STATES = (
+        "{evidence:.0%} of the states lie nearest a quite different phase of the cycle, so one "
+        f"sample does not tell the phase. Add channels, or {_PROBE}"
+    )
+    TOO_MANY_CHANNELS = (
+        "it has {evidence:.0f} channels, and the dynamics are learned for at most {limit:.0f}. "
+        f"Reduce them to their leading modes, or {_PROBE}"
+    )
+    UNDISTURBED = (
+        "it does not leave the cycle in every direction, and has {evidence:.0%} of the offsets "
+        "needed in the weakest. Record trials that start off the cycle or are kicked, with no "
+        f"channel that repeats others, or {_PROBE}"
+    )
+    DISTURBED_BELOW_NOISE = (
+        "too few of its offsets from the cycle stand out from the measurement noise, which is "
+        f"about {{evidence:.1g}} standard deviations. Record larger disturbances, or {_PROBE}"
+    )
+    UNPREDICTABLE_STEPS = (
+        "{evidence:.0%} of the step to the next sample does not follow from the state, where "
+        "{limit:.0%} is allowed. A variable is missing, or a jump falls within one sample. Add "
+        f"channels, sample faster, or {_PROBE}"
+    )
+    CORRELATED_ERRORS = (
+        "the errors of prediction have an autocorrelation of {evidence:.2f}, where noise stays "
+        f"under {{limit:.2f}}. A variable is missing, or the noise was filtered. Add channels, "
+        f"or {_PROBE}"
+    )
+    NO_STABLE_CYCLE = (
+        "the learned dynamics have no stable cycle at the rhythm's period of {evidence:.4g}. "
+        f"Leave out channels with another rhythm, record more disturbances, or {_PROBE}"
+    )
+    FRAGILE_CYCLE = (
+        "the slightest change of the learned dynamics loses their cycle of period {evidence:.4g}. "
+        f"Record more disturbances, or {_PROBE}"
+    )
+
+
+@dataclass(frozen=True)
+class Obstacle:
+    cause: Cause
+    evidence: float
+    limit: float | None = None
+
+    @property
+    def needs_window(self) -> bool:
+        """Whether it shows that the present sample is not the whole state."""
+        return self.cause in (
+            Cause.ONE_CHANNEL,
+            Cause.IRREGULAR_RHYTHM,
+            Cause.AMBIGUOUS_STATES,
+            Cause.UNPREDICTABLE_STEPS,
+            Cause.CORRELATED_ERRORS,
+        )
+
+    def noted_in(self, manifest: Manifest) -> Manifest:
+        why = self.cause.value.format(evidence=self.evidence, limit=self.limit)
+        advice = f"The data can give the phase, but not the sensitivity Z: {why}"
+        note = {"obstacle": self.cause.name.lower(), "evidence": self.evidence, "advice": advice}
+        return replace(
+            manifest, training=manifest.training | note, warnings=[*manifest.warnings, advice]
+        )
