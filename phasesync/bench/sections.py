@@ -1,4 +1,4 @@
-"""The sections of the benchmark. Each is a module of this package with `run(quick)`."""
+"""The sections of the benchmark. Each is a function of `quick` in this package."""
 
 import importlib
 from typing import NamedTuple
@@ -9,6 +9,7 @@ from phasesync.bench.table import Table
 class Section(NamedTuple):
     summary: str
     by_default: bool = False  # whether plain `phasesync bench` runs it
+    function: str = ""  # as "module.name"; by default `run`, in the module of the section's name
 
 
 SECTIONS = {
@@ -16,10 +17,17 @@ SECTIONS = {
     "endurance": Section("missed deadlines at 1 kHz, and memory over a million messages"),
     "reading": Section("time and memory of reading up to ten million rows"),
     "watching": Section("what recording and the monitor add to the round trip", by_default=True),
-    "shipped": Section("the accuracy of the shipped models", by_default=True),
-    "accuracy": Section("fresh models of the paper's systems, on three seeds"),
-    "other-systems": Section("fresh models of ten other oscillators"),
-    "conditions": Section("fresh models from noisy, coarse, kicked, scarce and plentiful data"),
+    "shipped": Section("the accuracy of the shipped models", True, "accuracy.shipped"),
+    "accuracy": Section(
+        "fresh models of the paper's systems, on three seeds", function="accuracy.paper_systems"
+    ),
+    "other-systems": Section(
+        "fresh models of ten other oscillators", function="accuracy.other_systems"
+    ),
+    "conditions": Section(
+        "fresh models from noisy, coarse, kicked, scarce and plentiful data",
+        function="accuracy.conditions",
+    ),
     "causal": Section("the causal phase of one channel, beside the Hilbert transforms"),
     "response": Section("the response to a probe, and synchrony, from voltage alone"),
     "training": Section("the time and memory of training, beside the paper's recipe"),
@@ -27,4 +35,5 @@ SECTIONS = {
 
 
 def run_section(name: str, quick: bool) -> list[Table]:
-    return importlib.import_module(f"{__package__}.{name.replace('-', '_')}").run(quick)
+    module, function = (SECTIONS[name].function or f"{name.replace('-', '_')}.run").split(".")
+    return getattr(importlib.import_module(f"{__package__}.{module}"), function)(quick)

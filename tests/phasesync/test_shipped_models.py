@@ -1,7 +1,7 @@
 import pytest
 
 from controller.model.runtime import load_model
-from phasesync.bench.scoring import score
+from phasesync.bench.accuracy import score
 
 # PSF, on-cycle, off-cycle, tangent: what every release must at least reach.
 FLOORS = {

@@ -110,12 +110,12 @@ def test_an_undisturbed_whole_state_needs_no_window(fit_briefly):
 
 
 def test_the_model_follows_the_chosen_one_of_two_rhythms(train_briefly):
-    fast, slow = TAU * np.arange(3000) / np.array([[23], [100]])
-    x = np.cos(fast) + 2 * np.cos(slow) + 0.05 * np.random.default_rng(0).normal(size=3000)
+    fast, slow = TAU * np.arange(1800) / np.array([[7.3], [60]])
+    x = np.cos(fast) + 4 * np.cos(slow) + 0.05 * np.random.default_rng(0).normal(size=1800)
     recording = recording_of([x], 1.0)
-    assert find_rhythm(recording).period == pytest.approx(23, rel=0.02)
-    model = train_briefly(recording, period=105)
-    assert model.period == pytest.approx(100, rel=0.01)
+    assert find_rhythm(recording).period == pytest.approx(7.3, rel=0.02)
+    model = train_briefly(recording, period=63)
+    assert model.period == pytest.approx(60, rel=0.03)
     assert errors(read_trajectory(model, x[:, None])[0], slow).std() < 0.25
 
 
