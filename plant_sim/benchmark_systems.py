@@ -43,11 +43,14 @@ def wang_buzsaki(x: Array, I: float = 1.0, phi: float = 5.0) -> Rates:
     )
 
 
+_REPRESSORS = np.array([2, 0, 1])
+
+
 def repressilator(x: Array, alpha: float = 50.0, leak: float = 0.05, beta: float = 1.0) -> Array:
     """Three genes in a ring, each repressed by the protein of the one before."""
     rna, protein = x[:3], x[3:]
-    transcription = alpha / (1 + protein[[2, 0, 1]] ** 2) + leak
-    return np.concatenate([transcription - rna, beta * (rna - protein)])
+    transcription = alpha / (1 + protein[_REPRESSORS] ** 2) + leak
+    return np.concatenate((transcription - rna, beta * (rna - protein)))
 
 
 def goodwin(x: Array, loss: float = 0.4) -> Rates:

@@ -84,15 +84,18 @@ def _checked_system(name: str, definitions: Mapping[str, Any]) -> System:
 
 def _one_at_a_time(system: System) -> Callable[..., Array]:
     """A field for arrays, from one that is written for plain numbers."""
+    defaults = system.parameters
 
     def field(x: Array, **parameters: float | Array) -> Array:
         if x.ndim > 1:
             each = system.with_parameters(parameters)
             rates = [field(state, **each.of(k).parameters) for k, state in enumerate(x.T)]
             return np.transpose(rates)
+        # A default that is a whole number stays one, since it may be a count.
+        changed = {key: value for key, value in parameters.items() if value != defaults[key]}
         with _blamed_on(system.name):
             try:
-                return np.array(system.field(x.copy(), **parameters), dtype=float)
+                return np.array(system.field(x.copy(), **changed), dtype=float)
             except (ArithmeticError, ValueError):  # the math module's way of saying NaN
                 return np.full(len(x), np.nan)
 

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
+from itertools import pairwise
 
 import numpy as np
 
@@ -15,6 +16,7 @@ from plant_sim.system import System
 
 MAX_VALUES = 250_000_000  # 2 GB
 REDRAWS = 8  # of a trajectory that diverges
+SAMPLES_A_CALL = 20  # at most, to the integrator; progress and Ctrl-C come between calls
 
 
 @dataclass(frozen=True)
@@ -70,17 +72,17 @@ def _run(
     starts = cycle.perturbed(phases, protocol.spread, random)
     flow = NoisyIntegrator(system, starts, cycle, protocol.dynamic_noise, random, TOLERANCE)
     kicked = _kicks(protocol, (count, samples), cycle.period / dt, random)
-    driven, push = system.columns(protocol.stimulus), np.zeros_like(starts)
     states = np.empty((count, samples, len(system.channels)))
     states[:, 0] = starts
-    for sample in range(1, samples):
-        push[:, driven] = u[:, sample - 1]
-        flow.advance(dt, push)
-        if (hit := kicked[:, sample]).any():
+    pauses = kicked.any(axis=0) | (np.arange(samples) % SAMPLES_A_CALL == 0)
+    pauses[-1] = True
+    for first, last in pairwise(np.flatnonzero(pauses)):
+        path = flow.run(dt, u[:, first:last].swapaxes(0, 1), list(protocol.stimulus))
+        states[:, first + 1 : last + 1] = path.swapaxes(0, 1)
+        if (hit := kicked[:, last]).any():
             kick = protocol.spread * cycle.scale * random.normal(size=starts[hit].shape)
-            flow.states[hit] = system.clip(flow.states[hit] + kick)
-        states[:, sample] = flow.states
-        progress("Integrating", sample / samples)
+            states[hit, last] = flow.states[hit] = system.clip(flow.states[hit] + kick)
+        progress("Integrating", last / samples)
     return states
 
 
@@ -103,6 +105,7 @@ def generate(
 ) -> Dataset:
     """Trajectories that go to another attractor are kept. Those that diverge are drawn again."""
     observed = system.columns(protocol.observe or system.channels)
+    system.columns(protocol.stimulus)
     cycle = find_cycle(system)
     noise = per_channel(protocol.noise, cycle)[observed]
     dt = protocol.dt or cycle.period / protocol.samples_per_period

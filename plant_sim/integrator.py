@@ -1,87 +1,225 @@
-"""Advance many oscillators at once, each with its own adaptive step.
+"""Advance many oscillators at once, each with its own adaptive step, in compiled code.
 
 SciPy's solvers share one step and one error norm among all equations, so an oscillator in mid-spike
 would slow the rest, and one that diverges would stop them. This takes SciPy's DOP853 coefficients.
+The field is an argument, so the solver is compiled once for all systems.
 """
 
+import math
+from collections.abc import Sequence
+from functools import cache
+from typing import Any, NamedTuple
+
+import numba
 import numpy as np
+from numba.extending import register_jitable
 from scipy.integrate import DOP853
 
 from controller.arrays import Array
+from controller.compiled import compiled
+from plant_sim.compiled_field import RATES, compile_field, python_field
 from plant_sim.system import System
 
 TOLERANCE = 1e-9  # of one step, in units of each channel's scale
 ESCAPE = 1e4  # scales from the start; a state further than this has diverged
 SHORTEST_STEP = 1e-4  # of the longest so far; needing less again and again is a blow-up
-PATIENCE = 2000  # such steps before an oscillator is given up
-FEW = 3  # up to this many oscillators are faster one by one, as plain numbers
+MOST_SHORT_STEPS = 2000  # in one tick, before an oscillator is given up
 
-_STAGES = list(enumerate(DOP853.A))[1:]
-_RESULTS = np.array([DOP853.B, DOP853.E5[:-1], DOP853.E3[:-1]])  # the step, and two errors of it
-
-
-def _changes(system: System, x: Array, step: Array, push: Array) -> Array:
-    """[3, *x.shape]: a step's change of x, and its two error estimates. Channels come first."""
-    field, parameters = system.field, system.parameters
-    slopes = np.zeros((DOP853.n_stages, *x.shape))
-    flat = slopes.reshape(len(slopes), -1)
-    slopes[0] = field(x, **parameters)
-    # The push is constant, so its share of each stage is known beforehand.
-    pushed = x + np.multiply.outer(DOP853.C, step * push)
-    for stage, weights in _STAGES:
-        slopes[stage] = field(
-            pushed[stage] + step * weights.dot(flat).reshape(x.shape), **parameters
-        )
-    changes = _RESULTS.dot(flat).reshape(3, *x.shape)
-    changes[0] += push
-    return np.asarray(step * changes)
+STAGES = DOP853.n_stages
+# Weights of the stages: for each stage's state, then for the step, and for two errors of it.
+_WEIGHTS = np.vstack([DOP853.A, DOP853.B, DOP853.E5[:-1], DOP853.E3[:-1]])
+_part = register_jitable(error_model="numpy")  # of `_run`: compiled and cached with it
 
 
-def _try_step(
-    system: System, states: Array, steps: Array, push: Array, scale: Array
-) -> tuple[Array, Array]:
-    """The states a step later, and each one's estimated error in units of `scale`."""
-    if len(states) <= FEW:
-        each = [_changes(system.of(k), states[k], steps[k], push[k]) for k in range(len(states))]
-        changes = np.array(each).swapaxes(0, 1)
-    else:
-        changes = _changes(system, states.T.copy(), steps, push.T.copy()).swapaxes(1, 2)
-    fifth, third = np.abs(changes[1:] / scale).max(axis=2)
-    return states + changes[0], fifth * fifth / (np.hypot(fifth, 0.1 * third) + 1e-300)
+class _Solver(NamedTuple):
+    states: Array  # [oscillators, channels]
+    parameters: Array  # [oscillators, parameters]
+    paces: Array  # [oscillators]
+    steps: Array  # [oscillators]: the longest that each may try next
+    longest_step: Array  # [1], of those taken so far
+    start: Array  # [channels]
+    scale: Array  # [channels]
+    bounds: Array  # [2, channels]
+    tolerance: float
+
+
+@_part
+def _try_steps(rates: Any, solver: _Solver, drive: Array, moving: Array, steps: Array) -> Array:
+    """[3, moving · channels]: each one's change over its step, and two estimates of the error."""
+    count, channels, width = len(moving), len(solver.scale), solver.parameters.shape[1]
+    # Everything is flat, [moving · channels], so that the loops become vector instructions.
+    size = count * channels
+    origin, span, push, x = np.empty(size), np.empty(size), np.empty(size), np.empty(size)
+    parameters = np.empty(count * width)
+    for row in range(count):
+        k = moving[row]
+        for channel in range(channels):
+            origin[row * channels + channel] = solver.states[k, channel]
+            span[row * channels + channel] = steps[row] * solver.paces[k]
+            push[row * channels + channel] = steps[row] * drive[k, channel]
+        for column in range(width):
+            shift = drive[k, channels + column]
+            parameters[row * width + column] = solver.parameters[k, column] + shift
+    changes = np.empty((len(_WEIGHTS), size))
+    for stage in range(len(_WEIGHTS)):
+        change = changes[stage]
+        total = x if stage < STAGES else change
+        for i in range(size):
+            total[i] = origin[i] if stage < STAGES else 0
+        for earlier in range(STAGES):
+            weight = _WEIGHTS[stage, earlier]
+            if weight:
+                for i in range(size):
+                    total[i] += weight * changes[earlier, i]
+        if stage < STAGES:
+            rates(x, parameters, change)
+            for i in range(size):
+                change[i] = span[i] * change[i] + push[i]
+    return changes[STAGES:]
+
+
+@_part
+def _error(results: Array, row: int, scale: Array) -> float:
+    """DOP853's estimate for one oscillator, in units of `scale`. Infinite if it is no number."""
+    fifth = third = 0.0
+    for channel in range(len(scale)):
+        place = row * len(scale) + channel
+        if not math.isfinite(results[1, place] + results[2, place]):
+            return math.inf
+        fifth = max(fifth, abs(results[1, place]) / scale[channel])
+        third = max(third, abs(results[2, place]) / scale[channel])
+    error = fifth * fifth / (math.sqrt(fifth * fifth + 0.01 * third * third) + 1e-300)
+    return error if math.isfinite(error) else math.inf
+
+
+@_part
+def _advance(rates: Any, solver: _Solver, drive: Array, duration: float) -> None:
+    """`drive` is [oscillators, channels + parameters], and is added to the rates and to those."""
+    states, start, scale = solver.states, solver.start, solver.scale
+    left, steps, short_steps = np.empty(len(states)), np.empty(len(states)), np.empty(len(states))
+    moving = np.empty(len(states), np.int64)
+    for k in range(len(states)):
+        left[k], short_steps[k] = duration, 0
+    while True:
+        count = 0
+        for k in range(len(states)):
+            if left[k] > 0 and math.isfinite(states[k, 0]):
+                # Equal steps to the end, so that the last is no sliver.
+                steps[count] = left[k] / max(np.ceil(left[k] / solver.steps[k]), 1.0)
+                moving[count] = k
+                count += 1
+        if not count:
+            return
+        results = _try_steps(rates, solver, drive, moving[:count], steps)
+        for row in range(count):
+            k, step, error = moving[row], steps[row], _error(results, row, scale)
+            growth = 0.9 * math.sqrt(math.sqrt(math.sqrt(solver.tolerance / error)))  # order 8
+            solver.steps[k] = step * min(max(growth, 0.2), 5.0)
+            escaped = False
+            if error <= solver.tolerance:
+                left[k] -= step
+                solver.longest_step[0] = max(solver.longest_step[0], step)
+                for channel in range(len(scale)):
+                    states[k, channel] += results[0, row * len(scale) + channel]
+                    escaped |= abs(states[k, channel] - start[channel]) > ESCAPE * scale[channel]
+            short_steps[k] += step < SHORTEST_STEP * solver.longest_step[0]
+            if escaped or short_steps[k] > MOST_SHORT_STEPS or not step > 0:
+                states[k] = np.nan
+
+
+@compiled
+def _run(
+    rates: Any, solver: _Solver, dt: float, stimulus: Array, columns: Array, noise: Array
+) -> Array:
+    """`columns` are the inputs' places in the drive. The rest is as in `Integrator.run`."""
+    states, (count, channels) = solver.states, solver.states.shape
+    path = np.empty((len(stimulus), count, channels))
+    drive = np.empty((count, channels + solver.parameters.shape[1]))
+    drive.fill(0)
+    parts = max(noise.shape[1], 1)
+    for tick in range(len(stimulus)):
+        for k in range(count):
+            for place in range(len(columns)):
+                drive[k, columns[place]] = stimulus[tick, k, place]
+        for part in range(parts):
+            _advance(rates, solver, drive, dt / parts)
+            for k in range(count):
+                for channel in range(channels):
+                    if noise.size and math.isfinite(states[k, channel]):
+                        noisy = states[k, channel] + noise[tick, part, k, channel]
+                        low, high = solver.bounds[0, channel], solver.bounds[1, channel]
+                        states[k, channel] = min(max(noisy, low), high)
+                    path[tick, k, channel] = states[k, channel]
+    return path
+
+
+@cache
+def _load(solver_type: Any) -> None:
+    """Left to itself, Numba would compile `_run` anew for each field."""
+    run: Any = _run
+    arrays = numba.float64[:, :, ::1], numba.int64[::1], numba.float64[:, :, :, ::1]
+    run.compile((numba.types.FunctionType(RATES), solver_type, numba.float64, *arrays))
+    run.disable_compile()
 
 
 class Integrator:
-    """Holds `states`, [oscillators, channels]. The row of one that diverges becomes NaN."""
+    """Holds `states`, [oscillators, channels]. The row of one that diverges becomes NaN.
+
+    `paces` multiply each oscillator's field, which changes its ω and nothing else of its cycle.
+    """
 
     def __init__(
-        self, system: System, states: Array, scale: Array, tolerance: float = TOLERANCE
+        self,
+        system: System,
+        states: Array,
+        scale: Array,
+        tolerance: float = TOLERANCE,
+        paces: float | Array = 1.0,
     ) -> None:
         self.system = system
-        self.states = np.array(states, dtype=float)
-        self._scale = scale
-        self._tolerance = tolerance
-        self._steps = np.full(len(states), np.inf)
-        self._longest_step = 0.0
+        self.field = compile_field(system, scale)
+        self._solver = _Solver(
+            np.array(states, dtype=float, order="C"),
+            system.parameter_table(len(states)),
+            np.ones(len(states)) * paces,
+            np.full(len(states), np.inf),
+            np.zeros(1),
+            np.array(system.start, dtype=float),
+            np.array(scale, dtype=float),
+            np.array(system.bounds, dtype=float, order="C"),
+            float(tolerance),
+        )
+        self._inputs = [*system.channels, *system.parameters]
+        _load(numba.typeof(self._solver))
 
-    @np.errstate(all="ignore")  # a step that overflows is only tried again, shorter
+    @property
+    def states(self) -> Array:
+        return self._solver.states
+
     def advance(self, duration: float, push: Array | None = None) -> None:
         """Let `duration` pass, with `push` added to dx/dt."""
         push = np.zeros_like(self.states) if push is None else push
-        left = np.where(np.isfinite(self.states).all(axis=1), duration, 0.0)
-        crawls = np.zeros(len(left))
-        while (moving := np.flatnonzero(left > 0)).size:
-            # Equal steps to the end, so that the last is no sliver.
-            steps = left[moving] / np.maximum(np.ceil(left[moving] / self._steps[moving]), 1)
-            ahead, errors = _try_step(
-                self.system.of(moving), self.states[moving], steps, push[moving], self._scale
-            )
-            growth = 0.9 * (errors / self._tolerance) ** (-1 / DOP853.order)
-            self._steps[moving] = steps * np.fmin(np.fmax(growth, 0.2), 5)
-            good = errors <= self._tolerance
-            self.states[moving[good]] = ahead[good]
-            left[moving[good]] -= steps[good]
-            self._longest_step = steps.max(where=good, initial=self._longest_step)
-            crawls[moving] += steps < SHORTEST_STEP * self._longest_step
-            escaped = (np.abs(ahead - self.system.start) > ESCAPE * self._scale).any(axis=1)
-            lost = moving[(good & escaped) | (crawls[moving] > PATIENCE) | ~(steps > 0)]
-            self.states[lost], left[lost] = np.nan, 0
+        self.run(duration, np.broadcast_to(push, (1, *self.states.shape)), self.system.channels)
+
+    def run(self, dt: float, stimulus: Array, inputs: Sequence[str]) -> Array:
+        """The states after each tick of `stimulus`, which is [ticks, oscillators, inputs].
+
+        Each input is added to the rate of the channel, or to the parameter, of its name.
+        """
+        columns = np.array([self._inputs.index(name) for name in inputs], np.int64)
+        stimulus = np.array(stimulus, float, order="C")
+        assert stimulus.shape[1:] == (len(self.states), len(columns))  # `_run` checks no index
+        arguments = self._solver, float(dt), stimulus, columns, self._noise(dt, len(stimulus))
+        before = self.states.copy()
+        if not self.field.obstacle:
+            try:
+                return _run(self.field.rates, *arguments)
+            except Exception:  # in Python, the user's own error comes with its line
+                self.states[:] = before
+                self.field = python_field(self.system, "its field raises an error when compiled")
+        with np.errstate(all="ignore"):  # a step that overflows is only tried again, shorter
+            return _run(self.field.rates, *arguments)
+
+    def _noise(self, dt: float, ticks: int) -> Array:
+        """[ticks, parts, oscillators, channels], added after each equal part of a tick."""
+        return np.empty((ticks, 0, 0, 0))

@@ -14,7 +14,7 @@ from plant_sim.system import System
 # A mapping: on the named channels only, in their own units.
 Level = float | Mapping[str, float]
 
-JOLTS_A_PERIOD = 100  # at least; white noise is added in jolts between deterministic steps
+INCREMENTS_A_PERIOD = 100  # at least; white noise is added between deterministic steps
 NOISY_TOLERANCE = 1e-6  # steps need be no more exact than this where noise is added to them
 
 
@@ -38,19 +38,18 @@ class NoisyIntegrator(Integrator):
         level: Level,
         random: np.random.Generator,
         tolerance: float,
+        paces: float | Array = 1.0,
     ) -> None:
         self._intensity = per_channel(level, cycle) / math.sqrt(cycle.period)
         self._noisy = self._intensity.any()
-        self._longest = cycle.period / JOLTS_A_PERIOD
+        self._longest = cycle.period / INCREMENTS_A_PERIOD
         self._random = random
-        super().__init__(system, states, cycle.scale, NOISY_TOLERANCE if self._noisy else tolerance)
+        tolerance = NOISY_TOLERANCE if self._noisy else tolerance
+        super().__init__(system, states, cycle.scale, tolerance, paces)
 
-    def advance(self, duration: float, push: Array | None = None) -> None:
+    def _noise(self, dt: float, ticks: int) -> Array:
         if not self._noisy:
-            super().advance(duration, push)
-            return
-        jolts = math.ceil(duration / self._longest)
-        for _ in range(jolts):
-            super().advance(duration / jolts, push)
-            jolt = math.sqrt(duration / jolts) * self._random.normal(size=self.states.shape)
-            self.states = self.system.clip(self.states + self._intensity * jolt)
+            return super()._noise(dt, ticks)
+        parts = math.ceil(dt / self._longest)
+        normal = self._random.normal(size=(ticks, parts, *self.states.shape))
+        return self._intensity * (math.sqrt(dt / parts) * normal)

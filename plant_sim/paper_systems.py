@@ -2,9 +2,9 @@
 # ruff: noqa: E741  (I is the current)
 
 import numpy as np
-from scipy.special import exprel
 
 from controller.arrays import Array
+from plant_sim.compiled_field import exp
 from plant_sim.system import system_from
 
 Rates = tuple[Array, ...]
@@ -26,6 +26,13 @@ def fitzhugh_nagumo(
     return x1 - x1 * x1 * x1 / 3 - x2 + I, epsilon * (x1 + a - b * x2)
 
 
+def _linoid(z: Array, exp_z: Array) -> Array:
+    """z/(e^z − 1), by its series near zero, where that is 0/0. No branch, so z may be an array."""
+    near = 1.0 * (abs(z) < 0.01)
+    series = 1 - z / 2 + z * z * (1 / 12 - z * z * (1 / 720))
+    return near * series + (1 - near) * z / (exp_z - 1 + near)
+
+
 def hodgkin_huxley(
     x: Array,
     I: float = 30.0,
@@ -39,11 +46,13 @@ def hodgkin_huxley(
 ) -> Rates:
     """In ms, mV, µA/cm², µF/cm² and mS/cm²."""
     V, m, h, n = x
-    below_rest = -65 - V
-    # exprel(z) = (e^z − 1)/z is smooth where the textbook's form is 0/0.
-    alpha_m, beta_m = 1 / exprel(-4 - V / 10), 4 * np.exp(below_rest / 18)
-    alpha_h, beta_h = 0.07 * np.exp(below_rest / 20), 1 / (1 + np.exp(-3.5 - V / 10))
-    alpha_n, beta_n = 0.1 / exprel(-5.5 - V / 10), 0.125 * np.exp(below_rest / 80)
+    # Exponentials are most of a simulation's time, so five of the six come from one.
+    e80 = exp((-65 - V) / 80)
+    e20 = (e80 * e80) ** 2
+    e10 = e20 * e20
+    alpha_m, beta_m = _linoid(-4 - V / 10, e10 * np.e**2.5), 4 * exp((-65 - V) / 18)
+    alpha_h, beta_h = 0.07 * e20, 1 / (1 + e10 * np.e**3.0)
+    alpha_n, beta_n = 0.1 * _linoid(-5.5 - V / 10, e10 * np.e), 0.125 * e80
     current = gNa * m * m * m * h * (ENa - V) + gK * (n * n) ** 2 * (EK - V) + gL * (EL - V)
     return (
         (current + I) / C,
@@ -71,7 +80,7 @@ def fhn_ring(
 ) -> Array:
     u, v = x[:RING_UNITS], x[RING_UNITS:]
     drive = I + coupling * (v[_BEFORE] - v[_AFTER])
-    return np.concatenate([epsilon * (v + a - b * u), v - v * v * v / 3 - u + drive])
+    return np.concatenate((epsilon * (v + a - b * u), v - v * v * v / 3 - u + drive))
 
 
 PAPER_SYSTEMS = {

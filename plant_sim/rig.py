@@ -30,6 +30,7 @@ class RigSettings:
     dynamic_noise: Level = 0.0
     delay: float = 0.0  # from a command's arrival to its effect
     saturation: float = math.inf  # the most that the stimulator gives on any input
+    paces: float | Array = 1.0  # how fast each oscillator's equations run
 
 
 class Rig:
@@ -49,9 +50,16 @@ class Rig:
         self.ticks = 0
         self._observed = system.columns(self.channels)
         self._noise = per_channel(settings.noise, cycle)[self._observed]
+        self._noisy = self._noise.any()
         self._random = random
         self._flow = NoisyIntegrator(
-            system, cycle.states(phases), cycle, settings.dynamic_noise, random, TOLERANCE
+            system,
+            cycle.states(phases),
+            cycle,
+            settings.dynamic_noise,
+            random,
+            TOLERANCE,
+            settings.paces,
         )
         self._lag, self._lag_fraction = divmod(settings.delay / settings.dt, 1)
         self._on_the_way: deque[Array] = deque()
@@ -77,12 +85,11 @@ class Rig:
                 )
         self.inputs = list(inputs)
         self._on_the_way.clear()
-        self._flow.system = self.system
 
-    def measure(self) -> Array:
-        """[oscillators, observed channels]."""
-        x = self.states[:, self._observed]
-        return x + self._noise * self._random.normal(size=x.shape) if self._noise.any() else x
+    def measure(self, states: Array | None = None) -> Array:
+        """The observed channels of `states`, or of the present ones, with their noise."""
+        x = (self.states if states is None else states)[..., self._observed]
+        return x + self._noise * self._random.normal(size=x.shape) if self._noisy else x
 
     def _delayed(self, command: Array) -> Array:
         """The mean over this tick of what was commanded `delay` ago."""
@@ -92,18 +99,20 @@ class Rig:
         newer = queue[0] if len(queue) > self._lag else np.zeros_like(command)
         return newer + self._lag_fraction * (older - newer)
 
+    def run(self, commands: Array) -> tuple[Array, Array]:
+        """Let a tick pass for each row of `commands`, [ticks, oscillators, inputs].
+
+        Returns what was applied in each tick, and the true states after it.
+        """
+        most, applied = self.settings.saturation, commands
+        if most < math.inf:
+            applied = np.clip(applied, -most, most)
+        if self.settings.delay:
+            applied = np.array([self._delayed(command) for command in applied])
+        path = self._flow.run(self.settings.dt, applied, self.inputs)
+        self.ticks += len(path)
+        return applied, path
+
     def step(self, command: Array) -> Array:
         """Let one tick pass under `command`, [oscillators, inputs]. Returns what was applied."""
-        most = self.settings.saturation
-        applied = self._delayed(np.clip(command, -most, most))
-        push, shifted = np.zeros_like(self.states), {}
-        for name, stimulus in zip(self.inputs, applied.T, strict=True):
-            if name in self.system.channels:
-                push[:, self.system.channels.index(name)] = stimulus
-            else:
-                shifted[name] = self.system.parameters[name] + stimulus
-        if shifted:
-            self._flow.system = self.system.with_parameters(shifted)
-        self._flow.advance(self.settings.dt, push)
-        self.ticks += 1
-        return applied
+        return np.asarray(self.run(command[None])[0][0])

@@ -24,6 +24,7 @@ class System:
 
     name: str
     field: Callable[..., Any]
+    equations: Callable[..., Any]  # as written, for the compiler; `field` may wrap them
     channels: list[str]
     start: Array  # [channels], a state that is drawn to the cycle
     parameters: Parameters
@@ -38,17 +39,21 @@ class System:
                 )
         return replace(self, parameters={**self.parameters, **changes})
 
-    def of(self, oscillators: int | Array) -> "System":
-        """The system of one oscillator, or of some, where parameters differ between them."""
+    def of(self, oscillator: int) -> "System":
+        """The system of one oscillator, where parameters differ between them."""
         chosen = {
-            name: value[oscillators]
+            name: value[oscillator]
             for name, value in self.parameters.items()
             if isinstance(value, np.ndarray)
         }
-        if not chosen:
-            return self
-        parameters = {**self.parameters, **chosen}
-        return System(self.name, self.field, self.channels, self.start, parameters, self.bounds)
+        return self.with_parameters(chosen) if chosen else self
+
+    def parameter_table(self, oscillators: int) -> Array:
+        """[oscillators, parameters]."""
+        table = np.empty((oscillators, len(self.parameters)))
+        for column, value in zip(table.T, self.parameters.values(), strict=True):
+            column[:] = value
+        return table
 
     def columns(self, names: Iterable[str]) -> list[int]:
         names = list(names)
@@ -85,6 +90,7 @@ def system_from(
     limits = [(bounds or {}).get(channel, (-np.inf, np.inf)) for channel in channels]
     return System(
         name or field.__name__.replace("_", "-"),
+        field,
         field,
         list(channels),
         np.array(start, dtype=float),

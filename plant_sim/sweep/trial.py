@@ -2,8 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,7 +14,6 @@ from controller.wire.messages import Command, Hello, State, Status
 from plant_sim.cycle import Cycle
 from plant_sim.rig import Rig, RigSettings
 from plant_sim.sweep.setup import Setup
-from plant_sim.system import System
 
 PLANT = "pair"
 TIME_CONSTANTS = 20  # of the gap, 1/(2ε), in a run: places the tongue's edge to about 5%
@@ -42,17 +40,6 @@ class Outcome(NamedTuple):
     beat: float | None  # the gap's mean speed
     stimulus_rms: float
     faults: float  # the share of ticks with a status other than ok
-
-
-def _detuned(cycle: Cycle, detunings: Sequence[float]) -> System:
-    """Pairs whose clocks run slow and fast, which changes ω and nothing else of the cycle."""
-    system = cycle.system
-
-    def field(x: Array, __pace: float | Array, **parameters: Any) -> Array:
-        return __pace * np.asarray(system.field(x, **parameters))
-
-    paces = 1 + np.outer(detunings, [-0.5, 0.5]).ravel() / cycle.omega
-    return replace(system, field=field, parameters={**system.parameters, "__pace": paces})
 
 
 class Trial:
@@ -101,9 +88,10 @@ def run_batch(setup: Setup, batch: Sequence[Condition]) -> list[Outcome]:
     cycle, dt, model = setup.cycle, setup.tick, setup.open_model()
     gain, delay = batch[0].gain, batch[0].delay
     trials = [Trial(setup, condition, model) for condition in batch]
-    pairs = _detuned(cycle, [condition.detuning for condition in batch])
+    detunings = np.outer([condition.detuning for condition in batch], [-0.5, 0.5]).ravel()
+    settings = RigSettings(dt, delay=delay, paces=1 + detunings / cycle.omega)
     starts = np.concatenate([trial.start for trial in trials])
-    rig = Rig(pairs, cycle, starts, RigSettings(dt, delay=delay), np.random.default_rng(0))
+    rig = Rig(cycle.system, cycle, starts, settings, np.random.default_rng(0))
     rig.connect(trials[0].inputs)
 
     periods = TIME_CONSTANTS / (2 * gain * cycle.period) if gain else 0
