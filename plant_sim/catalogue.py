@@ -147,5 +147,9 @@ def read_source(name: str) -> str | None:
         raise PhasesyncError(f"Cannot read {name}: {cause}.") from error
 
 
+def system_file(name: str) -> Path | None:
+    return None if name in PAPER_SYSTEMS else Path(name)
+
+
 def find_system(name: str) -> System:
     return load_system(name, read_source(name))

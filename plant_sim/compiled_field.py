@@ -30,7 +30,9 @@ CHECKED_STATES = 200
 CHECKED_SPREAD = 2.0  # in units of each channel's scale: covers the cycle and its surroundings
 ROUNDING = 1e-9  # relative; far above what the order of operations changes
 
-_OPTIONS = {"forceinline": True, "fastmath": {"arcp", "contract"}}
+_OPTIONS: Any = {"forceinline": True, "fastmath": {"arcp", "contract"}}
+_to_tuple: Any = to_fixed_tuple
+_with_item: Any = tuple_setitem
 _register = cache(register_jitable(error_model="numpy", **_OPTIONS))
 _TAYLOR = tuple(1 / math.factorial(k) for k in range(12, -1, -1))  # to rounding, within ±ln(2)/2
 _ROUNDER = 1.5 * 2**52  # added to a float, it leaves the nearest whole number in the last bits
@@ -38,7 +40,7 @@ _ROUNDER = 1.5 * 2**52  # added to a float, it leaves the nearest whole number i
 
 class Field(NamedTuple):
     rates: Any  # of the type RATES
-    obstacle: str | None = None  # why the equations run in Python, if they do
+    caveat: str | None = None  # that the equations run in Python, and why
 
 
 def exp(x: Array) -> Array:
@@ -54,7 +56,8 @@ def _exp(x: Any) -> Callable[[Any], Any]:
         rest, total = x - (doublings - _ROUNDER) * math.log(2), 0.0
         for coefficient in _TAYLOR:
             total = total * rest + coefficient
-        return total * np.int64((np.float64(doublings).view(np.int64) + 1023) << 52).view(np.float64)
+        exponent = (np.float64(doublings).view(np.int64) + 1023) << 52  # as a double stores it
+        return total * np.int64(exponent).view(np.float64)
 
     return compute
 
@@ -68,7 +71,7 @@ def _exprel(z: Any) -> Callable[[Any], Any]:
 def _row(table: Array, k: int, row: Any) -> Any:
     """Row k of a flattened table, as a tuple like `row`."""
     for column in range(len(row)):
-        row = tuple_setitem(row, column, table[k * len(row) + column])
+        row = _with_item(row, column, table[k * len(row) + column])
     return row
 
 
@@ -84,7 +87,7 @@ def _over_oscillators(equations: Any, channels: int, parameters: int, as_tuple: 
     """A loop of the type RATES. With the state as a tuple, it can do several at once."""
 
     def rates(states: Array, values: Array, out: Array) -> None:
-        state, given = to_fixed_tuple(states, channels), to_fixed_tuple(values, parameters)
+        state, given = _to_tuple(states, channels), _to_tuple(values, parameters)
         for k in range(len(states) // channels):
             if parameters:
                 given = _row(values, k, given)
@@ -135,8 +138,9 @@ def _in_python(field: Callable[..., Any], channels: int, names: tuple[str, ...])
     return _typed(numba.njit(rates))
 
 
-def python_field(system: System, obstacle: str) -> Field:
-    return Field(_in_python(system.field, len(system.channels), tuple(system.parameters)), obstacle)
+def python_field(system: System, cause: str) -> Field:
+    rates = _in_python(system.field, len(system.channels), tuple(system.parameters))
+    return Field(rates, f"{system.name} runs in Python, which is slower, since {cause}.")
 
 
 @np.errstate(all="ignore")

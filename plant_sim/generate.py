@@ -9,6 +9,7 @@ import numpy as np
 
 from controller.arrays import Array
 from controller.errors import PhasesyncError
+from plant_sim.compiled_field import compile_field
 from plant_sim.cycle import Cycle, find_cycle
 from plant_sim.integrator import TOLERANCE
 from plant_sim.noise import Level, NoisyIntegrator, per_channel
@@ -102,6 +103,7 @@ def generate(
     system: System,
     protocol: Protocol,
     progress: Callable[[str, float], None] = lambda stage, fraction: None,
+    warn: Callable[[str], None] = lambda message: None,
 ) -> Dataset:
     """Trajectories that go to another attractor are kept. Those that diverge are drawn again."""
     observed = system.columns(protocol.observe or system.channels)
@@ -111,6 +113,8 @@ def generate(
     dt = protocol.dt or cycle.period / protocol.samples_per_period
     count, samples = protocol.trajectories, _sample_count(system, protocol, cycle.period / dt)
     random = np.random.default_rng(protocol.seed)
+    if caveat := compile_field(system, cycle.scale).caveat:
+        warn(caveat)
 
     rms = list(protocol.stimulus.values())
     levels = rms * random.normal(size=(count, math.ceil(samples / protocol.hold), len(rms)))

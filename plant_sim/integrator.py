@@ -211,7 +211,7 @@ class Integrator:
         assert stimulus.shape[1:] == (len(self.states), len(columns))  # `_run` checks no index
         arguments = self._solver, float(dt), stimulus, columns, self._noise(dt, len(stimulus))
         before = self.states.copy()
-        if not self.field.obstacle:
+        if not self.field.caveat:
             try:
                 return _run(self.field.rates, *arguments)
             except Exception:  # in Python, the user's own error comes with its line

@@ -61,6 +61,7 @@ class Rig:
             TOLERANCE,
             settings.paces,
         )
+        self.caveat = self._flow.field.caveat
         self._lag, self._lag_fraction = divmod(settings.delay / settings.dt, 1)
         self._on_the_way: deque[Array] = deque()
         self.connect([])

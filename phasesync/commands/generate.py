@@ -3,10 +3,10 @@ from typing import Annotated
 
 import typer
 
-from controller.storage.atomic import check_writable
+from controller.storage.atomic import check_writable, refuse_overwrite
 from controller.storage.dataset import write_dataset
 from phasesync.cli import plant_options as options
-from phasesync.cli.console import progress_bar
+from phasesync.cli.console import progress_bar, warn
 from phasesync.cli.plant_options import not_negative, positive
 
 
@@ -47,7 +47,7 @@ def command(
     seed: Annotated[int, typer.Option(min=0, help="The same seed gives the same data.")] = 0,
 ) -> None:
     """Make training data from equations, by the paper's protocol."""
-    from plant_sim.catalogue import find_system
+    from plant_sim.catalogue import find_system, system_file
     from plant_sim.generate import Protocol, generate
 
     protocol = Protocol(
@@ -65,9 +65,10 @@ def command(
         seed=seed,
     )
     equations = find_system(system).with_parameters(options.named_numbers(parameters, "--param"))
+    refuse_overwrite([out], [system_file(system)])
     check_writable(out)
     with progress_bar() as progress:
-        data = generate(equations, protocol, progress)
+        data = generate(equations, protocol, progress, warn)
     write_dataset(out, data.x, data.dt, data.channels, data.u, data.inputs)
     print(
         f"Wrote {out}: {trajectories} trajectories of {data.x.shape[1]} samples, "

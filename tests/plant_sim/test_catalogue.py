@@ -4,6 +4,7 @@ import pytest
 from controller.errors import PhasesyncError
 from plant_sim.catalogue import find_system
 from plant_sim.cycle import find_cycle
+from plant_sim.integrator import Integrator
 
 HEAD = "import math\nimport numpy as np\nchannels = ['x', 'y']\nstart = [2, 0]\n"
 FIELD = "def field(state, mu=1, power=2):\n    x, y = state\n    return "
@@ -15,20 +16,54 @@ def system_in(tmp_path, text):
 
 
 @pytest.mark.parametrize(
-    "rates",
+    ("rates", "compiles"),
     [
-        "y, mu * (1 - x * x) * y - x",
-        "[y, mu * (1 - math.pow(x, 2)) * y - x]",
-        "np.array([y if y else 0, mu * (1 - x * x) * y - x])",
-        "y, mu * (1 - math.prod(x for _ in range(power))) * y - x",
-        "y, mu * (1 - np.sum(state[:1] ** 2)) * y - x",  # would mix the oscillators of an array
+        ("y, mu * (1 - x * x) * y - x", True),
+        ("[y, mu * (1 - math.pow(x, 2)) * y - x]", True),
+        ("np.array([y if y else 0, mu * (1 - x * x) * y - x])", True),
+        ("y, mu * (1 - math.prod(x for _ in range(power))) * y - x", False),
+        # This would mix the oscillators of an array.
+        ("y, mu * (1 - np.sum(state[:1] ** 2)) * y - x", True),
+        ("y, mu * damping(x) * y - x\ndef damping(x): return 1 - x * x", True),
+        ("y, mu * (1 - np.polyval([1, 0, 0], x)) * y - x", False),
+        # Compiled, a whole number to a negative power is zero.
+        ("y, mu * (1 - 4 * TWO**-2 * x * x) * y - x\nTWO = 2", False),
     ],
 )
-def test_a_users_equations_work_however_they_are_written(tmp_path, rates):
+def test_a_users_equations_work_however_they_are_written(tmp_path, rates, compiles):
     system = system_in(tmp_path, HEAD + FIELD + rates)
-    assert find_cycle(system).period == pytest.approx(6.6632868593, rel=1e-8)
+    cycle = find_cycle(system)
+    assert cycle.period == pytest.approx(6.6632868593, rel=1e-8)
     pair = system.with_parameters({"mu": np.array([1.0, 2.0])})
     assert pair.velocity(np.array([[2.0, 1], [3, 1]])).tolist() == [[1, -5], [1, -19]]
+    starts = cycle.states(np.arange(5.0))
+    flow = Integrator(system, starts, cycle.scale)
+    flow.advance(cycle.period)
+    assert flow.states == pytest.approx(starts, abs=1e-6)
+    assert (flow.field.caveat is None) == compiles
+
+
+def test_an_error_far_from_the_start_is_reported_by_its_line(tmp_path):
+    system = system_in(tmp_path, HEAD + "def field(s):\n    assert s[0] < 50\n    return 1.0, 0.0")
+    flow = Integrator(system, [system.start], np.ones(2))
+    assert flow.field.caveat is None
+    with pytest.raises(PhasesyncError, match="line 6: AssertionError"):
+        flow.advance(100)
+
+
+def test_a_parameter_after_another_kind_of_argument_keeps_its_name(tmp_path):
+    system = system_in(tmp_path, HEAD + "def field(s, note=None, a=1.0):\n    return a, 0 * a")
+    flow = Integrator(system, [system.start], np.ones(2))
+    assert flow.run(1, np.full((1, 1, 1), 3.0), ["a"]).ravel() == pytest.approx([6, 0])
+
+
+def test_generate_says_when_a_file_runs_in_python_and_never_writes_over_it(cli, tmp_path):
+    text = HEAD + FIELD + "y, mu * (1 - np.polyval([1, 0, 0], x)) * y - x"
+    (path := tmp_path / "mine.py").write_text(text)
+    assert "reads that file" in cli("generate", path, "-o", path, ok=False).stderr
+    assert path.read_text() == text
+    done = cli("generate", path, "-o", tmp_path / "data.npz", "--periods", 0.1)
+    assert "runs in Python" in done.stderr
 
 
 @pytest.mark.parametrize(
