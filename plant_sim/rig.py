@@ -2,16 +2,17 @@
 
 import math
 from collections import deque
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
 
 from controller.arrays import Array
 from controller.errors import PhasesyncError
-from plant_sim.cycle import Cycle
+from plant_sim.cycle import Cycle, find_cycle
 from plant_sim.noise import Level, NoisyIntegrator, per_channel
-from plant_sim.system import System
+from plant_sim.system import Parameters, System
 
 TICKS_A_PERIOD = 100  # unless dt is given
 TOLERANCE = 1e-6  # of one step; the phase then drifts by under 1e-5 rad a period
@@ -20,6 +21,38 @@ TOLERANCE = 1e-6  # of one step; the phase then drifts by under 1e-5 rad a perio
 def default_dt(period: float) -> float:
     """About a hundredth of the period, rounded to one digit."""
     return float(f"{period / TICKS_A_PERIOD:.0e}")
+
+
+def population(
+    system: System,
+    count: int,
+    values: Mapping[str, Sequence[float]],
+    deviations: Mapping[str, float],
+    random: np.random.Generator,
+) -> System:
+    """Set parameters to one value or to `count`, then scatter some by a standard deviation."""
+    given: Parameters = {
+        name: np.array(each) if len(each) > 1 else each[0] for name, each in values.items()
+    }
+    system = system.with_parameters(given)
+    return system.with_parameters(
+        {
+            name: system.parameters.get(name, 0) + deviation * random.normal(size=count)
+            for name, deviation in deviations.items()
+        }
+    )
+
+
+def typical_cycle(system: System, nominal: Cycle) -> Cycle:
+    """The cycle at the mean parameters, or the nominal one if there is none there."""
+    means = {
+        name: value.mean() if isinstance(value, np.ndarray) else value
+        for name, value in system.parameters.items()
+    }
+    if means != nominal.system.parameters:
+        with suppress(PhasesyncError):
+            return find_cycle(system.with_parameters(means))
+    return nominal
 
 
 @dataclass(frozen=True)

@@ -67,8 +67,14 @@ def command(
     from plant_sim.catalogue import find_system
     from plant_sim.cycle import find_cycle
     from plant_sim.plant import Plant, Tape
-    from plant_sim.population import population, typical_cycle
-    from plant_sim.rig import TICKS_A_PERIOD, Rig, RigSettings, default_dt
+    from plant_sim.rig import (
+        TICKS_A_PERIOD,
+        Rig,
+        RigSettings,
+        default_dt,
+        population,
+        typical_cycle,
+    )
 
     if fast and speed:
         raise PhasesyncError("--fast and --speed exclude each other. Give one of them.")

@@ -14,8 +14,7 @@ from phasesync.cli.console import AsJson, print_json, print_table, progress_bar,
 
 if TYPE_CHECKING:
     from plant_sim.sweep.journal import Journal
-    from plant_sim.sweep.setup import Setup
-    from plant_sim.sweep.trial import Condition, Outcome
+    from plant_sim.sweep.runs import Condition, Outcome, Setup
 
 
 def _axis(meaning: str) -> Any:
@@ -55,8 +54,7 @@ def command(
     from phasesync.figures.tongue import tongue_figure
     from plant_sim.sweep.grid import batches, conditions
     from plant_sim.sweep.journal import Journal
-    from plant_sim.sweep.setup import load_setup
-    from plant_sim.sweep.trial import Trial
+    from plant_sim.sweep.runs import Run, load_setup
 
     setup = load_setup(
         model,
@@ -75,7 +73,7 @@ def command(
         options.axis(noise or "0", "--noise"),
         options.axis(seed or "0", "--seed"),
     )
-    Trial(setup, grid[-1], setup.open_model())  # refuses here what every worker would
+    Run(setup, grid[-1], setup.open_model())  # refuses here what every worker would
     journal = Journal(out / "journal.jsonl", setup)
     if missing := [condition for condition in grid if condition not in journal.outcomes]:
         _run(setup, batches(missing), len(grid), journal, scheduler, workers)

@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from phasesync.figures.canvas import new_figure
-from plant_sim.sweep.trial import Condition, Outcome
+from plant_sim.sweep.runs import Condition, Outcome
 
 MOST_PANELS = 24
 

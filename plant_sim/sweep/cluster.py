@@ -13,8 +13,7 @@ from distributed.client import FutureCancelledError
 from distributed.comm import CommClosedError
 
 from controller.errors import PhasesyncError
-from plant_sim.sweep.setup import Setup
-from plant_sim.sweep.trial import Condition, Outcome, run_batch
+from plant_sim.sweep.runs import Condition, Outcome, Setup, run_batch
 
 CONNECT_SECONDS = 10
 

@@ -6,7 +6,7 @@ from collections import defaultdict
 from collections.abc import Sequence
 
 from controller.errors import PhasesyncError
-from plant_sim.sweep.trial import Condition
+from plant_sim.sweep.runs import Condition
 
 MAX_RUNS = 100_000
 BATCH_RUNS = 16  # beyond this the controllers cost more than the integration that they share

@@ -8,8 +8,7 @@ from typing import Any
 
 from controller.errors import PhasesyncError
 from controller.storage.atomic import atomic_path, cannot_write
-from plant_sim.sweep.setup import Setup
-from plant_sim.sweep.trial import Condition, Outcome
+from plant_sim.sweep.runs import Condition, Outcome, Setup
 
 FORMAT_VERSION = 1
 

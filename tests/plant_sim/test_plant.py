@@ -13,8 +13,7 @@ from phasesync.cli.processes import running_daemon, running_module
 from plant_sim.cycle import find_cycle
 from plant_sim.paper_systems import PAPER_SYSTEMS
 from plant_sim.plant import Plant, Tape
-from plant_sim.population import population, typical_cycle
-from plant_sim.rig import Rig, RigSettings
+from plant_sim.rig import Rig, RigSettings, population, typical_cycle
 
 SL = PAPER_SYSTEMS["stuart-landau"]
 DT = 0.02

@@ -16,8 +16,7 @@ import pytest
 from controller.errors import PhasesyncError
 from plant_sim.sweep.grid import conditions
 from plant_sim.sweep.journal import Journal
-from plant_sim.sweep.setup import load_setup
-from plant_sim.sweep.trial import Condition, Outcome, run_batch
+from plant_sim.sweep.runs import Condition, Outcome, load_setup, run_batch
 
 GRID = ["stuart-landau", "--gain", "0.3:0.45:4", "--detuning", "-1,0.5", "--noise", "0.01"]
 GRID += ["--seed", "0,1", "--dt", "0.04"]
@@ -29,34 +28,34 @@ def setup():
     return load_setup("stuart-landau", "", dt=0.04)
 
 
-def run_trial(setup, condition):
+def run_one(setup, condition):
     return run_batch(setup, [condition])[0]
 
 
 def test_a_run_does_not_depend_on_the_others_in_its_batch(setup):
     batch = [Condition(0.4, 0.1 * seed, 0.1, 0.02 * seed, seed) for seed in range(3)]
-    assert run_batch(setup, batch)[2] == pytest.approx(run_trial(setup, batch[2]), rel=1e-5)
+    assert run_batch(setup, batch)[2] == pytest.approx(run_one(setup, batch[2]), rel=1e-5)
 
 
 @pytest.mark.parametrize("share", [-0.9, 0.5])
 def test_inside_the_tongue_the_gap_is_adlers(setup, share):
-    outcome = run_trial(setup, Condition(0.4, share * 0.8, 0, 0, 0))
+    outcome = run_one(setup, Condition(0.4, share * 0.8, 0, 0, 0))
     assert outcome.locked
     assert outcome.gap == pytest.approx(math.asin(share), abs=0.03)
 
 
 @pytest.mark.parametrize(("gain", "detuning"), [(0.4, 0.88), (0, 0)])
 def test_outside_the_tongue_nothing_locks(setup, gain, detuning):
-    assert not run_trial(setup, Condition(gain, detuning, 0, 0, 0)).locked
+    assert not run_one(setup, Condition(gain, detuning, 0, 0, 0)).locked
 
 
 def test_without_gain_the_gap_runs_at_the_detuning(setup):
-    assert run_trial(setup, Condition(0, 0.7, 0, 0, 0)).beat == pytest.approx(0.7, rel=1e-4)
+    assert run_one(setup, Condition(0, 0.7, 0, 0, 0)).beat == pytest.approx(0.7, rel=1e-4)
 
 
 @pytest.mark.parametrize(("compensate", "gap"), [(True, 0), (False, math.pi)])
 def test_half_a_period_of_delay_locks_in_anti_phase_unless_compensated(setup, compensate, gap):
-    outcome = run_trial(replace(setup, compensate=compensate), Condition(0.4, 0, 0.59, 0, 0))
+    outcome = run_one(replace(setup, compensate=compensate), Condition(0.4, 0, 0.59, 0, 0))
     assert abs(outcome.gap) == pytest.approx(gap, abs=0.05)
 
 

@@ -2,25 +2,71 @@
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from controller.arrays import Array, wrap
 from controller.control.controller import Controller
 from controller.control.settings import Settings
-from controller.model.runtime import Model
+from controller.errors import PhasesyncError
+from controller.model.manifest import Manifest
+from controller.model.runtime import Model, load_model
 from controller.wire.messages import Command, Hello, State, Status
-from plant_sim.cycle import Cycle
-from plant_sim.rig import Rig, RigSettings
-from plant_sim.sweep.setup import Setup
+from plant_sim.catalogue import load_system, read_source
+from plant_sim.cycle import Cycle, find_cycle
+from plant_sim.paper_systems import PAPER_SYSTEMS
+from plant_sim.rig import Rig, RigSettings, default_dt
 
 PLANT = "pair"
 TIME_CONSTANTS = 20  # of the gap, 1/(2ε), in a run: places the tongue's edge to about 5%
 FEWEST_PERIODS, MOST_PERIODS = 20, 500
 LOCKED_BEAT = 0.05  # of 2ε; just outside the tongue, the gap never creeps more slowly
 START_GAPS = (0.5, 1.5)  # rad: clear of the unstable gap, wherever in the tongue that lies
-LOOKS_A_PERIOD = 8  # at the true phases
+SAMPLES_A_PERIOD = 8  # of the true phases
+
+
+@dataclass(frozen=True)
+class Setup:
+    """It holds everything itself, so workers need no files."""
+
+    manifest: Manifest
+    graphs: dict[str, bytes]
+    system: str
+    source: str | None
+    parameters: tuple[tuple[str, float], ...] = ()
+    dt: float | None = None
+    actuate: tuple[str, ...] = ()
+    limit: float | None = None
+    compensate: bool = True  # whether the controller is told the delay
+
+    @property
+    def cycle(self) -> Cycle:
+        return _cycle(self.system, self.source, self.parameters)
+
+    @property
+    def tick(self) -> float:
+        window = self.manifest.window
+        return self.dt or (window.dt if window else default_dt(self.cycle.period))
+
+    def open_model(self) -> Model:
+        return Model(self.manifest, self.graphs)
+
+
+@lru_cache(maxsize=4)
+def _cycle(name: str, source: str | None, parameters: tuple[tuple[str, float], ...]) -> Cycle:
+    return find_cycle(load_system(name, source).with_parameters(dict(parameters)))
+
+
+def load_setup(model: str, system: str, **options: Any) -> Setup:
+    """With no `system`, `model` must be a shipped name."""
+    loaded = load_model(model)
+    if not system and model not in PAPER_SYSTEMS:
+        raise PhasesyncError(f"A sweep needs the equations that {model} learned. Give --system.")
+    system = system or model
+    return Setup(loaded.manifest, loaded.graphs, system, read_source(system), **options)
 
 
 class Condition(NamedTuple):
@@ -42,7 +88,7 @@ class Outcome(NamedTuple):
     faults: float  # the share of ticks with a status other than ok
 
 
-class Trial:
+class Run:
     """One run's controller and random numbers. Making one refuses a setup that cannot run."""
 
     def __init__(self, setup: Setup, condition: Condition, model: Model) -> None:
@@ -70,7 +116,7 @@ class Trial:
 def _judge_gap(
     cycle: Cycle, states: Array, step: float, gain: float
 ) -> tuple[bool, float | None, float | None, float | None]:
-    """An outcome's first four entries, from `states` [looks, 2, channels], `step` apart."""
+    """An outcome's first four entries, from `states` [samples, 2, channels], `step` apart."""
     if not np.isfinite(states).all():
         return False, None, None, None
     phases = np.unwrap([cycle.nearby_phase(path)[0] for path in states.swapaxes(0, 1)])
@@ -87,29 +133,29 @@ def run_batch(setup: Setup, batch: Sequence[Condition]) -> list[Outcome]:
     """Runs of one gain and one delay, which share a rig: many cost little more than one."""
     cycle, dt, model = setup.cycle, setup.tick, setup.open_model()
     gain, delay = batch[0].gain, batch[0].delay
-    trials = [Trial(setup, condition, model) for condition in batch]
+    runs = [Run(setup, condition, model) for condition in batch]
     detunings = np.outer([condition.detuning for condition in batch], [-0.5, 0.5]).ravel()
     settings = RigSettings(dt, delay=delay, paces=1 + detunings / cycle.omega)
-    starts = np.concatenate([trial.start for trial in trials])
+    starts = np.concatenate([run.start for run in runs])
     rig = Rig(cycle.system, cycle, starts, settings, np.random.default_rng(0))
-    rig.connect(trials[0].inputs)
+    rig.connect(runs[0].inputs)
 
     periods = TIME_CONSTANTS / (2 * gain * cycle.period) if gain else 0
     half = math.ceil(np.clip(periods, FEWEST_PERIODS, MOST_PERIODS) * cycle.period / dt / 2)
-    stride = max(round(cycle.period / dt / LOOKS_A_PERIOD), 1)
-    looks, energy, faults = [], np.zeros(len(batch)), np.zeros(len(batch))
+    stride = max(round(cycle.period / dt / SAMPLES_A_PERIOD), 1)
+    samples, energy, faults = [], np.zeros(len(batch)), np.zeros(len(batch))
     for tick in range(2 * half):
         states = rig.states.reshape(len(batch), 2, -1).copy()
-        commands = [trial.command(rig, pair) for trial, pair in zip(trials, states, strict=True)]
+        commands = [run.command(rig, pair) for run, pair in zip(runs, states, strict=True)]
         applied = rig.step(np.concatenate([command.u for command in commands], dtype=float))
         if tick >= half:
             energy += np.square(applied).reshape(len(batch), -1).sum(axis=1) / 2
             faults += [command.status != Status.OK for command in commands]
             if tick % stride == 0:
-                looks.append(states)
+                samples.append(states)
     return [
         Outcome(*_judge_gap(cycle, path, stride * dt, gain), math.sqrt(power), float(faulty))
         for path, power, faulty in zip(
-            np.swapaxes(looks, 0, 1), energy / half, faults / half, strict=True
+            np.swapaxes(samples, 0, 1), energy / half, faults / half, strict=True
         )
     ]
