@@ -32,7 +32,8 @@ _PORTS = {
 def _trace(module: nn.Module, example: Tensor, source: str, result: str) -> bytes:
     buffer = io.BytesIO()
     with warnings.catch_warnings():
-        # The tracing exporter is deprecated, but takes milliseconds where its heir takes seconds.
+        # The tracing exporter is deprecated. But its successor takes 16 s for a model against 0.5,
+        # for a step graph that runs no faster, and writes the source's paths into the graphs.
         warnings.simplefilter("ignore")
         torch.onnx.export(
             module,

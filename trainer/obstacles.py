@@ -73,7 +73,7 @@ class Obstacle:
 
     def noted_in(self, manifest: Manifest) -> Manifest:
         why = self.cause.value.format(evidence=self.evidence, limit=self.limit)
-        advice = f"The data can give the phase, but not the sensitivity Z: {why}"
+        advice = f"The data does not give the sensitivity Z (the phase response curve): {why}"
         note = {"obstacle": self.cause.name.lower(), "evidence": self.evidence, "advice": advice}
         return replace(
             manifest, training=manifest.training | note, warnings=[*manifest.warnings, advice]

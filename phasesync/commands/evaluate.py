@@ -26,10 +26,8 @@ def command(
     from controller.storage.atomic import refuse_overwrite
     from phasesync.evaluation.comparison import Comparison, find_truth
     from phasesync.evaluation.measures import measure, measure_rows
-    from phasesync.evaluation.tables import write_tables
+    from phasesync.evaluation.tables import caveats, write_tables
     from phasesync.reports.model_summary import (
-        Z_CAVEAT,
-        gives_sensitivity,
         print_summary,
         summarize,
     )
@@ -39,10 +37,9 @@ def command(
     folder = out or Path(f"{home.name}-evaluation")
     if folder.resolve().is_relative_to(home):
         raise PhasesyncError(f"{folder} is inside the model's folder. Name another with --out.")
-    refuse_overwrite(
-        [folder, *folder.glob("*.csv"), *folder.glob("*.png")],
-        [home, Path(system) if system else None],
-    )
+    replaced = [path for kind in ("csv", "png", "txt") for path in folder.glob(f"*.{kind}")]
+    for path in [folder, *replaced]:
+        refuse_overwrite([path], [home, Path(system) if system else None])
     comparison = measures = None
     if system is not None:
         equations = find_system(system)
@@ -50,8 +47,7 @@ def command(
         comparison = Comparison(loaded, find_truth(equations))
         measures = measure(comparison)
     warnings = loaded.manifest.warnings + (comparison.warnings if comparison else [])
-    if not gives_sensitivity(loaded.manifest):
-        warnings.append(f"sensitivity.csv: {Z_CAVEAT}")
+    warnings += caveats(loaded)
 
     files = write_tables(folder, loaded)
     try:

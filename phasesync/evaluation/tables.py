@@ -1,4 +1,4 @@
-"""A model's cycle and sensitivity as named columns, and the CSV files that hold them."""
+"""A model's cycle and sensitivity as named columns, and the files that hold them."""
 
 import math
 from pathlib import Path
@@ -8,9 +8,10 @@ import numpy as np
 from controller.arrays import Array
 from controller.model.manifest import Manifest
 from controller.model.runtime import Model
+from controller.storage.atomic import atomic_path
 from controller.storage.csv_file import write_csv
 from phasesync.evaluation.comparison import PHASES
-from phasesync.reports.model_summary import gives_sensitivity
+from phasesync.reports.model_summary import Z_CAVEAT, gives_sensitivity, verdict
 
 UNDETERMINED = "caution_Z_not_determined_by_the_data"
 
@@ -40,15 +41,22 @@ def _write_by_phase(path: Path, names: list[str], values: Array) -> Path:
     return path
 
 
+def caveats(model: Model) -> list[str]:
+    return [] if gives_sensitivity(model.manifest) else [f"sensitivity.csv: {Z_CAVEAT}"]
+
+
 def write_tables(folder: Path, model: Model) -> list[Path]:
-    """The cycle, and Z with half the width of its band."""
+    """The cycle, Z with half the width of its band, and what they can be used for."""
     channels = model.manifest.channels
     names, values = sensitivity_names(model.manifest), model.sensitivity(PHASES)
     if (band := band_at(model, PHASES)) is not None:
         names, values = names + [f"band_{name}" for name in names], np.hstack([values, band])
-    if not gives_sensitivity(model.manifest):  # as a column of ones, so that any reader copes
+    if caveats(model):  # as a column of ones, so that any reader copes
         names, values = [*names, UNDETERMINED], np.column_stack([values, np.ones(len(values))])
+    with atomic_path(folder / "verdict.txt") as draft:
+        draft.write_text("\n".join([*caveats(model), *verdict(model.manifest), ""]), "utf-8")
     return [
         _write_by_phase(folder / "cycle.csv", channels, model.cycle(PHASES)[:, : len(channels)]),
         _write_by_phase(folder / "sensitivity.csv", names, values),
+        folder / "verdict.txt",
     ]

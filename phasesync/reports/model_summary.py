@@ -9,14 +9,14 @@ from phasesync.cli.console import print_table, warn
 from trainer.obstacles import POOR_PHASE
 
 Z_CAVEAT = "The data did not determine this Z, so do not rely on it."
-_QUALITY = {  # a figure's key: its unit and its meaning. σ is a standard deviation of the cycle
+_QUALITY = {  # a figure's key: its unit and its meaning
     "held_out_trajectories": ("", "trials kept out of training, to measure the errors below"),
     "held_out_cycles": ("", "cycles kept out of training, to measure the errors below"),
     "phase_error": ("rad", "rms, against the phase found with hindsight"),
     "median_phase_error": ("rad", "the median of the same"),
     "phase_drift": ("rad", "rms departure from an even rotation, noise included"),
     "phase_drift_at_start": ("rad", "the same at a trial's first sample"),
-    "reconstruction_error": ("σ", "of a state rebuilt from its phase and amplitudes"),
+    "reconstruction_error": ("σ", "of a rebuilt state; σ is the cycle's standard deviation"),
     "reconstruction_error_off_cycle": ("σ", "the same, away from the cycle"),
     "normalization_error": ("%", "of the phase shift that a push along the cycle makes"),
     "gradient_error": ("%", "of the encoder's own gradient, against Z"),
@@ -39,7 +39,7 @@ def _uses(manifest: Manifest) -> str:
     if gives_sensitivity(manifest):
         return (
             "This model can read the phase, give the phase response curve Z, and synchronize "
-            f"oscillators through {', '.join(manifest.inputs) or 'any of its channels'}."
+            f"oscillators through {', '.join(manifest.inputs) or 'its channels'}."
         )
     if manifest.window or manifest.inputs:
         return "This model can read the phase, from a file or live. It cannot drive a stimulus."
@@ -83,7 +83,8 @@ def with_unit(value: Any, unit: str) -> str:
         return f"{value} {unit}".strip()
     if unit == "%":
         return f"{100 * value:.3g}%" if value < 1 else f"{value:.0%}"
-    return f"{value:.4g} {unit}".strip()
+    digits = 3 if unit in ("", "rad", "σ") else 4  # an error needs fewer than a period
+    return f"{value:.{digits}g} {unit}".strip()
 
 
 def summary_rows(model: Model) -> list[tuple[str, str, str]]:

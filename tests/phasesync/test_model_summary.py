@@ -11,7 +11,7 @@ UNFIXED = {"sensitivity_fixed": False}
 @pytest.mark.parametrize(
     ("changes", "words"),
     [
-        ({}, ["response curve Z", "any of its channels"]),
+        ({}, ["response curve Z", "through its channels"]),
         (WINDOW | {"inputs": ["light"]}, ["synchronize oscillators through light"]),
         (UNFIXED, ["if every channel is driven", "larger disturbances"]),
         (UNFIXED | WINDOW, ["cannot drive", "phasesync probe"]),

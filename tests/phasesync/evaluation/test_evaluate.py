@@ -70,6 +70,7 @@ def test_an_undetermined_sensitivity_has_a_caveat_wherever_it_appears(cli, tmp_p
     done = cli("evaluate", tmp_path / "model", "-o", tmp_path)
     assert "sensitivity.csv: The data did not determine" in done.stderr
     assert "phasesync probe" in done.stdout
+    assert "did not determine" in (tmp_path / "verdict.txt").read_text()
     assert header(tmp_path / "sensitivity.csv")[-1] == UNDETERMINED
     assert np.loadtxt(tmp_path / "sensitivity.csv", delimiter=",", skiprows=1)[:, -1].all()
     figures = model_figures(model)

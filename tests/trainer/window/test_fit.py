@@ -80,7 +80,7 @@ def test_the_decoded_cycle_encodes_to_its_own_phase(model):
 def test_an_unprobed_model_says_what_the_data_leaves_open(model):
     assert not model.manifest.sensitivity_fixed
     assert model.manifest.decay_rates_fixed == [False]
-    assert "not the sensitivity" in model.manifest.warnings[-1]
+    assert "not give the sensitivity" in model.manifest.warnings[-1]
     assert model.manifest.training["obstacle"] == "one_channel"
 
 
