@@ -22,7 +22,7 @@ from trainer.window.response import BAND_PHASES, fit_response
 
 DT = 0.1  # ms
 NOISE = {"V": 1.0}  # mV
-RECORDINGS, CYCLES = 10, 50
+TRIALS, CYCLES = 10, 50
 GAIN, FIRST_GAP = 0.03, 2.5
 LOCKED_FROM, DURATION = 200, 500  # ms
 
@@ -40,9 +40,9 @@ class Case(NamedTuple):
 CASES = (Case(30, 1.5), Case(30, 1), Case(30, 2), Case(12, 1.5), Case(60, 1.5), Case(30, 2, 0.03))
 
 
-def probe(cycle: Cycle, case: Case, recordings: int) -> Dataset:
+def probe(cycle: Cycle, case: Case, trials: int) -> Dataset:
     protocol = Protocol(
-        recordings,
+        trials,
         CYCLES,
         dt=DT,
         spread=0,
@@ -90,8 +90,8 @@ def closed_loop(model: Model, cycle: Cycle, duration: float = DURATION) -> tuple
 
 def _row(case: Case, repeats: int) -> list[Any]:
     cycle = case.cycle
-    data = probe(cycle, case, repeats * RECORDINGS)
-    parts = [slice(k * RECORDINGS, (k + 1) * RECORDINGS) for k in range(repeats)]
+    data = probe(cycle, case, repeats * TRIALS)
+    parts = [slice(k * TRIALS, (k + 1) * TRIALS) for k in range(repeats)]
     errors, claims, inside = np.transpose([_judge_response(cycle, data, part) for part in parts])
     gap = faults = None
     if not case.channel_noise:  # which would move the true phases, whatever the controller did
@@ -108,7 +108,7 @@ def run(quick: bool) -> list[Table]:
             "Response to current, and synchrony, from a Hodgkin-Huxley neuron's voltage alone",
             [*header, "gap, rad rms", "faulty ticks"],
             [_row(case, repeats) for case in CASES[: 1 if quick else None]],
-            f"{repeats} × {RECORDINGS} recordings of {CYCLES} cycles, with 1 mV of noise. Errors "
+            f"{repeats} × {TRIALS} trials of {CYCLES} cycles, with 1 mV of noise. Errors "
             f"are shares of the adjoint's Z. The gap is the true one from {LOCKED_FROM} to "
             f"{DURATION} ms, at gain {GAIN}.",
         )

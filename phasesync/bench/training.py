@@ -41,7 +41,7 @@ def run(quick: bool) -> list[Table]:
     paper = PUBLISHED_STEPS * (before + seconds_a_step(CHANNELS, TIMED_STEPS)) / 2
     rows: list[list[object]] = [["the paper's recipe, extrapolated", paper, 100, None]]
     rows += [
-        [f"train, {count:,} trajectories", seconds, 100 * seconds / paper, memory]
+        [f"train, {count:,} trials", seconds, 100 * seconds / paper, memory]
         for count, (seconds, memory) in costs.items()
     ]
     header = ["run", "seconds", "% of the paper's", "peak GiB"]
