@@ -171,12 +171,13 @@ def train(
     *,
     seed: int = 0,
     amplitudes: int = 1,
+    period: float | None = None,
     device: str = "cpu",
     progress: bool = True,
     **reading: Unpack[Reading],
 ) -> Model:
     """Fit a model to a file, several files, an array, or a list of trajectories."""
-    training = Training(seed, amplitudes, device)
+    training = Training(seed, amplitudes, device, period=period)
     recording = _read(data, reading)
     with progress_bar() if progress else nullcontext(silent) as report:
         model = train_model(recording, training, report)

@@ -14,8 +14,8 @@ def find_device(name: str) -> torch.device:
         torch.ones(1, device=device).cpu()
     except Exception as error:  # each back end fails in a way of its own
         raise PhasesyncError(
-            f"PyTorch has no device '{name}' on this computer. Use --device cpu, or install a "
-            "build of PyTorch for your GPU."
+            f"PyTorch has no device '{name}' on this computer. Use the device 'cpu', or "
+            "install a build of PyTorch for your GPU."
         ) from error
     return device
 

@@ -39,9 +39,9 @@ class Training:
         if self.recipe not in RECIPES:
             raise PhasesyncError(f"There is no recipe '{self.recipe}'. Use default or paper.")
         if not 0 <= self.seed <= MOST_SEED:
-            raise PhasesyncError(f"--seed must be from 0 to {MOST_SEED}, and is {self.seed}.")
+            raise PhasesyncError(f"The seed must be from 0 to {MOST_SEED}, and is {self.seed}.")
         if self.amplitudes < 1:
-            raise PhasesyncError(f"--amplitudes must be 1 or more, and is {self.amplitudes}.")
+            raise PhasesyncError(f"Ask for 1 or more amplitudes, not {self.amplitudes}.")
         if self.recipe == "paper" and self.amplitudes > 1:
             raise PhasesyncError("The paper's recipe has one amplitude. Leave out --amplitudes.")
         if self.recipe != "paper" and (self.epochs, self.max_steps) != (None, None):
@@ -116,8 +116,8 @@ def train(recording: Recording, training: Training, progress: Progress = silent)
     channels = len(recording.channels)
     if training.amplitudes > max(channels - 1, 1):
         raise PhasesyncError(
-            f"{channels} channels hold a phase and at most {max(channels - 1, 1)} amplitudes, and "
-            f"--amplitudes is {training.amplitudes}. Ask for fewer."
+            f"{channels} channels hold a phase and at most {max(channels - 1, 1)} amplitudes, "
+            f"not {training.amplitudes}. Ask for fewer."
         )
     progress("Finding the rhythm", 0)
     rhythm = find_rhythm(recording, training.period)

@@ -12,7 +12,7 @@ from trainer.train import Training, train
     ("request_", "words"),
     [
         ({"recipe": "papre"}, "no recipe 'papre'"),
-        ({"seed": -1}, "--seed"),
+        ({"seed": -1}, "seed must be from 0"),
         ({"amplitudes": 0}, "1 or more"),
         ({"amplitudes": 2}, "at most 1"),
         ({"epochs": 3}, "--recipe paper"),
