@@ -6,38 +6,68 @@ from collections.abc import Sequence
 from typing import Any
 
 import msgpack
-import numpy as np
 
-from controller.control.responder import Event, Join, Leave, Step
+from controller.control.responder import Event, Join, Leave, Skip, Step
 from controller.control.synchrony import present_phases
 from controller.daemon.server import Server
 from controller.daemon.session import Session
+from controller.runlog.trials import held_before
 from controller.wire.codec import Message
 from controller.wire.messages import Code, Command, Refusal, State, Status
 
-FRAME_VERSION = 1  # apart from the wire's, since only our own monitor reads a frame
+FRAME_VERSION = 2  # apart from the wire's, since only our own monitor reads a frame
 FRAME_SECONDS = 0.19  # every fourth tick of the loop
 LEASE_SECONDS = 3.0  # a monitor that stops asking is sent no more
 MAX_WATCHERS = 8
 TRACED_OSCILLATORS = 4
-TRACED_SAMPLES = 256  # a frame: every sample up to 1 kHz, and the newest stretch above that
+# A frame has every sample up to 1.2 kHz, or in blocks up to 40 kHz, and above that the newest.
+TRACED_STATES, TRACED_SAMPLES = 256, 8192
 PHASES_A_FRAME = 2000  # a larger crowd is thinned evenly
 
-Samples = deque[tuple[State, Command]]
 
+class _Trace:
+    """The first `oscillators` of a plant's newest states, and what they held."""
 
-def _trace(session: Session, samples: Samples, oscillators: int) -> dict[str, Any]:
-    """The first `oscillators` of a plant, as bins of [samples, oscillators, columns]."""
-    return {
-        "plant": session.hello.plant,
-        "oscillators": oscillators,
-        "channels": session.hello.channels,
-        "inputs": session.welcome.inputs,
-        "omega": session.welcome.omega,
-        "t": np.array([state.t for state, _ in samples], "<f8").tobytes(),
-        "x": b"".join([state.x[:oscillators].tobytes() for state, _ in samples]),
-        "u": b"".join([command.u[:oscillators].tobytes() for _, command in samples]),
-    }
+    def __init__(self, session: Session, oscillators: int):
+        self._session, self._oscillators = session, oscillators
+        # Each with the state and command that were last answered before it.
+        self._states: deque[tuple[State, State, Command]] = deque(maxlen=TRACED_STATES)
+        self._answered = session.state, session.command
+
+    def add(self, state: State, command: Command | None) -> None:
+        before, in_force = self._answered
+        if before and in_force:
+            self._states.append((state, before, in_force))
+        if command:
+            self._answered = state, command
+
+    def piece(self) -> dict[str, Any]:
+        """`t` and `samples` are for each state. `x` and `u` are [samples, oscillators, columns]."""
+        hello, welcome, count = self._session.hello, self._session.welcome, self._oscillators
+        states, room = [], TRACED_SAMPLES
+        for each in reversed(self._states):
+            if (room := room - (1 if each[0].block is None else len(each[0].block))) < 0:
+                break
+            states.append(each)
+        states.reverse()
+        blocks = [state.samples[:, :count] for state, *_ in states]
+        return {
+            "plant": hello.plant,
+            "oscillators": count,
+            "channels": hello.channels,
+            "inputs": welcome.inputs,
+            "omega": welcome.omega,
+            "dt": hello.dt,
+            "t": [state.t for state, *_ in states],
+            "samples": [*map(len, blocks)],
+            "x": b"".join([block.tobytes() for block in blocks]),
+            "u": b"".join(
+                [
+                    held_before(state, command, round((state.t - before.t) / hello.dt), count)
+                    for state, before, command in states
+                ]
+            ),
+        }
 
 
 class Telemetry:
@@ -46,7 +76,7 @@ class Telemetry:
     def __init__(self) -> None:
         self._leases: dict[bytes, float] = {}  # when each watcher's ends
         self._next_frame = 0.0
-        self._samples: dict[str, Samples] = {}  # of the traced plants, since the last frame
+        self._traces: dict[str, _Trace] = {}  # of the traced plants, since the last frame
         self._faults: dict[str, str] = {}  # since the last frame too, so that a brief one shows
 
     def subscribe(self, peer: bytes, _: Message) -> None:
@@ -60,14 +90,15 @@ class Telemetry:
         if not self._leases:
             return
         if isinstance(event, Step):
-            for pair in zip(event.states, event.commands, strict=True):
-                state, command = pair
-                if (samples := self._samples.get(state.plant)) is not None:
-                    samples.append(pair)
+            for state, command in zip(event.states, event.commands, strict=True):
+                if trace := self._traces.get(state.plant):
+                    trace.add(state, command)
                 if command.status != Status.OK:
                     self._faults[state.plant] = command.status
+        elif isinstance(event, Skip) and (trace := self._traces.get(event.state.plant)):
+            trace.add(event.state, None)
         elif isinstance(event, Join | Leave):  # the name may come to mean another shape
-            self._samples.pop(event.hello.plant if isinstance(event, Join) else event.plant, None)
+            self._traces.pop(event.hello.plant if isinstance(event, Join) else event.plant, None)
 
     def tick(self, server: Server, now: float) -> None:
         if not self._leases or now < self._next_frame:
@@ -79,7 +110,7 @@ class Telemetry:
         self._leases = {peer: end for peer, end in self._leases.items() if end > now}
         self._faults = {}
         if not self._leases:
-            self._samples = {}
+            self._traces = {}
 
     def describe(self) -> dict[str, Any]:
         return {}
@@ -103,9 +134,9 @@ class Telemetry:
         """One oscillator from each of the first plants, and more where there are few plants."""
         traced = sessions[:TRACED_OSCILLATORS]
         each = TRACED_OSCILLATORS // max(len(traced), 1)
-        gathered = self._samples
-        self._samples = {session.hello.plant: deque(maxlen=TRACED_SAMPLES) for session in traced}
-        return [
-            _trace(session, gathered.get(session.hello.plant, deque()), min(each, session.shape[0]))
+        gathered = self._traces
+        self._traces = {
+            session.hello.plant: _Trace(session, min(each, session.hello.oscillators))
             for session in traced
-        ]
+        }
+        return [gathered.get(name, fresh).piece() for name, fresh in self._traces.items()]

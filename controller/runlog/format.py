@@ -1,61 +1,95 @@
 """The run log's layout. docs/replay.md describes it for other readers."""
 
+import re
 import zlib
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import msgpack
 
 from controller.control.responder import Event, Join, Leave, Skip, Step
 from controller.control.settings import Change
+from controller.model.manifest import Manifest
 from controller.wire.codec import read_hello, read_state
-from controller.wire.messages import VERSION, Command, State, Welcome
+from controller.wire.messages import VERSION, Command, Hello, State, Welcome
 from controller.wire.numbers import read_array
 
 FORMAT = "phasesync-run"
-FORMAT_VERSION = 1
-HEAD = msgpack.packb({"format": FORMAT, "format_version": FORMAT_VERSION})
+FORMAT_VERSION = 2  # a log stays at 1 for as long as a reader of 1 would understand it
+CONTROL_VERSION = 2  # in 1, a plant without a table of its own had only the top level's limits
+MAX_BLOCK_BYTES = 256 * 2**20
+# What goes before a block's entries: a list of two, the CRC-32, and the length of a bin.
+FRAME = re.compile(rb"\x92([\0-\x7f]|\xcc.|\xcd..|\xce....)(\xc4.|\xc5..|\xc6....)", re.DOTALL)
+FRAME_BYTES = 11
+# The parts of model.json that no command depends on. The graphs have their own checksum.
+_DESCRIPTIVE = ("units", "sensitivity_band", "training", "quality", "warnings", "checksums")
 
 Entry = Sequence[Any]  # its kind, the daemon's clock in seconds, then what that kind holds
 
 
 class RecordedModel(NamedTuple):
     folder: str  # absolute, at the time
-    checksum: str
+    checksum: str  # of the graphs
+    manifest: Mapping[str, Any]  # from `decisive_parts`
 
 
-def block_start(entries: bytes) -> bytes:
-    """What goes before packed `entries` to make the msgpack list [CRC-32, bin]."""
+def decisive_parts(manifest: Manifest) -> dict[str, Any]:
+    parts = {key: value for key, value in vars(manifest).items() if key not in _DESCRIPTIVE}
+    return parts | {"window": manifest.window and vars(manifest.window)}
+
+
+def head(version: int) -> bytes:
+    """The version is its last byte."""
+    return msgpack.packb({"format": FORMAT, "format_version": version})
+
+
+def frame(entries: bytes) -> bytes:
     return b"\x92" + msgpack.packb(zlib.crc32(entries)) + b"\xc6" + len(entries).to_bytes(4, "big")
 
 
-def _state_fields(state: State) -> Sequence[Any]:
-    return state.plant, state.seq, state.t, state.arrival, state.x.tobytes()
+class EntryWriter:
+    """Turns events into entries. `version` is the lowest that can hold those so far."""
 
+    def __init__(self, version: int):
+        self.version = version
+        self.joins: dict[str, dict[str, Any]] = {}  # each plant's last
 
-def _command_fields(command: Command) -> Sequence[Any]:
-    u, phase = command.u.tobytes(), command.phase.tobytes()
-    return u, phase, command.valid_for, command.status, command.faults
+    def entry_of(self, event: Event, clock: float) -> Entry:
+        if isinstance(event, Step):
+            states, commands = map(self._state, event.states), map(self._command, event.commands)
+            return "step", clock, [*states], [*commands]
+        if isinstance(event, Skip):
+            return "skip", clock, self._state(event.state)
+        if isinstance(event, Join):
+            return "join", clock, self._join(*event)
+        if isinstance(event, Leave):
+            return "leave", clock, event.plant
+        return "change", clock, vars(event)
 
+    def _join(self, hello: Hello, welcome: Welcome) -> dict[str, Any]:
+        if hello.block > 1 or hello.horizon:
+            self.version = 2
+        self.joins[hello.plant] = {**vars(welcome), "granted": welcome.horizon, **vars(hello)}
+        return self.joins[hello.plant]
 
-def entry_of(event: Event, clock: float) -> Entry:
-    if isinstance(event, Step):
-        states, commands = map(_state_fields, event.states), map(_command_fields, event.commands)
-        return "step", clock, [*states], [*commands]
-    if isinstance(event, Skip):
-        return "skip", clock, _state_fields(event.state)
-    if isinstance(event, Join):
-        return "join", clock, {**vars(event.hello), **vars(event.welcome)}
-    if isinstance(event, Leave):
-        return "leave", clock, event.plant
-    return "change", clock, vars(event)
+    def _state(self, state: State) -> Sequence[Any]:
+        if state.block is None and state.applied is None:
+            return state.plant, state.seq, state.t, state.arrival, state.x.tobytes()
+        self.version = 2
+        x, applied = state.samples, None if state.applied is None else state.applied.tobytes()
+        return state.plant, state.seq, state.t, state.arrival, x.tobytes(), len(x), applied
+
+    def _command(self, command: Command) -> Sequence[Any]:
+        u, phase = command.u.tobytes(), command.phase.tobytes()
+        fields = u, phase, command.valid_for, command.status, command.faults
+        return fields if command.plan is None else (*fields, command.plan.tobytes())
 
 
 class EntryReader:
     """Turns entries back into events, in order, since an array's shape is in its plant's join."""
 
     def __init__(self) -> None:
-        self._plants: dict[str, Join] = {}
+        self.plants: dict[str, Join] = {}
 
     def event_of(self, kind: str, content: Sequence[Any]) -> Event:
         """Raises LookupError, TypeError, ValueError or Refusal for a malformed entry."""
@@ -67,24 +101,28 @@ class EntryReader:
             case "skip", fields:
                 return Skip(self._state(*fields))
             case "join", {"inputs": [str(), *_] as inputs, "omega": float(omega)}:
-                join = Join(read_hello(content[0] | {"version": VERSION}), Welcome(inputs, omega))
-                self._plants[join.hello.plant] = join
-                return join
+                terms = content[0]
+                hello = read_hello(terms | {"version": VERSION})
+                granted, limits = int(terms.get("granted", 0)), dict(terms.get("limits", {}))
+                self.plants[hello.plant] = Join(hello, Welcome(inputs, omega, granted, limits))
+                return self.plants[hello.plant]
             case "leave", plant:
-                return Leave(self._plants.pop(plant).hello.plant)
+                return Leave(self.plants.pop(plant).hello.plant)
             case "change", {"paused": bool() | None as paused, "gain": float() | None as gain}:
                 return Change(paused, gain)
         raise ValueError("unknown entry")
 
-    def _state(self, plant: str, seq: int, t: float, arrival: float, x: bytes) -> State:
-        hello = self._plants[plant].hello
+    def _state(self, plant: str, seq: int, t: float, arrival: float, *arrays: Any) -> State:
+        hello, welcome = self.plants[plant]
+        message = dict(zip(("x", "samples", "applied"), arrays, strict=False), seq=seq, t=t)
         shape = hello.oscillators, len(hello.channels)
-        return read_state({"seq": seq, "t": t, "x": x}, plant, shape, float(arrival))
+        return read_state(message, plant, shape, float(arrival), len(welcome.inputs))
 
-    def _command(
-        self, state: State, u: bytes, phase: bytes, valid_for: float, status: str, faults: list[int]
-    ) -> Command:
-        shape = len(state.x), len(self._plants[state.plant].welcome.inputs)
+    def _command(self, state: State, u: bytes, phase: bytes, *terms: Any) -> Command:
+        valid_for, status, faults, *plan = terms
+        welcome = self.plants[state.plant].welcome
+        shape = len(state.x), len(welcome.inputs)
         arrays = read_array(u, shape), read_array(phase, shape[:1])
         at_fault = [range(shape[0]).index(index) for index in faults]
-        return Command(state.seq, *arrays, float(valid_for), str(status), at_fault)
+        rows = read_array(plan[0], (welcome.horizon, *shape)) if welcome.horizon else None
+        return Command(state.seq, *arrays, float(valid_for), str(status), at_fault, rows)

@@ -1,64 +1,98 @@
-"""`serve --record`: a tap that keeps every event of the loop."""
+"""A tap that keeps every event of the loop, for `serve --record` and for the probe."""
 
 import time
+from collections.abc import Mapping
 from importlib.metadata import version
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, Protocol, Self
 
 import msgpack
 
-from controller.control.controller import Controller
 from controller.control.responder import Event
+from controller.control.settings import Change, Settings
+from controller.errors import PhasesyncError
 from controller.model.folder import find_folder
-from controller.runlog.format import RecordedModel, entry_of
+from controller.runlog.format import CONTROL_VERSION, EntryWriter, RecordedModel, decisive_parts
 from controller.runlog.writer import BlockWriter
 
+CLOSING_SECONDS = 0.5  # the daemon must be gone within a second of a signal
 
-def _start(controller: Controller) -> dict[str, Any]:
+
+class Recorded(Protocol):
+    """The controller, or a probe, which has no models."""
+
+    @property
+    def settings(self) -> Settings: ...
+
+    @property
+    def models(self) -> Mapping[str, Any]: ...
+
+
+class EntriesLost(PhasesyncError):
+    pass
+
+
+def _start(recorded: Recorded) -> dict[str, Any]:
     return {
         "phasesync": version("phasesync"),
+        "control_version": CONTROL_VERSION,
         "unix_time": time.time(),
-        "settings": controller.settings.to_dict(),
+        "settings": {
+            key: value for key, value in recorded.settings.to_dict().items() if value != ""
+        },
         "models": {
-            name: RecordedModel(str(find_folder(name).resolve()), model.checksum)._asdict()
-            for name, model in controller.models.items()
+            name: RecordedModel(
+                str(find_folder(name).resolve()), model.checksum, decisive_parts(model.manifest)
+            )._asdict()
+            for name, model in recorded.models.items()
         },
     }
 
 
 class Recorder:
-    """Creates the file on entry. Entries are packed after each reply, and handed over each tick.
+    """Creates the file on entry, and raises EntriesLost on exit unless it holds the whole run.
 
-    Packing them on the writer's thread would hold the interpreter's lock against the loop.
+    Entries are packed after each reply, and handed over each tick. Packing them on the writer's
+    thread would hold the interpreter's lock against the loop.
     """
 
-    def __init__(self, path: Path, controller: Controller):
-        self._path = path
+    def __init__(self, path: Path, recorded: Recorded, patience: float = CLOSING_SECONDS):
+        self._path, self._patience = path, patience
         # A path need not be UTF-8.
         self._pack = msgpack.Packer(unicode_errors="surrogateescape").pack
-        self._entries = [self._pack(("start", time.perf_counter(), _start(controller)))]
+        self._format = EntryWriter(version=1 if recorded.models else 2)
+        self._start = _start(recorded)
+        paused = self._start["settings"].pop("paused", False)  # version 1 has only the change
+        self._entries = [self._pack(("start", time.perf_counter(), self._start))]
+        if paused:
+            self.see(Change(paused=True))
 
     def __enter__(self) -> Self:
-        self._writer = BlockWriter(self._path)
+        self.writer = BlockWriter(self._path)
         self._hand_over()
         return self
 
     def __exit__(self, failure: type[BaseException] | None, *_: object) -> None:
-        if failure is None:
-            self._entries.append(self._pack(("end", time.perf_counter())))
         self._hand_over()
-        self._writer.close()
+        if failure is None:
+            copies = {"start": self._start, "joins": self._format.joins}
+            self._entries.append(self._pack(("end", time.perf_counter(), copies)))
+            self._hand_over()
+        if (cause := self.writer.close(self._patience)) and failure is None:
+            raise EntriesLost(
+                f"Part of the run is missing from {self._path}: {cause}. Record to a disk with "
+                "room that keeps up, and leave the file alone until the run ends."
+            )
 
     def see(self, event: Event) -> None:
-        self._entries.append(self._pack(entry_of(event, time.perf_counter())))
+        self._entries.append(self._pack(self._format.entry_of(event, time.perf_counter())))
 
     def tick(self, server: object, now: float) -> None:
         self._hand_over()
 
     def describe(self) -> dict[str, Any]:
-        return {"recording": {"file": str(self._path), "fault": self._writer.fault}}
+        return {"recording": {"file": str(self._path), "fault": self.writer.fault}}
 
     def _hand_over(self) -> None:
-        if self._entries:
-            self._writer.offer(self._entries)
-            self._entries = []
+        self.writer.offer(self._entries, self._format.version)
+        self._entries = []

@@ -3,22 +3,25 @@
 import array
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from controller.arrays import Array
-from controller.control.responder import Event, Join, Leave, Responder, Step
+from controller.control.responder import Event, Join, Leave, Responder, Skip, Step
 from controller.control.settings import Change
 from controller.control.synchrony import order_parameter, present_phases
+from controller.runlog.trials import held_before
 from controller.wire.messages import Command, State, Status
+from controller.wire.numbers import FLOAT32
 
 TRACED_OSCILLATORS = 6
 JUMP_PERIODS = 10  # a clock that leaps further than this has been set anew
 
 
 class Trace:
-    """One oscillator's first channel, and its first input as recorded and as replayed."""
+    """One oscillator's first channel, and its first input as it was held and as replayed."""
 
     def __init__(self, label: str):
         self.label = label
@@ -34,6 +37,12 @@ class Note(NamedTuple):
     change: Change
 
 
+class _Answer(NamedTuple):
+    t: float  # of the state
+    recorded: Command
+    replayed: Command
+
+
 class Timeline:
     """Time is the first plant's. Another clock is set by it when that plant's states begin."""
 
@@ -47,13 +56,15 @@ class Timeline:
         self._responder = responder
         self._now = math.nan
         self._clocks: dict[str, tuple[float, float]] = {}  # each plant's last t, and its origin
-        self._commands: dict[str, Command] = {}
+        self._answers: dict[str, _Answer] = {}  # each plant's last
 
     def see(self, event: Event, replayed: Sequence[Command]) -> None:
         if isinstance(event, Step):
             for state, recorded, new in zip(event.states, event.commands, replayed, strict=True):
                 self._add(state, recorded, new)
             self._sample_synchrony(self.joins[event.states[0].plant].hello.dt)
+        elif isinstance(event, Skip):
+            self._trace(event.state, self._time_of(event.state))
         elif isinstance(event, Join):
             self.joins[event.hello.plant] = event
             self._forget(event.hello.plant)
@@ -64,7 +75,7 @@ class Timeline:
 
     def _forget(self, plant: str) -> None:
         self._clocks.pop(plant, None)
-        self._commands.pop(plant, None)
+        self._answers.pop(plant, None)
 
     def _time_of(self, state: State) -> float:
         last, origin = self._clocks.get(state.plant, (math.nan, 0.0))
@@ -77,24 +88,35 @@ class Timeline:
 
     def _add(self, state: State, recorded: Command, replayed: Command) -> None:
         time = self._time_of(state)
-        self._commands[state.plant] = recorded
+        self._trace(state, time)
+        self._answers[state.plant] = _Answer(state.t, recorded, replayed)
         if recorded.status != Status.OK:
             self.zeroed.setdefault(recorded.status, array.array("d")).append(time)
-        for index in range(min(len(state.x), self._traced_a_plant())):
+
+    def _trace(self, state: State, time: float) -> None:
+        traced = min(len(state.x), max(TRACED_OSCILLATORS // len(self.joins), 1))
+        samples, dt = len(state.samples), self.joins[state.plant].hello.dt
+        columns = np.zeros((traced, samples, 4))
+        columns[..., 0] = time - dt * np.arange(samples)[::-1]
+        columns[..., 1] = state.samples[:, :traced, 0].T
+        if last := self._answers.get(state.plant):
+            steps = round((state.t - last.t) / dt)
+            pairs = (state, last.recorded), (replace(state, applied=None), last.replayed)
+            for column, pair in enumerate(pairs, 2):
+                held = np.frombuffer(held_before(*pair, steps, traced), FLOAT32)
+                columns[..., column] = held.reshape(samples, traced, -1)[..., 0].T
+        for index, own in enumerate(columns):
             if (state.plant, index) not in self.traces and len(self.traces) < TRACED_OSCILLATORS:
                 label = f"{state.plant}:{index}" if len(state.x) > 1 else state.plant
                 self.traces[state.plant, index] = Trace(label)
             if trace := self.traces.get((state.plant, index)):
-                signal = state.x[index, 0]
-                trace.values.extend((time, signal, recorded.u[index, 0], replayed.u[index, 0]))
-
-    def _traced_a_plant(self) -> int:
-        return max(TRACED_OSCILLATORS // len(self.joins), 1)
+                trace.values.frombytes(own.tobytes())
 
     def _sample_synchrony(self, dt: float) -> None:
         """About once a tick, however many plants there are."""
         if not self.times or abs(self._now - self.times[-1]) > dt / 2:
-            phases = present_phases(self._commands, self._responder)
+            commands = {plant: last.recorded for plant, last in self._answers.items()}
+            phases = present_phases(commands, self._responder)
             coupled = sum(map(len, phases.values()))
             order = order_parameter(phases) if coupled > 1 else None
             self.most_coupled = max(self.most_coupled, coupled)

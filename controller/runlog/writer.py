@@ -1,100 +1,157 @@
 """Put blocks on the disk from a thread, so that no disk can hold up the loop."""
 
+import math
 import os
 import queue
 import stat
 import threading
 import time
+from contextlib import suppress
 from pathlib import Path
 
 from controller.daemon.log import log
 from controller.errors import PhasesyncError
-from controller.runlog.format import HEAD, block_start
+from controller.runlog.format import FORMAT_VERSION, MAX_BLOCK_BYTES, frame, head
 from controller.storage.atomic import cannot_write
+from controller.system import open_to_write
 
-MAX_BACKLOG_BYTES = 256 * 2**20
-RETRY_SECONDS = 0.25
-CLOSING_SECONDS = 0.5  # the daemon must be gone within a second of a signal
+MAX_BACKLOG_BYTES = MAX_BLOCK_BYTES
+STALLED_SECONDS = 1.0  # entries that have waited this long are a fault
+CHECK_SECONDS = 0.25  # between looks at the file, and between tries of a write that failed
 
 
 def _open_new(path: Path) -> int:
     """Open a new or empty file, a pipe or a device: anything that holds nothing to lose."""
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
-        # O_NONBLOCK: a pipe with no reader is an error, and not a hang.
-        flags = os.O_WRONLY | os.O_CREAT | os.O_APPEND | os.O_NONBLOCK
-        descriptor = os.open(path, flags, 0o666)
+        descriptor = open_to_write(path)
     except OSError as error:
         raise cannot_write(path, error) from error
     found = os.fstat(descriptor)
     if found.st_size or stat.S_ISBLK(found.st_mode):
         os.close(descriptor)
         raise PhasesyncError(f"Will not record over {path}. Name a new file, or move that away.")
-    os.set_blocking(descriptor, True)
     return descriptor
+
+
+def is_named(descriptor: int, path: Path) -> bool:
+    """Whether `path` still leads to this open file."""
+    try:
+        return os.path.samestat(os.fstat(descriptor), path.stat())
+    except OSError:
+        return False
 
 
 class BlockWriter:
     """While the disk is full or slow, blocks wait in memory. Too many, and the log ends there.
 
-    The thread does nothing but calls that release the interpreter's lock.
+    The thread does little but calls that release the interpreter's lock.
     """
 
     def __init__(self, path: Path):
         self.path = path
         self._descriptor = _open_new(path)
-        self._blocks: queue.SimpleQueue[list[bytes] | None] = queue.SimpleQueue()
-        self._offered = self._written = 0  # bytes of entries; each is counted by one thread
-        self._error: str | None = None
-        self.given_up = False
+        self._is_file = stat.S_ISREG(os.fstat(self._descriptor).st_mode)
+        self._blocks: queue.SimpleQueue[tuple[list[bytes], int, float] | None] = queue.SimpleQueue()
+        self.offered = self._written = 0  # bytes of entries; each is counted by one thread
+        self._waiting_since = math.inf  # when the block that is being written was offered
+        self._version = self._size = 0  # of the file
+        self._error: str | None = None  # why a write fails
+        self._stopped: str | None = None  # why entries are turned away
+        self._harm: str | None = None  # what was done to the file that loses what it held
+        self._moved = False
+        self._logged: str | None = None
         self._thread = threading.Thread(target=self._run, daemon=True)
         self._thread.start()
 
     @property
     def fault(self) -> str | None:
-        if self.given_up:
-            return f"stopped: {self._error or 'the disk was too slow'}"
-        return self._error and f"waiting for the disk: {self._error}"
+        if self._harm or self._stopped:
+            return self._harm or f"stopped: {self._stopped}"
+        if self._error or time.perf_counter() - self._waiting_since > STALLED_SECONDS:
+            return f"waiting for the disk: {self._error or 'it has stalled'}"
+        return "the file was moved, and is written to where it went" if self._moved else None
 
-    def offer(self, entries: list[bytes]) -> None:
-        if self.given_up:
-            return
-        self._offered += sum(map(len, entries))
-        if self._offered - self._written <= MAX_BACKLOG_BYTES:
-            self._blocks.put(entries)
-        else:  # a log with a hole in it could not be replayed past the hole
-            self.given_up = True
-            log.error("Recording to %s has %s. The loop goes on.", self.path, self.fault)
+    @property
+    def unwritten(self) -> bool:
+        return self._written < self.offered
 
-    def close(self) -> None:
+    def offer(self, entries: list[bytes], version: int) -> None:
+        """Queue a block, which takes that version of the format to read, and log any news."""
+        if entries and not self._stopped:
+            self.offered += sum(map(len, entries))
+            if self.offered - self._written <= MAX_BACKLOG_BYTES:
+                self._blocks.put((entries, version, time.perf_counter()))
+            else:
+                self._stopped = self._error or "the disk was too slow"
+        if (fault := self.fault) != self._logged:
+            self._logged = fault
+            if fault:
+                log.error("Cannot record to %s (%s). The loop goes on.", self.path, fault)
+            else:
+                log.info("Recording to %s again, with nothing lost", self.path)
+
+    def close(self, patience: float) -> str | None:
+        """Wait so many seconds for the disk. Returns why entries are lost, if any are."""
         self._blocks.put(None)
-        self._thread.join(CLOSING_SECONDS)
-        if self._written < self._offered:
-            log.error("The end of %s was not written (%s)", self.path, self.fault or "a slow disk")
+        self._thread.join(patience)
+        if self.unwritten:
+            return self._harm or self._stopped or self._error or "the disk has stalled"
+        return self._harm
 
     def _run(self) -> None:
-        self._write(HEAD)
-        while (entries := self._blocks.get()) is not None:
-            content = b"".join(entries)
-            self._write(block_start(content))
-            self._write(content)
-            self._written += len(content)
-        os.close(self._descriptor)
+        next_check = 0.0
+        while True:
+            with suppress(queue.Empty):
+                if (block := self._blocks.get(timeout=CHECK_SECONDS)) is None:
+                    break
+                self._write_block(*block)
+            if (now := time.perf_counter()) >= next_check:
+                next_check = now + CHECK_SECONDS
+                self._check_file()
+        self._check_file()
+        try:
+            os.close(self._descriptor)
+        except OSError as error:  # a network disk may tell of a failed write only here
+            self._harm = error.strerror
 
-    def _write(self, content: bytes) -> None:
+    def _write_block(self, entries: list[bytes], version: int, offered: float) -> None:
+        self._waiting_since = offered
+        if not self._version:  # the head of a pipe cannot be corrected later
+            self._version = version if self._is_file else FORMAT_VERSION
+            self._size = self._write(head(self._version))
+        elif version > self._version:
+            self._version = version
+            os.lseek(self._descriptor, 0, os.SEEK_SET)
+            self._write(head(version))
+        if self._is_file:  # also after another program has cut it, so that the size shows that
+            os.lseek(self._descriptor, 0, os.SEEK_END)
+        content = b"".join(entries)
+        self._size += self._write(frame(content)) + self._write(content)
+        self._written += len(content)
+        self._waiting_since = math.inf
+
+    def _write(self, content: bytes) -> int:
         rest = memoryview(content)
         while rest:
             try:
                 rest = rest[os.write(self._descriptor, rest) :]
             except OSError as error:
-                if not self._error:
-                    log.error(
-                        "Cannot record to %s: %s. The loop goes on. Make room on the disk: up to "
-                        "%d MiB will wait in memory.",
-                        *(self.path, error.strerror, MAX_BACKLOG_BYTES >> 20),
-                    )
                 self._error = error.strerror
-                time.sleep(RETRY_SECONDS)
-        if self._error and not self.given_up:
-            self._error = None
-            log.info("Recording to %s again, with nothing lost", self.path)
+                time.sleep(CHECK_SECONDS)
+        self._error = None
+        return len(content)
+
+    def _check_file(self) -> None:
+        if not self._is_file:
+            return
+        try:
+            found = os.fstat(self._descriptor)
+        except OSError as error:
+            self._harm = error.strerror
+            return
+        self._moved = not is_named(self._descriptor, self.path)
+        if self._moved and not found.st_nlink:
+            self._harm = "the file was deleted or replaced"
+        elif found.st_size != self._size:
+            self._harm = "another program has changed the file"

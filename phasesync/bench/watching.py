@@ -1,7 +1,6 @@
 """What recording and the monitor add to the round trip."""
 
 import itertools
-import signal
 import subprocess
 import tempfile
 import time
@@ -13,6 +12,7 @@ import numpy as np
 import zmq
 
 from controller.errors import PhasesyncError
+from controller.system import set_suspended
 from controller.wire.connection import Connection
 from phasesync.bench.round_trips import Neurons, check_served, connected, quiet_daemon
 from phasesync.bench.table import Table
@@ -52,11 +52,11 @@ def _compare(
         _turn(second, frames[1], SETTLING_SECONDS)
         for _ in range(turns):
             # Stopped, the monitor cannot slow the daemon that it is compared with.
-            monitor.send_signal(signal.SIGSTOP)
+            set_suspended(monitor.pid, True)
             try:
                 plain += _turn(first, frames[0], TURN_SECONDS)
             finally:
-                monitor.send_signal(signal.SIGCONT)
+                set_suspended(monitor.pid, False)
             watched += _turn(second, frames[1], TURN_SECONDS)
     return [*np.percentile(plain, [50, 99]), *np.percentile(watched, [50, 99])]
 
@@ -64,7 +64,9 @@ def _compare(
 def _check_recorded(endpoint: str) -> None:
     with closing(Connection(endpoint)) as connection:
         if fault := connection.ask({"type": "status"}, STATUS_SECONDS)["recording"]["fault"]:
-            raise PhasesyncError(f"The benchmark's recording is {fault}. Set TMPDIR to a disk.")
+            raise PhasesyncError(
+                f"The benchmark's recording has a fault ({fault}). Set TMPDIR to a disk."
+            )
 
 
 def run(quick: bool) -> list[Table]:

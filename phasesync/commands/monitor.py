@@ -1,10 +1,10 @@
-import os
 import signal
 from contextlib import closing, suppress
 from typing import Annotated
 
 import typer
 
+from controller.system import lower_priority
 from controller.wire.endpoints import DEFAULT_ENDPOINT
 from phasesync.cli.wire_options import Connect, Key
 
@@ -25,8 +25,7 @@ def command(
     from phasesync.monitor.feed import follow
     from phasesync.monitor.web import serving
 
-    if hasattr(os, "nice"):
-        os.nice(NICENESS)
+    lower_priority(NICENESS)
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, signal.default_int_handler)
     board = Board(connect)

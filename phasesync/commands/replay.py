@@ -4,7 +4,7 @@ from typing import Annotated, Any
 import typer
 
 from controller.errors import PhasesyncError, require
-from controller.storage.atomic import check_writable
+from controller.storage.atomic import check_writable, refuse_overwrite
 from phasesync.cli.console import AsJson, print_json, print_table, warn
 
 CUT_SHORT = (
@@ -56,10 +56,10 @@ def command(
     as_json: AsJson = False,
 ) -> None:
     """Recompute a recorded run's commands, and report any difference."""
-    from controller.runlog.export import export_dataset
+    from controller.runlog.export import dataset_of
+    from controller.runlog.format import CONTROL_VERSION
     from controller.runlog.reader import Ending, RunLog
-    from controller.runlog.replay import replay
-    from controller.runlog.rerun import Rerun
+    from controller.runlog.replay import Rerun, replay
     from controller.runlog.timeline import Timeline
 
     if plant is not None and not export:
@@ -69,13 +69,18 @@ def command(
     if plot:
         require("matplotlib", "plot", "--plot")
     log = RunLog(file)
+    folders = [model, *log.models, *(recorded.folder for recorded in log.models.values())]
+    refuse_overwrite([plot, export], [file, *map(Path, filter(None, folders))])
     for out in filter(None, (plot, export)):
         check_writable(out)
-        if out.exists() and out.samefile(file):
-            raise PhasesyncError(f"Will not write over the log {file}. Name another file.")
     if export:  # first, since it needs no model
-        export_dataset(log, export, plant)
+        dataset = dataset_of(log, plant)
+        dataset.write(export)
+        for warning in dataset.warnings:
+            warn(warning)
         typer.echo(f"Wrote {export}", err=True)
+        if log.of_a_probe and not plot:
+            raise typer.Exit(1 if log.damage else 0)
     rerun = Rerun(log, model, gain)
     timeline = Timeline(rerun.controller) if plot else None
     report = replay(log, rerun, timeline)
@@ -90,8 +95,10 @@ def command(
     if log.ending is Ending.CUT_SHORT:
         warn(CUT_SHORT.format(file))
     if log.ending is Ending.DAMAGED:
-        raise PhasesyncError(
-            f"{file} is damaged after {log.seconds:.3g} s of the run, and was read only that far."
-        )
+        raise PhasesyncError(log.damage_in_words())
     if rerun.as_recorded and report["beyond_rounding"]:
-        raise PhasesyncError("With the same model and settings, the commands came out differently.")
+        earlier = " An earlier release recorded it, and may have missed a fault."
+        raise PhasesyncError(
+            "With the same model and settings, the commands came out differently."
+            + earlier * (log.control_version < CONTROL_VERSION)
+        )

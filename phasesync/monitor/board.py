@@ -3,28 +3,100 @@
 import threading
 import time
 from collections import deque
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from controller.control.synchrony import pair_gap
+from controller.daemon.session import SILENT
 from controller.wire.codec import Message
+from controller.wire.messages import STATUS_IN_WORDS, Status
 from controller.wire.numbers import FLOAT32
-from phasesync.monitor import words
 from phasesync.monitor.traces import Trace, chart, finite_or_none
 
 HISTORY_FRAMES = 600  # two minutes
 KEPT_CHANGES = 200
+LISTED_FAULTS = 8
+JUST_JOINED = "just_joined"
+_MEANINGS: dict[str, str] = {
+    **{status.value: words for status, words in STATUS_IN_WORDS.items()},
+    SILENT: "silent, and out of the coupling",
+    JUST_JOINED: "has said hello, and has had no command yet",
+}
+_INTENDED = (Status.OK, Status.PAUSED, Status.NOT_STARTED, JUST_JOINED)
+
+Report = Mapping[str, Any]  # as `phasesync status --json` prints it, or one plant of that
 
 
-def _shown_status(plant: words.Report, recent_faults: dict[str, str]) -> str:
+def _count(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+def _meaning(status: str) -> str:
+    return _MEANINGS.get(status, status)
+
+
+def _is_fault(status: str) -> bool:
+    return status not in _INTENDED
+
+
+def _plant_row(plant: Report) -> dict[str, Any]:
+    words, faults = _meaning(plant["status"]), plant["faults"]
+    if faults and plant["oscillators"] > 1:
+        listed = ", ".join(map(str, faults[:LISTED_FAULTS])) + "…" * (len(faults) > LISTED_FAULTS)
+        words += f" ({_count(len(faults), 'oscillator')} at fault: {listed})"
+    cells = [plant["name"], f"{plant['oscillators']:,}", f"{plant['rate']:,.0f}", words]
+    return {"cells": cells, "fault": _is_fault(plant["status"])}
+
+
+def _summary(status: Report) -> str:
+    plants = status["plants"]
+    parts = [
+        status.get("model"),
+        status["endpoint"],
+        f"lockstep of {status['lockstep']}" if status["lockstep"] else "free-running",
+        f"gain {status['gain']:g}" if "gain" in status else None,
+        f"{_count(sum(plant['oscillators'] for plant in plants), 'oscillator')} "
+        f"on {_count(len(plants), 'plant')}",
+        f"recording to {status['recording']['file']}" if "recording" in status else None,
+    ]
+    return " · ".join(filter(None, parts))
+
+
+def _concerns(status: Report) -> list[str]:
+    """What an experimenter should look at now."""
+    faulty = sum(_is_fault(plant["status"]) for plant in status["plants"])
+    recording = status.get("recording", {}).get("fault")
+    notes = [
+        "The stimulus is paused" if status.get("paused") else None,
+        f"{_count(faulty, 'plant')} at fault" if faulty else None,
+        None if status["plants"] else "No plant is connected",
+        recording and f"Recording: {recording}",
+    ]
+    return list(filter(None, notes))
+
+
+def _conditions(status: Report) -> dict[str, tuple[str, bool]]:
+    """Each thing whose change is worth a line: how it stands, and whether that is a fault."""
+    found = {"The stimulus": ("paused" if status.get("paused") else "on", False)}
+    if "gain" in status:
+        found["The gain"] = (f"{status['gain']:g}", False)
+    if recording := status.get("recording"):
+        found["Recording"] = (recording["fault"] or "on", bool(recording["fault"]))
+    for plant in status["plants"]:
+        found[f"Plant “{plant['name']}”"] = (_meaning(plant["status"]), _is_fault(plant["status"]))
+    return found
+
+
+def _shown_status(plant: Report, recent_faults: dict[str, str]) -> str:
     """A fault that came and went since the last frame still shows."""
     if plant["t"] is None:
-        return words.JUST_JOINED
+        return JUST_JOINED
     return recent_faults.get(plant["name"], "ok") if plant["status"] == "ok" else plant["status"]
 
 
-def _status_in(frame: Message) -> words.Report:
+def _status_in(frame: Message) -> Report:
     plants = sorted(frame["status"]["plants"], key=lambda plant: plant["name"])
     shown = [plant | {"status": _shown_status(plant, frame["recent_faults"])} for plant in plants]
     return frame["status"] | {"plants": shown}
@@ -34,7 +106,7 @@ class Board:
     def __init__(self, endpoint: str):
         self._lock = threading.Lock()
         self._absence: str | None = f"Waiting for the daemon at {endpoint}."
-        self._status: words.Report | None = None  # the last that was heard, however old
+        self._status: Report | None = None  # the last that was heard, however old
         self._phases: list[bytes] = []
         self._pair = False
         self._traces: dict[str, Trace] = {}
@@ -53,19 +125,19 @@ class Board:
             if coupled := sum(map(len, self._phases)) // FLOAT32.itemsize:
                 self._pair = sum(plant["oscillators"] for plant in status["plants"]) == 2
             gap = pair_gap(order) if coupled == 2 and order is not None else None
-            self._history.append((time.monotonic(), order, gap, latency["p50"], latency["p99"]))
+            self._history.append((time.perf_counter(), order, gap, latency["p50"], latency["p99"]))
             self._traces = {
                 piece["plant"]: Trace(piece, self._traces.get(piece["plant"]))
                 for piece in frame["traces"]
             }
-            self._note_changes(words.conditions(status))
+            self._note_changes(_conditions(status))
 
     def miss(self, reason: str) -> None:
         """The daemon did not answer. What it last said stays on the page, greyed."""
         with self._lock:
             if not self._absence:
                 self._note("The daemon is gone", True)
-                self._history.append((time.monotonic(), None, None, None, None))
+                self._history.append((time.perf_counter(), None, None, None, None))
             self._absence = f"The daemon is gone. {reason}" if self._status else reason
 
     def _note(self, text: str, fault: bool) -> None:
@@ -79,7 +151,7 @@ class Board:
         for subject in former.keys() - conditions.keys():
             self._note(f"{subject}: gone", False)
 
-    def live_status(self) -> words.Report | None:
+    def live_status(self) -> Report | None:
         with self._lock:
             return None if self._absence else self._status
 
@@ -90,13 +162,13 @@ class Board:
             phases, traces = self._phases, list(self._traces.values())
             history, changes = np.array(self._history, float).reshape(-1, 5), list(self._changes)
         history[:, 0] -= history[-1:, 0]
-        concerns = words.concerns(status) if status else []
-        plants = map(words.plant_row, status["plants"] if status else [])
+        concerns = _concerns(status) if status else []
+        plants = map(_plant_row, status["plants"] if status else [])
         columns = map(finite_or_none, history.T)
         return {
             "state": "gone" if absence else "attention" if concerns else "live",
             "headline": absence or " · ".join(concerns) or "Live",
-            "summary": words.summary(status) if status else "",
+            "summary": _summary(status) if status else "",
             "pair": pair,
             "phases": [finite_or_none(np.frombuffer(own, FLOAT32)) for own in phases],
             "history": dict(zip(("t", "order", "gap", "p50", "p99"), columns, strict=True)),

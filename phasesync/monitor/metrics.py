@@ -6,7 +6,7 @@ from prometheus_client import generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
-from phasesync.monitor.words import Report
+from phasesync.monitor.board import Report
 
 _QUANTILES = {"0.5": "p50", "0.99": "p99", "1": "max"}
 _OF_EACH_PLANT = {

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from controller.arrays import Array
+from controller.runlog.trials import sample_times
 from controller.wire.numbers import FLOAT32
 
 SHOWN_PERIODS = 4
@@ -26,12 +27,15 @@ class Trace:
     def __init__(self, piece: Mapping[str, Any], former: "Trace | None"):
         self.plant, self.oscillators = piece["plant"], piece["oscillators"]
         self.names = {"x": piece["channels"], "u": piece["inputs"]}
-        self.t = np.frombuffer(piece["t"], "<f8")
+        self.t = sample_times(np.array(piece["t"]), np.array(piece["samples"], int), piece["dt"])
         self.values = {
             key: np.frombuffer(piece[key], FLOAT32).reshape(-1, self.oscillators, len(names))
             for key, names in self.names.items()
         }
+        # A block that overlaps the last, as one with a jittery t does, is not a clock set back.
+        self._ends = np.repeat(np.array(piece["t"], float), np.array(piece["samples"], int))
         if former and (former.oscillators, former.names) == (self.oscillators, self.names):
+            self._ends = np.concatenate([former._ends, self._ends])
             self.t = np.concatenate([former.t, self.t])
             for key, new in self.values.items():
                 self.values[key] = np.concatenate([former.values[key], new])
@@ -39,18 +43,19 @@ class Trace:
 
     def _keep_last(self, duration: float) -> None:
         old = self.t < self.t[-1:] - duration
-        old[:-1] |= np.diff(self.t) <= 0  # the clock was set back after these
+        old[:-1] |= np.diff(self._ends) < 0  # the clock was set back after these
         first = max([len(self.t) - MOST_SAMPLES, 0, *(np.flatnonzero(old)[-1:] + 1)])
-        self.t = self.t[first:]
+        self.t, self._ends = self.t[first:], self._ends[first:]
         self.values = {key: values[first:] for key, values in self.values.items()}
 
     def lines(self, key: str, name: str) -> list[dict[str, Any]]:
         """A line for each oscillator, against the time before the plant's newest sample."""
         if name not in self.names[key] or len(self.t) < 2:
             return []
-        drawn = slice(None, None, math.ceil(len(self.t) / DRAWN_SAMPLES))
-        t = (self.t - self.t[-1])[drawn]
-        values = self.values[key][drawn, :, self.names[key].index(name)].copy()
+        drawn = np.unique(self.t, return_index=True)[1]
+        drawn = drawn[:: math.ceil(len(drawn) / DRAWN_SAMPLES)]
+        t = self.t[drawn] - self.t[-1]
+        values = self.values[key][drawn, :, self.names[key].index(name)]
         steps = np.diff(t, prepend=t[0])
         values[steps > HOLE_STEPS * np.median(steps)] = np.nan
         return [

@@ -12,6 +12,7 @@ from pathlib import Path
 from urllib.parse import parse_qsl
 
 from controller.errors import PhasesyncError, require
+from controller.system import REUSE_ADDRESS
 from phasesync.monitor.board import Board
 
 LOOPBACK = "127.0.0.1"
@@ -42,7 +43,7 @@ def _metrics(board: Board) -> Reply:
 
 
 class _Site(socketserver.ThreadingTCPServer):
-    allow_reuse_address = daemon_threads = True
+    allow_reuse_address, daemon_threads = REUSE_ADDRESS, True
     request_queue_size = 64
 
     def __init__(self, port: int, board: Board):

@@ -3,6 +3,7 @@
 import math
 import time
 
+import msgpack
 import numpy as np
 
 OMEGA = math.tau - 1
@@ -22,3 +23,10 @@ def eventually(condition, seconds=60):
         assert time.monotonic() < deadline, "it never happened"
         time.sleep(0.05)
     return value
+
+
+def values_in(content):
+    """Each msgpack value, and where it ends."""
+    unpacker = msgpack.Unpacker()
+    unpacker.feed(content)
+    return [(value, unpacker.tell()) for value in unpacker]

@@ -1,5 +1,6 @@
 import os
 import resource
+import shutil
 import subprocess
 from contextlib import closing
 
@@ -10,8 +11,7 @@ from controller.client import Client
 from controller.control.responder import Step
 from controller.runlog import writer
 from controller.runlog.reader import Ending, RunLog
-from controller.runlog.replay import replay
-from controller.runlog.rerun import Rerun
+from controller.runlog.replay import Rerun, replay
 from controller.wire.connection import Connection
 from phasesync.cli.processes import running_daemon
 from tests.controller.runlog.scripted import CHANNELS, DT, eventually, on_cycle
@@ -73,12 +73,62 @@ def test_a_disk_that_hangs_ends_the_log_and_holds_nobody_up(tmp_path, monkeypatc
     with open(os.open(tmp_path / "pipe", os.O_RDONLY | os.O_NONBLOCK), "rb") as unread:
         blocks = writer.BlockWriter(tmp_path / "pipe")
         for _ in range(8):
-            blocks.offer([bytes(2**21)])
-        blocks.close()
+            blocks.offer([bytes(2**21)], 1)
+        assert blocks.close(0.1) == "the disk was too slow"
         os.set_blocking(unread.fileno(), True)
         assert len(unread.read()) == pytest.approx(2**22, abs=100)
     assert blocks.fault == "stopped: the disk was too slow"
     assert caplog.text.count("The loop goes on") == 1
+
+
+def recording_fault(endpoint):
+    with closing(Connection(endpoint)) as operator:
+        return operator.ask({"type": "status"}, 30)["recording"]["fault"]
+
+
+def test_a_stalled_disk_is_a_fault_and_what_it_loses_fails_the_daemon(tmp_path):
+    os.mkfifo(pipe := tmp_path / "pipe")
+    with (
+        open(os.open(pipe, os.O_RDONLY | os.O_NONBLOCK), "rb"),
+        running_daemon("stuart-landau", "--record", pipe, stderr=subprocess.PIPE) as daemon,
+        Client(CHANNELS, DT, oscillators=1000, endpoint=daemon.endpoint) as client,
+    ):
+        for k in range(20):  # more than a pipe holds
+            client.step(k * DT, on_cycle(k * DT, np.zeros(1000)), wait=30)
+        assert client.status == "ok"
+        assert "stalled" in eventually(lambda: recording_fault(daemon.endpoint))
+        daemon.process.terminate()
+        assert daemon.process.wait(30) == 1
+        assert "Part of the run is missing" in daemon.process.stderr.read()
+
+
+def test_a_deleted_log_is_a_fault_and_fails_the_daemon(tmp_path):
+    with running_daemon(
+        "stuart-landau", "--record", tmp_path / "run", stderr=subprocess.PIPE
+    ) as daemon:
+        assert recording_fault(daemon.endpoint) is None
+        (tmp_path / "run").unlink()
+        assert "deleted" in eventually(lambda: recording_fault(daemon.endpoint))
+        daemon.process.terminate()
+        assert daemon.process.wait(30) == 1
+
+
+@pytest.mark.parametrize(
+    ("meddle", "fault", "lost"),
+    [
+        (lambda path: shutil.copy(path, path.with_name("copy")).replace(path), "replaced", True),
+        (lambda path: path.write_bytes(b""), "changed", True),
+        (lambda path: path.rename(path.with_name("moved")), "moved", False),
+    ],
+)
+def test_whatever_is_done_to_the_file_is_noticed(tmp_path, meddle, fault, lost):
+    blocks = writer.BlockWriter(tmp_path / "run")
+    blocks.offer([b"before"], 1)
+    eventually(lambda: not blocks.unwritten)
+    meddle(tmp_path / "run")
+    blocks.offer([b"after"], 1)
+    assert bool(blocks.close(30)) == lost
+    assert fault in blocks.fault
 
 
 def test_an_earlier_log_is_never_overwritten(cli, tmp_path):

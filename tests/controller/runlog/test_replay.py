@@ -5,29 +5,25 @@ import zlib
 from dataclasses import replace
 from itertools import pairwise
 
-import msgpack
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 
 from controller.control.controller import Controller
 from controller.control.responder import Join, Skip, Step
 from controller.control.settings import Settings
 from controller.errors import PhasesyncError
 from controller.model.folder import find_folder
-from controller.runlog.export import export_dataset
-from controller.runlog.reader import Ending, RunLog
+from controller.runlog.export import dataset_of
+from controller.runlog.reader import RunLog
 from controller.runlog.recorder import Recorder
-from controller.runlog.replay import replay
-from controller.runlog.rerun import Rerun
+from controller.runlog.replay import Rerun, replay
 from controller.runlog.timeline import Timeline
 from controller.wire.messages import Hello, State
 from tests.controller.runlog.record_again import RECORDED, TICKS
-from tests.controller.runlog.scripted import CHANNELS, DT, on_cycle
+from tests.controller.runlog.scripted import CHANNELS, DT, on_cycle, values_in
 from trainer.readers.read import read_recording
 
-RUN = RECORDED / "run.log"
+RUN, MODEL = RECORDED / "run.log", RECORDED / "model"
 
 
 def report_on(path, **changes):
@@ -35,9 +31,9 @@ def report_on(path, **changes):
     return replay(log, Rerun(log, **changes))
 
 
-def record(path, plants, skipped=(), alter=lambda command: command, **settings):
+def record(path, plants, skipped=(), alter=lambda command: command, model=MODEL, **settings):
     """`plants` gives each one's step, and the times of its states. Each carries a pair."""
-    controller = Controller(Settings(model=str(RECORDED / "model"), **settings))
+    controller = Controller(Settings(model=str(model), **settings))
     commands = []
     with Recorder(path, controller) as recorder:
         for name, (dt, times) in plants.items():
@@ -98,6 +94,21 @@ def test_a_missing_or_changed_model_is_named_and_another_can_be_given(tmp_path):
     assert report_on(log, model=str(RECORDED / "model"))["as_recorded"]
 
 
+@pytest.mark.parametrize(("key", "value"), [("omega", 5.0), ("distance_limit", 1e-3)])
+def test_an_edit_of_model_json_that_changes_commands_is_named(tmp_path, key, value):
+    model = shutil.copytree(RECORDED / "model", tmp_path / "model")
+    record(tmp_path / "run", {"a": (DT, DT * np.arange(5))}, model=model)
+    manifest = json.loads((model / "model.json").read_text())
+    (model / "model.json").write_text(json.dumps(manifest | {"warnings": ["a note"]}))
+    assert report_on(tmp_path / "run")["different"] == 0
+    (model / "model.json").write_text(json.dumps(manifest | {key: value}))
+    with pytest.raises(PhasesyncError, match=f"{key} = {value} in its model.json"):
+        report_on(tmp_path / "run")
+    report = report_on(tmp_path / "run", model=str(model))
+    assert report["different"] > 0
+    assert not report["as_recorded"]
+
+
 def test_the_timeline_holds_the_true_gap_on_one_axis_across_a_clock_reset(tmp_path):
     record(tmp_path / "run", {"a": (DT, [*(100 + DT * np.arange(10)), *(DT * np.arange(10))])})
     log = RunLog(tmp_path / "run")
@@ -117,13 +128,13 @@ def test_the_command_plots_and_exports_but_never_over_the_log(cli, tmp_path):
     assert (len(recording.trajectories), recording.inputs) == (16, CHANNELS)
     assert recording.dt == pytest.approx(DT)
     copy = shutil.copy(RUN, tmp_path / "copy.npz")
-    assert "over the log" in cli("replay", copy, "--export", copy, ok=False).stderr
+    assert "Will not write" in cli("replay", copy, "--export", copy, ok=False).stderr
 
 
 def test_the_dataset_has_every_state_and_the_stimulus_that_was_in_force(tmp_path):
     ticks = np.array([0, 1, 2, 3, 5, 6, 100, 101, 102])
     commands = record(tmp_path / "run", {"a": (DT, DT * ticks)}, skipped={2}, delay=DT)
-    export_dataset(RunLog(tmp_path / "run"), tmp_path / "run.npz")
+    dataset_of(RunLog(tmp_path / "run")).write(tmp_path / "run.npz")
     with np.load(tmp_path / "run.npz") as dataset:
         x, u, lengths = dataset["x"], dataset["u"], dataset["lengths"]
     assert lengths.tolist() == [7, 7, 3, 3]
@@ -138,19 +149,13 @@ def test_plants_of_different_steps_are_exported_one_at_a_time(tmp_path):
     record(tmp_path / "run", plants, gain=0)
     log = RunLog(tmp_path / "run")
     with pytest.raises(PhasesyncError, match="--plant"):
-        export_dataset(log, tmp_path / "run.npz")
+        dataset_of(log)
     with pytest.raises(PhasesyncError, match="no plant 'c'"):
-        export_dataset(log, tmp_path / "run.npz", "c")
-    export_dataset(log, tmp_path / "run.npz", "b")
+        dataset_of(log, "c")
+    dataset_of(log, "b").write(tmp_path / "run.npz")
     with np.load(tmp_path / "run.npz") as dataset:
         assert dataset["dt"] == 0.02
         assert "u" not in dataset
-
-
-def values_in(content):
-    unpacker = msgpack.Unpacker()
-    unpacker.feed(content)
-    return [(value, unpacker.tell()) for value in unpacker]
 
 
 def test_the_layout_is_as_documented():
@@ -160,54 +165,3 @@ def test_the_layout_is_as_documented():
     entries = [entry for (_, content), _ in blocks for entry, _ in values_in(content)]
     assert [entries[0][0], entries[1][0], entries[-1][0]] == ["start", "join", "end"]
     assert all(earlier[1] <= later[1] for earlier, later in pairwise(entries))
-
-
-@pytest.fixture(scope="module")
-def scratch(tmp_path_factory):
-    return tmp_path_factory.mktemp("logs") / "run"
-
-
-@given(share=st.floats(0, 1, exclude_max=True), flip=st.integers(0, 255))
-def test_a_cut_or_spoiled_log_gives_exactly_the_blocks_before_the_harm(scratch, share, flip):
-    whole = RUN.read_bytes()
-    _, (_, first_end), *blocks = values_in(whole)
-    place = first_end + int(share * (len(whole) - first_end))
-    rest = bytes([whole[place] ^ flip]) + whole[place + 1 :] if flip else b""
-    scratch.write_bytes(whole[:place] + rest)
-    log = RunLog(scratch)
-    before = sum(len(values_in(content)) for (_, content), end in blocks if end <= place)
-    assert len(list(log)) == before
-    assert log.ending != Ending.COMPLETE
-
-
-@given(
-    entry=st.tuples(
-        st.sampled_from(["step", "skip", "join", "leave", "change", "start", "other"]),
-        *2 * [st.recursive(st.none() | st.floats() | st.just("pair"), st.lists, max_leaves=6)],
-    )
-)
-def test_a_malformed_entry_is_damage_and_never_a_crash(scratch, entry):
-    whole = RUN.read_bytes()
-    content = msgpack.packb(entry)
-    scratch.write_bytes(
-        whole[: values_in(whole)[1][1]] + msgpack.packb([zlib.crc32(content), content])
-    )
-    log = RunLog(scratch)
-    assert (list(log), log.ending) == ([], Ending.DAMAGED)
-
-
-@pytest.mark.parametrize(
-    ("content", "words"),
-    [
-        (b"", "not a run log"),
-        (b"t,V\n0,1\n", "not a run log"),
-        (msgpack.packb({"format": "phasesync-run", "format_version": 2}), "Upgrade"),
-        (msgpack.packb({"format": "phasesync-run", "format_version": 1}), "nothing to replay"),
-        (None, "No such file"),
-    ],
-)
-def test_what_is_not_a_readable_log_is_refused(tmp_path, content, words):
-    if content is not None:
-        (tmp_path / "run").write_bytes(content)
-    with pytest.raises(PhasesyncError, match=words):
-        RunLog(tmp_path / "run")

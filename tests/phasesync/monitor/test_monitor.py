@@ -178,7 +178,7 @@ def test_a_trace_breaks_at_a_hole_and_starts_again_with_the_clock():
     def piece(times):
         values = np.array(times, "<f4").tobytes()
         about = {"plant": "a", "oscillators": 1, "channels": ["V"], "inputs": ["I"], "omega": 0.1}
-        return about | {"t": np.array(times, "<f8").tobytes(), "x": values, "u": values}
+        return about | {"dt": 1, "t": times, "samples": [1] * len(times), "x": values, "u": values}
 
     trace = Trace(piece([50, 51, 52]), Trace(piece([1, 2, 3]), Trace(piece([]), None)))
     assert trace.lines("x", "V")[0]["values"] == [1, 2, 3, None, 51, 52]
