@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import numba
 import numpy as np
 from numba.cpython.unsafe.tuple import tuple_setitem
-from numba.extending import is_jitted, overload, register_jitable
+from numba.extending import intrinsic, is_jitted, overload, register_jitable
 from numba.np.unsafe.ndarray import to_fixed_tuple
 from scipy.special import exprel
 
@@ -41,6 +41,29 @@ _ROUNDER = 1.5 * 2**52  # added to a float, it leaves the nearest whole number i
 class Field(NamedTuple):
     rates: Any  # of the type RATES
     caveat: str | None = None  # that the equations run in Python, and why
+
+    @property
+    def address(self) -> int:
+        """For `call_rates`."""
+        code = self.rates.get_compile_result(RATES)
+        return int(code.library.get_pointer_to_function(code.fndesc.llvm_func_name))
+
+
+@intrinsic
+def _call_rates(_: Any, address: Any, states: Any, parameters: Any, out: Any) -> Any:
+    """Numba can pass a function itself, but each such call takes 80 µs, and may swallow Ctrl-C."""
+
+    def generate(context: Any, builder: Any, _: Any, arguments: Any) -> None:
+        calls, types = context.call_conv, (RATES.return_type, RATES.args)
+        function = builder.inttoptr(arguments[0], calls.get_function_type(*types).as_pointer())
+        status, _ = calls.call_function(builder, function, *types, arguments[1:])
+        with builder.if_then(status.is_error, likely=False):
+            calls.return_status_propagate(builder, status)
+
+    return numba.void(numba.uintp, *RATES.args), generate
+
+
+call_rates: Any = _call_rates
 
 
 def exp(x: Array) -> Array:

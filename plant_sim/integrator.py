@@ -7,17 +7,15 @@ The field is an argument, so the solver is compiled once for all systems.
 
 import math
 from collections.abc import Sequence
-from functools import cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import numba
 import numpy as np
 from numba.extending import register_jitable
 from scipy.integrate import DOP853
 
 from controller.arrays import Array
 from controller.compiled import compiled
-from plant_sim.compiled_field import RATES, compile_field, python_field
+from plant_sim.compiled_field import call_rates, compile_field, python_field
 from plant_sim.system import System
 
 TOLERANCE = 1e-9  # of one step, in units of each channel's scale
@@ -44,7 +42,7 @@ class _Solver(NamedTuple):
 
 
 @_part
-def _try_steps(rates: Any, solver: _Solver, drive: Array, moving: Array, steps: Array) -> Array:
+def _try_steps(rates: int, solver: _Solver, drive: Array, moving: Array, steps: Array) -> Array:
     """[3, moving · channels]: each one's change over its step, and two estimates of the error."""
     count, channels, width = len(moving), len(solver.scale), solver.parameters.shape[1]
     # Everything is flat, [moving · channels], so that the loops become vector instructions.
@@ -72,7 +70,7 @@ def _try_steps(rates: Any, solver: _Solver, drive: Array, moving: Array, steps: 
                 for i in range(size):
                     total[i] += weight * changes[earlier, i]
         if stage < STAGES:
-            rates(x, parameters, change)
+            call_rates(rates, x, parameters, change)
             for i in range(size):
                 change[i] = span[i] * change[i] + push[i]
     return changes[STAGES:]
@@ -93,7 +91,7 @@ def _error(results: Array, row: int, scale: Array) -> float:
 
 
 @_part
-def _advance(rates: Any, solver: _Solver, drive: Array, duration: float) -> None:
+def _advance(rates: int, solver: _Solver, drive: Array, duration: float) -> None:
     """`drive` is [oscillators, channels + parameters], and is added to the rates and to those."""
     states, start, scale = solver.states, solver.start, solver.scale
     left, steps, short_steps = np.empty(len(states)), np.empty(len(states)), np.empty(len(states))
@@ -129,9 +127,9 @@ def _advance(rates: Any, solver: _Solver, drive: Array, duration: float) -> None
 
 @compiled
 def _run(
-    rates: Any, solver: _Solver, dt: float, stimulus: Array, columns: Array, noise: Array
+    rates: int, solver: _Solver, dt: float, stimulus: Array, columns: Array, noise: Array
 ) -> Array:
-    """`columns` are the inputs' places in the drive. The rest is as in `Integrator.run`."""
+    """`rates` is a field's address, and `columns` are the inputs' places in the drive."""
     states, (count, channels) = solver.states, solver.states.shape
     path = np.empty((len(stimulus), count, channels))
     drive = np.empty((count, channels + solver.parameters.shape[1]))
@@ -153,15 +151,6 @@ def _run(
     return path
 
 
-@cache
-def _load(solver_type: Any) -> None:
-    """Left to itself, Numba would compile `_run` anew for each field."""
-    run: Any = _run
-    arrays = numba.float64[:, :, ::1], numba.int64[::1], numba.float64[:, :, :, ::1]
-    run.compile((numba.types.FunctionType(RATES), solver_type, numba.float64, *arrays))
-    run.disable_compile()
-
-
 class Integrator:
     """Holds `states`, [oscillators, channels]. The row of one that diverges becomes NaN.
 
@@ -178,6 +167,7 @@ class Integrator:
     ) -> None:
         self.system = system
         self.field = compile_field(system, scale)
+        self._address = self.field.address
         self._solver = _Solver(
             np.array(states, dtype=float, order="C"),
             system.parameter_table(len(states)),
@@ -190,7 +180,7 @@ class Integrator:
             float(tolerance),
         )
         self._inputs = [*system.channels, *system.parameters]
-        _load(numba.typeof(self._solver))
+        self.run(0, np.empty((0, len(states), 0)), [])  # compile now, not in the first tick
 
     @property
     def states(self) -> Array:
@@ -213,12 +203,13 @@ class Integrator:
         before = self.states.copy()
         if not self.field.caveat:
             try:
-                return _run(self.field.rates, *arguments)
+                return _run(self._address, *arguments)
             except Exception:  # in Python, the user's own error comes with its line
                 self.states[:] = before
                 self.field = python_field(self.system, "its field raises an error when compiled")
+                self._address = self.field.address
         with np.errstate(all="ignore"):  # a step that overflows is only tried again, shorter
-            return _run(self.field.rates, *arguments)
+            return _run(self._address, *arguments)
 
     def _noise(self, dt: float, ticks: int) -> Array:
         """[ticks, parts, oscillators, channels], added after each equal part of a tick."""

@@ -48,7 +48,7 @@ class NoisyIntegrator(Integrator):
         super().__init__(system, states, cycle.scale, tolerance, paces)
 
     def _noise(self, dt: float, ticks: int) -> Array:
-        if not self._noisy:
+        if not (self._noisy and dt):
             return super()._noise(dt, ticks)
         parts = math.ceil(dt / self._longest)
         normal = self._random.normal(size=(ticks, parts, *self.states.shape))
