@@ -20,6 +20,7 @@ class Rows:
     trial: int
     times: Array  # [rows], since the trial's first sample
     zero: float  # what the file's own time column says at that first sample
+    places: Array | None = None  # [rows]: which rows of a data frame they are, from 0
 
 
 @dataclass(frozen=True)

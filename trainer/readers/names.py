@@ -18,21 +18,25 @@ _TIME_UNITS = {
     "min": "mins?|minutes?",
     "h": "hours?",
     "d": "days?",
+    "weeks": "weeks?",
+    "months": "months?",
+    "years": "years?|yrs?",
 }
 _ANY_TIME_UNIT = "|".join(_TIME_UNITS.values())
 _TIME = re.compile(
-    rf"(.* )?(time|times|timestamps?|datetime|elapsed|zeit|temps|tiempo)( .*)?"
+    rf"(.* )?(time|times|timestamps?|date|datetime|elapsed|zeit|temps|tiempo)( .*)?"
     rf"|(t|ts|tt|tvec|tspan|tout|timer)( ?({_ANY_TIME_UNIT}))?|{_ANY_TIME_UNIT}"
 )
 _INDEX = re.compile(
     r"(sample|frame|row|step|time ?step)s?( ?(index|idx|number|no|nr|id|count|counter))?"
-    r"|index|idx|counter|unnamed 0"
+    r"|index|idx|counter|sequence|unnamed 0"
 )
 _TRIAL_WORD = "trial|sweep|trace|run|episode|trajectory|traj|rep|repeat|repetition|segment"
 _TRIAL = re.compile(rf"({_TRIAL_WORD}|session|subject)s?( ?(index|idx|number|num|no|nr|id))?|id")
 _NUMBERED_TRIAL = re.compile(rf"(?<![a-z])(?:{_TRIAL_WORD})[ _#-]*(\d+)", re.IGNORECASE)
 _UNIT = re.compile(
-    rf"{_ANY_TIME_UNIT}|[pnuµμmck]?(V|A|S|Hz|m|N|Pa|T|W|g|Ohm|Ω|M|l|L)|(milli)?[vV]olts?|mv"
+    rf"{_ANY_TIME_UNIT}|[pnuµμmck]?(V|A|S|Hz|m|N|Pa|T|W|g|Ohm|Ω|M|l|L)|mv"
+    r"|(?i:(milli|micro)?(volt|second|ampere|amp|watt)s?)"
     r"|°[CF]?|deg[CF]?|rad|K|%|-+|1|a\.?u\.?|arb.*|counts?|bpm|mmHg|bar|rpm|dB|adc|px|none"
     r"|\S+/\S+|\(.*\)|\[.*\]"
 )

@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Integral, Real
 
@@ -31,7 +31,7 @@ def _span(item: str) -> range:
 
 @dataclass(frozen=True)
 class ReadOptions:
-    """Each field is the command-line option of the same name."""
+    """Each field but the last is the command-line option of the same name."""
 
     dt: float | None = None
     rate: float | None = None
@@ -42,6 +42,8 @@ class ReadOptions:
     stop: float | None = None
     axes: str | None = None
     decimal: str | None = None
+    rename: str | Mapping[str, str] | None = None
+    wanted: Sequence[str] = ()  # a model's channels, if just those are to be read
 
     def __post_init__(self) -> None:
         self._check_times()
@@ -49,7 +51,7 @@ class ReadOptions:
             choice = getattr(self, name)
             if choice is not None and not isinstance(choice, Integral) and not any(_items(choice)):
                 raise PhasesyncError(f"--{name} is empty. Give it a value, or leave it out.")
-        _ = self.trial_spans
+        _ = self.trial_spans, self.new_names
         order = self.axis_order
         if order and ("samples" not in order or len(set(order) & set(AXES)) != len(order)):
             raise PhasesyncError(
@@ -95,3 +97,20 @@ class ReadOptions:
     @property
     def axis_order(self) -> list[str]:
         return [name.lower() for name in _items(self.axes)]
+
+    @property
+    def new_names(self) -> dict[str, str]:
+        given = self.rename
+        split = (item.rpartition("=")[::2] for item in _items(given))
+        pairs = given.items() if isinstance(given, Mapping) else split
+        names = {str(old).strip(): str(new).strip() for old, new in pairs}
+        if not all([*names, *names.values()]) or len(set(names.values())) < len(names):
+            raise PhasesyncError(
+                f"--rename cannot take {given!r}. Give each old name a new one of its own, "
+                "as in --rename ch1=V,ch2=I."
+            )
+        return names
+
+    def in_file(self, names: Sequence[str]) -> list[str]:
+        """These names, and what the file calls them before they are renamed."""
+        return [*names, *(old for old, new in self.new_names.items() if new in names)]

@@ -2,12 +2,13 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from controller.errors import PhasesyncError
-from trainer.readers.arrays.dataset import read_dataset
 from trainer.readers.formats import read_tables
+from trainer.readers.memory import is_described, read_memory
 from trainer.readers.names import listing, printable
 from trainer.readers.options import ReadOptions
 from trainer.readers.steps.assembly import Assembly
@@ -37,7 +38,8 @@ def read_recording(
     files = [Path(paths)] if isinstance(paths, str | Path) else [Path(path) for path in paths]
     if not files:
         raise PhasesyncError("No recording was given. Name at least one file.")
-    assembly = Assembly(options, channels)
+    options = replace(options, wanted=channels or ())
+    assembly = Assembly(options)
     for file in files:
         with _about(str(file)):
             for table in read_tables(file, options):
@@ -54,17 +56,21 @@ def recording_from_arrays(
     stimulus: Any = None,
     inputs: Sequence[str] | None = None,
     channels: Sequence[str] | None = None,
+    assumed_dt: float | None = None,
 ) -> Recording:
-    """Like `read_recording`, for an array laid out as a dataset's `x`, or a list of trajectories.
+    """Like `read_recording`, for data in memory: see `memory.py`.
 
     `names` are those of its channels, and `inputs` those of the columns of `stimulus`.
+    `assumed_dt` serves where neither the data nor the options give a step.
     """
-    if names is None and all(isinstance(name, str) for name in getattr(x, "columns", [None])):
-        names = list(x.columns)  # a data frame
-    given = {"x": x, "channels": names, "u": stimulus, "inputs": inputs}
-    assembly = Assembly(options, channels)
-    with _about("the array"):
-        if not options.step:
-            raise PhasesyncError("Its sampling step is not known. Give dt or rate.")
-        assembly.add(read_dataset({k: v for k, v in given.items() if v is not None}, options))
-        return assembly.recording("the array")
+    name, options = (
+        "the data" if is_described(x) else "the array",
+        replace(options, wanted=channels or ()),
+    )
+    assembly = Assembly(options)
+    with _about(name):
+        if not (options.step or assumed_dt or is_described(x)):
+            raise PhasesyncError("Its sampling step is not known. Give --dt or --rate.")
+        for table in read_memory(x, options, names, stimulus, inputs):
+            assembly.add(replace(table, dt=table.dt or assumed_dt))
+        return assembly.recording(name)

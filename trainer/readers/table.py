@@ -14,9 +14,11 @@ class Kind(Enum):
     NUMBER = auto()  # its role is still to be found
     CLOCK = auto()  # clock times, in seconds
     LABEL = auto()  # text, as one number for each different word
+    TIME = auto()  # the file says that it is the time
     CHANNEL = auto()  # the file says that it is a channel
     INPUT = auto()  # the file says that it is a stimulus
     SPARE = auto()  # read only when asked for by name
+    ROW = auto()  # a data frame's rows, counted from 0, to give results back in their order
 
 
 @dataclass(frozen=True)
@@ -34,10 +36,18 @@ class Table:
     dt: float | None = None
     time_unit: str = ""
     notes: list[str] = field(default_factory=list)
+    # Where only a part of the file was read:
+    start: float = 0.0  # the first row's time since the trial's first sample
+    numbers: list[int] = field(default_factory=list)  # each column's place in the file, from 1
+
+    def number(self, place: int) -> int:
+        """As --columns counts. It is 0 for a column that the file does not count."""
+        return self.numbers[place] if self.numbers else place + 1
 
     def name(self, place: int) -> str:
         column = self.columns[place]
-        return column.name or f"{'x' if column.kind is Kind.CHANNEL else 'column'}{place + 1}"
+        prefix = "x" if column.kind is Kind.CHANNEL else "column"
+        return column.name or f"{prefix}{self.number(place)}"
 
 
 def true_runs(mask: Array) -> Array:

@@ -60,7 +60,9 @@ def _is_list_of_trajectories(value: Any) -> bool:
     """A list of arrays is; so is a list of lists, unless it is a plain table of samples."""
     if not isinstance(value, list | tuple) or not value or not hasattr(value[0], "__len__"):
         return False
-    return len(value[0]) > len(value) or np.ndim(value[0]) > 1 or len(set(map(np.size, value))) > 1
+    lengths = {len(own) if hasattr(own, "__len__") else 0 for own in value}
+    nested = len(value[0]) and hasattr(next(iter(value[0])), "__len__")
+    return bool(len(value[0]) > len(value) or nested or len(lengths) > 1)
 
 
 def _trajectories(x: Any, names: list[str], options: ReadOptions) -> tuple[list[Array], list[str]]:
@@ -95,7 +97,9 @@ def _stimulus(u: Array, samples: int) -> Array:
     return np.pad(u, [(0, samples - len(u)), (0, 0)])
 
 
-def _with_stimuli(blocks: list[Array], u: Any) -> list[Array]:
+def with_stimuli(tables: list[Table], u: Any, inputs: Any) -> list[Table]:
+    """The tables with columns for `u`, which has a stimulus for each of their blocks."""
+    blocks = [block for table in tables for block in table.blocks]
     parts = [_numbers(part, "u") for part in u] if _is_list_of_trajectories(u) else _numbers(u, "u")
     if isinstance(parts, np.ndarray) and parts.ndim < 3 and (len(blocks) == 1 or parts.ndim < 2):
         parts = [parts]
@@ -104,16 +108,25 @@ def _with_stimuli(blocks: list[Array], u: Any) -> list[Array]:
             f"x has {len(blocks)} trajectories and the stimulus u has {len(parts)}. "
             "Give one for each."
         )
-    joined = [
-        np.hstack([x, _stimulus(part, len(x))]) for x, part in zip(blocks, parts, strict=True)
-    ]
-    if len({block.shape[1] for block in joined}) > 1:
+    stimuli = [_stimulus(part, len(x)) for x, part in zip(blocks, parts, strict=True)]
+    if len({own.shape[1] for own in stimuli}) > 1:
         raise PhasesyncError("The stimuli differ in their number of inputs. Make them alike.")
-    return joined
+    names = _names(inputs, "inputs", stimuli[0].shape[1])
+    added = [Column(name or f"u{k}", kind=Kind.INPUT) for k, name in enumerate(names, 1)]
+    each = iter(stimuli)
+    return [
+        replace(
+            table,
+            columns=table.columns + added,
+            blocks=[np.hstack([block, next(each)]) for block in table.blocks],
+            numbers=table.numbers and table.numbers + [0] * len(added),
+        )
+        for table in tables
+    ]
 
 
-def _names(entries: Mapping[str, Any], key: str, count: int) -> list[str]:
-    names = strings(entries.get(key, []))
+def _names(given: Any, key: str, count: int) -> list[str]:
+    names = strings([] if given is None else given)
     if names and len(names) != count:
         raise PhasesyncError(
             f"It has {len(names)} names in '{key}' for {count}. Give one for each."
@@ -131,13 +144,16 @@ def _cut(blocks: list[Array], lengths: Any) -> list[Array]:
 
 def read_dataset(entries: Mapping[str, Any], options: ReadOptions) -> Table:
     blocks, notes = _trajectories(entries["x"], strings(entries.get("channels", [])), options)
-    width = blocks[0].shape[1]
-    columns = [Column(name, kind=Kind.CHANNEL) for name in _names(entries, "channels", width)]
-    if "u" in entries:
-        blocks = _with_stimuli(blocks, entries["u"])
-        inputs = _names(entries, "inputs", blocks[0].shape[1] - width)
-        columns += [Column(name or f"u{k}", kind=Kind.INPUT) for k, name in enumerate(inputs, 1)]
-    if "lengths" in entries:
-        blocks = _cut(blocks, entries["lengths"])
+    names = _names(entries.get("channels"), "channels", blocks[0].shape[1])
+    units = strings(entries.get("units", []))
+    units = units if len(units) == len(names) else [""] * len(names)
+    columns = [Column(*own, Kind.CHANNEL) for own in zip(names, units, strict=True)]
     dt = positive_number(entries["dt"], "dt") if "dt" in entries and not options.step else None
-    return Table(columns, blocks, dt, notes=notes)
+    table = Table(columns, blocks, dt, "".join(strings(entries.get("time_unit", []))), notes)
+    if "u" in entries:
+        [table] = with_stimuli([table], entries["u"], entries.get("inputs"))
+    return (
+        replace(table, blocks=_cut(table.blocks, entries["lengths"]))
+        if "lengths" in entries
+        else table
+    )

@@ -3,6 +3,7 @@
 import re
 from collections import defaultdict
 from dataclasses import dataclass, replace
+from itertools import permutations
 
 import numpy as np
 
@@ -16,12 +17,13 @@ from trainer.readers.options import ReadOptions
 from trainer.readers.table import Column, Kind, Table
 
 MINOR_SHARE = 0.25  # an array under this share of the longest one's length is no rival to it
-_STEP = re.compile(r"dt|delta ?t|time ?step|sampl(e|ing) ?(interval|period)")
+_STEP = re.compile(r"dt|delta ?t|time ?step|interval|sampl(e|ing) ?(interval|period)")
 _RATE = re.compile(r"(fs|sr|srate|sfreq|fsample|rate|sampl(e|ing) ?(rate|freq|frequency))( hz)?")
 _LABELS = re.compile(r"channels|(channel|ch|column) ?(names|labels)|labels?|names|columns")
+_SUFFIXES = re.compile(r"(_\d+)?(_real|_imag)?$")  # which an array's columns are given
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Variable:
     path: str  # with / between a group or struct and its member
     values: Array
@@ -35,7 +37,7 @@ class Variable:
 
     @property
     def is_signal(self) -> bool:
-        return self.values.dtype.kind in "iufb" and self.values.size > 1 and self.values.ndim <= 3
+        return self.values.dtype.kind in "iufbc" and self.values.size > 1 and self.values.ndim <= 3
 
     @property
     def is_time(self) -> bool:
@@ -52,45 +54,74 @@ def fields_of(path: str, values: Array) -> list[Variable]:
     return [Variable(path, values)]
 
 
-def _stated_step(variables: list[Variable], beside: str) -> float | None:
-    """The step or rate that is stored nearest to the variable at `beside`."""
-    stated = [
-        variable
-        for variable in variables
-        if variable.values.size == 1 and variable.values.dtype.kind in "iuf"
-        if _STEP.fullmatch(words(variable.name)) or _RATE.fullmatch(words(variable.name))
-    ]
-    above = [v for v in stated if f"{beside}/".startswith(v.path[: -len(v.name)])]
-    if not above and len(stated) != 1:
-        return None
-    nearest = max(above or stated, key=lambda variable: variable.path.count("/"))
-    number = positive_number(nearest.values, nearest.name)
-    return number if _STEP.fullmatch(words(nearest.name)) else 1 / number
+def _stated_steps(variables: list[Variable], signals: list[Variable]) -> dict[str, float]:
+    """The steps and rates that are stored, by the path of the group or array they belong to."""
+    paths = {(v.path[: -len(v.name) or None], words(v.name)): v.path for v in signals}
+    trials = sorted({n for v in signals if (n := split_trial(v.path)[0]) is not None})
+    steps = {}
+    for variable in variables:
+        numbers, parts = variable.values.ravel(), words(variable.name).split()
+        if numbers.dtype.kind not in "iuf" or numbers.size not in (1, len(trials) or 1):
+            continue
+        folder = variable.path[: -len(variable.name) or None]
+        # As `fs`, or as `ecg_fs` or `fs_ecg` beside an array `ecg`.
+        owners = {" ".join(parts): folder.rstrip("/")}
+        for cut in range(1, len(parts)):
+            for key, own in permutations([" ".join(parts[:cut]), " ".join(parts[cut:])]):
+                owners |= {key: paths[folder, own]} if (folder, own) in paths else {}
+        for key, owner in owners.items():
+            if (_STEP.fullmatch(key) or _RATE.fullmatch(key)) and np.all(numbers > 0):
+                for k, number in enumerate(numbers):
+                    stated = positive_number(number, variable.name)
+                    own = owner if numbers.size == 1 else f"trial {trials[k]}"
+                    steps[own] = stated if _STEP.fullmatch(key) else 1 / stated
+    return steps
 
 
-def _is_asked(variable: Variable, names: list[str]) -> bool:
-    path = f" {words(variable.path)} "
-    forms = {words(form) for name in names for form in (name, re.sub(r"_\d+$", "", name))}
-    return any(path.endswith(f" {form} ") for form in forms)
+def _with_step(variable: Variable, steps: dict[str, float], common: float | None) -> Variable:
+    """With the step that is stored nearest to it."""
+    parts = variable.path.split("/")
+    owners = ["/".join(parts[:depth]) for depth in range(len(parts), -1, -1)]
+    owners.insert(0, f"trial {split_trial(variable.path)[0]}")
+    return replace(variable, dt=next((steps[owner] for owner in owners if owner in steps), common))
+
+
+def _is_asked(path: str, names: list[str]) -> bool:
+    forms = {words(form) for name in names for form in (name, _SUFFIXES.sub("", name))}
+    return any(f" {words(path)}".endswith(f" {form}") for form in forms)
+
+
+def _length(variable: Variable) -> int:
+    return max(variable.values.shape)
 
 
 def _one_recording(
     signals: list[Variable], options: ReadOptions
 ) -> tuple[list[Variable], list[str]]:
     """The arrays that share their samples, and a note about the rest."""
-    asked = [variable for variable in signals if _is_asked(variable, options.column_names)]
-    rivals = asked or [v for v in signals if v.kind is not Kind.SPARE and not v.is_time] or signals
-    main = max(rivals, key=lambda variable: (max(variable.values.shape), variable.values.size))
+    asked = [v for v in signals if _is_asked(v.path, options.in_file(options.column_names))]
+    inputs = [v for v in signals if _is_asked(v.path, options.in_file(options.stimulus_names))]
+    rivals = asked or [v for v in signals if not v.is_time] or signals
+    main = max(rivals, key=lambda variable: (_length(variable), variable.values.size))
     lengths = {len(v.values) for v in signals if v.is_time} & set(main.values.shape)
     samples = max(lengths or main.values.shape)
-    alike = [v for v in signals if samples in v.values.shape and v.dt == main.dt]
-    if asked:
-        named = options.column_names + options.stimulus_names
-        alike = [v for v in alike if v.is_time or _is_asked(v, named)]
-    others = [v for v in rivals if not any(v is kept for kept in alike)]
+    alike = [
+        v
+        for v in signals
+        if samples in v.values.shape and (v.is_time or v.dt is None or main.dt in (v.dt, None))
+        if not asked or v.is_time or v in asked + inputs
+    ]
+    others = [v for v in rivals + inputs if v not in alike]
     least = 0 if asked else max(MINOR_SHARE * samples, FEWEST_SAMPLES)
-    if any(max(variable.values.shape) >= least for variable in others):
-        shapes = (f"{printable(v.path)} {list(v.values.shape)}" for v in rivals)
+    if len({v.dt for v in alike if not v.is_time} - {None}) > 1 or any(
+        _length(v) >= least or v in inputs for v in others
+    ):
+        rates = len({v.dt for v in rivals + inputs}) > 1
+        shapes = (
+            f"{printable(v.path)} {list(v.values.shape)}"
+            + (f" at a rate of {1 / v.dt:.6g}" if rates and v.dt else "")
+            for v in dict.fromkeys(rivals + inputs)
+        )
         raise PhasesyncError(
             f"It holds arrays that were not sampled together: {listing(shapes)}. "
             "Name the ones to read with --columns."
@@ -109,22 +140,25 @@ def _columns(variable: Variable, width: int, labels: list[list[str]], shared: bo
     ]
 
 
-def _table(signals: list[Variable], variables: list[Variable], options: ReadOptions) -> Table:
+def _table(signals: list[Variable], names_given: list[list[str]], options: ReadOptions) -> Table:
     signals, notes = _one_recording(signals, options)
     samples = next((len(v.values) for v in signals if v.values.ndim == 1), None)
-    texts = [
-        v for v in variables if v.values.dtype.kind in "SU" and _LABELS.fullmatch(words(v.name))
-    ]
-    labels = [strings(v.values) for v in texts if sum(not s.is_time for s in signals) == 1]
+    labels = names_given if sum(not signal.is_time for signal in signals) == 1 else []
     names = [variable.name for variable in signals]
     stacks: list[Array] = []
     columns: list[Column] = []
     for variable in signals:
         stack, said = arrange(variable.values, options, samples)
         check_count(len(columns) + stack.shape[2], MAX_COLUMNS, "channels")
+        own = _columns(variable, stack.shape[2], labels, names.count(variable.name) > 1)
+        if np.iscomplexobj(stack):
+            stack = np.concatenate([stack.real, stack.imag], axis=2)
+            parts = [(c, part) for part in ("real", "imag") for c in own]
+            own = [replace(c, name=f"{c.name}_{part}".lstrip("_")) for c, part in parts]
+            said.append(f"{variable.name or 'It'} is complex, and was read as its two parts.")
         stacks.append(stack)
         notes += said
-        columns += _columns(variable, stack.shape[2], labels, names.count(variable.name) > 1)
+        columns += own
     trials = max(map(len, stacks))
     if len({stack.shape[1] for stack in stacks}) > 1 or {len(s) for s in stacks} - {1, trials}:
         raise PhasesyncError(
@@ -133,18 +167,33 @@ def _table(signals: list[Variable], variables: list[Variable], options: ReadOpti
     check_count(trials, MAX_TRIALS, "trials")
     check_count(trials * stacks[0].shape[1] * len(columns))
     whole = [np.broadcast_to(stack, (trials, *stack.shape[1:])) for stack in stacks]
-    dt = None if options.step else signals[0].dt or _stated_step(variables, signals[0].path)
+    dt = next((v.dt for v in sorted(signals, key=lambda v: v.is_time) if v.dt), None)
     return Table(columns, list(np.concatenate(whole, axis=2, dtype=float)), dt, notes=notes)
 
 
-def _by_trial(signals: list[Variable]) -> list[list[Variable]]:
-    """Arrays named `sweep1`, `sweep2` and so on are trials. Those with no number serve each."""
-    trials: dict[int | None, list[Variable]] = defaultdict(list)
-    for variable in signals:
-        number, rest = split_trial(variable.path)
-        trials[number].append(variable if number is None else replace(variable, path=rest or "x"))
-    common = trials.pop(None, [])
-    return [common + trials[number] for number in sorted(trials, key=lambda n: n or 0)] or [common]
+def _by_trial(signals: list[Variable], options: ReadOptions) -> list[list[Variable]]:
+    """Arrays named `sweep1`, `sweep2` and so on are trials. Those with no number serve each.
+
+    Numbered arrays that are not the samples, such as a list of short settings, make no trials.
+    """
+    parts = {variable: split_trial(variable.path) for variable in signals}
+    lengths: dict[str, int] = defaultdict(int)
+    for variable, (_, rest) in parts.items():
+        lengths[rest] = max(lengths[rest], 0 if variable.is_time else _length(variable))
+    names = options.in_file(options.column_names)
+    least = MINOR_SHARE * max(lengths.values())
+    main = {rest for rest in lengths if _is_asked(rest, names)}
+    main = main or {rest for rest, length in lengths.items() if length >= least}
+    trials: dict[int, list[Variable]] = {
+        number: [] for number, rest in parts.values() if number is not None and rest in main
+    }
+    common = []
+    for variable, (number, rest) in parts.items():
+        if number in trials:
+            trials[number].append(replace(variable, path=rest or "x"))
+        elif number is None or not trials:
+            common.append(variable)
+    return [common + trials[number] for number in sorted(trials)] or [common]
 
 
 def _is_dataset(variables: list[Variable], beside: list[Variable], options: ReadOptions) -> bool:
@@ -153,10 +202,8 @@ def _is_dataset(variables: list[Variable], beside: list[Variable], options: Read
     if "format_version" in sizes:
         return True
     if "dt" not in sizes:
-        return not beside and not _stated_step(variables, "x")
-    asked = any(
-        _is_asked(variable, options.column_names + options.stimulus_names) for variable in beside
-    )
+        return not beside and not _stated_steps(variables, [])
+    asked = any(_is_asked(v.path, options.column_names + options.stimulus_names) for v in beside)
     return "channels" in sizes or not (asked or sizes.get("y") == sizes["x"])
 
 
@@ -176,8 +223,23 @@ def read_variables(variables: list[Variable], options: ReadOptions) -> list[Tabl
         return [table]
     if not signals:
         raise PhasesyncError(
-            f"It holds no array of real numbers with one to three dimensions, only: "
+            f"It holds no array of numbers with one to three dimensions, only: "
             f"{listing(f'{v.name} ({v.values.dtype.name})' for v in variables) or 'nothing'}. "
             "Save the samples as a plain numeric array."
         )
-    return [_table(trial, variables, options) for trial in _by_trial(signals)]
+    steps = {} if options.step else _stated_steps(variables, signals)
+    owned = any(v.path in steps for v in signals) and len(signals) > 1
+    common = next(iter(steps.values())) if len(set(steps.values())) == 1 and not owned else None
+    signals = [_with_step(v, steps, common) for v in signals]
+    texts = [v for v in variables if v.values.dtype.kind in "SU"]
+    labels = [strings(v.values) for v in texts if _LABELS.fullmatch(words(v.name))]
+    tables = [_table(trial, labels, options) for trial in _by_trial(signals, options)]
+    unread = [
+        f"{printable(v.path)} ({v.values.ndim} axes)" if v.values.ndim > 3 else printable(v.path)
+        for v in squeezed
+        if not v.is_signal and not _LABELS.fullmatch(words(v.name))
+        if v.values.size >= FEWEST_SAMPLES or v.values.dtype == object
+    ]
+    if unread and not options.columns:
+        tables[0].notes.append(f"Left out what is no plain array of numbers: {listing(unread)}.")
+    return tables

@@ -6,13 +6,27 @@ A file is known by its first bytes, whatever it is called.
 from pathlib import Path
 
 from controller.errors import PhasesyncError
-from trainer.readers.formats import abf, delimited, hdf5, matlab, numpy_files, nwb, workbook
+from trainer.readers.formats import (
+    abf,
+    delimited,
+    edf,
+    hdf5,
+    matlab,
+    numpy_files,
+    nwb,
+    wav,
+    wfdb_record,
+    workbook,
+    xdf,
+)
 from trainer.readers.limits import check_bytes
 from trainer.readers.names import printable
 from trainer.readers.options import ReadOptions
 from trainer.readers.table import Table
 
-FORMATS = (workbook, numpy_files, matlab, nwb, hdf5, abf, delimited)  # the first that fits reads
+# The first that recognises a file reads it.
+FORMATS = (wfdb_record, workbook, numpy_files, matlab, nwb, hdf5, abf, edf, xdf, wav, delimited)
+READ_IN_PARTS = (wfdb_record, nwb, edf, wav)  # so the file's own size is no limit
 START_BYTES = 4096
 _REFUSED = {
     (b"\x80\x02", b"\x80\x03", b"\x80\x04", b"\x80\x05"): (
@@ -26,10 +40,13 @@ _REFUSED = {
 def _read(path: Path, options: ReadOptions) -> list[Table]:
     with path.open("rb") as file:
         start = file.read(START_BYTES)
+    found = next(each for each in FORMATS if each.recognises(path, start))
+    if found not in READ_IN_PARTS:
+        check_bytes(path.stat().st_size, verb="takes")
     for magics, refusal in _REFUSED.items():
-        if start.startswith(magics):
+        if found is delimited and start.startswith(magics):
             raise PhasesyncError(refusal)
-    return next(each for each in FORMATS if each.recognises(path, start)).read(path, options)
+    return found.read(path, options)
 
 
 def read_tables(path: Path, options: ReadOptions) -> list[Table]:
@@ -38,7 +55,6 @@ def read_tables(path: Path, options: ReadOptions) -> list[Table]:
             raise PhasesyncError("There is no such file. Check its name.")
         if not path.is_file():
             raise PhasesyncError("It is a folder or a device. Give the name of a file.")
-        check_bytes(path.stat().st_size, verb="takes")
         return _read(path, options)
     except PhasesyncError:
         raise

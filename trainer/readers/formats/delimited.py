@@ -71,9 +71,9 @@ def read(path: Path, options: ReadOptions) -> list[Table]:
         delimiter = find_delimiter(head, options.decimal)
         rows = split_lines(head, delimiter)
         if upright := turned(rows, options):
-            table = read_grid(upright, options, delimiter)
-            table.notes.append("Each row was read as a channel. If that is wrong, give --axes.")
-            return [table]
+            tables = read_grid(upright, options, delimiter)
+            tables[0].notes.append("Each row was read as a channel. If that is wrong, give --axes.")
+            return tables
         layout = find_layout(rows)
         check_count(line_count * len(layout.columns))
         mark = find_mark(rows, layout, delimiter, options)
@@ -86,4 +86,4 @@ def read(path: Path, options: ReadOptions) -> list[Table]:
             else:
                 body.add_numbers(values)
             lines = file.readlines(CHUNK_BYTES)
-    return [body.table()]
+    return body.tables()

@@ -42,24 +42,46 @@ def check_datasets(group: Any) -> None:
     check_count(sum(dataset.size for dataset in datasets))
     check_bytes(sum(dataset.nbytes for dataset in datasets))
     for dataset in datasets:
-        if dataset.external:
-            raise PhasesyncError(
-                f"{printable(dataset.name)} keeps its samples in another file. "
-                "Copy them into this one."
-            )
+        check_stored(dataset)
+
+
+def check_stored(dataset: Any) -> None:
+    if dataset.external:
+        raise PhasesyncError(
+            f"{printable(dataset.name)} keeps its samples in another file. Copy them into this one."
+        )
 
 
 def text_attribute(node: Any, *names: str) -> str:
     return next((" ".join(strings(node.attrs[name])) for name in names if name in node.attrs), "")
 
 
-def scaled(dataset: Any, factors: Array | float = 1.0) -> Array:
+def _is_missing(values: Array, attributes: Any) -> Array:
+    """By netCDF's attributes, which are often stored in another type than the samples."""
+
+    def stated(*names: str) -> Array:
+        found = [np.ravel(attributes[name]) for name in names if name in attributes]
+        numbers = np.concatenate([[], *(own for own in found if own.dtype.kind in "iuf")])
+        narrow = values.dtype.kind == "f" and any(own.dtype == np.float32 for own in found)
+        return numbers.astype(np.float32 if narrow or values.dtype == np.float32 else float)
+
+    marks = stated("_FillValue", "missing_value", "fill_value", "FILLVAL")
+    missing = np.isin(values.astype(marks.dtype), marks) if len(marks) else np.False_
+    if len(least := stated("valid_min", "valid_range")):
+        missing = missing | (values < least[0])
+    if len(greatest := stated("valid_max", "valid_range")):
+        missing = missing | (values > greatest[-1])
+    return np.asarray(missing)
+
+
+def scaled(dataset: Any, factors: Array | float = 1.0, part: Any = ()) -> Array:
     """The stored numbers in their stated unit, by NWB's attributes or netCDF's."""
-    values, attributes = np.asarray(dataset), dataset.attrs
+    values, attributes = np.asarray(dataset[part]), dataset.attrs
     if values.dtype.kind not in "iuf":
         return values
-    if "_FillValue" in attributes:
-        values = np.where(values == attributes["_FillValue"], np.nan, values)
+    with np.errstate(over="ignore"):
+        if (missing := _is_missing(values, attributes)).any():
+            values = np.where(missing, np.nan, values)
     factor = factors * np.float64(attributes.get("conversion", attributes.get("scale_factor", 1)))
     offset = attributes.get("offset" if "conversion" in attributes else "add_offset", 0)
     return values if np.all(factor == 1) and not offset else values * factor + offset

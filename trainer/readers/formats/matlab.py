@@ -1,17 +1,21 @@
-"""Read MATLAB files. A cell or struct array holds trials."""
+"""Read MATLAB files. A cell or struct array holds trials, or else named channels."""
 
+import math
+import re
 import struct
 import warnings
 import zlib
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from trainer.readers.arrays.variables import Variable, read_variables
-from trainer.readers.formats.hdf5 import MAGIC, check_datasets, open_hdf5
-from trainer.readers.limits import check_bytes
+from trainer.readers.formats.hdf5 import MAGIC, check_datasets, is_dataset, open_hdf5
+from trainer.readers.limits import check_bytes, check_count
+from trainer.readers.names import listing, means_trial, printable, split_trial, words
 from trainer.readers.options import ReadOptions
 from trainer.readers.table import Table
 
@@ -20,6 +24,9 @@ HEADER_BYTES = 128
 HDF5_OFFSET = 512  # in v7.3
 COMPRESSED = 15
 MAX_DEPTH = 16  # references in a v7.3 file can form a loop
+_NAME = re.compile(r"(chan(nel)? ?)?(name|label|title)")
+_UNIT = re.compile(r"units?")
+_CHANNEL = re.compile(r"\b(ch|chans?|channels?|sig|signals?|sensors?|electrodes?|leads?)\b")
 
 
 def _check_unpacked_size(path: Path) -> None:
@@ -38,17 +45,59 @@ def _check_unpacked_size(path: Path) -> None:
             file.seek(following)
 
 
-def _flatten(path: str, value: Any) -> Iterator[Variable]:
+def _text(element: dict[str, Any], names: re.Pattern[str]) -> str:
+    texts = (value for name, value in element.items() if names.fullmatch(words(name)))
+    return next((printable(text) for text in texts if isinstance(text, str)), "")
+
+
+def _channel_names(path: str, items: list[Any], axes: list[str], notes: list[str]) -> list[str]:
+    """A name for each element, if the elements are channels and not trials."""
+    elements = [item if isinstance(item, dict) else {} for item in items]
+    names, own = [_text(element, _NAME) for element in elements], path.rpartition("/")[2]
+    named = all(names) and len(set(names)) == len(names) > 1
+    if axes:
+        vectors = all(isinstance(item, dict) or np.ndim(item) == 1 for item in items)
+        numbered = [f"{own}_{k + 1}" for k in range(len(items))]
+        return [] if "trials" in axes or not vectors else names if named else numbered
+    if not named or means_trial(own) or split_trial(names[0])[0] is not None:
+        return []
+    if _CHANNEL.search(words(own)) or len({_text(element, _UNIT) for element in elements}) > 1:
+        return names
+    notes.append(
+        f"The elements of {printable(path)} ({listing(names)}) were read as trials. "
+        "If they are channels, give --axes samples,channels."
+    )
+    return []
+
+
+def _channel(path: str, members: list[Variable], unit: str) -> Iterator[Variable]:
+    """The element's one long array takes the channel's name."""
+    signals = [member for member in members if member.is_signal and not member.is_time]
+    main = max(signals, key=lambda member: member.values.size, default=None)
+    return (replace(v, path=path, unit=unit) if v is main else v for v in members)
+
+
+def _flatten(path: str, value: Any, axes: list[str], notes: list[str]) -> Iterator[Variable]:
     if isinstance(value, dict):
         for name, member in value.items():
-            yield from _flatten(f"{path}/{name}".lstrip("/"), member)
-    elif isinstance(value, list) or np.asarray(value).dtype == object:
+            yield from _flatten(f"{path}/{name}".lstrip("/"), member, axes, notes)
+    elif isinstance(value, list) or (type(value) is np.ndarray and value.dtype == object):
         items = value if isinstance(value, list) else list(np.ravel(value))
         if items and all(isinstance(item, str) for item in items):
             yield Variable(path, np.array(items))
-        elif isinstance(value, list | np.ndarray):
+        elif names := _channel_names(path, items, axes, notes):
+            for name, item in zip(names, items, strict=True):
+                own = f"{path}/{name.replace('/', '_')}"
+                unit = _text(item, _UNIT) if isinstance(item, dict) else ""
+                yield from _channel(own, list(_flatten(own, item, axes, notes)), unit)
+        else:
             for number, item in enumerate(items, 1):
-                yield from _flatten(f"{path}/trial{number}", item)
+                yield from _flatten(f"{path}/trial{number}", item, axes, notes)
+    elif hasattr(value, "toarray"):  # sparse
+        check_count(math.prod(value.shape))
+        yield Variable(path, value.toarray())
+    elif np.asarray(value).dtype.names:  # an object, such as a table, that only MATLAB can read
+        yield Variable(path if path != "None" else "a MATLAB object", np.empty(1, object))
     else:
         yield Variable(path, np.asarray(value))
 
@@ -67,14 +116,26 @@ def _contents(path: Path) -> dict[str, Any]:
     return {name: value for name, value in contents.items() if not name.startswith("__")}
 
 
+def _is_field_list(node: Any) -> bool:
+    return is_dataset(node) and node.dtype == object and "MATLAB_class" not in node.attrs
+
+
 def _as_saved(node: Any, depth: int = 0) -> Any:
     """A v7.3 node as older files give it. HDF5 holds MATLAB's axes in reverse."""
     if node is None or depth > MAX_DEPTH or node.attrs.get("MATLAB_empty"):
         return []
     if hasattr(node, "keys"):
-        members = (name for name in node if not name.startswith("#"))
-        return {name: _as_saved(node.get(name), depth + 1) for name in members}
+        members = {name: node.get(name) for name in node if not name.startswith("#")}
+        fields = {name: _as_saved(member, depth + 1) for name, member in members.items()}
+        # A struct array is kept as a list for each field, and only a cell array has a class.
+        if depth and members and all(_is_field_list(member) for member in members.values()):
+            return [
+                dict(zip(fields, own, strict=True)) for own in zip(*fields.values(), strict=True)
+            ]
+        return fields
     values = np.asarray(node).T
+    if values.dtype.names == ("real", "imag"):
+        values = values["real"] + 1j * values["imag"]
     if values.dtype == object:
         return [_as_saved(node.file[reference], depth + 1) for reference in values.flat]
     if node.attrs.get("MATLAB_class") in (b"char", "char"):
@@ -97,4 +158,7 @@ def read(path: Path, options: ReadOptions) -> list[Table]:
             contents = _as_saved(book)
     else:
         contents = _contents(path)
-    return read_variables(list(_flatten("", contents)), options)
+    notes: list[str] = []
+    tables = read_variables(list(_flatten("", contents, options.axis_order, notes)), options)
+    tables[0].notes.extend(notes)
+    return tables

@@ -1,5 +1,8 @@
 """Read the time series of an NWB 2 file, as the NWB schema lays them out in HDF5."""
 
+import math
+import re
+from collections import defaultdict
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -7,78 +10,179 @@ from typing import Any
 import numpy as np
 
 from controller.errors import PhasesyncError
-from trainer.readers.arrays.dataset import positive_number
-from trainer.readers.arrays.variables import Variable, read_variables
-from trainer.readers.formats.hdf5 import (
-    MAGIC,
-    check_datasets,
-    is_dataset,
-    nodes_of,
-    open_hdf5,
-    scaled,
-    text_attribute,
-)
-from trainer.readers.limits import check_count
-from trainer.readers.names import listing, words
+from trainer.readers.arrays.variables import MINOR_SHARE
+from trainer.readers.formats.hdf5 import MAGIC, open_hdf5
+from trainer.readers.formats.nwb_series import Pairs, Series, series_in
+from trainer.readers.limits import MAX_TRIALS, check_count
+from trainer.readers.names import listing, split_trial, words
 from trainer.readers.options import ReadOptions
-from trainer.readers.table import Kind, Table
+from trainer.readers.signals import Choice, Samples, Signal
+from trainer.readers.table import Column, Kind, Table
 
-# Each sweep of a patch-clamp recording is a series with a name of its own. These name the channel.
-_CLAMP_CHANNELS = {
-    "CurrentClampSeries": "voltage",
-    "IZeroClampSeries": "voltage",
-    "VoltageClampSeries": "current",
-    "CurrentClampStimulusSeries": "stimulus",
-    "VoltageClampStimulusSeries": "stimulus",
-}
-
-
-def _series_in(file: Any, place: str) -> dict[str, Any]:
-    nodes = nodes_of(file[place]) if place in file else {}
-    return {
-        path: node
-        for path, node in nodes.items()
-        if hasattr(node, "keys") and ("starting_time" in node or "timestamps" in node)
-        if is_dataset(data := node.get("data")) and data.dtype.kind in "iuf" and 1 <= data.ndim <= 2
-    }
+Named = dict[str, Series]  # one trial's series, by the name of their channel
 
 
 def _is_named(path: str, names: list[str]) -> bool:
-    own = words(path.rpartition("/")[2])
-    return any(
-        words(name) == words(path) or f"{words(name)} ".startswith(f"{own} ") for name in names
-    )
+    """By the end of its path, or by one of its columns, as `lfp_2`."""
+    parts = path.split("/")
+    own = {words("/".join(parts[k:])) for k in range(len(parts))}
+    return any({words(name), words(re.sub(r"_\d+$", "", name))} & own - {""} for name in names)
 
 
-def _sweep_paths(series: dict[str, Any]) -> dict[str, str]:
-    """Paths by which the patch-clamp series become trials of one channel."""
-    paths: dict[str, str] = {}
-    for path, node in series.items():
-        if channel := _CLAMP_CHANNELS.get(text_attribute(node, "neurodata_type")):
-            earlier = sum(given.endswith(channel) for given in paths.values())
-            sweep = f"sweep{int(node.attrs.get('sweep_number', earlier))}/{channel}"
-            paths[path] = sweep if sweep not in paths.values() else f"{sweep}{len(paths)}"
-    return paths
+def _sweeps(responses: list[Series], names: list[str], notes: list[str]) -> list[Named]:
+    """Patch-clamp series are trials of `voltage` or `current`, a channel for each electrode."""
+    several = len({own.electrode for own in responses}) > 1
+    named = [(own.quantity + f"_{own.electrode}" * several, own) for own in responses]
+    asked = set(map(words, names))
+    chosen = [
+        (name, own)
+        for name, own in named
+        if asked & {words(name), own.quantity} or _is_named(own.path, names)
+    ]
+    if not chosen:
+        chosen = [(name, own) for name, own in named if own.quantity == "voltage"] or named
+        if left := [own.name for name, own in named if own.quantity != chosen[0][1].quantity]:
+            notes.append(f"Left out the voltage-clamp sweeps {listing(left)}. Those are `current`.")
+    if len(chosen) == 1 and words(chosen[0][0]) not in asked:
+        return [{chosen[0][1].name: chosen[0][1]}]
+    numbered = all(own.sweep is not None for _, own in chosen)
+    trials: list[Named] = []
+    last = None
+    for name, own in sorted(chosen, key=lambda item: (numbered and item[1].sweep, item[1].start)):
+        key = own.sweep if numbered else own.start
+        if key != last or name in trials[-1]:
+            trials.append({})
+        trials[-1][name], last = own, key
+    return trials
 
 
-def _variables(path: str, node: Any, kind: Kind) -> list[Variable]:
-    check_datasets(node)
-    factors = np.asarray(node["channel_conversion"], float) if "channel_conversion" in node else 1.0
-    unit = text_attribute(node["data"], "unit")
-    signal = Variable(path, scaled(node["data"], factors), unit, kind=kind)
-    if "timestamps" in node:
-        check_count(node["timestamps"].size)  # it may be a link to another series' times
-        return [Variable(f"{path}/time", np.asarray(node["timestamps"]), "s"), signal]
-    return [replace(signal, dt=1 / positive_number(node["starting_time"].attrs["rate"], "rate"))]
+def _plain(series: list[Series], asked: bool, notes: list[str]) -> list[Named]:
+    """Other series are the channels of one trial, unless they are named as `sweep_1` is."""
+    trials: dict[int, Named] = defaultdict(dict)
+    for own in series:
+        number, rest = split_trial(own.name)
+        name = own.name if number is None else rest or "x"
+        trials[number or 0][own.path if name in trials[number or 0] else name] = own
+    for trial in () if asked else trials.values():
+        main = max(trial.values(), key=lambda own: own.count)
+        apart = [name for name, own in trial.items() if own.clock != main.clock]
+        if any(trial[name].count >= MINOR_SHARE * main.count for name in apart):
+            raise PhasesyncError(
+                f"Its series were not sampled together: {listing(trial)}. "
+                "Name the ones to read with --columns."
+            )
+        if left := [trial.pop(name).name for name in apart]:
+            notes.append(f"Left out the shorter series: {listing(left)}.")
+    return [trials[number] for number in sorted(trials)]
 
 
-def _check_one_clock(variables: list[Variable], names: list[str]) -> None:
-    clocks = [variable.values for variable in variables if variable.is_time]
-    if any(not np.array_equal(clock, clocks[0]) for clock in clocks):
+def _signals(name: str, series: Series, kind: Kind) -> list[Signal]:
+    width, parts = math.prod(series.node["data"].shape[1:]), series.path.split("/")
+    general = "stimulus" if name.startswith("stimulus_") else ""
+    own = [series.quantity] if kind is Kind.CHANNEL else [general]
+    if series.count:
+        own += ["/".join(parts[k:]) for k in range(len(parts))]
+    names = [f"{name}_{k + 1}" for k in range(width)] if width > 1 else [name]
+    columns = [Column(each, series.unit, kind, (name, *own)) for each in names]
+    return [Signal(column, series.rate, series.clock) for column in columns]
+
+
+def _table(trial: Named, inputs: Named, options: ReadOptions, alone: bool) -> Table:
+    """Of a file's only trial, just the part from --start to --stop is read."""
+    listed = [
+        (series, k, signal)
+        for named, kind in ((trial, Kind.CHANNEL), (inputs, Kind.SPARE))
+        for name, series in named.items()
+        for k, signal in enumerate(_signals(name, series, kind))
+    ]
+    choice = Choice([signal for _, _, signal in listed], options)
+    main = listed[choice.fastest][0]
+    samples: dict[int, Samples] = {}
+    span = choice.span(main.count) if alone and not main.stamped else range(main.count)
+    for series in dict.fromkeys(listed[place][0] for place in choice.places):
+        places = [place for place in choice.places if listed[place][0] is series]
+        part = series.part(span.start, len(span)) if series.clock == main.clock else series
+        times, values = part.times(), part.values([listed[place][1] for place in places])
+        samples |= {place: (times, own) for place, own in zip(places, values.T, strict=True)}
+    table = choice.table(samples, span.start * choice.step, main.stamped)
+    middles = samples[choice.fastest][0] + 0.5 / choice.rate
+    for k, place in enumerate(choice.places):
+        if np.isnan((series := listed[place][0]).outside):
+            table.blocks[0][(middles < series.start) | (middles >= series.end), k] = np.nan
+    return table
+
+
+def _commands(
+    trials: list[Named], pairs: Pairs, others: list[Series], notes: list[str]
+) -> list[Named]:
+    """Each trial's stimuli. A sweep without one keeps its number, and its samples are left out."""
+    found = {own: pairs.stimulus(own, notes) for trial in trials for own in trial.values()}
+    if not any(found.values()):
+        recorded = listing(own.name for own in others if not own.quantity and not own.is_command)
         raise PhasesyncError(
-            f"Its series were not sampled together: {listing(names)}. "
-            "Name the ones to read with --columns."
+            "None of its sweeps has a stimulus that is certainly its own, by the file's tables, "
+            "sweep numbers and times. "
+            + (
+                f"Give --stimulus the series that recorded it, from: {recorded}."
+                if recorded
+                else "Pair them in intracellular_recordings."
+            )
         )
+    if unpaired := [own.name for own, stimulus in found.items() if not stimulus]:
+        notes.append(f"Left out the sweeps with no certain stimulus: {listing(unpaired)}.")
+    return [
+        {
+            "stimulus" + f"_{own.electrode}" * (len(trial) > 1): found[own]
+            or replace(own, count=0, unit="", outside=np.nan)
+            for own in trial.values()
+        }
+        for trial in trials
+    ]
+
+
+def _tables(file: Any, options: ReadOptions) -> list[Table]:
+    acquired, presented = series_in(file, "acquisition"), series_in(file, "stimulus/presentation")
+    every = acquired + series_in(file, "processing")
+    names = options.in_file(options.column_names or options.wanted)
+    asked, notes = options.in_file(options.stimulus_names), list[str]()
+    clamped = any(own.quantity for own in every)
+    given = [own for own in presented + every if _is_named(own.path, asked)]
+    given = [own for own in given if not (clamped and own.is_command)]  # those go by their pairs
+    measured = [own for own in every if own not in given and not own.is_command]
+    series = (
+        [s for s in measured if _is_named(s.path, names) or split_trial(s.name)[1] in names]
+        or [own for own in measured if own.quantity]
+        or [own for own in measured if own.path.startswith("acquisition")]
+        or measured
+    )
+    if not series:
+        raise PhasesyncError("It holds no time series under acquisition or processing.")
+    if not names and (left := set(measured) - set(series)):
+        notes.append(f"Left out {listing(sorted(s.name for s in left))}. Those need --columns.")
+    pairs, is_sweeps = Pairs(file, presented + every), all(own.quantity for own in series)
+    if is_sweeps:
+        trials = _sweeps([part for own in series for part in pairs.parts(own)], names, notes)
+    else:
+        trials = _plain(series, bool(names), notes)
+    check_count(len(trials), MAX_TRIALS, "trials")
+    check_count(sum(own.count for trial in trials[1:] for own in trial.values()))
+    inputs = [{own.name: own for own in given}] * len(trials)
+    if not all(
+        any(_is_named(own.path, options.in_file([name])) for own in given)
+        for name in options.stimulus_names
+    ):
+        offered = {
+            own.name if presented[1:] else "stimulus": own for own in presented if own not in given
+        }
+        more = (
+            _commands(trials, pairs, presented + every, notes)
+            if is_sweeps
+            else [offered] * len(trials)
+        )
+        inputs = [own | added for own, added in zip(inputs, more, strict=True)]
+    tables = [_table(*own, options, len(trials) == 1) for own in zip(trials, inputs, strict=True)]
+    tables[0].notes.extend(notes)
+    return tables
 
 
 def recognises(path: Path, start: bytes) -> bool:
@@ -90,26 +194,4 @@ def recognises(path: Path, start: bytes) -> bool:
 
 def read(path: Path, options: ReadOptions) -> list[Table]:
     with open_hdf5(path) as file:
-        acquired, derived = _series_in(file, "acquisition"), _series_in(file, "processing")
-        every = derived | acquired
-        named = {key: node for key, node in every.items() if _is_named(key, options.column_names)}
-        series = named or acquired or derived
-        if not series:
-            raise PhasesyncError("It holds no time series under acquisition or processing.")
-        stimuli = _series_in(file, "stimulus/presentation") if options.stimulus else {}
-        stimuli |= {
-            key: node for key, node in every.items() if _is_named(key, options.stimulus_names)
-        }
-        check_count(sum(node["data"].size for node in (stimuli | series).values()))
-        paths = _sweep_paths(series | stimuli) if len(series) > 1 and not named else {}
-        variables = [
-            variable
-            for key, node in (series | stimuli).items()
-            for variable in _variables(
-                paths.get(key, key), node, Kind.SPARE if key in stimuli else Kind.CHANNEL
-            )
-        ]
-    if not paths:
-        _check_one_clock(variables, list(series))
-    tables = read_variables(variables, replace(options, axes="samples,channels"))
-    return [replace(table, time_unit="s") for table in tables]
+        return _tables(file, options)

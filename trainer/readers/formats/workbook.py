@@ -1,5 +1,6 @@
 """Read .xlsx workbooks. Sheets with the same columns are trials."""
 
+import datetime
 import warnings
 import zipfile
 from collections.abc import Iterator
@@ -20,14 +21,20 @@ from trainer.readers.text.layout import HEAD_ROWS
 MINOR_SHARE = 0.1  # a sheet with under this share of the longest one's rows holds notes
 
 
-def _text(value: Any) -> str:
-    return "" if value is None else str(value)
-
-
 def _rows(sheet: Any) -> Iterator[Row]:
+    """A clock that runs past midnight with no date comes as the calendar's first days."""
     sheet.reset_dimensions()  # many programs state them wrongly
+    first_day = max(sheet.parent.epoch, datetime.datetime(1899, 12, 31))
+    clocks: set[int] = set()
     for values in sheet.iter_rows(values_only=True):
-        yield [_text(value) for value in values] or [""]
+        row = []
+        for place, value in enumerate(values):
+            if isinstance(value, datetime.time):
+                clocks.add(place)
+            elif place in clocks and isinstance(value, datetime.datetime):
+                value -= first_day
+            row.append("" if value is None else str(value))
+        yield row or [""]
 
 
 def _read_sheet(sheet: Any, options: ReadOptions) -> Table | None:
@@ -39,13 +46,17 @@ def _read_sheet(sheet: Any, options: ReadOptions) -> Table | None:
     head = [row + [""] * (width - len(row)) for row in head]
     margin = next(k for k in range(width) if any(row[k] for row in head))
     head, rest = [row[margin:] for row in head], (row[margin:] or [""] for row in rest)
-    return read_grid(turned(head, options) or chain(head, rest), options)
+    table, *others = read_grid(turned(head, options) or chain(head, rest), options)
+    if others:
+        raise PhasesyncError("A sheet's blocks differ in their step. Give each a sheet of its own.")
+    return table
 
 
-def _recordings(sheets: dict[str, Table], options: ReadOptions) -> list[Table]:
-    asked = {
-        title: table for title, table in sheets.items() if has_columns(table, options)
-    } or sheets
+def _recordings(sheets: dict[str, Table], hidden: set[str], options: ReadOptions) -> list[Table]:
+    """A hidden sheet is read only if no other has the columns."""
+    asked = {title: table for title, table in sheets.items() if has_columns(table, options)}
+    asked = asked or sheets
+    asked = {title: table for title, table in asked.items() if title not in hidden} or asked
     lengths = {title: sum(map(len, table.blocks)) for title, table in asked.items()}
     headings = {title: [c.name.casefold() for c in table.columns] for title, table in asked.items()}
     main = max(lengths, key=lengths.__getitem__)
@@ -55,8 +66,10 @@ def _recordings(sheets: dict[str, Table], options: ReadOptions) -> list[Table]:
             f"Its sheets ({listing(asked)}) have different columns. "
             "Choose among them by naming the channels with --columns."
         )
-    if others := [title for title in sheets if title not in alike]:
-        asked[main].notes.append(f"Left out the sheets with other columns: {listing(others)}.")
+    others = [title for title in sheets if title not in alike]
+    for what, is_hidden in (("sheets with other columns", False), ("hidden sheets", True)):
+        if titles := [title for title in others if (title in hidden) == is_hidden]:
+            asked[main].notes.append(f"Left out the {what}: {listing(titles)}.")
     return [asked[title] for title in alike]
 
 
@@ -79,4 +92,5 @@ def read(path: Path, options: ReadOptions) -> list[Table]:
     sheets = {title: table for title, table in found.items() if table}
     if not sheets:
         raise PhasesyncError("None of its sheets holds numbers. Give one row a sample.")
-    return _recordings(sheets, options)
+    hidden = {printable(each.title) for each in book.worksheets if each.sheet_state != "visible"}
+    return _recordings(sheets, hidden, options)

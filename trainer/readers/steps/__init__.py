@@ -1,1 +1,4 @@
-"""From `Table`s to a `Recording`: selection, roles, trials, timing, mending and assembly."""
+"""From `Table`s to a `Recording`. `assembly.py` takes each table through the steps in this order:
+
+calendar, selection, roles, trials, sampling (with timing), mending.
+"""

@@ -1,40 +1,37 @@
 """Collect the chosen trials of several tables into one recording."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import replace
-
-import numpy as np
 
 from controller.arrays import Array
 from controller.errors import PhasesyncError
 from trainer.readers.limits import MAX_TRIALS, check_count
-from trainer.readers.names import counted, listing, split_trial, time_unit
+from trainer.readers.names import counted, listing, printable, split_trial, time_unit
 from trainer.readers.options import ReadOptions
-from trainer.readers.steps.mending import Mender
+from trainer.readers.steps.calendar import with_dates
+from trainer.readers.steps.mending import Mender, without_markers
 from trainer.readers.steps.roles import Roles, find_roles
-from trainer.readers.steps.selection import distinctly_named, match_channels, useful_columns
-from trainer.readers.steps.timing import EVEN
-from trainer.readers.steps.trials import Trial, split_trials, time_trial
+from trainer.readers.steps.sampling import Trial, nothing_chosen, time_trial
+from trainer.readers.steps.selection import (
+    distinctly_named,
+    match_channels,
+    renamed,
+    useful_columns,
+)
+from trainer.readers.steps.trials import split_trials
 from trainer.readers.table import Column, Table
 from trainer.recording import Origin, Recording, Rows
 
 SAME_STEP = 0.01  # steps that differ by less than this share are not worth a warning
 MAX_STEP_RATIO = 20  # steps that differ by more are probably in different units
-LARGEST_VALUE = 1e30  # models compute in float32, and some programs mark a missing value so
-
-
-def _without_markers(values: Array) -> Array:
-    huge = (values > LARGEST_VALUE) | (values < -LARGEST_VALUE)
-    return np.where(huge, np.nan, values) if huge.any() else values
 
 
 class Assembly:
-    """`add` each table in order, then ask for the `recording`. `wanted` are a model's channels."""
+    """`add` each table in order, then ask for the `recording`."""
 
-    def __init__(self, options: ReadOptions, wanted: Sequence[str] | None):
+    def __init__(self, options: ReadOptions):
         self.options = options
-        self.wanted = wanted
         self.spans = options.trial_spans
         self.columns: list[Column] = []  # channels, then inputs
         self.channels = 0
@@ -42,14 +39,18 @@ class Assembly:
         self.trials: dict[int, Trial] = {}
         self.seen = 0
         self.values = 0
+        self.duration = 0.0
+        self.names: dict[str, None] = {}  # of every column, after renaming
         self.notes: list[str] = []
 
     def add(self, table: Table, prefix: str = "") -> None:
         if not any(map(len, table.blocks)):
             raise PhasesyncError("It holds no samples.")
+        table = renamed(with_dates(table), self.options)
         roles = find_roles(table, self.options)
         notes = table.notes + roles.notes
         for view, own in self._views(table, roles, notes):
+            self.names |= dict.fromkeys(map(view.name, own.channels + own.inputs))
             self._agree(view, own, notes)
             for block, stamps in split_trials(view, own, self.options, notes):
                 self.seen += 1
@@ -71,17 +72,18 @@ class Assembly:
         notes.append(
             "Each column was read as a trial. If they are channels, give --axes samples,channels."
         )
+        name = (numbered and parts[0][1]) or "x1"
         for place in roles.channels:
             columns = list(table.columns)
-            columns[place] = replace(columns[place], name=(numbered and parts[0][1]) or "x1")
+            columns[place] = replace(columns[place], name=self.options.new_names.get(name, name))
             yield replace(table, columns=columns), replace(roles, channels=[place])
 
     def _agree(self, table: Table, roles: Roles, notes: list[str]) -> None:
         """Put the table's columns in the order of the model's, or of the first table's."""
-        names = self.wanted or [column.name for column in self.columns[: self.channels]]
-        if self.wanted:
+        names = self.options.wanted or [column.name for column in self.columns[: self.channels]]
+        if self.options.wanted:
             roles.inputs = []
-        if names and names != [table.name(place) for place in roles.channels]:
+        if names and list(names) != [table.name(place) for place in roles.channels]:
             chosen = bool(self.options.columns)
             roles.channels, said = match_channels(table, roles.channels, names, chosen)
             notes += said
@@ -106,9 +108,13 @@ class Assembly:
                 )
 
     def _keep(self, trial: Trial, notes: list[str]) -> None:
+        self.duration = max(self.duration, trial.duration)
+        if not len(trial.values):
+            return
         self.values += trial.values.size
         check_count(self.values)
-        self.trials[self.seen] = trial
+        names = [column.name for column in self.columns[: self.channels]]
+        self.trials[self.seen] = replace(trial, values=without_markers(trial.values, names, notes))
         if trial.timing.note:
             notes.append(trial.timing.note)
 
@@ -130,42 +136,23 @@ class Assembly:
             )
         return middle
 
-    def _stretches(self, dt: float) -> dict[int, tuple[Array, Array]]:
-        """Each trial's times and values from --start up to --stop."""
-        bounds = np.array([self.options.start or 0, self.options.stop or np.inf]) - EVEN * dt
-        stretches = {}
-        for number, trial in self.trials.items():
-            rows = slice(*np.searchsorted(trial.timing.times, bounds))
-            if len(values := trial.values[rows]):
-                stretches[number] = trial.timing.times[rows], _without_markers(values)
-        if not stretches:
-            longest = max(trial.timing.times.max(initial=0) for trial in self.trials.values())
-            raise PhasesyncError(
-                f"No sample lies between --start and --stop. Its longest trial lasts "
-                f"{longest:.6g}, counted from the first sample."
-            )
-        return stretches
-
-    def _useful(self, blocks: list[Array]) -> list[int]:
+    def _useful(self) -> list[int]:
         """Places of the columns to keep. A model needs its channels, whatever they hold."""
-        if self.wanted:
+        if self.options.wanted:
             return list(range(len(self.columns)))
+        blocks = [trial.values for trial in self.trials.values()]
         places, notes = useful_columns(
             blocks, self.columns, self.channels, bool(self.options.columns)
         )
         self.notes += notes
         return places
 
-    def _mended(
-        self, stretches: dict[int, tuple[Array, Array]], places: list[int], mender: Mender
-    ) -> list[tuple[Origin, Array]]:
+    def _mended(self, places: list[int], mender: Mender) -> list[tuple[Origin, Array]]:
         pieces = []
-        for number, (times, values) in stretches.items():
-            kept = values if len(places) == len(self.columns) else values[:, places]
-            timing = replace(self.trials[number].timing, times=times)
-            pieces += [
-                (Origin(number, start), piece) for start, piece in mender.pieces(timing, kept)
-            ]
+        for number, trial in self.trials.items():
+            kept = trial.values if len(places) == len(self.columns) else trial.values[:, places]
+            mended = mender.pieces(trial.timing, kept)
+            pieces += [(Origin(number, start), piece) for start, piece in mended]
         if not pieces:
             raise PhasesyncError(
                 "It has no stretch in which every channel has values. "
@@ -179,12 +166,19 @@ class Assembly:
             raise PhasesyncError(
                 f"It has {counted(self.seen, 'trial')}, so --trials cannot take {last}."
             )
+        for old, new in self.options.new_names.items():
+            if printable(new) not in self.names:
+                raise PhasesyncError(
+                    f"It has no channel {old!r} to rename. "
+                    f"Give --rename one of: {listing(self.names)}."
+                )
+        if not self.trials:
+            raise nothing_chosen(self.duration)
         dt = self._step()
-        stretches = self._stretches(dt)
-        places = self._useful([values for _, values in stretches.values()])
+        places = self._useful()
         channels = distinctly_named([self.columns[k] for k in places if k < self.channels])
         inputs = [self.columns[k].name for k in places if k >= self.channels]
-        pieces = self._mended(stretches, places, Mender(dt, len(channels)))
+        pieces = self._mended(places, Mender(dt, len(channels)))
         return Recording(
             trajectories=[piece[:, : len(channels)] for _, piece in pieces],
             dt=dt,
@@ -196,5 +190,5 @@ class Assembly:
             warnings=list(dict.fromkeys(self.notes)),
             time_unit=self.time_unit,
             origins=[origin for origin, _ in pieces],
-            rows=[Rows(k, times, self.trials[k].zero) for k, (times, _) in stretches.items()],
+            rows=[Rows(k, t.timing.times, t.zero, t.rows) for k, t in self.trials.items()],
         )

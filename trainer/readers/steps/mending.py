@@ -1,5 +1,6 @@
 """Make one trial even and finite: bridge short holes, split at long ones, resample jitter."""
 
+import re
 from collections import Counter
 
 import numpy as np
@@ -15,6 +16,40 @@ from trainer.readers.table import true_runs
 BRIDGES = (3, 5, 8, 12, 20, 32, 50)
 BRIDGE_CHANGE = 0.75
 PROBED_ROWS = 50_000
+LARGEST_VALUE = 1e30  # models compute in float32, and some programs mark a missing value so
+LONGEST_FILL = 32  # rows: a slower sensor on the same board reports at least so often
+_NINES = re.compile(r"-99(\.9+)?|-?9{3,}(\.9+)?")
+
+
+def _nines(column: Array) -> float | None:
+    """A value such as -9999, if it lies further from the others than those are spread."""
+    for extreme in (np.fmin.reduce(column), np.fmax.reduce(column)):
+        if _NINES.fullmatch(f"{extreme:.7g}"):
+            rest = column[np.isfinite(column) & (column != extreme)]
+            if len(rest) and 0 < np.ptp(rest) < np.abs(rest - extreme).min():
+                return float(extreme)
+    return None
+
+
+def _is_zero_filled(column: Array) -> bool:
+    """Whether it is zero but for lone samples at a short, regular spacing."""
+    gaps = np.diff(np.flatnonzero(column[:PROBED_ROWS]))
+    usual = np.median(gaps) if len(gaps) >= LONGEST_FILL else 0
+    return bool(2 <= usual <= LONGEST_FILL and np.mean(np.abs(gaps / usual - 1) < 0.25) > 0.8)
+
+
+def without_markers(values: Array, channels: list[str], notes: list[str]) -> Array:
+    """NaN in place of the numbers that stand for a missing one."""
+    missing = (values > LARGEST_VALUE) | (values < -LARGEST_VALUE)
+    filled = [_is_zero_filled(column) for column in values.T[: len(channels)]]
+    for place, name in enumerate(channels):
+        column = values[:, place]
+        # Pulses of one height, with nothing beside them, are the signal itself.
+        zeros = filled[place] and (not all(filled) or len(np.unique(column[:PROBED_ROWS])) > 2)
+        if (marker := 0 if zeros else _nines(column)) is not None:
+            missing[:, place] |= column == marker
+            notes.append(f"In {name}, {marker:g} was read as a missing value.")
+    return np.where(missing, np.nan, values) if missing.any() else values
 
 
 def longest_bridge(channels: Array) -> int:
@@ -50,18 +85,37 @@ def _bridge(times: Array, values: Array, channels: int, reach: float) -> tuple[A
     return values, usable
 
 
+def held(times: Array, values: Array, end: float, edges: Array) -> Array:
+    """A stimulus over the steps between `edges`, with its integral kept.
+
+    Each value is held from its time to the next, and the last until `end`. Outside it is 0.
+    """
+    changes = np.append(times, end)
+    slack = 1e-6 * np.diff(edges)
+    first = np.searchsorted(changes, edges[:-1] + slack, "right")
+    levels = np.pad(values.astype(float), 1)
+    means = levels[first]  # exact, where the stimulus does not change within the step
+    last = np.searchsorted(changes, edges[1:] - slack, "right")
+    breaks = np.append(0, np.cumsum(levels[1:] != levels[:-1]))
+    if (mixed := breaks[first] != breaks[last]).any():
+        integral = np.append(0, np.nancumsum(values * np.diff(changes)))
+        means[mixed] = np.diff(np.interp(edges, changes, integral))[mixed] / np.diff(edges)[mixed]
+        lost = np.append(0, np.cumsum(np.isnan(levels)))
+        means[lost[last + 1] != lost[first]] = np.nan
+    return means
+
+
 def _resample(times: Array, values: Array, channels: int, dt: float) -> Array:
     count = int((times[-1] - times[0]) / dt + EVEN) + 1
     check_count(count * values.shape[1])
     grid = times[0] + dt * np.arange(count + 1)
     even = np.empty((count, values.shape[1]))
     for place, column in enumerate(values.T):
-        if place < channels:
-            even[:, place] = np.interp(grid[:-1], times, column)
-        else:  # a stimulus keeps its integral
-            edges = np.append(times, times[-1] + 2 * dt)
-            integral = np.append(0, np.cumsum(column * np.diff(edges)))
-            even[:, place] = np.diff(np.interp(grid, edges, integral)) / dt
+        even[:, place] = (
+            np.interp(grid[:-1], times, column)
+            if place < channels
+            else held(times, column, times[-1] + 2 * dt, grid)
+        )
     return even
 
 
@@ -105,8 +159,8 @@ class Mender:
         fresh = np.diff(times, prepend=-np.inf) > 0
         self.done["repeated"] += int(np.count_nonzero(~fresh))
         steps = np.diff(times[fresh]) / own_dt
-        if np.all(np.abs(steps - np.round(steps)) <= 2 * EVEN):
-            self.done["bridged"] += int(np.sum(np.maximum(np.round(steps) - 1, 0)))
+        if np.all(np.abs(steps - np.round(steps)) <= 2 * EVEN) and steps.min(initial=1) > 0.5:
+            self.done["bridged"] += int(np.sum(np.round(steps) - 1))
         else:
             self.done["resampled"] += 1
         return _resample(times[fresh], values[fresh], self.channels, self.dt)

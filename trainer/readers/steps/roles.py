@@ -8,38 +8,43 @@ from controller.arrays import Array
 from controller.errors import PhasesyncError
 from trainer.readers.names import listing, means_index, means_time, means_trial
 from trainer.readers.options import ReadOptions
-from trainer.readers.steps.selection import find_columns
+from trainer.readers.steps.selection import find_columns, named_columns
 from trainer.readers.table import Column, Kind, Table
 
 PROBED_ROWS = 200_000  # enough to show a column's nature
 SETBACK_SHARE = 0.05  # time runs backwards in at most this share of rows, at joins or by jitter
 LEADING_COLUMNS = 3  # where a time or trial column without a name is looked for
+_STATED_ROLES = {Kind.TIME: "time", Kind.INPUT: "input", Kind.SPARE: "other", Kind.ROW: "row"}
 
 
 @dataclass
 class Roles:
     """Places of columns, from 0."""
 
-    times: list[int] = field(default_factory=list)  # summed: a date and a time of day
+    times: list[int] = field(default_factory=list)  # the time, and then its date if that is apart
     index: list[int] = field(default_factory=list)  # one or none
     trials: list[int] = field(default_factory=list)
     channels: list[int] = field(default_factory=list)
     inputs: list[int] = field(default_factory=list)
+    rows: list[int] = field(default_factory=list)  # one or none
     notes: list[str] = field(default_factory=list)
 
 
-def _is_whole(values: Array) -> bool:
+def is_whole(values: Array) -> bool:
     return bool(np.all(values == np.round(values)))
 
 
-def _runs_one_way(values: Array, setbacks: float) -> bool:
+def runs_one_way(values: Array) -> bool:
     steps = np.diff(values)
     rises, falls = np.count_nonzero(steps > 0), np.count_nonzero(steps < 0)
-    return bool(max(rises, falls) > 0 and min(rises, falls) <= setbacks * len(steps))
+    return bool(max(rises, falls) > 0 and min(rises, falls) <= SETBACK_SHARE * len(steps))
 
 
 def _is_counter(values: Array) -> bool:
-    return len(values) > 2 and _is_whole(values) and bool(np.mean(np.diff(values) == 1) > 0.9)
+    """A board that joins two packets into each row counts its byte in twos."""
+    steps = (1, 2) if 254 <= values.max(initial=0) <= 255 else (1,)
+    counts = len(values) > 2 and any(np.mean(np.diff(values) == step) > 0.9 for step in steps)
+    return counts and is_whole(values)
 
 
 def _is_ramp(values: Array) -> bool:
@@ -65,7 +70,7 @@ def _is_straight(values: Array) -> bool:
 
 
 def _is_trial(column: Column, place: int, values: Array) -> bool:
-    if not len(values) or not _is_whole(values):
+    if not len(values) or not is_whole(values):
         return False
     steps = np.diff(values)
     if column.name:
@@ -101,7 +106,8 @@ def _best_times(table: Table, found: list[int], probed: dict[int, Array]) -> lis
 
 
 def _role(table: Table, place: int, values: Array) -> str:
-    column, alone = table.columns[place], len(table.columns) == 1
+    column = table.columns[place]
+    alone = sum(other.kind is not Kind.ROW for other in table.columns) == 1
     if column.kind is Kind.CLOCK:
         return "time" if len(values) > 1 else "other"
     if column.kind is Kind.LABEL:
@@ -110,12 +116,12 @@ def _role(table: Table, place: int, values: Array) -> str:
         _refuse_long_form(table, place, values)
         return "text"
     if column.kind is not Kind.NUMBER or alone:
-        return {Kind.INPUT: "input", Kind.SPARE: "other"}.get(column.kind, "channel")
-    if means_time(column.name) and _runs_one_way(values, SETBACK_SHARE):
+        return _STATED_ROLES.get(column.kind, "channel")
+    if means_time(column.name) and runs_one_way(values):
         return "time"
     if column.name.casefold() in ("time", "timestamp", "timestamps") and len(values) > 1:
         return "time"
-    if _is_counter(values) or (means_index(column.name) and _runs_one_way(values, SETBACK_SHARE)):
+    if _is_counter(values) or (means_index(column.name) and runs_one_way(values)):
         return "index"
     if _is_trial(column, place, values):
         return "trial"
@@ -128,16 +134,22 @@ def find_roles(table: Table, options: ReadOptions) -> Roles:
     inputs = find_columns(table, options.stimulus_names, "--stimulus")
     longest = max(table.blocks, key=len)[:PROBED_ROWS]
     probed = {k: values[np.isfinite(values)] for k, values in enumerate(longest.T)}
+    # What bears the name of a model's channel is one, however it runs.
+    wanted = [k for name in options.wanted for k in named_columns(table, name)]
     found: dict[str, list[int]] = {}
     for place, values in probed.items():
-        role = _role(table, place, values)
-        if place in chosen + inputs and table.columns[place].kind in (Kind.LABEL, Kind.CLOCK):
+        column = table.columns[place]
+        is_switch = column.kind is Kind.LABEL and bool(np.all(values <= 1))
+        holds_numbers = is_switch or column.kind not in (Kind.LABEL, Kind.CLOCK)
+        is_wanted = place in wanted and column.name and holds_numbers
+        role = "channel" if is_wanted else _role(table, place, values)
+        if place in chosen + inputs and not holds_numbers:
             raise PhasesyncError(
                 f"{table.name(place)} does not hold numbers. Choose another column."
             )
         if place in chosen and role == "time" and len(chosen) == 1:
             raise PhasesyncError(
-                f"Column {place + 1}, {table.name(place)}, is the time. Give --columns a channel; "
+                f"Column {table.number(place)}, {table.name(place)}, is the time. Give --columns a channel; "
                 "places count time and index columns too."
             )
         if place not in inputs and (place not in chosen or role in ("time", "index", "ramp")):
@@ -148,6 +160,7 @@ def find_roles(table: Table, options: ReadOptions) -> Roles:
         times=_best_times(table, times, probed) if times else [],
         index=found.get("index", [])[:1],
         trials=found.get("trial", []),
+        rows=found.get("row", []),
         inputs=inputs or found.get("input", []),
     )
     taken = roles.times + roles.inputs
@@ -157,8 +170,8 @@ def find_roles(table: Table, options: ReadOptions) -> Roles:
         if places and not chosen:
             roles.notes.append(f"Left out what {reason}: {listing(map(table.name, places))}.")
     if not roles.channels:
+        names = listing(table.name(place) for place in probed if table.number(place))
         raise PhasesyncError(
-            f"None of its columns ({listing(map(table.name, probed))}) is left as a channel. "
-            "Name the channels with --columns."
+            f"None of its columns ({names}) is left as a channel. Name the channels with --columns."
         )
     return roles

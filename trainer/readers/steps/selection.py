@@ -16,7 +16,7 @@ _LIKENESSES: tuple[Callable[[str], str], ...] = (str, str.casefold, words)
 SPARSE_SHARE = 0.5  # a channel with under this share of the fullest one's values is mostly empty
 
 
-def _named(table: Table, name: str) -> list[int]:
+def named_columns(table: Table, name: str) -> list[int]:
     for aliases in (False, True):
         for like in _LIKENESSES:
             wanted = like(printable(name))
@@ -32,23 +32,39 @@ def _named(table: Table, name: str) -> list[int]:
 
 
 def has_columns(table: Table, options: ReadOptions) -> bool:
-    return all(name.isdecimal() or _named(table, name) for name in options.column_names)
+    table = renamed(table, options)
+    return all(name.isdecimal() or named_columns(table, name) for name in options.column_names)
+
+
+def renamed(table: Table, options: ReadOptions) -> Table:
+    """Under the names that --rename gives. A column still answers to its old one."""
+    columns = list(table.columns)
+    for old, new in options.new_names.items():
+        for place in _numbered(table, old) or named_columns(table, old):
+            aliases = (*columns[place].aliases, table.name(place))
+            columns[place] = replace(columns[place], name=printable(new), aliases=aliases)
+    return replace(table, columns=columns)
+
+
+def _numbered(table: Table, name: str) -> list[int]:
+    number = int(name) if name.isdecimal() and len(name) < 9 else 0
+    return [k for k in range(len(table.columns)) if number and table.number(k) == number]
 
 
 def find_columns(table: Table, names: list[str], option: str) -> list[int]:
     """A name may stand for several columns, as that of a matrix or an upper header does."""
     places: list[int] = []
     for name in names:
-        by_place = name.isdecimal() and len(name) < 9 and 1 <= int(name) <= len(table.columns)
-        found = [int(name) - 1] if by_place else _named(table, name)
+        found = _numbered(table, name) or named_columns(table, name)
         if not found:
-            known = listing(f"{k + 1} {table.name(k)}" for k in range(len(table.columns)))
+            counted = (k for k in range(len(table.columns)) if table.number(k))
+            known = listing(f"{table.number(k)} {table.name(k)}" for k in counted)
             raise PhasesyncError(
                 f"It has no column {name!r}. Give {option} a name or a place from: {known}."
             )
         if len(found) > 1 and len({table.name(place).casefold() for place in found}) == 1:
             raise PhasesyncError(
-                f"Columns {listing(place + 1 for place in found)} are all called {name!r}. "
+                f"Columns {listing(map(table.number, found))} are all called {name!r}. "
                 f"Give {option} a place instead."
             )
         places += found
@@ -64,7 +80,7 @@ def match_channels(
     side has no names of its own.
     """
     names = [table.name(place) for place in places]
-    found = [[place for place in _named(table, name) if place in places] for name in wanted]
+    found = [[place for place in named_columns(table, name) if place in places] for name in wanted]
     by_name = [matches[0] for matches in found if len(matches) == 1]
     nameless = not any(table.columns[place].name for place in places)
     if len(set(by_name)) == len(wanted) and not (nameless and len(places) == len(wanted)):
@@ -76,7 +92,7 @@ def match_channels(
     raise PhasesyncError(
         f"It has the channels {listing(names)}, but {listing(wanted)} "
         f"{'is' if len(wanted) == 1 else 'are'} needed. "
-        "Name the matching columns, in that order, with --columns."
+        "Name the matching columns, in that order, with --columns, or give --rename."
     )
 
 

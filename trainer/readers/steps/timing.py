@@ -7,7 +7,9 @@ import numpy as np
 
 from controller.arrays import Array
 from controller.errors import PhasesyncError
+from trainer.readers.text.clock import DAY
 
+MONTH = (28 * DAY, 31 * DAY)  # calendar months count as even steps
 EVEN = 0.02  # of a step: stamps this close to a straight line need no mending
 PAUSE_STEPS = 2.5  # a step this many times the longest ordinary one is a pause in the stamps
 REPEATED_SHARE = 0.01  # fewer repeated stamps than this are faults, not a coarse clock
@@ -80,7 +82,7 @@ def _spread(stamps: Array, ticks: Array) -> Array:
     )
 
 
-def _ordinary_step(steps: Array) -> float:
+def ordinary_step(steps: Array) -> float:
     steps = steps[steps > 0]
     median = np.median(steps)
     multiples = steps / median
@@ -99,7 +101,8 @@ def mend_times(stamps: Array, duplicated: bool) -> Timing:
     if stamps[-1] <= 0:
         raise PhasesyncError("Its time column does not advance. Give the step with --dt or --rate.")
     even = np.linspace(0, stamps[-1], len(stamps))
-    if np.abs(stamps - even).max() <= max(EVEN * even[1], 2 * precision):
+    slack = MONTH[1] - MONTH[0] if MONTH[0] <= even[1] <= MONTH[1] else 2 * precision
+    if np.abs(stamps - even).max() <= max(EVEN * even[1], slack):
         return Timing(even, float(even[1]))
     if _is_rounded(stamps):
         line = _line(stamps)
@@ -120,4 +123,4 @@ def _mend_between_pauses(stamps: Array, duplicated: bool) -> Timing:
         elif len(run) > 8 and _is_rounded(run):
             run[:], note = _line(run), ROUNDED
     stamps = np.maximum.accumulate(stamps - stamps[0])
-    return Timing(stamps, _ordinary_step(np.diff(stamps)), longest, note)
+    return Timing(stamps, ordinary_step(np.diff(stamps)), longest, note)

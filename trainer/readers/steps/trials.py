@@ -1,7 +1,6 @@
-"""Cut a table into its trials, and give each its times."""
+"""Cut a table into its trials, each with its time stamps."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 
@@ -11,18 +10,15 @@ from trainer.readers.limits import MAX_TRIALS, check_count
 from trainer.readers.names import counted
 from trainer.readers.options import ReadOptions
 from trainer.readers.steps.roles import SETBACK_SHARE, Roles
-from trainer.readers.steps.timing import Timing, mend_times
 from trainer.readers.table import Kind, Table
+from trainer.readers.text.clock import DAY
 
+Stamped = tuple[Array, Array | None]  # rows of a table, and their times or index
 RESTART_STEPS = 4  # time that falls by more than this many steps has started again
 COUNTER_SIZES = (16, 256, 65_536)  # where devices' sample counters wrap
-
-
-@dataclass(frozen=True)
-class Trial:
-    values: Array  # [rows, channels and then inputs], NaN where missing
-    timing: Timing
-    zero: float  # the time column's first value
+DIALS = (24, 24 * 60, DAY, 1000 * DAY, 2**32)  # a day in its units, and a 32-bit timer
+FEWEST_WRAPS = 5  # enough for the signal to show whether it runs on across them
+SAME_STATE = 0.02  # of a channel's range: a solver that resumes repeats itself so closely
 
 
 def _filled_down(labels: Array) -> Array:
@@ -44,15 +40,47 @@ def _by_label(block: Array, places: list[int]) -> list[Array]:
     return [part for rows in np.split(block, edges) for part in _by_label(rows, places[1:])]
 
 
+def _unwrapped_clock(stamps: Array) -> Array:
+    """A clock passes midnight if it falls by a day, to before its first time. Trials do not."""
+    steps = np.diff(stamps)
+    falls = np.flatnonzero(steps < 0)
+    if not len(falls) or stamps[falls[0] + 1] >= stamps[0]:
+        return stamps
+    for dial in DIALS:
+        if 0 < steps[falls[0]] + dial <= min(RESTART_STEPS * np.median(steps), dial / 4):
+            return np.unwrap(stamps, period=dial)
+    return stamps
+
+
+def _unwrapped_counter(counts: Array, channels: Array) -> Array:
+    """A counter wraps if the signal runs on across its falls. Otherwise they begin trials."""
+    steps = np.diff(counts)
+    falls = steps < 0
+    if not falls.any():
+        return counts
+    size = np.ptp(counts) + np.median(steps)
+    if np.count_nonzero(falls) < FEWEST_WRAPS:
+        wraps = size in COUNTER_SIZES
+    else:
+        jumps = np.nan_to_num(np.abs(np.diff(channels, axis=0)))
+        wraps = np.mean(jumps[falls].mean(axis=0) <= 3 * jumps.mean(axis=0)) > 0.5
+    return np.unwrap(counts, period=size) if wraps else counts
+
+
 def _stamps(block: Array, roles: Roles) -> Array | None:
     """The time column or else the index, with what is missing filled in."""
     if not (places := roles.times or roles.index):
         return None
-    stamps = block[:, places].sum(axis=1, dtype=float)
-    if not roles.times and np.nanmax(stamps, initial=0) + 1 in COUNTER_SIZES:
-        known = np.isfinite(stamps)
-        stamps[known] = np.unwrap(stamps[known], period=np.nanmax(stamps) + 1)
-    rows = np.flatnonzero(np.isfinite(stamps))
+    stamps = block[:, places[0]].astype(float)
+    if len(places) > 1:
+        stamps = stamps % DAY + block[:, places[1]]
+    known = np.isfinite(stamps)
+    stamps[known] = (
+        _unwrapped_clock(stamps[known])
+        if roles.times
+        else _unwrapped_counter(stamps[known], block[np.ix_(known, roles.channels)])
+    )
+    rows = np.flatnonzero(known)
     if len(rows) < 2:
         return np.zeros(len(stamps))
     if len(rows) < len(stamps):
@@ -75,13 +103,11 @@ def _restarts(stamps: Array) -> Array:
     return np.flatnonzero(np.diff(stamps) < -fall) + 1
 
 
-def split_trials(
-    table: Table, roles: Roles, options: ReadOptions, notes: list[str]
-) -> Iterator[tuple[Array, Array | None]]:
-    """Each trial's rows of the table, and their stamps."""
+def _runs(table: Table, roles: Roles, options: ReadOptions, notes: list[str]) -> Iterator[Stamped]:
+    """The stretches in which time runs forwards."""
     for block in (part for whole in table.blocks for part in _by_label(whole, roles.trials)):
         if roles.times and np.isnan(block[:, roles.times[0]]).any():
-            block = block[~np.isnan(block).all(axis=1)]
+            block = block[~np.isnan(block[:, roles.times + roles.channels]).all(axis=1)]
         stamps = _stamps(block, roles)
         if stamps is None or len(block) < 2:
             yield block, stamps
@@ -99,35 +125,58 @@ def split_trials(
                 )
             yield block, None
             continue
-        if len(restarts) and not roles.trials:
-            column = "time" if roles.times else "index"
-            notes.append(f"Where the {column} starts again, a new trial was begun.")
         yield from zip(np.split(block, restarts), np.split(stamps, restarts), strict=True)
 
 
-def time_trial(
-    block: Array, stamps: Array | None, table: Table, roles: Roles, options: ReadOptions
-) -> Trial:
-    places = roles.channels + roles.inputs
-    whole = places == list(range(block.shape[1]))
-    values = np.ascontiguousarray(block if whole else block[:, places], dtype=float)
-    if stamps is not None and roles.times and not options.step:
-        clock = table.columns[roles.times[0]].kind is Kind.CLOCK
-        zero = 0.0 if clock or not len(stamps) else float(stamps[0])
-        if len(stamps) < 2:
-            return Trial(values, Timing(stamps - stamps, np.nan), zero)
-        repeats = np.flatnonzero(np.diff(stamps) == 0)
-        duplicated = np.all(values[repeats] == values[repeats + 1], axis=1).sum() > 0.9 * len(
-            repeats
-        )
-        return Trial(values, mend_times(stamps, duplicated), zero)
-    dt = options.step or table.dt
-    if not dt:
-        raise PhasesyncError(
-            "It has no time column and states no sampling rate. Give the step with --dt, "
-            "or the samples a second with --rate."
-        )
-    counts = np.arange(len(block), dtype=float)
-    if stamps is not None and not roles.times and np.all(np.diff(stamps) > 0) and len(block) > 1:
-        counts = (stamps - stamps[0]) / np.median(np.diff(stamps))  # rows that were lost show
-    return Trial(values, Timing(counts * dt, dt), 0.0)
+def _resumes(earlier: tuple[Array, Array], block: Array, stamps: Array, places: list[int]) -> bool:
+    """Whether the rows take up an earlier stretch, with the values that it had there."""
+    rows, times = earlier
+    count = min(np.searchsorted(stamps, times[-1], "right"), RESTART_STEPS)
+    return count > 0 and all(
+        np.abs(np.interp(stamps[:count], times, rows[:, k]) - block[:count, k]).max()
+        <= SAME_STATE * (np.fmax.reduce(rows[:, k]) - np.fmin.reduce(rows[:, k]))
+        for k in places
+    )
+
+
+def _joined(parts: list[tuple[Array, Array]]) -> Iterator[Stamped]:
+    if len(parts) > 1:
+        yield np.vstack([rows for rows, _ in parts]), np.hstack([times for _, times in parts])
+    else:
+        yield from parts
+
+
+def _without_repeats(runs: Iterable[Stamped], roles: Roles, notes: list[str]) -> Iterator[Stamped]:
+    """A run that resumed from a checkpoint is one trial, whose later rows replace the earlier."""
+    parts: list[tuple[Array, Array]] = []
+    for block, stamps in runs:
+        if stamps is None or not len(stamps):
+            yield from [*_joined(parts), (block, stamps)]
+            parts = []
+            continue
+        last = next((k for k in reversed(range(len(parts))) if parts[k][1][0] <= stamps[0]), 0)
+        midway = parts and stamps[0] > parts[0][1][:RESTART_STEPS].max()
+        if midway and _resumes(parts[last], block, stamps, roles.channels):
+            notes.append(
+                f"Time goes back from {parts[-1][1][-1]:g} to {stamps[0]:g}, and the rows repeat, "
+                "as after a restart. The later ones were kept."
+            )
+            rows, times = parts[last]
+            kept = times < stamps[0] - np.ptp(times) / len(times) / 2
+            parts[last:] = [(rows[kept], times[kept])] if kept.any() else []
+        else:
+            if parts and stamps[0] < parts[-1][1][-1]:
+                column = "time" if roles.times else "index"
+                notes.append(f"Where the {column} starts again, a new trial was begun.")
+            yield from _joined(parts)
+            parts = []
+        parts.append((block, stamps))
+    yield from _joined(parts)
+
+
+def split_trials(
+    table: Table, roles: Roles, options: ReadOptions, notes: list[str]
+) -> Iterator[Stamped]:
+    runs = _runs(table, roles, options, notes)
+    stated = roles.trials or table.columns[roles.channels[0]].kind is Kind.CHANNEL
+    return runs if stated else _without_repeats(runs, roles, notes)

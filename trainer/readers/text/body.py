@@ -1,7 +1,7 @@
 """Read a table's rows of text into one array, a batch at a time."""
 
 from collections.abc import Iterable, Sequence
-from itertools import chain, islice, zip_longest
+from itertools import chain, groupby, islice, pairwise, zip_longest
 
 import numpy as np
 
@@ -9,23 +9,56 @@ from controller.arrays import Array
 from controller.errors import PhasesyncError
 from trainer.readers.arrays.axes import channels_lie_in_rows
 from trainer.readers.limits import check_count
-from trainer.readers.names import counted, printable
+from trainer.readers.names import counted, listing, printable
 from trainer.readers.options import ReadOptions
 from trainer.readers.table import Kind, Row, Table, true_runs
 from trainer.readers.text.cells import decimal_mark, is_comment, is_missing, is_number, read_number
 from trainer.readers.text.clock import ClockReader
 from trainer.readers.text.layout import HEAD_ROWS, Layout, find_layout, is_blank, sample_rows
+from trainer.readers.text.settings import read_settings
 
 SPACING_ROWS = 2  # this many empty rows together are spacing; more are samples that were lost
 UNREAD_SHARE = 0.2  # with more rows spoilt, the text is some spelling of values, not a few faults
 FOOTER_ROWS = 20
 MAX_LABELS = 100_000  # past this, a text column is free text and tells nothing
+_SWITCH = dict.fromkeys(["false", "off", "no"], 0) | dict.fromkeys(["true", "on", "yes"], 1)
 BATCH_CELLS = 100_000
 PROBED_CELLS = 40  # of a row, to tell whether it holds numbers, and in which spelling
 
 
+class ColumnReader:
+    """Turns one column's cells into numbers, from top to bottom."""
+
+    def __init__(self, kind: Kind, mark: str):
+        self.kind = kind
+        self.mark = mark
+        self.clock = ClockReader()
+        self.labels: dict[str, int] = {}
+
+    def read(self, cells: Sequence[str]) -> Array:
+        if self.kind is Kind.CLOCK:
+            return self.clock.read(cells)
+        if self.kind is Kind.LABEL:
+            return np.array([self._label(cell.strip()) for cell in cells], float)
+        plain = (
+            cells if self.mark == "." else [c.replace(".", "_.").replace(",", ".") for c in cells]
+        )
+        try:
+            return np.array([cell or "nan" for cell in plain], float)
+        except ValueError:
+            return np.array([read_number(cell, self.mark) for cell in cells], float)
+
+    def _label(self, word: str) -> float:
+        """0 or 1 for the words of a switch, and a number above those for each other word."""
+        if word.casefold() in _SWITCH:
+            return _SWITCH[word.casefold()]
+        if word and len(self.labels) < MAX_LABELS:
+            return self.labels.setdefault(word, 2 + len(self.labels))
+        return self.labels.get(word, np.nan)
+
+
 class Body:
-    """Row k of the array is row k under the header, until `table` drops what is no sample."""
+    """Row k of the array is row k under the header, until `tables` drops what is no sample."""
 
     def __init__(self, layout: Layout, mark: str, first_line: int, ragged_is_lost: bool = False):
         self.layout = layout
@@ -39,8 +72,8 @@ class Body:
         self.blank: list[int] = []
         self.remarks: list[int] = []
         self.headings: list[int] = []
-        self.clocks = {k: ClockReader() for k, kind in enumerate(self.kinds) if kind is Kind.CLOCK}
-        self.labels: dict[str, int] = {}
+        self.steps: dict[int, float] = {}  # stated anew, from that row on
+        self.readers = [ColumnReader(kind, mark) for kind in self.kinds]
         self.unread = 0
         self.first_unread = ""
 
@@ -51,47 +84,43 @@ class Body:
 
     def add_rows(self, rows: list[Row]) -> None:
         width = len(self.kinds)
+        if extra := self.layout.extra:
+            long = width + extra.stop - extra.start
+            rows = [r[: extra.start] + r[extra.stop :] if len(r) == long else r for r in rows]
         batch = np.full((len(rows), width), np.nan)
         cells = zip_longest(
             *(row if len(row) <= width else row[:width] for row in rows), fillvalue=""
         )
         for place, column in enumerate(cells):
-            batch[:, place] = self._read_column(place, column)
+            batch[:, place] = self.readers[place].read(column)
         odd = np.isnan(batch).any(axis=1) | (np.fromiter(map(len, rows), int) != width)
         for k in np.flatnonzero(odd):
             self._review(rows[k], batch[k], self.length + int(k))
         self.add_numbers(batch)
 
-    def _read_column(self, place: int, cells: Sequence[str]) -> Array:
-        if self.kinds[place] is Kind.CLOCK:
-            return self.clocks[place].read(cells)
-        if self.kinds[place] is Kind.LABEL:
-            return np.array([self._label(cell.strip()) for cell in cells])
-        plain = (
-            cells if self.mark == "." else [c.replace(".", "_.").replace(",", ".") for c in cells]
-        )
-        try:
-            return np.array([cell or "nan" for cell in plain], float)
-        except ValueError:
-            return np.array([read_number(cell, self.mark) for cell in cells], float)
-
-    def _label(self, word: str) -> float:
-        if word and len(self.labels) < MAX_LABELS:
-            return self.labels.setdefault(word, len(self.labels))
-        return self.labels.get(word, np.nan)
-
     def _review(self, row: Row, values: Array, place: int) -> None:
         """Settle a row that is not simply one value a column."""
         if is_blank(row):
             self.blank.append(place)
-        elif row == self.layout.heading:
+        elif row == self.layout.heading or row[0] in self.layout.keys:
             self.headings.append(place)
+            self._review_setting(row, place)
         elif is_comment(row[0]):
             self.remarks.append(place)
         else:
             self._review_sample(row, values, place)
             return
         values[:] = np.nan
+
+    def _review_setting(self, row: Row, place: int) -> None:
+        stated = read_settings([row])[0]
+        if stated.dt:
+            self.steps[place] = stated.dt
+        if stated.names and stated.names != self.layout.settings.names:
+            raise PhasesyncError(
+                f"From line {self.first_line + place:,} it has other channels: "
+                f"{listing(stated.names)}. Export each block to a file of its own."
+            )
 
     def _review_sample(self, row: Row, values: Array, place: int) -> None:
         width, line = len(values), self.first_line + place
@@ -102,7 +131,7 @@ class Body:
             if self.kinds[k] is not Kind.LABEL
         ]
         if unread:
-            self._note_unread(row[unread[0]], line)
+            self._note_unread(row[unread[0]], self.kinds[unread[0]], line)
         if unread[:1] == [0]:  # words in front, as in a row of totals
             values[:] = np.nan
         elif len(row) > width and is_number(row[width]):
@@ -113,8 +142,8 @@ class Body:
         elif len(row) < width and self.ragged_is_lost and self.kinds[-1] is not Kind.LABEL:
             values[1:] = np.nan
 
-    def _note_unread(self, cell: str, line: int) -> None:
-        if is_number(cell):
+    def _note_unread(self, cell: str, kind: Kind, line: int) -> None:
+        if kind is Kind.NUMBER and is_number(cell):
             raise PhasesyncError(
                 f"Line {line:,} has {cell.strip()!r}, but the rest was read with {self.mark!r} as "
                 "the decimal mark. Use one mark throughout, and name it with --decimal."
@@ -134,18 +163,23 @@ class Body:
             keep[len(values) - np.argmax(~np.isnan(values[::-1]).all(axis=1)) :] = False
         return keep
 
-    def table(self) -> Table:
+    def tables(self) -> list[Table]:
+        """One table, or one for each step that is stated."""
         values = np.empty((self.length, len(self.kinds)))
         stop = self.length
         while self.batches:  # each batch is freed as it is copied
             batch = self.batches.pop()
             values[stop - len(batch) : stop] = batch
             stop -= len(batch)
-        parts = zip(
-            *(np.split(a, self.headings) for a in (values, self._samples(values))), strict=True
-        )
-        blocks = [part if keep.all() else part[keep] for part, keep in parts if keep.any()]
-        notes = [clock.doubt for clock in self.clocks.values() if clock.doubt]
+        keep, settings = self._samples(values), self.layout.settings
+        dt, blocks = settings.dt, []
+        for start, stop in pairwise([0, *self.headings, self.length]):
+            dt = self.steps.get(start, dt)
+            if (own := keep[start:stop]).any():
+                blocks.append((dt, values[start:stop] if own.all() else values[start:stop][own]))
+        notes = [reader.clock.doubt for reader in self.readers if reader.clock.doubt]
+        if extra := self.layout.extra:
+            notes.append(f"Left out the {extra.stop - extra.start} cells that only some rows have.")
         if self.unread > max(UNREAD_SHARE * self.length, FOOTER_ROWS):
             raise PhasesyncError(
                 f"Text stands for a number in {self.unread:,} of its {self.length:,} rows (first "
@@ -156,7 +190,11 @@ class Body:
                 f"Text stands for a number in {counted(self.unread, 'row')}, and was not read "
                 f"(first {self.first_unread})."
             )
-        return Table(self.layout.columns, blocks, notes=notes)
+        columns, unit = self.layout.columns, settings.time_unit
+        return [
+            Table(columns, [block for _, block in alike], step, unit, notes)
+            for step, alike in groupby(blocks, key=lambda block: block[0])
+        ] or [Table(columns, [])]
 
 
 def turned(head: list[Row], options: ReadOptions) -> list[Row] | None:
@@ -180,7 +218,9 @@ def find_mark(head: list[Row], layout: Layout, delimiter: str | None, options: R
     return decimal_mark([row[:PROBED_CELLS] for row in rows], delimiter, options.decimal)
 
 
-def read_grid(rows: Iterable[Row], options: ReadOptions, delimiter: str | None = None) -> Table:
+def read_grid(
+    rows: Iterable[Row], options: ReadOptions, delimiter: str | None = None
+) -> list[Table]:
     """Read rows that are already one a sample."""
     rest = iter(rows)
     head = list(islice(rest, HEAD_ROWS))
@@ -189,4 +229,4 @@ def read_grid(rows: Iterable[Row], options: ReadOptions, delimiter: str | None =
     rest = chain(head[layout.start :], rest)
     while batch := list(islice(rest, BATCH_CELLS // len(layout.columns))):
         body.add_rows(batch)
-    return body.table()
+    return body.tables()

@@ -19,7 +19,8 @@ _CLOCK = re.compile(
       |(?P<date>\d{{4}}(?P<a>[-/.])\d\d?(?P=a)\d\d?
         |\d\d?(?P<b>[-/.])\d\d?(?P=b)\d\d(?:\d\d)?
         |\d\d?[-\ ]{_MONTH}[-\ ]\d\d(?:\d\d)?
-        |{_MONTH}\.?\ \d\d?,?\ \d{{4}}))?
+        |{_MONTH}\.?\ \d\d?,?\ \d{{4}}
+        |\d{{4}}[-/](?:0[1-9]|1[0-2]|{_MONTH})$|{_MONTH}[-\ ]\d{{4}}$))?
     (?:(?:^|(?<=[\['])|[T_]|,?\ +)
       (?P<first>\d+):(?P<second>\d\d?)(?::(?P<third>\d\d?))?(?:[.,:](?P<fraction>\d+))?
       \s?(?P<half>[AP]M)?\ ?(?:Z|UTC|GMT)?(?P<zone>[-+]\d\d(?::?\d\d)?)?)?'?\]?""",
@@ -47,9 +48,9 @@ def _readings(text: str) -> tuple[float, float]:
     """A date's day number if the day comes first, and if the month does; NaN if it cannot."""
     numbers = [int(part) for part in re.findall(r"\d+", text)]
     if month := re.search("[a-z]{3}", text.lower()):
-        day = _ordinal(numbers[1], _MONTHS.index(month[0]) + 1, numbers[0])
+        day = _ordinal(numbers[-1], _MONTHS.index(month[0]) + 1, numbers[0] if numbers[1:] else 1)
         return day, day
-    first, second, third = numbers
+    first, second, third = [*numbers, 1][:3]
     if first > 31:
         return (_ordinal(first, second, third),) * 2
     return _ordinal(third, second, first), _ordinal(third, first, second)
@@ -110,6 +111,8 @@ class ClockReader:
             return int(found["days"]) * DAY + seconds
         if self._last - seconds > 0.9 * dial:  # past midnight, or past the hour
             self._wrapped += dial
+        elif self._last // 3600 == 12 and seconds // 3600 == 1:  # a clock of twelve hours
+            self._wrapped += DAY / 2
         self._last = seconds
         return seconds + self._wrapped
 

@@ -76,7 +76,7 @@ def _encoding(start: bytes) -> str:
     if len(_CONTROL_BYTE.findall(start[:4096].rstrip(b"\0"))) > STRAY_BYTES:
         raise PhasesyncError(
             "It is in no format that phasesync reads. Save it as a CSV, TSV or whitespace table, "
-            ".xlsx, .npy, .npz, .mat, HDF5, .abf or NWB."
+            ".xlsx, .npy, .npz, .mat, HDF5, .abf, NWB, EDF, BDF, WFDB, XDF or WAV."
         )
     return "utf-8"
 

@@ -5,10 +5,11 @@ from collections import Counter
 
 from trainer.readers.names import is_unit, means_index, means_time, printable, split_unit, words
 from trainer.readers.table import Column, Kind, Row
-from trainer.readers.text.cells import is_comment, uncommented
+from trainer.readers.text.cells import is_comment, is_number, uncommented
+from trainer.readers.text.settings import Settings
 
 NEAREST_ROWS = 3  # a header ends within this many rows of the samples
-_SETTING = re.compile(r'\w*=(".*)?|.*:')  # as in `Model: x` or `TITLE = "x"`
+_SETTING = re.compile(r'\w*=".*|.*[:=]')  # as in `Model: x`, `Probe =` or `TITLE = "x"`
 
 
 def _leads_header(cell: str) -> bool:
@@ -30,7 +31,8 @@ def _fitted(row: Row, width: int) -> Row | None:
         cells = ["", *cells]
     if not comment and len(cells) > width > 1 and _leads_header(cells[0]):  # names for nothing
         cells = cells[:width]
-    if len(cells) != width or row[0].startswith("@") or any(map(_SETTING.fullmatch, row[:2])):
+    setting = any(map(_SETTING.fullmatch, row[:2])) or (comment and " = " in row[0])
+    if len(cells) != width or row[0].startswith("@") or setting:
         return None
     return [printable(cell).strip("'\"") for cell in cells]
 
@@ -41,6 +43,9 @@ def _header_rows(above: list[Row], width: int) -> list[Row]:
         rows: list[Row] = []
         for height, row in enumerate(reversed(candidates)):
             cells = _fitted(row, width)
+            prose = is_comment(row[0]) and len(row) == 1 < width and height > 0 and not rows
+            if cells and prose and not _leads_header(cells[0]):
+                cells = None
             if cells is None and (rows or height + 1 >= NEAREST_ROWS):
                 break
             if cells and not all(set(cell) <= set("-=_") for cell in cells):
@@ -69,10 +74,14 @@ def _spread(row: Row) -> Row:
     return cells
 
 
-def _names(rows: list[Row], width: int) -> Row:
+def distinct_names(rows: list[Row], width: int) -> Row:
     """The lowest names, with those above them wherever that is needed to tell columns apart."""
     names = [""] * width
     for height, row in enumerate(rows):
+        if height > 1 and all(map(is_number, row[1:])):  # settings, such as each probe's gain
+            break
+        if height and all(names) and len(set(row[1:])) == 1 < width - 1:
+            continue
         uses = Counter(names)
         names = [
             "_".join(filter(None, [upper, name])) if not name or uses[name] > 1 else name
@@ -81,16 +90,24 @@ def _names(rows: list[Row], width: int) -> Row:
     return names
 
 
-def name_columns(above: list[Row], kinds: list[Kind]) -> list[Column]:
+def name_columns(above: list[Row], kinds: list[Kind], settings: Settings) -> list[Column]:
     """`above` holds the rows over the samples that are not blank."""
     rows = _header_rows(above, len(kinds))
     # Rows of units, types or ranges may stand between the names and the samples.
     complete = (k for k, row in enumerate(rows) if _names_time(row) and len(set(row)) == len(row))
     lowest = next(complete, int(len(rows) > 1 and _is_units(rows[0])))
     units = next(filter(_is_units, rows[:lowest]), [""] * len(kinds))
+    headings, lead = distinct_names(rows[lowest:], len(kinds)), len(kinds) - len(settings.names)
+    own = rows[lowest][lead:] if rows else []
+    # The instrument's list of channels serves where the header does not tell them apart.
+    listed = lead >= 0 and (len(set(own)) < len(set(settings.names)) or all(map(is_unit, own)))
     columns = []
-    for place, heading in enumerate(_names(rows[lowest:], len(kinds))):
+    for place, heading in enumerate(headings):
         name, unit = split_unit(heading)
+        if listed and place >= lead:
+            name, below = settings.names[place - lead], own[place - lead] if own else ""
+            unit = settings.units[place - lead] if settings.units else unit
+            unit = below if is_unit(below) and not unit else unit
         unit = "s" if kinds[place] is Kind.CLOCK else units[place].strip("()[]-") or unit
         columns.append(Column(name, unit, kinds[place], (heading, *(row[place] for row in rows))))
     return columns

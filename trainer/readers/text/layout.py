@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -18,6 +18,7 @@ from trainer.readers.text.cells import (
 )
 from trainer.readers.text.clock import is_clock
 from trainer.readers.text.headings import name_columns
+from trainer.readers.text.settings import Settings, read_settings
 
 HEAD_ROWS = 1000  # the samples must start within these
 SAMPLE_ROWS = 60  # enough to outvote a footer
@@ -29,6 +30,9 @@ class Layout:
     start: int  # the first row of samples
     columns: list[Column]
     heading: Row  # the row of names, whose return marks another trial
+    settings: Settings = field(default_factory=Settings)
+    keys: frozenset[str] = frozenset()  # such as `Interval=`, whose return marks another trial too
+    extra: slice | None = None  # the cells that only some rows have
 
 
 def is_blank(row: Row) -> bool:
@@ -49,7 +53,7 @@ def sample_rows(head: list[Row]) -> list[Row]:
     return found
 
 
-def _kind(cells: list[str]) -> Kind:
+def kind_of(cells: list[str]) -> Kind:
     votes = Counter(
         Kind.NUMBER if is_number(cell) else Kind.CLOCK if is_clock(cell) else Kind.LABEL
         for cell in cells
@@ -102,19 +106,54 @@ def _width(samples: list[Row], above: list[Row]) -> int:
         if any(not is_blank(row[common - 1 :]) for row in above[-1:]):
             break
         common -= 1  # a delimiter at the end of each line
-    named = max(map(len, above[-1:]), default=0)
-    return named if named > common and named == max(map(len, samples)) else common
+    named = above[-1] if above else []
+    fills = len(named) == max(map(len, samples)) and not is_blank(named[common:])
+    return len(named) if fills else common
+
+
+def _is_placeholder(rows: list[Row]) -> bool:
+    """Whether a row of zeros stands before the row that a counter calls 0."""
+    zeros = [[read_number(cell, ".") == 0 for cell in row] for row in rows]
+    firsts = [read_number(row[0], ".") if row else None for row in rows]
+    return firsts == [0, 0, 1, 2] and all(zeros[0]) and not all(zeros[1])
+
+
+def _extra_cells(rows: list[Row], width: int) -> slice | None:
+    """The cells that a slower sensor adds to lone rows: at their end, or before a time stamp."""
+    longer = [k for k, row in enumerate(rows) if k and not is_blank(row[width:])]
+    lengths = {len(rows[k]) for k in longer}
+    if len(longer) < STREAK or len(lengths) > 1 or min(np.diff(longer)) < 2:
+        return None
+    before, row = rows[longer[-1] - 1], rows[longer[-1]]
+    usual, there, last = (read_number(c, ".") for c in (before[-1], row[width - 1], row[-1]))
+    if usual is None or there is None or last is None:
+        moved = usual is None and there is not None
+    else:
+        moved = 1000 * abs(last - usual) < abs(there - usual)
+    return slice(width - moved, len(row) - moved)
 
 
 def find_layout(head: list[Row]) -> Layout:
     samples = sample_rows(head)
     widest = max(map(len, samples))
     check_count(widest, MAX_COLUMNS, "columns")
-    kinds = [_kind([row[place] for row in samples if place < len(row)]) for place in range(widest)]
+    cells = [[row[place] for row in samples if place < len(row)] for place in range(widest)]
+    kinds = [kind_of(column) for column in cells]
+    # A scope may write its settings down the left of its first samples.
+    margin = next(place for place, column in enumerate(cells) if not is_blank(column))
+    beside = (
+        row for row in head if len(row) == widest and is_text(row[0]) and is_number(row[margin])
+    )
+    if margin > 1 and next(beside, None):
+        kinds[:margin] = [Kind.LABEL] * margin
     start = _first_sample(head, kinds)
-    above = [row for row in head[:start] if not is_blank(row)]
+    settings, above = read_settings([row for row in head[:start] if not is_blank(row)])
     kinds = kinds[: _width(samples, above)]
     if start < len(head) and _counts_columns(head[start : start + SAMPLE_ROWS]):
-        return Layout(start + 1, name_columns([], kinds), [])
-    columns = name_columns(above, kinds)
-    return Layout(start, columns, above[-1] if any(column.name for column in columns) else [])
+        return Layout(start + 1, name_columns([], kinds, settings), [], settings)
+    columns = name_columns(above, kinds, settings)
+    keys = frozenset(row[0] for row in above if row[0].endswith("="))
+    heading = above[-1] if any(column.name for column in columns) else []
+    start += _is_placeholder(head[start : start + 4])
+    extra = None if heading else _extra_cells(head[start:], len(kinds))
+    return Layout(start, columns, heading, settings, keys, extra)

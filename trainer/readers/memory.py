@@ -1,0 +1,173 @@
+"""Make tables of what Python hands over: arrays, data frames, and MNE's and Neo's signals.
+
+Each is known by what it offers, so none of those libraries is imported.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from controller.arrays import Array
+from controller.errors import PhasesyncError
+from trainer.readers.arrays.dataset import read_dataset, strings, with_stimuli
+from trainer.readers.limits import MAX_COLUMNS, check_count
+from trainer.readers.names import listing, printable, split_unit
+from trainer.readers.options import ReadOptions
+from trainer.readers.table import Column, Kind, Table
+from trainer.readers.text.body import ColumnReader
+from trainer.readers.text.cells import decimal_mark
+from trainer.readers.text.headings import distinct_names
+from trainer.readers.text.layout import SAMPLE_ROWS, kind_of
+
+_MNE_UNITS = {107: "V", 112: "T", 201: "T/m"}  # by their numbers in the FIF format
+
+
+def is_frame(data: Any) -> bool:
+    return hasattr(data, "columns") or hasattr(data, "to_frame")
+
+
+def _frame_column(series: Any, options: ReadOptions) -> tuple[Kind, Array]:
+    """Numbers, clock times or text, as they would be read from CSV."""
+    cells = np.asarray(series)
+    if getattr(series.dtype, "kind", "") == "M":  # with a time zone, NumPy is given objects
+        cells = np.asarray(series, "datetime64[ns]")
+    if cells.dtype.kind in "iuf":
+        return Kind.NUMBER, cells
+    if cells.dtype.kind in "mM":
+        seconds = (cells - cells[np.argmin(np.isnat(cells))]) / np.timedelta64(1, "s")
+        return Kind.CLOCK, seconds
+    texts = [str(cell) for cell in cells]
+    texts = ["" if text in ("nan", "None", "<NA>", "NaT") else text for text in texts]
+    probe = [text for text in texts if text][:SAMPLE_ROWS]
+    kind = kind_of(probe)
+    mark = decimal_mark([[text] for text in probe], None, options.decimal)
+    return kind, ColumnReader(kind, mark).read(texts)
+
+
+def _frame(frame: Any, options: ReadOptions) -> Table:
+    frame = frame if hasattr(frame, "columns") else frame.to_frame()
+    labels = list(frame.columns)
+    check_count(len(labels), MAX_COLUMNS, "columns")
+    check_count(len(labels) * len(frame))
+    if not len(frame) or not labels:
+        raise PhasesyncError("It holds no samples.")
+    series = (
+        [own for _, own in frame.items()] if hasattr(frame, "iloc") else [frame[k] for k in labels]
+    )
+    if labels == list(range(len(labels))):
+        labels = [""] * len(labels)
+    levels = zip(*(own if isinstance(own, tuple) else (own,) for own in labels), strict=False)
+    headings = distinct_names([strings(row) for row in levels][::-1], len(labels))
+    numbers = list(range(1, len(labels) + 1))
+    index = getattr(frame, "index", None)
+    for level in reversed(range(getattr(index, "nlevels", 0))):
+        own = frame.index.get_level_values(level)
+        counts = own.dtype.kind in "iu" and own.name is None
+        steps = np.diff(own) if counts else np.zeros(1)
+        if not counts or (np.mean(steps > 0) > 0.9 and np.any(steps != 1)):
+            name = "index" if counts and not np.all(steps == steps[0]) else own.name
+            series.insert(0, own)
+            headings.insert(0, printable(str(name or "")))
+            numbers.insert(0, 0)
+    block = np.empty((len(frame), len(series) + 1))
+    columns = []
+    for place, (heading, own) in enumerate(zip(headings, series, strict=True)):
+        kind, block[:, place] = _frame_column(own, options)
+        name, unit = split_unit(heading)
+        columns.append(Column(name, "s" if kind is Kind.CLOCK else unit, kind, (heading,)))
+    block[:, -1] = np.arange(len(frame))
+    return Table([*columns, Column(kind=Kind.ROW)], [block], numbers=[*numbers, 0])
+
+
+def _mne(data: Any, options: ReadOptions) -> Table:
+    """Raw or Epochs. What is marked as bad is left out, and joined recordings are kept apart."""
+    info, rate = data.info, float(data.info["sfreq"])
+    types = data.get_channel_types()
+    columns = [
+        Column(
+            printable(name),
+            _MNE_UNITS.get(int(channel["unit"]), ""),
+            Kind.SPARE if kind == "stim" or name in info["bads"] else Kind.CHANNEL,
+        )
+        for name, channel, kind in zip(data.ch_names, info["chs"], types, strict=True)
+    ]
+    picks = np.arange(len(columns))
+    if hasattr(data, "first_time"):
+        check_count(data.n_times * len(columns))
+        values = data.get_data(picks, reject_by_annotation="NaN", verbose="error").T
+        joins = [own["onset"] for own in data.annotations if own["description"].startswith("EDGE")]
+        blocks = np.split(values, np.round((np.array(joins) - data.first_time) * rate).astype(int))
+    else:
+        values = data.get_data(picks)
+        blocks = [own.T for own in values.reshape(-1, *values.shape[-2:])]
+    spare = listing(column.name for column in columns if column.kind is Kind.SPARE)
+    said = spare and not options.columns and not options.wanted and not options.stimulus
+    notes = [f"Left out the trigger channels and those marked as bad: {spare}."] if said else []
+    return Table(columns, blocks, 1 / rate, "s", notes)
+
+
+def _neo(signal: Any, options: ReadOptions) -> Table:
+    values = np.asarray(signal.magnitude, float).reshape(len(signal), -1)
+    name, width = printable(str(signal.name or "")), values.shape[1]
+    numbered = [f"{name}_{k + 1}" if name and width > 1 else name for k in range(width)]
+    names = strings(signal.array_annotations.get("channel_names", numbered))
+    unit = signal.dimensionality.string.replace("dimensionless", "")
+    columns = [Column(own, unit, Kind.CHANNEL, (name,)) for own in names]
+    if hasattr(signal, "sampling_period"):
+        return Table(columns, [values], float(signal.sampling_period.rescale("s")), "s")
+    block = np.column_stack([values, signal.times.rescale("s").magnitude])
+    return Table([*columns, Column("time", "s", Kind.TIME)], [block])
+
+
+def _described(data: Any, options: ReadOptions) -> Table | None:
+    """None unless it names its own columns."""
+    if hasattr(data, "ch_names") and hasattr(data, "get_data"):
+        return _mne(data, options)
+    if hasattr(data, "array_annotations") and hasattr(data, "dimensionality"):
+        return _neo(data, options)
+    return _frame(data, options) if is_frame(data) else None
+
+
+def is_described(data: Any) -> bool:
+    """Whether it is, or lists, something other than bare arrays."""
+    first = data[0] if isinstance(data, list | tuple) and data else data
+    return is_frame(first) or hasattr(first, "ch_names") or hasattr(first, "array_annotations")
+
+
+def _named(table: Table, names: Sequence[str]) -> Table:
+    places = [k for k in range(len(table.columns)) if table.number(k)]
+    if len(names) != len(places):
+        raise PhasesyncError(
+            f"It has {len(names)} names in 'channels' for {len(places)}. Give one for each."
+        )
+    columns = list(table.columns)
+    for place, name in zip(places, strings(names), strict=True):
+        columns[place] = replace(columns[place], name=name)
+    return replace(table, columns=columns)
+
+
+def read_memory(
+    data: Any,
+    options: ReadOptions,
+    names: Sequence[str] | None,
+    u: Any,
+    inputs: Sequence[str] | None,
+) -> list[Table]:
+    if inputs is None and all(isinstance(n, str) for n in getattr(u, "columns", [0])):
+        inputs = list(u.columns)
+    if is_described(data):
+        items = data if isinstance(data, list | tuple) else [data]
+        tables = [table for item in items if (table := _described(item, options))]
+        if len(tables) < len(items):
+            raise PhasesyncError("Its list mixes arrays with other things. Make them alike.")
+        counted = 0
+        for table in tables:  # a list's rows are counted on through its frames
+            if table.columns[-1].kind is Kind.ROW:
+                table.blocks[0][:, -1] += counted
+                counted += len(table.blocks[0])
+        tables = tables if names is None else [_named(table, names) for table in tables]
+    else:
+        tables = [read_dataset({"x": data, "channels": [] if names is None else names}, options)]
+    return tables if u is None else with_stimuli(tables, u, inputs)
