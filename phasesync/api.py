@@ -2,11 +2,10 @@
 
 import json
 import os
-import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from contextlib import nullcontext
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, TypedDict, Unpack
+from typing import TYPE_CHECKING, Any, Unpack
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -16,9 +15,12 @@ from controller.errors import PhasesyncError, require
 from controller.model import runtime
 from controller.model.folder import write_folder
 from phasesync.cli.console import progress_bar
+from phasesync.keywords import Reading, public, warn
 from phasesync.reports.inspection import summarize
-from trainer.phases import phase_table
+from phasesync.reports.phase_file import phase_columns, phase_warnings, size_warnings
+from trainer.phases import PhaseTable, phase_table
 from trainer.progress import silent
+from trainer.readers.memory import is_described
 from trainer.readers.options import ReadOptions
 from trainer.readers.read import read_recording, recording_from_arrays
 from trainer.recording import Recording
@@ -30,24 +32,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 PathLike = str | os.PathLike[str]
-Data = PathLike | Sequence[PathLike] | ArrayLike
-
-
-class Reading(TypedDict, total=False):
-    """The command line's reading options. The last three describe arrays."""
-
-    dt: float
-    rate: float
-    columns: str | Sequence[str | int]
-    stimulus: str | Sequence[str | int]
-    trials: str | Sequence[int]
-    start: float
-    stop: float
-    axes: str
-    decimal: str
-    channels: Sequence[str]
-    u: ArrayLike
-    inputs: Sequence[str]
+Data = PathLike | Sequence[PathLike] | ArrayLike | Any  # as keywords.READING_HELP lists
 
 
 def _paths(data: Data) -> list[Path]:
@@ -57,27 +42,39 @@ def _paths(data: Data) -> list[Path]:
     return named if len(named) == len(items) else []
 
 
-def _read(data: Data, reading: Reading, wanted: Sequence[str] | None = None) -> Recording:
-    if unknown := sorted(reading.keys() - Reading.__annotations__.keys()):
-        raise TypeError(f"unknown option '{unknown[0]}'; use {', '.join(Reading.__annotations__)}")
+def _read(
+    data: Data, reading: Reading, wanted: Sequence[str] | None = None, dt: float | None = None
+) -> Recording:
+    """`dt` is the step to assume for data in memory that has none."""
     given: dict[str, Any] = dict(reading)
     names, u, inputs = (given.pop(key, None) for key in ("channels", "u", "inputs"))
     if not (paths := _paths(data)):
-        return recording_from_arrays(data, ReadOptions(**given), names, u, inputs, wanted)
+        return recording_from_arrays(data, ReadOptions(**given), names, u, inputs, wanted, dt)
     if any(value is not None for value in (names, u, inputs)):
         raise PhasesyncError(
-            "channels, u and inputs describe arrays. For a file, use columns and stimulus."
+            "channels, u and inputs describe arrays. For a file, use columns, rename and stimulus."
         )
     return read_recording(paths, ReadOptions(**given), wanted)
 
 
-def _warn(messages: Iterable[str]) -> None:
-    for message in messages:
-        warnings.warn(message, stacklevel=3)
+def _in_frame_order(data: Data, recording: Recording, phases: Array) -> Array:
+    """Reading sorts a frame's rows by trial and time, and drops empty ones. This undoes that."""
+    if not (places := [rows.places for rows in recording.rows if rows.places is not None]):
+        return phases
+    order = np.concatenate(places)
+    frames: Any = data if isinstance(data, list | tuple) else [data]
+    if len(np.unique(order)) < len(order):  # each column is a trial
+        return phases
+    ordered = np.full(sum(map(len, frames)), np.nan)
+    ordered[order] = phases
+    return ordered
 
 
 class Model:
-    """A trained model, from `train` or `load`. Phases are in radians, times in the data's unit."""
+    """An oscillator's phase, cycle and sensitivity, from `phasesync.train` or `phasesync.load`.
+
+    Phases are in radians from 0 to 2π. States and times are in the units of the training data.
+    """
 
     def __init__(self, _model: runtime.Model):
         self._model = _model
@@ -87,14 +84,17 @@ class Model:
 
     @property
     def omega(self) -> float:
+        """The angular frequency, in radians a unit of time."""
         return self._model.omega
 
     @property
     def period(self) -> float:
+        """How long a cycle lasts, in the training data's unit of time."""
         return self._model.period
 
     @property
     def channels(self) -> list[str]:
+        """The channels' names, in the order of a state's columns."""
         return list(self._model.manifest.channels)
 
     @property
@@ -102,84 +102,165 @@ class Model:
         """A copy of everything in model.json, such as `quality` and `sensitivity_fixed`."""
         return json.loads(self._model.manifest.to_json())
 
-    def phase(self, data: Data, **reading: Unpack[Reading]) -> Array:
-        """The phase of each state of an array [..., channels], or of each sample of a file.
-
-        A window model reads an array as a signal at its own step, unless `dt` or `rate` is given.
-        """
-        if _paths(data) or reading or self._model.manifest.window:
-            phases = self.track(data, **reading)["phase"]
-            stacked = isinstance(data, np.ndarray) and data.ndim == 3 and not reading
-            return phases.reshape(np.shape(data)[:2]) if stacked else phases  # type: ignore[arg-type]
-        states = np.atleast_1d(np.asarray(data, dtype=float))
-        return self._model.phase(states.reshape(-1, states.shape[-1])).reshape(states.shape[:-1])
-
-    def track(self, data: Data, **reading: Unpack[Reading]) -> dict[str, Array]:
-        """The columns that `phasesync phase` writes. The phase is NaN where it is not known."""
+    def _tracked(
+        self, data: Data, reading: Reading, dt: float | None = None
+    ) -> tuple[Recording, PhaseTable]:
         window = self._model.manifest.window
-        if window and not _paths(data) and not reading.keys() & {"dt", "rate"}:
-            reading["dt"] = window.dt
-        recording = _read(data, reading, self.channels)
-        table = phase_table(self._model, recording)
-        _warn(recording.warnings + table.warnings)
-        return {
-            "t": table.t,
-            "phase": table.phase,
-            "distance": table.distance,
-            "trial": table.trial,
-        }
+        recording = _read(data, reading, self.channels, window.dt if window else dt)
+        return recording, phase_table(self._model, recording)
 
+    def _states(self, data: Any) -> Array | None:
+        """[..., channels], if `data` is bare states, or one row of a frame."""
+        is_row = hasattr(data, "to_frame") and len(self.channels) > 1
+        if is_row and all(isinstance(name, str) for name in data.index):
+            if missing := [name for name in self.channels if name not in data.index]:
+                raise PhasesyncError(f"The state has no {', '.join(missing)}. Give every channel.")
+            data = data[self.channels]
+        if _paths(data) or (is_described(data) and not is_row):
+            return None
+        try:
+            return np.atleast_1d(np.asarray(data, dtype=float))
+        except (ValueError, TypeError):  # trials of different lengths, or what reading will name
+            return None
+
+    @public
+    def phase(self, data: Data, **reading: Unpack[Reading]) -> Array:
+        """The phase of each state or sample, in radians from 0 to 2π.
+
+        An array of states [..., channels] gives [...], with a warning for those far from the
+        cycle. A model that reads a window of the past takes an array as a signal at the model's
+        own step, unless dt or rate is given. A data frame gives one phase a row, in its order,
+        and its channels are found by name. Anything else gives `track(data)["phase"]`: one
+        trial after another, with NaN where the phase is not known.
+        """
+        states = None if reading or self._model.manifest.window else self._states(data)
+        if states is None:
+            untimed = None if reading.keys() & {"start", "stop"} else 1.0
+            recording, table = self._tracked(data, reading, untimed)
+            warn(phase_warnings(self._model, recording, table))
+            if isinstance(data, np.ndarray) and data.ndim == 3 and not reading:
+                return table.phase.reshape(data.shape[:2])
+            chosen = reading.keys() & {"trials", "start", "stop"}
+            return table.phase if chosen else _in_frame_order(data, recording, table.phase)
+        rows = states.reshape(-1, states.shape[-1])
+        phases, distances = self._model.read(rows)
+        far = np.count_nonzero(distances > self._model.manifest.distance_limit)
+        doubt = (
+            f"{far:,} of {len(rows):,} states are far from the cycle, so their phases are not to "
+            f"be trusted. Check the units, and that the columns are {', '.join(self.channels)}."
+        )
+        warn(size_warnings(self._model, rows) or [doubt] * bool(far))
+        return phases.reshape(states.shape[:-1])
+
+    @public
+    def track(self, data: Data, **reading: Unpack[Reading]) -> dict[str, Array]:
+        """The columns that `phasesync phase` writes, each [samples], one trial after another.
+
+        t: the data's own time.
+        phase: in radians from 0 to 2π. NaN in a gap, while a window fills, or far from the cycle.
+        distance: from the cycle, in standard deviations of the channels.
+        trial: from 1.
+        """
+        recording, table = self._tracked(data, reading)
+        warn(phase_warnings(self._model, recording, table))
+        return phase_columns(table)
+
+    @public
+    def plot_phase(self, data: Data, **reading: Unpack[Reading]) -> "Figure":
+        """Draw the phase over a recording, as `phasesync phase --plot` does.
+
+        Returns the matplotlib Figure, which a notebook or `plt.show()` shows.
+        """
+        require("matplotlib", "plot", "Drawing")
+        from phasesync.figures.phase import phase_figure
+
+        recording, table = self._tracked(data, reading)
+        warn(phase_warnings(self._model, recording, table))
+        return phase_figure(recording, table)
+
+    @public
     def cycle(self, phases: ArrayLike) -> Array:
-        """The state on the cycle at each phase, [phases, channels]."""
+        """The state on the cycle, [n, channels], at each of n phases in radians."""
         return self._model.cycle(np.ravel(phases))[:, : len(self.channels)]
 
+    @public
     def tangent(self, phases: ArrayLike) -> Array:
-        """The cycle's derivative by the phase, [phases, channels]."""
+        """The cycle's derivative at each of n phases: [n, channels], in their units a radian."""
         return self._model.tangent(np.ravel(phases))[:, : len(self.channels)]
 
+    @public
     def sensitivity(self, phases: ArrayLike) -> Array:
-        """Z, with a column for each learned input or, without any, for each column of the state."""
+        """The phase response curve Z at each of n phases in radians.
+
+        A model that was trained with a stimulus gives [n, inputs], in radians per unit of input
+        and of time. Another gives a column for each of the state's, in radians per unit of that.
+        It warns if the training data did not fix Z.
+        """
         if not self._model.manifest.sensitivity_fixed:
-            _warn(["The training data did not fix this model's sensitivity. Do not rely on it."])
+            warn(["The training data did not fix this model's sensitivity. Do not rely on it."])
         return self._model.sensitivity(np.ravel(phases))
 
+    @public
     def plot(self) -> dict[str, "Figure"]:
-        """The figures of `phasesync evaluate` that need no truth, by name."""
+        """Draw the figures of `phasesync evaluate` that need no truth.
+
+        Returns the matplotlib Figures by name. A notebook or `plt.show()` shows them.
+        """
         require("matplotlib", "plot", "Drawing")
         from phasesync.figures.model import model_figures
 
         return model_figures(self._model)
 
+    @public
     def save(self, folder: PathLike) -> None:
-        """Write a model folder. Only an earlier model is ever replaced."""
+        """Write a model folder, for `load` and every command. Only a model is ever replaced."""
         write_folder(Path(folder), self._model.manifest, self._model.graphs)
 
 
+@public
 def load(model: PathLike) -> Model:
-    """Open a model folder, or a shipped model by name."""
+    """Open a Model from its folder, or a shipped one by its name, such as "hodgkin-huxley"."""
     return Model(runtime.load_model(os.fspath(model)))
 
 
-def inspect(data: Data, **reading: Unpack[Reading]) -> dict[str, Any]:
-    """What `phasesync inspect --json` prints: what was read, and whether it oscillates."""
+@public
+def inspect(
+    data: Data, *, period: float | None = None, **reading: Unpack[Reading]
+) -> dict[str, Any]:
+    """What was read from a recording, and whether it oscillates.
+
+    period: take the rhythm near this period, in the data's unit of time, if there are several.
+
+    Returns the dict that `phasesync inspect --json` prints. Among its keys are channels, units,
+    inputs, samples, dt, time_unit, period (None if there is no rhythm), cycles and trainable.
+    Its warnings are under the key warnings, and are not raised.
+    """
     recording = _read(data, reading)
-    return summarize(recording, find_rhythm(recording))
+    return summarize(recording, find_rhythm(recording, period))
 
 
+@public
 def train(
     data: Data,
     *,
+    period: float | None = None,
     seed: int = 0,
     amplitudes: int = 1,
-    period: float | None = None,
     device: str = "cpu",
     progress: bool = True,
     **reading: Unpack[Reading],
 ) -> Model:
-    """Fit a model to a file, several files, an array, or a list of trajectories."""
+    """Learn an oscillator's phase from a recording of it, and return the Model. Needs PyTorch.
+
+    period: follow the rhythm near this period, in the data's unit of time, if there are several.
+    seed: the same seed and data give the same model.
+    amplitudes: how many directions away from the cycle to learn, besides the phase.
+    device: where PyTorch computes, such as "cpu" or "cuda".
+    progress: whether to show a progress bar.
+    """
     training = Training(seed, amplitudes, device, period=period)
     recording = _read(data, reading)
     with progress_bar() if progress else nullcontext(silent) as report:
         model = train_model(recording, training, report)
-    _warn(recording.warnings + model.manifest.warnings)
+    warn(recording.warnings + model.manifest.warnings)
     return Model(model)

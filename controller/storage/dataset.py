@@ -36,7 +36,7 @@ def write_dataset(
     """Each trajectory is [samples, channels], and its stimulus [samples, inputs], held k to k+1.
 
     Trajectories may differ in length. NaN marks a sample that is missing. `extras` are further
-    entries, which reading ignores.
+    entries, of which reading takes only `units` and `time_unit`.
     """
     entries: dict[str, Any] = {
         **(extras or {}),

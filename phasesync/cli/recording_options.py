@@ -2,7 +2,8 @@
 
 import functools
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from pathlib import Path
 from typing import Annotated, Any
 
 import typer
@@ -14,8 +15,9 @@ _OPTIONS = {
     "dt": (float, "STEP", "The sampling step. It overrides any time column."),
     "rate": (float, "RATE", "Samples a unit of time, in place of --dt."),
     "columns": (str, "A,B", "The channels, by name or by place in the file from 1."),
+    "rename": (str, "OLD=NEW", "Give channels other names, such as those that a plant uses."),
     "stimulus": (str, "COLUMN", "An input that was applied, not a state."),
-    "trials": (str, "3,5-8", "Sweeps or trajectories, from 1, counted on through the files."),
+    "trials": (str, "3,5-8", "Which trials, from 1, counted on through the files."),
     "start": (float, "TIME", "Leave out what comes before this time in each trial."),
     "stop": (float, "TIME", "Leave out what comes after this time in each trial."),
     "axes": (str, "ORDER", "What an array's axes are, such as channels,samples or trials,samples."),
@@ -46,3 +48,9 @@ def with_recording_options(command: Callable[..., None]) -> Callable[..., None]:
     gathered.__signature__ = inspect.Signature(own + shared)  # type: ignore[attr-defined]
     gathered.__annotations__ = {each.name: each.annotation for each in own + shared}
     return gathered
+
+
+def files_read(files: Sequence[Path]) -> list[Path]:
+    """With the other half of each WFDB record, so that no output replaces that either."""
+    records = [file for file in files if file.name and file.with_suffix(".hea").is_file()]
+    return [*files, *(file.with_suffix(suffix) for file in records for suffix in (".hea", ".dat"))]

@@ -3,9 +3,11 @@ from typing import Annotated
 
 import typer
 
-from controller.errors import PhasesyncError
+from controller.errors import PhasesyncError, require
+from controller.storage.atomic import check_writable, refuse_overwrite
+from controller.storage.csv_file import TABLES, check_suffix
 from phasesync.cli.console import AsJson, print_json, warn
-from phasesync.cli.recording_options import with_recording_options
+from phasesync.cli.recording_options import files_read, with_recording_options
 from trainer.readers.options import ReadOptions
 
 
@@ -13,23 +15,44 @@ from trainer.readers.options import ReadOptions
 def command(
     model: Annotated[str, typer.Argument(help="A model folder or a shipped name.")],
     file: Annotated[Path, typer.Argument(help="The recording.")],
-    out: Annotated[Path, typer.Option("--out", "-o", help="The CSV file to write.")],
     options: ReadOptions,
+    out: Annotated[
+        Path | None,
+        typer.Option("--out", "-o", help="The table to write: .csv, .tsv, .npy, .npz or .mat."),
+    ] = None,
+    plot: Annotated[
+        Path | None, typer.Option(metavar="FILE.png", help="Draw the phase over the recording.")
+    ] = None,
     as_json: AsJson = False,
 ) -> None:
     """Write the phase of every sample of a recording, and its distance from the cycle."""
+    from controller.model.folder import find_folder
     from controller.model.runtime import load_model
-    from phasesync.reports.phase_file import write_phases
+    from phasesync.reports.phase_file import phase_warnings, write_phases
     from trainer.phases import phase_table
     from trainer.readers.read import read_recording
 
-    if out.exists() and file.exists() and out.samefile(file):
-        raise PhasesyncError(f"{out} is the recording itself. Give -o another name.")
+    if not (out or plot):
+        raise PhasesyncError(
+            "There is nothing to write. Give -o FILE.csv, --plot FILE.png or both."
+        )
+    refuse_overwrite([out, plot], [find_folder(model), *files_read([file])])
+    if out:
+        check_suffix(out, TABLES)
+        check_writable(out)
+    if plot:
+        require("matplotlib", "plot", "Drawing")
     loaded = load_model(model)
     recording = read_recording(file, options, loaded.manifest.channels)
     table = phase_table(loaded, recording)
-    write_phases(out, table, recording.dt)
-    warnings = recording.warnings + table.warnings
+    if out:
+        write_phases(out, table, recording.dt)
+    if plot:
+        from phasesync.figures.canvas import save_figure
+        from phasesync.figures.phase import phase_figure
+
+        save_figure(phase_figure(recording, table), plot)
+    warnings = phase_warnings(loaded, recording, table)
     for warning in warnings:
         warn(warning)
     if as_json:
@@ -42,6 +65,7 @@ def command(
             }
         )
         return
-    print(f"Wrote {len(table.t):,} samples to {out}. The phase turns {table.cycles:.1f} times.")
+    done = f"Wrote {len(table.t):,} samples to {out}" if out else f"Drew {plot}"
+    print(f"{done}. The phase turns {table.cycles:.1f} times.")
     for reason, count in table.empty.items():
         print(f"It is empty for {count:,} {reason}.")

@@ -1,37 +1,56 @@
-"""The CSV file that `phase` writes."""
+"""The table that `phase` writes and `Model.track` returns, and what to be warned of in it."""
 
 import math
-from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
 
 from controller.arrays import Array
-from controller.storage.csv_file import write_csv
+from controller.model.runtime import Model
+from controller.storage.csv_file import write_table
 from trainer.phases import PhaseTable
+from trainer.readers.names import listing
+from trainer.recording import Recording
 
-BATCH_ROWS = 65_536
 DECIMALS = 6  # of a radian, a standard deviation or a step: as fine as float32 graphs are
+ODD_SIZE = 30  # values this many times too large or too small are in another unit
+PROBED_STATES = (30, 10_000)  # with fewer, one channel may be near zero by chance
 
 
-def _cells(values: Array, decimals: int) -> list[float | None]:
-    cells = np.round(values, decimals).astype(object)
-    cells[~np.isfinite(values)] = None
-    return cells.tolist()
+def size_warnings(model: Model, states: Array) -> list[str]:
+    """A unit that is not stated shows in the size of `states`, [n, channels].
+
+    Their distance from the cycle would not show it: states far too small lie near its middle.
+    """
+    probe = states[:: len(states) // PROBED_STATES[1] + 1]
+    if not len(probe := probe[np.isfinite(probe).all(axis=1)]):
+        return []
+    scale = np.array(model.manifest.scale)
+    cycle = model.cycle(np.linspace(0, math.tau, 256))[:, : len(scale)]
+    usual = np.maximum(np.abs(cycle).max(axis=0), scale)
+    small = np.abs(probe).max(axis=0) < usual / ODD_SIZE
+    oscillates = len(probe) >= PROBED_STATES[0] and np.any(probe.std(axis=0) > scale / 2)
+    large = np.median(np.abs(probe), axis=0) > usual * ODD_SIZE
+    ratios = np.abs(probe).max(axis=0) / usual
+    odd = np.flatnonzero(large | (small & (oscillates or small.all())))
+    sizes = listing(f"{model.manifest.channels[k]} is {ratios[k]:.3g} times" for k in odd)
+    advice = "so these phases are not to be trusted. Check that the units are the model's."
+    return [f"{sizes} as large as on the cycle of {model.name}, {advice}"] if sizes else []
 
 
-def _rows(table: PhaseTable, dt: float) -> Iterator[tuple[float | None, ...]]:
-    time_decimals = DECIMALS - math.floor(math.log10(dt))
-    for start in range(0, len(table.t), BATCH_ROWS):
-        batch = slice(start, start + BATCH_ROWS)
-        yield from zip(
-            _cells(table.t[batch], time_decimals),
-            _cells(table.phase[batch], DECIMALS),
-            _cells(table.distance[batch], DECIMALS),
-            table.trial[batch].tolist(),
-            strict=True,
-        )
+def phase_warnings(model: Model, recording: Recording, table: PhaseTable) -> list[str]:
+    longest = max(recording.trajectories, key=len)
+    return recording.warnings + size_warnings(model, longest) + table.warnings
+
+
+def phase_columns(table: PhaseTable) -> dict[str, Array]:
+    return {"t": table.t, "phase": table.phase, "distance": table.distance, "trial": table.trial}
+
+
+def rounded_times(times: Array, dt: float) -> Array:
+    return np.round(times, DECIMALS - math.floor(math.log10(dt)))
 
 
 def write_phases(path: Path, table: PhaseTable, dt: float) -> None:
-    write_csv(path, ["t", "phase", "distance", "trial"], _rows(table, dt))
+    columns = {name: np.round(own, DECIMALS) for name, own in phase_columns(table).items()}
+    write_table(path, columns | {"t": rounded_times(table.t, dt)})

@@ -63,5 +63,8 @@ def test_phase_writes_one_row_a_sample(cli, recording, tmp_path):
 
 def test_phase_does_not_write_over_its_recording(cli, recording):
     before = recording.read_bytes()
-    assert "itself" in cli("phase", "stuart-landau", recording, "-o", recording, ok=False).stderr
+    assert (
+        "reads that file"
+        in cli("phase", "stuart-landau", recording, "-o", recording, ok=False).stderr
+    )
     assert recording.read_bytes() == before

@@ -11,6 +11,7 @@ import numpy as np
 
 from controller.arrays import Array
 from controller.errors import PhasesyncError
+from trainer.readers.arrays.axes import channels_lie_in_rows
 from trainer.readers.arrays.dataset import read_dataset, strings, with_stimuli
 from trainer.readers.limits import MAX_COLUMNS, check_count
 from trainer.readers.names import listing, printable, split_unit
@@ -56,7 +57,10 @@ def _frame(frame: Any, options: ReadOptions) -> Table:
     series = (
         [own for _, own in frame.items()] if hasattr(frame, "iloc") else [frame[k] for k in labels]
     )
-    if labels == list(range(len(labels))):
+    unnamed = labels == list(range(len(labels)))
+    if (unnamed or options.axes) and channels_lie_in_rows(len(frame), len(labels), options):
+        return read_dataset({"x": np.asarray(frame)}, options)
+    if unnamed:
         labels = [""] * len(labels)
     levels = zip(*(own if isinstance(own, tuple) else (own,) for own in labels), strict=False)
     headings = distinct_names([strings(row) for row in levels][::-1], len(labels))
@@ -78,7 +82,7 @@ def _frame(frame: Any, options: ReadOptions) -> Table:
         name, unit = split_unit(heading)
         columns.append(Column(name, "s" if kind is Kind.CLOCK else unit, kind, (heading,)))
     block[:, -1] = np.arange(len(frame))
-    return Table([*columns, Column(kind=Kind.ROW)], [block], numbers=[*numbers, 0])
+    return Table([*columns, Column(kind=Kind.ROW)], [block], unnamed="x", numbers=[*numbers, 0])
 
 
 def _mne(data: Any, options: ReadOptions) -> Table:

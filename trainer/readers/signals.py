@@ -120,4 +120,6 @@ class Choice:
         if stamped:
             block[:, -1] = grid
             columns, numbers = [*columns, Column("time", "s", Kind.TIME)], [*numbers, 0]
-        return Table(columns, [block], 1 / self.rate, "s", list(self.notes), start, numbers)
+        return Table(
+            columns, [block], 1 / self.rate, "s", list(self.notes), start=start, numbers=numbers
+        )

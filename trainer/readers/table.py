@@ -36,6 +36,7 @@ class Table:
     dt: float | None = None
     time_unit: str = ""
     notes: list[str] = field(default_factory=list)
+    unnamed: str = "column"  # what a column without a name is called, before its number
     # Where only a part of the file was read:
     start: float = 0.0  # the first row's time since the trial's first sample
     numbers: list[int] = field(default_factory=list)  # each column's place in the file, from 1
@@ -46,7 +47,7 @@ class Table:
 
     def name(self, place: int) -> str:
         column = self.columns[place]
-        prefix = "x" if column.kind is Kind.CHANNEL else "column"
+        prefix = "x" if column.kind is Kind.CHANNEL else self.unnamed
         return column.name or f"{prefix}{self.number(place)}"
 
 

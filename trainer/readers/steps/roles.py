@@ -149,8 +149,8 @@ def find_roles(table: Table, options: ReadOptions) -> Roles:
             )
         if place in chosen and role == "time" and len(chosen) == 1:
             raise PhasesyncError(
-                f"Column {table.number(place)}, {table.name(place)}, is the time. Give --columns a channel; "
-                "places count time and index columns too."
+                f"Column {table.number(place)}, {table.name(place)}, is the time. "
+                "Give --columns a channel; places count time and index columns too."
             )
         if place not in inputs and (place not in chosen or role in ("time", "index", "ramp")):
             found.setdefault(role, []).append(place)

@@ -1,0 +1,75 @@
+from pathlib import Path
+from typing import Annotated
+
+import numpy as np
+import typer
+
+from controller.storage.atomic import check_writable, refuse_overwrite
+from controller.storage.csv_file import TEXT, check_suffix, rows_of, write_csv
+from controller.storage.dataset import write_dataset
+from phasesync.cli.console import warn
+from phasesync.cli.recording_options import files_read, with_recording_options
+from trainer.readers.limits import check_count
+from trainer.readers.names import counted, listing
+from trainer.readers.options import ReadOptions
+from trainer.recording import Recording
+
+
+def _write_dataset(out: Path, recording: Recording) -> None:
+    x, width = recording.trajectories, len(recording.channels + recording.inputs)
+    check_count(len(x) * max(map(len, x)) * width, what="values, once padded to one length")
+    extras = {
+        "units": np.array(recording.units, str),
+        "time_unit": np.array(recording.time_unit),
+        "trial": np.array([origin.trial for origin in recording.origins]),
+        "start": np.array([origin.start for origin in recording.origins]),
+    }
+    channels, inputs = recording.channels, recording.inputs
+    write_dataset(out, x, recording.dt, channels, recording.stimuli, inputs, extras)
+
+
+def _write_text(out: Path, recording: Recording) -> None:
+    from phasesync.reports.phase_file import rounded_times
+
+    named = zip(["t", *recording.channels], [recording.time_unit, *recording.units], strict=True)
+    time, *channels = (f"{name} ({unit})" if unit else name for name, unit in named)
+    rows = (
+        row
+        for k, (x, origin) in enumerate(zip(recording.trajectories, recording.origins, strict=True))
+        for row in rows_of(
+            [
+                rounded_times(origin.start + recording.dt * np.arange(len(x)), recording.dt),
+                np.full(len(x), origin.trial),
+                *x.T,
+                *(recording.stimuli[k].T if recording.inputs else ()),
+            ]
+        )
+    )
+    write_csv(out, [time, "trial", *channels, *recording.inputs], rows)
+
+
+@with_recording_options
+def command(
+    files: Annotated[list[Path], typer.Argument(metavar="FILE...", help="The recordings.")],
+    out: Annotated[
+        Path, typer.Option("--out", "-o", help="A dataset, .npz, or a table, .csv or .tsv.")
+    ],
+    options: ReadOptions,
+) -> None:
+    """Write exactly what is read from recordings, after choosing and mending."""
+    from trainer.readers.read import read_recording
+
+    refuse_overwrite([out], files_read(files))
+    check_suffix(out, (".npz", *TEXT))
+    check_writable(out)
+    recording = read_recording(files, options)
+    (_write_text if out.suffix.lower() in (*TEXT, ".txt") else _write_dataset)(out, recording)
+    for warning in recording.warnings:
+        warn(warning)
+    samples, trials = sum(map(len, recording.trajectories)), {o.trial for o in recording.origins}
+    print(
+        f"Wrote {counted(samples, 'sample')} of {listing(recording.channels + recording.inputs)} "
+        f"in {counted(len(trials), 'trial')} to {out}, "
+        f"at a step of {recording.dt:.6g} {recording.time_unit}".rstrip()
+        + "."
+    )
