@@ -57,11 +57,11 @@ def test_a_users_script_that_hides_a_package_is_named(tmp_path, name):
 
 def test_neither_the_commands_nor_the_api_import_torch_to_start(tmp_path):
     code = """
-import contextlib, sys, phasesync, phasesync.cli
+import contextlib, sys, phasesync, phasesync.cli.program
 phasesync.Client, phasesync.load("hodgkin-huxley")
 sys.argv = ["phasesync", "--help"]
 with contextlib.suppress(SystemExit):
-    phasesync.cli.main()
+    phasesync.cli.program.main()
 print("torch" in sys.modules)
 """
     assert python(code, tmp_path).stdout.splitlines()[-1] == "False"
