@@ -1,8 +1,11 @@
+import inspect
 import math
 import subprocess
 import sys
+import warnings
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import phasesync
@@ -65,3 +68,76 @@ with contextlib.suppress(SystemExit):
 print("torch" in sys.modules)
 """
     assert python(code, tmp_path).stdout.splitlines()[-1] == "False"
+
+
+def test_a_frame_is_matched_by_name_and_answered_row_for_row(model):
+    times = np.arange(200) * 0.01
+    true = np.concatenate([model.omega * times, model.omega * times + 1])
+    frame = pd.DataFrame(model.cycle(true), columns=model.channels).iloc[:, ::-1]
+    assert wrap(model.phase(frame) - true) == pytest.approx(0, abs=1e-3)
+    assert wrap(model.phase(frame.iloc[7]) - true[7]) == pytest.approx(0, abs=1e-3)
+    timed = frame.assign(time=np.tile(times, 2), trial=np.repeat([1, 2], 200), true=true)
+    timed = timed.sort_values("time", ascending=False, kind="stable")
+    with pytest.warns(UserWarning, match="in reverse"):
+        assert wrap(model.phase(timed) - timed["true"].to_numpy()) == pytest.approx(0, abs=1e-3)
+
+
+def test_a_frame_with_other_names_is_refused_until_they_are_renamed():
+    model = phasesync.load("hodgkin-huxley")
+    frame = pd.DataFrame(model.cycle([1, 2, 3]), columns=["IN 0", *model.channels[1:]])
+    with pytest.raises(phasesync.PhasesyncError, match=r"channels IN 0, .* rename="):
+        model.phase(frame)
+    renamed = model.phase(frame, rename={"IN 0": model.channels[0]})
+    assert renamed == pytest.approx([1, 2, 3], abs=0.01)
+
+
+def test_trials_of_different_lengths_come_one_after_another(model):
+    true = np.linspace(0, 6, 90)
+    states = model.cycle(true)
+    assert wrap(model.phase([states[:50], states[50:]]) - true) == pytest.approx(0, abs=1e-3)
+
+
+@pytest.mark.parametrize("factor", [1000, 0.001, [1, 0.001]])
+def test_states_in_another_unit_are_warned_of(model, factor):
+    states = model.cycle(np.linspace(0, 20, 300))
+    with warnings.catch_warnings(action="error"):
+        model.phase(states), model.phase(states[:1]), model.track(states, dt=1)
+    for reading in ({}, {"dt": 1}):
+        with pytest.warns(UserWarning, match="units") as caught:
+            model.phase(states * factor, **reading)
+        assert "times as large" in str(caught[0].message)
+        assert caught[0].filename == __file__
+
+
+def test_errors_name_keywords(tmp_path):
+    with pytest.raises(phasesync.PhasesyncError, match=r'axes="samples,channels" or axes='):
+        phasesync.inspect(np.ones((60, 100)), dt=1)
+    with pytest.raises(phasesync.PhasesyncError, match=r"stop=1 must come after start=2\.5\.$"):
+        phasesync.inspect(np.ones(99), dt=1, start=2.5, stop=1)
+    with pytest.raises(phasesync.PhasesyncError, match=r"/--dt\.csv\."):
+        phasesync.inspect(tmp_path / "--dt.csv")
+
+
+def test_help_explains_every_argument_in_a_plain_signature():
+    methods = [own for name, own in vars(phasesync.Model).items() if not name.startswith("_")]
+    assert all(own.__doc__ for own in methods)
+    for function in [
+        phasesync.load,
+        phasesync.inspect,
+        phasesync.train,
+        *filter(callable, methods),
+    ]:
+        signature = inspect.signature(function)
+        assert ":" not in str(signature)
+        assert all(
+            name in function.__doc__.lower() for name in signature.parameters.keys() - {"self"}
+        )
+
+
+def test_the_figure_colours_the_recording_by_its_phase(model):
+    times = np.arange(900) * 0.01
+    figure = model.plot_phase(model.cycle(model.omega * times), dt=0.01)
+    [dots] = figure.axes[0].collections
+    t, x = dots.get_offsets().T
+    assert x.data == pytest.approx(model.cycle(model.omega * t)[:, 0], abs=1e-4)
+    assert wrap(dots.get_array().data - model.omega * t.data) == pytest.approx(0, abs=1e-3)

@@ -1,4 +1,4 @@
-"""The two commands that read a recording without PyTorch."""
+"""The commands that read a recording without PyTorch."""
 
 import csv
 import json
@@ -7,8 +7,14 @@ import os
 
 import numpy as np
 import pytest
+import scipy.io
 
+import phasesync
+from controller.errors import PhasesyncError
 from controller.model.runtime import load_model
+from controller.storage.csv_file import write_table
+from trainer.readers.options import ReadOptions
+from trainer.readers.read import read_recording
 
 IMPORTS_LISTED = {**os.environ, "PYTHONPROFILEIMPORTTIME": "1"}
 
@@ -68,3 +74,42 @@ def test_phase_does_not_write_over_its_recording(cli, recording):
         in cli("phase", "stuart-landau", recording, "-o", recording, ok=False).stderr
     )
     assert recording.read_bytes() == before
+
+
+def test_phase_does_not_write_over_its_model(cli, recording, tmp_path):
+    phasesync.load("stuart-landau").save(tmp_path / "m")
+    done = cli("phase", tmp_path / "m", recording, "-o", tmp_path / "m/model.json", ok=False)
+    assert "reads that file" in done.stderr
+    assert load_model(tmp_path / "m").period == pytest.approx(1.18928, rel=1e-3)
+
+
+def test_phase_writes_arrays_and_draws(cli, recording, tmp_path):
+    cli("phase", "stuart-landau", recording, "-o", tmp_path / "z.npy", "--plot", tmp_path / "z.png")
+    table = np.load(tmp_path / "z.npy")
+    assert np.flatnonzero(np.isnan(table["phase"])).tolist() == list(range(900, 1000))
+    assert table["t"] == pytest.approx(0.02 * np.arange(1800))
+    assert (tmp_path / "z.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_a_table_is_what_its_name_says(tmp_path):
+    columns = {"t": np.arange(3) / 2, "v": np.array([1, np.nan, 3])}
+    for name in ("a.tsv", "a.npz", "a.mat"):
+        write_table(tmp_path / name, columns)
+    assert (tmp_path / "a.tsv").read_text() == "t\tv\n0.0\t1.0\n0.5\t\n1.0\t3.0\n"
+    for saved in (np.load(tmp_path / "a.npz"), scipy.io.loadmat(tmp_path / "a.mat")):
+        np.testing.assert_array_equal(saved["v"].ravel(), columns["v"])
+    with pytest.raises(PhasesyncError, match=r"as \.xlsx"):
+        write_table(tmp_path / "a.xlsx", columns)
+
+
+@pytest.mark.parametrize("name", ["a.npz", "a.csv"])
+def test_what_convert_writes_reads_as_the_recording_did(cli, recording, name, tmp_path):
+    done = cli("convert", recording, "--stimulus", "2", "--rename", "3=V", "-o", tmp_path / name)
+    assert "1 gap" in done.stderr
+    before = read_recording(recording, ReadOptions(stimulus=2))
+    after = read_recording(tmp_path / name, ReadOptions(stimulus=before.inputs))
+    assert (after.channels, after.dt, after.time_unit) == (["V"], 0.02, "s")
+    for old, new in zip(
+        before.trajectories + before.stimuli, after.trajectories + after.stimuli, strict=True
+    ):
+        np.testing.assert_array_equal(old, new)

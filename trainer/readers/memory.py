@@ -29,7 +29,7 @@ def is_frame(data: Any) -> bool:
     return hasattr(data, "columns") or hasattr(data, "to_frame")
 
 
-def _frame_column(series: Any, options: ReadOptions) -> tuple[Kind, Array]:
+def _frame_column(series: Any, options: ReadOptions, notes: list[str]) -> tuple[Kind, Array]:
     """Numbers, clock times or text, as they would be read from CSV."""
     cells = np.asarray(series)
     if getattr(series.dtype, "kind", "") == "M":  # with a time zone, NumPy is given objects
@@ -44,7 +44,10 @@ def _frame_column(series: Any, options: ReadOptions) -> tuple[Kind, Array]:
     probe = [text for text in texts if text][:SAMPLE_ROWS]
     kind = kind_of(probe)
     mark = decimal_mark([[text] for text in probe], None, options.decimal)
-    return kind, ColumnReader(kind, mark).read(texts)
+    reader = ColumnReader(kind, mark)
+    values = reader.read(texts)
+    notes += filter(None, [reader.clock.doubt])
+    return kind, values
 
 
 def _frame(frame: Any, options: ReadOptions) -> Table:
@@ -76,13 +79,15 @@ def _frame(frame: Any, options: ReadOptions) -> Table:
             headings.insert(0, printable(str(name or "")))
             numbers.insert(0, 0)
     block = np.empty((len(frame), len(series) + 1))
-    columns = []
+    columns, notes = [], list[str]()
     for place, (heading, own) in enumerate(zip(headings, series, strict=True)):
-        kind, block[:, place] = _frame_column(own, options)
+        kind, block[:, place] = _frame_column(own, options, notes)
         name, unit = split_unit(heading)
         columns.append(Column(name, "s" if kind is Kind.CLOCK else unit, kind, (heading,)))
     block[:, -1] = np.arange(len(frame))
-    return Table([*columns, Column(kind=Kind.ROW)], [block], unnamed="x", numbers=[*numbers, 0])
+    return Table(
+        [*columns, Column(kind=Kind.ROW)], [block], notes=notes, unnamed="x", numbers=[*numbers, 0]
+    )
 
 
 def _mne(data: Any, options: ReadOptions) -> Table:

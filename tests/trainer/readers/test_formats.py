@@ -331,3 +331,67 @@ def test_the_real_recordings(shared, name, options, dt, shape):
     recording = read(shared / "recordings" / name, **options)
     assert recording.dt == pytest.approx(dt, rel=1e-4)
     assert [x.shape for x in recording.trajectories] == [shape]
+
+
+@pytest.mark.parametrize("name", WRITERS)
+def test_each_array_has_the_rate_that_is_named_after_it(name, tmp_path):
+    WRITERS[name](tmp_path / name, {"ecg": V, "ecg_fs": 100, "breath": W, "fs_breath": 25})
+    assert [read(tmp_path / name, columns=own).dt for own in ("ecg", "breath")] == [0.01, 0.04]
+    for options in ({}, {"columns": "ecg", "stimulus": "breath"}):
+        with pytest.raises(PhasesyncError, match="not sampled together"):
+            read(tmp_path / name, **options)
+
+
+def test_a_list_of_rates_gives_one_to_each_trial(tmp_path):
+    trials = np.empty(2, object)
+    trials[0], trials[1] = V, V[::2]
+    scipy.io.savemat(tmp_path / "a.mat", {"v": trials, "fs": [100, 50]})
+    assert [read(tmp_path / "a.mat", trials=k).dt for k in (1, 2)] == [0.01, 0.02]
+
+
+@pytest.mark.parametrize("name", WRITERS)
+def test_a_complex_array_is_two_channels_and_what_is_unread_is_named(name, tmp_path):
+    WRITERS[name](tmp_path / name, {"z": V + 1j * W, "fs": 100, "film": np.ones((3, 3, 3, 3))})
+    recording = read(tmp_path / name)
+    assert_is_the_wave(recording, ["z_real", "z_imag"])
+    assert "film (4 axes)" in said(recording)
+
+
+def test_a_struct_array_holds_channels_or_trials(tmp_path):
+    def saved(name):
+        elements = np.array([("V", V), ("w", W)], [("name", object), ("data", object)])
+        scipy.io.savemat(tmp_path / "a.mat", {name: elements, "fs": 100})
+        return tmp_path / "a.mat"
+
+    assert_is_the_wave(read(saved("signals")), ["V", "w"])
+    assert len(read(saved("sweeps")).trajectories) == 2
+    assert "(V, w) were read as trials" in said(read(saved("s")))
+    assert_is_the_wave(read(saved("s"), axes="samples,channels"), ["V", "w"])
+
+
+def test_a_matlab_73_struct_array_has_a_rate_for_each_trial(tmp_path):
+    save_matlab_73(tmp_path / "a.mat", {})
+    with h5py.File(tmp_path / "a.mat", "r+") as file:
+        for field, values in {"v": [V, V[::2]], "fs": [100, 50]}.items():
+            own = [
+                file.create_dataset(f"#refs#/{field}{k}", data=[np.atleast_1d(v)]).ref
+                for k, v in enumerate(values)
+            ]
+            file.create_dataset(f"s/{field}", data=[own], dtype=h5py.ref_dtype)
+    assert [read(tmp_path / "a.mat", trials=k).dt for k in (1, 2)] == [0.01, 0.02]
+
+
+@pytest.mark.parametrize(
+    "attributes",
+    [
+        {"missing_value": [-7, 1234.5]},
+        {"_FillValue": np.float32(1234.5)},
+        {"valid_range": [-2, 2]},
+        {"valid_max": 5},
+    ],
+)
+def test_attributes_mark_missing_values(attributes, tmp_path):
+    with h5py.File(tmp_path / "a.h5", "w") as file:
+        file["w"] = np.where(np.arange(400) == 70, 1234.5, W)
+        file["w"].attrs.update(attributes)
+    assert read(tmp_path / "a.h5", dt=DT).trajectories[0][:, 0] == pytest.approx(W, abs=0.01)

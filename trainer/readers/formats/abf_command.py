@@ -95,8 +95,8 @@ def _stored_copy(abf: Any, number: int) -> Array | None:
     if np.any(steps != steps[..., :1]):  # it is not laid out as a value for each recorded one
         return None
     size = protocol.fDACRange * dac.fDACScaleFactor[number] / protocol.lDACResolution
-    calibrated = steps[..., 0].astype(float) - dac.fDACCalibrationOffset[number]
-    return calibrated / dac.fDACCalibrationFactor[number] * size
+    calibrated = steps[..., 0].astype(float) + dac.fDACCalibrationOffset[number]
+    return calibrated * dac.fDACCalibrationFactor[number] * size
 
 
 def _waveform_file(abf: Any, output: Output) -> Array:

@@ -1,12 +1,14 @@
 """Read a WFDB record, as PhysioNet keeps them, from its header or from its file of samples."""
 
 import re
+import warnings
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from controller.errors import PhasesyncError, require
+from trainer.readers.limits import check_bytes
 from trainer.readers.names import printable
 from trainer.readers.options import ReadOptions
 from trainer.readers.signals import Choice, Signal
@@ -19,8 +21,8 @@ _BYTES = {"8": 1, "80": 1, "16": 2, "61": 2, "160": 2, "24": 3, "32": 4, "212": 
 
 def _lines(header: Path) -> list[list[str]]:
     """The fields of the record's line and of each signal's. The last, a name, may have spaces."""
-    with header.open("rb") as file:
-        raw = file.read(MAX_HEADER_BYTES)
+    check_bytes(header.stat().st_size, MAX_HEADER_BYTES, "has a header of")
+    raw = header.read_bytes()
     try:
         text = raw.decode("utf-8-sig")
     except UnicodeDecodeError:
@@ -103,7 +105,8 @@ def _read(header: Path, options: ReadOptions) -> Table:
 def read(path: Path, options: ReadOptions) -> list[Table]:
     require("wfdb", "readers", "Reading a WFDB record")
     try:
-        return [_read(path.with_suffix(".hea"), options)]
+        with warnings.catch_warnings(action="ignore"):  # about its own use of pandas
+            return [_read(path.with_suffix(".hea"), options)]
     except FileNotFoundError as error:
         missing = printable(Path(error.filename or str(error)).name)
         raise PhasesyncError(

@@ -145,7 +145,7 @@ class Mender:
         return [
             (
                 float(times[start]),
-                self._even(times[start : stop + 1], values[start : stop + 1], own_dt),
+                self._even(times[start : stop + 1], values[start : stop + 1], timing),
             )
             for start, stop in runs
         ]
@@ -153,14 +153,14 @@ class Mender:
     def _is_even(self, times: Array) -> bool:
         return bool(np.ptp(times - self.dt * np.arange(len(times))) <= 2 * EVEN * self.dt)
 
-    def _even(self, times: Array, values: Array, own_dt: float) -> Array:
+    def _even(self, times: Array, values: Array, timing: Timing) -> Array:
         if self._is_even(times):
             return values
         fresh = np.diff(times, prepend=-np.inf) > 0
         self.done["repeated"] += int(np.count_nonzero(~fresh))
-        steps = np.diff(times[fresh]) / own_dt
-        if np.all(np.abs(steps - np.round(steps)) <= 2 * EVEN) and steps.min(initial=1) > 0.5:
-            self.done["bridged"] += int(np.sum(np.round(steps) - 1))
+        steps = np.diff(times[fresh]) / timing.dt
+        if np.all(np.abs(steps - np.round(steps)) <= 2 * EVEN) and timing.steady:
+            self.done["bridged"] += int(np.sum(np.maximum(np.round(steps) - 1, 0)))
         else:
             self.done["resampled"] += 1
         return _resample(times[fresh], values[fresh], self.channels, self.dt)

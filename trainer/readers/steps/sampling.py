@@ -98,7 +98,7 @@ def _with_own_rate(timing: Timing, channels: Array) -> Timing:
             "if not, choose one part with --start or --stop."
         )
     longest = max(timing.longest_step, PAUSE_STEPS * max(step for _, step in stretches))
-    return Timing(timing.times, stretches[0][1], longest, f"The {change}.")
+    return Timing(timing.times, stretches[0][1], longest, f"The {change}.", steady=False)
 
 
 def time_trial(

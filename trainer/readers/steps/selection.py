@@ -85,10 +85,11 @@ def match_channels(
     nameless = not any(table.columns[place].name for place in places)
     if len(set(by_name)) == len(wanted) and not (nameless and len(places) == len(wanted)):
         return by_name, []
-    if len(places) == len(wanted) and (nameless or all(map(is_made_up, wanted))):
+    if len(places) == len(wanted) and (nameless or chosen):
         return places, []
-    if len(places) == len(wanted) and (chosen or len(places) == 1):
-        return places, [] if chosen else [f"Took {names[0]} for the channel {wanted[0]}."]
+    if len(places) == len(wanted) and (len(places) == 1 or all(map(is_made_up, wanted))):
+        channel = "channel" if len(places) == 1 else "channels"
+        return places, [f"Took {listing(names)} for the {channel} {listing(wanted)}."]
     raise PhasesyncError(
         f"It has the channels {listing(names)}, but {listing(wanted)} "
         f"{'is' if len(wanted) == 1 else 'are'} needed. "

@@ -26,6 +26,7 @@ class Timing:
     dt: float
     longest_step: float = 0.0  # up to this, a step is the sampler's habit and not a gap
     note: str = ""
+    steady: bool = True  # whether it has one rate, so that a long step is samples lost
 
 
 def _line(stamps: Array) -> Array:
