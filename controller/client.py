@@ -1,43 +1,55 @@
 """The plant's side of the wire."""
 
 import math
-import secrets
 import time
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from controller.arrays import Array
 from controller.errors import PhasesyncError
-from controller.wire.codec import Message, read_command
-from controller.wire.connection import Connection
+from controller.plant_side import PlantSide, Stamp
+from controller.wire.codec import Message, read_command, read_welcome
+from controller.wire.connection import HUNG_UP, QUEUED_MESSAGES, Connection
 from controller.wire.endpoints import DEFAULT_ENDPOINT
-from controller.wire.messages import VERSION, Code, Status
-from controller.wire.numbers import FLOAT32
+from controller.wire.messages import MAX_MESSAGE_BYTES, Code, usual_validity
 
-NO_COMMAND = "no_command"
 REMEMBERED_STATES = 4096  # a command for an older state than these is ignored
 DEFAULT_WAIT_SECONDS = 1.0  # longer than any hiccup of a busy machine
 RESEND_SECONDS = 0.5  # in lockstep, how soon a restarted daemon hears from us
 LOCKSTEP_MARGIN_SECONDS = 2.0  # the daemon's own timeout says more than ours, so it goes first
 
 
-class Client:
-    """Connect a plant to a daemon: send states, and get the stimulus to apply.
+class Client(PlantSide):
+    """Connect a plant (a rig or a simulator) to a daemon: send states, and get the stimulus.
 
-        with Client(["V"], dt=0.1) as client:
+        with Client(["V"], dt=0.1, block=10, horizon=100, speed=1000, name="dish") as client:
             while True:
-                u = client.step(t, x)
+                client.step(t, samples)     # [10, oscillators, channels], the newest taken at t
+                write(client.plan(t, 10))   # [10, oscillators, inputs]
 
-    The stimulus is zero whenever no command is in force. The client carries on by itself when a
-    daemon comes back, and raises PhasesyncError when one refuses the plant.
+    Times are in the model's own unit, such as ms, unless they are said to be in seconds.
 
-    `inputs` names what the stimulus's columns drive, and `omega` is the model's frequency.
-    `phase`, `status`, `faults` and `valid_until` describe the command in force. Without one,
-    `status` is "no_command". `phase` is NaN where the daemon gave none or named a fault.
+    channels: the names of the columns of a sample.
+    dt: the time between samples.
+    oscillators: how many the plant carries.
+    name: what the daemon's config, patterns and charge budget know it by. Default: a random one.
+    endpoint, key: where the daemon is, and a secret key file if it wants one.
+    timeout: the seconds to wait for the daemon's welcome.
+    block: the samples in a usual state.
+    horizon: the ticks of plan to ask for, or 0 for one stimulus that is held.
+    speed: the model time in a second, such as 1000 for a live cell timed in ms. Give it for any
+        live plant: commands then also expire by the wall clock, and no call waits past that.
+
+    The stimulus is zero whenever no command is in force, and keeps the daemon's limits. The client
+    carries on by itself when a daemon comes back, and raises PhasesyncError when one refuses it.
+
+    Attributes: `inputs` names what the stimulus's columns drive, `omega` is the model's frequency
+    in radians per unit of time, `horizon` the ticks of plan granted, and `limits` those in force.
+    `phase` [oscillators], `status`, `faults` and `valid_until` describe the command in force.
+    Without one, `status` is "no_command". `phase` is NaN where there is none, or a fault.
     """
 
     def __init__(
@@ -50,108 +62,124 @@ class Client:
         endpoint: str = DEFAULT_ENDPOINT,
         key: str | Path | None = None,
         timeout: float = 10.0,
+        block: int = 1,
+        horizon: int = 0,
+        speed: float | None = None,
     ):
-        """Say hello, and wait up to `timeout` seconds for the welcome.
-
-        `dt` is the time between states, in model time. `key` is a secret key file.
-        """
-        self.name = name or f"plant-{secrets.token_hex(3)}"
-        channels = [channels] if isinstance(channels, str) else list(channels)
-        self._shape = (int(oscillators), len(channels))
-        self._hello = {
-            "type": "hello",
-            "version": VERSION,
-            "plant": self.name,
-            "oscillators": int(oscillators),
-            "channels": channels,
-            "dt": float(dt),
-        }
-        self._state: Message = {}
+        super().__init__(channels, dt, oscillators, name, block, horizon, speed)
+        self._newest: Message = {}
         self._seq = self._answered = self._greeted = 0
-        self._times: dict[int, float] = {}  # by seq, the t of states that await their command
-        self._overdue = False
+        self._stamps: dict[int, Stamp] = {}  # by seq, of the states that await their command
+        self._overdue = self._resend = self._closed = False
+        self._forget_command()
         self._connection = Connection(endpoint, key)
         try:
-            welcome = self._connection.ask(self._hello, timeout)
-            self.inputs: list[str] = welcome.get("inputs", [])
+            welcome = self._connection.ask(self._greeting, timeout)
+            self.inputs = welcome.get("inputs", [])
             self._welcome(welcome)
         except BaseException:
             self._connection.close()
             raise
-        self._forget_command()
+
+    def __repr__(self) -> str:
+        return f"<Client {self.name!r} at {self._connection.endpoint}: {self._describe()}>"
 
     @property
     def lockstep(self) -> bool:
         """Whether the daemon answers its plants together, in rounds."""
         return self._lockstep_timeout is not None
 
-    def step(self, t: float, x: ArrayLike, wait: float | None = None) -> Array:
-        """Send the state `x` [oscillators, channels] at time `t`, and return `stimulus(t)`.
+    def step(
+        self, t: float, x: ArrayLike, wait: float | None = None, applied: ArrayLike | None = None
+    ) -> Array:
+        """Send a state, wait for its command, and return `stimulus(t)`, [oscillators, inputs].
 
-        Waits up to `wait` seconds for the command. By default that is one second, and no time
-        at all while the daemon is overdue. In lockstep it waits until the daemon's timeout.
+        t: the time of the newest sample.
+        x: one sample [oscillators, channels], or a block [samples, oscillators, channels].
+        wait: the most seconds to wait. A wait that times out returns zero, and 0 does not wait.
+            The default is one second, and none while the daemon is overdue. In lockstep, unless
+            `speed` was given, it is the daemon's timeout.
+        applied: what the plant really held before each sample, [samples, oscillators, inputs].
+            A probe and a run log prefer it to their own guess.
         """
-        self._compose_state(float(t), x)
-        if self._lockstep_timeout is not None:
+        if self._closed:
+            raise PhasesyncError("This client has been closed. Make a new one.")
+        sent = self._send(*self._state(t, x, applied))
+        if self._lockstep_timeout is not None and self._speed is None:
             self._await_round(self._lockstep_timeout + LOCKSTEP_MARGIN_SECONDS)
-        elif self._connection.send(self._state):
-            usual = 0.0 if self._overdue else DEFAULT_WAIT_SECONDS
+        elif sent:
+            seconds = (0.0 if self._overdue else DEFAULT_WAIT_SECONDS) if wait is None else wait
             self._overdue = True
-            self._await_command(usual if wait is None else wait)
+            if seconds > 0 and not self._await_command(min(seconds, self._longest_wait())):
+                # A plan goes by the plant's clock, so the caller's own short wait does not end it.
+                if wait is not None and self.horizon:
+                    return np.zeros((self._shape[0], len(self.inputs)))
+                self._forget_command()
+                return self._give(t, 1, whole_ticks=False)[0]
         return self.stimulus(t)
-
-    def stimulus(self, t: float) -> Array:
-        """What to apply at time `t`, [oscillators, inputs]. Never waits."""
-        while (message := self._connection.receive(0)) is not None:
-            self._take(message)
-        if not self._valid_from <= t <= self.valid_until:
-            self._forget_command()
-        return self._u.astype(float)
 
     def close(self) -> None:
         """Say goodbye, so that the plant leaves the coupling at once."""
-        if self._hello:
-            self._hello = {}
+        super().close()
+        if not self._closed:
+            self._closed = True
             try:
                 self._connection.send({"type": "bye"})
             finally:
                 self._connection.close()
 
-    def __enter__(self) -> Self:
-        return self
+    def _longest_wait(self) -> float:
+        """Until the command in force expires or, with none, until the next one would."""
+        if self._speed is None:
+            return math.inf
+        left = self._seconds_left()
+        return left if left > 0 else self._life / self._speed
 
-    def __exit__(self, *_: object) -> None:
-        self.close()
-
-    def _compose_state(self, t: float, x: ArrayLike) -> None:
-        with np.errstate(over="ignore"):
-            rows = np.asarray(x, FLOAT32)
-        flat = rows.ndim < 2 and 1 in self._shape and rows.size == math.prod(self._shape)
-        if rows.shape != self._shape and not flat:
+    def _send(self, state: Message, stamp: Stamp) -> bool:
+        if len(state["x"]) + len(state.get("applied", b"")) > MAX_MESSAGE_BYTES - 1024:
             raise PhasesyncError(
-                f"x must be [oscillators, channels] = {list(self._shape)}, not {list(rows.shape)}."
+                f"A state must fit in {MAX_MESSAGE_BYTES >> 20} MiB. Send a shorter block."
             )
-        self._seq += 1
-        self._times[self._seq] = t
-        self._times.pop(self._seq - REMEMBERED_STATES, None)
-        self._state = {"type": "state", "seq": self._seq, "t": t, "x": rows.tobytes()}
+        if "samples" in state and not self._takes_blocks:
+            samples, x = state.pop("samples"), state["x"]
+            size = len(x) // samples
+            state.pop("applied", None)
+            # One message a sample, as far as the queue and a round allow, for a model's window.
+            for back in range(
+                0 if self.lockstep else min(samples, QUEUED_MESSAGES // 2) - 1, 0, -1
+            ):
+                earlier = stamp._replace(t=stamp.t - back * self._hello.dt)
+                sample = x[-(back + 1) * size : -back * size]
+                self._send({**state, "t": earlier.t, "x": sample}, earlier)
+            state["x"] = x[-size:]
+        self._seq = state["seq"] = self._seq + 1
+        self._newest, self._stamps[self._seq] = state, stamp
+        self._stamps.pop(self._seq - REMEMBERED_STATES, None)
+        return self._connection.send(state)
+
+    def _catch_up(self) -> None:
+        while not self._closed and (message := self._connection.receive(0)) is not None:
+            self._take(message)
+        super()._catch_up()
 
     def _await_command(self, seconds: float) -> bool:
-        deadline = time.monotonic() + seconds
+        deadline = time.perf_counter() + seconds
         while self._answered < self._seq:
-            message = self._connection.receive(deadline - time.monotonic())
+            message = self._connection.receive(deadline - time.perf_counter())
             if message is None:
                 return False
             self._take(message)
+            if message is HUNG_UP:
+                return False
         return True
 
     def _await_round(self, seconds: float) -> None:
-        deadline = time.monotonic() + seconds
-        while time.monotonic() < deadline:
-            self._connection.send(self._state)  # a daemon that has it already drops the copy
+        deadline = time.perf_counter() + seconds
+        while time.perf_counter() < deadline:
             if self._await_command(RESEND_SECONDS):
                 return
             self._greeted = min(self._greeted, self._seq - 1)
+            self._connection.send(self._newest)  # a daemon that has it already drops the copy
         self._forget_command()
         raise PhasesyncError(
             f"Lockstep timeout: the daemon at {self._connection.endpoint} has not answered for "
@@ -162,9 +190,11 @@ class Client:
         self._overdue = False
         kind = message.get("type")
         if kind == "command":
-            self._obey(message)
+            self._take_command(message)
         elif kind == "welcome":
             self._welcome(message)
+        elif message is HUNG_UP:
+            self._forget_command()
         elif kind == "error":
             self._forget_command()
             if message.get("code") != Code.UNKNOWN_PEER:
@@ -172,39 +202,33 @@ class Client:
             # Each state that was on its way draws this error, and one hello answers them all.
             if message.get("seq", self._seq) > self._greeted:
                 self._greeted = self._seq
-                self._connection.send(self._hello)
-                self._connection.send(self._state)
+                self._connection.send(self._greeting)
+                self._resend = bool(self._newest)
 
     def _welcome(self, message: Message) -> None:
-        if message.get("inputs") != self.inputs or "omega" not in message:
+        welcome = read_welcome(message)
+        if welcome is None or welcome.inputs != self.inputs:
             raise PhasesyncError(
                 f"The daemon at {self._connection.endpoint} drives {message.get('inputs')}, and "
                 f"this plant was set up for {self.inputs}. Restart the plant."
             )
-        self.omega: float = message["omega"]
+        self._agree(welcome.inputs, welcome.omega, welcome.horizon, welcome.limits)
+        self._takes_blocks = "horizon" in message  # the first release's daemon leaves it out
         self._lockstep_timeout: float | None = message.get("timeout")
+        period, dt = math.tau / self.omega if self.omega else 0.0, self._hello.dt
+        self._life = self.horizon * dt or usual_validity(self._hello.block * dt, period)
+        if self._resend:  # in the form that this daemon takes
+            self._resend = False
+            self._send(self._newest, self._stamps[self._seq])
 
-    def _obey(self, message: Message) -> None:
+    def _take_command(self, message: Message) -> None:
         try:
-            command = read_command(message, (self._shape[0], len(self.inputs)))
+            command = read_command(message, (self._shape[0], len(self.inputs)), self.horizon)
         except PhasesyncError:
             self._forget_command()
             return
-        if command.seq <= self._answered or command.seq not in self._times:
-            return
-        self._answered = command.seq
-        if not np.isfinite(command.u).all():
-            self._forget_command()
-            return
-        self._u, self.status, self.faults = command.u, command.status, list(command.faults)
-        self.phase = command.phase.astype(float)
-        if self.status not in (Status.OK, Status.CHARGE_SPENT):
-            self.phase[np.isin(np.arange(len(self.phase)), self.faults)] = np.nan
-        self._valid_from = self._times[command.seq]
-        self.valid_until = self._valid_from + command.valid_for
-
-    def _forget_command(self) -> None:
-        self._u = np.zeros((self._shape[0], len(self.inputs)))
-        self.phase = np.full(self._shape[0], np.nan)
-        self.status, self.faults = NO_COMMAND, []
-        self._valid_from, self.valid_until = math.inf, -math.inf
+        if command.seq > self._answered and command.seq in self._stamps:
+            self._answered = command.seq
+            self._obey(command, self._stamps[command.seq])
+            if self._command:
+                self._life = command.valid_for

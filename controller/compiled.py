@@ -3,10 +3,13 @@
 import functools
 import hashlib
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import Any, TypeVar
 
 import numba
+from numba.core import event
+from numba.extending import register_jitable
 
 from controller.system import private_temporary_folder
 
@@ -34,3 +37,30 @@ def compiled(function: Function, **options: Any) -> Function:
     # in the next file. The cache goes by this name, so any change in the folder renews it.
     function.__qualname__ += f"_{_digest(Path(function.__code__.co_filename).parent)}"
     return _jit(function, {"error_model": "numpy", **options})
+
+
+def subroutine(function: Function) -> Function:
+    """A part of compiled functions, which is cached with them. Python can still call it."""
+    return register_jitable(error_model="numpy", no_cfunc_wrapper=True)(function)
+
+
+def vector_loop(function: Function) -> Function:
+    """A subroutine whose sums may be taken in any order. NaN and infinity keep their meaning."""
+    freedoms = {"reassoc", "contract"}
+    return register_jitable(error_model="numpy", no_cfunc_wrapper=True, fastmath=freedoms)(function)
+
+
+class _Announcer(event.Listener):
+    def __init__(self, say: Callable[[], None]):
+        self._say = functools.cache(say)  # so, once
+
+    def on_start(self, event: Any) -> None:
+        self._say()
+
+    def on_end(self, event: Any) -> None:
+        """There is nothing more to say."""
+
+
+def announcing(say: Callable[[], None]) -> AbstractContextManager[Any]:
+    """Within this, `say` is called if anything that the cache lacks has to be compiled."""
+    return event.install_listener("numba:compile", _Announcer(say))

@@ -1,21 +1,29 @@
 """All that differs between Linux, macOS and Windows."""
 
+import errno
 import getpass
 import os
 import signal
+import socket
 import stat
 import sys
 import tempfile
+import time
+from contextlib import suppress
 from pathlib import Path
+
+from controller.errors import PhasesyncError
 
 # Ctrl-C, a service manager, a terminal that closes, and Ctrl-Break.
 STOP_SIGNALS = [
     signal.Signals[name]
     for name in ("SIGINT", "SIGTERM", "SIGHUP", "SIGBREAK")
     if hasattr(signal, name)
+    and (name != "SIGHUP" or signal.getsignal(signal.Signals[name]) != signal.SIG_IGN)  # nohup
 ]
 # Elsewhere SO_REUSEADDR only skips the wait after a restart. On Windows it takes a busy port.
 REUSE_ADDRESS = sys.platform != "win32"
+PRIORITY = 40  # below the kernel's interrupt threads, at 50, which deliver our packets
 
 
 def private_temporary_folder() -> Path | None:
@@ -55,3 +63,44 @@ def set_suspended(process: int, suspended: bool) -> None:
     """Stop a process or let it go on. Windows has no signal for it, so there it runs on."""
     if sys.platform != "win32":
         os.kill(process, signal.SIGSTOP if suspended else signal.SIGCONT)
+
+
+def yield_processor() -> None:
+    if sys.platform == "win32":
+        time.sleep(0)
+    else:
+        os.sched_yield()
+
+
+def pin_to(cpus: str) -> None:
+    """`cpus` is a list such as "2,3". Threads that start later inherit this, and the priority."""
+    if sys.platform == "linux":
+        available = sorted(os.sched_getaffinity(0))
+        chosen = {word.strip() for word in cpus.split(",")}
+        if not chosen <= set(map(str, available)):
+            raise PhasesyncError(
+                f"Cannot run on CPU {cpus!r}. Choose from {','.join(map(str, available))}."
+            )
+        os.sched_setaffinity(0, set(map(int, chosen)))
+    else:
+        raise PhasesyncError("This system cannot pin a process to a CPU. Leave out --cpu.")
+
+
+def raise_priority() -> str | None:
+    """Ask for real-time scheduling. Returns a warning if it is not allowed."""
+    if sys.platform == "linux":
+        with suppress(OSError):
+            os.sched_setscheduler(0, os.SCHED_FIFO, os.sched_param(PRIORITY))
+            return None
+    return (
+        "Real-time priority is not allowed here, so the daemon runs without it. On Linux, "
+        f"raise the rtprio limit to {PRIORITY} (LimitRTPRIO in a systemd unit)."
+    )
+
+
+def someone_listens(socket_file: Path) -> bool:
+    if sys.platform != "win32":
+        with socket.socket(socket.AF_UNIX) as knock:
+            knock.settimeout(1)
+            return knock.connect_ex(str(socket_file)) != errno.ECONNREFUSED
+    return True  # Python cannot ask there, and in doubt the file is left alone

@@ -25,15 +25,22 @@ _refuse_shadowed_packages()
 if TYPE_CHECKING:
     from controller.client import Client
     from controller.errors import PhasesyncError
+    from controller.local import Controller
     from phasesync.api import Model, inspect, load, train
 
-__all__ = ["Client", "Model", "PhasesyncError", "inspect", "load", "train"]
+__all__ = ["Client", "Controller", "Model", "PhasesyncError", "inspect", "load", "train"]
 
-_HOMES = {"Client": "controller.client", "PhasesyncError": "controller.errors"}
+_HOMES = {
+    "Client": "controller.client",
+    "Controller": "controller.local",
+    "PhasesyncError": "controller.errors",
+}
 
 
 def __getattr__(name: str) -> Any:
     """Import on first use, so that a plant does not wait for what only training needs."""
+    if name == "__version__":
+        return importlib.import_module("importlib.metadata").version("phasesync")
     if name not in __all__:
         raise AttributeError(f"module 'phasesync' has no attribute '{name}'")
     return getattr(importlib.import_module(_HOMES.get(name, "phasesync.api")), name)

@@ -8,11 +8,12 @@ from pathlib import Path
 import numpy as np
 
 from controller.arrays import Array
-from controller.client import NO_COMMAND, Client
+from controller.client import Client
 from controller.control.synchrony import order_parameter
 from controller.errors import PhasesyncError
 from controller.storage.atomic import check_writable
 from controller.storage.dataset import write_dataset
+from controller.wire.messages import NO_COMMAND
 from plant_sim.generate import MAX_VALUES
 from plant_sim.rig import Rig
 

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from controller.arrays import Array
+from controller.compiled import subroutine
 from controller.control.channels import place_of
 from controller.control.config import nearest
 from controller.errors import PhasesyncError
@@ -22,16 +23,23 @@ class Actuation:
 
     def __init__(self, inputs: Sequence[str], table: Array):
         self.inputs = list(inputs)
-        self.table = np.ascontiguousarray(table, np.float32)
+        self.table = np.array(table, np.float32, order="C")
         if not np.isfinite(self.table).all():
             raise PhasesyncError("The model gives a stimulus that is not finite. Train it again.")
         self.drives = bool(self.table.any())
 
-    def stimulus(self, phases: Array, speed_change: Array) -> Array:
-        entries = (phases * ENTRIES_A_RADIAN + 0.5).astype(np.intp)
-        stimulus = self.table.take(entries, axis=0, mode="wrap")
-        stimulus *= speed_change[:, None]
-        return stimulus
+
+@subroutine
+def actuate(
+    table: Array, phases: Array, speed_changes: Array, lead: float, turn_a_row: float, u: Array
+) -> None:
+    """Fill `u` [rows, oscillators, inputs]. Row k is read `lead` + k·`turn_a_row` ahead."""
+    for row in range(len(u)):
+        ahead = (lead + row * turn_a_row) % math.tau
+        for i in range(len(phases)):
+            entry = int((phases[i] + ahead) * ENTRIES_A_RADIAN + 0.5) & (TABLE_SIZE - 1)
+            for c in range(u.shape[2]):
+                u[row, i, c] = table[entry, c] * speed_changes[i]
 
 
 def _chosen_columns(actuate: Sequence[str], names: Sequence[str], model: Model) -> list[int]:

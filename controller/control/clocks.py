@@ -38,35 +38,42 @@ class PlantClock:
     def continues_to(self, t: float) -> bool:
         return self.aligned and 0 <= t - self.t <= self.horizon
 
-    def silent(self, now: float) -> bool:
+    @property
+    def patience(self) -> float:
+        """The seconds without a state after which the plant is silent."""
         usual = 0.0 if math.isnan(sum(self.intervals)) else min(self.intervals)
-        return not now - self.arrival <= max(SILENT_SECONDS, SILENT_TICKS * usual)
+        return max(SILENT_SECONDS, SILENT_TICKS * usual)
 
 
 class Clocks:
-    """In lockstep `review` is never called: the speed stays 0, and arrivals count for nothing."""
+    """In lockstep `review` is never called: the speed stays 0, and arrivals count for nothing.
 
-    def __init__(self) -> None:
+    Oscillators that follow each other need only the differences between times. For a clock to
+    follow, the loop's time must `run_on` through every gap.
+    """
+
+    def __init__(self, run_on: bool) -> None:
+        self.run_on, self.begun = run_on, False
         self._aligned: list[PlantClock] = []  # the first keeps its origin, and the rest follow it
         self._speed = 0.0  # model time a second
         self._speeds: deque[float] = deque(maxlen=SPEED_SAMPLES)
-        self._time = self._arrival = 0.0  # of the newest state
+        self.time = self._arrival = 0.0  # of the newest state
         self.next_review = -math.inf
 
     def locate(self, clock: PlantClock, t: float, arrival: float) -> float:
         """The loop's time at a plant's `t`."""
-        if not clock.continues_to(t):
+        if not (clock.aligned and 0 <= t - clock.t <= clock.horizon):
             self._align(clock, t, arrival)
         clock.intervals = (arrival - clock.arrival, clock.intervals[0])
         clock.t, clock.arrival = t, arrival
         if (lead := t - self._speed * arrival) > clock.lead:
             clock.lead, clock.earliest = lead, (t, arrival)
-        self._time, self._arrival = t - clock.origin, arrival
-        return self._time
+        self.time, self._arrival = t - clock.origin, arrival
+        return self.time
 
     def age(self, clock: PlantClock) -> float:
         """The model time from a plant's last state to the loop's newest."""
-        return self._time - (clock.t - clock.origin)
+        return self.time - (clock.t - clock.origin)
 
     def release(self, clock: PlantClock) -> None:
         if clock.aligned:
@@ -77,18 +84,18 @@ class Clocks:
     def _align(self, clock: PlantClock, t: float, arrival: float) -> None:
         self.release(clock)
         if self._aligned:
-            now = self._time + self._speed * (arrival - self._arrival)
+            now = self.time + self._speed * (arrival - self._arrival)
             clock.origin = _snapped(t - now, clock, self._aligned[0].origin, clock.origin)
-        elif not 0 <= t - clock.t <= clock.horizon:
-            clock.origin = t - self._time
-        clock.aligned = True
+        elif not 0 <= t - clock.t <= (math.inf if self.run_on else clock.horizon):
+            clock.origin = t - self.time
+        clock.aligned = self.begun = True
         self._aligned.append(clock)
 
     def review(self, now: float) -> None:
         """End an epoch: release the clocks that fell silent, and refit the others."""
         self.next_review = now + EPOCH_SECONDS
         for clock in list(self._aligned):
-            if clock.silent(now) or self.age(clock) > clock.horizon:
+            if now - clock.arrival > clock.patience or self.age(clock) > clock.horizon:
                 self.release(clock)
         heard = [clock for clock in self._aligned if clock.lead > -math.inf]
         anchors = [self._take_anchor(clock) for clock in heard]

@@ -41,6 +41,7 @@ _OSCILLATOR = Rule(
 _RULES = {
     "model": _NAME,
     "gain": _NUMBER,
+    "paused": Rule(lambda value: type(value) is bool, "true or false"),
     "actuate": Rule(_list_of(_NAME.holds), 'a list of names, such as ["V"]'),
     "delay": _NOT_NEGATIVE,
     "start_at": _NUMBER,
@@ -73,7 +74,8 @@ _EDGE_RULES = {"from": _OSCILLATOR, "to": _OSCILLATOR, "weight": _NUMBER, "offse
 
 
 def nearest(word: str, choices: Iterable[str]) -> str:
-    return difflib.get_close_matches(word.lower()[:100], list(choices), n=1, cutoff=0)[0]
+    spelt = {choice.casefold(): choice for choice in choices}
+    return spelt[difflib.get_close_matches(word.casefold()[:100], spelt, n=1, cutoff=0)[0]]
 
 
 def _check(entries: Mapping[str, Any], rules: Mapping[str, Rule], place: str = "") -> None:
@@ -115,7 +117,7 @@ def _check_together(settings: Settings) -> None:
     charges = [own.charge for own in settings.plants.values()]
     if any([settings.charge, *charges]) != (settings.charge_window is not None):
         raise PhasesyncError("'charge' and 'charge_window' go together. Set both, or neither.")
-    if settings.target == "scatter" and settings.gain < 0:
+    if settings.target == "scatter" and (settings.gain or 0) < 0:
         raise PhasesyncError('target = "scatter" repels already. Give a positive gain.')
     longest_delay = max([settings.delay, *(own.delay or 0 for own in settings.plants.values())])
     if settings.valid_for is not None and settings.valid_for <= longest_delay:
@@ -130,6 +132,20 @@ def settings_from(entries: Mapping[str, Any]) -> Settings:
     values["plants"] = {name: _plant(name, own) for name, own in values.get("plants", {}).items()}
     settings = Settings(**values)
     _check_together(settings)
+    return settings
+
+
+def user_settings(entries: Mapping[str, Any]) -> Settings:
+    """As `settings_from`, for what a person wrote: an empty list could mean none, or all."""
+    settings = settings_from(entries)
+    tables = {f" in [plants.{name}]": own for name, own in (entries.get("plants") or {}).items()}
+    for place, table in {"": entries, **tables}.items():
+        for key, value in table.items():
+            if isinstance(value, list | tuple) and not value:
+                raise PhasesyncError(
+                    f"'{key}'{place} is an empty list. Leave the key out for its default. For no "
+                    "stimulus, set limit = 0."
+                )
     return settings
 
 
@@ -153,7 +169,7 @@ def load_settings(path: Path | None, options: Mapping[str, Any]) -> Settings:
     """The file's settings, with the options that are not None in place of its own."""
     given = {key: value for key, value in options.items() if value is not None}
     if path is None:
-        return settings_from(given)
+        return user_settings(given)
     entries = _read_toml(path)
     if (version := entries.pop("format_version", FORMAT_VERSION)) != FORMAT_VERSION:
         raise PhasesyncError(
@@ -169,7 +185,9 @@ def load_settings(path: Path | None, options: Mapping[str, Any]) -> Settings:
         for own in entries.get("plants", {}).values():
             if _NAME.holds(own.get("model")):
                 own["model"] = _model_beside(path, own["model"])
-        return settings_from({**entries, **given})
+            for key in given.keys() & {"actuate", "delay"}:  # a limit is only ever tightened
+                own.pop(key, None)
+        return user_settings({**entries, **given})
     except PhasesyncError as error:
         raise PhasesyncError(f"{path}: {error}") from error
 

@@ -1,163 +1,197 @@
-"""The control step. What it returns depends only on its settings, its models and its calls."""
+"""The plants, and the step that answers them.
 
-from collections.abc import Callable, Sequence
+What it returns depends only on its settings, its models and its calls.
+"""
+
+import logging
+import math
+from collections.abc import Callable, Collection, Sequence
+from dataclasses import replace
 from typing import Any
-
-import numpy as np
 
 from controller.control.actuation import choose_actuation
 from controller.control.clocks import Clocks
-from controller.control.few import FewOscillators
-from controller.control.networks import AllToAll, Post, choose_network, named_oscillators
-from controller.control.placement import check_place, target_phases
-from controller.control.plant import Plant
+from controller.control.coupling import Network
+from controller.control.gain import default_gain, refuse_unlimited
+from controller.control.placement import check_place, doubts, named_oscillators, target_phases
+from controller.control.plant import Plant, ServedModel
 from controller.control.responder import Responder
-from controller.control.settings import Change, Settings
+from controller.control.safety import Guards
+from controller.control.settings import OTHER_PLANTS, Change, Settings
+from controller.control.step import NONE_HEALTHY, SOME_HEALTHY
 from controller.model.runtime import Model, load_model
 from controller.wire.messages import Code, Command, Hello, Refusal, State, Status, Welcome
 
-OTHER_PLANTS = ""  # stands for those with no settings of their own; no plant has this name
+log = logging.getLogger("phasesync")
 
 
 class Controller(Responder):
     """`load` turns the name of a model in `settings` into the model."""
 
     def __init__(self, settings: Settings, load: Callable[[str], Model] = load_model):
-        self.settings = settings
-        self.gain, self.paused = settings.gain, False
-        own = {name: settings.for_plant(name) for name in (OTHER_PLANTS, *settings.plants)}
-        self.models = {name: load(name) for name in dict.fromkeys(s.model for s in own.values())}
+        self._own = {name: settings.for_plant(name) for name in (OTHER_PLANTS, *settings.plants)}
+        names = dict.fromkeys(own.model for own in self._own.values())
+        self.models = {name: load(name) for name in names}
+        self._served = {name: ServedModel(model) for name, model in self.models.items()}
         self._actuations = {
-            name: choose_actuation(self.models[s.model], tuple(s.actuate), s.gain == 0)
-            for name, s in own.items()
+            name: choose_actuation(self.models[own.model], tuple(own.actuate), own.gain == 0)
+            for name, own in self._own.items()
         }
+        omegas = [model.omega for model in self.models.values()]
+        self.gain = default_gain(min(omegas)) if settings.gain is None else settings.gain
+        self.settings, self.paused = replace(settings, gain=self.gain), settings.paused
         self._sign = -1 if settings.target == "scatter" else 1
         self._has_targets = settings.target != "in-phase" or any(
             plant.offsets for plant in settings.plants.values()
         )
         self._named = named_oscillators(settings)
-        self._network = choose_network(settings)
-        self._clocks = Clocks()
+        self._network = Network(settings, omegas)
+        self._clocks = Clocks(run_on=settings.clock_frequency is not None)
+        self._guards = Guards()
         self._plants: dict[str, Plant] = {}
-        self._shortcuts: dict[str, FewOscillators] = {}
-        self._unsettled: Sequence[Plant | FewOscillators] = ()
+        self._placed: set[str] = set()  # the live plants, which hold the pattern's places
+        self._unwatched: list[Plant] = []
+
+    def compile(self) -> None:
+        """Load or compile the step now, so that no plant waits for it."""
+        own, model = self._own[OTHER_PLANTS], self.models[self.settings.model]
+        window = model.manifest.window
+        hello = Hello(OTHER_PLANTS, 1, model.manifest.channels, window.dt if window else 1.0)
+        served, actuation = self._served[own.model], self._actuations[OTHER_PLANTS]
+        Plant(hello, own, served, actuation, self._network, Guards())
 
     def step(self, states: Sequence[State]) -> list[Command]:
-        if self._unsettled:
+        if self._unwatched:
             self.settle()
-        if states[0].arrival >= self._clocks.next_review and not self.settings.lockstep:
+        if self.settings.lockstep:
+            self._place([state.plant for state in states])
+        elif states[0].arrival >= self._clocks.next_review:
             self._review(states[0].arrival)
-        for state in states:
-            self._plants[state.plant].read(state)
-        shortcut = self._shortcuts.get(state.plant) if len(states) == 1 else None
-        if shortcut and not self._halt(state) and (command := shortcut.answer(state, self.gain)):
-            self._unsettled = [shortcut]
-            return [command]
-        return self._answer_together(states)
+        if len(states) > 1:
+            return self._answer_round(states)
+        plant = self._plants[states[0].plant]
+        return [self._command(plant, states[0], self._read(plant, states[0]))]
 
-    def _answer_together(self, states: Sequence[State]) -> list[Command]:
-        pairs = [(self._plants[state.plant], state) for state in states]
-        self._unsettled = [plant for plant, _ in pairs]
+    def _answer_round(self, states: Sequence[State]) -> list[Command]:
+        pairs, times = [(self._plants[state.plant], state) for state in states], {}
         # A clock that is new or has jumped is set by the others, so those go first.
         for plant, state in sorted(pairs, key=lambda p: not p[0].clock.continues_to(p[1].t)):
-            self._post(plant, state)
-        return [self._answer(plant, state) for plant, state in pairs]
+            times[plant] = self._read(plant, state)
+            plant.post(times[plant])
+        return [self._command(plant, state, times[plant]) for plant, state in pairs]
 
-    def _post(self, plant: Plant, state: State) -> None:
-        """Tell the network the phases of the plant's healthy oscillators."""
-        healthy = plant.judge()
-        if healthy is not None and not healthy.any():
-            plant.post = None
-            self._network.withdraw(plant.name)
-            return
-        time = self._clocks.locate(plant.clock, state.t, state.arrival)
-        phases = plant.phases if plant.targets is None else plant.phases - plant.targets
-        plant.post = Post(plant.name, phases, healthy, plant.omega, time)
-        self._network.post(plant.post)
+    def _read(self, plant: Plant, state: State) -> float:
+        """Read a plant's phases, and return the loop's time at its state."""
+        verdict, clocks = plant.judge(state), self._clocks
+        if verdict == SOME_HEALTHY or (verdict == NONE_HEALTHY and clocks.run_on and clocks.begun):
+            clocks.locate(plant.clock, state.t, state.arrival)
+        plant.heard_at, plant.heard_time = state.arrival, clocks.time
+        if plant.name not in self._placed:
+            self._place({*self._placed, plant.name})
+        self._unwatched.append(plant)
+        return clocks.time
 
-    def _answer(self, plant: Plant, state: State) -> Command:
-        halt, post = self._halt(state), plant.post
-        if halt or post is None:
-            plant.rest()
-            speed_change = np.zeros(plant.oscillators, np.float32)
-        else:
-            pull = self._network.pull(post)
-            speed_change = plant.speed_change(self._sign * self.gain, pull, post.healthy)
-        stimulus = plant.actuation.stimulus(plant.phases + plant.lead, speed_change)
-        return plant.safety.admit(state, stimulus, plant.phases, plant.faults, halt)
-
-    def _halt(self, state: State) -> Status | None:
+    def _command(self, plant: Plant, state: State, time: float) -> Command:
+        start, halt = self.settings.start_at, None
         if self.paused:
-            return Status.PAUSED
-        start = self.settings.start_at
-        return Status.NOT_STARTED if start is not None and state.t < start else None
-
-    def _review(self, now: float) -> None:
-        self._clocks.review(now)
-        for plant in self._plants.values():
-            if not plant.clock.aligned:
-                self._network.withdraw(plant.name)
+            halt = Status.PAUSED
+        elif start is not None and state.t < start:
+            halt = Status.NOT_STARTED
+        return plant.command(state.seq, time, self._sign * self.gain, halt)
 
     def settle(self) -> None:
         """Calling this is optional: the next step does so otherwise."""
-        for unsettled in self._unsettled:
-            unsettled.settle()
-        self._unsettled = ()
+        while self._unwatched:
+            self._unwatched.pop().watch()
+
+    def _review(self, now: float) -> None:
+        """Plants that have fallen silent leave the coupling, and their places in the pattern."""
+        self._clocks.review(now)
+        live = []
+        for name, plant in self._plants.items():
+            if math.isnan(plant.heard_at):
+                plant.heard_at = now
+            if not plant.clock.aligned:
+                plant.withdraw()
+            # One that is at fault is out of the coupling, but still there.
+            lately = self._clocks.time - plant.heard_time <= plant.clock.horizon
+            if plant.clock.aligned or (lately and now - plant.heard_at <= plant.clock.patience):
+                live.append(name)
+        self._place(live)
+
+    def _place(self, names: Collection[str], anew: bool = False) -> None:
+        if anew or len(names) != len(self._placed) or not self._placed.issuperset(names):
+            self._placed = set(names)
+            if self._has_targets:
+                sizes = {name: self._plants[name].oscillators for name in names}
+                for name, targets in target_phases(self.settings, sizes).items():
+                    self._plants[name].set_targets(targets)
 
     def skip(self, state: State) -> None:
         self.settle()
-        self._plants[state.plant].sensor.remember(state)
+        self._plants[state.plant].skip(state)
 
     def join(self, hello: Hello) -> Welcome:
+        name = hello.plant
         check_place(hello, self.settings, self._named)
-        settings = self.settings.for_plant(hello.plant)
-        actuation = self._actuations.get(hello.plant, self._actuations[OTHER_PLANTS])
-        plant = Plant(hello, settings, self.models[settings.model], actuation)
-        if former := self._plants.get(hello.plant):
-            plant.safety.take_over(former.safety)
-        self._remove(hello.plant)
-        plain = not (self._has_targets or settings.integral_time)
-        if plain and isinstance(self._network, AllToAll) and FewOscillators.suits(plant):
-            self._shortcuts[plant.name] = FewOscillators(plant, self._network, self._clocks)
-        self._plants[hello.plant] = plant
-        self._give_out_targets()
+        self.settle()
+        listed = name if name in self._own else OTHER_PLANTS
+        own, actuation = self._own[listed], self._actuations[listed]
+        plant = Plant(hello, own, self._served[own.model], actuation, self._network, self._guards)
+        plant.heard_time = self._clocks.time
+        if (former := self._remove(name)) and self._clocks.run_on:
+            plant.clock.origin, plant.clock.t = former.clock.origin, former.clock.t
+        self._plants[name] = plant
+        self._place({*self._placed, name}, anew=True)
+        if not former:
+            for doubt in doubts(name, self.settings, self._plants):
+                log.warning(doubt)
         return plant.welcome
 
     def leave(self, plant: str) -> None:
+        self.settle()
         self._remove(plant)
-        self._give_out_targets()
+        self._guards.retire(plant)
+        self._place(self._placed - {plant})
 
-    def adjust(self, change: Change) -> None:
-        if change.gain and not any(actuation.drives for actuation in self._actuations.values()):
+    def _remove(self, name: str) -> Plant | None:
+        if plant := self._plants.pop(name, None):
+            plant.withdraw()
+            self._clocks.release(plant.clock)
+        return plant
+
+    def check_start(self) -> None:
+        """A replay or a sweep drives nothing real, and leaves this out."""
+        if self.drives:
+            self.check(Change(gain=self.gain))
+
+    def check(self, change: Change) -> None:
+        if not change.gain:
+            return
+        if not self.drives:
             raise Refusal(
                 Code.FORBIDDEN, "This model serves the phase alone, so a gain would do nothing."
             )
+        for name, own in self._own.items():
+            if own.limit is None and self._actuations[name].drives:
+                refuse_unlimited(change.gain, self.models[own.model].omega)
+
+    def adjust(self, change: Change) -> None:
         if change.gain is not None:
             self.gain = change.gain
         if change.paused is not None:
             self.paused = change.paused
 
+    @property
+    def drives(self) -> bool:
+        return any(actuation.drives for actuation in self._actuations.values())
+
     def phase_only_models(self) -> set[str]:
-        idle = [name for name, actuation in self._actuations.items() if not actuation.drives]
-        return {self.settings.for_plant(name).model for name in idle}
+        return {own.model for name, own in self._own.items() if not self._actuations[name].drives}
 
     def describe(self) -> dict[str, Any]:
         return {"model": self.settings.model, "gain": self.gain, "paused": self.paused}
 
     def turned_since(self, plant: str) -> float | None:
-        self.settle()
         known = self._plants[plant]
-        return known.omega * self._clocks.age(known.clock) if known.clock.aligned else None
-
-    def _remove(self, name: str) -> None:
-        self.settle()
-        if plant := self._plants.pop(name, None):
-            self._shortcuts.pop(name, None)
-            self._network.withdraw(name)
-            self._clocks.release(plant.clock)
-
-    def _give_out_targets(self) -> None:
-        if self._has_targets:
-            sizes = {name: plant.oscillators for name, plant in self._plants.items()}
-            for name, targets in target_phases(self.settings, sizes).items():
-                self._plants[name].targets = targets
+        return known.model.omega * self._clocks.age(known.clock) if known.clock.aligned else None

@@ -1,77 +1,120 @@
 """Whether each oscillator's phase can be trusted, and if not, why."""
 
+import math
+from dataclasses import dataclass
+
 import numpy as np
 
 from controller.arrays import Array
-from controller.control.rhythm_watch import RhythmWatch
+from controller.compiled import subroutine
+from controller.control.faults import FAR, FILLING, NOT_FINITE, WRONG_UNITS
+from controller.control.history import full_since
 from controller.control.sensor import Sensor
-from controller.control.unit_watch import OFF_CYCLE, UnitWatch
 from controller.model.runtime import Model
-from controller.wire.messages import Status
 
-LOOKS_A_PERIOD = 8
-MOST_TICKS_A_LOOK = 16  # so that a clock that crawls or stands is noticed too
-UNUSUAL = 2.0  # times the distance from the cycle at the last look
+# Distance from the cycle does not show volts for millivolts, since a voltage near zero is right for
+# a part of every spike. So a channel of an odd size is tried in the next unit.
+PREFIX = 1000.0  # from one SI prefix to the next
+TINY, HUGE = 3 / PREFIX, 30.0  # of a channel's largest value on the cycle
+OFF_CYCLE = 0.25  # in σ: any nearer, and there is nothing to explain
+IMPROVEMENT = 0.5  # the other unit must bring the state this much nearer to the cycle
 
-Faults = dict[Status, Array]  # which oscillators have each fault, the most telling fault first
 
-
+@dataclass
 class Health:
-    """`faults` checks every state. What only shows over time is left to `look`."""
+    furthest: float  # squared, from the cycle
+    peaks: Array  # [channels]: each one's largest size on the cycle
+    standing: Array  # [oscillators]: the faults that show only over time
+    # These are [oscillators, channels].
+    odd: Array  # -1 where a channel is tiny, and 1 where it is huge
+    suspect: Array
+    wrong_unit: Array
 
-    def __init__(self, model: Model, sensor: Sensor):
-        manifest, count = model.manifest, len(sensor.states)
-        self._sensor = sensor
-        self._squared_limit = manifest.distance_limit**2
-        self.squared_usual = 0.0  # a state further from the cycle than this gets a closer look
-        self._look_interval = model.period / LOOKS_A_PERIOD
-        scale = np.resize(manifest.scale, manifest.state_size)
-        self._rhythm = RhythmWatch(model.omega, scale, count)
-        self._units = UnitWatch(model, count)
-        self._looked_at, self._ticks = -np.inf, 0
-        self.clear = False  # no fault is standing, so only the newest state can bring one
+    any_wrong_unit: bool = False
 
-    def faults(self) -> Faults:
-        """The faults of the state that the sensor has just read."""
-        sensor = self._sensor
-        usual = self.clear and sensor.reading[:, 2].max() <= self.squared_usual
-        if usual and np.isfinite(sensor.reading).all() and not sensor.filling():
-            return {}
-        near = sensor.reading[:, 2] <= self._squared_limit
-        faults = self._unreadable()
-        with np.errstate(all="ignore"):
-            self._units.look(sensor.states, sensor.reading[:, 2])
-        faults[Status.WRONG_UNITS] = self._units.wrong
-        faults[Status.FAR] = ~(near & np.isfinite(sensor.reading).all(axis=1))
-        faults[Status.STOPPED] = self._rhythm.stopped
-        faults[Status.WRONG_RATE] = self._rhythm.wrong_rate
-        faults = {status: rows for status, rows in faults.items() if rows.any()}
-        self.clear = not faults
-        return faults
 
-    def _unreadable(self) -> Faults:
-        sensor = self._sensor
-        faults = {Status.NOT_FINITE: np.asarray(~np.isfinite(sensor.sample).all(axis=1))}
-        if sensor.history:
-            faults[Status.FILLING] = sensor.history.filling()
-        return faults
+def health_for(model: Model, cycle: Array, oscillators: int) -> Health:
+    """`cycle` is the model's, [phases, channels]."""
+    shape = (oscillators, cycle.shape[1])
+    return Health(
+        model.manifest.distance_limit**2,
+        np.abs(cycle).max(axis=0),
+        np.zeros(oscillators, np.uint16),
+        np.zeros(shape, np.int8),
+        np.zeros(shape, bool),
+        np.zeros(shape, bool),
+    )
 
-    def look(self, t: float) -> None:
-        """Called once a tick, after the reply."""
-        self._ticks += 1
-        if 0 <= t - self._looked_at < self._look_interval and self._ticks < MOST_TICKS_A_LOOK:
-            return
-        self._looked_at, self._ticks = t, 0
-        sensor, rhythm = self._sensor, self._rhythm
-        readable = sensor.reading[:, 2] <= self._squared_limit
-        if not self.clear:
-            for rows in self._unreadable().values():
-                readable &= ~rows
-        furthest = float(sensor.reading[:, 2].max(initial=0, where=readable))
-        self.squared_usual = min(max(UNUSUAL**2 * furthest, OFF_CYCLE**2), self._squared_limit)
-        with np.errstate(all="ignore"):
-            self._units.look(sensor.states, sensor.reading[:, 2])
-            rhythm.look(t, sensor.states, sensor.phases(), readable & ~self._units.wrong)
-        self.clear = (
-            self.clear and not (self._units.wrong | rhythm.stopped | rhythm.wrong_rate).any()
-        )
+
+@subroutine
+def name_faults(health: Health, sensor: Sensor, faults: Array, clock_fault: int) -> None:
+    """Set `faults` for the state that the sensor has just read."""
+    distances, standing, furthest = sensor.distances, health.standing, health.furthest
+    for i in range(len(faults)):
+        faults[i] = clock_fault | standing[i] | (0 if distances[i] <= furthest else FAR)
+    newest, phases, windowed = sensor.samples[-1], sensor.phases, len(sensor.history.ages) > 0
+    flat, broken = newest.reshape(newest.size), False
+    for k in range(len(flat)):
+        broken |= not abs(flat[k]) < math.inf
+    if not (broken or windowed):
+        return
+    since, start = sensor.history.unbroken_since, full_since(sensor.history) if windowed else 0.0
+    for i in range(len(faults)):
+        for c in range(newest.shape[1]):
+            if not abs(newest[i, c]) < math.inf:
+                faults[i] |= NOT_FINITE
+        if windowed and since[i] > start:
+            faults[i] |= FILLING
+        if faults[i] & (NOT_FINITE | FILLING):
+            phases[i] = 0
+
+
+@subroutine
+def check_units(health: Health, sensor: Sensor, faults: Array) -> bool:
+    """A unit stays wrong while its channel's size stays odd. Returns whether more are suspect."""
+    states, distances, peaks = sensor.states, sensor.distances, health.peaks
+    odd, suspect, wrong = health.odd, health.suspect, health.wrong_unit
+    looked_into = health.any_wrong_unit
+    for i in range(len(distances)):
+        looked_into |= distances[i] > OFF_CYCLE**2
+    if not looked_into:
+        return False
+    for c in range(len(peaks)):
+        odd_in_all = True
+        for i in range(len(states)):
+            size = abs(states[i, c])
+            for column in range(c + len(peaks), states.shape[1], len(peaks)):
+                size = max(size, abs(states[i, column]))
+            now = (size > HUGE * peaks[c]) - (size < TINY * peaks[c])
+            # Any channel may be caught crossing zero, but hardly twice, or in all oscillators.
+            suspect[i, c] = now != 0 and odd[i, c] != 0
+            wrong[i, c] &= now != 0
+            odd[i, c] = now
+            odd_in_all &= now != 0
+        if odd_in_all:
+            for i in range(len(states)):
+                suspect[i, c] = True
+    any_wrong = any_suspect = False
+    for i in range(len(states)):
+        for c in range(len(peaks)):
+            if wrong[i, c]:
+                faults[i] |= WRONG_UNITS
+                any_wrong = True
+        for c in range(len(peaks)):
+            suspect[i, c] &= distances[i] > OFF_CYCLE**2 and not faults[i] & WRONG_UNITS
+            any_suspect |= suspect[i, c]
+    health.any_wrong_unit = any_wrong or any_suspect
+    return any_suspect
+
+
+def try_other_units(health: Health, sensor: Sensor, model: Model, faults: Array) -> None:
+    """A suspect channel's unit is wrong if the next one brings the state back to the cycle."""
+    rows = np.flatnonzero(health.suspect.any(axis=1))
+    factors = PREFIX ** -(health.odd[rows] * health.suspect[rows]).astype(float)
+    with np.errstate(all="ignore"):
+        mended = sensor.states[rows].reshape(len(rows), -1, len(health.peaks)) * factors[:, None]
+        distances = model.read(mended.reshape(len(rows), -1))[1]
+        nearer = distances < IMPROVEMENT * np.sqrt(sensor.distances[rows])
+    rows = rows[nearer & (distances <= model.manifest.distance_limit)]
+    health.wrong_unit[rows] = health.suspect[rows]
+    faults[rows] |= WRONG_UNITS

@@ -1,10 +1,16 @@
-"""The past samples that a window model reads."""
+"""The past samples that a window model reads.
+
+They are kept by their `t`, and read back at the window's lags by linear interpolation. So jitter,
+a dropped sample, a block and a plant with another `dt` are all one case.
+"""
 
 import math
+from dataclasses import dataclass
 
 import numpy as np
 
 from controller.arrays import Array
+from controller.compiled import subroutine
 from controller.model.manifest import Window
 from controller.wire.messages import Code, Hello, Refusal
 
@@ -16,72 +22,107 @@ SPARE_ROOM = 2  # for samples that come closer together than the plant said
 MAX_VALUES = 2**24
 
 
+@dataclass
 class History:
-    """Samples by their `t`, read back at the window's lags by linear interpolation.
+    dt: float
+    longest_gap: float
+    span: float  # a window is full once its samples reach this far back
+    ages: Array  # [lags], rising; empty for a model that reads the present sample alone
+    times: Array  # [room], a ring
+    samples: Array  # float32 [room, oscillators, channels], a ring
+    unbroken_since: Array  # [oscillators]
 
-    So jitter, a dropped sample and a plant with another `dt` are all one case.
-    """
+    t: float = -math.inf
+    count: int = 0  # of samples since the last gap, which may have gone round the ring
 
-    def __init__(self, window: Window, period: float, hello: Hello, channels: int):
-        self._ages = np.array(window.lags) * window.dt
-        self._span = self._ages[-1] - 0.01 * window.dt  # forgives rounding in t
-        self._longest_gap = max(BRIDGED_STEPS * hello.dt, BRIDGED_PERIODS * period)
-        self._kept = SPARE_ROOM * (math.ceil(self._ages[-1] / hello.dt) + 2)
-        self._refuse_unfit(window, hello, channels)
-        self._times = np.zeros(2 * self._kept)
-        self._samples = np.zeros((2 * self._kept, hello.oscillators, channels), np.float32)
-        self._places = np.arange(2.0 * self._kept)
-        self._count = 0
-        self._unbroken_since = np.full(hello.oscillators, math.inf)
-        self._t = -math.inf
 
-    def _refuse_unfit(self, window: Window, hello: Hello, channels: int) -> None:
-        if hello.dt > COARSEST_STEP * window.dt:
-            raise Refusal(
-                Code.WRONG_DT,
-                f"The model reads past samples at dt = {window.dt:g}, and the plant's dt = "
-                f"{hello.dt:g} is too coarse to resample. Use dt = {window.dt:g}, in the same "
-                "unit, or train a model at the plant's rate.",
-            )
-        values = self._kept * hello.oscillators * channels
-        if values > MAX_VALUES or hello.dt < FINEST_STEP * window.dt:
-            raise Refusal(
-                Code.WRONG_DT if hello.dt < window.dt / COARSEST_STEP else Code.TOO_LARGE,
-                f"The model reads past samples at dt = {window.dt:g}. At the plant's dt = "
-                f"{hello.dt:g}, with {hello.oscillators} oscillators, that is too many to keep. "
-                "Check the unit of dt, or put fewer oscillators in a plant.",
-            )
+def history_for(window: Window | None, period: float, hello: Hello, channels: int) -> History:
+    ages, room, span = np.zeros(0), 0, 0.0
+    if window and window.lags[-1] > 0:
+        ages = np.array(window.lags) * float(window.dt)
+        room = SPARE_ROOM * (math.ceil(ages[-1] / hello.dt) + 2)
+        span = ages[-1] - 0.01 * window.dt  # forgives rounding in t
+        _refuse_unfit(window, hello, room * hello.oscillators * channels)
+    return History(
+        dt=hello.dt,
+        longest_gap=max(BRIDGED_STEPS * hello.dt, BRIDGED_PERIODS * period),
+        span=span,
+        ages=ages,
+        times=np.zeros(2 * room),
+        samples=np.zeros((2 * room, hello.oscillators, channels), np.float32),
+        unbroken_since=np.full(hello.oscillators, math.inf),
+    )
 
-    def add(self, t: float, sample: Array) -> None:
-        """Take in `sample` [oscillators, channels]."""
-        if not 0 <= t - self._t <= self._longest_gap:
-            self._count = 0
-            self._unbroken_since[:] = t
-        elif t == self._t:
-            self._count -= 1
-        elif self._count == len(self._times):
-            self._count = self._kept
-            self._times[: self._kept] = self._times[self._kept :]
-            self._samples[: self._kept] = self._samples[self._kept :]
-        self._times[self._count], self._samples[self._count] = t, sample
-        self._count += 1
-        self._t = t
-        np.minimum(self._unbroken_since, t, out=self._unbroken_since)
-        if not (finite := np.isfinite(sample)).all():
-            broken = ~finite.all(axis=1)
-            self._samples[self._count - 1, broken] = 0
-            self._unbroken_since[broken] = math.inf
 
-    def filling(self) -> Array:
-        """Whether each oscillator's window lacks samples."""
-        return np.maximum(self._unbroken_since, self._times[0]) > self._t - self._span
+def _refuse_unfit(window: Window, hello: Hello, values: int) -> None:
+    if hello.dt > COARSEST_STEP * window.dt:
+        raise Refusal(
+            Code.WRONG_DT,
+            f"The model reads past samples at dt = {window.dt:g}, and the plant's dt = "
+            f"{hello.dt:g} is too coarse to resample. Use dt = {window.dt:g}, in the same "
+            "unit, or train a model at the plant's rate.",
+        )
+    if values > MAX_VALUES or hello.dt < FINEST_STEP * window.dt:
+        raise Refusal(
+            Code.WRONG_DT if hello.dt < window.dt / COARSEST_STEP else Code.TOO_LARGE,
+            f"The model reads past samples at dt = {window.dt:g}. At the plant's dt = "
+            f"{hello.dt:g}, with {hello.oscillators} oscillators, that is too many to keep. "
+            "Check the unit of dt, or put fewer oscillators in a plant.",
+        )
 
-    def windows(self) -> Array:
-        """[oscillators, lags, channels], newest first."""
-        count = self._count
-        places = np.interp(self._t - self._ages, self._times[:count], self._places[:count])
-        before = places.astype(np.intp)
-        share = (places - before).astype(np.float32)[:, None, None]
-        earlier, later = self._samples[before], self._samples.take(before + 1, 0, mode="clip")
-        with np.errstate(over="ignore"):
-            return (earlier * (1 - share) + later * share).transpose(1, 0, 2)
+
+@subroutine
+def _add(history: History, t: float, sample: Array) -> None:
+    since, samples = history.unbroken_since, history.samples
+    gap = not 0 <= t - history.t <= history.longest_gap
+    if gap:
+        history.count = 0
+    elif t == history.t:
+        history.count -= 1
+    place = history.count % len(samples)
+    history.times[place], history.t = t, t
+    history.count += 1
+    for i in range(len(since)):
+        finite = True
+        for c in range(sample.shape[1]):
+            finite &= abs(sample[i, c]) < math.inf
+        for c in range(sample.shape[1]):
+            samples[place, i, c] = sample[i, c] if finite else 0
+        since[i] = (t if gap else min(since[i], t)) if finite else math.inf
+
+
+@subroutine
+def add_samples(history: History, t: float, block: Array) -> None:
+    """`block` is [samples, oscillators, channels], and its last sample is at `t`."""
+    for k in range(len(block)):
+        time = t - (len(block) - 1 - k) * history.dt
+        # With jitter in t, a block may reach back over the one before.
+        if time > history.t or t < history.t or k == len(block) - 1:
+            _add(history, time, block[k])
+
+
+@subroutine
+def fill_windows(history: History, windows: Array) -> None:
+    """`windows` is [oscillators, lags × channels], newest first."""
+    times, samples, ages, room = history.times, history.samples, history.ages, len(history.times)
+    oldest, before, channels = max(history.count - room, 0), history.count - 1, samples.shape[2]
+    for lag in range(len(ages)):
+        time = history.t - ages[lag]
+        while before > oldest and times[before % room] > time:
+            before -= 1
+        earlier, later = before % room, min(before + 1, history.count - 1) % room
+        share = 0.0
+        if times[earlier] < time < times[later]:
+            share = (time - times[earlier]) / (times[later] - times[earlier])
+        for i in range(len(windows)):
+            for c in range(channels):
+                between = (1 - share) * samples[earlier, i, c] + share * samples[later, i, c]
+                windows[i, lag * channels + c] = between
+
+
+@subroutine
+def full_since(history: History) -> float:
+    """A window is full if its samples have been unbroken since this time, or before."""
+    oldest = history.times[max(history.count - len(history.times), 0) % len(history.times)]
+    start = history.t - history.span
+    return start if oldest <= start else -math.inf

@@ -2,14 +2,14 @@
 
 import math
 import re
-from collections.abc import Mapping
+from collections.abc import Collection, Iterator, Mapping
 
 import numpy as np
 
 from controller.arrays import Array
 from controller.control.config import nearest
-from controller.control.settings import Settings
-from controller.wire.messages import Code, Hello, Refusal
+from controller.control.settings import LIMITS, OTHER_PLANTS, Settings, oscillator_named
+from controller.wire.messages import RANDOM_NAME, Code, Hello, Refusal
 
 # Repulsion alone cannot part oscillators that are exactly alike; a slight difference can.
 SCATTER_SEED = 0.02  # rad, from the first oscillator to the last
@@ -35,9 +35,18 @@ def target_phases(settings: Settings, sizes: Mapping[str, int]) -> dict[str, Arr
     for plant in sorted(sizes, key=_natural):
         own = settings.plants[plant].offsets if plant in settings.plants else None
         lags = step * np.arange(first, first + sizes[plant])
-        targets[plant] = (np.asarray(own or -lags) % math.tau).astype(np.float32)
+        targets[plant] = np.asarray(own or -lags) % math.tau
         first += sizes[plant]
     return targets
+
+
+def named_oscillators(settings: Settings) -> dict[str, int]:
+    """For each plant that the network names, the fewest oscillators that it must carry."""
+    names = [name for edge in settings.edges for name in (edge.source, edge.sink)]
+    sizes: dict[str, int] = {}
+    for plant, index in map(oscillator_named, [settings.leader] if settings.leader else names):
+        sizes[plant] = max(sizes.get(plant, 0), index + 1)
+    return sizes
 
 
 def check_place(hello: Hello, settings: Settings, named: Mapping[str, int]) -> None:
@@ -53,3 +62,23 @@ def check_place(hello: Hello, settings: Settings, named: Mapping[str, int]) -> N
     else:
         return
     raise Refusal(Code.NOT_CONFIGURED, f"The daemon's config {cause}.")
+
+
+def doubts(name: str, settings: Settings, present: Collection[str]) -> Iterator[str]:
+    """What may not be as its user meant, when the plant `name` has joined those `present`."""
+    listed = [each for each in settings.plants if each != OTHER_PLANTS]
+    if listed and name not in listed:
+        own = settings.for_plant(name)
+        limits = [
+            f"{key} = {getattr(own, key):g}" for key in LIMITS if getattr(own, key) is not None
+        ]
+        yield (
+            f"The config has no table for the plant {name!r}. The nearest is "
+            f"{nearest(name, listed)!r}. It gets {', '.join(limits) or 'no limit'}."
+        )
+    ordered = settings.target in ("anti-phase", "splay", "wave") and len(present) > 1
+    if ordered and (unnamed := [each for each in present if RANDOM_NAME.fullmatch(each)]):
+        yield (
+            f"The pattern goes by the order of the plants' names, and {unnamed[-1]!r} is a random "
+            "one. Give each plant a name."
+        )

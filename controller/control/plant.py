@@ -1,83 +1,140 @@
-"""All that the controller keeps for one plant."""
+"""One plant in the controller: its buffers, and the compiled step bound to them."""
 
 import math
+from functools import cached_property
 
 import numpy as np
 
 from controller.arrays import Array
+from controller.control import step
 from controller.control.actuation import Actuation
+from controller.control.channels import columns_of
 from controller.control.clocks import PlantClock
-from controller.control.health import Faults, Health
-from controller.control.networks import Post, Pull
-from controller.control.safety import Safety, validity
-from controller.control.sensor import Sensor
+from controller.control.coupling import Network
+from controller.control.faults import CHANNEL_STUCK
+from controller.control.health import health_for, try_other_units
+from controller.control.safety import Guards
+from controller.control.sensor import graph_runs, sensor_for
 from controller.control.settings import Settings
+from controller.control.structs import bound, struct_of
+from controller.control.watch import channel_watch, rhythm_watch
 from controller.model.runtime import Model
-from controller.wire.messages import Hello, State, Status, Welcome
+from controller.model.step_graph import step_graph
+from controller.wire.messages import Command, Hello, State, Status, Welcome
 
-INTEGRAL_REACH = 0.3  # of ω: the most detuning that integral action takes up, against wind-up
+CYCLE_PHASES = np.linspace(0, math.tau, 256, endpoint=False)
+
+
+class ServedModel:
+    """What all plants of one model share."""
+
+    def __init__(self, model: Model):
+        self.model, self.graph = model, step_graph(model)
+
+    @cached_property
+    def cycle(self) -> Array:
+        """[phases, channels]"""
+        return self.model.cycle(CYCLE_PHASES)[:, : len(self.model.manifest.channels)]
 
 
 class Plant:
-    """`settings` are this plant's own."""
+    """`settings` are this plant's own. Raises Refusal, and then has changed nothing."""
 
-    def __init__(self, hello: Hello, settings: Settings, model: Model, actuation: Actuation):
-        self.name, self.oscillators, self.omega = hello.plant, hello.oscillators, model.omega
-        self.sensor = Sensor(model, hello)
-        self.health = Health(model, self.sensor)
-        self.clock = PlantClock(hello.dt, model.period)
-        self.actuation = actuation
-        # A command acts from `delay` after its state, for one tick: aim at the middle of that.
-        self.lead = model.omega * (settings.delay + hello.dt / 2) % math.tau
-        shape = (hello.oscillators, len(actuation.inputs))
-        self.safety = Safety(settings, shape, hello.dt, validity(settings, hello.dt, model.period))
-        self.welcome = Welcome(self._inputs_as_spelt(hello, model), model.omega)
-        self.targets: Array | None = None
+    def __init__(
+        self,
+        hello: Hello,
+        settings: Settings,
+        served: ServedModel,
+        actuation: Actuation,
+        network: Network,
+        guards: Guards,
+    ):
+        model, count = served.model, hello.oscillators
+        self.name, self.oscillators, self.model = hello.plant, count, model
+        self.clock = PlantClock(hello.block * hello.dt, model.period)
+        self.heard_at, self.heard_time = math.nan, 0.0  # by the daemon's clock, and the loop's
+        self._dt, self._block, self._samples = hello.dt, hello.block, 1
+        columns = columns_of(model.manifest.channels, hello)
+        self._channels = [hello.channels[column] for column in columns]
+        self._columns = None if columns == list(range(len(hello.channels))) else np.array(columns)
+        self._sensor = sensor = sensor_for(model, served.graph, hello)
+        self._newest, self._windowed = sensor.samples[-1], len(sensor.history.ages) > 0
+        self._runs = graph_runs(served.graph.session, sensor)
+        self._guard = guard = guards.issue(hello, settings, len(actuation.inputs), model.period)
+        self.welcome = Welcome(self._as_spelt(actuation), model.omega, guard.horizon, guard.limits)
 
-        self._integral_time = settings.integral_time
-        self._integral = np.zeros(hello.oscillators)
-        self.t, self.elapsed = -math.inf, math.inf
-        self.phases = np.zeros(hello.oscillators, np.float32)
-        self.faults: Faults = {}
-        self.post: Post | None = None
+        held_for = hello.dt * (1 if guard.horizon else hello.block)
+        self._step = step.Step(
+            sensor,
+            health_for(model, served.cycle, count),
+            rhythm_watch(model, count),
+            channel_watch(model, served.cycle, count),
+            network.coupling(hello, model.omega),
+            actuation.table,
+            lead=model.omega * (settings.delay + held_for / 2) % math.tau,
+            turn_a_row=model.omega * hello.dt % math.tau,
+            limits=guard.struct,  # type: ignore[arg-type]
+        )
+        struct = struct_of(self._step)
+        self._take_in = bound(step.take_in, struct, float, int)
+        self._judge = bound(step.judge, struct, float, int, bool)
+        self._command = bound(step.command, struct, float, float, bool)
+        self._watch = bound(step.watch, struct, int)
+        self.post = bound(step.post, struct, float)
+        self.withdraw = bound(step.withdraw, struct)
 
-    def _inputs_as_spelt(self, hello: Hello, model: Model) -> list[str]:
-        if model.manifest.inputs:
-            return self.actuation.inputs
-        columns = dict(zip(model.manifest.channels, self.sensor.columns, strict=True))
-        return [hello.channels[columns[name]] for name in self.actuation.inputs]
+    def _as_spelt(self, actuation: Actuation) -> list[str]:
+        """The inputs, with the plant's own spelling of those that are channels."""
+        manifest = self.model.manifest
+        if manifest.inputs:
+            return actuation.inputs
+        spelt = dict(zip(manifest.channels, self._channels, strict=True))
+        return [spelt[name] for name in actuation.inputs]
 
-    def read(self, state: State) -> None:
-        self.t, self.elapsed = state.t, state.t - self.t
-        self.sensor.read(state)
+    def set_targets(self, phases: Array) -> None:
+        self._step.coupling.targets[:] = np.cos(phases), np.sin(phases)
 
-    def judge(self) -> Array | None:
-        """Set `phases` and `faults` from what was read. Return who is healthy, or None for all."""
-        self.phases, self.faults = self.sensor.phases(), self.health.faults()
-        if self.elapsed < 0:
-            self.faults = {Status.CLOCK_REVERSED: np.ones(self.oscillators, bool), **self.faults}
-        if math.ulp(self.t) > self.clock.tolerance:  # so large that it cannot count the ticks
-            self.faults = {Status.WRONG_RATE: np.ones(self.oscillators, bool), **self.faults}
-        if not self.faults:
-            return None
-        for unreadable in {Status.NOT_FINITE, Status.FILLING} & self.faults.keys():
-            self.phases[self.faults[unreadable]] = 0
-        return ~np.logical_or.reduce(list(self.faults.values()))
+    def take_in(self, state: State) -> int:
+        """Put a state's samples where the step reads them. Returns how many there were."""
+        if state.block is None:
+            self._newest[...] = state.x if self._columns is None else state.x[:, self._columns]
+            self._samples = 1
+            if self._windowed:
+                self._take_in(state.t, 1)
+            return 1
+        block = state.block if self._columns is None else state.block[..., self._columns]
+        total, room = len(block), self._block
+        # A block longer than usual goes through in parts, and only a window needs them all.
+        ends = range((total - 1) % room + 1, total + 1, room) if self._windowed else [total]
+        for end in ends:
+            self._samples = min(end, room)
+            self._sensor.samples[-self._samples :] = block[end - self._samples : end]
+            if self._windowed:
+                self._take_in(state.t - (total - end) * self._dt, self._samples)
+        return total
 
-    def speed_change(self, gain: float, pull: Pull, healthy: Array | None) -> Array:
-        """s = ε·pull, and with integral action also ε·∫pull dt / integral_time."""
-        pulls, heard = pull
-        if not self._integral_time:
-            return gain * pulls
-        step = min(self.elapsed, self.safety.valid_for) / self._integral_time
-        self._integral += np.where(self.safety.held_back, 0, gain * step * pulls)
-        self._integral *= heard & (True if healthy is None else healthy) & (gain != 0)
-        reach = INTEGRAL_REACH * self.omega
-        return gain * pulls + np.clip(self._integral, -reach, reach, out=self._integral)
+    def skip(self, state: State) -> None:
+        self._guard.skipped += self.take_in(state)
 
-    def settle(self) -> None:
-        self.health.look(self.t)
+    def judge(self, state: State) -> int:
+        """Read the phases and their faults. Returns one of the verdicts in `step`."""
+        guard = self._guard
+        samples = guard.skipped + self.take_in(state)
+        for run in self._runs:
+            run()
+        verdict = self._judge(state.t, samples, guard.greeted)
+        if verdict != step.SUSPECT_UNITS:
+            return verdict
+        try_other_units(self._step.health, self._sensor, self.model, guard.state.faults)
+        return step.NONE_HEALTHY if guard.state.faults.all() else step.SOME_HEALTHY
 
-    def rest(self) -> None:
-        """While nothing is commanded, nothing may build up."""
-        self._integral[:] = 0
+    def command(self, seq: int, time: float, gain: float, halt: Status | None) -> Command:
+        found = self._command(time, gain, halt is not None)
+        command = self._guard.command(seq, self._sensor.phases.copy(), found, halt)
+        if found & CHANNEL_STUCK:
+            stuck = np.flatnonzero(self._step.channels.stuck.any(axis=0))
+            command.stuck = [self._channels[column] for column in stuck]
+        return command
+
+    def watch(self) -> None:
+        self._watch(self._samples)

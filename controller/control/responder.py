@@ -28,6 +28,9 @@ class Responder(ABC):
     def settle(self) -> None:  # noqa: B027 (optional)
         """Do the part of a step that can wait until its replies have left."""
 
+    def check(self, change: Change) -> None:  # noqa: B027 (optional)
+        """Raise Refusal if an operator may not make this change."""
+
     def adjust(self, change: Change) -> None:
         raise Refusal(Code.FORBIDDEN, "Nothing can be changed here while it runs.")
 

@@ -1,134 +1,164 @@
-"""The last step before a command leaves: zero for faults, then the limits.
-
-A command's size is the Euclidean norm of one oscillator's row. A row is only ever scaled as a
-whole, so it keeps its direction.
-"""
+"""The guard that every command passes last, whether the controller or the probe made it."""
 
 import math
-from collections import deque
-from collections.abc import Mapping
+from collections import OrderedDict
+from collections.abc import Callable, Mapping
+from functools import cached_property
 
 import numpy as np
 
 from controller.arrays import Array
-from controller.control.settings import Settings
-from controller.wire.messages import Command, State, Status
+from controller.compiled import compiled
+from controller.control.charge import Account
+from controller.control.faults import BITS, most_telling
+from controller.control.limits import Limits, admit
+from controller.control.settings import LIMITS, Settings
+from controller.control.structs import bound, struct_of
+from controller.control.ticks import Ticks, read_clock
+from controller.wire.messages import (
+    MAX_PLAN_VALUES,
+    Code,
+    Command,
+    Hello,
+    Refusal,
+    State,
+    Status,
+    usual_validity,
+)
 
-INSIDE = 1 - 1e-6  # keeps a bound through the rounding to float32
-VALID_STEPS = 3  # a command outlives two lost replies,
-VALID_PERIODS = 0.1  # or this part of a period, over which its direction stays about right
-CHARGE_SLICES = 64  # the window is kept in slices, and the oldest counts in full
-SPENT = 1e-3  # of the budget
-
-
-def validity(settings: Settings, dt: float, period: float = 0.0) -> float:
-    """For how long after its state's `t` a command may be applied."""
-    return settings.valid_for or settings.delay + max(VALID_STEPS * dt, VALID_PERIODS * period)
-
-
-def _sizes(rows: Array) -> Array:
-    return np.sqrt(np.einsum("ij,ij->i", rows, rows, dtype=float))
-
-
-def bounded(rows: Array, bound: float | Array) -> Array:
-    """Each row, scaled down to a size of at most `bound`."""
-    room = bound * INSIDE / np.maximum(_sizes(rows), np.finfo(np.float32).tiny)
-    return rows * np.minimum(room, 1)[:, None]
-
-
-class ChargeBudget:
-    """Bounds each oscillator's ∫|u| dt over any stretch of time of length `window`."""
-
-    def __init__(self, budget: float, window: float, oscillators: int):
-        self.budget, self._window = budget, window
-        self._clock = 0.0
-        self._slices: deque[tuple[float, Array]] = deque()  # when each ends, and its charge
-        self._used = np.zeros(oscillators)
-
-    def left_after(self, elapsed: float, charge: Array) -> Array:
-        """Book `charge`, spent in the time `elapsed`, and return what is left."""
-        self._clock += elapsed
-        if not self._slices or self._clock > self._slices[-1][0]:
-            end = self._clock + self._window / CHARGE_SLICES
-            self._slices.append((end, np.zeros_like(self._used)))
-        self._slices[-1][1][:] += charge
-        self._used += charge
-        while self._slices[0][0] < self._clock - self._window:
-            self._used -= self._slices.popleft()[1]
-        return np.maximum(self.budget - self._used, 0)
+PLANNED_PERIODS = 3  # a phase cannot be carried further forward than this
+REMEMBERED_NAMES = 4096  # of plants that have left, whose budgets still stand
+WHOLE = 1e-9  # forgives rounding in a count of rows
+_OK = Status.OK.value
 
 
-class Safety:
-    """One plant's limits. `shape` is [oscillators, inputs]."""
+@compiled
+def _admit_state(limits: Limits, t: float, samples: int, greeted: bool, halted: bool) -> int:
+    read_clock(limits.ticks, t, samples, greeted)
+    return admit(limits, halted)
 
-    def __init__(self, settings: Settings, shape: tuple[int, int], dt: float, valid_for: float):
-        self.limit, self._slew = settings.limit, settings.slew
-        self._dt, self.valid_for = dt, valid_for
-        self._charge = None
+
+def _granted(hello: Hello, inputs: int, period: float) -> int:
+    longest = math.ceil(PLANNED_PERIODS * period / hello.dt) if period else hello.horizon
+    horizon = min(hello.horizon, longest)
+    if (values := horizon * hello.oscillators * inputs) > MAX_PLAN_VALUES:
+        raise Refusal(
+            Code.TOO_LARGE,
+            f"A plan may hold at most {MAX_PLAN_VALUES:,} values, and with a horizon of {horizon} "
+            f"this plant's would hold {values:,}. Ask for a shorter horizon.",
+        )
+    return horizon
+
+
+class Guard:
+    """One plant's limits. `settings` are its own, and `account` what its name has spent before."""
+
+    def __init__(
+        self, hello: Hello, settings: Settings, inputs: int, period: float, account: Account | None
+    ):
+        count, dt = hello.oscillators, hello.dt
+        self.horizon = _granted(hello, inputs, period)
+        self.limits = {
+            key: value for key in LIMITS if (value := getattr(settings, key)) is not None
+        }
         if settings.charge and settings.charge_window:
-            self._charge = ChargeBudget(settings.charge, settings.charge_window, shape[0])
-        self.has_memory = bool(self._slew or self._charge)
-        self._last, self._t = np.zeros(shape, np.float32), math.inf
-        self.held_back: Array | bool = False  # whose last command a limit has changed
+            self.limits["charge_window"] = settings.charge_window
+        if self.horizon:
+            self.valid_for = min(settings.valid_for or math.inf, self.horizon * dt)
+            rows = max(math.floor(self.valid_for / dt + WHOLE), 1)
+        else:
+            usual = settings.delay + usual_validity(hello.block * dt, period)
+            self.valid_for, rows = settings.valid_for or usual, 1
+        self._plan = np.zeros((max(self.horizon, 1), count, inputs), np.float32)
+        self._held = self._plan[0]
+        window = self.limits.get("charge_window", 0.0)
+        self.state = Limits(
+            limit=self.limits.get("limit", math.inf),
+            slew=self.limits.get("slew", math.inf),
+            budget=self.limits.get("charge", math.inf),
+            valid_for=self.valid_for,
+            planned=self.horizon > 0,
+            block=hello.block,
+            ticks=Ticks(dt, period, self.valid_for if self.horizon else 0.0),
+            account=(
+                account.carried_over(count)
+                if account
+                else Account.empty(window, count if window else 0)
+            ),
+            u=self._plan[:rows],
+            last=np.zeros((rows, count, inputs), np.float32),
+            promised=np.zeros((rows, count)),
+            faults=np.zeros(count, np.uint16),
+            held_back=np.zeros(count, bool),
+        )
+        self.struct = struct_of(self.state)
+        self.skipped, self.greeted = 0, True  # since the last answer: samples, and a hello
 
-    def take_over(self, former: "Safety") -> None:
-        """Saying hello again does not renew a plant's charge budget."""
-        if former._last.shape == self._last.shape:
-            self._charge = former._charge
+    @cached_property
+    def _admit(self) -> Callable[..., int]:
+        return bound(_admit_state, self.struct, float, int, bool, bool)
+
+    def skip(self, state: State) -> None:
+        self.skipped += len(state.samples)
 
     def admit(
-        self,
-        state: State,
-        stimulus: Array,
-        phases: Array,
-        faults: Mapping[Status, Array],
-        halt: Status | None = None,
+        self, state: State, stimulus: Array, faults: Mapping[Status, Array], halt: Status | None
     ) -> Command:
-        """The command for `stimulus`, which this may alter. `halt` zeroes all of it."""
-        faults = dict(faults)
-        if not (finite := np.isfinite(stimulus)).all():
-            broken = np.asarray(~finite.all(axis=1))
-            faults[Status.NOT_FINITE] = broken | faults.get(Status.NOT_FINITE, broken)
-            stimulus[~finite] = 0
-        if self.limit is not None or self.has_memory:
-            stimulus, spent = self._limited(stimulus, max(state.t - self._t, 0))
-            if spent is not None and spent.any():
-                faults[Status.CHARGE_SPENT] = spent
-        u = stimulus.astype(np.float32, copy=False)
-        self._last, self._t = u, state.t
-        command = Command(state.seq, u, phases, self.valid_for)
-        # Zero is safe at once, whatever the slew limit.
-        if faults:
-            at_fault = np.logical_or.reduce(list(faults.values()))
-            u[at_fault] = 0
-            command.status, command.faults = (
-                next(iter(faults)).value,
-                at_fault.nonzero()[0].tolist(),
-            )
+        """The command for `stimulus` [rows, oscillators, inputs]. `halt` zeroes all of it."""
+        limits, samples = self.state, self.skipped + len(state.samples)
+        with np.errstate(over="ignore"):
+            limits.u[:] = stimulus[: len(limits.u)]
+        limits.faults[:] = sum(BITS[status] * rows for status, rows in faults.items())
+        found = self._admit(state.t, samples, self.greeted, halt is not None)
+        return self.command(state.seq, np.zeros(len(limits.faults), np.float32), found, halt)
+
+    def command(self, seq: int, phases: Array, found: int, halt: Status | None) -> Command:
+        """What has just been admitted, with the faults that were `found`."""
+        self.skipped, self.greeted = 0, False
+        plan = self._plan.copy() if self.horizon else None
+        command = Command(seq, self._held.copy(), phases, self.valid_for, _OK, (), plan)
+        if found:
+            command.status = most_telling(found).value
+            command.faults = np.flatnonzero(self.state.faults).tolist()
         if halt:
-            u[:] = 0
             command.status = halt.value
         return command
 
-    def _limited(self, wanted: Array, elapsed: float) -> tuple[Array, Array | None]:
-        """The stimulus within all limits, and who has no charge left."""
-        u = wanted if self.limit is None else bounded(wanted, self.limit)
-        left = spent = None
-        if self._charge:
-            charge = _sizes(self._last) * min(elapsed, self.valid_for)
-            left = self._charge.left_after(elapsed, charge)
-            spent = left < SPENT * self._charge.budget
-            u = bounded(u, self._affordable(left - SPENT * self._charge.budget / 2))
-        if self._slew:
-            in_force = elapsed <= self.valid_for and self._t < math.inf
-            last, step = (self._last, elapsed) if in_force else (0 * self._last, self._dt)
-            u = last + bounded(u - last, self._slew * step)
-            if left is not None:
-                u = bounded(u, left / self.valid_for)
-        self.held_back = (u != wanted).any(axis=1)
-        return u, spent
+    def closed_account(self) -> Account | None:
+        """What the worst oscillator has spent, once all that was promised has been given."""
+        if "charge" not in self.limits:
+            return None
+        each = self.state.ticks.dt if self.horizon else self.valid_for
+        return self.state.account.carried_over(1, each * self.state.promised.sum(axis=0).max())
 
-    def _affordable(self, charge: Array) -> Array:
-        """The size that can be held until it expires, and then ramped down, on this charge."""
-        charge, hold = np.maximum(charge, 0), self.valid_for
-        return 2 * charge / (hold + np.sqrt(hold**2 + 2 * charge / (self._slew or math.inf)))
+
+class Guards:
+    """A charge budget belongs to a plant's name: neither a hello nor a goodbye renews it."""
+
+    def __init__(self) -> None:
+        self._present: dict[str, tuple[object, Guard]] = {}
+        self._accounts: OrderedDict[str, Account] = OrderedDict()
+
+    def issue(self, hello: Hello, settings: Settings, inputs: int, period: float = 0.0) -> Guard:
+        """A plant that says the same hello again keeps its guard, and so its command in force."""
+        name, terms = hello.plant, (hello.oscillators, hello.dt, hello.block, hello.horizon, inputs)
+        former_terms, guard = self._present.get(name, (None, None))
+        if guard is None or terms != former_terms:
+            account = guard.closed_account() if guard else self._accounts.get(name)
+            guard = Guard(hello, settings, inputs, period, account)
+            self._present[name] = (terms, guard)
+            self._accounts.pop(name, None)
+        guard.greeted = True
+        return guard
+
+    def retire(self, name: str) -> None:
+        if name in self._present and (account := self._present.pop(name)[1].closed_account()):
+            self._accounts[name] = account
+            if len(self._accounts) > REMEMBERED_NAMES:
+                self._accounts.popitem(last=False)
+
+
+def compile_guards() -> None:
+    """For a program that calls `Guard.admit`, so that its first plant need not wait."""
+    guard = Guard(Hello("", 1, [""], 1.0), Settings(), 1, 0.0, None)
+    guard.admit(State("", 0, 0.0, np.zeros((1, 1))), np.zeros((1, 1, 1)), {}, None)

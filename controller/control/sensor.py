@@ -1,73 +1,138 @@
-"""Run the model on one plant's samples, in buffers that are made once."""
+"""From one plant's samples to its phases, in buffers that are made once."""
 
 import math
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
-import onnxruntime
 
 from controller.arrays import Array
-from controller.control.channels import columns_of
-from controller.control.history import History
-from controller.model.runtime import Model
-from controller.wire.messages import Hello, State
+from controller.compiled import subroutine, vector_loop
+from controller.control.history import History, history_for
+from controller.model.runtime import Model, Session
+from controller.model.step_graph import CyclePoints, StepGraph
+from controller.wire.messages import Hello
 
 ROWS_A_RUN = 1024  # the hidden layers of this many rows stay in the cache
+ROWS_A_SEARCH = 512  # and so do this many states, while they are compared with every point
 WARM_UP_RUNS = 2
+# atan(z)/z as a polynomial in z², highest power first, within 2e-8 for |z| ≤ 1. From Abramowitz
+# and Stegun, 4.4.49. Unlike the library's atan2, it compiles to vector instructions.
+ARCTANGENT = (
+    *(0.0028662257, -0.0161657367, 0.0429096138, -0.0752896400),
+    *(0.1065626393, -0.1420889944, 0.1999355085, -0.3333314528, 1.0),
+)
 
 
-def _prepare_run(
-    session: onnxruntime.InferenceSession, states: Array, reading: Array
-) -> Callable[[], None]:
-    """A call that fills `reading` from `states`, both in place."""
-    binding = session.io_binding()
-    binding.bind_input("state", "cpu", 0, np.float32, states.shape, states.ctypes.data)
-    binding.bind_output("reading", "cpu", 0, np.float32, reading.shape, reading.ctypes.data)
-    # onnxruntime's Python wrapper, and making the options anew, would add a third to a small run.
-    run = partial(session._sess.run_with_iobinding, binding._iobinding, onnxruntime.RunOptions())
-    for _ in range(WARM_UP_RUNS):
-        run()
-    return run
-
-
+@dataclass
 class Sensor:
-    """After `read`, `states` is what the model saw and `reading` what it made of it."""
+    history: History
+    points: CyclePoints
+    samples: Array  # float32 [block, oscillators, channels], with the newest always last
+    states: Array  # float32 [oscillators, state size]: what the model sees
+    reading: Array  # float32 [oscillators, 2 or 3]: what the graph makes of that
+    scratch: Array  # float32 [columns + 1, ROWS_A_SEARCH]
+    # These are float32 [oscillators].
+    phases: Array  # in [0, 2π], and 0 where there is none
+    cosines: Array
+    sines: Array
+    distances: Array  # squared, from the cycle, in σ²; infinite where the reading is not finite
 
-    def __init__(self, model: Model, hello: Hello):
-        manifest, count = model.manifest, hello.oscillators
-        self.columns = columns_of(manifest.channels, hello)
-        self._as_sent = self.columns == list(range(len(hello.channels)))
-        self.history = None
-        if manifest.window and manifest.window.lags[-1] > 0:
-            self.history = History(manifest.window, model.period, hello, len(self.columns))
-        self.states = np.zeros((count, manifest.state_size), np.float32)
-        self.reading = np.zeros((count, 3), np.float32)  # Y1, Y2, squared distance from the cycle
-        self.sample = self.states  # the newest one, [oscillators, the model's channels]
-        parts = [slice(k, k + ROWS_A_RUN) for k in range(0, count, ROWS_A_RUN)]
-        session = model.sessions["step"]
-        self._runs = [_prepare_run(session, self.states[k], self.reading[k]) for k in parts]
 
-    def remember(self, state: State) -> None:
-        self.sample = state.x if self._as_sent else state.x[:, self.columns]
-        if self.history:
-            self.history.add(state.t, self.sample)
+def sensor_for(model: Model, graph: StepGraph, hello: Hello) -> Sensor:
+    manifest, count, points = model.manifest, hello.oscillators, graph.points
+    history = history_for(manifest.window, model.period, hello, len(manifest.channels))
+    samples = np.zeros((hello.block, count, len(manifest.channels)), np.float32)
+    return Sensor(
+        history,
+        points,
+        samples,
+        np.zeros((count, manifest.state_size), np.float32) if len(history.ages) else samples[-1],
+        np.zeros((count, 2 if len(points.offsets) else 3), np.float32),
+        np.zeros((len(points.gains) + 1, min(count, ROWS_A_SEARCH)), np.float32),
+        *np.zeros((4, count), np.float32),
+    )
 
-    def read(self, state: State) -> None:
-        self.remember(state)
-        if self.history:
-            self.states[:] = self.history.windows().reshape(self.states.shape)
-        else:
-            self.states[...] = self.sample
-        for run in self._runs:
-            run()
 
-    def filling(self) -> bool:
-        return self.history is not None and bool(self.history.filling().any())
+def graph_runs(session: Session, sensor: Sensor) -> list[Callable[[], None]]:
+    """Calls that fill the sensor's `reading` from its `states`, both in place."""
+    runs: list[Callable[[], None]] = []
+    for k in range(0, len(sensor.states), ROWS_A_RUN):
+        states, reading = sensor.states[k : k + ROWS_A_RUN], sensor.reading[k : k + ROWS_A_RUN]
+        binding = session.io_binding()
+        binding.bind_input("state", "cpu", 0, np.float32, states.shape, states.ctypes.data)
+        binding.bind_output("reading", "cpu", 0, np.float32, reading.shape, reading.ctypes.data)
+        runs.append(partial(session.run_with_iobinding, binding))
+        for _ in range(WARM_UP_RUNS):
+            runs[-1]()
+    return runs
 
-    def phases(self) -> Array:
-        """In [0, 2π], and 0 where the reading is not a number."""
-        # Half a turn back and forth, because NumPy's remainder costs more than its arctan2.
-        phases = np.arctan2(-self.reading[:, 1], -self.reading[:, 0])
-        phases += math.pi
-        return np.fmax(phases, 0, out=phases)
+
+@subroutine
+def _angle(cosine: float, sine: float) -> float:
+    """In [0, 2π]."""
+    across, up = abs(cosine), abs(sine)
+    z, series = min(across, up) / max(across, up), 0.0
+    for coefficient in ARCTANGENT:
+        series = series * z * z + coefficient
+    angle = math.pi / 2 - z * series if up > across else z * series
+    angle = math.pi - angle if cosine < 0 else angle
+    return math.tau - angle if sine < 0 else angle
+
+
+@vector_loop
+def _search_points(points: CyclePoints, states: Array, scratch: Array, nearest: Array) -> None:
+    """The squared distance from each state to the nearest point of the cycle."""
+    gains, shifts, weights, offsets = points.gains, points.shifts, points.weights, points.offsets
+    count, columns = states.shape
+    for c in range(columns):
+        for i in range(count):
+            scratch[c, i] = states[i, c] * gains[c] + shifts[c]
+    for i in range(count):
+        nearest[i] = math.inf
+    for point in range(len(offsets)):
+        for i in range(count):
+            scratch[columns, i] = offsets[point]
+        for c in range(0, columns - 1, 2):  # two columns a pass halves the traffic
+            one, other = weights[point, c], weights[point, c + 1]
+            for i in range(count):
+                scratch[columns, i] += one * scratch[c, i] + other * scratch[c + 1, i]
+        odd = weights[point, columns - 1] if columns % 2 else np.float32(0)
+        for i in range(count):
+            score = scratch[columns, i] + odd * scratch[columns - 1, i]
+            nearest[i] = score if score < nearest[i] else nearest[i]
+    share = np.float32(1 / columns)
+    for c in range(columns):
+        for i in range(count):
+            nearest[i] += share * scratch[c, i] * scratch[c, i]
+
+
+@subroutine
+def _measure_distances(sensor: Sensor) -> None:
+    reading, distances, states = sensor.reading, sensor.distances, sensor.states
+    if reading.shape[1] == 3:
+        for i in range(len(distances)):
+            distances[i] = reading[i, 2]
+        return
+    for k in range(0, len(distances), ROWS_A_SEARCH):
+        end = k + ROWS_A_SEARCH
+        _search_points(sensor.points, states[k:end], sensor.scratch, distances[k:end])
+
+
+@subroutine
+def read_phases(sensor: Sensor) -> None:
+    """Follows the graph's run."""
+    _measure_distances(sensor)
+    reading, phases, distances = sensor.reading, sensor.phases, sensor.distances
+    cosines, sines = sensor.cosines, sensor.sines
+    for i in range(len(phases)):
+        cosines[i], sines[i] = reading[i, 0], reading[i, 1]
+    for i in range(len(phases)):
+        y1, y2 = cosines[i] * 1.0, sines[i] * 1.0
+        radius = math.sqrt(y1 * y1 + y2 * y2)
+        turned = (radius > 0) & (radius < math.inf)
+        cosine, sine = y1 / radius if turned else 1.0, y2 / radius if turned else 0.0
+        cosines[i], sines[i], phases[i] = cosine, sine, _angle(cosine, sine)
+        finite = (radius < math.inf) & (abs(distances[i]) < math.inf)
+        distances[i] = distances[i] if finite else math.inf

@@ -5,7 +5,8 @@ from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
 TARGETS = ("in-phase", "anti-phase", "splay", "wave", "scatter")
-_LIMITS = ("limit", "slew", "charge")
+LIMITS = ("limit", "slew", "charge")
+OTHER_PLANTS = ""  # stands for those with no table of their own; no plant has this name
 
 
 @dataclass(frozen=True)
@@ -36,7 +37,8 @@ class Settings:
     """Times are in model time and angles in radians. docs/control.md explains each."""
 
     model: str = ""
-    gain: float = 0.05
+    gain: float | None = None  # chosen from the models' ω, unless it is given
+    paused: bool = False  # at the start
     actuate: Sequence[str] = ()
     delay: float = 0.0
     start_at: float | None = None
@@ -59,18 +61,25 @@ class Settings:
     plants: Mapping[str, PlantSettings] = field(default_factory=dict)
 
     def for_plant(self, name: str) -> "Settings":
-        """These settings with a plant's own in place. A plant can only tighten a limit."""
-        own = _given(vars(self.plants.get(name, PlantSettings())))
+        """These settings with a plant's own in place. A plant can only tighten a limit.
+
+        One with no table may be a misspelt one, so it gets the tightest of any limit that the top
+        level does not set.
+        """
+        table = self.plants.get(name, self.plants.get(OTHER_PLANTS))
+        own = _given(vars(table or PlantSettings()))
         own.pop("offsets", None)
-        for key in _LIMITS:
-            if key in own and getattr(self, key) is not None:
-                own[key] = min(own[key], getattr(self, key))
+        for key in LIMITS:
+            top = getattr(self, key)
+            tables = [table] if table else self.plants.values() if top is None else []
+            limits = [top, *(getattr(each, key) for each in tables)]
+            own[key] = min((limit for limit in limits if limit is not None), default=None)
         return replace(self, **own)
 
     def to_dict(self) -> dict[str, Any]:
         """Plain values under the keys of a config file, which `settings_from` reads back."""
         return {
-            **_given(vars(self)),
+            **_given(vars(self) | {"paused": self.paused or None}),
             "actuate": list(self.actuate),
             "edges": [
                 {"from": edge.source, "to": edge.sink, "weight": edge.weight, "offset": edge.offset}

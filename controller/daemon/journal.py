@@ -9,7 +9,7 @@ import numpy as np
 from controller.control.responder import Responder
 from controller.control.synchrony import order_parameter, present_phases
 from controller.daemon.log import log
-from controller.daemon.session import SILENT, Session
+from controller.daemon.roster import SILENT, Session
 from controller.wire.messages import STATUS_IN_WORDS, Refusal, Status
 
 SURVEY_SECONDS = 0.5  # so a status that flickers makes one line, not thousands
@@ -18,10 +18,12 @@ TIMED_REPLIES = 4096
 PERCENTILES = {"p50": 0.5, "p99": 0.99, "max": 1.0}
 
 
-def _in_words(statuses: set[str]) -> str:
+def _in_words(statuses: set[str], stuck: set[str]) -> str:
     if statuses == {SILENT}:
         return "silent, and out of the coupling"
     reasons = [f"{name} ({STATUS_IN_WORDS[Status(name)]})" for name in sorted(statuses - {"ok"})]
+    if stuck:
+        reasons.append(f"check the channel {', '.join(map(repr, sorted(stuck)))}")
     return "; ".join(reasons) or "ok"
 
 
@@ -31,7 +33,7 @@ class Journal:
         self.started = self._surveyed = now
         self._errors: Counter[str] = Counter()
         self._error_logged: dict[str, float] = {}
-        self._logged: dict[str, set[str]] = {}
+        self._logged: dict[str, str] = {}
 
     def note_refusal(self, refusal: Refusal, now: float) -> None:
         code = refusal.code.value
@@ -44,13 +46,18 @@ class Journal:
         if now - self._surveyed < SURVEY_SECONDS:
             return
         self._surveyed = now
-        self._logged = {name: self._logged.get(name, {"ok"}) for name in sessions}
-        for name, session in sessions.items():
-            if statuses := session.survey(now):
-                statuses = statuses - {"ok"} or statuses
-                if statuses != self._logged[name]:
-                    self._logged[name] = statuses
-                    log.info("Plant %r: %s", name, _in_words(statuses))
+        self._logged = {name: self._logged.get(name, "ok") for name in sessions}
+        for session in sessions.values():
+            self.report(session, now)
+
+    def report(self, session: Session, now: float) -> None:
+        """Log a plant's statuses since the last look, if they have changed."""
+        name, stuck, session.stuck = session.hello.plant, session.stuck, set()
+        if statuses := session.survey(now):
+            words = _in_words(statuses - {"ok"} or statuses, stuck)
+            if words != self._logged.get(name, "ok"):
+                self._logged[name] = words
+                log.info("Plant %r: %s", name, words)
 
     def status(
         self, sessions: Mapping[str, Session], responder: Responder, now: float
@@ -87,4 +94,6 @@ def _plant_status(session: Session, now: float) -> dict[str, Any]:
         "skipped": session.skipped,
         "status": SILENT if silent or command is None else command.status,
         "faults": list(command.faults) if command else [],
+        "stuck": list(command.stuck) if command else [],
+        "limits": dict(session.welcome.limits),
     }

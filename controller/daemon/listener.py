@@ -1,15 +1,17 @@
 """The daemon's ROUTER socket, and who may use it."""
 
+import asyncio
 import errno
-import socket as posix
+import threading
 from contextlib import suppress
 from pathlib import Path
 from typing import Self
 
 import zmq
-from zmq.auth.thread import ThreadAuthenticator
+from zmq.auth import Authenticator
 
 from controller.errors import PhasesyncError
+from controller.system import someone_listens
 from controller.wire.endpoints import checked_endpoint, ipc_path, is_local, is_loopback
 from controller.wire.keys import DAEMON, OPERATOR, PUBLIC, SECRET, read_public_key, use_key_pair
 from controller.wire.messages import MAX_MESSAGE_BYTES
@@ -33,6 +35,13 @@ class _AllowList:
         return key in self.names
 
 
+def _answer_handshakes(authenticator: Authenticator) -> None:
+    """Until the context ends. pyzmq's own thread needs a kind of event loop that Windows lacks."""
+    with suppress(zmq.ContextTerminated), authenticator.zap_socket as requests:
+        while True:
+            asyncio.run(authenticator.handle_zap_message(requests.recv_multipart()))
+
+
 def _busy(endpoint: str) -> PhasesyncError:
     return PhasesyncError(
         f"Cannot bind {endpoint}: the address is already in use, perhaps by another daemon. "
@@ -49,10 +58,8 @@ def _check_ipc_path(endpoint: str) -> None:
         raise PhasesyncError(
             f"Will not bind {endpoint}: that would delete {path}. Choose another path."
         )
-    with posix.socket(posix.AF_UNIX) as knock:
-        knock.settimeout(1)
-        if knock.connect_ex(str(path)) != errno.ECONNREFUSED:
-            raise _busy(endpoint)
+    if someone_listens(path):
+        raise _busy(endpoint)
 
 
 class Listener:
@@ -67,7 +74,6 @@ class Listener:
             )
         self._keys = keys
         self._operators: set[str] = set()
-        self._authenticator: ThreadAuthenticator | None = None
         self._socket_file: Path | None = None
 
     def __enter__(self) -> Self:
@@ -87,9 +93,8 @@ class Listener:
         return self
 
     def __exit__(self, *_: object) -> None:
-        if self._authenticator:
-            self._authenticator.stop()
-        self._context.destroy()
+        self.socket.close()
+        self._context.term()
         if self._socket_file:
             with suppress(OSError):
                 self._socket_file.unlink()
@@ -99,9 +104,10 @@ class Listener:
         self.socket.curve_server = True
         allowed = _AllowList(folder)
         self._operators = {key.decode() for key, name in allowed.names.items() if name == OPERATOR}
-        self._authenticator = ThreadAuthenticator(self._context)
-        self._authenticator.start()
-        self._authenticator.configure_curve_callback(credentials_provider=allowed)
+        authenticator = Authenticator(self._context)
+        authenticator.start()
+        authenticator.configure_curve_callback(credentials_provider=allowed)
+        threading.Thread(target=_answer_handshakes, args=[authenticator], daemon=True).start()
 
     def _bind(self) -> None:
         try:
@@ -117,6 +123,10 @@ class Listener:
             ) from error
         self._socket_file = Path(path) if path and path[0] not in "@*" else None
         self.endpoint = self.socket.getsockopt_string(zmq.LAST_ENDPOINT)
+
+    @property
+    def can_be_paused(self) -> bool:
+        return not self._keys or bool(self._operators)
 
     def is_operator(self, frame: zmq.Frame) -> bool:
         """Whether a frame's sender may change settings: by its key, or else by being here."""

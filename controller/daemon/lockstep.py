@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import NamedTuple
 
-from controller.daemon.session import Session
+from controller.daemon.roster import Session
 from controller.wire.messages import Code, Refusal, State
 
 # A program that is run again under new names should not wait long for the seats of its last run.

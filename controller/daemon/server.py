@@ -2,7 +2,6 @@
 
 import gc
 import math
-import os
 import signal
 import time
 from collections.abc import Callable, Sequence
@@ -15,10 +14,11 @@ import zmq
 from controller.control.config import is_number
 from controller.control.responder import Event, Responder
 from controller.control.settings import Change
-from controller.daemon.desk import Desk
+from controller.daemon.dispatcher import Dispatcher
 from controller.daemon.listener import Listener
 from controller.daemon.lockstep import Lockstep
 from controller.daemon.log import log
+from controller.system import STOP_SIGNALS, yield_processor
 from controller.wire.codec import Message
 from controller.wire.messages import Code, Refusal
 
@@ -61,7 +61,8 @@ class Server:
     ):
         self.listener, self.responder, self.taps = listener, responder, list(taps)
         self.requests: dict[str, Callable[[bytes, Message], None]] = {"status": self._report}
-        self.desk = Desk(responder, lockstep, self.send, self._tell)
+        self._dispatcher = Dispatcher(responder, lockstep, self.send, self._tell)
+        self.roster, self._journal = self._dispatcher.roster, self._dispatcher.journal
         self._lockstep, self._busy_poll = lockstep, busy_poll
         self._socket = listener.socket
         self._socket.rcvtimeo = round(1000 * TICK_SECONDS)
@@ -70,16 +71,17 @@ class Server:
 
     def run(self, on_ready: Callable[[], None] = lambda: None) -> None:
         """`on_ready` is called once a signal would end the loop cleanly."""
-        signals = (signal.SIGINT, signal.SIGTERM)
-        former = [signal.signal(number, lambda *_: self.stop()) for number in signals]
+        former = [signal.signal(number, lambda *_: self.stop()) for number in STOP_SIGNALS]
         gc.collect()
         gc.freeze()  # what exists by now is never scanned again, so no collection takes long
         try:
             on_ready()
             with np.errstate(all="ignore"):  # a warning could block, and a status says more
                 self._loop()
+            for session in self.roster.by_name.values():
+                self._journal.report(session, session.heard)
         finally:
-            for number, handler in zip(signals, former, strict=True):
+            for number, handler in zip(STOP_SIGNALS, former, strict=True):
                 signal.signal(number, handler)
 
     def stop(self) -> None:
@@ -89,15 +91,15 @@ class Server:
         next_tick = now = 0.0
         while not self._stopping:
             if self._busy_poll and not self._readable():
-                os.sched_yield()
+                yield_processor()
             # Looking for a newer state takes time, so the loop does it only if it may be behind.
             elif self._receive() - now < NO_WAIT_SECONDS:
                 self._catch_up()
-            self.desk.answer()
+            self._dispatcher.answer()
             self.responder.settle()
             if (now := time.perf_counter()) >= next_tick:
                 next_tick = now + TICK_SECONDS
-                self.desk.review(now)
+                self._dispatcher.review(now)
                 for tap in self.taps:
                     tap.tick(self, now)
 
@@ -121,10 +123,10 @@ class Server:
             if frame.more:
                 self._socket.recv_multipart(copy=False)
                 raise Refusal(Code.BAD_MESSAGE, "A message must be one frame, from a DEALER.")
-            if (message := self.desk.take(peer, frame.bytes, now)) is not None:
+            if (message := self._dispatcher.take(peer, frame.bytes, now)) is not None:
                 self._serve_request(peer, message, frame)
         except Refusal as refusal:
-            self.desk.refuse(peer, refusal)
+            self._dispatcher.refuse(peer, refusal)
         return now
 
     def _serve_request(self, peer: bytes, message: Message, frame: zmq.Frame) -> None:
@@ -136,14 +138,25 @@ class Server:
                     "Only an operator may change settings: one with the operator key or, "
                     "where no keys are in use, one on the daemon's machine.",
                 )
-            self._change(_read_change(message))
+            self._set(message)
             self._report(peer, message)
         elif type(kind) is str and kind in self.requests:
             self.requests[kind](peer, message)
         else:
             raise Refusal(Code.BAD_MESSAGE, "'type' must be a string: hello, state or bye.")
 
+    def _set(self, message: Message) -> None:
+        """A pause always wins: it holds even where the gain that came with it is refused."""
+        try:
+            self._change(_read_change(message))
+        except Refusal as refusal:
+            if not message.get("paused"):
+                raise
+            self._change(Change(paused=True))
+            raise Refusal(refusal.code, f"Paused, but nothing else changed. {refusal}") from None
+
     def _change(self, change: Change) -> None:
+        self.responder.check(change)
         self.responder.adjust(change)
         self._tell(change)
         if change.paused is not None:
@@ -161,9 +174,7 @@ class Server:
             **{key: value for tap in self.taps for key, value in tap.describe().items()},
             "endpoint": self.listener.endpoint,
             "lockstep": self._lockstep.size if self._lockstep else 0,
-            **self.desk.journal.status(
-                self.desk.roster.by_name, self.responder, time.perf_counter()
-            ),
+            **self._journal.status(self.roster.by_name, self.responder, time.perf_counter()),
         }
 
     def send(self, peer: bytes, frame: bytes) -> None:
@@ -178,6 +189,8 @@ class Server:
 
 def _read_change(message: Message) -> Change:
     paused, gain = message.get("paused"), message.get("gain")
-    if not isinstance(paused, bool | None) or not (gain is None or is_number(gain)):
-        raise Refusal(Code.BAD_MESSAGE, "'paused' must be a boolean, and 'gain' a finite number.")
+    if not isinstance(paused, bool | None):
+        raise Refusal(Code.BAD_MESSAGE, "'paused' must be a boolean.")
+    if not (gain is None or is_number(gain)):
+        raise Refusal(Code.BAD_MESSAGE, "'gain' must be a finite number.")
     return Change(paused, None if gain is None else float(gain))

@@ -9,8 +9,8 @@ import msgpack
 
 from controller.control.responder import Event, Join, Leave, Skip, Step
 from controller.control.synchrony import present_phases
+from controller.daemon.roster import Session
 from controller.daemon.server import Server
-from controller.daemon.session import Session
 from controller.runlog.trials import held_before
 from controller.wire.codec import Message
 from controller.wire.messages import Code, Command, Refusal, State, Status
@@ -116,7 +116,7 @@ class Telemetry:
         return {}
 
     def _frame(self, server: Server, now: float) -> Message:
-        sessions = sorted(server.desk.roster.by_name.items())
+        sessions = sorted(server.roster.by_name.items())
         heard = [session for _, session in sessions if not session.silent(now)]
         commands = {session.hello.plant: session.command for session in heard if session.command}
         phases = present_phases(commands, server.responder)

@@ -8,13 +8,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from controller.arrays import Array
-from controller.client import NO_COMMAND, Client
+from controller.client import Client
 from controller.daemon.log import log
 from controller.errors import PhasesyncError
 from controller.lsl.clock import SteadyClock, rates_agree, real_step
 from controller.lsl.outlets import Outlets
 from controller.lsl.source import Source
-from controller.wire.messages import STATUS_IN_WORDS, Status
+from controller.wire.messages import NO_COMMAND, STATUS_IN_WORDS, Status
 
 TIME_UNITS = {"s": 1.0, "ms": 1e3}  # model time in a second
 MEASURED_SECONDS = 1.0  # the real rate is measured over this long,

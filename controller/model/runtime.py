@@ -3,28 +3,33 @@
 import hashlib
 import json
 import math
+import os
 from collections.abc import Mapping
 from pathlib import Path
 
 import numpy as np
-import onnxruntime
 
 from controller.arrays import Array
 from controller.errors import PhasesyncError
 from controller.model.folder import find_folder, read_graphs
 from controller.model.manifest import GRAPHS, Manifest, damaged, read_manifest
 
+# Its official builds report their use over the network, unless this is set before they load.
+os.environ.setdefault("ORT_DISABLE_TELEMETRY", "1")
+import onnxruntime
+from onnxruntime import InferenceSession as Session
+
 ROWS_A_RUN = 8192  # bounds the memory that a graph's hidden layers take
 
 
-def open_session(graph: bytes) -> onnxruntime.InferenceSession:
+def open_session(graph: bytes) -> Session:
     """One thread that never spins, so that nothing competes with a control loop."""
     options = onnxruntime.SessionOptions()
     options.intra_op_num_threads = 1
     options.inter_op_num_threads = 1
     options.add_session_config_entry("session.intra_op.allow_spinning", "0")
     options.log_severity_level = 3
-    return onnxruntime.InferenceSession(graph, options, providers=["CPUExecutionProvider"])
+    return Session(graph, options, providers=["CPUExecutionProvider"])
 
 
 class Model:

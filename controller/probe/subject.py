@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from controller.arrays import Array
-from controller.control.safety import Safety, validity
+from controller.control.safety import Guard
 from controller.control.settings import Settings
 from controller.daemon.log import log
 from controller.errors import PhasesyncError
@@ -54,8 +54,7 @@ class Subject:
         self.counter: CycleCounter | None = None
         self._settings, self._plan, self._random = settings, plan, random
         self._shape = (hello.oscillators, len(inputs))
-        self._safety = Safety(settings, self._shape, hello.dt, validity(settings, hello.dt))
-        self._no_phases = np.zeros(hello.oscillators, np.float32)
+        self._safety = Guard(hello, settings, len(inputs), 0.0, None)
         self._amplitudes: Array | None = None  # [inputs], once the stimulus is chosen
         self._hold, self._due, self._t = 0.0, -math.inf, math.inf
         self._stimulus = np.zeros(self._shape)
@@ -99,9 +98,7 @@ class Subject:
             # Of all stimuli with one rms, random signs have the lowest peak.
             self._stimulus = self._amplitudes * (2 * self._random.integers(2, size=self._shape) - 1)
             self._due = state.t + self._hold - self.hello.dt / 2
-        command = self._safety.admit(
-            state, self._stimulus.copy(), self._no_phases, self._faults(state), halt
-        )
+        command = self._safety.admit(state, self._stimulus[None], self._faults(state), halt)
         self.tapes[-1].commands.add(state.t, command.u)
         return command
 

@@ -1,7 +1,7 @@
 """Frames to messages and back. Nothing that comes off the wire is trusted."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import msgpack
 
@@ -70,13 +70,6 @@ def unpack(frame: bytes) -> Message:
     except (ValueError, TypeError, OverflowError, msgpack.UnpackException):
         pass
     raise Refusal(Code.BAD_MESSAGE, "A message must be one msgpack map with string keys.")
-
-
-def largest_frame(hello: Hello, inputs: int) -> int:
-    """The most bytes that a state of this plant can need."""
-    numbers = hello.oscillators * (len(hello.channels) + inputs + 2)  # and each row's header
-    numbers *= MAX_BLOCK if hello.block > 1 else 1
-    return min(MAX_MESSAGE_BYTES, MAX_ENVELOPE_BYTES + _WIDEST_NUMBER_BYTES * numbers)
 
 
 def _wrong(key: str, wanted: str) -> Refusal:
@@ -163,7 +156,55 @@ def read_state(
     if message.get("applied") is not None:
         held = (samples, shape[0], inputs)
         applied = _array(message, "applied", held, "samples, oscillators, inputs")
-    return State(plant, seq, float(t), x, arrival, block, applied)
+    return State(plant, seq, float(t), x, arrival, block, applied, type(message["x"]) is bytes)
+
+
+class StateForm(NamedTuple):
+    """What a plant's hello and its welcome have fixed about its states."""
+
+    plant: str
+    shape: tuple[int, int]  # [oscillators, channels]
+    inputs: int
+    largest_frame: int
+
+
+def state_form(hello: Hello, welcome: Welcome) -> StateForm:
+    inputs = len(welcome.inputs)
+    numbers = hello.oscillators * (len(hello.channels) + inputs + 2)  # and each row's header
+    numbers *= MAX_BLOCK if hello.block > 1 else 1
+    largest = min(MAX_MESSAGE_BYTES, MAX_ENVELOPE_BYTES + _WIDEST_NUMBER_BYTES * numbers)
+    return StateForm(hello.plant, (hello.oscillators, len(hello.channels)), inputs, largest)
+
+
+def read_frame(frame: bytes, form: StateForm | None, arrival: float) -> State | Hello | Message:
+    """All that the daemon makes of a frame. `form` is its sender's, if that has said hello."""
+    if len(frame) > (form.largest_frame if form else MAX_ENVELOPE_BYTES):
+        if form is None:
+            return {"type": "state"}  # nothing else is so long, and a stranger's is not read
+        raise Refusal(
+            Code.TOO_LARGE,
+            f"A message of this plant may have at most {form.largest_frame:,} bytes. Send x in "
+            "the shape and the block given in hello, and as a bin if it is large.",
+        )
+    message = unpack(frame)
+    kind = message.get("type")
+    try:
+        if kind == "state" and form:
+            return read_state(message, form.plant, form.shape, arrival, form.inputs)
+        return read_hello(message) if kind == "hello" else message
+    except Refusal as refusal:
+        refusal.seq = message.get("seq")
+        raise
+
+
+def read_welcome(message: Message) -> Welcome | None:
+    try:
+        limits = {key: float(value) for key, value in (message.get("limits") or {}).items()}
+        horizon = _count(message, "horizon", 0, MAX_HORIZON)
+        welcome = Welcome(list(message["inputs"]), float(message["omega"]), horizon, limits)
+    except (KeyError, ValueError, TypeError, AttributeError, Refusal):
+        return None
+    return None if "charge" in limits and "charge_window" not in limits else welcome
 
 
 def read_command(message: Message, shape: tuple[int, int], horizon: int = 0) -> Command:
@@ -182,8 +223,8 @@ def read_command(message: Message, shape: tuple[int, int], horizon: int = 0) -> 
         raise Refusal(Code.BAD_MESSAGE, "The daemon sent a malformed command.") from None
 
 
-def welcome_message(welcome: Welcome) -> Message:
-    return {"type": "welcome", "version": VERSION, **vars(welcome)}
+def pack_welcome(welcome: Welcome, lockstep: Message) -> bytes:
+    return msgpack.packb({"type": "welcome", "version": VERSION, **vars(welcome), **lockstep})
 
 
 def pack_command(packer: msgpack.Packer, command: Command, binary: bool) -> bytes:
@@ -209,9 +250,8 @@ def pack_command(packer: msgpack.Packer, command: Command, binary: bool) -> byte
     return packer.pack(message)
 
 
-def pack_error(refusal: Refusal, seq: Any = None) -> bytes:
-    """An error, with the `seq` of the state that it answers, if there is one."""
+def pack_error(refusal: Refusal) -> bytes:
     message: Message = {"type": "error", "code": refusal.code.value, "message": str(refusal)}
-    if type(seq) is int:
-        message["seq"] = seq
+    if type(refusal.seq) is int:
+        message["seq"] = refusal.seq
     return msgpack.packb(message, unicode_errors="replace")

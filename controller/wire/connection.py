@@ -2,6 +2,7 @@
 
 import math
 import time
+from contextlib import suppress
 from pathlib import Path
 
 import msgpack
@@ -17,12 +18,15 @@ from controller.wire.messages import Refusal
 QUEUED_MESSAGES = 256  # bounds what piles up for a stalled daemon
 MAX_REPLY_BYTES = 64 * 2**20
 RETRY_SECONDS = 0.05
+RECONNECT_SECONDS = 0.2
 FAREWELL_MILLISECONDS = 100  # lets a last message out, and never hangs an exit
 _HANDSHAKE_FAILURES = (
     zmq.EVENT_HANDSHAKE_FAILED_AUTH
     | zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL
     | zmq.EVENT_HANDSHAKE_FAILED_NO_DETAIL
 )
+_EVENTS = _HANDSHAKE_FAILURES | zmq.EVENT_HANDSHAKE_SUCCEEDED | zmq.EVENT_DISCONNECTED
+HUNG_UP: Message = {"type": "hung_up"}  # what `receive` gives when the daemon's end has closed
 
 
 class Connection:
@@ -32,10 +36,12 @@ class Connection:
         self.endpoint = endpoint
         self._key = key
         self._handshake_failed = False
+        self._reconnect_at = math.inf
         self._context = zmq.Context()
         self._context.setsockopt(zmq.LINGER, FAREWELL_MILLISECONDS)
         self._socket = self._context.socket(zmq.DEALER)
-        self._failures = self._socket.get_monitor_socket(_HANDSHAKE_FAILURES)
+        self._events = self._socket.get_monitor_socket(_EVENTS)
+        self._polled = [(self._socket, int(zmq.POLLIN)), (self._events, int(zmq.POLLIN))]
         try:
             self._connect()
         except PhasesyncError:
@@ -61,38 +67,42 @@ class Connection:
 
     def send(self, message: Message) -> bool:
         """Whether the message left. Never blocks."""
+        if time.perf_counter() > self._reconnect_at:
+            self._reconnect()
         try:
             self._socket.send(msgpack.packb(message), zmq.DONTWAIT)
         except zmq.Again:
-            self._check_handshakes()
             return False
         return True
 
     def receive(self, seconds: float) -> Message | None:
-        """The next message, or None if none that can be read comes in that time."""
-        # ZeroMQ waits in whole milliseconds, so the last fraction is spent polling.
-        deadline = time.monotonic() + seconds
-        while not self._socket.poll(math.floor(1000 * min(max(seconds, 0), 1))):
-            if (seconds := deadline - time.monotonic()) <= 0:
+        """The next message, HUNG_UP, or None if nothing that can be read comes in that time."""
+        deadline = time.perf_counter() + seconds
+        while True:
+            # ZeroMQ waits in whole milliseconds, so the last fraction is spent polling.
+            ready = zmq.zmq_poll(self._polled, math.floor(1000 * min(max(seconds, 0), 1)))
+            if ready and ready[0][0] is self._socket:
+                with suppress(Refusal):
+                    return unpack(self._socket.recv_multipart()[0])
+            elif ready and self._hung_up():
+                return HUNG_UP
+            if (seconds := deadline - time.perf_counter()) <= 0 and not ready:
                 return None
-            time.sleep(0)
-        try:
-            return unpack(self._socket.recv_multipart()[0])
-        except Refusal:
-            return None
+            if not ready:
+                time.sleep(0)
 
     def ask(self, request: Message, timeout: float) -> Message:
         """Send a request once the daemon is there, and return its answer. Raises its error."""
-        deadline, sent = time.monotonic() + timeout, False
-        while time.monotonic() < deadline:
+        deadline, sent = time.perf_counter() + timeout, False
+        while time.perf_counter() < deadline:
             sent = sent or self.send(request)
             answer = self.receive(RETRY_SECONDS if sent else RETRY_SECONDS / 10)
-            if answer is not None:
+            if answer is HUNG_UP:
+                sent = False
+            elif answer is not None:
                 if answer.get("type") == "error":
                     raise self.refusal(answer)
                 return answer
-            if self._check_handshakes():
-                sent = False
         raise self._no_answer(timeout)
 
     def refusal(self, error: Message) -> PhasesyncError:
@@ -100,17 +110,28 @@ class Connection:
             f"The daemon at {self.endpoint} says: {error.get('message')} ({error.get('code')})"
         )
 
-    def _check_handshakes(self) -> bool:
-        """Whether a handshake has failed since the last look, which loses what was sent."""
-        failed = False
-        while self._failures.poll(0):
-            if recv_monitor_message(self._failures)["event"] == zmq.EVENT_HANDSHAKE_FAILED_AUTH:
-                raise PhasesyncError(
-                    f"The daemon at {self.endpoint} says: key refused. Put the {PUBLIC} file of "
-                    f"{self._key} in its --keys folder, and restart it."
-                )
-            failed = self._handshake_failed = True
-        return failed
+    def _hung_up(self) -> bool:
+        """Read one of the socket's events. Returns whether it has lost what was sent."""
+        event = recv_monitor_message(self._events)["event"]
+        if event == zmq.EVENT_HANDSHAKE_SUCCEEDED:
+            self._handshake_failed, self._reconnect_at = False, math.inf
+            return False
+        if event & _HANDSHAKE_FAILURES:
+            self._handshake_failed = True
+            self._reconnect_at = min(self._reconnect_at, time.perf_counter() + RECONNECT_SECONDS)
+        if event == zmq.EVENT_HANDSHAKE_FAILED_AUTH:
+            raise PhasesyncError(
+                f"The daemon at {self.endpoint} says: key refused. Put the {PUBLIC} file of "
+                f"{self._key} in its --keys folder, and restart it."
+            )
+        return True
+
+    def _reconnect(self) -> None:
+        """ZeroMQ itself tries again after a lost connection, but not after a failed handshake."""
+        self._reconnect_at, endpoint = math.inf, checked_endpoint(self.endpoint)
+        with suppress(zmq.ZMQError):
+            self._socket.disconnect(endpoint)
+        self._socket.connect(endpoint)
 
     def _no_answer(self, timeout: float) -> PhasesyncError:
         if not self._handshake_failed:

@@ -33,6 +33,8 @@ def is_local(endpoint: str) -> bool:
 def checked_endpoint(endpoint: str) -> str:
     """`endpoint` as ZeroMQ takes it, or a refusal."""
     if path := ipc_path(endpoint):
+        if not zmq.has("ipc") or not zmq.IPC_PATH_MAX_LEN:
+            raise PhasesyncError(f"This system has no ipc sockets. Use {DEFAULT_ENDPOINT}.")
         length = len(path.encode(errors="surrogateescape"))
         if length > zmq.IPC_PATH_MAX_LEN:
             raise PhasesyncError(

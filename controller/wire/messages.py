@@ -1,5 +1,6 @@
 """What plants and the daemon say to each other, and the limits on it."""
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from enum import StrEnum
@@ -19,6 +20,18 @@ MAX_BLOCK = 4096  # samples in a state
 MAX_HORIZON = 65_536  # rows of a plan
 MAX_PLAN_VALUES = 2**20  # so that one plant's plan does not hold up the others
 MAX_TIME = 1e18  # sums and products of times must stay finite
+RANDOM_NAME = re.compile("plant-[0-9a-f]{6}")  # what a plant that was given none calls itself
+
+# Both ends of the wire keep the limits, so they count time alike.
+VALID_STEPS = 3  # a command outlives two lost replies,
+VALID_PERIODS = 0.1  # or this part of a period, over which its direction stays about right
+STALL, LEAP = 0.25, 4.5  # a step of t outside these multiples of the expected is not believed
+CHARGE_SLICES = 64  # the charge window is kept in slices, and the oldest counts in full
+
+
+def usual_validity(interval: float, period: float) -> float:
+    """For how long a held command may be applied, where states come at this interval."""
+    return max(VALID_STEPS * interval, VALID_PERIODS * period)
 
 
 class Status(StrEnum):
@@ -38,6 +51,8 @@ class Status(StrEnum):
     PAUSED = "paused"
     NOT_STARTED = "not_started"
 
+
+NO_COMMAND = "no_command"  # a plant's own status, when no command is in force
 
 STATUS_IN_WORDS = {
     Status.OK: "all is well",
@@ -78,6 +93,7 @@ class Refusal(PhasesyncError):
     def __init__(self, code: Code, message: str):
         super().__init__(message)
         self.code = code
+        self.seq: object = None  # of the state that it answers, if there is one
 
 
 @dataclass(frozen=True)
@@ -108,6 +124,7 @@ class State:
     arrival: float = 0.0  # the daemon's clock, in seconds
     block: Array | None = None  # float32 [samples, oscillators, channels], which ends in x
     applied: Array | None = None  # float32 [samples, oscillators, inputs], held before each sample
+    binary: bool = True  # whether x came as a bin, as the reply then will
 
     @property
     def samples(self) -> Array:
@@ -124,3 +141,4 @@ class Command:
     status: str = Status.OK.value
     faults: Sequence[int] = ()
     plan: Array | None = None  # float32 [horizon, oscillators, inputs], which starts with u
+    stuck: Sequence[str] = ()  # the channels behind a channel_stuck, for the log

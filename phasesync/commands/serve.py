@@ -1,3 +1,4 @@
+import sys
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Annotated
@@ -12,13 +13,23 @@ PHASE_ONLY = (
     "{} has not learned what a stimulus does, so it serves the phase alone, and every command is "
     "zero. To control with it, record with `phasesync probe` and train on that."
 )
+COMPILING = "Compiling the control step. Only the first start takes this long: about 15 s."
+NO_OPERATOR = (
+    "{0} holds no operator.key, so nobody can pause this daemon. Run `phasesync keys {0}`, "
+    "and restart."
+)
+
+
+def _say(line: str) -> None:
+    print(line, file=sys.stderr, flush=True)
 
 
 def command(
     model: Annotated[str, typer.Argument(help="A model folder or a shipped name.")],
     bind: Bind = DEFAULT_ENDPOINT,
     gain: Annotated[
-        float | None, typer.Option(help="The coupling strength ε, per model time. Default: 0.05.")
+        float | None,
+        typer.Option(help="The coupling strength ε, per model time. Default: to suit the model."),
     ] = None,
     lockstep: Annotated[
         int | None, typer.Option(help="Wait for a state from this many plants, then answer all.")
@@ -36,6 +47,9 @@ def command(
     start_at: Annotated[
         float | None, typer.Option(help="Command zero until a plant's clock reaches this.")
     ] = None,
+    paused: Annotated[
+        bool, typer.Option("--paused", help="Command zero until `status --resume`.")
+    ] = False,
     config: Annotated[
         Path | None, typer.Option(help="A TOML file of settings. Options override it.")
     ] = None,
@@ -54,15 +68,19 @@ def command(
     ] = False,
 ) -> None:
     """Run the daemon: read the plants' phases, and command the stimulus that couples them."""
+    from controller.compiled import announcing
     from controller.control.config import load_settings
     from controller.control.controller import Controller
+    from controller.control.gain import cycles_to_lock
     from controller.daemon.listener import Listener
     from controller.daemon.lockstep import Lockstep
     from controller.daemon.log import background_log
-    from controller.daemon.realtime import pin_to, raise_priority
     from controller.daemon.server import Server
     from controller.daemon.telemetry import Telemetry
+    from controller.model.folder import find_folder
     from controller.runlog.recorder import Recorder
+    from controller.storage.atomic import refuse_overwrite
+    from controller.system import pin_to, raise_priority
 
     options = {
         "model": model,
@@ -73,10 +91,23 @@ def command(
         "limit": limit,
         "delay": delay,
         "start_at": start_at,
+        "paused": paused or None,
     }
     settings = load_settings(config, options)
     listener = Listener(bind, keys, insecure)
-    controller = Controller(settings)
+    with announcing(lambda: _say(COMPILING)):
+        controller = Controller(settings)
+        controller.check_start()
+        refuse_overwrite([record], [config, *map(find_folder, controller.models)])
+        controller.compile()
+    if controller.drives and controller.gain:
+        cycles = cycles_to_lock(controller.gain, controller.models[model].omega)
+        _say(
+            f"The gain is {controller.gain:g}. A pair that starts a quarter of a cycle apart will "
+            f"take about {float(f'{cycles:.2g}'):g} cycles to lock, or more where a limit acts."
+        )
+    if controller.paused:
+        _say("The stimulus is off until `phasesync status --resume`.")
     for name in controller.phase_only_models():
         warn(PHASE_ONLY.format(name))
     if cpu is not None:
@@ -85,6 +116,8 @@ def command(
         warn(warning)
     rounds = Lockstep(settings.lockstep, settings.lockstep_timeout) if settings.lockstep else None
     with background_log(), listener, ExitStack() as stack:
+        if not listener.can_be_paused:
+            warn(NO_OPERATOR.format(keys))
         telemetry = Telemetry()
         server = Server(
             listener, controller, lockstep=rounds, taps=[telemetry], busy_poll=busy_poll

@@ -12,11 +12,13 @@ from phasesync.cli.wire_options import Connect, Key
 
 TIMEOUT_SECONDS = 3.0
 LISTED_FAULTS = 8
+PAUSED_ANYWAY = "\nThe stimulus is paused all the same."
 
 
 def _faults(plant: dict[str, Any]) -> str:
     listed, more = plant["faults"][:LISTED_FAULTS], plant["faults"][LISTED_FAULTS:]
-    return " ".join(map(str, listed)) + (f" and {len(more)} more" if more else "")
+    words = " ".join(map(str, listed)) + (f" and {len(more)} more" if more else "")
+    return words + (f" (channel {', '.join(plant['stuck'])})" if plant.get("stuck") else "")
 
 
 def _show(status: dict[str, Any]) -> None:
@@ -44,22 +46,34 @@ def _show(status: dict[str, Any]) -> None:
             print(f"{name}: {meaning}")
 
 
+def _change(pause: bool, resume: bool, gain: str | None) -> dict[str, Any]:
+    if pause and resume:
+        raise PhasesyncError("Give --pause or --resume, not both.")
+    try:
+        number = None if gain is None else float(gain)
+    except ValueError:
+        raise PhasesyncError(f"--gain must be a number, not {gain!r}.") from None
+    return {"type": "set", "paused": False if resume else None, "gain": number}
+
+
 def command(
     connect: Connect = DEFAULT_ENDPOINT,
     pause: Annotated[bool, typer.Option("--pause", help="Command zero until --resume.")] = False,
     resume: Annotated[bool, typer.Option("--resume", help="End a pause.")] = False,
-    gain: Annotated[float | None, typer.Option(help="Change the gain.")] = None,
+    # As text, so that a mistake in it cannot keep a pause from being sent.
+    gain: Annotated[str | None, typer.Option(metavar="FLOAT", help="Change the gain.")] = None,
     key: Key = None,
     as_json: AsJson = False,
 ) -> None:
     """Show what a running daemon is doing, or pause it, resume it or change its gain."""
-    if pause and resume:
-        raise PhasesyncError("Give --pause or --resume, not both.")
-    request: dict[str, Any] = {"type": "status"}
-    if pause or resume or gain is not None:
-        request = {"type": "set", "paused": pause if pause or resume else None, "gain": gain}
     with closing(Connection(connect, key)) as connection:
-        status = connection.ask(request, TIMEOUT_SECONDS)
+        first = {"type": "set", "paused": True} if pause else {"type": "status"}
+        status = connection.ask(first, TIMEOUT_SECONDS)
+        if resume or gain is not None:
+            try:
+                status = connection.ask(_change(pause, resume, gain), TIMEOUT_SECONDS)
+            except PhasesyncError as refusal:
+                raise PhasesyncError(f"{refusal}{PAUSED_ANYWAY if pause else ''}") from None
     if status.pop("type", None) != "status":
         raise PhasesyncError(f"What answers at {connect} is not a daemon. Check the endpoint.")
     if as_json:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from controller.control.synchrony import pair_gap
-from controller.daemon.session import SILENT
+from controller.daemon.roster import SILENT
 from controller.wire.codec import Message
 from controller.wire.messages import STATUS_IN_WORDS, Status
 from controller.wire.numbers import FLOAT32

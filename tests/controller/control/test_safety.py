@@ -4,8 +4,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from controller.control.config import settings_from
-from controller.control.safety import Safety
-from controller.wire.messages import State, Status
+from controller.control.safety import Guards
+from controller.wire.messages import Hello, State, Status
 
 DT, VALID_FOR = 0.1, 0.5
 
@@ -13,11 +13,13 @@ DT, VALID_FOR = 0.1, 0.5
 def admitted(wanted, times=None, faults=None, **limits):
     """The commands for `wanted` [ticks, oscillators, inputs]."""
     wanted = np.array(wanted, np.float32)
-    safety = Safety(settings_from(limits), wanted.shape[1:], DT, VALID_FOR)
+    _, oscillators, inputs = wanted.shape
+    settings = settings_from({"valid_for": VALID_FOR, **limits})
+    guard = Guards().issue(Hello("a", oscillators, ["V"], DT), settings, inputs)
     times = DT * np.arange(len(wanted)) if times is None else times
-    phases = np.zeros(wanted.shape[1], np.float32)
+    x = np.zeros((oscillators, 1))
     return [
-        safety.admit(State("a", k, t, phases), wanted[k], phases, (faults or {}).get(k, {}))
+        guard.admit(State("a", k, t, x), wanted[k : k + 1], (faults or {}).get(k, {}), None)
         for k, t in enumerate(times)
     ]
 

@@ -1,11 +1,10 @@
-"""One step against the plain formula, whichever way the controller computes it."""
+"""One step against the plain formula."""
 
 from dataclasses import replace
 
 import numpy as np
 import pytest
 
-from controller.control.few import MOST_OSCILLATORS, FewOscillators
 from controller.control.settings import Change
 from controller.errors import PhasesyncError
 from controller.model.runtime import Model
@@ -46,7 +45,7 @@ def on_cycle(phases):
     return shipped(HH).cycle(np.asarray(phases, float))
 
 
-@pytest.mark.parametrize("size", [1, 2, MOST_OSCILLATORS + 1, 1500])
+@pytest.mark.parametrize("size", [1, 2, 13, 1500])
 @pytest.mark.parametrize("current_only", [False, True])
 def test_commands_follow_the_formula_with_others_carried_forward(size, current_only):
     model, random = shipped(HH), np.random.default_rng(size)
@@ -60,31 +59,6 @@ def test_commands_follow_the_formula_with_others_carried_forward(size, current_o
         expected = formula(model.phase(x), carried, 0.05, settings.get("delay", 0), current_only)
         assert_close(command, expected)
         assert wrapped(command.phase - model.phase(x)) == pytest.approx(0, abs=1e-4)
-
-
-@pytest.mark.parametrize("settings", [{}, {"limit": 0.5}, {"actuate": ["V", "n"], "delay": 3}])
-def test_the_plain_float_step_gives_what_the_general_step_gives(settings, monkeypatch):
-    def run():
-        controller, random = joined({"a": 3, "b": 1}, **settings), np.random.default_rng(0)
-        commands = []
-        for k in range(300):
-            for name, starts in {"a": [0, 1, 2.5], "b": [4]}.items():
-                x = on_cycle(np.add(starts, shipped(HH).omega * DT * k))
-                x *= random.normal(1, 0.02, x.shape)
-                if random.random() < 0.1:
-                    x[0, random.integers(4)] = random.choice([np.nan, np.inf, -np.inf, 1e30, -900])
-                commands.append(answer(controller, name, k * DT, x, arrival=k * 1e-3))
-        return commands
-
-    taken, settle = [], FewOscillators.settle
-    monkeypatch.setattr(FewOscillators, "settle", lambda self: taken.append(settle(self)))
-    fast = run()
-    assert len(taken) > 400
-    monkeypatch.setattr(FewOscillators, "suits", lambda _: False)
-    for ours, general in zip(fast, run(), strict=True):
-        assert (ours.status, list(ours.faults)) == (general.status, list(general.faults))
-        assert ours.u == pytest.approx(general.u, rel=0.02, abs=2e-3)
-        assert wrapped(ours.phase - general.phase) == pytest.approx(0, abs=1e-5)
 
 
 def test_a_graph_follows_the_formula():

@@ -92,7 +92,7 @@ def test_a_window_model_with_no_inputs_serves_the_phase_alone():
     assert wrapped(command.phase - STARTS - 40 * DT) == pytest.approx(0, abs=1e-4)
     assert controller.phase_only_models() == {"sine"}
     with pytest.raises(Refusal, match="phase alone"):
-        controller.adjust(Change(gain=0.1))
+        controller.check(Change(gain=0.1))
 
 
 @pytest.mark.parametrize(

@@ -7,8 +7,8 @@ import stat
 
 import pytest
 
+from controller import system
 from controller.client import Client
-from controller.daemon import realtime
 from controller.daemon.listener import Listener
 from controller.errors import PhasesyncError
 from controller.wire.keys import make_keys
@@ -83,9 +83,9 @@ def test_priority_that_is_not_allowed_gives_a_warning(monkeypatch):
         raise PermissionError
 
     monkeypatch.setattr(os, "sched_setscheduler", forbid)
-    assert "not allowed" in realtime.raise_priority()
+    assert "not allowed" in system.raise_priority()
     with pytest.raises(PhasesyncError, match="Choose from"):
-        realtime.pin_to("9999")
+        system.pin_to("9999")
 
 
 def test_keys_let_in_only_those_listed_and_only_the_operator_changes_settings(tmp_path, cli):

@@ -1,9 +1,10 @@
-"""The daemon's side of the protocol: frames in, frames out."""
+"""The daemon's side of the protocol, with no socket.
+
+A state goes one way: frame → `read_frame` → pending → the step → `pack_command` → frame.
+"""
 
 import time
 from collections.abc import Callable, Sequence
-from operator import attrgetter
-from typing import Any
 
 import msgpack
 
@@ -11,15 +12,12 @@ from controller.control.responder import Event, Join, Leave, Responder, Skip, St
 from controller.daemon.journal import Journal
 from controller.daemon.lockstep import Lockstep
 from controller.daemon.log import log
-from controller.daemon.roster import Roster
-from controller.daemon.session import Session
-from controller.wire.codec import Message, pack_command, pack_error, read_hello, read_state, unpack
-from controller.wire.messages import MAX_ENVELOPE_BYTES, VERSION, Code, Refusal, State
-
-_ARRIVAL = attrgetter("arrival")
+from controller.daemon.roster import Roster, Session
+from controller.wire.codec import Message, pack_command, pack_error, pack_welcome, read_frame
+from controller.wire.messages import Hello, Refusal, State
 
 
-class Desk:
+class Dispatcher:
     """Keeps each plant's newest state until `answer`. `tell` hears of each event afterwards."""
 
     def __init__(
@@ -38,33 +36,29 @@ class Desk:
 
     def take(self, peer: bytes, frame: bytes, now: float) -> Message | None:
         """Deal with a plant's frame. Any other message is handed back."""
-        session, message = self.roster.by_peer.get(peer), {}
+        session = self.roster.by_peer.get(peer)
         try:
-            if len(frame) > (session.largest_frame if session else MAX_ENVELOPE_BYTES):
-                raise _too_large(session) if session else self.roster.stranger(peer)
-            message = unpack(frame)
-            kind = message.get("type")
-            if kind == "state":
-                if session is None:
-                    raise self.roster.stranger(peer)
-                self._hold(session, message, now)
-            elif kind == "hello":
+            message = read_frame(frame, session.form if session else None, now)
+            if isinstance(message, State):
+                self._hold(self.roster.by_peer[peer], message)
+            elif isinstance(message, Hello):
                 self._greet(peer, message, now)
-            elif kind != "bye":
+            elif message.get("type") == "state":
+                self.refuse(peer, self.roster.stranger(peer), message.get("seq"))
+            elif message.get("type") != "bye":
                 return message
             elif session:
                 self.answer()
                 self._dismiss(session, "said goodbye")
         except Refusal as refusal:
-            self.refuse(peer, refusal, message.get("seq"))
+            self.refuse(peer, refusal, refusal.seq)
         return None
 
-    def _hold(self, session: Session, message: Message, now: float) -> None:
-        state = read_state(message, session.hello.plant, session.shape, now)
-        session.heard = now
+    def _hold(self, session: Session, state: State) -> None:
+        session.heard = state.arrival
         if state.seq <= session.seq:
             return
-        session.seq, session.binary = state.seq, type(message["x"]) is bytes
+        session.seq = state.seq
         if overtaken := self._pending.get(state.plant):
             session.skipped += 1
             self._responder.skip(overtaken)
@@ -81,26 +75,26 @@ class Desk:
             self._reply([pending.pop(name) for name in names])
 
     def _reply(self, states: Sequence[State]) -> None:
-        commands = self._responder.step(states)
+        commands, newest = self._responder.step(states), 0.0
         for k, command in enumerate(commands):
             state = states[k]
             session = self.roster.by_name[state.plant]
-            self._send(session.peer, pack_command(self._packer, command, session.binary))
-            session.state, session.command = state, command
+            self._send(session.peer, pack_command(self._packer, command, state.binary))
+            session.state, session.command, newest = state, command, max(newest, state.arrival)
             session.answered += 1
             session.statuses.add(command.status)
-        self.journal.latencies.append(time.perf_counter() - max(map(_ARRIVAL, states)))
+            if command.stuck:
+                session.stuck.update(command.stuck)
+        self.journal.latencies.append(time.perf_counter() - newest)
         self._tell(Step(states, commands))
 
-    def _greet(self, peer: bytes, message: Message, now: float) -> None:
-        hello = read_hello(message)
+    def _greet(self, peer: bytes, hello: Hello, now: float) -> None:
         self.roster.check_room(peer, hello)
         self.answer()
         welcome = self._responder.join(hello)
-        reply = {"type": "welcome", "version": VERSION, **vars(welcome)}
-        if self._lockstep:
-            reply |= {"lockstep": self._lockstep.size, "timeout": self._lockstep.longest_wait}
-        self._send(peer, self._packer.pack(reply))
+        rounds = self._lockstep
+        terms = {"lockstep": rounds.size, "timeout": rounds.longest_wait} if rounds else {}
+        self._send(peer, pack_welcome(welcome, terms))
         self._tell(Join(hello, welcome))
         if (former := self.roster.by_peer.get(peer)) and former.hello.plant != hello.plant:
             self._dismiss(former, f"is now {hello.plant!r}")
@@ -110,6 +104,7 @@ class Desk:
 
     def _dismiss(self, session: Session, reason: str) -> None:
         name = session.hello.plant
+        self.journal.report(session, session.heard)
         self.roster.remove(session)
         self._pending.pop(name, None)
         if self._lockstep:
@@ -118,8 +113,9 @@ class Desk:
         self._tell(Leave(name))
         log.info("Plant %r %s", name, reason)
 
-    def refuse(self, peer: bytes, refusal: Refusal, seq: Any = None) -> None:
-        self._send(peer, pack_error(refusal, seq))
+    def refuse(self, peer: bytes, refusal: Refusal, seq: object = None) -> None:
+        refusal.seq = seq
+        self._send(peer, pack_error(refusal))
         self.journal.note_refusal(refusal, time.perf_counter())
 
     def review(self, now: float) -> None:
@@ -137,11 +133,3 @@ class Desk:
             if not (self._lockstep and self._pending):
                 self._dismiss(session, "was silent for a minute, and is forgotten")
         self.journal.survey(sessions, now)
-
-
-def _too_large(session: Session) -> Refusal:
-    return Refusal(
-        Code.TOO_LARGE,
-        f"A message of this plant may have at most {session.largest_frame:,} bytes. "
-        "Send x in the shape given in hello, and as a bin if it is large.",
-    )

@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from controller.daemon import roster
-from controller.daemon.desk import Desk
+from controller.daemon.dispatcher import Dispatcher
 from controller.daemon.lockstep import Lockstep
 from tests.controller.loops import controller_with
 from tests.controller.raw import EARLY, LATE
@@ -17,14 +17,16 @@ from tests.controller.raw import EARLY, LATE
 HELLO = {"type": "hello", "version": 1, "oscillators": 1, "channels": list("Vmhn"), "dt": 0.1}
 
 
-class Office:
+class Bench:
     """Each plant's peer identity is its name."""
 
     def __init__(self, names, lockstep=0):
         rounds = Lockstep(lockstep, timeout=10) if lockstep else None
         self.replies, self.seq = [], 0
-        self.desk = Desk(controller_with(lockstep=lockstep), rounds, self._note, lambda _: None)
-        self.now = self.desk.journal.started
+        self.dispatcher = Dispatcher(
+            controller_with(lockstep=lockstep), rounds, self._note, lambda _: None
+        )
+        self.now = self.dispatcher.journal.started
         for name in names:
             self.send(name, {**HELLO, "plant": name})
         self.news()
@@ -34,18 +36,18 @@ class Office:
 
     def send(self, name, message):
         frame = message if isinstance(message, bytes) else msgpack.packb(message)
-        self.desk.take(name.encode(), frame, self.now)
-        self.desk.answer()
+        self.dispatcher.take(name.encode(), frame, self.now)
+        self.dispatcher.answer()
 
     def states(self, names, x=EARLY):
         for name in names:
             self.seq += 1
-            self.send(name, {"type": "state", "seq": self.seq, "t": 0, "x": [x]})
+            self.send(name, {"type": "state", "seq": self.seq, "t": 1e-6 * self.seq, "x": [x]})
         return self.news()
 
     def wait(self, seconds):
         self.now += seconds
-        self.desk.review(self.now)
+        self.dispatcher.review(self.now)
         return self.news()
 
     def news(self):
@@ -54,65 +56,65 @@ class Office:
 
 
 def test_a_peer_is_forgotten_after_a_minute_of_silence():
-    office = Office("ab")
-    office.wait(59)
-    office.states("a")
-    office.wait(2)
-    assert office.states("ab") == {"a": "command", "b": "unknown_peer"}
+    bench = Bench("ab")
+    bench.wait(59)
+    bench.states("a")
+    bench.wait(2)
+    assert bench.states("ab") == {"a": "command", "b": "unknown_peer"}
 
 
 @pytest.mark.parametrize("limit", ["MAX_PLANTS", "MAX_OSCILLATORS"])
 def test_past_the_limit_a_new_plant_is_refused_but_a_known_one_may_restart(monkeypatch, limit):
     monkeypatch.setattr(roster, limit, 2)
-    office = Office("ab")
-    office.send("c", {**HELLO, "plant": "c"})
-    office.send("d", {**HELLO, "plant": "a"})
-    assert office.news() == {"c": "too_large", "d": "welcome"}
+    bench = Bench("ab")
+    bench.send("c", {**HELLO, "plant": "c"})
+    bench.send("d", {**HELLO, "plant": "a"})
+    assert bench.news() == {"c": "too_large", "d": "welcome"}
 
 
 def test_a_round_waits_for_all_and_times_out_naming_the_missing():
-    office = Office("abc", lockstep=3)
-    assert office.states("ab") == {}
-    assert office.states("c") == dict.fromkeys("abc", "command")
-    assert office.states("ac") == office.wait(9) == {}
-    assert office.wait(2) == dict.fromkeys("ac", "lockstep_timeout")
-    assert "'b'" in office.last[0][1]["message"]
+    bench = Bench("abc", lockstep=3)
+    assert bench.states("ab") == {}
+    assert bench.states("c") == dict.fromkeys("abc", "command")
+    assert bench.states("ac") == bench.wait(9) == {}
+    assert bench.wait(2) == dict.fromkeys("ac", "lockstep_timeout")
+    assert "'b'" in bench.last[0][1]["message"]
 
 
 def test_plants_get_longer_to_start_but_not_for_ever():
-    office = Office("a", lockstep=2)
-    assert office.states("a") == office.wait(29) == {}
-    assert office.wait(2) == {"a": "lockstep_timeout"}
-    assert "1 of 2" in office.last[0][1]["message"]
+    bench = Bench("a", lockstep=2)
+    assert bench.states("a") == bench.wait(29) == {}
+    assert bench.wait(2) == {"a": "lockstep_timeout"}
+    assert "1 of 2" in bench.last[0][1]["message"]
 
 
 def test_one_plant_too_many_never_enters_a_round_and_is_told():
-    office = Office("abc", lockstep=2)
-    office.states("ab")
-    assert office.states("c") == {}
+    bench = Bench("abc", lockstep=2)
+    bench.states("ab")
+    assert bench.states("c") == {}
     for _ in range(4):
-        assert office.wait(1) == {}
-        assert office.states("ab") == dict.fromkeys("ab", "command")
-    assert office.wait(1) == {"c": "lockstep_full"}
+        assert bench.wait(1) == {}
+        assert bench.states("ab") == dict.fromkeys("ab", "command")
+    assert bench.wait(1) == {"c": "lockstep_full"}
 
 
 def test_a_new_run_takes_the_seats_of_one_that_left_without_a_word():
-    office = Office("abcd", lockstep=2)
-    office.states("ab", LATE)
-    assert office.states("cd") == {}
-    assert office.wait(3) == dict.fromkeys("cd", "command")
-    assert np.array(office.last[0][1]["u"]) == pytest.approx(0, abs=1e-5)
+    bench = Bench("abcd", lockstep=2)
+    bench.states("ab", LATE)
+    assert bench.states("cd") == {}
+    assert bench.wait(3) == dict.fromkeys("cd", "command")
+    assert np.array(bench.last[0][1]["u"]) == pytest.approx(0, abs=1e-5)
 
 
 def test_the_log_reports_changes_and_not_ticks(caplog):
-    office = Office("a")
+    bench = Bench("a")
     with caplog.at_level(logging.INFO, "phasesync"):
         for x in [EARLY] * 20 + [[np.nan] * 4, EARLY] * 20 + [EARLY] * 20:
-            office.states("a", x)
-            office.send("a", b"noise")
-            office.wait(0.1)
-        office.wait(5)
-        office.wait(5)
+            bench.states("a", x)
+            bench.send("a", b"noise")
+            bench.wait(0.1)
+        bench.wait(5)
+        bench.wait(5)
     expected = [
         "Refused (bad_message",
         "Plant 'a': not_finite",
@@ -135,41 +137,48 @@ VALUES = SCALARS | st.lists(SCALARS | st.lists(SCALARS, min_size=4, max_size=4),
 STATE = {"type": "state", "seq": 1, "t": 0.0, "x": [LATE]}
 
 
-def assert_unharmed(office):
-    for _, reply in office.replies:
+def assert_unharmed(bench):
+    for _, reply in bench.replies:
         if reply["type"] == "command":
             u = reply["u"]
             assert np.isfinite(np.frombuffer(u, "<f4") if isinstance(u, bytes) else u).all()
-    office.news()
-    office.states(["good"])
-    assert office.last[0][1]["status"] == "ok"
+    bench.news()
+    bench.states(["good"])
+    assert bench.last[0][1]["status"] == "ok"
 
 
 @pytest.fixture(scope="module")
-def office():
-    return Office(["good"])
+def bench():
+    return Bench(["good"])
 
 
 @settings(max_examples=300)
-@given(st.dictionaries(st.sampled_from([*HELLO, *STATE]), VALUES, min_size=1, max_size=2))
+@given(
+    st.dictionaries(
+        st.sampled_from([*HELLO, *STATE, "block", "horizon", "samples", "applied"]),
+        VALUES,
+        min_size=1,
+        max_size=2,
+    )
+)
 @pytest.mark.filterwarnings("error")
-def test_any_values_in_a_message_do_no_harm(office, changes):
+def test_any_values_in_a_message_do_no_harm(bench, changes):
     hello = {**HELLO, "plant": "fuzz"}
     for message in (hello, {**hello, **changes}, {**STATE, **changes}, {**STATE, "seq": 2}):
-        office.send("fuzz", message)
-    assert_unharmed(office)
+        bench.send("fuzz", message)
+    assert_unharmed(bench)
 
 
 @pytest.mark.parametrize("oscillators", [1, 40])
 @pytest.mark.filterwarnings("error")
-def test_damaged_bytes_do_no_harm(office, oscillators):
+def test_damaged_bytes_do_no_harm(bench, oscillators):
     random = np.random.default_rng(oscillators)
     for seq in range(1500):
         if seq % 25 == 0:
-            office.send("fuzz", {**HELLO, "plant": "fuzz", "oscillators": oscillators})
+            bench.send("fuzz", {**HELLO, "plant": "fuzz", "oscillators": oscillators})
         frame = bytearray(msgpack.packb({**STATE, "seq": seq, "x": [LATE] * oscillators}))
         start = random.integers(len(frame) if seq % 2 else 40)
         frame[start : start + random.integers(1, 3)] = random.bytes(random.integers(1, 3))
-        office.send("fuzz", bytes(frame))
-    assert {"command", "error"} <= {reply["type"] for _, reply in office.replies}
-    assert_unharmed(office)
+        bench.send("fuzz", bytes(frame))
+    assert {"command", "error"} <= {reply["type"] for _, reply in bench.replies}
+    assert_unharmed(bench)

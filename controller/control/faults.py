@@ -1,0 +1,34 @@
+"""An oscillator's faults, as bits. Where it has several, the lowest names the status."""
+
+from controller.wire.messages import Status
+
+WRONG_STEP = 1 << 0  # the plant's t does not go by its dt
+CLOCK_REVERSED = 1 << 1
+CLOCK_STOPPED = 1 << 2
+NOT_FINITE = 1 << 3
+FILLING = 1 << 4
+WRONG_UNITS = 1 << 5
+CHANNEL_STUCK = 1 << 6
+FAR = 1 << 7
+STOPPED = 1 << 8
+WRONG_RATE = 1 << 9
+CHARGE_SPENT = 1 << 10
+
+STATUSES = {
+    WRONG_STEP: Status.WRONG_RATE,
+    CLOCK_REVERSED: Status.CLOCK_REVERSED,
+    CLOCK_STOPPED: Status.CLOCK_STOPPED,
+    NOT_FINITE: Status.NOT_FINITE,
+    FILLING: Status.FILLING,
+    WRONG_UNITS: Status.WRONG_UNITS,
+    CHANNEL_STUCK: Status.CHANNEL_STUCK,
+    FAR: Status.FAR,
+    STOPPED: Status.STOPPED,
+    WRONG_RATE: Status.WRONG_RATE,
+    CHARGE_SPENT: Status.CHARGE_SPENT,
+}
+BITS = {status: bit for bit, status in STATUSES.items()}
+
+
+def most_telling(faults: int) -> Status:
+    return STATUSES[faults & -faults]

@@ -1,0 +1,263 @@
+"""The size, slew and charge limits, compiled. docs/safety.md says what they promise.
+
+A row's size is its Euclidean norm. Rows are only ever scaled whole, or moved along a straight line
+between two that are allowed, so a stimulus keeps its direction and no limit undoes another.
+"""
+
+import math
+from dataclasses import dataclass
+
+from controller.arrays import Array
+from controller.compiled import subroutine
+from controller.control.charge import Account, open_slice
+from controller.control.faults import CHARGE_SPENT, NOT_FINITE
+from controller.control.ticks import Ticks
+
+INSIDE = 1 - 1e-6  # keeps a bound through the rounding to float32
+ROUNDING = 1 + 1e-4  # what rounding can add up to along a plan
+SPENT = 1e-3  # of the budget
+
+
+@dataclass
+class Limits:
+    """Arrays of stimulus are float32 [rows, oscillators, inputs]. A held command has one row."""
+
+    limit: float  # each of these three is infinite when it is not set
+    slew: float
+    budget: float
+    valid_for: float
+    planned: bool
+    block: int
+    ticks: Ticks
+    account: Account
+
+    u: Array  # what is wanted, and after `admit` what may be given
+    last: Array  # the command in force
+    promised: Array  # [rows, oscillators]: the largest size that any command has for that row
+    faults: Array  # [oscillators]
+    held_back: Array  # [oscillators]: whether a limit changed the last command
+
+    shift: int = 0  # rows of the last plan that have gone by
+    odd_share: float = 0.0  # of a row, which the shifts so far have left over
+
+
+@subroutine
+def _squared_size(u: Array, row: int, i: int) -> float:
+    total = 0.0
+    for c in range(u.shape[2]):
+        total += u[row, i, c] * 1.0 * u[row, i, c]
+    return total
+
+
+@subroutine
+def _bound(u: Array, row: int, i: int, largest: float) -> bool:
+    """Scale a row down to a size, and say whether that changed it."""
+    squared, largest = _squared_size(u, row, i), largest * INSIDE
+    if squared <= largest * largest:
+        return False
+    scale = largest / math.sqrt(squared)
+    for c in range(u.shape[2]):
+        u[row, i, c] *= scale
+    return True
+
+
+@subroutine
+def _pass_rows(limits: Limits) -> None:
+    """Set how far the last plan has gone by. Rounding is carried on, so that it does not add up."""
+    ticks, rows = limits.ticks, len(limits.u)
+    gone = ticks.elapsed / ticks.dt + limits.odd_share
+    if ticks.elapsed >= 0 and gone < rows + 1:
+        limits.shift = max(math.floor(gone + 0.5), 0)
+        limits.odd_share = gone - limits.shift
+    else:
+        limits.shift, limits.odd_share = rows + 1, 0.0
+
+
+@subroutine
+def _book_charge(limits: Limits) -> None:
+    """Book the most that the plant can have applied since its last state."""
+    ticks, account, promised = limits.ticks, limits.account, limits.promised
+    newest, used = account.slices[open_slice(account, ticks.passed)], account.used
+    rows, shift = len(promised), limits.shift
+    if limits.planned:
+        gone, each = shift, ticks.dt
+        if ticks.stalled:  # real time goes on while t stands
+            gone = max(shift, round(ticks.expected / ticks.dt))
+    else:
+        gone, each = 1, min(ticks.elapsed if ticks.elapsed >= 0 else math.inf, limits.valid_for)
+        if ticks.stalled:
+            each = ticks.expected
+    for row in range(min(gone, rows)):
+        for i in range(len(used)):
+            charge = promised[row, i] * each
+            newest[i] += charge
+            used[i] += charge
+    for row in range(rows):
+        for i in range(len(used)):
+            kept = limits.planned and row + shift < rows
+            promised[row, i] = promised[row + shift, i] if kept else 0.0
+
+
+@subroutine
+def _limit_command(limits: Limits) -> None:
+    """A command that is held until the next one, or until it expires."""
+    u, last, faults, held_back = limits.u, limits.last, limits.faults, limits.held_back
+    limit, slew, budget, hold = limits.limit, limits.slew, limits.budget, limits.valid_for
+    ticks, used = limits.ticks, limits.account.used
+    in_force = 0 <= ticks.elapsed <= hold
+    # A block's command changes all at once, so it gets one sample's worth of slew.
+    step = INSIDE * slew * (ticks.elapsed / limits.block if in_force else ticks.dt)
+    kept, ramp = 1.0 if in_force else 0.0, 0.5 / slew
+    for i in range(len(faults)):
+        largest, left = limit, math.inf
+        size = math.sqrt(_squared_size(u, 0, i))
+        if budget < math.inf:
+            left = max(budget - used[i], 0.0)
+            if left < SPENT * budget:
+                faults[i] |= CHARGE_SPENT
+            # The charge must last for holding it until it expires, and for a ramp down after that.
+            free = max(left - SPENT * budget / 2, 0.0)
+            if size * (hold + size * ramp) > free * INSIDE:
+                largest = min(limit, 2 * free / (hold + math.sqrt(hold * hold + 4 * free * ramp)))
+        changed = size > largest * INSIDE and _bound(u, 0, i, largest)
+        if slew < math.inf:
+            squared = 0.0
+            for c in range(u.shape[2]):
+                change = u[0, i, c] - kept * last[0, i, c]
+                squared += change * change
+            if squared > step * step:
+                changed, share = True, step / math.sqrt(squared)
+                for c in range(u.shape[2]):
+                    start = kept * last[0, i, c]
+                    u[0, i, c] = start + share * (u[0, i, c] - start)
+                _bound(u, 0, i, left / hold)
+        held_back[i] = changed
+
+
+@subroutine
+def _last_plan(last: Array, row: int, i: int, c: int) -> float:
+    return last[row, i, c] * 1.0 if row < len(last) else 0.0
+
+
+@subroutine
+def _slew_row(u: Array, last: Array, shift: int, row: int, i: int, step: float) -> bool:
+    """Keep a row within `step` of the row before, in this plan and in the one that it replaces.
+
+    The plant may change plans at any tick. The point between those two rows is always allowed.
+    """
+    way = across = apart = 0.0
+    for c in range(u.shape[2]):
+        former = _last_plan(last, row - 1 + shift, i, c)
+        half = ((u[row - 1, i, c] if row else former) - former) / 2
+        change = u[row, i, c] - former - half
+        way, across, apart = way + change * change, across + change * half, apart + half * half
+    room = max(step * step - apart, 0.0)
+    if way + 2 * abs(across) <= room:
+        return False
+    share = (math.sqrt(across * across + way * room) - abs(across)) / way
+    for c in range(u.shape[2]):
+        former = _last_plan(last, row - 1 + shift, i, c)
+        between = ((u[row - 1, i, c] if row else former) + former) / 2
+        u[row, i, c] = between + share * (u[row, i, c] - between)
+    return True
+
+
+@subroutine
+def _affordable_share(limits: Limits, i: int) -> float:
+    """How much of the way from the last plan to the new one the budget pays for."""
+    u, promised, budget, dt = limits.u, limits.promised, limits.budget, limits.ticks.dt
+    left, owed, more = budget - limits.account.used[i], 0.0, 0.0
+    for row in range(len(u)):
+        owed += dt * promised[row, i]
+        more += dt * max(math.sqrt(_squared_size(u, row, i)) - promised[row, i], 0.0)
+    if left < SPENT * budget or left < owed:
+        limits.faults[i] |= CHARGE_SPENT
+    free = max(left - owed - SPENT * budget / 2, 0.0)
+    return 1.0 if more <= free else free / more
+
+
+@subroutine
+def _limit_plan(limits: Limits) -> None:
+    """The last plan still meets every limit, so whatever a new one cannot meet falls back on it."""
+    u, last, shift, held_back = limits.u, limits.last, limits.shift, limits.held_back
+    limit, step, block = limits.limit, INSIDE * limits.slew * limits.ticks.dt, limits.block
+    rows = len(u)
+    for i in range(len(held_back)):
+        share, changed = 1.0, False
+        for row in range(rows):
+            largest = min(limit, step * (rows - row))  # past the last row comes zero
+            bent = _bound(u, row, i, largest)
+            if step < math.inf and shift:
+                bent |= _slew_row(u, last, shift, row, i, step)
+                if _squared_size(u, row, i) > (ROUNDING * step * (rows - row)) ** 2:
+                    share = 0.0
+            changed |= bent and row < block
+        if step < math.inf and not shift:
+            share = 0.0
+        if limits.budget < math.inf:
+            share = min(share, _affordable_share(limits, i))
+        held_back[i] = changed or share < 1
+        if share < 1:
+            for row in range(rows):
+                for c in range(u.shape[2]):
+                    former = _last_plan(last, row + shift, i, c)
+                    u[row, i, c] = former + share * (u[row, i, c] - former)
+
+
+@subroutine
+def _zero(u: Array, i: int) -> None:
+    for row in range(len(u)):
+        for c in range(u.shape[2]):
+            u[row, i, c] = 0
+
+
+@subroutine
+def _drop_not_finite(u: Array, faults: Array) -> None:
+    flat, broken = u.reshape(u.size), False
+    for k in range(len(flat)):
+        broken |= not abs(flat[k]) < math.inf
+    if broken:
+        for i in range(len(faults)):
+            for row in range(len(u)):
+                if not _squared_size(u, row, i) < math.inf:
+                    faults[i] |= NOT_FINITE
+                    _zero(u, i)
+
+
+@subroutine
+def _remember(limits: Limits) -> None:
+    u, promised = limits.u, limits.promised
+    flat, last = u.reshape(u.size), limits.last.reshape(u.size)
+    for k in range(len(flat)):
+        last[k] = flat[k]
+    if limits.budget < math.inf:
+        for row in range(len(u)):
+            for i in range(u.shape[1]):
+                promised[row, i] = max(promised[row, i], math.sqrt(_squared_size(u, row, i)))
+
+
+@subroutine
+def admit(limits: Limits, halted: bool) -> int:
+    """Make `u` safe to give, in place. Returns the bits of all the faults."""
+    u, faults = limits.u, limits.faults
+    has_memory = min(limits.slew, limits.budget) < math.inf
+    _drop_not_finite(u, faults)
+    _pass_rows(limits)
+    if limits.budget < math.inf:
+        _book_charge(limits)
+    if has_memory or limits.limit < math.inf:
+        if limits.planned:
+            _limit_plan(limits)
+        else:
+            _limit_command(limits)
+    found, clock_fault = 0, limits.ticks.fault
+    for i in range(len(faults)):
+        faults[i] |= clock_fault
+        found |= faults[i]
+    if found or halted:  # zero is safe at once, whatever the slew limit
+        for i in range(len(faults)):
+            if faults[i] or halted:
+                _zero(u, i)
+    if has_memory:
+        _remember(limits)
+    return found

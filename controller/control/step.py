@@ -1,0 +1,94 @@
+"""The control step, compiled: one path for any number of oscillators, network, target and guard.
+
+samples → take_in → [the model's graph] → judge → command → [the reply] → watch
+"""
+
+from dataclasses import dataclass
+
+from controller.arrays import Array
+from controller.compiled import compiled
+from controller.control import coupling
+from controller.control.actuation import actuate
+from controller.control.health import Health, check_units, name_faults
+from controller.control.history import add_samples, fill_windows
+from controller.control.limits import Limits, admit
+from controller.control.sensor import Sensor, read_phases
+from controller.control.ticks import read_clock
+from controller.control.watch import ChannelWatch, RhythmWatch, watch_channels, watch_rhythm
+
+# What `judge` makes of a plant, from worst to best.
+BAD_CLOCK, NONE_HEALTHY, SOME_HEALTHY, SUSPECT_UNITS = range(4)
+
+
+@dataclass
+class Step:
+    """All that the step keeps for one plant."""
+
+    sensor: Sensor
+    health: Health
+    rhythm: RhythmWatch
+    channels: ChannelWatch
+    coupling: coupling.Coupling
+    directions: Array  # the actuation's table
+    lead: float  # rad, from a state to the middle of the time for which row 0 acts
+    turn_a_row: float
+    limits: Limits
+
+
+@compiled
+def take_in(step: Step, t: float, samples: int) -> None:
+    """Only for a window model: keep the last `samples` of the sensor's buffer."""
+    add_samples(step.sensor.history, t, step.sensor.samples[-samples:])
+    fill_windows(step.sensor.history, step.sensor.states)
+
+
+@compiled
+def judge(step: Step, t: float, samples: int, greeted: bool) -> int:
+    """Read each oscillator's phase, and name its faults."""
+    ticks, faults = step.limits.ticks, step.limits.faults
+    read_clock(ticks, t, samples, greeted)
+    read_phases(step.sensor)
+    name_faults(step.health, step.sensor, faults, ticks.fault)
+    suspect = check_units(step.health, step.sensor, faults)
+    if ticks.fault:
+        return BAD_CLOCK
+    if suspect:
+        return SUSPECT_UNITS
+    for i in range(len(faults)):
+        if not faults[i]:
+            return SOME_HEALTHY
+    return NONE_HEALTHY
+
+
+@compiled
+def post(step: Step, time: float) -> None:
+    """In lockstep all plants post before any is answered."""
+    coupling.post(step.coupling, step.sensor, step.limits.faults, time)
+
+
+@compiled
+def command(step: Step, time: float, gain: float, halted: bool) -> int:
+    """Set the plant's stimulus, at the loop's `time`. Returns the bits of all its faults."""
+    own, limits = step.coupling, step.limits
+    coupling.post(own, step.sensor, limits.faults, time)
+    coupling.pull(own, 0.0 if halted else gain, time)
+    if own.integral_time:
+        passed = min(limits.ticks.elapsed, limits.valid_for)
+        coupling.integrate(own, limits.faults, limits.held_back, passed, gain != 0 and not halted)
+    actuate(
+        step.directions, step.sensor.phases, own.speed_changes, step.lead, step.turn_a_row, limits.u
+    )
+    return admit(limits, halted)
+
+
+@compiled
+def watch(step: Step, samples: int) -> None:
+    """Look for the faults that show only over time. It can wait until the reply has left."""
+    ticks, faults, standing = step.limits.ticks, step.limits.faults, step.health.standing
+    watch_rhythm(step.rhythm, step.sensor, ticks, faults, standing)
+    watch_channels(step.channels, step.sensor.samples[-samples:], ticks, faults, standing)
+
+
+@compiled
+def withdraw(step: Step) -> None:
+    coupling.withdraw(step.coupling)

@@ -1,0 +1,133 @@
+"""The daemon's step in the caller's own process."""
+
+import os
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from controller.arrays import Array
+from controller.control import controller
+from controller.control.config import user_settings
+from controller.control.placement import named_oscillators
+from controller.control.settings import Change
+from controller.errors import PhasesyncError
+from controller.model.runtime import Model, load_model
+from controller.plant_side import PlantSide
+from controller.wire.codec import read_state
+
+
+def _plain(value: Any) -> Any:
+    """A keyword's value as a config file would have it."""
+    if isinstance(value, dict):
+        return {key: _plain(each) for key, each in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(each) for each in value]
+    if isinstance(value, os.PathLike):
+        return os.fspath(value)
+    return value.tolist() if isinstance(value, np.ndarray | np.generic) else value
+
+
+def _runtime_model(model: Any) -> Model:
+    if isinstance(model, str | os.PathLike):
+        return load_model(os.fspath(model))
+    if isinstance(inner := getattr(model, "_model", None), Model):
+        return inner
+    raise PhasesyncError(f"model must be a Model, a folder or a shipped name, not {model!r:.60}.")
+
+
+class Controller(PlantSide):
+    """Control one plant's oscillators in this process, with no daemon and no socket.
+
+        controller = Controller("hodgkin-huxley", ["V", "m", "h", "n"], dt=0.1, oscillators=2,
+                                actuate=["V"], limit=5)
+        u = controller.step(t, x)   # [oscillators, channels] in, [oscillators, inputs] out
+
+    It runs the daemon's own step, with all its guards, and has `Client`'s `step`, `stimulus`,
+    `plan` and attributes. Times are in the model's own unit, such as ms.
+
+    model: a `Model`, a model folder, or a shipped name.
+    channels: the names of the columns of a sample.
+    dt: the time between samples.
+    oscillators: how many the plant carries.
+    block: the samples in a usual state.
+    horizon: the ticks of plan wanted, or 0 for one stimulus that is held.
+    name: what `edges`, `leader` and `plants` call this plant. Default: the one that they name.
+    settings: the keys of the daemon's config file, such as gain, actuate, target and limit.
+
+    `gain` and `paused` may be set while it runs, and act from the next step.
+    """
+
+    lockstep = False
+
+    def __init__(
+        self,
+        model: Any,
+        channels: Sequence[str],
+        dt: float,
+        *,
+        oscillators: int = 1,
+        block: int = 1,
+        horizon: int = 0,
+        name: str | None = None,
+        **settings: Any,
+    ):
+        loaded, entries = _runtime_model(model), _plain(settings)
+        if entries.pop("format_version", 1) != 1:
+            raise PhasesyncError("format_version must be 1. Upgrade phasesync.")
+        if isinstance(entries.get("actuate"), str):
+            entries["actuate"] = [entries["actuate"]]
+        # One plant is a round by itself, so the wall clock plays no part.
+        checked = replace(user_settings(entries), model=loaded.name, lockstep=1)
+        named = {*named_oscillators(checked), *checked.plants}
+        if name is None and len(named) > 1:
+            raise PhasesyncError(f"The settings name {sorted(named)}. Say which this is, by name=.")
+        super().__init__(channels, dt, oscillators, name or min(named or ["plant"]), block, horizon)
+        self._controller = controller.Controller(
+            checked, lambda each: loaded if each == loaded.name else load_model(each)
+        )
+        self._controller.check_start()
+        welcome = self._controller.join(self._hello)
+        self._agree(welcome.inputs, welcome.omega, welcome.horizon, welcome.limits)
+        self._forget_command()
+
+    def __repr__(self) -> str:
+        return f"<Controller of {self._controller.settings.model}: {self._describe()}>"
+
+    @property
+    def gain(self) -> float:
+        """The coupling strength in force, per unit of time."""
+        return self._controller.gain
+
+    @gain.setter
+    def gain(self, gain: float) -> None:
+        change = Change(gain=user_settings({"gain": _plain(gain)}).gain)
+        self._controller.check(change)
+        self._controller.adjust(change)
+
+    @property
+    def paused(self) -> bool:
+        """While this is true, the stimulus is zero."""
+        return self._controller.paused
+
+    @paused.setter
+    def paused(self, paused: bool) -> None:
+        self._controller.adjust(Change(paused=bool(paused)))
+        if paused:
+            self._forget_command()
+
+    def step(
+        self, t: float, x: ArrayLike, wait: float | None = None, applied: ArrayLike | None = None
+    ) -> Array:
+        """Read a state, and return the stimulus for time `t`, [oscillators, inputs].
+
+        `x` is one sample [oscillators, channels], or a block [samples, oscillators, channels] whose
+        newest was taken at `t`. `wait` and `applied` are taken as by `Client`, and change nothing.
+        """
+        self._forget_command()  # so that none outlives a state that is refused
+        message, stamp = self._state(t, x, applied)
+        state = read_state(message | {"seq": 0}, self.name, self._shape, 0.0, len(self.inputs))
+        self._obey(self._controller.step([state])[0], stamp)
+        return self.stimulus(t)
