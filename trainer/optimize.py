@@ -1,20 +1,25 @@
 """The two optimizers: Adam to get near a minimum, Levenberg–Marquardt to reach it."""
 
+import math
 from collections.abc import Callable, Iterable
 from contextlib import suppress
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.linalg
 import torch
 from torch import Tensor, nn
 from torch.nn.utils import parameters_to_vector, vector_to_parameters
+from torch.optim.adam import adam as adam_step
 
 from controller.arrays import Array
 
 Tick = Callable[[float], None]  # told the fraction done
 
+RISING_SHARE = 0.15  # of Adam's steps
+ADAM: dict[str, Any] = {"beta2": 0.999, "eps": 1e-8, "weight_decay": 0, "fused": True}
+ADAM |= {"amsgrad": False, "maximize": False}
 FIRST_DAMPING = 1e-3  # of the mean curvature
 LEAST_DAMPING = 1e-7  # below this, a float32 JᵀJ is rounding noise
 MOST_DAMPING = 1.0
@@ -27,17 +32,32 @@ class Linearization(NamedTuple):
     residuals: Callable[[], Tensor]  # [rows], at whatever the parameters are when it is called
 
 
+def _one_cycle(step: int, steps: int, peak: float) -> tuple[float, float]:
+    """The rate and the momentum of PyTorch's `OneCycleLR`: one rises and falls, one the reverse."""
+    top = RISING_SHARE * steps - 1
+    if step <= top:
+        done, ends = step / top, [(peak / 25, peak), (0.95, 0.85)]
+    else:
+        done, ends = (step - top) / (steps - 1 - top), [(peak, peak / 25 / 1e4), (0.85, 0.95)]
+    rate, momentum = (
+        end + (start - end) / 2 * (math.cos(math.pi * done) + 1) for start, end in ends
+    )
+    return rate, momentum
+
+
 def adam(
-    parameters: Iterable[Tensor], loss: Callable[[], Tensor], steps: int, rate: float, tick: Tick
+    parameters: Iterable[Tensor], loss: Callable[[], Tensor], steps: int, peak: float, tick: Tick
 ) -> None:
-    """Minimize `loss`, which draws a batch each time, on a one-cycle schedule peaking at `rate`."""
-    optimizer = torch.optim.Adam(parameters, fused=True)
-    schedule = torch.optim.lr_scheduler.OneCycleLR(optimizer, rate, steps, pct_start=0.15)
+    """Minimize `loss`, which draws a batch each time, at a rate that rises to `peak` and falls."""
+    # Not the optimizer class, which takes seconds to import PyTorch's compiler and never uses it.
+    weights = list(parameters)
+    means, squares = ([torch.zeros_like(each) for each in weights] for _ in range(2))
+    counts = [each.new_zeros(()) for each in weights]
     for step in range(steps):
-        optimizer.zero_grad()
-        loss().backward()
-        optimizer.step()
-        schedule.step()
+        rate, momentum = _one_cycle(step, steps, peak)
+        slopes = list(torch.autograd.grad(loss(), weights))
+        with torch.no_grad():
+            adam_step(weights, slopes, means, squares, [], counts, lr=rate, beta1=momentum, **ADAM)
         if step % 50 == 0:
             tick(step / steps)
 
