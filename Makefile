@@ -5,7 +5,7 @@ SYSTEMS := stuart-landau fitzhugh-nagumo hodgkin-huxley fhn-ring
 
 .PHONY: demo test lint pytest models constraints
 
-demo: .venv/with-train  ## Make data, train, export, and synchronize two neurons
+demo: .venv/with-train  ## Make data, train, export, and lock two neurons at true speed
 	$(BIN)/phasesync demo --train
 
 test: lint pytest  ## Every check

@@ -29,9 +29,9 @@ def command(
     out: Annotated[Path, typer.Option("--out", "-o", help="A folder.")] = Path("phasesync-demo"),
     as_json: AsJson = False,
 ) -> None:
-    """Synchronize two simulated neurons through the daemon, and compare with theory."""
+    """Synchronize two simulated neurons through the daemon: against theory, then at true speed."""
     from phasesync.demo import experiment
-    from phasesync.demo.result import read_result
+    from phasesync.demo.result import read_result, read_true_speed
 
     if train or voltage_only:
         require("torch", "train", "Training")
@@ -45,10 +45,14 @@ def command(
     chosen = experiment.VOLTAGE_ONLY if voltage_only else experiment.PAPER
     result = read_result(chosen, experiment.synchronize(chosen, model, out, live))
     files = _save(result, out)
+    paced = {}
+    if not live:
+        path = out / "true-speed.npz"
+        paced = read_true_speed(experiment.lock_at_true_speed(chosen, model, path), path)
     if as_json:
-        print_json({**result.summary(), "files": files})
+        print_json({**result.summary(), **paced, "files": files})
     else:
-        _describe(result, files)
+        _describe(result, paced, files)
 
 
 def _rows(result: "Result") -> list[tuple[float, ...]]:
@@ -67,8 +71,8 @@ def _save(result: "Result", folder: Path) -> list[str]:
     return list(map(str, files))
 
 
-def _describe(result: "Result", files: list[str]) -> None:
-    from phasesync.demo.experiment import ONSET
+def _describe(result: "Result", paced: dict[str, float], files: list[str]) -> None:
+    from phasesync.demo.experiment import ONSET, TRUE_SPEED_SECONDS
 
     rows, summary = _rows(result), result.summary()
     shown = [rows[k * (len(rows) - 1) // (TABLE_ROWS - 1)] for k in range(TABLE_ROWS)]
@@ -78,7 +82,14 @@ def _describe(result: "Result", files: list[str]) -> None:
         f"\nCoupling came on at {ONSET} ms, at a gap of {summary['first_gap']:.2f} rad.\n"
         f"The gap stayed within {summary['furthest_from_theory']:.2g} rad of theory.\n"
         f"From {settled:g} ms on it was {summary['locked_gap_rms']:.2g} rad rms.\n"
-        f"Wrote {' and '.join(files)}."
     )
+    if paced:
+        print(
+            f"Then {TRUE_SPEED_SECONDS} s at true speed, by the wall clock:\n"
+            f"The speed reached was {paced['speed_reached']:.0f} ms a second, of "
+            f"{paced['speed']:.0f}, and {paced['missed_share']:.2%} of the ticks were missed.\n"
+            f"The neurons ended {abs(paced['true_speed_gap']):.2g} rad apart.\n"
+        )
+    print(f"Wrote {' and '.join(files)}.")
     if not installed("matplotlib"):
         print("For the figure, install matplotlib and run this again.")

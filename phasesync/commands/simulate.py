@@ -8,10 +8,10 @@ import numpy as np
 import typer
 
 from controller.arrays import Array
-from controller.client import Client
 from controller.errors import PhasesyncError
+from controller.storage.atomic import refuse_overwrite
 from controller.wire.endpoints import DEFAULT_ENDPOINT
-from controller.wire.messages import MAX_OSCILLATORS
+from controller.wire.messages import MAX_BLOCK, MAX_HORIZON, MAX_OSCILLATORS
 from phasesync.cli import plant_options as options
 from phasesync.cli.console import AsJson, print_json, print_table, warn
 from phasesync.cli.plant_options import not_negative, positive
@@ -43,6 +43,16 @@ def command(
         ),
     ] = None,
     fast: Annotated[bool, typer.Option("--fast", help="Run as fast as replies come.")] = False,
+    block: Annotated[
+        int | None,
+        typer.Option(min=1, max=MAX_BLOCK, help="Samples in a message. Default: from --speed."),
+    ] = None,
+    horizon: Annotated[
+        int | None,
+        typer.Option(
+            min=0, max=MAX_HORIZON, help="Ticks in a plan, or 0 for none. Default: from --speed."
+        ),
+    ] = None,
     parameters: options.Parameter = None,
     vary: Annotated[
         str, typer.Option(metavar="NAME=SD", help="Scatter parameters from cell to cell.")
@@ -64,9 +74,10 @@ def command(
     as_json: AsJson = False,
 ) -> None:
     """Be a plant: simulate oscillators, and apply what a daemon commands."""
-    from plant_sim.catalogue import find_system
+    from plant_sim.catalogue import find_system, system_file
     from plant_sim.cycle import find_cycle
-    from plant_sim.plant import Plant, Tape
+    from plant_sim.pacing import choose_block, choose_horizon
+    from plant_sim.plant import Plant, SavedRun, SimulatorClient
     from plant_sim.rig import (
         TICKS_A_PERIOD,
         Rig,
@@ -78,6 +89,7 @@ def command(
 
     if fast and speed:
         raise PhasesyncError("--fast and --speed exclude each other. Give one of them.")
+    refuse_overwrite([out], [system_file(system), key])
     random = np.random.default_rng(seed)
     values = options.per_oscillator(parameters, "--param", oscillators)
     equations = find_system(system)
@@ -95,17 +107,33 @@ def command(
     )
     starts = _start_phases(phases, oscillators, random)
     rig = Rig(cells, typical_cycle(cells, nominal), starts, settings, random)
-    tape = Tape(rig, out) if out else None
+    if rig.caveat:
+        warn(rig.caveat)
+    saved = SavedRun(rig, out) if out else None
+    pace = 0 if fast else speed or TICKS_A_PERIOD * tick
+    rates = pace / settings.dt, nominal.period / settings.dt  # ticks a second, and a period
+    samples = block or choose_block(*rates)
+    if horizon is None:
+        horizon = choose_horizon(*rates, samples, oscillators * len(equations.channels))
     signal.signal(signal.SIGTERM, signal.default_int_handler)
-    with Client(
-        rig.channels, settings.dt, oscillators=oscillators, name=name, endpoint=connect, key=key
+    with SimulatorClient(
+        rig.channels,
+        settings.dt,
+        oscillators=oscillators,
+        name=name,
+        endpoint=connect,
+        key=key,
+        block=samples,
+        horizon=horizon,
+        speed=pace or None,
     ) as client:
-        if not (speed or fast or client.lockstep):
-            speed = TICKS_A_PERIOD * tick
-        plant = Plant(rig, client, speed, drop, random)
+        if horizon and (client.lockstep or not client.horizon):  # plans are needless, or unknown
+            samples = block or 1
+        speed = speed if client.lockstep else pace or None
+        plant = Plant(rig, client, speed, drop, random, samples, warn)
         with suppress(KeyboardInterrupt):
-            plant.run(duration or math.inf, tape)
-    _report(plant, as_json)
+            plant.run(duration or math.inf, saved)
+    _report(plant, client.horizon, as_json)
 
 
 def _start_phases(text: str, count: int, random: np.random.Generator) -> Array:
@@ -120,7 +148,7 @@ def _start_phases(text: str, count: int, random: np.random.Generator) -> Array:
     return np.array(phases)
 
 
-def _report(plant: "Plant", as_json: bool) -> None:
+def _report(plant: "Plant", horizon: int, as_json: bool) -> None:
     rig = plant.rig
     if diverged := np.isnan(rig.states[:, 0]).sum():
         warn(f"{diverged} of the oscillators diverged. Lower the gain, or set a limit.")
@@ -130,6 +158,11 @@ def _report(plant: "Plant", as_json: bool) -> None:
         "missed_deadlines": plant.missed_deadlines if plant.speed else None,
         "dropped": plant.dropped,
         "order_parameter": plant.order_parameter,
+        "speed": plant.speed,
+        "speed_reached": plant.speed_reached,
+        "block": plant.block,
+        "horizon": horizon,
+        "compiled": not rig.caveat,
     }
     if as_json:
         print_json({**counts, "statuses": plant.statuses})

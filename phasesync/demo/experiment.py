@@ -1,5 +1,6 @@
-"""Two Hodgkin–Huxley neurons and a daemon, as three processes, and the models that they use."""
+"""Two Hodgkin–Huxley neurons and a daemon, as processes, and the models that they use."""
 
+import json
 import os
 import shlex
 import subprocess
@@ -10,6 +11,7 @@ from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 from controller.errors import PhasesyncError
 from phasesync.cli.processes import FREE_PORT, running_listener, running_module
@@ -18,6 +20,8 @@ SYSTEM = "hodgkin-huxley"
 ONSET = 30.4  # ms: three periods, to the next tick
 START_PHASES = (3.0, 5.5)
 LIVE_SPEED = 5  # ms a second: a spike every two seconds
+TRUE_SPEED = 1000
+TRUE_SPEED_SECONDS = 2
 PATIENCE_SECONDS = 120  # for the second plant to start on a busy machine
 POLL_SECONDS = 0.02
 NOISY_VOLTAGE = ("--observe", "V", "--noise", "V=1")
@@ -51,10 +55,11 @@ class Processes(ExitStack):
         super().__init__()
         self._awaited: list[subprocess.Popen] = []
 
-    def start(self, *arguments: object) -> None:
+    def start(self, *arguments: object) -> subprocess.Popen:
         _show(arguments)
-        quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.PIPE}
+        quiet = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
         self._awaited.append(self.enter_context(running_module("phasesync", *arguments, **quiet)))
+        return self._awaited[-1]
 
     def listen(self, *arguments: object, ends: bool = False) -> str:
         """Start a command that listens, and return its address. Wait for it if it `ends`."""
@@ -112,7 +117,7 @@ def train_on_probed_voltage(folder: Path) -> Path:
 
 
 def synchronize(experiment: Experiment, model: str | Path, folder: Path, live: bool) -> list[Path]:
-    """Run the closed loop, and return each neuron's saved run."""
+    """Run the closed loop in lockstep, where no load can change it, and return each neuron's saved run."""
     control = ["--gain", experiment.gain, "--start-at", ONSET]
     control += ["--lockstep", 2, "--lockstep-timeout", PATIENCE_SECONDS]
     runs = [folder / f"neuron-{number}.npz" for number in (1, 2)]
@@ -127,6 +132,19 @@ def synchronize(experiment: Experiment, model: str | Path, folder: Path, live: b
             processes.start("simulate", SYSTEM, *own, *plant)
         processes.wait()
     return runs
+
+
+def lock_at_true_speed(experiment: Experiment, model: str | Path, path: Path) -> dict[str, Any]:
+    """Run the loop as a rig would: by the wall clock, with a limited current. Returns the report."""
+    control = ["--gain", experiment.gain, "--actuate", "V", "--limit", 5]
+    neurons = ["--oscillators", 2, "--phases", ",".join(map(str, START_PHASES)), *experiment.rig]
+    pace = ["--speed", TRUE_SPEED, "--duration", TRUE_SPEED * TRUE_SPEED_SECONDS]
+    with Processes() as processes:
+        endpoint = processes.listen("serve", model, *control, "--bind", FREE_PORT)
+        output = ["--seed", 0, "-o", path, "--json", "--connect", endpoint]
+        plant = processes.start("simulate", SYSTEM, *neurons, *pace, *output)
+        processes.wait()
+        return dict(json.loads(plant.communicate()[0]))
 
 
 def _invite(page: str) -> None:

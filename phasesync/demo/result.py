@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -49,3 +50,15 @@ def read_result(experiment: Experiment, paths: list[Path]) -> Result:
     first, second = np.split(cycle.phase(np.concatenate(states[:, ::TICKS_A_GAP])), 2)
     gap = wrap(second - first)
     return Result(experiment, t, x[:, :, 0], phases, t[::TICKS_A_GAP], gap)
+
+
+def read_true_speed(report: dict[str, Any], path: Path) -> dict[str, float]:
+    """From what `simulate` reported, and the run that it saved."""
+    with np.load(path) as run:
+        first, second = find_cycle(PAPER_SYSTEMS[SYSTEM]).phase(run["states"][:, -1])
+    return {
+        "speed": report["speed"],
+        "speed_reached": report["speed_reached"],
+        "missed_share": report["missed_deadlines"] / report["ticks"],
+        "true_speed_gap": float(wrap(second - first)),
+    }

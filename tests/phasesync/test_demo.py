@@ -38,6 +38,14 @@ def test_on_the_base_install_the_gap_follows_theory(demo):
     assert report["files"] == ["phasesync-demo/gap.csv"]
 
 
+def test_the_demo_reports_its_run_by_the_wall_clock(demo):
+    folder, report = demo
+    assert np.load(folder / "true-speed.npz")["x"].shape == (2, 20_000, 4)
+    assert 0 < report["speed_reached"] <= report["speed"] == 1000
+    assert 0 <= report["missed_share"] <= 1
+    assert abs(report["true_speed_gap"]) < 0.1  # even a busy machine serves a tenth of the ticks
+
+
 def test_the_figure_shows_voltages_phases_and_the_gap(demo):
     result = read_result(PAPER, sorted(demo[0].glob("neuron-*.npz")))
     voltage, phase, gap = (axes.lines for axes in demo_figure(result).axes)

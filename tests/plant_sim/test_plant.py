@@ -2,17 +2,20 @@ import json
 import signal
 import subprocess
 import time
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 
 from controller.arrays import wrap
-from controller.client import Client
 from controller.wire.connection import Connection
 from phasesync.cli.processes import running_daemon, running_module
+from plant_sim import pacing
 from plant_sim.cycle import find_cycle
+from plant_sim.integrator import Integrator
+from plant_sim.pacing import WallClock, choose_block, choose_horizon
 from plant_sim.paper_systems import PAPER_SYSTEMS
-from plant_sim.plant import Plant, Tape
+from plant_sim.plant import Plant, SavedRun, SimulatorClient
 from plant_sim.rig import Rig, RigSettings, population, typical_cycle
 
 SL = PAPER_SYSTEMS["stuart-landau"]
@@ -25,12 +28,13 @@ def endpoint():
         yield daemon.endpoint
 
 
-def run(endpoint, duration, path, speed=None, drop=0):
+def run(endpoint, duration, path, speed=None, drop=0, block=1, horizon=0, **options):
     random = np.random.default_rng(0)
     rig = Rig(SL, find_cycle(SL), np.array([0, 2.0]), RigSettings(DT), random)
-    with Client(SL.channels, DT, oscillators=2, endpoint=endpoint) as client:
-        plant = Plant(rig, client, speed, drop, random)
-        plant.run(duration, Tape(rig, path))
+    terms = {"block": block, "horizon": horizon, "speed": speed}
+    with SimulatorClient(SL.channels, DT, oscillators=2, endpoint=endpoint, **terms) as client:
+        plant = Plant(rig, client, speed, drop, random, block, **options)
+        plant.run(duration, SavedRun(rig, path))
     return plant, dict(np.load(path))
 
 
@@ -46,8 +50,71 @@ def test_a_paced_plant_never_runs_ahead_of_the_clock(endpoint, tmp_path):
     assert plant.rig.ticks == 10
 
 
-def test_every_deadline_is_missed_at_an_impossible_speed(endpoint, tmp_path):
-    assert run(endpoint, 50 * DT, tmp_path / "run.npz", speed=1e9)[0].missed_deadlines == 50
+@pytest.mark.parametrize(("block", "horizon"), [(1, 0), (5, 0), (5, 30)])
+def test_at_an_impossible_speed_all_ticks_are_missed_and_the_pair_still_locks(
+    endpoint, tmp_path, block, horizon
+):
+    said = []
+    plant, saved = run(endpoint, 30, tmp_path / "run.npz", 1e9, 0, block, horizon, warn=said.append)
+    assert plant.missed_deadlines == plant.rig.ticks == 1500
+    assert len(said) == 1
+    assert "cannot keep a speed of 1e+09" in said[0]
+    assert plant.speed_reached < 1e6
+    assert abs(last_gap(saved)) < 0.01
+
+
+def test_in_blocks_the_gap_follows_theory_and_every_tick_is_saved(endpoint, tmp_path):
+    plant, saved = run(endpoint, 103 * DT, tmp_path / "run.npz", block=5, horizon=20)
+    assert plant.statuses.total() == saved["x"].shape[1] == 103
+    assert np.array_equal(saved["x"], saved["states"])
+    true = np.array([find_cycle(SL).phase(path) for path in saved["states"]])
+    theory = 2 * np.arctan(np.tan(2 / 2) * np.exp(-2 * 0.5 * DT * np.arange(103)))
+    assert wrap(true[1] - true[0]) == pytest.approx(theory, abs=0.05)
+    offsets = wrap(saved["phase"] - true - (saved["phase"] - true)[0, 0])
+    assert abs(offsets).max() < 0.07  # a tick is 0.1 rad
+    again = Integrator(SL, saved["states"][:, 0], np.ones(2))
+    path = again.run(DT, saved["u"].swapaxes(0, 1), SL.channels)
+    assert path[:-1].swapaxes(0, 1) == pytest.approx(saved["states"][:, 1:], abs=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("speed", "block", "horizon"), [(10, 1, 0), (100, 1, 20), (1000, 10, 200), (1e9, 25, 200)]
+)
+def test_blocks_and_plans_are_chosen_from_the_speed(speed, block, horizon):
+    assert choose_block(speed / 0.1, 100) == block
+    assert choose_horizon(speed / 0.1, 100, block, 8) == horizon
+
+
+@pytest.mark.parametrize(("stall", "missed"), [(0, 0), (19.5, 0), (27.5, 7), (100.5, 80)])
+def test_a_stall_loses_the_ticks_that_the_plan_in_hand_did_not_reach(monkeypatch, stall, missed):
+    now = [0.0]
+    monkeypatch.setattr(pacing, "time", SimpleNamespace(perf_counter=lambda: now[0]))
+    clock, total = WallClock(speed=1, dt=1, reach=30), 0
+    for tick in range(0, 400, 10):
+        now[0] = max(now[0], tick + stall * (tick == 50))
+        total += clock.missed_with_plans(tick, 10, covered=30)
+    assert total == missed
+
+
+def test_ticks_are_missed_once_the_daemon_is_gone(tmp_path):
+    with running_daemon("stuart-landau") as daemon:
+        random = np.random.default_rng(0)
+        rig = Rig(SL, find_cycle(SL), np.array([0, 2.0]), RigSettings(DT), random)
+        terms = {"oscillators": 2, "endpoint": daemon.endpoint, "block": 5, "horizon": 20}
+        with SimulatorClient(SL.channels, DT, speed=20, **terms) as client:
+            daemon.process.kill()
+            daemon.process.wait()
+            plant = Plant(rig, client, 20, 0, random, 5)
+            plant.run(100 * DT, None)
+    assert plant.missed_deadlines == plant.statuses["no_command"] == 100
+
+
+def test_the_command_runs_at_true_speed_in_blocks(cli, endpoint):
+    line = ["--oscillators", 2, "--speed", 100, "--duration", 30, "--json", "--connect", endpoint]
+    report = json.loads(cli("simulate", "stuart-landau", *line).stdout)
+    assert (report["ticks"], report["block"], report["compiled"]) == (3000, 10, True)
+    assert report["horizon"] >= 119  # a period
+    assert 0 < report["speed_reached"] <= report["speed"] == 100
 
 
 def test_over_lost_messages_a_command_is_held_until_it_expires(endpoint, tmp_path):
