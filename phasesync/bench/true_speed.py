@@ -129,7 +129,7 @@ def _other_plants(folder: Path, quick: bool) -> Table:
         ["case", "without a plan %", "last gap", "gap rms", "most charge", "budget"],
         rows,
         "Gaps are between true phases, in radians, and the rms is over the second half. The "
-        f"charge is what was applied in any {CHARGE_WINDOW} ms. Voltage alone needs the train extra.",
+        f"charge is what was applied in any {CHARGE_WINDOW} ms. One voltage needs PyTorch.",
     )
 
 

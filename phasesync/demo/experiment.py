@@ -117,7 +117,7 @@ def train_on_probed_voltage(folder: Path) -> Path:
 
 
 def synchronize(experiment: Experiment, model: str | Path, folder: Path, live: bool) -> list[Path]:
-    """Run the closed loop in lockstep, where no load can change it, and return each neuron's saved run."""
+    """Run the loop in lockstep, where no load can change it. Returns each neuron's saved run."""
     control = ["--gain", experiment.gain, "--start-at", ONSET]
     control += ["--lockstep", 2, "--lockstep-timeout", PATIENCE_SECONDS]
     runs = [folder / f"neuron-{number}.npz" for number in (1, 2)]
@@ -135,7 +135,7 @@ def synchronize(experiment: Experiment, model: str | Path, folder: Path, live: b
 
 
 def lock_at_true_speed(experiment: Experiment, model: str | Path, path: Path) -> dict[str, Any]:
-    """Run the loop as a rig would: by the wall clock, with a limited current. Returns the report."""
+    """Run the loop as a rig would: by the wall clock, with a limited current."""
     control = ["--gain", experiment.gain, "--actuate", "V", "--limit", 5]
     neurons = ["--oscillators", 2, "--phases", ",".join(map(str, START_PHASES)), *experiment.rig]
     pace = ["--speed", TRUE_SPEED, "--duration", TRUE_SPEED * TRUE_SPEED_SECONDS]
