@@ -10,11 +10,10 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from numba.extending import register_jitable
 from scipy.integrate import DOP853
 
 from controller.arrays import Array
-from controller.compiled import compiled
+from controller.compiled import compiled, subroutine
 from plant_sim.compiled_field import call_rates, compile_field, python_field
 from plant_sim.system import System
 
@@ -26,7 +25,6 @@ MOST_SHORT_STEPS = 2000  # in one tick, before an oscillator is given up
 STAGES = DOP853.n_stages
 # Weights of the stages: for each stage's state, then for the step, and for two errors of it.
 _WEIGHTS = np.vstack([DOP853.A, DOP853.B, DOP853.E5[:-1], DOP853.E3[:-1]])
-_part = register_jitable(error_model="numpy")  # of `_run`: compiled and cached with it
 
 
 class _Solver(NamedTuple):
@@ -41,7 +39,7 @@ class _Solver(NamedTuple):
     tolerance: float
 
 
-@_part
+@subroutine
 def _try_steps(rates: int, solver: _Solver, drive: Array, moving: Array, steps: Array) -> Array:
     """[3, moving · channels]: each one's change over its step, and two estimates of the error."""
     count, channels, width = len(moving), len(solver.scale), solver.parameters.shape[1]
@@ -76,7 +74,7 @@ def _try_steps(rates: int, solver: _Solver, drive: Array, moving: Array, steps: 
     return changes[STAGES:]
 
 
-@_part
+@subroutine
 def _error(results: Array, row: int, scale: Array) -> float:
     """DOP853's estimate for one oscillator, in units of `scale`. Infinite if it is no number."""
     fifth = third = 0.0
@@ -90,7 +88,7 @@ def _error(results: Array, row: int, scale: Array) -> float:
     return error if math.isfinite(error) else math.inf
 
 
-@_part
+@subroutine
 def _advance(rates: int, solver: _Solver, drive: Array, duration: float) -> None:
     """`drive` is [oscillators, channels + parameters], and is added to the rates and to those."""
     states, start, scale = solver.states, solver.start, solver.scale

@@ -14,7 +14,6 @@ from controller.control.synchrony import order_parameter
 from controller.errors import PhasesyncError
 from controller.storage.atomic import check_writable
 from controller.storage.dataset import write_dataset
-from controller.wire.messages import NO_COMMAND
 from plant_sim.generate import MAX_VALUES
 from plant_sim.pacing import PLAN_SECONDS, SPEED_SHORTFALL, WallClock, ticks_covered
 from plant_sim.rig import Rig

@@ -9,10 +9,17 @@ from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 from controller.errors import PhasesyncError
+from controller.system import STOP_SIGNALS
 
 FREE_PORT = "tcp://127.0.0.1:*"
 EXIT_SECONDS = 5.0
 _PR_SET_PDEATHSIG = 1
+
+
+def interrupt_on_stop_signals() -> None:
+    """Take any request to stop as Ctrl-C, so that work is saved and children are stopped."""
+    for number in STOP_SIGNALS:
+        signal.signal(number, signal.default_int_handler)
 
 
 def _tie_to_parent() -> Any:

@@ -1,4 +1,3 @@
-import signal
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -8,6 +7,7 @@ from controller.errors import installed, require
 from controller.storage.atomic import check_writable
 from controller.storage.csv_file import write_csv
 from phasesync.cli.console import AsJson, print_json, print_table
+from phasesync.cli.processes import interrupt_on_stop_signals
 
 if TYPE_CHECKING:
     from phasesync.demo.result import Result
@@ -36,7 +36,7 @@ def command(
     if train or voltage_only:
         require("torch", "train", "Training")
     check_writable(out / "gap.csv")
-    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    interrupt_on_stop_signals()
     model: str | Path = experiment.SYSTEM
     if voltage_only:
         model = experiment.train_on_probed_voltage(out)

@@ -1,5 +1,4 @@
 import math
-import signal
 from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -15,6 +14,7 @@ from controller.wire.messages import MAX_BLOCK, MAX_HORIZON, MAX_OSCILLATORS
 from phasesync.cli import plant_options as options
 from phasesync.cli.console import AsJson, print_json, print_table, warn
 from phasesync.cli.plant_options import not_negative, positive
+from phasesync.cli.processes import interrupt_on_stop_signals
 from phasesync.cli.wire_options import Connect, Key
 
 if TYPE_CHECKING:
@@ -115,7 +115,7 @@ def command(
     samples = block or choose_block(*rates)
     if horizon is None:
         horizon = choose_horizon(*rates, samples, oscillators * len(equations.channels))
-    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    interrupt_on_stop_signals()
     with SimulatorClient(
         rig.channels,
         settings.dt,

@@ -1,4 +1,3 @@
-import signal
 from collections import defaultdict
 from collections.abc import Mapping
 from contextlib import closing
@@ -11,6 +10,7 @@ from controller.errors import PhasesyncError, require
 from controller.storage.csv_file import write_csv
 from phasesync.cli import plant_options as options
 from phasesync.cli.console import AsJson, print_json, print_table, progress_bar, warn
+from phasesync.cli.processes import interrupt_on_stop_signals
 
 if TYPE_CHECKING:
     from plant_sim.sweep.journal import Journal
@@ -102,7 +102,7 @@ def _run(
 
     kept = total - sum(map(len, missing))
     stage = f"Resuming, with {kept} of {total} runs done" if kept else f"Making {total} runs"
-    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    interrupt_on_stop_signals()
     runs = run_on_dask(setup, missing, scheduler, workers, warn)
     try:
         with progress_bar() as progress, closing(runs):
