@@ -1,20 +1,27 @@
 """Act as a plant whose states are a stream's samples."""
 
 import math
-import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
+from pylsl import local_clock
 
 from controller.arrays import Array
 from controller.client import Client
 from controller.daemon.log import log
 from controller.errors import PhasesyncError
-from controller.lsl.clock import SteadyClock, rates_agree, real_step
-from controller.lsl.outlets import Outlets
-from controller.lsl.source import Source
-from controller.wire.messages import NO_COMMAND, STATUS_IN_WORDS, Status
+from controller.lsl.clock import ClockOffset, SteadyClock, chunk_seconds, rates_agree, real_step
+from controller.lsl.streams import Outlets, Source
+from controller.wire.messages import (
+    MAX_BLOCK,
+    MAX_ENVELOPE_BYTES,
+    MAX_TIME,
+    NO_COMMAND,
+    STATUS_IN_WORDS,
+    Status,
+)
 
 TIME_UNITS = {"s": 1.0, "ms": 1e3}  # model time in a second
 MEASURED_SECONDS = 1.0  # the real rate is measured over this long,
@@ -23,15 +30,18 @@ RECHECKED_SECONDS = 5.0  # and then again and again, over this long
 IDLE_SECONDS = 0.05  # without samples, a zero stimulus is published this often
 REPLY_SECONDS = 0.1  # the longest wait for a command
 BACKLOG_SECONDS = 0.5  # samples older than this are dropped
+EVEN = 0.25  # of a step: samples that keep to it this well go in one block
+CARRIED_RADIANS = math.pi / 2  # how far a block's phase is carried to its other samples
 SILENT_SECONDS = 1.0
 REPORT_SECONDS = 0.5  # so a status that flickers makes few lines
 
-SILENT, BEHIND = "silent", "behind"
+SILENT, BEHIND, LATE = "silent", "behind", "late"
 _IN_WORDS = {
     **{status.value: words for status, words in STATUS_IN_WORDS.items()},
     NO_COMMAND: "the daemon does not answer",
     SILENT: "the stream sends nothing",
-    BEHIND: "samples were dropped because they come faster than they are answered; see --decimate",
+    BEHIND: f"samples were dropped for being over {BACKLOG_SECONDS:g} s old; see --decimate",
+    LATE: "a command had expired when it came, by its sample's stamp; see --horizon, serve --delay",
 }
 
 
@@ -51,16 +61,27 @@ class Conversion:
             raise PhasesyncError(f"--scale must be a finite number other than 0, not {self.scale}.")
 
 
-def measure_step(source: Source, timeout: float) -> float:
-    """Seconds between samples: as stated, unless the stamps show otherwise."""
-    stamps, deadline = np.empty(0), time.monotonic() + timeout + MEASURED_SECONDS
+class Pace(NamedTuple):
+    step: float  # seconds between samples
+    chunk: float  # seconds between their arrivals
+
+
+def measure_pace(source: Source, timeout: float) -> Pace:
+    stamps, arrivals, deadline = np.empty(0), [], local_clock() + timeout + MEASURED_SECONDS
     while len(stamps) < MEASURED_SAMPLES or np.ptp(stamps) < MEASURED_SECONDS:
-        if time.monotonic() > deadline:
+        if local_clock() > deadline:
             raise PhasesyncError(
                 f"The stream {source.name!r} sent {len(stamps)} samples in {timeout:g} s, which do "
                 "not show its rate. Start the acquisition, or give a longer --timeout."
             )
-        stamps = np.append(stamps, source.pull(IDLE_SECONDS)[0])
+        if len(new := source.pull(IDLE_SECONDS)[0]):
+            stamps = np.append(stamps, new)
+            arrivals.append(local_clock())
+    return Pace(_step_of(source, stamps), chunk_seconds(np.array(arrivals)))
+
+
+def _step_of(source: Source, stamps: Array) -> float:
+    """As stated, unless the stamps show otherwise."""
     real, rate = real_step(stamps), source.stated_rate
     if real <= 0:
         raise PhasesyncError(f"The time stamps of {source.name!r} do not rise. Mend its source.")
@@ -72,11 +93,16 @@ def measure_step(source: Source, timeout: float) -> float:
 
 
 class Bridge:
-    def __init__(self, source: Source, step: float, conversion: Conversion):
-        self._source, self._step, self._conversion = source, step, conversion
-        self._unit = TIME_UNITS[conversion.time_unit]
-        self._clock = SteadyClock(step * conversion.decimate, regular=source.stated_rate > 0)
-        self.dt = step * conversion.decimate * self._unit
+    """`dt`, `block` and `speed` are for the client. Every other time is in seconds, by LSL."""
+
+    def __init__(self, source: Source, pace: Pace, conversion: Conversion):
+        self._source, self._pace, self._conversion = source, pace, conversion
+        self._step = pace.step * conversion.decimate
+        self._clock = SteadyClock(self._step, regular=source.stated_rate > 0)
+        self._offset = ClockOffset()
+        self.speed = TIME_UNITS[conversion.time_unit]
+        self.dt = self._step * self.speed
+        self.block = round(min(max(min(pace.chunk, BACKLOG_SECONDS) / self._step, 1), MAX_BLOCK))
         self.channels = list(conversion.channels or source.labels)
         self.oscillators, spare = divmod(len(source.labels), len(self.channels))
         if spare:
@@ -89,54 +115,81 @@ class Bridge:
         self._statuses: set[str] = set()
         self._reported: set[str] = set()
         self._next_report = 0.0
+        self._expires = math.inf  # of the stimulus that was published; never for a zero
+        self._validity = 0.0  # of a command, in model time
 
     def run(self, client: Client, outlets: Outlets, stopping: Callable[[], bool]) -> None:
-        expires, heard = math.inf, time.monotonic()
+        heard = local_clock()
         self._source.pull(0.0)  # what came while the daemon was greeted is stale
         while not stopping():
-            stamps, values = self._source.pull(
-                min(max(expires - time.monotonic(), 0), IDLE_SECONDS)
-            )
-            now = time.monotonic()
+            stamps, values = self._source.pull(self._wait(IDLE_SECONDS))
+            now = local_clock()
             if len(stamps):
                 heard = now
-                self._recheck_rate(stamps)
-            if len(rows := self._grouped(stamps, values)):
-                expires = now + self._serve(rows, client, outlets)
-            elif now >= expires or expires == math.inf:
-                outlets.publish_zero()
-                expires = math.inf
-            if now - heard > max(SILENT_SECONDS, 3 * self._step):
+                self._check_stamps(stamps, now)
+            t, rows = self._fresh(self._grouped(stamps, values), now)
+            if now >= self._expires or (self._expires == math.inf and not len(rows)):
+                self._stop_stimulus(outlets)
+            if len(rows):
+                self._serve(t, rows, client, outlets)
+            if now - heard > max(SILENT_SECONDS, 3 * self._pace.step):
                 self._statuses.add(SILENT)
+            outlets.published.forget_before(now - 2 * (BACKLOG_SECONDS + self._step))
             self._report(now)
+
+    def _wait(self, longest: float) -> float:
+        """No wait goes past the moment at which a zero is due."""
+        return min(max(self._expires - local_clock(), 0), longest)
+
+    def _stop_stimulus(self, outlets: Outlets) -> None:
+        outlets.publish_zero()
+        self._expires = math.inf
 
     def _grouped(self, stamps: Array, values: Array) -> Array:
         """Rows of a stamp and values, each the mean of `decimate` samples."""
         rows = np.vstack([self._held, np.column_stack([stamps, values * self._conversion.scale])])
         size = self._conversion.decimate
         rows, self._held = np.split(rows, [len(rows) // size * size])
-        rows = rows.reshape(-1, size, rows.shape[1]).mean(axis=1)
-        most = math.ceil(BACKLOG_SECONDS / (self._step * size))
-        if len(rows) > most:
-            self._statuses.add(BEHIND)
-            return rows[-1:]
-        return rows
+        return rows.reshape(-1, size, rows.shape[1]).mean(axis=1)
 
-    def _serve(self, rows: Array, client: Client, outlets: Outlets) -> float:
-        """Publish each row's phase and the last one's stimulus. Returns for how long that holds."""
-        wait = REPLY_SECONDS if client.status != NO_COMMAND else 0.0
-        for place, row in enumerate(rows, 1):
-            t = self._clock.time_of(row[0]) * self._unit
-            u = client.step(
-                t,
-                row[1:].reshape(self.oscillators, -1),
-                REPLY_SECONDS if place == len(rows) else wait,
-            )
-            wait *= client.status != NO_COMMAND
-            outlets.publish_phase(client.phase, row[0])
-            self._statuses.add(client.status)
-        outlets.publish_stimulus(u)
-        return max(client.valid_until - t, 0) / self._unit
+    def _fresh(self, rows: Array, now: float) -> tuple[Array, Array]:
+        """The rows that are young enough to serve, and each one's model time."""
+        t = self.speed * np.array([self._clock.time_of(stamp) for stamp in rows[:, 0].tolist()])
+        fresh = now - (rows[:, 0] + self._offset.seconds) <= BACKLOG_SECONDS + self._step / 2
+        if not fresh.all():
+            self._statuses.add(BEHIND)
+        return t[fresh], rows[fresh]
+
+    def _serve(self, t: Array, rows: Array, client: Client, outlets: Outlets) -> None:
+        """Send the rows in blocks, and publish their phases and the last one's stimulus."""
+        x = rows[:, 1:].reshape(len(rows), self.oscillators, -1)
+        for block in self._blocks(t, x[0].size + self.oscillators * len(client.inputs)):
+            taken = min(rows[block[-1], 0] + self._offset.seconds, local_clock())
+            applied = outlets.published.means(taken - self._step * np.arange(len(block), -1, -1))
+            wait = self._wait(REPLY_SECONDS) if block[-1] == len(rows) - 1 else 0.0
+            u = client.step(t[block[-1]], x[block], wait, applied)
+        plan = client.plan(t[-1], client.horizon)
+        self._statuses.add(client.status)
+        left = client.valid_until - t[-1]
+        self._expires = taken + left / self.speed
+        if self._expires <= local_clock():
+            self._statuses.add(NO_COMMAND if client.status == NO_COMMAND else LATE)
+            self._stop_stimulus(outlets)
+        elif client.horizon:
+            outlets.publish_plan(plan, taken, self._step, self._expires)
+        else:
+            outlets.publish_stimulus(u)
+        # A command that has less left than others had answers an earlier state.
+        self._validity = 0.0 if client.status == NO_COMMAND else max(self._validity, left)
+        turned = client.omega * (t - t[-1] + min(self._validity - left, MAX_TIME))
+        turned[np.abs(turned) > CARRIED_RADIANS] = np.nan
+        outlets.publish_phases((client.phase + turned[:, None]) % math.tau, rows[:, 0])
+
+    def _blocks(self, t: Array, values: int) -> list[Array]:
+        """The places of samples that are a step apart, as many as a message surely holds."""
+        most = min(max(self.block, MAX_ENVELOPE_BYTES // (8 * values)), MAX_BLOCK)
+        uneven = np.flatnonzero(np.abs(np.diff(t) - self.dt) > EVEN * self.dt) + 1
+        return np.split(np.arange(len(t)), sorted({*uneven, *range(most, len(t), most)}))
 
     def _in_words(self, status: str) -> str:
         advice: dict[str, str] = {
@@ -145,12 +198,16 @@ class Bridge:
         }
         return f"{status} ({_IN_WORDS.get(status, 'see the daemon')}{advice.get(status, '')})"
 
-    def _recheck_rate(self, stamps: Array) -> None:
+    def _check_stamps(self, stamps: Array, now: float) -> None:
+        former, step = self._offset.seconds, self._pace.step
+        self._offset.update(stamps[-1], now)
+        if not former and abs(self._offset.seconds) > SILENT_SECONDS:
+            log.warning("The stream is not stamped by LSL's clock, so its latency is not known")
         self._stamps += stamps.tolist()
-        if len(self._stamps) >= max(RECHECKED_SECONDS / self._step, MEASURED_SAMPLES):
+        if len(self._stamps) >= max(RECHECKED_SECONDS / step, MEASURED_SAMPLES):
             real, self._stamps = real_step(np.array(self._stamps)), []
-            if real > 0 and not rates_agree(real, self._step):
-                log.warning("The stream now runs at %.4g Hz, not %.4g Hz", 1 / real, 1 / self._step)
+            if real > 0 and not rates_agree(real, step):
+                log.warning("The stream now runs at %.4g Hz, not %.4g Hz", 1 / real, 1 / step)
 
     def _report(self, now: float) -> None:
         if now >= self._next_report and self._statuses:

@@ -1,4 +1,4 @@
-"""A steady clock from a stream's time stamps, and the rate that they show."""
+"""What a stream's time stamps say: its rate, its chunks, a steady clock, and a sample's age."""
 
 import numpy as np
 
@@ -8,6 +8,9 @@ RATE_TOLERANCE = 0.05  # a second of jittery stamps shows the rate about this we
 FOLLOW_SECONDS = 2.0  # the clock follows the stamps this slowly, which removes their jitter
 GAP_SECONDS = 0.1  # a stamp this much late, and
 GAP_STEPS = 5  # this many steps, follows samples that were lost
+OLDEST_SECONDS = 600.0  # older than LSL's buffers of six minutes hold, so from another clock,
+EARLIEST_SECONDS = 0.1  # as is a stamp this far in the future
+CLOCK_DRIFT = 2e-4  # twice what two quartz clocks drift apart by
 
 
 def real_step(stamps: Array) -> float:
@@ -18,6 +21,32 @@ def real_step(stamps: Array) -> float:
 
 def rates_agree(step: float, other: float) -> bool:
     return abs(step / other - 1) <= RATE_TOLERANCE
+
+
+def chunk_seconds(arrivals: Array) -> float:
+    """The usual wait for new samples. Weighted by time, since a chunk may come in pieces."""
+    waits = np.sort(np.diff(arrivals))
+    return float(waits[np.searchsorted(np.cumsum(waits), waits.sum() / 2)]) if len(waits) else 0.0
+
+
+class ClockOffset:
+    """What puts stamps on LSL's clock: nothing, unless their source stamps by another one.
+
+    Then the sample that came soonest after its stamp is taken to have had no age at all.
+    """
+
+    def __init__(self) -> None:
+        self.seconds = self._updated = 0.0
+
+    def update(self, stamp: float, now: float) -> None:
+        age = now - stamp
+        if -EARLIEST_SECONDS < age < OLDEST_SECONDS:
+            self.seconds = 0.0
+        elif not self.seconds or age - self.seconds > OLDEST_SECONDS:
+            self.seconds = age
+        else:
+            self.seconds = min(age, self.seconds + CLOCK_DRIFT * (now - self._updated))
+        self._updated = now
 
 
 class SteadyClock:

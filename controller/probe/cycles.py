@@ -15,7 +15,6 @@ HEARD_CYCLES = 3  # so many intervals must agree,
 AGREEMENT = 0.2  # to within this share of their mean
 FEWEST_SAMPLES = 10  # in a cycle; anything shorter is noise
 FADED = 0.25  # of its first range: an oscillation this small has stopped
-PROBED_OSCILLATORS = 8
 
 
 def rises(signals: Array, was_high: Array) -> tuple[Array, Array]:
@@ -58,9 +57,8 @@ class CycleCounter:
         self.counts += rising.sum(axis=0) * ~self.stopped
 
 
-def hear_rhythm(x: Array) -> CycleCounter | None:
-    """A counter for the rhythm in [samples, oscillators, channels], if one shows yet."""
-    probed = x[:, :PROBED_OSCILLATORS]
+def hear_rhythm(probed: Array, oscillators: int) -> CycleCounter | None:
+    """A counter for all, if a rhythm shows yet in [samples, a few oscillators, channels]."""
     periods = np.apply_along_axis(_period, 0, probed)
     # A channel may turn twice a cycle, so the slowest one is counted.
     typical = np.median(periods, axis=0)
@@ -69,7 +67,6 @@ def hear_rhythm(x: Array) -> CycleCounter | None:
     if not typical[channel]:
         return None
     healthy = np.ma.masked_invalid(probed[:, regular])
-    oscillators = x.shape[1]
     return CycleCounter(
         period=float(np.median(periods[regular, channel])),
         channel=channel,

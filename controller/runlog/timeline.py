@@ -99,6 +99,8 @@ class Timeline:
         columns = np.zeros((traced, samples, 4))
         columns[..., 0] = time - dt * np.arange(samples)[::-1]
         columns[..., 1] = state.samples[:, :traced, 0].T
+        if state.applied is not None:
+            columns[..., 2] = state.applied[:, :traced, 0].T
         if last := self._answers.get(state.plant):
             steps = round((state.t - last.t) / dt)
             pairs = (state, last.recorded), (replace(state, applied=None), last.replayed)

@@ -3,7 +3,7 @@
 import bisect
 import math
 from array import array
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -41,27 +41,24 @@ class Schedule:
     """A stimulus over time. Each row [oscillators, inputs] holds from its start to the next's."""
 
     def __init__(self, shape: tuple[int, int]):
-        self._shape, self._zero = shape, bytes(FLOAT32.itemsize * math.prod(shape))
-        self._starts, self._rows = array("d", [-math.inf]), bytearray(self._zero)
+        self._zero = np.zeros(shape, FLOAT32)
+        self._starts, self._rows = array("d", [-math.inf]), bytearray(self._zero.nbytes)
 
-    def replace(self, start: float, rows: Array, step: float, end: float) -> None:
-        """From `start`, hold each of `rows` for a step. Then, or from `end` if sooner, zero."""
-        self._drop(bisect.bisect_left(self._starts, start), len(self._starts))
-        if len(rows) == 1:  # much the usual case, so it goes without NumPy
-            self._starts.append(start)
-        else:
-            self._starts.frombytes((start + step * np.arange(len(rows))).tobytes())
+    def replace(self, starts: Sequence[float] | Array, rows: Array) -> None:
+        """Put these rows in place of all that start with the first of them, or later."""
+        self._drop(bisect.bisect_left(self._starts, starts[0]), len(self._starts))
+        self._starts.frombytes(np.asarray(starts, float).tobytes())
         self._rows += rows.astype(FLOAT32, copy=False).tobytes()
-        end = max(min(end, start + step * len(rows)), start)
-        self._drop(bisect.bisect_left(self._starts, end), len(self._starts))
-        self._starts.append(end)
-        self._rows += self._zero
+
+    def end_at(self, time: float) -> None:
+        self.replace([time], self._zero)
 
     def forget_before(self, time: float) -> None:
         self._drop(1, bisect.bisect_right(self._starts, time) - 1)
 
     def _drop(self, first: int, end: int) -> None:
-        del self._starts[first:end], self._rows[first * len(self._zero) : end * len(self._zero)]
+        size = self._zero.nbytes
+        del self._starts[first:end], self._rows[first * size : end * size]
 
     @property
     def nbytes(self) -> int:
@@ -70,7 +67,7 @@ class Schedule:
     def means(self, edges: Array) -> Array:
         """The mean from each of the evenly spaced `edges` to the next."""
         starts = np.frombuffer(self._starts)
-        rows = np.frombuffer(self._rows, FLOAT32).reshape(len(starts), *self._shape)
+        rows = np.frombuffer(self._rows, FLOAT32).reshape(len(starts), *self._zero.shape)
         before, after = edges[:-1], edges[1:]
         slack = ON_TIME * (after - before)
         first = np.searchsorted(starts, before + slack, "right") - 1
@@ -122,10 +119,11 @@ class Exchange:
         if command:
             start, plan = state.t + self._delay, command.plan
             if plan is None:
-                expiry = state.t + command.valid_for
-                self._commanded.replace(start, command.u[None], math.inf, expiry)
+                self._commanded.replace([start], command.u)
+                self._commanded.end_at(max(state.t + command.valid_for, start))
             else:  # the whole of a plan passes through the hardware's delay
-                self._commanded.replace(start, plan, self.hello.dt, start + command.valid_for)
+                self._commanded.replace(start + self.hello.dt * np.arange(len(plan)), plan)
+                self._commanded.end_at(start + min(command.valid_for, self.hello.dt * len(plan)))
 
     def _pad_applied(self) -> None:
         """Bytes of all ones are NaN, which stands for a sample that came without `applied`."""

@@ -57,7 +57,7 @@ class BlockWriter:
         self._waiting_since = math.inf  # when the block that is being written was offered
         self._version = self._size = 0  # of the file
         self._error: str | None = None  # why a write fails
-        self._stopped: str | None = None  # why entries are turned away
+        self.stopped: str | None = None  # why entries are turned away
         self._harm: str | None = None  # what was done to the file that loses what it held
         self._moved = False
         self._logged: str | None = None
@@ -66,8 +66,8 @@ class BlockWriter:
 
     @property
     def fault(self) -> str | None:
-        if self._harm or self._stopped:
-            return self._harm or f"stopped: {self._stopped}"
+        if self._harm or self.stopped:
+            return self._harm or f"stopped: {self.stopped}"
         if self._error or time.perf_counter() - self._waiting_since > STALLED_SECONDS:
             return f"waiting for the disk: {self._error or 'it has stalled'}"
         return "the file was moved, and is written to where it went" if self._moved else None
@@ -78,12 +78,12 @@ class BlockWriter:
 
     def offer(self, entries: list[bytes], version: int) -> None:
         """Queue a block, which takes that version of the format to read, and log any news."""
-        if entries and not self._stopped:
+        if entries and not self.stopped:
             self.offered += sum(map(len, entries))
             if self.offered - self._written <= MAX_BACKLOG_BYTES:
                 self._blocks.put((entries, version, time.perf_counter()))
             else:
-                self._stopped = self._error or "the disk was too slow"
+                self.stopped = self._error or "the disk was too slow"
         if (fault := self.fault) != self._logged:
             self._logged = fault
             if fault:
@@ -96,7 +96,7 @@ class BlockWriter:
         self._blocks.put(None)
         self._thread.join(patience)
         if self.unwritten:
-            return self._harm or self._stopped or self._error or "the disk has stalled"
+            return self._harm or self.stopped or self._error or "the disk has stalled"
         return self._harm
 
     def _run(self) -> None:

@@ -6,6 +6,7 @@ from typing import Annotated
 import typer
 
 from controller.errors import PhasesyncError, require
+from controller.system import STOP_SIGNALS
 from controller.wire.endpoints import DEFAULT_ENDPOINT
 from phasesync.cli.wire_options import Connect, Key
 
@@ -27,7 +28,10 @@ def _require_liblsl() -> None:
 def command(
     stream: Annotated[str, typer.Argument(help="The name of the stream to read.")],
     columns: Annotated[
-        str, typer.Option(help="The stream's channels to read, by label or by place from 1.")
+        str,
+        typer.Option(
+            help="The channels to read, by label or by place from 1. label:4 or place:4 says which."
+        ),
     ] = "",
     channels: Annotated[
         str,
@@ -39,6 +43,12 @@ def command(
     time_unit: Annotated[str, typer.Option(help="The model's unit of time: s or ms.")] = "s",
     scale: Annotated[float, typer.Option(help="Multiply by this, as by 1000 for V to mV.")] = 1.0,
     decimate: Annotated[int, typer.Option(min=1, help="Send the mean of this many samples.")] = 1,
+    horizon: Annotated[
+        int,
+        typer.Option(
+            min=0, help="Publish plans of this many samples as NAME-plan, and no NAME-stimulus."
+        ),
+    ] = 0,
     timeout: Annotated[
         float,
         typer.Option(min=0.1, max=86_400, help="Seconds to wait for the stream and the daemon."),
@@ -50,14 +60,13 @@ def command(
     _require_liblsl()
     from controller.client import Client
     from controller.daemon.log import background_log
-    from controller.lsl.bridge import Bridge, Conversion, measure_step
-    from controller.lsl.outlets import Outlets
-    from controller.lsl.source import Source
+    from controller.lsl.bridge import Bridge, Conversion, measure_pace
+    from controller.lsl.streams import Outlets, Source
 
     conversion = Conversion(_names(channels), time_unit, scale, decimate)
     with background_log():
         source = Source(stream, _names(columns), timeout)
-        bridge = Bridge(source, measure_step(source, timeout), conversion)
+        bridge = Bridge(source, measure_pace(source, timeout), conversion)
         client = Client(
             bridge.channels,
             bridge.dt,
@@ -66,12 +75,20 @@ def command(
             endpoint=connect,
             key=key,
             timeout=timeout,
+            block=bridge.block,
+            horizon=horizon,
+            speed=bridge.speed,
         )
-        with client, closing(Outlets(stream, bridge.oscillators, client.inputs)) as outlets:
+        with (
+            client,
+            closing(Outlets(stream, bridge.oscillators, client.inputs, client.horizon)) as outlets,
+        ):
+            if horizon and not client.horizon:
+                raise PhasesyncError("This daemon gives no plans. Upgrade it, or omit --horizon.")
             if client.lockstep:
                 raise PhasesyncError("A stream cannot wait for others. Serve without --lockstep.")
             stop = threading.Event()
-            for number in (signal.SIGINT, signal.SIGTERM):
+            for number in STOP_SIGNALS:
                 signal.signal(number, lambda *_: stop.set())
             units = sorted({unit for unit in source.units if unit}) or "no stated unit"
             print(

@@ -21,8 +21,7 @@ def command(
 ) -> None:
     """Serve a live, read-only page of a running daemon, and its Prometheus metrics."""
     from controller.wire.connection import Connection
-    from phasesync.monitor.board import Board
-    from phasesync.monitor.feed import follow
+    from phasesync.monitor.board import Board, follow
     from phasesync.monitor.web import serving
 
     lower_priority(NICENESS)

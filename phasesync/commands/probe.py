@@ -4,6 +4,8 @@ from typing import Annotated
 
 import typer
 
+from controller.errors import PhasesyncError
+from controller.system import STOP_SIGNALS
 from controller.wire.endpoints import DEFAULT_ENDPOINT
 from phasesync.cli.console import warn
 from phasesync.cli.wire_options import Bind, Insecure, Keys
@@ -46,30 +48,38 @@ def command(
 ) -> None:
     """Stand where the daemon would, give a small random stimulus, and record a dataset."""
     from controller.control.config import load_settings
+    from controller.control.safety import compile_guards
     from controller.daemon.listener import Listener
     from controller.daemon.lockstep import Lockstep
     from controller.daemon.log import background_log
     from controller.daemon.server import Server
     from controller.probe.probe import Probe
-    from controller.probe.progress import Progress
-    from controller.probe.subject import Plan
-    from controller.storage.atomic import check_writable
+    from controller.probe.recording import ProbeRecorder, move_aside
+    from controller.probe.subject import Stimulation
+    from controller.storage.atomic import check_writable, refuse_overwrite
 
     inputs = None if actuate is None else [name.strip() for name in actuate.split(",")]
     options = {"actuate": inputs, "limit": limit, "delay": delay, "lockstep": lockstep}
     settings = load_settings(config, options)
-    probe = Probe(settings, Plan(amplitude, hold, cycles, seed))
+    probe = Probe(settings, Stimulation(amplitude, hold, cycles, seed))
+    refuse_overwrite([out], [config, *(keys.glob("*.key*") if keys else ())])
     check_writable(out)
+    listener = Listener(bind, keys, insecure)
+    compile_guards()
     rounds = Lockstep(settings.lockstep, settings.lockstep_timeout) if settings.lockstep else None
-    with background_log(), Listener(bind, keys, insecure) as listener:
-        server = Server(listener, probe, lockstep=rounds, taps=[Progress(probe)])
+    recorder = ProbeRecorder(out, probe)
+    with background_log(), listener:
+        server = Server(listener, probe, lockstep=rounds, taps=[recorder])
         # These handlers outlast the loop, so that no signal can cut the saving short.
-        for name in {"SIGINT", "SIGTERM", "SIGHUP"} & set(dir(signal)):
-            signal.signal(getattr(signal, name), lambda *_: server.stop())
-        try:
+        for number in STOP_SIGNALS:
+            signal.signal(number, lambda *_: server.stop())
+        if aside := move_aside(out):
+            warn(f"{out} held an earlier recording, which was moved to {aside}.")
+        with recorder:
             server.run(lambda: print(f"Probing on {listener.endpoint}", flush=True))
-        finally:
-            saved = probe.save(out)
-    for warning in saved.warnings:
+    path, dataset = recorder.save()
+    for warning in (*probe.warnings(), *dataset.warnings):
         warn(warning)
-    print(f"Wrote {out}: {saved.samples:,} samples in {saved.trajectories:,} trajectories.")
+    print(f"Wrote {path}: {sum(map(len, dataset.x)):,} samples in {len(dataset.x):,} trials.")
+    if recorder.damaged:
+        raise PhasesyncError(f"Part of the run is missing from {path}, as it was changed on disk.")

@@ -1,20 +1,26 @@
-"""What the monitor has heard. One thread tells it of frames, and others ask for the view."""
+"""What the monitor has heard. One thread follows the daemon, and others ask for the view."""
 
 import threading
 import time
 from collections import deque
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 
 from controller.control.synchrony import pair_gap
 from controller.daemon.roster import SILENT
+from controller.daemon.telemetry import FRAME_VERSION
+from controller.errors import PhasesyncError
 from controller.wire.codec import Message
+from controller.wire.connection import Connection
 from controller.wire.messages import STATUS_IN_WORDS, Status
 from controller.wire.numbers import FLOAT32
+from phasesync.cli.console import warn
 from phasesync.monitor.traces import Trace, chart, finite_or_none
 
+GONE_SECONDS = 1.5  # seven frames
+REFUSED_SECONDS = 0.5  # between attempts, so that a daemon that refuses is not pestered
 HISTORY_FRAMES = 600  # two minutes
 KEPT_CHANGES = 200
 LISTED_FAULTS = 8
@@ -177,3 +183,26 @@ class Board:
             "plants": sorted(plants, key=lambda row: not row["fault"]),
             "changes": changes,
         }
+
+
+def _next_frame(connection: Connection) -> Message:
+    """Asking renews the subscription, and finds a daemon that has restarted."""
+    frame = connection.ask({"type": "watch"}, GONE_SECONDS)
+    if (frame.get("type"), frame.get("version")) != ("telemetry", FRAME_VERSION):
+        raise PhasesyncError(
+            f"What answers at {connection.endpoint} is not a daemon of this version of phasesync."
+        )
+    return frame
+
+
+def follow(connection: Connection, board: Board) -> NoReturn:
+    warned = None
+    while True:
+        try:
+            board.hear(_next_frame(connection))
+            warned = None
+        except PhasesyncError as absence:
+            board.miss(str(absence))
+            if str(absence) != warned:
+                warn(warned := str(absence))
+            time.sleep(REFUSED_SECONDS)

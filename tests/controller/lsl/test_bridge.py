@@ -1,6 +1,7 @@
 """Real LSL outlets, a real bridge and a real daemon, with discovery confined to this machine."""
 
 import secrets
+import signal
 import subprocess
 import threading
 import time
@@ -9,9 +10,10 @@ from contextlib import contextmanager
 import numpy as np
 import pytest
 
-from controller.lsl.clock import SteadyClock, real_step
+from controller.errors import PhasesyncError
+from controller.lsl.clock import ClockOffset, SteadyClock, chunk_seconds, real_step
 from controller.model.runtime import load_model
-from phasesync.cli.processes import running_daemon, running_module
+from phasesync.cli.processes import FREE_PORT, running_listener, running_module
 
 CONFINED = """
 [ports]
@@ -30,6 +32,8 @@ RATE = 100
 LEAD = 1.0  # radians, of the second oscillator
 GAIN = 0.5
 PATIENCE = 60
+VALID_SECONDS = 0.119  # a tenth of the period
+SERVE = "serve", "stuart-landau", "--gain", GAIN
 
 
 @pytest.fixture(scope="module")
@@ -57,20 +61,22 @@ class Amplifier(threading.Thread):
         info.set_channel_units("volts")
         self.outlet, self.clock, self.model = pylsl.StreamOutlet(info), pylsl.local_clock, model
         self.done = threading.Event()
+        self.age, self.sent = 0.0, []  # seconds by which samples come late; stamps and values
 
     def run(self):
         start, sent = self.clock(), 0
         while not self.done.wait(max(start + (sent + 3) / RATE - self.clock(), 0)):
-            for stamp in start + np.arange(sent, sent + 3) / RATE:
+            for stamp in start - self.age + np.arange(sent, sent + 3) / RATE:
                 states = self.model.cycle(
                     (self.model.omega * stamp + np.array([0, LEAD])) % (2 * np.pi)
                 )
                 self.outlet.push_sample((states.ravel() / 1000).tolist(), stamp)
+                self.sent.append([stamp, *states.ravel()])
             sent += 3
 
 
 @contextmanager
-def bridged(pylsl, model, name, stated_rate, *options):
+def bridged(pylsl, model, name, stated_rate, *options, serve=SERVE):
     amplifier = Amplifier(pylsl, model, name, stated_rate)
     amplifier.start()
     arguments = [
@@ -84,13 +90,13 @@ def bridged(pylsl, model, name, stated_rate, *options):
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
     try:
         with (
-            running_daemon("stuart-landau", "--gain", GAIN) as daemon,
+            running_listener("phasesync", *serve, "--bind", FREE_PORT) as daemon,
             running_module(
                 "phasesync", *arguments, "--connect", daemon.endpoint, *options, **pipes
             ) as bridge,
         ):
             assert "Publishing" in bridge.stdout.readline(), bridge.stderr.read()
-            yield amplifier, bridge
+            yield amplifier, bridge, daemon.process
     finally:
         amplifier.done.set()
         amplifier.join()
@@ -115,11 +121,12 @@ def samples(source, count, wanted):
 
 
 def test_phase_and_stimulus_are_published_and_silence_gives_zero(pylsl, model):
-    with bridged(pylsl, model, "rig", RATE, "--scale", 1000) as (amplifier, bridge):
+    with bridged(pylsl, model, "rig", RATE, "--scale", 1000) as (amplifier, bridge, _):
         phase, stimulus = inlet(pylsl, "rig-phase"), inlet(pylsl, "rig-stimulus")
         phases, stamps = samples(phase, 60, lambda sample: np.isfinite(sample).all())
         errors = np.angle(np.exp(1j * (phases - model.omega * stamps[:, None] - [0, LEAD])))
         assert np.abs(errors).max() < 0.1
+        assert np.median(np.diff(stamps)) == pytest.approx(1 / RATE, rel=1e-3)
         pushes, _ = samples(stimulus, 10, any)
         size = GAIN * np.sin(LEAD) * np.linalg.norm(model.tangent(np.arange(6.0)), axis=1).mean()
         assert np.median(np.linalg.norm(pushes[:, :2], axis=1)) == pytest.approx(size, rel=0.2)
@@ -131,8 +138,89 @@ def test_phase_and_stimulus_are_published_and_silence_gives_zero(pylsl, model):
         assert bridge.wait(PATIENCE) == 0
 
 
+def test_a_hung_daemon_and_old_samples_give_zero(pylsl, model):
+    def zero(sample):
+        return not any(sample)
+
+    def zero_from_now():
+        samples(stimulus, 1, zero)
+        time.sleep(2 * VALID_SECONDS)
+        stimulus.flush()
+        return not samples(stimulus, 5, len)[0].any()
+
+    with bridged(pylsl, model, "hung", RATE, "--scale", 1000) as (amplifier, bridge, daemon):
+        stimulus = inlet(pylsl, "hung-stimulus")
+        samples(stimulus, 3, any)
+        daemon.send_signal(signal.SIGSTOP)
+        try:
+            assert zero_from_now()
+        finally:
+            daemon.send_signal(signal.SIGCONT)
+        # Too old for its command, and then too old to be served at all.
+        for age, status in ((2 * VALID_SECONDS, "late"), (3.0, "Status: behind")):
+            amplifier.age = 0.0
+            samples(stimulus, 3, any)
+            amplifier.age = age
+            assert any(status in line for line in bridge.stderr)
+            assert zero_from_now()
+
+
+def test_plans_are_stamped_ahead_and_end_in_zero_and_a_probe_books_them(pylsl, model, tmp_path):
+    probe = "probe", "-o", tmp_path / "a.npz", "--amplitude", 1, "--hold", 0.01
+    options = "--scale", 1000, "--horizon", 30
+    with bridged(pylsl, model, "plans", RATE, *options, serve=probe) as (amplifier, bridge, daemon):
+        rows, stamps = samples(inlet(pylsl, "plans-plan"), 1200, len)
+        bridge.terminate()
+        assert daemon.wait(PATIENCE) == 0
+    ends = np.flatnonzero(np.diff(stamps) < 0)
+    assert len(ends) > 10
+    assert not rows[ends].any()
+    # Follow the stream by its rule, and compare with what the probe booked for the same moments.
+    moments = np.arange(stamps[ends[0] + 1], stamps[ends[-1] + 1], 1e-4)
+    held = np.zeros(len(moments))
+    for stamp, row in zip(stamps, rows, strict=True):
+        held[np.searchsorted(moments, stamp) :] = row[0]
+    with np.load(tmp_path / "a.npz") as dataset:
+        x, u = dataset["x"][0], dataset["u"][0, :, 0]
+    sent = np.array(amplifier.sent)
+    taken = sent[np.abs(x[:, None] - sent[:, 1:3]).sum(axis=2).argmin(axis=1), 0]
+    known = np.isfinite(x[:, 0]) & (taken > moments[0]) & (taken < moments[-1] - 1 / RATE)
+    means = [held[(moments >= t) & (moments < t + 1 / RATE)].mean() for t in taken[known]]
+    assert np.abs(u[known]).mean() > 0.3
+    assert np.percentile(np.abs(u[known] - means), 90) < 0.1
+
+
+@pytest.mark.parametrize(
+    ("column", "place"),
+    [("2", 1), ("47", 0), ("place:3", 2), ("label:3", 3), ("vm", 2), ("3", None), ("EOG", None)],
+)
+def test_a_column_that_could_mean_two_channels_is_refused(pylsl, column, place):
+    from controller.lsl.streams import place_of_column
+
+    labels = ["47", "2", "Vm", "03", "EOG", "EOG"]
+    if place is None:
+        with pytest.raises(PhasesyncError, match=r"could mean place:\d .* or place:\d"):
+            place_of_column(column, labels)
+    else:
+        assert place_of_column(column, labels) == place
+
+
+def test_old_stamps_stay_old_and_those_of_another_clock_are_put_on_ours():
+    offset = ClockOffset()
+    offset.update(stamp=1000.0, now=1030.0)
+    assert offset.seconds == 0
+    for now, age in [(1.0, 0.02), (2.0, 0.001), (6.0, 3.0)]:
+        offset.update(1.8e9 + now - age, now)
+    assert offset.seconds == pytest.approx(-1.8e9, abs=0.003)
+
+
+def test_a_chunk_that_comes_in_pieces_is_one_chunk():
+    arrivals = 0.03 * np.arange(30)[:, None] + [0, 1e-4, 2e-4, 3e-4]
+    assert chunk_seconds(arrivals.ravel()) == pytest.approx(0.03, rel=0.02)
+
+
 def test_a_misstated_rate_and_unit_are_named_and_give_no_stimulus(pylsl, model):
-    with bridged(pylsl, model, "odd", 250) as (_, bridge):
+    with bridged(pylsl, model, "odd", 250) as (_, bridge, _):
         assert any("states 250 Hz, but runs at 100 Hz" in line for line in bridge.stderr)
         fault = next(line for line in bridge.stderr if "wrong_units" in line)
         assert "volts" in fault

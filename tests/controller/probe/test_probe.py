@@ -1,22 +1,29 @@
 """The probe records what a plant did and what it held, within the daemon's limits."""
 
+import json
 import signal
 import subprocess
+import tracemalloc
+from contextlib import closing, suppress
 
 import numpy as np
 import pytest
 
 from controller.client import Client
+from controller.control.responder import Join, Skip, Step
 from controller.control.settings import Change, Settings
 from controller.errors import PhasesyncError
 from controller.probe.probe import Probe
-from controller.probe.subject import Plan
+from controller.probe.recording import ProbeRecorder, move_aside
+from controller.probe.subject import Stimulation
+from controller.wire.connection import Connection
 from controller.wire.messages import Hello, Refusal, State
 from phasesync.cli.processes import FREE_PORT, running_listener
+from tests.controller.runlog.scripted import eventually
 from trainer.readers.read import read_recording
 
 DT, PERIOD = 0.1, 10.0
-FIXED = Plan(amplitude=2.0, hold=0.4, seed=0)
+FIXED = Stimulation(amplitude=2.0, hold=0.4, seed=0)
 
 
 def voltage(t):
@@ -24,10 +31,34 @@ def voltage(t):
     return 20 * np.sqrt(2) * np.sin(2 * np.pi * t / PERIOD + np.array([[0], [1]])) - 60
 
 
-def joined(plan=FIXED, **settings):
-    probe = Probe(Settings(**settings), plan)
-    probe.join(Hello("p", 2, ["V"], DT))
+class LoggedProbe(Probe):
+    """Keeps the events that a server would show to its recorder."""
+
+    def __init__(self, *arguments):
+        super().__init__(*arguments)
+        self.events = []
+
+    def join(self, hello):
+        self.events.append(Join(hello, super().join(hello)))
+
+    def step(self, states):
+        self.events.append(Step(states, commands := super().step(states)))
+        return commands
+
+    def skip(self, state):
+        super().skip(state)
+        self.events.append(Skip(state))
+
+
+def joined(stimulation=FIXED, block=1, horizon=0, kind=LoggedProbe, **settings):
+    probe = kind(Settings(**settings), stimulation)
+    probe.join(Hello("p", 2, ["V"], DT, block, horizon))
     return probe
+
+
+def block_to(k, samples=10, applied=None):
+    x = np.array([voltage(DT * j) for j in range(k - samples + 1, k + 1)], np.float32)
+    return State("p", k, k * DT, x[-1], block=x, applied=applied)
 
 
 def state(k, x=voltage, dt=DT):
@@ -46,9 +77,13 @@ def stimuli(commands):
     return np.array([command.u[:, 0] for command in commands])
 
 
-def saved(probe, tmp_path):
-    warnings = probe.save(tmp_path / "a.npz").warnings
-    return dict(np.load(tmp_path / "a.npz")), " ".join(warnings)
+def saved(probe, tmp_path, meddle=lambda: None):
+    with ProbeRecorder(tmp_path / "a.npz", probe) as recorder:
+        meddle()
+        for event in probe.events:
+            recorder.see(event)
+    path, dataset = recorder.save()
+    return dict(np.load(path)), " ".join(probe.warnings() + dataset.warnings)
 
 
 def test_the_stimulus_is_independent_signs_held_for_the_given_time():
@@ -61,7 +96,7 @@ def test_the_stimulus_is_independent_signs_held_for_the_given_time():
 
 
 def test_defaults_come_from_the_rhythm_and_it_ends_at_the_cycles_asked_for():
-    probe, noise = joined(Plan(cycles=10)), np.random.default_rng(0)
+    probe, noise = joined(Stimulation(cycles=10)), np.random.default_rng(0)
     u = stimuli(drive(probe, range(1000), x=lambda t: voltage(t) + noise.normal(size=(2, 1))))
     begun = np.flatnonzero(u[:, 0])[0]
     assert 3 < begun * DT / PERIOD < 8
@@ -74,7 +109,7 @@ def test_defaults_come_from_the_rhythm_and_it_ends_at_the_cycles_asked_for():
 
 
 def test_noise_is_no_rhythm_and_gets_no_stimulus(tmp_path):
-    probe, noise = joined(Plan()), np.random.default_rng(0)
+    probe, noise = joined(Stimulation()), np.random.default_rng(0)
     assert not stimuli(drive(probe, range(3000), x=lambda _: noise.normal(size=(2, 1)))).any()
     assert "No steady rhythm" in saved(probe, tmp_path)[1]
 
@@ -100,7 +135,7 @@ def test_a_faulty_stopped_or_paused_oscillator_gets_zero():
 
 
 def test_a_command_is_recorded_until_the_next_one_or_until_it_expires(tmp_path):
-    probe = joined(Plan(amplitude=1.0, hold=DT, seed=0))
+    probe = joined(Stimulation(amplitude=1.0, hold=DT, seed=0))
     u = stimuli(drive(probe, range(10)))
     probe.skip(state(10))
     drive(probe, range(16, 20))  # 11 to 15 were lost on the way
@@ -133,18 +168,138 @@ def test_what_cannot_share_a_dataset_or_be_sized_is_refused(tmp_path):
     with pytest.raises(Refusal, match="channels"):
         joined().join(Hello("q", 1, ["V", "n"], DT))
     with pytest.raises(Refusal, match="--amplitude"):
-        joined(Plan(), actuate=["I"])
+        joined(Stimulation(), actuate=["I"])
     with pytest.raises(PhasesyncError, match="No plant sent"):
-        joined().save(tmp_path / "a.npz")
+        saved(joined(), tmp_path)
+    assert not list(tmp_path.iterdir())
+
+
+def test_plans_agree_wherever_they_overlap_and_every_sample_is_saved(tmp_path):
+    probe, by_tick = joined(block=10, horizon=50), stimuli(drive(joined(), range(450)))
+    for k in range(0, 400, 10):
+        if k % 70 == 30:
+            probe.skip(block_to(k))
+        else:
+            (command,) = probe.step([block_to(k, 10 if k else 1)])
+            assert np.array_equal(command.plan[..., 0], by_tick[k : k + 50])
+    dataset, warnings = saved(probe, tmp_path)
+    assert dataset["x"][:, :, 0] == pytest.approx(voltage(DT * np.arange(391)))
+    assert np.array_equal(dataset["u"][:, :, 0].T, by_tick[:391])
+    assert not warnings
+
+
+def test_without_a_plan_a_block_holds_its_command(tmp_path):
+    probe = joined(block=10)
+    u = stimuli([probe.step([block_to(k)])[0] for k in range(0, 200, 10)])
+    assert np.array_equal(saved(probe, tmp_path)[0]["u"][:, 9:-1, 0].T, np.repeat(u[:-1], 10, 0))
+
+
+def test_what_the_plant_says_it_held_is_saved_in_place_of_the_guess(tmp_path):
+    probe = joined(block=10, horizon=50, delay=0.3)
+    held = np.random.default_rng(0).normal(size=(100, 2, 1)).astype(np.float32)
+    for k in range(9, 100, 10):
+        probe.step([block_to(k, applied=None if k == 59 else held[k - 9 : k + 1])])
+    u = saved(probe, tmp_path)[0]["u"].swapaxes(0, 1)
+    assert np.array_equal(u[:49], held[1:50])
+    assert np.all(np.abs(u[49:59]) == 2)
+    assert np.array_equal(u[59:99], held[60:])
+
+
+def test_a_nan_inside_a_block_zeroes_the_whole_plan():
+    state = block_to(0)
+    state.block[3, 1] = np.nan
+    (command,) = joined(block=10, horizon=50).step([state])
+    assert (command.status, command.faults) == ("not_finite", [1])
+    assert np.abs(command.plan[..., 0]).tolist() == [[2, 0]] * 50
+
+
+def test_neither_a_hello_nor_a_goodbye_renews_the_charge_budget():
+    probe, charge = joined(charge=5.0, charge_window=1e3), 0.0
+    for k in range(300):
+        if k % 2:
+            probe.leave("p")
+        probe.join(Hello("p", count := 1 + k // 4 % 2, ["V"], DT))
+        (command,) = drive(probe, [k], x=lambda t, count=count: voltage(t)[:count])
+        charge += abs(command.u[0, 0]) * DT
+    assert 1 < charge <= 5
+
+
+def test_its_memory_does_not_grow_with_the_run():
+    probe, sizes = joined(block=100, horizon=100, kind=Probe), []
+    x = block_to(99, 100).block  # one period
+    tracemalloc.start()
+    for k in range(600):
+        probe.step([State("p", k, (100 * k + 99) * DT, x[-1], block=x)])
+        probe.settle()
+        if k in (99, 599):
+            sizes.append(tracemalloc.get_traced_memory()[0])
+    tracemalloc.stop()
+    assert sizes[1] - sizes[0] < 50 * x.nbytes
+
+
+def test_a_file_that_is_deleted_or_taken_over_during_the_run_loses_nothing(tmp_path):
+    probe, path = joined(), tmp_path / "a.npz"
+    drive(probe, range(20))
+    assert saved(probe, tmp_path, path.unlink)[0]["x"].shape == (2, 20, 1)
+    assert move_aside(path) == tmp_path / "a-1.npz"
+
+    def second_probe():
+        path.rename(tmp_path / "a-2.npz")
+        path.write_text("the second probe's")
+
+    saved(probe, tmp_path, second_probe)
+    assert path.read_text() == "the second probe's"
+    assert np.load(tmp_path / "a-2.npz")["x"].shape == (2, 20, 1)
+
+
+def probing(out, *options):
+    arguments = "probe", "-o", out, "--amplitude", 2, "--hold", 0.4, *options
+    return running_listener("phasesync", *arguments, "--bind", FREE_PORT, stderr=subprocess.PIPE)
+
+
+def test_a_killed_probe_leaves_its_recording_and_the_next_one_moves_it_aside(cli, tmp_path):
+    out, held = tmp_path / "a.npz", [np.zeros((10, 2, 1))]
+
+    def samples_in(path):
+        try:
+            return len(read_recording(path).trajectories[0])
+        except PhasesyncError:
+            return 0
+
+    with (
+        probing(out, "--lockstep", 1) as probe,
+        Client(["V"], DT, oscillators=2, endpoint=probe.endpoint, block=10, horizon=40) as client,
+    ):
+        for k in range(9, 3000, 10):
+            client.step(k * DT, block_to(k).block, applied=held[-1])
+            held.append(client.plan(k * DT, 10) / 2)  # a stimulator that gives half
+        eventually(lambda: samples_in(out) == 3000)  # with nothing more to prompt it
+        probe.process.kill()
+    stimulus = np.stack(read_recording(out).stimuli, axis=1)
+    assert np.array_equal(stimulus[:-1], np.concatenate(held)[1:3000])
+    report = json.loads(cli("inspect", out, "--json").stdout)
+    assert (report["samples"], report["inputs"]) == (6000, ["V"])
+    assert report["period"] == pytest.approx(PERIOD, rel=1e-3)
+
+    with probing(out) as probe, closing(Connection(probe.endpoint)) as operator:
+        assert "moved to" in probe.process.stderr.readline()
+        with suppress(PhasesyncError):
+            operator.ask({"type": "set", "paused": True, "gain": 0}, 30)
+        assert operator.ask({"type": "status"}, 30)["paused"]
+    cli("replay", tmp_path / "a-1.npz", "--export", out)
+    assert np.array_equal(np.load(out)["u"].swapaxes(0, 1), stimulus)
+
+
+def test_it_does_not_write_over_its_config(cli, tmp_path):
+    (config := tmp_path / "rig.toml").write_text("limit = 1")
+    assert "Will not write" in cli("probe", "-o", config, "--config", config, ok=False).stderr
+    assert config.read_text() == "limit = 1"
 
 
 @pytest.mark.parametrize("ending", [None, signal.SIGINT, signal.SIGTERM])
 def test_over_the_wire_it_keeps_what_the_plant_held(ending, tmp_path):
     out = tmp_path / "a.npz"
-    arguments = ["probe", "-o", out, "--actuate", "I", "--amplitude", 2, "--hold", 0.4]
-    with running_listener(
-        "phasesync", *arguments, "--bind", FREE_PORT, stderr=subprocess.PIPE
-    ) as probe:
+    with probing(out, "--actuate", "I") as probe:
         with Client(["V"], DT, oscillators=2, endpoint=probe.endpoint, timeout=60) as client:
             held = [client.step(k * DT, voltage(k * DT), wait=60) for k in range(300)]
             if ending:

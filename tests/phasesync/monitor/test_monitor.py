@@ -32,8 +32,8 @@ QUIET_CHROMIUM = [
 ]
 
 
-def watching(endpoint):
-    arguments = "monitor", "--connect", endpoint, "--port", 0
+def watching(endpoint, *options):
+    arguments = "monitor", "--connect", endpoint, "--port", 0, *options
     return running_listener("phasesync", *arguments, stderr=subprocess.PIPE)
 
 
@@ -151,6 +151,45 @@ def test_a_fault_of_a_single_tick_reaches_the_list_of_changes(daemon, monitor):
 
         assert eventually(blip)
     view_once(monitor, lambda view: len(view["plants"]) == 1)
+
+
+@pytest.mark.parametrize("says_applied", [False, True])
+def test_every_sample_of_a_block_is_drawn_with_the_stimulus_that_was_held(
+    daemon, monitor, says_applied
+):
+    ticks = count(4, 5)
+    terms = {"oscillators": 2, "block": 5, "horizon": 10, "endpoint": daemon.endpoint}
+    with Client(CHANNELS, DT, name="blocks", **terms) as client:
+
+        def drawn():
+            for _ in range(4):
+                times = DT * (next(ticks) + np.arange(-4, 1))
+                x = np.array([on_cycle(t, [0, 1]) for t in times])
+                client.step(times[-1], x, 30, 3 * x if says_applied else None)
+            view = json.loads(fetch(monitor, "/view.json")[1])
+            lines = [*view["signal"]["lines"], *view["stimulus"]["lines"]]
+            return [line for line in lines if line["name"] == "blocks:0" and len(line["t"]) > 90]
+
+        signal, stimulus = eventually(drawn)
+    view_once(monitor, lambda view: len(view["plants"]) == 1)
+    x, u = np.array(signal["values"]), np.array(stimulus["values"])
+    assert np.diff(signal["t"]) == pytest.approx(DT)
+    assert x[2:] + x[:-2] == pytest.approx(2 * math.cos(OMEGA * DT) * x[1:-1], abs=1e-4)
+    if says_applied:
+        assert u == pytest.approx(3 * x, abs=1e-4)
+    else:  # a plan's rows, and not one value held
+        assert np.all(np.diff(u[-20:]) != 0)
+
+
+def test_it_connects_again_after_a_failed_handshake(cli, tmp_path):
+    cli("keys", tmp_path, "watcher")
+    with ExitStack() as stack:
+        with running_daemon("stuart-landau") as keyless:
+            key = "--key", tmp_path / "watcher.key_secret"
+            monitor = stack.enter_context(watching(keyless.endpoint, *key))
+            view_once(monitor, lambda view: "handshake" in view["headline"])
+        with running_daemon("stuart-landau", "--bind", keyless.endpoint, "--keys", tmp_path):
+            view_once(monitor, lambda view: view["headline"] == "No plant is connected")
 
 
 def test_a_busy_port_is_named(cli, daemon, monitor):

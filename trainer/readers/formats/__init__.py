@@ -14,6 +14,7 @@ from trainer.readers.formats import (
     matlab,
     numpy_files,
     nwb,
+    run_log,
     wav,
     wfdb_record,
     workbook,
@@ -25,7 +26,20 @@ from trainer.readers.options import ReadOptions
 from trainer.readers.table import Table
 
 # The first that recognises a file reads it.
-FORMATS = (wfdb_record, workbook, numpy_files, matlab, nwb, hdf5, abf, edf, xdf, wav, delimited)
+FORMATS = (
+    wfdb_record,
+    workbook,
+    numpy_files,
+    matlab,
+    nwb,
+    hdf5,
+    abf,
+    edf,
+    xdf,
+    wav,
+    run_log,
+    delimited,
+)
 READ_IN_PARTS = (wfdb_record, nwb, edf, wav)  # so the file's own size is no limit
 START_BYTES = 4096
 _REFUSED = {

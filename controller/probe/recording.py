@@ -1,0 +1,97 @@
+"""A probe's file: a run log while the probe runs, and a dataset of the same name once it ends."""
+
+import itertools
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, Self
+
+from controller.daemon.log import log
+from controller.errors import PhasesyncError
+from controller.probe.probe import Probe
+from controller.runlog.export import Dataset, dataset_of
+from controller.runlog.reader import RunLog
+from controller.runlog.recorder import EntriesLost, Recorder
+from controller.runlog.writer import is_named
+from controller.storage.atomic import cannot_write
+
+MAX_LOG_BYTES = 2**30  # half of what `train` opens; long plans reach this before MAX_VALUES
+CLOSING_SECONDS = 10.0  # a recording is worth a longer wait for the disk than a daemon's log
+LINE_SECONDS = 5.0  # a line of progress at least this often,
+LINES = 10  # and at each such part of the whole
+
+
+def _numbered(path: Path) -> Iterator[Path]:
+    return (path.with_stem(f"{path.stem}-{number}") for number in itertools.count(1))
+
+
+def _is_free(path: Path) -> bool:
+    return not path.exists() and not path.is_symlink()
+
+
+def move_aside(path: Path) -> Path | None:
+    """Free `path` for a new recording. Returns where what it held has gone."""
+    try:
+        if path.exists() and path.stat().st_size:
+            return path.rename(next(filter(_is_free, _numbered(path))))
+    except OSError as error:
+        raise cannot_write(path, error) from error
+    return None
+
+
+class ProbeRecorder(Recorder):
+    """Also logs how far the probe has come, and ends it when it is done. Then call `save`."""
+
+    def __init__(self, path: Path, probe: Probe):
+        super().__init__(path, probe, CLOSING_SECONDS)
+        self._probe = probe
+        self._part, self._logged = 0, -LINE_SECONDS
+        self.damaged = False
+
+    def __enter__(self) -> Self:
+        super().__enter__()
+        try:
+            self._log = self._path.open("rb")  # it can be read this way even if it is deleted
+        except OSError as error:
+            raise cannot_write(self._path, error) from error
+        return self
+
+    def __exit__(self, failure: type[BaseException] | None, *_: object) -> None:
+        try:
+            super().__exit__(failure)
+        except EntriesLost:
+            if self.writer.unwritten:
+                raise
+
+    def tick(self, server: Any, now: float) -> None:
+        super().tick(server, now)
+        probe = self._probe
+        part = LINES * probe.cycles // probe.goal
+        if probe.present and (part > self._part or now - self._logged >= LINE_SECONDS):
+            self._part, self._logged = part, now
+            if all(subject.counter for subject in probe.present.values()):
+                log.info("%d of %d cycles", probe.cycles, probe.goal)
+            else:
+                log.info("Listening for a steady rhythm: 0 of %d cycles", probe.goal)
+        if full := self.writer.offered > MAX_LOG_BYTES:
+            log.warning("The probe stops at its limit of %d GiB on disk", MAX_LOG_BYTES >> 30)
+        # Nothing is stimulated for a recording that cannot be kept.
+        if probe.finished or full or self.writer.stopped:
+            server.stop()
+
+    def save(self) -> tuple[Path, Dataset]:
+        """Put the dataset in the log's place: under a number, if another file has its name."""
+        with self._log as file:
+            names = itertools.chain([self._path], _numbered(self._path))
+            path = next(name for name in names if _is_free(name) or is_named(file.fileno(), name))
+            if self._probe.first:
+                dataset = dataset_of(run := RunLog(path, file))
+        if not self._probe.first:
+            path.unlink(missing_ok=True)
+            raise PhasesyncError(f"No plant sent any states, so {path} was not written.")
+        self.damaged = bool(run.damage)
+        try:
+            dataset.write(path)
+        except PhasesyncError as error:
+            kept = f"\nThe recording is still in {path}, which `train` opens as it is."
+            raise PhasesyncError(f"{error}{kept * path.exists()}") from error
+        return path, dataset
