@@ -62,41 +62,18 @@ def adam(
             tick(step / steps)
 
 
-def row_jacobian(network: nn.Sequential, rows: Tensor, read: Callable[[Tensor], Tensor]) -> Tensor:
-    """[rows, parameters]: the gradient of each row's `read(output)`, in one backward pass."""
-    inputs, outputs = [], []
-    for layer in network:
-        source, rows = rows, layer(rows)
-        if isinstance(layer, nn.Linear):
-            inputs.append(source.detach())
-            outputs.append(rows)
-    slopes = torch.autograd.grad(read(rows).sum(), outputs)
-    jacobian = rows.new_empty(len(rows), sum(weights.numel() for weights in network.parameters()))
-    blocks = iter(jacobian.split([weights.numel() for weights in network.parameters()], dim=1))
-    for source, slope in zip(inputs, slopes, strict=True):
-        block = next(blocks).unflatten(1, (slope.shape[1], source.shape[1]))
-        torch.mul(slope[:, :, None], source[:, None, :], out=block)
-        next(blocks).copy_(slope)
-    return jacobian
-
-
 def levenberg_marquardt(
-    network: nn.Module,
-    linearize: Callable[[], Linearization],
-    steps: int,
-    tick: Tick,
-    damping: float = FIRST_DAMPING,
+    network: nn.Module, linearize: Callable[[], Linearization], steps: int, damping: float
 ) -> float:
     """Minimize a sum of squares, which `linearize` may redraw or reweigh at each step.
 
     Returns the damping to carry on with.
     """
     parameters = list(network.parameters())
-    for step in range(steps):
+    for _ in range(steps):
         problem = linearize()
         with torch.no_grad():
             damping = _descend(parameters, problem, damping)
-        tick((step + 1) / steps)
     return damping
 
 

@@ -11,7 +11,7 @@ from controller.model.runtime import Model
 from phasesync.evaluation.comparison import PHASES, Comparison
 from phasesync.evaluation.tables import band_at, sensitivity_names, state_names
 from phasesync.figures.canvas import new_figure, phase_axis, plain
-from phasesync.figures.off_cycle import amplitude_figure, has_plane, isochron_figure
+from phasesync.figures.off_cycle import amplitude_figure, isochron_figure
 from phasesync.reports.model_summary import Z_CAVEAT, gives_sensitivity
 
 LEARNED = {"color": "tab:red", "linewidth": 1.8, "label": "learned"}
@@ -142,7 +142,7 @@ def model_figures(model: Model, comparison: Comparison | None = None) -> dict[st
         "cycle": cycle_figure(model, comparison),
         "sensitivity": sensitivity_figure(model, comparison),
     }
-    if has_plane(model):
+    if model.manifest.state_size == 2 and not model.manifest.window:
         figures["isochrons"] = isochron_figure(model, comparison)
     if comparison:
         figures["amplitude"] = amplitude_figure(comparison)

@@ -6,7 +6,6 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from controller.arrays import Array, wrap
-from controller.errors import PhasesyncError
 from controller.model.runtime import Model
 from phasesync.evaluation.comparison import PHASES, Comparison
 from phasesync.figures.canvas import new_figure, plain
@@ -20,14 +19,8 @@ PERIODS_SHOWN = (0.25, 12)
 SAMPLES = 120
 
 
-def has_plane(model: Model) -> bool:
-    return model.manifest.state_size == 2 and not model.manifest.window
-
-
 def isochron_figure(model: Model, comparison: Comparison | None = None) -> Figure:
     """The phase over the plane of a two-channel oscillator, beside the true one."""
-    if not has_plane(model):
-        raise PhasesyncError("Isochrons can be drawn only for a whole state of two channels.")
     cycle = model.cycle(np.append(PHASES, 0))
     margin = MARGIN * np.array(model.manifest.scale)
     sides = np.linspace(cycle.min(axis=0) - margin, cycle.max(axis=0) + margin, GRID)

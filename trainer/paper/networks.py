@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import torch
@@ -57,34 +57,21 @@ class PaperNetworks(nn.Module):
         return torch.stack([*turned, third * self.shrink**steps], dim=2)
 
 
-class _Encoder(nn.Module):
-    def __init__(self, networks: PaperNetworks, standardize: Standardize):
+class _Graph(nn.Module):
+    """A function as a module, which owns the `parts` that it uses so that they are exported."""
+
+    def __init__(self, function: Callable[[Tensor], Tensor], *parts: nn.Module):
         super().__init__()
-        self.networks = networks
-        self.standardize = standardize
-
-    def forward(self, state: Tensor) -> Tensor:
-        return self.networks.encode(self.standardize(state))
-
-
-class _Decoder(nn.Module):
-    def __init__(self, networks: PaperNetworks, standardize: Standardize):
-        super().__init__()
-        self.network = networks.decoder
-        self.standardize = standardize
-
-    def forward(self, latent: Tensor) -> Tensor:
-        return self.standardize.center + self.standardize.scale * self.network(latent)
-
-
-class _PhaseColumns(nn.Module):
-    def forward(self, latent: Tensor) -> Tensor:
-        return latent[:, :2]
+        self.forward = function
+        self.parts = nn.ModuleList(parts)
 
 
 def assemble(networks: PaperNetworks, standardize: Standardize) -> Autoencoder:
     networks.cpu().eval().requires_grad_(False)
-    encoder, decoder = _Encoder(networks, standardize), _Decoder(networks, standardize)
+    center, scale = standardize.center, standardize.scale
+    encoder = nn.Sequential(standardize, _Graph(networks.encode, networks))
+    decoder = _Graph(lambda latent: center + scale * networks.decoder(latent), networks)
+    phase_network = _Graph(lambda state: networks.encoder(state)[:, :2], networks)
 
     def decoded_cycle(phases: Tensor) -> Tensor:
         return decoder(torch.stack([phases.cos(), phases.sin(), 0 * phases], dim=1))
@@ -96,5 +83,5 @@ def assemble(networks: PaperNetworks, standardize: Standardize) -> Autoencoder:
         decoder,
         decoder_derivative=FourierSeries.through(tangent.double().numpy()),
         sensitivity=FourierSeries.through(phase_gradient(encoder, cycle)),
-        step=Step(standardize, nn.Sequential(networks.encoder, _PhaseColumns()), cycle.numpy()),
+        step=Step(standardize, phase_network, cycle.numpy()),
     )

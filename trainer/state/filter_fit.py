@@ -1,6 +1,6 @@
 """Fit the field to noisy data by the prediction-error method.
 
-Single steps would teach the field that noise decays, which hides Z. An extended Kalman filter
+Single steps would make the field learn that noise decays, which hides Z. An extended Kalman filter
 instead carries a clean state along each transient, and the field is fitted to its innovations:
 the errors of its predictions. The noise in the measurements and in the dynamics is estimated too.
 """
@@ -16,7 +16,7 @@ from torch.nn.utils import parameters_to_vector
 
 from controller.arrays import Array
 from trainer.autoencoder import as_tensor
-from trainer.optimize import Linearization, Tick, levenberg_marquardt
+from trainer.optimize import FIRST_DAMPING, Linearization, Tick, levenberg_marquardt
 from trainer.state.field import Activations
 from trainer.state.samples import nearest
 from trainer.state.step_fit import StepFit
@@ -68,22 +68,21 @@ class FilterFit:
         ages = np.arange(len(usable)) - np.repeat(samples.starts, samples.ahead[samples.starts] + 1)
         firsts = np.flatnonzero(usable & (ages % length == 0))
         distances = nearest(samples.states[firsts], samples.cycle)[1]
-        # A start that differs from the cycle by its noise alone teaches that offsets vanish.
+        # A start that differs from the cycle by its noise alone suggests that offsets vanish.
         clear = distances > 3 * float(self.measurement.mean().sqrt())
         merit = np.where(clear, 1 + (ages[firsts] == 0) + self.fit.random.random(len(firsts)), 0)
         cost = length * samples.channels * self.field.size * max(1, samples.channels / 8)
-        cost *= max(1, (self.fit.integration.steps + 2) / 4)
+        cost *= max(1, (self.fit.substeps + 2) / 4)
         count = min(WORK_A_STEP * math.sqrt(periods) // cost, max(clear.sum(), 50))
         chosen = firsts[np.argsort(-(merit + distances / 100))[: int(count)]]
         return as_tensor(samples.states[chosen + np.arange(length + 1)[:, None]], self.fit.device)
 
     def _change(self, states: Tensor) -> Tensor:
-        change = self.field.change(states, self.fit.integration.time, self.fit.integration.steps)
-        return change.nan_to_num().clamp(-10, 10)
+        return self.fit.change(states).nan_to_num().clamp(-10, 10)
 
     def _advance(self, states: Tensor, change: Tensor) -> tuple[Tensor, Tensor]:
         """A step's derivatives by the state and by the parameters, from its midpoint alone."""
-        time, middles = self.fit.integration.time, states + change / 2
+        time, middles = self.samples.step, states + change / 2
         half_map = torch.linalg.matrix_exp(self.field.slopes(middles) * time / 2).clamp(-30, 30)
         activations: Activations = []
         with torch.enable_grad():
@@ -170,12 +169,12 @@ class FilterFit:
         self.autocorrelation = max(_correlation_with_next(white), _correlation_with_next(sums))
 
     def refine(self, tick: Tick) -> None:
-        damping, finished, total = 1e-3, 0, sum(steps for _, steps in SCHEDULE)
+        damping, finished, total = FIRST_DAMPING, 0, sum(steps for _, steps in SCHEDULE)
         for periods, steps in SCHEDULE:
-            self.fit.choose_integration()
+            self.fit.choose_substeps()
             linearize = partial(self._linearize, self._segments(periods))
             for _ in range(steps):
-                damping = levenberg_marquardt(self.field, linearize, 1, lambda _: None, damping)
+                damping = levenberg_marquardt(self.field, linearize, 1, damping)
                 finished += 1
                 tick(finished / total)
         self.fit.damping = damping

@@ -24,7 +24,7 @@ class Mode:
         return 2 if self.exponent.imag else 1
 
 
-def _spectrum(orbit: Orbit) -> tuple[Array, Array]:
+def spectrum(orbit: Orbit) -> tuple[Array, Array]:
     """Exponents, slowest first, and left eigenvectors [modes, segments, channels].
 
     A period's multipliers span more decades than a float holds. The matrix that carries offsets
@@ -44,10 +44,6 @@ def _spectrum(orbit: Orbit) -> tuple[Array, Array]:
     return logs[kept] / orbit.period, vectors[:, kept].T.reshape(len(kept), segments, channels)
 
 
-def exponents(orbit: Orbit) -> Array:
-    return _spectrum(orbit)[0]
-
-
 def _mode(orbit: Orbit, exponent: complex, covectors: Array) -> Mode:
     span = NODES // len(covectors)
     growth = np.exp(-exponent * orbit.period / NODES * np.arange(span, 0, -1))[:, None]
@@ -65,7 +61,7 @@ def _mode(orbit: Orbit, exponent: complex, covectors: Array) -> Mode:
 def slowest_modes(orbit: Orbit, latents: int) -> list[Mode]:
     """The slowest modes that fill `latents` amplitudes, with one more where a pair would split."""
     modes: list[Mode] = []
-    for exponent, covectors in zip(*_spectrum(orbit), strict=True):
+    for exponent, covectors in zip(*spectrum(orbit), strict=True):
         if sum(mode.latents for mode in modes) < latents:
             modes.append(_mode(orbit, complex(exponent), covectors))
     return modes

@@ -8,14 +8,7 @@ from torch import Tensor, nn
 
 from controller.arrays import wrap
 from trainer.autoencoder import angle, as_tensor, perceptron
-from trainer.optimize import (
-    FIRST_DAMPING,
-    Linearization,
-    Tick,
-    adam,
-    levenberg_marquardt,
-    row_jacobian,
-)
+from trainer.optimize import FIRST_DAMPING, Linearization, Tick, adam, levenberg_marquardt
 from trainer.state.orbit import NODES, Orbit
 from trainer.state.rollouts import Rollouts
 from trainer.state.samples import nearest
@@ -38,6 +31,24 @@ def _hidden_widths(channels: int, deep: bool) -> list[int]:
     if channels > 8:
         return [48, 32, 32, 32] if deep else [48, 32, 24]
     return [24 if channels == 2 else 32] * (5 if deep else 3)
+
+
+def _angle_jacobian(network: nn.Sequential, rows: Tensor) -> Tensor:
+    """[rows, parameters]: the gradient of each row's angle, in one backward pass."""
+    inputs, outputs = [], []
+    for layer in network:
+        source, rows = rows, layer(rows)
+        if isinstance(layer, nn.Linear):
+            inputs.append(source.detach())
+            outputs.append(rows)
+    slopes = torch.autograd.grad(angle(rows).sum(), outputs)
+    jacobian = rows.new_empty(len(rows), sum(weights.numel() for weights in network.parameters()))
+    blocks = iter(jacobian.split([weights.numel() for weights in network.parameters()], dim=1))
+    for source, slope in zip(inputs, slopes, strict=True):
+        block = next(blocks).unflatten(1, (slope.shape[1], source.shape[1]))
+        torch.mul(slope[:, :, None], source[:, None, :], out=block)
+        next(blocks).copy_(slope)
+    return jacobian
 
 
 class PhaseFit:
@@ -113,7 +124,7 @@ class PhaseFit:
         fixed = [ON_CYCLE_WEIGHT] * ON_CYCLE_ROWS + [GRADIENT_WEIGHT] * GRADIENT_ROWS
         weights = torch.cat([robust, robust.new_tensor(fixed)])
 
-        jacobian = row_jacobian(self.network, torch.cat([states, nudged]), angle)
+        jacobian = _angle_jacobian(self.network, torch.cat([states, nudged]))
         ahead, behind = jacobian[len(states) :].chunk(2)
         ahead.sub_(behind).div_(2 * NUDGE)
         return Linearization(
@@ -125,9 +136,7 @@ class PhaseFit:
         batches = min(max(round(WORK / self.size**3), 1), MOST_BATCHES)
         for batch in range(batches):
             linearize = partial(self._linearize, *self._batch())
-            damping = levenberg_marquardt(
-                self.network, linearize, STEPS_A_BATCH, lambda _: None, damping
-            )
+            damping = levenberg_marquardt(self.network, linearize, STEPS_A_BATCH, damping)
             tick((batch + 1) / batches)
 
 

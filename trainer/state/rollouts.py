@@ -53,7 +53,7 @@ def _starts(dynamics: Dynamics, count: int) -> Tensor:
 def roll_out(dynamics: Dynamics, slowest_rate: float, count: int) -> Rollouts:
     field, period = dynamics.fit.field, dynamics.orbit.period
     duration = float(np.clip(DECAYS / abs(slowest_rate), SHORTEST * period, LONGEST * period))
-    longest_step = min(dynamics.fit.integration.longest_step, period / STEPS_A_PERIOD)
+    longest_step = min(dynamics.fit.longest_step, period / STEPS_A_PERIOD)
     snapshots = [_starts(dynamics, count)]
     for time in duration * np.diff(SNAPSHOTS):
         steps = math.ceil(time / longest_step)

@@ -2,7 +2,6 @@
 
 import math
 from contextlib import suppress
-from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -32,18 +31,6 @@ CHECKED_BATCHES = 2
 STEP_COST = 400  # one Runge–Kutta step of a row costs as much as this many columns of JᵀJ
 
 
-@dataclass(frozen=True)
-class Integration:
-    """How the field is stepped from one sample to the next."""
-
-    time: float
-    steps: int
-
-    @property
-    def longest_step(self) -> float:
-        return self.time / self.steps
-
-
 def _widths(channels: int) -> tuple[int, int]:
     """A step's cost goes with the cube of the parameters, so they are kept under 2,000 or so."""
     if channels <= 8:
@@ -66,15 +53,19 @@ class StepFit:
         self.field = Field(self.states[:5000], speed, *_widths(samples.channels)).to(device)
         distances = nearest(samples.states[rows], samples.cycle)[1]
         self.weights = as_tensor(1 / (1 + distances / NEAR), device) * self.resolved[:, 0]
-        self.integration = Integration(samples.step, 1)
+        self.substeps = 1  # of Runge–Kutta, from one sample to the next
         self.damping = FIRST_DAMPING
         self.last: Linearization | None = None
+
+    @property
+    def longest_step(self) -> float:
+        return self.samples.step / self.substeps
 
     @property
     def affordable_batches(self) -> int:
         """Counted in arithmetic and not in seconds, so that a seed always gives the same model."""
         size = self.field.size
-        return int(np.clip(WORK / (size**2 * (size + STEP_COST * self.integration.steps)), 3, 8))
+        return int(np.clip(WORK / (size**2 * (size + STEP_COST * self.substeps)), 3, 8))
 
     def warm_up(self, tick: Tick) -> None:
         """Regress each step's slope on its midpoint, which needs no integration."""
@@ -88,32 +79,27 @@ class StepFit:
             return (misses * self.resolved[rows] ** 2).mean()
 
         adam(self.field.parameters(), loss, WARM_STEPS, WARM_RATE, tick)
-        self.choose_integration()
+        self.choose_substeps()
 
-    def choose_integration(self) -> None:
+    def choose_substeps(self) -> None:
         """Take steps no longer than the field's fastest time constant."""
         rates = torch.linalg.eigvals(self.field.slopes(self.states[:1000])).abs().amax(dim=1)
         needed = math.ceil(float(rates.quantile(0.99)) * self.samples.step)
-        self.integration = Integration(self.samples.step, min(max(needed, 1), MOST_SUBSTEPS))
+        self.substeps = min(max(needed, 1), MOST_SUBSTEPS)
 
-    def _errors(
-        self, states: Tensor, changes: Tensor, activations: Activations | None = None
-    ) -> Tensor:
-        found = self.field.change(
-            states, self.integration.time, self.integration.steps, activations
-        )
-        return found - changes
+    def change(self, states: Tensor, activations: Activations | None = None) -> Tensor:
+        """How far the field moves `states` by the next sample."""
+        return self.field.change(states, self.samples.step, self.substeps, activations)
 
     @torch.no_grad()
     def errors_at(self, rows: Array) -> Array:
         """[rows, channels]: how far the field misses the sample after each of these."""
         states, later = (as_tensor(self.samples.states[at], self.device) for at in (rows, rows + 1))
-        blocks = zip(states.split(8192), (later - states).split(8192), strict=True)
-        errors = torch.cat([self._errors(*block) for block in blocks])
+        errors = torch.cat([self.change(block) for block in states.split(8192)]) - (later - states)
         return errors.nan_to_num(1e3, 1e3, 1e3).cpu().numpy()
 
     def orbit(self) -> Orbit:
-        return find_orbit(self.field, self.samples, self.integration.longest_step)
+        return find_orbit(self.field, self.samples, self.longest_step)
 
     @torch.no_grad()
     def _batch(self, orbit: Orbit | None) -> tuple[Tensor, Tensor]:
@@ -122,7 +108,7 @@ class StepFit:
         Half are drawn where the error is largest. The rest are read along Z, once there is one.
         """
         half, channels = ROWS_A_PARAMETER * self.field.size // 2, self.samples.channels
-        misses = (self._errors(self.states, self.changes) * self.weights[:, None]).abs()
+        misses = ((self.change(self.states) - self.changes) * self.weights[:, None]).abs()
         # Capped, so that kicks and artefacts, which no field can follow, do not take the batch.
         misses = torch.where(misses < 100 * misses.nanmedian(), misses, 0).flatten().cpu()
         worst = torch.multinomial(misses + misses.mean() / 2 + 1e-12, half, replacement=True)
@@ -137,30 +123,28 @@ class StepFit:
     def _linearize(self, rows: Tensor, directions: Tensor) -> Linearization:
         states, changes = self.states[rows], self.changes[rows]
         with torch.no_grad():
-            finite = self._errors(states, changes).abs().amax(dim=1) < 1e2
+            finite = (self.change(states) - changes).abs().amax(dim=1) < 1e2
         states, changes, directions = states[finite], changes[finite], directions[finite]
         activations: Activations = []
-        errors = (self._errors(states, changes, activations) * directions).sum(dim=1)
+        errors = ((self.change(states, activations) - changes) * directions).sum(dim=1)
         size = errors.detach().abs() / (4 * errors.detach().abs().median() + 1e-9)
         # Squares for ordinary errors, sizes for large ones, and no pull at all from wild ones.
         robust = (1 + size**2) ** -0.25 * (1 + (size / 100) ** 2) ** -0.5
         self.last = Linearization(
             self.field.parameter_jacobian(activations, errors * robust),
-            lambda: (self._errors(states, changes) * directions).sum(dim=1) * robust,
+            lambda: ((self.change(states) - changes) * directions).sum(dim=1) * robust,
         )
         return self.last
 
     def refine(self, batches: int, tick: Tick, along_phase: bool = True) -> None:
         orbit = None
         for batch in range(batches):
-            self.choose_integration()
+            self.choose_substeps()
             if along_phase and (orbit is None or batch % 3 == 0):
                 with suppress(NoCycle):
                     orbit = self.orbit()
             linearize = partial(self._linearize, *self._batch(orbit))
-            self.damping = levenberg_marquardt(
-                self.field, linearize, STEPS_A_BATCH, lambda _: None, self.damping
-            )
+            self.damping = levenberg_marquardt(self.field, linearize, STEPS_A_BATCH, self.damping)
             tick((batch + 1) / batches)
 
     def settle(self, tick: Tick) -> None:

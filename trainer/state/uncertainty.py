@@ -11,7 +11,7 @@ from torch.nn.utils import parameters_to_vector, vector_to_parameters
 
 from controller.arrays import Array
 from trainer.optimize import damped_factor
-from trainer.state.modes import exponents
+from trainer.state.modes import spectrum
 from trainer.state.orbit import NODES, Orbit, close_orbit
 from trainer.state.step_fit import StepFit
 
@@ -62,13 +62,13 @@ def estimate_uncertainty(fit: StepFit, orbit: Orbit, modes: int, noisy: bool) ->
     best = parameters_to_vector(field.parameters()).detach()
     # Closed once more, as each draw's is: dividing by NUDGE would magnify what gap was left.
     orbit = close_orbit(field, orbit.states, orbit.period, orbit.steps)
-    rates = exponents(orbit)[:modes].real
+    rates = spectrum(orbit)[0][:modes].real
     changes, rate_changes = [], []
     for draw in _parameter_draws(fit):
         vector_to_parameters(best + NUDGE * torch.from_numpy(draw), field.parameters())
         other = close_orbit(field, orbit.states, orbit.period, orbit.steps)
         changes.append(_change_of_sensitivity(orbit, other) / NUDGE)
-        rate_changes.append((exponents(other)[:modes].real / rates - 1) / NUDGE)
+        rate_changes.append((spectrum(other)[0][:modes].real / rates - 1) / NUDGE)
     variance = uniform_filter1d(np.mean(np.square(changes), axis=0), SMOOTHING, axis=0, mode="wrap")
     variance += FROM_CHANNEL * variance.mean(axis=0) + FROM_ALL * variance.mean()
     width = BAND_WITH_NOISE if noisy else BAND_WITHOUT_NOISE

@@ -60,7 +60,9 @@ def fit_window_model(
 
     if present_may_do:
         parts = present_parts(data, ticks(progress, "Trying without a window", 0.3, 0.6))
-        if _mean_error(parts) < max(GOOD_ENOUGH, WINDOW_ADVANTAGE * error):
+        rows = parts.data.rows(NO_LAGS, True, CHECKED_WINDOWS)
+        present_error = np.abs(parts.reader.errors(parts.data.examples, rows)).mean()
+        if present_error < max(GOOD_ENOUGH, WINDOW_ADVANTAGE * error):
             return assemble(parts, recording)
     parts = _window_parts(data, lags, ticks(progress, "Learning the phase", 0.6, 0.95))
     autoencoder, manifest = assemble(parts, recording)
@@ -90,11 +92,6 @@ def _window_parts(data: TrainingSet, lags: Array, tick: Tick) -> Parts:
     distance, limit = fit_distance(data, reader)
     step = WindowStep(reader.standardize, reader.pool, reader.network, distance)
     return Parts(data, reader, step, limit)
-
-
-def _mean_error(parts: Parts) -> float:
-    rows = parts.data.rows(NO_LAGS, True, CHECKED_WINDOWS)
-    return float(np.abs(parts.reader.errors(parts.data.examples, rows)).mean())
 
 
 def _with_response(
