@@ -35,7 +35,7 @@ _TRIAL_WORD = "trial|sweep|trace|run|episode|trajectory|traj|rep|repeat|repetiti
 _TRIAL = re.compile(rf"({_TRIAL_WORD}|session|subject)s?( ?(index|idx|number|num|no|nr|id))?|id")
 _NUMBERED_TRIAL = re.compile(rf"(?<![a-z])(?:{_TRIAL_WORD})[ _#-]*(\d+)", re.IGNORECASE)
 _UNIT = re.compile(
-    rf"{_ANY_TIME_UNIT}|[pnuµμmck]?(V|A|S|Hz|m|N|Pa|T|W|g|Ohm|Ω|M|l|L)|mv"
+    rf"(?!(week|month|year)$)({_ANY_TIME_UNIT})|[pnuµμmck]?(V|A|S|Hz|m|N|Pa|T|W|g|Ohm|Ω|M|l|L)|mv"
     r"|(?i:(milli|micro)?(volt|second|ampere|amp|watt)s?)"
     r"|°[CF]?|deg[CF]?|rad|K|%|-+|1|a\.?u\.?|arb.*|counts?|bpm|mmHg|bar|rpm|dB|adc|px|none"
     r"|\S+/\S+|\(.*\)|\[.*\]"

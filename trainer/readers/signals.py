@@ -113,9 +113,7 @@ class Choice:
                 block[:, k] = held(times, values, end, np.append(grid, grid[-1] + 1 / self.rate))
             else:
                 block[:, k] = _interpolated(times, values, grid)
-        kinds = [Kind.SPARE if k in self.inputs else Kind.CHANNEL for k in self.places]
-        pairs = zip(self.places, kinds, strict=True)
-        columns = [replace(self.signals[k].column, kind=kind) for k, kind in pairs]
+        columns = [replace(self.signals[k].column, kind=Kind.CHANNEL) for k in self.places]
         numbers = [place + 1 for place in self.places]
         if stamped:
             block[:, -1] = grid

@@ -21,6 +21,9 @@ DAY = 86_400
 # header: the first time, pandas' step, the spelling, and the step in seconds
 CALENDARS = {
     "date": ("1999-11-20", "D", "%Y%m%d", DAY),
+    "Date": ("1999-11-20", "D", "%y%m%d", DAY),
+    "DATE": ("1999-11-20", "D", "%d%m%Y", DAY),
+    "obs_date": ("1999-11-20", "D", "%Y%j", DAY),
     "stamp": ("1999-12-31 20:00", "10min", "%Y%m%d%H%M", 600),
     "datetime": ("1999-12-31 23:58", "s", "%Y%m%d%H%M%S", 1),
     "time": ("1999-12-31 23:58", "s", "%H%M%S", 1),
@@ -98,3 +101,22 @@ def test_a_rate_that_changes_is_named_and_resampled_if_the_signal_agrees(factor,
     rows = lines("{t},{v},{w}", times, wave(0.004 * np.arange(len(times))))
     with pytest.raises(PhasesyncError, match="rate changes at 8"):
         read(save(tmp_path / "a.csv", ["t,V,w", *rows]))
+
+
+def test_a_channel_that_is_named_like_a_part_of_a_date_is_kept(tmp_path):
+    counts, days = (X + np.array([70, 10])).round() // 2, pd.date_range("2001", periods=len(T)).date
+    assert read(
+        save(tmp_path / "a.csv", ["date,min,w", *lines("{t},{v},{w}", days, counts)])
+    ).channels == ["min", "w"]
+    rows = ["year,day,w", *lines("{t},{v},{w}", 1600 + np.arange(400), counts)]
+    assert read(save(tmp_path / "a.csv", rows)).channels == ["day", "w"]
+
+
+def test_a_column_for_each_month_is_one_channel(tmp_path):
+    years = X[:396, 0].reshape(33, 12)
+    rows = [" ".join(map(str, [1950 + k, *row, row.mean()])) for k, row in enumerate(years)]
+    header = "YEAR JAN FEB MAR APR MAY JUN JUL AUG SEP OCT NOV DEC ANNUAL"
+    recording = read(save(tmp_path / "a.txt", [header, *rows]))
+    assert recording.dt == pytest.approx(30.44 * DAY, rel=1e-3)
+    np.testing.assert_array_equal(recording.trajectories, [X[:396, :1]])
+    assert "left out ANNUAL" in said(recording)

@@ -395,3 +395,15 @@ def test_attributes_mark_missing_values(attributes, tmp_path):
         file["w"] = np.where(np.arange(400) == 70, 1234.5, W)
         file["w"].attrs.update(attributes)
     assert read(tmp_path / "a.h5", dt=DT).trajectories[0][:, 0] == pytest.approx(W, abs=0.01)
+
+
+@pytest.mark.parametrize("join", "/_")
+def test_arrays_of_one_length_with_times_of_their_own_are_not_mixed(join, tmp_path):
+    save_hdf5(
+        tmp_path / "a.h5",
+        {f"a{join}time": T, f"b{join}time": 4 * T}
+        | ({"a/V": V, "b/w": W} if join == "/" else {"a": V, "b": W}),
+    )
+    with pytest.raises(PhasesyncError, match="not sampled together"):
+        read(tmp_path / "a.h5")
+    assert read(tmp_path / "a.h5", columns="w" if join == "/" else "b").dt == pytest.approx(0.04)

@@ -45,6 +45,11 @@ LAYOUTS = {
         [f"{(MARGIN + [','] * 400)[k]},,{row}," for k, row in enumerate(lines())],
         ["column5", "column6"],
     ),
+    "a count of the samples under the names": (
+        ["sec,CH1,CH2", ",400,400", *lines()],
+        ["CH1", "CH2"],
+    ),
+    "chart with a date": ([*CHART, *lines("{t}\t1/1/2020\t{v}\t{w}")], ["V", "w"]),
     "a stated rate": (["# Sampling Rate (kHz):= 0.1", "V,w", *lines("{v},{w}")], ["V", "w"]),
     "chart": ([*CHART, *lines("{v}\t{w}")], ["V", "w"]),
     "chart with comments": (

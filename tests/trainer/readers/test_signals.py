@@ -201,3 +201,8 @@ def test_xdf_jitter_is_evened_and_a_dropout_splits(tmp_path):
     recording = read(write_xdf(tmp_path / "a.xdf", stamps=stamps))
     assert recording.dt == pytest.approx(DT, rel=1e-3)
     assert [len(x) for x in recording.trajectories] == pytest.approx([200, 200], abs=1)
+
+
+def test_a_sounds_second_channel_can_be_the_stimulus(tmp_path):
+    recording = read(write_wav(tmp_path / "a.wav"), stimulus="x2")
+    assert (recording.channels, recording.inputs) == (["x1"], ["x2"])

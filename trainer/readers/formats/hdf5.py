@@ -8,8 +8,9 @@ import numpy as np
 
 from controller.arrays import Array
 from controller.errors import PhasesyncError, require
+from trainer.readers.arrays.container import read_variables
 from trainer.readers.arrays.dataset import strings
-from trainer.readers.arrays.variables import Variable, fields_of, read_variables
+from trainer.readers.arrays.variable import Variable, fields_of
 from trainer.readers.limits import check_bytes, check_count
 from trainer.readers.names import printable
 from trainer.readers.options import ReadOptions

@@ -12,7 +12,8 @@ from typing import Any
 
 import numpy as np
 
-from trainer.readers.arrays.variables import Variable, read_variables
+from trainer.readers.arrays.container import read_variables
+from trainer.readers.arrays.variable import Variable
 from trainer.readers.formats.hdf5 import MAGIC, check_datasets, is_dataset, open_hdf5
 from trainer.readers.limits import check_bytes, check_count
 from trainer.readers.names import listing, means_trial, printable, split_trial, words
@@ -56,9 +57,12 @@ def _channel_names(path: str, items: list[Any], axes: list[str], notes: list[str
     names, own = [_text(element, _NAME) for element in elements], path.rpartition("/")[2]
     named = all(names) and len(set(names)) == len(names) > 1
     if axes:
-        vectors = all(isinstance(item, dict) or np.ndim(item) == 1 for item in items)
+        arrays = [
+            a for item in items for a in (item.values() if isinstance(item, dict) else [item])
+        ]
+        vectors = all(getattr(array, "ndim", 0) <= 1 for array in arrays)
         numbered = [f"{own}_{k + 1}" for k in range(len(items))]
-        return [] if "trials" in axes or not vectors else names if named else numbered
+        return (names if named else numbered) if vectors and axes == ["samples", "channels"] else []
     if not named or means_trial(own) or split_trial(names[0])[0] is not None:
         return []
     if _CHANNEL.search(words(own)) or len({_text(element, _UNIT) for element in elements}) > 1:

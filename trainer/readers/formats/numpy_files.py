@@ -10,7 +10,8 @@ from numpy.lib import format as npy
 
 from controller.arrays import Array
 from controller.errors import PhasesyncError
-from trainer.readers.arrays.variables import fields_of, read_variables
+from trainer.readers.arrays.container import read_variables
+from trainer.readers.arrays.variable import fields_of
 from trainer.readers.limits import check_archive, check_bytes, check_count
 from trainer.readers.names import listing, printable
 from trainer.readers.options import ReadOptions

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from controller.errors import PhasesyncError
-from trainer.readers.arrays.variables import MINOR_SHARE
+from trainer.readers.arrays.container import MINOR_SHARE
 from trainer.readers.formats.hdf5 import MAGIC, open_hdf5
 from trainer.readers.formats.nwb_series import Pairs, Series, series_in
 from trainer.readers.limits import MAX_TRIALS, check_count

@@ -61,8 +61,12 @@ def _frames(folder: Path, record: Any, places: list[int]) -> int | None:
 
 def recognises(path: Path, start: bytes) -> bool:
     header = path.with_suffix(".hea")
-    if path == header or not header.is_file() or path.suffix == ".mat":
-        return path == header
+    if (
+        (is_header := path.suffix.lower() == ".hea")
+        or not header.is_file()
+        or path.suffix == ".mat"
+    ):
+        return is_header
     return any(fields[0] == path.name for fields in _lines(header)[1:])
 
 

@@ -66,6 +66,8 @@ def _recordings(sheets: dict[str, Table], hidden: set[str], options: ReadOptions
             f"Its sheets ({listing(asked)}) have different columns. "
             "Choose among them by naming the channels with --columns."
         )
+    if main in hidden:
+        asked[main].notes.append(f"Read the hidden sheet {main}.")
     others = [title for title in sheets if title not in alike]
     for what, is_hidden in (("sheets with other columns", False), ("hidden sheets", True)):
         if titles := [title for title in others if (title in hidden) == is_hidden]:

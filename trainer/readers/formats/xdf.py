@@ -50,16 +50,23 @@ def _text(node: Any, key: str) -> str:
     return next((printable(text) for text in _entries(node, key) if isinstance(text, str)), "")
 
 
+def _is_markers(stream: dict[str, Any]) -> bool:
+    info = stream["info"]
+    occasional = not float(_text(info, "nominal_srate") or 0)
+    return isinstance(stream["time_series"], list) or (
+        occasional and "marker" in _text(info, "type").lower()
+    )
+
+
 def _signals(stream: dict[str, Any]) -> list[Signal]:
     info, stamps = stream["info"], stream["time_stamps"]
     name, rate = _text(info, "name"), float(_text(info, "nominal_srate") or 0)
-    is_text = isinstance(stream["time_series"], list)
-    kind = Kind.SPARE if is_text or "marker" in _text(info, "type").lower() else Kind.CHANNEL
+    kind = Kind.SPARE if (marks := _is_markers(stream)) else Kind.CHANNEL
     rate = rate or len(stamps) / (np.ptp(stamps) or 1)
-    width = 1 if is_text else stream["time_series"].shape[1]
+    width = 1 if marks else stream["time_series"].shape[1]
     described = _entries(info, "desc", "channels", "channel")
     signals = []
-    for k, own in enumerate(described if len(described) == width and not is_text else [{}] * width):
+    for k, own in enumerate(described if len(described) == width and not marks else [{}] * width):
         label = _text(own, "label") or _text(own, "name") or name + f"_{k + 1}" * (width > 1)
         column = Column(label, _text(own, "unit"), kind, (name, f"{name}/{label}"))
         signals.append(Signal(column, rate, info["stream_id"]))
@@ -67,9 +74,9 @@ def _signals(stream: dict[str, Any]) -> list[Signal]:
 
 
 def _samples(stream: dict[str, Any], channel: int, grid: Array) -> Samples:
-    """Text markers are 1 at the sample in which each falls, and 0 elsewhere."""
+    """Markers are 1 at the sample in which each falls, and 0 elsewhere."""
     stamps = stream["time_stamps"]
-    if not isinstance(stream["time_series"], list):
+    if not _is_markers(stream):
         return stamps, stream["time_series"][:, channel]
     marked = np.zeros(len(grid))
     marked[

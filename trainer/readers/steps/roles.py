@@ -155,7 +155,9 @@ def find_roles(table: Table, options: ReadOptions) -> Roles:
         if place not in inputs and (place not in chosen or role in ("time", "index", "ramp")):
             found.setdefault(role, []).append(place)
     ramps = found.get("ramp", [])
-    times = found.get("time") or [k for k in ramps if k < LEADING_COLUMNS or not table.dt][:1]
+    times = found.get("time", [])
+    if not any(np.any(np.diff(probed[k])) for k in times):  # such as one date throughout
+        times = [k for k in ramps if k < LEADING_COLUMNS or not table.dt][:1] or times
     roles = Roles(
         times=_best_times(table, times, probed) if times else [],
         index=found.get("index", [])[:1],

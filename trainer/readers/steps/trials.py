@@ -48,7 +48,7 @@ def _unwrapped_clock(stamps: Array) -> Array:
         return stamps
     for dial in DIALS:
         if 0 < steps[falls[0]] + dial <= min(RESTART_STEPS * np.median(steps), dial / 4):
-            return np.unwrap(stamps, period=dial)
+            return stamps + dial * np.append(0, np.cumsum(steps < -dial / 2))
     return stamps
 
 
@@ -132,10 +132,13 @@ def _resumes(earlier: tuple[Array, Array], block: Array, stamps: Array, places: 
     """Whether the rows take up an earlier stretch, with the values that it had there."""
     rows, times = earlier
     count = min(np.searchsorted(stamps, times[-1], "right"), RESTART_STEPS)
-    return count > 0 and all(
-        np.abs(np.interp(stamps[:count], times, rows[:, k]) - block[:count, k]).max()
-        <= SAME_STATE * (np.fmax.reduce(rows[:, k]) - np.fmin.reduce(rows[:, k]))
-        for k in places
+    if not count:
+        return False
+    before = np.array([np.interp(stamps[:count], times, rows[:, k]) for k in places]).T
+    misses = np.abs(before - block[:count, places])
+    spans = (np.fmax.reduce(rows) - np.fmin.reduce(rows))[places]
+    return bool(
+        np.any(np.isfinite(misses) & (spans > 0)) and not np.any(misses > SAME_STATE * spans)
     )
 
 

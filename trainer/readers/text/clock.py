@@ -11,8 +11,8 @@ import numpy as np
 from controller.arrays import Array
 
 DAY = 86_400
-_MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
-_MONTH = rf"(?:{'|'.join(_MONTHS)})[a-z]*"
+MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
+_MONTH = rf"(?:{'|'.join(MONTHS)})[a-z]*"
 _CLOCK = re.compile(
     rf"""\[?'?(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,?\ )?
     (?:(?P<days>\d+)\ days?,?
@@ -48,7 +48,7 @@ def _readings(text: str) -> tuple[float, float]:
     """A date's day number if the day comes first, and if the month does; NaN if it cannot."""
     numbers = [int(part) for part in re.findall(r"\d+", text)]
     if month := re.search("[a-z]{3}", text.lower()):
-        day = _ordinal(numbers[-1], _MONTHS.index(month[0]) + 1, numbers[0] if numbers[1:] else 1)
+        day = _ordinal(numbers[-1], MONTHS.index(month[0]) + 1, numbers[0] if numbers[1:] else 1)
         return day, day
     first, second, third = [*numbers, 1][:3]
     if first > 31:

@@ -6,6 +6,7 @@ from collections import Counter
 from trainer.readers.names import is_unit, means_index, means_time, printable, split_unit, words
 from trainer.readers.table import Column, Kind, Row
 from trainer.readers.text.cells import is_comment, is_number, uncommented
+from trainer.readers.text.clock import is_clock
 from trainer.readers.text.settings import Settings
 
 NEAREST_ROWS = 3  # a header ends within this many rows of the samples
@@ -58,7 +59,8 @@ def _header_rows(above: list[Row], width: int) -> list[Row]:
 
 
 def _names_time(row: Row) -> bool:
-    return any(means_time(cell) and not is_unit(cell) for cell in row)
+    named = any(means_time(cell) and not is_unit(cell) for cell in row)
+    return named and not any(map(is_clock, row))  # as in `Date,2024-03-04`
 
 
 def _is_units(row: Row) -> bool:

@@ -112,9 +112,11 @@ def _width(samples: list[Row], above: list[Row]) -> int:
 
 
 def _is_placeholder(rows: list[Row]) -> bool:
-    """Whether a row of zeros stands before the row that a counter calls 0."""
+    """Whether the first row is zeros before a counter's 0, or the samples' count with no time."""
     zeros = [[read_number(cell, ".") == 0 for cell in row] for row in rows]
     firsts = [read_number(row[0], ".") if row else None for row in rows]
+    if firsts[1:2] == [0] and not rows[0][0].strip():
+        return all(cell.strip().isdecimal() for cell in rows[0] if cell.strip())
     return firsts == [0, 0, 1, 2] and all(zeros[0]) and not all(zeros[1])
 
 

@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import dataclass, field
+from itertools import zip_longest
 
 from trainer.readers.names import is_unit, printable, words
 from trainer.readers.table import Row
@@ -12,7 +13,7 @@ _VALUE = (
     r"(?P<number>\d*[.,]?\d+(?:e[-+]?\d+)?)\s*(?P<after>[^\W\d][\w/]*)?"
 )
 _RATE = re.compile(rf"(?:\bsampl(?:e|ing)[ _]?(?:rate|freq(?:uency)?)|^\W*fs){_VALUE}", re.I)
-_STEP = re.compile(rf"(?:\bsampl(?:e|ing)[ _]?(?:interval|period)|^interval){_VALUE}", re.I)
+_STEP = re.compile(rf"(?:\bsampl(?:e|ing)[ _]?(?:interval|period)|^interval|\btinc){_VALUE}", re.I)
 _RATE_UNIT = re.compile(r"([kKMG]?)(?i:hz|sa?/s|sps|samples/s(?:ec)?)")
 _PREFIXES = {"n": 1e-9, "u": 1e-6, "µ": 1e-6, "m": 1e-3, "": 1, "k": 1e3, "M": 1e6, "G": 1e9}
 _STEP_UNIT = re.compile(r"([nuµm]?)s(?:ec(?:onds?)?)?")
@@ -30,7 +31,7 @@ class Settings:
 
 def stated_step(row: Row) -> tuple[float, str] | None:
     """The step that a line such as `Sample rate = 250 Hz` gives, and its unit."""
-    line = " ".join(row[:4])[:200]
+    line = " ".join(row[:12])[:200]
     found = _RATE.search(line) or _STEP.search(line)
     if not found:
         return None
@@ -63,9 +64,8 @@ def read_settings(above: list[Row]) -> tuple[Settings, list[Row]]:
     dt, unit = steps.pop() if len(steps) == 1 else (None, "")
     names, units = _listed(above, _NAMES), _listed(above, _UNITS)
     ranges = [cell.rpartition(" ")[2] for cell in _listed(above, re.compile("range"))]
-    units = [own if own != "*" else "" for own in units] or [
-        r if is_unit(r) else "" for r in ranges
-    ]
+    pairs = zip_longest(units, (own if is_unit(own) else "" for own in ranges), fillvalue="")
+    units = [own.strip("*") or ranged for own, ranged in pairs]
     if any(read_number(name, ".") is not None for name in names):  # as in `Channels,2`
         names = []
     return Settings(dt, unit, names, units if len(units) == len(names) else []), above

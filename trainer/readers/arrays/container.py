@@ -2,88 +2,23 @@
 
 import re
 from collections import defaultdict
-from dataclasses import dataclass, replace
-from itertools import permutations
+from dataclasses import replace
 
 import numpy as np
 
 from controller.arrays import Array
 from controller.errors import PhasesyncError
 from trainer.readers.arrays.axes import FEWEST_SAMPLES, arrange
-from trainer.readers.arrays.dataset import check_version, positive_number, read_dataset, strings
+from trainer.readers.arrays.dataset import check_version, read_dataset, strings
+from trainer.readers.arrays.variable import Variable, stated_steps, with_steps
 from trainer.readers.limits import MAX_COLUMNS, MAX_TRIALS, check_count
-from trainer.readers.names import listing, means_time, printable, split_trial, words
+from trainer.readers.names import listing, printable, split_trial, words
 from trainer.readers.options import ReadOptions
-from trainer.readers.table import Column, Kind, Table
+from trainer.readers.table import Column, Table
 
 MINOR_SHARE = 0.25  # an array under this share of the longest one's length is no rival to it
-_STEP = re.compile(r"dt|delta ?t|time ?step|interval|sampl(e|ing) ?(interval|period)")
-_RATE = re.compile(r"(fs|sr|srate|sfreq|fsample|rate|sampl(e|ing) ?(rate|freq|frequency))( hz)?")
 _LABELS = re.compile(r"channels|(channel|ch|column) ?(names|labels)|labels?|names|columns")
 _SUFFIXES = re.compile(r"(_\d+)?(_real|_imag)?$")  # which an array's columns are given
-
-
-@dataclass(frozen=True, eq=False)
-class Variable:
-    path: str  # with / between a group or struct and its member
-    values: Array
-    unit: str = ""
-    dt: float | None = None
-    kind: Kind = Kind.NUMBER
-
-    @property
-    def name(self) -> str:
-        return printable(self.path.rpartition("/")[2])
-
-    @property
-    def is_signal(self) -> bool:
-        return self.values.dtype.kind in "iufbc" and self.values.size > 1 and self.values.ndim <= 3
-
-    @property
-    def is_time(self) -> bool:
-        return means_time(self.name) and self.values.ndim == 1
-
-
-def fields_of(path: str, values: Array) -> list[Variable]:
-    """An array, or one variable for each field of a structured one."""
-    if values.dtype.names:
-        return [v for name in values.dtype.names for v in fields_of(f"{path}/{name}", values[name])]
-    if values.dtype.kind in "mM" and values.size:
-        seconds = (values - values.flat[0]) / np.timedelta64(1, "s")
-        return [Variable(path, seconds, "s", kind=Kind.CLOCK)]
-    return [Variable(path, values)]
-
-
-def _stated_steps(variables: list[Variable], signals: list[Variable]) -> dict[str, float]:
-    """The steps and rates that are stored, by the path of the group or array they belong to."""
-    paths = {(v.path[: -len(v.name) or None], words(v.name)): v.path for v in signals}
-    trials = sorted({n for v in signals if (n := split_trial(v.path)[0]) is not None})
-    steps = {}
-    for variable in variables:
-        numbers, parts = variable.values.ravel(), words(variable.name).split()
-        if numbers.dtype.kind not in "iuf" or numbers.size not in (1, len(trials) or 1):
-            continue
-        folder = variable.path[: -len(variable.name) or None]
-        # As `fs`, or as `ecg_fs` or `fs_ecg` beside an array `ecg`.
-        owners = {" ".join(parts): folder.rstrip("/")}
-        for cut in range(1, len(parts)):
-            for key, own in permutations([" ".join(parts[:cut]), " ".join(parts[cut:])]):
-                owners |= {key: paths[folder, own]} if (folder, own) in paths else {}
-        for key, owner in owners.items():
-            if (_STEP.fullmatch(key) or _RATE.fullmatch(key)) and np.all(numbers > 0):
-                for k, number in enumerate(numbers):
-                    stated = positive_number(number, variable.name)
-                    own = owner if numbers.size == 1 else f"trial {trials[k]}"
-                    steps[own] = stated if _STEP.fullmatch(key) else 1 / stated
-    return steps
-
-
-def _with_step(variable: Variable, steps: dict[str, float], common: float | None) -> Variable:
-    """With the step that is stored nearest to it."""
-    parts = variable.path.split("/")
-    owners = ["/".join(parts[:depth]) for depth in range(len(parts), -1, -1)]
-    owners.insert(0, f"trial {split_trial(variable.path)[0]}")
-    return replace(variable, dt=next((steps[owner] for owner in owners if owner in steps), common))
 
 
 def _is_asked(path: str, names: list[str]) -> bool:
@@ -108,7 +43,7 @@ def _one_recording(
     alike = [
         v
         for v in signals
-        if samples in v.values.shape and (v.is_time or v.dt is None or main.dt in (v.dt, None))
+        if samples in v.values.shape and (v.dt is None or main.dt in (v.dt, None))
         if not asked or v.is_time or v in asked + inputs
     ]
     others = [v for v in rivals + inputs if v not in alike]
@@ -202,7 +137,7 @@ def _is_dataset(variables: list[Variable], beside: list[Variable], options: Read
     if "format_version" in sizes:
         return True
     if "dt" not in sizes:
-        return not beside and not _stated_steps(variables, [])
+        return not beside and not stated_steps(variables, [])
     asked = any(_is_asked(v.path, options.column_names + options.stimulus_names) for v in beside)
     return "channels" in sizes or not (asked or sizes.get("y") == sizes["x"])
 
@@ -227,10 +162,7 @@ def read_variables(variables: list[Variable], options: ReadOptions) -> list[Tabl
             f"{listing(f'{v.name} ({v.values.dtype.name})' for v in variables) or 'nothing'}. "
             "Save the samples as a plain numeric array."
         )
-    steps = {} if options.step else _stated_steps(variables, signals)
-    owned = any(v.path in steps for v in signals) and len(signals) > 1
-    common = next(iter(steps.values())) if len(set(steps.values())) == 1 and not owned else None
-    signals = [_with_step(v, steps, common) for v in signals]
+    signals = signals if options.step else with_steps(variables, signals)
     texts = [v for v in variables if v.values.dtype.kind in "SU"]
     labels = [strings(v.values) for v in texts if _LABELS.fullmatch(words(v.name))]
     tables = [_table(trial, labels, options) for trial in _by_trial(signals, options)]
