@@ -24,11 +24,15 @@ _PROMISES = (
 )
 
 
+def promises_other(path: Path, written: Sequence[str]) -> bool:
+    """Whether the name promises a format other than those that can be `written`."""
+    return path.suffix.lower() in set(_PROMISES) - set(written)
+
+
 def check_suffix(path: Path, written: Sequence[str]) -> None:
-    """Refuse a name that promises a format other than those that can be `written`."""
-    if (suffix := path.suffix.lower()) in _PROMISES and suffix not in written:
+    if promises_other(path, written):
         raise PhasesyncError(
-            f"Cannot write {path} as {suffix}. End its name in {' or '.join(written)}."
+            f"Cannot write {path} as {path.suffix}. End its name in {' or '.join(written)}."
         )
 
 

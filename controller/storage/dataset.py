@@ -7,7 +7,9 @@ from typing import Any
 import numpy as np
 
 from controller.arrays import Array
+from controller.errors import PhasesyncError
 from controller.storage.atomic import atomic_path
+from controller.storage.csv_file import promises_other
 
 FORMAT_VERSION = 1
 
@@ -51,5 +53,11 @@ def write_dataset(
     if inputs:
         entries |= {"u": _stacked(stimuli), "inputs": np.array(inputs, str)}
     # An open file keeps numpy from adding a suffix of its own.
-    with atomic_path(path) as draft, draft.open("wb") as file:
+    named = path.with_name(f"{path.name}.npz") if promises_other(path, [".npz"]) else path
+    with atomic_path(named) as draft, draft.open("wb") as file:
         np.savez(file, **entries)
+    if named != path:  # a run that has been recorded is not thrown away over its name
+        raise PhasesyncError(
+            f"A dataset is an .npz file, so it was saved as {named} and not as {path}. "
+            "`phasesync convert` makes a table of it."
+        )
