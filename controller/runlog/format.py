@@ -16,7 +16,8 @@ from controller.wire.numbers import read_array
 
 FORMAT = "phasesync-run"
 FORMAT_VERSION = 2  # a log stays at 1 for as long as a reader of 1 would understand it
-CONTROL_VERSION = 2  # in 1, a plant without a table of its own had only the top level's limits
+# In 1, a plant without a table had only the top level's limits, and any gain was taken.
+CONTROL_VERSION = 2
 MAX_BLOCK_BYTES = 256 * 2**20
 # What goes before a block's entries: a list of two, the CRC-32, and the length of a bin.
 FRAME = re.compile(rb"\x92([\0-\x7f]|\xcc.|\xcd..|\xce....)(\xc4.|\xc5..|\xc6....)", re.DOTALL)

@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 
 from controller.arrays import Array, wrap
-from controller.control.config import settings_from
+from controller.control.config import LARGEST, settings_from
 from controller.control.controller import Controller
 from controller.control.responder import Event, Join, Leave, Skip, Step
-from controller.control.settings import Change
+from controller.control.settings import OTHER_PLANTS, Change
 from controller.errors import PhasesyncError
 from controller.model.runtime import Model, load_model
 from controller.runlog.format import RecordedModel, decisive_parts
@@ -69,8 +69,9 @@ class Rerun:
         given = {"model": model, "gain": gain}
         settings = log.settings.to_dict()
         settings.update((key, value) for key, value in given.items() if value is not None)
-        if log.control_version < 2:  # an empty table for "" leaves other plants the top's limits
-            settings["plants"][""] = {}
+        if log.control_version < 2:
+            settings["plants"][OTHER_PLANTS] = {}  # which leaves them only the top level's limits
+            settings.setdefault("limit", LARGEST / 2)  # so that no gain is refused
         self.controller = Controller(
             settings_from(settings),
             lambda name: load_model(name) if name == model else _recorded_model(log, name),

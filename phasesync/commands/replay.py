@@ -56,6 +56,7 @@ def command(
     as_json: AsJson = False,
 ) -> None:
     """Recompute a recorded run's commands, and report any difference."""
+    from controller.daemon.log import log as daemon_log
     from controller.runlog.export import dataset_of
     from controller.runlog.format import CONTROL_VERSION
     from controller.runlog.reader import Ending, RunLog
@@ -81,6 +82,7 @@ def command(
         typer.echo(f"Wrote {export}", err=True)
         if log.of_a_probe and not plot:
             raise typer.Exit(1 if log.damage else 0)
+    daemon_log.disabled = True  # the controller would speak as if it were serving
     rerun = Rerun(log, model, gain)
     timeline = Timeline(rerun.controller) if plot else None
     report = replay(log, rerun, timeline)
