@@ -9,12 +9,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from controller.arrays import Array
+from controller.control.timekeeping import usual_validity
 from controller.errors import PhasesyncError
 from controller.plant_side import PlantSide, Stamp
 from controller.wire.codec import Message, read_command, read_welcome
 from controller.wire.connection import HUNG_UP, QUEUED_MESSAGES, Connection
 from controller.wire.endpoints import DEFAULT_ENDPOINT
-from controller.wire.messages import MAX_MESSAGE_BYTES, Code, usual_validity
+from controller.wire.messages import MAX_MESSAGE_BYTES, Code
 
 REMEMBERED_STATES = 4096  # a command for an older state than these is ignored
 DEFAULT_WAIT_SECONDS = 1.0  # longer than any hiccup of a busy machine

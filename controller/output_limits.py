@@ -11,7 +11,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from controller.arrays import Array
-from controller.wire.messages import CHARGE_SLICES, LEAP, STALL
+from controller.control.timekeeping import CHARGE_SLICES, LEAP, STALL
 
 ROUNDING = 1 + 1e-5  # of a limit: what float32 and the times of ticks add
 SAME_TICK = 0.01  # of dt

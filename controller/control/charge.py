@@ -7,7 +7,7 @@ import numpy as np
 
 from controller.arrays import Array
 from controller.compiled import subroutine
-from controller.wire.messages import CHARGE_SLICES
+from controller.control.timekeeping import CHARGE_SLICES
 
 ROOM = CHARGE_SLICES + 3  # a window overlaps a slice at each end, and one more is being opened
 

@@ -15,6 +15,7 @@ from controller.control.limits import Limits, admit
 from controller.control.settings import LIMITS, Settings
 from controller.control.structs import bound, struct_of
 from controller.control.ticks import Ticks, read_clock
+from controller.control.timekeeping import usual_validity
 from controller.wire.messages import (
     MAX_PLAN_VALUES,
     Code,
@@ -23,7 +24,6 @@ from controller.wire.messages import (
     Refusal,
     State,
     Status,
-    usual_validity,
 )
 
 PLANNED_PERIODS = 3  # a phase cannot be carried further forward than this

@@ -50,7 +50,7 @@ def sensor_for(model: Model, graph: StepGraph, hello: Hello) -> Sensor:
         samples,
         np.zeros((count, manifest.state_size), np.float32) if len(history.ages) else samples[-1],
         np.zeros((count, 2 if len(points.offsets) else 3), np.float32),
-        np.zeros((len(points.gains) + 1, min(count, ROWS_A_SEARCH)), np.float32),
+        np.zeros((points.weights.shape[1] + 1, min(count, ROWS_A_SEARCH)), np.float32),
         *np.zeros((4, count), np.float32),
     )
 
@@ -84,28 +84,31 @@ def _angle(cosine: float, sine: float) -> float:
 @vector_loop
 def _search_points(points: CyclePoints, states: Array, scratch: Array, nearest: Array) -> None:
     """The squared distance from each state to the nearest point of the cycle."""
-    gains, shifts, weights, offsets = points.gains, points.shifts, points.weights, points.offsets
-    count, columns = states.shape
-    for c in range(columns):
-        for i in range(count):
-            scratch[c, i] = states[i, c] * gains[c] + shifts[c]
+    weights, scores, count = points.weights, scratch[-1], len(states)
     for i in range(count):
         nearest[i] = math.inf
-    for point in range(len(offsets)):
+    for c in range(states.shape[1]):
+        column, gain, shift = scratch[c], points.gains[c], points.shifts[c]
         for i in range(count):
-            scratch[columns, i] = offsets[point]
-        for c in range(0, columns - 1, 2):  # two columns a pass halves the traffic
-            one, other = weights[point, c], weights[point, c + 1]
+            column[i] = states[i, c] * gain + shift
+    for point, offset in enumerate(points.offsets):
+        for c in range(0, weights.shape[1], 4):  # four columns a pass, for less traffic
+            s0, s1, s2, s3 = scratch[c], scratch[c + 1], scratch[c + 2], scratch[c + 3]
+            w0, w1 = weights[point, c], weights[point, c + 1]
+            w2, w3 = weights[point, c + 2], weights[point, c + 3]
+            first, last = c == 0, c + 4 == weights.shape[1]
             for i in range(count):
-                scratch[columns, i] += one * scratch[c, i] + other * scratch[c + 1, i]
-        odd = weights[point, columns - 1] if columns % 2 else np.float32(0)
+                so_far = offset if first else scores[i]
+                score = so_far + w0 * s0[i] + w1 * s1[i] + w2 * s2[i] + w3 * s3[i]
+                if not last:
+                    scores[i] = score
+                else:
+                    nearest[i] = score if score < nearest[i] else nearest[i]
+    share = np.float32(1 / states.shape[1])
+    for c in range(states.shape[1]):
+        column = scratch[c]
         for i in range(count):
-            score = scratch[columns, i] + odd * scratch[columns - 1, i]
-            nearest[i] = score if score < nearest[i] else nearest[i]
-    share = np.float32(1 / columns)
-    for c in range(columns):
-        for i in range(count):
-            nearest[i] += share * scratch[c, i] * scratch[c, i]
+            nearest[i] += share * column[i] * column[i]
 
 
 @subroutine

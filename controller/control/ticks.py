@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from controller.compiled import subroutine
 from controller.control.faults import CLOCK_REVERSED, CLOCK_STOPPED, WRONG_STEP
-from controller.wire.messages import LEAP, STALL
+from controller.control.timekeeping import LEAP, STALL
 
 SLOWEST, FASTEST = 0.55, 1.8  # a clock that is out by a factor of two falls outside these
 WORST_LEAD_ERROR = 0.5  # rad. A neuron's pull has lost a third by here, and reverses near 1.1

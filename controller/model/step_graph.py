@@ -25,8 +25,8 @@ class CyclePoints:
 
     gains: Array  # [columns]: s = gains·state + shifts
     shifts: Array
-    weights: Array  # [points, columns]; with no points, the graph gives the distance itself
-    offsets: Array  # [points]
+    weights: Array  # [points, columns padded with zeros to a multiple of four]
+    offsets: Array  # [points]; with none, the graph gives the distance itself
 
 
 class StepGraph(NamedTuple):
@@ -72,7 +72,7 @@ def _split(stored: bytes) -> StepGraph:
     reading = onnx.helper.make_tensor_value_info("reading", onnx.TensorProto.FLOAT, ["n", 2])
     kept = [numpy_helper.from_array(constants[name], name) for name in sorted(used)]
     graph.CopyFrom(onnx.helper.make_graph(network, "step", graph.input, [reading], kept))
-    parts = (np.diag(gains), shifts, weights, offsets)
+    parts = (np.diag(gains), shifts, np.pad(weights, [(0, 0), (0, -len(shifts) % 4)]), offsets)
     points = CyclePoints(*(np.array(part, np.float32, order="C") for part in parts))
     return StepGraph(open_session(model.SerializeToString()), points)
 
@@ -84,7 +84,8 @@ def _agrees(light: StepGraph, model: Model) -> bool:
     states[::2] += 0.1 * np.sin(np.arange(states.shape[1]) + 1.0) / points.gains
     stored, (y1, y2) = model.run("step", states), light.session.run(None, {"state": states})[0].T
     standard = states * points.gains + points.shifts
-    distances = (standard @ points.weights.T + points.offsets).min(1) + (standard**2).mean(1)
+    scores = standard @ points.weights[:, : states.shape[1]].T + points.offsets
+    distances = scores.min(axis=1) + np.mean(standard**2, axis=1)
     turn = wrap(np.arctan2(y2, y1) - np.arctan2(stored[:, 1], stored[:, 0]))
     return bool(
         np.abs(turn).max() < SAME_PHASE and np.abs(distances - stored[:, 2]).max() < SAME_DISTANCE

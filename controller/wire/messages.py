@@ -22,17 +22,6 @@ MAX_PLAN_VALUES = 2**20  # so that one plant's plan does not hold up the others
 MAX_TIME = 1e18  # sums and products of times must stay finite
 RANDOM_NAME = re.compile("plant-[0-9a-f]{6}")  # what a plant that was given none calls itself
 
-# Both ends of the wire keep the limits, so they count time alike.
-VALID_STEPS = 3  # a command outlives two lost replies,
-VALID_PERIODS = 0.1  # or this part of a period, over which its direction stays about right
-STALL, LEAP = 0.25, 4.5  # a step of t outside these multiples of the expected is not believed
-CHARGE_SLICES = 64  # the charge window is kept in slices, and the oldest counts in full
-
-
-def usual_validity(interval: float, period: float) -> float:
-    """For how long a held command may be applied, where states come at this interval."""
-    return max(VALID_STEPS * interval, VALID_PERIODS * period)
-
 
 class Status(StrEnum):
     """`OK`, or the reason for a zero command."""

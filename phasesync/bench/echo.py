@@ -1,4 +1,4 @@
-"""The yardstick: a bare pyzmq ROUTER that sends back whatever it gets. Runs as a process."""
+"""The yardstick: the leanest pyzmq ROUTER that sends back what it gets. Runs as a process."""
 
 import zmq
 
@@ -9,8 +9,11 @@ def main() -> None:
     socket = zmq.Context().socket(zmq.ROUTER)
     socket.bind(FREE_PORT)
     print(socket.getsockopt_string(zmq.LAST_ENDPOINT), flush=True)
-    while True:
-        socket.send_multipart(socket.recv_multipart())
+    more = int(zmq.SNDMORE)
+    while True:  # pyzmq's multipart calls are slower, and would flatter the daemon
+        peer, frame = socket.recv(), socket.recv()
+        socket.send(peer, more)
+        socket.send(frame)
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""The daemon's round trip, beside that of a bare echo of the same bytes."""
+"""The daemon's round trip, beside that of a lean echo of the same bytes."""
 
 import tempfile
 from pathlib import Path
@@ -21,14 +21,14 @@ class Case(NamedTuple):
     plants: int = 1
 
 
-CASES = [
-    Case(2, 6000),
+SIZES = [Case(2, 6000), Case(1000, 2000), Case(10_000, 1000)]
+OTHER_CASES = [
     Case(2, 6000, binary=False),
-    Case(1000, 1500),
     Case(1000, 1500, binary=False),
-    Case(10_000, 400),
     Case(2, 3000, plants=100),
 ]
+# The size and slew limits act in every spike. The budget is kept, but is too large to run out.
+GUARDS = "limit = 5\nslew = 20\ncharge = 1000\ncharge_window = 100\nintegral_time = 60\n"
 
 
 def _figures(daemon: str, yardstick: str, case: Case, quick: bool) -> list[float]:
@@ -39,8 +39,8 @@ def _figures(daemon: str, yardstick: str, case: Case, quick: bool) -> list[float
     return [figure for ours, bare in percentiles for figure in (ours, bare, ours / bare)]
 
 
-def _by_size(yardstick: str, quick: bool) -> Table:
-    with quiet_daemon() as daemon:
+def _by_size(title: str, cases: list[Case], yardstick: str, quick: bool, *options: object) -> Table:
+    with quiet_daemon(*options) as daemon:
         rows = [
             [
                 case.plants,
@@ -48,13 +48,13 @@ def _by_size(yardstick: str, quick: bool) -> Table:
                 "bin" if case.binary else "lists",
                 *_figures(daemon.endpoint, yardstick, case, quick),
             ]
-            for case in CASES
+            for case in cases
         ]
     return Table(
-        "Round trip with default settings",
+        title,
         ["plants", "oscillators each", "encoding", *FIGURES],
         rows,
-        "Hodgkin–Huxley, over TCP loopback. The daemon takes turns with a bare pyzmq ROUTER echo.",
+        "Hodgkin–Huxley, over TCP loopback. The daemon takes turns with a lean pyzmq ROUTER echo.",
     )
 
 
@@ -76,7 +76,6 @@ def _by_edges(yardstick: str, folder: Path, quick: bool) -> Table:
 
 def _by_options(yardstick: str, folder: Path) -> Table:
     choices: dict[str, list[object]] = {
-        "--limit 1": ["--limit", 1],
         "--busy-poll": ["--busy-poll"],
         "--bind ipc://…": ["--bind", f"ipc://{folder}/daemon"],
     }
@@ -93,6 +92,13 @@ def _by_options(yardstick: str, folder: Path) -> Table:
 
 
 def run(quick: bool) -> list[Table]:
-    with echo() as (yardstick, _), tempfile.TemporaryDirectory() as folder:
-        tables = [_by_size(yardstick, quick), _by_edges(yardstick, Path(folder), quick)]
-        return tables if quick else [*tables, _by_options(yardstick, Path(folder))]
+    with echo() as (yardstick, _), tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        (config := folder / "guarded.toml").write_text(GUARDS)
+        guarded = "Round trip with limit, slew, charge and integral_time"
+        tables = [
+            _by_size("Round trip with default settings", SIZES + OTHER_CASES, yardstick, quick),
+            _by_size(guarded, SIZES, yardstick, quick, "--config", config),
+            _by_edges(yardstick, folder, quick),
+        ]
+        return tables if quick else [*tables, _by_options(yardstick, folder)]
