@@ -3,6 +3,9 @@ BIN := .venv/bin
 INSTALL := $(BIN)/pip install --quiet --no-compile --constraint constraints.txt --editable
 SYSTEMS := stuart-landau fitzhugh-nagumo hodgkin-huxley fhn-ring
 
+# The install compiles nothing, so without bytecode every process would parse its libraries anew.
+unexport PYTHONDONTWRITEBYTECODE
+
 .PHONY: demo test lint pytest models constraints
 
 demo: .venv/with-train  ## Make data, train, export, and lock two neurons at true speed

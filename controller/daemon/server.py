@@ -24,6 +24,7 @@ from controller.wire.messages import Code, Refusal
 
 TICK_SECONDS = 0.05  # how often timeouts and signals are looked at
 NO_WAIT_SECONDS = 5e-5  # a message that comes this soon after the last reply was already queued
+LOOK_AHEAD_SECONDS = 0.001  # after finding no backlog, the loop does not look again for this long
 CATCH_UP_SECONDS = 0.002  # for so long a backlog is read before its newest states are answered
 
 # pyzmq's enums and its Python wrapper round `send` cost microseconds each time.
@@ -88,13 +89,13 @@ class Server:
         self._stopping = True
 
     def _loop(self) -> None:
-        next_tick = now = 0.0
+        next_tick = next_look = now = 0.0
         while not self._stopping:
             if self._busy_poll and not self._readable():
                 yield_processor()
             # Looking for a newer state takes time, so the loop does it only if it may be behind.
-            elif self._receive() - now < NO_WAIT_SECONDS:
-                self._catch_up()
+            elif self._receive() - now < NO_WAIT_SECONDS and now > next_look:
+                next_look = now if self._catch_up() else now + LOOK_AHEAD_SECONDS
             self._dispatcher.answer()
             self.responder.settle()
             if (now := time.perf_counter()) >= next_tick:
@@ -106,10 +107,14 @@ class Server:
     def _readable(self) -> bool:
         return bool(zmq.zmq_poll(self._polled, 0))
 
-    def _catch_up(self) -> None:
+    def _catch_up(self) -> bool:
+        """Read the backlog, and return whether there was one."""
+        if not self._readable():
+            return False
         deadline = time.perf_counter() + CATCH_UP_SECONDS
-        while self._readable() and self._receive() < deadline:
+        while self._receive() < deadline and self._readable():
             pass
+        return True
 
     def _receive(self) -> float:
         """Wait up to a tick for a message, and deal with it. Returns when it came."""

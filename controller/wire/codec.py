@@ -42,7 +42,7 @@ def _next_value(unpacker: msgpack.Unpacker, frame: memoryview) -> memoryview:
     return frame[start : unpacker.tell()]
 
 
-def _unpack_long(frame: bytes) -> Message:
+def _unpack_lists(frame: bytes) -> Message:
     """Walk over each value before unpacking it, so that a false length allocates nothing."""
     unpacker = msgpack.Unpacker(max_buffer_size=len(frame))
     unpacker.feed(frame)
@@ -60,11 +60,20 @@ def _unpack_long(frame: bytes) -> Message:
     return message
 
 
+def _unpack_long(frame: bytes) -> Any:
+    """One with no lists, as a state with bins is, can be read at once and with fewer copies."""
+    try:
+        return msgpack.unpackb(frame, max_array_len=0, max_map_len=MAX_KEYS)
+    except ValueError:
+        return _unpack_lists(frame)
+
+
 def unpack(frame: bytes) -> Message:
     try:
         if len(frame) > SHORT_FRAME_BYTES:
-            return _unpack_long(frame)
-        message = msgpack.unpackb(frame, strict_map_key=False)
+            message = _unpack_long(frame)
+        else:
+            message = msgpack.unpackb(frame, strict_map_key=False)
         if type(message) is dict:
             return message
     except (ValueError, TypeError, OverflowError, msgpack.UnpackException):
