@@ -3,20 +3,18 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 
 from controller.arrays import Array
 from controller.compiled import subroutine, vector_loop
 from controller.control.history import History, history_for
-from controller.model.runtime import Model, Session
+from controller.model.runtime import Model, Session, bound_run
 from controller.model.step_graph import CyclePoints, StepGraph
 from controller.wire.messages import Hello
 
 ROWS_A_RUN = 1024  # the hidden layers of this many rows stay in the cache
 ROWS_A_SEARCH = 512  # and so do this many states, while they are compared with every point
-WARM_UP_RUNS = 2
 # atan(z)/z as a polynomial in z², highest power first, within 2e-8 for |z| ≤ 1. From Abramowitz
 # and Stegun, 4.4.49. Unlike the library's atan2, it compiles to vector instructions.
 ARCTANGENT = (
@@ -57,16 +55,8 @@ def sensor_for(model: Model, graph: StepGraph, hello: Hello) -> Sensor:
 
 def graph_runs(session: Session, sensor: Sensor) -> list[Callable[[], None]]:
     """Calls that fill the sensor's `reading` from its `states`, both in place."""
-    runs: list[Callable[[], None]] = []
-    for k in range(0, len(sensor.states), ROWS_A_RUN):
-        states, reading = sensor.states[k : k + ROWS_A_RUN], sensor.reading[k : k + ROWS_A_RUN]
-        binding = session.io_binding()
-        binding.bind_input("state", "cpu", 0, np.float32, states.shape, states.ctypes.data)
-        binding.bind_output("reading", "cpu", 0, np.float32, reading.shape, reading.ctypes.data)
-        runs.append(partial(session.run_with_iobinding, binding))
-        for _ in range(WARM_UP_RUNS):
-            runs[-1]()
-    return runs
+    parts = [slice(k, k + ROWS_A_RUN) for k in range(0, len(sensor.states), ROWS_A_RUN)]
+    return [bound_run(session, sensor.states[rows], sensor.reading[rows]) for rows in parts]
 
 
 @subroutine

@@ -13,7 +13,7 @@ from controller.daemon.journal import Journal
 from controller.daemon.lockstep import Lockstep
 from controller.daemon.log import log
 from controller.daemon.roster import Roster, Session
-from controller.wire.codec import Message, pack_command, pack_error, pack_welcome, read_frame
+from controller.wire.codec import Frame, Message, pack_command, pack_error, pack_welcome, read_frame
 from controller.wire.messages import Hello, Refusal, State
 
 
@@ -34,7 +34,7 @@ class Dispatcher:
         self._pending: dict[str, State] = {}
         self._packer = msgpack.Packer()
 
-    def take(self, peer: bytes, frame: bytes, now: float) -> Message | None:
+    def take(self, peer: bytes, frame: Frame, now: float) -> Message | None:
         """Deal with a plant's frame. Any other message is handed back."""
         session = self.roster.by_peer.get(peer)
         try:

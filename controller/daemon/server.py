@@ -18,7 +18,8 @@ from controller.daemon.dispatcher import Dispatcher
 from controller.daemon.listener import Listener
 from controller.daemon.lockstep import Lockstep
 from controller.daemon.log import log
-from controller.system import STOP_SIGNALS, yield_processor
+from controller.daemon.waiting import Waiting
+from controller.system import STOP_SIGNALS
 from controller.wire.codec import Message
 from controller.wire.messages import Code, Refusal
 
@@ -64,7 +65,7 @@ class Server:
         self.requests: dict[str, Callable[[bytes, Message], None]] = {"status": self._report}
         self._dispatcher = Dispatcher(responder, lockstep, self.send, self._tell)
         self.roster, self._journal = self._dispatcher.roster, self._dispatcher.journal
-        self._lockstep, self._busy_poll = lockstep, busy_poll
+        self._lockstep, self._waiting = lockstep, Waiting(self._readable, busy_poll)
         self._socket = listener.socket
         self._socket.rcvtimeo = round(1000 * TICK_SECONDS)
         self._polled = [(self._socket, int(zmq.POLLIN))]
@@ -90,11 +91,11 @@ class Server:
 
     def _loop(self) -> None:
         next_tick = next_look = now = 0.0
+        waited = math.inf
         while not self._stopping:
-            if self._busy_poll and not self._readable():
-                yield_processor()
+            waited = self._receive() - now if self._waiting.before_receiving(waited) else math.inf
             # Looking for a newer state takes time, so the loop does it only if it may be behind.
-            elif self._receive() - now < NO_WAIT_SECONDS and now > next_look:
+            if waited < NO_WAIT_SECONDS and now > next_look:
                 next_look = now if self._catch_up() else now + LOOK_AHEAD_SECONDS
             self._dispatcher.answer()
             self.responder.settle()
@@ -128,7 +129,7 @@ class Server:
             if frame.more:
                 self._socket.recv_multipart(copy=False)
                 raise Refusal(Code.BAD_MESSAGE, "A message must be one frame, from a DEALER.")
-            if (message := self._dispatcher.take(peer, frame.bytes, now)) is not None:
+            if (message := self._dispatcher.take(peer, frame, now)) is not None:
                 self._serve_request(peer, message, frame)
         except Refusal as refusal:
             self._dispatcher.refuse(peer, refusal)

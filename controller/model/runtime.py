@@ -4,7 +4,9 @@ import hashlib
 import json
 import math
 import os
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -20,6 +22,7 @@ import onnxruntime
 from onnxruntime import InferenceSession as Session
 
 ROWS_A_RUN = 8192  # bounds the memory that a graph's hidden layers take
+WARM_UP_RUNS = 2
 
 
 def open_session(graph: bytes) -> Session:
@@ -30,6 +33,24 @@ def open_session(graph: bytes) -> Session:
     options.add_session_config_entry("session.intra_op.allow_spinning", "0")
     options.log_severity_level = 3
     return Session(graph, options, providers=["CPUExecutionProvider"])
+
+
+def bound_run(session: Session, states: Array, reading: Array) -> Callable[[], None]:
+    """A warmed-up call of a step graph, which fills `reading` from `states`, both in place."""
+    binding = session.io_binding()
+    binding.bind_input("state", "cpu", 0, np.float32, states.shape, states.ctypes.data)
+    binding.bind_output("reading", "cpu", 0, np.float32, reading.shape, reading.ctypes.data)
+    run = partial(session.run_with_iobinding, binding)
+    # The public wrapper adds a tenth of an echo to a small round trip (docs/benchmarks). So the
+    # call that it wraps is used, for as long as onnxruntime has it.
+    with suppress(AttributeError, TypeError):
+        options = onnxruntime.RunOptions()
+        direct = partial(session._sess.run_with_iobinding, binding._iobinding, options)
+        direct()
+        run = direct
+    for _ in range(WARM_UP_RUNS):
+        run()
+    return run
 
 
 class Model:

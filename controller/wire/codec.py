@@ -26,6 +26,7 @@ from controller.wire.messages import (
 from controller.wire.numbers import PackedList, pack_list, read_array
 
 Message = dict[str, Any]
+Frame = Any  # bytes, or ZeroMQ's own buffer
 
 SHORT_FRAME_BYTES = 1024  # too short to make msgpack allocate much, however it is nested
 SHORT_LIST_ITEMS = 128  # up to here, Python's own lists are the faster way
@@ -42,7 +43,7 @@ def _next_value(unpacker: msgpack.Unpacker, frame: memoryview) -> memoryview:
     return frame[start : unpacker.tell()]
 
 
-def _unpack_lists(frame: bytes) -> Message:
+def _unpack_lists(frame: Frame) -> Message:
     """Walk over each value before unpacking it, so that a false length allocates nothing."""
     unpacker = msgpack.Unpacker(max_buffer_size=len(frame))
     unpacker.feed(frame)
@@ -60,7 +61,7 @@ def _unpack_lists(frame: bytes) -> Message:
     return message
 
 
-def _unpack_long(frame: bytes) -> Any:
+def _unpack_long(frame: Frame) -> Any:
     """One with no lists, as a state with bins is, can be read at once and with fewer copies."""
     try:
         return msgpack.unpackb(frame, max_array_len=0, max_map_len=MAX_KEYS)
@@ -68,7 +69,7 @@ def _unpack_long(frame: bytes) -> Any:
         return _unpack_lists(frame)
 
 
-def unpack(frame: bytes) -> Message:
+def unpack(frame: Frame) -> Message:
     try:
         if len(frame) > SHORT_FRAME_BYTES:
             message = _unpack_long(frame)
@@ -185,7 +186,7 @@ def state_form(hello: Hello, welcome: Welcome) -> StateForm:
     return StateForm(hello.plant, (hello.oscillators, len(hello.channels)), inputs, largest)
 
 
-def read_frame(frame: bytes, form: StateForm | None, arrival: float) -> State | Hello | Message:
+def read_frame(frame: Frame, form: StateForm | None, arrival: float) -> State | Hello | Message:
     """All that the daemon makes of a frame. `form` is its sender's, if that has said hello."""
     if len(frame) > (form.largest_frame if form else MAX_ENVELOPE_BYTES):
         if form is None:
@@ -246,9 +247,10 @@ def pack_command(packer: msgpack.Packer, command: Command, binary: bool) -> byte
     }
     u, phase, plan = command.u, command.phase, command.plan
     if binary:
-        message["u"], message["phase"] = u.tobytes(), phase.tobytes()
+        message["u"] = u.tobytes() if u.size <= SHORT_LIST_ITEMS else u.data  # saves a copy
+        message["phase"] = phase.tobytes()
         if plan is not None:
-            message["plan"] = plan.tobytes()
+            message["plan"] = plan.data
     elif plan is None and u.size <= SHORT_LIST_ITEMS:
         message["u"], message["phase"] = u.tolist(), phase.tolist()
     else:
