@@ -81,7 +81,10 @@ def _with_own_rate(timing: Timing, channels: Array) -> Timing:
     stretches = _steady_stretches(steps) if len(steps) >= GROUP_STEPS else []
     changed = [s for s in stretches if abs(np.log(s[1] / stretches[0][1])) > np.log(RATE_CHANGE)]
     if not changed:
-        return replace(timing, dt=ordinary_step(steps)) if steps.any() else timing
+        own = ordinary_step(steps) if steps.any() else timing.dt
+        return (
+            timing if 1 / RATE_CHANGE < own / timing.dt < RATE_CHANGE else replace(timing, dt=own)
+        )
     (early, before), (late, after) = sorted([stretches[0], changed[0]], key=lambda s: s[0].start)
     between = steps[early.start : late.stop]
     row = early.start + np.argmax(np.cumsum(np.sign(abs(between - after) - abs(between - before))))
