@@ -1,6 +1,8 @@
 PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/pip install --quiet --no-compile --constraint constraints.txt --editable
+# Where Python may not write bytecode, parsing these would add two seconds to every start.
+PRELOADED := numba numpy rich scipy
 SYSTEMS := stuart-landau fitzhugh-nagumo hodgkin-huxley fhn-ring
 
 # The install compiles nothing, so without bytecode every process would parse its libraries anew.
@@ -36,4 +38,5 @@ $(BIN)/pip:
 
 .venv/with-%: pyproject.toml constraints.txt | $(BIN)/pip
 	$(INSTALL) ".[$*]"
+	$(BIN)/python -m compileall -q -j 0 -x /tests/ $(PRELOADED:%=.venv/lib/*/site-packages/%)
 	touch $@

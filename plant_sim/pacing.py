@@ -8,7 +8,7 @@ import numpy as np
 from controller.client import Client
 from controller.wire.messages import MAX_BLOCK, MAX_PLAN_VALUES
 
-BLOCK_SECONDS = 1e-3  # as a rig's converter; several round trips on one machine
+BLOCK_SECONDS = 2.5e-3  # each block costs a whole plan, so shorter ones hold fewer oscillators
 PLAN_SECONDS = 20e-3  # outlasts the few time slices for which a busy system holds up a process
 SHORTEST_SINGLE_TICK = 4e-3  # seconds; the usual hiccup of an idle system is shorter
 # However fast the clock, feedback is needed within a cycle. Both are in periods.

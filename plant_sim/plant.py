@@ -102,7 +102,6 @@ class Plant:
         try:
             self._tick_until(duration, saved)
         finally:
-            gc.unfreeze()
             self._check_speed(PLAN_SECONDS)
             if saved:
                 saved.save()

@@ -47,7 +47,7 @@ def _simulate(endpoint: str, neurons: int, seconds: float) -> list[float]:
     report = json.loads(_output("simulate", SYSTEM, *run, "--connect", endpoint, "--json"))
     extra = time.perf_counter() - began - seconds
     missed = 100 * report["missed_deadlines"] / report["ticks"]
-    return [neurons, seconds, report["speed_reached"], missed, report["order_parameter"], extra]
+    return [neurons, seconds, round(report["speed_reached"]), missed, report["order_parameter"], extra]
 
 
 def _simulator(quick: bool) -> list[Table]:
@@ -92,7 +92,6 @@ def _own_plant(endpoint: str, settings: RigSettings, seconds: float, late: int =
             if len(on_the_way) > late:
                 t, x, applied = on_the_way.popleft()
                 client.step(t, x, wait=0, applied=applied)
-        gc.unfreeze()
     first, second = (cycle.phase(each) for each in np.swapaxes(states[len(states) // 2 :], 0, 1))
     gaps = wrap(second - first)
     spent = DT * np.linalg.norm(np.concatenate(stimuli), axis=2).cumsum(axis=0)

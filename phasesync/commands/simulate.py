@@ -167,6 +167,8 @@ def _report(plant: "Plant", horizon: int, as_json: bool) -> None:
     if as_json:
         print_json({**counts, "statuses": plant.statuses})
         return
+    if plant.speed_reached:
+        counts["speed_reached"] = float(f"{plant.speed_reached:.3g}")
     rows = [[label.replace("_", " "), value] for label, value in counts.items()]
     rows += [[f"ticks with status {status}", ticks] for status, ticks in plant.statuses.items()]
     print_table(["run", "value"], rows)

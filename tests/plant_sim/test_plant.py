@@ -78,7 +78,7 @@ def test_in_blocks_the_gap_follows_theory_and_every_tick_is_saved(endpoint, tmp_
 
 
 @pytest.mark.parametrize(
-    ("speed", "block", "horizon"), [(10, 1, 0), (100, 1, 20), (1000, 10, 200), (1e9, 25, 200)]
+    ("speed", "block", "horizon"), [(10, 1, 0), (50, 1, 10), (1000, 25, 200), (1e9, 25, 200)]
 )
 def test_blocks_and_plans_are_chosen_from_the_speed(speed, block, horizon):
     assert choose_block(speed / 0.1, 100) == block
@@ -112,7 +112,7 @@ def test_ticks_are_missed_once_the_daemon_is_gone(tmp_path):
 def test_the_command_runs_at_true_speed_in_blocks(cli, endpoint):
     line = ["--oscillators", 2, "--speed", 100, "--duration", 30, "--json", "--connect", endpoint]
     report = json.loads(cli("simulate", "stuart-landau", *line).stdout)
-    assert (report["ticks"], report["block"], report["compiled"]) == (3000, 10, True)
+    assert (report["ticks"], report["block"], report["compiled"]) == (3000, 25, True)
     assert report["horizon"] >= 119  # a period
     assert 0 < report["speed_reached"] <= report["speed"] == 100
 
