@@ -68,7 +68,7 @@ def _simulator(quick: bool) -> list[Table]:
     return [Table(f"simulate --speed {SPEED}", header, rows + crowds, note)]
 
 
-def _own_plant(endpoint: str, settings: RigSettings, seconds: float, late: int = 0) -> list[float]:
+def own_plant(endpoint: str, settings: RigSettings, seconds: float, late: int = 0) -> list[float]:
     """A rig's loop around a plain Client. Its messages are `late` blocks on their way."""
     cycle = find_cycle(PAPER_SYSTEMS[SYSTEM])
     rig = Rig(cycle.system, cycle, np.array([0, 2.5]), settings, np.random.default_rng(0))
@@ -121,7 +121,7 @@ def _other_plants(folder: Path, quick: bool) -> Table:
     rows: list[list[Any]] = []
     for name, served, settings, late in cases:
         with running_daemon(*served, *SERVED, stderr=subprocess.DEVNULL) as (endpoint, _):
-            figures = _own_plant(endpoint, settings, 5 / (QUICK_SHARE if quick else 1), late)
+            figures = own_plant(endpoint, settings, 5 / (QUICK_SHARE if quick else 1), late)
         rows.append([name, *figures, CHARGE if budget in served else None])
     return Table(
         "Two neurons behind a plain Client, with 1 ms blocks and 10 ms plans",
