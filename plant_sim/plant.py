@@ -136,9 +136,9 @@ class Plant:
             client.follow_wall_clock(self.speed if live else None)
             samples = x if self.block > 1 else x[0]
             client.step(rig.t, samples, self._wait(live, count) if live else None, applied)
+        commands = client.plan(rig.t, count)
         if self.speed and not self._clock:  # it starts with the first reply
             self._clock = WallClock(self.speed, rig.settings.dt, max(client.horizon, self.block))
-        commands = client.plan(rig.t, count)
         if self._drop and client.lockstep:
             commands = self._without_reply(lost, count)
         if self._clock:

@@ -47,7 +47,8 @@ def _simulate(endpoint: str, neurons: int, seconds: float) -> list[float]:
     report = json.loads(_output("simulate", SYSTEM, *run, "--connect", endpoint, "--json"))
     extra = time.perf_counter() - began - seconds
     missed = 100 * report["missed_deadlines"] / report["ticks"]
-    return [neurons, seconds, round(report["speed_reached"]), missed, report["order_parameter"], extra]
+    speed = round(report["speed_reached"])
+    return [neurons, seconds, speed, missed, report["order_parameter"], extra]
 
 
 def _simulator(quick: bool) -> list[Table]:
