@@ -4,6 +4,7 @@ from typing import Annotated
 import typer
 
 from controller.errors import require
+from controller.storage.atomic import refuse_overwrite
 from phasesync.cli.console import AsJson, print_json, warn
 from phasesync.cli.recording_options import with_recording_options
 from trainer.readers.options import ReadOptions
@@ -13,6 +14,10 @@ from trainer.readers.options import ReadOptions
 def command(
     files: Annotated[list[Path], typer.Argument(metavar="FILE...", help="The recordings.")],
     options: ReadOptions,
+    period: Annotated[
+        float | None,
+        typer.Option(metavar="P", help="Take the rhythm near this period, if there are several."),
+    ] = None,
     plot: Annotated[
         Path | None,
         typer.Option(metavar="FILE.png", help="Draw the signal with its cycles marked."),
@@ -24,10 +29,11 @@ def command(
     from trainer.readers.read import read_recording
     from trainer.rhythm.finding import find_rhythm
 
+    refuse_overwrite([plot], files)
     if plot:
         require("matplotlib", "plot", "Drawing")
     recording = read_recording(files, options)
-    rhythm = find_rhythm(recording)
+    rhythm = find_rhythm(recording, period)
     for warning in recording.warnings + rhythm.warnings:
         warn(warning)
     if as_json:

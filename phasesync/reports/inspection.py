@@ -1,9 +1,11 @@
 """What `inspect` reports about a recording."""
 
+from dataclasses import asdict
 from typing import Any
 
 from trainer.readers.names import listing
 from trainer.recording import Recording
+from trainer.rhythm.interference import SECONDS
 from trainer.rhythm.result import Rhythm
 
 
@@ -19,13 +21,14 @@ def summarize(recording: Recording, rhythm: Rhythm) -> dict[str, Any]:
         "period": rhythm.period,
         "cycles": rhythm.cycles,
         "variation": rhythm.variation,
+        "rhythms": [asdict(found) for found in rhythm.found],
         "trainable": rhythm.refusal is None,
         "warnings": recording.warnings + rhythm.warnings + [rhythm.refusal] * bool(rhythm.refusal),
     }
 
 
 def _rate(recording: Recording) -> str:
-    seconds = {"s": 1.0, "ms": 1e-3, "µs": 1e-6}.get(recording.time_unit)
+    seconds = SECONDS.get(recording.time_unit)
     if seconds:
         return f"{1 / (recording.dt * seconds):.6g} Hz"
     return f"{1 / recording.dt:.6g} samples a unit of time"
@@ -54,6 +57,7 @@ def describe(recording: Recording, rhythm: Rhythm) -> str:
         lines["Cycles"] = f"{rhythm.cycles:,}"
     if rhythm.variation is not None:
         lines["Regularity"] = f"cycle lengths vary by {rhythm.variation:.1%}"
+    lines["Other rhythms"] = "; ".join(found.describe(recording) for found in rhythm.found[1:])
     lines["Training"] = (
         f"no: {' '.join(rhythm.refusal.split())}" if rhythm.refusal else "enough to train on"
     )

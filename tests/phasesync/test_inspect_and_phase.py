@@ -54,6 +54,22 @@ def test_inspect_says_when_there_is_too_little_and_draws(cli, recording, tmp_pat
     assert (tmp_path / "a.png").read_bytes().startswith(b"\x89PNG")
 
 
+def test_inspect_lists_two_rhythms_and_takes_the_one_asked_for(cli, tmp_path):
+    t, path = np.arange(6000) / 100, tmp_path / "two.csv"
+    x = np.sin(math.tau * t / 0.37) + np.sin(math.tau * t / 2.1)
+    np.savetxt(path, np.column_stack([t, x]), delimiter=",", header="t,x", comments="")
+    assert "Other rhythms" in cli("inspect", path).stdout
+    report = json.loads(cli("inspect", path, "--period", 2, "--json").stdout)
+    assert report["period"] == pytest.approx(2.1, rel=0.01)
+    assert [each["period"] for each in report["rhythms"]] == pytest.approx([2.1, 0.37], rel=0.01)
+
+
+def test_inspect_does_not_draw_over_its_recording(cli, recording):
+    before = recording.read_bytes()
+    assert "reads that file" in cli("inspect", recording, "--plot", recording, ok=False).stderr
+    assert recording.read_bytes() == before
+
+
 def test_phase_writes_one_row_a_sample(cli, recording, tmp_path):
     done = cli("phase", "stuart-landau", recording, "-o", tmp_path / "p.csv", env=IMPORTS_LISTED)
     with (tmp_path / "p.csv").open() as file:

@@ -1,43 +1,30 @@
 """Periods worth trying: the peaks of the autocorrelation, taken an octave at a time."""
 
-from dataclasses import dataclass
-
 import numpy as np
 from scipy import fft
 from scipy.ndimage import uniform_filter1d
 from scipy.signal import find_peaks
 
 from controller.arrays import Array
-from trainer.rhythm.tape import Tape, strip_of
+from trainer.rhythm.signal import SHORTEST_PERIOD, Signal, band_of
 
-SHORTEST_PERIOD = 4.0  # samples
 POINTS = 16  # to an octave's shortest period
 SURVEY_PERIODS = 400
 LEAST_HEIGHT = 0.04  # narrow spikes at uneven intervals correlate hardly more than this
-# Power counts for more at a higher frequency: enough for a pulse to outweigh a larger baseline
-# wander, and too little for a faint ripple to outweigh the rhythm that it rides on.
-FREQUENCY_WEIGHT = 1.5
 FAINTEST_POWER = 1e-3  # of a channel's variance
 MOST_CANDIDATES = 7
 
 
-@dataclass(frozen=True)
-class Candidate:
-    period: float  # in samples
-    promise: float
-
-
-def autocorrelation(tape: Tape, scale: float, lags: int) -> tuple[Array, float]:
+def autocorrelation(signal: Signal, scale: float, lags: int) -> tuple[Array, float]:
     """The correlation at lags of `scale / POINTS`, and the power, of the band around `scale`."""
-    strip = strip_of(tape.excerpts(scale, SURVEY_PERIODS), scale / POINTS, 2 * scale, lags // 2 + 1)
+    band = band_of(signal.excerpts(scale, SURVEY_PERIODS), scale / POINTS, 2 * scale, lags // 2 + 1)
     # A second pass takes out what the first leaves of a large, smooth wander.
-    values = (strip.values - uniform_filter1d(strip.values, 2 * POINTS, axis=0)) * strip.real[
-        :, None
-    ]
+    wander = uniform_filter1d(band.values, 2 * POINTS, axis=0)
+    values = (band.values - wander) * band.real[:, None]
     energy = np.sum(values**2, axis=1, dtype=float)
-    power = float(energy[strip.real].mean())
+    power = float(energy[band.real].mean())
     # Level the loudness, so that neither an artefact nor a silence has the last word.
-    real = strip.real.astype(float)
+    real = band.real.astype(float)
     local = uniform_filter1d(energy, 4 * POINTS) / uniform_filter1d(real, 4 * POINTS).clip(1e-3)
     level = values / np.sqrt(local.clip(0) + 0.1 * power + 1e-30)[:, None]
     size = fft.next_fast_len(len(real) + lags, real=True)
@@ -47,15 +34,16 @@ def autocorrelation(tape: Tape, scale: float, lags: int) -> tuple[Array, float]:
     return covariance / (covariance[0] + 1e-30), power
 
 
-def _octave(tape: Tape, scale: float) -> list[Candidate]:
-    correlation, power = autocorrelation(tape, scale, 3 * POINTS)
+def _octave(signal: Signal, scale: float) -> list[tuple[float, float]]:
+    """The promise and the period of the best peaks from `scale` to twice that."""
+    correlation, power = autocorrelation(signal, scale, 3 * POINTS)
     if power < FAINTEST_POWER:
         return []
     peaks, _ = find_peaks(correlation, height=LEAST_HEIGHT, prominence=LEAST_HEIGHT)
     peaks = peaks[(peaks >= POINTS - 1) & (peaks <= 2 * POINTS + 1)]
     periods = (peaks + peak_offsets(correlation, peaks)) * scale / POINTS
-    promises = correlation[peaks] ** 2 * power / periods**FREQUENCY_WEIGHT
-    return [Candidate(periods[k], promises[k]) for k in np.argsort(-promises)[:2]]
+    promises = correlation[peaks] ** 2 * power / periods**signal.weighting
+    return sorted(zip(promises, periods, strict=True))[-2:]
 
 
 def peak_offsets(curve: Array, peaks: Array) -> Array:
@@ -64,15 +52,15 @@ def peak_offsets(curve: Array, peaks: Array) -> Array:
     return (0.5 * (after - before) / np.maximum(2 * at - before - after, 1e-12)).clip(-0.5, 0.5)
 
 
-def candidate_periods(tape: Tape) -> list[float]:
+def candidate_periods(signal: Signal) -> list[float]:
     """Periods in samples, the most promising first."""
-    found: list[Candidate] = []
-    scale = SHORTEST_PERIOD
-    while (long_enough := tape.lengths >= 2 * scale).any():
-        found += _octave(tape.only(long_enough), scale)
+    found, scale = [], SHORTEST_PERIOD
+    while scale < signal.longest and (long_enough := signal.lengths >= 2 * scale).any():
+        found += _octave(signal.only(long_enough), scale) if 2 * scale > signal.shortest else []
         scale *= 2
     periods: list[float] = []
-    for candidate in sorted(found, key=lambda candidate: -candidate.promise):
-        if all(abs(np.log(candidate.period / period)) > 0.1 for period in periods):
-            periods.append(float(candidate.period))
+    for _, period in sorted(found, reverse=True):
+        allowed = 0.9 * signal.shortest < period < signal.longest
+        if allowed and all(abs(np.log(period / p)) > 0.1 for p in periods):
+            periods.append(float(period))
     return periods[:MOST_CANDIDATES]

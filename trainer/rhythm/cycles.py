@@ -1,6 +1,6 @@
-"""Cut a tape into cycles at its marks, and judge which of them belong to the rhythm."""
+"""Cut a signal into cycles at its marks, and judge which of them belong to the rhythm."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -8,7 +8,7 @@ from scipy.ndimage import median_filter
 
 from controller.arrays import Array
 from trainer.rhythm.marks import LONGEST_CYCLE, Template, find_marks
-from trainer.rhythm.tape import Tape
+from trainer.rhythm.signal import Signal
 
 BINS = 32  # to a cycle
 FAINT = 0.15  # of the usual size: below this the rhythm has stopped
@@ -16,23 +16,27 @@ LOUD = 3.0  # times the neighbours' size: above this a cycle is an artefact
 NEIGHBOURS = 21
 LEAST_LIKENESS = 0.55  # correlation with the usual cycle
 LEAST_RUN = 3  # cycles in a row; noise throws up one or two by chance
+SAME_PERIOD = 0.15  # as a log ratio: periods that differ by less are one rhythm's
 BRIEF = 8  # periods: a trajectory this short may be mostly its approach to the cycle
+
+
+def log_ratio(period: Array | float, other: float) -> Array:
+    return np.abs(np.log(period / other))
 
 
 def weighted_median(values: Array, weights: Array) -> float:
     order = np.argsort(values)
-    say = np.cumsum(weights[order])
-    return float(values[order][np.searchsorted(say, say[-1] / 2)])
+    votes = np.cumsum(weights[order])
+    return float(values[order][np.searchsorted(votes, votes[-1] / 2)])
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Cycles:
     """The spans between successive marks, in order. Arrays are [cycles] unless they say more."""
 
-    tape: Tape
+    signal: Signal
     template: Template
-    pieces: Array
-    starts: Array  # fractional samples on the tape
+    starts: Array  # fractional samples on the signal
     stops: Array
 
     def __len__(self) -> int:
@@ -43,19 +47,30 @@ class Cycles:
         return self.stops - self.starts
 
     def only(self, members: Array) -> "Cycles":
-        if members.all():
-            return self
-        kept = self.pieces[members], self.starts[members], self.stops[members]
-        return Cycles(self.tape, self.template, *kept)
+        return replace(self, starts=self.starts[members], stops=self.stops[members])
+
+    @cached_property
+    def segments(self) -> Array:
+        return np.searchsorted(self.signal.stops, self.middles)
+
+    @property
+    def middles(self) -> Array:
+        return (self.starts + self.stops) / 2
+
+    def turns(self, places: Array) -> Array:
+        """How far through a good cycle each place lies, from 0 to 1, and NaN outside them."""
+        within = np.searchsorted(self.stops, places).clip(max=len(self) - 1)
+        turns = (places - self.starts[within]) / self.lengths[within]
+        return np.where(self.good[within] & (turns >= 0) & (turns <= 1), turns, np.nan)
 
     def profiles(self, baseline: float | None) -> Array:
         """Each cycle [cycles, BINS, components], less its mean over `baseline` cycles if given."""
-        pieces, lengths = self.pieces[:, None], self.lengths[:, None]
+        segments, lengths = self.segments[:, None], self.lengths[:, None]
         centres = self.starts[:, None] + lengths * np.arange(BINS) / BINS
         fine = 2 * lengths / BINS
         if baseline is None:
-            return self.tape.mean(pieces, centres, fine)
-        return self.tape.band(pieces, centres, fine, baseline * lengths)
+            return self.signal.mean(segments, centres, fine)
+        return self.signal.bandpass(segments, centres, fine, baseline * lengths)
 
     @cached_property
     def shapes(self) -> Array:
@@ -67,7 +82,7 @@ class Cycles:
         return np.sqrt(np.sum(self.shapes**2, axis=(1, 2)) / BINS) + 1e-12
 
     @cached_property
-    def _say(self) -> Array:
+    def _votes(self) -> Array:
         """Sizes as weights: silence counts for little, and an artefact no more than the rhythm."""
         return np.minimum(self.sizes, max(np.quantile(self.sizes, 0.9), self.template.size))
 
@@ -75,16 +90,16 @@ class Cycles:
     def likeness(self) -> Array:
         """Each cycle's correlation with the usual one."""
         units = self.shapes.reshape(len(self), -1) / (self.sizes[:, None] * np.sqrt(BINS))
-        usual = self._say @ units
+        usual = self._votes @ units
         return units @ usual / (np.linalg.norm(usual) + 1e-20)
 
     @cached_property
     def usual_size(self) -> float:
         """Weighted so that the chance marks of a long silence do not set it."""
-        return weighted_median(self.sizes, self._say * self.likeness.clip(0) ** 4)
+        return weighted_median(self.sizes, self._votes * self.likeness.clip(0) ** 4)
 
     @cached_property
-    def audible(self) -> Array:
+    def present(self) -> Array:
         return self.sizes > FAINT * self.usual_size
 
     @cached_property
@@ -106,9 +121,9 @@ class Cycles:
     @cached_property
     def good(self) -> Array:
         around = np.maximum(median_filter(self.sizes, NEIGHBOURS, mode="mirror"), self.usual_size)
-        good = self.audible & (self.sizes < LOUD * around) & (self.likeness > LEAST_LIKENESS)
+        good = self.present & (self.sizes < LOUD * around) & (self.likeness > LEAST_LIKENESS)
         run = np.cumsum(~(self.follows & good & np.roll(good, 1)))
-        brief = self.tape.lengths[self.pieces] < BRIEF * self.template.period
+        brief = self.signal.lengths[self.segments] < BRIEF * self.template.period
         return good & (brief | (np.bincount(run)[run] >= LEAST_RUN))
 
     @property
@@ -116,17 +131,16 @@ class Cycles:
         """The mean length of the good cycles in samples, without the outliers."""
         lengths = self.lengths[self.good]
         departures = np.abs(lengths - np.median(lengths))
-        return float(lengths[departures <= 5 * np.median(departures)].mean())
+        return float(lengths[departures <= max(5 * np.median(departures), 1)].mean())
 
     @property
     def variation(self) -> float:
         return float(self.lengths[self.good].std() / self.period)
 
 
-def cut_cycles(tape: Tape, template: Template) -> Cycles | None:
+def cut_cycles(signal: Signal, template: Template) -> Cycles | None:
     """None if there is not one good cycle."""
-    marks = find_marks(tape, template)
-    together = np.diff(marks.pieces) == 0
-    first = np.flatnonzero(together & (np.diff(marks.places) < LONGEST_CYCLE * template.period))
-    cycles = Cycles(tape, template, marks.pieces[first], *marks.places[[first, first + 1]])
+    segments, places = find_marks(signal, template)
+    whole = (np.diff(segments) == 0) & (np.diff(places) < LONGEST_CYCLE * template.period)
+    cycles = Cycles(signal, template, places[:-1][whole], places[1:][whole])
     return cycles if len(cycles) and cycles.good.any() else None

@@ -9,24 +9,21 @@ import numpy as np
 from controller.arrays import Array
 from trainer.rhythm.candidates import POINTS, autocorrelation
 from trainer.rhythm.cycles import Cycles
-from trainer.rhythm.tape import spread
+from trainer.rhythm.signal import spread
 
 STEADY_SIZE = 0.16
 STEADY_LENGTH = 0.19  # what lengths that vary independently by 20% give
 STEADY_PRODUCT = 0.026  # of the two: both near their limits is too like noise
-CLOCKWORK_LENGTH = 0.035  # enough alone
-RICH_WAVE_LENGTH = 0.1  # enough with a waveform that no narrow band of noise could make
+RICH_WAVE_LENGTH = 0.12  # enough with a waveform that no narrow band of noise could make
 RICH_WAVE_SHARE = 0.6  # of the power in the first harmonic, at most
 PLAIN_WAVE_SHARE = 0.9  # at least
 LEAST_COHERENCE = 0.36  # noise in a band 40% wide has about 0.22
-ENOUGH_PAIRS = 10  # with fewer, noise passes by chance unless every cycle is a near copy
-NEAR_COPY = 0.95
 SURVEY_CYCLES = 500  # enough to show the usual one
 
 
 def coverage(cycles: Cycles) -> float:
-    """The share of the tape that lies in good cycles."""
-    return float(cycles.lengths[cycles.good].sum() / cycles.tape.lengths.sum())
+    """The share of the signal that lies in good cycles."""
+    return float(cycles.lengths[cycles.good].sum() / cycles.signal.lengths.sum())
 
 
 def harmonic_powers(cycles: Cycles) -> Array:
@@ -44,18 +41,18 @@ def fundamental_share(cycles: Cycles) -> float:
 
 def _steps(cycles: Cycles) -> tuple[Array, Array]:
     """The absolute log ratios of successive cycles' sizes, and of their lengths."""
-    before = cycles.pairs(cycles.audible)
+    before = cycles.pairs(cycles.present)
     after = before + 1
-    if 4 * len(before) < cycles.audible.sum():  # trajectories too short to hold two cycles
-        audible = np.flatnonzero(cycles.audible)
-        before, after = audible[:-1], audible[1:]
+    if 4 * len(before) < cycles.present.sum():  # trajectories too short to hold two cycles
+        present = np.flatnonzero(cycles.present)
+        before, after = present[:-1], present[1:]
     sizes, lengths = np.log(cycles.sizes), np.log(cycles.lengths)
     return np.abs(sizes[after] - sizes[before]), np.abs(lengths[after] - lengths[before])
 
 
 def _coherence(cycles: Cycles) -> float:
     """How much of the oscillation is still in step two to three cycles later."""
-    correlation, _ = autocorrelation(cycles.tape, cycles.period, 4 * POINTS)
+    correlation, _ = autocorrelation(cycles.signal, cycles.period, 4 * POINTS)
     return float(np.sqrt(2) * correlation[3 * POINTS // 2 : 7 * POINTS // 2].std())
 
 
@@ -63,23 +60,24 @@ def is_rhythmic(cycles: Cycles) -> bool:
     size_steps, length_steps = _steps(cycles)
     if len(length_steps) < 2:
         return False
-    size, length = np.median(size_steps), np.median(length_steps)
-    alike = np.median(cycles.likeness[cycles.audible]) > NEAR_COPY
-    if len(length_steps) < ENOUGH_PAIRS:
-        return bool(alike and (length < CLOCKWORK_LENGTH or max(size, length) < STEADY_SIZE / 2))
-    # Medians of few values are often low by chance.
-    doubt = max(1 - 2 / np.sqrt(len(length_steps)), 0.6)
-    rich = fundamental_share(cycles) < RICH_WAVE_SHARE
+    # Spikes keep their size even when they come at random.
+    size, length = max(np.median(size_steps), STEADY_SIZE / 3), np.median(length_steps)
+    # The log of a median of n such steps has a standard error of 1.17 / √n.
+    doubt = max(1 - 2 / np.sqrt(len(length_steps)), 0.1)
     return bool(
-        (size < STEADY_SIZE and length < STEADY_LENGTH and size * length < STEADY_PRODUCT * doubt)
-        or length < CLOCKWORK_LENGTH * doubt
-        or (rich and length < (STEADY_LENGTH if alike else RICH_WAVE_LENGTH) * doubt)
+        (size < STEADY_SIZE and length < min(STEADY_LENGTH, STEADY_PRODUCT * doubt / size))
+        or (length < RICH_WAVE_LENGTH * doubt and fundamental_share(cycles) < RICH_WAVE_SHARE)
         or (length < STEADY_LENGTH * doubt and _coherence(cycles) > LEAST_COHERENCE)
     )
 
 
-def waxes_and_wanes(cycles: Cycles) -> bool:
-    """Whether the rhythm is a plain wave whose size varies as that of resonant noise does."""
+def resonance_warning(cycles: Cycles) -> str | None:
     sizes = cycles.sizes[cycles.good]
+    # Resonant noise has Rayleigh-distributed sizes, whose deviation is 0.52 of their mean.
     varies = sizes.std() > 0.35 * sizes.mean() and np.median(_steps(cycles)[0]) > 0.08
-    return bool(varies and fundamental_share(cycles) > PLAIN_WAVE_SHARE)
+    if not (varies and fundamental_share(cycles) > PLAIN_WAVE_SHARE):
+        return None
+    return (
+        "The rhythm waxes and wanes as resonant noise does. It has a phase while it is strong, but "
+        "may not be a self-sustained oscillator."
+    )

@@ -8,7 +8,7 @@ from scipy.signal import find_peaks
 
 from controller.arrays import Array
 from trainer.rhythm.candidates import peak_offsets
-from trainer.rhythm.tape import Strip, Tape, strip_of
+from trainer.rhythm.signal import Band, Signal, band_of
 
 POINTS = 48  # to a period
 REACH = 28  # a template spans a little over a period
@@ -33,29 +33,23 @@ class Template:
         return float(np.sqrt(np.mean(self.wave**2 @ self.weights) / self.weights.max()))
 
 
-@dataclass(frozen=True)
-class Marks:
-    pieces: Array
-    places: Array  # fractional samples on the tape, rising
+def _band(signal: Signal, period: float) -> Band:
+    return band_of(signal, period / POINTS, period, REACH + 1)
 
 
-def _strip(tape: Tape, period: float) -> Strip:
-    return strip_of(tape, period / POINTS, period, REACH + 1)
-
-
-def _match(strip: Strip, wave: Array, weights: Array) -> tuple[Array, Array]:
+def _match(band: Band, wave: Array, weights: Array) -> tuple[Array, Array]:
     """The correlation with the wave at each point, over their overlap, and the signal's size."""
     kernel = wave * weights * TAPER[:, None]
-    product = sum(np.correlate(x, k, "same") for x, k in zip(strip.values.T, kernel.T, strict=True))
-    energy = np.correlate(strip.values**2 @ weights, TAPER, "same")
-    expected = np.correlate(strip.real.astype(np.float32), np.sum(kernel * wave, axis=1), "same")
+    product = sum(np.correlate(x, k, "same") for x, k in zip(band.values.T, kernel.T, strict=True))
+    energy = np.correlate(band.values**2 @ weights, TAPER, "same")
+    expected = np.correlate(band.real.astype(np.float32), np.sum(kernel * wave, axis=1), "same")
     return product / np.sqrt(energy * expected + 1e-20), np.sqrt(energy)
 
 
-def _peaks(strip: Strip, match: Array) -> Array:
+def _peaks(band: Band, match: Array) -> Array:
     peaks, _ = find_peaks(match, height=LEAST_MATCH)
     heights = np.zeros_like(match)
-    heights[peaks] = match[peaks] * strip.real[peaks]
+    heights[peaks] = match[peaks] * band.real[peaks]
     peaks, _ = find_peaks(heights, distance=SHORTEST_CYCLE * POINTS)
     # A long cycle leaves room for its second hump to pass as a mark.
     fit = match[peaks]
@@ -69,41 +63,41 @@ def _sharpest(values: Array) -> Array:
     return gaussian_filter1d(np.sum(np.gradient(values, axis=0) ** 2, axis=1), POINTS / 16)
 
 
-def _seed(strip: Strip, weights: Array) -> Array | None:
-    """Of a few stretches around a landmark, the one that the rest of the strip resembles most."""
-    whole = correlate1d(strip.real.astype(float), np.ones(len(OFFSETS))) > len(OFFSETS) - 0.5
-    sharpness = _sharpest(strip.values)
+def _seed(band: Band, weights: Array) -> Array | None:
+    """Of a few stretches around a landmark, the one that the rest of the band resembles most."""
+    whole = correlate1d(band.real.astype(float), np.ones(len(OFFSETS))) > len(OFFSETS) - 0.5
+    sharpness = _sharpest(band.values)
     landmarks, _ = find_peaks(sharpness * whole, distance=0.8 * POINTS)
     if not len(landmarks):
         return None
-    say = np.cumsum(sharpness[landmarks] ** 0.25)
-    chosen = np.unique(np.searchsorted(say, (np.arange(SEEDS) + 0.5) / SEEDS * say[-1]))
+    votes = np.cumsum(sharpness[landmarks] ** 0.25)
+    chosen = np.unique(np.searchsorted(votes, (np.arange(SEEDS) + 0.5) / SEEDS * votes[-1]))
 
     def resemblance(wave: Array) -> float:
-        match, size = _match(strip, wave, weights)
-        peaks = _peaks(strip, match)
+        match, size = _match(band, wave, weights)
+        peaks = _peaks(band, match)
         return float(np.sum(match[peaks] ** 4 * np.sqrt(size[peaks])))
 
-    return max((strip.values[centre + OFFSETS] for centre in landmarks[chosen]), key=resemblance)
+    return max((band.values[centre + OFFSETS] for centre in landmarks[chosen]), key=resemblance)
 
 
-def learn_template(tape: Tape, period: float) -> Template | None:
-    strip = _strip(tape, period)
-    weights = np.ones(strip.values.shape[1], dtype=np.float32)
-    wave = _seed(strip, weights)
+def learn_template(signal: Signal, period: float) -> Template | None:
+    band = _band(signal, period)
+    weights = np.ones(band.values.shape[1], dtype=np.float32)
+    wave = _seed(band, weights)
     if wave is None:
         return None
     for _ in range(3):
-        match, size = _match(strip, wave, weights)
-        peaks = _peaks(strip, match)
+        match, size = _match(band, wave, weights)
+        peaks = _peaks(band, match)
         if not len(peaks):
             return None
         around = peaks[:, None] + OFFSETS
         # Good matches count most; a loud one counts no more than a typical one.
-        say = match[peaks] ** 4 / np.maximum(size[peaks], np.quantile(size[peaks], 0.75))
-        total = say @ strip.real[around] + 1e-20
-        wave = (np.tensordot(say, strip.values[around], 1) / total[:, None]).astype(np.float32)
-        power = np.tensordot(say, strip.values[around] ** 2, 1) / total[:, None]
+        votes = match[peaks] ** 4 / np.maximum(size[peaks], np.quantile(size[peaks], 0.75))
+        total = votes @ band.real[around] + 1e-20
+        wave = (np.tensordot(votes, band.values[around], 1) / total[:, None]).astype(np.float32)
+        power = np.tensordot(votes, band.values[around] ** 2, 1) / total[:, None]
         weights = ((TAPER @ wave**2 / (TAPER @ power + 1e-20)) ** 2).astype(np.float32)
     return Template(period, wave, weights)
 
@@ -113,14 +107,14 @@ def _stretched(wave: Array, stretch: float) -> Array:
     return np.column_stack(columns).astype(np.float32)
 
 
-def find_marks(tape: Tape, template: Template) -> Marks:
-    strip = _strip(tape, template.period)
+def find_marks(signal: Signal, template: Template) -> tuple[Array, Array]:
+    """Each mark's segment, and its place in fractional samples."""
+    band = _band(signal, template.period)
     waves = [_stretched(template.wave, stretch) for stretch in STRETCHES]
-    match = np.max([_match(strip, wave, template.weights)[0] for wave in waves], axis=0)
-    peaks = _peaks(strip, match)
+    match = np.max([_match(band, wave, template.weights)[0] for wave in waves], axis=0)
+    peaks = _peaks(band, match)
     # Near an end only part of the template is compared, and a lesser hump may fit that part.
-    inside = strip.real[peaks - REACH] & strip.real[peaks + REACH]
+    inside = band.real[peaks - REACH] & band.real[peaks + REACH]
     if inside.any():
         peaks = peaks[inside | (match[peaks] > EDGE_MATCH * np.median(match[peaks[inside]]))]
-    places = strip.centres[peaks] + strip.step * peak_offsets(match, peaks)
-    return Marks(strip.pieces[peaks], places)
+    return band.segments[peaks], band.centres[peaks] + band.step * peak_offsets(match, peaks)

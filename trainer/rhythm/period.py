@@ -1,10 +1,13 @@
-"""Of the periods that a tape suggests, choose the rhythm's own: not a harmonic, nor a wander."""
+"""Of the periods that a signal suggests, choose the rhythm's own: not a harmonic, nor a wander."""
+
+import math
+from dataclasses import replace
 
 import numpy as np
 from scipy.ndimage import uniform_filter1d
 
 from controller.arrays import Array
-from trainer.rhythm.candidates import FREQUENCY_WEIGHT, candidate_periods
+from trainer.rhythm.candidates import candidate_periods
 from trainer.rhythm.cycles import BINS, BRIEF, Cycles, cut_cycles
 from trainer.rhythm.dynamics import cycles_are_chaotic
 from trainer.rhythm.evidence import (
@@ -15,33 +18,34 @@ from trainer.rhythm.evidence import (
     is_rhythmic,
 )
 from trainer.rhythm.marks import learn_template
-from trainer.rhythm.tape import Tape
+from trainer.rhythm.signal import Signal
 
-TRIAL_PERIODS = 150  # of the tape, on which each candidate is tried
-RESOLVED = 6  # samples to a wave of the mean harmonic
+TRIAL_PERIODS = 150  # of the signal, on which each candidate is tried
 SLOW_PATTERN = 4  # cycles: from here on a pattern may be another rhythm, such as breathing
+ENVELOPE_MARGIN = 4  # in strength: where the waveform repeats too, it gives the sharper marks
+PAUSE = 0.25  # of a burst's size
 MOST_HUMPS = 6  # alike enough to be taken for cycles, in one true cycle
 
 
-def try_period(tape: Tape, period: float) -> Cycles | None:
-    long_enough = tape.lengths > period
+def try_period(signal: Signal, period: float) -> Cycles | None:
+    long_enough = signal.lengths > period
     if not long_enough.any():
         return None
-    excerpts = tape.only(long_enough).excerpts(period, TRIAL_PERIODS)
+    excerpts = signal.only(long_enough).excerpts(period, TRIAL_PERIODS)
     template = learn_template(excerpts, period)
     return cut_cycles(excerpts, template) if template else None
 
 
-def _strength(cycles: Cycles) -> float:
+def _strength(cycles: Cycles, weighting: float) -> float:
     powers = harmonic_powers(cycles)
     frequencies = np.arange(1, len(powers) + 1) / cycles.period
-    return float(powers @ frequencies**FREQUENCY_WEIGHT * coverage(cycles))
+    return float(powers @ frequencies**weighting * coverage(cycles))
 
 
 def _stays_locked(cycles: Cycles, profiles: Array, humps: int) -> bool:
     """Whether a pattern keeps step with the cycles, as an unrelated slow rhythm does not."""
     locked = total = 0.0
-    for run in cycles.runs(cycles.audible):
+    for run in cycles.runs(cycles.present):
         groups = profiles[run[: len(run) // humps * humps]].reshape(-1, humps, profiles[0].size)
         if len(groups) > 1:
             departures = groups - groups.mean(axis=1, keepdims=True)
@@ -52,13 +56,14 @@ def _stays_locked(cycles: Cycles, profiles: Array, humps: int) -> bool:
 
 def _humps(cycles: Cycles) -> int:
     """How many of these cycles make up a true one: more than 1 if they take turns in a pattern."""
-    powers = harmonic_powers(cycles)
-    mean_harmonic = np.average(np.arange(1, len(powers) + 1), weights=powers)
     plain = fundamental_share(cycles) > PLAIN_WAVE_SHARE
-    if not plain and cycles.period < RESOLVED * mean_harmonic:
-        return 1  # a spike that the samples hit and miss by turns makes a pattern of its own
+    # Samples that hit and miss a sharp edge by turns make a pattern too, of less than this size.
+    later = replace(cycles, starts=cycles.starts + 0.7, stops=cycles.stops + 0.7)
+    sampling = np.median(
+        np.mean((later.shapes - cycles.shapes) ** 2, axis=1).sum(axis=1) / cycles.sizes**2
+    )
     for humps in range(2, MOST_HUMPS + 1):
-        first = cycles.pairs(cycles.audible, humps)
+        first = cycles.pairs(cycles.present, humps)
         if len(first) < max(2 * humps, len(cycles) / 4):
             break
         # Under a rich waveform, a slow swell of the baseline is another process, such as breathing.
@@ -75,24 +80,30 @@ def _humps(cycles: Cycles) -> int:
         clear = across < 0.7 * within and within - across > 0.1
         clear = clear and (humps < SLOW_PATTERN or _stays_locked(cycles, profiles, humps))
         exact = across < 0.01 * within and within > 0.01
-        if clear or exact:
+        if (clear or exact) and within > sampling:
             return humps
     return 1
 
 
-def _whole_cycles(tape: Tape, cycles: Cycles) -> Cycles:
+def _whole_cycles(signal: Signal, cycles: Cycles) -> Cycles:
     humps = _humps(cycles)
     if humps == 1 or cycles_are_chaotic(cycles):  # chaos often comes close to a pattern
         return cycles
-    whole = try_period(tape, humps * cycles.period)
-    return _whole_cycles(tape, whole) if whole and is_rhythmic(whole) else cycles
+    whole = try_period(signal, humps * cycles.period)
+    return _whole_cycles(signal, whole) if whole and is_rhythmic(whole) else cycles
 
 
 def _comes_in_bursts(fast: Cycles, slow: Cycles) -> bool:
     """Whether the fast rhythm starts and stops within each cycle of the slow one."""
-    runs = [fast.lengths[run].sum() for run in fast.runs(fast.good)]
-    room = slow.period > 3 * fast.period and slow.tape.lengths.mean() > 2 * slow.period
-    return bool(room and np.quantile(runs, 0.9) < slow.period and slow.good.sum() >= BRIEF)
+    if slow.period < 3 * fast.period or slow.good.sum() < BRIEF:
+        return False
+    some = slow.only(np.flatnonzero(slow.good)[: 3 * BRIEF])
+    centres = some.starts[:, None] + np.outer(some.lengths, np.linspace(0, 1, 16 * BINS))
+    waves = replace(slow.signal, sums=fast.signal.sums)
+    band = waves.bandpass(some.segments[:, None], centres, fast.period / 8, fast.period)
+    power = np.mean(band**2 @ fast.template.weights, axis=0)
+    power = uniform_filter1d(power, math.ceil(len(power) * fast.period / slow.period), mode="wrap")
+    return bool(power.min() < PAUSE**2 * power.max())
 
 
 def _repeats_within(slow: Cycles, fast: Cycles) -> bool:
@@ -103,22 +114,45 @@ def _repeats_within(slow: Cycles, fast: Cycles) -> bool:
     return bool(whole and powers[times - 1 :: times].sum() > 0.7 * powers.sum())
 
 
-def choose_period(tape: Tape) -> Cycles | None:
-    """The rhythm's cycles on excerpts of the tape, or None if it has no rhythm."""
-    trials = (try_period(tape, period) for period in candidate_periods(tape))
-    rhythms = sorted((c for c in trials if c and is_rhythmic(c)), key=lambda c: c.period)
+def _strongest(rhythms: list[Cycles]) -> Cycles:
+    """A multiple of the period is as strong as the period, and gives way to it."""
+    best = max(rhythms, key=lambda cycles: _strength(cycles, cycles.signal.weighting))
+    return next((fast for fast in rhythms if _repeats_within(best, fast)), best)
+
+
+def rank_rhythms(signal: Signal) -> list[Cycles]:
+    """The cycles, on excerpts, of each candidate that is a rhythm. The signal's own comes first."""
+    tried = (try_period(signal, period) for period in candidate_periods(signal))
+    rhythms = sorted((c for c in tried if c and is_rhythmic(c)), key=lambda c: c.period)
     if not rhythms:
-        return None
-    strengths = np.array([_strength(cycles) for cycles in rhythms])
-    # A multiple of the period is as strong as the period, so the shortest strong one is taken.
-    chosen = rhythms[int(np.argmax(strengths >= 0.6 * strengths.max()))]
-    chosen = next((fast for fast in rhythms if _repeats_within(chosen, fast)), chosen)
-    bursts = (slow for slow in rhythms if _comes_in_bursts(chosen, slow))
-    return _whole_cycles(tape, next(bursts, chosen))
+        return []
+    chosen = _strongest(rhythms)
+    chosen = _strongest([slow for slow in rhythms if _comes_in_bursts(chosen, slow)] or [chosen])
+    whole = _whole_cycles(signal, chosen)
+    return [whole if whole.period < signal.longest else chosen, *rhythms]
 
 
-def follow_rhythm(tape: Tape, example: Tape) -> Cycles | None:
-    """All the tape's cycles of the rhythm that `example`, a part of it, shows."""
-    chosen = choose_period(example)
-    trial = chosen and (try_period(example, chosen.period) or chosen)
-    return cut_cycles(tape, trial.template) if trial else None
+def rank_with_envelope(signal: Signal) -> list[Cycles]:
+    """The same, with a beat whose bursts do not repeat wave for wave, as in heart sounds."""
+    waves, envelope = rank_rhythms(signal), signal.envelope()
+    beat = rank_rhythms(envelope)[:1] if envelope else []
+    if beat and waves:
+        ratio = _strength(beat[0], signal.weighting) / _strength(waves[0], signal.weighting)
+        if not (ratio > ENVELOPE_MARGIN or _comes_in_bursts(waves[0], beat[0])):
+            return waves + beat
+    return beat + waves
+
+
+def follow(chosen: Cycles, signal: Signal, example: Signal | None = None) -> Cycles | None:
+    """All the cycles in `signal`'s segments, by a template learned afresh on those of `example`."""
+    signal, example = (
+        replace(chosen.signal, starts=part.starts, stops=part.stops)
+        for part in (signal, example or signal)
+    )
+    return cut_cycles(signal, (try_period(example, chosen.period) or chosen).template)
+
+
+def strongest_rhythm(signal: Signal, example: Signal | None = None) -> Cycles | None:
+    """All the cycles of the rhythm that the signal shows, or that a part of it does."""
+    ranked = rank_rhythms(example or signal)
+    return follow(ranked[0], signal, example) if ranked else None

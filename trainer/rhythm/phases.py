@@ -5,8 +5,9 @@ import math
 import numpy as np
 
 from controller.arrays import Array
+from trainer.recording import Recording
 from trainer.rhythm.cycles import BINS, FAINT, LOUD, Cycles
-from trainer.rhythm.result import Stretch
+from trainer.rhythm.result import MOST_LISTED, Stretch, listed, recording_span
 
 OVERHANG = 0.25  # periods for which a phase is trusted beyond a run's last mark
 EDGE_REACH = 1.25  # periods: a trajectory that ends this soon after a mark just lacks the next one
@@ -24,38 +25,59 @@ def _fill_run(phases: Array, marks: Array, turns: Array, period: float, reach: f
 
 def sample_phases(cycles: Cycles, brief: Array) -> list[Array]:
     """Phases that rise evenly between marks. Those of `brief` trajectories reach both ends."""
-    tape, period, lengths = cycles.tape, cycles.period, cycles.lengths
-    phases = [np.full(length, np.nan) for length in tape.lengths]
-    piece, mark, turn = -1, 0.0, 0.0
+    signal, period, lengths = cycles.signal, cycles.period, cycles.lengths
+    phases = [np.full(length, np.nan) for length in signal.lengths]
+    segment, mark, turn = -1, 0.0, 0.0
     for run in cycles.runs(cycles.good):
-        if cycles.pieces[run[0]] != piece:
-            piece, mark, turn = cycles.pieces[run[0]], 0.0, 0.0
-        marks = cycles.starts[run[0]] - tape.starts[piece] + np.append(0, np.cumsum(lengths[run]))
+        if cycles.segments[run[0]] != segment:
+            segment, mark, turn = cycles.segments[run[0]], 0.0, 0.0
+        marks = (
+            cycles.starts[run[0]] - signal.starts[segment] + np.append(0, np.cumsum(lengths[run]))
+        )
         turns = turn + max(1, round((marks[0] - mark) / period)) + np.arange(len(marks))
-        _fill_run(phases[piece], marks, turns, period, np.inf if brief[piece] else EDGE_REACH)
+        _fill_run(phases[segment], marks, turns, period, np.inf if brief[segment] else EDGE_REACH)
         mark, turn = marks[-1], turns[-1]
     return phases
 
 
-def _reason(cycles: Cycles, piece: int, start: int, stop: int) -> str:
+def _reason(cycles: Cycles, rivals: list[Cycles], segment: int, start: int, stop: int) -> str:
     period = cycles.template.period
-    centres = cycles.tape.starts[piece] + np.linspace(start, stop - 1, 16 * BINS)
-    band = cycles.tape.band(np.array(piece), centres, 2 * period / BINS, period)
+    centres = cycles.signal.starts[segment] + np.linspace(start, stop - 1, 16 * BINS)
+    if any(np.isfinite(rival.turns(centres)).mean() > 0.5 for rival in rivals):
+        return "another rhythm"
+    band = cycles.signal.bandpass(np.array(segment), centres, 2 * period / BINS, period)
     levels = np.sqrt(band**2 @ cycles.template.weights / cycles.template.weights.max())
     if np.quantile(levels, 0.7) < FAINT * cycles.usual_size:
         return "silence"
     return "artefact" if np.quantile(levels, 0.7) > LOUD / 2 * cycles.usual_size else "no rhythm"
 
 
-def left_out(cycles: Cycles, phases: list[Array], strays: Array) -> list[Stretch]:
+def left_out(
+    cycles: Cycles, phases: list[Array], strays: Array, rivals: list[Cycles]
+) -> list[Stretch]:
     stretches = []
-    for piece, missing in enumerate(map(np.isnan, phases)):
-        if strays[piece]:
-            stretches.append(Stretch(piece, 0, len(missing), "another attractor"))
+    for segment, missing in enumerate(map(np.isnan, phases)):
+        if strays[segment]:
+            stretches.append(Stretch(segment, 0, len(missing), "another attractor"))
         elif missing.any():
             edges = np.flatnonzero(np.diff(missing, prepend=False, append=False)).tolist()
             stretches += [
-                Stretch(piece, start, stop, _reason(cycles, piece, start, stop))
+                Stretch(segment, start, stop, _reason(cycles, rivals, segment, start, stop))
                 for start, stop in zip(edges[::2], edges[1::2], strict=True)
             ]
     return stretches
+
+
+def left_out_warning(recording: Recording, stretches: list[Stretch]) -> str:
+    longest = sorted(stretches, key=lambda stretch: stretch.start - stretch.stop)[:MOST_LISTED]
+    places = []
+    for stretch in sorted(longest, key=lambda stretch: (stretch.trajectory, stretch.start)):
+        origin = recording.origin(stretch.trajectory)
+        start, stop = (origin.start + recording.dt * k for k in (stretch.start, stretch.stop))
+        place = recording_span(recording, origin.trial, start, origin.trial, stop)
+        places.append(f"{place} ({stretch.reason})")
+    samples = sum(stretch.stop - stretch.start for stretch in stretches)
+    return (
+        f"Left out {samples / sum(map(len, recording.trajectories)):.1%} of the samples, where "
+        f"the rhythm is missing: {listed(places, len(stretches))}."
+    )

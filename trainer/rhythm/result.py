@@ -7,6 +7,9 @@ import numpy as np
 
 from controller.arrays import Array
 from controller.errors import PhasesyncError
+from trainer.recording import Recording
+
+MOST_LISTED = 6  # stretches or trials in one message
 
 
 @dataclass(frozen=True)
@@ -19,11 +22,45 @@ class Stretch:
     reason: str
 
 
+def duration(recording: Recording, samples: float) -> str:
+    return f"{samples * recording.dt:.4g} {recording.time_unit}".rstrip()
+
+
+def recording_span(recording: Recording, first: int, start: float, last: int, stop: float) -> str:
+    """From a time in one trial to a time in another, in words."""
+    if first != last:
+        return f"trials {first} to {last}"
+    several = recording.origin(len(recording.trajectories) - 1).trial != recording.origin(0).trial
+    return f"t = {start:.5g} to {stop:.5g}" + f" of trial {first}" * several
+
+
+def listed(items: list[str], count: int) -> str:
+    return ", ".join(items) + f", and {count - len(items)} more" * (count > len(items))
+
+
 def crossings(phases: Array) -> Array:
     """The fractional sample indices at which a rising, unwrapped phase passes a whole turn."""
     turns = phases / math.tau
     before = np.flatnonzero(np.floor(turns[1:]) > np.floor(turns[:-1]))
     return before + (np.floor(turns[before + 1]) - turns[before]) / np.diff(turns)[before]
+
+
+@dataclass(frozen=True)
+class Found:
+    """One of a recording's rhythms, from where it first shows to where it last does."""
+
+    period: float  # in the recording's unit of time
+    cycles: int
+    first_trial: int  # as --trials counts
+    start: float  # as --start counts
+    last_trial: int
+    stop: float
+
+    def describe(self, recording: Recording) -> str:
+        place = recording_span(recording, self.first_trial, self.start, self.last_trial, self.stop)
+        return (
+            f"{duration(recording, self.period / recording.dt)} ({self.cycles:,} cycles, {place})"
+        )
 
 
 @dataclass(frozen=True)
@@ -36,6 +73,7 @@ class Rhythm:
     variation: float | None = None  # the cycle lengths' standard deviation over their mean
     left_out: list[Stretch] = field(default_factory=list)
     strays: list[int] = field(default_factory=list)  # trajectories that go to another attractor
+    found: list[Found] = field(default_factory=list)  # this rhythm, and then any others
     warnings: list[str] = field(default_factory=list)
     refusal: str | None = None  # why no model can be trained, and what to change
 

@@ -1,31 +1,24 @@
-"""Whether several trajectories are one oscillator: strays among many, and unlike sweeps."""
+"""Whether several trajectories are one oscillator: strays among many, and unlike trials."""
 
 import numpy as np
 
 from controller.arrays import Array
-from trainer.rhythm.cycles import Cycles
-from trainer.rhythm.period import choose_period, follow_rhythm
-from trainer.rhythm.tape import Tape, spread
+from trainer.rhythm.cycles import SAME_PERIOD, Cycles
+from trainer.rhythm.period import rank_rhythms, strongest_rhythm
+from trainer.rhythm.signal import spread
 
 MANY_TRIALS = 30  # from here on, the majority defines the oscillator and the rest are strays
 STRAY_DISTANCE = 0.4  # of the cycle's own size
 STRAY_PERIOD = 0.08  # as a log ratio
 STRAY_MARGIN = 8  # times the usual departure, where noise or slow attraction makes that larger
-LEAST_SWEEP_CYCLES = 5  # to give a sweep a period of its own
-SAME_PERIOD = 0.15  # as a log ratio; more if each sweep's own cycles vary more
-
-
-def _least_of_each(pieces: Array, values: Array, count: int) -> Array:
-    least = np.full(count, np.inf)
-    np.minimum.at(least, pieces, values)
-    return least
+LEAST_CYCLES = 5  # to give a trial a period of its own
 
 
 def settled(cycles: Cycles) -> Array:
     """Whether each trajectory ends on the cycle that most of them end on."""
-    tape, count = cycles.tape, len(cycles.tape.starts)
-    tail = np.maximum(0.4 * tape.lengths, 1.7 * cycles.period)
-    late = cycles.good & (cycles.stops > (tape.stops - tail)[cycles.pieces])
+    signal, count = cycles.signal, len(cycles.signal.starts)
+    tail = np.maximum(0.4 * signal.lengths, 1.7 * cycles.period)
+    late = cycles.good & (cycles.stops > (signal.stops - tail)[cycles.segments])
     if not late.any():
         return np.zeros(count, dtype=bool)
     ends = cycles.only(late)
@@ -39,45 +32,35 @@ def settled(cycles: Cycles) -> Array:
         (np.abs(lengths - np.median(lengths)), STRAY_PERIOD),
     ):
         limit = max(limit, STRAY_MARGIN * np.quantile(departures, 0.4))
-        agrees &= _least_of_each(ends.pieces, departures, count) < limit
+        agrees &= np.bincount(ends.segments, departures < limit, count) > 0
     return agrees
 
 
-def majority(cycles: Cycles) -> tuple[Cycles, Array]:
+def majority(cycles: Cycles, free: bool) -> tuple[Cycles, Array]:
     """The cycles of the commonest attractor, and whether each trajectory goes to it."""
     kept = settled(cycles)
-    if kept.mean() < 0.5:  # the rhythm that was found may be the minority's
-        rival = follow_rhythm(cycles.tape, cycles.tape.only(~kept))
+    if free and kept.mean() < 0.5:  # the rhythm that was found may be the minority's
+        rival = strongest_rhythm(cycles.signal, cycles.signal.only(~kept))
         if rival and (theirs := settled(rival)).sum() > kept.sum():
             cycles, kept = rival, theirs
     return cycles, kept
 
 
-def _summaries(cycles: Cycles) -> dict[int, tuple[float, float]]:
-    pieces, lengths = cycles.pieces[cycles.good], cycles.lengths[cycles.good]
-    counted = np.flatnonzero(np.bincount(pieces) >= LEAST_SWEEP_CYCLES)
-    groups = {int(piece): lengths[pieces == piece] for piece in counted[spread(len(counted), 200)]}
-    return {piece: (own.mean(), own.std() / own.mean()) for piece, own in groups.items()}
-
-
-def _own_summaries(tape: Tape) -> dict[int, tuple[float, float]]:
-    """Each trajectory is searched alone, since one template would bend them all to its period."""
-    longest = np.sort(np.argsort(-tape.lengths, kind="stable")[:MANY_TRIALS])
-    found = {int(piece): choose_period(tape.only([piece])) for piece in longest}
-    return {
-        piece: (own.period, own.variation)
-        for piece, own in found.items()
-        if own and own.good.sum() >= LEAST_SWEEP_CYCLES
-    }
-
-
 def unlike_periods(cycles: Cycles, trials: Array) -> dict[int, float]:
     """Each trial's period in samples if they clearly differ, and otherwise nothing."""
-    count = len(set(trials))
-    if count == 1:
-        return {}
-    many = count >= MANY_TRIALS
-    summaries = _summaries(cycles) if many else _own_summaries(cycles.tape)
+    many = len(set(trials)) >= MANY_TRIALS
+    if many:
+        counted = np.flatnonzero(np.bincount(cycles.segments[cycles.good]) >= LEAST_CYCLES)
+        own = {k: [cycles.only(cycles.segments == k)] for k in counted[spread(len(counted), 200)]}
+    else:  # each is searched alone, since one template would bend them all to its period
+        longest = np.argsort(-cycles.signal.lengths)[: MANY_TRIALS * (len(set(trials)) > 1)]
+        own = {k: rank_rhythms(cycles.signal.only([k]))[:1] for k in longest}
+    summaries = {
+        k: (one.period, one.variation)
+        for k in own
+        for one in own[k]
+        if one.good.sum() >= LEAST_CYCLES
+    }
     if not summaries:
         return {}
     owners = trials[list(summaries)]

@@ -66,6 +66,14 @@ def lifelike(random, kind, cycles=80, period=100, variation=0.08, noise=0.1, wan
     return wave + baseline + noise * random.standard_normal(len(wave)), phase
 
 
+def heart_sounds(random, carrier, second, cycles=30, period=500):
+    """One or two bursts a beat, whose waves do not keep step with the beat; and its phase."""
+    phase = wandering_phase(random, cycles, period, 0.04)
+    noise = random.standard_normal((2, len(phase)))
+    waves = np.sin(np.arange(len(phase)) / 2.1) if carrier == "tone" else noise[0]
+    return humps(phase, (0, 0.2, 1), (2.3, 0.15, second)) * waves + 0.03 * noise[1], phase
+
+
 def mean_period(phase):
     return TAU * (len(phase) - 1) / (phase[-1] - phase[0])
 

@@ -4,6 +4,7 @@ import pytest
 from tests.trainer.rhythm.signals import (
     TAU,
     WAVES,
+    heart_sounds,
     lifelike,
     mean_period,
     recording_of,
@@ -36,6 +37,46 @@ def test_real_recordings_give_the_period_that_their_peaks_do(shared, name, optio
     assert rhythm.cycles == pytest.approx(cycles, rel=0.05)
 
 
+@pytest.mark.parametrize(
+    ("name", "rate", "wanted", "period", "cycles", "hum"),
+    [
+        ("spikes-under-faint-hum.csv", 500, None, 0.8, 40, True),
+        ("spikes-under-fainter-hum.csv", 500, None, 0.8, 40, True),
+        ("only-hum.csv", None, None, 1 / 60, 360, True),
+        ("true-50-hz-rhythm.csv", None, 0.02, 0.02, 500, True),
+        ("sawtooth-10-hz.csv", None, None, 0.1, 40, False),
+        ("spikes-12-hz.csv", None, None, 1 / 12, 48, False),
+        ("two-harmonics-25-hz.csv", None, None, 0.04, 100, False),
+        ("aux-every-tenth-sample.txt", 250, None, 0.319, 31, False),
+        ("heart-sounds-tone-bursts.csv", 1000, None, 0.8, 30, False),
+        ("heart-clicks-noise-bursts.csv", 1000, None, 0.8, 30, False),
+    ],
+)
+def test_made_up_cases_give_the_rhythm_that_they_were_made_with(
+    shared, name, rate, wanted, period, cycles, hum
+):
+    rhythm = find_rhythm(read_recording([shared / "cases" / name], ReadOptions(rate=rate)), wanted)
+    assert rhythm.refusal is None
+    assert rhythm.period == pytest.approx(period, rel=0.015)
+    assert rhythm.cycles == pytest.approx(cycles, abs=1)
+    assert any("mains hum" in warning for warning in rhythm.warnings) == hum
+
+
+@pytest.mark.parametrize("carrier", ["tone", "noise"])
+@pytest.mark.parametrize("second", [0, 0.6])
+def test_a_beat_made_of_bursts_is_marked_once_a_beat(carrier, second):
+    x, phase = heart_sounds(np.random.default_rng(8), carrier, second)
+    rhythm = find_rhythm(recording_of([x]))
+    assert rhythm.refusal is None
+    assert rhythm.period == pytest.approx(mean_period(phase), rel=0.01)
+    assert scatter(rhythm.phases[0], phase) < 0.15
+
+
+def test_samples_that_hit_and_miss_an_edge_make_no_longer_cycle():
+    x = np.sign(np.sin(TAU * 0.03 * np.arange(2000) + 0.01))
+    assert find_rhythm(recording_of([x])).period == pytest.approx(1 / 0.03, rel=0.002)
+
+
 @pytest.mark.parametrize("kind", WAVES)
 @pytest.mark.parametrize(
     "trouble",
@@ -56,21 +97,6 @@ def test_marks_fall_on_the_beats_and_measure_their_variation():
     assert np.abs(rhythm.marks[0][:, None] - beats).min(axis=0).max() < 4
     assert rhythm.variation == pytest.approx(np.diff(beats).std() / np.diff(beats).mean(), rel=0.1)
     assert scatter(rhythm.phases[0][100:-100], phase[100:-100]) < 0.06
-
-
-@pytest.mark.parametrize("kind", ["sine", "ecg"])
-@pytest.mark.parametrize(("rate", "mains"), [(500, 50.05), (0.5, 0.06)], ids=["s", "ms"])
-def test_mains_hum_is_not_the_rhythm(kind, rate, mains):
-    x, phase = lifelike(np.random.default_rng(3), kind, cycles=30, period=400)
-    x += 2 * np.sin(TAU * mains * np.arange(len(x)) / rate)
-    rhythm = find_rhythm(recording_of([x], 1 / rate))
-    assert rhythm.period == pytest.approx(mean_period(phase) / rate, rel=0.02)
-    assert "mains hum" in rhythm.warnings[0]
-
-
-def test_an_oscillator_may_run_at_the_mains_frequency():
-    x = np.sin(TAU * np.arange(5000) / 20) ** 3
-    assert find_rhythm(recording_of([x], 1e-3)).period == pytest.approx(0.02, rel=1e-3)
 
 
 @pytest.mark.parametrize("violence", [20, 500])

@@ -5,6 +5,7 @@ from scipy import signal
 from controller.errors import PhasesyncError
 from tests.trainer.rhythm.signals import (
     TAU,
+    WAVES,
     integrate,
     lifelike,
     lorenz,
@@ -12,6 +13,7 @@ from tests.trainer.rhythm.signals import (
     ringing,
     rossler,
     slow_noise,
+    wandering_phase,
 )
 from trainer.readers.options import ReadOptions
 from trainer.readers.read import read_recording
@@ -91,6 +93,16 @@ def test_a_doubled_period_is_not_chaos():
     assert rhythm.period == pytest.approx(2 * np.diff(peaks).mean(), rel=0.01)
 
 
+@pytest.mark.parametrize("swell", [0, 0.2])
+def test_a_pulse_on_a_breath_is_not_chaos(swell):
+    random = np.random.default_rng(4)
+    beat = wandering_phase(random, 100, 40, 0.02)
+    breath = np.cos(wandering_phase(random, 25, 190, 0.05))[: len(beat)]
+    rhythm = find_rhythm(recording_of([WAVES["pulse"](beat) * (1 + swell * breath) + 0.4 * breath]))
+    assert rhythm.refusal is None
+    assert rhythm.period == pytest.approx(40, rel=0.01)
+
+
 def sweeps(*periods, cycles=15):
     random = np.random.default_rng(3)
     waves = (lifelike(random, "pulse", cycles, period, 0.03, drift=0) for period in periods)
@@ -105,6 +117,13 @@ def test_too_few_cycles_are_refused_but_add_up_over_trials():
 @pytest.mark.parametrize("periods", [(100, 125), (100, 100, 200), np.linspace(80, 130, 36)])
 def test_sweeps_of_different_periods_are_refused(periods):
     assert "--trials" in refusal(sweeps(*periods))
+
+
+def test_a_period_chooses_among_unlike_trials():
+    rhythm = find_rhythm(sweeps(100, 130, 101, 128), 125)
+    assert rhythm.refusal is None
+    assert rhythm.period == pytest.approx(129, rel=0.01)
+    assert [np.isfinite(phases).any() for phases in rhythm.phases] == [False, True, False, True]
 
 
 @pytest.mark.parametrize(

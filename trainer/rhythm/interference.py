@@ -1,0 +1,172 @@
+"""What the apparatus adds that is more regular than any rhythm: mains hum, and padding."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.ndimage import uniform_filter1d
+from scipy.signal import periodogram
+from scipy.signal.windows import hann
+
+from controller.arrays import Array
+from trainer.recording import Recording
+from trainer.rhythm.candidates import peak_offsets
+from trainer.rhythm.cycles import FAINT, Cycles, log_ratio
+from trainer.rhythm.evidence import fundamental_share
+from trainer.rhythm.result import duration
+from trainer.rhythm.signal import spread
+
+MAINS = (50, 60)  # Hz
+SECONDS = {"s": 1.0, "ms": 1e-3, "µs": 1e-6}
+TOLERANCE = 0.011  # of the frequency: 1% for the grid (EN 50160), and the rest for the rig's clock
+LEAST_CYCLES, SURVEY_CYCLES = 20, 500  # of the mains, in one spectrum
+LINE_HEIGHT = 30  # times the median power beside it, which noise reaches with a chance of 2**-30
+BLOCK_CYCLES = 25  # of the mains, over which hum is taken to be steady
+NOTCH = 1.25 / BLOCK_CYCLES  # of the frequency: a rhythm this near is partly removed with the hum
+HARMONICS, ALIASES = 30, 5  # the highest that are removed, below and above the Nyquist frequency
+SLOWEST_SENSOR = 30  # rows to a reading: sparser values may be the events of a rhythm
+OUTLIER = 4  # times the median size: beyond this a sample belongs to a spike
+
+
+def mains_periods(recording: Recording) -> list[list[float]]:
+    """For each kind of mains, the periods in samples at which its hum may show."""
+    unit = SECONDS.get(recording.time_unit or "s")
+    # A notch filter leaves only harmonics, and lamps flicker at the second.
+    periods = [[1 / (k * hertz * unit) for k in (1, 2, 3)] for hertz in MAINS if unit]
+    if not recording.time_unit:  # it may be ms, but many a model has a period of 5 to 10
+        periods += [[1000 / hertz] for hertz in MAINS]
+    return [[period / recording.dt for period in own] for own in periods]
+
+
+def _aliased(frequencies: Array | float) -> Array:
+    return np.abs(frequencies - np.round(frequencies))
+
+
+def _high_passed(x: Array, period: float) -> Array:
+    return x - uniform_filter1d(x, max(round(period), 3), axis=0, output=float)
+
+
+def _without_spikes(x: Array) -> Array:
+    limit = OUTLIER * np.median(np.abs(x), axis=0)
+    return x.clip(-limit, limit)
+
+
+@dataclass(frozen=True)
+class Hum:
+    """A narrow line at a mains frequency, or at its `harmonic`. Frequencies are cycles a sample."""
+
+    frequency: float
+    harmonic: int
+    example: Array  # [samples] of the channel where the line stands out most
+
+    def is_harmonic_of(self, cycles: Cycles) -> bool:
+        """If a rhythm made this line, its next lower harmonics are lines about as strong."""
+        order = self.frequency * cycles.period
+        # Without a fundamental, the cycles are multiples of the hum's, or its beats with a rhythm.
+        if order < 1.5 or fundamental_share(cycles) < 0.01:
+            return False
+        frequencies, power = periodogram(self.example, cycles.period, "hann", 2 * len(self.example))
+        below = order - frequencies
+        line, lower = power[np.abs(below) < 0.5], power[(below > 0.5) & (below < 2.5)]
+        return bool(
+            lower.size
+            and lower.max() > max(line.max(initial=0) / 10, LINE_HEIGHT * np.median(lower))
+        )
+
+    def is_near(self, cycles: Cycles) -> bool:
+        return bool(log_ratio(cycles.period, 1 / self.frequency) < NOTCH)
+
+    def may_have_left(self, cycles: Cycles) -> bool:
+        """Hum that wavers leaves a trace at its own frequency, and fainter ones above."""
+        faster = cycles.period * self.frequency < 1
+        return self.is_near(cycles) or (faster and cycles.usual_size < 2 * FAINT)
+
+    @property
+    def periods(self) -> Array:
+        """In samples, of the first harmonics of the mains or of their aliases."""
+        return 1 / _aliased(self.frequency / self.harmonic * np.arange(1, 2 * ALIASES)).clip(1e-9)
+
+    def removed_from(self, x: Array) -> Array:
+        """Fit the harmonics in overlapping blocks (Mitra and Bokil 2008), with Huber's weights."""
+        mains = self.frequency / self.harmonic
+        lines = mains * np.arange(1, HARMONICS + 1)
+        # An alias far below the mains frequency could fall on the rhythm.
+        folded = (lines < (ALIASES + 0.5) * mains) & (_aliased(lines) > mains / 3)
+        size = min(len(x), round(BLOCK_CYCLES / mains))
+        angles = math.tau * np.outer(np.arange(size), lines[(lines < 0.5) | folded])
+        waves, window = np.hstack([np.cos(angles), np.sin(angles)]), hann(size + 2)[1:-1, None]
+        solver = (
+            np.linalg.pinv(_high_passed(waves, 1 / mains) * window**0.5, rcond=1e-3) * window.T**0.5
+        )
+        hum, weights = np.zeros(x.shape), np.zeros((len(x), 1))
+        for start in spread(len(x) - size + 1, math.ceil(2 * len(x) / size)):
+            block, fit = x[start : start + size], np.zeros((size, 1))
+            for _ in range(3):
+                fit = fit + waves @ (solver @ _without_spikes(_high_passed(block - fit, 1 / mains)))
+            hum[start : start + size] += window * fit
+            weights[start : start + size] += window
+        return x - hum / weights
+
+
+def _line(trajectories: list[Array], period: float, harmonic: int) -> Hum | None:
+    size = min(max(map(len, trajectories)), round(SURVEY_CYCLES * period))
+    if size < LEAST_CYCLES * period or _aliased(1 / period) < 0.5 / period:
+        return None
+    parts = [x[k : k + size] for x in trajectories for k in range(0, len(x) - size + 1, size)]
+    survey = [_without_spikes(_high_passed(parts[k], period)) for k in spread(len(parts), 4)]
+    frequencies, power = periodogram(np.array(survey), window="hann", nfft=2 * size, axis=1)
+    power = power.mean(axis=0)
+    off = np.abs(frequencies - _aliased(1 / period)) * period
+    reach = 3 * max(TOLERANCE, period / size)  # of a line's own skirts
+    near, beside = np.flatnonzero(off < reach), power[(off > reach) & (off < 3 * reach)]
+    # Rounding errors make lines too, where there is no noise.
+    floor = np.median(beside, axis=0) + 1e-5 * power.max(axis=0) + 1e-300
+    heights = power[near].max(axis=0) / floor
+    best = heights.argmax()
+    peak = near[power[near, best].argmax()].clip(1, len(power) - 2)
+    seen = (peak + peak_offsets(np.log(power[:, best] + 1e-300), peak)) * frequencies[1]
+    frequency = float(seen if period > 2 else 1 - seen)
+    if heights[best] < LINE_HEIGHT or abs(frequency * period - 1) > TOLERANCE:
+        return None
+    return Hum(frequency, harmonic, parts[0][:, best])
+
+
+def find_hum(recording: Recording) -> list[Hum]:
+    """The lowest line of each kind of mains that has one."""
+    found = []
+    for periods in mains_periods(recording):
+        lines = (_line(recording.trajectories, own, k) for k, own in enumerate(periods, 1))
+        found.append(next(filter(None, lines), None))
+    return [hum for hum in found if hum]
+
+
+def hum_warnings(recording: Recording, cycles: Cycles | None, ignored: list[Hum]) -> list[str]:
+    warnings = [
+        f"Ignored mains hum, of period {duration(recording, 1 / hum.frequency)}, in the search for "
+        "the rhythm. If it is the rhythm, choose it with --period."
+        for hum in ignored
+    ]
+    suspects = np.concatenate([[], *mains_periods(recording), *(hum.periods for hum in ignored)])
+    if cycles and np.any(log_ratio(suspects, cycles.period) < TOLERANCE):
+        warnings.append(
+            f"The rhythm may be mains hum, which shows at {duration(recording, cycles.period)} "
+            "too. Train on it only if you know that it is your oscillator."
+        )
+    return warnings
+
+
+def _is_padded(values: Array) -> bool:
+    gaps = np.diff(np.flatnonzero(values))
+    sparse = len(gaps) >= LEAST_CYCLES and 1 < gaps.min() < SLOWEST_SENSOR
+    return bool(sparse and np.quantile(gaps, 0.8) <= gaps.min() + 2)
+
+
+def without_padding(recording: Recording) -> tuple[Recording, list[str]]:
+    """Silence the channels of a slower sensor, and give a warning if there are any."""
+    padded = np.array([_is_padded(x) for x in max(recording.trajectories, key=len).T])
+    if padded.all() or not padded.any():
+        return recording, []
+    return replace(recording, trajectories=[x * ~padded for x in recording.trajectories]), [
+        f"Ignored {', '.join(np.array(recording.channels)[padded])} in the search for the rhythm: "
+        "zero except in every few rows, as from a slower sensor. Leave them out with --columns."
+    ]

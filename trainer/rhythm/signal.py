@@ -1,0 +1,172 @@
+"""All of a recording's trajectories end to end, readable at any time scale."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.ndimage import uniform_filter1d
+
+from controller.arrays import Array
+
+MAX_COMPONENTS = 6  # principal components kept of a recording with more channels
+SURVEY_SAMPLES = 50_000  # enough to fix each channel's scale
+# Power counts for more at a higher frequency: enough for a pulse to outweigh a larger baseline
+# wander, and too little for a faint ripple to outweigh the rhythm that it rides on.
+FREQUENCY_WEIGHT = 1.5
+SHORTEST_PERIOD = 4.0  # samples
+BURSTY = 4  # the 95th percentile of sizes over their median, which is 2.9 in Gaussian noise
+EXCERPT_PERIODS = 24  # long enough to show whether cycles follow one another
+
+
+@dataclass(frozen=True)
+class Signal:
+    """Segments held as running sums, so that a mean over any span costs the same."""
+
+    sums: Array  # [samples + 1, components]
+    starts: Array  # [segments]: each segment's first sample
+    stops: Array
+    weighting: float = FREQUENCY_WEIGHT
+    shortest: float = SHORTEST_PERIOD  # no shorter period is looked for
+    longest: float = np.inf
+
+    @property
+    def lengths(self) -> Array:
+        return self.stops - self.starts
+
+    def only(self, segments: Array | list[int]) -> "Signal":
+        return replace(self, starts=self.starts[segments], stops=self.stops[segments])
+
+    def between(self, starts: Array, stops: Array, shortest: float) -> "Signal":
+        """The stretches that lie outside these spans, and are longer than `shortest`."""
+        edges = np.sort(np.concatenate([self.starts, self.stops, starts, stops])).round()
+        starts, stops = edges.astype(int).reshape(-1, 2).T
+        rest = replace(self, starts=starts, stops=stops)
+        return rest.only(rest.lengths > shortest)
+
+    def _with_values(self, values: Array, shortest: float) -> "Signal":
+        sums = np.cumsum(np.pad(values, [(1, 0), (0, 0)]), axis=0)
+        return replace(self, sums=sums, shortest=max(shortest, self.shortest))
+
+    def slower_than(self, period: float) -> "Signal":
+        """Means over one period cancel a rhythm, with all its harmonics and multiples."""
+        return self._with_values(_smoothed(np.diff(self.sums, axis=0), round(period)), 1.2 * period)
+
+    def envelope(self) -> "Signal | None":
+        """The size of the octave that comes most in bursts, if any does (after Antoni 2006)."""
+        values, width, best, envelope = np.diff(self.sums, axis=0), 3, BURSTY, None
+        survey = np.random.default_rng(0).integers(len(values), size=SURVEY_SAMPLES // 10)
+        while width * EXCERPT_PERIODS < self.lengths.max():
+            smooth = _smoothed(values, width)
+            usual, high = np.quantile(np.abs(values[survey] - smooth[survey]), [0.5, 0.95], axis=0)
+            # The floor keeps faint bursts in a silent band from counting.
+            if (ratio := np.max(high / (usual + 0.01))) > best:
+                best, envelope = ratio, (np.abs(values - smooth), 8 * width)
+            values, width = smooth, 2 * width - 1
+        # An envelope has no wandering baseline, and its fine detail is noise.
+        return replace(self._with_values(*envelope), weighting=0) if envelope else None
+
+    def _sum_to(self, places: Array) -> Array:
+        whole = np.minimum(places.astype(np.intp), len(self.sums) - 2)
+        below = self.sums.take(whole, axis=0)
+        return below + (places - whole)[..., None] * (self.sums.take(whole + 1, axis=0) - below)
+
+    def mean(self, segments: Array, centres: Array, width: Array | float) -> Array:
+        """Means [..., components] about fractional samples. At an end, the span slides inward."""
+        starts, stops = self.starts[segments], self.stops[segments]
+        widths = np.clip(width, 1, stops - starts)
+        low = np.clip(centres + 0.5 - widths / 2, starts, stops - widths)
+        return (self._sum_to(low + widths) - self._sum_to(low)) / widths[..., None]
+
+    def bandpass(
+        self, segments: Array, centres: Array, fine: Array | float, coarse: Array | float
+    ) -> Array:
+        """The signal without noise faster than `fine` samples, or wander slower than `coarse`."""
+        return self.mean(segments, centres, fine) - self.mean(segments, centres, coarse)
+
+    def excerpts(self, period: float, periods: int) -> "Signal":
+        """About that many periods, from all over the signal and seldom from its silences."""
+        if self.lengths.sum() <= periods * period:
+            return self
+        parts = np.ceil(self.lengths / (EXCERPT_PERIODS * period)).astype(int)
+        segments, places = numbered(parts)
+        sizes = (self.lengths // parts)[segments]
+        starts = self.starts[segments] + places * sizes
+        wanted = int(np.ceil(periods * period / sizes.mean()))
+        survey = spread(len(starts), 40 * wanted)
+        cut = replace(self, starts=starts[survey], stops=(starts + sizes)[survey])
+        # Whole trajectories get an equal say, so that a lively minority cannot outvote the rest.
+        weights = cut._activity(period) if parts.max() > 1 else np.ones(len(survey))
+        shares = (np.arange(wanted) + 0.5) / wanted * weights.sum()
+        return cut.only(np.unique(np.searchsorted(np.cumsum(weights), shares)))
+
+    def _activity(self, period: float) -> Array:
+        centres = self.starts[:, None] + self.lengths[:, None] * np.linspace(0, 1, 53)
+        segments = np.arange(len(centres))[:, None]
+        return np.abs(self.bandpass(segments, centres, period / 4, period)).mean(axis=(1, 2))
+
+
+@dataclass(frozen=True)
+class Band:
+    """A band at an even step, with zeros between segments so that one filter serves all."""
+
+    values: Array  # [points, components]
+    real: Array  # [points]: False between segments
+    segments: Array  # [points]
+    centres: Array  # [points]: the place on the signal
+    step: float  # in samples
+
+
+def band_of(signal: Signal, step: float, coarse: float, gap: int) -> Band:
+    counts = ((signal.lengths - 1) / step).astype(int) + 1
+    segments, places = numbered(counts + 2 * gap)
+    places -= gap
+    real = (places >= 0) & (places < counts[segments])
+    centres = signal.starts[segments] + places * step
+    values = np.zeros((len(real), signal.sums.shape[1]), dtype=np.float32)
+    values[real] = signal.bandpass(segments[real], centres[real], 2 * step, coarse)
+    return Band(values, real, segments, centres, step)
+
+
+def _smoothed(values: Array, width: int) -> Array:
+    return uniform_filter1d(uniform_filter1d(values, width, axis=0), width, axis=0)
+
+
+def numbered(counts: Array) -> tuple[Array, Array]:
+    """For groups of these sizes laid end to end: each member's group, and its place in it."""
+    groups = np.repeat(np.arange(len(counts)), counts)
+    return groups, np.arange(len(groups)) - (np.cumsum(counts) - counts)[groups]
+
+
+def spread(count: int, most: int) -> Array:
+    """At most `most` evenly spaced indices below `count`."""
+    return np.linspace(0, count - 1, min(count, most)).round().astype(int)
+
+
+def signal_of(
+    trajectories: Sequence[Array], wild_share: float = 0.01, least_scale: Array | float = 0
+) -> Signal:
+    """Channels on one scale, and many channels reduced to a few.
+
+    Up to `wild_share` of the samples are clipped, if they lie far outside the range of the rest.
+    """
+    lengths = np.array([len(trajectory) for trajectory in trajectories])
+    random = np.random.default_rng(0)  # an even stride could fall in step with the rhythm
+    share = min(1.0, SURVEY_SAMPLES / lengths.sum())
+    survey = np.concatenate(
+        [x[random.integers(len(x), size=int(share * len(x)) + 1)] for x in trajectories]
+    ).astype(float)
+    low, high = np.quantile(survey, [wild_share / 2, 1 - wild_share / 2], axis=0)
+    margin = np.where(high > low, 3 * (high - low), np.inf)
+    low, high = low - margin, high + margin
+    survey = survey.clip(low, high)
+    centre, scale = survey.mean(axis=0), np.maximum(survey.std(axis=0), least_scale)
+    varies = scale > 1e-12 * np.abs(centre)
+    projection = np.diag(np.divide(1, scale, out=np.zeros_like(scale), where=varies))
+    if len(scale) > MAX_COMPONENTS:
+        scaled = (survey - centre) @ projection
+        projection = projection @ np.linalg.eigh(scaled.T @ scaled)[1][:, -MAX_COMPONENTS:]
+    stops = np.cumsum(lengths)
+    sums = np.zeros((stops[-1] + 1, projection.shape[1]))
+    for x, stop in zip(trajectories, stops, strict=True):
+        sums[stop + 1 - len(x) : stop + 1] = (x.clip(low, high) - centre) @ projection
+    return Signal(np.cumsum(sums, axis=0, out=sums), stops - lengths, stops)
