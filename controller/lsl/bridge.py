@@ -27,6 +27,7 @@ TIME_UNITS = {"s": 1.0, "ms": 1e3}  # model time in a second
 MEASURED_SECONDS = 1.0  # the real rate is measured over this long,
 MEASURED_SAMPLES = 12  # and at least so many samples
 RECHECKED_SECONDS = 5.0  # and then again and again, over this long
+MEASURED_LAGS = 50  # commands, for a median that the start does not move
 IDLE_SECONDS = 0.05  # without samples, a zero stimulus is published this often
 REPLY_SECONDS = 0.1  # the longest wait for a command
 BACKLOG_SECONDS = 0.5  # samples older than this are dropped
@@ -116,6 +117,7 @@ class Bridge:
         self._reported: set[str] = set()
         self._next_report = 0.0
         self._expires = math.inf  # of the stimulus that was published; never for a zero
+        self._lags: list[float] = []  # in model time
         self._validity = 0.0  # of a command, in model time
 
     def run(self, client: Client, outlets: Outlets, stopping: Callable[[], bool]) -> None:
@@ -179,11 +181,25 @@ class Bridge:
             outlets.publish_plan(plan, taken, self._step, self._expires)
         else:
             outlets.publish_stimulus(u)
+        if not client.horizon and client.status != NO_COMMAND:
+            self._note_lag(local_clock() - taken, client.omega)
         # A command that has less left than others had answers an earlier state.
         self._validity = 0.0 if client.status == NO_COMMAND else max(self._validity, left)
         turned = client.omega * (t - t[-1] + min(self._validity - left, MAX_TIME))
         turned[np.abs(turned) > CARRIED_RADIANS] = np.nan
         outlets.publish_phases((client.phase + turned[:, None]) % math.tau, rows[:, 0])
+
+    def _note_lag(self, seconds: float, omega: float) -> None:
+        """Say once what --delay should be, since a lag that it leaves out shifts the phase."""
+        if len(self._lags) < MEASURED_LAGS:
+            self._lags.append(seconds * self.speed)
+            if len(self._lags) == MEASURED_LAGS and omega:
+                lag, unit = np.median(self._lags), self._conversion.time_unit
+                log.info(
+                    "A command comes about %.2g %s (%.2g rad) after its sample. Include that in "
+                    "`serve --delay`, or use --horizon",
+                    *(lag, unit, lag * omega),
+                )
 
     def _blocks(self, t: Array, values: int) -> list[Array]:
         """The places of samples that are a step apart, as many as a message surely holds."""
