@@ -17,7 +17,6 @@ from controller.lsl.streams import Outlets, Source
 from controller.wire.messages import (
     MAX_BLOCK,
     MAX_ENVELOPE_BYTES,
-    MAX_TIME,
     NO_COMMAND,
     STATUS_IN_WORDS,
     Status,
@@ -163,31 +162,37 @@ class Bridge:
         return t[fresh], rows[fresh]
 
     def _serve(self, t: Array, rows: Array, client: Client, outlets: Outlets) -> None:
-        """Send the rows in blocks, and publish their phases and the last one's stimulus."""
+        """Send the rows in blocks, and publish the last one's stimulus and every one's phase."""
         x = rows[:, 1:].reshape(len(rows), self.oscillators, -1)
         for block in self._blocks(t, x[0].size + self.oscillators * len(client.inputs)):
             taken = min(rows[block[-1], 0] + self._offset.seconds, local_clock())
             applied = outlets.published.means(taken - self._step * np.arange(len(block), -1, -1))
             wait = self._wait(REPLY_SECONDS) if block[-1] == len(rows) - 1 else 0.0
             u = client.step(t[block[-1]], x[block], wait, applied)
-        plan = client.plan(t[-1], client.horizon)
+        stimulus = client.plan(t[-1], client.horizon) if client.horizon else u
         self._statuses.add(client.status)
-        left = client.valid_until - t[-1]
-        self._expires = taken + left / self.speed
+        self._expires = taken + (client.valid_until - t[-1]) / self.speed
         if self._expires <= local_clock():
             self._statuses.add(NO_COMMAND if client.status == NO_COMMAND else LATE)
             self._stop_stimulus(outlets)
         elif client.horizon:
-            outlets.publish_plan(plan, taken, self._step, self._expires)
+            outlets.publish_plan(stimulus, taken, self._step, self._expires)
         else:
-            outlets.publish_stimulus(u)
+            outlets.publish_stimulus(stimulus)
+        outlets.publish_phases(self._phases(t, client), rows[:, 0])
         if not client.horizon and client.status != NO_COMMAND:
             self._note_lag(local_clock() - taken, client.omega)
-        # A command that has less left than others had answers an earlier state.
-        self._validity = 0.0 if client.status == NO_COMMAND else max(self._validity, left)
-        turned = client.omega * (t - t[-1] + min(self._validity - left, MAX_TIME))
+
+    def _phases(self, t: Array, client: Client) -> Array:
+        """[samples, oscillators], carried from the sample that the command answers."""
+        if client.status == NO_COMMAND:
+            self._validity = 0.0
+            return np.full((len(t), self.oscillators), np.nan)
+        # A command that has less time left than others had answers an earlier state.
+        self._validity = max(self._validity, client.valid_until - t[-1])
+        turned = client.omega * (t - (client.valid_until - self._validity))
         turned[np.abs(turned) > CARRIED_RADIANS] = np.nan
-        outlets.publish_phases((client.phase + turned[:, None]) % math.tau, rows[:, 0])
+        return (client.phase + turned[:, None]) % math.tau
 
     def _note_lag(self, seconds: float, omega: float) -> None:
         """Say once what --delay should be, since a lag that it leaves out shifts the phase."""

@@ -32,7 +32,7 @@ RATE = 100
 LEAD = 1.0  # radians, of the second oscillator
 GAIN = 0.5
 PATIENCE = 60
-VALID_SECONDS = 0.119  # a tenth of the period
+VALID_SECONDS = 0.25
 SERVE = "serve", "stuart-landau", "--gain", GAIN
 
 
@@ -140,31 +140,36 @@ def test_phase_and_stimulus_are_published_and_silence_gives_zero(pylsl, model):
         assert bridge.wait(PATIENCE) == 0
 
 
-def test_a_hung_daemon_and_old_samples_give_zero(pylsl, model):
-    def zero(sample):
-        return not any(sample)
+def test_a_hung_daemon_and_old_samples_give_zero(pylsl, model, tmp_path):
+    (tmp_path / "rig.toml").write_text(f"valid_for = {VALID_SECONDS}")
+    serve = *SERVE, "--config", tmp_path / "rig.toml"
 
-    def zero_from_now():
-        samples(stimulus, 1, zero)
-        time.sleep(2 * VALID_SECONDS)
-        stimulus.flush()
-        return not samples(stimulus, 5, len)[0].any()
+    def zero_after_expiry():
+        expiry, after = pylsl.local_clock() + VALID_SECONDS, []
+        while len(after) < 5:
+            (u,), (stamp,) = samples(stimulus, 1, len)
+            after += [u] * bool(stamp > expiry)
+        return not np.any(after)
 
-    with bridged(pylsl, model, "hung", RATE, "--scale", 1000) as (amplifier, bridge, daemon):
+    with bridged(pylsl, model, "hung", RATE, "--scale", 1000, serve=serve) as (
+        amplifier,
+        bridge,
+        daemon,
+    ):
         stimulus = inlet(pylsl, "hung-stimulus")
         samples(stimulus, 3, any)
         daemon.send_signal(signal.SIGSTOP)
         try:
-            assert zero_from_now()
+            assert zero_after_expiry()
         finally:
             daemon.send_signal(signal.SIGCONT)
         # Too old for its command, and then too old to be served at all.
-        for age, status in ((2 * VALID_SECONDS, "late"), (3.0, "Status: behind")):
+        for age, status in ((VALID_SECONDS, "late"), (3.0, "Status: behind")):
             amplifier.age = 0.0
             samples(stimulus, 3, any)
             amplifier.age = age
             assert any(status in line for line in bridge.stderr)
-            assert zero_from_now()
+            assert zero_after_expiry()
 
 
 def test_plans_are_stamped_ahead_and_end_in_zero_and_a_probe_books_them(pylsl, model, tmp_path):

@@ -107,6 +107,12 @@ def test_a_plant_without_a_table_has_the_limits_that_it_had_when_recorded(
     assert (largest <= 0.001) == (control_version == 2)
 
 
+def test_a_gain_that_only_the_first_release_took_without_a_limit_replays(tmp_path):
+    log = record(tmp_path / "run", gain=300.0, limit=1e9)
+    log.settings, log.control_version = replace(log.settings, limit=None), 1
+    assert replay(log, Rerun(log))["different"] == 0
+
+
 @given(st.lists(st.tuples(st.integers(0, 70), st.lists(st.integers(-9, 9), min_size=1))))
 def test_a_schedule_gives_the_mean_of_whichever_plan_came_last(plans):
     schedule, truth = Schedule((1, 1)), np.zeros(200)
