@@ -30,8 +30,10 @@ UNSTEADY = 1.0  # rad: when two advances in a row differ by more, the rate canno
 LONGEST_ADVANCE = 2.0  # rad: over a longer gap, whole turns might go unseen
 UNREADABLE = NOT_FINITE | FILLING | WRONG_UNITS | FAR
 
-# A channel's range is taken over each half period. On the cycle it spans at least 2 σ in all.
-STILL, SWING = 0.5, 1.0  # in σ
+# A channel's range is taken over each half period, in σ. On the cycle it spans at least 2 in all.
+SWING = 1.0
+STILL = (0.5, 0.1)  # the second is for samples so far apart that they could miss a spike
+SURELY_MOVING = 3  # times STILL
 STUCK_AFTER = 4  # half periods, so that a rhythm at the slowest rate allowed still passes
 
 
@@ -57,7 +59,7 @@ class RhythmWatch:
 @dataclass
 class ChannelWatch:
     scales: Array  # [channels]
-    longest_gaps: Array  # [channels]: samples further apart could miss all of a channel's swing
+    longest_gaps: Array  # [STILL, channels]: samples further apart could miss that much motion
     # These are [oscillators, channels].
     lows: Array
     highs: Array
@@ -78,9 +80,10 @@ def rhythm_watch(model: Model, oscillators: int) -> RhythmWatch:
 def channel_watch(model: Model, cycle: Array, oscillators: int) -> ChannelWatch:
     """`cycle` is the model's, [phases, channels]."""
     scales, shape = np.array(model.manifest.scale, float), (oscillators, cycle.shape[1])
+    ordered, places = np.sort(cycle / scales, axis=0).T, np.arange(len(cycle))
     fullest_bands = [
-        np.max(np.searchsorted(values, values + STILL + SWING) - np.arange(len(values)))
-        for values in np.sort(cycle / scales, axis=0).T
+        [np.max(np.searchsorted(each, each + SURELY_MOVING * still) - places) for each in ordered]
+        for still in STILL
     ]
     return ChannelWatch(
         scales,
@@ -168,7 +171,8 @@ def _judge_channels(watch: ChannelWatch, faults: Array, standing: Array) -> None
             swung |= highs[i, c] - lows[i, c] > SWING * scales[c]
         swung_ago[i] = 0 if swung else swung_ago[i] + 1
         for c in range(len(scales)):
-            still = (0 <= highs[i, c] - lows[i, c] < STILL * scales[c]) & (gap < gaps[c])
+            least = STILL[0] if gap < gaps[0, c] else STILL[1] if gap < gaps[1, c] else 0.0
+            still = 0 <= highs[i, c] - lows[i, c] < least * scales[c]
             still &= (stuck[i, c] | (swung_ago[i] <= 1)) & (faults[i] & WRONG_UNITS == 0)
             still_for[i, c] = (still_for[i, c] + 1) * still
             stuck[i, c] = still_for[i, c] >= STUCK_AFTER

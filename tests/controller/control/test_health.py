@@ -105,3 +105,15 @@ def test_states_like_the_training_data_have_no_fault(system):
     controller.join(Hello("a", 1000, shipped(system).manifest.channels, 0.01))
     x = cycle.perturbed(random.uniform(0, 7, 1000), 0.3, random)
     assert answer(controller, "a", 0, x).faults == ()
+
+
+@pytest.mark.parametrize(("system", "channel"), [(HH, 0), (HH, 2), (SL, 1)])
+@pytest.mark.parametrize("ticks_a_period", [10, 300])
+def test_any_stuck_channel_is_named_at_any_useful_sampling(system, channel, ticks_a_period):
+    cycle, controller = true_cycle(system), controller_with(system)
+    dt = cycle.period / ticks_a_period
+    controller.join(Hello("a", 1, cycle.system.channels, dt))
+    x = cycle.states(cycle.omega * dt * np.arange(4 * ticks_a_period))
+    x[ticks_a_period:, channel] = x[ticks_a_period, channel]
+    last = [answer(controller, "a", k * dt, [row]) for k, row in enumerate(x)][-1]
+    assert (last.status, last.stuck) == ("channel_stuck", [cycle.system.channels[channel]])
