@@ -3,6 +3,8 @@ BIN := .venv/bin
 INSTALL := $(BIN)/pip install --quiet --no-compile --constraint constraints.txt --editable
 # Where Python may not write bytecode, parsing these would add two seconds to every start.
 PRELOADED := numba numpy rich scipy
+# Only the standard library differs between systems, and leaving out the rest saves a minute.
+OTHER_SYSTEM := $(BIN)/mypy --no-site-packages --no-warn-unused-ignores --cache-dir /dev/null --platform
 SYSTEMS := stuart-landau fitzhugh-nagumo hodgkin-huxley fhn-ring
 
 # The install compiles nothing, so without bytecode every process would parse its libraries anew.
@@ -19,6 +21,8 @@ lint: .venv/with-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(OTHER_SYSTEM) win32
+	$(OTHER_SYSTEM) darwin
 	$(BIN)/lint-imports
 
 pytest: .venv/with-dev

@@ -2,6 +2,7 @@
 
 import functools
 import hashlib
+import sys
 from collections.abc import Callable
 from contextlib import AbstractContextManager
 from pathlib import Path
@@ -12,6 +13,8 @@ from numba.core import event
 from numba.extending import register_jitable
 
 from controller.system import private_temporary_folder
+
+COMPILING = "Compiling the control step. Only the first start takes this long: up to half a minute."
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -51,16 +54,17 @@ def vector_loop(function: Function) -> Function:
 
 
 class _Announcer(event.Listener):
-    def __init__(self, say: Callable[[], None]):
-        self._say = functools.cache(say)  # so, once
+    said = False
 
     def on_start(self, event: Any) -> None:
-        self._say()
+        if not self.said:
+            self.said = True
+            print(COMPILING, file=sys.stderr, flush=True)
 
     def on_end(self, event: Any) -> None:
         """There is nothing more to say."""
 
 
-def announcing(say: Callable[[], None]) -> AbstractContextManager[Any]:
-    """Within this, `say` is called if anything that the cache lacks has to be compiled."""
-    return event.install_listener("numba:compile", _Announcer(say))
+def announcing() -> AbstractContextManager[Any]:
+    """Within this, say so if anything that the cache lacks has to be compiled."""
+    return event.install_listener("numba:compile", _Announcer())

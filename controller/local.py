@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from controller.arrays import Array
+from controller.compiled import announcing
 from controller.control import controller
 from controller.control.config import user_settings
 from controller.control.placement import named_oscillators
@@ -85,11 +86,12 @@ class Controller(PlantSide):
         if name is None and len(named) > 1:
             raise PhasesyncError(f"The settings name {sorted(named)}. Say which this is, by name=.")
         super().__init__(channels, dt, oscillators, name or min(named or ["plant"]), block, horizon)
-        self._controller = controller.Controller(
-            checked, lambda each: loaded if each == loaded.name else load_model(each)
-        )
-        self._controller.check_start()
-        welcome = self._controller.join(self._hello)
+        with announcing():
+            self._controller = controller.Controller(
+                checked, lambda each: loaded if each == loaded.name else load_model(each)
+            )
+            self._controller.check_start()
+            welcome = self._controller.join(self._hello)
         self._agree(welcome.inputs, welcome.omega, welcome.horizon, welcome.limits)
         self._forget_command()
 

@@ -1,5 +1,6 @@
 """All that differs between Linux, macOS and Windows."""
 
+import ctypes
 import errno
 import getpass
 import os
@@ -9,6 +10,7 @@ import stat
 import sys
 import tempfile
 import time
+from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 
@@ -23,6 +25,7 @@ STOP_SIGNALS = [
 ]
 # Elsewhere SO_REUSEADDR only skips the wait after a restart. On Windows it takes a busy port.
 REUSE_ADDRESS = sys.platform != "win32"
+_PR_SET_PDEATHSIG = 1
 PRIORITY = 40  # below the kernel's interrupt threads, at 50, which deliver our packets
 
 
@@ -104,3 +107,30 @@ def someone_listens(socket_file: Path) -> bool:
             knock.settimeout(1)
             return knock.connect_ex(str(socket_file)) != errno.ECONNREFUSED
     return True  # Python cannot ask there, and in doubt the file is left alone
+
+
+def tie_to_parent() -> Callable[[], object] | None:
+    """A `preexec_fn` by which Linux kills a child even if its parent is killed outright."""
+    if sys.platform == "linux":
+        prctl = ctypes.CDLL(None).prctl
+        return lambda: prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
+    return None
+
+
+def peak_memory(process: int) -> int:
+    """The most bytes that a process has held, or 0 once it has ended. For the benchmarks."""
+    if sys.platform == "linux":
+        with suppress(OSError, IndexError):
+            status = Path(f"/proc/{process}/status").read_bytes()
+            return 1024 * int(status.split(b"VmHWM:")[1].split()[0])
+    elif sys.platform == "darwin" and process == os.getpid():
+        import resource
+
+        return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    else:
+        import psutil
+
+        with suppress(psutil.Error):
+            memory = psutil.Process(process).memory_info()
+            return int(getattr(memory, "peak_wset", memory.rss))  # only Windows keeps the peak
+    return 0

@@ -5,7 +5,7 @@ import os
 from collections.abc import Sequence
 from contextlib import nullcontext
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Unpack
+from typing import TYPE_CHECKING, Any, TypeAlias, Unpack
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -32,7 +32,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 PathLike = str | os.PathLike[str]
-Data = PathLike | Sequence[PathLike] | ArrayLike | Any  # as keywords.READING_HELP lists
+Data: TypeAlias = PathLike | Sequence[PathLike] | ArrayLike | Any  # as keywords.READING_HELP lists
 
 
 def _paths(data: Data) -> list[Path]:

@@ -8,7 +8,13 @@ from pathlib import Path
 
 from controller.errors import PhasesyncError
 from controller.model.manifest import GRAPHS, MANIFEST_FILE, Manifest, damaged, read_manifest
-from controller.storage.atomic import atomic_path, cannot_write, check_place, draft_beside
+from controller.storage.atomic import (
+    atomic_path,
+    cannot_write,
+    check_place,
+    draft_beside,
+    put_in_place,
+)
 
 SHIPPED_MODELS = Path(__file__).resolve().parents[2] / "exported_models"
 _MODEL_FILES = {MANIFEST_FILE, *(f"{graph}.onnx" for graph in GRAPHS)}
@@ -85,13 +91,17 @@ def write_folder(folder: Path, manifest: Manifest, graphs: Mapping[str, bytes]) 
     target = folder.resolve()
     draft, former = draft_beside(target), draft_beside(target)
     files = {f"{graph}.onnx": graphs[graph] for graph in GRAPHS}
+
+    def swap() -> None:
+        if target.exists():
+            target.rename(former)
+        draft.rename(target)
+
     try:
         for name, content in {**files, MANIFEST_FILE: manifest.to_json().encode()}.items():
             with atomic_path(draft / name) as path:
                 path.write_bytes(content)
-        if target.exists():
-            target.rename(former)
-        draft.rename(target)
+        put_in_place(draft, target, swap)
     except OSError as error:
         raise cannot_write(folder, error) from error
     finally:

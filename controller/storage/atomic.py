@@ -2,11 +2,14 @@
 
 import os
 import secrets
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+import time
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from controller.errors import PhasesyncError
+
+RETRY_SECONDS = (0, 0.05, 0.25)  # a virus scanner or an indexer lets go of a file by then
 
 
 def draft_beside(path: Path) -> Path:
@@ -17,6 +20,20 @@ def draft_beside(path: Path) -> Path:
 def cannot_write(path: Path, error: OSError) -> PhasesyncError:
     return PhasesyncError(
         f"Cannot write {path}: {error.strerror or error}. Choose another place, or make room."
+    )
+
+
+def put_in_place(draft: Path, path: Path, move: Callable[[], object] | None = None) -> None:
+    """Windows will not rename over what is open. Then the new one is kept under another name."""
+    for pause in RETRY_SECONDS:
+        time.sleep(pause)
+        with suppress(PermissionError):
+            move() if move else draft.replace(path)
+            return
+    kept = draft.rename(draft.with_name(draft.name.lstrip(".")))
+    raise PhasesyncError(
+        f"Cannot replace {path}: it is open in another program, or protected. "
+        f"The new one is saved as {kept}."
     )
 
 
@@ -31,7 +48,7 @@ def atomic_path(path: Path) -> Iterator[Path]:
             yield draft
             with draft.open("rb+") as written:
                 os.fsync(written.fileno())
-            draft.replace(path)
+            put_in_place(draft, path)
         finally:
             draft.unlink(missing_ok=True)
     except OSError as error:

@@ -1,8 +1,8 @@
 """Time and memory of reading each format, at a usual size and at ten times that."""
 
 import multiprocessing
+import os
 import struct
-import sys
 import tempfile
 import time
 from collections.abc import Callable
@@ -13,6 +13,7 @@ from pathlib import Path
 import numpy as np
 
 from controller.arrays import Array
+from controller.system import peak_memory
 from phasesync.bench.table import Table
 from trainer.readers.options import ReadOptions
 from trainer.readers.read import read_recording
@@ -31,7 +32,7 @@ def _samples(rows: int) -> Array:
 def _write_text(path: Path, rows: int, clock: bool) -> None:
     """Every second has the same samples, which makes writing quick."""
     ends = [f".{k:03},{a:.5f},{b:.5f}\n" for k, (a, b) in enumerate(_samples(RATE))]
-    with path.open("w") as file:
+    with path.open("w", encoding="ascii") as file:
         file.write("time,a,b\n")
         for second in range(rows // RATE):
             start = str(np.datetime64(second, "s") if clock else second)
@@ -53,7 +54,9 @@ def _write_edf(path: Path, rows: int) -> None:
 
 def _write_wfdb(path: Path, rows: int) -> None:
     np.round(30_000 * _samples(rows)).astype("<i2").tofile(path.with_suffix(".dat"))
-    path.write_text(f"{path.stem} 2 {RATE} {rows}\n" + 2 * f"{path.stem}.dat 16 30000/mV\n")
+    path.write_text(
+        f"{path.stem} 2 {RATE} {rows}\n" + 2 * f"{path.stem}.dat 16 30000/mV\n", "ascii"
+    )
 
 
 def _write_wav(path: Path, rows: int) -> None:
@@ -90,28 +93,14 @@ FORMS: dict[str, tuple[str, Callable[[Path, int], None], bool]] = {
 }
 
 
-def _peak_bytes() -> int:
-    """Linux's ru_maxrss starts at the parent's, so its own account is asked instead."""
-    if sys.platform == "linux":
-        return 1024 * int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0])
-    elif sys.platform == "win32":  # noqa: RET505
-        import psutil
-
-        return int(psutil.Process().memory_info().peak_wset)
-    else:
-        import resource
-
-        return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-
-
 def _costs(small: Path, path: Path, in_part: bool) -> list[tuple[float, float]]:
     """CPU seconds and the rise in peak megabytes, for the part if there is one, then the whole."""
     read_recording(small)  # imports the format's library
-    memory, costs = _peak_bytes(), []
+    memory, costs = peak_memory(os.getpid()), []
     for options in [PART] * in_part + [ReadOptions()]:
         start = time.process_time()
         read_recording(path, options)
-        costs.append((time.process_time() - start, (_peak_bytes() - memory) / 1e6))
+        costs.append((time.process_time() - start, (peak_memory(os.getpid()) - memory) / 1e6))
     return costs
 
 

@@ -1,6 +1,5 @@
 """The whole `train` command beside the paper's recipe, which is timed in part and extrapolated."""
 
-import os
 import subprocess
 import sys
 import tempfile
@@ -8,11 +7,12 @@ import time
 from pathlib import Path
 
 from controller.errors import PhasesyncError, require
+from controller.system import peak_memory
 from phasesync.bench.table import Table
 
 SYSTEM, CHANNELS = "hodgkin-huxley", 4
 TIMED_STEPS = 150  # of the paper's recipe, both before and after ours
-BYTES_A_UNIT = 1 if sys.platform == "darwin" else 1024  # of ru_maxrss
+LOOK_SECONDS = 0.1
 
 
 def _cost(*arguments: object) -> tuple[float, float]:
@@ -20,11 +20,13 @@ def _cost(*arguments: object) -> tuple[float, float]:
     began = time.perf_counter()
     command = [sys.executable, "-P", "-m", "phasesync", *map(str, arguments)]
     child = subprocess.Popen(command, stdout=subprocess.DEVNULL)
-    _, status, usage = os.wait4(child.pid, 0)
-    child.returncode = os.waitstatus_to_exitcode(status)
+    peak = 0
+    while child.poll() is None:
+        peak = max(peak, peak_memory(child.pid))
+        time.sleep(LOOK_SECONDS)
     if child.returncode:
         raise PhasesyncError(f"`phasesync {arguments[0]}` failed, for the reason above.")
-    return time.perf_counter() - began, usage.ru_maxrss * BYTES_A_UNIT / 2**30
+    return time.perf_counter() - began, peak / 2**30
 
 
 def run(quick: bool) -> list[Table]:

@@ -1,6 +1,5 @@
 """Run phasesync's commands as child processes that never outlive their parent."""
 
-import ctypes
 import signal
 import subprocess
 import sys
@@ -9,11 +8,10 @@ from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 from controller.errors import PhasesyncError
-from controller.system import STOP_SIGNALS
+from controller.system import STOP_SIGNALS, tie_to_parent
 
 FREE_PORT = "tcp://127.0.0.1:*"
 EXIT_SECONDS = 5.0
-_PR_SET_PDEATHSIG = 1
 
 
 def interrupt_on_stop_signals() -> None:
@@ -22,19 +20,13 @@ def interrupt_on_stop_signals() -> None:
         signal.signal(number, signal.default_int_handler)
 
 
-def _tie_to_parent() -> Any:
-    """A `preexec_fn` by which Linux kills the child even if the parent is killed outright."""
-    if sys.platform != "linux":
-        return None
-    prctl = ctypes.CDLL(None).prctl
-    return lambda: prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
-
-
 @contextmanager
 def running_module(module: str, *arguments: object, **options: Any) -> Iterator[subprocess.Popen]:
     """`python -m module arguments`, stopped when the block ends. `options` go to Popen."""
     line = [sys.executable, "-P", "-m", module, *map(str, arguments)]
-    with subprocess.Popen(line, text=True, preexec_fn=_tie_to_parent(), **options) as process:
+    with subprocess.Popen(
+        line, text=True, errors="replace", preexec_fn=tie_to_parent(), **options
+    ) as process:
         try:
             yield process
         finally:

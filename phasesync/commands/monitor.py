@@ -1,4 +1,3 @@
-import signal
 from contextlib import closing, suppress
 from typing import Annotated
 
@@ -6,6 +5,7 @@ import typer
 
 from controller.system import lower_priority
 from controller.wire.endpoints import DEFAULT_ENDPOINT
+from phasesync.cli.processes import interrupt_on_stop_signals
 from phasesync.cli.wire_options import Connect, Key
 
 DEFAULT_PORT = 5571
@@ -25,8 +25,7 @@ def command(
     from phasesync.monitor.web import serving
 
     lower_priority(NICENESS)
-    for number in (signal.SIGINT, signal.SIGTERM):
-        signal.signal(number, signal.default_int_handler)
+    interrupt_on_stop_signals()
     board = Board(connect)
     with (
         suppress(KeyboardInterrupt),

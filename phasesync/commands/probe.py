@@ -47,6 +47,7 @@ def command(
     insecure: Insecure = False,
 ) -> None:
     """Stand where the daemon would, give a small random stimulus, and record a dataset."""
+    from controller.compiled import announcing
     from controller.control.config import load_settings
     from controller.control.safety import compile_guards
     from controller.daemon.listener import Listener
@@ -65,7 +66,8 @@ def command(
     refuse_overwrite([out], [config, *(keys.glob("*.key*") if keys else ())])
     check_writable(out)
     listener = Listener(bind, keys, insecure)
-    compile_guards()
+    with announcing():
+        compile_guards()
     rounds = Lockstep(settings.lockstep, settings.lockstep_timeout) if settings.lockstep else None
     recorder = ProbeRecorder(out, probe)
     with background_log(), listener:

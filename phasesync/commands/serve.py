@@ -13,7 +13,6 @@ PHASE_ONLY = (
     "{} has not learned what a stimulus does, so it serves the phase alone, and every command is "
     "zero. To control with it, record with `phasesync probe` and train on that."
 )
-COMPILING = "Compiling the control step. Only the first start takes this long: about 15 s."
 NO_OPERATOR = (
     "{0} holds no operator.key, so nobody can pause this daemon. Run `phasesync keys {0}`, "
     "and restart."
@@ -95,7 +94,7 @@ def command(
     }
     settings = load_settings(config, options)
     listener = Listener(bind, keys, insecure)
-    with announcing(lambda: _say(COMPILING)):
+    with announcing():
         controller = Controller(settings)
         controller.check_start()
         refuse_overwrite([record], [config, *map(find_folder, controller.models)])

@@ -325,7 +325,7 @@ import phasesync
         ({}, "phasesync.load('stuart-landau')", "onnxruntime 1"),
         ({"ORT_DISABLE_TELEMETRY": "0"}, "phasesync.load('stuart-landau')", "onnxruntime 0"),
         ({}, "phasesync.Client", ""),
-        ({}, "sys.argv[1:] = ['--help']; sys.stderr = sys.stdout; import phasesync.__main__", ""),
+        ({}, "sys.argv[1:] = ['--help']; from phasesync.cli.program import main; main()", ""),
     ],
 )
 def test_telemetry_is_off_before_onnxruntime_loads_and_light_uses_load_nothing(given, use, printed):
