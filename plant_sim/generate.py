@@ -92,10 +92,10 @@ def _sample_count(system: System, protocol: Protocol, samples_per_period: float)
     if protocol.trajectories * samples * len(system.channels) > MAX_VALUES:
         raise PhasesyncError(
             f"That would be more than {MAX_VALUES:,} numbers. "
-            "Ask for fewer trajectories, periods or samples, and make several files."
+            "Ask for fewer trials, periods or samples, and make several files."
         )
     if round(samples) < 2:
-        raise PhasesyncError("A trajectory would have under two samples. Ask for more periods.")
+        raise PhasesyncError("A trial would have under two samples. Ask for more periods.")
     return round(samples)
 
 
@@ -126,7 +126,7 @@ def generate(
             break
         if redraws == REDRAWS:
             raise PhasesyncError(
-                f"Trajectories of {system.name} keep diverging. "
+                f"Trials of {system.name} keep diverging. "
                 "Lower the spread, the noise in the dynamics or the stimulus."
             )
         states[lost] = _run(cycle, protocol, phases[lost], u[lost], dt, random, progress)

@@ -89,7 +89,7 @@ def choose_actuation(model: Model, actuate: tuple[str, ...], no_gain: bool) -> A
         "Record a longer or stronger stimulus with `phasesync probe`, and train again. "
         "With --gain 0 it serves the phase alone."
         if manifest.inputs
-        else "Train on trajectories that start off the cycle, or on data from `phasesync probe`; "
+        else "Train on trials that start off the cycle, or on data from `phasesync probe`; "
         "or leave out --actuate."
     )
     raise PhasesyncError(

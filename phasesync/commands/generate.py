@@ -13,7 +13,7 @@ from phasesync.cli.plant_options import not_negative, positive
 def command(
     system: options.SystemName,
     out: Annotated[Path, typer.Option("--out", "-o", help="The .npz file to write.")],
-    trajectories: Annotated[int, typer.Option(min=1, help="How many.")] = 1000,
+    trajectories: Annotated[int, typer.Option(min=1, help="How many trials.")] = 1000,
     periods: Annotated[float, typer.Option(callback=positive, help="The length of each.")] = 3,
     samples_per_period: Annotated[
         float, typer.Option(callback=positive, help="It need not be whole.")
@@ -71,6 +71,6 @@ def command(
         data = generate(equations, protocol, progress, warn)
     write_dataset(out, data.x, data.dt, data.channels, data.u, data.inputs)
     print(
-        f"Wrote {out}: {trajectories} trajectories of {data.x.shape[1]} samples, "
+        f"Wrote {out}: {trajectories} trial(s) of {data.x.shape[1]} samples, "
         f"dt {data.dt:.6g}, channels {', '.join(data.channels)}."
     )

@@ -81,7 +81,7 @@ def recording_figure(recording: Recording, rhythm: Rhythm) -> Figure:
         _draw(near, times[best][close], values, rhythm.phases[best][close], "C0")
         unit = recording.units[channel] if recording.units else ""
         whole.set_ylabel(plain(recording.channels[channel] + (f" ({unit})" if unit else "")))
-    part = f"first {len(times)} trajectories; " if len(times) < len(recording.trajectories) else ""
+    part = f"first {len(times)} trials; " if len(times) < len(recording.trajectories) else ""
     panels[0].set_title(f"{part}a dot starts each cycle, grey is left out", fontsize="small")
     panels[1].set_title("close up", fontsize="small")
     for panel in panels[-2:]:

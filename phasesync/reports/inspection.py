@@ -48,7 +48,7 @@ def describe(recording: Recording, rhythm: Rhythm) -> str:
         "Channels": listing(f"{name} ({unit})" if unit else name for name, unit in units),
         "Stimulus": listing(recording.inputs),
         "Step": f"{recording.dt:.6g}{unit} ({_rate(recording)})",
-        "Trajectories": _trajectories(recording),
+        "Trials": _trajectories(recording),
         "Samples": f"{samples:,}, lasting {samples * recording.dt:.6g}{unit}",
         "Period": "no rhythm found",
     }

@@ -79,7 +79,7 @@ def judge(
     if rhythm.strays:
         some = [str(trial) for trial in trials[rhythm.strays[:MOST_LISTED]]]
         warnings.append(
-            f"Left out {len(rhythm.strays)} of {len(trials)} trajectories, which had not joined "
+            f"Left out {len(rhythm.strays)} of {len(trials)} trials, which had not joined "
             "the cycle by their end: they go to another attractor, or return too slowly "
             f"(trial {listed(some, len(rhythm.strays))})."
         )

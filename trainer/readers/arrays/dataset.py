@@ -77,9 +77,7 @@ def _trajectories(x: Any, names: list[str], options: ReadOptions) -> tuple[list[
         blocks.extend(stack)
         notes = notes or said
     if len({block.shape[1] for block in blocks}) > 1:
-        raise PhasesyncError(
-            "The trajectories differ in their number of channels. Make them alike."
-        )
+        raise PhasesyncError("The trials differ in their number of channels. Make them alike.")
     check_count(blocks[0].shape[1], MAX_COLUMNS, "channels")
     return blocks, notes
 
@@ -92,7 +90,7 @@ def _stimulus(u: Array, samples: int) -> Array:
     if len(u) not in (samples, samples - 1):
         raise PhasesyncError(
             f"The stimulus u does not have the {samples:,} samples that x has. "
-            "Give it as [trajectories, samples, inputs]."
+            "Give it as [trials, samples, inputs]."
         )
     return np.pad(u, [(0, samples - len(u)), (0, 0)])
 
@@ -105,8 +103,7 @@ def with_stimuli(tables: list[Table], u: Any, inputs: Any) -> list[Table]:
         parts = [parts]
     if len(parts) != len(blocks):
         raise PhasesyncError(
-            f"x has {len(blocks)} trajectories and the stimulus u has {len(parts)}. "
-            "Give one for each."
+            f"x has {len(blocks)} trials and the stimulus u has {len(parts)}. Give one for each."
         )
     stimuli = [_stimulus(part, len(x)) for x, part in zip(blocks, parts, strict=True)]
     if len({own.shape[1] for own in stimuli}) > 1:
@@ -138,7 +135,7 @@ def _cut(blocks: list[Array], lengths: Any) -> list[Array]:
     lengths = np.ravel(lengths)
     fits = lengths.dtype.kind in "iu" and len(lengths) == len(blocks)
     if not fits or lengths.min() < 0 or lengths.max() > len(blocks[0]):
-        raise PhasesyncError("Its 'lengths' must give the number of samples in each trajectory.")
+        raise PhasesyncError("Its 'lengths' must give the number of samples in each trial.")
     return [block[:length] for block, length in zip(blocks, lengths, strict=True)]
 
 

@@ -173,6 +173,6 @@ class Mender:
             "bridged": f"Bridged {counted(done['bridged'], 'missing sample')} in short runs.",
             "lost": f"Left out {counted(done['lost'], 'row')} with missing values, in long runs "
             "or at a trial's ends.",
-            "splits": f"Split into separate trajectories at {counted(done['splits'], 'gap')}.",
+            "splits": f"Split into separate trials at {counted(done['splits'], 'gap')}.",
         }
         return [sentence for what, sentence in sentences.items() if done[what]]
