@@ -6,6 +6,7 @@ import signal
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 
 import msgpack
 import numpy as np
@@ -62,6 +63,93 @@ def test_an_old_expired_or_malformed_command_is_never_applied(scripted):
 def test_a_state_of_the_wrong_shape_is_refused_here(scripted):
     with pytest.raises(PhasesyncError, match=r"\[1, 1\], not \[2\]"):
         scripted[0].step(0, [1, 2])
+
+
+@contextmanager
+def answering(welcome, command, **options):
+    """A client of one oscillator, and the states sent to its daemon, which answers by `command`."""
+    states = []
+
+    def serve(socket):
+        while True:
+            peer, frame = socket.recv_multipart()
+            message, reply = msgpack.unpackb(frame), {"type": "welcome", "inputs": ["V"], **welcome}
+            if message["type"] == "bye":
+                return
+            if message["type"] == "state":
+                states.append(message)
+                reply = {"type": "command", "seq": message["seq"], "phase": [0], "status": "ok"}
+                reply |= command(message)
+            socket.send_multipart([peer, msgpack.packb(reply)])
+
+    with Listener("tcp://127.0.0.1:*") as listener, ThreadPoolExecutor() as pool:
+        listener.socket.rcvtimeo = 1000 * PATIENCE
+        pool.submit(serve, listener.socket)
+        with Client(["V"], 0.1, endpoint=listener.endpoint, **options) as client:
+            yield client, states
+
+
+@pytest.mark.parametrize(("block", "horizon"), [(1, 0), (10, 0), (10, 40)])
+@pytest.mark.parametrize("clock", [lambda tick: 0.1 * tick, lambda tick: 0.0])
+def test_the_welcomes_limits_hold_against_a_daemon_that_breaks_them(block, horizon, clock):
+    random, limits = np.random.default_rng(0), {"limit": 2, "slew": 5, "charge": 20}
+    welcome = {"omega": 1, "horizon": horizon, "limits": limits | {"charge_window": 30}}
+
+    def wild(_):
+        plan = random.normal(5, 9, (max(horizon, 1), 1, 1)).tolist()
+        return {"u": plan[0], "plan": plan, "valid_for": 4}
+
+    with answering(welcome, wild, block=block, horizon=horizon) as (client, _):
+        rows = []
+        for tick in range(0, 900, block):
+            client.step(clock(tick), np.zeros((block, 1, 1)), wait=PATIENCE)
+            rows.append(client.plan(clock(tick), block).ravel())
+    u = np.concatenate(rows)
+    assert 1 < np.abs(u).max() <= 2.0001
+    assert 15 < 0.1 * np.convolve(np.abs(u), np.ones(300)).max() <= 20.001
+    spent = np.abs(u[1:]) < np.abs(u[:-1])  # a budget that runs out cuts the stimulus off at once
+    assert np.abs(np.diff(u))[~spent].max() <= 0.5001
+
+
+def test_a_daemon_that_knows_no_blocks_gets_each_sample_and_its_command_is_held():
+    command = {"u": [[3.0]], "valid_for": 0.5}
+    with answering({"omega": 1}, lambda _: command, block=4, horizon=40) as (client, states):
+        assert client.step(1.0, np.arange(4).reshape(4, 1, 1), wait=PATIENCE) == 3
+        assert (client.horizon, client.limits) == (0, {})
+        assert client.plan(0.9, 8).ravel().tolist() == [0, 3, 3, 3, 3, 3, 0, 0]
+        assert "horizon=0, status=ok" in repr(client)
+    assert [state["t"] for state in states] == pytest.approx([0.7, 0.8, 0.9, 1])
+    assert [np.frombuffer(state["x"], "<f4").item() for state in states] == [0, 1, 2, 3]
+    assert not any("samples" in state for state in states)
+
+
+def test_a_plan_goes_by_the_plants_clock_and_a_newer_one_replaces_it():
+    def counting(state):
+        plan = (100 * state["seq"] + np.arange(5.0)).reshape(5, 1, 1).tolist()
+        return {"u": plan[0], "plan": plan, "valid_for": 0.5}
+
+    with answering({"omega": 1, "horizon": 5}, counting, horizon=5) as (client, _):
+        assert client.step(0.7, [0], wait=PATIENCE) == 100
+        assert client.plan(0.6, 7).ravel().tolist() == [0, 100, 101, 102, 103, 104, 0]
+        assert client.stimulus(0.95) == 102
+        client.step(0.9, [0], wait=PATIENCE)
+        assert client.plan(1.2, 3).ravel().tolist() == [203, 204, 0]
+        assert not client.plan(0, 2).any()
+        assert not client.stimulus(1.4).any()
+
+
+@pytest.mark.parametrize(
+    ("options", "words"),
+    [
+        ({"block": 0}, "'block' must be"),
+        ({"block": 5000}, "at most 4,096"),
+        ({"horizon": 10**9}, "at most 65,536"),
+        ({"speed": 0}, "speed must be"),
+    ],
+)
+def test_terms_past_the_limits_are_refused_before_anything_is_sent(options, words):
+    with pytest.raises(PhasesyncError, match=words):
+        Client(["V"], 0.1, endpoint="nowhere", **options)
 
 
 def pair(endpoint, **options):

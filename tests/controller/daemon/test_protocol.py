@@ -159,3 +159,27 @@ def test_status_reports_and_an_operator_pauses_resumes_and_sets_the_gain(endpoin
     assert np.array(peer.state(x)["u"]) == pytest.approx(2 * np.array(usual["u"]), rel=1e-3)
     assert peer.ask(type="set", gain=float("inf"))["code"] == "bad_message"
     peer.ask(type="set", gain=0.05)
+
+
+def test_blocks_and_plans_travel_in_either_encoding_and_a_wrong_one_is_named(endpoint):
+    peer, block = Peer(endpoint), np.float32([[EARLY, LATE]] * 30)
+    assert peer.hello("blocks", 2, block=30, horizon=20)["horizon"] == 20
+    state = {"type": "state", "t": 0, "samples": 30}
+    lists = peer.ask(**state, seq=1, x=block.tolist(), applied=np.zeros((30, 2, 4)).tolist())
+    bins = peer.ask(**state, seq=2, x=block.tobytes())
+    assert np.shape(lists["plan"]) == (20, 2, 4)
+    assert np.any(lists["plan"])
+    assert np.frombuffer(bins["plan"], "<f4") == pytest.approx(np.ravel(lists["plan"]), abs=1e-6)
+    assert lists["u"] == lists["plan"][0]
+    mistakes = [
+        ({"x": block[1:].tobytes()}, "bad_message", "[30, 2, 4]"),
+        ({"applied": b"1234"}, "bad_message", "'applied'"),
+        ({"samples": 0}, "bad_message", "'samples'"),
+        ({"samples": 2**40}, "too_large", "4,096"),
+    ]
+    for change, code, words in mistakes:
+        error = peer.ask(**{**state, "seq": 3, "x": block.tobytes(), **change})
+        assert (error["code"], error["seq"], words in error["message"]) == (code, 3, True)
+    assert peer.hello("blocks", 2, horizon=10**6)["code"] == "too_large"
+    assert peer.ask(**state, seq=4, x=block.tobytes())["status"] == "ok"
+    peer.send(type="bye")
