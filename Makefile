@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/pip install --quiet --no-compile --constraint constraints.txt --editable
 # Where Python may not write bytecode, parsing these would add two seconds to every start.
-PRELOADED := numba numpy rich scipy
+PRELOADED := google numba numpy onnx onnxruntime rich scipy typer zmq
 # Only the standard library differs between systems, and leaving out the rest saves a minute.
 OTHER_SYSTEM := $(BIN)/mypy --no-site-packages --no-warn-unused-ignores --cache-dir /dev/null --platform
 SYSTEMS := stuart-landau fitzhugh-nagumo hodgkin-huxley fhn-ring

@@ -49,6 +49,7 @@ class Client(PlantSide):
 
     Attributes: `inputs` names what the stimulus's columns drive, `omega` is the model's frequency
     in radians per unit of time, `horizon` the ticks of plan granted, and `limits` those in force.
+    `speed` may be changed, as by a simulator that finds itself in `lockstep`.
     `phase` [oscillators], `status`, `faults` and `valid_until` describe the command in force.
     Without one, `status` is "no_command". `phase` is NaN where there is none, or a fault.
     """
@@ -106,7 +107,7 @@ class Client(PlantSide):
         if self._closed:
             raise PhasesyncError("This client has been closed. Make a new one.")
         sent = self._send(*self._state(t, x, applied))
-        if self._lockstep_timeout is not None and self._speed is None:
+        if self._lockstep_timeout is not None and self.speed is None:
             self._await_round(self._lockstep_timeout + LOCKSTEP_MARGIN_SECONDS)
         elif sent:
             seconds = (0.0 if self._overdue else DEFAULT_WAIT_SECONDS) if wait is None else wait
@@ -131,10 +132,10 @@ class Client(PlantSide):
 
     def _longest_wait(self) -> float:
         """Until the command in force expires or, with none, until the next one would."""
-        if self._speed is None:
+        if self.speed is None:
             return math.inf
         left = self._seconds_left()
-        return left if left > 0 else self._life / self._speed
+        return left if left > 0 else self._life / self.speed
 
     def _send(self, state: Message, stamp: Stamp) -> bool:
         if len(state["x"]) + len(state.get("applied", b"")) > MAX_MESSAGE_BYTES - 1024:

@@ -47,6 +47,11 @@ def subroutine(function: Function) -> Function:
     return register_jitable(error_model="numpy", no_cfunc_wrapper=True)(function)
 
 
+def inner(function: Function) -> Function:
+    """A subroutine that an inner loop calls. Left as a call, it counts references to its arrays."""
+    return register_jitable(error_model="numpy", no_cfunc_wrapper=True, forceinline=True)(function)
+
+
 def vector_loop(function: Function) -> Function:
     """A subroutine whose sums may be taken in any order. NaN and infinity keep their meaning."""
     freedoms = {"reassoc", "contract"}

@@ -62,7 +62,7 @@ class PlantSide:
             "block": np.asarray(block).item(),
             "horizon": np.asarray(horizon).item(),
         }
-        self._hello, self._speed = read_hello(self._greeting), speed
+        self._hello, self.speed = read_hello(self._greeting), speed
         self._shape = (self._hello.oscillators, len(self._hello.channels))
         self._samples = 0
         self._output: OutputLimits | None = None
@@ -119,9 +119,9 @@ class PlantSide:
             self._forget_command()
 
     def _seconds_left(self) -> float:
-        if self._speed is None:
+        if self.speed is None:
             return math.inf
-        life = (self.valid_until - self._stamp.t) / self._speed
+        life = (self.valid_until - self._stamp.t) / self.speed
         return self._stamp.seconds + life - time.perf_counter()
 
     def _give(self, t: float, n: int, whole_ticks: bool) -> Array:

@@ -22,12 +22,6 @@ BEHIND_SECONDS = 1.0  # a run this far behind the clock says so at once
 HOPELESS = 0.25  # of the speed; below this, commands would expire by the wall clock before use
 
 
-class SimulatorClient(Client):
-    def follow_wall_clock(self, speed: float | None) -> None:
-        """Change `speed`. Unlike a live plant, a simulated one can wait: in lockstep, say."""
-        self._speed = speed
-
-
 class SavedRun:
     """A run, kept in memory until it is saved as a dataset."""
 
@@ -66,7 +60,7 @@ class Plant:
     def __init__(
         self,
         rig: Rig,
-        client: SimulatorClient,
+        client: Client,
         speed: float | None,
         drop: float,
         random: np.random.Generator,
@@ -133,7 +127,7 @@ class Plant:
         self.dropped += lost * count
         if not lost or client.lockstep:  # a round cannot go on without the state
             live = self._live()
-            client.follow_wall_clock(self.speed if live else None)
+            client.speed = self.speed if live else None  # unlike a live plant, this one can wait
             samples = x if self.block > 1 else x[0]
             client.step(rig.t, samples, self._wait(live, count) if live else None, applied)
         commands = client.plan(rig.t, count)

@@ -8,7 +8,7 @@ import math
 from dataclasses import dataclass
 
 from controller.arrays import Array
-from controller.compiled import subroutine
+from controller.compiled import inner, subroutine
 from controller.control.charge import Account, open_slice
 from controller.control.faults import CHARGE_SPENT, NOT_FINITE
 from controller.control.ticks import Ticks
@@ -41,7 +41,7 @@ class Limits:
     odd_share: float = 0.0  # of a row, which the shifts so far have left over
 
 
-@subroutine
+@inner
 def _squared_size(u: Array, row: int, i: int) -> float:
     total = 0.0
     for c in range(u.shape[2]):
@@ -49,7 +49,7 @@ def _squared_size(u: Array, row: int, i: int) -> float:
     return total
 
 
-@subroutine
+@inner
 def _bound(u: Array, row: int, i: int, largest: float) -> bool:
     """Scale a row down to a size, and say whether that changed it."""
     squared, largest = _squared_size(u, row, i), largest * INSIDE
@@ -134,12 +134,12 @@ def _limit_command(limits: Limits) -> None:
         held_back[i] = changed
 
 
-@subroutine
+@inner
 def _last_plan(last: Array, row: int, i: int, c: int) -> float:
     return last[row, i, c] * 1.0 if row < len(last) else 0.0
 
 
-@subroutine
+@inner
 def _slew_row(u: Array, last: Array, shift: int, row: int, i: int, step: float) -> bool:
     """Keep a row within `step` of the row before, in this plan and in the one that it replaces.
 
@@ -204,7 +204,7 @@ def _limit_plan(limits: Limits) -> None:
                     u[row, i, c] = former + share * (u[row, i, c] - former)
 
 
-@subroutine
+@inner
 def _zero(u: Array, i: int) -> None:
     for row in range(len(u)):
         for c in range(u.shape[2]):

@@ -74,10 +74,11 @@ def command(
     as_json: AsJson = False,
 ) -> None:
     """Be a plant: simulate oscillators, and apply what a daemon commands."""
+    from controller.client import Client
     from plant_sim.catalogue import find_system, system_file
     from plant_sim.cycle import find_cycle
     from plant_sim.pacing import choose_block, choose_horizon
-    from plant_sim.plant import Plant, SavedRun, SimulatorClient
+    from plant_sim.plant import Plant, SavedRun
     from plant_sim.rig import (
         TICKS_A_PERIOD,
         Rig,
@@ -116,7 +117,7 @@ def command(
     if horizon is None:
         horizon = choose_horizon(*rates, samples, oscillators * len(equations.channels))
     interrupt_on_stop_signals()
-    with SimulatorClient(
+    with Client(
         rig.channels,
         settings.dt,
         oscillators=oscillators,

@@ -104,7 +104,7 @@ def summary_rows(model: Model) -> list[tuple[str, str, str]]:
     return [
         (key.replace("_", " "), with_unit(found[key], unit), meaning)
         for key, (unit, meaning) in meanings.items()
-        if found[key] not in (None, [])
+        if with_unit(found[key], "") and found[key] is not None
     ]
 
 

@@ -1,3 +1,4 @@
+import numpy as np
 import pytest
 
 from controller.model.manifest import Window
@@ -27,7 +28,11 @@ def test_the_verdict_says_what_a_model_is_for_and_what_to_record(changes, words)
 
 
 def test_figures_have_their_units():
-    quality = {"phase_error": 0.05, "response_error": [0.04, 0.2], "held_out_cycles": 12}
+    quality = {
+        "phase_error": np.float64(0.05),
+        "response_error": [0.04, 0.2],
+        "held_out_cycles": 12,
+    }
     model = Exact(**WINDOW, training={"time_unit": "ms"}, quality=quality)
     assert {name: value for name, value, _ in summary_rows(model)} == {
         "channels": "x1, x2",

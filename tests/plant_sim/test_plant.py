@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 from controller.arrays import wrap
+from controller.client import Client
 from controller.wire.connection import Connection
 from phasesync.cli.processes import running_daemon, running_module
 from plant_sim import pacing
@@ -15,7 +16,7 @@ from plant_sim.cycle import find_cycle
 from plant_sim.integrator import Integrator
 from plant_sim.pacing import WallClock, choose_block, choose_horizon
 from plant_sim.paper_systems import PAPER_SYSTEMS
-from plant_sim.plant import Plant, SavedRun, SimulatorClient
+from plant_sim.plant import Plant, SavedRun
 from plant_sim.rig import Rig, RigSettings, population, typical_cycle
 
 SL = PAPER_SYSTEMS["stuart-landau"]
@@ -32,7 +33,7 @@ def run(endpoint, duration, path, speed=None, drop=0, block=1, horizon=0, **opti
     random = np.random.default_rng(0)
     rig = Rig(SL, find_cycle(SL), np.array([0, 2.0]), RigSettings(DT), random)
     terms = {"block": block, "horizon": horizon, "speed": speed}
-    with SimulatorClient(SL.channels, DT, oscillators=2, endpoint=endpoint, **terms) as client:
+    with Client(SL.channels, DT, oscillators=2, endpoint=endpoint, **terms) as client:
         plant = Plant(rig, client, speed, drop, random, block, **options)
         plant.run(duration, SavedRun(rig, path))
     return plant, dict(np.load(path))
@@ -101,7 +102,7 @@ def test_ticks_are_missed_once_the_daemon_is_gone(tmp_path):
         random = np.random.default_rng(0)
         rig = Rig(SL, find_cycle(SL), np.array([0, 2.0]), RigSettings(DT), random)
         terms = {"oscillators": 2, "endpoint": daemon.endpoint, "block": 5, "horizon": 20}
-        with SimulatorClient(SL.channels, DT, speed=20, **terms) as client:
+        with Client(SL.channels, DT, speed=20, **terms) as client:
             daemon.process.kill()
             daemon.process.wait()
             plant = Plant(rig, client, 20, 0, random, 5)
