@@ -10,6 +10,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numba
+import numpy as np
 from numba.experimental import structref
 from numba.extending import overload
 
@@ -26,6 +27,7 @@ class Struct(structref.StructRefProxy):
 
 
 structref.define_boxing(_StructType, Struct)
+_CONSTRUCTORS: dict[object, Callable[..., Struct]] = {}
 
 
 def _filled(kind: Any, values: Any) -> Any:
@@ -41,14 +43,23 @@ def _write_filled(kind: Any, values: Any) -> Any:
     return scope["filled"]
 
 
-@functools.cache
-def _constructor(name: str) -> Callable[..., Struct]:
+def _constructor(name: str, values: dict[str, Any]) -> Callable[..., Struct]:
     def construct(kind: Any, values: Any) -> Struct:
         return _filled(kind, values)
 
     # A cache file each: processes that add different types to one file can mix them up.
     construct.__qualname__ = f"construct_{name}"
-    return compiled(construct)
+    kind = _StructType([(field, numba.typeof(value)) for field, value in values.items()])
+    function: Any = compiled(construct)
+    types = (numba.typeof(kind), numba.typeof(tuple(values.values())))
+    return functools.partial(function.compile(types), kind)
+
+
+def _form(value: Any) -> object:
+    """What fixes a value's type. Numba's own typing would hold the loop for ms at each hello."""
+    if isinstance(value, np.ndarray):
+        return value.dtype, value.ndim, value.flags.carray
+    return numba.typeof(value) if isinstance(value, Struct) else type(value)
 
 
 def struct_of(state: Any) -> Struct:
@@ -59,8 +70,10 @@ def struct_of(state: Any) -> Struct:
         if field.type in (bool, int, float, complex):  # so that a whole number compiles no variant
             value = field.type(value)
         values[field.name] = struct_of(value) if dataclasses.is_dataclass(value) else value
-    kind = _StructType([(name, numba.typeof(value)) for name, value in values.items()])
-    return _constructor(type(state).__name__)(kind, tuple(values.values()))
+    form = (type(state), *map(_form, values.values()))
+    if form not in _CONSTRUCTORS:
+        _CONSTRUCTORS[form] = _constructor(type(state).__name__, values)
+    return _CONSTRUCTORS[form](tuple(values.values()))
 
 
 def bound(function: Any, struct: Struct, *numbers: type) -> Callable[..., Any]:
