@@ -26,9 +26,18 @@ if TYPE_CHECKING:
     from controller.client import Client
     from controller.errors import PhasesyncError
     from controller.local import Controller
-    from phasesync.api import Model, inspect, load, train
+    from phasesync.api import Model, inspect, load, response, train
 
-__all__ = ["Client", "Controller", "Model", "PhasesyncError", "inspect", "load", "train"]
+__all__ = [
+    "Client",
+    "Controller",
+    "Model",
+    "PhasesyncError",
+    "inspect",
+    "load",
+    "response",
+    "train",
+]
 
 _HOMES = {
     "Client": "controller.client",

@@ -4,6 +4,7 @@ import json
 import os
 from collections.abc import Sequence
 from contextlib import nullcontext
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeAlias, Unpack
 
@@ -14,6 +15,7 @@ from controller.arrays import Array
 from controller.errors import PhasesyncError, require
 from controller.model import runtime
 from controller.model.folder import write_folder
+from controller.storage.atomic import refuse_overwrite
 from phasesync.cli.console import progress_bar
 from phasesync.keywords import Reading, public, warn
 from phasesync.reports.inspection import summarize
@@ -264,3 +266,53 @@ def train(
         model = train_model(recording, training, report)
     warn(recording.warnings + model.manifest.warnings)
     return Model(model)
+
+
+@public
+def response(
+    data: Data = None,
+    *,
+    events: Any = None,
+    period: float | None = None,
+    plot: PathLike | None = None,
+    **reading: Unpack[Reading],
+) -> dict[str, Any]:
+    """The phase response curve of a recording with a stimulus, with its band. Needs no PyTorch.
+
+    events: cycles begin at events, such as spikes, and not at the first channel's peaks. It is
+        the name of a column that is not zero at each, a file of their times, an array of times,
+        a list with one for each trial, or a frame with the columns t and trial.
+        With times, u may stand alone, without data.
+    period: take the rhythm near this period, in the data's unit of time, if there are several.
+    plot: a file in which to draw the curve.
+
+    Returns the dict that `phasesync response --json` prints: phase [n], sensitivity and band
+    [n, inputs] in radians per unit of input and of time, inputs, period, cycles, and explained,
+    the share of held-out cycle lengths' variance that it predicts. Positive is an advance, and
+    the 95% band is sensitivity ± band. Data that shows no response raises PhasesyncError.
+    """
+    from phasesync.reports import response_curve
+    from trainer.response.estimate import estimate_response
+
+    if data is None and (events is None or "u" not in reading):
+        raise PhasesyncError("Give a recording as data, or give both events and the stimulus u.")
+    if plot is not None:
+        require("matplotlib", "plot", "Drawing")
+        refuse_overwrite([Path(plot)], _paths(data) + _paths(events))
+    given: dict[str, Any] = dict(reading)
+    arrays = {key: given.pop(key) for key in ("channels", "u", "inputs") if key in given}
+
+    def read(options: ReadOptions) -> Recording:
+        keywords: Any = vars(options) | arrays
+        return _read(arrays["u"] if data is None else data, keywords)
+
+    curve = estimate_response(read, ReadOptions(**given), events, period)
+    if data is None:
+        curve = replace(curve, waveform=None)
+    warn(curve.warnings)
+    if plot is not None:
+        from phasesync.figures.canvas import save_figure
+        from phasesync.figures.response import response_figure
+
+        save_figure(response_figure(curve), Path(plot))
+    return response_curve.summarize(curve)

@@ -54,7 +54,9 @@ For data that is not in a file:
 
 What was mended or left out is told in warnings. What cannot be read raises PhasesyncError.
 """
-_KEYWORDS = "|".join([*Reading.__annotations__, "period", "band", "seed", "amplitudes", "device"])
+_KEYWORDS = "|".join(
+    [*Reading.__annotations__, "period", "events", "band", "seed", "amplitudes", "device"]
+)
 _FLAG = re.compile(
     rf"(?<![\w/-])--({_KEYWORDS})\b(?![-/]|\.\w)"
     r"(?: (\w+(?:[,=-]\w+)+|comma|point|cpu|cuda)\b(?!\.\d)| (\d[\d.e+-]*(?<![.])))?"

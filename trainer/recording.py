@@ -21,6 +21,7 @@ class Rows:
     times: Array  # [rows], since the trial's first sample
     zero: float  # what the file's own time column says at that first sample
     places: Array | None = None  # [rows]: which rows of a data frame they are, from 0
+    label: float | None = None  # the number that the file's trial column gives it
 
 
 @dataclass(frozen=True)
@@ -38,6 +39,7 @@ class Recording:
     time_unit: str = ""  # "" where the file does not say
     origins: list[Origin] = field(default_factory=list)  # one a trajectory
     rows: list[Rows] = field(default_factory=list)  # one a trial
+    input_units: list[str] = field(default_factory=list)  # like `units`
 
     def origin(self, trajectory: int) -> Origin:
         """Trajectories that were not read from anywhere are each a whole trial."""

@@ -31,7 +31,7 @@ def _span(item: str) -> range:
 
 @dataclass(frozen=True)
 class ReadOptions:
-    """Each field but the last is the command-line option of the same name."""
+    """Each field but the last two is the command-line option of the same name."""
 
     dt: float | None = None
     rate: float | None = None
@@ -44,6 +44,7 @@ class ReadOptions:
     decimal: str | None = None
     rename: str | Mapping[str, str] | None = None
     wanted: Sequence[str] = ()  # a model's channels, if just those are to be read
+    stimulus_may_do: bool = False  # with no channel, the first input also stands for one
 
     def __post_init__(self) -> None:
         self._check_times()

@@ -190,5 +190,6 @@ class Assembly:
             warnings=list(dict.fromkeys(self.notes)),
             time_unit=self.time_unit,
             origins=[origin for origin, _ in pieces],
-            rows=[Rows(k, t.timing.times, t.zero, t.rows) for k, t in self.trials.items()],
+            rows=[Rows(k, t.timing.times, t.zero, t.rows, t.label) for k, t in self.trials.items()],
+            input_units=[self.columns[k].unit for k in places if k >= self.channels],
         )

@@ -171,6 +171,8 @@ def find_roles(table: Table, options: ReadOptions) -> Roles:
     for reason, places in reasons.items():
         if places and not chosen:
             roles.notes.append(f"Left out what {reason}: {listing(map(table.name, places))}.")
+    if not roles.channels and options.stimulus_may_do:
+        roles.channels = roles.inputs[:1]
     if not roles.channels:
         names = listing(table.name(place) for place in probed if table.number(place))
         raise PhasesyncError(

@@ -25,6 +25,7 @@ class Trial:
     zero: float  # the time column's first value
     duration: float  # before --start and --stop
     rows: Array | None  # of a data frame
+    label: float | None  # the number in its trial column
 
 
 def _timing(
@@ -120,12 +121,14 @@ def time_trial(
     if timing.longest_step:
         timing = _with_own_rate(timing, values[kept, : len(roles.channels)])
     clock = not roles.times or options.step or table.columns[roles.times[0]].kind is Kind.CLOCK
+    numbered = len(roles.trials) == 1 and table.columns[roles.trials[0]].kind is not Kind.LABEL
     return Trial(
         values[kept],
         timing,
         zero=0.0 if clock or stamps is None or not len(stamps) else float(stamps[0]) - table.start,
         duration=float(times.max(initial=0)),
         rows=block[kept, roles.rows[0]].astype(int) if roles.rows else None,
+        label=float(block[0, roles.trials[0]]) if numbered and len(block) else None,
     )
 
 

@@ -1,0 +1,109 @@
+"""The cycles of several trials, each with the stimulus that it got."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import fft
+
+from controller.arrays import Array
+from controller.response.paths import BATCH, LONGEST, Drive, free
+from controller.response.regression import folds
+
+CYCLES_AN_OWN_RATE = 5  # shorter trials share one rate
+UNUSUAL = 3.0  # a cycle this many times longer or shorter than usual is a pause or a burst
+FORESEEN = 0.3  # a stimulus that correlates so with its past can lock the cycles to it
+SOON = 0.1  # periods: a stimulus that has changed by then is as good as random
+JUDGED_CYCLES = 200  # of a stretch, which show that correlation well enough
+
+
+@dataclass(frozen=True)
+class Stretch:
+    """Unbroken rhythm, with at least two marks."""
+
+    marks: Array  # where cycles begin, in fractional samples from the stretch's start
+    stimulus: Array  # [samples, inputs], held from each sample to the next
+    trial: int
+
+
+def _echo(stimulus: Array, period: float) -> float:
+    """The largest correlation of an input with itself, from SOON to LONGEST periods later."""
+    part = stimulus[: round(JUDGED_CYCLES * period)]
+    size = fft.next_fast_len(len(part) + round(LONGEST * period), real=True)
+    products = fft.irfft(np.abs(fft.rfft(part, size, axis=0)) ** 2, size, axis=0)
+    later = products[math.ceil(SOON * period) : round(LONGEST * period) + 1]
+    return float(np.max(np.abs(later) / (products[0] + 1e-300), initial=0))
+
+
+class Cycles:
+    """A row for each cycle, and for a period before and after each stretch, on one time axis.
+
+    The stimulus is taken less its mean in the trial, as a steady input is part of the rate.
+    """
+
+    def __init__(self, stretches: Sequence[Stretch], dt: float):
+        counts = np.array([len(own.marks) - 1 for own in stretches])
+        inputs = stretches[0].stimulus.shape[1]
+        trials = np.unique([own.trial for own in stretches], return_inverse=True)[1]
+        has_own = np.bincount(trials, counts)[trials] >= CYCLES_AN_OWN_RATE
+        groups = np.unique(np.where(has_own, trials, -1), return_inverse=True)[1]
+        usual, self.means = np.zeros(len(counts)), np.zeros((len(counts), inputs))
+        self.varies = np.zeros(inputs, bool)  # each input, while the cycles last
+        for members in np.split(np.argsort(groups), np.cumsum(np.bincount(groups))[:-1]):
+            group = [stretches[k] for k in members]
+            lengths = np.sort(np.concatenate([np.diff(own.marks) for own in group]))
+            applied = np.vstack(
+                [own.stimulus[int(own.marks[0]) : math.ceil(own.marks[-1])] for own in group]
+            )
+            usual[members], self.means[members] = lengths[len(lengths) // 2], applied.mean(axis=0)
+            self.varies |= np.ptp(applied, axis=0) > 0
+
+        parts, marks, real, echoes, offset = [], [], [], [], 0
+        for own, period, mean in zip(stretches, usual, self.means, strict=True):
+            gap = math.ceil(period)
+            parts.append(np.pad(own.stimulus - mean, ((gap, gap), (0, 0))))
+            edges = np.r_[own.marks[0] - period, own.marks, own.marks[-1] + period] + offset + gap
+            marks.append([edges[:-1], edges[1:]])
+            real.append(np.pad(np.abs(np.log(np.diff(own.marks) / period)) < math.log(UNUSUAL), 1))
+            echoes.append(_echo(own.stimulus - mean, period))
+            offset += len(parts[-1])
+        self.drive = Drive(np.vstack(parts), dt)
+        self.marks = np.hstack(marks)  # [2, rows]: each row's start and end
+        self.owners = np.repeat(np.arange(len(counts)), counts + 2)  # [rows]: their stretches
+        self.real = np.flatnonzero(np.concatenate(real))  # the rows that are cycles to be fitted
+        self.groups = groups[self.owners[self.real]]  # [real], like `lengths`
+        self.lengths = np.diff(self.marks, axis=0)[0, self.real]
+        self.may_lock = bool(np.average(np.array(echoes) > FORESEEN, weights=counts) > 0.5)
+
+    def group_means(self, values: Array) -> Array:
+        return np.bincount(self.groups, values) / np.bincount(self.groups)
+
+    def run(self, basis: Array, coefficients: Array, periods: Array, chosen: Array) -> list[Array]:
+        """`paths.free` for the `chosen` among the real cycles, by shape and not by node."""
+        parts, table = [], basis @ coefficients.T
+        for rows in batches(chosen):
+            starts, own = self.marks[0, self.real[rows]], periods[self.groups[rows]]
+            lengths, pushes, by_rate = free(self.drive, starts, own, table)
+            parts.append((lengths, pushes @ basis, by_rate))
+        return [np.concatenate(own) for own in zip(*parts, strict=True)]
+
+    def held_out(self, basis: Array, without_fold: Array, periods: Array) -> Array:
+        """[real]: each cycle's length, as the fit without its fold predicts it."""
+        lengths, fold = np.zeros(len(self.real)), folds(len(self.real))
+        for k in np.unique(fold):
+            rows = np.flatnonzero(fold == k)
+            lengths[rows] = self.run(basis, without_fold[k], periods, rows)[0]
+        return lengths
+
+    def share_explained(self, lengths: Array) -> float:
+        """By these predicted lengths, of the true ones' variance about their trials' means."""
+        left, whole = (
+            np.var(own - self.group_means(own)[self.groups])
+            for own in (self.lengths - lengths, self.lengths)
+        )
+        return float(1 - left / whole) if whole else 0.0
+
+
+def batches(rows: Array) -> list[Array]:
+    return np.array_split(rows, len(rows) // BATCH + 1)

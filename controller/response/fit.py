@@ -1,0 +1,70 @@
+"""Fit dθ/dt = ω + Z(θ)·u from each mark to the next, with a rate ω for each trial.
+
+A stimulus that is random from moment to moment is summed along paths tied to both marks, which
+follow the true phase best. One that repeats or changes slowly needs `locked.py`.
+"""
+
+import math
+
+import numpy as np
+from scipy import linalg
+
+from controller.arrays import Array
+from controller.response.curve import Curve, Fit
+from controller.response.cycles import Cycles, batches
+from controller.response.locked import fit_locked
+from controller.response.paths import NODES, tied
+from controller.response.regression import SHAPES, Design, folds, regress, shapes
+
+KNOTS = np.linspace(0, math.tau, 11)  # of the transient's dependence on the phase of a push
+HATS = np.column_stack([np.interp(NODES, KNOTS, unit) for unit in np.eye(len(KNOTS))])
+MULTIPLIERS = (-0.4, 0.15, 0.5, 0.75, 0.9)  # how much of the transient each cycle may leave
+CORRELATIONS = (-0.49, -0.4, -0.25, 0.0, 0.25)  # between successive cycles' errors
+REFINEMENTS = 2
+
+
+def _transients(by_knot: Array, owners: Array, multiplier: float) -> Array:
+    """[rows, inputs, terms]: the pushes just after each row's start, just before, and earlier."""
+    # A mark is placed by the waveform on both sides of it, so later pushes move it too.
+    goes_on = np.diff(owners, prepend=-1) == 0
+    before = np.roll(by_knot, 1, axis=0) * goes_on[:, None, None]
+    bands = np.array([np.ones(len(goes_on)), -multiplier * np.roll(goes_on, -1)])
+    faded = linalg.solve_banded((1, 0), bands, before.reshape(len(before), -1))
+    return np.concatenate([by_knot, before, np.roll(faded.reshape(before.shape), 1, 0)], axis=2)
+
+
+def _fit_tied(cycles: Cycles, basis: Array) -> Fit:
+    real, groups, multiplier = cycles.real, cycles.groups, MULTIPLIERS[1]
+    periods, follows = cycles.group_means(cycles.lengths), np.diff(real, prepend=-2) == 1
+    advances = math.tau * (1 - cycles.lengths / periods[groups])
+    table, leads = np.zeros((len(NODES), len(cycles.varies))), np.zeros(len(cycles.owners))
+    for refinement in range(1 + REFINEMENTS):
+        ends, columns = np.array([leads, np.roll(leads, -1)]), np.hstack([basis, HATS])
+        parts = [
+            tied(cycles.drive, cycles.marks[:, rows], ends[:, rows], table) @ columns
+            for rows in batches(np.arange(len(leads)))
+        ]
+        lasting, by_knot = np.split(np.concatenate(parts), [SHAPES], axis=2)
+        fits = {}
+        for tried in MULTIPLIERS if refinement == 1 else (multiplier,):
+            transient = np.diff(_transients(by_knot, cycles.owners, tried), axis=0)[real]
+            design = Design(advances, follows, lasting[real], transient, groups)
+            fits[tried] = regress(design, CORRELATIONS)
+        multiplier = max(fits, key=lambda each: fits[each].log_evidence)
+        posterior, at_marks = fits[multiplier], _transients(by_knot, cycles.owners, multiplier)
+        table = basis @ posterior.lasting.T
+        leads = -np.sum(at_marks * posterior.transient, axis=(1, 2))
+
+    others, passing = np.split(posterior.without_fold, [SHAPES], axis=2)
+    moved = np.sum(np.diff(at_marks, axis=0)[real] * passing[folds(len(real))], axis=(1, 2))
+    lengths = cycles.held_out(basis, others, periods) - moved * periods[groups] / math.tau
+    used = basis.any(axis=0)
+    curve = Curve(posterior.lasting, posterior.covariance * np.outer(used, used))
+    return Fit(curve, leads, posterior.explained, cycles.share_explained(lengths))
+
+
+def fit_cycles(cycles: Cycles, may_jump: bool = False) -> Fit:
+    """If `may_jump`, Z need not end a cycle where it began, as where a spike resets a neuron."""
+    basis = shapes(NODES)
+    basis[:, -1] *= may_jump
+    return fit_locked(cycles, basis) if cycles.may_lock else _fit_tied(cycles, basis)

@@ -1,0 +1,135 @@
+"""Fit the phase equation under a stimulus that repeats or changes slowly, as a sinusoid does.
+
+The cycles lock to such a stimulus, so a path that knew its cycle's end would explain that end by
+itself. Here each path runs free from its start, and Z is chosen so that it ends on time. The
+stimulus shows little of Z's fine detail, which would be spent on whatever the equation leaves out.
+So the fit starts smooth, and a penalty is eased only while that clearly helps.
+"""
+
+import math
+
+import numpy as np
+
+from controller.arrays import Array
+from controller.response.curve import PRODUCTS, Curve, Fit
+from controller.response.cycles import Cycles
+from controller.response.regression import (
+    FOLDS,
+    LEAST_PRIOR,
+    ORDERS,
+    folds,
+    outlier_weights,
+    without_rates,
+)
+
+VARIANCES = np.append((1 + (ORDERS / 2) ** 2) ** -2, 1)  # of each shape, in a typical Z
+KINDS = np.array([np.append(VARIANCES[:-1] ** p, jump) for p in (1, 2) for jump in (1, 0.01)])
+PENALTIES = 0.3 * 0.2 ** np.arange(9)  # beside the weight of the data on the best seen shape
+STEPS_A_PENALTY = 2  # of Gauss and Newton
+STEP_SHARES = (1.0, 0.4, 0.1)  # a full step overshoots where a cycle is about to skip a beat
+WORTHWHILE = 0.01  # of the variance explained, or of that left if it is less
+BY_CHANCE = 4.0  # rows' worth of the variance left, which any easing may explain
+BLOCKS = 24  # at least so many parts of the data show how far errors go together
+
+
+class _Guess:
+    """A Z and the trials' periods, with how the cycles miss them and what would mend that."""
+
+    def __init__(self, cycles: Cycles, basis: Array, coefficients: Array, periods: Array):
+        self.cycles, self.basis = cycles, basis
+        self.coefficients, self.periods = coefficients, periods
+        self.lengths, by_shape, self.by_rate = cycles.run(
+            basis,
+            coefficients.reshape(len(cycles.varies), -1),
+            periods,
+            np.arange(len(cycles.real)),
+        )
+        self.by_shape = by_shape.reshape(len(by_shape), -1)
+        self.misses = math.tau * (self.lengths - cycles.lengths) / periods[cycles.groups]
+
+    def misfit(self, weights: Array) -> float:
+        return float(np.mean((weights * self.misses) ** 2))
+
+    def table(self, weights: Array) -> tuple[Array, Array]:
+        """`without_rates` of the shapes' columns, and last the misses."""
+        table = np.column_stack([self.by_shape, self.misses]) * weights[:, None]
+        return without_rates(self.by_rate * weights, table, self.cycles.groups)
+
+    def step(self, table: Array, penalty: Array) -> Array:
+        gram = table.T @ table / len(table)
+        pull = gram[:-1, -1] - penalty * self.coefficients
+        return np.linalg.solve(gram[:-1, :-1] + np.diag(penalty), pull)
+
+    def improved(self, weights: Array, penalty: Array) -> "_Guess":
+        table, slopes = self.table(weights)
+        step = self.step(table, penalty)
+        speed_ups = np.clip(slopes @ np.append(-step, 1) / math.tau, -0.5, 0.5)
+        cost = self.misfit(weights) + penalty @ self.coefficients**2
+        for share in STEP_SHARES:
+            coefficients = self.coefficients + share * step
+            periods = self.periods * np.exp(-share * speed_ups)
+            guess = _Guess(self.cycles, self.basis, coefficients, periods)
+            if guess.misfit(weights) + penalty @ coefficients**2 < cost:
+                return guess
+        return self
+
+
+def _covariance(guess: _Guess, table: Array, penalty: Array, powers: Array) -> Array:
+    """[inputs, SHAPES, SHAPES]: from the cycles' scatter, and what the penalty smooths away."""
+    rows, inputs, columns = len(table), len(powers), table[:, :-1]
+    gram = columns.T @ columns / rows
+    inverse = np.linalg.inv(gram + np.diag(penalty))
+    # Where the equation is not exact, a trial's cycles all err alike.
+    starts = np.diff(guess.cycles.groups, prepend=-1) != 0
+    if starts.sum() < BLOCKS:
+        starts[:: max(rows // BLOCKS, 1)] = True
+    pulls = columns * table[:, -1:]
+    joint = np.add.reduceat(pulls - pulls.mean(axis=0), np.flatnonzero(starts))
+    together, apart = (np.sum(own.T @ own * inverse) for own in (joint, pulls))
+    free = max(rows - len(guess.periods) - np.sum(gram * inverse), 1)
+    noise = np.sum(table[:, -1] ** 2) / free / rows * max(together / (apart + 1e-300), 1)
+
+    # How much is smoothed away depends on how much detail Z has, which the data may show.
+    fitted = guess.coefficients.reshape(inputs, -1)
+    pull = (gram @ guess.coefficients + columns.T @ table[:, -1] / rows) / noise
+    priors, costs = [], []
+    for typical in KINDS * guess.basis.any(axis=0):
+        sizes = np.sum(fitted @ PRODUCTS * fitted, axis=1) / (np.diag(PRODUCTS) @ typical)
+        priors.append(np.outer(np.maximum(sizes, LEAST_PRIOR**2 * noise / powers), typical).ravel())
+        root = np.sqrt(priors[-1])
+        precision = gram * np.outer(root, root) / noise + np.eye(len(root))
+        explained = root * pull @ np.linalg.solve(precision, root * pull)
+        costs.append(np.linalg.slogdet(precision)[1] - explained)
+    prior = np.average(priors, axis=0, weights=np.exp((min(costs) - np.array(costs)) / 2))
+    covariance = inverse @ (noise * gram + np.diag(penalty**2 * prior)) @ inverse
+    return np.einsum("iaib->iab", covariance.reshape(2 * fitted.shape))
+
+
+def fit_locked(cycles: Cycles, basis: Array) -> Fit:
+    rows, shape = len(cycles.real), (len(cycles.varies), basis.shape[1])
+    first = guess = _Guess(
+        cycles, basis, np.zeros(math.prod(shape)), cycles.group_means(cycles.lengths)
+    )
+    powers = np.mean(first.by_shape**2, axis=0).reshape(shape).max(axis=1) + 1e-300
+    for strength in PENALTIES:
+        eased, better = strength * np.outer(powers, 1 / VARIANCES).ravel(), guess
+        weights = outlier_weights(guess.misses, 0.5 * guess.misses.std() + 1e-12)
+        for _ in range(STEPS_A_PENALTY):
+            better = better.improved(weights, eased)
+        left = better.misfit(weights)
+        gained = guess.misfit(weights) - left
+        if guess is not first and gained <= BY_CHANCE * left / rows:
+            break
+        guess, penalty = better, eased
+        if gained <= WORTHWHILE * min(left, first.misfit(weights) - left):
+            break
+    table, _ = guess.table(weights)
+    base = guess.coefficients - guess.step(table, penalty)
+    others = [base + guess.step(table[folds(rows) != k], penalty) for k in range(FOLDS)]
+    held_out = cycles.held_out(basis, np.reshape(others, (FOLDS, *shape)), guess.periods)
+    return Fit(
+        Curve(guess.coefficients.reshape(shape), _covariance(guess, table, penalty, powers)),
+        leads=np.zeros(len(cycles.owners)),
+        explained=max(cycles.share_explained(guess.lengths), 0.0),
+        predicted=cycles.share_explained(held_out),
+    )

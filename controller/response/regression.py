@@ -1,0 +1,181 @@
+"""Bayesian regression of cycle lengths on the stimulus, with the priors that the data favours.
+
+A cycle's advance is the lasting effect of the stimulus during it, plus the change, between its two
+marks, of a transient: a push also moves the next marks by more or less than it moves the phase.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg, optimize
+
+from controller.arrays import Array
+
+HARMONICS = 12
+ORDERS = np.append(0, np.repeat(np.arange(1, HARMONICS + 1), 2))  # of the waves in `shapes`
+SHAPES = len(ORDERS) + 1
+LEAST_PRIOR = 3.0  # standard errors: a probe that shows nothing must leave a wide band, not none
+OUTLIER = 3.0  # standard deviations, beyond which a cycle counts for less
+FOLDS = 4
+RUN = 10  # successive cycles are held out together, as their errors may be alike
+
+
+def shapes(phases: Array) -> Array:
+    """[phases, SHAPES]: 1, cos θ, sin θ, cos 2θ, …, and a ramp for a curve that jumps at 2π."""
+    waves = np.exp(1j * np.outer(phases, np.arange(1, HARMONICS + 1))).view(float)
+    return np.column_stack([np.ones(len(phases)), waves, phases / math.pi - 1])
+
+
+@dataclass(frozen=True)
+class Design:
+    """A row for each cycle."""
+
+    advances: Array  # [rows]: in radians
+    follows: Array  # [rows]: whether the row before ends at the mark where this one begins
+    lasting: Array  # [rows, inputs, SHAPES]: the advance that each shape of Z would give
+    transient: Array  # [rows, inputs, terms]
+    groups: Array  # [rows]: from 0. The cycles of a group have one rate
+
+
+def folds(rows: int) -> Array:
+    """The fold in which each row is held out."""
+    return np.arange(rows) // RUN % FOLDS
+
+
+def without_rates(by_rate: Array, table: Array, groups: Array) -> tuple[Array, Array]:
+    """The table less what goes with `by_rate` in each group, and the slopes [groups, columns]."""
+    sums = np.array([np.bincount(groups, by_rate * column) for column in table.T]).T
+    slopes = sums / np.bincount(groups, by_rate**2)[:, None]
+    return table - by_rate[:, None] * slopes[groups], slopes
+
+
+def outlier_weights(residuals: Array, least: float) -> Array:
+    """For each row. `least` is the smallest standard deviation to believe."""
+    usual = max(1.5 * float(np.median(np.abs(residuals))), least)
+    return np.minimum(1, OUTLIER * usual / (np.abs(residuals) + 1e-300))
+
+
+@dataclass(frozen=True)
+class Posterior:
+    lasting: Array  # [inputs, SHAPES]
+    covariance: Array  # [inputs, SHAPES, SHAPES]
+    transient: Array  # [inputs, terms]
+    without_fold: Array  # [FOLDS, inputs, SHAPES + terms]: the fits that leave one out
+    explained: float  # the share of the advances' variance that the stimulus accounts for
+    log_evidence: float
+
+
+@dataclass(frozen=True)
+class Moments:
+    """All that a fit needs of any number of rows, which are scaled to a size of about one.
+
+    Its settings are the logs of the noise, the corner harmonic, the sizes of the jump and of the
+    transient beside Z's, and the size of each input's Z.
+    """
+
+    gram: Array  # of the columns: each input's shapes and terms, and last the advances
+    rows: int  # less one for each rate
+    inputs: int
+
+    def deviations(self, settings: Array) -> Array:
+        """The prior standard deviation of each coefficient."""
+        corner, jump, transient, *scales = np.exp(settings[1:])
+        own = np.full((len(self.gram) - 1) // self.inputs, transient)
+        own[:SHAPES] = np.append((1 + (ORDERS / corner) ** 2) ** -2, jump)
+        return np.outer(scales, own).ravel()
+
+    def solve(self, settings: Array) -> tuple[float, Array, Array]:
+        """Minus twice the log evidence, the coefficients, and their covariance."""
+        gram, noise, deviations = self.gram, np.exp(2 * settings[0]), self.deviations(settings)
+        scales = np.outer(deviations, deviations)
+        factor = linalg.cho_factor(gram[:-1, :-1] * scales / noise + np.eye(len(scales)))
+        covariance = linalg.cho_solve(factor, np.eye(len(scales))) * scales
+        coefficients = covariance @ gram[:-1, -1] / noise
+        cost = (gram[-1, -1] - coefficients @ gram[:-1, -1]) / noise + self.rows * np.log(noise)
+        return cost + 2 * np.log(np.diag(factor[0])).sum(), coefficients, covariance
+
+    def _cost_and_slopes(self, settings: Array) -> tuple[float, Array]:
+        cost, coefficients, covariance = self.solve(settings)
+        priors, weights = self.deviations(settings) ** 2, np.append(coefficients, -1)
+        learned = 1 - np.diag(covariance) / priors
+        by_deviation = (learned - coefficients**2 / priors).reshape(self.inputs, -1)
+        misfit = weights @ self.gram @ weights / np.exp(2 * settings[0])
+        summed, steepness = by_deviation.sum(axis=0), (ORDERS / np.exp(settings[1])) ** 2
+        return cost, 2 * np.array(
+            [
+                self.rows - learned.sum() - misfit,
+                summed[: len(ORDERS)] @ (4 * steepness / (1 + steepness)),
+                summed[len(ORDERS)],
+                summed[SHAPES:].sum(),
+                *by_deviation.sum(axis=1),
+            ]
+        )
+
+    def tune(self) -> tuple[float, Array]:
+        """The least cost, and the settings that give it."""
+        least = np.log(LEAST_PRIOR / np.sqrt(self.rows))
+        corners = np.log(2), np.log(2 * HARMONICS)
+        bounds = [(-6, 1), corners, (-5, 1), (-3, 1), *[(least, 2)] * self.inputs]
+        start = np.array([-1, 1, -1, -1, *[0] * self.inputs])
+        best = optimize.minimize(self._cost_and_slopes, start, jac=True, bounds=bounds, tol=1e-6)
+        return best.fun, best.x
+
+
+class _Problem:
+    """The design in units where the advances and each input's columns are of size one."""
+
+    def __init__(self, design: Design):
+        self.design = design
+        self.rows, self.inputs, _ = design.lasting.shape
+        self.unit = float(design.advances.std()) + 1e-12
+        self.sizes = np.sqrt(np.mean(design.lasting**2, axis=(0, 2)))[:, None] + 1e-300
+        driven = np.concatenate([design.lasting, design.transient], axis=2) / self.sizes
+        columns = [np.ones(self.rows), driven.reshape(self.rows, -1), design.advances / self.unit]
+        self.table = np.column_stack(columns)
+        self.weights = np.ones(self.rows)
+
+    def whitened(self, correlation: float) -> tuple[Array, float]:
+        """An error in a mark lengthens one cycle and shortens the next, so errors correlate."""
+        bands = np.array([np.ones(self.rows), correlation * np.roll(self.design.follows, -1)])
+        factor = linalg.cholesky_banded(bands, lower=True)
+        table = linalg.solve_banded((1, 0), factor, self.table, check_finite=False)
+        table *= self.weights[:, None]
+        table, _ = without_rates(table[:, 0], table[:, 1:], self.design.groups)
+        return table, 2 * np.log(factor[0]).sum()
+
+    def moments(self, table: Array) -> Moments:
+        return Moments(table.T @ table, self.rows - int(self.design.groups.max()) - 1, self.inputs)
+
+    def tune(self, correlation: float) -> tuple[float, Array, Array]:
+        """The least cost, its settings, and the whitened table."""
+        table, log_determinant = self.whitened(correlation)
+        cost, settings = self.moments(table).tune()
+        return cost + log_determinant, settings, table
+
+
+def regress(design: Design, correlations: tuple[float, ...]) -> Posterior:
+    problem = _Problem(design)
+    tuned = ((*problem.tune(correlation), correlation) for correlation in correlations)
+    cost, settings, table, correlation = min(tuned, key=lambda each: each[0])
+    residuals = table @ np.append(problem.moments(table).solve(settings)[1], -1)
+    problem.weights = outlier_weights(residuals, 0.5 * np.exp(settings[0]))
+    _, settings, table = problem.tune(correlation)
+    _, coefficients, covariance = problem.moments(table).solve(settings)
+    fold = folds(problem.rows)
+    others = [problem.moments(table[fold != k]).solve(settings)[1] for k in range(FOLDS)]
+
+    plain, _ = without_rates(problem.table[:, 0], problem.table[:, 1:], design.groups)
+    weights = np.append(-coefficients, 1)
+    fitted, unexplained = np.var(plain[:, :-1] @ coefficients), np.var(plain @ weights)
+    inputs, units = problem.inputs, problem.unit / problem.sizes
+    lasting, transient = np.split(coefficients.reshape(inputs, -1) * units, [SHAPES], axis=1)
+    blocks = np.einsum("iaib->iab", covariance.reshape(2 * (inputs, len(covariance) // inputs)))
+    return Posterior(
+        lasting,
+        blocks[:, :SHAPES, :SHAPES] * units[:, :, None] ** 2,
+        transient,
+        without_fold=np.reshape(others, (FOLDS, inputs, -1)) * units,
+        explained=float(fitted / (fitted + unexplained + 1e-12)),
+        log_evidence=-cost / 2,
+    )

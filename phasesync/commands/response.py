@@ -1,0 +1,64 @@
+from functools import partial
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from controller.errors import require
+from controller.storage.atomic import check_writable, refuse_overwrite
+from controller.storage.csv_file import TABLES, check_suffix, write_table
+from phasesync.cli.console import AsJson, print_json, warn
+from phasesync.cli.recording_options import files_read, with_recording_options
+from trainer.readers.options import ReadOptions
+
+
+@with_recording_options
+def command(
+    files: Annotated[list[Path], typer.Argument(metavar="FILE...", help="The recordings.")],
+    options: ReadOptions,
+    out: Annotated[
+        Path | None,
+        typer.Option("--out", "-o", help="The table to write: .csv, .tsv, .npy, .npz or .mat."),
+    ] = None,
+    plot: Annotated[
+        Path | None, typer.Option(metavar="FILE.png", help="Draw the curve with its band.")
+    ] = None,
+    events: Annotated[
+        str | None,
+        typer.Option(
+            metavar="COLUMN|FILE",
+            help="Cycles begin at events, such as spikes: a column that is not zero at each, or a "
+            "file of their times, with the columns t and, if there are several, trial.",
+        ),
+    ] = None,
+    period: Annotated[
+        float | None, typer.Option(help="Take the rhythm near this period, if there are several.")
+    ] = None,
+    as_json: AsJson = False,
+) -> None:
+    """Estimate the phase response curve, with its band, from a recording with a stimulus."""
+    from phasesync.reports.response_curve import columns, describe, summarize
+    from trainer.readers.read import read_recording
+    from trainer.response.estimate import estimate_response
+
+    refuse_overwrite([out, plot], [*files_read(files), Path(events) if events else None])
+    if out:
+        check_suffix(out, TABLES)
+    if plot:
+        require("matplotlib", "plot", "Drawing")
+    for path in filter(None, (out, plot)):
+        check_writable(path)
+    curve = estimate_response(partial(read_recording, files), options, events, period)
+    for warning in curve.warnings:
+        warn(warning)
+    if out:
+        write_table(out, columns(curve))
+    if plot:
+        from phasesync.figures.canvas import save_figure
+        from phasesync.figures.response import response_figure
+
+        save_figure(response_figure(curve), plot)
+    if as_json:
+        print_json(summarize(curve))
+    else:
+        print(describe(curve))
