@@ -38,7 +38,7 @@ def test_each_headline_figure_stands_in_the_section_that_it_links_to():
     rows = re.findall(row, README.read_text("utf-8"), re.MULTILINE)
     assert rows
     for path, anchor, figures in rows:
-        sections = (ROOT / path).read_text("utf-8").split("\n## ")
+        sections = re.split(r"\n#+ ", (ROOT / path).read_text("utf-8"))
         letters = [re.sub(r"\W", "", section.split("\n")[0]).lower() for section in sections]
         numbers = re.findall(r"\d[\d,.]*\d|\d", sections[letters.index(anchor.replace("-", ""))])
         assert set(re.findall(r"\d[\d,.]*\d|\d", figures)) <= set(numbers), anchor
