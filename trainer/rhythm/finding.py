@@ -11,7 +11,7 @@ from trainer.rhythm.cycles import SAME_PERIOD, Cycles, log_ratio
 from trainer.rhythm.interference import Hum, find_hum, hum_warnings, without_padding
 from trainer.rhythm.period import rank_rhythms
 from trainer.rhythm.result import Rhythm, duration
-from trainer.rhythm.separation import rhythm_near, separate_rhythms
+from trainer.rhythm.separation import NEAR, rhythm_near, separate_rhythms
 from trainer.rhythm.signal import Signal, signal_of
 from trainer.rhythm.verdict import judge, no_rhythm, summary
 
@@ -34,10 +34,9 @@ def find_rhythm(recording: Recording, period: float | None = None) -> Rhythm:
     signal, rates, others = _search(recording.trajectories, hums)
     found = rates + others
     cycles = rhythm_near(signal, wanted, found) if wanted else next(iter(found), None)
-    # An oscillator may itself run at the mains frequency.
-    alone = hums and (not cycles or hums[0].is_near(cycles))
-    if alone and (line := rhythm_near(raw, wanted or 1 / hums[0].frequency, [])):
-        cycles, hums, found = line, [], found if wanted else []
+    if hums and _means_the_hum(hums[0], cycles, wanted):  # an oscillator may run at its frequency
+        line = rhythm_near(raw, 1 / hums[0].frequency, [])
+        cycles, hums, found = (line, [], found * bool(wanted)) if line else (cycles, hums, found)
     if wanted and not cycles:
         known = "; ".join(summary(recording, each).describe(recording) for each in found)
         raise PhasesyncError(
@@ -61,6 +60,15 @@ def find_rhythm(recording: Recording, period: float | None = None) -> Rhythm:
             "Choose another with --period."
         )
     return replace(rhythm, found=listing, warnings=warnings + rhythm.warnings)
+
+
+def _means_the_hum(hum: Hum, cycles: Cycles | None, wanted: float | None) -> bool:
+    if cycles and hum.is_near(cycles):
+        return True
+    if not wanted:
+        return not cycles
+    nearest = log_ratio(cycles.period, wanted) if cycles else math.log(NEAR)
+    return bool(log_ratio(1 / hum.frequency, wanted) < nearest)
 
 
 def _search(

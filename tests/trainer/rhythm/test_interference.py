@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 from scipy import signal
 
+from controller.errors import PhasesyncError
 from tests.trainer.rhythm.signals import (
     TAU,
     WAVES,
@@ -27,6 +28,14 @@ def test_mains_hum_is_not_the_rhythm(kind, rate, mains):
     rhythm = find_rhythm(recording_of([x + 2 * hum(len(x), rate / mains)], 1 / rate))
     assert rhythm.period == pytest.approx(mean_period(phase) / rate, rel=0.02)
     assert "mains hum" in rhythm.warnings[0]
+
+
+def test_a_period_chooses_the_hum_but_no_multiple_of_it():
+    x, _ = lifelike(np.random.default_rng(3), "sine", cycles=25, period=200)
+    recording = recording_of([x + hum(len(x), 10)], 1 / 500)
+    assert find_rhythm(recording, 0.022).period == pytest.approx(0.02, rel=0.01)
+    with pytest.raises(PhasesyncError, match="no rhythm with a period near"):
+        find_rhythm(recording, 0.08)
 
 
 def test_hum_is_removed_from_under_spikes_without_ringing():
