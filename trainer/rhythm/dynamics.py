@@ -33,10 +33,9 @@ def dies_out(cycles: Cycles) -> bool:
     first = cycles.pairs(clean, lag)
     if len(first) < max(2, cycles.good.sum() / 4):
         return False
-    first = first[np.argsort(cycles.sizes[first])]
     decays = np.log(cycles.sizes[first] / cycles.sizes[first + lag]) / lag
-    decay, smallest = np.median(decays), np.median(np.array_split(decays, 5)[0])
-    even = np.median(np.abs(decays - decay)) < 0.35 * decay and smallest > 0.5 * decay
+    decay = np.median(decays)
+    even = np.median(np.abs(decays - decay)) < 0.35 * decay
     return bool(even and decay > LEAST_DECAY and decay * clean.sum() > LEAST_LOSS)
 
 
@@ -50,7 +49,7 @@ def _linear_error(states: Array, first: Array, lags: int) -> float:
     return float(np.median(errors / (1 - np.sum(basis**2, axis=1)).clip(1e-9)))
 
 
-def _are_chaotic(states: Array, lasting: Callable[[int], Array], restless: bool) -> bool:
+def _are_chaotic(states: Array, lasting: Callable[[int], Array]) -> bool:
     """Whether near states foretell each other, yet drift apart (Sugihara and May 1990).
 
     `states` is [events, features], and `lasting(lag)` gives the events that `lag` more follow.
@@ -72,12 +71,10 @@ def _are_chaotic(states: Array, lasting: Callable[[int], Array], restless: bool)
     # The nearest neighbour is near partly by luck, so growth is counted from the event after.
     lags = np.arange(min(1, horizon - 1), horizon + 1)
     gaps = np.array([apart(first + lag, nearest + lag) for lag in lags])
-    before, after = (states[first + lag].var(axis=0).sum() for lag in (0, 1))
     return bool(
         apart(first + 1, nearest + 1, 0.75) < FORECAST_ERROR * usual
         and (gaps > gaps[0] * LEAST_GROWTH ** (lags - lags[0]))[len(lags) // 2 :].any()
         and gaps[-1] > LEAST_GAP * np.linalg.norm(states[first], axis=1).mean()
-        and (not restless or (apart(first, first + 1) > 0.5 * usual and after > 0.7 * before))
         # A second rhythm, such as breathing under a pulse, is foretold better by a linear rule.
         and apart(first + 1, nearest + 1) < _linear_error(states, first, min(horizon, 4))
     )
@@ -88,7 +85,7 @@ def cycles_are_chaotic(cycles: Cycles) -> bool:
     some = cycles.only(np.arange(len(cycles)) < 5 * MOST_STATES)
     profiles = some.profiles(None)
     states = (profiles - profiles.mean(axis=(0, 1))).reshape(len(some), -1)
-    return _are_chaotic(states, lambda lag: some.pairs(some.present, lag), True)
+    return _are_chaotic(states, lambda lag: some.pairs(some.present, lag))
 
 
 def peaks_are_chaotic(signal: Signal) -> bool:
@@ -102,6 +99,4 @@ def peaks_are_chaotic(signal: Signal) -> bool:
     segments, span = band.segments[peaks], np.median(np.diff(peaks))
     centres = band.centres[peaks, None] - span * np.linspace(0, 0.5, 8)
     states = excerpts.mean(segments[:, None], centres, span / 16).reshape(len(peaks), -1)
-    return _are_chaotic(
-        states, lambda lag: np.flatnonzero(segments[lag:] == segments[:-lag]), False
-    )
+    return _are_chaotic(states, lambda lag: np.flatnonzero(segments[lag:] == segments[:-lag]))

@@ -35,8 +35,8 @@ def find_rhythm(recording: Recording, period: float | None = None) -> Rhythm:
     found = rates + others
     cycles = rhythm_near(signal, wanted, found) if wanted else next(iter(found), None)
     if hums and _means_the_hum(hums[0], cycles, wanted):  # an oscillator may run at its frequency
-        line = rhythm_near(raw, 1 / hums[0].frequency, [])
-        cycles, hums, found = (line, [], found * bool(wanted)) if line else (cycles, hums, found)
+        cycles = rhythm_near(raw, 1 / hums[0].frequency, [])
+        found = found if wanted else []
     if wanted and not cycles:
         known = "; ".join(summary(recording, each).describe(recording) for each in found)
         raise PhasesyncError(

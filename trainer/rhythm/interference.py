@@ -18,7 +18,7 @@ from trainer.rhythm.signal import spread
 
 MAINS = (50, 60)  # Hz
 SECONDS = {"s": 1.0, "ms": 1e-3, "µs": 1e-6}
-TOLERANCE = 0.011  # of the frequency: 1% for the grid (EN 50160), and the rest for the rig's clock
+TOLERANCE = 0.011  # of the frequency: grids keep within 1%, and a rig's clock adds a little
 LEAST_CYCLES, SURVEY_CYCLES = 20, 500  # of the mains, in one spectrum
 LINE_HEIGHT = 30  # times the median power beside it, which noise reaches with a chance of 2**-30
 BLOCK_CYCLES = 25  # of the mains, over which hum is taken to be steady
@@ -68,10 +68,8 @@ class Hum:
         frequencies, power = periodogram(self.example, cycles.period, "hann", 2 * len(self.example))
         below = order - frequencies
         line, lower = power[np.abs(below) < 0.5], power[(below > 0.5) & (below < 2.5)]
-        return bool(
-            lower.size
-            and lower.max() > max(line.max(initial=0) / 10, LINE_HEIGHT * np.median(lower))
-        )
+        peak = lower.max(initial=0)
+        return bool(10 * peak > line.max(initial=0) and peak > LINE_HEIGHT * np.median(lower))
 
     def is_near(self, cycles: Cycles) -> bool:
         return bool(log_ratio(cycles.period, 1 / self.frequency) < NOTCH)
@@ -87,7 +85,7 @@ class Hum:
         return 1 / _aliased(self.frequency / self.harmonic * np.arange(1, 2 * ALIASES)).clip(1e-9)
 
     def removed_from(self, x: Array) -> Array:
-        """Fit the harmonics in overlapping blocks (Mitra and Bokil 2008), with Huber's weights."""
+        """Fit the harmonics in overlapping blocks, as EEGLAB's CleanLine does, ignoring spikes."""
         mains = self.frequency / self.harmonic
         lines = mains * np.arange(1, HARMONICS + 1)
         # An alias far below the mains frequency could fall on the rhythm.
@@ -95,9 +93,8 @@ class Hum:
         size = min(len(x), round(BLOCK_CYCLES / mains))
         angles = math.tau * np.outer(np.arange(size), lines[(lines < 0.5) | folded])
         waves, window = np.hstack([np.cos(angles), np.sin(angles)]), hann(size + 2)[1:-1, None]
-        solver = (
-            np.linalg.pinv(_high_passed(waves, 1 / mains) * window**0.5, rcond=1e-3) * window.T**0.5
-        )
+        taper = np.sqrt(window)
+        solver = np.linalg.pinv(_high_passed(waves, 1 / mains) * taper, rcond=1e-3) * taper.T
         hum, weights = np.zeros(x.shape), np.zeros((len(x), 1))
         for start in spread(len(x) - size + 1, math.ceil(2 * len(x) / size)):
             block, fit = x[start : start + size], np.zeros((size, 1))
@@ -140,14 +137,17 @@ def find_hum(recording: Recording) -> list[Hum]:
     return [hum for hum in found if hum]
 
 
-def hum_warnings(recording: Recording, cycles: Cycles | None, ignored: list[Hum]) -> list[str]:
+def hum_warnings(recording: Recording, cycles: Cycles | None, hums: list[Hum]) -> list[str]:
     warnings = [
         f"Ignored mains hum, of period {duration(recording, 1 / hum.frequency)}, in the search for "
         "the rhythm. If it is the rhythm, choose it with --period."
-        for hum in ignored
+        for hum in hums
+        if not (cycles and hum.is_near(cycles))
     ]
-    suspects = np.concatenate([[], *mains_periods(recording), *(hum.periods for hum in ignored)])
-    if cycles and np.any(log_ratio(suspects, cycles.period) < TOLERANCE):
+    suspects = np.concatenate([[], *mains_periods(recording), *(hum.periods for hum in hums)])
+    if cycles and (
+        len(warnings) < len(hums) or any(log_ratio(suspects, cycles.period) < TOLERANCE)
+    ):
         warnings.append(
             f"The rhythm may be mains hum, which shows at {duration(recording, cycles.period)} "
             "too. Train on it only if you know that it is your oscillator."

@@ -12,6 +12,7 @@ from trainer.rhythm.cycles import BINS, BRIEF, Cycles, cut_cycles
 from trainer.rhythm.dynamics import cycles_are_chaotic
 from trainer.rhythm.evidence import (
     PLAIN_WAVE_SHARE,
+    RICH_WAVE_SHARE,
     coverage,
     fundamental_share,
     harmonic_powers,
@@ -121,7 +122,10 @@ def _strongest(rhythms: list[Cycles]) -> Cycles:
 
 
 def rank_rhythms(signal: Signal) -> list[Cycles]:
-    """The cycles, on excerpts, of each candidate that is a rhythm. The signal's own comes first."""
+    """The cycles, on excerpts, of each candidate that is a rhythm.
+
+    The signal's own comes first, and then the one whose pattern that is, which may be the same.
+    """
     tried = (try_period(signal, period) for period in candidate_periods(signal))
     rhythms = sorted((c for c in tried if c and is_rhythmic(c)), key=lambda c: c.period)
     if not rhythms:
@@ -129,12 +133,15 @@ def rank_rhythms(signal: Signal) -> list[Cycles]:
     chosen = _strongest(rhythms)
     chosen = _strongest([slow for slow in rhythms if _comes_in_bursts(chosen, slow)] or [chosen])
     whole = _whole_cycles(signal, chosen)
-    return [whole if whole.period < signal.longest else chosen, *rhythms]
+    return [whole if whole.period < signal.longest else chosen, chosen, *rhythms]
 
 
 def rank_with_envelope(signal: Signal) -> list[Cycles]:
     """The same, with a beat whose bursts do not repeat wave for wave, as in heart sounds."""
-    waves, envelope = rank_rhythms(signal), signal.envelope()
+    waves = rank_rhythms(signal)
+    if waves and coverage(waves[0]) > 0.9 and fundamental_share(waves[0]) < RICH_WAVE_SHARE:
+        return waves  # the waves within a burst are plain ones
+    envelope = signal.envelope()
     beat = rank_rhythms(envelope)[:1] if envelope else []
     if beat and waves:
         ratio = _strength(beat[0], signal.weighting) / _strength(waves[0], signal.weighting)

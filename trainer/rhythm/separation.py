@@ -21,9 +21,7 @@ from trainer.rhythm.signal import Signal
 NEAR = 1.3  # the factor by which a period that was asked for may be off
 RUNNING = 9  # cycles in a running median, which is more than a breath or an ectopic beat lasts
 MOST_RATES = 4
-STEP = (
-    4  # standard deviations between two rates. Neighbouring parts of a steady drift are 3.5 apart
-)
+STEP = 4  # standard deviations between two rates; adjoining parts of a drift are 3.5 apart
 LEAST_STEP = 0.2  # as a log ratio
 LOCKED = 0.6  # mean resultant length; that of n unrelated marks is over it with chance e^(−0.36 n)
 
@@ -107,6 +105,8 @@ def separate_rhythms(signal: Signal) -> tuple[list[Cycles], list[Cycles]]:
         if apart and (cycles := follow(other, signal)):
             rates[0] = known[0]
             others.append(cycles)
+            if other is ranked[1] and other.signal.sums is strongest.signal.sums and not rates[1:]:
+                rates[0], others[-1] = cycles, rates[0]  # what looked like its pattern drifts
     return rates, others
 
 

@@ -15,17 +15,15 @@ from trainer.rhythm.signal import Signal
 from trainer.rhythm.trials import MANY_TRIALS, majority, unlike_periods
 
 LEAST_CYCLES = 20
-CARRIER = 0.3  # of the size: a slower rhythm this large explains why cycles differ, without chaos
+MODULATION = 0.3  # of the size: a slower rhythm this large explains why cycles differ
 PATCHY = 0.15  # of the samples left out: the rest may be the orderly spells of chaos
 
 
 def summary(recording: Recording, cycles: Cycles) -> Found:
-    ends = []
-    for k, places in zip(
-        np.flatnonzero(cycles.good)[[0, -1]], (cycles.starts, cycles.stops), strict=True
-    ):
+    ends, (first, last) = [], np.flatnonzero(cycles.good)[[0, -1]]
+    for k, place in ((first, cycles.starts[first]), (last, cycles.stops[last])):
         origin = recording.origin(cycles.segments[k])
-        samples = max(0.0, places[k] - cycles.signal.starts[cycles.segments[k]])
+        samples = max(0.0, place - cycles.signal.starts[cycles.segments[k]])
         ends.append((int(origin.trial), float(origin.start + samples * recording.dt)))
     return Found(cycles.period * recording.dt, int(cycles.good.sum()), *ends[0], *ends[1])
 
@@ -114,12 +112,9 @@ def _refusal(
     explained = ("silence", "another rhythm")
     irregular = sum(gap.stop - gap.start for gap in rhythm.left_out if gap.reason not in explained)
     patchy = irregular > PATCHY * cycles.signal.lengths.sum()
-    carried = any(
-        o.period > cycles.period and o.usual_size > CARRIER * cycles.usual_size for o in others
-    )
-    if not carried and (
-        cycles_are_chaotic(cycles) or (patchy and peaks_are_chaotic(cycles.signal))
-    ):
+    slower = [other.usual_size for other in others if other.period > cycles.period]
+    chaotic = cycles_are_chaotic(cycles) or (patchy and peaks_are_chaotic(cycles.signal))
+    if chaotic and max(slower, default=0) < MODULATION * cycles.usual_size:
         return _chaos(recording)
     if periods:
         fastest, *_, slowest = sorted(periods, key=periods.__getitem__)

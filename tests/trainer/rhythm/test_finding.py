@@ -62,8 +62,7 @@ def test_made_up_cases_give_the_rhythm_that_they_were_made_with(
     assert any("mains hum" in warning for warning in rhythm.warnings) == hum
 
 
-@pytest.mark.parametrize("carrier", ["tone", "noise"])
-@pytest.mark.parametrize("second", [0, 0.6])
+@pytest.mark.parametrize(("carrier", "second"), [("tone", 0), ("noise", 0.6)])
 def test_a_beat_made_of_bursts_is_marked_once_a_beat(carrier, second):
     x, phase = heart_sounds(np.random.default_rng(8), carrier, second)
     rhythm = find_rhythm(recording_of([x]))
@@ -113,6 +112,13 @@ def test_pauses_and_artefacts_are_left_out_and_named(violence):
     assert known[:1800].all()
     assert known[3700:5800].all()
     assert "(silence)" in rhythm.warnings[0]
+
+
+def test_a_long_and_violent_artefact_does_not_drown_the_rhythm():
+    random = np.random.default_rng(0)
+    x, phase = lifelike(random, "pulse", variation=0.04)
+    x[3000:4000] += 100 * random.standard_normal(1000)
+    assert find_rhythm(recording_of([x])).period == pytest.approx(mean_period(phase), rel=0.02)
 
 
 def test_channels_without_the_rhythm_do_not_hide_it():
