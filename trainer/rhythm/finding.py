@@ -28,14 +28,15 @@ def find_rhythm(recording: Recording, period: float | None = None) -> Rhythm:
         raise PhasesyncError(f"--period must be a positive number, not {period!r}.")
     wanted = period and period / recording.dt
     recording, warnings = without_padding(recording)
-    raw, hums = signal_of(recording.trajectories), find_hum(recording)
-    if hums and (ranked := rank_rhythms(raw)):
-        hums = [hum for hum in hums if not hum.is_harmonic_of(ranked[0])]
-    signal, rates, others = _search(recording.trajectories, hums)
+    raw, lines = signal_of(recording.trajectories), find_hum(recording)
+    if lines and (ranked := rank_rhythms(raw)):
+        lines = [line for line in lines if not line.is_harmonic_of(ranked[0])]
+    hum = next(iter(lines), None)
+    signal, rates, others = _search(recording.trajectories, hum)
     found = rates + others
     cycles = rhythm_near(signal, wanted, found) if wanted else next(iter(found), None)
-    if hums and _means_the_hum(hums[0], cycles, wanted):  # an oscillator may run at its frequency
-        cycles = rhythm_near(raw, 1 / hums[0].frequency, [])
+    if hum and _means_the_hum(hum, cycles, wanted):  # an oscillator may run at its frequency
+        cycles = rhythm_near(raw, 1 / hum.frequency, [])
         found = found if wanted else []
     if wanted and not cycles:
         known = "; ".join(summary(recording, each).describe(recording) for each in found)
@@ -47,7 +48,7 @@ def find_rhythm(recording: Recording, period: float | None = None) -> Rhythm:
     rhythm = (
         judge(recording, cycles, rates, others, wanted) if cycles else no_rhythm(recording, signal)
     )
-    warnings += hum_warnings(recording, cycles, hums)
+    warnings += hum_warnings(recording, cycles, hum)
     listing = rhythm.found + [
         summary(recording, each)
         for each in found
@@ -72,17 +73,17 @@ def _means_the_hum(hum: Hum, cycles: Cycles | None, wanted: float | None) -> boo
 
 
 def _search(
-    trajectories: list[Array], hums: list[Hum]
+    trajectories: list[Array], hum: Hum | None
 ) -> tuple[Signal, list[Cycles], list[Cycles]]:
     # What is left of a channel that held only hum must not be blown up into a rhythm.
-    least = HUM_TRACE * max(trajectories, key=len).std(axis=0) if hums else 0
-    for hum in hums:
+    least = HUM_TRACE * max(trajectories, key=len).std(axis=0) if hum else 0
+    if hum:
         trajectories = [hum.removed_from(x) for x in trajectories]
     signal = signal_of(trajectories, least_scale=least)
     found = separate_rhythms(signal)
     if not found[0]:  # long and violent artefacts may have drowned it
         found = separate_rhythms(signal_of(trajectories, MOST_ARTEFACTS, least))
-    elif hums and hums[0].may_have_left(found[0][0]):
-        slower = separate_rhythms(signal.slower_than(1 / hums[0].frequency))
+    elif hum and hum.may_have_left(found[0][0]):
+        slower = separate_rhythms(signal.slower_than(1 / hum.frequency))
         found = slower if slower[0] else found
     return signal, *found

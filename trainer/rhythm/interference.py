@@ -57,6 +57,7 @@ class Hum:
 
     frequency: float
     harmonic: int
+    height: float  # over the power beside it
     example: Array  # [samples] of the channel where the line stands out most
 
     def is_harmonic_of(self, cycles: Cycles) -> bool:
@@ -125,29 +126,27 @@ def _line(trajectories: list[Array], period: float, harmonic: int) -> Hum | None
     frequency = float(seen if period > 2 else 1 - seen)
     if heights[best] < LINE_HEIGHT or abs(frequency * period - 1) > TOLERANCE:
         return None
-    return Hum(frequency, harmonic, parts[0][:, best])
+    return Hum(frequency, harmonic, heights[best], parts[0][:, best])
 
 
 def find_hum(recording: Recording) -> list[Hum]:
-    """The lowest line of each kind of mains that has one."""
+    """The lowest line of each kind of mains that has one, the highest first."""
     found = []
     for periods in mains_periods(recording):
         lines = (_line(recording.trajectories, own, k) for k, own in enumerate(periods, 1))
         found.append(next(filter(None, lines), None))
-    return [hum for hum in found if hum]
+    return sorted(filter(None, found), key=lambda hum: -hum.height)
 
 
-def hum_warnings(recording: Recording, cycles: Cycles | None, hums: list[Hum]) -> list[str]:
-    warnings = [
-        f"Ignored mains hum, of period {duration(recording, 1 / hum.frequency)}, in the search for "
-        "the rhythm. If it is the rhythm, choose it with --period."
-        for hum in hums
-        if not (cycles and hum.is_near(cycles))
-    ]
-    suspects = np.concatenate([[], *mains_periods(recording), *(hum.periods for hum in hums)])
-    if cycles and (
-        len(warnings) < len(hums) or any(log_ratio(suspects, cycles.period) < TOLERANCE)
-    ):
+def hum_warnings(recording: Recording, cycles: Cycles | None, hum: Hum | None) -> list[str]:
+    warnings, taken = [], hum and cycles and hum.is_near(cycles)
+    if hum and not taken:
+        warnings.append(
+            f"Ignored mains hum, of period {duration(recording, 1 / hum.frequency)}, in the search "
+            "for the rhythm. If it is the rhythm, choose it with --period."
+        )
+    suspects = np.concatenate([hum.periods if hum else np.empty(0), *mains_periods(recording)])
+    if cycles and (taken or any(log_ratio(suspects, cycles.period) < TOLERANCE)):
         warnings.append(
             f"The rhythm may be mains hum, which shows at {duration(recording, cycles.period)} "
             "too. Train on it only if you know that it is your oscillator."
