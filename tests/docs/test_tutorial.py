@@ -60,7 +60,7 @@ def test_the_response_curve_is_flat_then_delays_then_advances(followed):
 
 
 def test_the_neurons_lock(followed):
-    (order,) = re.findall(r"order parameter\D+(\d\.\d+)", "".join(followed[1]))
+    (order,) = re.findall(r"order parameter\D+([\d.]+)", "".join(followed[1]))
     assert float(order) > 0.99
 
 
