@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.fft import next_fast_len
 from scipy.ndimage import uniform_filter1d
 from scipy.signal import periodogram
 from scipy.signal.windows import hann
@@ -25,6 +26,7 @@ BLOCK_CYCLES = 25  # of the mains, over which hum is taken to be steady
 NOTCH = 1.25 / BLOCK_CYCLES  # of the frequency: a rhythm this near is partly removed with the hum
 HARMONICS, ALIASES = 30, 5  # the highest that are removed, below and above the Nyquist frequency
 SLOWEST_SENSOR = 30  # rows to a reading: sparser values may be the events of a rhythm
+AT_ONCE = 200_000  # samples, which bounds the memory
 OUTLIER = 4  # times the median size: beyond this a sample belongs to a spike
 
 
@@ -94,25 +96,31 @@ class Hum:
         size = min(len(x), round(BLOCK_CYCLES / mains))
         angles = math.tau * np.outer(np.arange(size), lines[(lines < 0.5) | folded])
         waves, window = np.hstack([np.cos(angles), np.sin(angles)]), hann(size + 2)[1:-1, None]
-        taper = np.sqrt(window)
-        solver = np.linalg.pinv(_high_passed(waves, 1 / mains) * taper, rcond=1e-3) * taper.T
+        taper, passed = np.sqrt(window), _high_passed(waves, 1 / mains)
+        solver = np.linalg.pinv(passed * taper, rcond=1e-3) * taper.T
         hum, weights = np.zeros(x.shape), np.zeros((len(x), 1))
-        for start in spread(len(x) - size + 1, math.ceil(2 * len(x) / size)):
-            block, fit = x[start : start + size], np.zeros((size, 1))
-            for _ in range(3):
-                fit = fit + waves @ (solver @ _without_spikes(_high_passed(block - fit, 1 / mains)))
-            hum[start : start + size] += window * fit
-            weights[start : start + size] += window
+        starts = spread(len(x) - size + 1, math.ceil(2 * len(x) / size))
+        for some in np.array_split(starts, min(len(starts), 1 + x.size // AT_ONCE)):
+            blocks = _high_passed(np.hstack([x[start : start + size] for start in some]), 1 / mains)
+            sizes = solver @ _without_spikes(blocks)
+            for _ in range(2):
+                sizes += solver @ _without_spikes(blocks - passed @ sizes)
+            for start, fit in zip(some, np.hsplit(waves @ sizes, len(some)), strict=True):
+                hum[start : start + size] += window * fit
+                weights[start : start + size] += window
         return x - hum / weights
 
 
 def _line(trajectories: list[Array], period: float, harmonic: int) -> Hum | None:
-    size = min(max(map(len, trajectories)), round(SURVEY_CYCLES * period))
+    enough = np.clip(AT_ONCE, LEAST_CYCLES * period, SURVEY_CYCLES * period)
+    size = min(max(map(len, trajectories)), math.ceil(enough))
     if size < LEAST_CYCLES * period or _aliased(1 / period) < 0.5 / period:
         return None
     parts = [x[k : k + size] for x in trajectories for k in range(0, len(x) - size + 1, size)]
     survey = [_without_spikes(_high_passed(parts[k], period)) for k in spread(len(parts), 4)]
-    frequencies, power = periodogram(np.array(survey), window="hann", nfft=2 * size, axis=1)
+    frequencies, power = periodogram(
+        np.array(survey), window="hann", nfft=next_fast_len(2 * size), axis=1
+    )
     power = power.mean(axis=0)
     off = np.abs(frequencies - _aliased(1 / period)) * period
     reach = 3 * max(TOLERANCE, period / size)  # of a line's own skirts
