@@ -21,10 +21,6 @@ def followed(tmp_path_factory):
     return folder, follow(PAGE, folder)
 
 
-def picture(folder, name):
-    return next(path for path in (folder / name, *folder.glob(f"*/{name}")) if path.exists())
-
-
 def test_the_output_that_it_shows_is_what_the_commands_print(followed):
     shown = [(k, text) for k, (language, text) in enumerate(blocks(PAGE)) if language == "text"]
     assert shown
@@ -38,7 +34,7 @@ def test_the_output_that_it_shows_is_what_the_commands_print(followed):
 
 def test_its_commands_draw_its_pictures(followed):
     for name in PICTURES:
-        assert np.asarray(Image.open(picture(followed[0], name))).std() > 0
+        assert np.asarray(Image.open(followed[0] / name)).std() > 0
 
 
 def test_the_phase_turns_once_a_spike(followed):
@@ -52,11 +48,11 @@ def test_the_phase_turns_once_a_spike(followed):
 
 
 def test_the_response_curve_is_flat_then_delays_then_advances(followed):
-    table = followed[0] / "cell-evaluation/sensitivity.csv"
+    table = followed[0] / "response.csv"
     phase, z = np.loadtxt(table, delimiter=",", skiprows=1, usecols=(0, 1)).T
     assert np.abs(z[phase < np.pi / 2]).max() < 0.1 * z.max()
     assert z.min() < -0.3 * z.max()
-    assert phase[[z.argmin(), z.argmax()]] == pytest.approx([3.7, 5.0], abs=0.4)
+    assert phase[[z.argmin(), z.argmax()]] == pytest.approx([3.55, 4.9], abs=0.4)
 
 
 def test_the_neurons_lock(followed):
@@ -68,8 +64,8 @@ def redraw():
     with tempfile.TemporaryDirectory() as folder:
         print(*follow(PAGE, Path(folder)), sep="")
         for name in PICTURES:
-            image = Image.open(picture(Path(folder), name)).convert("RGB")
-            image.thumbnail((1000, 1000), Image.Resampling.LANCZOS)
+            image = Image.open(Path(folder, name)).convert("RGB")
+            image.thumbnail((1000, 760), Image.Resampling.LANCZOS)
             image.quantize(128, Image.Quantize.FASTOCTREE).save(PAGE.parent / "pictures" / name)
 
 
