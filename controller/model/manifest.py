@@ -39,6 +39,9 @@ class Manifest:
     units: list[str] = field(default_factory=list)
     inputs: list[str] = field(default_factory=list)  # learned inputs: the columns of Z, if any
     window: Window | None = None
+    # The slowest and fastest rate trained on, as shares of ω. With it, the step goes by each
+    # oscillator's own frequency.
+    rate_range: list[float] | None = None
     # Half the width of the 95% band on Z: [evenly spaced phases from 0][columns of Z].
     sensitivity_band: list[list[float]] = field(default_factory=list)
     training: dict[str, Any] = field(default_factory=dict)
@@ -84,6 +87,12 @@ def _window(value: Any) -> bool:
     )
 
 
+def _rate_range(value: Any) -> bool:
+    return value is None or (
+        _list_of(_positive)(value) and len(value) == 2 and value[0] <= 1 <= value[1]
+    )
+
+
 _CHECKS: dict[str, Callable[[Any], bool]] = {
     "omega": _positive,
     "channels": _list_of(_is(str), 1),
@@ -96,6 +105,7 @@ _CHECKS: dict[str, Callable[[Any], bool]] = {
     "units": _list_of(_is(str)),
     "inputs": _list_of(_is(str)),
     "window": _window,
+    "rate_range": _rate_range,
     "sensitivity_band": _list_of(_list_of(_number)),
     "training": _is(dict),
     "quality": _is(dict),
@@ -131,7 +141,7 @@ def _read_entries(folder: Path) -> dict[str, Any]:
 
 
 def read_manifest(folder: Path) -> Manifest:
-    entries = _read_entries(folder)
+    entries = {"rate_range": None} | _read_entries(folder)
     if entries["format_version"] > FORMAT_VERSION:
         raise PhasesyncError(
             f"The model in {folder} has format version {entries['format_version']}, which is newer "

@@ -6,6 +6,7 @@ import numpy as np
 from scipy.stats import median_abs_deviation
 
 from controller.arrays import Array
+from trainer.window.drift import Drifts
 from trainer.window.examples import Examples
 from trainer.window.waveform import Waveform
 
@@ -29,23 +30,36 @@ def distorted_windows(
     lags: Array,
     scale: Array,
     variation: float,
+    drifts: Drifts | None,
     random: np.random.Generator,
-) -> Array:
-    """Windows [rows, lags × channels] as they might have been: faster, larger, tilted, noisier."""
+) -> tuple[Array, Array]:
+    """Windows [rows, lags × channels] as they might have been, and the phase of each.
+
+    They are faster, larger, tilted and noisier, and with `drifts` some are of another cycle.
+    """
     count, channels = len(rows), len(scale)
     # Most copies are mild, which keeps clean data precise, and a few are harsh.
     severity = np.minimum(random.exponential(size=(count, 1, 1)) ** 2 / 2, MOST_SEVERITY)
     change = np.hypot(SPEED_CHANGE * severity[:, 0], variation / 2)
     speeds = np.exp(change * random.standard_normal((count, 1)))
-    places = rows[:, None] - lags * speeds
+    ages, phases = lags * speeds, examples.phases[rows]
+    if drifts:
+        variants, step = drifts.choose(count, random), math.tau / examples.period
+        drifted, turns = drifts.warp(variants, phases, step * ages)
+        ages = turns.clip(0) / step
+    places = rows[:, None] - ages
     # A window that would reach back beyond its stretch of rhythm keeps its own speed.
     oldest = np.floor(places[:, -1]).astype(int)
-    elapsed = examples.phases[rows] - examples.phases[oldest.clip(0)]
+    elapsed = phases - examples.phases[oldest.clip(0)]
     beyond = (oldest < 0) | ~(elapsed > 0)
     places[beyond] = rows[beyond, None] - lags
     whole = places.astype(int)
     before, after = examples.signal[whole], examples.signal[whole + 1]
     windows = before + (places - whole)[..., None] * (after - before)
+    if drifts:
+        bend = scale * random.standard_normal((count, 1, channels))
+        windows = drifts.reshape(variants * ~beyond, drifted, windows, bend)
+        phases = np.where(beyond, phases, drifted[:, 0])
 
     mean = windows.mean(axis=1, keepdims=True)
     gains = CHANNEL_GAIN * random.standard_normal((count, 1, channels))
@@ -53,7 +67,7 @@ def distorted_windows(
     tilts = TILT * random.standard_normal((count, 1, channels)) * (lags / examples.period)[:, None]
     noise = EXTRA_NOISE * random.standard_normal(windows.shape, dtype=np.float32)
     distorted = mean + np.exp(gains) * (windows - mean) + scale * severity * (tilts + noise)
-    return distorted.reshape(count, -1)
+    return distorted.reshape(count, -1), phases
 
 
 def _white_noise(residuals: Array) -> Array:

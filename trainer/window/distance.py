@@ -1,6 +1,7 @@
 """How far a window is from those trained on, so that artefacts and silence can be flagged."""
 
 import warnings
+from dataclasses import replace
 
 import numpy as np
 import torch
@@ -11,6 +12,9 @@ from trainer.window.learning import CHECKED_WINDOWS, PhaseReader, TrainingSet, d
 from trainer.window.networks import LogSize, Shape, WindowDistance
 
 ANCHORS = 192
+MOST_ANCHORS = 768  # a narrow spike at every rate needs many, and each costs the daemon time
+DRIFTED_SHARE = 0.9  # of the windows that place the anchors: one rate needs few
+COVERED = 0.42  # the distance within which the typical drifted windows should lie
 ROUGH_ANCHORS = 32  # too few for an odd cycle to get its own
 TYPICAL_SHARE = 0.9  # of the windows; the rest may hold artefacts, or a rhythm's halting start
 SIZE_MARGIN = np.log(1.6)  # beyond the sizes that were seen, at no cost in distance
@@ -25,6 +29,19 @@ def _anchors(shapes: Array, count: int) -> Array:
         return kmeans2(shapes, shapes[:count], iter=6, minit="matrix")[0]
 
 
+def _covering_anchors(data: TrainingSet, reader: PhaseReader, rows: Array) -> Array:
+    """No more than the drifts need, since more would also lie nearer to artefacts."""
+    if data.drifts:
+        data = replace(data, drifts=replace(data.drifts, share=DRIFTED_SHARE))
+    copies = distorted_shapes(data, reader.lags, rows, reader.standardize, reader.pool)[0].numpy()
+    anchors = _anchors(copies, ANCHORS)
+    while data.drifts and len(anchors) < MOST_ANCHORS:
+        if np.quantile(vq(copies, anchors)[1], TYPICAL_SHARE) < COVERED:
+            break
+        anchors = _anchors(copies, 2 * len(anchors))
+    return anchors
+
+
 @torch.no_grad()
 def fit_distance(data: TrainingSet, reader: PhaseReader) -> tuple[WindowDistance, float]:
     """The measure of distance, and the limit on it."""
@@ -33,10 +50,10 @@ def fit_distance(data: TrainingSet, reader: PhaseReader) -> tuple[WindowDistance
     shapes = Shape()(features)
     misfits = vq(shapes.numpy(), _anchors(shapes.numpy(), ROUGH_ANCHORS))[1]
     typical = rows[misfits <= np.quantile(misfits, TYPICAL_SHARE)]
-    copies = distorted_shapes(data, reader.lags, typical, reader.standardize, reader.pool)
+    anchors = _covering_anchors(data, reader, typical)
     smallest, largest = np.quantile(LogSize()(features).numpy(), [0.02, 0.98])
     sizes = float(smallest - SIZE_MARGIN), float(largest + SIZE_MARGIN)
-    distance = WindowDistance(_anchors(copies.numpy(), ANCHORS), sizes)
+    distance = WindowDistance(anchors, sizes)
     distances = distance(features, shapes).clamp(min=0).sqrt().numpy()
     usual, rare = np.quantile(distances, [TYPICAL_SHARE, 0.995])
     limit = np.clip(LIMIT_MARGIN * usual, LEAST_LIMIT, max(NOISE_DISTANCE, rare))

@@ -18,6 +18,7 @@ from trainer.rhythm.result import Rhythm
 from trainer.window.assembly import Parts, assemble
 from trainer.window.augmentation import with_weaker_probes
 from trainer.window.distance import fit_distance
+from trainer.window.drift import RATES, drifts_of
 from trainer.window.examples import Examples, examples_of
 from trainer.window.layout import candidate_lags
 from trainer.window.learning import CHECKED_WINDOWS, FULL, TrainingSet, choose_lags, train_reader
@@ -52,7 +53,8 @@ def fit_window_model(
     if response:
         examples = with_weaker_probes(examples, waveform, response.explained, random)
         variation *= math.sqrt(1 - response.explained)
-    data = TrainingSet(examples, waveform, variation, random, device)
+    drifts = drifts_of(waveform, random) if response else None
+    data = TrainingSet(examples, waveform, variation, random, device, drifts)
     candidates = _windows_that_fit(recording, rhythm, examples)
     if response:  # in a closed loop, the longest window passes the least noise into the gap
         candidates = candidates[-1:]
@@ -100,6 +102,7 @@ def _with_response(
     manifest = replace(
         manifest,
         inputs=recording.inputs,
+        rate_range=list(RATES),
         sensitivity_fixed=response.fixed,
         sensitivity_band=response.band.tolist(),
         quality={**manifest.quality, "response_error": response.errors.tolist()},

@@ -10,6 +10,7 @@ from controller.arrays import Array
 from trainer.autoencoder import Standardize, as_tensor, perceptron
 from trainer.optimize import Tick, adam
 from trainer.window.augmentation import distorted_windows
+from trainer.window.drift import Drifts
 from trainer.window.examples import Examples, chunks
 from trainer.window.layout import pooling
 from trainer.window.networks import Project, Shape
@@ -46,6 +47,7 @@ class TrainingSet:
     variation: float  # of the cycle lengths
     random: np.random.Generator
     device: torch.device | str
+    drifts: Drifts | None = None
 
     def rows(self, lags: Array, held_out: bool, count: int) -> Array:
         return self.random.choice(self.examples.rows(int(lags[-1]), held_out), count)
@@ -106,25 +108,31 @@ def train_network(
     return network.cpu()
 
 
-def distorted_shapes(data: TrainingSet, lags: Array, rows: Array, *front_end: nn.Module) -> Tensor:
+def distorted_shapes(
+    data: TrainingSet, lags: Array, rows: Array, *front_end: nn.Module
+) -> tuple[Tensor, Array]:
+    """The shapes of altered copies of these windows, and their phases."""
     to_shape, scale = nn.Sequential(*front_end, Shape()), data.waveform.scale
-    copies = (
-        distorted_windows(data.examples, chunk, lags, scale, data.variation, data.random)
-        for chunk in chunks(rows)
-    )
-    return torch.cat([to_shape(as_tensor(windows)) for windows in copies])
+    shapes, phases = [], []
+    for chunk in chunks(rows):
+        windows, own = distorted_windows(
+            data.examples, chunk, lags, scale, data.variation, data.drifts, data.random
+        )
+        shapes.append(to_shape(as_tensor(windows)))
+        phases.append(own)
+    return torch.cat(shapes), np.concatenate(phases)
 
 
 def train_reader(data: TrainingSet, lags: Array, effort: Effort, tick: Tick) -> PhaseReader:
     standardize, pool = _front_end(data, lags)
     rows = data.rows(lags, False, effort.windows)
-    shapes = distorted_shapes(data, lags, rows, standardize, pool)
+    shapes, phases = distorted_shapes(data, lags, rows, standardize, pool)
     powers, directions = _principal_axes(shapes.double().numpy())
     whiten = Project(directions / np.sqrt(powers + WHITENING_FLOOR * powers.max()))
     # A few hundred samples would be learned by heart, distortions and all.
     steps = min(effort.steps, max(BRIEF.steps, STEPS_A_SAMPLE * len(np.unique(rows))))
     effort = replace(effort, steps=steps)
-    network = train_network(data, whiten(shapes), data.examples.phases[rows], effort, tick)
+    network = train_network(data, whiten(shapes), phases, effort, tick)
     return PhaseReader(lags, standardize, pool, nn.Sequential(Shape(), whiten, network))
 
 

@@ -41,6 +41,7 @@ def rewrite(folder, **changes):
         (lambda folder: (folder / "model.json").unlink(), "holds no model.json"),
         (lambda folder: rewrite(folder, format_version=2), "version 2, which is newer"),
         (lambda folder: rewrite(folder, omega=-1), "'omega'"),
+        (lambda folder: rewrite(folder, rate_range=[1.6, 0.6]), "'rate_range'"),
         (lambda folder: rewrite(folder, channels=["a"], scale=[1]), "shapes do not match"),
         (shutil.rmtree, "no such folder"),
     ],
@@ -56,7 +57,7 @@ def scratch(tmp_path_factory):
     return Path(shutil.copytree(SOURCE, tmp_path_factory.mktemp("fuzz") / "model"))
 
 
-@given(key=st.sampled_from(sorted(ENTRIES)), value=JSON)
+@given(key=st.sampled_from(sorted({*ENTRIES, "rate_range"})), value=JSON)
 def test_any_value_in_the_manifest_is_refused_or_gives_a_usable_model(scratch, key, value):
     rewrite(scratch, **{key: value})
     with suppress(PhasesyncError):
