@@ -131,12 +131,12 @@ def _run(
     states, (count, channels) = solver.states, solver.states.shape
     path = np.empty((len(stimulus), count, channels))
     drive = np.empty((count, channels + solver.parameters.shape[1]))
-    drive.fill(0)
     parts = max(noise.shape[1], 1)
     for tick in range(len(stimulus)):
+        drive.fill(0)
         for k in range(count):
             for place in range(len(columns)):
-                drive[k, columns[place]] = stimulus[tick, k, place]
+                drive[k, columns[place]] += stimulus[tick, k, place]
         for part in range(parts):
             _advance(rates, solver, drive, dt / parts)
             for k in range(count):

@@ -56,6 +56,21 @@ def typical_cycle(system: System, nominal: Cycle) -> Cycle:
 
 
 @dataclass(frozen=True)
+class Drift:
+    """Parameters move evenly to `targets` from the time `start` to `end`, and then stay."""
+
+    targets: Mapping[str, Sequence[float]]  # one value, or one for each oscillator
+    start: float
+    end: float
+
+    def changes(self, system: System, count: int) -> Array:
+        """[oscillators, targets]: how far each moves in all."""
+        system.with_parameters(dict.fromkeys(self.targets, 0))  # refuses an unknown name
+        moves = [np.subtract(to, system.parameters[name]) for name, to in self.targets.items()]
+        return np.column_stack([np.broadcast_to(move, count) for move in moves])
+
+
+@dataclass(frozen=True)
 class RigSettings:
     dt: float
     observe: Sequence[str] = ()  # all channels, if empty
@@ -64,6 +79,7 @@ class RigSettings:
     delay: float = 0.0  # from a command's arrival to its effect
     saturation: float = math.inf  # the most that the stimulator gives on any input
     paces: float | Array = 1.0  # how fast each oscillator's equations run
+    drift: Drift | None = None
 
 
 class Rig:
@@ -85,6 +101,8 @@ class Rig:
         self._noise = per_channel(settings.noise, cycle)[self._observed]
         self._noisy = self._noise.any()
         self._random = random
+        if settings.drift:
+            self._drift_changes = settings.drift.changes(system, len(phases))
         self._flow = NoisyIntegrator(
             system,
             cycle.states(phases),
@@ -143,7 +161,13 @@ class Rig:
             applied = np.clip(applied, -most, most)
         if self.settings.delay:
             applied = np.array([self._delayed(command) for command in applied])
-        path = self._flow.run(self.settings.dt, applied, self.inputs)
+        drive, inputs = applied, self.inputs
+        if drift := self.settings.drift:
+            middles = self.t + self.settings.dt * (np.arange(len(applied)) + 0.5)
+            shares = np.interp(middles, [drift.start, drift.end], [0, 1])[:, None, None]
+            drive = np.concatenate([applied, shares * self._drift_changes], axis=2)
+            inputs = [*inputs, *drift.targets]
+        path = self._flow.run(self.settings.dt, drive, inputs)
         self.ticks += len(path)
         return applied, path
 

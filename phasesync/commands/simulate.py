@@ -19,6 +19,7 @@ from phasesync.cli.wire_options import Connect, Key
 
 if TYPE_CHECKING:
     from plant_sim.plant import Plant
+    from plant_sim.rig import Drift
 
 
 def command(
@@ -56,6 +57,13 @@ def command(
     parameters: options.Parameter = None,
     vary: Annotated[
         str, typer.Option(metavar="NAME=SD", help="Scatter parameters from cell to cell.")
+    ] = "",
+    drift: Annotated[
+        list[str] | None,
+        typer.Option(metavar="NAME=VALUE", help="Move a parameter evenly to this value."),
+    ] = None,
+    drift_during: Annotated[
+        str, typer.Option(metavar="FROM,TO", help="When it moves. Default: over all of --duration.")
     ] = "",
     observe: options.Observe = "",
     noise: options.Noise = "0",
@@ -105,6 +113,7 @@ def command(
         dynamic_noise=options.level(dynamic_noise, "--dynamic-noise"),
         delay=delay,
         saturation=saturation or math.inf,
+        drift=_drift(options.per_oscillator(drift, "--drift", oscillators), drift_during, duration),
     )
     starts = _start_phases(phases, oscillators, random)
     rig = Rig(cells, typical_cycle(cells, nominal), starts, settings, random)
@@ -135,6 +144,23 @@ def command(
         with suppress(KeyboardInterrupt):
             plant.run(duration or math.inf, saved)
     _report(plant, client.horizon, as_json)
+
+
+def _drift(targets: dict[str, list[float]], during: str, duration: float | None) -> "Drift | None":
+    from plant_sim.rig import Drift
+
+    if not targets:
+        if during:
+            raise PhasesyncError("--drift-during needs --drift, to say which parameter moves.")
+        return None
+    if not (during or duration):
+        raise PhasesyncError("--drift needs --duration or --drift-during, to say when it ends.")
+    times = options.numbers(during, "--drift-during") if during else [0, duration or 0]
+    if len(times) != 2 or not 0 <= times[0] <= times[1]:
+        raise PhasesyncError(
+            f"--drift-during takes two times in order, such as 100,1100, not {during!r}."
+        )
+    return Drift(targets, *times)
 
 
 def _start_phases(text: str, count: int, random: np.random.Generator) -> Array:

@@ -4,7 +4,7 @@ import pytest
 from controller.errors import PhasesyncError
 from plant_sim.cycle import find_cycle
 from plant_sim.paper_systems import PAPER_SYSTEMS
-from plant_sim.rig import Rig, RigSettings
+from plant_sim.rig import Drift, Rig, RigSettings
 
 HH = PAPER_SYSTEMS["hodgkin-huxley"]
 
@@ -59,3 +59,29 @@ def test_left_alone_the_phase_keeps_time():
         rig.step(np.zeros((1, 0)))
     expected = (1 + cycle.omega * rig.t) % (2 * np.pi)
     assert cycle.phase(rig.states) == pytest.approx(expected, abs=5e-5)
+
+
+@pytest.mark.parametrize("driven", ["V", "I"])
+def test_a_drifting_bias_is_a_ramp_of_current_on_top_of_the_stimulus(driven):
+    drifting = rig_of([driven], phases=[1, 2], drift=Drift({"I": [45, 11]}, 1, 3))
+    ramp = np.clip((0.1 * np.arange(50) + 0.05 - 1) / 2, 0, 1)[:, None, None] * [[15], [-19]]
+    for part in (20, 30):
+        applied, path = drifting.run(np.full((part, 2, 1), 2.0))
+    assert np.all(applied == 2)
+    assert path == pytest.approx(rig_of(["V"], phases=[1, 2]).run(2 + ramp)[1][20:], rel=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("options", "words"),
+    [
+        (["--drift", "I=45"], "needs --duration"),
+        (["--drift", "I=45", "--drift-during", "5,1"], "in order"),
+    ],
+)
+def test_a_drift_that_is_not_fully_given_is_refused(cli, options, words):
+    assert words in cli("simulate", "hodgkin-huxley", *options, ok=False).stderr
+
+
+def test_only_a_parameter_can_drift():
+    with pytest.raises(PhasesyncError, match="no parameter 'J'"):
+        rig_of([], drift=Drift({"J": [1]}, 0, 1))
