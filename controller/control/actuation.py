@@ -30,16 +30,32 @@ class Actuation:
 
 
 @subroutine
+def entry_at(phase: float) -> int:
+    return int(phase * ENTRIES_A_RADIAN + 0.5) & (TABLE_SIZE - 1)
+
+
+@subroutine
 def actuate(
-    table: Array, phases: Array, speed_changes: Array, lead: float, turn_a_row: float, u: Array
+    table: Array,
+    phases: Array,
+    rates: Array,
+    speed_changes: Array,
+    lead: float,
+    turn_a_row: float,
+    u: Array,
 ) -> None:
-    """Fill `u` [rows, oscillators, inputs]. Row k is read `lead` + k·`turn_a_row` ahead."""
+    """Fill `u` [rows, oscillators, inputs]. At rate 1, row k is `lead` + k·`turn_a_row` ahead.
+
+    A slowed oscillator is pulled for longer in each cycle, and a neuron then also yields more to a
+    current. Both go about as 1/rate, and would make the loop overshoot, so its pull is eased.
+    """
     for row in range(len(u)):
-        ahead = (lead + row * turn_a_row) % math.tau
+        ahead = lead + row * turn_a_row
         for i in range(len(phases)):
-            entry = int((phases[i] + ahead) * ENTRIES_A_RADIAN + 0.5) & (TABLE_SIZE - 1)
+            entry = entry_at(phases[i] + ahead * rates[i])
+            change = speed_changes[i] * min(rates[i] * rates[i], 1.0)
             for c in range(u.shape[2]):
-                u[row, i, c] = table[entry, c] * speed_changes[i]
+                u[row, i, c] = table[entry, c] * change
 
 
 def _chosen_columns(actuate: Sequence[str], names: Sequence[str], model: Model) -> list[int]:

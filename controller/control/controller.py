@@ -9,6 +9,8 @@ from collections.abc import Callable, Collection, Sequence
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from controller.control.actuation import choose_actuation
 from controller.control.clocks import Clocks
 from controller.control.coupling import Network
@@ -194,4 +196,8 @@ class Controller(Responder):
 
     def turned_since(self, plant: str) -> float | None:
         known = self._plants[plant]
-        return known.model.omega * self._clocks.age(known.clock) if known.clock.aligned else None
+        return known.omega * self._clocks.age(known.clock) if known.clock.aligned else None
+
+    def frequencies(self, plant: str) -> list[float | None]:
+        own = self._plants[plant].frequencies()
+        return np.where(np.isnan(own), np.array(None), own).tolist()

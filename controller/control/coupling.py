@@ -1,8 +1,8 @@
 """Who pulls on whom: s_i = ε Σ_j w_ij sin(θ_j − θ_i − offset_ij), for every kind of network.
 
 A plant posts e^{i(θ − ωt)} at the loop's time t. That stands still as time passes, so others can
-carry it forward at its model's ω. All to all, a leader and a clock are each one mean field, at a
-cost of O(1) an oscillator. A graph costs O(1) an edge.
+carry it forward. ω is the mean frequency of that model's oscillators. All to all, a leader and a
+clock are each one mean field, at a cost of O(1) an oscillator. A graph costs O(1) an edge.
 """
 
 import math
@@ -28,6 +28,10 @@ class Board:
 
     all_to_all: bool
     omegas: Array  # [rhythms]: each model's, and last the clock's
+    carriers: Array  # [rhythms]: the ω at which posts are carried forward
+    origins: Array  # [rhythms]: added to ωt, so that it does not jump when ω changes
+    rate_totals: Array  # [rhythms]: the sum of the healthy oscillators' rates,
+    rate_counts: Array  # and their number
     totals: Array  # complex [rhythms]: the mean field's sums
     turns: Array  # complex [rhythms]: e^{iωt}, at the time of the plant that is being answered
     count: int  # of the oscillators in the mean field
@@ -60,6 +64,9 @@ class Coupling:
 
     share: complex = 0j  # of the board's total
     count: int = 0
+    rate_total: float = 0.0
+    rate_count: int = 0
+    time: float = 0.0  # of the last post
 
 
 class Network:
@@ -76,12 +83,17 @@ class Network:
             weight = edge.weight * np.exp(-1j * edge.offset)
             self._edges.setdefault(sink, []).append((self._first_nodes[source] + j, i, weight))
         clock = settings.clock_frequency or 0.0
+        rhythms = np.array([*self._omegas, math.tau * clock], float)
         self._board: Board | Struct = struct_of(
             Board(
                 all_to_all=not (settings.edges or settings.leader or clock),
-                omegas=np.array([*self._omegas, math.tau * clock], float),
+                omegas=rhythms,
+                carriers=rhythms.copy(),
+                origins=np.zeros(len(rhythms)),
+                rate_totals=np.zeros(len(rhythms)),
+                rate_counts=np.zeros(len(rhythms), np.int64),
                 totals=np.array([0] * len(self._omegas) + [clock > 0], complex),
-                turns=np.zeros(len(self._omegas) + 1, complex),
+                turns=np.zeros(len(rhythms), complex),
                 count=clock > 0,
                 nodes=np.zeros(ends[-1], complex),
                 node_rhythms=np.zeros(ends[-1], np.int64),
@@ -119,7 +131,8 @@ class Network:
 
 
 @subroutine
-def _turn(angle: float) -> complex:
+def _turn(board: Board, rhythm: int, time: float) -> complex:
+    angle = board.carriers[rhythm] * time + board.origins[rhythm]
     return complex(math.cos(angle), math.sin(angle))
 
 
@@ -150,7 +163,7 @@ def post(coupling: Coupling, sensor: Sensor, faults: Array, time: float) -> None
         cosine, sine = own_cosines[i] * (faults[i] == 0), own_sines[i] * (faults[i] == 0)
         cosines[i] = cosine * targets[0, i] + sine * targets[1, i]
         sines[i] = sine * targets[0, i] - cosine * targets[1, i]
-    back = _turn(-board.omegas[coupling.rhythm] * time)
+    back, coupling.time = _turn(board, coupling.rhythm, time).conjugate(), time
     first, last, count = coupling.first_heard, coupling.last_heard, 0
     heard = faults[first:last]
     for i in range(len(heard)):
@@ -162,8 +175,31 @@ def post(coupling: Coupling, sensor: Sensor, faults: Array, time: float) -> None
 
 
 @subroutine
+def _enter_rates(coupling: Coupling, total: float, count: int) -> None:
+    board, rhythm = coupling.board, coupling.rhythm
+    board.rate_totals[rhythm] += total - coupling.rate_total
+    board.rate_counts[rhythm] += count - coupling.rate_count
+    coupling.rate_total, coupling.rate_count = total, count
+
+
+@subroutine
+def post_rates(coupling: Coupling, rates: Array, faults: Array) -> None:
+    """Tell the board the rates of the plant's healthy oscillators, as shares of the model's."""
+    board, rhythm, total, count = coupling.board, coupling.rhythm, 0.0, 0
+    for i in range(len(rates)):
+        total += rates[i] * (faults[i] == 0)
+        count += faults[i] == 0
+    _enter_rates(coupling, total, count)
+    if count:
+        carrier = board.omegas[rhythm] * (board.rate_totals[rhythm] / board.rate_counts[rhythm])
+        board.origins[rhythm] += (board.carriers[rhythm] - carrier) * coupling.time
+        board.carriers[rhythm] = carrier
+
+
+@subroutine
 def withdraw(coupling: Coupling) -> None:
     _enter(coupling, 0j, 0)
+    _enter_rates(coupling, 0.0, 0)
     for i in range(coupling.node_count):
         coupling.board.nodes[coupling.first_node + i] = 0
 
@@ -174,7 +210,7 @@ def pull(coupling: Coupling, gain: float, time: float) -> None:
     board, cosines, sines = coupling.board, coupling.cosines, coupling.sines
     pulls, hears, turns, field = coupling.speed_changes, coupling.hears, board.turns, 0j
     for rhythm in range(len(turns)):
-        turns[rhythm] = _turn(board.omegas[rhythm] * time)
+        turns[rhythm] = _turn(board, rhythm, time)
         field += board.totals[rhythm] * turns[rhythm]
     # An oscillator's own term may stay in the sum, since sin 0 = 0.
     others = board.count - board.all_to_all

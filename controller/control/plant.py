@@ -11,8 +11,9 @@ from controller.control.actuation import Actuation
 from controller.control.channels import columns_of
 from controller.control.clocks import PlantClock
 from controller.control.coupling import Network
-from controller.control.faults import CHANNEL_STUCK
+from controller.control.faults import CHANNEL_STUCK, CHARGE_SPENT
 from controller.control.health import health_for, try_other_units
+from controller.control.rates import rates_for
 from controller.control.safety import Guards
 from controller.control.sensor import graph_runs, sensor_for
 from controller.control.settings import Settings
@@ -69,10 +70,11 @@ class Plant:
             health_for(model, served.cycle, count),
             rhythm_watch(model, count),
             channel_watch(model, served.cycle, count),
+            rates_for(model.manifest, count),
             network.coupling(hello, model.omega),
             actuation.table,
-            lead=model.omega * (settings.delay + held_for / 2) % math.tau,
-            turn_a_row=model.omega * hello.dt % math.tau,
+            lead=model.omega * (settings.delay + held_for / 2),
+            turn_a_row=model.omega * hello.dt,
             limits=guard.struct,  # type: ignore[arg-type]
         )
         struct = struct_of(self._step)
@@ -138,3 +140,14 @@ class Plant:
 
     def watch(self) -> None:
         self._watch(self._samples)
+
+    @property
+    def omega(self) -> float:
+        """At which its phases are carried forward."""
+        return self.model.omega * float(self._step.rates.used.mean())
+
+    def frequencies(self) -> Array:
+        """Each oscillator's own, in cycles a unit of time. NaN at a fault, and until known."""
+        rates, faults = self._step.rates, self._guard.state.faults
+        known = (rates.turns > 0) & (faults | CHARGE_SPENT == CHARGE_SPENT)
+        return np.where(known, rates.own / self.model.period, math.nan)

@@ -42,6 +42,10 @@ class Responder(ABC):
         """The angle that carries a plant's last phases to now, or None if it is not coupled."""
         return None
 
+    def frequencies(self, plant: str) -> list[float | None]:
+        """Each oscillator's own, in cycles a unit of time, if this responder tracks them."""
+        return []
+
 
 class Join(NamedTuple):
     hello: Hello

@@ -12,6 +12,7 @@ from controller.control.actuation import actuate
 from controller.control.health import Health, check_units, name_faults
 from controller.control.history import add_samples, fill_windows
 from controller.control.limits import Limits, admit
+from controller.control.rates import Rates, note_stimulus
 from controller.control.sensor import Sensor, read_phases
 from controller.control.ticks import read_clock
 from controller.control.watch import ChannelWatch, RhythmWatch, watch_channels, watch_rhythm
@@ -28,9 +29,10 @@ class Step:
     health: Health
     rhythm: RhythmWatch
     channels: ChannelWatch
+    rates: Rates
     coupling: coupling.Coupling
     directions: Array  # the actuation's table
-    lead: float  # rad, from a state to the middle of the time for which row 0 acts
+    lead: float  # rad at rate 1, from a state to the middle of the time for which row 0 acts
     turn_a_row: float
     limits: Limits
 
@@ -75,17 +77,18 @@ def command(step: Step, time: float, gain: float, halted: bool) -> int:
     if own.integral_time:
         passed = min(limits.ticks.elapsed, limits.valid_for)
         coupling.integrate(own, limits.faults, limits.held_back, passed, gain != 0 and not halted)
-    actuate(
-        step.directions, step.sensor.phases, own.speed_changes, step.lead, step.turn_a_row, limits.u
-    )
+    phases, rates = step.sensor.phases, step.rates.used
+    actuate(step.directions, phases, rates, own.speed_changes, step.lead, step.turn_a_row, limits.u)
     return admit(limits, halted)
 
 
 @compiled
 def watch(step: Step, samples: int) -> None:
-    """Look for the faults that show only over time. It can wait until the reply has left."""
+    """Follow the rates, and the faults that show only over time. It can wait for the reply."""
     ticks, faults, standing = step.limits.ticks, step.limits.faults, step.health.standing
-    watch_rhythm(step.rhythm, step.sensor, ticks, faults, standing)
+    if watch_rhythm(step.rhythm, step.rates, step.sensor, ticks, faults, standing):
+        note_stimulus(step.rates, step.directions, step.sensor.phases, step.lead, step.limits.u[0])
+        coupling.post_rates(step.coupling, step.rates.used, faults)
     watch_channels(step.channels, step.sensor.samples[-samples:], ticks, faults, standing)
 
 

@@ -17,6 +17,7 @@ from controller.control.faults import (
     WRONG_UNITS,
 )
 from controller.control.health import PREFIX
+from controller.control.rates import Rates, track_rates
 from controller.control.sensor import Sensor
 from controller.control.ticks import FASTEST, SLOWEST, Ticks
 from controller.model.runtime import Model
@@ -102,11 +103,12 @@ def _wrapped(angle: float) -> float:
 
 
 @subroutine
-def _look_for_motion(watch: RhythmWatch, sensor: Sensor, faults: Array, due: float) -> None:
+def _look_for_motion(
+    watch: RhythmWatch, sensor: Sensor, rates: Array, faults: Array, due: float
+) -> None:
     """Noise about a resting state can spin the phase, so the state must move as well."""
     states, phases, motion, still_for = sensor.states, sensor.phases, watch.motion, watch.still_for
     marked_states, marked_phases = watch.marked_states, watch.marked_phases
-    part = abs(_wrapped(due))  # samples a whole period apart look alike
     for i in range(len(phases)):
         if faults[i] & UNREADABLE:
             continue
@@ -114,6 +116,7 @@ def _look_for_motion(watch: RhythmWatch, sensor: Sensor, faults: Array, due: flo
         if abs(_wrapped(phases[i] - marked_phases[i])) > math.pi / 2:
             for c in range(len(motion)):
                 moved |= abs(states[i, c] - marked_states[i, c]) > motion[c]
+        part = abs(_wrapped(due * rates[i]))  # samples a whole period apart look alike
         still_for[i] = 0.0 if moved else still_for[i] + part
         if moved:
             marked_phases[i] = phases[i]
@@ -147,16 +150,20 @@ def _compare_rate(
 
 @subroutine
 def watch_rhythm(
-    watch: RhythmWatch, sensor: Sensor, ticks: Ticks, faults: Array, standing: Array
-) -> None:
+    watch: RhythmWatch, rates: Rates, sensor: Sensor, ticks: Ticks, faults: Array, standing: Array
+) -> bool:
+    """Returns whether it was time to look."""
     watch.ticks += 1
     since = ticks.t - watch.t
     if 0 <= since < ticks.period / LOOKS_A_PERIOD and watch.ticks < MOST_TICKS_A_LOOK:
-        return
+        return False
     watch.t, watch.ticks = ticks.t, 0
-    due = math.tau / ticks.period * since if since > 0 else 0.0
-    _look_for_motion(watch, sensor, faults, due)
+    omega = math.tau / ticks.period
+    due = omega * since if since > 0 else 0.0
+    _look_for_motion(watch, sensor, rates.used, faults, due)
     _compare_rate(watch, sensor.phases, faults, standing, due)
+    track_rates(rates, sensor.phases, faults, standing, due, omega)
+    return True
 
 
 @subroutine

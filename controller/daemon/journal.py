@@ -75,14 +75,14 @@ class Journal:
         return {
             **responder.describe(),
             "uptime": now - self.started,
-            "plants": [_plant_status(session, now) for session in sessions.values()],
+            "plants": [_plant_status(session, responder, now) for session in sessions.values()],
             "order_parameter": order_parameter(present_phases(commands, responder)),
             "latency_us": latency,
             "errors": dict(self._errors),
         }
 
 
-def _plant_status(session: Session, now: float) -> dict[str, Any]:
+def _plant_status(session: Session, responder: Responder, now: float) -> dict[str, Any]:
     command, silent = session.command, session.silent(now)
     return {
         "name": session.hello.plant,
@@ -90,6 +90,7 @@ def _plant_status(session: Session, now: float) -> dict[str, Any]:
         "dt": session.hello.dt,
         "t": session.state.t if session.state else None,
         "rate": 0.0 if silent else session.rate,
+        "frequencies": [] if silent else responder.frequencies(session.hello.plant),
         "answered": session.answered,
         "skipped": session.skipped,
         "status": SILENT if silent or command is None else command.status,

@@ -46,7 +46,10 @@ def _recorded_model(log: RunLog, name: str) -> Model:
     cause = "it is no longer there"
     for place in (recorded.folder, name, log.path.parent / Path(recorded.folder).name):
         with suppress(PhasesyncError):
-            if not (change := _change_in(model := load_model(place), recorded)):
+            model = load_model(place)
+            if "rate_range" not in recorded.manifest:  # a daemon that ignored this key served it
+                model.manifest = replace(model.manifest, rate_range=None)
+            if not (change := _change_in(model, recorded)):
                 return model
             cause = f"it has changed: {place} has {change}"
     raise PhasesyncError(

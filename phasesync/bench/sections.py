@@ -31,6 +31,7 @@ SECTIONS = {
     ),
     "causal": Section("the causal phase of one channel, beside the Hilbert transforms"),
     "response": Section("the response to a probe, and synchrony, from voltage alone"),
+    "drift": Section("synchrony from voltage alone, while the neurons' rate drifts"),
     "training": Section("the time and memory of training, beside the paper's recipe"),
 }
 

@@ -73,3 +73,10 @@ def progress_bar() -> Iterator[Callable[[str, float], None]]:
             bar.update(task, description=stage, completed=fraction)
 
         yield report
+
+
+def frequency_span(frequencies: Sequence[float | None]) -> str:
+    """The lowest and highest of those that are known, for people."""
+    known = [frequency for frequency in frequencies if frequency is not None]
+    ends = (f"{end(known):#.3g}".rstrip(".") for end in (min, max) if known)
+    return " to ".join(dict.fromkeys(ends)) or "unknown"

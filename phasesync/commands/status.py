@@ -7,7 +7,7 @@ from controller.errors import PhasesyncError
 from controller.wire.connection import Connection
 from controller.wire.endpoints import DEFAULT_ENDPOINT
 from controller.wire.messages import STATUS_IN_WORDS
-from phasesync.cli.console import AsJson, print_json, print_table
+from phasesync.cli.console import AsJson, frequency_span, print_json, print_table
 from phasesync.cli.wire_options import Connect, Key
 
 TIMEOUT_SECONDS = 3.0
@@ -38,8 +38,15 @@ def _show(status: dict[str, Any]) -> None:
     print()
     keys = ("name", "oscillators", "rate", "skipped", "status")
     print_table(
-        ["plant", "oscillators", "states a second", "skipped", "status", "at fault"],
-        [[*(plant[key] for key in keys), _faults(plant)] for plant in status["plants"]],
+        ["plant", "oscillators", "states a second", "skipped", "status", "at fault", "frequency"],
+        [
+            [
+                *(plant[key] for key in keys),
+                _faults(plant),
+                frequency_span(plant.get("frequencies", [])),
+            ]
+            for plant in status["plants"]
+        ],
     )
     for name, meaning in STATUS_IN_WORDS.items():
         if name != "ok" and any(plant["status"] == name for plant in status["plants"]):

@@ -16,7 +16,7 @@ from controller.wire.codec import Message
 from controller.wire.connection import Connection
 from controller.wire.messages import STATUS_IN_WORDS, Status
 from controller.wire.numbers import FLOAT32
-from phasesync.cli.console import warn
+from phasesync.cli.console import frequency_span, warn
 from phasesync.monitor.traces import Trace, chart, finite_or_none
 
 GONE_SECONDS = 1.5  # seven frames
@@ -52,7 +52,8 @@ def _plant_row(plant: Report) -> dict[str, Any]:
     if faults and plant["oscillators"] > 1:
         listed = ", ".join(map(str, faults[:LISTED_FAULTS])) + "…" * (len(faults) > LISTED_FAULTS)
         words += f" ({_count(len(faults), 'oscillator')} at fault: {listed})"
-    cells = [plant["name"], f"{plant['oscillators']:,}", f"{plant['rate']:,.0f}", words]
+    frequency = frequency_span(plant.get("frequencies", []))
+    cells = [plant["name"], f"{plant['oscillators']:,}", f"{plant['rate']:,.0f}", frequency, words]
     return {"cells": cells, "fault": _is_fault(plant["status"])}
 
 

@@ -48,8 +48,8 @@ def bounded(rows, bound):
     return rows * np.minimum(np.reshape(bound, (-1, 1)) / np.maximum(sizes, 1e-300), 1)
 
 
-def held_commands(model, settings, dt, phases, healthy):
-    """[ticks, oscillators, inputs], for `phases` and `healthy` [ticks, oscillators].
+def held_commands(model, settings, dt, phases, healthy, rates=1.0):
+    """[ticks, oscillators, inputs], for `phases`, `healthy` and `rates` [ticks, oscillators].
 
     The charge window must be longer than the run.
     """
@@ -58,14 +58,16 @@ def held_commands(model, settings, dt, phases, healthy):
     hold = delay + max(3 * dt, 0.1 * model.period)
     integral, used, free = np.zeros((3, phases.shape[1]))
     commands, last, unlimited = [], 0.0, True
-    for k, (now, well) in enumerate(zip(phases, healthy, strict=True)):
+    rates = np.broadcast_to(np.clip(rates, *model.manifest.rate_range or (1, 1)), phases.shape)
+    for k, (now, well, rate) in enumerate(zip(phases, healthy, rates, strict=True)):
         pull, hears = pulls(settings, now, well, k * dt)
         speed = gain * pull * well
         if time := settings.get("integral_time"):
             integral += unlimited * speed * (dt if k else hold) / time
             integral = np.clip(integral * hears * well, -0.3 * model.omega, 0.3 * model.omega)
-        ahead = now + model.omega * (delay + dt / 2)
-        wanted = (speed + integral)[:, None] * directions(model, settings, ahead)
+        ahead = now + rate * model.omega * (delay + dt / 2)
+        eased = (speed + integral) * np.minimum(rate, 1) ** 2
+        wanted = eased[:, None] * directions(model, settings, ahead)
         u = bounded(wanted, settings.get("limit", np.inf))
         if budget:
             # The largest size s with s·hold + s²/(2·slew) within what is left.

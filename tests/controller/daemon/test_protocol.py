@@ -155,6 +155,7 @@ def test_status_reports_and_an_operator_pauses_resumes_and_sets_the_gain(endpoin
         cli("status", "--connect", endpoint, "--resume", "--gain", 0.1, "--json").stdout
     )
     assert (status["gain"], status["paused"], status["plants"][0]["faults"]) == (0.1, False, [2])
+    assert status["plants"][0]["frequencies"] == [None] * 3  # none has turned yet
     assert 0 < status["latency_us"]["p50"] <= status["latency_us"]["p99"]
     assert np.array(peer.state(x)["u"]) == pytest.approx(2 * np.array(usual["u"]), rel=1e-3)
     assert peer.ask(type="set", gain=float("inf"))["code"] == "bad_message"

@@ -13,6 +13,7 @@ from controller.control.responder import Join, Skip, Step
 from controller.control.settings import Settings
 from controller.errors import PhasesyncError
 from controller.model.folder import find_folder
+from controller.runlog import format as log_format
 from controller.runlog.export import dataset_of
 from controller.runlog.reader import RunLog
 from controller.runlog.recorder import Recorder
@@ -165,3 +166,20 @@ def test_the_layout_is_as_documented():
     entries = [entry for (_, content), _ in blocks for entry, _ in values_in(content)]
     assert [entries[0][0], entries[1][0], entries[-1][0]] == ["start", "join", "end"]
     assert all(earlier[1] <= later[1] for earlier, later in pairwise(entries))
+
+
+def test_a_log_says_whether_its_rates_were_tracked(tmp_path, monkeypatch):
+    model = shutil.copytree(RECORDED / "model", tmp_path / "model")
+    manifest = json.loads((model / "model.json").read_text())
+    slow = {"a": (DT, 1.3 * DT * np.arange(300))}
+    monkeypatch.setattr(f"{__name__}.on_cycle", lambda t, at, f=on_cycle: f(t / 1.3, at))
+    with monkeypatch.context() as first_release:  # which ignores the key, and leaves it out
+        first_release.setattr(log_format, "_DESCRIPTIVE", (*log_format._DESCRIPTIVE, "rate_range"))
+        untracked = record(tmp_path / "old", slow, model=model)
+    (model / "model.json").write_text(json.dumps(manifest | {"rate_range": [0.6, 1.6]}))
+    tracked = record(tmp_path / "new", slow, model=model)
+    assert not np.allclose(tracked[-1].u, untracked[-1].u, rtol=0.1)
+    assert [report_on(tmp_path / name)["different"] for name in ("old", "new")] == [0, 0]
+    (model / "model.json").write_text(json.dumps(manifest))
+    with pytest.raises(PhasesyncError, match="rate_range = None"):
+        report_on(tmp_path / "new")
