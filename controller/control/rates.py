@@ -43,12 +43,15 @@ def rates_for(manifest: Manifest, oscillators: int) -> Rates:
     return Rates(
         slowest,
         fastest,
-        *np.ones((2, oscillators)),
-        *np.zeros((2, oscillators), np.int64),
-        np.zeros(oscillators),
-        np.full(oscillators, math.nan),
-        np.zeros(oscillators, np.uint16),
-        *np.zeros((2, oscillators)),
+        own=np.ones(oscillators),
+        used=np.ones(oscillators),
+        turns=np.zeros(oscillators, np.int64),
+        odd_turns=np.zeros(oscillators, np.int64),
+        angles=np.zeros(oscillators),
+        lasted=np.full(oscillators, math.nan),
+        faults=np.zeros(oscillators, np.uint16),
+        pushes=np.zeros(oscillators),
+        powers=np.zeros(oscillators),
     )
 
 

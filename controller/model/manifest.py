@@ -141,7 +141,8 @@ def _read_entries(folder: Path) -> dict[str, Any]:
 
 
 def read_manifest(folder: Path) -> Manifest:
-    entries = {"rate_range": None} | _read_entries(folder)
+    entries = _read_entries(folder)
+    entries.setdefault("rate_range", None)
     if entries["format_version"] > FORMAT_VERSION:
         raise PhasesyncError(
             f"The model in {folder} has format version {entries['format_version']}, which is newer "

@@ -76,7 +76,7 @@ def drifting_pair(
     rig = Rig(cycle.system, cycle, np.array([0, FIRST_GAP]), conditions, random)
     hello = Hello("pair", 2, ["V"], DT, block=block, horizon=block if block > 1 else 0)
     rig.connect(controller.join(hello).inputs)
-    path, states, faults = rig.states[None], [], []
+    path, locked, faults = rig.states[None], [], []
     while rig.t < drift.end + after:
         x = rig.measure(path).astype("f4")
         state = State("pair", rig.ticks, rig.t, x[-1], block=x if block > 1 else None)
@@ -86,9 +86,9 @@ def drifting_pair(
         if rig.t > drift.start:
             faults.append(command.status != Status.OK)
         if rig.t > drift.end:
-            states.extend(path)
+            locked.append(path)
     rates = np.array(controller.frequencies("pair"), float) * model.period
-    paths = np.swapaxes(states[::SCORED_EVERY], 0, 1)
+    paths = np.swapaxes(np.concatenate(locked)[::SCORED_EVERY], 0, 1)
     first, second = (neuron.cycle(bias).nearby_phase(own)[0] for own in paths)
     return Outcome(float(np.mean(faults)), rms(wrap(second - first)), float(rates.mean()))
 

@@ -76,7 +76,7 @@ def drifts_of(waveform: Waveform, random: np.random.Generator) -> Drifts:
     speeds = gaussian_filter1d(speeds, FAST_BLUR * POINTS, mode="wrap")
     slowness = 1 / (1 + (speeds / (FAST * np.median(speeds))) ** 2)
 
-    log_rates = random.uniform(*np.log(RATES), (VARIANTS, 1))
+    log_rates = random.uniform(math.log(RATES[0]), math.log(RATES[1]), (VARIANTS, 1))
     log_rates[0] = 0
 
     def smooth_changes(size: float) -> Array:
