@@ -75,7 +75,9 @@ def fit_window_model(
 
 def _windows_that_fit(recording: Recording, rhythm: Rhythm, examples: Examples) -> list[Array]:
     rhythmic = sum(np.isfinite(phases).any() for phases in rhythm.phases)
-    candidates = candidate_lags(examples.period, rhythm.cycles / rhythmic, len(recording.channels))
+    candidates = candidate_lags(
+        examples.period, rhythm.cycles / rhythmic, len(recording.channels), bool(recording.stimuli)
+    )
     fitting = [
         lags
         for lags in candidates

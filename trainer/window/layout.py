@@ -11,6 +11,7 @@ from controller.model.runtime import ROWS_A_RUN, Model
 SPANS = (0.5, 0.9, 1.3, 1.7)  # the window lengths that are tried, in periods
 ALWAYS_AFFORDABLE = 0.9  # periods: under 5% of the fewest cycles that are trained on
 LOST_SHARE = 0.035  # of a trajectory, while its first window fills
+PROBE_LOST_SHARE = 0.2  # a probe is made for serving, and only a long window shows a drifting rate
 MOST_COLUMNS = 768  # of a state: each costs the daemon time on every tick
 LEAST_LAGS, MOST_LAGS = 24, 384
 MOST_BINS = 48  # for one channel
@@ -42,9 +43,13 @@ def _crowded(span: float, count: int) -> Array:
     return np.unique(np.round(span * np.linspace(0, 1, count) ** CROWDING)).astype(int)
 
 
-def candidate_lags(period: float, cycles_a_trajectory: float, channels: int) -> list[Array]:
+def candidate_lags(
+    period: float, cycles_a_trajectory: float, channels: int, probed: bool
+) -> list[Array]:
     """The lags of each window worth trying, shortest first. `period` is in samples."""
-    longest = max(ALWAYS_AFFORDABLE, LOST_SHARE * cycles_a_trajectory)
+    longest = max(
+        ALWAYS_AFFORDABLE, (PROBE_LOST_SHARE if probed else LOST_SHARE) * cycles_a_trajectory
+    )
     count = int(np.clip(MOST_COLUMNS // channels, LEAST_LAGS, MOST_LAGS))
     spans = {int(np.clip(span * period, 3, MAX_LAG)) for span in SPANS if span <= longest}
     return [_crowded(span, count) for span in sorted(spans)]
