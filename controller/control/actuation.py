@@ -99,6 +99,10 @@ def choose_actuation(model: Model, actuate: tuple[str, ...], no_gain: bool) -> A
         return Actuation(manifest.channels, model.tangent(TABLE_PHASES))
     if manifest.sensitivity_fixed and (manifest.inputs or not partly_observed):
         return _through_sensitivity(model, actuate)
+    if sure := manifest.sure_inputs:
+        chosen = _chosen_columns(actuate or manifest.inputs, manifest.inputs, model)
+        if all(manifest.inputs[column] in sure for column in chosen):
+            return _through_sensitivity(model, actuate)
     if no_gain and not actuate:
         return _phase_only(manifest.inputs)
     remedy = (
@@ -108,6 +112,8 @@ def choose_actuation(model: Model, actuate: tuple[str, ...], no_gain: bool) -> A
         else "Train on trials that start off the cycle, or on data from `phasesync probe`; "
         "or leave out --actuate."
     )
+    if sure:
+        remedy += f" It can drive with --actuate {','.join(sure)}."
     raise PhasesyncError(
         f"Will not actuate with {model.name}: its training data did not fix the sensitivity Z, "
         f"so a stimulus might push the phase the wrong way.\n{remedy}"

@@ -15,6 +15,7 @@ GRAPHS = ("encoder", "decoder", "decoder_derivative", "sensitivity", "step")
 MAX_MANIFEST_BYTES = 16 * 2**20
 MAX_LAG = 1_000_000
 WINDOW_ORDER = "newest sample first, channels together"
+SURE_GAIN = 0.25  # at this standard error, an effect under half the one meant is a 2% chance
 
 
 @dataclass(frozen=True)
@@ -52,6 +53,19 @@ class Manifest:
     @property
     def state_size(self) -> int:
         return len(self.channels) * (len(self.window.lags) if self.window else 1)
+
+    @property
+    def sure_inputs(self) -> list[str]:
+        """The learned inputs that surely move the phase the right way, by about the right amount.
+
+        That takes far less than to fix Z at every phase.
+        """
+        errors = self.quality.get("gain_error", [])
+        if self.sensitivity_fixed or not _list_of(_number)(errors):
+            return self.inputs if self.sensitivity_fixed else []
+        return [
+            name for name, error in zip(self.inputs, errors, strict=False) if error <= SURE_GAIN
+        ]
 
     def to_json(self) -> str:
         entries = {"format_version": FORMAT_VERSION, **asdict(self)}

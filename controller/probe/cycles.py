@@ -49,12 +49,22 @@ class CycleCounter:
     counts: Array
     stopped: Array
 
-    def count(self, x: Array) -> None:
-        """Take in the next [samples, oscillators, channels], which must span more than a period."""
+    def count(self, x: Array) -> Array:
+        """Take in the next [samples, oscillators, channels], which must span more than a period.
+
+        Returns [samples, oscillators]: by what part of a step a cycle began before each, or NaN.
+        """
         signals = x[:, :, self.channel]
         rising, self.was_high = rises(signals, self.was_high)
-        self.stopped = _ranges(signals) < FADED * self.first_range
-        self.counts += rising.sum(axis=0) * ~self.stopped
+        self.stopped = (ranges := _ranges(signals)) < FADED * self.first_range
+        rising &= ~self.stopped
+        self.counts += rising.sum(axis=0)
+        samples, owners = np.nonzero(rising)
+        after, before = signals[samples, owners], signals[np.maximum(samples - 1, 0), owners]
+        level = (np.fmin.reduce(signals) + HIGH * ranges)[owners]
+        earlier = np.full(rising.shape, np.nan)
+        earlier[rising] = np.where(after > before, (after - level) / (after - before), 0.5)
+        return earlier
 
 
 def hear_rhythm(probed: Array, oscillators: int) -> CycleCounter | None:

@@ -10,11 +10,14 @@ from controller.control.channels import place_of
 from controller.control.responder import Responder
 from controller.control.safety import Guards
 from controller.control.settings import Change, Settings
+from controller.probe.estimate import MOST_INPUTS, Estimate
 from controller.probe.subject import Stimulation, Subject
+from controller.response.curve import WANTED_ERROR
 from controller.runlog.export import SAME_STEP
 from controller.wire.messages import Code, Command, Hello, Refusal, State, Status, Welcome
 
-CYCLES_IN_ALL = 500  # fixes a neuron's response to about 5%
+CYCLES_IN_ALL = 500  # at least: they teach the phase, and fix a quiet neuron's response to 5%
+MOST_CYCLES_IN_ALL = 3600  # while the response is still unsure
 FEWEST_CYCLES = 50  # for one oscillator, however many there are
 MAX_VALUES = 50_000_000  # stays within what `train` reads
 LATE_SHARE = 0.05  # with more states than this overtaken, the plant does not wait for commands
@@ -31,17 +34,26 @@ class Probe(Responder):
         self._guards = Guards()
         self.present: dict[str, Subject] = {}
         self.first: Subject | None = None  # to send a state; the others must be like it
+        self._estimate: Estimate | None = None
         self._answered: list[Subject] = []
         self._paused, self._stimulated = settings.paused, False
         self._states = self._overtaken = self.values = 0
 
     @property
+    def error(self) -> float | None:
+        """The expected error of Z as a share of it, up to 1, once there is an estimate."""
+        error = self._estimate.error if self._estimate else math.inf
+        return min(error, 1.0) if math.isfinite(error) else None
+
+    @property
     def goal(self) -> int:
-        """Cycles for each oscillator."""
-        oscillators = sum(subject.hello.oscillators for subject in self.present.values())
-        return self._stimulation.cycles or max(
-            math.ceil(CYCLES_IN_ALL / max(oscillators, 1)), FEWEST_CYCLES
-        )
+        """Cycles for each oscillator: as many as Z seems to need, unless they were given."""
+        if self._stimulation.cycles:
+            return self._stimulation.cycles
+        oscillators = max(sum(subject.hello.oscillators for subject in self.present.values()), 1)
+        needed = math.ceil(self.cycles * ((self.error or 0) / WANTED_ERROR) ** 2)
+        least = max(math.ceil(CYCLES_IN_ALL / oscillators), FEWEST_CYCLES)
+        return max(least, min(needed, MOST_CYCLES_IN_ALL // oscillators))
 
     @property
     def cycles(self) -> int:
@@ -87,7 +99,11 @@ class Probe(Responder):
         self._check_alike(hello, inputs)
         guard = self._guards.issue(hello, self.settings.for_plant(hello.plant), len(inputs))
         seed = self._seeds.spawn(1)[0]
-        self.present[hello.plant] = Subject(hello, inputs, guard, self._stimulation, seed)
+        if not self.first and not self.present.keys() - {hello.plant}:
+            self._estimate = Estimate(len(inputs)) if len(inputs) <= MOST_INPUTS else None
+        self.present[hello.plant] = Subject(
+            hello, inputs, guard, self._stimulation, seed, self._estimate
+        )
         return Welcome(inputs, 0.0, guard.horizon, guard.limits)
 
     def step(self, states: Sequence[State]) -> list[Command]:
@@ -133,16 +149,19 @@ class Probe(Responder):
             self._paused = change.paused
 
     def describe(self) -> dict[str, Any]:
-        return {"paused": self._paused, "cycles": self.cycles}
+        return {"paused": self._paused, "cycles": self.cycles, "response_error": self.error}
 
     def warnings(self) -> list[str]:
         late = self._overtaken / max(self._states, 1)
+        unsure = (self.error or 0) > 2 * WANTED_ERROR
         cases = {
             "No steady rhythm was heard, so no stimulus was given. Record for longer, or give "
             "both --amplitude and --hold.": not self._stimulated,
             f"{late:.0%} of the states were overtaken before they were answered, so commands "
             "probably act later than recorded. Send `applied`, ask for plans, slow the plant, or "
             "state the lag with --delay.": late > LATE_SHARE,
+            f"Z is still uncertain by {self.error or 0:.0%}. To mend that, probe for longer with "
+            "--cycles, or more strongly with --amplitude or a higher --limit.": unsure,
             f"The probe stopped at its limit of {MAX_VALUES:,} values.": self.values >= MAX_VALUES,
         }
         return [warning for warning, holds in cases.items() if holds]

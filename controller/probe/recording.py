@@ -69,7 +69,8 @@ class ProbeRecorder(Recorder):
         if probe.present and (part > self._part or now - self._logged >= LINE_SECONDS):
             self._part, self._logged = part, now
             if all(subject.counter for subject in probe.present.values()):
-                log.info("%d of %d cycles", probe.cycles, probe.goal)
+                known = f", and Z is known to {probe.error:.0%}" if probe.error else ""
+                log.info("%d of %d cycles%s", probe.cycles, probe.goal, known)
             else:
                 log.info("Listening for a steady rhythm: 0 of %d cycles", probe.goal)
         if full := self.writer.offered > MAX_LOG_BYTES:

@@ -2,7 +2,7 @@
 
 import math
 from collections import deque
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,7 +11,9 @@ from controller.arrays import Array
 from controller.control.safety import Guard
 from controller.daemon.log import log
 from controller.errors import PhasesyncError
+from controller.probe.amplitude import Amplitude
 from controller.probe.cycles import CycleCounter, hear_rhythm
+from controller.probe.estimate import LEAST_CYCLES, WATCHED, CycleCutter, Estimate
 from controller.wire.messages import Command, Hello, State, Status
 from controller.wire.numbers import FLOAT32
 
@@ -68,6 +70,7 @@ class Subject:
         guard: Guard,
         stimulation: Stimulation,
         seed: np.random.SeedSequence,
+        estimate: Estimate | None,
     ):
         self.hello, self.inputs = hello, inputs
         self.counter: CycleCounter | None = None
@@ -75,6 +78,13 @@ class Subject:
         self._guard, self._stimulation, self._seed = guard, stimulation, seed
         self._rows = np.arange(max(guard.horizon, 1))
         self._amplitudes = np.zeros(len(inputs))
+        self._own: Amplitude | None = None  # unless one was given
+        self._estimate = estimate
+        self._cutter: CycleCutter | None = None
+        self._learning: Iterator[None] = iter(())
+        self._watched = min(hello.oscillators, WATCHED)
+        self._held = bytearray()  # the watched oscillators' stimulus, beside `_heard`
+        self._promised = np.zeros((0, self._watched, len(inputs)), FLOAT32)  # for the next samples
         self._hold = 0  # in ticks, once the stimulus is chosen
         self._t = math.inf
         self._steps: deque[float] = deque(maxlen=FIRST_LISTEN)  # between samples, by its clock
@@ -101,7 +111,20 @@ class Subject:
         if state.t != self._t:
             self._heard += samples.tobytes()
             self.samples += len(samples)
+            if self._cutter:
+                self._held += self._applied(state).tobytes()
         self._t = state.t
+
+    def _applied(self, state: State) -> Array:
+        """What the watched oscillators held before each sample, or else what they were sent."""
+        count = len(state.samples)
+        if state.applied is not None:
+            return state.applied[:, : self._watched].astype(FLOAT32)
+        if not self._guard.horizon and len(self._promised):
+            return self._promised.repeat(count, axis=0)
+        held = np.zeros((count, *self._promised.shape[1:]), FLOAT32)
+        held[: len(self._promised)], self._promised = self._promised[:count], self._promised[count:]
+        return held
 
     def skip(self, state: State) -> None:
         self._note(state)
@@ -115,11 +138,16 @@ class Subject:
         if self.counter:
             faults[Status.STOPPED] = self.counter.stopped
         halt = halt or (None if self.stimulated else Status.NOT_STARTED)
-        return self._guard.admit(state, stimulus, faults, halt)
+        command = self._guard.admit(state, stimulus, faults, halt)
+        rows = command.u[None] if command.plan is None else command.plan
+        self._promised = rows[:, : self._watched]
+        return command
 
     def look(self) -> None:
         """Listen for the rhythm, or count its cycles, once enough new samples have come."""
         if self.samples < self._next_look:
+            with np.errstate(all="ignore"):
+                next(self._learning, None)
             return
         count = self.hello.oscillators
         shape = count if self.counter else min(count, HEARD_OSCILLATORS), len(self.hello.channels)
@@ -127,17 +155,40 @@ class Subject:
         x = x if self.counter else x[-min(self.samples * 3 // 4, MOST_HEARD) :]  # not its start
         with np.errstate(all="ignore"):  # a plant may send infinities
             if self.counter:
-                self.counter.count(x)
+                self._count(self.counter, x)
             else:
                 self.counter = hear_rhythm(x, count)
         if not self.counter:
             self._heard = bytearray(x.tobytes())
             self._next_look = min(int(self.samples * LISTEN_GROWTH), self.samples + MOST_HEARD // 4)
             return
-        self._heard = bytearray()
+        self._heard, self._held = bytearray(), bytearray()
+        if self._estimate and not self._cutter:
+            self._cutter = CycleCutter(self._watched, len(self.inputs), self.counter.period)
         self._next_look = self.samples + int(COUNTED_PERIODS * self.counter.period)
         if not self.stimulated:
             self._choose_from(self.counter, float(np.median(self._steps or [self.hello.dt])))
+
+    def _count(self, counter: CycleCounter, x: Array) -> None:
+        was_stopped, rising = counter.stopped, counter.count(x)
+        if self._own and np.any(counter.stopped & ~was_stopped) and self._own.back_off():
+            log.warning("Plant %r: an oscillator stopped, so the probe backs off", self.hello.plant)
+            self._set_amplitudes(self._own.values)
+        held = np.frombuffer(self._held, FLOAT32).reshape(-1, self._watched, len(self.inputs))
+        deque(self._learning, maxlen=0)  # what long blocks have left no time for
+        self._learning = self._learn(rising[:, : self._watched], held, counter.period)
+
+    def _learn(self, rising: Array, held: Array, period: float) -> Iterator[None]:
+        """Add new cycles to the estimate, and suit the amplitude to it: a part after each state."""
+        if not (self._cutter and (estimate := self._estimate)):
+            return
+        cycles = self._cutter.cut(rising, held)
+        yield
+        estimate.add(*cycles, self.hello.oscillators / self._watched)
+        if self._own and estimate.cycles >= LEAST_CYCLES:
+            effect = estimate.effect(self._own.values, self._hold, period)
+            if self._own.rise(effect, estimate.scatter, self.cycles):
+                self._set_amplitudes(self._own.values)
 
     def _choose_from(self, counter: CycleCounter, dt: float) -> None:
         period = counter.period * dt
@@ -146,13 +197,18 @@ class Subject:
             amplitudes = np.full(len(self.inputs), self._stimulation.amplitude)
         else:
             places = [self.hello.channels.index(name) for name in self.inputs]
-            amplitudes = SPREADS_A_PERIOD * counter.spread[places] / period
+            first = SPREADS_A_PERIOD * counter.spread[places] / period
+            self._own = Amplitude(first, self._guard.limits.get("limit"))
+            amplitudes = self._own.values
         self._choose(amplitudes, self._stimulation.hold or period / HOLDS_A_PERIOD)
 
     def _choose(self, amplitudes: Array, hold: float) -> None:
-        self._amplitudes = amplitudes
         shortest = 1 if self._guard.horizon else self.hello.block  # the least that a plant holds
         self._hold = shortest * max(round(min(hold / self.hello.dt, LAST_TICK) / shortest), 1)
+        self._set_amplitudes(amplitudes)
+
+    def _set_amplitudes(self, amplitudes: Array) -> None:
+        self._amplitudes = amplitudes
         for name, amplitude in zip(self.inputs, amplitudes, strict=True):
             channel = name in self.hello.channels
             unit = f"added to d{name}/dt" if channel else "in the plant's own unit"

@@ -10,7 +10,7 @@ from controller.response.regression import shapes
 
 NORMAL_95 = 1.96
 UNMODELLED = 1.15  # for nonlinear effects, without which simulated neurons' bands cover under 90%
-SURE_GAIN = 0.25  # at this standard error, an effect under half the one meant is a 2% chance
+WANTED_ERROR = 0.1  # of Z's own size
 _EVEN = shapes((np.arange(64) + 0.5) * math.tau / 64)
 PRODUCTS = _EVEN.T @ _EVEN / len(_EVEN)  # the mean over the cycle of one shape times another
 
@@ -31,13 +31,14 @@ class Curve:
         return NORMAL_95 * UNMODELLED * np.sqrt(variances)
 
     @property
-    def _power(self) -> Array:
+    def powers(self) -> Array:
+        """[inputs]: the mean of Z² over the cycle."""
         return np.sum(self.coefficients @ PRODUCTS * self.coefficients, axis=1) + 1e-300
 
     @property
     def errors(self) -> Array:
         """[inputs]: the expected rms error, over Z's rms."""
-        return UNMODELLED * np.sqrt(np.sum(self.covariance * PRODUCTS, axis=(1, 2)) / self._power)
+        return UNMODELLED * np.sqrt(np.sum(self.covariance * PRODUCTS, axis=(1, 2)) / self.powers)
 
     @property
     def gain_errors(self) -> Array:
@@ -45,7 +46,7 @@ class Curve:
 
         A stimulus shaped by the fitted Ẑ moves the phase by that many times what was meant.
         """
-        along = self.coefficients @ PRODUCTS / self._power[:, None]
+        along = self.coefficients @ PRODUCTS / self.powers[:, None]
         variances = np.einsum("ia,iab,ib->i", along, self.covariance, along)
         return np.where(variances > 0, np.sqrt(np.abs(variances)), np.inf)
 

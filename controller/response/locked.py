@@ -17,6 +17,7 @@ from controller.response.regression import (
     FOLDS,
     LEAST_PRIOR,
     ORDERS,
+    blocks,
     folds,
     outlier_weights,
     without_rates,
@@ -102,7 +103,7 @@ def _covariance(guess: _Guess, table: Array, penalty: Array, powers: Array) -> A
         costs.append(np.linalg.slogdet(precision)[1] - explained)
     prior = np.average(priors, axis=0, weights=np.exp((min(costs) - np.array(costs)) / 2))
     covariance = inverse @ (noise * gram + np.diag(penalty**2 * prior)) @ inverse
-    return np.einsum("iaib->iab", covariance.reshape(2 * fitted.shape))
+    return blocks(covariance, inputs)
 
 
 def fit_locked(cycles: Cycles, basis: Array) -> Fit:

@@ -43,6 +43,11 @@ def folds(rows: int) -> Array:
     return np.arange(rows) // RUN % FOLDS
 
 
+def blocks(covariance: Array, inputs: int) -> Array:
+    """[inputs, columns, columns]: each input's own part."""
+    return np.einsum("iaib->iab", covariance.reshape(2 * (inputs, len(covariance) // inputs)))
+
+
 def without_rates(by_rate: Array, table: Array, groups: Array) -> tuple[Array, Array]:
     """The table less what goes with `by_rate` in each group, and the slopes [groups, columns]."""
     sums = np.array([np.bincount(groups, by_rate * column) for column in table.T]).T
@@ -89,20 +94,20 @@ class Moments:
         """Minus twice the log evidence, the coefficients, and their covariance."""
         gram, noise, deviations = self.gram, np.exp(2 * settings[0]), self.deviations(settings)
         scales = np.outer(deviations, deviations)
-        factor = linalg.cho_factor(gram[:-1, :-1] * scales / noise + np.eye(len(scales)))
-        covariance = linalg.cho_solve(factor, np.eye(len(scales))) * scales
+        precision = gram[:-1, :-1] * scales / noise + np.eye(len(scales))
+        covariance = np.linalg.inv(precision) * scales
         coefficients = covariance @ gram[:-1, -1] / noise
         cost = (gram[-1, -1] - coefficients @ gram[:-1, -1]) / noise + self.rows * np.log(noise)
-        return cost + 2 * np.log(np.diag(factor[0])).sum(), coefficients, covariance
+        return cost + np.linalg.slogdet(precision)[1], coefficients, covariance
 
-    def _cost_and_slopes(self, settings: Array) -> tuple[float, Array]:
-        cost, coefficients, covariance = self.solve(settings)
+    def _slopes(self, settings: Array, coefficients: Array, covariance: Array) -> Array:
+        """Of the cost, by each setting."""
         priors, weights = self.deviations(settings) ** 2, np.append(coefficients, -1)
         learned = 1 - np.diag(covariance) / priors
         by_deviation = (learned - coefficients**2 / priors).reshape(self.inputs, -1)
         misfit = weights @ self.gram @ weights / np.exp(2 * settings[0])
         summed, steepness = by_deviation.sum(axis=0), (ORDERS / np.exp(settings[1])) ** 2
-        return cost, 2 * np.array(
+        return 2 * np.array(
             [
                 self.rows - learned.sum() - misfit,
                 summed[: len(ORDERS)] @ (4 * steepness / (1 + steepness)),
@@ -112,14 +117,30 @@ class Moments:
             ]
         )
 
-    def tune(self) -> tuple[float, Array]:
-        """The least cost, and the settings that give it."""
+    @property
+    def _bounds(self) -> list[tuple[float, float]]:
         least = np.log(LEAST_PRIOR / np.sqrt(self.rows))
         corners = np.log(2), np.log(2 * HARMONICS)
-        bounds = [(-6, 1), corners, (-5, 1), (-3, 1), *[(least, 2)] * self.inputs]
+        return [(-6, 1), corners, (-5, 1), (-3, 1), *[(least, 2)] * self.inputs]
+
+    def tune(self) -> tuple[float, Array]:
+        """The least cost, and the settings that give it."""
+
+        def cost_and_slopes(settings: Array) -> tuple[float, Array]:
+            cost, *posterior = self.solve(settings)
+            return cost, self._slopes(settings, *posterior)
+
         start = np.array([-1, 1, -1, -1, *[0] * self.inputs])
-        best = optimize.minimize(self._cost_and_slopes, start, jac=True, bounds=bounds, tol=1e-6)
+        best = optimize.minimize(cost_and_slopes, start, jac=True, bounds=self._bounds, tol=1e-6)
         return best.fun, best.x
+
+    def step(self, settings: Array) -> tuple[Array, Array, Array]:
+        """Settings a step nearer to `tune`'s, and the coefficients and covariance before it."""
+        _, coefficients, covariance = self.solve(settings)
+        # The cost's curvature is about four times the count of what a setting scales.
+        counts = np.array([self.rows, 4 * SHAPES * self.inputs, *[SHAPES / 2] * (2 + self.inputs)])
+        steps = np.clip(self._slopes(settings, coefficients, covariance) / (4 * counts), -0.5, 0.5)
+        return np.clip(settings - steps, *np.transpose(self._bounds)), coefficients, covariance
 
 
 class _Problem:
@@ -170,10 +191,9 @@ def regress(design: Design, correlations: tuple[float, ...]) -> Posterior:
     fitted, unexplained = np.var(plain[:, :-1] @ coefficients), np.var(plain @ weights)
     inputs, units = problem.inputs, problem.unit / problem.sizes
     lasting, transient = np.split(coefficients.reshape(inputs, -1) * units, [SHAPES], axis=1)
-    blocks = np.einsum("iaib->iab", covariance.reshape(2 * (inputs, len(covariance) // inputs)))
     return Posterior(
         lasting,
-        blocks[:, :SHAPES, :SHAPES] * units[:, :, None] ** 2,
+        blocks(covariance, inputs)[:, :SHAPES, :SHAPES] * units[:, :, None] ** 2,
         transient,
         without_fold=np.reshape(others, (FOLDS, inputs, -1)) * units,
         explained=float(fitted / (fitted + unexplained + 1e-12)),

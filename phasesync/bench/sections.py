@@ -32,6 +32,8 @@ SECTIONS = {
     "causal": Section("the causal phase of one channel, beside the Hilbert transforms"),
     "response": Section("the response to a probe, and synchrony, from voltage alone"),
     "drift": Section("synchrony from voltage alone, while the neurons' rate drifts"),
+    "curve": Section("the response curve from spike times, on simulated, sham and real cells"),
+    "noisy-cells": Section("the probe on noisy neurons, and how well its model controls them"),
     "training": Section("the time and memory of training, beside the paper's recipe"),
 }
 

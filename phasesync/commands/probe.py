@@ -17,7 +17,8 @@ def command(
         float | None,
         typer.Option(
             help="The stimulus's rms, which is also its peak, in the unit in which the plant takes "
-            "u. Default: 0.6 of the driven channel's standard deviation per period, as a dx/dt."
+            "u. Default: 0.6 of the driven channel's standard deviation per period, as a dx/dt. "
+            "With --limit it rises from there as far as the noise calls for."
         ),
     ] = None,
     hold: Annotated[
@@ -26,7 +27,10 @@ def command(
     ] = None,
     cycles: Annotated[
         int | None,
-        typer.Option(help="Stop after this many cycles of each oscillator. Default: 500 in all."),
+        typer.Option(
+            help="Stop after this many cycles of each oscillator. "
+            "Default: once Z is known to 10%, after 500 to 3,600 in all."
+        ),
     ] = None,
     actuate: Annotated[
         str | None, typer.Option(help="The inputs to drive, as in V. Default: every channel.")

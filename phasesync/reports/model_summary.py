@@ -22,6 +22,7 @@ _QUALITY = {  # a figure's key: its unit and its meaning
     "gradient_error": ("%", "of the encoder's own gradient, against Z"),
     "sensitivity_uncertainty": ("%", "the 95% band on Z, as a share of Z"),
     "response_error": ("%", "expected error of each input's Z"),
+    "gain_error": ("%", "standard error of how far a stimulus moves the phase"),
     "flagged_share": ("%", "of samples too unlike the training data to get a phase"),
 }
 
@@ -40,6 +41,11 @@ def _uses(manifest: Manifest) -> str:
         return (
             "This model can read the phase, give the phase response curve Z, and synchronize "
             f"oscillators through {', '.join(manifest.inputs) or 'its channels'}."
+        )
+    if sure := manifest.sure_inputs:
+        return (
+            "This model can read the phase, and synchronize oscillators through "
+            f"{', '.join(sure)}. Its Z is too rough to report."
         )
     if manifest.window or manifest.inputs:
         return "This model can read the phase, from a file or live. It cannot drive a stimulus."

@@ -11,7 +11,7 @@ import numpy as np
 
 from controller.arrays import Array
 from controller.errors import PhasesyncError
-from controller.response.curve import SURE_GAIN
+from controller.model.manifest import SURE_GAIN
 from controller.response.cycles import Cycles
 from controller.response.fit import fit_cycles
 from trainer.readers.names import listing

@@ -107,7 +107,11 @@ def _with_response(
         rate_range=list(RATES),
         sensitivity_fixed=response.fixed,
         sensitivity_band=response.band.tolist(),
-        quality={**manifest.quality, "response_error": response.errors.tolist()},
+        quality={
+            **manifest.quality,
+            "response_error": response.errors.tolist(),
+            "gain_error": response.gain_errors.tolist(),
+        },
         warnings=[*manifest.warnings, *response.warnings],
     )
     return replace(autoencoder, sensitivity=FourierSeries(response.coefficients)), manifest

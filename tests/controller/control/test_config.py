@@ -7,11 +7,13 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from controller.control.actuation import choose_actuation
 from controller.control.config import load_settings, settings_from
 from controller.control.settings import Settings
 from controller.errors import PhasesyncError
 from controller.model.runtime import Model
 from tests.controller.loops import HH, controller_with, shipped
+from tests.controller.sine_model import sine_model
 
 EXAMPLE = Path(__file__).parents[3] / "examples" / "rig.toml"
 
@@ -88,3 +90,23 @@ def test_any_values_are_refused_plainly_or_survive_a_round_trip(entries):
     with suppress(PhasesyncError):
         settings = settings_from({"model": HH, **entries})
         assert settings_from(settings.to_dict()).to_dict() == settings.to_dict()
+
+
+@pytest.mark.parametrize(
+    ("quality", "actuate", "drives"),
+    [
+        ({"gain_error": [0.1, 0.2]}, [], ["a", "b"]),
+        ({"gain_error": [0.1, 0.6]}, ["a"], ["a"]),
+        ({"gain_error": [0.1, 0.6]}, [], None),
+        ({"gain_error": "0"}, [], None),
+        ({"response_error": [0.2, 0.2]}, [], None),  # as the first release wrote it
+    ],
+)
+def test_a_rough_z_may_drive_only_where_its_gain_is_sure(quality, actuate, drives):
+    rough = sine_model(("a", "b"), sensitivity_fixed=False)
+    model = Model(replace(rough.manifest, quality=quality), rough.graphs)
+    if drives:
+        assert choose_actuation(model, tuple(actuate), False).inputs == drives
+    else:
+        with pytest.raises(PhasesyncError, match="Will not actuate"):
+            choose_actuation(model, tuple(actuate), False)

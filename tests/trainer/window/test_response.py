@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from controller.errors import PhasesyncError
+from controller.model.manifest import SURE_GAIN
 from phasesync.bench.response import Case, closed_loop, probe
 from tests.trainer.rhythm.signals import TAU, WAVES, recording_of
 from trainer.fourier import FourierSeries
@@ -61,6 +62,7 @@ def test_each_input_gets_its_own_response_with_a_band_that_covers_it():
 def test_a_weak_probe_is_reported_and_the_advice_mends_it():
     response, _, _ = judged(*probed(0, 0.15))
     assert not response.fixed
+    assert response.gain_errors.max() < SURE_GAIN  # which is enough to drive
     factors = [
         float(re.search(r"([\d.]+) times as strongly", line)[1]) for line in response.warnings
     ]
@@ -72,6 +74,7 @@ def test_a_weak_probe_is_reported_and_the_advice_mends_it():
 def test_a_probe_with_no_effect_leaves_a_wide_band_and_says_so():
     response, _, _ = judged(*probed(0, 1e-6, cycles=30))
     assert not response.fixed
+    assert response.gain_errors.min() > SURE_GAIN
     assert "does not stand out" in response.warnings[0]
     assert response.band[:, 0].min() > 2  # the true response's peak
 

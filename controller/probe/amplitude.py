@@ -1,0 +1,43 @@
+"""The probe's own choice of amplitude: as strong as the noise calls for, and the cells allow."""
+
+import math
+
+import numpy as np
+
+from controller.arrays import Array
+
+GROWTH = 1.4  # at a time
+SETTLED_CYCLES = 4  # of each oscillator, at an amplitude before the next is tried
+MOST_EFFECT = 0.07 * math.tau  # rad rms a cycle: beyond it a response is no longer linear
+BACK_OFF = 0.5
+WEAKEST = 1 / 16  # of the first amplitude: a cell that stops under less does so by itself
+
+
+class Amplitude:
+    """It rises only under a `limit` on the norm, and never again once an oscillator has stopped."""
+
+    def __init__(self, first: Array, limit: float | None):
+        size = float(np.linalg.norm(first))
+        self._most = limit / size if limit and size else 1.0  # like `_share`, of `first`
+        self._first, self._share, self._changed_at = first, min(self._most, 1.0), 0
+
+    @property
+    def values(self) -> Array:
+        """[inputs]"""
+        return self._share * self._first
+
+    def back_off(self) -> bool:
+        """Returns whether it changed, like `rise`."""
+        before, self._share = self._share, min(max(BACK_OFF * self._share, WEAKEST), self._share)
+        self._most = self._share
+        return self._share < before
+
+    def rise(self, effect: float, scatter: float, cycles: int) -> bool:
+        """Until the stimulus varies the cycles (`effect`) as much as they vary by themselves."""
+        if cycles < self._changed_at + SETTLED_CYCLES or self._share >= self._most:
+            return False
+        if effect >= min(scatter, MOST_EFFECT / math.sqrt(GROWTH)):
+            return False
+        self._share = min(self._share * min(GROWTH, MOST_EFFECT / (effect + 1e-300)), self._most)
+        self._changed_at = cycles
+        return True

@@ -1,0 +1,98 @@
+"""The probe's running estimate of Z, which sets its amplitude and says when it may end.
+
+It keeps only sums, and takes one small step towards the best prior at each update, so it costs the
+same at any time. It leaves out the transients that training fits, and so errs on the unsure side.
+"""
+
+import math
+
+import numpy as np
+
+from controller.arrays import Array
+from controller.response.curve import Curve
+from controller.response.paths import NODES, Drive, tied
+from controller.response.regression import SHAPES, Moments, blocks, shapes
+
+WATCHED = 16  # oscillators of a plant, which stand for all of its
+MOST_INPUTS = 4  # an update for more would hold up the loop
+KEPT_PERIODS = 3  # of the stimulus, for the cycles that began in earlier batches
+SETTLING = 2  # cycles that only show an oscillator's own period,
+MEMORY = 30  # which is the mean of about so many, as it may drift
+ODD = 0.4  # of the period: a cycle that is further off has skipped a beat, or gained one
+LEAST_CYCLES = 40  # before anything is concluded
+BASIS = shapes(NODES) * (np.arange(SHAPES) < SHAPES - 1)  # with no jump, as in a model
+
+
+class CycleCutter:
+    """Cuts a plant's first oscillators into cycles, each with its advance and its pushes."""
+
+    def __init__(self, oscillators: int, inputs: int, period: float):
+        self._held = np.zeros((math.ceil(KEPT_PERIODS * period), oscillators, inputs))
+        self._marks = np.full(oscillators, -math.inf)  # the newest, in samples from `_held`'s end
+        self._periods, self._counts = np.full(oscillators, period), np.zeros(oscillators, int)
+
+    def cut(self, rising: Array, held: Array) -> tuple[Array, Array]:
+        """Advances [cycles] in radians, and pushes by shape [cycles, inputs, SHAPES] a sample.
+
+        `rising` is how long before each new sample a cycle began, or NaN, and `held` the stimulus
+        [samples, oscillators, inputs] that came before each.
+        """
+        kept, stimulus = len(self._held), np.concatenate([self._held, held])
+        marks, advances = [], []
+        for sample, own in np.argwhere(np.isfinite(rising)).tolist():
+            start, end = self._marks[own], sample + 1 - rising[sample, own]
+            self._marks[own] = end
+            if start < -kept:
+                continue
+            self._counts[own] += 1
+            early = 1 - (end - start) / self._periods[own]
+            self._periods[own] *= 1 - early / min(self._counts[own], MEMORY)
+            if abs(early) < ODD and self._counts[own] > SETTLING:
+                marks.append(np.add((start, end), kept + own * len(stimulus)))
+                advances.append(math.tau * early)
+        self._held, self._marks = stimulus[-kept:], self._marks - len(held)
+        inputs = held.shape[2]
+        if not marks:
+            return np.zeros(0), np.zeros((0, inputs, SHAPES))
+        drive = Drive(stimulus.swapaxes(0, 1).reshape(-1, inputs), 1.0)
+        ends, no_response = np.transpose(marks), np.zeros((len(NODES), inputs))
+        return np.array(advances), tied(drive, ends, 0 * ends, no_response) @ BASIS
+
+
+class Estimate:
+    """Of all plants together. Z is in radians per unit of input and per sample."""
+
+    def __init__(self, inputs: int):
+        self._inputs, self._gram = inputs, np.zeros((inputs * SHAPES + 1,) * 2)
+        self._settings = np.array([0, 1, -5, -3, *[-1.0] * inputs])
+        self.cycles = self._stood_for = 0.0
+        self.error = math.inf  # the expected rms error of the inputs' joint effect, as a share
+        self.scatter = 0.0  # rad: how much cycles vary by themselves
+        self._powers = np.zeros(inputs)  # the mean of Z², with what may yet be hidden in it
+
+    def add(self, advances: Array, pushes: Array, stands_for: float) -> None:
+        """These cycles, each of which `stands_for` so many in the recording."""
+        table = np.column_stack([pushes.reshape(len(pushes), len(self._gram) - 1), advances])
+        table = table[np.isfinite(table).all(axis=1) & pushes.any(axis=(1, 2))]
+        self._gram += table.T @ table
+        self.cycles += len(table)
+        self._stood_for += stands_for * len(table)
+        if len(table) and self.cycles >= LEAST_CYCLES:
+            self._solve()
+
+    def _solve(self) -> None:
+        squares = np.diag(self._gram) / self.cycles + 1e-300
+        sizes = np.sqrt(squares[:-1].reshape(self._inputs, -1).mean(axis=1))
+        unit = math.sqrt(squares[-1])
+        scales = np.append(sizes.repeat(SHAPES), unit)
+        moments = Moments(self._gram / np.outer(scales, scales), int(self.cycles), self._inputs)
+        self._settings, coefficients, covariance = moments.step(self._settings)
+        curve = Curve(coefficients.reshape(self._inputs, -1), blocks(covariance, self._inputs))
+        unsure = curve.errors**2 * curve.powers
+        self.error = math.sqrt(unsure.sum() / curve.powers.sum() * self.cycles / self._stood_for)
+        self.scatter = unit * math.exp(self._settings[0])
+        self._powers = (curve.powers + unsure) * (unit / sizes) ** 2
+
+    def effect(self, amplitudes: Array, hold: int, period: float) -> float:
+        """How much, in radians, such a stimulus makes cycles vary. Times are in samples."""
+        return math.sqrt(self._powers @ amplitudes**2 * hold * period)

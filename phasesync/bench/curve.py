@@ -1,0 +1,65 @@
+"""`phasesync response` where the curve is known: its band, and how often noise passes for it."""
+
+import math
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+
+from controller.arrays import Array
+from controller.model.manifest import SURE_GAIN
+from controller.response.curve import Curve
+from controller.response.cycles import Cycles, Stretch
+from controller.response.fit import fit_cycles
+from phasesync.bench import pallidus
+from phasesync.bench.phase_cells import DT, STIMULI, biphasic, driven_phases, spike_times, stimulus
+from phasesync.bench.table import Table
+
+PHASES = np.linspace(0, math.tau, 100, endpoint=False)
+TRIALS, SAMPLES, SHAM_SAMPLES = 20, 5000, 1500
+VARIATIONS = 0.02, 0.1
+
+
+def _fits(
+    kind: str, response: Callable[[Array], Array], variation: float, samples: int, repeats: int
+) -> Iterator[Curve]:
+    random = np.random.default_rng(0)
+    u = np.vstack([stimulus(kind, TRIALS, samples, random) for _ in range(repeats)])
+    times = spike_times(driven_phases(response, u, variation, random))
+    stretches = [Stretch(own / DT, u[k, :, None], k) for k, own in enumerate(times)]
+    for first in range(0, len(u), TRIALS):
+        yield fit_cycles(Cycles(stretches[first : first + TRIALS], DT), may_jump=True).curve
+
+
+def _row(kind: str, variation: float, repeats: int) -> list[Any]:
+    truth, scores = biphasic(PHASES), []
+    for curve in _fits(kind, biphasic, variation, SAMPLES, repeats):
+        misses = np.abs(curve.at(PHASES)[:, 0] - truth)
+        inside = np.mean(misses <= curve.band(PHASES)[:, 0])
+        scores.append([np.linalg.norm(misses) / np.linalg.norm(truth), curve.errors[0], inside])
+    return [kind, variation, *np.mean(scores, axis=0)]
+
+
+def _sham_row(kind: str, repeats: int) -> list[Any]:
+    fits = _fits(kind, np.zeros_like, 0.05, SHAM_SAMPLES, repeats)
+    errors = np.array([curve.gain_errors[0] for curve in fits])
+    return [kind, repeats, int(np.sum(errors <= SURE_GAIN)), errors.min()]
+
+
+def run(quick: bool) -> list[Table]:
+    repeats, shams = (2, 5) if quick else (8, 100)
+    return [
+        Table(
+            "The response curve from spike times, on simulated cells",
+            ["stimulus", "own variation", "error", "claimed", "band coverage"],
+            [_row(kind, variation, repeats) for kind in STIMULI for variation in VARIATIONS],
+            f"Means over {repeats} sets of {TRIALS} trials of about {SAMPLES * DT:.0f} cycles.",
+        ),
+        Table(
+            "A stimulus that does nothing",
+            ["stimulus", "sets", "accepted", "least gain error"],
+            [_sham_row(kind, shams) for kind in STIMULI],
+            f"A curve is accepted, and a model may drive, up to a gain error of {SURE_GAIN}.",
+        ),
+        pallidus.table(quick),
+    ]
