@@ -12,7 +12,7 @@ import numba
 from numba.core import event
 from numba.extending import register_jitable
 
-from controller.system import private_temporary_folder
+from controller.system import note_compiling, private_temporary_folder
 
 COMPILING = "Compiling the control step. Only the first start takes this long: up to half a minute."
 
@@ -67,7 +67,7 @@ class _Announcer(event.Listener):
             print(COMPILING, file=sys.stderr, flush=True)
 
     def on_end(self, event: Any) -> None:
-        """There is nothing more to say."""
+        note_compiling()
 
 
 def announcing() -> AbstractContextManager[Any]:

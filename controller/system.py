@@ -47,6 +47,20 @@ def private_temporary_folder() -> Path | None:
     return folder if private else None
 
 
+def note_compiling() -> None:
+    """A daemon's first start outlasts a plant's patience, so it leaves a sign that it is coming."""
+    if folder := private_temporary_folder():
+        with suppress(OSError):
+            (folder / "compiling").touch()
+
+
+def compiled_within(seconds: float) -> bool:
+    if folder := private_temporary_folder():
+        with suppress(OSError):
+            return abs(time.time() - (folder / "compiling").stat().st_mtime) < seconds
+    return False
+
+
 def open_to_write(path: Path) -> int:
     """A descriptor for bytes, which truncates nothing. A pipe with no reader fails at once."""
     if sys.platform == "win32":

@@ -10,8 +10,9 @@ import zmq
 from zmq.utils.monitor import recv_monitor_message
 
 from controller.errors import PhasesyncError
+from controller.system import compiled_within
 from controller.wire.codec import Message, unpack
-from controller.wire.endpoints import checked_endpoint
+from controller.wire.endpoints import checked_endpoint, is_local
 from controller.wire.keys import DAEMON, PUBLIC, read_public_key, use_key_pair
 from controller.wire.messages import Refusal
 
@@ -19,6 +20,7 @@ QUEUED_MESSAGES = 256  # bounds what piles up for a stalled daemon
 MAX_REPLY_BYTES = 64 * 2**20
 RETRY_SECONDS = 0.05
 RECONNECT_SECONDS = 0.2
+COMPILE_SECONDS = 10.0  # longer than one function takes to compile on a busy machine
 FAREWELL_MILLISECONDS = 100  # lets a last message out, and never hangs an exit
 _HANDSHAKE_FAILURES = (
     zmq.EVENT_HANDSHAKE_FAILED_AUTH
@@ -92,9 +94,13 @@ class Connection:
                 time.sleep(0)
 
     def ask(self, request: Message, timeout: float) -> Message:
-        """Send a request once the daemon is there, and return its answer. Raises its error."""
+        """Send a request once the daemon is there, and return its answer. Raises its error.
+
+        A caller with patience also waits for a daemon on this machine that is still compiling.
+        """
         deadline, sent = time.perf_counter() + timeout, False
-        while time.perf_counter() < deadline:
+        patient = timeout >= COMPILE_SECONDS and is_local(checked_endpoint(self.endpoint))
+        while time.perf_counter() < deadline or (patient and compiled_within(COMPILE_SECONDS)):
             sent = sent or self.send(request)
             answer = self.receive(RETRY_SECONDS if sent else RETRY_SECONDS / 10)
             if answer is HUNG_UP:

@@ -13,9 +13,11 @@ import numpy as np
 import pytest
 
 from controller import client as client_module
+from controller import system
 from controller.client import Client
 from controller.daemon.listener import Listener
 from controller.errors import PhasesyncError
+from controller.wire import connection
 from tests.controller.raw import EARLY, LATE, PATIENCE, eventually, serving
 
 
@@ -186,6 +188,8 @@ def test_zero_while_the_daemon_is_stopped_or_dead_and_on_again_when_it_is_back()
 
 PARTNER = """
 import itertools, sys
+from controller import system
+from controller.wire import connection
 from controller.client import Client
 client = Client(list("Vmhn"), 0.1, name="partner", endpoint=sys.argv[1], timeout=60)
 print(flush=True)
@@ -232,3 +236,17 @@ def test_an_absent_daemon_is_named(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     with pytest.raises(PhasesyncError, match="No daemon answered at ipc://nobody"):
         pair("ipc://nobody", timeout=0.05)
+
+
+def test_a_daemon_that_is_still_compiling_is_waited_for(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(connection, "COMPILE_SECONDS", 0.01)
+    monkeypatch.setattr(connection, "compiled_within", lambda _: system.compiled_within(PATIENCE))
+    monkeypatch.setattr(system, "private_temporary_folder", lambda: tmp_path)
+    with pytest.raises(PhasesyncError, match="No daemon answered"):
+        pair("ipc://late", timeout=0.01)
+    system.note_compiling()
+    with ThreadPoolExecutor() as pool:
+        connecting = pool.submit(pair, "ipc://late", timeout=0.01)
+        with serving("--bind", "ipc://late"), connecting.result() as client:
+            assert client.inputs == list("Vmhn")

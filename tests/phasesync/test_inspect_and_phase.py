@@ -13,6 +13,7 @@ import phasesync
 from controller.errors import PhasesyncError
 from controller.model.runtime import load_model
 from controller.storage.csv_file import write_table
+from controller.storage.dataset import write_dataset
 from trainer.readers.options import ReadOptions
 from trainer.readers.read import read_recording
 
@@ -129,3 +130,12 @@ def test_what_convert_writes_reads_as_the_recording_did(cli, recording, name, tm
         before.trajectories + before.stimuli, after.trajectories + after.stimuli, strict=True
     ):
         np.testing.assert_array_equal(old, new)
+
+
+def test_a_dataset_whose_input_is_named_like_its_channel_has_a_phase(tmp_path):
+    model = load_model("stuart-landau")
+    phases, channels = 0.1 * np.arange(300), model.manifest.channels
+    x, u = model.cycle(phases), np.random.default_rng(0).normal(size=(300, 1))
+    write_dataset(tmp_path / "probed.npz", [x], 0.1 / model.omega, channels, [u], channels[:1])
+    recording = read_recording(tmp_path / "probed.npz", ReadOptions(wanted=tuple(channels)))
+    assert recording.trajectories[0] == pytest.approx(x)

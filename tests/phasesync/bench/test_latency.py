@@ -8,9 +8,10 @@ from phasesync.bench import endurance, latency
 
 def test_the_latency_section_times_the_daemon_beside_the_echo(monkeypatch):
     monkeypatch.setattr(latency, "QUICK_SHARE", 100)
-    by_size, by_edges = map(asdict, latency.run(quick=True))
-    assert {row[1] for row in by_size["rows"]} == {2, 1000, 10_000}
-    for table in (by_size, by_edges):
+    by_size, guarded, by_edges = map(asdict, latency.run(quick=True))
+    for table in (by_size, guarded):
+        assert {row[1] for row in table["rows"]} == {2, 1000, 10_000}
+    for table in (by_size, guarded, by_edges):
         for row in table["rows"]:
             figures = dict(zip(table["header"], row, strict=True))
             assert figures["p50 ratio"] == pytest.approx(figures["p50 µs"] / figures["echo p50 µs"])

@@ -142,6 +142,7 @@ def find_roles(table: Table, options: ReadOptions) -> Roles:
         is_switch = column.kind is Kind.LABEL and bool(np.all(values <= 1))
         holds_numbers = is_switch or column.kind not in (Kind.LABEL, Kind.CLOCK)
         is_wanted = place in wanted and column.name and holds_numbers
+        is_wanted = is_wanted and column.kind is not Kind.INPUT  # a current into V is named V too
         role = "channel" if is_wanted else _role(table, place, values)
         if place in chosen + inputs and not holds_numbers:
             raise PhasesyncError(
