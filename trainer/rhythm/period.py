@@ -13,6 +13,7 @@ from trainer.rhythm.dynamics import cycles_are_chaotic
 from trainer.rhythm.evidence import (
     PLAIN_WAVE_SHARE,
     RICH_WAVE_SHARE,
+    STEADY_LENGTH,
     coverage,
     fundamental_share,
     harmonic_powers,
@@ -96,7 +97,8 @@ def _whole_cycles(signal: Signal, cycles: Cycles) -> Cycles:
 
 def _comes_in_bursts(fast: Cycles, slow: Cycles) -> bool:
     """Whether the fast rhythm starts and stops within each cycle of the slow one."""
-    if slow.period < 3 * fast.period or slow.good.sum() < BRIEF:
+    room = 3 * fast.period < slow.period < slow.signal.lengths.mean() / 2
+    if not room or slow.good.sum() < BRIEF:
         return False
     some = slow.only(np.flatnonzero(slow.good)[: 3 * BRIEF])
     centres = some.starts[:, None] + np.outer(some.lengths, np.linspace(0, 1, 16 * BINS))
@@ -145,7 +147,8 @@ def rank_with_envelope(signal: Signal) -> list[Cycles]:
     beat = rank_rhythms(envelope)[:1] if envelope else []
     if beat and waves:
         ratio = _strength(beat[0], signal.weighting) / _strength(waves[0], signal.weighting)
-        if not (ratio > ENVELOPE_MARGIN or _comes_in_bursts(waves[0], beat[0])):
+        better = ratio > ENVELOPE_MARGIN or _comes_in_bursts(waves[0], beat[0])
+        if not better or beat[0].variation > STEADY_LENGTH:
             return waves + beat
     return beat + waves
 

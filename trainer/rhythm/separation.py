@@ -119,4 +119,7 @@ def rhythm_near(signal: Signal, period: float, found: list[Cycles]) -> Cycles | 
         signal = signal.slower_than(max(faster))
     ranked = rank_with_envelope(replace(signal, shortest=period / NEAR, longest=period * NEAR))
     cycles = follow(ranked[0], signal) if ranked else None
-    return cycles if cycles and period / NEAR < cycles.period < period * NEAR else None
+    if not (cycles and period / NEAR < cycles.period < period * NEAR):
+        return None
+    # Each trial is later searched alone, and must be free to show another period.
+    return replace(cycles, signal=replace(cycles.signal, shortest=signal.shortest, longest=np.inf))

@@ -127,7 +127,17 @@ def test_a_period_chooses_among_unlike_trials():
 
 
 @pytest.mark.parametrize(
-    ("name", "reason"), [("neuron.abf", "--trials"), ("force-coefficients.dat", "about 6 cycles")]
+    ("name", "reason"),
+    [("neuron.abf", "--trials 17"), ("force-coefficients.dat", "about 6 cycles")],
 )
 def test_real_recordings_are_refused_for_the_right_reason(shared, name, reason):
     assert reason in refusal(read_recording([shared / "recordings" / name], ReadOptions()))
+
+
+def test_a_period_chooses_the_fastest_sweeps_of_a_real_neuron(shared):
+    recording = read_recording([shared / "recordings" / "neuron.abf"], ReadOptions())
+    rhythm = find_rhythm(recording, 0.008)
+    assert rhythm.refusal is None
+    assert rhythm.period == pytest.approx(0.008, rel=0.08)
+    assert np.isfinite(rhythm.phases[16]).any()
+    assert np.isnan(rhythm.phases[11]).all()
