@@ -111,7 +111,7 @@ def test_an_undisturbed_whole_state_needs_no_window(fit_briefly):
 
 def test_the_model_follows_the_chosen_one_of_two_rhythms(train_briefly):
     fast, slow = TAU * np.arange(1800) / np.array([[7.3], [60]])
-    x = np.cos(fast) + 4 * np.cos(slow) + 0.05 * np.random.default_rng(0).normal(size=1800)
+    x = np.cos(fast) + 2 * np.cos(slow) + 0.05 * np.random.default_rng(0).normal(size=1800)
     recording = recording_of([x], 1.0)
     assert find_rhythm(recording).period == pytest.approx(7.3, rel=0.02)
     model = train_briefly(recording, period=63)
