@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from controller.arrays import Array
-from controller.response.regression import shapes
+from controller.response.regression import ORDERS, shapes
 
 NORMAL_95 = 1.96
 UNMODELLED = 1.15  # for nonlinear effects, without which simulated neurons' bands cover under 90%
@@ -29,6 +29,17 @@ class Curve:
         basis = shapes(phases)
         variances = np.einsum("pa,iab,pb->pi", basis, self.covariance, basis)
         return NORMAL_95 * UNMODELLED * np.sqrt(variances)
+
+    def with_unsure_origin(self, deviation: float) -> "Curve":
+        """The same curve, if phase 0 is itself uncertain by so many radians.
+
+        That is the main nonlinear effect, so it takes the place of UNMODELLED's allowance.
+        """
+        cosines, sines = (self.coefficients[:, k:-1:2] * ORDERS[1::2] for k in (1, 2))
+        shift = np.zeros_like(self.coefficients)
+        shift[:, 1:-1:2], shift[:, 2:-1:2] = deviation * sines, -deviation * cosines
+        covariance = self.covariance + shift[:, :, None] * shift[:, None, :]
+        return Curve(self.coefficients, covariance / UNMODELLED**2)
 
     @property
     def powers(self) -> Array:

@@ -21,6 +21,8 @@ HATS = np.column_stack([np.interp(NODES, KNOTS, unit) for unit in np.eye(len(KNO
 MULTIPLIERS = (-0.4, 0.15, 0.5, 0.75, 0.9)  # how much of the transient each cycle may leave
 CORRELATIONS = (-0.49, -0.4, -0.25, 0.0, 0.25)  # between successive cycles' errors
 REFINEMENTS = 2
+SLIP = 0.12  # of the cycles' scatter: how far it moves simulated neurons' curves from their marks,
+MOST_SLIP = 0.025  # up to so many radians
 
 
 def _transients(by_knot: Array, owners: Array, multiplier: float) -> Array:
@@ -68,3 +70,9 @@ def fit_cycles(cycles: Cycles, may_jump: bool = False) -> Fit:
     basis = shapes(NODES)
     basis[:, -1] *= may_jump
     return fit_locked(cycles, basis) if cycles.may_lock else _fit_tied(cycles, basis)
+
+
+def timed_from_marks(curve: Curve, cycles: Cycles) -> Curve:
+    """With the band that it needs if phase 0 is to be the undisturbed cycle's mark."""
+    shares = cycles.lengths / cycles.group_means(cycles.lengths)[cycles.groups]
+    return curve.with_unsure_origin(min(SLIP * math.tau * float(shares.std()), MOST_SLIP))

@@ -29,8 +29,9 @@ PENALTIES = 0.3 * 0.2 ** np.arange(9)  # beside the weight of the data on the be
 STEPS_A_PENALTY = 2  # of Gauss and Newton
 STEP_SHARES = (1.0, 0.4, 0.1)  # a full step overshoots where a cycle is about to skip a beat
 WORTHWHILE = 0.01  # of the variance explained, or of that left if it is less
-BY_CHANCE = 4.0  # rows' worth of the variance left, which any easing may explain
-BLOCKS = 24  # at least so many parts of the data show how far errors go together
+SURELY = 2.0  # standard errors by which easing must help the blocks that were not fitted
+BLOCKS = 12  # at least so many parts of the data show how far errors go together,
+MOST_BLOCKS = 256  # and more would only take time
 
 
 class _Guess:
@@ -75,17 +76,38 @@ class _Guess:
         return self
 
 
+def _block_starts(cycles: Cycles) -> Array:
+    """Where the equation is not exact, a trial's cycles all err alike. So trials are blocks."""
+    starts = np.diff(cycles.groups, prepend=-1) != 0
+    if starts.sum() < BLOCKS:
+        starts[:: max(len(starts) // BLOCKS, 1)] = True
+    return np.flatnonzero(starts)[:: starts.sum() // MOST_BLOCKS + 1]
+
+
+def _unseen_misfits(guess: _Guess, table: Array, penalty: Array) -> Array:
+    """[blocks]: each one's squared misses, had the others alone been fitted under `penalty`."""
+    parts = np.split(table, _block_starts(guess.cycles)[1:])
+    own = np.array([part.T @ part for part in parts]) / len(table)
+    rest = own.sum(axis=0) - own
+    pulls = rest[:, :-1, -1:] - (penalty * guess.coefficients)[:, None]
+    steps = np.linalg.solve(rest[:, :-1, :-1] + np.diag(penalty), pulls)[:, :, 0]
+    weights = np.column_stack([-steps, np.ones(len(own))])
+    return np.einsum("ka,kab,kb->k", weights, own, weights)
+
+
+def _surely_helps(guess: _Guess, weights: Array, penalty: Array, eased: Array) -> bool:
+    table, _ = guess.table(weights)
+    gains = _unseen_misfits(guess, table, penalty) - _unseen_misfits(guess, table, eased)
+    return bool(gains.mean() > SURELY * gains.std() / math.sqrt(len(gains)))
+
+
 def _covariance(guess: _Guess, table: Array, penalty: Array, powers: Array) -> Array:
     """[inputs, SHAPES, SHAPES]: from the cycles' scatter, and what the penalty smooths away."""
     rows, inputs, columns = len(table), len(powers), table[:, :-1]
     gram = columns.T @ columns / rows
     inverse = np.linalg.inv(gram + np.diag(penalty))
-    # Where the equation is not exact, a trial's cycles all err alike.
-    starts = np.diff(guess.cycles.groups, prepend=-1) != 0
-    if starts.sum() < BLOCKS:
-        starts[:: max(rows // BLOCKS, 1)] = True
     pulls = columns * table[:, -1:]
-    joint = np.add.reduceat(pulls - pulls.mean(axis=0), np.flatnonzero(starts))
+    joint = np.add.reduceat(pulls - pulls.mean(axis=0), _block_starts(guess.cycles))
     together, apart = (np.sum(own.T @ own * inverse) for own in (joint, pulls))
     free = max(rows - len(guess.periods) - np.sum(gram * inverse), 1)
     noise = np.sum(table[:, -1] ** 2) / free / rows * max(together / (apart + 1e-300), 1)
@@ -112,16 +134,16 @@ def fit_locked(cycles: Cycles, basis: Array) -> Fit:
         cycles, basis, np.zeros(math.prod(shape)), cycles.group_means(cycles.lengths)
     )
     powers = np.mean(first.by_shape**2, axis=0).reshape(shape).max(axis=1) + 1e-300
+    penalty = np.zeros(len(first.coefficients))
     for strength in PENALTIES:
         eased, better = strength * np.outer(powers, 1 / VARIANCES).ravel(), guess
         weights = outlier_weights(guess.misses, 0.5 * guess.misses.std() + 1e-12)
         for _ in range(STEPS_A_PENALTY):
             better = better.improved(weights, eased)
-        left = better.misfit(weights)
-        gained = guess.misfit(weights) - left
-        if guess is not first and gained <= BY_CHANCE * left / rows:
+        if guess is not first and not _surely_helps(better, weights, penalty, eased):
             break
-        guess, penalty = better, eased
+        left = better.misfit(weights)
+        gained, guess, penalty = guess.misfit(weights) - left, better, eased
         if gained <= WORTHWHILE * min(left, first.misfit(weights) - left):
             break
     table, _ = guess.table(weights)

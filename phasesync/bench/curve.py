@@ -10,7 +10,7 @@ from controller.arrays import Array
 from controller.model.manifest import SURE_GAIN
 from controller.response.curve import Curve
 from controller.response.cycles import Cycles, Stretch
-from controller.response.fit import fit_cycles
+from controller.response.fit import fit_cycles, timed_from_marks
 from phasesync.bench import pallidus
 from phasesync.bench.phase_cells import DT, STIMULI, biphasic, driven_phases, spike_times, stimulus
 from phasesync.bench.table import Table
@@ -28,7 +28,8 @@ def _fits(
     times = spike_times(driven_phases(response, u, variation, random))
     stretches = [Stretch(own / DT, u[k, :, None], k) for k, own in enumerate(times)]
     for first in range(0, len(u), TRIALS):
-        yield fit_cycles(Cycles(stretches[first : first + TRIALS], DT), may_jump=True).curve
+        cycles = Cycles(stretches[first : first + TRIALS], DT)
+        yield timed_from_marks(fit_cycles(cycles, may_jump=True).curve, cycles)
 
 
 def _row(kind: str, variation: float, repeats: int) -> list[Any]:

@@ -13,7 +13,7 @@ from controller.arrays import Array
 from controller.errors import PhasesyncError
 from controller.model.manifest import SURE_GAIN
 from controller.response.cycles import Cycles
-from controller.response.fit import fit_cycles
+from controller.response.fit import fit_cycles, timed_from_marks
 from trainer.readers.names import listing
 from trainer.readers.options import ReadOptions
 from trainer.recording import Recording
@@ -128,7 +128,8 @@ def estimate_response(
             raise PhasesyncError("\n".join([*notes, _no_response(recording, unknown, count)]))
         notes = [*notes, _no_response(recording, unknown, count)]
     hidden = np.where(known, 1, np.nan)
-    errors = fit.curve.errors * hidden
+    curve = timed_from_marks(fit.curve, cycles)
+    errors = curve.errors * hidden
     rough = [
         f"The response to {name} is uncertain by {error:.0%}: trust no detail inside its band."
         for name, error in zip(recording.inputs, errors, strict=True)
@@ -136,8 +137,8 @@ def estimate_response(
     ]
     return ResponseCurve(
         recording,
-        fit.curve.at(PHASES) * hidden,
-        fit.curve.band(PHASES) * hidden,
+        curve.at(PHASES) * hidden,
+        curve.band(PHASES) * hidden,
         errors,
         period=float(cycles.lengths.mean() * recording.dt),
         cycles=count,

@@ -13,7 +13,7 @@ from trainer.rhythm.finding import find_rhythm
 from trainer.rhythm.result import Rhythm, crossings
 from trainer.rhythm.verdict import LEAST_CYCLES
 
-CREST = 0.8  # of the waveform's range: the middle of what is higher is its peak
+CREST = 0.95  # of the waveform's range: the middle of what is higher is its peak
 AVERAGED = 200  # cycles of a trajectory, which show the waveform well enough
 FOLLOWED = 0.8  # of the samples: with fewer in the common rhythm, each trial's own is tried
 MOST_ALONE = 200  # trajectories, for that to take seconds

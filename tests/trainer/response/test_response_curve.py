@@ -8,9 +8,12 @@ import pytest
 
 import phasesync
 from phasesync import PhasesyncError
+from phasesync.bench import pallidus
 from phasesync.bench.phase_cells import DT, STIMULI, biphasic, driven_phases, spike_times, stimulus
+from phasesync.bench.response import Case
 from phasesync.cli.recording_options import _OPTIONS
 from phasesync.commands import response
+from plant_sim.rig import Rig, RigSettings
 
 NO_OPTIONS = dict.fromkeys(_OPTIONS)
 TRIALS, SAMPLES = 24, 3000
@@ -68,7 +71,7 @@ def test_spike_times_give_the_true_curve_inside_the_band(kind):
 
 
 def test_a_waveform_with_a_rate_for_each_trial_has_its_spike_at_phase_zero():
-    u, phases, _ = (each[:6] for each in cell())
+    u, phases, _ = (each[:4] for each in cell())
     voltage = np.exp(8 * np.cos(phases) - 8) + np.random.default_rng(1).normal(
         0, 0.02, phases.shape
     )
@@ -142,3 +145,23 @@ def test_an_input_that_does_nothing_is_left_empty_beside_one_that_acts():
         result = phasesync.response(events=times, u=both, inputs=["real", "sham"], dt=DT)
     assert error(result) < 0.25
     assert np.isnan(result["sensitivity"][:, 1]).all()
+
+
+def test_a_quiet_neuron_under_sinusoids_is_not_given_detail_that_it_lacks():
+    cycle, random = Case(20, 0).cycle, np.random.default_rng(0)
+    u = np.sin(2 * np.pi * np.outer(0.1 * np.arange(3000), np.linspace(0.01, 0.33, 16)))[:, :, None]
+    rig = Rig(cycle.system, cycle, random.uniform(0, 6, 16), RigSettings(0.1), random)
+    rig.connect(["V"])
+    voltage = rig.run(u)[1][:-1, :, :1]
+    result = phasesync.response(voltage.swapaxes(0, 1), u=u[1:].swapaxes(0, 1), dt=0.1)
+    phases = np.linspace(0, 2 * np.pi, 1000)
+    spike = phases[np.argmax(cycle.states(phases)[:, 0])]
+    truth = cycle.sensitivity(result["phase"] + spike)[:, 0]
+    assert np.linalg.norm(result["sensitivity"][:, 0] - truth) < 0.15 * np.linalg.norm(truth)
+
+
+def test_a_real_neuron_is_predicted_as_well_as_by_its_published_curve(shared, monkeypatch):
+    monkeypatch.setattr(pallidus, "DURATION", 2.0)  # of each trial's ten seconds
+    ours, published, correlation = next(pallidus.compare(shared / "recordings/pallidus")).scores
+    assert ours >= published > 0.2
+    assert correlation > 0.5
