@@ -56,7 +56,7 @@ class CycleCutter:
             return np.zeros(0), np.zeros((0, inputs, SHAPES))
         drive = Drive(stimulus.swapaxes(0, 1).reshape(-1, inputs), 1.0)
         ends, no_response = np.transpose(marks), np.zeros((len(NODES), inputs))
-        return np.array(advances), tied(drive, ends, 0 * ends, no_response) @ BASIS
+        return np.array(advances), tied(drive, ends, 0 * ends, no_response, no_response[0]) @ BASIS
 
 
 class Estimate:

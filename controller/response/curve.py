@@ -30,16 +30,14 @@ class Curve:
         variances = np.einsum("pa,iab,pb->pi", basis, self.covariance, basis)
         return NORMAL_95 * UNMODELLED * np.sqrt(variances)
 
-    def with_unsure_origin(self, deviation: float) -> "Curve":
-        """The same curve, if phase 0 is itself uncertain by so many radians.
-
-        That is the main nonlinear effect, so it takes the place of UNMODELLED's allowance.
-        """
+    def with_doubt(self, slip: float, blur: float) -> "Curve":
+        """With a band that allows for a shift, and for smoothing, by about so many radians."""
         cosines, sines = (self.coefficients[:, k:-1:2] * ORDERS[1::2] for k in (1, 2))
-        shift = np.zeros_like(self.coefficients)
-        shift[:, 1:-1:2], shift[:, 2:-1:2] = deviation * sines, -deviation * cosines
-        covariance = self.covariance + shift[:, :, None] * shift[:, None, :]
-        return Curve(self.coefficients, covariance / UNMODELLED**2)
+        shifted = np.zeros_like(self.coefficients)
+        shifted[:, 1:-1:2], shifted[:, 2:-1:2] = slip * sines, -slip * cosines
+        lost = self.coefficients * np.append(1 - np.exp(-((blur * ORDERS) ** 2) / 2), 0)
+        doubts = np.array([shifted, lost])
+        return Curve(self.coefficients, self.covariance + np.einsum("kia,kib->iab", doubts, doubts))
 
     @property
     def powers(self) -> Array:

@@ -15,6 +15,9 @@ CYCLES_AN_OWN_RATE = 5  # shorter trials share one rate
 UNUSUAL = 3.0  # a cycle this many times longer or shorter than usual is a pause or a burst
 FORESEEN = 0.3  # a stimulus that correlates so with its past can lock the cycles to it
 SOON = 0.1  # periods: a stimulus that has changed by then is as good as random
+PULSED = 0.7  # of the time, pulses rest at one level,
+RESTING = 0.2  # to within so many standard deviations
+JUDGED_SAMPLES = 50_000
 JUDGED_CYCLES = 200  # of a stretch, which show that correlation well enough
 
 
@@ -36,10 +39,18 @@ def _echo(stimulus: Array, period: float) -> float:
     return float(np.max(np.abs(later) / (products[0] + 1e-300), initial=0))
 
 
+def _baseline(stimulus: Array) -> Array:
+    """[inputs]: the level between pulses, or else the mean."""
+    some = stimulus[:: len(stimulus) // JUDGED_SAMPLES | 1]
+    mean, median = stimulus.mean(axis=0), np.median(some, axis=0)
+    resting = np.mean(np.abs(some - median) <= RESTING * some.std(axis=0), axis=0)
+    return np.where(resting > PULSED, median, mean)
+
+
 class Cycles:
     """A row for each cycle, and for a period before and after each stretch, on one time axis.
 
-    The stimulus is taken less its mean in the trial, as a steady input is part of the rate.
+    The stimulus is taken less its baseline in the trial, as a steady input is part of the rate.
     """
 
     def __init__(self, stretches: Sequence[Stretch], dt: float):
@@ -48,7 +59,8 @@ class Cycles:
         trials = np.unique([own.trial for own in stretches], return_inverse=True)[1]
         has_own = np.bincount(trials, counts)[trials] >= CYCLES_AN_OWN_RATE
         groups = np.unique(np.where(has_own, trials, -1), return_inverse=True)[1]
-        usual, self.means = np.zeros(len(counts)), np.zeros((len(counts), inputs))
+        usual, self.baselines = np.zeros(len(counts)), np.zeros((len(counts), inputs))
+        excess = np.zeros_like(self.baselines)
         self.varies = np.zeros(inputs, bool)  # each input, while the cycles last
         for members in np.split(np.argsort(groups), np.cumsum(np.bincount(groups))[:-1]):
             group = [stretches[k] for k in members]
@@ -56,21 +68,26 @@ class Cycles:
             applied = np.vstack(
                 [own.stimulus[int(own.marks[0]) : math.ceil(own.marks[-1])] for own in group]
             )
-            usual[members], self.means[members] = lengths[len(lengths) // 2], applied.mean(axis=0)
+            usual[members], self.baselines[members] = lengths[len(lengths) // 2], _baseline(applied)
+            excess[members] = applied.mean(axis=0) - self.baselines[members]
             self.varies |= np.ptp(applied, axis=0) > 0
 
         parts, marks, real, echoes, offset = [], [], [], [], 0
-        for own, period, mean in zip(stretches, usual, self.means, strict=True):
+        for own, period, baseline, more in zip(
+            stretches, usual, self.baselines, excess, strict=True
+        ):
             gap = math.ceil(period)
-            parts.append(np.pad(own.stimulus - mean, ((gap, gap), (0, 0))))
+            parts.append(np.pad(own.stimulus - baseline, ((gap, gap), (0, 0))))
             edges = np.r_[own.marks[0] - period, own.marks, own.marks[-1] + period] + offset + gap
             marks.append([edges[:-1], edges[1:]])
             real.append(np.pad(np.abs(np.log(np.diff(own.marks) / period)) < math.log(UNUSUAL), 1))
-            echoes.append(_echo(own.stimulus - mean, period))
+            echoes.append(_echo(own.stimulus - baseline - more, period))
             offset += len(parts[-1])
         self.drive = Drive(np.vstack(parts), dt)
         self.marks = np.hstack(marks)  # [2, rows]: each row's start and end
         self.owners = np.repeat(np.arange(len(counts)), counts + 2)  # [rows]: their stretches
+        # [rows, inputs]: ∫ u dt over each row, were the stimulus at its mean
+        self.mean_pushes = excess[self.owners] * np.diff(self.marks, axis=0).T * dt
         self.real = np.flatnonzero(np.concatenate(real))  # the rows that are cycles to be fitted
         self.groups = groups[self.owners[self.real]]  # [real], like `lengths`
         self.lengths = np.diff(self.marks, axis=0)[0, self.real]

@@ -43,7 +43,10 @@ def _fit_tied(cycles: Cycles, basis: Array) -> Fit:
     for refinement in range(1 + REFINEMENTS):
         ends, columns = np.array([leads, np.roll(leads, -1)]), np.hstack([basis, HATS])
         parts = [
-            tied(cycles.drive, cycles.marks[:, rows], ends[:, rows], table) @ columns
+            tied(
+                cycles.drive, cycles.marks[:, rows], ends[:, rows], table, cycles.mean_pushes[rows]
+            )
+            @ columns
             for rows in batches(np.arange(len(leads)))
         ]
         lasting, by_knot = np.split(np.concatenate(parts), [SHAPES], axis=2)
@@ -72,7 +75,10 @@ def fit_cycles(cycles: Cycles, may_jump: bool = False) -> Fit:
     return fit_locked(cycles, basis) if cycles.may_lock else _fit_tied(cycles, basis)
 
 
-def timed_from_marks(curve: Curve, cycles: Cycles) -> Curve:
-    """With the band that it needs if phase 0 is to be the undisturbed cycle's mark."""
+def timed_from_marks(fit: Fit, cycles: Cycles) -> Curve:
+    """The curve with the band that it needs as that of the undisturbed cycle, from its mark."""
     shares = cycles.lengths / cycles.group_means(cycles.lengths)[cycles.groups]
-    return curve.with_unsure_origin(min(SLIP * math.tau * float(shares.std()), MOST_SLIP))
+    scatter = math.tau * float(shares.std())
+    # A free path misses the true phase by the cycle's own noise, half of it on average.
+    blur = scatter * math.sqrt((1 - fit.explained) / 2) * cycles.may_lock
+    return fit.curve.with_doubt(min(SLIP * scatter, MOST_SLIP), blur)

@@ -26,6 +26,7 @@ from controller.response.regression import (
 VARIANCES = np.append((1 + (ORDERS / 2) ** 2) ** -2, 1)  # of each shape, in a typical Z
 KINDS = np.array([np.append(VARIANCES[:-1] ** p, jump) for p in (1, 2) for jump in (1, 0.01)])
 PENALTIES = 0.3 * 0.2 ** np.arange(9)  # beside the weight of the data on the best seen shape
+UNTESTED = 2  # of those are always eased to, since the first shrinks even what is well seen
 STEPS_A_PENALTY = 2  # of Gauss and Newton
 STEP_SHARES = (1.0, 0.4, 0.1)  # a full step overshoots where a cycle is about to skip a beat
 WORTHWHILE = 0.01  # of the variance explained, or of that left if it is less
@@ -115,9 +116,10 @@ def _covariance(guess: _Guess, table: Array, penalty: Array, powers: Array) -> A
     # How much is smoothed away depends on how much detail Z has, which the data may show.
     fitted = guess.coefficients.reshape(inputs, -1)
     pull = (gram @ guess.coefficients + columns.T @ table[:, -1] / rows) / noise
-    priors, costs = [], []
+    kept, priors, costs = blocks(inverse @ gram, inputs), [], []  # what smoothing keeps of a Z
     for typical in KINDS * guess.basis.any(axis=0):
-        sizes = np.sum(fitted @ PRODUCTS * fitted, axis=1) / (np.diag(PRODUCTS) @ typical)
+        shown = np.einsum("iab,ac,icb,b->i", kept, PRODUCTS, kept, typical, optimize=True)
+        sizes = np.sum(fitted @ PRODUCTS * fitted, axis=1) / (shown + 1e-300)
         priors.append(np.outer(np.maximum(sizes, LEAST_PRIOR**2 * noise / powers), typical).ravel())
         root = np.sqrt(priors[-1])
         precision = gram * np.outer(root, root) / noise + np.eye(len(root))
@@ -140,7 +142,9 @@ def fit_locked(cycles: Cycles, basis: Array) -> Fit:
         weights = outlier_weights(guess.misses, 0.5 * guess.misses.std() + 1e-12)
         for _ in range(STEPS_A_PENALTY):
             better = better.improved(weights, eased)
-        if guess is not first and not _surely_helps(better, weights, penalty, eased):
+        if strength < PENALTIES[UNTESTED - 1] and not _surely_helps(
+            better, weights, penalty, eased
+        ):
             break
         left = better.misfit(weights)
         gained, guess, penalty = guess.misfit(weights) - left, better, eased

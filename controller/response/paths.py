@@ -57,11 +57,12 @@ def _by_node(phases: Array, pushes: Array) -> Array:
     return (sums + np.bincount(places.ravel() + 1, upper.ravel(), size)).reshape(cycles, inputs, -1)
 
 
-def tied(drive: Drive, marks: Array, leads: Array, table: Array) -> Array:
+def tied(drive: Drive, marks: Array, leads: Array, table: Array, mean: Array) -> Array:
     """The pushes by node, along paths that pass through both `marks` [2, cycles].
 
     At those the phase is `leads` past a whole turn. What the stimulus does not explain of a
-    cycle's length is spread evenly over it.
+    cycle's length is spread evenly over it. The result is less each cycle's `mean` push
+    [cycles, inputs], or a cycle that is long by chance would seem so for catching more pulses.
     """
     pushes = drive.pushes(np.linspace(marks[0], marks[1], STEPS + 1))
     shares = (np.arange(STEPS)[:, None] + 0.5) / STEPS
@@ -69,7 +70,7 @@ def tied(drive: Drive, marks: Array, leads: Array, table: Array) -> Array:
     for _ in range(2 * table.any()):  # a push acts at the phase that earlier ones have led to
         effects = _effect(table, phases, pushes)
         phases = even + np.cumsum(effects, axis=0) - effects / 2 - shares * effects.sum(axis=0)
-    return _by_node(phases, pushes)
+    return _by_node(phases, pushes - mean / STEPS)
 
 
 @subroutine

@@ -8,7 +8,7 @@ import numpy as np
 
 from controller.arrays import Array
 from controller.model.manifest import SURE_GAIN
-from controller.response.curve import Curve
+from controller.response.curve import Fit
 from controller.response.cycles import Cycles, Stretch
 from controller.response.fit import fit_cycles, timed_from_marks
 from phasesync.bench import pallidus
@@ -22,19 +22,20 @@ VARIATIONS = 0.02, 0.1
 
 def _fits(
     kind: str, response: Callable[[Array], Array], variation: float, samples: int, repeats: int
-) -> Iterator[Curve]:
+) -> Iterator[tuple[Fit, Cycles]]:
     random = np.random.default_rng(0)
     u = np.vstack([stimulus(kind, TRIALS, samples, random) for _ in range(repeats)])
     times = spike_times(driven_phases(response, u, variation, random))
     stretches = [Stretch(own / DT, u[k, :, None], k) for k, own in enumerate(times)]
     for first in range(0, len(u), TRIALS):
         cycles = Cycles(stretches[first : first + TRIALS], DT)
-        yield timed_from_marks(fit_cycles(cycles, may_jump=True).curve, cycles)
+        yield fit_cycles(cycles, may_jump=True), cycles
 
 
 def _row(kind: str, variation: float, repeats: int) -> list[Any]:
     truth, scores = biphasic(PHASES), []
-    for curve in _fits(kind, biphasic, variation, SAMPLES, repeats):
+    for fit, cycles in _fits(kind, biphasic, variation, SAMPLES, repeats):
+        curve = timed_from_marks(fit, cycles)
         misses = np.abs(curve.at(PHASES)[:, 0] - truth)
         inside = np.mean(misses <= curve.band(PHASES)[:, 0])
         scores.append([np.linalg.norm(misses) / np.linalg.norm(truth), curve.errors[0], inside])
@@ -43,7 +44,7 @@ def _row(kind: str, variation: float, repeats: int) -> list[Any]:
 
 def _sham_row(kind: str, repeats: int) -> list[Any]:
     fits = _fits(kind, np.zeros_like, 0.05, SHAM_SAMPLES, repeats)
-    errors = np.array([curve.gain_errors[0] for curve in fits])
+    errors = np.array([fit.curve.gain_errors[0] for fit, _ in fits])
     return [kind, repeats, int(np.sum(errors <= SURE_GAIN)), errors.min()]
 
 

@@ -8,6 +8,7 @@ import math
 import os
 import re
 import sys
+import warnings
 import zipfile
 from collections.abc import Iterator
 from pathlib import Path
@@ -62,7 +63,8 @@ def compare(folder: Path) -> Iterator[Cell]:
         spikes = _spikes(files[number])
         seen = [f for f in spikes if f % HELD_OUT_EVERY]
         u, events = [_current(f) for f in seen], [spikes[f] for f in seen]
-        result = phasesync.response(events=events, u=u, dt=DT)
+        with warnings.catch_warnings(action="ignore"):  # the picture shows how sure it is
+            result = phasesync.response(events=events, u=u, dt=DT)
         unseen = [Stretch(own / DT, _current(f), f) for f, own in spikes.items() if f not in seen]
         cycles, ours = Cycles(unseen, DT), (result["phase"], result["sensitivity"][:, 0])
         scores = [_explained(cycles, *each) for each in (ours, (PUBLISHED_PHASES, published))]

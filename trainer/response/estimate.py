@@ -128,7 +128,7 @@ def estimate_response(
             raise PhasesyncError("\n".join([*notes, _no_response(recording, unknown, count)]))
         notes = [*notes, _no_response(recording, unknown, count)]
     hidden = np.where(known, 1, np.nan)
-    curve = timed_from_marks(fit.curve, cycles)
+    curve = timed_from_marks(fit, cycles)
     errors = curve.errors * hidden
     rough = [
         f"The response to {name} is uncertain by {error:.0%}: trust no detail inside its band."

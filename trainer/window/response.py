@@ -91,9 +91,9 @@ def fit_response(recording: Recording, rhythm: Rhythm) -> Response:
     curve, moved = fit.curve, [np.full(len(own), np.nan) for own in rhythm.phases]
     spans = [true_runs(np.isfinite(own)) for own in rhythm.phases]
     leads = np.split(fit.leads, np.flatnonzero(np.diff(cycles.owners)) + 1)
-    for (index, marks), own, mean in zip(runs, leads, cycles.means, strict=True):
+    for (index, marks), own, baseline in zip(runs, leads, cycles.baselines, strict=True):
         start, stop = spans[index][np.searchsorted(spans[index][:, 1], marks[0])]
-        pushes = (recording.stimuli[index][start:stop] - mean) * recording.dt
+        pushes = (recording.stimuli[index][start:stop] - baseline) * recording.dt
         moved[index][start:stop] = _driven_phases(curve, pushes, marks - start, own[1:], period)
 
     errors, gain_errors = (np.minimum(own, HOPELESS) for own in (curve.errors, curve.gain_errors))
