@@ -15,7 +15,7 @@ GRAPHS = ("encoder", "decoder", "decoder_derivative", "sensitivity", "step")
 MAX_MANIFEST_BYTES = 16 * 2**20
 MAX_LAG = 1_000_000
 WINDOW_ORDER = "newest sample first, channels together"
-SURE_GAIN = 0.25  # at this standard error, an effect under half the one meant is a 2% chance
+SURE_GAIN = 0.2  # at this standard error, an effect under half the one meant is a 1% chance
 
 
 @dataclass(frozen=True)

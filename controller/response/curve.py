@@ -9,7 +9,7 @@ from controller.arrays import Array
 from controller.response.regression import ORDERS, shapes
 
 NORMAL_95 = 1.96
-UNMODELLED = 1.15  # for nonlinear effects, without which simulated neurons' bands cover under 90%
+UNMODELLED = 1.25  # for nonlinear effects, without which simulated neurons' bands cover under 90%
 WANTED_ERROR = 0.1  # of Z's own size
 _EVEN = shapes((np.arange(64) + 0.5) * math.tau / 64)
 PRODUCTS = _EVEN.T @ _EVEN / len(_EVEN)  # the mean over the cycle of one shape times another

@@ -95,7 +95,7 @@ def test_any_values_are_refused_plainly_or_survive_a_round_trip(entries):
 @pytest.mark.parametrize(
     ("quality", "actuate", "drives"),
     [
-        ({"gain_error": [0.1, 0.2]}, [], ["a", "b"]),
+        ({"gain_error": [0.1, 0.15]}, [], ["a", "b"]),
         ({"gain_error": [0.1, 0.6]}, ["a"], ["a"]),
         ({"gain_error": [0.1, 0.6]}, [], None),
         ({"gain_error": "0"}, [], None),

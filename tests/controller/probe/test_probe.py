@@ -1,5 +1,6 @@
 """The probe records what a plant did and what it held, within the daemon's limits."""
 
+import gc
 import json
 import signal
 import subprocess
@@ -232,6 +233,7 @@ def test_its_memory_does_not_grow_with_the_run():
         probe.step([State("p", k, (100 * k + 99) * DT, x[-1], block=x)])
         probe.settle()
         if k in (99, 599):
+            gc.collect()  # which empties Python's own bounded stores of freed objects
             sizes.append(tracemalloc.get_traced_memory()[0])
     tracemalloc.stop()
     assert sizes[1] - sizes[0] < 50 * x.nbytes
