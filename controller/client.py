@@ -15,7 +15,7 @@ from controller.plant_side import PlantSide, Stamp
 from controller.wire.codec import Message, read_command, read_welcome
 from controller.wire.connection import HUNG_UP, QUEUED_MESSAGES, Connection
 from controller.wire.endpoints import DEFAULT_ENDPOINT
-from controller.wire.messages import MAX_MESSAGE_BYTES, Code
+from controller.wire.messages import MAX_ARRAY_BYTES, MAX_MESSAGE_BYTES, Code
 
 REMEMBERED_STATES = 4096  # a command for an older state than these is ignored
 DEFAULT_WAIT_SECONDS = 1.0  # longer than any hiccup of a busy machine
@@ -138,7 +138,7 @@ class Client(PlantSide):
         return left if left > 0 else self._life / self.speed
 
     def _send(self, state: Message, stamp: Stamp) -> bool:
-        if len(state["x"]) + len(state.get("applied", b"")) > MAX_MESSAGE_BYTES - 1024:
+        if len(state["x"]) + len(state.get("applied", b"")) > MAX_ARRAY_BYTES:
             raise PhasesyncError(
                 f"A state must fit in {MAX_MESSAGE_BYTES >> 20} MiB. Send a shorter block."
             )

@@ -114,8 +114,7 @@ class Dispatcher:
         log.info("Plant %r %s", name, reason)
 
     def refuse(self, peer: bytes, refusal: Refusal, seq: object = None) -> None:
-        refusal.seq = seq
-        self._send(peer, pack_error(refusal))
+        self._send(peer, pack_error(refusal, seq))
         self.journal.note_refusal(refusal, time.perf_counter())
 
     def review(self, now: float) -> None:

@@ -25,7 +25,6 @@ class Session:
 
     def __init__(self, peer: bytes, hello: Hello, welcome: Welcome, now: float):
         self.peer, self.hello, self.welcome = peer, hello, welcome
-        self.shape = (hello.oscillators, len(hello.channels))
         self.form = state_form(hello, welcome)
         self.seq: float = -math.inf  # the highest so far
         self.heard = now

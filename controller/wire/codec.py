@@ -7,6 +7,7 @@ import msgpack
 
 from controller.arrays import Array
 from controller.wire.messages import (
+    MAX_ARRAY_BYTES,
     MAX_BLOCK,
     MAX_CHANNELS,
     MAX_ENVELOPE_BYTES,
@@ -117,7 +118,7 @@ def read_hello(message: Message) -> Hello:
     block = _count(message, "block", 1, MAX_BLOCK)
     horizon = _count(message, "horizon", 0, MAX_HORIZON)
     state_bytes = 4 * block * oscillators * len(channels)
-    if oscillators > MAX_OSCILLATORS or state_bytes > MAX_MESSAGE_BYTES - 1024:
+    if oscillators > MAX_OSCILLATORS or state_bytes > MAX_ARRAY_BYTES:
         raise Refusal(
             Code.TOO_LARGE,
             f"A daemon serves at most {MAX_OSCILLATORS:,} oscillators, and a state must fit in "
@@ -261,8 +262,9 @@ def pack_command(packer: msgpack.Packer, command: Command, binary: bool) -> byte
     return packer.pack(message)
 
 
-def pack_error(refusal: Refusal) -> bytes:
+def pack_error(refusal: Refusal, seq: object) -> bytes:
+    """An error, with the `seq` of the state that it answers, if there is one."""
     message: Message = {"type": "error", "code": refusal.code.value, "message": str(refusal)}
-    if type(refusal.seq) is int:
-        message["seq"] = refusal.seq
+    if type(seq) is int:
+        message["seq"] = seq
     return msgpack.packb(message, unicode_errors="replace")

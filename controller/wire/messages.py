@@ -11,6 +11,7 @@ from controller.errors import PhasesyncError
 VERSION = 1
 
 MAX_MESSAGE_BYTES = 4 * 2**20
+MAX_ARRAY_BYTES = MAX_MESSAGE_BYTES - 1024  # of a state's bins, which leaves room for its keys
 MAX_ENVELOPE_BYTES = 256 * 2**10  # a message without its `x`
 MAX_OSCILLATORS = 100_000  # over all plants
 MAX_PLANTS = 512  # leaves room under the usual limit of 1,024 open files

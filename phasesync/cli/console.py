@@ -5,6 +5,7 @@ import math
 import sys
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from pathlib import Path
 from typing import Annotated, Any
 
 import numpy as np
@@ -15,6 +16,10 @@ from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
 from controller.errors import without_controls
 
 AsJson = Annotated[bool, typer.Option("--json", help="Print the result as JSON.")]
+TableOut = Annotated[
+    Path | None,
+    typer.Option("--out", "-o", help="The table to write: .csv, .tsv, .npy, .npz or .mat."),
+]
 
 
 def warn(message: str) -> None:

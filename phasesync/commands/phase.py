@@ -6,7 +6,7 @@ import typer
 from controller.errors import PhasesyncError, require
 from controller.storage.atomic import check_writable, refuse_overwrite
 from controller.storage.csv_file import TABLES, check_suffix
-from phasesync.cli.console import AsJson, print_json, warn
+from phasesync.cli.console import AsJson, TableOut, print_json, warn
 from phasesync.cli.recording_options import files_read, with_recording_options
 from trainer.readers.options import ReadOptions
 
@@ -16,10 +16,7 @@ def command(
     model: Annotated[str, typer.Argument(help="A model folder or a shipped name.")],
     file: Annotated[Path, typer.Argument(help="The recording.")],
     options: ReadOptions,
-    out: Annotated[
-        Path | None,
-        typer.Option("--out", "-o", help="The table to write: .csv, .tsv, .npy, .npz or .mat."),
-    ] = None,
+    out: TableOut = None,
     plot: Annotated[
         Path | None, typer.Option(metavar="FILE.png", help="Draw the phase over the recording.")
     ] = None,

@@ -7,7 +7,7 @@ import typer
 from controller.errors import require
 from controller.storage.atomic import check_writable, refuse_overwrite
 from controller.storage.csv_file import TABLES, check_suffix, write_table
-from phasesync.cli.console import AsJson, print_json, warn
+from phasesync.cli.console import AsJson, TableOut, print_json, warn
 from phasesync.cli.recording_options import files_read, with_recording_options
 from trainer.readers.options import ReadOptions
 
@@ -16,10 +16,7 @@ from trainer.readers.options import ReadOptions
 def command(
     files: Annotated[list[Path], typer.Argument(metavar="FILE...", help="The recordings.")],
     options: ReadOptions,
-    out: Annotated[
-        Path | None,
-        typer.Option("--out", "-o", help="The table to write: .csv, .tsv, .npy, .npz or .mat."),
-    ] = None,
+    out: TableOut = None,
     plot: Annotated[
         Path | None, typer.Option(metavar="FILE.png", help="Draw the curve with its band.")
     ] = None,

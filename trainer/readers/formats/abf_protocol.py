@@ -11,7 +11,7 @@ from typing import Any
 
 BLOCK = 512
 LONG_HEADER = 6144  # of version 1.6 and later. Earlier ones keep their protocol elsewhere
-EPOCH_TABLE, WAVEFORM_FILE = 1, 2  # nWaveformSource
+WAVEFORM_FILE = 2  # of nWaveformSource, where 1 is the table of epochs
 
 
 class Uncertain(Exception):
