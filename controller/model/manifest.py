@@ -43,6 +43,8 @@ class Manifest:
     # The slowest and fastest rate trained on, as shares of ω. With it, the step goes by each
     # oscillator's own frequency.
     rate_range: list[float] | None = None
+    # Low and high, in cycles a unit of time, for a rhythm that is whatever lies between them.
+    band: list[float] | None = None
     # Half the width of the 95% band on Z: [evenly spaced phases from 0][columns of Z].
     sensitivity_band: list[list[float]] = field(default_factory=list)
     training: dict[str, Any] = field(default_factory=dict)
@@ -107,6 +109,10 @@ def _rate_range(value: Any) -> bool:
     )
 
 
+def _band(value: Any) -> bool:
+    return value is None or (_list_of(_positive)(value) and len(value) == 2 and value[0] < value[1])
+
+
 _CHECKS: dict[str, Callable[[Any], bool]] = {
     "omega": _positive,
     "channels": _list_of(_is(str), 1),
@@ -120,12 +126,14 @@ _CHECKS: dict[str, Callable[[Any], bool]] = {
     "inputs": _list_of(_is(str)),
     "window": _window,
     "rate_range": _rate_range,
+    "band": _band,
     "sensitivity_band": _list_of(_list_of(_number)),
     "training": _is(dict),
     "quality": _is(dict),
     "warnings": _list_of(_is(str)),
     "checksums": _is(dict),
 }
+_OPTIONAL = ("rate_range", "band")  # the first release wrote none of these
 _SAME_LENGTH = {
     "scale": "channels",
     "decay_frequencies": "decay_rates",
@@ -155,8 +163,7 @@ def _read_entries(folder: Path) -> dict[str, Any]:
 
 
 def read_manifest(folder: Path) -> Manifest:
-    entries = _read_entries(folder)
-    entries.setdefault("rate_range", None)
+    entries = dict.fromkeys(_OPTIONAL) | _read_entries(folder)
     if entries["format_version"] > FORMAT_VERSION:
         raise PhasesyncError(
             f"The model in {folder} has format version {entries['format_version']}, which is newer "
