@@ -61,6 +61,7 @@ _RULES = {
     "charge": _POSITIVE,
     "charge_window": _POSITIVE,
     "valid_for": _POSITIVE,
+    "max_uncertainty": Rule(_POSITIVE.holds, "an angle above 0, in radians"),
     "plants": Rule(
         lambda value: type(value) is dict and all(type(own) is dict for own in value.values()),
         "tables named [plants.NAME]",

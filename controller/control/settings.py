@@ -4,7 +4,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
-TARGETS = ("in-phase", "anti-phase", "splay", "wave", "scatter")
+AMPLITUDE_TARGETS = ("suppress", "boost")
+TARGETS = ("in-phase", "anti-phase", "splay", "wave", "scatter", *AMPLITUDE_TARGETS)
 LIMITS = ("limit", "slew", "charge")
 OTHER_PLANTS = ""  # stands for those with no table of their own; no plant has this name
 
@@ -57,6 +58,7 @@ class Settings:
     charge: float | None = None
     charge_window: float | None = None
     valid_for: float | None = None
+    max_uncertainty: float | None = None
 
     plants: Mapping[str, PlantSettings] = field(default_factory=dict)
 

@@ -40,6 +40,10 @@ def command(
         str | None, typer.Option(help="Drive only these channels, as in V or V,m.")
     ] = None,
     limit: Annotated[float | None, typer.Option(help="The largest size of a command.")] = None,
+    max_uncertainty: Annotated[
+        float | None,
+        typer.Option(help="Command zero while a phase is less sure than this, in radians."),
+    ] = None,
     delay: Annotated[
         float | None, typer.Option(help="From a state to its stimulus, in model time.")
     ] = None,
@@ -88,6 +92,7 @@ def command(
         "lockstep_timeout": lockstep_timeout,
         "actuate": None if actuate is None else [name.strip() for name in actuate.split(",")],
         "limit": limit,
+        "max_uncertainty": max_uncertainty,
         "delay": delay,
         "start_at": start_at,
         "paused": paused or None,
