@@ -17,6 +17,7 @@ import numpy as np
 from controller.arrays import Array
 from controller.errors import PhasesyncError
 from plant_sim.paper_systems import PAPER_SYSTEMS
+from plant_sim.population import POPULATIONS
 from plant_sim.system import System, system_from
 
 FILE_LAYOUT = """A system's file holds, for example:
@@ -135,10 +136,16 @@ def read_source(name: str) -> str | None:
     """The text of a system's file, which can be sent to other machines. None if it is shipped."""
     if name in PAPER_SYSTEMS:
         return None
+    if name in POPULATIONS:
+        raise PhasesyncError(
+            f"{name} has no fixed cycle, so only `simulate` runs it. To record it, connect that "
+            "to `phasesync probe`."
+        )
     if not name.lower().endswith(".py"):
         raise PhasesyncError(
             f"There is no system named {name!r}. "
-            f"Give one of {', '.join(PAPER_SYSTEMS)}, or a Python file of your own equations."
+            f"Give one of {', '.join(PAPER_SYSTEMS)}, or a Python file of your own equations. "
+            f"`simulate` also takes {', '.join(POPULATIONS)}."
         )
     try:
         return decode_source(Path(name).read_bytes())

@@ -12,6 +12,7 @@ from controller.arrays import Array
 from controller.errors import PhasesyncError
 from plant_sim.cycle import Cycle, find_cycle
 from plant_sim.noise import Level, NoisyIntegrator, per_channel
+from plant_sim.population import MeanFields, Population
 from plant_sim.system import Parameters, System
 
 TICKS_A_PERIOD = 100  # unless dt is given
@@ -49,7 +50,7 @@ def typical_cycle(system: System, nominal: Cycle) -> Cycle:
         name: value.mean() if isinstance(value, np.ndarray) else value
         for name, value in system.parameters.items()
     }
-    if means != nominal.system.parameters:
+    if means != nominal.system.parameters and not isinstance(system, Population):
         with suppress(PhasesyncError):
             return find_cycle(system.with_parameters(means))
     return nominal
@@ -83,7 +84,10 @@ class RigSettings:
 
 
 class Rig:
-    """Starts its oscillators on `cycle` at `phases`. Their parameters may differ from its own."""
+    """Starts its oscillators on `cycle` at `phases`. Their parameters may differ from its own.
+
+    For a population, `cycle` is a unit's, and there are as many populations as `phases`.
+    """
 
     def __init__(
         self,
@@ -103,15 +107,13 @@ class Rig:
         self._random = random
         if settings.drift:
             self._drift_changes = settings.drift.changes(system, len(phases))
-        self._flow = NoisyIntegrator(
-            system,
-            cycle.states(phases),
-            cycle,
-            settings.dynamic_noise,
-            random,
-            TOLERANCE,
-            settings.paces,
-        )
+        self._flow: NoisyIntegrator | MeanFields
+        noise = cycle, settings.dynamic_noise, random
+        if isinstance(system, Population):
+            self._flow = MeanFields(system, len(phases), *noise)
+        else:
+            starts = cycle.states(phases)
+            self._flow = NoisyIntegrator(system, starts, *noise, TOLERANCE, settings.paces)
         self.caveat = self._flow.field.caveat
         self._lag, self._lag_fraction = divmod(settings.delay / settings.dt, 1)
         self._on_the_way: deque[Array] = deque()

@@ -87,6 +87,7 @@ def command(
     from plant_sim.cycle import find_cycle
     from plant_sim.pacing import choose_block, choose_horizon
     from plant_sim.plant import Plant, SavedRun
+    from plant_sim.population import POPULATIONS
     from plant_sim.rig import (
         TICKS_A_PERIOD,
         Rig,
@@ -101,10 +102,13 @@ def command(
     refuse_overwrite([out], [system_file(system), key])
     random = np.random.default_rng(seed)
     values = options.per_oscillator(parameters, "--param", oscillators)
-    equations = find_system(system)
+    mean_field = POPULATIONS.get(system)
+    if mean_field and phases:
+        raise PhasesyncError("A population settles before the run starts. Leave out --phases.")
+    equations = mean_field or find_system(system)
     cells = population(equations, oscillators, values, options.named_sizes(vary, "--vary"), random)
     # The defaults ignore --param, so that plants of one system keep the same pace.
-    nominal = find_cycle(equations)
+    nominal = find_cycle(mean_field.unit if mean_field else equations)
     tick = default_dt(nominal.period)
     settings = RigSettings(
         dt=dt or tick,
