@@ -48,17 +48,36 @@ def phase_gradient(encoder: nn.Module, states: Tensor) -> Array:
     return torch.autograd.grad(angle(encoder(states)).sum(), states)[0].double().numpy()
 
 
+class Logarithms(nn.Module):
+    """The logarithm of each column that has a positive floor, and the others as they are."""
+
+    floors: Tensor
+    chosen: Tensor
+
+    def __init__(self, floors: Array):
+        super().__init__()
+        self.register_buffer("floors", as_tensor(np.where(floors > 0, floors, 1)))
+        self.register_buffer("chosen", torch.tensor(floors > 0))
+
+    def forward(self, state: Tensor) -> Tensor:
+        # Not a maximum, which may drop a NaN that the daemon has to see.
+        raised = torch.where(state < self.floors, self.floors, state)
+        return torch.where(self.chosen, raised.log(), state)
+
+
 class Standardize(nn.Module):
     center: Tensor
     scale: Tensor
 
-    def __init__(self, center: Array, scale: Array):
+    def __init__(self, center: Array, scale: Array, floors: Array | None = None):
+        """With `floors`, the center and scale are those of the `Logarithms`."""
         super().__init__()
+        self.logarithms = nn.Identity() if floors is None or not any(floors) else Logarithms(floors)
         self.register_buffer("center", as_tensor(center))
         self.register_buffer("scale", as_tensor(scale))
 
     def forward(self, state: Tensor) -> Tensor:
-        return (state - self.center) / self.scale
+        return (self.logarithms(state) - self.center) / self.scale
 
 
 class CycleDistance(nn.Module):
@@ -99,11 +118,11 @@ class Step(nn.Module):
         super().__init__()
         self.register_buffer("gains", torch.diag(1 / standardize.scale))
         self.register_buffer("shifts", -standardize.center / standardize.scale)
-        self.phase_network = phase_network
+        self.logarithms, self.phase_network = standardize.logarithms, phase_network
         self.distance = CycleDistance(standardize(as_tensor(cycle)).numpy())
 
     def forward(self, state: Tensor) -> Tensor:
-        standard = torch.addmm(self.shifts, state, self.gains)
+        standard = torch.addmm(self.shifts, self.logarithms(state), self.gains)
         return torch.cat([self.phase_network(standard), self.distance(standard)], dim=1)
 
 

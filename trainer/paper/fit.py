@@ -65,7 +65,7 @@ def fit_paper_model(
     epochs = EPOCHS if epochs is None else epochs
     _check(recording, epochs, max_steps)
     random = np.random.default_rng(seed)
-    samples = samples_of(recording, rhythm, random)
+    samples = samples_of(recording, rhythm, random, logarithms=False)
     stride = max(1, round(samples.per_period / HORIZON))
     starts = np.flatnonzero(~samples.held_out & (samples.ahead >= HORIZON * stride))
     if len(starts) < 2:

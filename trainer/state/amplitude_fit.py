@@ -41,7 +41,7 @@ def _latent_steps(modes: list[Mode], times: Tensor) -> Tensor:
 
 def fit_amplitudes(
     orbit: Orbit, modes: list[Mode], rollouts: Rollouts, phase_network: nn.Module, tick: Tick
-) -> nn.Module:
+) -> nn.Sequential:
     states, device = rollouts.states, rollouts.states.device
     cycle, gradients = as_tensor(orbit.states, device), _real_columns(modes).to(device)
     network = perceptron([cycle.shape[1], *HIDDEN, gradients.shape[1]]).to(device)

@@ -5,14 +5,24 @@ from typing import Any
 
 import numpy as np
 import torch
+from torch import nn
 
 from controller.arrays import Array
 from controller.model.manifest import Manifest
-from trainer.autoencoder import Autoencoder, Decoder, Encoder, Standardize, Step, perceptron
+from trainer.autoencoder import (
+    Autoencoder,
+    Decoder,
+    Encoder,
+    Standardize,
+    Step,
+    as_tensor,
+    perceptron,
+)
 from trainer.fourier import FourierSeries
 from trainer.progress import Progress, part, ticks
 from trainer.recording import Recording
 from trainer.state.amplitude_fit import HIDDEN, fit_amplitudes, fit_decoder
+from trainer.state.chart import Chart
 from trainer.state.dynamics import Dynamics
 from trainer.state.modes import Mode
 from trainer.state.orbit import NODES, fine_cycle
@@ -27,9 +37,17 @@ BAND_PHASES = 128
 FIXED_WITHIN = 0.3  # a figure whose 95% band is wider than this share of it is not fixed
 
 
+def _reading_channels(network: nn.Sequential, chart: Chart) -> nn.Sequential:
+    """A network of the chart's coordinates, made to read standardized channels."""
+    first = network.cpu()[0]
+    assert isinstance(first, nn.Linear)
+    first.weight = nn.Parameter(first.weight.detach() @ as_tensor(chart.basis.T))
+    return network
+
+
 def _fit_autoencoder(dynamics: Dynamics, progress: Progress) -> Autoencoder:
     samples, orbit, device = dynamics.fit.samples, dynamics.orbit, dynamics.fit.device
-    modes = dynamics.modes
+    modes, chart = dynamics.modes, samples.chart
     progress("Fitting the phase", 0)
     count = min(ROLLOUTS_A_CHANNEL * samples.channels, MOST_ROLLOUTS)
     rollouts = roll_out(dynamics, modes[0].exponent.real, count)
@@ -38,22 +56,24 @@ def _fit_autoencoder(dynamics: Dynamics, progress: Progress) -> Autoencoder:
         orbit, modes, rollouts, phase, ticks(progress, "Fitting the amplitudes", 0.75, 0.9)
     )
 
-    raw_cycle = orbit.states * samples.scale + samples.center
+    raw_cycle = chart.raw(orbit.states)
     fine = fine_cycle(dynamics.fit.field, orbit)
-    cycle = FourierSeries.through(fine * samples.scale + samples.center)
-    standardize = Standardize(samples.center, samples.scale)
-    encoder = Encoder(standardize, phase.cpu(), amplitudes.cpu(), raw_cycle)
-    widths = [2 + sum(mode.latents for mode in modes), *HIDDEN, samples.channels]
+    cycle = FourierSeries.through(chart.raw(fine))
+    standardize = Standardize(chart.center, chart.scale, chart.floors)
+    phase, amplitudes = _reading_channels(phase, chart), _reading_channels(amplitudes, chart)
+    encoder = Encoder(standardize, phase, amplitudes, raw_cycle)
+    widths = [2 + sum(mode.latents for mode in modes), *HIDDEN, len(samples.scale)]
     decoder = Decoder(cycle, perceptron(widths), samples.scale)
     with torch.no_grad():
         states = rollouts.states.flatten(0, 1).cpu()
         states = states[torch.randperm(len(states))[:DECODER_EXAMPLES]]
-        states = states * standardize.scale + standardize.center
+        states = as_tensor(chart.raw(states.numpy()))
         latents = encoder(states)
     tick = ticks(progress, "Fitting the decoder", 0.9, 1)
     fit_decoder(decoder.to(device), latents.to(device), states.to(device), tick)
 
-    sensitivity = FourierSeries.through(orbit.sensitivity / samples.scale, tolerance=1e-5)
+    raw_sensitivity = chart.raw_gradients(orbit.sensitivity, orbit.states)
+    sensitivity = FourierSeries.through(raw_sensitivity, tolerance=1e-5)
     step = Step(standardize, phase, raw_cycle)
     return Autoencoder(encoder, decoder.cpu(), cycle.derivative(), sensitivity, step)
 
@@ -93,7 +113,8 @@ def fit_state_model(
     omega = measure_omega(samples, autoencoder, samples.omega * math.tau / orbit.period, random)
     width = float(np.linalg.norm(uncertainty.sensitivity) / np.linalg.norm(orbit.sensitivity))
     latents = [(k, sign) for k, mode in enumerate(modes) for sign in (1, -1)[: mode.latents]]
-    band = uncertainty.sensitivity[:: NODES // BAND_PHASES] / samples.scale
+    band = samples.chart.raw_gradients(uncertainty.sensitivity, orbit.states)
+    band = np.abs(band[:: NODES // BAND_PHASES])
     return autoencoder, Manifest(
         omega=omega,
         channels=recording.channels,
@@ -106,8 +127,8 @@ def fit_state_model(
         sensitivity_band=_rounded(band),
         training={
             "kicks": dynamics.kicks,
-            "measurement_noise": _rounded(dynamics.measurement_noise * samples.scale),
-            "dynamic_noise": _rounded(dynamics.dynamic_noise * samples.scale),
+            "measurement_noise": _rounded(samples.raw_spread(dynamics.measurement_noise)),
+            "dynamic_noise": _rounded(samples.raw_spread(dynamics.dynamic_noise)),
         },
         quality={
             **held_out_quality(samples, autoencoder, omega),

@@ -140,7 +140,7 @@ class PhaseFit:
             tick((batch + 1) / batches)
 
 
-def fit_phase(orbit: Orbit, rollouts: Rollouts, tick: Tick) -> nn.Module:
+def fit_phase(orbit: Orbit, rollouts: Rollouts, tick: Tick) -> nn.Sequential:
     """A network from a standardized state to a point whose angle is the phase."""
     fit = PhaseFit(orbit, rollouts, deep=False)
     fit.warm_up(WARM_STEPS, lambda done: tick(0.15 * done))

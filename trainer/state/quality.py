@@ -18,7 +18,7 @@ LEAST_LIMIT = 1.0  # standard deviations; control itself pushes a state about th
 
 
 def _raw(samples: Samples, rows: Array) -> Tensor:
-    return as_tensor(samples.states[rows] * samples.scale + samples.center)
+    return as_tensor(samples.chart.raw(samples.states[rows]))
 
 
 @torch.no_grad()

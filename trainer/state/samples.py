@@ -9,6 +9,7 @@ import numpy as np
 from controller.arrays import Array, wrap
 from trainer.recording import Recording
 from trainer.rhythm.result import Rhythm
+from trainer.state.chart import Chart, logarithm_floors, take_logarithms
 
 PHASE_BINS = 256
 BLOCK_PERIODS = 4  # a long trajectory is held out in blocks, since it cannot be held out whole
@@ -21,13 +22,14 @@ LARGEST_THINNED_STEP = 0.5  # standard deviations, so that thinning never steps 
 
 @dataclass(frozen=True)
 class Samples:
-    states: Array  # [n, channels], float32, as (raw - center) / scale
+    states: Array  # [n, channels], float32, in the chart's coordinates
     ends: Array  # [n], true at the last sample of each unbroken run
     held_out: Array  # [n]
-    cycle: Array  # [bins, channels], rough and standardized
+    cycle: Array  # [bins, channels], rough
     misread: float  # the share of settled samples that lie nearest a quite different phase
-    center: Array
-    scale: Array
+    chart: Chart
+    center: Array  # [recorded channels], raw
+    scale: Array  # the same: each one's standard deviation on the cycle
     omega: float  # rough
     step: float  # radians from one sample to the next, at the rough omega
 
@@ -79,6 +81,12 @@ class Samples:
         odds = self.rarity**evenness * (~self.held_out & (self.ahead >= ahead))
         return random.choice(len(odds), count, p=odds / odds.sum())
 
+    def raw_spread(self, deviations: Array) -> Array:
+        """Independent deviations of the coordinates, as those of the recorded channels."""
+        chart = self.chart
+        stretch = chart.scale * np.where(chart.logarithmic, self.center, 1)
+        return np.sqrt(deviations**2 @ chart.inverse**2) * stretch
+
     def cut_after(self, rows: Array) -> "Samples":
         ends = self.ends.copy()
         ends[rows] = True
@@ -116,7 +124,18 @@ def _stride(cycle: Array, per_period: float) -> int:
     return max(1, int(min(per_period / ENOUGH_A_PERIOD, LARGEST_THINNED_STEP / move_a_sample)))
 
 
-def samples_of(recording: Recording, rhythm: Rhythm, random: np.random.Generator) -> Samples:
+def _center_and_scale(states: Array, settled: Array, cycle: Array) -> tuple[Array, Array]:
+    # Medians blunt a spike that is about a sample wide, and a channel that is still on the cycle
+    # may yet move off it.
+    scale = np.max(
+        [cycle.std(axis=0), 0.8 * states[settled].std(axis=0), 0.2 * states.std(axis=0)], axis=0
+    )
+    return cycle.mean(axis=0), np.where(scale > 0, scale, 1)
+
+
+def samples_of(
+    recording: Recording, rhythm: Rhythm, random: np.random.Generator, logarithms: bool = True
+) -> Samples:
     """Lay out the stretches of `recording` that have a rhythm."""
     assert rhythm.period is not None
     phases = np.concatenate(rhythm.phases)
@@ -127,14 +146,13 @@ def samples_of(recording: Recording, rhythm: Rhythm, random: np.random.Generator
 
     settled = ages >= min(1.5 * per_period, np.median(ages))
     cycle = _rough_cycle(states[settled], phases[settled], PHASE_BINS)
-    center = cycle.mean(axis=0)
-    # Medians blunt a spike that is about a sample wide, and a channel that is still on the cycle
-    # may yet move off it.
-    scale = np.max(
-        [cycle.std(axis=0), 0.8 * states[settled].std(axis=0), 0.2 * states.std(axis=0)], axis=0
-    )
-    scale[scale == 0] = 1
-    cycle = (cycle - center) / scale
+    center, scale = _center_and_scale(states, settled, cycle)
+    chart = Chart.of_channels(logarithms * logarithm_floors(states, cycle), center, scale)
+    if chart.logarithmic.any():
+        take_logarithms(states, chart.floors)
+        take_logarithms(cycle, chart.floors)
+        chart = Chart.of_channels(chart.floors, *_center_and_scale(states, settled, cycle))
+    cycle = (cycle - chart.center) / chart.scale
 
     stride = _stride(cycle, per_period)
     kept = np.flatnonzero(ages % stride == 0)
@@ -144,8 +162,8 @@ def samples_of(recording: Recording, rhythm: Rhythm, random: np.random.Generator
     blocks = np.r_[0, np.cumsum(new_block)]
     held_blocks = random.permutation(blocks[-1] + 1)[: math.ceil(HELD_OUT_SHARE * blocks[-1])]
     held_out = np.isin(blocks, held_blocks)
-    states -= center
-    states /= scale
+    states -= chart.center
+    states /= chart.scale
     tried = random.choice(np.flatnonzero(settled), 5000)
     misses = wrap(nearest(states[tried], cycle)[0] * math.tau / PHASE_BINS - phases[tried])
     return Samples(
@@ -154,6 +172,7 @@ def samples_of(recording: Recording, rhythm: Rhythm, random: np.random.Generator
         held_out=held_out,
         cycle=cycle,
         misread=float(np.mean(np.abs(misses) > QUITE_DIFFERENT)),
+        chart=chart,
         center=center,
         scale=scale,
         omega=math.tau / rhythm.period,
