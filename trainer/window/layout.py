@@ -37,7 +37,7 @@ def read_trajectory(model: Model, trajectory: Array) -> tuple[Array, Array]:
     return phases, distances
 
 
-def _crowded(span: float, count: int) -> Array:
+def crowded(span: float, count: int) -> Array:
     if count > span:
         return np.arange(int(span) + 1)
     return np.unique(np.round(span * np.linspace(0, 1, count) ** CROWDING)).astype(int)
@@ -52,7 +52,7 @@ def candidate_lags(
     )
     count = int(np.clip(MOST_COLUMNS // channels, LEAST_LAGS, MOST_LAGS))
     spans = {int(np.clip(span * period, 3, MAX_LAG)) for span in SPANS if span <= longest}
-    return [_crowded(span, count) for span in sorted(spans)]
+    return [crowded(span, count) for span in sorted(spans)]
 
 
 def hats(places: Array, nodes: Array) -> Array:
@@ -68,7 +68,7 @@ def pooling(lags: Array, weights: Array) -> Array:
     """
     bins = max(LEAST_BINS, round(MOST_BINS / np.sqrt(len(weights))))
     durations = np.gradient(lags.astype(float))
-    shares = hats(lags, _crowded(lags[-1], bins)) * (durations / durations.sum())[:, None]
+    shares = hats(lags, crowded(lags[-1], bins)) * (durations / durations.sum())[:, None]
     shares = shares[:, shares.any(axis=0)]
     means = shares / shares.sum(axis=0) - shares.sum(axis=1, keepdims=True)
     return np.kron(means * np.sqrt(shares.sum(axis=0)), np.diag(np.sqrt(weights / weights.sum())))
