@@ -162,6 +162,7 @@ class Model:
         phase: in radians from 0 to 2π. NaN in a gap, while a window fills, or far from the cycle.
         distance: from the cycle, in standard deviations of the channels.
         trial: from 1.
+        uncertainty: the expected error of the phase, in radians. NaN where the phase is.
         """
         recording, table = self._tracked(data, reading)
         warn(phase_warnings(self._model, recording, table))

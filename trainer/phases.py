@@ -9,9 +9,10 @@ import numpy as np
 from controller.arrays import Array, wrap
 from controller.errors import PhasesyncError
 from controller.model.runtime import Model
+from controller.model.uncertainty import ErrorTables, error_tables, uncertainties
 from trainer.readers.steps.timing import EVEN
 from trainer.recording import Recording, Rows
-from trainer.window.layout import read_trajectory
+from trainer.window.layout import trajectory_readings
 
 MAX_COARSENING = 2.05  # from samples further apart than this, a window cannot be rebuilt
 MAX_REFINEMENT = 500  # a step this much finer is seconds taken for milliseconds
@@ -28,6 +29,7 @@ class PhaseTable:
     phase: Array  # radians in [0, 2π), NaN where it is not known
     distance: Array  # from the cycle, in standard deviations; NaN where there is no state
     trial: Array
+    uncertainty: Array  # the expected error of the phase, in radians; NaN where there is none
     cycles: float  # the turns made where the phase is known
     empty: dict[str, int]  # how many samples have no phase, for each reason
     warnings: list[str]
@@ -42,6 +44,7 @@ class _Track:
     slack: float  # a row this little before a reading is that reading's own sample
     phase: Array
     distance: Array
+    uncertainty: Array
 
 
 def _model_step(model: Model, recording: Recording) -> float:
@@ -92,27 +95,34 @@ def _stalled(phase: Array, turn: int) -> Array:
     return (expected >= math.tau) & (travelled[high] - travelled[low] < STALLED_PACE * expected)
 
 
-def _track(model: Model, recording: Recording, index: int, step: float) -> _Track:
+def _track(
+    model: Model, recording: Recording, index: int, step: float, errors: ErrorTables
+) -> _Track:
     trajectory, start = recording.trajectories[index], recording.origin(index).start
     resampled = _at_step(trajectory, recording.dt, step)
-    phase, distance = read_trajectory(model, resampled)
-    if model.manifest.window:  # a flat window can look like the slow part of a cycle
+    phase, distance, uncertainty = trajectory_readings(model, resampled)
+    # A flat window can look like the slow part of a cycle. A band's uncertainty shows it instead.
+    if model.manifest.window and not model.manifest.band:
         phase[_stalled(phase, math.ceil(model.period / step))] = np.nan
     phase[distance > model.manifest.distance_limit] = np.nan
+    if not model.gives_uncertainty:
+        uncertainty = uncertainties(errors, phase, distance, step)
+    uncertainty[np.isnan(phase)] = np.nan
     stop = start + (len(trajectory) - 2 * EVEN) * recording.dt
     slack = (2 * EVEN if resampled is trajectory else ROUNDING) * recording.dt
-    return _Track(start, stop, slack, phase, distance)
+    return _Track(start, stop, slack, phase, distance, uncertainty)
 
 
 def _at_rows(rows: Rows, tracks: list[_Track], step: float, omega: float) -> Array:
-    """Phase, distance and 1 outside gaps. Each row takes the last reading at or before it."""
-    phase, distance, covered = found = np.full((3, len(rows.times)), np.nan)
+    """Phase, distance, uncertainty and 1 outside gaps, from the last reading up to each row."""
+    phase, distance, uncertainty, covered = found = np.full((4, len(rows.times)), np.nan)
     for track in tracks:
         within = slice(*np.searchsorted(rows.times, [track.start - track.slack, track.stop]))
         since = rows.times[within] - track.start
         last = np.clip(((since + track.slack) / step).astype(int), 0, len(track.phase) - 1)
         phase[within] = (track.phase[last] + omega * (since - last * step)) % math.tau
         distance[within], covered[within] = track.distance[last], 1
+        uncertainty[within] = track.uncertainty[last]
     return found
 
 
@@ -134,11 +144,11 @@ def phase_table(model: Model, recording: Recording) -> PhaseTable:
     """`recording` must have been read with the model's channels."""
     _check_units(model, recording)
     step = _model_step(model, recording)
-    tracks = defaultdict(list)
+    tracks, errors = defaultdict(list), error_tables(model)
     for index in range(len(recording.trajectories)):
-        tracks[recording.origin(index).trial].append(_track(model, recording, index, step))
+        tracks[recording.origin(index).trial].append(_track(model, recording, index, step, errors))
     parts = [_at_rows(rows, tracks[rows.trial], step, model.omega) for rows in recording.rows]
-    phase, distance, covered = np.concatenate(parts, axis=1)
+    phase, distance, uncertainty, covered = np.concatenate(parts, axis=1)
     read = np.isfinite(distance)
     if (window := model.manifest.window) and not read.any():
         raise PhasesyncError(
@@ -160,6 +170,7 @@ def phase_table(model: Model, recording: Recording) -> PhaseTable:
         phase=phase,
         distance=distance,
         trial=np.concatenate([np.full(len(rows.times), rows.trial) for rows in recording.rows]),
+        uncertainty=uncertainty,
         cycles=float(turned / math.tau),
         empty={reason: int(mask.sum()) for reason, mask in reasons.items() if mask.any()},
         warnings=_warnings(

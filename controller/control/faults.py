@@ -13,6 +13,10 @@ FAR = 1 << 7
 STOPPED = 1 << 8
 WRONG_RATE = 1 << 9
 CHARGE_SPENT = 1 << 10
+UNCERTAIN = 1 << 11
+
+UNREADABLE = NOT_FINITE | FILLING | WRONG_UNITS | FAR
+STILL_FOLLOWED = CHARGE_SPENT | UNCERTAIN  # these stop the stimulus, but the turns still count
 
 STATUSES = {
     WRONG_STEP: Status.WRONG_RATE,
@@ -26,6 +30,7 @@ STATUSES = {
     STOPPED: Status.STOPPED,
     WRONG_RATE: Status.WRONG_RATE,
     CHARGE_SPENT: Status.CHARGE_SPENT,
+    UNCERTAIN: Status.UNCERTAIN,
 }
 BITS = {status: bit for bit, status in STATUSES.items()}
 

@@ -11,7 +11,8 @@ from controller.control.actuation import Actuation
 from controller.control.channels import columns_of
 from controller.control.clocks import PlantClock
 from controller.control.coupling import Network
-from controller.control.faults import CHANNEL_STUCK, CHARGE_SPENT
+from controller.control.faults import CHANNEL_STUCK, STILL_FOLLOWED
+from controller.control.gauge import gauge_for
 from controller.control.health import health_for, try_other_units
 from controller.control.rates import rates_for
 from controller.control.safety import Guards
@@ -21,6 +22,7 @@ from controller.control.structs import bound, struct_of
 from controller.control.watch import channel_watch, rhythm_watch
 from controller.model.runtime import Model
 from controller.model.step_graph import step_graph
+from controller.model.uncertainty import error_tables
 from controller.wire.messages import Command, Hello, State, Status, Welcome
 
 CYCLE_PHASES = np.linspace(0, math.tau, 256, endpoint=False)
@@ -30,7 +32,7 @@ class ServedModel:
     """What all plants of one model share."""
 
     def __init__(self, model: Model):
-        self.model, self.graph = model, step_graph(model)
+        self.model, self.graph, self.errors = model, step_graph(model), error_tables(model)
 
     @cached_property
     def cycle(self) -> Array:
@@ -68,6 +70,7 @@ class Plant:
         self._step = step.Step(
             sensor,
             health_for(model, served.cycle, count),
+            gauge_for(model, served.errors, settings, count),
             rhythm_watch(model, count),
             channel_watch(model, served.cycle, count),
             rates_for(model.manifest, count),
@@ -149,5 +152,5 @@ class Plant:
     def frequencies(self) -> Array:
         """Each oscillator's own, in cycles a unit of time. NaN at a fault, and until known."""
         rates, faults = self._step.rates, self._guard.state.faults
-        known = (rates.turns > 0) & (faults | CHARGE_SPENT == CHARGE_SPENT)
+        known = (rates.turns > 0) & (faults | STILL_FOLLOWED == STILL_FOLLOWED)
         return np.where(known, rates.own / self.model.period, math.nan)

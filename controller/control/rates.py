@@ -8,7 +8,7 @@ import numpy as np
 from controller.arrays import Array
 from controller.compiled import subroutine
 from controller.control.actuation import entry_at
-from controller.control.faults import CHARGE_SPENT, FILLING, NOT_FINITE, WRONG_RATE, WRONG_UNITS
+from controller.control.faults import FILLING, NOT_FINITE, STILL_FOLLOWED, WRONG_RATE, WRONG_UNITS
 from controller.control.ticks import FASTEST, SLOWEST
 from controller.model.manifest import Manifest
 
@@ -66,7 +66,7 @@ def _end_turn(rates: Rates, i: int, rate: float, omega: float, standing: Array) 
         rates.odd_turns[i] = (rates.odd_turns[i] + 1) * odd
     if rates.powers[i] > 0:
         rate -= rates.pushes[i] / rates.powers[i] / omega
-    if odd or rates.faults[i] & ~CHARGE_SPENT or not SLOWEST <= rate <= FASTEST:
+    if odd or rates.faults[i] & ~STILL_FOLLOWED or not SLOWEST <= rate <= FASTEST:
         return
     rates.turns[i] += 1
     weight = 1 / min(rates.turns[i], REMEMBERED_TURNS)

@@ -36,6 +36,8 @@ class Sensor:
     cosines: Array
     sines: Array
     distances: Array  # squared, from the cycle, in σ²; infinite where the reading is not finite
+    amplitudes: Array  # the length of (Y1, Y2)
+    uncertainties: Array  # rad, from the graph or else from the gauge; NaN if nothing uses them
 
 
 def sensor_for(model: Model, graph: StepGraph, hello: Hello) -> Sensor:
@@ -49,14 +51,16 @@ def sensor_for(model: Model, graph: StepGraph, hello: Hello) -> Sensor:
         np.zeros((count, manifest.state_size), np.float32) if len(history.ages) else samples[-1],
         np.zeros((count, 2 if len(points.offsets) else 3), np.float32),
         np.zeros((points.weights.shape[1] + 1, min(count, ROWS_A_SEARCH)), np.float32),
-        *np.zeros((4, count), np.float32),
+        *np.zeros((5, count), np.float32),
+        np.full(count, math.nan, np.float32),
     )
 
 
 def graph_runs(session: Session, sensor: Sensor) -> list[Callable[[], None]]:
     """Calls that fill the sensor's `reading` from its `states`, both in place."""
     parts = [slice(k, k + ROWS_A_RUN) for k in range(0, len(sensor.states), ROWS_A_RUN)]
-    return [bound_run(session, sensor.states[rows], sensor.reading[rows]) for rows in parts]
+    buffers = sensor.states, sensor.reading, sensor.uncertainties
+    return [bound_run(session, *(buffer[rows] for buffer in buffers)) for rows in parts]
 
 
 @subroutine
@@ -118,7 +122,7 @@ def read_phases(sensor: Sensor) -> None:
     """Follows the graph's run."""
     _measure_distances(sensor)
     reading, phases, distances = sensor.reading, sensor.phases, sensor.distances
-    cosines, sines = sensor.cosines, sensor.sines
+    cosines, sines, amplitudes = sensor.cosines, sensor.sines, sensor.amplitudes
     for i in range(len(phases)):
         cosines[i], sines[i] = reading[i, 0], reading[i, 1]
     for i in range(len(phases)):
@@ -127,5 +131,6 @@ def read_phases(sensor: Sensor) -> None:
         turned = (radius > 0) & (radius < math.inf)
         cosine, sine = y1 / radius if turned else 1.0, y2 / radius if turned else 0.0
         cosines[i], sines[i], phases[i] = cosine, sine, _angle(cosine, sine)
+        amplitudes[i] = radius
         finite = (radius < math.inf) & (abs(distances[i]) < math.inf)
         distances[i] = distances[i] if finite else math.inf

@@ -9,6 +9,8 @@ from controller.arrays import Array
 from controller.compiled import compiled
 from controller.control import coupling
 from controller.control.actuation import actuate
+from controller.control.faults import UNCERTAIN
+from controller.control.gauge import Gauge, check_uncertainty
 from controller.control.health import Health, check_units, name_faults
 from controller.control.history import add_samples, fill_windows
 from controller.control.limits import Limits, admit
@@ -27,6 +29,7 @@ class Step:
 
     sensor: Sensor
     health: Health
+    gauge: Gauge
     rhythm: RhythmWatch
     channels: ChannelWatch
     rates: Rates
@@ -52,12 +55,13 @@ def judge(step: Step, t: float, samples: int, greeted: bool) -> int:
     read_phases(step.sensor)
     name_faults(step.health, step.sensor, faults, ticks.fault)
     suspect = check_units(step.health, step.sensor, faults)
+    check_uncertainty(step.gauge, step.sensor, faults, t)
     if ticks.fault:
         return BAD_CLOCK
     if suspect:
         return SUSPECT_UNITS
     for i in range(len(faults)):
-        if not faults[i]:
+        if not faults[i] & ~UNCERTAIN:  # which casts no doubt on the clock
             return SOME_HEALTHY
     return NONE_HEALTHY
 

@@ -9,10 +9,8 @@ from controller.arrays import Array
 from controller.compiled import subroutine
 from controller.control.faults import (
     CHANNEL_STUCK,
-    FAR,
-    FILLING,
-    NOT_FINITE,
     STOPPED,
+    UNREADABLE,
     WRONG_RATE,
     WRONG_UNITS,
 )
@@ -29,7 +27,6 @@ STOPPED_AFTER = 2 * math.tau  # a skipped beat is not yet a stop
 RATE_SPAN = 6 * math.tau  # long enough to average out wandering, a pause and the stimulus
 UNSTEADY = 1.0  # rad: when two advances in a row differ by more, the rate cannot be told
 LONGEST_ADVANCE = 2.0  # rad: over a longer gap, whole turns might go unseen
-UNREADABLE = NOT_FINITE | FILLING | WRONG_UNITS | FAR
 
 # A channel's range is taken over each half period, in σ. On the cycle it spans at least 2 in all.
 SWING = 1.0

@@ -28,6 +28,15 @@ class Window:
 
 
 @dataclass(frozen=True)
+class Calibration:
+    """The rms error of the phase on held-out data: `errors` at that distance, times `by_phase`."""
+
+    distances: list[float]  # from the cycle, rising
+    errors: list[float]  # rad
+    by_phase: list[float]  # at evenly spaced phases from 0; empty where Z gives it
+
+
+@dataclass(frozen=True)
 class Manifest:
     omega: float
     channels: list[str]
@@ -45,6 +54,7 @@ class Manifest:
     rate_range: list[float] | None = None
     # Low and high, in cycles a unit of time, for a rhythm that is whatever lies between them.
     band: list[float] | None = None
+    calibration: Calibration | None = None
     # Half the width of the 95% band on Z: [evenly spaced phases from 0][columns of Z].
     sensitivity_band: list[list[float]] = field(default_factory=list)
     training: dict[str, Any] = field(default_factory=dict)
@@ -62,9 +72,9 @@ class Manifest:
 
         That takes far less than to fix Z at every phase.
         """
-        errors = self.quality.get("gain_error", [])
-        if self.sensitivity_fixed or not _list_of(_number)(errors):
-            return self.inputs if self.sensitivity_fixed else []
+        if self.sensitivity_fixed:
+            return self.inputs
+        errors = figures(self.quality, "gain_error")
         return [
             name for name, error in zip(self.inputs, errors, strict=False) if error <= SURE_GAIN
         ]
@@ -91,6 +101,12 @@ def _list_of(check: Callable[[Any], bool], least: int = 0) -> Callable[[Any], bo
     return lambda value: type(value) is list and len(value) >= least and all(map(check, value))
 
 
+def figures(report: dict[str, Any], key: str) -> list[float]:
+    """The numbers under a key of `quality` or `training`, which may hold anything."""
+    values = value if type(value := report.get(key)) is list else [value]
+    return values if all(map(_number, values)) else []
+
+
 def _window(value: Any) -> bool:
     return value is None or (
         type(value) is dict
@@ -113,6 +129,17 @@ def _band(value: Any) -> bool:
     return value is None or (_list_of(_positive)(value) and len(value) == 2 and value[0] < value[1])
 
 
+def _calibration(value: Any) -> bool:
+    return value is None or (
+        type(value) is dict
+        and _list_of(_number, 1)(distances := value.get("distances", []))
+        and _list_of(_positive)(errors := value.get("errors", []))
+        and _list_of(lambda factor: _number(factor) and 1e-6 < factor < 1e6)(value.get("by_phase"))
+        and distances == sorted(distances)
+        and len(distances) == len(errors)
+    )
+
+
 _CHECKS: dict[str, Callable[[Any], bool]] = {
     "omega": _positive,
     "channels": _list_of(_is(str), 1),
@@ -127,13 +154,14 @@ _CHECKS: dict[str, Callable[[Any], bool]] = {
     "window": _window,
     "rate_range": _rate_range,
     "band": _band,
+    "calibration": _calibration,
     "sensitivity_band": _list_of(_list_of(_number)),
     "training": _is(dict),
     "quality": _is(dict),
     "warnings": _list_of(_is(str)),
     "checksums": _is(dict),
 }
-_OPTIONAL = ("rate_range", "band")  # the first release wrote none of these
+_OPTIONAL = ("rate_range", "band", "calibration")  # the first release wrote none of these
 _SAME_LENGTH = {
     "scale": "channels",
     "decay_frequencies": "decay_rates",
@@ -180,4 +208,6 @@ def read_manifest(folder: Path) -> Manifest:
     known = {entry.name: entries[entry.name] for entry in fields(Manifest)}
     if window := known["window"]:
         known["window"] = Window(window["lags"], window["dt"])
+    if stored := known["calibration"]:
+        known["calibration"] = Calibration(*(stored[entry.name] for entry in fields(Calibration)))
     return Manifest(**known)

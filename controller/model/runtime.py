@@ -4,7 +4,7 @@ import hashlib
 import json
 import math
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
@@ -35,11 +35,20 @@ def open_session(graph: bytes) -> Session:
     return Session(graph, options, providers=["CPUExecutionProvider"])
 
 
-def bound_run(session: Session, states: Array, reading: Array) -> Callable[[], None]:
-    """A warmed-up call of a step graph, which fills `reading` from `states`, both in place."""
+def _gives_uncertainty(step: Session) -> bool:
+    return any(output.name == "uncertainty" for output in step.get_outputs())
+
+
+def bound_run(
+    session: Session, states: Array, reading: Array, uncertainties: Array
+) -> Callable[[], None]:
+    """A warmed-up call of a step graph, which fills its outputs from `states`, all in place."""
     binding = session.io_binding()
     binding.bind_input("state", "cpu", 0, np.float32, states.shape, states.ctypes.data)
     binding.bind_output("reading", "cpu", 0, np.float32, reading.shape, reading.ctypes.data)
+    if _gives_uncertainty(session):
+        shape = (len(uncertainties), 1)
+        binding.bind_output("uncertainty", "cpu", 0, np.float32, shape, uncertainties.ctypes.data)
     run = partial(session.run_with_iobinding, binding)
     # The public wrapper adds a tenth of an echo to a small round trip (docs/benchmarks). So the
     # call that it wraps is used, for as long as onnxruntime has it.
@@ -76,8 +85,13 @@ class Model:
         listing = json.dumps(self.manifest.checksums, sort_keys=True)
         return hashlib.sha256(listing.encode()).hexdigest()
 
-    def run(self, graph: str, rows: Array) -> Array:
-        """A graph's first output."""
+    @property
+    def gives_uncertainty(self) -> bool:
+        """Whether the step graph has that second output, as a band model's does."""
+        return _gives_uncertainty(self.sessions["step"])
+
+    def run(self, graph: str, rows: Array, outputs: Sequence[str] = ()) -> Array:
+        """A graph's first output, or the named ones side by side."""
         session = self.sessions[graph]
         source = session.get_inputs()[0]
         if rows.ndim != 2 or rows.shape[1] != source.shape[1]:
@@ -87,15 +101,21 @@ class Model:
             )
         rows = np.ascontiguousarray(rows, dtype=np.float32)
         starts = range(0, max(len(rows), 1), ROWS_A_RUN)
-        return np.concatenate(
-            [session.run(None, {source.name: rows[k : k + ROWS_A_RUN]})[0] for k in starts]
-        ).astype(float)
+        names = list(outputs) or [session.get_outputs()[0].name]
+        parts = [session.run(names, {source.name: rows[k : k + ROWS_A_RUN]}) for k in starts]
+        return np.block(parts).astype(float)
+
+    def readings(self, states: Array) -> tuple[Array, Array, Array]:
+        """As `read`, and then the graph's own uncertainty, or NaN if it gives none."""
+        own = self.gives_uncertainty
+        reading = self.run("step", states, ("reading", "uncertainty") if own else ())
+        phases = np.arctan2(reading[:, 1], reading[:, 0]) % math.tau
+        uncertainties = reading[:, 3] if own else np.full(len(phases), np.nan)
+        return phases, np.sqrt(np.maximum(reading[:, 2], 0)), uncertainties
 
     def read(self, states: Array) -> tuple[Array, Array]:
         """Each state's phase in [0, 2π), and its distance from the cycle in standard deviations."""
-        reading = self.run("step", states)
-        phases = np.arctan2(reading[:, 1], reading[:, 0]) % math.tau
-        return phases, np.sqrt(np.maximum(reading[:, 2], 0))
+        return self.readings(states)[:2]
 
     def phase(self, states: Array) -> Array:
         return self.read(states)[0]

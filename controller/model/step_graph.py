@@ -95,7 +95,7 @@ def _agrees(light: StepGraph, model: Model) -> bool:
 def step_graph(model: Model) -> StepGraph:
     """The lighter graph where it can be made and agrees, and otherwise the stored one."""
     try:
-        if _agrees(light := _split(model.graphs["step"]), model):
+        if not model.gives_uncertainty and _agrees(light := _split(model.graphs["step"]), model):
             return light
     except Exception:  # any graph is allowed, and onnxruntime's errors share no narrower base
         pass

@@ -38,6 +38,7 @@ class Status(StrEnum):
     CLOCK_REVERSED = "clock_reversed"
     CLOCK_STOPPED = "clock_stopped"
     CHARGE_SPENT = "charge_spent"
+    UNCERTAIN = "uncertain"
     PAUSED = "paused"
     NOT_STARTED = "not_started"
 
@@ -56,6 +57,7 @@ STATUS_IN_WORDS = {
     Status.CLOCK_REVERSED: "the plant's clock went backwards",
     Status.CLOCK_STOPPED: "the plant's clock has stopped",
     Status.CHARGE_SPENT: "the charge budget is spent",
+    Status.UNCERTAIN: "the phase's uncertainty is above max_uncertainty",
     Status.PAUSED: "an operator has paused the stimulus",
     Status.NOT_STARTED: "the stimulus has not started yet",
 }

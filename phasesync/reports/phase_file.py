@@ -12,6 +12,7 @@ from trainer.phases import PhaseTable
 from trainer.readers.names import listing
 from trainer.recording import Recording
 
+COLUMNS = ("t", "phase", "distance", "trial", "uncertainty")
 DECIMALS = 6  # of a radian, a standard deviation or a step: as fine as float32 graphs are
 ODD_SIZE = 30  # values this many times too large or too small are in another unit
 PROBED_STATES = (30, 10_000)  # with fewer, one channel may be near zero by chance
@@ -44,7 +45,7 @@ def phase_warnings(model: Model, recording: Recording, table: PhaseTable) -> lis
 
 
 def phase_columns(table: PhaseTable) -> dict[str, Array]:
-    return {"t": table.t, "phase": table.phase, "distance": table.distance, "trial": table.trial}
+    return {name: getattr(table, name) for name in COLUMNS}
 
 
 def rounded_times(times: Array, dt: float) -> Array:

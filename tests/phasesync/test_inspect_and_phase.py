@@ -75,9 +75,9 @@ def test_phase_writes_one_row_a_sample(cli, recording, tmp_path):
     done = cli("phase", "stuart-landau", recording, "-o", tmp_path / "p.csv", env=IMPORTS_LISTED)
     with (tmp_path / "p.csv").open() as file:
         header, *rows = csv.reader(file)
-    assert header == ["t", "phase", "distance", "trial"]
+    assert header == ["t", "phase", "distance", "trial", "uncertainty"]
     assert [k for k, row in enumerate(rows) if not row[1]] == list(range(900, 1000))
-    t, phase, distance, _ = np.array([row for row in rows if row[1]], float).T
+    t, phase, distance, *_ = np.array([row for row in rows if row[1]], float).T
     assert (len(rows), t[-1]) == (1800, 35.98)
     assert np.ptp(np.unwrap(phase - math.tau * t / 1.18928)) < 0.05
     assert distance.max() < 0.2

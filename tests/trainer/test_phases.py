@@ -1,13 +1,12 @@
 """`phase_table` on a window model whose phase is known exactly."""
 
 import math
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
 
 from controller.errors import PhasesyncError
-from controller.model.manifest import Window
+from controller.model.manifest import Manifest, Window
 from trainer.phases import phase_table
 from trainer.readers.options import ReadOptions
 from trainer.readers.read import read_recording
@@ -19,11 +18,14 @@ T = 5 + DT * np.arange(2000)
 class CosineModel:
     """For V = cos θ with a period of 1, the sample a quarter of a period ago is sin θ."""
 
-    name, omega, period = "cosine", math.tau, 1.0
-    manifest = SimpleNamespace(window=Window([0, QUARTER], DT), distance_limit=0.5, units=["mV"])
+    name, omega, period, gives_uncertainty = "cosine", math.tau, 1.0, False
+    manifest = Manifest(
+        omega, ["V"], [1], 0.5, [-1], [0], [False], False, ["mV"], [], Window([0, QUARTER], DT)
+    )
 
-    def read(self, states):
-        return np.arctan2(states[:, 1], states[:, 0]) % math.tau, np.abs(np.hypot(*states.T) - 1)
+    def readings(self, states):
+        phases = np.arctan2(states[:, 1], states[:, 0]) % math.tau
+        return phases, np.abs(np.hypot(*states.T) - 1), np.nan * phases
 
 
 @pytest.fixture
