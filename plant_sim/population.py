@@ -66,7 +66,7 @@ def _run(
     """One population's X after each tick, by the classical Runge–Kutta method.
 
     `states` is [units · channels], and `own` [units] their deviations in the parameter `scattered`.
-    `drive` is [ticks, the population's parameters and then u], and `noise` [ticks, steps, channels].
+    `drive` is [ticks, parameters and then u], and `noise` [ticks, steps, channels].
     """
     channels, width = noise.shape[2], drive.shape[1] - 4
     parameters, path = np.empty(UNITS * width), np.empty(len(drive))

@@ -18,7 +18,7 @@ class Amplitude:
 
     def __init__(self, first: Array, limit: float | None):
         size = float(np.linalg.norm(first))
-        self._most = limit / size if limit and size else 1.0  # like `_share`, of `first`
+        self._most = self._allowed = limit / size if limit and size else 1.0  # shares of `first`
         self._first, self._share, self._changed_at = first, min(self._most, 1.0), 0
 
     @property
@@ -31,6 +31,12 @@ class Amplitude:
         before, self._share = self._share, min(max(BACK_OFF * self._share, WEAKEST), self._share)
         self._most = self._share
         return self._share < before
+
+    def forgive(self) -> bool:
+        """Undo `back_off`, since what seemed a stop was the rhythm's own way."""
+        before, self._most = self._share, self._allowed
+        self._share = max(self._share, min(self._most, 1.0))
+        return self._share > before
 
     def rise(self, effect: float, scatter: float, cycles: int) -> bool:
         """Until the stimulus varies the cycles (`effect`) as much as they vary by themselves."""

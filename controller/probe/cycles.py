@@ -9,12 +9,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from controller.arrays import Array
+from controller.probe.waves import Swells, is_smooth, peak_period
 
 LOW, HIGH = 0.35, 0.65  # of the range: far enough apart that noise does not cross both
 HEARD_CYCLES = 3  # so many intervals must agree,
 AGREEMENT = 0.2  # to within this share of their mean
 FEWEST_SAMPLES = 10  # in a cycle; anything shorter is noise
-FADED = 0.25  # of its first range: an oscillation this small has stopped
+FADED = 0.25  # of its first range: an oscillation this small has stopped,
+FLAT = 0.01  # and one that waxes and wanes, at this
 
 
 def rises(signals: Array, was_high: Array) -> tuple[Array, Array]:
@@ -48,6 +50,8 @@ class CycleCounter:
     was_high: Array  # [oscillators], like the two below
     counts: Array
     stopped: Array
+    swells: Swells | None  # for a smooth wave, which may turn out to wax and wane
+    wanes: bool = False  # then its cycles are counted by the clock
 
     def count(self, x: Array) -> Array:
         """Take in the next [samples, oscillators, channels], which must span more than a period.
@@ -55,8 +59,13 @@ class CycleCounter:
         Returns [samples, oscillators]: by what part of a step a cycle began before each, or NaN.
         """
         signals = x[:, :, self.channel]
+        self.wanes = self.wanes or bool(self.swells and self.swells.seen(signals, self.period))
+        ranges = _ranges(signals)
+        self.stopped = ranges < (FLAT if self.wanes else FADED) * self.first_range
+        if self.wanes:
+            self.counts += len(signals) / self.period * (ranges > 0) * ~self.stopped
+            return np.full(signals.shape, np.nan)
         rising, self.was_high = rises(signals, self.was_high)
-        self.stopped = (ranges := _ranges(signals)) < FADED * self.first_range
         rising &= ~self.stopped
         self.counts += rising.sum(axis=0)
         samples, owners = np.nonzero(rising)
@@ -73,9 +82,12 @@ def hear_rhythm(probed: Array, oscillators: int) -> CycleCounter | None:
     # A channel may turn twice a cycle, so the slowest one is counted.
     typical = np.median(periods, axis=0)
     channel = int(np.argmax(typical > 0.75 * typical.max()))
-    regular = periods[:, channel] > 0
-    if not typical[channel]:
+    if wanes := not typical[channel]:  # a band's rhythm is that of the first channel
+        channel, periods[:] = 0, 0
+        periods[0, 0] = is_smooth(probed[:, 0, 0]) and peak_period(probed[:, 0, 0])
+    if not (regular := periods[:, channel] > 0).any():
         return None
+    smooth = is_smooth(probed[:, np.argmax(regular), channel])
     healthy = np.ma.masked_invalid(probed[:, regular])
     return CycleCounter(
         period=float(np.median(periods[regular, channel])),
@@ -83,6 +95,8 @@ def hear_rhythm(probed: Array, oscillators: int) -> CycleCounter | None:
         spread=np.ma.median(healthy.std(axis=0), axis=0).filled(0),
         first_range=float(np.median(_ranges(probed[:, regular, channel]))),
         was_high=np.ones(oscillators, bool),
-        counts=np.zeros(oscillators, int),
+        counts=np.zeros(oscillators),
         stopped=np.zeros(oscillators, bool),
+        swells=Swells(oscillators) if smooth else None,
+        wanes=wanes,
     )

@@ -12,6 +12,7 @@ from controller.control.safety import Guards
 from controller.control.settings import Change, Settings
 from controller.probe.estimate import MOST_INPUTS, Estimate
 from controller.probe.subject import Stimulation, Subject
+from controller.probe.waves import WaveEstimate
 from controller.response.curve import WANTED_ERROR
 from controller.runlog.export import SAME_STEP
 from controller.wire.messages import Code, Command, Hello, Refusal, State, Status, Welcome
@@ -35,14 +36,20 @@ class Probe(Responder):
         self.present: dict[str, Subject] = {}
         self.first: Subject | None = None  # to send a state; the others must be like it
         self._estimate: Estimate | None = None
+        self._wave_estimate: WaveEstimate | None = None
         self._answered: list[Subject] = []
         self._paused, self._stimulated = settings.paused, False
         self._states = self._overtaken = self.values = 0
 
     @property
     def error(self) -> float | None:
-        """The expected error of Z as a share of it, up to 1, once there is an estimate."""
-        error = self._estimate.error if self._estimate else math.inf
+        """The expected error of Z as a share of it, up to 1, once there is an estimate.
+
+        For a rhythm that waxes and wanes, it is that of the stimulus's effect on its waves.
+        """
+        waves = self._wave_estimate
+        estimate = waves if waves and waves.scatter else self._estimate
+        error = estimate.error if estimate else math.inf
         return min(error, 1.0) if math.isfinite(error) else None
 
     @property
@@ -100,9 +107,11 @@ class Probe(Responder):
         guard = self._guards.issue(hello, self.settings.for_plant(hello.plant), len(inputs))
         seed = self._seeds.spawn(1)[0]
         if not self.first and not self.present.keys() - {hello.plant}:
-            self._estimate = Estimate(len(inputs)) if len(inputs) <= MOST_INPUTS else None
+            few = len(inputs) <= MOST_INPUTS
+            self._estimate = Estimate(len(inputs)) if few else None
+            self._wave_estimate = WaveEstimate(len(inputs)) if few else None
         self.present[hello.plant] = Subject(
-            hello, inputs, guard, self._stimulation, seed, self._estimate
+            hello, inputs, guard, self._stimulation, seed, self._estimate, self._wave_estimate
         )
         return Welcome(inputs, 0.0, guard.horizon, guard.limits)
 

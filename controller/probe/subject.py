@@ -14,6 +14,7 @@ from controller.errors import PhasesyncError
 from controller.probe.amplitude import Amplitude
 from controller.probe.cycles import CycleCounter, hear_rhythm
 from controller.probe.estimate import LEAST_CYCLES, WATCHED, CycleCutter, Estimate
+from controller.probe.waves import WaveEstimate, waves_of
 from controller.wire.messages import Command, Hello, State, Status
 from controller.wire.numbers import FLOAT32
 
@@ -71,6 +72,7 @@ class Subject:
         stimulation: Stimulation,
         seed: np.random.SeedSequence,
         estimate: Estimate | None,
+        wave_estimate: WaveEstimate | None,
     ):
         self.hello, self.inputs = hello, inputs
         self.counter: CycleCounter | None = None
@@ -79,7 +81,8 @@ class Subject:
         self._rows = np.arange(max(guard.horizon, 1))
         self._amplitudes = np.zeros(len(inputs))
         self._own: Amplitude | None = None  # unless one was given
-        self._estimate = estimate
+        self._estimate, self._wave_estimate = estimate, wave_estimate
+        self._waves: Array | None = None  # of the last batch, where the rhythm waxes and wanes
         self._cutter: CycleCutter | None = None
         self._learning: Iterator[None] = iter(())
         self._watched = min(hello.oscillators, WATCHED)
@@ -170,13 +173,37 @@ class Subject:
             self._choose_from(self.counter, float(np.median(self._steps or [self.hello.dt])))
 
     def _count(self, counter: CycleCounter, x: Array) -> None:
-        was_stopped, rising = counter.stopped, counter.count(x)
+        waned, was_stopped, rising = counter.wanes, counter.stopped, counter.count(x)
+        if counter.wanes and not waned:
+            log.info("Plant %r: its rhythm waxes and wanes", self.hello.plant)
+            if self._own and self._own.forgive():
+                self._set_amplitudes(self._own.values)
         if self._own and np.any(counter.stopped & ~was_stopped) and self._own.back_off():
             log.warning("Plant %r: an oscillator stopped, so the probe backs off", self.hello.plant)
             self._set_amplitudes(self._own.values)
         held = np.frombuffer(self._held, FLOAT32).reshape(-1, self._watched, len(self.inputs))
         deque(self._learning, maxlen=0)  # what long blocks have left no time for
-        self._learning = self._learn(rising[:, : self._watched], held, counter.period)
+        if counter.wanes:
+            signals = x[:, : self._watched, counter.channel]
+            self._learning = self._learn_waves(signals, held, counter.period, self.samples - len(x))
+        else:
+            self._learning = self._learn(rising[:, : self._watched], held, counter.period)
+
+    def _learn_waves(
+        self, signals: Array, held: Array, period: float, first: int
+    ) -> Iterator[None]:
+        """As `_learn`, for a batch that begins at the sample `first`."""
+        if not (estimate := self._wave_estimate):
+            return
+        batch = np.concatenate([signals[:, :, None], held], axis=2)
+        before, self._waves = self._waves, waves_of(batch, period, first)
+        yield
+        if before is not None:
+            estimate.add(before, self._waves, self.hello.oscillators / self._watched)
+        if self._own and estimate.scatter:
+            effect = estimate.effect(self._own.values, self._hold, len(batch))
+            if self._own.rise(effect, estimate.scatter, self.cycles):
+                self._set_amplitudes(self._own.values)
 
     def _learn(self, rising: Array, held: Array, period: float) -> Iterator[None]:
         """Add new cycles to the estimate, and suit the amplitude to it: a part after each state."""
@@ -192,7 +219,8 @@ class Subject:
 
     def _choose_from(self, counter: CycleCounter, dt: float) -> None:
         period = counter.period * dt
-        log.info("Plant %r has a period of about %.4g", self.hello.plant, period)
+        wanes = ", and waxes and wanes" * counter.wanes
+        log.info("Plant %r has a period of about %.4g%s", self.hello.plant, period, wanes)
         if self._stimulation.amplitude:
             amplitudes = np.full(len(self.inputs), self._stimulation.amplitude)
         else:

@@ -1,0 +1,112 @@
+"""A rhythm that waxes and wanes has no cycles to time. It is heard, and judged, by its waves.
+
+A *wave* here is a batch's complex amplitude at the rhythm's frequency.
+"""
+
+import math
+
+import numpy as np
+
+from controller.arrays import Array
+
+MOST_SKEW = 1.0  # a field potential has less, and a train of spikes more
+PEAK, FLANK, BELOW = 1.12, 1.25, 3  # a peak's reach, where its flanks begin, and what it must top
+FEWEST_CYCLES, FEWEST_SAMPLES = 20, 4  # of a peak: in all, and in a cycle
+HEIGHT, BEYOND_CHANCE = 2.0, 5  # over its higher flank: as a ratio, and in standard errors
+SWELL = 1.5  # a rhythm that has shrunk by this factor, and grown by it again, waxes and wanes,
+PURITY = 0.5  # if its wave then holds this share of the variance
+LEAST_BATCHES = 20  # before anything is concluded
+
+
+def is_smooth(signal: Array) -> bool:
+    centred = signal[np.isfinite(signal)].astype(float) - np.nanmean(signal)
+    return bool(abs(np.mean(centred**3)) < MOST_SKEW * centred.std() ** 3)
+
+
+def peak_period(signal: Array) -> float:
+    """In samples, of the strongest peak that stands out from the spectrum on both sides, or 0."""
+    count = len(signal)
+    cycles = FEWEST_CYCLES * 1.03 ** np.arange(500)
+    cycles = cycles[cycles * FEWEST_SAMPLES <= count]
+    taper = np.minimum(8 * np.minimum(np.arange(count), np.arange(count)[::-1]) / count, 1)
+    powers = np.abs(np.fft.rfft(taper * np.nan_to_num(signal - np.nanmean(signal)))) ** 2
+    sums = np.append(0, np.cumsum(powers))
+
+    def mean(low: float, high: float) -> Array:
+        first, end = (low * cycles).astype(int), (high * cycles).astype(int) + 1
+        return np.asarray((sums[end] - sums[first]) / (end - first))
+
+    peaks = mean(1 / PEAK, PEAK)
+    flanks = np.maximum(mean(1 / 2, 1 / FLANK), mean(FLANK, 2))
+    error = np.sqrt((1 / (PEAK - 1 / PEAK) + 1 / (1 / FLANK - 1 / 2)) / cycles)
+    heard = peaks > flanks * np.maximum(HEIGHT, np.exp(BEYOND_CHANCE * error))
+    # A harmonic makes more cycles than its rhythm, and would be sure first.
+    heard &= peaks * (PEAK - 1 / PEAK) > mean(1 / (BELOW * PEAK), 1 / FLANK) / BELOW
+    if not heard.any():
+        return 0.0
+    best = cycles[np.argmax(heard * peaks)]
+    near = np.arange(int(best / PEAK), int(best * PEAK) + 1)
+    return count / float(np.average(near, weights=powers[near]))
+
+
+def waves_of(signals: Array, period: float, first: int) -> Array:
+    """Complex [...], of [samples, ...] that begin at the sample `first`."""
+    turns = np.exp(-1j * math.tau / period * (first + np.arange(len(signals))))
+    return np.tensordot(turns - turns.mean(), signals, (0, 0)) * 2 / len(signals)
+
+
+class Swells:
+    """Tells a rhythm that waxes and wanes from one that stops: it comes back by itself."""
+
+    def __init__(self, oscillators: int):
+        self._top, self._bottom = np.zeros(oscillators), np.full(oscillators, math.inf)
+        self._back = np.zeros(oscillators, bool)
+
+    def seen(self, signals: Array, period: float) -> bool:
+        """Take in [samples, oscillators]. Returns whether most have waned and waxed by now."""
+        sizes = np.abs(waves_of(signals, period, 0))
+        self._top = np.fmax(self._top, sizes)
+        self._bottom = np.where(
+            sizes * SWELL < self._top, np.fmin(self._bottom, sizes), self._bottom
+        )
+        pure = sizes**2 / 2 > PURITY * signals.var(axis=0)
+        self._back |= pure & (sizes > SWELL * self._bottom)
+        return bool(self._back.mean() > 0.5)
+
+
+class WaveEstimate:
+    """Each wave from the one before, and from the stimulus's waves in both batches.
+
+    It is of all plants together, and answers as `Estimate` does.
+    """
+
+    def __init__(self, inputs: int):
+        self._gram, self._batches = np.zeros((2 * inputs + 2,) * 2, complex), 0
+        self._stood_for, self._powers = 0.0, np.zeros(inputs)
+        self.error = math.inf  # of the inputs' joint effect, as a share
+        self.scatter = 0.0  # how much a wave changes by itself, as a share of the usual one
+
+    def add(self, before: Array, now: Array, stands_for: float) -> None:
+        """The waves [oscillators, 1 + inputs] of the signal and the stimulus, in two batches."""
+        table = np.column_stack([before, now[:, 1:], now[:, 0]])
+        table = table[np.isfinite(table).all(axis=1) & table[:, 1:-1].any(axis=1)]
+        self._gram += table.conj().T @ table
+        self._batches += len(table)
+        self._stood_for += stands_for * len(table)
+        sizes = np.sqrt(np.diag(self._gram).real)
+        if self._batches < LEAST_BATCHES or not sizes.all():
+            return
+        gram = self._gram / np.outer(sizes, sizes)
+        inverse = np.linalg.inv(gram[:-1, :-1] + 1e-9 * np.eye(len(gram) - 1))
+        coefficients = inverse @ gram[:-1, -1]
+        left = max(1 - (gram[-1, :-1] @ coefficients).real, 1e-12)
+        chance = left / (self._batches - len(inverse))  # what one column explains by it
+        explained = 1 - abs(gram[0, -1]) ** 2 - left - chance * (len(inverse) - 1)
+        self.error = math.sqrt(chance / max(explained, chance) * self._batches / self._stood_for)
+        self.scatter = math.sqrt(left)
+        powers = (np.abs(coefficients) ** 2 + chance * np.diag(inverse).real) / sizes[:-1] ** 2
+        self._powers = powers[1:].reshape(2, -1).sum(axis=0) * self._batches
+
+    def effect(self, amplitudes: Array, hold: int, batch: float) -> float:
+        """How much such a stimulus changes a wave, like `scatter`. Times are in samples."""
+        return math.sqrt(self._powers @ amplitudes**2 * 4 * hold / batch)
