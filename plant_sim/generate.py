@@ -19,6 +19,9 @@ MAX_VALUES = 250_000_000  # 2 GB
 REDRAWS = 8  # of a trajectory that diverges
 SAMPLES_A_CALL = 20  # at most, to the integrator; progress and Ctrl-C come between calls
 
+# Moves states off a cycle: (cycle, their phases, spread, random) -> [states, channels].
+Scatter = Callable[[Cycle, Array, float, np.random.Generator], Array]
+
 
 @dataclass(frozen=True)
 class Protocol:
@@ -34,6 +37,7 @@ class Protocol:
     stimulus: Mapping[str, float] = field(default_factory=dict)  # channel: rms added to its dx/dt
     hold: int = 4  # samples for which each value of the stimulus is held
     seed: int = 0
+    scatter: Scatter = Cycle.perturbed  # of the starts
 
 
 @dataclass(frozen=True)
@@ -70,7 +74,7 @@ def _run(
     progress: Callable[[str, float], None],
 ) -> Array:
     system, (count, samples, _) = cycle.system, u.shape
-    starts = cycle.perturbed(phases, protocol.spread, random)
+    starts = protocol.scatter(cycle, phases, protocol.spread, random)
     flow = NoisyIntegrator(system, starts, cycle, protocol.dynamic_noise, random, TOLERANCE)
     kicked = _kicks(protocol, (count, samples), cycle.period / dt, random)
     states = np.empty((count, samples, len(system.channels)))

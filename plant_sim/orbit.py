@@ -15,7 +15,11 @@ SETTLING_STEPS = 150_000  # several hundred cycles, and a few seconds
 RECURRENCE = 1e-3  # of each channel's range: near enough for Newton's method
 CLOSURE = 1e-9  # of each channel's range
 NEWTON_ROUNDS = 8
-NODES_A_STEP = 12  # of the solver's; interpolating between them is then good to about 1e-8
+# To each of the solver's steps: the fewest that keep Runge–Kutta stable, for a system so large that
+# memory counts, and the usual number, between which interpolation is good to about 1e-8.
+NODES_A_STEP = 3, 12
+PROPAGATOR_VALUES = 30_000_000  # 240 MB
+BATCH = 500  # nodes whose Jacobians are held at once
 DIFFERENCE_STEP = 2e-6  # of each channel's range: balances rounding against truncation
 
 
@@ -91,6 +95,17 @@ def _jacobians(system: System, states: Array, ranges: Array) -> Array:
     return np.stack(columns, axis=2) / (2 * DIFFERENCE_STEP * ranges[:, None])
 
 
+def _propagators(system: System, times: Array, states: Array, ranges: Array) -> Array:
+    """One Runge–Kutta step of the linearized equations between nodes, by their midpoints."""
+    jacobians = _jacobians(system, states, ranges)
+    steps = np.diff(times[::2])[:, None, None]
+    first, middle, last = steps * jacobians[:-1:2], steps * jacobians[1::2], steps * jacobians[2::2]
+    second = middle + middle @ first / 2
+    third = middle + middle @ second / 2
+    fourth = last + last @ third
+    return np.asarray(np.eye(len(ranges)) + (first + 2 * second + 2 * third + fourth) / 6)
+
+
 def _trace(system: System, start: Array, period: float, ranges: Array) -> Orbit:
     path = solve_ivp(
         lambda _, x: system.velocity(x),
@@ -103,18 +118,14 @@ def _trace(system: System, start: Array, period: float, ranges: Array) -> Orbit:
     )
     if not path.success:
         raise _no_cycle(system, "its motion cannot be followed for a whole period")
-    places = np.linspace(0, len(path.t) - 1, 2 * NODES_A_STEP * (len(path.t) - 1) + 1)
+    steps = len(path.t) - 1
+    nodes = steps * int(np.clip(PROPAGATOR_VALUES // (steps * len(start) ** 2), *NODES_A_STEP))
+    places = np.linspace(0, steps, 2 * nodes + 1)
     times = np.interp(places, range(len(path.t)), path.t)  # nodes, and the midpoints between
     states = path.sol(times).T
-    # One Runge–Kutta step of the linearized equations from each node to the next.
-    jacobians = _jacobians(system, states, ranges)
-    steps = np.diff(times[::2])[:, None, None]
-    first, middle, last = steps * jacobians[:-1:2], steps * jacobians[1::2], steps * jacobians[2::2]
-    second = middle + middle @ first / 2
-    third = middle + middle @ second / 2
-    fourth = last + last @ third
-    propagators = np.eye(len(start)) + (first + 2 * second + 2 * third + fourth) / 6
-    return Orbit(times[::2], states[::2], ranges, propagators)
+    batches = [slice(2 * first, 2 * (first + BATCH) + 1) for first in range(0, nodes, BATCH)]
+    propagators = [_propagators(system, times[batch], states[batch], ranges) for batch in batches]
+    return Orbit(times[::2], states[::2], ranges, np.concatenate(propagators))
 
 
 def _close(system: System, state: Array, period: float, ranges: Array) -> Orbit:
