@@ -1,4 +1,4 @@
-"""Which input makes a wanted change in phase speed."""
+"""Which input makes a wanted change in phase speed, or in amplitude."""
 
 import functools
 import math
@@ -88,9 +88,43 @@ def _phase_only(inputs: Sequence[str]) -> Actuation:
     return Actuation(inputs, np.zeros((TABLE_SIZE, len(inputs))))
 
 
+def _through_amplitude_response(model: Model, actuate: Sequence[str], no_gain: bool) -> Actuation:
+    """R / ⟨|R|²⟩, as for Z. Unless it is asked for, an input whose R is not fixed gets zero."""
+    manifest, response = model.manifest, model.manifest.amplitude_response
+    names = manifest.inputs or manifest.channels
+    columns = _chosen_columns(actuate or names, names, model)
+    fixed = np.array(response["fixed"] if response else [False] * len(names))
+    if response and (fixed[columns].all() if actuate else fixed.any()):
+        waves = np.column_stack([np.cos(TABLE_PHASES), np.sin(TABLE_PHASES)])
+        # The step's amplitudes are in units of the first channel's scale.
+        weights = fixed * np.array([response["cosines"], response["sines"]]) / manifest.scale[0]
+        with np.errstate(all="ignore"):
+            table = waves @ weights[:, columns] / (np.sum(weights[:, columns] ** 2) / 2)
+        return Actuation([names[column] for column in columns], table)
+    if no_gain and not actuate:
+        return _phase_only(names)
+    if response:
+        cause = "its training data did not fix the amplitude response"
+        remedy = "Record a longer or stronger random stimulus with `phasesync probe`"
+    else:
+        cause = "it has no amplitude response"
+        remedy = "Record the rhythm under a random stimulus with `phasesync probe`"
+    sure = ",".join(name for name, known in zip(names, fixed, strict=True) if known)
+    raise PhasesyncError(
+        f"Will not drive the amplitude with {model.name}: {cause}, so a stimulus might do the "
+        f"opposite of what is meant.\n{remedy}, and train on that with --band LOW,HIGH."
+        + f" It can drive with --actuate {sure}."
+        * bool(sure)
+    )
+
+
 @functools.lru_cache(maxsize=16)
-def choose_actuation(model: Model, actuate: tuple[str, ...], no_gain: bool) -> Actuation:
+def choose_actuation(
+    model: Model, actuate: tuple[str, ...], no_gain: bool, of_amplitude: bool = False
+) -> Actuation:
     """The law that this model can support, or a refusal."""
+    if of_amplitude:
+        return _through_amplitude_response(model, actuate, no_gain)
     manifest = model.manifest
     partly_observed = manifest.state_size > len(manifest.channels)
     if not actuate and not manifest.inputs:

@@ -7,7 +7,15 @@ from dataclasses import fields
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from controller.control.settings import TARGETS, Edge, PlantSettings, Settings, oscillator_named
+from controller.control.settings import (
+    AMPLITUDE_TARGETS,
+    OTHER_PLANTS,
+    TARGETS,
+    Edge,
+    PlantSettings,
+    Settings,
+    oscillator_named,
+)
 from controller.errors import PhasesyncError
 from controller.model.folder import shipped_names
 from controller.wire.messages import MAX_OSCILLATORS, MAX_PLANTS
@@ -105,6 +113,25 @@ def _plant(name: str, entries: Mapping[str, Any]) -> PlantSettings:
     return PlantSettings(**entries)
 
 
+def _check_amplitude_target(settings: Settings, networks: list[str]) -> None:
+    target = f'target = "{settings.target}"'
+    needless = networks + ["integral_time"] * bool(settings.integral_time)
+    needless += ["offsets" for own in settings.plants.values() if own.offsets]
+    if needless:
+        raise PhasesyncError(
+            f"{target} drives each oscillator's amplitude by itself, and '{needless[0]}' is about "
+            "their phases. Keep one of them."
+        )
+    if (settings.gain or 0) < 0:
+        raise PhasesyncError(f"{target} sets the direction already. Give a positive gain.")
+    limits = [settings.for_plant(name).limit for name in (OTHER_PLANTS, *settings.plants)]
+    if settings.target == "boost" and None in limits:
+        raise PhasesyncError(
+            f"{target} feeds a rhythm back on itself, so the stimulus would grow without bound. "
+            "Set 'limit'."
+        )
+
+
 def _check_together(settings: Settings) -> None:
     networks = [key for key in ("edges", "leader", "clock_frequency") if getattr(settings, key)]
     if len(networks) > 1:
@@ -120,6 +147,8 @@ def _check_together(settings: Settings) -> None:
         raise PhasesyncError("'charge' and 'charge_window' go together. Set both, or neither.")
     if settings.target == "scatter" and (settings.gain or 0) < 0:
         raise PhasesyncError('target = "scatter" repels already. Give a positive gain.')
+    if settings.target in AMPLITUDE_TARGETS:
+        _check_amplitude_target(settings, networks)
     longest_delay = max([settings.delay, *(own.delay or 0 for own in settings.plants.values())])
     if settings.valid_for is not None and settings.valid_for <= longest_delay:
         raise PhasesyncError("'valid_for' must exceed 'delay', or commands expire on their way.")

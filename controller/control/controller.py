@@ -14,12 +14,17 @@ import numpy as np
 from controller.control.actuation import choose_actuation
 from controller.control.clocks import Clocks
 from controller.control.coupling import Network
-from controller.control.gain import default_gain, refuse_unlimited
+from controller.control.gain import (
+    amplitude_gain,
+    check_amplitude_gain,
+    default_gain,
+    refuse_unlimited,
+)
 from controller.control.placement import check_place, doubts, named_oscillators, target_phases
 from controller.control.plant import Plant, ServedModel
 from controller.control.responder import Responder
 from controller.control.safety import Guards
-from controller.control.settings import OTHER_PLANTS, Change, Settings
+from controller.control.settings import AMPLITUDE_TARGETS, OTHER_PLANTS, Change, Settings
 from controller.control.step import NONE_HEALTHY, SOME_HEALTHY
 from controller.model.runtime import Model, load_model
 from controller.wire.messages import Code, Command, Hello, Refusal, State, Status, Welcome
@@ -35,14 +40,17 @@ class Controller(Responder):
         names = dict.fromkeys(own.model for own in self._own.values())
         self.models = {name: load(name) for name in names}
         self._served = {name: ServedModel(model) for name, model in self.models.items()}
+        self.of_amplitude = settings.target in AMPLITUDE_TARGETS
         self._actuations = {
-            name: choose_actuation(self.models[own.model], tuple(own.actuate), own.gain == 0)
+            name: choose_actuation(
+                self.models[own.model], tuple(own.actuate), own.gain == 0, self.of_amplitude
+            )
             for name, own in self._own.items()
         }
         omegas = [model.omega for model in self.models.values()]
-        self.gain = default_gain(min(omegas)) if settings.gain is None else settings.gain
+        self.gain = self._default_gain() if settings.gain is None else settings.gain
         self.settings, self.paused = replace(settings, gain=self.gain), settings.paused
-        self._sign = -1 if settings.target == "scatter" else 1
+        self._sign = -1 if settings.target in ("scatter", "suppress") else 1
         self._has_targets = settings.target != "in-phase" or any(
             plant.offsets for plant in settings.plants.values()
         )
@@ -53,6 +61,11 @@ class Controller(Responder):
         self._plants: dict[str, Plant] = {}
         self._placed: set[str] = set()  # the live plants, which hold the pattern's places
         self._unwatched: list[Plant] = []
+
+    def _default_gain(self) -> float:
+        if self.of_amplitude:
+            return min(amplitude_gain(model.manifest) for model in self.models.values())
+        return default_gain(min(model.omega for model in self.models.values()))
 
     def compile(self) -> None:
         """Load or compile the step now, so that no plant waits for it."""
@@ -175,8 +188,11 @@ class Controller(Responder):
                 Code.FORBIDDEN, "This model serves the phase alone, so a gain would do nothing."
             )
         for name, own in self._own.items():
-            if own.limit is None and self._actuations[name].drives:
-                refuse_unlimited(change.gain, self.models[own.model].omega)
+            model, limited = self.models[own.model], own.limit is not None
+            if self._actuations[name].drives and self.of_amplitude:
+                check_amplitude_gain(change.gain, model.manifest, limited)
+            elif self._actuations[name].drives and not limited:
+                refuse_unlimited(change.gain, model.omega)
 
     def adjust(self, change: Change) -> None:
         if change.gain is not None:

@@ -3,6 +3,8 @@
 A plant posts e^{i(θ − ωt)} at the loop's time t. That stands still as time passes, so others can
 carry it forward. ω is the mean frequency of that model's oscillators. All to all, a leader and a
 clock are each one mean field, at a cost of O(1) an oscillator. A graph costs O(1) an edge.
+
+With an amplitude as the target, nobody pulls on another, and s_i = ε·A_i is a change in dA/dt.
 """
 
 import math
@@ -15,7 +17,7 @@ from controller.arrays import Array
 from controller.compiled import subroutine, vector_loop
 from controller.control.placement import named_oscillators
 from controller.control.sensor import Sensor
-from controller.control.settings import Settings, oscillator_named
+from controller.control.settings import AMPLITUDE_TARGETS, Settings, oscillator_named
 from controller.control.structs import Struct, struct_of
 from controller.wire.messages import Hello
 
@@ -54,6 +56,7 @@ class Coupling:
     sinks: Array
     weights: Array  # w·e^{−i·offset}
     integral_time: float  # 0 for none
+    of_amplitude: bool
     # These are [oscillators].
     targets: Array  # [2, oscillators]: the cosine and sine of each one's place in the pattern
     cosines: Array  # of its phase less that place, and 0 at a fault
@@ -121,6 +124,7 @@ class Network:
             sinks=np.array([sink for _, sink, _ in edges], np.int64),
             weights=np.array([weight for _, _, weight in edges], complex),
             integral_time=self._settings.integral_time or 0.0,
+            of_amplitude=self._settings.target in AMPLITUDE_TARGETS,
             targets=np.array([np.ones(count), np.zeros(count)]),
             cosines=np.zeros(count),
             sines=np.zeros(count),
@@ -205,8 +209,12 @@ def withdraw(coupling: Coupling) -> None:
 
 
 @subroutine
-def pull(coupling: Coupling, gain: float, time: float) -> None:
+def pull(coupling: Coupling, sensor: Sensor, gain: float, time: float) -> None:
     """Set `speed_changes`. Follows the same plant's `post`."""
+    if coupling.of_amplitude:
+        for i in range(len(sensor.amplitudes)):
+            coupling.speed_changes[i] = gain * sensor.amplitudes[i]
+        return
     board, cosines, sines = coupling.board, coupling.cosines, coupling.sines
     pulls, hears, turns, field = coupling.speed_changes, coupling.hears, board.turns, 0j
     for rhythm in range(len(turns)):

@@ -1,19 +1,37 @@
-"""The coupling strength ε, which means something only beside the models' ω."""
+"""The gain ε, which means something only beside the models' ω, or their amplitude response."""
 
 import math
 
+from controller.model.manifest import Manifest
 from controller.wire.messages import Code, Refusal
 
 USUAL_GAIN = 0.05  # per unit of model time, where it suits:
 SUITABLE = (0.005, 0.35)  # of ω. Weaker takes a hundred cycles, and stronger leaves the cycle
 USUAL_SHARE = 0.08  # of ω, as the usual gain is for a Hodgkin–Huxley neuron in ms
 MOST_WITHOUT_LIMIT = 5.0  # of ω
+STABLE = 2.0  # of a model's own gain for the amplitude: so far the loop should not oscillate
 LOCKED = 0.01  # rad
 
 
 def default_gain(omega: float) -> float:
     suits = SUITABLE[0] <= USUAL_GAIN / omega <= SUITABLE[1]
     return USUAL_GAIN if suits else float(f"{USUAL_SHARE * omega:.2g}")
+
+
+def amplitude_gain(manifest: Manifest) -> float:
+    """The rate at which an amplitude is driven, as training chose it."""
+    return float(manifest.amplitude_response["gain"]) if manifest.amplitude_response else 0.0
+
+
+def check_amplitude_gain(gain: float, manifest: Manifest, limited: bool) -> None:
+    if gain < 0:
+        raise Refusal(Code.FORBIDDEN, "The target sets the direction. Give a positive gain.")
+    if not limited and gain > STABLE * amplitude_gain(manifest):
+        raise Refusal(
+            Code.FORBIDDEN,
+            f"At a gain of {gain:g} the loop might oscillate, and no limit is set. "
+            f"{amplitude_gain(manifest):g} suits this model. Lower the gain, or set a limit.",
+        )
 
 
 def cycles_to_lock(gain: float, omega: float) -> float:

@@ -25,12 +25,11 @@ def target_phases(settings: Settings, sizes: Mapping[str, int]) -> dict[str, Arr
     """By plant. Oscillators are counted through the plants in the order of their names."""
     total = max(sum(sizes.values()), 1)
     step = {
-        "in-phase": 0.0,
         "anti-phase": math.pi,
         "splay": math.tau / total,
         "wave": settings.wave_step or 0.0,
         "scatter": SCATTER_SEED / total,
-    }[settings.target]
+    }.get(settings.target, 0.0)
     targets, first = {}, 0
     for plant in sorted(sizes, key=_natural):
         own = settings.plants[plant].offsets if plant in settings.plants else None

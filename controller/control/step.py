@@ -77,7 +77,7 @@ def command(step: Step, time: float, gain: float, halted: bool) -> int:
     """Set the plant's stimulus, at the loop's `time`. Returns the bits of all its faults."""
     own, limits = step.coupling, step.limits
     coupling.post(own, step.sensor, limits.faults, time)
-    coupling.pull(own, 0.0 if halted else gain, time)
+    coupling.pull(own, step.sensor, 0.0 if halted else gain, time)
     if own.integral_time:
         passed = min(limits.ticks.elapsed, limits.valid_for)
         coupling.integrate(own, limits.faults, limits.held_back, passed, gain != 0 and not halted)
@@ -91,7 +91,9 @@ def watch(step: Step, samples: int) -> None:
     """Follow the rates, and the faults that show only over time. It can wait for the reply."""
     ticks, faults, standing = step.limits.ticks, step.limits.faults, step.health.standing
     if watch_rhythm(step.rhythm, step.rates, step.sensor, ticks, faults, standing):
-        note_stimulus(step.rates, step.directions, step.sensor.phases, step.lead, step.limits.u[0])
+        if not step.coupling.of_amplitude:  # whose table says nothing of the phase's speed
+            phases, u = step.sensor.phases, step.limits.u[0]
+            note_stimulus(step.rates, step.directions, phases, step.lead, u)
         coupling.post_rates(step.coupling, step.rates.used, faults)
     watch_channels(step.channels, step.sensor.samples[-samples:], ticks, faults, standing)
 

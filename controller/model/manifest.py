@@ -55,6 +55,9 @@ class Manifest:
     # Low and high, in cycles a unit of time, for a rhythm that is whatever lies between them.
     band: list[float] | None = None
     calibration: Calibration | None = None
+    # How each input changes a band's amplitude: R(θ) = `cosines`·cos θ + `sines`·sin θ, whether the
+    # data `fixed` that, and the default `gain` of a loop through it.
+    amplitude_response: dict[str, Any] | None = None
     # Half the width of the 95% band on Z: [evenly spaced phases from 0][columns of Z].
     sensitivity_band: list[list[float]] = field(default_factory=list)
     training: dict[str, Any] = field(default_factory=dict)
@@ -140,6 +143,15 @@ def _calibration(value: Any) -> bool:
     )
 
 
+def _amplitude_response(value: Any) -> bool:
+    return value is None or (
+        type(value) is dict
+        and all(_list_of(_number)(value.get(key)) for key in ("cosines", "sines"))
+        and _list_of(_is(bool))(value.get("fixed"))
+        and _positive(value.get("gain"))
+    )
+
+
 _CHECKS: dict[str, Callable[[Any], bool]] = {
     "omega": _positive,
     "channels": _list_of(_is(str), 1),
@@ -154,6 +166,7 @@ _CHECKS: dict[str, Callable[[Any], bool]] = {
     "window": _window,
     "rate_range": _rate_range,
     "band": _band,
+    "amplitude_response": _amplitude_response,
     "calibration": _calibration,
     "sensitivity_band": _list_of(_list_of(_number)),
     "training": _is(dict),
@@ -161,7 +174,8 @@ _CHECKS: dict[str, Callable[[Any], bool]] = {
     "warnings": _list_of(_is(str)),
     "checksums": _is(dict),
 }
-_OPTIONAL = ("rate_range", "band", "calibration")  # the first release wrote none of these
+# The first release wrote none of these.
+_OPTIONAL = ("rate_range", "band", "calibration", "amplitude_response")
 _SAME_LENGTH = {
     "scale": "channels",
     "decay_frequencies": "decay_rates",
@@ -205,6 +219,10 @@ def read_manifest(folder: Path) -> Manifest:
     for key, other in _SAME_LENGTH.items():
         if len(entries[key]) != len(entries[other]):
             raise damaged(folder, f"'{key}' and '{other}' in {MANIFEST_FILE} differ in length")
+    if (response := entries["amplitude_response"]) and any(
+        len(response[key]) != len(entries["inputs"]) for key in ("cosines", "sines", "fixed")
+    ):
+        raise damaged(folder, f"'amplitude_response' in {MANIFEST_FILE} does not match 'inputs'")
     known = {entry.name: entries[entry.name] for entry in fields(Manifest)}
     if window := known["window"]:
         known["window"] = Window(window["lags"], window["dt"])

@@ -30,6 +30,10 @@ def command(
         float | None,
         typer.Option(help="The coupling strength ε, per model time. Default: to suit the model."),
     ] = None,
+    target: Annotated[
+        str | None,
+        typer.Option(help="A pattern of phases, or suppress or boost. Default: in-phase."),
+    ] = None,
     lockstep: Annotated[
         int | None, typer.Option(help="Wait for a state from this many plants, then answer all.")
     ] = None,
@@ -88,6 +92,7 @@ def command(
     options = {
         "model": model,
         "gain": gain,
+        "target": target,
         "lockstep": lockstep,
         "lockstep_timeout": lockstep_timeout,
         "actuate": None if actuate is None else [name.strip() for name in actuate.split(",")],
@@ -104,7 +109,13 @@ def command(
         controller.check_start()
         refuse_overwrite([record], [config, *map(find_folder, controller.models)])
         controller.compile()
-    if controller.drives and controller.gain:
+    if controller.drives and controller.gain and controller.of_amplitude:
+        cycles = 1 / (controller.gain * controller.models[model].period)
+        _say(
+            f"The gain is {controller.gain:g}. By itself it would change the amplitude by a factor "
+            f"of e in about {float(f'{cycles:.2g}'):g} cycles, or more where a limit acts."
+        )
+    elif controller.drives and controller.gain:
         cycles = cycles_to_lock(controller.gain, controller.models[model].omega)
         _say(
             f"The gain is {controller.gain:g}. A pair that starts a quarter of a cycle apart will "
