@@ -20,13 +20,13 @@ from phasesync.cli.console import progress_bar
 from phasesync.keywords import Reading, public, warn
 from phasesync.reports.inspection import summarize
 from phasesync.reports.phase_file import phase_columns, phase_warnings, size_warnings
+from trainer.band.finding import choose_rhythm
 from trainer.phases import PhaseTable, phase_table
 from trainer.progress import silent
 from trainer.readers.memory import is_described
 from trainer.readers.options import ReadOptions
 from trainer.readers.read import read_recording, recording_from_arrays
 from trainer.recording import Recording
-from trainer.rhythm.finding import find_rhythm
 from trainer.train import Training
 from trainer.train import train as train_model
 
@@ -228,18 +228,23 @@ def load(model: PathLike) -> Model:
 
 @public
 def inspect(
-    data: Data, *, period: float | None = None, **reading: Unpack[Reading]
+    data: Data,
+    *,
+    period: float | None = None,
+    band: Sequence[float] | str | None = None,
+    **reading: Unpack[Reading],
 ) -> dict[str, Any]:
     """What was read from a recording, and whether it oscillates.
 
     period: take the rhythm near this period, in the data's unit of time, if there are several.
+    band: (low, high) in cycles a unit of time, for a rhythm that waxes and wanes, such as theta.
 
     Returns the dict that `phasesync inspect --json` prints. Among its keys are channels, units,
     inputs, samples, dt, time_unit, period (None if there is no rhythm), cycles and trainable.
     Its warnings are under the key warnings, and are not raised.
     """
     recording = _read(data, reading)
-    return summarize(recording, find_rhythm(recording, period))
+    return summarize(recording, choose_rhythm(recording, period, band))
 
 
 @public
@@ -247,6 +252,7 @@ def train(
     data: Data,
     *,
     period: float | None = None,
+    band: Sequence[float] | str | None = None,
     seed: int = 0,
     amplitudes: int = 1,
     device: str = "cpu",
@@ -256,12 +262,13 @@ def train(
     """Learn an oscillator's phase from a recording of it, and return the Model. Needs PyTorch.
 
     period: follow the rhythm near this period, in the data's unit of time, if there are several.
+    band: (low, high) in cycles a unit of time, for a rhythm that waxes and wanes, such as theta.
     seed: the same seed and data give the same model.
     amplitudes: how many directions away from the cycle to learn, besides the phase.
     device: where PyTorch computes, such as "cpu" or "cuda".
     progress: whether to show a progress bar.
     """
-    training = Training(seed, amplitudes, device, period=period)
+    training = Training(seed, amplitudes, device, period=period, band=band)
     recording = _read(data, reading)
     with progress_bar() if progress else nullcontext(silent) as report:
         model = train_model(recording, training, report)

@@ -29,8 +29,16 @@ _PORTS = {
 }
 
 
+def _outputs(module: nn.Module, example: Tensor, result: str) -> dict[str, Tensor]:
+    """By name. A step that gives two has the uncertainty as its second."""
+    found = module(example)
+    if isinstance(found, tuple):
+        return dict(zip((result, "uncertainty"), found, strict=True))
+    return {result: found}
+
+
 def _trace(module: nn.Module, example: Tensor, source: str, result: str) -> bytes:
-    buffer = io.BytesIO()
+    buffer, outputs = io.BytesIO(), _outputs(module, example, result)
     with warnings.catch_warnings():
         # The tracing exporter is deprecated. But its successor takes 16 s for a model against 0.5,
         # for a step graph that runs no faster, and writes the source's paths into the graphs.
@@ -40,13 +48,14 @@ def _trace(module: nn.Module, example: Tensor, source: str, result: str) -> byte
             (example,),
             buffer,  # type: ignore[arg-type]
             input_names=[source],
-            output_names=[result],
-            dynamic_axes={source: {0: "n"}, result: {0: "n"}},
+            output_names=list(outputs),
+            dynamic_axes={port: {0: "n"} for port in (source, *outputs)},
             opset_version=OPSET,
             dynamo=False,
         )
     graph = onnx.load_from_string(buffer.getvalue())
-    graph.graph.output[0].type.tensor_type.shape.dim[1].dim_value = module(example).shape[1]
+    for output in graph.graph.output:
+        output.type.tensor_type.shape.dim[1].dim_value = outputs[output.name].shape[1]
     onnx.checker.check_model(graph)
     return graph.SerializeToString()
 
@@ -62,10 +71,11 @@ def _examples(autoencoder: Autoencoder, manifest: Manifest) -> dict[str, Tensor]
 
 
 def _compare(model: Model, graph: str, module: nn.Module, example: Tensor) -> None:
-    expected = module(example).numpy()
+    outputs = _outputs(module, example, _PORTS[graph][1])
+    expected = torch.cat(list(outputs.values()), dim=1).numpy()
     allowed = TOLERANCE * expected.std(axis=0) + ROUNDING * (np.abs(expected).max(axis=0) + 1)
     for size in CHECKED_BATCH_SIZES:
-        found = model.run(graph, example[:size].numpy())
+        found = model.run(graph, example[:size].numpy(), list(outputs))
         if len(found) != size or not np.all(np.abs(found - expected[:size]) <= allowed):
             raise PhasesyncError(
                 f"The exported {graph}.onnx does not match PyTorch at a batch of {size}, so no "

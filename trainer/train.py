@@ -3,6 +3,7 @@
 PyTorch is imported only once the data has been accepted, so that a refusal is quick.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from importlib.metadata import version
 from typing import TYPE_CHECKING
@@ -10,10 +11,10 @@ from typing import TYPE_CHECKING
 from controller.errors import PhasesyncError, require
 from controller.model.manifest import Manifest
 from controller.model.runtime import Model
+from trainer.band.finding import choose_rhythm
 from trainer.obstacles import Obstacle
 from trainer.progress import Progress, part, silent
 from trainer.recording import Recording
-from trainer.rhythm.finding import find_rhythm
 from trainer.rhythm.result import Rhythm
 
 if TYPE_CHECKING:
@@ -34,6 +35,7 @@ class Training:
     epochs: int | None = None
     max_steps: int | None = None
     period: float | None = None  # of the rhythm to follow, where there are several
+    band: str | Sequence[float] | None = None  # of a rhythm that may wax, wane and stop
 
     def __post_init__(self) -> None:
         if self.recipe not in RECIPES:
@@ -46,6 +48,10 @@ class Training:
             raise PhasesyncError("The paper's recipe has one amplitude. Leave out --amplitudes.")
         if self.recipe != "paper" and (self.epochs, self.max_steps) != (None, None):
             raise PhasesyncError("--epochs and --max-steps belong to --recipe paper. Add that.")
+        if self.band is not None and (self.recipe == "paper" or self.amplitudes > 1):
+            raise PhasesyncError(
+                "--band has one recipe and one amplitude. Leave out --recipe and --amplitudes."
+            )
 
 
 def _fit_default(
@@ -75,6 +81,7 @@ def _fit_default(
 def _fit(
     recording: Recording, rhythm: Rhythm, training: Training, progress: Progress
 ) -> tuple["Autoencoder", Manifest]:
+    from trainer.band.fit import fit_band_model
     from trainer.device import find_device, one_thread, seeded
     from trainer.paper.fit import fit_paper_model
 
@@ -84,6 +91,8 @@ def _fit(
             limits = training.epochs, training.max_steps
             return fit_paper_model(recording, rhythm, training.seed, *limits, device, progress)
         with one_thread():
+            if rhythm.band:
+                return fit_band_model(recording, rhythm, progress)
             return _fit_default(recording, rhythm, training, device, progress)
 
 
@@ -120,7 +129,7 @@ def train(recording: Recording, training: Training, progress: Progress = silent)
             f"not {training.amplitudes}. Ask for fewer."
         )
     progress("Finding the rhythm", 0)
-    rhythm = find_rhythm(recording, training.period)
+    rhythm = choose_rhythm(recording, training.period, training.band)
     rhythm.require_trainable()
     for library in ("torch", "onnx"):
         require(library, "train", "Training")

@@ -23,7 +23,9 @@ IMPROVEMENT = 0.5  # the other unit must bring the state this much nearer to the
 @dataclass
 class Health:
     furthest: float  # squared, from the cycle
+    nearest_odd: float  # squared: a state any nearer has nothing to explain
     peaks: Array  # [channels]: each one's largest size on the cycle
+    floating: bool  # whether the baseline is free, so that sizes count from the present sample
     standing: Array  # [oscillators]: the faults that show only over time
     # These are [oscillators, channels].
     odd: Array  # -1 where a channel is tiny, and 1 where it is huge
@@ -35,10 +37,13 @@ class Health:
 
 def health_for(model: Model, cycle: Array, oscillators: int) -> Health:
     """`cycle` is the model's, [phases, channels]."""
-    shape = (oscillators, cycle.shape[1])
+    shape, floating = (oscillators, cycle.shape[1]), model.manifest.band is not None
+    limit = model.manifest.distance_limit
     return Health(
-        model.manifest.distance_limit**2,
-        np.abs(cycle).max(axis=0),
+        limit**2,
+        (limit if floating else OFF_CYCLE) ** 2,
+        np.ptp(cycle, axis=0) if floating else np.abs(cycle).max(axis=0),
+        floating,
         np.zeros(oscillators, np.uint16),
         np.zeros(shape, np.int8),
         np.zeros(shape, bool),
@@ -76,15 +81,16 @@ def check_units(health: Health, sensor: Sensor, faults: Array) -> bool:
     odd, suspect, wrong = health.odd, health.suspect, health.wrong_unit
     looked_into = health.any_wrong_unit
     for i in range(len(distances)):
-        looked_into |= distances[i] > OFF_CYCLE**2
+        looked_into |= distances[i] > health.nearest_odd
     if not looked_into:
         return False
     for c in range(len(peaks)):
         odd_in_all = True
         for i in range(len(states)):
-            size = abs(states[i, c])
+            baseline = states[i, c] if health.floating else np.float32(0)
+            size = abs(states[i, c] - baseline)
             for column in range(c + len(peaks), states.shape[1], len(peaks)):
-                size = max(size, abs(states[i, column]))
+                size = max(size, abs(states[i, column] - baseline))
             now = (size > HUGE * peaks[c]) - (size < TINY * peaks[c])
             # Any channel may be caught crossing zero, but hardly twice, or in all oscillators.
             suspect[i, c] = now != 0 and odd[i, c] != 0
@@ -101,7 +107,7 @@ def check_units(health: Health, sensor: Sensor, faults: Array) -> bool:
                 faults[i] |= WRONG_UNITS
                 any_wrong = True
         for c in range(len(peaks)):
-            suspect[i, c] &= distances[i] > OFF_CYCLE**2 and not faults[i] & WRONG_UNITS
+            suspect[i, c] &= distances[i] > health.nearest_odd and not faults[i] & WRONG_UNITS
             any_suspect |= suspect[i, c]
     health.any_wrong_unit = any_wrong or any_suspect
     return any_suspect

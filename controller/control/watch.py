@@ -33,12 +33,14 @@ SWING = 1.0
 STILL = (0.5, 0.1)  # the second is for samples so far apart that they could miss a spike
 SURELY_MOVING = 3  # times STILL
 STUCK_AFTER = 4  # half periods, so that a rhythm at the slowest rate allowed still passes
+FROZEN = 1e-4  # in σ: a band's rhythm may fade away, so there only this little motion is stuck
 
 
 @dataclass
 class RhythmWatch:
     """Looks at each oscillator a few times a cycle."""
 
+    sustained: bool  # False for a band's rhythm, which may stop or wander without any fault
     motion: Array  # [state size]
     marked_states: Array  # where each oscillator last was when it had moved
     # These are [oscillators], in radians.
@@ -56,6 +58,7 @@ class RhythmWatch:
 
 @dataclass
 class ChannelWatch:
+    sustained: bool
     scales: Array  # [channels]
     longest_gaps: Array  # [STILL, channels]: samples further apart could miss that much motion
     # These are [oscillators, channels].
@@ -72,7 +75,9 @@ class ChannelWatch:
 def rhythm_watch(model: Model, oscillators: int) -> RhythmWatch:
     scales = np.resize(model.manifest.scale, model.manifest.state_size)
     marked = np.zeros((oscillators, len(scales)), np.float32)
-    return RhythmWatch(MOTION * scales, marked, *np.zeros((6, oscillators)))
+    return RhythmWatch(
+        not model.manifest.band, MOTION * scales, marked, *np.zeros((6, oscillators))
+    )
 
 
 def channel_watch(model: Model, cycle: Array, oscillators: int) -> ChannelWatch:
@@ -84,6 +89,7 @@ def channel_watch(model: Model, cycle: Array, oscillators: int) -> ChannelWatch:
         for still in STILL
     ]
     return ChannelWatch(
+        not model.manifest.band,
         scales,
         model.period * (1 - np.array(fullest_bands) / len(cycle)) / 2,
         np.full(shape, math.inf, np.float32),
@@ -157,8 +163,9 @@ def watch_rhythm(
     watch.t, watch.ticks = ticks.t, 0
     omega = math.tau / ticks.period
     due = omega * since if since > 0 else 0.0
-    _look_for_motion(watch, sensor, rates.used, faults, due)
-    _compare_rate(watch, sensor.phases, faults, standing, due)
+    if watch.sustained:
+        _look_for_motion(watch, sensor, rates.used, faults, due)
+        _compare_rate(watch, sensor.phases, faults, standing, due)
     track_rates(rates, sensor.phases, faults, standing, due, omega)
     return True
 
@@ -170,12 +177,13 @@ def _judge_channels(watch: ChannelWatch, faults: Array, standing: Array) -> None
     still_for, stuck, swung_ago = watch.still_for, watch.stuck, watch.swung_ago
     gap = watch.passed / watch.samples
     for i in range(len(standing)):
-        swung = any_stuck = False
+        swung, any_stuck = not watch.sustained, False
         for c in range(len(scales)):
             swung |= highs[i, c] - lows[i, c] > SWING * scales[c]
         swung_ago[i] = 0 if swung else swung_ago[i] + 1
         for c in range(len(scales)):
             least = STILL[0] if gap < gaps[0, c] else STILL[1] if gap < gaps[1, c] else 0.0
+            least = least if watch.sustained else FROZEN
             still = 0 <= highs[i, c] - lows[i, c] < least * scales[c]
             still &= (stuck[i, c] | (swung_ago[i] <= 1)) & (faults[i] & WRONG_UNITS == 0)
             still_for[i, c] = (still_for[i, c] + 1) * still

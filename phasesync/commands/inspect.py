@@ -18,6 +18,10 @@ def command(
         float | None,
         typer.Option(metavar="P", help="Take the rhythm near this period, if there are several."),
     ] = None,
+    band: Annotated[
+        str | None,
+        typer.Option(metavar="LOW,HIGH", help="The rhythm is whatever lies at these frequencies."),
+    ] = None,
     plot: Annotated[
         Path | None,
         typer.Option(metavar="FILE.png", help="Draw the signal with its cycles marked."),
@@ -26,14 +30,14 @@ def command(
 ) -> None:
     """Show what was read from a recording, and whether it oscillates."""
     from phasesync.reports.inspection import describe, summarize
+    from trainer.band.finding import choose_rhythm
     from trainer.readers.read import read_recording
-    from trainer.rhythm.finding import find_rhythm
 
     refuse_overwrite([plot], files)
     if plot:
         require("matplotlib", "plot", "Drawing")
     recording = read_recording(files, options)
-    rhythm = find_rhythm(recording, period)
+    rhythm = choose_rhythm(recording, period, band)
     for warning in recording.warnings + rhythm.warnings:
         warn(warning)
     if as_json:

@@ -22,6 +22,10 @@ def command(
         float | None,
         typer.Option(metavar="P", help="Take the rhythm near this period, if there are several."),
     ] = None,
+    band: Annotated[
+        str | None,
+        typer.Option(metavar="LOW,HIGH", help="The rhythm is whatever lies at these frequencies."),
+    ] = None,
     device: Annotated[str, typer.Option(help="PyTorch's device, such as cuda.")] = "cpu",
     recipe: Annotated[
         str, typer.Option(metavar="default|paper", help="The paper's own recipe takes hours.")
@@ -38,7 +42,7 @@ def command(
     from trainer.train import Training, train
 
     began = time.monotonic()
-    training = Training(seed, amplitudes, device, recipe, epochs, max_steps, period)
+    training = Training(seed, amplitudes, device, recipe, epochs, max_steps, period, band)
     refuse_overwrite([out], files)
     check_destination(out)
     recording = read_recording(files, options)

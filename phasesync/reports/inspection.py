@@ -22,6 +22,8 @@ def summarize(recording: Recording, rhythm: Rhythm) -> dict[str, Any]:
         "cycles": rhythm.cycles,
         "variation": rhythm.variation,
         "rhythms": [asdict(found) for found in rhythm.found],
+        "band": rhythm.band and list(rhythm.band),
+        "peak_height": rhythm.peak_height,
         "trainable": rhythm.refusal is None,
         "warnings": recording.warnings + rhythm.warnings + [rhythm.refusal] * bool(rhythm.refusal),
     }
@@ -57,6 +59,11 @@ def describe(recording: Recording, rhythm: Rhythm) -> str:
         lines["Cycles"] = f"{rhythm.cycles:,}"
     if rhythm.variation is not None:
         lines["Regularity"] = f"cycle lengths vary by {rhythm.variation:.1%}"
+    if rhythm.band and rhythm.peak_height:
+        lines["Band"] = (
+            f"{rhythm.band[0]:g} to {rhythm.band[1]:g}, with a peak of "
+            f"{rhythm.peak_height:.3g} times the background's power"
+        )
     lines["Other rhythms"] = "; ".join(found.describe(recording) for found in rhythm.found[1:])
     lines["Training"] = (
         f"no: {' '.join(rhythm.refusal.split())}" if rhythm.refusal else "enough to train on"

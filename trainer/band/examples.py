@@ -1,0 +1,74 @@
+"""Windows with the analytic signal that hindsight gives them, from a recording and its copies."""
+
+from dataclasses import dataclass, fields
+
+import numpy as np
+from scipy.ndimage import uniform_filter1d
+from scipy.signal import resample_poly
+
+from controller.arrays import Array
+from trainer.band.layout import Layout
+from trainer.band.passband import Passband
+
+FOLDS = 4
+BLOCKS_A_FOLD = 3  # so that each fold has its share of bursts and of quiet
+ROWS_A_PERIOD = 16
+MOST_ROWS = 16_000  # from the recording, and again from all its copies
+# The copies are this many samples long for every 32 of the recording. They show a short recording's
+# rhythm at frequencies that it did not happen to visit.
+LENGTHS, ORIGINAL = (28, 30, 31, 33, 34, 36), 32
+COPY_WEIGHT = 0.5
+QUIET = 0.05  # of the median power: quieter windows are not magnified further
+
+
+@dataclass(frozen=True)
+class Examples:
+    features: Array  # [rows, features]
+    targets: Array  # complex [rows], in units of the first channel's scale
+    sizes: Array  # [rows]: the band's rms amplitude over the window
+    first_fold: Array  # [rows]: the folds at either end of the samples that a row draws on
+    last_fold: Array
+    fold: Array  # [rows]: the fold of its present sample
+    recorded: Array  # [rows]: False for a copy
+
+    def __getitem__(self, rows: Array) -> "Examples":
+        return Examples(*(getattr(self, each.name)[rows] for each in fields(self)))
+
+    @property
+    def weights(self) -> Array:
+        """[rows], adding up to 1. A quiet spell's phase counts as much as a burst's."""
+        powers = self.sizes**2 + QUIET * np.median(self.sizes**2)
+        weights = np.where(self.recorded, 1, COPY_WEIGHT) / powers
+        return weights / weights.sum()
+
+    def apart_from(self, fold: int) -> Array:
+        """The rows that share no sample with a fold's targets."""
+        return (self.first_fold != fold) & (self.fold != fold) & (self.last_fold != fold)
+
+
+def rows_of(length: int, layout: Layout, band: Passband, step: float) -> Array:
+    return np.unique(np.arange(layout.lags[-1], length - band.ringing, step).astype(int))
+
+
+def examples_of(stretches: list[Array], layout: Layout, band: Passband) -> Examples:
+    """`stretches` are [samples, channels]."""
+    span = int(layout.lags[-1])
+    stretches = [x for x in stretches if len(x) > span + band.ringing]
+    usable = np.array([len(x) - span - band.ringing for x in stretches])
+    starts, block = np.cumsum(usable) - usable, usable.sum() / (FOLDS * BLOCKS_A_FOLD)
+    step = max(band.period / ROWS_A_PERIOD, usable.sum() / MOST_ROWS, 1)
+    copy_step = max(step, len(LENGTHS) * usable.sum() / MOST_ROWS)
+    parts = []
+    for x, start, count in zip(stretches, starts, usable, strict=True):
+        sources = (x - x.mean(axis=0)) @ layout.mixing
+        for length in (ORIGINAL, *LENGTHS):
+            recorded = length == ORIGINAL
+            copy = resample_poly(sources, length, ORIGINAL, padtype="line")
+            rows = rows_of(len(copy), layout, band, step if recorded else copy_step)
+            analytic = band.analytic(copy[:, 0])
+            powers = uniform_filter1d(np.abs(analytic) ** 2, span, origin=(span - 1) // 2)
+            places = (rows + np.array([[-band.ringing], [band.ringing], [0]])) * ORIGINAL / length
+            folds = ((start + (places - span).clip(0, count - 1)) // block % FOLDS).astype(int)
+            features, sizes = layout.features(copy, rows), np.sqrt(np.abs(powers[rows]))
+            parts.append((features, analytic[rows], sizes, *folds, np.full(len(rows), recorded)))
+    return Examples(*map(np.concatenate, zip(*parts, strict=True)))

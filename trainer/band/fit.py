@@ -1,0 +1,109 @@
+"""Fit a causal model of a band's analytic signal."""
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+
+from controller.arrays import Array, rms
+from controller.model.manifest import Manifest, Window
+from trainer.autoencoder import Autoencoder, as_tensor, phase_gradient
+from trainer.band.artefacts import usual_leaps
+from trainer.band.examples import examples_of
+from trainer.band.finding import clean_stretches
+from trainer.band.graphs import USUAL_AMPLITUDE, BandEncoder, BandStep, Distance, Windows
+from trainer.band.innovations import Denoise, Innovations, nuisances, whitening
+from trainer.band.layout import layout_for
+from trainer.band.linear import fit_filter
+from trainer.band.passband import Passband
+from trainer.band.uncertainty import fit_uncertainty
+from trainer.fourier import FourierSeries
+from trainer.progress import Progress, silent
+from trainer.recording import Recording
+from trainer.rhythm.interference import mains_periods
+from trainer.rhythm.result import Rhythm
+from trainer.window.networks import Project, WindowDecoder
+
+CYCLE_PHASES = np.linspace(0, math.tau, 32, endpoint=False)
+
+
+def _cycle(centre: Array, analytic: Array, turns: Array) -> FourierSeries:
+    """The window of a steady sine of the usual size. `turns` are its lags, in periods."""
+    first = analytic[:, 0]
+    swings = USUAL_AMPLITUDE * rms(first.real) * (first.conj() @ analytic) / np.vdot(first, first)
+    waves = np.outer(np.exp(-1j * math.tau * turns), swings).ravel()
+    return FourierSeries(np.array([np.tile(centre, len(turns)), waves]))
+
+
+def _decay_a_cycle(amplitudes: Array, period: float) -> float:
+    """The log of how much of a change in size is left a cycle later. A guide, not an exponent."""
+    changes, lag = amplitudes - amplitudes.mean(), round(period)
+    kept = np.mean(changes[lag:] * changes[:-lag]) / (changes.var() + 1e-300)
+    return math.log(np.clip(kept, 0.01, 0.99))
+
+
+def _quality(errors: Array, uncertainties: Array) -> dict[str, Any]:
+    return {
+        "phase_error": rms(errors),
+        "median_phase_error": float(np.median(np.abs(errors))),
+        "surer_half_error": rms(errors[uncertainties <= np.median(uncertainties)]),
+    }
+
+
+def fit_band_model(
+    recording: Recording, rhythm: Rhythm, progress: Progress = silent
+) -> tuple[Autoencoder, Manifest]:
+    assert rhythm.band is not None
+    assert rhythm.period is not None
+    band, period = Passband.of(rhythm.band, recording.dt), rhythm.period / recording.dt
+    progress("Filtering the band", 0)
+    stretches = clean_stretches(recording, rhythm)
+    analytic = np.concatenate([band.analytic(x) for x in stretches])
+    scale = analytic.real.std(axis=0)
+    layout = layout_for(band, [len(x) for x in stretches], analytic, scale)
+    examples = examples_of(stretches, layout, band)
+
+    progress("Learning the phase", 0.2)
+    whiten = whitening(examples, layout, band)
+    mains = [1 / periods[0] for periods in mains_periods(recording)]
+    whitened = examples.features @ whiten
+    denoise = Denoise(nuisances(layout, band, whiten, mains), whitened)
+    examples = replace(examples, features=denoise(as_tensor(whitened)).double().numpy())
+    linear = fit_filter(examples, len(layout.ages))
+    estimator = Project(np.column_stack([linear.weights.real, linear.weights.imag]))
+
+    progress("Calibrating the uncertainty", 0.9)
+    own, estimates = examples[examples.recorded], linear.held_out[examples.recorded]
+    uncertainty = fit_uncertainty(own.features, estimates, own.targets, layout, period)
+    points = torch.view_as_real(torch.tensor(estimates, dtype=torch.complex64))
+    expected = uncertainty(as_tensor(own.features), points)[:, 0].numpy()
+
+    step = BandStep(
+        Windows(len(layout.lags), len(scale)),
+        Innovations(layout, whiten, denoise),
+        estimator,
+        Distance(layout.lags, band.period, usual_leaps(stretches, band.period)),
+        uncertainty,
+    )
+    centre = np.average([x.mean(axis=0) for x in stretches], 0, [len(x) for x in stretches])
+    encoder, cycle = BandEncoder(step), _cycle(centre, analytic, layout.lags / period)
+    gradient = phase_gradient(encoder, as_tensor(cycle.at(CYCLE_PHASES)))
+    sensitivity = FourierSeries.through(gradient, tolerance=0.1)
+    return Autoencoder(
+        encoder, WindowDecoder(cycle), cycle.derivative(), sensitivity, step
+    ), Manifest(
+        omega=math.tau / rhythm.period,
+        channels=recording.channels,
+        scale=scale.tolist(),
+        distance_limit=1.0,
+        decay_rates=[_decay_a_cycle(np.abs(analytic[:, 0]), period) / rhythm.period],
+        decay_frequencies=[0.0],
+        decay_rates_fixed=[False],
+        sensitivity_fixed=False,
+        window=Window(layout.lags.tolist(), recording.dt),
+        band=list(rhythm.band),
+        training={"window_periods": float(layout.lags[-1] / period)},
+        quality=_quality(np.angle(estimates * own.targets.conj()), expected),
+    )

@@ -1,0 +1,66 @@
+"""Which past samples a band's window holds, and the few features that it is reduced to."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from controller.arrays import Array
+from controller.model.manifest import MAX_LAG
+from trainer.band.finding import SHORTEST_WINDOW
+from trainer.band.passband import Passband
+from trainer.window.layout import crowded, hats
+
+WINDOW = 3.5  # times the filter's ringing; older samples say nothing more
+LOST_SHARE = 0.35  # of a short trial, at most, while its window fills
+MOST_COLUMNS = 4096  # of a state: each costs the daemon time on every tick
+# Lags that skip samples fold broadband noise into the band, so every sample is read up to the most.
+LEAST_LAGS, MOST_LAGS = 96, 1024
+BINS_A_PERIOD = 12
+MOST_BINS = 64
+MOST_HELPERS = 4  # mixtures of the other channels
+VALUES_AT_ONCE = 2**21  # bounds the memory
+
+
+@dataclass(frozen=True)
+class Layout:
+    lags: Array
+    pooling: Array  # [lags, features]: differences of local means, so blind to a constant
+    ages: Array  # [features], in samples, oldest first
+    mixing: Array  # [channels, sources]: the first channel, then mixtures of the others
+
+    def features(self, sources: Array, rows: Array) -> Array:
+        """[rows, sources × features], for the windows of `sources` that end at `rows`."""
+        parts = np.array_split(rows, len(rows) * len(self.lags) // VALUES_AT_ONCE + 1)
+        return np.block(
+            [[own[part[:, None] - self.lags] @ self.pooling for own in sources.T] for part in parts]
+        )
+
+
+def bin_means(lags: Array, nodes: Array) -> Array:
+    """[lags, bins]: a local mean about each node, where it has any lags."""
+    shares = hats(lags, nodes) * np.gradient(lags.astype(float))[:, None]
+    shares = shares[:, shares.any(axis=0)]
+    return shares / shares.sum(axis=0)
+
+
+def _mixing(analytic: Array, scale: Array) -> Array:
+    """The helpers are the leading components of the other channels' bands."""
+    others = analytic[:, 1:] / scale[1:]
+    powers, axes = np.linalg.eigh((others.conj().T @ others).real / (2 * len(others)))
+    kept = np.flatnonzero(powers > 1e-6)[::-1][:MOST_HELPERS]
+    mixing = np.zeros((len(scale), 1 + len(kept)))
+    mixing[0, 0], mixing[1:, 1:] = 1, axes[:, kept] / np.sqrt(powers[kept])
+    return mixing / scale[:, None]
+
+
+def layout_for(band: Passband, lengths: list[int], analytic: Array, scale: Array) -> Layout:
+    """`analytic` is [samples, channels], and `scale` each channel's size in the band."""
+    typical = np.quantile(lengths, 0.5, weights=lengths, method="inverted_cdf")
+    span = np.clip(LOST_SHARE * typical, SHORTEST_WINDOW * band.ringing, WINDOW * band.ringing)
+    span = min(int(span), MAX_LAG)
+    lags = crowded(span, int(np.clip(MOST_COLUMNS // len(scale), LEAST_LAGS, MOST_LAGS)))
+    bins = min(math.ceil(BINS_A_PERIOD * span / band.period), MOST_BINS)
+    means = bin_means(lags, crowded(span, bins))
+    steps = np.diff(means[:, ::-1])
+    return Layout(lags, steps, (lags @ means)[-2::-1], _mixing(analytic, scale))
