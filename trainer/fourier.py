@@ -6,6 +6,10 @@ from torch import Tensor, nn
 
 from controller.arrays import Array
 
+# A series across a jump is tapered up to this harmonic, and then rings by under 0.01% of the jump
+# from 1% of the cycle away.
+TAPERED_HARMONICS, TAPER = 511, 14.0
+
 
 class FourierSeries(nn.Module):
     """f(θ) = Re Σ c_k e^{ikθ}, from complex `coefficients` [harmonics + 1, columns]."""
@@ -37,6 +41,13 @@ class FourierSeries(nn.Module):
         power_above = np.cumsum(np.abs(coefficients[:0:-1]) ** 2, axis=0)[::-1]
         needed = np.any(power_above > tolerance**2 * power_above[0], axis=1)
         return cls(coefficients[: max(needed.sum(), 1) + 1])
+
+    @classmethod
+    def across_jump(cls, values: Array) -> "FourierSeries":
+        """The series through `values` that jump, with the jump rounded off so as not to ring."""
+        coefficients = cls.through(values, tolerance=0).coefficients[: TAPERED_HARMONICS + 1]
+        shares = np.arange(len(coefficients))[:, None] / TAPERED_HARMONICS
+        return cls(coefficients * np.exp(-TAPER * shares**4))
 
     def derivative(self) -> "FourierSeries":
         return FourierSeries(1j * np.arange(self.harmonics + 1)[:, None] * self.coefficients)

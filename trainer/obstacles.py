@@ -39,6 +39,10 @@ class Cause(Enum):
         "{limit:.0%} is allowed. A variable is missing, or a jump falls within one sample. Add "
         f"channels, sample faster, or {_PROBE}"
     )
+    SEVERAL_RESETS = (
+        "the state jumps within one sample {evidence:.1f} times a cycle, and only one such reset "
+        f"a cycle is learned. If the jumps are continuous, sample faster. Otherwise, {_PROBE}"
+    )
     CORRELATED_ERRORS = (
         "the errors of prediction have an autocorrelation of {evidence:.2f}, where noise stays "
         f"under {{limit:.2f}}. A variable is missing, or the noise was filtered. Add channels, "
@@ -68,6 +72,7 @@ class Obstacle:
             Cause.IRREGULAR_RHYTHM,
             Cause.AMBIGUOUS_STATES,
             Cause.UNPREDICTABLE_STEPS,
+            Cause.SEVERAL_RESETS,
             Cause.CORRELATED_ERRORS,
         )
 

@@ -4,7 +4,7 @@ Each test of the data is made as early as it can be, to save the fit that follow
 """
 
 import copy
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -16,6 +16,7 @@ from trainer.recording import Recording
 from trainer.rhythm.result import Rhythm
 from trainer.state.diagnosis import examine, find_kicks, lack_of_disturbance
 from trainer.state.filter_fit import FilterFit
+from trainer.state.jumps import find_jumps, too_many_resets
 from trainer.state.modes import Mode, slowest_modes
 from trainer.state.orbit import NoCycle, Orbit
 from trainer.state.samples import Samples, samples_of
@@ -52,14 +53,18 @@ def usable_samples(
 ) -> Samples | Obstacle:
     if len(recording.channels) == 1:
         return Obstacle(Cause.ONE_CHANNEL, 1)
-    if (variation := rhythm.variation or 0) >= WIDEST_VARIATION:
-        return Obstacle(Cause.IRREGULAR_RHYTHM, variation, WIDEST_VARIATION)
     samples = samples_of(recording, rhythm, random)
+    jumps = find_jumps(samples)
+    # A neuron that adapts answers a disturbance with intervals of quite another length.
+    if (variation := rhythm.variation or 0) >= WIDEST_VARIATION and not len(jumps):
+        return Obstacle(Cause.IRREGULAR_RHYTHM, variation, WIDEST_VARIATION)
     if samples.misread > MOST_MISREAD:
         return Obstacle(Cause.AMBIGUOUS_STATES, samples.misread, MOST_MISREAD)
     if samples.channels > MOST_CHANNELS:
         return Obstacle(Cause.TOO_MANY_CHANNELS, samples.channels, MOST_CHANNELS)
-    return lack_of_disturbance(samples, samples.cycle, 0, random) or samples
+    samples = replace(samples, jumps=jumps).cut_after(jumps)
+    undisturbed = lack_of_disturbance(samples, samples.cycle, 0, random)
+    return undisturbed or too_many_resets(samples) or samples
 
 
 def fit_field(fit: StepFit, progress: Progress) -> FittedField | Obstacle:
@@ -70,7 +75,7 @@ def fit_field(fit: StepFit, progress: Progress) -> FittedField | Obstacle:
     errors = examine(fit)
     if not errors.noisy and errors.unexplained > MOST_UNEXPLAINED_AT_FIRST:
         return Obstacle(Cause.UNPREDICTABLE_STEPS, errors.unexplained, MOST_UNEXPLAINED)
-    kicks = find_kicks(fit, errors)
+    kicks = np.setdiff1d(find_kicks(fit, errors), fit.samples.jumps - 1)  # no kick: a spike's top
     fit.samples = samples = fit.samples.cut_after(kicks)
 
     if errors.noisy:
@@ -96,6 +101,7 @@ def fit_field(fit: StepFit, progress: Progress) -> FittedField | Obstacle:
 
 def analyze_cycle(field: FittedField, amplitudes: int) -> Dynamics | Obstacle:
     fit, noise = field.fit, rms(field.measurement_noise)
+    fit.samples = fit.samples.cut_after(fit.samples.jumps, cut=False)  # the field is fitted
     try:
         orbit = fit.orbit()
     except NoCycle:

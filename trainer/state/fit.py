@@ -18,14 +18,13 @@ from trainer.autoencoder import (
     as_tensor,
     perceptron,
 )
-from trainer.fourier import FourierSeries
 from trainer.progress import Progress, part, ticks
 from trainer.recording import Recording
 from trainer.state.amplitude_fit import HIDDEN, fit_amplitudes, fit_decoder
 from trainer.state.chart import Chart
 from trainer.state.dynamics import Dynamics
 from trainer.state.modes import Mode
-from trainer.state.orbit import NODES, fine_cycle
+from trainer.state.orbit import NODES, series
 from trainer.state.phase_fit import fit_phase
 from trainer.state.quality import distance_limit, held_out_quality, measure_omega
 from trainer.state.rollouts import roll_out
@@ -57,8 +56,7 @@ def _fit_autoencoder(dynamics: Dynamics, progress: Progress) -> Autoencoder:
     )
 
     raw_cycle = chart.raw(orbit.states)
-    fine = fine_cycle(dynamics.fit.field, orbit)
-    cycle = FourierSeries.through(chart.raw(fine))
+    cycle, tangent, sensitivity = series(dynamics.fit.field, orbit, chart)
     standardize = Standardize(chart.center, chart.scale, chart.floors)
     phase, amplitudes = _reading_channels(phase, chart), _reading_channels(amplitudes, chart)
     encoder = Encoder(standardize, phase, amplitudes, raw_cycle)
@@ -72,10 +70,8 @@ def _fit_autoencoder(dynamics: Dynamics, progress: Progress) -> Autoencoder:
     tick = ticks(progress, "Fitting the decoder", 0.9, 1)
     fit_decoder(decoder.to(device), latents.to(device), states.to(device), tick)
 
-    raw_sensitivity = chart.raw_gradients(orbit.sensitivity, orbit.states)
-    sensitivity = FourierSeries.through(raw_sensitivity, tolerance=1e-5)
     step = Step(standardize, phase, raw_cycle)
-    return Autoencoder(encoder, decoder.cpu(), cycle.derivative(), sensitivity, step)
+    return Autoencoder(encoder, decoder.cpu(), tangent, sensitivity, step)
 
 
 def _rounded(values: Array) -> list[Any]:
@@ -127,6 +123,7 @@ def fit_state_model(
         sensitivity_band=_rounded(band),
         training={
             "kicks": dynamics.kicks,
+            "resets": len(samples.jumps),
             "measurement_noise": _rounded(samples.raw_spread(dynamics.measurement_noise)),
             "dynamic_noise": _rounded(samples.raw_spread(dynamics.dynamic_noise)),
         },

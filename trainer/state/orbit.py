@@ -7,14 +7,20 @@ from functools import cached_property
 
 import numpy as np
 import torch
-from scipy.interpolate import CubicSpline
+from scipy.interpolate import CubicSpline, PchipInterpolator
 
 from controller.arrays import Array
+from trainer.fourier import FourierSeries
+from trainer.state.chart import Chart
 from trainer.state.field import Field
+from trainer.state.reset import Reset, fit_reset
 from trainer.state.samples import Samples, nearest
 
 NODES = 1024
 POINTS_A_NODE = 4
+# The last share of the cycle before a reset, where the tangent is led over to its value after it. A
+# spike explodes there, and a push along it would outlast the spike.
+BRIDGED = 0.007
 NEWTON_ROUNDS = 20
 CLOSED = 1e-6  # standard deviations
 LARGEST_CORRECTION = 0.5  # standard deviations
@@ -34,6 +40,7 @@ class Orbit:
     tangents: Array  # [NODES, channels], per radian
     period: float  # in the field's time, so near 2π
     steps: int  # of Runge–Kutta, from one node to the next
+    reset: Reset | None = None  # if there is one, it comes straight after the first node
 
     def carried_back(self, covector: Array, first: int = 0, last: int = NODES) -> Array:
         """The adjoint equation's solution at nodes `first` to `last` - 1, given it at `last`."""
@@ -61,8 +68,8 @@ def compose(maps: Array) -> Array:
     return maps[..., 0, :, :]
 
 
-def _correction(maps: Array, gaps: Array, velocities: Array) -> tuple[Array, float]:
-    """Newton's step for every node and for the period, with the first node's phase held."""
+def _correction(maps: Array, gaps: Array, velocities: Array, held: Array) -> tuple[Array, float]:
+    """Newton's step for every node and for the period. The first moves square to `held`."""
     channels = gaps.shape[1]
     # Each node's move is linear in the first node's move, the change of period, and 1.
     moves = np.zeros((NODES + 1, channels, channels + 2))
@@ -71,25 +78,40 @@ def _correction(maps: Array, gaps: Array, velocities: Array) -> tuple[Array, flo
     moves[1:, :, -1] = gaps
     for node in range(NODES):
         moves[node + 1] += maps[node] @ moves[node]
-    closure = np.vstack([moves[-1] - moves[0], np.r_[velocities[0], 0, 0]])
+    closure = np.vstack([moves[-1] - moves[0], np.r_[held, 0, 0]])
     if not np.all(np.isfinite(closure)):
         raise NoCycle
     unknowns = np.linalg.lstsq(closure[:, :-1], -closure[:, -1], rcond=None)[0]
     return moves[:-1] @ np.r_[unknowns, 1], unknowns[-1]
 
 
+def _transitions(
+    field: Field, reset: Reset | None, nodes: torch.Tensor, time: float, steps: int
+) -> tuple[Array, Array]:
+    """Where each node is after `time`, and what becomes of a small offset from it."""
+    saltation, starts = torch.eye(nodes.shape[1]).to(nodes), nodes.clone()
+    if reset:
+        starts[0], saltation = reset.saltation(field, nodes[0])
+    later, maps = field.transitions(starts, time, steps)
+    maps[0] = maps[0] @ saltation
+    return later.numpy(), maps.numpy()
+
+
 @torch.no_grad()
-def close_orbit(field: Field, states: Array, period: float, steps: int) -> Orbit:
+def close_orbit(
+    field: Field, states: Array, period: float, steps: int, reset: Reset | None = None
+) -> Orbit:
     """The cycle near `states` [NODES, channels], by multiple shooting."""
     field = copy.deepcopy(field).cpu().double()
     for attempt in range(NEWTON_ROUNDS):
         nodes = torch.from_numpy(states)
-        later, maps = (part.numpy() for part in field.transitions(nodes, period / NODES, steps))
+        later, maps = _transitions(field, reset, nodes, period / NODES, steps)
         velocities = field(nodes).numpy()
-        moves, longer = _correction(maps, later - np.roll(states, -1, axis=0), velocities)
+        held = reset.threshold.normal.numpy() if reset else velocities[0]
+        moves, longer = _correction(maps, later - np.roll(states, -1, axis=0), velocities, held)
         size = max(np.abs(moves).max(), abs(longer))
         if attempt and size < CLOSED:
-            return Orbit(states, maps, velocities * period / math.tau, period, steps)
+            return Orbit(states, maps, velocities * period / math.tau, period, steps, reset)
         share = min(1, LARGEST_CORRECTION / size)
         states, period = states + share * moves, period + share * longer
         if abs(period / math.tau - 1) > OMEGA_TOLERANCE:
@@ -97,10 +119,14 @@ def close_orbit(field: Field, states: Array, period: float, steps: int) -> Orbit
     raise NoCycle
 
 
-@torch.no_grad()
-def find_orbit(field: Field, samples: Samples, longest_step: float) -> Orbit:
-    """Follow the field from the data's cycle until it comes round, then close that loop."""
-    step = min(longest_step / 2, math.tau / 200)
+def close_again(field: Field, orbit: Orbit, nudge: float, random: np.random.Generator) -> Orbit:
+    """The cycle of a field near `orbit`'s own, and of a reset that is varied by `nudge`."""
+    reset = orbit.reset and orbit.reset.varied(field, nudge, random)
+    return close_orbit(field, orbit.states, orbit.period, orbit.steps, reset)
+
+
+def _smooth_loop(field: Field, samples: Samples, step: float) -> tuple[Array, float]:
+    """Nodes and a period: the field is followed from the data's cycle until it comes round."""
     path = [field.speed.new_tensor(samples.cycle[:1])]
     for _ in range(math.ceil(2.2 * math.tau / step)):
         path.append(path[-1] + field.change(path[-1], step, 1))
@@ -116,13 +142,40 @@ def find_orbit(field: Field, samples: Samples, longest_step: float) -> Orbit:
         periods = period + math.tau * reach * np.linspace(-1, 1, 201)
         mismatch = np.abs(trace(times + periods[:, None]) - trace(times)).mean(axis=(1, 2))
         period = periods[np.argmin(mismatch)]
-    loop = trace(period * (1 + np.arange(NODES) / NODES))
-    orbit = close_orbit(field, loop, period, math.ceil(period / NODES / longest_step))
+    return trace(period * (1 + np.arange(NODES) / NODES)), period
+
+
+def _loop_from_reset(field: Field, reset: Reset, step: float) -> tuple[Array, float]:
+    """Nodes and a period: the field is followed from the reset until it is due again."""
+    path = [reset.land(reset.threshold.point[None])]
+    while reset.threshold.height(later := path[-1] + field.change(path[-1], step, 1)) < 0:
+        path.append(later)
+        if len(path) * step > 2 * math.tau:
+            raise NoCycle
+    peak, wait = reset.threshold.reach(field, path[-1])
+    times = step * np.arange(len(path))
+    period, states = times[-1] + float(wait), torch.cat([*path, peak]).numpy()
+    if not (period > times[-1] and np.all(np.abs(states) < 1e3)):
+        raise NoCycle
+    trace = PchipInterpolator(np.r_[times, period], states)
+    return np.roll(trace(period * np.arange(1, NODES + 1) / NODES), 1, axis=0), period
+
+
+@torch.no_grad()
+def find_orbit(field: Field, samples: Samples, longest_step: float) -> Orbit:
+    if len(samples.jumps):
+        field = copy.deepcopy(field).cpu().double()
+        reset = fit_reset(field, samples, np.random.default_rng(0))
+        loop, period = _loop_from_reset(field, reset, min(longest_step, math.tau / 200))
+    else:
+        reset, step = None, min(longest_step / 2, math.tau / 200)
+        loop, period = _smooth_loop(field, samples, step)
+    orbit = close_orbit(field, loop, period, math.ceil(period / NODES / longest_step), reset)
     # An offset along the cycle must come back as it left. If not, a jump was stepped too coarsely.
     while np.abs(orbit.multipliers - 1).min() > NEUTRAL:
         if orbit.steps >= MOST_STEPS:
             raise NoCycle
-        orbit = close_orbit(field, orbit.states, orbit.period, 3 * orbit.steps)
+        orbit = close_orbit(field, orbit.states, orbit.period, 3 * orbit.steps, reset)
     attracts = np.sort(np.abs(orbit.multipliers))[-2] < SLOWEST_MULTIPLIER
     if not attracts or np.median(nearest(samples.cycle, orbit.states)[1]) > LARGEST_CORRECTION:
         raise NoCycle
@@ -130,10 +183,28 @@ def find_orbit(field: Field, samples: Samples, longest_step: float) -> Orbit:
 
 
 @torch.no_grad()
-def fine_cycle(field: Field, orbit: Orbit) -> Array:
+def _fine_cycle(field: Field, orbit: Orbit) -> Array:
     """The cycle between its nodes too, so that a series through a narrow spike does not ring."""
     field, time = copy.deepcopy(field).cpu().double(), orbit.period / NODES / POINTS_A_NODE
-    points = [torch.from_numpy(orbit.states)]
+    points = [torch.tensor(orbit.states)]
+    if orbit.reset:
+        points[0][:1] = orbit.reset.land(points[0][:1])
     for _ in range(POINTS_A_NODE - 1):
         points.append(points[-1] + field.change(points[-1], time, orbit.steps))
-    return torch.stack(points, dim=1).flatten(0, 1).numpy()
+    return np.r_[orbit.states[:1], torch.stack(points, dim=1).flatten(0, 1).numpy()[1:]]
+
+
+def series(
+    field: Field, orbit: Orbit, chart: Chart
+) -> tuple[FourierSeries, FourierSeries, FourierSeries]:
+    """The cycle, its tangent and Z, in the recorded channels."""
+    states = chart.raw(_fine_cycle(field, orbit))
+    sensitivity = chart.raw_gradients(orbit.sensitivity, orbit.states)
+    if not orbit.reset:
+        cycle = FourierSeries.through(states)
+        return cycle, cycle.derivative(), FourierSeries.through(sensitivity, tolerance=1e-5)
+    tangents = np.gradient(np.roll(states, -1, axis=0), math.tau / len(states), axis=0)
+    bridged = round(BRIDGED * len(states))
+    tangents[-bridged:] = np.linspace(tangents[-bridged], tangents[0], bridged)
+    across = FourierSeries.across_jump
+    return across(states), across(np.roll(tangents, 1, axis=0)), across(sensitivity)

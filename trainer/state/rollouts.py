@@ -14,6 +14,7 @@ from torch import Tensor
 from trainer.autoencoder import as_tensor
 from trainer.state.dynamics import Dynamics
 from trainer.state.orbit import NODES
+from trainer.state.reset import follow
 from trainer.state.samples import nearest
 
 SNAPSHOTS = (0, 1 / 64, 1 / 24, 1 / 8, 1 / 3, 2 / 3, 1)  # dense early, where states differ most
@@ -51,14 +52,14 @@ def _starts(dynamics: Dynamics, count: int) -> Tensor:
 
 @torch.no_grad()
 def roll_out(dynamics: Dynamics, slowest_rate: float, count: int) -> Rollouts:
-    field, period = dynamics.fit.field, dynamics.orbit.period
+    field, reset, period = dynamics.fit.field, dynamics.orbit.reset, dynamics.orbit.period
     duration = float(np.clip(DECAYS / abs(slowest_rate), SHORTEST * period, LONGEST * period))
     longest_step = min(dynamics.fit.longest_step, period / STEPS_A_PERIOD)
     snapshots = [_starts(dynamics, count)]
     for time in duration * np.diff(SNAPSHOTS):
         steps = math.ceil(time / longest_step)
         blocks = snapshots[-1].split(BLOCK)
-        snapshots.append(torch.cat([rows + field.change(rows, time, steps) for rows in blocks]))
+        snapshots.append(torch.cat([follow(field, reset, rows, time, steps) for rows in blocks]))
     states = torch.stack(snapshots)
 
     ends = states[-1].nan_to_num(1e3).clamp(-1e3, 1e3).cpu().numpy()

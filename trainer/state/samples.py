@@ -1,7 +1,7 @@
 """A recording laid out for learning: one standardized table, cut where nothing continues."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -32,6 +32,7 @@ class Samples:
     scale: Array  # the same: each one's standard deviation on the cycle
     omega: float  # rough
     step: float  # radians from one sample to the next, at the rough omega
+    jumps: Array = field(default_factory=lambda: np.zeros(0, int))  # the rows before each reset
 
     @property
     def channels(self) -> int:
@@ -48,6 +49,10 @@ class Samples:
     @property
     def per_period(self) -> int:
         return round(math.tau / self.step)
+
+    @property
+    def cycles(self) -> float:
+        return len(self.states) * self.step / math.tau
 
     @cached_property
     def starts(self) -> Array:
@@ -87,9 +92,9 @@ class Samples:
         stretch = chart.scale * np.where(chart.logarithmic, self.center, 1)
         return np.sqrt(deviations**2 @ chart.inverse**2) * stretch
 
-    def cut_after(self, rows: Array) -> "Samples":
+    def cut_after(self, rows: Array, cut: bool = True) -> "Samples":
         ends = self.ends.copy()
-        ends[rows] = True
+        ends[rows] = cut
         return replace(self, ends=ends)
 
 

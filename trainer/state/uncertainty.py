@@ -12,7 +12,7 @@ from torch.nn.utils import parameters_to_vector, vector_to_parameters
 from controller.arrays import Array
 from trainer.optimize import damped_factor
 from trainer.state.modes import spectrum
-from trainer.state.orbit import NODES, Orbit, close_orbit
+from trainer.state.orbit import NODES, Orbit, close_again
 from trainer.state.step_fit import StepFit
 
 DRAWS = 12
@@ -54,6 +54,8 @@ def _change_of_sensitivity(orbit: Orbit, other: Orbit) -> Array:
     """At equal phases: the origin of the phase is arbitrary, so a shift of it is no change."""
     shift = np.mean(np.sum(orbit.sensitivity * (other.states - orbit.states), axis=1))
     slope = np.roll(orbit.sensitivity, -1, axis=0) - np.roll(orbit.sensitivity, 1, axis=0)
+    if orbit.reset:
+        slope[:2] = 0  # Z jumps there
     return other.sensitivity - orbit.sensitivity - shift * slope * NODES / (4 * np.pi)
 
 
@@ -61,12 +63,12 @@ def estimate_uncertainty(fit: StepFit, orbit: Orbit, modes: int, noisy: bool) ->
     field = copy.deepcopy(fit.field).cpu().double()
     best = parameters_to_vector(field.parameters()).detach()
     # Closed once more, as each draw's is: dividing by NUDGE would magnify what gap was left.
-    orbit = close_orbit(field, orbit.states, orbit.period, orbit.steps)
+    orbit = close_again(field, orbit, 0, fit.random)
     rates = spectrum(orbit)[0][:modes].real
     changes, rate_changes = [], []
     for draw in _parameter_draws(fit):
         vector_to_parameters(best + NUDGE * torch.from_numpy(draw), field.parameters())
-        other = close_orbit(field, orbit.states, orbit.period, orbit.steps)
+        other = close_again(field, orbit, NUDGE, fit.random)
         changes.append(_change_of_sensitivity(orbit, other) / NUDGE)
         rate_changes.append((spectrum(other)[0][:modes].real / rates - 1) / NUDGE)
     variance = uniform_filter1d(np.mean(np.square(changes), axis=0), SMOOTHING, axis=0, mode="wrap")

@@ -1,0 +1,59 @@
+"""Find the steps of a recording that hold a reset: a jump that recurs at one place of the cycle."""
+
+import numpy as np
+
+from controller.arrays import Array
+from trainer.obstacles import Cause, Obstacle
+from trainer.state.samples import Samples, sizes
+
+LEAST_JUMP = 0.1  # standard deviations
+FEWEST_JUMPS, MOST_JUMPS = 0.7, 1.4  # a cycle, for one jump in each
+# Jumps stand apart if those this share of the list further down are under half as large. The
+# share is for the odd kick.
+STRAYS, APART = 0.02, 2.0
+# Samples catch a continuous jump halfway as often as it takes of a step. One that is caught this
+# rarely, with a fifth of it left for the step before or after, cannot be told from a reset.
+MOST_CAUGHT, CAUGHT = 0.003, 0.25
+
+
+def _recurring(steps: Array, surprises: Array, cycles: float) -> Array:
+    """The rows whose surprises are alike, and stand apart from all others. There may be none."""
+    largest = np.argsort(-sizes(surprises))[: int(FEWEST_JUMPS * cycles) + 1]
+    typical = surprises[largest[len(largest) // 2]]
+    typical = np.median(surprises[largest[surprises[largest] @ typical >= 0]], axis=0)
+    if sizes(typical[None])[0] < LEAST_JUMP:
+        return largest[:0]
+    along = surprises @ typical
+    ranked = -np.sort(-along)
+    counts = np.arange(len(largest), len(ranked) // 3)
+    margins = (STRAYS * counts).astype(int)
+    above, below = ranked[counts - margins - 1], ranked[counts + margins]
+    gaps = np.flatnonzero((above > APART * below) & (above > typical @ typical / 4))
+    if not len(gaps):
+        return largest[:0]
+    rows = np.flatnonzero(along > above[gaps[0]] / APART**0.5)
+    before, at, after = (steps[rows + shift] @ typical for shift in (-1, 0, 1))
+    beside = np.maximum(before, after) / at
+    caught = beside > CAUGHT + max(0, 2 * np.median(beside))
+    return rows if caught.mean() <= MOST_CAUGHT else rows[:0]
+
+
+def find_jumps(samples: Samples) -> Array:
+    """The rows after which the state is reset. A smooth oscillator has none."""
+    steps = np.diff(samples.states, axis=0, append=samples.states[-1:])
+    steps[samples.ends] = 0
+    # How far each step lies outside the range of its two neighbours.
+    surprises, before, after = np.zeros_like(steps), steps[:-2], steps[2:]
+    np.maximum(steps[1:-1], np.minimum(before, after), out=surprises[1:-1])
+    np.minimum(surprises[1:-1], np.maximum(before, after), out=surprises[1:-1])
+    np.subtract(steps[1:-1], surprises[1:-1], out=surprises[1:-1])
+    rows = _recurring(steps, surprises, samples.cycles)
+    if not len(rows):
+        return rows
+    surprises[np.r_[rows - 1, rows, rows + 1]] = 0
+    return np.union1d(rows, _recurring(steps, surprises, samples.cycles))
+
+
+def too_many_resets(samples: Samples) -> Obstacle | None:
+    a_cycle = len(samples.jumps) / samples.cycles
+    return Obstacle(Cause.SEVERAL_RESETS, a_cycle) if a_cycle > MOST_JUMPS else None

@@ -1,0 +1,193 @@
+"""A reset, learned through the field: a plane that the flow reaches, and where it lands from there.
+
+The plane is not quite the oscillator's threshold, which samples may never show. It lies a small
+part of a step before it, and the landing makes up for the difference.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from scipy.optimize import minimize
+from scipy.special import expit
+from torch import Tensor
+
+from controller.arrays import Array
+from trainer.state.field import Field
+from trainer.state.samples import Samples, sizes
+
+STEPS = 4  # of Runge–Kutta, on each side of the reset
+SHORT_OF_PLANE = 0.97  # of the last samples before a reset; the rest are too few to show the field
+BYSTANDERS = 5000  # states from anywhere, which the plane must leave on its near side
+SOFTNESS = 1e-4  # keeps the plane square to the flow where the data does not tilt it
+SLOWEST_APPROACH = 0.05  # of the usual speed; a state that grazes the plane has no sure time
+NEAR = 0.3  # standard deviations; further passages count for less, as Z lives on the cycle
+ROBUST_ROUNDS = 8
+
+
+def _integrate(slope: Callable[[Tensor], Tensor], rows: Tensor, spans: Tensor) -> Tensor:
+    """By classical Runge–Kutta, over a span of its own for each row."""
+    step = spans[:, None] / STEPS
+    for _ in range(STEPS):
+        first = slope(rows) * step
+        second = slope(rows + first / 2) * step
+        third = slope(rows + second / 2) * step
+        rows = rows + (first + 2 * (second + third) + slope(rows + third) * step) / 6
+    return rows
+
+
+@dataclass(frozen=True)
+class Threshold:
+    normal: Tensor  # [channels], of length one, towards the far side
+    point: Tensor  # [channels]: about where the cycle meets the plane
+    speed: float  # with which states usually come up to it
+
+    def height(self, states: Tensor) -> Tensor:
+        """How far each state is past the plane."""
+        return (states - self.point.to(states)) @ self.normal.to(states)
+
+    def reach(self, field: Field, states: Tensor) -> tuple[Tensor, Tensor]:
+        """Where and when each state meets the plane, in the future or in the past.
+
+        The height is the clock (Hénon, 1982), so no step can overshoot in an exploding spike.
+        """
+
+        def slope(rows: Tensor) -> Tensor:
+            velocities = field(rows[:, :-1])
+            rises = (velocities @ self.normal.to(rows)).clamp(min=SLOWEST_APPROACH * self.speed)
+            return torch.cat([velocities, torch.ones_like(rows[:, :1])], dim=1) / rises[:, None]
+
+        timed = torch.cat([states, torch.zeros_like(states[:, :1])], dim=1)
+        timed = _integrate(slope, timed, -self.height(states))
+        return timed[:, :-1], timed[:, -1]
+
+    def features(self, states: Tensor) -> Tensor:
+        """1, the offset within the plane, and its squares, which level off far from the cycle."""
+        offsets = states - self.point.to(states)
+        offsets = offsets - self.height(states)[:, None] * self.normal.to(states)
+        return torch.cat([torch.ones_like(states[:, :1]), offsets, offsets.tanh() ** 2], dim=1)
+
+
+@dataclass(frozen=True)
+class Passages:
+    """The steps of the data that hold a reset."""
+
+    before: Tensor  # [passages, channels]
+    after: Tensor
+    weights: Tensor  # [passages]
+    time: float
+
+
+@dataclass(frozen=True)
+class Reset:
+    threshold: Threshold
+    passages: Passages
+    landing: Tensor  # [features, channels]
+    # The same for each of the passages' residuals: `landing` moves by their sum, with any signs.
+    influences: Tensor  # [passages, features, channels]
+
+    def land(self, states: Tensor) -> Tensor:
+        """From states on the plane."""
+        return self.threshold.features(states) @ self.landing.to(states)
+
+    def across(self, field: Field, states: Tensor, time: float) -> Tensor:
+        """Where states near the plane are after `time`, in which they are reset."""
+        peaks, waits = self.threshold.reach(field, states)
+        return _integrate(field, self.land(peaks), time - waits)
+
+    def saltation(self, field: Field, state: Tensor) -> tuple[Tensor, Tensor]:
+        """Where a state [channels] on the plane lands, and what becomes of a small offset."""
+        landed = self.land(state[None])
+        slopes = torch.autograd.functional.jacobian(lambda at: self.land(at[None])[0], state)
+        before, after = field(state[None])[0], field(landed)[0]
+        normal = self.threshold.normal.to(state)
+        return landed[0], slopes + torch.outer(after - slopes @ before, normal / (normal @ before))
+
+    def varied(self, field: Field, nudge: float, random: np.random.Generator) -> "Reset":
+        """Fitted again through `field`, with `nudge` times its residuals added under any signs."""
+        again = _fit_landing(field, self.threshold, self.passages)
+        signs = nudge * random.choice([-1.0, 1.0], len(self.influences))
+        change = torch.tensordot(torch.from_numpy(signs), self.influences, dims=1)
+        return replace(again, landing=again.landing + change)
+
+
+def follow(field: Field, reset: Reset | None, states: Tensor, time: float, steps: int) -> Tensor:
+    """The states `time` later, through any resets on the way."""
+    if reset is None:
+        return states + field.change(states, time, steps)
+    for _ in range(steps):
+        later = states + field.change(states, time / steps, 1)
+        fired = ~(reset.threshold.height(later) < 0) & states.isfinite().all(dim=1)
+        if fired.any():
+            later = later.index_put((fired,), reset.across(field, states[fired], time / steps))
+        states = later
+    return states
+
+
+def _normal(near: Array, far: Array, stride: Array) -> Array:
+    """Of the plane between two sets of states, by logistic regression. `stride` leads across it."""
+    length = float(np.linalg.norm(stride))
+    points = (np.r_[near, far] - np.median(far, axis=0)) / length
+    rows = (
+        np.c_[points, np.ones(len(points))] * np.r_[-np.ones(len(near)), np.ones(len(far))][:, None]
+    )
+
+    def loss(plane: Array) -> tuple[float, Array]:
+        margins, pull = rows @ plane, SOFTNESS * len(far) * np.r_[plane[:-1], 0]
+        return np.logaddexp(0, -margins).sum() + pull @ plane / 2, pull - expit(-margins) @ rows
+
+    normal = minimize(loss, np.r_[stride / length, 0], jac=True, method="BFGS").x[:-1]
+    return np.asarray(normal / np.linalg.norm(normal))
+
+
+@torch.no_grad()
+def _find_threshold(
+    field: Field, samples: Samples, jumps: Array, random: np.random.Generator
+) -> Threshold:
+    """Between the data and where its last samples were heading."""
+    jumps = jumps[~samples.ends[jumps - 1]]
+    last = samples.states[jumps].astype(float)
+    strides = last - samples.states[jumps - 1]
+    near = np.r_[last, samples.states[samples.draw(BYSTANDERS, random)]]
+    normal = _normal(near, last + strides, strides.mean(axis=0))
+    # The reset comes half a step after the last sample, on average. Noise does not bias that.
+    middle = torch.from_numpy(np.median(last, axis=0, keepdims=True))
+    point = (middle + field.change(middle, samples.step / 2, STEPS))[0].numpy()
+    if not point @ normal < (top := np.quantile(last @ normal, SHORT_OF_PLANE)):
+        point = np.median(last[last @ normal >= top], axis=0)
+        point += (top - point @ normal) * normal
+    speed = float(np.mean(strides @ normal)) / samples.step
+    return Threshold(torch.from_numpy(normal), torch.from_numpy(point), speed)
+
+
+@torch.no_grad()
+def _fit_landing(field: Field, threshold: Threshold, passages: Passages) -> Reset:
+    """Follow each passage to the reset from both ends, and regress one side on the other."""
+    peaks, waits = threshold.reach(field, passages.before)
+    landed = _integrate(field, passages.after, waits - passages.time)
+    sound = torch.cat([peaks, landed], dim=1).abs().amax(dim=1, keepdim=True) < 1e2
+    features, landed = (
+        torch.where(sound, part, 0).numpy() for part in (threshold.features(peaks), landed)
+    )
+    offsets = sizes(features[:, 1 : 1 + landed.shape[1]])
+    weights = passages.weights.numpy() * sound[:, 0].numpy() / (1 + offsets / NEAR)
+    robust = weights
+    for _ in range(ROBUST_ROUNDS):
+        solver = np.linalg.pinv(features * robust[:, None], rcond=1e-6) * robust
+        residuals = landed - features @ (landing := solver @ landed)
+        misses = sizes(residuals)
+        usual = np.quantile(misses, 0.5, weights=weights**2, method="inverted_cdf")
+        robust = weights / np.sqrt(1 + (misses / (6 * usual + 1e-9)) ** 2)
+    influences = solver.T[:, :, None] * residuals[:, None]
+    return Reset(threshold, passages, torch.from_numpy(landing), torch.from_numpy(influences))
+
+
+def fit_reset(field: Field, samples: Samples, random: np.random.Generator) -> Reset:
+    """`field` is in double precision, on the CPU."""
+    jumps = samples.jumps[~samples.held_out[samples.jumps]]
+    before, after = (torch.from_numpy(samples.states[at]).double() for at in (jumps, jumps + 1))
+    # Most passages are on the cycle, and the few off it are all that shows the reset's slope.
+    weights = torch.from_numpy(np.sqrt(samples.rarity[jumps + 1]))
+    threshold = _find_threshold(field, samples, jumps, random)
+    return _fit_landing(field, threshold, Passages(before, after, weights, samples.step))
