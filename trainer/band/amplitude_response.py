@@ -1,0 +1,251 @@
+"""How a push changes a band's amplitude A and phase θ, from a recording with a random stimulus.
+
+    dA/dt = R(θ)·u − κ(A − Ā),    dθ/dt = ω + Z(θ)·u
+
+The band-pass smears each effect over time, to before its cause too. So the stimulus goes through
+the same filter, and the equations then hold between the two. A stimulus may also leak straight into
+the signal. That ends when the stimulus does, and so is told from a response, which lasts.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.signal import convolve, lfilter
+
+from controller.arrays import Array
+from trainer.recording import Recording
+
+# Times are in units of 1/(the band's width), in which its envelope takes one new value.
+SAMPLES = 8  # kept in each such time,
+ROW = 4  # of which so many make one row of the regressions
+DECAYS = np.geomspace(0.02, 3, 12)  # the κ tried. A faster one could not be told from a leak
+BLOCKS = 24  # of rows, which are resampled for the errors
+FEWEST_ROWS = 4 * BLOCKS
+RESAMPLES = 200
+LEAK_PASSES = 2  # a large leak bends θ, so it is taken out and the fit repeated
+HARMONICS = 5  # are fitted. R keeps the first, since only that acts once the rhythm is small
+FORESEEN = 0.1  # a stimulus that correlates so much with the signal's past is not random,
+BEYOND_CHANCE = 5  # if that is so many standard errors
+
+Analytic = Callable[[Array], Array]  # [samples, n] to their band's analytic signals
+
+
+@dataclass(frozen=True)
+class AmplitudeResponse:
+    """R(θ) = Re(`waves`·e^{iθ}), in the first channel's unit per unit of input and of time."""
+
+    waves: Array  # complex [inputs]
+    phase_errors: Array  # [inputs]: the standard error of its angle, in radians, up to π
+    size_errors: Array  # [inputs]: and of its size, as a share, up to 1
+    leaks: Array  # complex [inputs]: what an input e^{iωt} adds to the signal, and does not last
+
+
+@dataclass(frozen=True)
+class PhaseResponse:
+    """Z(θ) = Re Σ `waves`[k]·e^{ikθ}, at the rhythm's mean amplitude."""
+
+    waves: Array  # complex [HARMONICS + 1, inputs]
+    errors: Array  # [inputs]: rms, in Z's unit
+    gain_errors: Array  # [inputs]: of ⟨Ẑ·Z⟩/⟨Ẑ·Ẑ⟩, up to 1
+    sideways: Array  # [inputs]: the first harmonic of A·Z at once, before A has come back
+
+
+class Unlearnable(Exception):
+    """Says why."""
+
+
+@dataclass(frozen=True)
+class _Stretch:
+    """One trajectory's band. Complex signals are divided by e^{iωt}, and so change slowly."""
+
+    stimulus: Array  # [all samples, inputs]
+    kept: Array  # the places among all samples of the rest:
+    turns: Array  # e^{iωt}
+    signal: Array  # [samples]
+    pushes: Array  # [samples, inputs]: the stimulus's part near +ω
+    leaks: Array  # [samples, 2 · inputs]: that, and its rate of change
+
+
+def _stretch(x: Array, u: Array, analytic: Analytic, turn: float, stride: int) -> _Stretch:
+    """`turn` is ω·dt."""
+    u = u - u.mean(axis=0)
+    u = (u + np.vstack([u[:1], u[:-1]])) / 2  # at the samples, and not between them
+    kept = np.arange(SAMPLES * stride, len(x) - SAMPLES * stride, stride)  # the ends ring
+    turns = np.exp(1j * turn * kept)
+    slow = analytic(np.column_stack([x[:, 0], u]))[kept] / turns[:, None]
+    pushes = slow[:, 1:] / 2
+    leaks = np.hstack([pushes, np.gradient(pushes, axis=0)])
+    return _Stretch(u, kept, turns, slow[:, 0], pushes, leaks)
+
+
+@dataclass(frozen=True)
+class _View:
+    """A stretch as seen from its rhythm's own phase θ."""
+
+    size: Array  # [samples]: A
+    lag: Array  # θ − ωt
+    pushes: Array  # [samples, k, inputs]: the slow part of u·e^{−ikθ}, for k = 1 and those asked
+    leaks: Array
+    ripple: Array  # [samples, 1]: e^{iθ}, as which the wave's second harmonic shows in A and θ
+
+
+def _view(
+    own: _Stretch, leaks: Array, harmonics: list[int], analytic: Analytic, turn: float
+) -> _View:
+    """With `leaks` taken out of the signal."""
+    signal, everywhere = own.signal - own.leaks @ leaks, np.arange(len(own.stimulus))
+    lag = np.unwrap(np.angle(signal))
+    phases = np.interp(everywhere, own.kept, lag) + turn * everywhere
+    back, pushes = np.exp(-1j * lag)[:, None], [own.pushes]
+    for k in harmonics:  # each is moved into the band, and filtered there
+        moved = own.stimulus * np.exp(-1j * (k - 1) * phases)[:, None]
+        passed = analytic(moved.real)[own.kept] + 1j * analytic(moved.imag)[own.kept]
+        pushes.append(passed / own.turns[:, None] / 2)
+    turned = np.stack(pushes, axis=1) * back[:, None]
+    return _View(np.abs(signal), lag, turned, own.leaks * back, own.turns[:, None] / back)
+
+
+def _parts(values: Array) -> Array:
+    """Real columns whose coefficients, viewed as complex c, mean Re(c·values)."""
+    return np.ascontiguousarray(values.conj()).view(float)
+
+
+def _lasting(pushes: Array, decay: float, step: float) -> Array:
+    """∫ e^{−decay·(t − s)} pushes(s) ds, by the trapezoid rule."""
+    kept = math.exp(-decay * step)
+    return np.asarray(lfilter([step / 2, kept * step / 2], [1, -kept], pushes, axis=0))
+
+
+def _block_sums(tables: Sequence[Array]) -> Array:
+    """[BLOCKS, columns, columns], of tables whose last column is to be explained."""
+    rows = np.concatenate(tables)
+    rows -= rows.mean(axis=0)
+    return np.array([block.T @ block for block in np.array_split(rows, BLOCKS)])
+
+
+def _regress(sums: Array, rows: int) -> tuple[Array, Array]:
+    """The coefficients of the best of the candidates [n, BLOCKS, columns, columns].
+
+    They are [1 + RESAMPLES, columns − 1]: of all blocks, and then of resampled ones, which each
+    choose their own candidate. With them come the textbook's variances, since resampling is blind
+    to columns that no data tell apart.
+    """
+    draws = np.random.default_rng(0).multinomial(BLOCKS, [1 / BLOCKS] * BLOCKS, RESAMPLES)
+    sizes = np.sqrt(np.einsum("nbcc->nc", sums)) + 1e-100
+    scaled = sums / sizes[:, None, :, None] / sizes[:, None, None, :]
+    ridge = 1e-9 * np.eye(sums.shape[2] - 1)  # an input may be constant, or the same as another
+    found = []
+    for weights in [np.ones(BLOCKS), *draws]:
+        grams = np.tensordot(weights, scaled, (0, 1))
+        solved = np.linalg.solve(grams[:, :-1, :-1] + ridge, grams[:, :-1, -1:])[..., 0]
+        left = grams[:, -1, -1] - np.sum(solved * grams[:, -1, :-1], axis=1)
+        best = int(np.argmin(left))
+        found.append((best, solved[best] * sizes[best, -1] / sizes[best, :-1], left[best]))
+    best, _, left = found[0]
+    spread = np.diag(np.linalg.inv(scaled[best].sum(axis=0)[:-1, :-1] + ridge))
+    textbook = spread * left / max(rows - len(ridge), 1) * (sizes[best, -1] / sizes[best, :-1]) ** 2
+    return np.array([coefficients for _, coefficients, _ in found]), textbook
+
+
+def _fit_amplitude(views: Sequence[_View], decays: Array, step: float) -> tuple[Array, Array]:
+    """As from `_regress`, but complex: first for the first harmonic, then for the leaks."""
+    pairs = [np.column_stack([own.size[ROW:], own.size[:-ROW]]) for own in views]
+    memory = np.corrcoef(np.concatenate(pairs).T)[0, 1]  # a row keeps only what is new in it
+    candidates = []
+    for decay in decays:
+        tables = []
+        for own in views:
+            lasting = _lasting(own.pushes, decay, step)
+            effects = np.hstack([lasting[:, 0], own.leaks, own.ripple, *lasting.swapaxes(0, 1)[1:]])
+            table = np.column_stack([_parts(effects), own.size])[::ROW]
+            tables.append(table[1:] - memory * table[:-1])
+        candidates.append(_block_sums(tables))
+    coefficients, variances = _regress(np.array(candidates), sum(map(len, tables)))
+    return coefficients.view(complex), (variances[::2] + variances[1::2]) / 2
+
+
+def _phase_table(own: _View, decay: float, step: float) -> Array:
+    """Changes over each row: of ∫u·e^{−ikθ}dt for k from 0, of what does not last, and of θ."""
+    *waves, mean = _lasting(own.pushes, 0, step).swapaxes(0, 1)
+    passing = [_lasting(own.pushes[:, 0], decay, step), own.leaks, own.ripple]
+    table = np.column_stack([mean.real, _parts(np.hstack([*waves, *passing])), own.lag])
+    return np.diff(table[::ROW], axis=0)
+
+
+def _fit_phase(views: Sequence[_View], decays: Array, step: float) -> PhaseResponse:
+    size = np.concatenate([np.minimum(own.size[ROW::ROW], own.size[:-ROW:ROW]) for own in views])
+    weights = size / size.mean()  # a small rhythm's phase is loose, and a push moves it further
+    candidates = []
+    for decay in decays:
+        rows = np.concatenate([_phase_table(own, decay, step) for own in views])
+        rows[:, -1] = weights * (rows[:, -1] - np.average(rows[:, -1], weights=weights))
+        candidates.append(_block_sums([rows]))
+    fits, textbook = _regress(np.array(candidates), len(size))
+    inputs = views[0].pushes.shape[2]
+    # Scaled so that a column's squares add up to its mean square over the cycle.
+    norms = np.sqrt([1, *[0.5] * (2 * HARMONICS)])[:, None]
+
+    def by_input(values: Array) -> Array:
+        pairs = values[inputs : inputs * len(norms)].reshape(HARMONICS, inputs, 2).swapaxes(1, 2)
+        return norms * np.vstack([values[:inputs], pairs.reshape(-1, inputs)])
+
+    found, *draws = map(by_input, fits)
+    power, moves = np.sum(found**2, axis=0) + 1e-200, np.array(draws) - found
+    noise = np.maximum(np.mean(moves**2, axis=0), by_input(np.sqrt(textbook)) ** 2).sum(axis=0)
+    left_out = np.sum(found[-4:] ** 2, axis=0)  # higher harmonics may hold as much as the last two
+    errors = np.sqrt(noise + left_out + weights.var() * power)
+    along = np.sqrt(np.mean(np.sum(moves * found, axis=1) ** 2, axis=0))
+    gain_errors = np.minimum(np.hypot(along, noise), power) / power
+    waves = fits[0, inputs:].view(complex).conj().reshape(-1, inputs)
+    sideways = size.mean() * np.abs(waves[0] + waves[HARMONICS])
+    return PhaseResponse(np.vstack([found[0], waves[:HARMONICS]]), errors, gain_errors, sideways)
+
+
+def _follows_signal(trajectories: Sequence[Array], stimuli: Sequence[Array], turn: float) -> bool:
+    """Whether an input depends on the cycle that ended half a period before, as in a closed loop.
+
+    Even a sham would then seem to act.
+    """
+    period = round(math.tau / turn)
+    lags = np.arange(period // 2 + period)
+    wave = np.exp(1j * turn * lags) * (lags >= period // 2)
+    wave[period // 2 :] -= wave[period // 2 :].mean()
+    before = np.concatenate([convolve(x[:, 0], wave, "valid") for x in trajectories])
+    u = np.concatenate([own[len(wave) - 1 :] - own.mean(axis=0) for own in stimuli])
+    means = np.array([block.mean(axis=0) for block in np.array_split(u * before[:, None], BLOCKS)])
+    least = np.maximum(
+        FORESEEN * u.std(axis=0) * before.std(),
+        BEYOND_CHANCE * means.std(axis=0) / math.sqrt(BLOCKS),
+    )
+    return bool(np.any(np.abs(means.mean(axis=0)) > least))
+
+
+def learn_responses(
+    recording: Recording, analytic: Analytic, band: Sequence[float], omega: float
+) -> tuple[AmplitudeResponse, PhaseResponse]:
+    inputs, turn, width = len(recording.inputs), omega * recording.dt, band[1] - band[0]
+    stride = max(round(1 / (SAMPLES * width * recording.dt)), 1)
+    step = stride * recording.dt
+    shortest = max((2 * SAMPLES + 2 * ROW) * stride, 2 * math.tau / turn)
+    pairs = zip(recording.trajectories, recording.stimuli, strict=True)
+    long = [(x, u) for x, u in pairs if len(x) > shortest]
+    stretches = [_stretch(x, u, analytic, turn, stride) for x, u in long]
+    if sum((len(own.kept) - 1) // ROW for own in stretches) < FEWEST_ROWS:
+        raise Unlearnable("the recording, or each of its trials, is too short")
+    if _follows_signal([x for x, _ in long], [u for _, u in long], turn):
+        raise Unlearnable("the stimulus follows the rhythm, and is not random")
+    leaks = np.zeros(2 * inputs, complex)
+    for harmonics in [[]] * LEAK_PASSES + [[*range(2, HARMONICS + 1), 0]]:
+        views = [_view(own, leaks, harmonics, analytic, turn) for own in stretches]
+        found, textbook = _fit_amplitude(views, DECAYS * width, step)
+        leaks += found[0, inputs : 3 * inputs]
+    amplitude, draws = found[0, :inputs].conj(), found[1:, :inputs].conj()
+    size = np.abs(amplitude) + 1e-100
+    least = np.sqrt(textbook[:inputs]) / size
+    phase_errors = np.sqrt(np.mean(np.angle(draws * amplitude.conj()) ** 2, axis=0))
+    size_errors = np.sqrt(np.mean((np.abs(draws) / size - 1) ** 2, axis=0))
+    errors = np.maximum([phase_errors, size_errors], least).clip(max=[[math.pi], [1]])
+    phase = _fit_phase(views, DECAYS * width, step)
+    return AmplitudeResponse(amplitude, errors[0], errors[1], leaks[:inputs] / 2), phase
