@@ -110,7 +110,7 @@ def probed(case: Case, seed: int = 0) -> Recording:
 def driven(
     case: Case, model: Model, gain: float | None = None, seed: int = 1, delay: float = 0.0
 ) -> tuple[float, float]:
-    """The true rhythm at the end over that before, and the last stimulus over the limit. Both rms."""
+    """In rms: the true rhythm at the end over that before, and the stimulus over the limit."""
     settings = Settings(model.name, gain, target=case.target, limit=case.limit, delay=delay)
     controller = Controller(settings, lambda _: model)
     subject, blocks = Subject(case, controller, seed, delay), model.period / (BLOCK * case.dt)

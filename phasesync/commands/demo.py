@@ -3,7 +3,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from controller.errors import installed, require
+from controller.errors import PhasesyncError, installed, require
 from controller.storage.atomic import check_writable
 from controller.storage.csv_file import write_csv
 from phasesync.cli.console import AsJson, print_json, print_table
@@ -23,6 +23,10 @@ def command(
         bool,
         typer.Option("--voltage-only", help="Probe, train and serve, with one noisy voltage."),
     ] = False,
+    suppress: Annotated[
+        bool,
+        typer.Option("--suppress", help="Instead probe a population, and suppress its rhythm."),
+    ] = False,
     live: Annotated[
         bool, typer.Option("--live", help="Run slowly, with a page to watch in the browser.")
     ] = False,
@@ -33,8 +37,13 @@ def command(
     from phasesync.demo import experiment
     from phasesync.demo.result import read_result, read_true_speed
 
-    if train or voltage_only:
+    if suppress and voltage_only:
+        raise PhasesyncError("--suppress and --voltage-only are two demos. Give one of them.")
+    if train or voltage_only or suppress:
         require("torch", "train", "Training")
+    if suppress:
+        _suppress(out, live, as_json)
+        return
     check_writable(out / "gap.csv")
     interrupt_on_stop_signals()
     model: str | Path = experiment.SYSTEM
@@ -53,6 +62,31 @@ def command(
         print_json({**result.summary(), **paced, "files": files})
     else:
         _describe(result, paced, files)
+
+
+def _suppress(folder: Path, live: bool, as_json: bool) -> None:
+    from phasesync.demo.suppression import LIMIT, ONSET, SETTLED, suppress_population
+
+    check_writable(table := folder / "suppression.csv")
+    interrupt_on_stop_signals()
+    run, files = suppress_population(folder, live), [table]
+    write_csv(table, ["t", "X", "u"], zip(run.t, run.rhythm, run.stimulus, strict=True))
+    if installed("matplotlib"):
+        from phasesync.figures.canvas import save_figure
+        from phasesync.figures.demo import suppression_figure
+
+        files.append(folder / "suppression.png")
+        save_figure(suppression_figure(run), files[1])
+    summary, names = run.summary(), list(map(str, files))
+    if as_json:
+        print_json({**summary, "files": names})
+        return
+    print(
+        f"The stimulus came on at t = {ONSET}, with a limit of {LIMIT}.\n"
+        f"From t = {SETTLED} on, {summary['rhythm_left']:.1%} of the rhythm was left, and the "
+        f"stimulus was {summary['last_stimulus_rms']:.2g} rms.\n"
+    )
+    _name_files(names)
 
 
 def _rows(result: "Result") -> list[tuple[float, ...]]:
@@ -90,6 +124,10 @@ def _describe(result: "Result", paced: dict[str, float], files: list[str]) -> No
             f"{paced['speed']:.0f}, and {paced['missed_share']:.2%} of the ticks were missed.\n"
             f"The neurons ended {abs(paced['true_speed_gap']):.2g} rad apart.\n"
         )
+    _name_files(files)
+
+
+def _name_files(files: list[str]) -> None:
     print(f"Wrote {' and '.join(files)}.")
     if not installed("matplotlib"):
         print("For the figure, install matplotlib and run this again.")

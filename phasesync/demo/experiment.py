@@ -125,7 +125,7 @@ def synchronize(experiment: Experiment, model: str | Path, folder: Path, live: b
         endpoint = processes.listen("serve", model, *control, "--bind", FREE_PORT)
         plant = [*experiment.rig, "--duration", experiment.duration, "--connect", endpoint]
         if live:
-            _invite(processes.listen("monitor", "--connect", endpoint, "--port", 0))
+            invite(processes.listen("monitor", "--connect", endpoint, "--port", 0))
             plant += ["--speed", LIVE_SPEED]
         for seed, (phase, path) in enumerate(zip(START_PHASES, runs, strict=True), 1):
             own = ["--name", path.stem, "--phases", phase, "--seed", seed, "-o", path]
@@ -147,7 +147,7 @@ def lock_at_true_speed(experiment: Experiment, model: str | Path, path: Path) ->
         return dict(json.loads(plant.communicate()[0]))
 
 
-def _invite(page: str) -> None:
+def invite(page: str) -> None:
     print(f"Watch it at {page}", file=sys.stderr, flush=True)
     desktop = sys.platform != "linux" or {"DISPLAY", "WAYLAND_DISPLAY"} & os.environ.keys()
     if desktop and sys.stdout.isatty():  # with no desktop, a text browser would take the terminal

@@ -1,5 +1,6 @@
 """What a user wants to know first about a model: its figures, and what it can be used for."""
 
+from itertools import compress
 from typing import Any
 
 from controller.errors import without_controls
@@ -23,6 +24,11 @@ _QUALITY = {  # a figure's key: its unit and its meaning
     "sensitivity_uncertainty": ("%", "the 95% band on Z, as a share of Z"),
     "response_error": ("%", "expected error of each input's Z"),
     "gain_error": ("%", "standard error of how far a stimulus moves the phase"),
+    "amplitude_phase_error": (
+        "rad",
+        "standard error of the phase at which a push grows the rhythm",
+    ),
+    "amplitude_size_error": ("%", "standard error of how much it does"),
     "flagged_share": ("%", "of samples too unlike the training data to get a phase"),
 }
 
@@ -52,8 +58,22 @@ def _uses(manifest: Manifest) -> str:
     return "This model can read the phase, and synchronize oscillators if every channel is driven."
 
 
+def _amplitude_use(manifest: Manifest) -> str | None:
+    response = manifest.amplitude_response
+    if not (response and any(response["fixed"])):
+        return None
+    names = ", ".join(compress(manifest.inputs, response["fixed"]))
+    return (
+        f"It can suppress or boost the rhythm through {names}, at a default gain of "
+        f"{response['gain']:g}."
+    )
+
+
 def verdict(manifest: Manifest) -> list[str]:
     """What the model can be used for and, if there is more to get, what to record."""
+    if amplitude := _amplitude_use(manifest):
+        phases = _uses(manifest) if manifest.sure_inputs else "This model can read the phase."
+        return [phases, amplitude]
     if gives_sensitivity(manifest):
         return [_uses(manifest)]
     advice = manifest.training.get("advice") or (

@@ -1,4 +1,4 @@
-"""Give a band model its responses to the recorded inputs, and a gain that keeps their loop stable."""
+"""Give a band model its responses to the recorded inputs, and a gain for a stable loop."""
 
 import math
 from dataclasses import replace
