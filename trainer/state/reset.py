@@ -20,7 +20,7 @@ from trainer.state.samples import Samples, sizes
 STEPS = 4  # of Runge–Kutta, on each side of the reset
 SHORT_OF_PLANE = 0.97  # of the last samples before a reset; the rest are too few to show the field
 BYSTANDERS = 5000  # states from anywhere, which the plane must leave on its near side
-SOFTNESS = 1e-4  # keeps the plane square to the flow where the data does not tilt it
+SQUARENESS = 0.1  # keeps the plane square to the flow where the data does not tilt it
 SLOWEST_APPROACH = 0.05  # of the usual speed; a state that grazes the plane has no sure time
 NEAR = 0.3  # standard deviations; further passages count for less, as Z lives on the cycle
 ROBUST_ROUNDS = 8
@@ -127,17 +127,17 @@ def follow(field: Field, reset: Reset | None, states: Tensor, time: float, steps
 
 def _normal(near: Array, far: Array, stride: Array) -> Array:
     """Of the plane between two sets of states, by logistic regression. `stride` leads across it."""
-    length = float(np.linalg.norm(stride))
-    points = (np.r_[near, far] - np.median(far, axis=0)) / length
-    rows = (
-        np.c_[points, np.ones(len(points))] * np.r_[-np.ones(len(near)), np.ones(len(far))][:, None]
-    )
+    length = np.linalg.norm(stride)
+    ahead, points = stride / length, (np.r_[near, far] - np.median(far, axis=0)) / length
+    rows = np.c_[points, np.ones(len(points))]
+    rows[: len(near)] *= -1
 
     def loss(plane: Array) -> tuple[float, Array]:
-        margins, pull = rows @ plane, SOFTNESS * len(far) * np.r_[plane[:-1], 0]
+        margins, tilt = rows @ plane, plane[:-1] - (plane[:-1] @ ahead) * ahead
+        pull = SQUARENESS * len(far) * np.r_[tilt, 0]
         return np.logaddexp(0, -margins).sum() + pull @ plane / 2, pull - expit(-margins) @ rows
 
-    normal = minimize(loss, np.r_[stride / length, 0], jac=True, method="BFGS").x[:-1]
+    normal = minimize(loss, np.r_[ahead, 0], jac=True, method="BFGS").x[:-1]
     return np.asarray(normal / np.linalg.norm(normal))
 
 
