@@ -12,7 +12,8 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.signal import convolve, lfilter
+from numpy.lib.stride_tricks import sliding_window_view
+from scipy.signal import lfilter
 
 from controller.arrays import Array
 from trainer.recording import Recording
@@ -24,10 +25,14 @@ DECAYS = np.geomspace(0.02, 3, 12)  # the κ tried. A faster one could not be to
 BLOCKS = 24  # of rows, which are resampled for the errors
 FEWEST_ROWS = 4 * BLOCKS
 RESAMPLES = 200
-LEAK_PASSES = 2  # a large leak bends θ, so it is taken out and the fit repeated
+LEAK_PASSES = 4  # a large leak bends θ, so it is taken out and the fit repeated
+# A leak that lags, as through an amplifier's filter, mimicked a response of up to about four times
+# its slope across the band. With this much of that slope as an error, none passed for sure.
+LAG_DOUBT = 0.8
 HARMONICS = 5  # are fitted. R keeps the first, since only that acts once the rhythm is small
-FORESEEN = 0.1  # a stimulus that correlates so much with the signal's past is not random,
-BEYOND_CHANCE = 5  # if that is so many standard errors
+LOOKS, LOOKS_A_PERIOD = 12, 8  # into the past, to see whether a stimulus is random
+MOST_LOOKS = 20_000
+FORETOLD = 0.1  # of its variance, beyond chance: then it is not
 
 Analytic = Callable[[Array], Array]  # [samples, n] to their band's analytic signals
 
@@ -65,7 +70,7 @@ class _Stretch:
     turns: Array  # e^{iωt}
     signal: Array  # [samples]
     pushes: Array  # [samples, inputs]: the stimulus's part near +ω
-    leaks: Array  # [samples, 2 · inputs]: that, and its rate of change
+    leaks: Array  # [samples, 3 · inputs]: that and two derivatives, for a leak that lags
 
 
 def _stretch(x: Array, u: Array, analytic: Analytic, turn: float, stride: int) -> _Stretch:
@@ -76,7 +81,8 @@ def _stretch(x: Array, u: Array, analytic: Analytic, turn: float, stride: int) -
     turns = np.exp(1j * turn * kept)
     slow = analytic(np.column_stack([x[:, 0], u]))[kept] / turns[:, None]
     pushes = slow[:, 1:] / 2
-    leaks = np.hstack([pushes, np.gradient(pushes, axis=0)])
+    slopes = np.gradient(pushes, axis=0)
+    leaks = np.hstack([pushes, slopes, np.gradient(slopes, axis=0)])
     return _Stretch(u, kept, turns, slow[:, 0], pushes, leaks)
 
 
@@ -204,22 +210,29 @@ def _fit_phase(views: Sequence[_View], decays: Array, step: float) -> PhaseRespo
 
 
 def _follows_signal(trajectories: Sequence[Array], stimuli: Sequence[Array], turn: float) -> bool:
-    """Whether an input depends on the cycle that ended half a period before, as in a closed loop.
+    """Whether the signal's past foretells an input, beyond what the inputs' own past does.
 
-    Even a sham would then seem to act.
+    That is so in a closed loop, and even a sham would then seem to act.
     """
-    period = round(math.tau / turn)
-    lags = np.arange(period // 2 + period)
-    wave = np.exp(1j * turn * lags) * (lags >= period // 2)
-    wave[period // 2 :] -= wave[period // 2 :].mean()
-    before = np.concatenate([convolve(x[:, 0], wave, "valid") for x in trajectories])
-    u = np.concatenate([own[len(wave) - 1 :] - own.mean(axis=0) for own in stimuli])
-    means = np.array([block.mean(axis=0) for block in np.array_split(u * before[:, None], BLOCKS)])
-    least = np.maximum(
-        FORESEEN * u.std(axis=0) * before.std(),
-        BEYOND_CHANCE * means.std(axis=0) / math.sqrt(BLOCKS),
+    stride, inputs = max(round(math.tau / turn / LOOKS_A_PERIOD), 1), stimuli[0].shape[1]
+    windows = []
+    for x, u in zip(trajectories, stimuli, strict=True):
+        held = u[: len(u) // stride * stride].reshape(-1, stride, inputs)
+        # At each look: the sample, the stimulus just before it, and its mean until the next.
+        looks = np.column_stack(
+            [x[stride::stride, 0][: len(held) - 1], held[:-1, -1], held[1:].mean(axis=1)]
+        )
+        windows.append(sliding_window_view(looks, LOOKS + 1, axis=0))
+    rows = np.concatenate(windows)
+    rows = rows[:: len(rows) // MOST_LOOKS + 1]
+    rows = (rows - rows.mean(axis=0)) / (rows.std(axis=0) + 1e-100)
+    lasts, means = rows[:, 1:-inputs], rows[:, -inputs:]
+    now, own_past = means[:, :, -1], np.dstack([lasts, means[:, :, :-1]]).reshape(len(rows), -1)
+    alone, helped = (
+        np.mean((now - past @ np.linalg.lstsq(past, now)[0]) ** 2, axis=0) + 1e-9
+        for past in (own_past, np.hstack([own_past, rows[:, 0]]))
     )
-    return bool(np.any(np.abs(means.mean(axis=0)) > least))
+    return bool(np.any(1 - helped / alone > FORETOLD + 3 * LOOKS / len(rows)))
 
 
 def learn_responses(
@@ -228,7 +241,7 @@ def learn_responses(
     inputs, turn, width = len(recording.inputs), omega * recording.dt, band[1] - band[0]
     stride = max(round(1 / (SAMPLES * width * recording.dt)), 1)
     step = stride * recording.dt
-    shortest = max((2 * SAMPLES + 2 * ROW) * stride, 2 * math.tau / turn)
+    shortest = max((2 * SAMPLES + 2 * ROW) * stride, 3 * math.tau / turn)
     pairs = zip(recording.trajectories, recording.stimuli, strict=True)
     long = [(x, u) for x, u in pairs if len(x) > shortest]
     stretches = [_stretch(x, u, analytic, turn, stride) for x, u in long]
@@ -236,16 +249,18 @@ def learn_responses(
         raise Unlearnable("the recording, or each of its trials, is too short")
     if _follows_signal([x for x, _ in long], [u for _, u in long], turn):
         raise Unlearnable("the stimulus follows the rhythm, and is not random")
-    leaks = np.zeros(2 * inputs, complex)
+    leaks = np.zeros(stretches[0].leaks.shape[1], complex)
     for harmonics in [[]] * LEAK_PASSES + [[*range(2, HARMONICS + 1), 0]]:
         views = [_view(own, leaks, harmonics, analytic, turn) for own in stretches]
         found, textbook = _fit_amplitude(views, DECAYS * width, step)
-        leaks += found[0, inputs : 3 * inputs]
+        leaks += found[0, inputs : inputs + len(leaks)]
     amplitude, draws = found[0, :inputs].conj(), found[1:, :inputs].conj()
     size = np.abs(amplitude) + 1e-100
     least = np.sqrt(textbook[:inputs]) / size
     phase_errors = np.sqrt(np.mean(np.angle(draws * amplitude.conj()) ** 2, axis=0))
     size_errors = np.sqrt(np.mean((np.abs(draws) / size - 1) ** 2, axis=0))
-    errors = np.maximum([phase_errors, size_errors], least).clip(max=[[math.pi], [1]])
+    mimicked = LAG_DOUBT * np.abs(leaks[inputs : 2 * inputs]) * step * width**2 / size
+    errors = np.hypot(np.maximum([phase_errors, size_errors], least), mimicked)
+    errors = errors.clip(max=[[math.pi], [1]])
     phase = _fit_phase(views, DECAYS * width, step)
     return AmplitudeResponse(amplitude, errors[0], errors[1], leaks[:inputs] / 2), phase
