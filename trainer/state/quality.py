@@ -13,6 +13,7 @@ from trainer.state.samples import Samples, sizes
 MOST_ROWS = 60_000
 CHECKED_PHASES = 512
 OFF_CYCLE = 0.2  # standard deviations
+AT_RESET = 0.01  # of the cycle on each side, where the stored series round off its jump
 LIMIT_MARGIN = 1.4  # the furthest training states are rare, so fresh ones go somewhat further
 LEAST_LIMIT = 1.0  # standard deviations; control itself pushes a state about this far at most
 
@@ -45,11 +46,16 @@ def distance_limit(
     return max(LEAST_LIMIT, LIMIT_MARGIN * float(furthest))
 
 
-def _gradient_figures(autoencoder: Autoencoder, scale: Array) -> dict[str, float]:
+def _clear_of_reset(samples: Samples, phases: Array) -> Array:
+    return np.abs(wrap(phases)) >= (AT_RESET * math.tau if len(samples.jumps) else 0)
+
+
+def _gradient_figures(autoencoder: Autoencoder, samples: Samples) -> dict[str, float]:
     """The encoder's own gradient on the cycle, against the stored tangent and the stored Z."""
-    phases = as_tensor(np.linspace(0, math.tau, CHECKED_PHASES, endpoint=False)[:, None])
+    even, scale = np.linspace(0, math.tau, CHECKED_PHASES, endpoint=False), samples.scale
+    phases = as_tensor(even[_clear_of_reset(samples, even), None])
     with torch.no_grad():
-        latents = autoencoder.encoder(torch.zeros(CHECKED_PHASES, len(scale))).zero_()
+        latents = autoencoder.encoder(torch.zeros(len(phases), len(scale))).zero_()
         latents[:, :2] = torch.cat([phases.cos(), phases.sin()], dim=1)
         cycle = autoencoder.decoder(latents)
         tangent = autoencoder.decoder_derivative(phases).numpy()
@@ -64,7 +70,8 @@ def _gradient_figures(autoencoder: Autoencoder, scale: Array) -> dict[str, float
 def held_out_quality(samples: Samples, autoencoder: Autoencoder, omega: float) -> dict[str, float]:
     rows = np.flatnonzero(samples.held_out)[:MOST_ROWS]
     raw = _raw(samples, rows)
-    offsets = _phases(autoencoder, raw) + omega * samples.dt * samples.ahead[rows]
+    phases = _phases(autoencoder, raw)
+    offsets = phases + omega * samples.dt * samples.ahead[rows]
     runs = np.split(offsets, np.flatnonzero(samples.ends[rows])[:-1] + 1)
     drifts = [wrap(run - np.angle(np.exp(1j * run[len(run) // 2 :]).sum())) for run in runs]
     with torch.no_grad():
@@ -75,8 +82,8 @@ def held_out_quality(samples: Samples, autoencoder: Autoencoder, omega: float) -
         "held_out_trajectories": len(runs),
         "phase_drift": float(np.median([rms(drift) for drift in drifts])),
         "phase_drift_at_start": float(np.median([abs(drift[0]) for drift in drifts])),
-        "reconstruction_error": rms(misses),
-        **_gradient_figures(autoencoder, samples.scale),
+        "reconstruction_error": rms(misses[_clear_of_reset(samples, phases)]),
+        **_gradient_figures(autoencoder, samples),
     }
     if far.any():
         quality["reconstruction_error_off_cycle"] = float(np.median(misses[far]))

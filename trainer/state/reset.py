@@ -24,6 +24,7 @@ SQUARENESS = 0.1  # keeps the plane square to the flow where the data does not t
 SLOWEST_APPROACH = 0.05  # of the usual speed; a state that grazes the plane has no sure time
 NEAR = 0.3  # standard deviations; further passages count for less, as Z lives on the cycle
 ROBUST_ROUNDS = 8
+BLOCK = 2048  # states that are stepped together stay in the processor's cache
 
 
 def _integrate(slope: Callable[[Tensor], Tensor], rows: Tensor, spans: Tensor) -> Tensor:
@@ -114,10 +115,14 @@ class Reset:
 
 def follow(field: Field, reset: Reset | None, states: Tensor, time: float, steps: int) -> Tensor:
     """The states `time` later, through any resets on the way."""
+
+    def smoothly(states: Tensor, time: float, steps: int) -> Tensor:
+        return torch.cat([rows + field.change(rows, time, steps) for rows in states.split(BLOCK)])
+
     if reset is None:
-        return states + field.change(states, time, steps)
+        return smoothly(states, time, steps)
     for _ in range(steps):
-        later = states + field.change(states, time / steps, 1)
+        later = smoothly(states, time / steps, 1)
         fired = ~(reset.threshold.height(later) < 0) & states.isfinite().all(dim=1)
         if fired.any():
             later = later.index_put((fired,), reset.across(field, states[fired], time / steps))

@@ -21,7 +21,6 @@ SNAPSHOTS = (0, 1 / 64, 1 / 24, 1 / 8, 1 / 3, 2 / 3, 1)  # dense early, where st
 DECAYS = 1.5  # time constants of the slowest mode that a rollout lasts
 SHORTEST, LONGEST = 0.3, 2.0  # periods
 STEPS_A_PERIOD = 80  # at least
-BLOCK = 2048  # starts that are stepped together stay in the processor's cache
 
 
 @dataclass(frozen=True)
@@ -58,8 +57,7 @@ def roll_out(dynamics: Dynamics, slowest_rate: float, count: int) -> Rollouts:
     snapshots = [_starts(dynamics, count)]
     for time in duration * np.diff(SNAPSHOTS):
         steps = math.ceil(time / longest_step)
-        blocks = snapshots[-1].split(BLOCK)
-        snapshots.append(torch.cat([follow(field, reset, rows, time, steps) for rows in blocks]))
+        snapshots.append(follow(field, reset, snapshots[-1], time, steps))
     states = torch.stack(snapshots)
 
     ends = states[-1].nan_to_num(1e3).clamp(-1e3, 1e3).cpu().numpy()
