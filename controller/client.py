@@ -114,10 +114,11 @@ class Client(PlantSide):
             self._overdue = True
             if seconds > 0 and not self._await_command(min(seconds, self._longest_wait())):
                 # A plan goes by the plant's clock, so the caller's own short wait does not end it.
-                if wait is not None and self.horizon:
+                if wait is not None and self.horizon and not self._pulses:
                     return np.zeros((self._shape[0], len(self.inputs)))
-                self._forget_command()
-                return self._give(t, 1, whole_ticks=False)[0]
+                if wait is None or not self.horizon:
+                    self._forget_command()
+                    return self._give(t, 1, whole_ticks=False)[0]
         return self.stimulus(t)
 
     def close(self) -> None:
@@ -214,7 +215,7 @@ class Client(PlantSide):
                 f"The daemon at {self._connection.endpoint} drives {message.get('inputs')}, and "
                 f"this plant was set up for {self.inputs}. Restart the plant."
             )
-        self._agree(welcome.inputs, welcome.omega, welcome.horizon, welcome.limits)
+        self._agree(welcome)
         self._takes_blocks = "horizon" in message  # the first release's daemon leaves it out
         self._lockstep_timeout: float | None = message.get("timeout")
         period, dt = math.tau / self.omega if self.omega else 0.0, self._hello.dt

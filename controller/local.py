@@ -92,7 +92,7 @@ class Controller(PlantSide):
             )
             self._controller.check_start()
             welcome = self._controller.join(self._hello)
-        self._agree(welcome.inputs, welcome.omega, welcome.horizon, welcome.limits)
+        self._agree(welcome)
         self._forget_command()
 
     def __repr__(self) -> str:

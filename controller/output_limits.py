@@ -53,6 +53,12 @@ class OutputLimits:
             self._rows, self._t, self._until, self._samples = rows.copy(), t, until, samples
         return rows
 
+    def room(self, t: float, samples: int) -> Array:
+        """The charge that each oscillator has to spare, from `t` on."""
+        if "charge" in self.limits:
+            self.admit(t, np.zeros_like(self._rows[:1]), t, samples)
+        return self.limits.get("charge", math.inf) - self._used
+
     def _advance(self, t: float, expected: float) -> None:
         """Book the rows that have gone by. `expected` is the time by the count of samples."""
         elapsed, dt, count = t - self._t, self._dt, len(self._rows)

@@ -3,17 +3,19 @@
 import math
 import secrets
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from controller.arrays import Array
+from controller.control.waveform import MOST_TICKS, ticks_gone
 from controller.errors import PhasesyncError
 from controller.output_limits import SAME_TICK, OutputLimits
+from controller.whole_pulses import WholePulses
 from controller.wire.codec import Message, read_hello
-from controller.wire.messages import MAX_BLOCK, NO_COMMAND, VERSION, Command, Status
+from controller.wire.messages import MAX_BLOCK, NO_COMMAND, VERSION, Command, Status, Welcome
 from controller.wire.numbers import FLOAT32
 
 SLOW_CLOCK = 2  # by the count of samples, a command ends after this many times its validity
@@ -25,6 +27,7 @@ class Stamp(NamedTuple):
     t: float
     seconds: float
     samples: int
+    tick: int = 0  # from the first state, for pulses
 
 
 def _numbers(values: ArrayLike, name: str) -> Array:
@@ -66,16 +69,20 @@ class PlantSide:
         self._shape = (self._hello.oscillators, len(self._hello.channels))
         self._samples = 0
         self._output: OutputLimits | None = None
+        self._pulses: WholePulses | None = None
+        self._last: Stamp | None = None  # with pulses, of the newest state
 
-    def _agree(
-        self, inputs: Sequence[str], omega: float, horizon: int, limits: Mapping[str, float]
-    ) -> None:
-        """Take on a welcome's terms. The charge that was given before still counts."""
-        self.inputs, self.omega, self.horizon = list(inputs), omega, horizon
-        self.limits = dict(limits)
-        shape = (self._shape[0], len(inputs))
-        self._output = self._output or OutputLimits(limits, self._hello.dt, shape)
-        self._output.limits = dict(limits)
+    def _agree(self, welcome: Welcome) -> None:
+        """Take on a welcome's terms. The charge and the pulses that went before still count."""
+        self.inputs, self.omega, self.horizon = list(welcome.inputs), welcome.omega, welcome.horizon
+        self.limits, hello = dict(welcome.limits), self._hello
+        shape = (self._shape[0], len(self.inputs))
+        self._output = self._output or OutputLimits(self.limits, hello.dt, shape)
+        self._output.limits = dict(self.limits)
+        if not welcome.pulses:
+            self._pulses = None
+        elif not (self._pulses and self._pulses.terms == welcome.pulses):
+            self._pulses = WholePulses(welcome.pulses, hello, self.horizon > 0)
 
     def stimulus(self, t: float) -> Array:
         """What to apply at time `t`, [oscillators, inputs]. Never waits."""
@@ -96,6 +103,7 @@ class PlantSide:
 
     def close(self) -> None:
         """End the stimulus."""
+        self._pulses = None
         self._forget_command()
 
     def __enter__(self) -> Self:
@@ -129,7 +137,9 @@ class PlantSide:
         assert self._output
         dt, first, last = self._hello.dt, 0, n
         rows = np.zeros((n, self._shape[0], len(self.inputs)))
-        if self._command is not None:
+        if self._pulses and self._last and n:
+            rows[..., 0] += self._pulses.sign * self._pulse_rows(self._pulses, self._last, t, n)
+        elif self._command is not None:
             plan, offset = self._command.plan, (t - self._stamp.t) / dt
             start = math.floor(offset + SAME_TICK)
             first = min(max(-start, 0), n)
@@ -144,6 +154,25 @@ class PlantSide:
             until = t if self.horizon else self.valid_until
             rows[first:] = self._output.admit(t + first * dt, rows[first:], until, self._samples)
         return rows
+
+    def _pulse_rows(self, pulses: WholePulses, last: Stamp, t: float, n: int) -> Array:
+        """A pulse outlasts its command, but not a plant that has stopped sending states."""
+        assert self._output
+        dt, command, offers = self._hello.dt, self._command, []
+        since = (t - last.t) / dt + SAME_TICK
+        silent = (time.perf_counter() - last.seconds) * (self.speed or 0)
+        if not abs(since) < MOST_TICKS or silent > pulses.patience * dt:
+            return np.zeros((n, self._shape[0]))
+        if command:
+            pulses.life = math.floor(command.valid_for / dt + SAME_TICK)
+            offers = [(i, self._stamp.tick + row) for i, row in command.onsets]
+        room = self._output.room(t, self._samples) if offers else np.zeros(0)
+        tick = last.tick + math.floor(since)
+        if self.horizon:
+            return pulses.planned(tick, n, offers, room)
+        if command and command.status != Status.OK:  # what is first heard of now must not begin
+            offers = [(i, onset) for i, onset in offers if onset < 0 or onset == self._stamp.tick]
+        return pulses.held(tick, n, offers, room, tick - last.tick)
 
     def _state(self, t: float, x: ArrayLike, applied: ArrayLike | None) -> tuple[Message, Stamp]:
         """A state's message, but for its `seq`."""
@@ -168,7 +197,13 @@ class PlantSide:
                 )
             state["applied"] = held.tobytes()
         self._samples += samples
-        return state, Stamp(state["t"], time.perf_counter(), self._samples)
+        stamp = Stamp(state["t"], time.perf_counter(), self._samples)
+        if self._pulses and math.isfinite(stamp.t):
+            if last := self._last:
+                gone = ticks_gone(stamp.t - last.t, samples, self._hello.dt)
+                stamp = stamp._replace(tick=last.tick + gone)
+            self._last = stamp
+        return state, stamp
 
     def _obey(self, command: Command, stamp: Stamp) -> None:
         stimulus = command.u if command.plan is None else command.plan

@@ -10,6 +10,7 @@ import numpy as np
 
 from controller.arrays import Array
 from controller.errors import PhasesyncError
+from controller.wire.messages import PULSE_INPUT
 from plant_sim.cycle import Cycle, find_cycle
 from plant_sim.noise import Level, NoisyIntegrator, per_channel
 from plant_sim.population import MeanFields, Population
@@ -129,9 +130,14 @@ class Rig:
         return self._flow.states
 
     def connect(self, inputs: Sequence[str]) -> None:
-        """Name the columns of the stimulus. Each adds to a channel's rate, or to a parameter."""
+        """Name the columns of the stimulus. Each adds to a channel's rate, or to a parameter.
+
+        Pulses that name no input go to the first channel that is observed.
+        """
         known = [*self.system.channels, *self.system.parameters]
-        for name in inputs:
+        unnamed = list(inputs) == [PULSE_INPUT] and PULSE_INPUT not in known
+        self._driven = self.channels[:1] if unnamed else list(inputs)
+        for name in self._driven:
             if name not in known:
                 raise PhasesyncError(
                     f"The daemon drives {name!r}, which is no channel or parameter of "
@@ -163,7 +169,7 @@ class Rig:
             applied = np.clip(applied, -most, most)
         if self.settings.delay:
             applied = np.array([self._delayed(command) for command in applied])
-        drive, inputs = applied, self.inputs
+        drive, inputs = applied, self._driven
         if drift := self.settings.drift:
             middles = self.t + self.settings.dt * (np.arange(len(applied)) + 0.5)
             shares = np.interp(middles, [drift.start, drift.end], [0, 1])[:, None, None]

@@ -13,6 +13,7 @@ from controller.control.settings import (
     TARGETS,
     Edge,
     PlantSettings,
+    PulseSettings,
     Settings,
     oscillator_named,
 )
@@ -34,6 +35,10 @@ def is_number(value: Any) -> bool:
     return isinstance(value, int | float) and not isinstance(value, bool) and abs(value) < LARGEST
 
 
+def _whole(value: Any) -> bool:
+    return is_number(value) and type(value) is int
+
+
 def _list_of(holds: Callable[[Any], bool]) -> Callable[[Any], bool]:
     return lambda value: isinstance(value, list | tuple) and all(map(holds, value))
 
@@ -41,6 +46,7 @@ def _list_of(holds: Callable[[Any], bool]) -> Callable[[Any], bool]:
 _NUMBER = Rule(is_number, "a finite number")
 _POSITIVE = Rule(lambda value: is_number(value) and value > 0, "a number above 0")
 _NOT_NEGATIVE = Rule(lambda value: is_number(value) and value >= 0, "a number, 0 or more")
+_SWITCH = Rule(lambda value: type(value) is bool, "true or false")
 _NAME = Rule(lambda value: isinstance(value, str) and value != "", "a name in quotes")
 _OSCILLATOR = Rule(
     lambda value: _NAME.holds(value) and oscillator_named(value)[1] < MAX_OSCILLATORS,
@@ -49,7 +55,7 @@ _OSCILLATOR = Rule(
 _RULES = {
     "model": _NAME,
     "gain": _NUMBER,
-    "paused": Rule(lambda value: type(value) is bool, "true or false"),
+    "paused": _SWITCH,
     "actuate": Rule(_list_of(_NAME.holds), 'a list of names, such as ["V"]'),
     "delay": _NOT_NEGATIVE,
     "start_at": _NUMBER,
@@ -64,6 +70,7 @@ _RULES = {
     "clock_frequency": _POSITIVE,
     "edges": Rule(_list_of(lambda edge: type(edge) is dict), "a list of {from = …, to = …} tables"),
     "integral_time": _POSITIVE,
+    "pulses": Rule(lambda value: type(value) is dict, "a table named [pulses]"),
     "limit": _NOT_NEGATIVE,
     "slew": _POSITIVE,
     "charge": _POSITIVE,
@@ -79,6 +86,23 @@ _PLANT_RULES = {
     **{own.name: _RULES[own.name] for own in fields(PlantSettings) if own.name in _RULES},
     "offsets": Rule(_list_of(is_number), "a list of phases, one for each oscillator"),
 }
+_PULSE_RULES = {
+    "at": Rule(
+        lambda value: is_number(value) or value in ("peak", "trough"),
+        '"peak", "trough", or a number of radians after the peak',
+    ),
+    "amplitude": Rule(
+        lambda value: is_number(value) and abs(value) > 1 / LARGEST, "a number other than 0"
+    ),
+    "width": Rule(lambda value: is_number(value) and value > 1 / LARGEST, "a number above 0"),
+    "biphasic": _SWITCH,
+    "refractory": _NOT_NEGATIVE,
+    "count": Rule(lambda value: _whole(value) and value > 0, "a whole number above 0"),
+    "blanking": _NOT_NEGATIVE,
+    "sham": Rule(lambda value: is_number(value) and 0 <= value <= 1, "a share from 0 to 1"),
+    "seed": Rule(lambda value: _whole(value) and value >= 0, "a whole number, 0 or more"),
+    "lead": _NOT_NEGATIVE,
+}
 _EDGE_RULES = {"from": _OSCILLATOR, "to": _OSCILLATOR, "weight": _NUMBER, "offset": _NUMBER}
 
 
@@ -91,6 +115,8 @@ def _check(entries: Mapping[str, Any], rules: Mapping[str, Rule], place: str = "
     for key, value in entries.items():
         if key not in rules:
             advice = f"The nearest valid key is '{nearest(key, rules)}'."
+            if key in _PULSE_RULES:
+                advice = "It belongs in the table [pulses]."
             if key in _RULES:
                 advice = "It applies to all plants, so put it at the top, above the first table."
             raise PhasesyncError(f"There is no setting {key!r}{place}. {advice}")
@@ -111,6 +137,35 @@ def _edge(number: int, entries: Mapping[str, Any]) -> Edge:
 def _plant(name: str, entries: Mapping[str, Any]) -> PlantSettings:
     _check(entries, _PLANT_RULES, f" in [plants.{name}]")
     return PlantSettings(**entries)
+
+
+def _pulses(entries: Mapping[str, Any]) -> PulseSettings:
+    given = {key: value for key, value in entries.items() if value is not None}
+    _check(given, _PULSE_RULES, " in [pulses]")
+    if "amplitude" not in given or "width" not in given:
+        raise PhasesyncError("[pulses] needs both 'amplitude' and 'width'.")
+    return PulseSettings(**given)
+
+
+def _check_pulses(settings: Settings, pulses: PulseSettings, networks: list[str]) -> None:
+    needless = networks + ["target"] * (settings.target != Settings.target)
+    needless += ["integral_time"] * bool(settings.integral_time)
+    needless += ["offsets" for own in settings.plants.values() if own.offsets]
+    if needless:
+        raise PhasesyncError(
+            f"[pulses] takes the place of the coupling, so '{needless[0]}' would do nothing. "
+            "Keep one of them."
+        )
+    size = abs(pulses.amplitude)
+    needs = {"limit": size, "charge": size * pulses.width * (1 + pulses.biphasic)}
+    for name in (*settings.plants, OTHER_PLANTS):
+        own, place = settings.for_plant(name), f" for the plant {name!r}" * bool(name)
+        for key, need in needs.items():
+            if (most := getattr(own, key)) is not None and most < need:
+                raise PhasesyncError(
+                    f"No pulse could be given: one needs a {key} of {need:g}, and '{key}'{place} "
+                    f"is {most:g}. Raise it, or make the pulse smaller."
+                )
 
 
 def _check_amplitude_target(settings: Settings, networks: list[str]) -> None:
@@ -147,6 +202,8 @@ def _check_together(settings: Settings) -> None:
         raise PhasesyncError("'charge' and 'charge_window' go together. Set both, or neither.")
     if settings.target == "scatter" and (settings.gain or 0) < 0:
         raise PhasesyncError('target = "scatter" repels already. Give a positive gain.')
+    if settings.pulses:
+        _check_pulses(settings, settings.pulses, networks)
     if settings.target in AMPLITUDE_TARGETS:
         _check_amplitude_target(settings, networks)
     longest_delay = max([settings.delay, *(own.delay or 0 for own in settings.plants.values())])
@@ -160,6 +217,8 @@ def settings_from(entries: Mapping[str, Any]) -> Settings:
     _check(values, _RULES)
     values["edges"] = [_edge(k, edge) for k, edge in enumerate(values.get("edges", ()), 1)]
     values["plants"] = {name: _plant(name, own) for name, own in values.get("plants", {}).items()}
+    if "pulses" in values:
+        values["pulses"] = _pulses(values["pulses"])
     settings = Settings(**values)
     _check_together(settings)
     return settings

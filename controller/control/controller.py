@@ -5,13 +5,14 @@ What it returns depends only on its settings, its models and its calls.
 
 import logging
 import math
+import secrets
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from controller.control.actuation import choose_actuation
+from controller.control.actuation import Actuation, choose_actuation
 from controller.control.clocks import Clocks
 from controller.control.coupling import Network
 from controller.control.gain import (
@@ -22,6 +23,7 @@ from controller.control.gain import (
 )
 from controller.control.placement import check_place, doubts, named_oscillators, target_phases
 from controller.control.plant import Plant, ServedModel
+from controller.control.pulse_setup import Trains, pulse_actuation
 from controller.control.responder import Responder
 from controller.control.safety import Guards
 from controller.control.settings import AMPLITUDE_TARGETS, OTHER_PLANTS, Change, Settings
@@ -36,17 +38,14 @@ class Controller(Responder):
     """`load` turns the name of a model in `settings` into the model."""
 
     def __init__(self, settings: Settings, load: Callable[[str], Model] = load_model):
+        if settings.pulses and settings.pulses.seed is None:  # kept in the settings, for a replay
+            settings = replace(settings, pulses=replace(settings.pulses, seed=secrets.randbits(32)))
         self._own = {name: settings.for_plant(name) for name in (OTHER_PLANTS, *settings.plants)}
         names = dict.fromkeys(own.model for own in self._own.values())
         self.models = {name: load(name) for name in names}
         self._served = {name: ServedModel(model) for name, model in self.models.items()}
         self.of_amplitude = settings.target in AMPLITUDE_TARGETS
-        self._actuations = {
-            name: choose_actuation(
-                self.models[own.model], tuple(own.actuate), own.gain == 0, self.of_amplitude
-            )
-            for name, own in self._own.items()
-        }
+        self._actuations = {name: self._actuation(own) for name, own in self._own.items()}
         omegas = [model.omega for model in self.models.values()]
         self.gain = self._default_gain() if settings.gain is None else settings.gain
         self.settings, self.paused = replace(settings, gain=self.gain), settings.paused
@@ -57,10 +56,16 @@ class Controller(Responder):
         self._named = named_oscillators(settings)
         self._network = Network(settings, omegas)
         self._clocks = Clocks(run_on=settings.clock_frequency is not None)
-        self._guards = Guards()
+        self._guards, self._trains = Guards(), Trains()
         self._plants: dict[str, Plant] = {}
         self._placed: set[str] = set()  # the live plants, which hold the pattern's places
         self._unwatched: list[Plant] = []
+
+    def _actuation(self, own: Settings) -> Actuation:
+        model = self.models[own.model]
+        if own.pulses:
+            return pulse_actuation(model, own)
+        return choose_actuation(model, tuple(own.actuate), own.gain == 0, self.of_amplitude)
 
     def _default_gain(self) -> float:
         if self.of_amplitude:
@@ -71,9 +76,13 @@ class Controller(Responder):
         """Load or compile the step now, so that no plant waits for it."""
         own, model = self._own[OTHER_PLANTS], self.models[self.settings.model]
         window = model.manifest.window
-        hello = Hello(OTHER_PLANTS, 1, model.manifest.channels, window.dt if window else 1.0)
+        dt = window.dt if window else model.period / 100
+        if own.pulses:  # whether they fit the limits depends on a real plant's hello
+            fitting = replace(own.pulses, width=dt, biphasic=False)
+            own = replace(own, pulses=fitting, slew=None, charge=None, valid_for=None)
+        hello = Hello(OTHER_PLANTS, 1, model.manifest.channels, dt)
         served, actuation = self._served[own.model], self._actuations[OTHER_PLANTS]
-        Plant(hello, own, served, actuation, self._network, Guards())
+        Plant(hello, own, served, actuation, self._network, Guards(), Trains())
 
     def step(self, states: Sequence[State]) -> list[Command]:
         if self._unwatched:
@@ -152,7 +161,8 @@ class Controller(Responder):
         self.settle()
         listed = name if name in self._own else OTHER_PLANTS
         own, actuation = self._own[listed], self._actuations[listed]
-        plant = Plant(hello, own, self._served[own.model], actuation, self._network, self._guards)
+        served = self._served[own.model]
+        plant = Plant(hello, own, served, actuation, self._network, self._guards, self._trains)
         plant.heard_time = self._clocks.time
         if (former := self._remove(name)) and self._clocks.run_on:
             plant.clock.origin, plant.clock.t = former.clock.origin, former.clock.t
@@ -167,6 +177,7 @@ class Controller(Responder):
         self.settle()
         self._remove(plant)
         self._guards.retire(plant)
+        self._trains.retire(plant)
         self._place(self._placed - {plant})
 
     def _remove(self, name: str) -> Plant | None:
@@ -181,7 +192,7 @@ class Controller(Responder):
             self.check(Change(gain=self.gain))
 
     def check(self, change: Change) -> None:
-        if not change.gain:
+        if not change.gain or self.settings.pulses:
             return
         if not self.drives:
             raise Refusal(
@@ -205,10 +216,15 @@ class Controller(Responder):
         return any(actuation.drives for actuation in self._actuations.values())
 
     def phase_only_models(self) -> set[str]:
-        return {own.model for name, own in self._own.items() if not self._actuations[name].drives}
+        idle = {own.model for name, own in self._own.items() if not self._actuations[name].drives}
+        return set() if self.settings.pulses else idle
 
     def describe(self) -> dict[str, Any]:
         return {"model": self.settings.model, "gain": self.gain, "paused": self.paused}
+
+    def pulses(self, plant: str) -> dict[str, int] | None:
+        train = self._plants[plant].train
+        return train.totals() if train else None
 
     def turned_since(self, plant: str) -> float | None:
         known = self._plants[plant]

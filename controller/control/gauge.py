@@ -33,7 +33,7 @@ class Gauge:
 
 
 def gauge_for(model: Model, tables: ErrorTables, settings: Settings, oscillators: int) -> Gauge:
-    used = settings.max_uncertainty is not None
+    used = settings.max_uncertainty is not None or settings.pulses is not None
     unknown = np.full((4, oscillators), math.nan)
     return Gauge(
         tables,

@@ -36,6 +36,7 @@ class Limits:
     promised: Array  # [rows, oscillators]: the largest size that any command has for that row
     faults: Array  # [oscillators]
     held_back: Array  # [oscillators]: whether a limit changed the last command
+    finishing: Array  # [oscillators]: whether `u` holds the rest of a pulse, which no fault ends
 
     shift: int = 0  # rows of the last plan that have gone by
     odd_share: float = 0.0  # of a row, which the shifts so far have left over
@@ -74,8 +75,10 @@ def _pass_rows(limits: Limits) -> None:
 
 
 @subroutine
-def _book_charge(limits: Limits) -> None:
-    """Book the most that the plant can have applied since its last state."""
+def book(limits: Limits) -> None:
+    """Book the most charge that the plant can have applied since its last state."""
+    if limits.budget == math.inf:
+        return
     ticks, account, promised = limits.ticks, limits.account, limits.promised
     newest, used = account.slices[open_slice(account, ticks.passed)], account.used
     rows, shift = len(promised), limits.shift
@@ -239,12 +242,17 @@ def _remember(limits: Limits) -> None:
 @subroutine
 def admit(limits: Limits, halted: bool) -> int:
     """Make `u` safe to give, in place. Returns the bits of all the faults."""
+    _pass_rows(limits)
+    book(limits)
+    return restrain(limits, halted)
+
+
+@subroutine
+def restrain(limits: Limits, halted: bool) -> int:
+    """The rest of `admit`, once the charge is booked."""
     u, faults = limits.u, limits.faults
     has_memory = min(limits.slew, limits.budget) < math.inf
     _drop_not_finite(u, faults)
-    _pass_rows(limits)
-    if limits.budget < math.inf:
-        _book_charge(limits)
     if has_memory or limits.limit < math.inf:
         if limits.planned:
             _limit_plan(limits)
@@ -256,7 +264,7 @@ def admit(limits: Limits, halted: bool) -> int:
         found |= faults[i]
     if found or halted:  # zero is safe at once, whatever the slew limit
         for i in range(len(faults)):
-            if faults[i] or halted:
+            if (faults[i] or halted) and not limits.finishing[i]:
                 _zero(u, i)
     if has_memory:
         _remember(limits)

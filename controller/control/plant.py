@@ -8,12 +8,14 @@ import numpy as np
 from controller.arrays import Array
 from controller.control import step
 from controller.control.actuation import Actuation
+from controller.control.blanking import blanking_for
 from controller.control.channels import columns_of
 from controller.control.clocks import PlantClock
 from controller.control.coupling import Network
 from controller.control.faults import CHANNEL_STUCK, STILL_FOLLOWED
 from controller.control.gauge import gauge_for
 from controller.control.health import health_for, try_other_units
+from controller.control.pulse_setup import FINE_PHASES, Train, Trains
 from controller.control.rates import rates_for
 from controller.control.safety import Guards
 from controller.control.sensor import graph_runs, sensor_for
@@ -39,6 +41,10 @@ class ServedModel:
         """[phases, channels]"""
         return self.model.cycle(CYCLE_PHASES)[:, : len(self.model.manifest.channels)]
 
+    @cached_property
+    def fine_cycle(self) -> Array:
+        return self.model.cycle(FINE_PHASES)[:, : len(self.model.manifest.channels)]
+
 
 class Plant:
     """`settings` are this plant's own. Raises Refusal, and then has changed nothing."""
@@ -51,6 +57,7 @@ class Plant:
         actuation: Actuation,
         network: Network,
         guards: Guards,
+        trains: Trains,
     ):
         model, count = served.model, hello.oscillators
         self.name, self.oscillators, self.model = hello.plant, count, model
@@ -63,8 +70,13 @@ class Plant:
         self._sensor = sensor = sensor_for(model, served.graph, hello)
         self._newest, self._windowed = sensor.samples[-1], len(sensor.history.ages) > 0
         self._runs = graph_runs(served.graph.session, sensor)
+        self.train: Train | None = None
+        if settings.pulses:
+            self.train = trains.prepare(hello, settings, model, served.fine_cycle)
         self._guard = guard = guards.issue(hello, settings, len(actuation.inputs), model.period)
-        self.welcome = Welcome(self._as_spelt(actuation), model.omega, guard.horizon, guard.limits)
+        inputs = actuation.inputs if self.train else self._as_spelt(actuation)
+        terms = self.train.terms if self.train else None
+        self.welcome = Welcome(inputs, model.omega, guard.horizon, guard.limits, terms)
 
         held_for = hello.dt * (1 if guard.horizon else hello.block)
         self._step = step.Step(
@@ -83,10 +95,19 @@ class Plant:
         struct = struct_of(self._step)
         self._take_in = bound(step.take_in, struct, float, int)
         self._judge = bound(step.judge, struct, float, int, bool)
-        self._command = bound(step.command, struct, float, float, bool)
         self._watch = bound(step.watch, struct, int)
         self.post = bound(step.post, struct, float)
         self.withdraw = bound(step.withdraw, struct)
+        self._blanks = bool(settings.pulses and settings.pulses.blanking)
+        if self.train and settings.pulses:
+            trains.keep(hello, self.train, settings.pulses)
+            blanking = blanking_for(model, served.fine_cycle, count)
+            pulsed = struct_of(step.PulsedStep(struct, self.train.struct, blanking))  # type: ignore[arg-type]
+            self._arrive = bound(step.arrive, pulsed, float, int)
+            self._blank = bound(step.blank, pulsed, int, int)
+            self._pulse = bound(step.pulse, pulsed, int, bool)
+        else:
+            self._command = bound(step.command, struct, float, float, bool)
 
     def _as_spelt(self, actuation: Actuation) -> list[str]:
         """The inputs, with the plant's own spelling of those that are channels."""
@@ -101,19 +122,23 @@ class Plant:
 
     def take_in(self, state: State) -> int:
         """Put a state's samples where the step reads them. Returns how many there were."""
-        if state.block is None:
+        if state.block is None and not self.train:
             self._newest[...] = state.x if self._columns is None else state.x[:, self._columns]
             self._samples = 1
             if self._windowed:
                 self._take_in(state.t, 1)
             return 1
-        block = state.block if self._columns is None else state.block[..., self._columns]
+        block = state.samples if self._columns is None else state.samples[..., self._columns]
         total, room = len(block), self._block
+        if self.train:
+            self._arrive(state.t, total)
         # A block longer than usual goes through in parts, and only a window needs them all.
         ends = range((total - 1) % room + 1, total + 1, room) if self._windowed else [total]
         for end in ends:
             self._samples = min(end, room)
             self._sensor.samples[-self._samples :] = block[end - self._samples : end]
+            if self._blanks:
+                self._blank(self._samples, total - end)
             if self._windowed:
                 self._take_in(state.t - (total - end) * self._dt, self._samples)
         return total
@@ -134,8 +159,13 @@ class Plant:
         return step.NONE_HEALTHY if guard.state.faults.all() else step.SOME_HEALTHY
 
     def command(self, seq: int, time: float, gain: float, halt: Status | None) -> Command:
-        found = self._command(time, gain, halt is not None)
+        if self.train:
+            found = self._pulse(self._samples, halt is not None or not gain)
+        else:
+            found = self._command(time, gain, halt is not None)
         command = self._guard.command(seq, self._sensor.phases.copy(), found, halt)
+        if self.train:
+            self.train.tell(command)
         if found & CHANNEL_STUCK:
             stuck = np.flatnonzero(self._step.channels.stuck.any(axis=0))
             command.stuck = [self._channels[column] for column in stuck]

@@ -46,6 +46,10 @@ class Responder(ABC):
         """Each oscillator's own, in cycles a unit of time, if this responder tracks them."""
         return []
 
+    def pulses(self, plant: str) -> dict[str, int] | None:
+        """How many were given, sham and withdrawn, if this responder gives pulses."""
+        return None
+
 
 class Join(NamedTuple):
     hello: Hello

@@ -15,7 +15,7 @@ from controller.control.limits import Limits, admit
 from controller.control.settings import LIMITS, Settings
 from controller.control.structs import bound, struct_of
 from controller.control.ticks import Ticks, read_clock
-from controller.control.timekeeping import usual_validity
+from controller.control.timekeeping import CHARGE_SLICES, VALID_STEPS, usual_validity
 from controller.wire.messages import (
     MAX_PLAN_VALUES,
     Code,
@@ -50,6 +50,20 @@ def _granted(hello: Hello, inputs: int, period: float) -> int:
     return horizon
 
 
+def command_terms(
+    hello: Hello, settings: Settings, inputs: int, period: float
+) -> tuple[int, float, int]:
+    """The rows of plan that are granted, how long a command is valid, and the rows in that time."""
+    horizon, dt = _granted(hello, inputs, period), hello.dt
+    if horizon:
+        valid_for = min(settings.valid_for or math.inf, horizon * dt)
+        return horizon, valid_for, max(math.floor(valid_for / dt + WHOLE), 1)
+    usual = usual_validity(hello.block * dt, period)
+    if settings.pulses:  # a command that outstays its step stretches the pulse
+        usual = hello.block * dt * (1 if settings.charge else VALID_STEPS)
+    return 0, settings.valid_for or settings.delay + usual, 1
+
+
 class Guard:
     """One plant's limits. `settings` are its own, and `account` what its name has spent before."""
 
@@ -57,24 +71,24 @@ class Guard:
         self, hello: Hello, settings: Settings, inputs: int, period: float, account: Account | None
     ):
         count, dt = hello.oscillators, hello.dt
-        self.horizon = _granted(hello, inputs, period)
+        self.horizon, self.valid_for, rows = command_terms(hello, settings, inputs, period)
         self.limits = {
             key: value for key in LIMITS if (value := getattr(settings, key)) is not None
         }
         if settings.charge and settings.charge_window:
             self.limits["charge_window"] = settings.charge_window
-        if self.horizon:
-            self.valid_for = min(settings.valid_for or math.inf, self.horizon * dt)
-            rows = max(math.floor(self.valid_for / dt + WHOLE), 1)
-        else:
-            usual = settings.delay + usual_validity(hello.block * dt, period)
-            self.valid_for, rows = settings.valid_for or usual, 1
         self._plan = np.zeros((max(self.horizon, 1), count, inputs), np.float32)
         self._held = self._plan[0]
         window = self.limits.get("charge_window", 0.0)
+        limit, slew = self.limits.get("limit", math.inf), self.limits.get("slew", math.inf)
+        if settings.pulses:
+            # A pulse must not be bent, so a size bounds its edges. And it must fit the plant's own
+            # account too, whose oldest slice may be older than ours.
+            limit, slew = min(limit, slew * dt / (1 + settings.pulses.biphasic)), math.inf
+            window *= 1 + 2 / CHARGE_SLICES
         self.state = Limits(
-            limit=self.limits.get("limit", math.inf),
-            slew=self.limits.get("slew", math.inf),
+            limit=limit,
+            slew=slew,
             budget=self.limits.get("charge", math.inf),
             valid_for=self.valid_for,
             planned=self.horizon > 0,
@@ -90,6 +104,7 @@ class Guard:
             promised=np.zeros((rows, count)),
             faults=np.zeros(count, np.uint16),
             held_back=np.zeros(count, bool),
+            finishing=np.zeros(count, bool),
         )
         self.struct = struct_of(self.state)
         self.skipped, self.greeted = 0, True  # since the last answer: samples, and a hello

@@ -34,6 +34,22 @@ class PlantSettings:
 
 
 @dataclass(frozen=True)
+class PulseSettings:
+    """docs/pulses.md explains each."""
+
+    amplitude: float
+    width: float
+    at: str | float = "peak"
+    biphasic: bool = True
+    refractory: float = 0.0
+    count: int | None = None
+    blanking: float = 0.0
+    sham: float = 0.0
+    seed: int | None = None  # of the choice of shams; drawn at the start, unless it is given
+    lead: float | None = None
+
+
+@dataclass(frozen=True)
 class Settings:
     """Times are in model time and angles in radians. docs/control.md explains each."""
 
@@ -52,6 +68,7 @@ class Settings:
     clock_frequency: float | None = None
     edges: Sequence[Edge] = ()
     integral_time: float | None = None
+    pulses: PulseSettings | None = None
 
     limit: float | None = None
     slew: float | None = None
@@ -80,8 +97,9 @@ class Settings:
 
     def to_dict(self) -> dict[str, Any]:
         """Plain values under the keys of a config file, which `settings_from` reads back."""
+        pulses = self.pulses and _given(vars(self.pulses))
         return {
-            **_given(vars(self) | {"paused": self.paused or None}),
+            **_given(vars(self) | {"paused": self.paused or None, "pulses": pulses}),
             "actuate": list(self.actuate),
             "edges": [
                 {"from": edge.source, "to": edge.sink, "weight": edge.weight, "offset": edge.offset}

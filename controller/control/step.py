@@ -1,6 +1,8 @@
 """The control step, compiled: one path for any number of oscillators, network, target and guard.
 
 samples → take_in → [the model's graph] → judge → command → [the reply] → watch
+
+With pulses, `arrive` and `blank` go before `take_in`, and `pulse` takes the place of `command`.
 """
 
 from dataclasses import dataclass
@@ -9,11 +11,13 @@ from controller.arrays import Array
 from controller.compiled import compiled
 from controller.control import coupling
 from controller.control.actuation import actuate
+from controller.control.blanking import Blanking, hide, predict, remember
 from controller.control.faults import UNCERTAIN
 from controller.control.gauge import Gauge, check_uncertainty
 from controller.control.health import Health, check_units, name_faults
 from controller.control.history import add_samples, fill_windows
-from controller.control.limits import Limits, admit
+from controller.control.limits import Limits, admit, restrain
+from controller.control.pulses import Pulses, count_ticks, give_pulses, note_held
 from controller.control.rates import Rates, note_stimulus
 from controller.control.sensor import Sensor, read_phases
 from controller.control.ticks import read_clock
@@ -38,6 +42,28 @@ class Step:
     lead: float  # rad at rate 1, from a state to the middle of the time for which row 0 acts
     turn_a_row: float
     limits: Limits
+
+
+@dataclass
+class PulsedStep:
+    """Apart from `Step`, so that a loop without pulses neither compiles nor runs any of this."""
+
+    step: Step
+    pulses: Pulses
+    blanking: Blanking
+
+
+@compiled
+def blank(pulsed: PulsedStep, samples: int, to_come: int) -> None:
+    """For the last `samples` of the sensor's buffer, after which the state has more `to_come`."""
+    step, pulses = pulsed.step, pulsed.pulses
+    block = step.sensor.samples[-samples:]
+    predict(pulsed.blanking, pulses, step.rates.own, block, pulses.tick - to_come)
+
+
+@compiled
+def arrive(pulsed: PulsedStep, t: float, samples: int) -> None:
+    count_ticks(pulsed.pulses, t, samples, pulsed.step.limits.ticks.dt)
 
 
 @compiled
@@ -84,6 +110,20 @@ def command(step: Step, time: float, gain: float, halted: bool) -> int:
     phases, rates = step.sensor.phases, step.rates.used
     actuate(step.directions, phases, rates, own.speed_changes, step.lead, step.turn_a_row, limits.u)
     return admit(limits, halted)
+
+
+@compiled
+def pulse(pulsed: PulsedStep, samples: int, halted: bool) -> int:
+    """Set the plant's stimulus to its pulses. Returns the bits of all its faults."""
+    step, pulses = pulsed.step, pulsed.pulses
+    sensor, limits = step.sensor, step.limits
+    give_pulses(pulses, sensor, step.rates.own, limits, halted)
+    found = restrain(limits, halted)
+    note_held(pulses, limits.u[0])
+    if pulses.blanking:
+        remember(pulsed.blanking, pulses, sensor, limits.faults)
+        hide(pulses, sensor.samples[-samples:])
+    return found
 
 
 @compiled

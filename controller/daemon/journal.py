@@ -84,6 +84,7 @@ class Journal:
 
 def _plant_status(session: Session, responder: Responder, now: float) -> dict[str, Any]:
     command, silent = session.command, session.silent(now)
+    pulses = responder.pulses(session.hello.plant)
     return {
         "name": session.hello.plant,
         "oscillators": session.hello.oscillators,
@@ -97,4 +98,5 @@ def _plant_status(session: Session, responder: Responder, now: float) -> dict[st
         "faults": list(command.faults) if command else [],
         "stuck": list(command.stuck) if command else [],
         "limits": dict(session.welcome.limits),
+        **({"pulses": pulses} if pulses else {}),
     }

@@ -10,8 +10,8 @@ import msgpack
 from controller.control.responder import Event, Join, Leave, Skip, Step
 from controller.control.settings import Change
 from controller.model.manifest import Manifest
-from controller.wire.codec import read_hello, read_state
-from controller.wire.messages import VERSION, Command, Hello, State, Welcome
+from controller.wire.codec import read_hello, read_pulse_terms, read_state
+from controller.wire.messages import VERSION, Command, Hello, Pulse, State, Welcome
 from controller.wire.numbers import read_array
 
 FORMAT = "phasesync-run"
@@ -70,7 +70,8 @@ class EntryWriter:
     def _join(self, hello: Hello, welcome: Welcome) -> dict[str, Any]:
         if hello.block > 1 or hello.horizon:
             self.version = 2
-        self.joins[hello.plant] = {**vars(welcome), "granted": welcome.horizon, **vars(hello)}
+        terms = {key: value for key, value in vars(welcome).items() if value is not None}
+        self.joins[hello.plant] = {**terms, "granted": welcome.horizon, **vars(hello)}
         return self.joins[hello.plant]
 
     def _state(self, state: State) -> Sequence[Any]:
@@ -83,6 +84,8 @@ class EntryWriter:
     def _command(self, command: Command) -> Sequence[Any]:
         u, phase = command.u.tobytes(), command.phase.tobytes()
         fields = u, phase, command.valid_for, command.status, command.faults
+        if command.pulses:
+            return *fields, None if command.plan is None else command.plan.tobytes(), command.pulses
         return fields if command.plan is None else (*fields, command.plan.tobytes())
 
 
@@ -105,7 +108,9 @@ class EntryReader:
                 terms = content[0]
                 hello = read_hello(terms | {"version": VERSION})
                 granted, limits = int(terms.get("granted", 0)), dict(terms.get("limits", {}))
-                self.plants[hello.plant] = Join(hello, Welcome(inputs, omega, granted, limits))
+                pulses = read_pulse_terms(terms.get("pulses"))
+                welcome = Welcome(inputs, omega, granted, limits, pulses)
+                self.plants[hello.plant] = Join(hello, welcome)
                 return self.plants[hello.plant]
             case "leave", plant:
                 return Leave(self.plants.pop(plant).hello.plant)
@@ -120,10 +125,19 @@ class EntryReader:
         return read_state(message, plant, shape, float(arrival), len(welcome.inputs))
 
     def _command(self, state: State, u: bytes, phase: bytes, *terms: Any) -> Command:
-        valid_for, status, faults, *plan = terms
+        valid_for, status, faults, *more = terms
         welcome = self.plants[state.plant].welcome
         shape = len(state.x), len(welcome.inputs)
         arrays = read_array(u, shape), read_array(phase, shape[:1])
         at_fault = [range(shape[0]).index(index) for index in faults]
-        rows = read_array(plan[0], (welcome.horizon, *shape)) if welcome.horizon else None
-        return Command(state.seq, *arrays, float(valid_for), str(status), at_fault, rows)
+        rows = read_array(more[0], (welcome.horizon, *shape)) if welcome.horizon else None
+        command = Command(state.seq, *arrays, float(valid_for), str(status), at_fault, rows)
+        if len(more) > 1:
+            command.pulses = [_pulse(shape[0], *fields) for fields in more[1]]
+        return command
+
+
+def _pulse(oscillators: int, oscillator: int, row: int, number: int, *rest: Any) -> Pulse:
+    t, phase, uncertainty, sham, withdrawn = rest
+    place = range(oscillators).index(oscillator), int(row), int(number)
+    return Pulse(*place, float(t), float(phase), float(uncertainty), bool(sham), bool(withdrawn))

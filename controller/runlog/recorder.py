@@ -9,7 +9,7 @@ from typing import Any, Protocol, Self
 import msgpack
 
 from controller.control.responder import Event
-from controller.control.settings import Change, Settings
+from controller.control.settings import AMPLITUDE_TARGETS, Change, Settings
 from controller.errors import PhasesyncError
 from controller.model.folder import find_folder
 from controller.runlog.format import CONTROL_VERSION, EntryWriter, RecordedModel, decisive_parts
@@ -30,6 +30,13 @@ class Recorded(Protocol):
 
 class EntriesLost(PhasesyncError):
     pass
+
+
+def _least_version(recorded: Recorded) -> int:
+    """A reader of version 1 would take a setting that it does not know for damage."""
+    settings = recorded.settings
+    newer = settings.pulses or settings.max_uncertainty or settings.target in AMPLITUDE_TARGETS
+    return 2 if newer or not recorded.models else 1
 
 
 def _start(recorded: Recorded) -> dict[str, Any]:
@@ -60,7 +67,7 @@ class Recorder:
         self._path, self._patience = path, patience
         # A path need not be UTF-8.
         self._pack = msgpack.Packer(unicode_errors="surrogateescape").pack
-        self._format = EntryWriter(version=1 if recorded.models else 2)
+        self._format = EntryWriter(_least_version(recorded))
         self._start = _start(recorded)
         paused = self._start["settings"].pop("paused", False)  # version 1 has only the change
         self._entries = [self._pack(("start", time.perf_counter(), self._start))]

@@ -104,7 +104,8 @@ class Rerun:
 
 
 def _terms(command: Command) -> tuple[Any, ...]:
-    return command.status, list(command.faults), command.valid_for, len(_rows(command))
+    pulses = [(each.oscillator, each.row, each.sham, each.withdrawn) for each in command.pulses]
+    return command.status, list(command.faults), command.valid_for, len(_rows(command)), pulses
 
 
 def _rows(command: Command) -> Array:
@@ -119,7 +120,7 @@ def _largest(values: Array) -> float:
 class Differences:
     commands: int = 0
     different: int = 0  # in any bit
-    different_status: int = 0  # or in their faults, their validity or what they drive
+    different_status: int = 0  # or in their faults, their validity, their pulses or what they drive
     first_different: dict[str, Any] | None = None
     largest_phase_difference: float = 0.0
     largest_stimulus_difference: float = 0.0  # in any row of a plan, like the two below

@@ -208,11 +208,22 @@ def read_frame(frame: Frame, form: StateForm | None, arrival: float) -> State | 
         raise
 
 
+def read_pulse_terms(terms: Any) -> dict[str, float] | None:
+    """Raises KeyError, TypeError or ValueError."""
+    if terms is None:
+        return None
+    sizes = {key: float(terms[key]) for key in ("amplitude", "width", "refractory")}
+    if not all(0 < abs(size) < 2 * MAX_TIME for size in sizes.values()) or sizes["width"] < 0:
+        raise ValueError("a pulse of no size")
+    return sizes | {"biphasic": bool(terms["biphasic"])}
+
+
 def read_welcome(message: Message) -> Welcome | None:
     try:
         limits = {key: float(value) for key, value in (message.get("limits") or {}).items()}
         horizon = _count(message, "horizon", 0, MAX_HORIZON)
-        welcome = Welcome(list(message["inputs"]), float(message["omega"]), horizon, limits)
+        terms = list(message["inputs"]), float(message["omega"]), horizon, limits
+        welcome = Welcome(*terms, read_pulse_terms(message.get("pulses")))
     except (KeyError, ValueError, TypeError, AttributeError, Refusal):
         return None
     return None if "charge" in limits and "charge_window" not in limits else welcome
@@ -229,13 +240,15 @@ def read_command(message: Message, shape: tuple[int, int], horizon: int = 0) -> 
             str(message["status"]),
             list(message.get("faults", ())),
             read_array(message["plan"], (horizon, *shape)) if horizon else None,
+            onsets=[(range(shape[0]).index(i), int(row)) for i, row in message.get("onsets", ())],
         )
     except (KeyError, ValueError, TypeError, OverflowError):
         raise Refusal(Code.BAD_MESSAGE, "The daemon sent a malformed command.") from None
 
 
 def pack_welcome(welcome: Welcome, lockstep: Message) -> bytes:
-    return msgpack.packb({"type": "welcome", "version": VERSION, **vars(welcome), **lockstep})
+    terms = {key: value for key, value in vars(welcome).items() if value is not None}
+    return msgpack.packb({"type": "welcome", "version": VERSION, **terms, **lockstep})
 
 
 def pack_command(packer: msgpack.Packer, command: Command, binary: bool) -> bytes:
@@ -246,6 +259,8 @@ def pack_command(packer: msgpack.Packer, command: Command, binary: bool) -> byte
         "faults": command.faults,
         "valid_for": command.valid_for,
     }
+    if command.onsets:
+        message["onsets"] = command.onsets
     u, phase, plan = command.u, command.phase, command.plan
     if binary:
         message["u"] = u.tobytes() if u.size <= SHORT_LIST_ITEMS else u.data  # saves a copy

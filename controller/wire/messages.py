@@ -4,6 +4,7 @@ import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from enum import StrEnum
+from typing import NamedTuple
 
 from controller.arrays import Array
 from controller.errors import PhasesyncError
@@ -22,6 +23,7 @@ MAX_HORIZON = 65_536  # rows of a plan
 MAX_PLAN_VALUES = 2**20  # so that one plant's plan does not hold up the others
 MAX_TIME = 1e18  # sums and products of times must stay finite
 RANDOM_NAME = re.compile("plant-[0-9a-f]{6}")  # what a plant that was given none calls itself
+PULSE_INPUT = "pulse"  # what pulses drive, if the model has learned no input
 
 
 class Status(StrEnum):
@@ -105,6 +107,7 @@ class Welcome:
     horizon: int = 0  # rows of plan granted
     # Those of limit, slew, charge and charge_window that are in force.
     limits: Mapping[str, float] = field(default_factory=dict)
+    pulses: Mapping[str, float] | None = None  # amplitude, width, biphasic and refractory
 
 
 @dataclass(slots=True)
@@ -124,6 +127,19 @@ class State:
         return self.x[None] if self.block is None else self.block
 
 
+class Pulse(NamedTuple):
+    """One that is coming or under way, as a command knows it."""
+
+    oscillator: int
+    row: int  # ticks from the state to its onset; negative once it has begun
+    number: int  # counts that oscillator's pulses
+    t: float  # when it acts: its onset and the delay, by the plant's clock
+    phase: float  # at that time, in radians after the first channel's peak
+    uncertainty: float
+    sham: bool
+    withdrawn: bool  # by a fault or a pause, before its onset
+
+
 @dataclass(slots=True)
 class Command:
     seq: int
@@ -134,3 +150,5 @@ class Command:
     faults: Sequence[int] = ()
     plan: Array | None = None  # float32 [horizon, oscillators, inputs], which starts with u
     stuck: Sequence[str] = ()  # the channels behind a channel_stuck, for the log
+    pulses: Sequence[Pulse] = ()  # for the log
+    onsets: Sequence[tuple[int, int]] = ()  # for the plant: each given one's oscillator and row

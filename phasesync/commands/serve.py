@@ -109,7 +109,11 @@ def command(
         controller.check_start()
         refuse_overwrite([record], [config, *map(find_folder, controller.models)])
         controller.compile()
-    if controller.drives and controller.gain and controller.of_amplitude:
+    if pulses := settings.pulses:
+        at = f"the {pulses.at}" if isinstance(pulses.at, str) else f"{pulses.at:g} rad"
+        halves = "each half" if pulses.biphasic else "one half only, so the charge is not balanced"
+        _say(f"Pulses at {at}: {pulses.amplitude:g} for {pulses.width:g} ({halves}).")
+    elif controller.drives and controller.gain and controller.of_amplitude:
         cycles = 1 / (controller.gain * controller.models[model].period)
         _say(
             f"The gain is {controller.gain:g}. By itself it would change the amplitude by a factor "

@@ -48,6 +48,10 @@ def _show(status: dict[str, Any]) -> None:
             for plant in status["plants"]
         ],
     )
+    if pulsed := [plant for plant in status["plants"] if "pulses" in plant]:
+        print()
+        rows = [[plant["name"], *plant["pulses"].values()] for plant in pulsed]
+        print_table(["pulses of", *pulsed[0]["pulses"]], rows)
     for name, meaning in STATUS_IN_WORDS.items():
         if name != "ok" and any(plant["status"] == name for plant in status["plants"]):
             print(f"{name}: {meaning}")
