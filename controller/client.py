@@ -49,6 +49,8 @@ class Client(PlantSide):
 
     Attributes: `inputs` names what the stimulus's columns drive, `omega` is the model's frequency
     in radians per unit of time, `horizon` the ticks of plan granted, and `limits` those in force.
+    `pulses` is None unless the daemon gives pulses. Each is then handed out whole or not at all,
+    and one that has begun is finished even without a command.
     `speed` may be changed, as by a simulator that finds itself in `lockstep`.
     `phase` [oscillators], `status`, `faults` and `valid_until` describe the command in force.
     Without one, `status` is "no_command". `phase` is NaN where there is none, or a fault.

@@ -79,6 +79,7 @@ class PlantSide:
         shape = (self._shape[0], len(self.inputs))
         self._output = self._output or OutputLimits(self.limits, hello.dt, shape)
         self._output.limits = dict(self.limits)
+        self.pulses = welcome.pulses and dict(welcome.pulses)
         if not welcome.pulses:
             self._pulses = None
         elif not (self._pulses and self._pulses.terms == welcome.pulses):

@@ -226,6 +226,13 @@ class Controller(Responder):
         train = self._plants[plant].train
         return train.totals() if train else None
 
+    def pulsed_rhythm(self, plant: str) -> dict[str, Any] | None:
+        if not (pulses := self.settings.pulses):
+            return None
+        known = self._plants[plant]
+        band = known.model.manifest.band
+        return {"column": known.first_column, "band": band, "blanking": pulses.blanking}
+
     def turned_since(self, plant: str) -> float | None:
         known = self._plants[plant]
         return known.omega * self._clocks.age(known.clock) if known.clock.aligned else None

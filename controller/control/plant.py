@@ -65,6 +65,7 @@ class Plant:
         self.heard_at, self.heard_time = math.nan, 0.0  # by the daemon's clock, and the loop's
         self._dt, self._block, self._samples = hello.dt, hello.block, 1
         columns = columns_of(model.manifest.channels, hello)
+        self.first_column = columns[0]
         self._channels = [hello.channels[column] for column in columns]
         self._columns = None if columns == list(range(len(hello.channels))) else np.array(columns)
         self._sensor = sensor = sensor_for(model, served.graph, hello)

@@ -12,7 +12,7 @@ import numpy as np
 from controller.arrays import Array
 from controller.compiled import subroutine
 from controller.control import waveform
-from controller.control.faults import CHARGE_SPENT
+from controller.control.faults import CHARGE_SPENT, UNREADABLE
 from controller.control.limits import Limits, book
 from controller.control.rates import NO_PHASE
 from controller.control.sensor import Sensor
@@ -26,6 +26,9 @@ LATEST = 0.35  # rad: a phase that leaps further past the target has slipped, an
 # Between pulses the phase must be read to turn this far. So neither a phase that trembles about the
 # target, nor one that blanking carries round, makes passages.
 LEAST_TURN = math.pi / 2
+# A band's phase slips in a lull. So a passage is let go if its uncertainty is over LATEST, and this
+# many times its mean of late. docs/benchmarks/accuracy.md has the gain and the cost.
+LULL, USUAL_OVER = 1.5, 10 * math.tau
 LONGEST_GAP = 4 * math.tau  # rad, between states; over a longer one the passages are not counted
 
 
@@ -48,6 +51,7 @@ class Pulses:
     target: float
     spacing: float  # the least model time between onsets
     reserve: float  # of the charge budget, for a pulse to begin
+    shuns_lulls: bool
     count: int
     sham: float
     seed: int
@@ -62,6 +66,7 @@ class Pulses:
     ahead: Array  # rad, to the next passage that has not been dealt with; NaN if not known
     turned: Array  # rad that were read since the last pulse was placed
     blanked: Array  # [2, oscillators]: whether the newest sample is, and the last command's was
+    usual: Array  # [2, oscillators]: a fading sum of the uncertainty, and of its weights
     earliest: Array  # for the next onset, by `clock`
     # A held command may last longer than was meant, so its charge is counted.
     held: Array
@@ -142,6 +147,14 @@ def _follow(pulses: Pulses, i: int, phase: float, turn: float, gone: int, reach:
     if ahead > turn * (pulses.delay + reach) + 3 * math.pi:  # it has slipped back by a turn
         ahead -= math.tau
     pulses.ahead[i], pulses.blanked[1, i] = ahead, pulses.blanked[0, i]
+
+
+@subroutine
+def _in_a_lull(pulses: Pulses, i: int, uncertainty: float, turned: float) -> bool:
+    usual, kept = pulses.usual, math.exp(-turned / USUAL_OVER)
+    usual[0, i] = kept * usual[0, i] + (1 - kept) * uncertainty
+    usual[1, i] = kept * usual[1, i] + (1 - kept)
+    return uncertainty > LATEST and uncertainty * usual[1, i] > LULL * usual[0, i]
 
 
 @subroutine
@@ -259,6 +272,8 @@ def give_pulses(pulses: Pulses, sensor: Sensor, rates: Array, limits: Limits, ha
         readable = not faults[i] & NO_PHASE
         _follow(pulses, i, sensor.phases[i] if readable else math.nan, turn, gone, reach)
         free = not stopped and (planned or not busy)
+        if pulses.shuns_lulls and not faults[i] & UNREADABLE and sensor.uncertainties[i] < math.inf:
+            free &= not _in_a_lull(pulses, i, sensor.uncertainties[i], turn * gone)
         _meet_passages(pulses, i, limits, turn, reach, left if free else 0.0)
         if planned:
             limits.finishing[i] = _draw_plan(pulses, i, u)

@@ -31,7 +31,7 @@ class Rates:
     turns: Array  # how many the estimate rests on
     odd_turns: Array
     # And these are of the turn under way.
-    angles: Array  # from the mark
+    angles: Array  # from the mark; NaN if there was no phase
     lasted: Array  # NaN if its start was not seen
     faults: Array
     pushes: Array  # Σ u·direction
@@ -82,8 +82,9 @@ def track_rates(
     angles, lasted, own = rates.angles, rates.lasted, rates.own
     turn_faults, odd_turns = rates.faults, rates.odd_turns
     for i in range(len(phases)):
-        if faults[i] & NO_PHASE or not 0 < due <= LONGEST_LOOK:
-            angles[i], lasted[i] = (phases[i] - MARK) % math.tau, math.nan
+        if faults[i] & NO_PHASE or math.isnan(angles[i]) or not 0 < due <= LONGEST_LOOK:
+            angles[i] = math.nan if faults[i] & NO_PHASE else (phases[i] - MARK) % math.tau
+            lasted[i] = math.nan
             continue
         advance = phases[i] - MARK - angles[i]
         advance -= math.tau * np.floor((advance - own[i] * due) / math.tau + 0.5)

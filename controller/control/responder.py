@@ -50,6 +50,10 @@ class Responder(ABC):
         """How many were given, sham and withdrawn, if this responder gives pulses."""
         return None
 
+    def pulsed_rhythm(self, plant: str) -> dict[str, Any] | None:
+        """What a monitor needs to judge the pulses: the model's first column, band and blanking."""
+        return None
+
 
 class Join(NamedTuple):
     hello: Hello

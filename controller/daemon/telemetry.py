@@ -7,13 +7,13 @@ from typing import Any
 
 import msgpack
 
-from controller.control.responder import Event, Join, Leave, Skip, Step
+from controller.control.responder import Event, Join, Leave, Responder, Skip, Step
 from controller.control.synchrony import present_phases
 from controller.daemon.roster import Session
 from controller.daemon.server import Server
 from controller.runlog.trials import held_before
 from controller.wire.codec import Message
-from controller.wire.messages import Code, Command, Refusal, State, Status
+from controller.wire.messages import Code, Command, Pulse, Refusal, State, Status
 
 FRAME_VERSION = 2  # apart from the wire's, since only our own monitor reads a frame
 FRAME_SECONDS = 0.19  # every fourth tick of the loop
@@ -22,16 +22,20 @@ MAX_WATCHERS = 8
 TRACED_OSCILLATORS = 4
 # A frame has every sample up to 1.2 kHz, or in blocks up to 40 kHz, and above that the newest.
 TRACED_STATES, TRACED_SAMPLES = 256, 8192
+PULSED_STATES = 2048  # a pulse's phase by hindsight takes every sample about it
 PHASES_A_FRAME = 2000  # a larger crowd is thinned evenly
 
 
 class _Trace:
     """The first `oscillators` of a plant's newest states, and what they held."""
 
-    def __init__(self, session: Session, oscillators: int):
-        self._session, self._oscillators = session, oscillators
+    def __init__(self, session: Session, oscillators: int, pulsed: dict[str, Any] | None):
+        self._session, self._oscillators, self._pulsed = session, oscillators, pulsed
+        self._pulses: dict[tuple[int, int], Pulse] = {}
         # Each with the state and command that were last answered before it.
-        self._states: deque[tuple[State, State, Command]] = deque(maxlen=TRACED_STATES)
+        self._states: deque[tuple[State, State, Command]] = deque(
+            maxlen=PULSED_STATES if pulsed else TRACED_STATES
+        )
         self._answered = session.state, session.command
 
     def add(self, state: State, command: Command | None) -> None:
@@ -40,6 +44,9 @@ class _Trace:
             self._states.append((state, before, in_force))
         if command:
             self._answered = state, command
+            for pulse in command.pulses:
+                if pulse.oscillator < self._oscillators:
+                    self._pulses[pulse.oscillator, pulse.number] = pulse
 
     def piece(self) -> dict[str, Any]:
         """`t` and `samples` are for each state. `x` and `u` are [samples, oscillators, columns]."""
@@ -58,6 +65,9 @@ class _Trace:
             "inputs": welcome.inputs,
             "omega": welcome.omega,
             "dt": hello.dt,
+            **(
+                {"rhythm": self._pulsed, "pulses": [*self._pulses.values()]} if self._pulsed else {}
+            ),
             "t": [state.t for state, *_ in states],
             "samples": [*map(len, blocks)],
             "x": b"".join([block.tobytes() for block in blocks]),
@@ -127,16 +137,22 @@ class Telemetry:
             "status": server.status(),
             "recent_faults": self._faults,
             "phases": {name: own[::stride].astype("<f4").tobytes() for name, own in phases.items()},
-            "traces": self._take_traces(heard),
+            "traces": self._take_traces(heard, server.responder),
         }
 
-    def _take_traces(self, sessions: Sequence[Session]) -> list[dict[str, Any]]:
+    def _take_traces(
+        self, sessions: Sequence[Session], responder: Responder
+    ) -> list[dict[str, Any]]:
         """One oscillator from each of the first plants, and more where there are few plants."""
         traced = sessions[:TRACED_OSCILLATORS]
         each = TRACED_OSCILLATORS // max(len(traced), 1)
         gathered = self._traces
         self._traces = {
-            session.hello.plant: _Trace(session, min(each, session.hello.oscillators))
+            session.hello.plant: _Trace(
+                session,
+                min(each, session.hello.oscillators),
+                responder.pulsed_rhythm(session.hello.plant),
+            )
             for session in traced
         }
         return [gathered.get(name, fresh).piece() for name, fresh in self._traces.items()]

@@ -1,6 +1,7 @@
 """Act as a plant whose states are a stream's samples."""
 
 import math
+import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -13,6 +14,7 @@ from controller.client import Client
 from controller.daemon.log import log
 from controller.errors import PhasesyncError
 from controller.lsl.clock import ClockOffset, SteadyClock, chunk_seconds, rates_agree, real_step
+from controller.lsl.pulses import PulsePlans
 from controller.lsl.streams import Outlets, Source
 from controller.wire.messages import (
     MAX_BLOCK,
@@ -116,10 +118,13 @@ class Bridge:
         self._reported: set[str] = set()
         self._next_report = 0.0
         self._expires = math.inf  # of the stimulus that was published; never for a zero
+        self._pulses = PulsePlans(self._step, self.dt)
         self._lags: list[float] = []  # in model time
         self._validity = 0.0  # of a command, in model time
 
     def run(self, client: Client, outlets: Outlets, stopping: Callable[[], bool]) -> None:
+        if client.pulses and not client.horizon:
+            log.warning("Without --horizon, each half of a pulse lasts until the next samples come")
         heard = local_clock()
         self._source.pull(0.0)  # what came while the daemon was greeted is stale
         while not stopping():
@@ -137,14 +142,18 @@ class Bridge:
                 self._statuses.add(SILENT)
             outlets.published.forget_before(now - 2 * (BACKLOG_SECONDS + self._step))
             self._report(now)
+        while self._pulses.under_way():
+            time.sleep(self._step)
 
     def _wait(self, longest: float) -> float:
         """No wait goes past the moment at which a zero is due."""
         return min(max(self._expires - local_clock(), 0), longest)
 
     def _stop_stimulus(self, outlets: Outlets) -> None:
-        outlets.publish_zero()
-        self._expires = math.inf
+        if not self._pulses.under_way():
+            self._pulses.forget()
+            outlets.publish_zero()
+            self._expires = math.inf
 
     def _grouped(self, stamps: Array, values: Array) -> Array:
         """Rows of a stamp and values, each the mean of `decimate` samples."""
@@ -169,16 +178,19 @@ class Bridge:
             applied = outlets.published.means(taken - self._step * np.arange(len(block), -1, -1))
             wait = self._wait(REPLY_SECONDS) if block[-1] == len(rows) - 1 else 0.0
             u = client.step(t[block[-1]], x[block], wait, applied)
-        stimulus = client.plan(t[-1], client.horizon) if client.horizon else u
         self._statuses.add(client.status)
         self._expires = taken + (client.valid_until - t[-1]) / self.speed
         if self._expires <= local_clock():
             self._statuses.add(NO_COMMAND if client.status == NO_COMMAND else LATE)
             self._stop_stimulus(outlets)
+        elif client.horizon and client.pulses:
+            self._pulses.publish(client, t[-1], taken, outlets)
         elif client.horizon:
-            outlets.publish_plan(stimulus, taken, self._step, self._expires)
+            outlets.publish_plan(
+                client.plan(t[-1], client.horizon), taken, self._step, self._expires
+            )
         else:
-            outlets.publish_stimulus(stimulus)
+            outlets.publish_stimulus(u)
         outlets.publish_phases(self._phases(t, client), rows[:, 0])
         if not client.horizon and client.status != NO_COMMAND:
             self._note_lag(local_clock() - taken, client.omega)

@@ -53,12 +53,16 @@ def command(
         Path | None, typer.Option(help="Write the states and stimuli as a .npz for `train`.")
     ] = None,
     plant: Annotated[str | None, typer.Option(help="Export only this plant.")] = None,
+    pulses: Annotated[
+        Path | None, typer.Option(help="Write a table of the pulses, to a .csv or .tsv.")
+    ] = None,
     as_json: AsJson = False,
 ) -> None:
     """Recompute a recorded run's commands, and report any difference."""
     from controller.daemon.log import log as daemon_log
     from controller.runlog.export import dataset_of
     from controller.runlog.format import CONTROL_VERSION
+    from controller.runlog.pulses import outcomes_of, rose_of, write_outcomes
     from controller.runlog.reader import Ending, RunLog
     from controller.runlog.replay import Rerun, replay
     from controller.runlog.timeline import Timeline
@@ -66,15 +70,22 @@ def command(
     if plant is not None and not export:
         raise PhasesyncError("--plant chooses what --export writes. Give --export FILE.npz too.")
     if export and export.suffix.lower() != ".npz":
-        raise PhasesyncError(f"--export writes a NumPy dataset. End {export} in .npz.")
+        raise PhasesyncError(
+            f"--export writes a NumPy dataset. End {export} in .npz, or see --pulses for a table."
+        )
     if plot:
         require("matplotlib", "plot", "--plot")
     log = RunLog(file)
     folders = [model, *log.models, *(recorded.folder for recorded in log.models.values())]
-    refuse_overwrite([plot, export], [file, *map(Path, filter(None, folders))])
-    for out in filter(None, (plot, export)):
+    refuse_overwrite([plot, export, pulses], [file, *map(Path, filter(None, folders))])
+    for out in filter(None, (plot, export, pulses)):
         check_writable(out)
-    if export:  # first, since it needs no model
+    outcomes = outcomes_of(log) if pulses or log.settings.pulses else []
+    rose = rose_of(log, outcomes) if log.settings.pulses else None
+    if pulses:  # these two go first, since they need no model
+        write_outcomes(pulses, outcomes)
+        typer.echo(f"Wrote {pulses}", err=True)
+    if export:
         dataset = dataset_of(log, plant)
         dataset.write(export)
         for warning in dataset.warnings:
@@ -90,10 +101,15 @@ def command(
         from phasesync.figures.canvas import save_figure
         from phasesync.figures.run import run_figure
 
-        save_figure(run_figure(timeline, file.name, with_replayed=report["different"] > 0), plot)
+        save_figure(run_figure(timeline, file.name, report["different"] > 0, rose), plot)
         typer.echo(f"Wrote {plot}", err=True)
 
-    (print_json if as_json else _show)(report)
+    if as_json:
+        print_json(report | ({"pulses": rose.summary()} if rose else {}))
+    else:
+        _show(report)
+        if rose:
+            print(f"Pulses: {rose.in_words()}.")
     if log.ending is Ending.CUT_SHORT:
         warn(CUT_SHORT.format(file))
     if log.ending is Ending.DAMAGED:

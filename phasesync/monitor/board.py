@@ -17,6 +17,7 @@ from controller.wire.connection import Connection
 from controller.wire.messages import STATUS_IN_WORDS, Status
 from controller.wire.numbers import FLOAT32
 from phasesync.cli.console import frequency_span, warn
+from phasesync.monitor.rose import LiveRose
 from phasesync.monitor.traces import Trace, chart, finite_or_none
 
 GONE_SECONDS = 1.5  # seven frames
@@ -52,6 +53,8 @@ def _plant_row(plant: Report) -> dict[str, Any]:
     if faults and plant["oscillators"] > 1:
         listed = ", ".join(map(str, faults[:LISTED_FAULTS])) + "…" * (len(faults) > LISTED_FAULTS)
         words += f" ({_count(len(faults), 'oscillator')} at fault: {listed})"
+    if pulses := plant.get("pulses"):
+        words += f" · {_count(pulses['given'], 'pulse')}, {pulses['sham']:,} sham"
     frequency = frequency_span(plant.get("frequencies", []))
     cells = [plant["name"], f"{plant['oscillators']:,}", f"{plant['rate']:,.0f}", frequency, words]
     return {"cells": cells, "fault": _is_fault(plant["status"])}
@@ -117,6 +120,7 @@ class Board:
         self._phases: list[bytes] = []
         self._pair = False
         self._traces: dict[str, Trace] = {}
+        self._rose = LiveRose()
         self._history: deque[tuple[Any, ...]] = deque(maxlen=HISTORY_FRAMES)
         self._conditions: dict[str, tuple[str, bool]] = {}
         self._changes: deque[dict[str, Any]] = deque(maxlen=KEPT_CHANGES)
@@ -127,6 +131,9 @@ class Board:
         with self._lock:
             if self._absence:
                 self._note("The daemon answers", False)
+            if self._status and status["uptime"] < self._status["uptime"]:  # another daemon
+                self._rose = LiveRose()
+            self._rose.hear(frame["traces"])
             self._absence, self._status = None, status
             self._phases = list(frame["phases"].values())
             if coupled := sum(map(len, self._phases)) // FLOAT32.itemsize:
@@ -168,6 +175,7 @@ class Board:
             status, absence, pair = self._status, self._absence, self._pair
             phases, traces = self._phases, list(self._traces.values())
             history, changes = np.array(self._history, float).reshape(-1, 5), list(self._changes)
+            rose = self._rose.view()
         history[:, 0] -= history[-1:, 0]
         concerns = _concerns(status) if status else []
         plants = map(_plant_row, status["plants"] if status else [])
@@ -179,6 +187,7 @@ class Board:
             "pair": pair,
             "phases": [finite_or_none(np.frombuffer(own, FLOAT32)) for own in phases],
             "history": dict(zip(("t", "order", "gap", "p50", "p99"), columns, strict=True)),
+            "rose": rose,
             "signal": chart(traces, "x", channel),
             "stimulus": chart(traces, "u", stimulus),
             "plants": sorted(plants, key=lambda row: not row["fault"]),

@@ -55,6 +55,12 @@ def _of_the_plants(plants: list[Report]) -> Iterator[Metric]:
         faulty.add_metric([plant["name"]], len(plant["faults"]))
         statuses.add_metric([plant["name"], plant["status"]], 1)
     yield from (faulty, statuses)
+    if pulsed := [plant for plant in plants if "pulses" in plant]:
+        pulses = GaugeMetricFamily("phasesync_pulses", "Pulses so far.", labels=["plant", "kind"])
+        for plant in pulsed:
+            for outcome, count in plant["pulses"].items():
+                pulses.add_metric([plant["name"], outcome], count)
+        yield pulses
 
 
 class _Snapshot(Collector):

@@ -24,7 +24,9 @@ def finite_or_none(values: Array) -> list[float | None]:
 class Trace:
     """`x` and `u` are [samples, oscillators, columns]."""
 
-    def __init__(self, piece: Mapping[str, Any], former: "Trace | None"):
+    def __init__(
+        self, piece: Mapping[str, Any], former: "Trace | None", periods: float = SHOWN_PERIODS
+    ):
         self.plant, self.oscillators = piece["plant"], piece["oscillators"]
         self.names = {"x": piece["channels"], "u": piece["inputs"]}
         self.t = sample_times(np.array(piece["t"]), np.array(piece["samples"], int), piece["dt"])
@@ -39,7 +41,7 @@ class Trace:
             self.t = np.concatenate([former.t, self.t])
             for key, new in self.values.items():
                 self.values[key] = np.concatenate([former.values[key], new])
-        self._keep_last(SHOWN_PERIODS * math.tau / piece["omega"])
+        self._keep_last(periods * math.tau / piece["omega"])
 
     def _keep_last(self, duration: float) -> None:
         old = self.t < self.t[-1:] - duration

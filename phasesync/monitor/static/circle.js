@@ -1,4 +1,4 @@
-// The oscillators on the phase circle, with the mean of e^(iθ) as a hand.
+// The oscillators on the phase circle, with the mean of e^(iθ) as a hand, and the pulses' rose.
 
 import { colour } from "./charts.js";
 
@@ -11,8 +11,8 @@ function dot(pen, angle, distance, size) {
   pen.arc(distance * Math.cos(angle), -distance * Math.sin(angle), size, 0, 2 * Math.PI);
 }
 
-// `groups` holds the phases of each plant. If `turning`, the mean phase is drawn at zero.
-export function drawCircle(canvas, groups, turning) {
+// Clears the canvas and draws the ring, with the origin at its centre. Returns the pen.
+function dial(canvas, zero) {
   canvas.width = canvas.height = SIDE * devicePixelRatio;
   const pen = canvas.getContext("2d");
   pen.scale(devicePixelRatio, devicePixelRatio);
@@ -24,10 +24,31 @@ export function drawCircle(canvas, groups, turning) {
   Object.assign(pen, { fillStyle: "#596173", textAlign: "center", textBaseline: "middle" });
   pen.font = "12px system-ui, sans-serif";
   const out = RADIUS + 21;
-  for (const [text, x, y] of [["0", out, 0], ["π/2", 0, -out], ["π", -out, 0], ["3π/2", 0, out]]) {
+  for (const [text, x, y] of [[zero, out, 0], ["π/2", 0, -out], ["π", -out, 0], ["3π/2", 0, out]]) {
     pen.fillText(text, x, y);
   }
+  return pen;
+}
 
+// Counts of pulses in even bins, the first centred on the peak. A petal's area goes by its count.
+export function drawRose(canvas, { given, sham }) {
+  const pen = dial(canvas, "peak");
+  const most = Math.max(1, ...given.map((count, bin) => count + sham[bin]));
+  const half = Math.PI / given.length;
+  given.forEach((count, bin) => {
+    for (const [total, fill] of [[count + sham[bin], "#b9bfcc"], [count, colour(0)]]) {
+      pen.fillStyle = fill;
+      pen.beginPath();
+      pen.moveTo(0, 0);
+      pen.arc(0, 0, RADIUS * Math.sqrt(total / most), -(2 * bin + 1) * half, -(2 * bin - 1) * half);
+      pen.fill();
+    }
+  });
+}
+
+// `groups` holds the phases of each plant. If `turning`, the mean phase is drawn at zero.
+export function drawCircle(canvas, groups, turning) {
+  const pen = dial(canvas, "0");
   const all = groups.flat();
   if (!all.length) return;
   const mean = (wave) => all.reduce((sum, phase) => sum + wave(phase), 0) / all.length;

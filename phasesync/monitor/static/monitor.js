@@ -1,7 +1,7 @@
 // Fetch the monitor's view and show it. Names come from plants, so they are only ever set as text.
 
 import { Chart } from "./charts.js";
-import { drawCircle } from "./circle.js";
+import { drawCircle, drawRose } from "./circle.js";
 
 const REFRESH_MS = 200;
 const PATIENCE_MS = 3000;
@@ -65,6 +65,12 @@ function show(view) {
   announce(view.state, view.headline);
   say("summary", view.summary);
   drawCircle(element("circle"), view.phases, element("turning").checked);
+  element("pulses").hidden = !view.rose;
+  element("coupling").classList.toggle("wide", !view.rose);
+  if (view.rose) {
+    drawRose(element("rose"), view.rose);
+    say("rose-words", view.rose.words);
+  }
   showSynchrony(view);
   showLatency(view);
   showTraces(signal, "channel", view.signal);

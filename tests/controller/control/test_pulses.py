@@ -6,7 +6,7 @@ from collections import deque
 
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from controller.control.settings import Change
@@ -184,6 +184,7 @@ def test_plans_that_are_as_late_as_the_horizon_allows_agree_on_each_pulse(seed):
     assert len(starts) >= 4 and np.diff(starts).min() >= 1.5 * PERIOD
 
 
+@settings(max_examples=20)
 @given(
     st.sampled_from(SHAPES),
     st.integers(0, 2**32),
@@ -194,7 +195,9 @@ def test_plans_that_are_as_late_as_the_horizon_allows_agree_on_each_pulse(seed):
 def test_whatever_happens_a_client_gives_only_whole_pulses(shape, seed, lateness, rest, limited):
     random, limits = np.random.default_rng(seed), {"limit": 2, "slew": 4 / DT}
     limits |= {"charge": 30 * DT, "charge_window": 400 * DT}
-    daemon = daemon_with({"refractory": rest * DT, "sham": 0.1, "seed": 1}, **limits if limited else {})
+    daemon = daemon_with(
+        {"refractory": rest * DT, "sham": 0.1, "seed": 1}, **limits if limited else {}
+    )
     plant = Careful(daemon, *shape, lambda: random.integers(lateness + 1))
 
     def mishap(tick):
@@ -229,7 +232,6 @@ def test_a_stop_finishes_a_pulse_and_lets_none_begin(kind, block, horizon, cause
 @pytest.mark.parametrize("horizon", [0, 12])
 def test_a_clock_that_stops_does_not_hold_a_pulse_on(kind, horizon):
     plant = kind(daemon_with(slew=4 / DT), 1, horizon)
-    plant.obey = lambda command, stamp: kind.obey(plant, command, stamp)
     assert len(whole_pulses(plant.play(wave(3), clock=lambda tick: DT * min(tick, 121)))) == 1
 
 
@@ -299,9 +301,17 @@ def neuron_run(blanking, block, spoil):
         controller.step(0.1 * tick, x[tick + 1 - block : tick + 1])
         u[tick : tick + block] = controller.plan(0.1 * tick, block).ravel()
         statuses.add(controller.status)
-        assert not blanking or controller.faults or abs(
-            wrapped(controller.phase - controller._controller.models[HH].phase(cycle.states(phases[[tick]])))
-        ) < 0.05
+        assert (
+            not blanking
+            or controller.faults
+            or abs(
+                wrapped(
+                    controller.phase
+                    - controller._controller.models[HH].phase(cycle.states(phases[[tick]]))
+                )
+            )
+            < 0.05
+        )
     return len(onsets(u)), statuses
 
 

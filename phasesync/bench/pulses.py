@@ -1,0 +1,107 @@
+"""Pulses at a phase of recorded theta, played as a plant, and blanking of their artefacts."""
+
+import math
+import os
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import signal, stats
+
+from controller.arrays import Array, wrap
+from controller.local import Controller
+from phasesync.api import Model, train
+from phasesync.bench.table import Table
+
+RATE, BAND, TRAINING_SHARE = 1250, (4, 10), 0.6
+PULSES = {"amplitude": 1.0, "width": 0.0016, "refractory": 0.2}
+TARGETS = {"peak": 0.0, "trough": math.pi, 1.5: 1.5}
+RUN_IN = RATE  # samples before the held-out part, in which the window fills
+DECAY = np.exp(-np.arange(1, 13) / 4)  # an artefact that lasts 10 ms
+NO_GATE = 4.0  # rad: a max_uncertainty that is never reached, so that no lull is passed over
+
+
+class Run(NamedTuple):
+    onsets: Array
+    stimulus: Array
+    phases: Array  # as read, and NaN at a fault
+
+
+def play(
+    model: Model, x: Array, pulses: dict[str, Any], artefact: float = 0.0, **options: Any
+) -> Run:
+    """Each pulse adds `artefact` times DECAY to the samples that follow it."""
+    controller = Controller(model, model.channels, 1 / RATE, pulses=PULSES | pulses, **options)
+    block, onsets = options.get("block", 1), []
+    x, u = np.pad(x, (0, block + len(DECAY))), np.zeros(len(x) + block)
+    phases = np.full(len(u), math.nan)
+    for k in range(block - 1, len(u) - block, block):
+        controller.step(k / RATE, x[k + 1 - block : k + 1, None, None])
+        u[k : k + block] = controller.plan(k / RATE, block).ravel()
+        phases[k] = controller.phase[0]
+        for onset in (j for j in range(k, k + block) if u[j] > 0 >= u[j - 1]):
+            onsets.append(onset)
+            x[onset + 1 : onset + 1 + len(DECAY)] += artefact * DECAY
+    return Run(np.array(onsets, int), u, phases[:-block])
+
+
+def _scatter(errors: Array) -> float:
+    return math.degrees(stats.circstd(errors))
+
+
+def _scores(run: Run, truth: Array, target: float) -> list[float]:
+    onsets = run.onsets[(run.onsets >= RUN_IN) & (run.onsets < len(truth))]
+    errors = truth[onsets] - target
+    bias = math.degrees(float(wrap(stats.circmean(errors))))
+    return [bias, _scatter(errors), len(onsets) * RATE / (len(truth) - RUN_IN)]
+
+
+def _aim_rows(model: Model, x: Array, truth: Array, quick: bool) -> list[list[Any]]:
+    plants: dict[str, dict[str, Any]] = {
+        "single samples": {},
+        "blocks of 4 ms, plans of 20 ms": {"block": 5, "horizon": 25},
+        "single samples, lulls not passed over": {"max_uncertainty": NO_GATE},
+    }
+    rows = []
+    for name, options in list(plants.items())[: 1 if quick else None]:
+        for at, target in TARGETS.items():
+            run = play(model, x, {"at": at}, **options)
+            net = run.stimulus[: run.onsets[-1]].sum() / RATE
+            least = np.diff(run.onsets).min() / RATE
+            rows.append([name, str(at), *_scores(run, truth, target), least, net])
+    return rows
+
+
+def _blanking_rows(model: Model, x: Array, truth: Array, quick: bool) -> list[list[Any]]:
+    cases = [(50, 0), (50, 0.012), (5, 0), (0, 0), (50, 0.04)][: 2 if quick else None]
+    rows = []
+    for size, blanking in sorted(cases):
+        run = play(model, x, {"blanking": blanking}, size * x.std())
+        errors = (run.phases - truth)[RUN_IN:]
+        read = np.isfinite(errors)
+        scores = _scores(run, truth, 0.0)
+        rows.append([size, 1000 * blanking, *scores, _scatter(errors[read]), 1 - read.mean()])
+    return rows
+
+
+def run(quick: bool) -> list[Table]:
+    titles = "Pulses on recorded theta, in degrees", "Pulses at the peak that leave an artefact"
+    scores = ["bias", "scatter", "pulses a second"]
+    aims = ["plant", "at", *scores, "least interval, s", "net charge"]
+    blanks = ["artefact, σ", "blanking, ms", *scores, "scatter of all phases", "share at fault"]
+    if not (folder := os.environ.get("PHASESYNC_SHARED")):
+        note = "Skipped: set PHASESYNC_SHARED to the folder that holds recordings/."
+        return [Table(titles[0], aims, [], note)]
+    x = np.load(Path(folder, "recordings", "theta.npy")).ravel().astype(float)
+    truth = np.angle(signal.hilbert(signal.filtfilt(*signal.butter(2, BAND, "band", fs=RATE), x)))
+    split = round(TRAINING_SHARE * len(x))
+    model = train(x[:split], band=BAND, rate=RATE, progress=False)
+    held_out = model, x[split - RUN_IN :], truth[split - RUN_IN :], quick
+    return [
+        Table(
+            titles[0], aims, _aim_rows(*held_out), "Trained on the first 60%, scored on the rest."
+        ),
+        Table(
+            titles[1], blanks, _blanking_rows(*held_out), "The truth is the clean signal's phase."
+        ),
+    ]
