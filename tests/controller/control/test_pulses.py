@@ -35,7 +35,7 @@ def wave(periods=8):
 
 
 class Bare:
-    """Keeps the protocol's first rules and no more. Commands come `late()` blocks after their state."""
+    """Keeps the first rules of the protocol. Commands come `late()` blocks after their state."""
 
     def __init__(self, daemon, block=1, horizon=0, late=lambda: 0):
         self.daemon, self.block, self.late = daemon, block, late
@@ -118,7 +118,8 @@ def test_each_passage_gets_one_pulse_that_acts_at_the_phase(block, horizon, at, 
     make = lambda kind: kind(daemon_with({"at": at}, delay=7 * DT), block, horizon)  # noqa: E731
     bare = make(Bare)
     starts = whole_pulses(u := bare.play(wave()))
-    assert len(starts) >= 6 and set(np.diff(starts)) == {PERIOD}
+    assert len(starts) >= 6
+    assert set(np.diff(starts)) == {PERIOD}
     grain = DT * (1 if horizon else block)
     assert np.abs(wrapped(DT * (starts + 7) - phase)).max() <= grain / 2 + 0.01
     logged = bare.logged()[: len(starts)]
@@ -136,7 +137,8 @@ def test_the_phase_counts_from_the_true_peak_of_a_spike(at):
     u = np.ravel([controller.step(0.05 * k, x) for k, x in enumerate(cycle.states(phases))])
     peak, trough = (fine[pick(cycle.states(fine)[:, 0])] for pick in (np.argmax, np.argmin))
     wanted = {"peak": peak, "trough": trough, 1.5: peak + 1.5}[at]
-    assert controller.inputs == ["pulse"] and len(onsets(u)) >= 3
+    assert controller.inputs == ["pulse"]
+    assert len(onsets(u)) >= 3
     assert np.abs(wrapped(phases[onsets(u)] - wanted)).max() < 0.08
 
 
@@ -181,7 +183,8 @@ def test_plans_that_are_as_late_as_the_horizon_allows_agree_on_each_pulse(seed):
     late = functools.partial(np.random.default_rng(seed).integers, 7)
     plant = Bare(daemon_with({"refractory": 1.5 * PERIOD * DT}), 5, 40, late)
     starts = whole_pulses(plant.play(wandering(seed)[0]))
-    assert len(starts) >= 4 and np.diff(starts).min() >= 1.5 * PERIOD
+    assert len(starts) >= 4
+    assert np.diff(starts).min() >= 1.5 * PERIOD
 
 
 @settings(max_examples=20)
@@ -239,7 +242,9 @@ def test_a_clock_that_stops_does_not_hold_a_pulse_on(kind, horizon):
 def test_the_charge_balances_after_states_are_lost_in_mid_pulse(horizon):
     lose = lambda tick: "lost" if PERIOD + 3 <= tick < PERIOD + 20 else None  # noqa: E731
     u = Bare(daemon_with({"count": 1}), 1, horizon).play(wave(2), lose)
-    assert u.max() == 2 and u.sum() == 0 and u[PERIOD + 20] == -2
+    assert u.max() == 2
+    assert u.sum() == 0
+    assert u[PERIOD + 20] == -2
 
 
 @pytest.mark.parametrize("horizon", [0, 2])
@@ -281,7 +286,8 @@ def test_shams_are_logged_and_counted_but_not_given_and_follow_the_seed():
 
     u, logged, daemon = run(seed=5)
     real = [each.t for each in logged if not each.sham]
-    assert len(logged) == 200 and 120 < len(real) < 160
+    assert len(logged) == 200
+    assert 120 < len(real) < 160
     assert DT * whole_pulses(u) == pytest.approx(real)
     assert daemon.pulses("plant") == {"given": len(real), "sham": 200 - len(real), "withdrawn": 0}
     other, _, daemon = run()
@@ -322,7 +328,8 @@ def test_blanked_samples_are_predicted_and_raise_no_fault(block, artefact):
         x[start + 1 : start + 16] = artefact
 
     count, statuses = neuron_run(1.5, block, spoil)
-    assert count >= 13 and statuses == {"ok"}
+    assert count >= 13
+    assert statuses == {"ok"}
     assert neuron_run(0, block, spoil)[1] > {"ok"}
 
 
@@ -335,7 +342,8 @@ def test_predicted_samples_do_not_keep_pulses_going_on_a_signal_that_has_stopped
         u.append(controller.step(0.1 * tick, x[tick]).item())
         if u[-1]:
             x[tick:] = x[tick - 5]
-    assert len(onsets(np.array(u))) == 1 and controller.status == "not_oscillating"
+    assert len(onsets(np.array(u))) == 1
+    assert controller.status == "not_oscillating"
 
 
 @pytest.mark.parametrize(

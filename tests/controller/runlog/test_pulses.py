@@ -59,7 +59,8 @@ def test_every_pulse_of_a_served_run_is_counted_replayed_tabled_and_drawn(cli, t
     given, shams = ([row for row in rows if row["kind"] == kind] for kind in ("given", "sham"))
     onsets = np.flatnonzero(np.diff(u, prepend=0) == 0.5)
     onsets = onsets[u[onsets] > 0]
-    assert report["different"] == 0 and len(given) + len(shams) >= 28
+    assert report["different"] == 0
+    assert len(given) + len(shams) >= 28
     assert [float(row["t"]) for row in given] == pytest.approx(DT * onsets)
     assert (counts["given"], counts["sham"]) == (len(given), len(shams))
     assert (report["pulses"]["given"], report["pulses"]["sham"]) == (len(given), len(shams))
