@@ -64,7 +64,7 @@ def _follow_jitter(gauge: Gauge, phases: Array, faults: Array, t: float) -> None
         if product < math.inf:
             totals[i] = tables.forgetting * totals[i] + product
             weights[i] = tables.forgetting * weights[i] + 1
-            jitters[i] = math.sqrt(totals[i] / weights[i] / tables.bipower)
+            jitters[i] = math.sqrt(totals[i] / weights[i] * tables.variance_a_product)
 
 
 @subroutine

@@ -1,6 +1,7 @@
 """A log that never holds up the loop, even when nobody reads standard error."""
 
 import logging
+import math
 import os
 import queue
 import threading
@@ -8,12 +9,27 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
 from controller.errors import without_controls
+from controller.wire.messages import Status
 
 log = logging.getLogger("phasesync")
 
 WAITING_LINES = 1000  # further lines are dropped
 LAST_WORDS_SECONDS = 0.2
+LINGERING_SECONDS = 10.0  # longer than a rhythm usually takes to wax and wane
 _STANDARD_ERROR = 2
+
+
+class Lingering:
+    """`uncertain` comes and goes with the rhythm, so a log keeps it until it has stayed away."""
+
+    _until = -math.inf
+
+    def statuses(self, latest: set[str], now: float) -> set[str]:
+        if Status.UNCERTAIN in latest:
+            self._until = now + LINGERING_SECONDS
+        if now < self._until and Status.OK in latest:
+            return latest - {Status.OK} | {Status.UNCERTAIN.value}
+        return latest
 
 
 class _BackgroundHandler(logging.Handler):

@@ -4,6 +4,7 @@ import math
 from collections import OrderedDict
 
 from controller.control.clocks import SILENT_SECONDS, SILENT_TICKS
+from controller.daemon.log import Lingering
 from controller.wire.codec import state_form
 from controller.wire.messages import (
     MAX_OSCILLATORS,
@@ -34,7 +35,7 @@ class Session:
         self.rate = 0.0  # states a second
         self.statuses: set[str] = set()  # of the commands since the last survey
         self.stuck: set[str] = set()  # the channels that those named
-        self._surveyed = (now, 0)
+        self._surveyed, self._lingering = (now, 0), Lingering()
 
     def silent(self, now: float) -> bool:
         usual = 1 / self.rate if self.rate else 0
@@ -46,7 +47,7 @@ class Session:
         if count > former_count and self.heard > then:
             self.rate = (count - former_count) / (self.heard - then)
             self._surveyed = (self.heard, count)
-        statuses, self.statuses = self.statuses, set()
+        statuses, self.statuses = self._lingering.statuses(self.statuses, now), set()
         return statuses or ({SILENT} if self.silent(now) else None)
 
 

@@ -11,7 +11,7 @@ from pylsl import local_clock
 
 from controller.arrays import Array
 from controller.client import Client
-from controller.daemon.log import log
+from controller.daemon.log import Lingering, log
 from controller.errors import PhasesyncError
 from controller.lsl.clock import ClockOffset, SteadyClock, chunk_seconds, rates_agree, real_step
 from controller.lsl.pulses import PulsePlans
@@ -116,6 +116,7 @@ class Bridge:
         self._stamps: list[float] = []
         self._statuses: set[str] = set()
         self._reported: set[str] = set()
+        self._lingering = Lingering()
         self._next_report = 0.0
         self._expires = math.inf  # of the stimulus that was published; never for a zero
         self._pulses = PulsePlans(self._step, self.dt)
@@ -244,7 +245,7 @@ class Bridge:
 
     def _report(self, now: float) -> None:
         if now >= self._next_report and self._statuses:
-            if self._statuses != self._reported:
-                log.info("Status: %s", "; ".join(map(self._in_words, sorted(self._statuses))))
-            self._reported, self._statuses = self._statuses, set()
+            if (statuses := self._lingering.statuses(self._statuses, now)) != self._reported:
+                log.info("Status: %s", "; ".join(map(self._in_words, sorted(statuses))))
+            self._reported, self._statuses = statuses, set()
             self._next_report = now + REPORT_SECONDS

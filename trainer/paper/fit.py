@@ -13,6 +13,7 @@ from trainer.paper.networks import PaperNetworks, assemble
 from trainer.progress import Progress, silent
 from trainer.recording import Recording
 from trainer.rhythm.result import Rhythm
+from trainer.state.hindsight import calibrate
 from trainer.state.orbit import OMEGA_TOLERANCE
 from trainer.state.quality import distance_limit, held_out_quality
 from trainer.state.samples import Samples, samples_of
@@ -93,6 +94,7 @@ def fit_paper_model(
         decay_frequencies=[0.0],
         decay_rates_fixed=[False],
         sensitivity_fixed=False,
+        calibration=calibrate(samples, autoencoder, omega),
         training={
             "advice": UNCHECKED,
             "epochs": len(descent.epochs),

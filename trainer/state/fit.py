@@ -23,6 +23,7 @@ from trainer.recording import Recording
 from trainer.state.amplitude_fit import HIDDEN, fit_amplitudes, fit_decoder
 from trainer.state.chart import Chart
 from trainer.state.dynamics import Dynamics
+from trainer.state.hindsight import calibrate
 from trainer.state.modes import Mode
 from trainer.state.orbit import NODES, series
 from trainer.state.phase_fit import fit_phase
@@ -121,6 +122,7 @@ def fit_state_model(
         decay_rates_fixed=[bool(uncertainty.rates[k] <= FIXED_WITHIN) for k, _ in latents],
         sensitivity_fixed=width <= FIXED_WITHIN,
         sensitivity_band=_rounded(band),
+        calibration=calibrate(samples, autoencoder, omega),
         training={
             "kicks": dynamics.kicks,
             "resets": len(samples.jumps),

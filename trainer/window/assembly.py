@@ -8,9 +8,10 @@ import numpy as np
 import torch
 from torch import nn
 
-from controller.arrays import rms
-from controller.model.manifest import Manifest, Window
+from controller.arrays import Array, rms
+from controller.model.manifest import Calibration, Manifest, Window
 from trainer.autoencoder import Autoencoder, Encoder, as_tensor, phase_gradient
+from trainer.calibration import by_distance_and_phase
 from trainer.fourier import FourierSeries
 from trainer.obstacles import POOR_PHASE
 from trainer.recording import Recording
@@ -38,25 +39,41 @@ def _decay_a_cycle(data: TrainingSet, reader: PhaseReader) -> float:
     return math.log(np.clip(kept, 0.01, 0.99))
 
 
+def _reconstruction_error(data: TrainingSet, misses: Array) -> float:
+    """Of the median window, where 1 is no better than a constant. `misses` is [windows, columns].
+
+    A channel may hardly move with the cycle, and yet drift or be noisy. So each is measured in all
+    of its variation, and counts as far as that variation follows the cycle.
+    """
+    examples, waveform = data.examples, data.waveform
+    variation = examples.signal[np.isfinite(examples.phases)].std(axis=0)
+    sizes = np.max([variation, waveform.spread, waveform.scale], axis=0)
+    squares = np.mean((misses.reshape(len(misses), -1, len(sizes)) / sizes) ** 2, axis=1)
+    return math.sqrt(np.median(np.average(squares, axis=1, weights=(waveform.scale / sizes) ** 2)))
+
+
 @torch.no_grad()
-def _quality(
-    data: TrainingSet, reader: PhaseReader, autoencoder: Autoencoder, limit: float
-) -> dict[str, Any]:
-    examples = data.examples
+def _held_out(parts: Parts, autoencoder: Autoencoder) -> tuple[dict[str, Any], Calibration | None]:
+    """The quality figures, and the calibration on the samples that get a phase."""
+    data, reader, examples = parts.data, parts.reader, parts.data.examples
     rows = data.rows(reader.lags, True, CHECKED_WINDOWS // 2)
     errors = reader.errors(examples, rows)
     windows = as_tensor(examples.windows(rows, reader.lags))
     misses = (autoencoder.decoder(autoencoder.encoder(windows)) - windows).numpy()
-    misses = misses.reshape(len(rows), len(reader.lags), -1) / data.waveform.scale
-    return {
-        "held_out_cycles": round(
-            np.isfinite(examples.phases[examples.held_out]).sum() / examples.period
-        ),
+    distances = autoencoder.step(windows)[:, 2].clamp(min=0).sqrt().numpy()
+    near = distances <= parts.distance_limit
+    cycles = np.isfinite(examples.phases[examples.held_out]).sum() / examples.period
+    quality = {
+        "held_out_cycles": round(cycles),
         "phase_error": rms(errors),
         "median_phase_error": float(np.median(np.abs(errors))),
-        "reconstruction_error": float(np.sqrt(np.median(np.mean(misses**2, axis=(1, 2))))),
-        "flagged_share": float((autoencoder.step(windows)[:, 2] > limit**2).double().mean()),
+        "reconstruction_error": _reconstruction_error(data, misses),
+        "flagged_share": float(np.mean(~near)),
     }
+    if not near.any():
+        return quality, None
+    phases = examples.phases[rows] + errors
+    return quality, by_distance_and_phase(distances[near], phases[near], errors[near], cycles)
 
 
 def _phase_warnings(error: float) -> list[str]:
@@ -81,7 +98,7 @@ def assemble(parts: Parts, recording: Recording) -> tuple[Autoencoder, Manifest]
     autoencoder = Autoencoder(
         encoder, WindowDecoder(cycle), cycle.derivative(), gradient, parts.step
     )
-    quality = _quality(data, reader, autoencoder, parts.distance_limit)
+    quality, calibration = _held_out(parts, autoencoder)
     return autoencoder, Manifest(
         omega=math.tau / period,
         channels=recording.channels,
@@ -92,6 +109,7 @@ def assemble(parts: Parts, recording: Recording) -> tuple[Autoencoder, Manifest]
         decay_rates_fixed=[False],
         sensitivity_fixed=False,
         window=Window(reader.lags.tolist(), recording.dt) if reader.lags[-1] else None,
+        calibration=calibration,
         training={"window_periods": float(reader.lags[-1] / samples)},
         quality=quality,
         warnings=_phase_warnings(quality["phase_error"]),

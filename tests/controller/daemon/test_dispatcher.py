@@ -20,11 +20,11 @@ HELLO = {"type": "hello", "version": 1, "oscillators": 1, "channels": list("Vmhn
 class Bench:
     """Each plant's peer identity is its name."""
 
-    def __init__(self, names, lockstep=0):
+    def __init__(self, names, lockstep=0, **settings):
         rounds = Lockstep(lockstep, timeout=10) if lockstep else None
         self.replies, self.seq = [], 0
         self.dispatcher = Dispatcher(
-            controller_with(lockstep=lockstep), rounds, self._note, lambda _: None
+            controller_with(lockstep=lockstep, **settings), rounds, self._note, lambda _: None
         )
         self.now = self.dispatcher.journal.started
         for name in names:
@@ -123,6 +123,23 @@ def test_the_log_reports_changes_and_not_ticks(caplog):
     ]
     assert len(caplog.messages) == len(expected)
     assert all(map(str.startswith, caplog.messages, expected))
+
+
+def test_a_phase_that_is_uncertain_now_and_then_makes_one_line(caplog):
+    bench, off = Bench("a", max_uncertainty=0.05), np.add(EARLY, [0, 0, 0.2, 0]).tolist()
+    statuses = []
+    for _ in range(20):  # the first states would count as jitter
+        bench.states("a")
+    with caplog.at_level(logging.INFO, "phasesync"):
+        for x in [off, EARLY, EARLY] * 4 + [EARLY] * 12:
+            bench.states("a", x)
+            statuses.append(bench.last[0][1]["status"])
+            bench.wait(0.9)
+    assert statuses[:3] == ["uncertain", "ok", "ok"]
+    assert [line.split(" (")[0] for line in caplog.messages] == [
+        "Plant 'a': uncertain",
+        "Plant 'a': ok",
+    ]
 
 
 SCALARS = (

@@ -51,6 +51,14 @@ def record(path, plants, skipped=(), alter=lambda command: command, model=MODEL,
     return commands
 
 
+def test_a_replay_stops_the_stimulus_where_the_run_did(tmp_path):
+    plants = {"a": (DT, DT * np.arange(100))}
+    commands = record(tmp_path / "run.log", plants, max_uncertainty=2e-5)
+    assert {command.status for command in commands} == {"ok", "uncertain"}
+    report = report_on(tmp_path / "run.log")
+    assert (report["different_status"], report["largest_stimulus_difference"]) == (0, 0)
+
+
 def test_a_run_recorded_long_ago_gives_the_same_commands():
     report = report_on(RUN)
     assert (report["commands"], report["ending"]) == (2 * TICKS, "complete")

@@ -1,12 +1,13 @@
 import numpy as np
 import pytest
 
+from controller.arrays import rms
 from plant_sim.cycle import find_cycle
 from plant_sim.paper_systems import PAPER_SYSTEMS
 from tests.trainer.rhythm.signals import TAU, lifelike, recording_of
 from trainer.phases import phase_table
 from trainer.readers.options import ReadOptions
-from trainer.readers.read import read_recording
+from trainer.readers.read import read_recording, recording_from_arrays
 from trainer.rhythm.finding import find_rhythm
 from trainer.window.examples import examples_of
 from trainer.window.layout import read_trajectory, stack_windows
@@ -60,6 +61,24 @@ def test_the_reported_error_is_that_of_new_data(model):
     x, truth = pulse(2)
     fresh = errors(read_trajectory(model, x[:, None])[0], truth).std()
     assert 0.4 < model.manifest.quality["phase_error"] / fresh < 2
+
+
+@pytest.mark.parametrize("noise", [0, 0.1])
+def test_the_uncertainty_is_the_error_on_new_data(model, noise):
+    x, truth = pulse(2, cycles=80)
+    x = x + noise * x.std() * np.random.default_rng(0).standard_normal(len(x))
+    table = phase_table(model, recording_from_arrays(x, ReadOptions(dt=1), ["x1"]))
+    claimed, real = table.uncertainty[np.isfinite(table.phase)], errors(table.phase, truth)
+    assert 0.6 < rms(claimed) / rms(real) < 1.6
+    surer = claimed < np.median(claimed)
+    assert rms(real[surer]) < rms(real[~surer])
+
+
+def test_a_channel_that_hardly_follows_the_cycle_does_not_swamp_the_reconstruction(fit_briefly):
+    phase = TAU * np.arange(750) / 30.3
+    creeping = 2 + 0.01 * phase / phase[-1] + 1e-6 * np.sin(phase)
+    model = fit_briefly(recording_of([np.column_stack([np.cos(phase), creeping])]))
+    assert model.manifest.quality["reconstruction_error"] < 0.2
 
 
 def test_silence_noise_and_wrong_units_are_flagged(model):
