@@ -100,13 +100,13 @@ def _track(
 ) -> _Track:
     trajectory, start = recording.trajectories[index], recording.origin(index).start
     resampled = _at_step(trajectory, recording.dt, step)
-    phase, distance, uncertainty = trajectory_readings(model, resampled)
+    phase, distance, length, uncertainty = trajectory_readings(model, resampled)
     # A flat window can look like the slow part of a cycle. A band's uncertainty shows it instead.
     if model.manifest.window and not model.manifest.band:
         phase[_stalled(phase, math.ceil(model.period / step))] = np.nan
     phase[distance > model.manifest.distance_limit] = np.nan
     if not model.gives_uncertainty:
-        uncertainty = uncertainties(errors, phase, distance, step)
+        uncertainty = uncertainties(errors, phase, distance, length, step)
     uncertainty[np.isnan(phase)] = np.nan
     stop = start + (len(trajectory) - 2 * EVEN) * recording.dt
     slack = (2 * EVEN if resampled is trajectory else ROUNDING) * recording.dt

@@ -71,14 +71,15 @@ def _follow_jitter(gauge: Gauge, phases: Array, faults: Array, t: float) -> None
 def _estimate(gauge: Gauge, sensor: Sensor, faults: Array) -> None:
     tables, jitters, uncertainties = gauge.tables, gauge.jitters, sensor.uncertainties
     by_distance, by_phase, entries = tables.by_distance, tables.by_phase, len(tables.by_phase)
-    phases, distances = sensor.phases, sensor.distances
+    phases, distances, lengths = sensor.phases, sensor.distances, sensor.amplitudes
     for i in range(len(faults)):
         if faults[i] & UNREADABLE or not abs(phases[i]) < math.inf:
             uncertainties[i] = tables.guess
             continue
         ring = round(min(math.sqrt(max(distances[i], 0.0)) * tables.entries_a_distance, entries))
         factor = by_phase[round(phases[i] * entries / math.tau) % entries]
-        uncertainties[i] = min(max(by_distance[ring], jitters[i]) * factor, tables.guess)
+        error, doubt = max(by_distance[ring], jitters[i]) * factor, tables.doubt * (1 - lengths[i])
+        uncertainties[i] = min(math.sqrt(error * error + doubt * doubt), tables.guess)
 
 
 @subroutine

@@ -105,13 +105,14 @@ class Model:
         parts = [session.run(names, {source.name: rows[k : k + ROWS_A_RUN]}) for k in starts]
         return np.block(parts).astype(float)
 
-    def readings(self, states: Array) -> tuple[Array, Array, Array]:
-        """As `read`, and then the graph's own uncertainty, or NaN if it gives none."""
+    def readings(self, states: Array) -> tuple[Array, Array, Array, Array]:
+        """As `read`, then the length of (Y1, Y2), and the graph's own uncertainty or else NaN."""
         own = self.gives_uncertainty
         reading = self.run("step", states, ("reading", "uncertainty") if own else ())
         phases = np.arctan2(reading[:, 1], reading[:, 0]) % math.tau
         uncertainties = reading[:, 3] if own else np.full(len(phases), np.nan)
-        return phases, np.sqrt(np.maximum(reading[:, 2], 0)), uncertainties
+        lengths = np.hypot(reading[:, 0], reading[:, 1])
+        return phases, np.sqrt(np.maximum(reading[:, 2], 0)), lengths, uncertainties
 
     def read(self, states: Array) -> tuple[Array, Array]:
         """Each state's phase in [0, 2π), and its distance from the cycle in standard deviations."""

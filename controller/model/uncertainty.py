@@ -2,7 +2,8 @@
 
 It is the larger of two figures, times a factor for the phase. One is the error that training found
 at that distance from the cycle. The other is the jitter of the phase itself, which shows noise
-that the training data lacked. `controller.control.gauge` is the same law, one sample at a time.
+that the training data lacked. A window model's own doubt is added to that.
+`controller.control.gauge` is the same law, one sample at a time.
 """
 
 import math
@@ -22,6 +23,8 @@ EVEN_SHARE = 0.1  # of the variance, which is taken to be the same at every phas
 UNMEASURED = 0.1  # rad, for a model with no quality figures at all
 ON_CYCLE = 0.08  # σ: the cycle itself reads up to this distance
 USUAL_START = 0.5  # σ: about where a trial begins
+# The window recipe teaches (Y1, Y2) a length of 1, which falls where two phases seem possible.
+DOUBT = 1.5  # rad for each unit that it is off
 # The mean size of the product of two second differences, two looks apart, of unit white noise.
 # Unlike a square, it is blind to a true jump (Barndorff-Nielsen and Shephard's bipower variation).
 BIPOWER = 3.873
@@ -51,6 +54,7 @@ class ErrorTables:
     first_looks: int
     forgetting: float  # at each look
     variance_a_product: float
+    doubt: float  # DOUBT, or 0 where the length of (Y1, Y2) is free
     guess: float = GUESS
 
 
@@ -113,6 +117,7 @@ def error_tables(model: Model) -> ErrorTables:
         first_looks=looks.first,
         forgetting=1 - 1 / looks.remembered,
         variance_a_product=looks.gain**2 / BIPOWER,
+        doubt=DOUBT if "phase_error" in manifest.quality else 0.0,
     )
 
 
@@ -135,11 +140,14 @@ def _jitter(tables: ErrorTables, phases: Array, dt: float) -> Array:
     return levels[np.searchsorted(looks[4:][known], places, side="right")]
 
 
-def uncertainties(tables: ErrorTables, phases: Array, distances: Array, dt: float) -> Array:
-    """In radians, along one trajectory. NaN where its phase is."""
+def uncertainties(
+    tables: ErrorTables, phases: Array, distances: Array, lengths: Array, dt: float
+) -> Array:
+    """In radians, from `Model.readings` along one trajectory. NaN where its phase is."""
     known, found = np.isfinite(phases + distances), np.full(len(phases), np.nan)
     rings = np.rint(np.minimum(distances[known] * tables.entries_a_distance, ENTRIES)).astype(int)
     sectors = np.rint(phases[known] * ENTRIES / math.tau).astype(int) % ENTRIES
     errors = np.maximum(tables.by_distance[rings], _jitter(tables, phases, dt)[known])
-    found[known] = np.minimum(errors * tables.by_phase[sectors], GUESS)
+    doubts = tables.doubt * (1 - lengths[known])
+    found[known] = np.minimum(np.hypot(errors * tables.by_phase[sectors], doubts), GUESS)
     return found

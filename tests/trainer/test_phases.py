@@ -25,7 +25,8 @@ class CosineModel:
 
     def readings(self, states):
         phases = np.arctan2(states[:, 1], states[:, 0]) % math.tau
-        return phases, np.abs(np.hypot(*states.T) - 1), np.nan * phases
+        lengths = np.hypot(*states.T)
+        return phases, np.abs(lengths - 1), lengths, np.nan * phases
 
 
 @pytest.fixture

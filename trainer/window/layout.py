@@ -28,9 +28,9 @@ def stack_windows(trajectory: Array, lags: Sequence[int], rows: Array | None = N
 
 
 def trajectory_readings(model: Model, trajectory: Array) -> Array:
-    """[3, samples]: as `Model.readings` gives them, and NaN while the window fills."""
+    """[4, samples]: as `Model.readings` gives them, and NaN while the window fills."""
     lags = model.manifest.window.lags if model.manifest.window else [0]
-    readings = np.full((3, len(trajectory)), np.nan)
+    readings = np.full((4, len(trajectory)), np.nan)
     for start in range(lags[-1], len(trajectory), ROWS_A_RUN):
         rows = np.arange(start, min(start + ROWS_A_RUN, len(trajectory)))
         readings[:, rows] = model.readings(stack_windows(trajectory, lags, rows))
@@ -39,7 +39,7 @@ def trajectory_readings(model: Model, trajectory: Array) -> Array:
 
 def read_trajectory(model: Model, trajectory: Array) -> tuple[Array, Array]:
     """Each sample's phase and distance from the cycle."""
-    phases, distances, _ = trajectory_readings(model, trajectory)
+    phases, distances, *_ = trajectory_readings(model, trajectory)
     return phases, distances
 
 

@@ -66,6 +66,20 @@ def test_the_step_stops_just_where_the_table_is_above_the_limit():
         assert (np.abs(command.u[:2]).max() < 1e-4) == zero  # the other two are in phase
 
 
+def test_a_window_models_step_and_table_agree():
+    plain, random = sine_model(), np.random.default_rng(0)
+    manifest = replace(plain.manifest, quality={"phase_error": 0.01})
+    model = phasesync.Model(Model(manifest, plain.graphs))
+    x = voltage(DT * np.arange(40 * LAG)) + 2 * random.normal(size=(40 * LAG, 1))
+    controller = phasesync.Controller(model, ["V"], DT, max_uncertainty=0.08, limit=1)
+    stopped = []
+    for k, sample in enumerate(x):
+        controller.step(k * DT, sample[None])
+        stopped.append(controller.status == "uncertain")
+    assert 0.2 < np.mean(stopped) < 0.8
+    assert np.mean(stopped != (model.track(x, dt=DT)["uncertainty"] > 0.08)) < 0.005
+
+
 def test_a_graphs_own_uncertainty_zeroes_the_whole_plan():
     plain = sine_model()
     step = onnx.load_from_string(plain.graphs["step"])
