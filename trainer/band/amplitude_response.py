@@ -21,14 +21,14 @@ from trainer.recording import Recording
 # Times are in units of 1/(the band's width), in which its envelope takes one new value.
 SAMPLES = 8  # kept in each such time,
 ROW = 4  # of which so many make one row of the regressions
-DECAYS = np.geomspace(0.02, 3, 12)  # the κ tried. A faster one could not be told from a leak
+DECAYS = np.geomspace(0.02, 1.5, 10)  # the κ tried. A faster one could not be told from a leak
 BLOCKS = 24  # of rows, which are resampled for the errors
 FEWEST_ROWS = 4 * BLOCKS
 RESAMPLES = 200
 LEAK_PASSES = 4  # a large leak bends θ, so it is taken out and the fit repeated
-# A leak that lags, as through an amplifier's filter, mimicked a response of up to about four times
-# its slope across the band. With this much of that slope as an error, none passed for sure.
-LAG_DOUBT = 0.8
+# A large leak that lags, as through an amplifier's filter, can mimic a response of up to its own
+# slope across the band. This share of that slope counts as an error, so it never passes as sure.
+LAG_DOUBT = 0.3
 HARMONICS = 5  # are fitted. R keeps the first, since only that acts once the rhythm is small
 LOOKS, LOOKS_A_PERIOD = 12, 8  # into the past, to see whether a stimulus is random
 MOST_LOOKS = 20_000
@@ -44,7 +44,10 @@ class AmplitudeResponse:
     waves: Array  # complex [inputs]
     phase_errors: Array  # [inputs]: the standard error of its angle, in radians, up to π
     size_errors: Array  # [inputs]: and of its size, as a share, up to 1
-    leaks: Array  # complex [inputs]: what an input e^{iωt} adds to the signal, and does not last
+    # Complex [inputs]: an input e^{iνt} in the band adds about `pushes`/2i(ν − ω) + `leaks` to the
+    # signal, whatever the rhythm's phase.
+    pushes: Array
+    leaks: Array
 
 
 @dataclass(frozen=True)
@@ -54,7 +57,6 @@ class PhaseResponse:
     waves: Array  # complex [HARMONICS + 1, inputs]
     errors: Array  # [inputs]: rms, in Z's unit
     gain_errors: Array  # [inputs]: of ⟨Ẑ·Z⟩/⟨Ẑ·Ẑ⟩, up to 1
-    sideways: Array  # [inputs]: the first harmonic of A·Z at once, before A has come back
 
 
 class Unlearnable(Exception):
@@ -205,8 +207,20 @@ def _fit_phase(views: Sequence[_View], decays: Array, step: float) -> PhaseRespo
     along = np.sqrt(np.mean(np.sum(moves * found, axis=1) ** 2, axis=0))
     gain_errors = np.minimum(np.hypot(along, noise), power) / power
     waves = fits[0, inputs:].view(complex).conj().reshape(-1, inputs)
-    sideways = size.mean() * np.abs(waves[0] + waves[HARMONICS])
-    return PhaseResponse(np.vstack([found[0], waves[:HARMONICS]]), errors, gain_errors, sideways)
+    return PhaseResponse(np.vstack([found[0], waves[:HARMONICS]]), errors, gain_errors)
+
+
+def _fit_linear(stretches: Sequence[_Stretch], step: float) -> tuple[Array, Array]:
+    """`pushes` and `leaks`, from dz/dt = λ·z + push·u + leak·du/dt."""
+    inputs, tables = stretches[0].pushes.shape[1], []
+    for own in stretches:
+        rates = np.gradient(np.column_stack([own.pushes, own.signal]), step, axis=0)
+        tables.append(np.column_stack([own.signal, own.pushes, rates]))
+    rows = np.concatenate(tables)
+    sizes = np.sqrt(np.mean(np.abs(rows[:, :-1]) ** 2, axis=0)) + 1e-100
+    found = np.linalg.lstsq(rows[:, :-1] / sizes, rows[:, -1])[0] / sizes
+    leaks = found[1 + inputs :]
+    return found[1 : 1 + inputs] + found[0] * leaks, leaks / 2
 
 
 def _follows_signal(trajectories: Sequence[Array], stimuli: Sequence[Array], turn: float) -> bool:
@@ -263,4 +277,4 @@ def learn_responses(
     errors = np.hypot(np.maximum([phase_errors, size_errors], least), mimicked)
     errors = errors.clip(max=[[math.pi], [1]])
     phase = _fit_phase(views, DECAYS * width, step)
-    return AmplitudeResponse(amplitude, errors[0], errors[1], leaks[:inputs] / 2), phase
+    return AmplitudeResponse(amplitude, errors[0], errors[1], *_fit_linear(stretches, step)), phase

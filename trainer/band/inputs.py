@@ -12,7 +12,6 @@ from controller.response.curve import NORMAL_95
 from trainer.autoencoder import Autoencoder, as_tensor
 from trainer.band.amplitude_response import (
     AmplitudeResponse,
-    PhaseResponse,
     Unlearnable,
     learn_responses,
 )
@@ -25,7 +24,7 @@ from trainer.window.response import BAND_PHASES, FIXED_ERROR, HOPELESS
 
 SURE_PHASE = 0.2  # rad. To get under this error, a response must be five standard errors from none
 WANTED_PHASE = 0.1  # rad: what the advice aims at
-MARGIN = 3.5  # from the default gain to the one that should make the loop oscillate
+MARGIN = 3  # from the default gain to the one that should make the loop oscillate
 FASTEST = 0.5  # of ω: the loop is taken to oscillate at this rate, if not before
 SECTOR = math.pi / 4  # the loop's angle may be out by this much, away from the rhythm's frequency
 FREQUENCIES = np.arange(0.01, 4, 0.02)  # of ω. They step over 1, where the loop's gain is infinite
@@ -64,13 +63,14 @@ def _filter_gains(autoencoder: Autoencoder, manifest: Manifest) -> Array:
     return np.asarray(parts * manifest.scale[0] / (NUDGE * swing[0]))
 
 
-def _unstable_gain(gains: Array, wave: complex, sideways: float, leak: complex) -> float:
+def _unstable_gain(gains: Array, wave: complex, yielding: float, leak: complex) -> float:
     """By Nyquist's criterion, for a rhythm that by itself neither grows nor fades. With ω = 1.
 
     A synchronized population yields less in amplitude, and more in phase, than it will once its
-    rhythm is gone. Then it yields the mean of the two (Ott and Antonsen, Chaos 18, 037113).
+    rhythm is gone. Then it yields the mean of the two (Ott and Antonsen, Chaos 18, 037113), and
+    that is `yielding`: the part of its response that does not depend on its phase.
     """
-    push = wave.conjugate() * max(1, (1 + sideways / abs(wave)) / 2)
+    push = wave.conjugate() * max(yielding / abs(wave), 1 / 2)
     rhythm = (push / (FREQUENCIES - 1) + push.conjugate() / (FREQUENCIES + 1)) / 2j
     feedback = gains @ [wave.real, -wave.imag] * 2 / abs(wave) ** 2
     loops = feedback * np.array([rhythm, rhythm + leak])
@@ -79,12 +79,14 @@ def _unstable_gain(gains: Array, wave: complex, sideways: float, leak: complex) 
 
 
 def _default_gain(
-    autoencoder: Autoencoder, manifest: Manifest, amplitude: AmplitudeResponse, phase: PhaseResponse
+    autoencoder: Autoencoder, manifest: Manifest, amplitude: AmplitudeResponse
 ) -> float:
     """The rate at which the amplitude is driven, through any input that may drive it."""
     gains, omega = _filter_gains(autoencoder, manifest), manifest.omega
     unstable = [
-        _unstable_gain(gains, amplitude.waves[k], phase.sideways[k], amplitude.leaks[k] * omega)
+        _unstable_gain(
+            gains, amplitude.waves[k], abs(amplitude.pushes[k]), amplitude.leaks[k] * omega
+        )
         for k in np.flatnonzero(amplitude.phase_errors <= SURE_PHASE)
     ]
     return float(f"{min(unstable, default=FASTEST) * omega / MARGIN:.2g}")
@@ -128,7 +130,7 @@ def with_inputs(
             "cosines": amplitude.waves.real.tolist(),
             "sines": (-amplitude.waves.imag).tolist(),
             "fixed": fixed.tolist(),
-            "gain": _default_gain(autoencoder, manifest, amplitude, phase),
+            "gain": _default_gain(autoencoder, manifest, amplitude),
         },
         sensitivity_fixed=bool(np.all(errors < FIXED_ERROR)),
         sensitivity_band=[(NORMAL_95 * phase.errors).tolist()] * len(BAND_PHASES),
