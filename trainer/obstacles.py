@@ -43,6 +43,16 @@ class Cause(Enum):
         "the state jumps within one sample {evidence:.1f} times a cycle, and only one such reset "
         f"a cycle is learned. If the jumps are continuous, sample faster. Otherwise, {_PROBE}"
     )
+    HELD_AFTER_RESET = (
+        "just after its reset the state does not move as it does at other times, by "
+        "{evidence:.0%} of a step. It may be held for a refractory period, which no single sample "
+        f"shows. For Z, {_PROBE}"
+    )
+    UNPREDICTABLE_RESETS = (
+        "the state does not tell when it is reset, or to where: the phase slips by {evidence:.2g} "
+        "rad there, and {limit:.2g} is allowed. A variable is missing, such as a threshold that "
+        f"moves. Add channels, or {_PROBE}"
+    )
     CORRELATED_ERRORS = (
         "the errors of prediction have an autocorrelation of {evidence:.2f}, where noise stays "
         f"under {{limit:.2f}}. A variable is missing, or the noise was filtered. Add channels, "
@@ -73,6 +83,8 @@ class Obstacle:
             Cause.AMBIGUOUS_STATES,
             Cause.UNPREDICTABLE_STEPS,
             Cause.SEVERAL_RESETS,
+            Cause.HELD_AFTER_RESET,
+            Cause.UNPREDICTABLE_RESETS,
             Cause.CORRELATED_ERRORS,
         )
 

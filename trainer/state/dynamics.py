@@ -16,7 +16,7 @@ from trainer.recording import Recording
 from trainer.rhythm.result import Rhythm
 from trainer.state.diagnosis import examine, find_kicks, lack_of_disturbance
 from trainer.state.filter_fit import FilterFit
-from trainer.state.jumps import find_jumps, too_many_resets
+from trainer.state.jumps import find_jumps, too_many_resets, unexplained_resets
 from trainer.state.modes import Mode, slowest_modes
 from trainer.state.orbit import NoCycle, Orbit
 from trainer.state.samples import Samples, samples_of
@@ -107,6 +107,8 @@ def analyze_cycle(field: FittedField, amplitudes: int) -> Dynamics | Obstacle:
     except NoCycle:
         return Obstacle(Cause.NO_STABLE_CYCLE, fit.samples.period)
     if obstacle := lack_of_disturbance(fit.samples, orbit.states, noise, fit.random):
+        return obstacle
+    if obstacle := unexplained_resets(fit, orbit, noise + rms(field.dynamic_noise)):
         return obstacle
     modes = slowest_modes(orbit, amplitudes)
     try:

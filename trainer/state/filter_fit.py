@@ -57,10 +57,11 @@ class FilterFit:
         self.dynamics = as_tensor(dynamics, fit.device) + LEAST_VARIANCE
         self.eye = torch.eye(self.samples.channels, device=fit.device)
         self.bin = math.ceil(self.samples.per_period / BINS_A_PERIOD)
+        self.samples = self.samples.cut_after(self.samples.jumps, cut=False)
         self.autocorrelation = 0.0  # the innovations' correlation with the next ones
 
-    def _segments(self, periods: float) -> Tensor:
-        """[samples, segments, channels]: the stretches that begin furthest from the cycle."""
+    def _segments(self, periods: float) -> Array:
+        """[samples, segments]: the rows of the stretches that begin furthest from the cycle."""
         samples = self.samples
         length = min(max(periods * samples.per_period, 4), np.median(samples.ahead[samples.starts]))
         length = max(int(length) // self.bin, 1) * self.bin
@@ -75,7 +76,7 @@ class FilterFit:
         cost *= max(1, (self.fit.substeps + 2) / 4)
         count = min(WORK_A_STEP * math.sqrt(periods) // cost, max(clear.sum(), 50))
         chosen = firsts[np.argsort(-(merit + distances / 100))[: int(count)]]
-        return as_tensor(samples.states[chosen + np.arange(length + 1)[:, None]], self.fit.device)
+        return np.asarray(chosen + np.arange(length + 1)[:, None])
 
     def _change(self, states: Tensor) -> Tensor:
         return self.fit.change(states).nan_to_num().clamp(-10, 10)
@@ -107,7 +108,9 @@ class FilterFit:
         return gain.float(), whitener.float(), ((after + after.mT) / 2).float()
 
     @torch.no_grad()
-    def _linearize(self, segments: Tensor) -> Linearization:
+    def _linearize(self, table: Array) -> Linearization:
+        segments = as_tensor(self.samples.states[table], self.fit.device)
+        resets = torch.from_numpy(np.isin(table, self.samples.jumps))
         steps, (count, channels), size = len(segments) - 1, segments[0].shape, self.field.size
         rows = steps // self.bin * count * channels
         jacobian = segments.new_zeros(rows + size, size)
@@ -124,6 +127,8 @@ class FilterFit:
             gain, whitener, spread = self._update(
                 step_map @ spread @ step_map.mT + process_noise, innovation
             )
+            if (at := resets[step]).any():  # the filter starts afresh from the next sample
+                gain[at], whitener[at], spread[at] = self.eye, 0, torch.diag(self.measurement)
             binned[step // self.bin].baddbmm_(whitener, influence, alpha=-(self.bin**-0.5))
             kept = self.eye - gain
             states = seen - _times(kept, innovation)

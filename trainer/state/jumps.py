@@ -1,10 +1,16 @@
-"""Find the steps of a recording that hold a reset: a jump that recurs at one place of the cycle."""
+"""Find the steps that hold a reset, which is a jump that recurs at one place of the cycle.
+
+Not every reset can be learned, and the tests for those that cannot are here too.
+"""
 
 import numpy as np
+import torch
 
 from controller.arrays import Array
 from trainer.obstacles import Cause, Obstacle
+from trainer.state.orbit import Orbit
 from trainer.state.samples import Samples, sizes
+from trainer.state.step_fit import StepFit
 
 LEAST_JUMP = 0.1  # standard deviations
 FEWEST_JUMPS, MOST_JUMPS = 0.7, 1.4  # a cycle, for one jump in each
@@ -14,6 +20,8 @@ STRAYS, APART = 0.02, 2.0
 # Samples catch a continuous jump halfway as often as it takes of a step. One that is caught this
 # rarely, with a fifth of it left for the step before or after, cannot be told from a reset.
 MOST_CAUGHT, CAUGHT = 0.003, 0.25
+MOST_HELD_BACK = 0.02  # of the first step after a reset; a field is far more exact than that
+CLEAR_OF_NOISE = 4.0  # standard deviations
 
 
 def _recurring(steps: Array, surprises: Array, cycles: float) -> Array:
@@ -57,3 +65,25 @@ def find_jumps(samples: Samples) -> Array:
 def too_many_resets(samples: Samples) -> Obstacle | None:
     a_cycle = len(samples.jumps) / samples.cycles
     return Obstacle(Cause.SEVERAL_RESETS, a_cycle) if a_cycle > MOST_JUMPS else None
+
+
+@torch.no_grad()
+def unexplained_resets(fit: StepFit, orbit: Orbit, noise: float) -> Obstacle | None:
+    """None if the state says when each reset comes, and the field takes over straight after it."""
+    if not orbit.reset:
+        return None
+    samples, passages = fit.samples, orbit.reset.passages
+    landed = samples.jumps[~samples.ends[samples.jumps + 1]] + 1
+    errors, stride = fit.errors_at(landed), samples.step * np.linalg.norm(orbit.tangents[1])
+    chance = CLEAR_OF_NOISE * np.median(np.linalg.norm(errors, axis=1)) / np.sqrt(len(errors))
+    held_back = np.linalg.norm(np.median(errors, axis=0))
+    if held_back > MOST_HELD_BACK * stride + chance + noise / 2:  # noise also blurs the field
+        return Obstacle(Cause.HELD_AFTER_RESET, float(held_back / stride), MOST_HELD_BACK)
+
+    later = orbit.reset.across(fit.field, passages.before.to(fit.field.speed), passages.time)
+    slips = np.abs((later.cpu() - passages.after).numpy() @ orbit.sensitivity[1])
+    weights = passages.weights.numpy() ** 2
+    slip = float(np.quantile(np.nan_to_num(slips), 0.8, weights=weights, method="inverted_cdf"))
+    # A simulation that resets only at its samples is off by up to a step.
+    allowed = samples.step + CLEAR_OF_NOISE * noise * float(np.linalg.norm(orbit.sensitivity[:2]))
+    return Obstacle(Cause.UNPREDICTABLE_RESETS, slip, allowed) if slip > allowed else None

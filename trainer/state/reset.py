@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
+from scipy.linalg import null_space
 from scipy.optimize import minimize
 from scipy.special import expit
 from torch import Tensor
@@ -41,6 +42,7 @@ def _integrate(slope: Callable[[Tensor], Tensor], rows: Tensor, spans: Tensor) -
 @dataclass(frozen=True)
 class Threshold:
     normal: Tensor  # [channels], of length one, towards the far side
+    axes: Tensor  # [channels, channels - 1], within the plane
     point: Tensor  # [channels]: about where the cycle meets the plane
     speed: float  # with which states usually come up to it
 
@@ -64,9 +66,8 @@ class Threshold:
         return timed[:, :-1], timed[:, -1]
 
     def features(self, states: Tensor) -> Tensor:
-        """1, the offset within the plane, and its squares, which level off far from the cycle."""
-        offsets = states - self.point.to(states)
-        offsets = offsets - self.height(states)[:, None] * self.normal.to(states)
+        """1, the place within the plane, and its squares, which level off far from the cycle."""
+        offsets = (states - self.point.to(states)) @ self.axes.to(states)
         return torch.cat([torch.ones_like(states[:, :1]), offsets, offsets.tanh() ** 2], dim=1)
 
 
@@ -163,7 +164,7 @@ def _find_threshold(
         point = np.median(last[last @ normal >= top], axis=0)
         point += (top - point @ normal) * normal
     speed = float(np.mean(strides @ normal)) / samples.step
-    return Threshold(torch.from_numpy(normal), torch.from_numpy(point), speed)
+    return Threshold(*(torch.tensor(part) for part in (normal, null_space([normal]), point)), speed)
 
 
 @torch.no_grad()
@@ -175,7 +176,7 @@ def _fit_landing(field: Field, threshold: Threshold, passages: Passages) -> Rese
     features, landed = (
         torch.where(sound, part, 0).numpy() for part in (threshold.features(peaks), landed)
     )
-    offsets = sizes(features[:, 1 : 1 + landed.shape[1]])
+    offsets = sizes(features[:, 1 : landed.shape[1]])
     weights = passages.weights.numpy() * sound[:, 0].numpy() / (1 + offsets / NEAR)
     robust = weights
     for _ in range(ROBUST_ROUNDS):
