@@ -1,4 +1,7 @@
-"""The two optimizers: Adam to get near a minimum, Levenberg–Marquardt to reach it."""
+"""The optimizers: Adam to get near a minimum, and Levenberg–Marquardt to reach it.
+
+SOAP is for networks with too many weights for the second.
+"""
 
 import math
 from collections.abc import Callable, Iterable
@@ -25,6 +28,8 @@ LEAST_DAMPING = 1e-7  # below this, a float32 JᵀJ is rounding noise
 MOST_DAMPING = 1.0
 ATTEMPTS_A_STEP = 6
 TINY = 1e-30
+MOMENTUM, MEMORY = 0.95, 0.99  # SOAP's
+STEPS_A_BASIS = 50
 
 
 class Linearization(NamedTuple):
@@ -58,6 +63,46 @@ def adam(
         slopes = list(torch.autograd.grad(loss(), weights))
         with torch.no_grad():
             adam_step(weights, slopes, means, squares, [], counts, lr=rate, beta1=momentum, **ADAM)
+        if step % 50 == 0:
+            tick(step / steps)
+
+
+class _Rotated:
+    """One weight matrix's state in SOAP."""
+
+    def __init__(self, weights: Tensor):
+        self.mean, self.square = torch.zeros_like(weights), torch.zeros_like(weights)
+        self.spreads = [weights.new_zeros(size, size) for size in weights.shape]
+        self.bases = self.spreads
+
+    def move(self, slope: Tensor, step: int) -> Tensor:
+        for spread, side in zip(self.spreads, (slope, slope.T), strict=True):
+            spread.addmm_(side, side.T, beta=MEMORY, alpha=1 - MEMORY)
+        if step % STEPS_A_BASIS == 0 or (step < STEPS_A_BASIS and step.bit_count() == 1):
+            self.bases = [torch.linalg.eigh(each.double())[1].float() for each in self.spreads]
+        left, right = self.bases
+        self.mean.lerp_(slope, 1 - MOMENTUM)
+        rotated, mean = left.T @ torch.stack([slope, self.mean]) @ right
+        self.square.lerp_(rotated * rotated, 1 - MEMORY)
+        unbiased = math.sqrt(1 - MEMORY**step) / (1 - MOMENTUM**step)
+        return left @ (unbiased * mean / (self.square.sqrt() + 1e-12)) @ right.T
+
+
+def soap(
+    parameters: Iterable[Tensor], loss: Callable[[int], Tensor], steps: int, peak: float, tick: Tick
+) -> None:
+    """Adam in the eigenbases of each matrix's gradients (Vyas et al., arXiv:2409.11321).
+
+    `loss` is told the step. All the parameters are matrices.
+    """
+    weights = list(parameters)
+    states = [_Rotated(each.detach()) for each in weights]
+    for step in range(steps):
+        rate = peak * min(1, (step + 1) / 100, (1.25 * (1 - step / steps)) ** 1.5)
+        slopes = torch.autograd.grad(loss(step), weights)
+        with torch.no_grad():
+            for each, slope, state in zip(weights, slopes, states, strict=True):
+                each.sub_(state.move(slope, step + 1), alpha=rate)
         if step % 50 == 0:
             tick(step / steps)
 

@@ -8,6 +8,11 @@ from controller.arrays import Array
 
 DECADE = 10.0
 MOST_UNDERSHOOT = 30.0  # data this far below its cycle was moved by sums, which logarithms blow up
+ROUNDING = 1e-5  # standard deviations: a direction with less holds only float32's rounding
+FAINT = 5e-4  # the same, where a medium's directions fade away with no clear end
+MOST_COORDINATES = 48  # the cycle's analysis costs the cube of this
+THIN = 0.02  # a direction with less is stretched, as mixing large and small variables leaves it so
+FEW_CHANNELS = 8
 
 
 @dataclass(frozen=True)
@@ -32,6 +37,11 @@ class Chart:
     def logarithmic(self) -> Array:
         return self.floors > 0
 
+    @property
+    def mixes(self) -> bool:
+        """Whether the coordinates are other than the channels."""
+        return not np.array_equal(self.basis, np.eye(len(self.basis)))
+
     def raw(self, states: Array) -> Array:
         raw = states @ self.inverse * self.scale + self.center
         raw[..., self.logarithmic] = np.exp(raw[..., self.logarithmic])
@@ -48,6 +58,25 @@ def logarithm_floors(states: Array, cycle: Array) -> Array:
     least, low, high = states.min(axis=0), cycle.min(axis=0), cycle.max(axis=0)
     chosen = (least > 0) & (high > DECADE * low) & (least * MOST_UNDERSHOOT > low)
     return np.where(chosen, least / DECADE**2, 0)
+
+
+def filled_subspace(states: Array, following: Array) -> Array | None:
+    """A basis for the directions that standardized `states` fill; None if the channels will do."""
+    channels = states.shape[1]
+    powers, directions = (part[..., ::-1] for part in np.linalg.eigh(states.T @ states))
+    spreads = np.sqrt(np.maximum(powers, 0) / states.size)
+    filled = spreads > ROUNDING
+    if channels > FEW_CHANNELS:  # sensors that outnumber the variables add directions of noise
+        filled &= np.sum((states @ directions) * (following @ directions), axis=0) > powers / 4
+    count = int(filled.sum())
+    if count > FEW_CHANNELS and spreads[count - 1] < 10 * spreads[count:].max(initial=0):
+        filled &= spreads > FAINT
+    kept = np.flatnonzero(filled)[:MOST_COORDINATES]
+    if len(kept) < 2 or (len(kept) == channels and spreads[-1] * np.sqrt(channels) > THIN):
+        return None
+    # Half whitened: small directions become large enough to learn, and stay the smaller ones.
+    basis = directions[:, kept] / np.sqrt(spreads[kept])
+    return basis / np.sqrt(np.mean((states @ basis) ** 2))
 
 
 def take_logarithms(states: Array, floors: Array) -> None:

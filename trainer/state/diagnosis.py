@@ -8,8 +8,9 @@ from scipy.spatial import KDTree
 
 from controller.arrays import Array
 from trainer.obstacles import Cause, Obstacle
+from trainer.state.chart import FEW_CHANNELS
+from trainer.state.field_fit import FieldFit
 from trainer.state.samples import Samples, nearest, sizes
-from trainer.state.step_fit import StepFit
 
 EXAMINED = 12_000  # steps
 MAD_TO_DEVIATION = 1.4826
@@ -41,13 +42,18 @@ class Errors:
         white = (self.share > UNPREDICTABLE) & (self.correlation < WHITE)
         return bool(np.any(white & (self.scatter > LEAST_NOISE)))
 
+    @property
+    def noise(self) -> float:
+        """Of measurement, in standard deviations."""
+        return float(np.sqrt(self.noise_variances()[0].mean()))
+
     def noise_variances(self) -> tuple[Array, Array]:
         """Of measurement and of dynamics. The first enters two steps, with opposite signs."""
         measured = np.clip(-self.correlation, 0.02, 0.5)
         return measured * self.scatter**2, np.maximum(1 - 2 * measured, 0.04) * self.scatter**2
 
 
-def examine(fit: StepFit) -> Errors:
+def examine(fit: FieldFit) -> Errors:
     samples = fit.samples
     rows = np.unique(samples.draw(EXAMINED, fit.random, ahead=2, evenness=0.5))
     states = samples.states[rows]
@@ -65,7 +71,7 @@ def examine(fit: StepFit) -> Errors:
     )
 
 
-def find_kicks(fit: StepFit, errors: Errors) -> Array:
+def find_kicks(fit: FieldFit, errors: Errors) -> Array:
     """The rows after which the state jumps in a way that its dynamics cannot explain."""
     samples = fit.samples
     least = max(LEAST_KICK, 4 * float(np.sqrt(np.mean(errors.scatter**2))))
@@ -89,12 +95,14 @@ def lack_of_disturbance(
     offsets = states - loop(places)
     off = sizes(offsets) > max(LEAST_OFFSET, CLEAR_OF_NOISE * noise)
     sectors = (places % len(cycle) * SECTORS / len(cycle)).astype(int)
-    weakest = []
+    # A medium fills more directions than were disturbed, as the rest follow those.
+    reduced = samples.channels < len(samples.scale)
+    weakest, needed = [], min(samples.channels, FEW_CHANNELS) if reduced else samples.channels
     for sector in range(SECTORS):
         chosen = offsets[off & (sectors == sector)]
         directions = chosen / np.linalg.norm(chosen, axis=1, keepdims=True)
         # The smallest of all is along the cycle, where no offset can point.
-        weakest.append(np.linalg.eigvalsh(directions.T @ directions)[1])
+        weakest.append(np.linalg.eigvalsh(directions.T @ directions)[1 - needed])
     # Among many directions, each offset has only a small part in any one.
     share = max(0, float(np.median(weakest))) / (ENOUGH_OFFSETS * min(1, 6 / samples.channels))
     if share > 1:

@@ -3,7 +3,6 @@
 Each test of the data is made as early as it can be, to save the fit that follows it.
 """
 
-import copy
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -14,7 +13,9 @@ from trainer.obstacles import Cause, Obstacle
 from trainer.progress import Progress, ticks
 from trainer.recording import Recording
 from trainer.rhythm.result import Rhythm
-from trainer.state.diagnosis import examine, find_kicks, lack_of_disturbance
+from trainer.state.chart import FEW_CHANNELS
+from trainer.state.diagnosis import Errors, examine, find_kicks, lack_of_disturbance
+from trainer.state.field_fit import FieldFit
 from trainer.state.filter_fit import FilterFit
 from trainer.state.jumps import find_jumps, too_many_resets, unexplained_resets
 from trainer.state.modes import Mode, slowest_modes
@@ -22,9 +23,11 @@ from trainer.state.orbit import NoCycle, Orbit
 from trainer.state.samples import Samples, samples_of
 from trainer.state.step_fit import StepFit
 from trainer.state.uncertainty import Uncertainty, estimate_uncertainty
+from trainer.state.wide_fit import WideFit
 
 WIDEST_VARIATION = 0.12  # of cycle lengths; past this no state fixes what comes next
-MOST_CHANNELS = 32  # the fit's cost goes with about the cube of this
+MOST_CHANNELS = 32  # with noise: the filter's cost goes with about the cube of this
+HARMLESS_NOISE = 1e-3  # standard deviations; a wide field's regression averages this much away
 MOST_MISREAD = 0.1  # past this, the cycle crosses or lingers on itself
 MOST_UNEXPLAINED_AT_FIRST = 0.1  # of a step, after the first rough fit
 MOST_UNEXPLAINED = 0.02  # and after the whole fit, where complete states leave a tenth of this
@@ -34,7 +37,7 @@ STAGE = "Learning the dynamics"
 
 @dataclass(frozen=True)
 class FittedField:
-    fit: StepFit
+    fit: FieldFit
     kicks: int
     # Standard deviations in each standardized channel, a sample; zero for noise-free data.
     measurement_noise: Array
@@ -60,43 +63,51 @@ def usable_samples(
         return Obstacle(Cause.IRREGULAR_RHYTHM, variation, WIDEST_VARIATION)
     if samples.misread > MOST_MISREAD:
         return Obstacle(Cause.AMBIGUOUS_STATES, samples.misread, MOST_MISREAD)
-    if samples.channels > MOST_CHANNELS:
-        return Obstacle(Cause.TOO_MANY_CHANNELS, samples.channels, MOST_CHANNELS)
     samples = replace(samples, jumps=jumps).cut_after(jumps)
+    samples = samples.in_filled_subspace(np.random.default_rng(0))
     undisturbed = lack_of_disturbance(samples, samples.cycle, 0, random)
     return undisturbed or too_many_resets(samples) or samples
 
 
-def fit_field(fit: StepFit, progress: Progress) -> FittedField | Obstacle:
-    """To single steps or, if the data is noisy, through a filter."""
-    fit.warm_up(ticks(progress, STAGE, 0, 0.15))
-    warm = copy.deepcopy(fit.field.state_dict())
-    fit.refine(1, ticks(progress, STAGE, 0.15, 0.25), along_phase=False)
-    errors = examine(fit)
-    if not errors.noisy and errors.unexplained > MOST_UNEXPLAINED_AT_FIRST:
-        return Obstacle(Cause.UNPREDICTABLE_STEPS, errors.unexplained, MOST_UNEXPLAINED)
-    kicks = np.setdiff1d(find_kicks(fit, errors), fit.samples.jumps - 1)  # no kick: a spike's top
-    fit.samples = samples = fit.samples.cut_after(kicks)
-
-    if errors.noisy:
-        fit.field.load_state_dict(warm)  # the exact fit has begun to learn that noise decays
-    else:
-        fit.settle(ticks(progress, STAGE, 0.25, 1))
-        errors = examine(fit)
-    if not errors.noisy:
-        if errors.unexplained > MOST_UNEXPLAINED:
-            return Obstacle(Cause.UNPREDICTABLE_STEPS, errors.unexplained, MOST_UNEXPLAINED)
-        return FittedField(fit, len(kicks), *np.zeros((2, samples.channels)))
-
-    noise = rms(np.sqrt(errors.noise_variances()[0]))
+def _fit_through_noise(fit: FieldFit, errors: Errors, progress: Progress) -> FittedField | Obstacle:
+    samples, noise = fit.samples, errors.noise
     if obstacle := lack_of_disturbance(samples, samples.cycle, noise, fit.random):
         return obstacle
+    if samples.channels > MOST_CHANNELS:
+        return Obstacle(Cause.TOO_MANY_CHANNELS, samples.channels, MOST_CHANNELS)
+    if not isinstance(fit, StepFit):  # only a narrow field can go through the filter
+        fit = StepFit(samples, fit.random, fit.device)
+        fit.warm_up(lambda _: None)
     filtered = FilterFit(fit, *errors.noise_variances())
     filtered.refine(ticks(progress, "Telling the dynamics from the noise", 0.25, 1))
     if filtered.autocorrelation > MOST_AUTOCORRELATION:
         return Obstacle(Cause.CORRELATED_ERRORS, filtered.autocorrelation, MOST_AUTOCORRELATION)
     variances = torch.stack([filtered.measurement, filtered.dynamics]).cpu().numpy()
-    return FittedField(fit, len(kicks), *np.sqrt(variances))
+    return FittedField(fit, 0, *np.sqrt(variances))
+
+
+def fit_field(fit: FieldFit, progress: Progress) -> FittedField | Obstacle:
+    """To single steps or, if the data is noisy, through a filter."""
+    narrow = isinstance(fit, StepFit)
+
+    def needs_filter(errors: Errors) -> bool:
+        return errors.noisy and (narrow or errors.noise > HARMLESS_NOISE)
+
+    fit.warm_up(ticks(progress, STAGE, 0, 0.25))
+    errors = examine(fit)
+    if narrow and not errors.noisy and errors.unexplained > MOST_UNEXPLAINED_AT_FIRST:
+        return Obstacle(Cause.UNPREDICTABLE_STEPS, errors.unexplained, MOST_UNEXPLAINED)
+    kicks = np.setdiff1d(find_kicks(fit, errors), fit.samples.jumps - 1)  # no kick: a spike's top
+    fit.samples = fit.samples.cut_after(kicks)
+    if not needs_filter(errors):
+        fit.settle(ticks(progress, STAGE, 0.25, 1))
+        errors = examine(fit)
+    if needs_filter(errors):
+        field = _fit_through_noise(fit, errors, progress)
+        return field if isinstance(field, Obstacle) else replace(field, kicks=len(kicks))
+    if not errors.noisy and errors.unexplained > MOST_UNEXPLAINED:
+        return Obstacle(Cause.UNPREDICTABLE_STEPS, errors.unexplained, MOST_UNEXPLAINED)
+    return FittedField(fit, len(kicks), *np.zeros((2, fit.samples.channels)))
 
 
 def analyze_cycle(field: FittedField, amplitudes: int) -> Dynamics | Obstacle:
@@ -129,6 +140,8 @@ def learn_dynamics(
     random = np.random.default_rng(seed)
     if isinstance(samples := usable_samples(recording, rhythm, random), Obstacle):
         return samples
-    if isinstance(field := fit_field(StepFit(samples, random, device), progress), Obstacle):
+    wide = samples.channels > FEW_CHANNELS or samples.chart.mixes
+    fit = (WideFit if wide else StepFit)(samples, random, device)
+    if isinstance(field := fit_field(fit, progress), Obstacle):
         return field
     return analyze_cycle(field, amplitudes)

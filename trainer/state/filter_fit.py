@@ -53,6 +53,7 @@ class FilterFit:
     def __init__(self, fit: StepFit, measurement: Array, dynamics: Array):
         """The two are first guesses of each channel's noise variance, a sample."""
         self.fit, self.field, self.samples = fit, fit.field, fit.samples
+        self.field.load_state_dict(fit.regressed)
         self.measurement = as_tensor(measurement, fit.device) + LEAST_VARIANCE
         self.dynamics = as_tensor(dynamics, fit.device) + LEAST_VARIANCE
         self.eye = torch.eye(self.samples.channels, device=fit.device)

@@ -9,9 +9,10 @@ import numpy as np
 from controller.arrays import Array, wrap
 from trainer.recording import Recording
 from trainer.rhythm.result import Rhythm
-from trainer.state.chart import Chart, logarithm_floors, take_logarithms
+from trainer.state.chart import Chart, filled_subspace, logarithm_floors, take_logarithms
 
 PHASE_BINS = 256
+SURVEYED = 20_000
 BLOCK_PERIODS = 4  # a long trajectory is held out in blocks, since it cannot be held out whole
 HELD_OUT_SHARE = 0.1
 CELL = 0.2  # standard deviations: states closer than this say much the same about the dynamics
@@ -91,6 +92,18 @@ class Samples:
         chart = self.chart
         stretch = chart.scale * np.where(chart.logarithmic, self.center, 1)
         return np.sqrt(deviations**2 @ chart.inverse**2) * stretch
+
+    def in_filled_subspace(self, random: np.random.Generator) -> "Samples":
+        rows = self.draw(SURVEYED, random)
+        basis = filled_subspace(*(self.states[at].astype(float) for at in (rows, rows + 1)))
+        if basis is None:
+            return self
+        states = np.concatenate(
+            [block @ basis for block in np.array_split(self.states, 100)], dtype=np.float32
+        )
+        return replace(
+            self, states=states, cycle=self.cycle @ basis, chart=self.chart.within(basis)
+        )
 
     def cut_after(self, rows: Array, cut: bool = True) -> "Samples":
         ends = self.ends.copy()

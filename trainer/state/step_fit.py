@@ -1,19 +1,28 @@
-"""Fit the field to single steps of the data. This is all that noise-free data needs."""
+"""Fit a narrow field to single steps of the data. This is all that noise-free data needs."""
 
-import math
+import copy
 from contextlib import suppress
 from functools import partial
 
 import numpy as np
+import scipy.linalg
 import torch
 from torch import Tensor
 from torch.nn.functional import smooth_l1_loss
 
 from controller.arrays import Array
 from trainer.autoencoder import as_tensor
-from trainer.optimize import FIRST_DAMPING, Linearization, Tick, adam, levenberg_marquardt
-from trainer.state.field import Activations, Field
-from trainer.state.orbit import NoCycle, Orbit, find_orbit
+from trainer.optimize import (
+    FIRST_DAMPING,
+    Linearization,
+    Tick,
+    adam,
+    damped_factor,
+    levenberg_marquardt,
+)
+from trainer.state.field import Activations, NarrowField, runge_kutta
+from trainer.state.field_fit import FieldFit
+from trainer.state.orbit import NoCycle, Orbit
 from trainer.state.samples import Samples, nearest
 
 POOL = 40_000  # steps of the data to draw each batch from
@@ -24,10 +33,10 @@ STEPS_A_BATCH = 5
 NEAR = 0.1  # standard deviations; beyond this an error counts for less, as Z lives on the cycle
 PHASE_EMPHASIS = 3.0  # errors along Z add up over a cycle, while the others die out
 LONG_STEP = 1.0  # standard deviations
-MOST_SUBSTEPS = 16
 WORK = 1.5e10
 SETTLED = 0.004  # the change in Z, over CHECKED_BATCHES, at which the fit stops
 CHECKED_BATCHES = 2
+LAST_DAMPING = 1e-5  # about that of the fit's own last steps
 STEP_COST = 400  # one Runge–Kutta step of a row costs as much as this many columns of JᵀJ
 
 
@@ -38,28 +47,21 @@ def _widths(channels: int) -> tuple[int, int]:
     return max(8, 280 // channels), 8
 
 
-class StepFit:
-    """The field, the pool of steps that it is fitted to, and the state of that fit."""
+class StepFit(FieldFit):
+    field: NarrowField
 
     def __init__(self, samples: Samples, random: np.random.Generator, device: torch.device):
-        self.samples, self.random, self.device = samples, random, device
         rows = samples.draw(POOL, random, evenness=EVENNESS)
-        self.states = as_tensor(samples.states[rows], device)
-        self.changes = as_tensor(samples.states[rows + 1], device) - self.states
+        super().__init__(samples, random, device, rows)
         # A step over a whole spike says little about any one state, and must not rule the fit.
         self.resolved = 1 / (self.changes.abs().amax(dim=1, keepdim=True) / LONG_STEP).clamp(min=1)
         moves = (self.changes * self.resolved).abs()
         speed = 1.5 * moves.mean(dim=0).cpu().numpy() / samples.step + 1e-3
-        self.field = Field(self.states[:5000], speed, *_widths(samples.channels)).to(device)
+        self.field = NarrowField(self.states[:5000], speed, *_widths(samples.channels)).to(device)
         distances = nearest(samples.states[rows], samples.cycle)[1]
         self.weights = as_tensor(1 / (1 + distances / NEAR), device) * self.resolved[:, 0]
-        self.substeps = 1  # of Runge–Kutta, from one sample to the next
         self.damping = FIRST_DAMPING
         self.last: Linearization | None = None
-
-    @property
-    def longest_step(self) -> float:
-        return self.samples.step / self.substeps
 
     @property
     def affordable_batches(self) -> int:
@@ -68,7 +70,7 @@ class StepFit:
         return int(np.clip(WORK / (size**2 * (size + STEP_COST * self.substeps)), 3, 8))
 
     def warm_up(self, tick: Tick) -> None:
-        """Regress each step's slope on its midpoint, which needs no integration."""
+        """Regress each step's slope on its midpoint, which needs no integration. Then refine."""
         middles = self.states + self.changes / 2
         slopes = self.changes / self.samples.step / self.field.speed
 
@@ -78,28 +80,10 @@ class StepFit:
             misses = smooth_l1_loss(found, slopes[rows], reduction="none", beta=0.02)
             return (misses * self.resolved[rows] ** 2).mean()
 
-        adam(self.field.parameters(), loss, WARM_STEPS, WARM_RATE, tick)
-        self.choose_substeps()
-
-    def choose_substeps(self) -> None:
-        """Take steps no longer than the field's fastest time constant."""
-        rates = torch.linalg.eigvals(self.field.slopes(self.states[:1000])).abs().amax(dim=1)
-        needed = math.ceil(float(rates.quantile(0.99)) * self.samples.step)
-        self.substeps = min(max(needed, 1), MOST_SUBSTEPS)
-
-    def change(self, states: Tensor, activations: Activations | None = None) -> Tensor:
-        """How far the field moves `states` by the next sample."""
-        return self.field.change(states, self.samples.step, self.substeps, activations)
-
-    @torch.no_grad()
-    def errors_at(self, rows: Array) -> Array:
-        """[rows, channels]: how far the field misses the sample after each of these."""
-        states, later = (as_tensor(self.samples.states[at], self.device) for at in (rows, rows + 1))
-        errors = torch.cat([self.change(block) for block in states.split(8192)]) - (later - states)
-        return errors.nan_to_num(1e3, 1e3, 1e3).cpu().numpy()
-
-    def orbit(self) -> Orbit:
-        return find_orbit(self.field, self.samples, self.longest_step)
+        adam(self.field.parameters(), loss, WARM_STEPS, WARM_RATE, lambda done: tick(0.6 * done))
+        # The refined field begins to learn that noise decays, so a filter starts from this one.
+        self.regressed = copy.deepcopy(self.field.state_dict())
+        self.refine(1, tick, along_phase=False)
 
     @torch.no_grad()
     def _batch(self, orbit: Orbit | None) -> tuple[Tensor, Tensor]:
@@ -126,7 +110,9 @@ class StepFit:
             finite = (self.change(states) - changes).abs().amax(dim=1) < 1e2
         states, changes, directions = states[finite], changes[finite], directions[finite]
         activations: Activations = []
-        errors = ((self.change(states, activations) - changes) * directions).sum(dim=1)
+        velocity = partial(self.field, activations=activations)
+        moved = runge_kutta(velocity, states, self.samples.step, self.substeps)
+        errors = ((moved - changes) * directions).sum(dim=1)
         size = errors.detach().abs() / (4 * errors.detach().abs().median() + 1e-9)
         # Squares for ordinary errors, sizes for large ones, and no pull at all from wild ones.
         robust = (1 + size**2) ** -0.25 * (1 + (size / 100) ** 2) ** -0.5
@@ -159,6 +145,19 @@ class StepFit:
             if np.linalg.norm(after - before) < SETTLED * np.linalg.norm(after):
                 return
             before = after
+
+    def parameter_draws(self, count: int) -> Array:
+        assert self.last is not None
+        jacobian = self.last.jacobian.cpu().numpy()
+        with torch.no_grad():
+            residuals = self.last.residuals().cpu().numpy()
+        signs = self.random.choice(np.array([-1, 1], np.float32), (count, len(residuals)))
+        curvature = np.zeros((self.field.size, self.field.size))
+        for block in np.array_split(jacobian, len(jacobian) // 8192 + 1):
+            wide = block.astype(float)
+            curvature += wide.T @ wide
+        factor = damped_factor(curvature, LAST_DAMPING)
+        return scipy.linalg.cho_solve(factor, ((signs * residuals) @ jacobian).T).T
 
     def _sensitivity(self) -> Array:
         """NaN while there is no cycle."""

@@ -4,21 +4,18 @@ import copy
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.linalg
 import torch
 from scipy.ndimage import uniform_filter1d
 from torch.nn.utils import parameters_to_vector, vector_to_parameters
 
 from controller.arrays import Array
-from trainer.optimize import damped_factor
+from trainer.state.field_fit import FieldFit
 from trainer.state.modes import spectrum
 from trainer.state.orbit import NODES, Orbit, close_again
-from trainer.state.step_fit import StepFit
 
 DRAWS = 12
 NUDGE = 1e-4  # draws are shrunk by this, and their effects scaled back, to stay linear
 SMOOTHING = NODES // 32  # nodes over which variances are averaged, to steady a few draws
-DAMPING = 1e-5  # about that of the fit's own last steps
 # An error in one place is carried round the cycle and into other channels, so each variance gains
 # these shares of its channel's mean and of the mean over all.
 FROM_CHANNEL, FROM_ALL = 0.5, 0.1
@@ -35,21 +32,6 @@ class Uncertainty:
     rates: Array  # [modes]: the same for each decay rate, as a share of it
 
 
-def _parameter_draws(fit: StepFit) -> Array:
-    """[DRAWS, parameters]: where the last step of the fit would have gone under other errors."""
-    assert fit.last is not None
-    jacobian = fit.last.jacobian.cpu().numpy()
-    with torch.no_grad():
-        residuals = fit.last.residuals().cpu().numpy()
-    signs = fit.random.choice(np.array([-1, 1], np.float32), (DRAWS, len(residuals)))
-    curvature = np.zeros((fit.field.size, fit.field.size))
-    for block in np.array_split(jacobian, len(jacobian) // 8192 + 1):
-        wide = block.astype(float)
-        curvature += wide.T @ wide
-    factor = damped_factor(curvature, DAMPING)
-    return scipy.linalg.cho_solve(factor, ((signs * residuals) @ jacobian).T).T
-
-
 def _change_of_sensitivity(orbit: Orbit, other: Orbit) -> Array:
     """At equal phases: the origin of the phase is arbitrary, so a shift of it is no change."""
     shift = np.mean(np.sum(orbit.sensitivity * (other.states - orbit.states), axis=1))
@@ -59,14 +41,14 @@ def _change_of_sensitivity(orbit: Orbit, other: Orbit) -> Array:
     return other.sensitivity - orbit.sensitivity - shift * slope * NODES / (4 * np.pi)
 
 
-def estimate_uncertainty(fit: StepFit, orbit: Orbit, modes: int, noisy: bool) -> Uncertainty:
+def estimate_uncertainty(fit: FieldFit, orbit: Orbit, modes: int, noisy: bool) -> Uncertainty:
     field = copy.deepcopy(fit.field).cpu().double()
     best = parameters_to_vector(field.parameters()).detach()
     # Closed once more, as each draw's is: dividing by NUDGE would magnify what gap was left.
     orbit = close_again(field, orbit, 0, fit.random)
     rates = spectrum(orbit)[0][:modes].real
     changes, rate_changes = [], []
-    for draw in _parameter_draws(fit):
+    for draw in fit.parameter_draws(DRAWS):
         vector_to_parameters(best + NUDGE * torch.from_numpy(draw), field.parameters())
         other = close_again(field, orbit, NUDGE, fit.random)
         changes.append(_change_of_sensitivity(orbit, other) / NUDGE)

@@ -1,0 +1,67 @@
+"""What the fits of a narrow and of a wide field share."""
+
+import math
+from abc import ABC, abstractmethod
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from controller.arrays import Array
+from trainer.autoencoder import as_tensor
+from trainer.optimize import Tick
+from trainer.state.field import Field
+from trainer.state.orbit import Orbit, find_orbit
+from trainer.state.samples import Samples
+
+MOST_SUBSTEPS = 16
+
+
+class FieldFit(ABC):
+    """A field, and the pool of steps that it is fitted to."""
+
+    field: Field
+    stiffest_step = 1.0  # in the field's fastest time constants
+
+    def __init__(
+        self, samples: Samples, random: np.random.Generator, device: torch.device, rows: Array
+    ):
+        self.samples, self.random, self.device = samples, random, device
+        self.states = as_tensor(samples.states[rows], device)
+        self.changes = as_tensor(samples.states[rows + 1], device) - self.states
+        self.substeps = 1  # of Runge–Kutta, from one sample to the next
+
+    @abstractmethod
+    def warm_up(self, tick: Tick) -> None:
+        """A quick fit, good enough to show noise and kicks."""
+
+    @abstractmethod
+    def settle(self, tick: Tick) -> None:
+        """The whole fit, to data without noise."""
+
+    @abstractmethod
+    def parameter_draws(self, count: int) -> Array:
+        """[count, parameters]: where the fit would have gone under other errors."""
+
+    @property
+    def longest_step(self) -> float:
+        return self.samples.step / self.substeps
+
+    def choose_substeps(self) -> None:
+        rates = torch.linalg.eigvals(self.field.slopes(self.states[:1000])).abs().amax(dim=1)
+        needed = math.ceil(float(rates.quantile(0.99)) * self.samples.step / self.stiffest_step)
+        self.substeps = min(max(needed, 1), MOST_SUBSTEPS)
+
+    def change(self, states: Tensor) -> Tensor:
+        """How far the field moves `states` by the next sample."""
+        return self.field.change(states, self.samples.step, self.substeps)
+
+    @torch.no_grad()
+    def errors_at(self, rows: Array) -> Array:
+        """[rows, channels]: how far the field misses the sample after each of these."""
+        states, later = (as_tensor(self.samples.states[at], self.device) for at in (rows, rows + 1))
+        errors = torch.cat([self.change(block) for block in states.split(8192)]) - (later - states)
+        return errors.nan_to_num(1e3, 1e3, 1e3).cpu().numpy()
+
+    def orbit(self) -> Orbit:
+        return find_orbit(self.field, self.samples, self.longest_step)

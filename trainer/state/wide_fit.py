@@ -1,0 +1,215 @@
+"""Fit a field to many channels, or to mixed ones.
+
+The narrow field's fit costs the cube of all its weights. Here the outputs share their terms, so
+one least-squares problem of a few hundred columns gives tens of thousands of weights.
+"""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+import scipy.linalg
+import torch
+from torch import Tensor, nn
+
+from controller.arrays import Array
+from trainer.autoencoder import as_tensor
+from trainer.optimize import Tick, soap
+from trainer.state.field import Field
+from trainer.state.field_fit import FieldFit
+from trainer.state.samples import Samples
+from trainer.state.terms import Network, fixed_terms
+
+POOL, SOLVED_ROWS = 60_000, 24_000
+RIDGE = 1e-9  # of a term's mean square: what float32 data can tell apart
+WORTH_KEEPING = 1.25  # a group of terms must cut the error on other runs by this factor
+JUDGED_AT = 0.8  # the quantile of the errors: lower ones lie on the cycle, where any terms will do
+# Errors of the fixed terms, as shares of a typical step. Under the first, a network could add
+# nothing. Under the second it learns what they leave, and otherwise it starts afresh.
+EXACT, CLOSE = 1.5e-3, 0.04
+NETWORK_STEPS, BATCH, RATE = 6000, 512, 5e-3
+CORRECTIONS = 5  # times that the slopes are found anew while the network learns
+CHECKING_RUNS = 6  # one run in so many judges the terms
+STEPS_A_PIECE = 3
+GAUSS = math.sqrt(3) / 6
+BLOCK = 4096
+
+
+class WideField(Field):
+    """A weighted sum of the state, a constant, and groups of terms."""
+
+    inverse: Tensor
+
+    def __init__(self, speed: Tensor, inverse: Tensor, terms: Sequence[nn.Module]):
+        """`inverse` takes states to standardized channels."""
+        super().__init__(speed)
+        self.register_buffer("inverse", inverse)
+        self.terms = nn.ModuleList(terms)
+        columns = self.features(speed[None]).shape[1]
+        self.weights = nn.Parameter(speed.new_zeros(len(speed), columns))
+
+    def features(self, states: Tensor) -> Tensor:
+        channels = states @ self.inverse
+        terms = [group(states, channels) for group in self.terms]
+        return torch.cat([states, torch.ones_like(states[:, :1]), *terms], dim=1)
+
+    def forward(self, states: Tensor) -> Tensor:
+        return self.features(states) @ self.weights.T * self.speed
+
+    def transitions(self, states: Tensor, time: float, steps: int) -> tuple[Tensor, Tensor]:
+        """By exponentials at Gauss's points (Blanes and Moan, 2006): far fewer Jacobians."""
+        pieces, maps = math.ceil(steps / STEPS_A_PIECE), torch.eye(states.shape[1]).to(states)
+        time, steps = time / pieces, math.ceil(steps / pieces)
+        for _ in range(pieces):
+            early, late = (
+                self.slopes(states + self.change(states, time * (0.5 + side * GAUSS), steps)) * time
+                for side in (-1, 1)
+            )
+            mean, lean = (early + late) / 4, GAUSS * (late - early)
+            maps = torch.matrix_exp(mean + lean) @ torch.matrix_exp(mean - lean) @ maps
+            states = states + self.change(states, time, steps)
+        return states, maps
+
+
+class WideFit(FieldFit):
+    field: WideField
+    stiffest_step = 2.0  # Runge–Kutta is stable up to 2.8, and this field is dear
+
+    def __init__(self, samples: Samples, random: np.random.Generator, device: torch.device):
+        rows = samples.draw(POOL, random)
+        super().__init__(samples, random, device, rows)
+        self.runs = np.searchsorted(samples.starts, rows, side="right")
+        self.inverse = as_tensor(samples.chart.inverse, device)
+        self.speed = 1.5 * self.changes.abs().mean(dim=0) / samples.step + 1e-3
+        self.field = WideField(self.speed, self.inverse, [])
+        self.fixed = fixed_terms(self.states[:5000], self.states[:5000] @ self.inverse)
+        self.error = np.inf  # of the field on the runs that check it, as a share of a step
+
+    @torch.no_grad()
+    def _slopes(self, count: int) -> tuple[Tensor, Tensor]:
+        """The middle of each step, and the slope there in units of `speed`.
+
+        By Hermite–Simpson collocation, with the curvature taken from the present field. That is of
+        fourth order, and stable where the field is stiff.
+        """
+        time, field, found = self.samples.step, self.field, []
+        for states, changes in zip(
+            self.states[:count].split(BLOCK), self.changes[:count].split(BLOCK), strict=True
+        ):
+            first, last = field(states), field(states + changes)
+            most = changes.norm(dim=1, keepdim=True) / 2
+            bow = time / 8 * (first - last)
+            middles = (
+                states
+                + changes / 2
+                + bow * (most / bow.norm(dim=1, keepdim=True)).nan_to_num().clamp(max=1)
+            )
+            found.append((middles, changes / time - (first + last - 2 * field(middles)) / 6))
+        middles, slopes = map(torch.cat, zip(*found, strict=True))
+        return middles, slopes / self.speed
+
+    def _misses(self, residuals: Array) -> Array:
+        """Each row's error in the standardized channels, over the size of a typical slope."""
+        spread = (self.speed[:, None] * self.inverse).cpu().numpy()
+        return np.linalg.norm(residuals @ spread, axis=1) / np.linalg.norm(spread)
+
+    @torch.no_grad()
+    def _problem(self, terms: Sequence[nn.Module]) -> tuple[Array, Array, Array]:
+        """Features and slopes, weighed against the field's large errors, and those weights."""
+        middles, slopes = self._slopes(SOLVED_ROWS)
+        field = WideField(self.speed, self.inverse, terms)
+        features = np.concatenate(
+            [field.features(x).cpu() for x in middles.split(BLOCK)], dtype=float
+        )
+        found = torch.cat([self.field(x) for x in middles.split(BLOCK)]) / self.speed
+        misses = self._misses((found - slopes).cpu().numpy())
+        size = misses / (2 * np.median(misses) + 1e-12)
+        # Squares for ordinary errors, sizes for large ones, and little pull from wild ones.
+        weights = ((1 + size**2) ** -0.25 * (1 + (size / 300) ** 2) ** -0.25)[:, None]
+        features *= weights
+        return features, slopes.cpu().numpy() * weights, weights
+
+    @staticmethod
+    def _solved(gram: Array, moments: Array) -> Array:
+        damped = gram + np.diag(RIDGE * gram.diagonal() + 1e-12)
+        return scipy.linalg.cho_solve(scipy.linalg.cho_factor(damped), moments)
+
+    def _solve(self, terms: Sequence[nn.Module]) -> None:
+        features, slopes, _ = self._problem(terms)
+        self.field = WideField(self.speed, self.inverse, terms)
+        weights = self._solved(features.T @ features, features.T @ slopes)
+        self.field.weights.data.copy_(torch.from_numpy(weights.T))
+
+    def _choose(self, groups: Sequence[nn.Module]) -> list[nn.Module]:
+        """Drop each group, widest first, that runs which were not fitted can do without."""
+        features, slopes, weights = self._problem(groups)
+        checking = self.runs[: len(features)] % CHECKING_RUNS == 0
+        checking[0], checking[-1] = True, False
+        fitted = features[~checking]
+        gram, moments = fitted.T @ fitted, fitted.T @ slopes[~checking]
+        features, slopes = (each[checking] / weights[checking] for each in (features, slopes))
+        state = self.states[:1]
+        widths = [group(state, state @ self.inverse).shape[1] for group in groups]
+        owners = np.repeat(np.arange(-1, len(groups)), [self.samples.channels + 1, *widths])
+
+        def error(chosen: list[int]) -> float:
+            used = np.isin(owners, [-1, *chosen])
+            found = features[:, used] @ self._solved(gram[np.ix_(used, used)], moments[used])
+            return float(np.quantile(self._misses(found - slopes), JUDGED_AT))
+
+        chosen = list(range(len(groups)))
+        self.error = least = error(chosen)
+        for group in np.argsort(widths)[::-1]:
+            rest = [k for k in chosen if k != group]
+            if (without := error(rest)) < WORTH_KEEPING * least:
+                chosen, self.error, least = rest, without, min(least, without)
+        return [groups[k] for k in chosen]
+
+    def _settle_on(self, groups: Sequence[nn.Module]) -> None:
+        terms = self._choose(groups)
+        self._solve(terms)
+        self._solve(terms)
+        self.choose_substeps()
+
+    def warm_up(self, tick: Tick) -> None:
+        """With the fixed terms alone, which hold most equations if the channels are their own."""
+        self._solve(self._choose(self.fixed))
+        tick(0.5)
+        self._settle_on(self.fixed)
+
+    def settle(self, tick: Tick) -> None:
+        """Learn more terms, unless the fixed ones have done as well as those could."""
+        if self.error < EXACT:
+            return
+        network = Network(self.states[:5000] @ self.inverse, self.inverse).to(self.device)
+        learner = WideField(self.speed, self.inverse, [network])
+        middles, slopes = self._slopes(POOL)
+        if afresh := self.error > CLOSE:
+            self.field = learner
+        else:
+            with torch.no_grad():
+                slopes -= torch.cat([self.field(x) for x in middles.split(BLOCK)]) / self.speed
+                slopes /= 5 * slopes.abs().mean(dim=0)
+        steps = NETWORK_STEPS if afresh else NETWORK_STEPS // 3
+
+        def loss(step: int) -> Tensor:
+            nonlocal middles, slopes
+            if afresh and step and step % (steps // CORRECTIONS) == 0:
+                middles, slopes = self._slopes(POOL)
+            rows = torch.randint(POOL, (BATCH,))
+            misses = learner(middles[rows]) / self.speed - slopes[rows]
+            usual = misses.detach()[:64].abs().median(dim=0).values
+            return (misses * misses + 4 * usual * usual + 1e-14).sqrt().mean()
+
+        soap(learner.parameters(), loss, steps, RATE, lambda done: tick(0.9 * done))
+        self._settle_on([network, *self.fixed])
+
+    def parameter_draws(self, count: int) -> Array:
+        """Only the weights move, and the errors of a whole run change sign together."""
+        features, slopes, _ = self._problem(list(self.field.terms))
+        residuals = slopes - features @ self.field.weights.detach().cpu().numpy().T
+        signs = self.random.choice([-1.0, 1.0], (count, self.runs.max() + 1))
+        flipped = signs[:, self.runs[: len(features)]].T[:, :, None] * residuals[:, None]
+        moves = self._solved(features.T @ features, features.T @ flipped.reshape(len(features), -1))
+        draws = moves.T.reshape(count, -1)
+        return np.pad(draws, [(0, 0), (0, self.field.size - draws.shape[1])])
