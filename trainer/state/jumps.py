@@ -8,9 +8,9 @@ import torch
 
 from controller.arrays import Array
 from trainer.obstacles import Cause, Obstacle
+from trainer.state.field_fit import FieldFit
 from trainer.state.orbit import Orbit
 from trainer.state.samples import Samples, sizes
-from trainer.state.step_fit import StepFit
 
 LEAST_JUMP = 0.1  # standard deviations
 FEWEST_JUMPS, MOST_JUMPS = 0.7, 1.4  # a cycle, for one jump in each
@@ -68,7 +68,7 @@ def too_many_resets(samples: Samples) -> Obstacle | None:
 
 
 @torch.no_grad()
-def unexplained_resets(fit: StepFit, orbit: Orbit, noise: float) -> Obstacle | None:
+def unexplained_resets(fit: FieldFit, orbit: Orbit, noise: float) -> Obstacle | None:
     """None if the state says when each reset comes, and the field takes over straight after it."""
     if not orbit.reset:
         return None
