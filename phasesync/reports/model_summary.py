@@ -15,6 +15,7 @@ _QUALITY = {  # a figure's key: its unit and its meaning
     "held_out_cycles": ("", "cycles kept out of training, to measure the errors below"),
     "phase_error": ("rad", "rms, against the phase found with hindsight"),
     "median_phase_error": ("rad", "the median of the same"),
+    "surer_half_error": ("rad", "rms, on the half of the samples with the lowest uncertainty"),
     "phase_drift": ("rad", "rms departure from an even rotation, noise included"),
     "phase_drift_at_start": ("rad", "the same at a trial's first sample"),
     "reconstruction_error": ("σ", "of a rebuilt state; σ is the cycle's standard deviation"),
@@ -39,9 +40,12 @@ def gives_sensitivity(manifest: Manifest) -> bool:
 
 
 def _uses(manifest: Manifest) -> str:
-    error = manifest.quality.get("phase_error")
+    # A band's quiet spells have no phase to read, and its uncertainty says when they are.
+    error = manifest.quality.get("surer_half_error" if manifest.band else "phase_error")
     unfinished = manifest.training.get("weights_switched") is False  # by the paper's recipe
     if unfinished or (isinstance(error, float) and error >= POOR_PHASE):
+        if manifest.band:
+            return "This model's phase is rough for most of the time. Set max_uncertainty."
         return "Do not rely on this model: even its phase is poor, as the warning says."
     if gives_sensitivity(manifest):
         return (
@@ -54,7 +58,10 @@ def _uses(manifest: Manifest) -> str:
             f"{', '.join(sure)}. Its Z is too rough to report."
         )
     if manifest.window or manifest.inputs:
-        return "This model can read the phase, from a file or live. It cannot drive a stimulus."
+        return (
+            "This model can read the phase, from a file or live, and time pulses by it. It cannot "
+            "drive a stimulus that synchronizes."
+        )
     return "This model can read the phase, and synchronize oscillators if every channel is driven."
 
 
@@ -76,6 +83,9 @@ def verdict(manifest: Manifest) -> list[str]:
         return [phases, amplitude]
     if gives_sensitivity(manifest):
         return [_uses(manifest)]
+    if manifest.band and not manifest.inputs:
+        probe = "To suppress or boost the rhythm, train on a recording from `phasesync probe`."
+        return [_uses(manifest), probe]
     advice = manifest.training.get("advice") or (
         "For the phase response curve Z, record a longer or stronger probe."
         if manifest.inputs

@@ -28,6 +28,8 @@ def size_warnings(model: Model, states: Array) -> list[str]:
         return []
     scale = np.array(model.manifest.scale)
     cycle = model.cycle(np.linspace(0, math.tau, 256))[:, : len(scale)]
+    if model.manifest.band:  # its baseline is free
+        probe, cycle = probe - np.median(probe, axis=0), cycle - cycle.mean(axis=0)
     usual = np.maximum(np.abs(cycle).max(axis=0), scale)
     small = np.abs(probe).max(axis=0) < usual / ODD_SIZE
     oscillates = len(probe) >= PROBED_STATES[0] and np.any(probe.std(axis=0) > scale / 2)

@@ -16,7 +16,7 @@ from trainer.rhythm.result import Stretch
 LEAPS_A_PERIOD = 8  # a leap is the change over this part of a period
 USUAL_SHARE = 0.8  # of the cycles make no leap larger than the usual one
 USUAL_LEAPS = 3.0  # a leap may be this many times the usual one,
-LOCAL_LEAPS = 3.0  # plus this many times the mean about it: a sine's largest is 1.6 times
+LOCAL_LEAPS = 5.0  # plus this many times the mean about it, as in a burst of sharp waves
 GROSS = 30.0  # times the usual leap is too much, however long it lasts
 STUCK_PERIODS = 1.0  # with no change at all
 

@@ -157,7 +157,7 @@ def _with_phases(
 def clean_stretches(recording: Recording, rhythm: Rhythm) -> list[Array]:
     """Each [samples, channels]: the parts of the recording where the rhythm has a phase."""
     return [
-        x[start:stop].astype(float)
+        x[start:stop]
         for x, phases in zip(recording.trajectories, rhythm.phases, strict=True)
         for start, stop in spans(np.isfinite(phases))
     ]

@@ -5,18 +5,17 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import torch
 
 from controller.arrays import Array, rms
 from controller.model.manifest import Manifest, Window
 from trainer.autoencoder import Autoencoder, as_tensor, phase_gradient
 from trainer.band.artefacts import usual_leaps
-from trainer.band.examples import examples_of
+from trainer.band.examples import examples_of, excerpts
+from trainer.band.filters import Estimator, Mixture, as_points, fit_estimator
 from trainer.band.finding import clean_stretches
 from trainer.band.graphs import USUAL_AMPLITUDE, BandEncoder, BandStep, Distance, Windows
 from trainer.band.innovations import Denoise, Innovations, nuisances, whitening
 from trainer.band.layout import layout_for
-from trainer.band.linear import fit_filter
 from trainer.band.passband import Passband
 from trainer.band.uncertainty import fit_uncertainty
 from trainer.fourier import FourierSeries
@@ -24,7 +23,7 @@ from trainer.progress import Progress, silent
 from trainer.recording import Recording
 from trainer.rhythm.interference import mains_periods
 from trainer.rhythm.result import Rhythm
-from trainer.window.networks import Project, WindowDecoder
+from trainer.window.networks import WindowDecoder
 
 CYCLE_PHASES = np.linspace(0, math.tau, 32, endpoint=False)
 
@@ -52,6 +51,15 @@ def _quality(errors: Array, uncertainties: Array) -> dict[str, Any]:
     }
 
 
+def _helper_warnings(recording: Recording, estimator: Estimator) -> list[str]:
+    if len(recording.channels) == 1 or estimator.uses_helpers:
+        return []
+    return [
+        f"The other channels did not improve the phase of {recording.channels[0]} on held-out "
+        "data. A fault in any of them still stops the stimulus, so leave them out with --columns."
+    ]
+
+
 def fit_band_model(
     recording: Recording, rhythm: Rhythm, progress: Progress = silent
 ) -> tuple[Autoencoder, Manifest]:
@@ -59,7 +67,7 @@ def fit_band_model(
     assert rhythm.period is not None
     band, period = Passband.of(rhythm.band, recording.dt), rhythm.period / recording.dt
     progress("Filtering the band", 0)
-    stretches = clean_stretches(recording, rhythm)
+    stretches = [x.astype(float) for x in excerpts(clean_stretches(recording, rhythm), band)]
     analytic = np.concatenate([band.analytic(x) for x in stretches])
     scale = analytic.real.std(axis=0)
     layout = layout_for(band, [len(x) for x in stretches], analytic, scale)
@@ -67,23 +75,21 @@ def fit_band_model(
 
     progress("Learning the phase", 0.2)
     whiten = whitening(examples, layout, band)
-    mains = [1 / periods[0] for periods in mains_periods(recording)]
+    mains = sorted(1 / each for kind in mains_periods(recording) for each in kind)
     whitened = examples.features @ whiten
     denoise = Denoise(nuisances(layout, band, whiten, mains), whitened)
     examples = replace(examples, features=denoise(as_tensor(whitened)).double().numpy())
-    linear = fit_filter(examples, len(layout.ages))
-    estimator = Project(np.column_stack([linear.weights.real, linear.weights.imag]))
+    estimator = fit_estimator(examples, layout, whiten, period)
 
     progress("Calibrating the uncertainty", 0.9)
-    own, estimates = examples[examples.recorded], linear.held_out[examples.recorded]
+    own, estimates = examples[examples.recorded], estimator.held_out[examples.recorded]
     uncertainty = fit_uncertainty(own.features, estimates, own.targets, layout, period)
-    points = torch.view_as_real(torch.tensor(estimates, dtype=torch.complex64))
-    expected = uncertainty(as_tensor(own.features), points)[:, 0].numpy()
+    expected = uncertainty(as_tensor(own.features), as_tensor(as_points(estimates)))[:, 0].numpy()
 
     step = BandStep(
         Windows(len(layout.lags), len(scale)),
         Innovations(layout, whiten, denoise),
-        estimator,
+        estimator.network,
         Distance(layout.lags, band.period, usual_leaps(stretches, band.period)),
         uncertainty,
     )
@@ -104,6 +110,10 @@ def fit_band_model(
         sensitivity_fixed=False,
         window=Window(layout.lags.tolist(), recording.dt),
         band=list(rhythm.band),
-        training={"window_periods": float(layout.lags[-1] / period)},
+        training={
+            "window_periods": float(layout.lags[-1] / period),
+            "mixture": isinstance(estimator.network, Mixture),
+        },
         quality=_quality(np.angle(estimates * own.targets.conj()), expected),
+        warnings=_helper_warnings(recording, estimator),
     )

@@ -15,7 +15,9 @@ from trainer.band.passband import Passband
 # Of the band's power, as white noise in each period's mean. Whitening would otherwise magnify what
 # a clean recording happens to lack.
 NOISE_FLOOR = 1e-5
-USUAL_SHARE = 0.98  # of the windows hold no more of a nuisance than is let through
+USUAL_SHARE = 0.98  # of the windows hold a usual amount of a nuisance
+MARGIN = 2.0  # at this many times the usual power, half of it is taken out
+MOST_NUISANCE = 0.3  # of the features, so that enough are left to compare them with
 LEAST_POWER = 1e-8
 HUM_MARGIN = 1.1  # hum this near the band cannot be told from the rhythm
 
@@ -33,7 +35,8 @@ class Denoise(nn.Module):
         super().__init__()
         self.register_buffer("directions", as_tensor(directions))
         shares = self._split(as_tensor(innovations))[2].numpy()
-        self.register_buffer("limits", as_tensor(np.quantile(shares, USUAL_SHARE, axis=0) + 1e-6))
+        usual = np.quantile(shares, USUAL_SHARE, axis=0)
+        self.register_buffer("limits", as_tensor(MARGIN * usual + 1e-6))
 
     def _split(self, innovations: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         amounts = innovations @ self.directions
@@ -43,8 +46,8 @@ class Denoise(nn.Module):
 
     def forward(self, innovations: Tensor) -> Tensor:
         rest, amounts, shares = self._split(innovations)
-        excess = shares / self.limits
-        return rest + (amounts / (1 + excess * excess)) @ self.directions.T
+        excess = (shares / self.limits).clamp(max=1e6)
+        return rest + (amounts / (1 + excess * excess * excess)) @ self.directions.T
 
 
 def noise_covariance(layout: Layout, band: Passband) -> Array:
@@ -67,7 +70,8 @@ def nuisances(layout: Layout, band: Passband, whiten: Array, mains: list[float])
     ages = layout.lags / layout.lags[-1]
     shapes = [ages, ages**2]
     for line in mains:
-        if not band.low / HUM_MARGIN < abs(line - round(line)) < band.high * HUM_MARGIN:
+        apart = not band.low / HUM_MARGIN < line < band.high * HUM_MARGIN
+        if apart and band.low < line < 0.5 and len(shapes) + 2 <= MOST_NUISANCE * len(layout.ages):
             shapes += [wave(math.tau * line * layout.lags) for wave in (np.cos, np.sin)]
     each = np.kron(np.eye(layout.mixing.shape[1]), np.array(shapes) @ layout.pooling)
     directions, sizes = np.linalg.qr((each @ whiten).T)

@@ -9,17 +9,18 @@ from controller.arrays import Array
 from controller.model.manifest import MAX_LAG
 from trainer.band.finding import SHORTEST_WINDOW
 from trainer.band.passband import Passband
-from trainer.window.layout import crowded, hats
+from trainer.window.layout import VALUES_AT_ONCE, crowded, hats
 
-WINDOW = 3.5  # times the filter's ringing; older samples say nothing more
+WINDOW = 4.0  # times the filter's ringing; older samples say nothing more
+LONGEST_WINDOW = 25  # periods, however narrow the band
 LOST_SHARE = 0.35  # of a short trial, at most, while its window fills
 MOST_COLUMNS = 4096  # of a state: each costs the daemon time on every tick
 # Lags that skip samples fold broadband noise into the band, so every sample is read up to the most.
-LEAST_LAGS, MOST_LAGS = 96, 1024
-BINS_A_PERIOD = 12
-MOST_BINS = 64
+MOST_LAGS = 1024
+BINS = 64  # local means, crowded towards the present
+LEAST_BINS_A_PERIOD = 5  # in a long window
+LEAST_LAGS_A_BIN = 2  # however many channels there are
 MOST_HELPERS = 4  # mixtures of the other channels
-VALUES_AT_ONCE = 2**21  # bounds the memory
 
 
 @dataclass(frozen=True)
@@ -37,7 +38,7 @@ class Layout:
         )
 
 
-def bin_means(lags: Array, nodes: Array) -> Array:
+def _bin_means(lags: Array, nodes: Array) -> Array:
     """[lags, bins]: a local mean about each node, where it has any lags."""
     shares = hats(lags, nodes) * np.gradient(lags.astype(float))[:, None]
     shares = shares[:, shares.any(axis=0)]
@@ -58,9 +59,10 @@ def layout_for(band: Passband, lengths: list[int], analytic: Array, scale: Array
     """`analytic` is [samples, channels], and `scale` each channel's size in the band."""
     typical = np.quantile(lengths, 0.5, weights=lengths, method="inverted_cdf")
     span = np.clip(LOST_SHARE * typical, SHORTEST_WINDOW * band.ringing, WINDOW * band.ringing)
-    span = min(int(span), MAX_LAG)
-    lags = crowded(span, int(np.clip(MOST_COLUMNS // len(scale), LEAST_LAGS, MOST_LAGS)))
-    bins = min(math.ceil(BINS_A_PERIOD * span / band.period), MOST_BINS)
-    means = bin_means(lags, crowded(span, bins))
+    span = int(min(span, LONGEST_WINDOW * band.period, MAX_LAG))
+    bins = max(BINS, math.ceil(LEAST_BINS_A_PERIOD * span / band.period))
+    count = np.clip(MOST_COLUMNS // len(scale), LEAST_LAGS_A_BIN * bins, MOST_LAGS)
+    lags = crowded(span, int(count))
+    means = _bin_means(lags, crowded(span, bins))
     steps = np.diff(means[:, ::-1])
     return Layout(lags, steps, (lags @ means)[-2::-1], _mixing(analytic, scale))

@@ -7,16 +7,16 @@ import scipy.optimize
 import torch
 from torch import Tensor, nn
 
-from controller.arrays import Array
+from controller.arrays import Array, rms
 from trainer.autoencoder import as_tensor
 from trainer.band.layout import Layout
 from trainer.window.layout import hats
 
 NO_KNOWLEDGE = math.pi / math.sqrt(3)  # the rms error of a guess
 AGES = (0, 0.15, 0.5, 1.5, 4)  # periods: innovations of about these ages are pooled
-# In units of `scale`. Beyond this floor the measure is blind to the signal's gain; with it, a
-# signal that has all but vanished is not trusted.
-FAINT = 0.04
+# Of the estimate's rms error in training. But for this floor the measure is blind to the signal's
+# gain. With it, a signal that has all but vanished is not trusted.
+FAINT = 0.08
 PULL = 2e-3  # of the weights' logarithms towards each other, so that none is lost by chance
 MOST_ROWS = 8000
 
@@ -32,15 +32,16 @@ class Uncertainty(nn.Module):
     own_share: Tensor
     bend: Tensor
 
-    def __init__(self, weights: Array, own_share: float, bend: float):
+    def __init__(self, weights: Array, own_share: float, bend: float, floor: float):
         super().__init__()
+        self.floor = floor
         self.register_buffer("weights", as_tensor(weights[:, None]))
         self.register_buffer("own_share", as_tensor(np.array(own_share)))
         self.register_buffer("bend", as_tensor(np.array(bend)))
 
     def forward(self, innovations: Tensor, analytic: Tensor) -> Tensor:
         powers = (analytic * analytic).sum(dim=1, keepdim=True)
-        noise = (innovations * innovations) @ self.weights + self.own_share * powers + FAINT**2
+        noise = (innovations * innovations) @ self.weights + self.own_share * powers + self.floor
         return _expected_error(powers, noise, self.bend)
 
 
@@ -56,9 +57,11 @@ def fit_uncertainty(
     sources = torch.column_stack([torch.tensor(innovations[rows] ** 2 @ groups), powers])
     errors = torch.tensor(np.angle(estimates * targets.conj())[rows] ** 2)
 
+    floor = (FAINT * rms(np.abs(estimates - targets))) ** 2 + 1e-12
+
     def loss(values: Array) -> tuple[float, Array]:
         logs = torch.tensor(values, requires_grad=True)
-        noise = sources @ logs[:-1].exp() + FAINT**2
+        noise = sources @ logs[:-1].exp() + floor
         expected = _expected_error(powers, noise, logs[-1].exp())
         total = (errors / expected**2 + 2 * expected.log()).mean() + PULL * logs[:-2].var()
         return total.item(), torch.autograd.grad(total, logs)[0].numpy()
@@ -67,4 +70,4 @@ def fit_uncertainty(
     start = np.append(np.full(count, math.log(float((errors * powers).mean()) / count + 1e-6)), -1)
     found = scipy.optimize.minimize(loss, start, jac=True, bounds=[(-16, 4)] * len(start))
     *weights, own_share, bend = np.exp(found.x)
-    return Uncertainty(groups @ weights, own_share, bend)
+    return Uncertainty(groups @ weights, own_share, bend, floor)

@@ -6,7 +6,7 @@ import numpy as np
 
 from controller.arrays import Array
 from controller.model.manifest import MAX_LAG
-from controller.model.runtime import ROWS_A_RUN, Model
+from controller.model.runtime import Model
 
 SPANS = (0.5, 0.9, 1.3, 1.7)  # the window lengths that are tried, in periods
 ALWAYS_AFFORDABLE = 0.9  # periods: under 5% of the fewest cycles that are trained on
@@ -16,6 +16,7 @@ MOST_COLUMNS = 768  # of a state: each costs the daemon time on every tick
 LEAST_LAGS, MOST_LAGS = 24, 384
 MOST_BINS = 48  # for one channel
 LEAST_BINS = 12
+VALUES_AT_ONCE = 2**19  # of stacked windows, which bounds the memory
 CROWDING = 1.4  # the newest samples say most about the present phase, so they lie closest
 
 
@@ -31,8 +32,9 @@ def trajectory_readings(model: Model, trajectory: Array) -> Array:
     """[4, samples]: as `Model.readings` gives them, and NaN while the window fills."""
     lags = model.manifest.window.lags if model.manifest.window else [0]
     readings = np.full((4, len(trajectory)), np.nan)
-    for start in range(lags[-1], len(trajectory), ROWS_A_RUN):
-        rows = np.arange(start, min(start + ROWS_A_RUN, len(trajectory)))
+    count = VALUES_AT_ONCE // model.manifest.state_size + 1
+    for start in range(lags[-1], len(trajectory), count):
+        rows = np.arange(start, min(start + count, len(trajectory)))
         readings[:, rows] = model.readings(stack_windows(trajectory, lags, rows))
     return readings
 
