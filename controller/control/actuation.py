@@ -148,6 +148,8 @@ def choose_actuation(
     )
     if sure:
         remedy += f" It can drive with --actuate {','.join(sure)}."
+    if manifest.amplitude_response and any(manifest.amplitude_response["fixed"]):
+        remedy += " It can drive the amplitude, with --target suppress or --target boost."
     raise PhasesyncError(
         f"Will not actuate with {model.name}: its training data did not fix the sensitivity Z, "
         f"so a stimulus might push the phase the wrong way.\n{remedy}"

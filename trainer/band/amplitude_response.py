@@ -2,29 +2,34 @@
 
     dA/dt = R(θ)·u − κ(A − Ā),    dθ/dt = ω + Z(θ)·u
 
-The band-pass smears each effect over time, to before its cause too. So the stimulus goes through
-the same filter, and the equations then hold between the two. A stimulus may also leak straight into
-the signal. That ends when the stimulus does, and so is told from a response, which lasts.
+A band-pass smears each effect over time, to before its cause too. So the stimulus goes through the
+same filter, and the equations then hold between the two. The filter is a Hann window about ω, since
+a Butterworth's ringing at a trial's ends would outweigh a small response.
+
+A stimulus may also leak straight into the signal. That ends when the stimulus does, and so is told
+from a response, which lasts.
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
-from scipy.signal import lfilter
+from scipy.signal import lfilter, oaconvolve
 
 from controller.arrays import Array
 from trainer.recording import Recording
 
-# Times are in units of 1/(the band's width), in which its envelope takes one new value.
+FEWEST_PERIODS = 3  # in the window. A whole number of them shuts out the baseline and the harmonics
+# Times are in halves of the window, in each of which the envelope takes one new value.
 SAMPLES = 8  # kept in each such time,
 ROW = 4  # of which so many make one row of the regressions
 DECAYS = np.geomspace(0.02, 1.5, 10)  # the κ tried. A faster one could not be told from a leak
 BLOCKS = 24  # of rows, which are resampled for the errors
 FEWEST_ROWS = 4 * BLOCKS
 RESAMPLES = 200
+MOST_INPUTS = 16  # the work grows with their cube
 LEAK_PASSES = 4  # a large leak bends θ, so it is taken out and the fit repeated
 # A large leak that lags, as through an amplifier's filter, can mimic a response of up to its own
 # slope across the band. This share of that slope counts as an error, so it never passes as sure.
@@ -33,8 +38,6 @@ HARMONICS = 5  # are fitted. R keeps the first, since only that acts once the rh
 LOOKS, LOOKS_A_PERIOD = 12, 8  # into the past, to see whether a stimulus is random
 MOST_LOOKS = 20_000
 FORETOLD = 0.1  # of its variance, beyond chance: then it is not
-
-Analytic = Callable[[Array], Array]  # [samples, n] to their band's analytic signals
 
 
 @dataclass(frozen=True)
@@ -64,28 +67,39 @@ class Unlearnable(Exception):
 
 
 @dataclass(frozen=True)
+class _Filter:
+    turn: float  # ω·dt
+    half: float  # of the window, in samples
+    stride: int
+
+    def kept(self, count: int) -> Array:
+        """The places, among so many samples, of those that `slow` gives."""
+        return np.arange(int(self.half), count - int(self.half), self.stride)
+
+    def slow(self, values: Array) -> Array:
+        """Of [samples, n]."""
+        window = 1 + np.cos(math.pi / self.half * np.arange(-int(self.half), int(self.half) + 1))
+        passed = oaconvolve(values, window[:, None] / window.sum(), "valid", axes=0)
+        return np.asarray(passed[:: self.stride])
+
+
+@dataclass(frozen=True)
 class _Stretch:
     """One trajectory's band. Complex signals are divided by e^{iωt}, and so change slowly."""
 
     stimulus: Array  # [all samples, inputs]
-    kept: Array  # the places among all samples of the rest:
-    turns: Array  # e^{iωt}
     signal: Array  # [samples]
     pushes: Array  # [samples, inputs]: the stimulus's part near +ω
     leaks: Array  # [samples, 3 · inputs]: that and two derivatives, for a leak that lags
 
 
-def _stretch(x: Array, u: Array, analytic: Analytic, turn: float, stride: int) -> _Stretch:
-    """`turn` is ω·dt."""
+def _stretch(x: Array, u: Array, band: _Filter) -> _Stretch:
     u = u - u.mean(axis=0)
     u = (u + np.vstack([u[:1], u[:-1]])) / 2  # at the samples, and not between them
-    kept = np.arange(SAMPLES * stride, len(x) - SAMPLES * stride, stride)  # the ends ring
-    turns = np.exp(1j * turn * kept)
-    slow = analytic(np.column_stack([x[:, 0], u]))[kept] / turns[:, None]
-    pushes = slow[:, 1:] / 2
-    slopes = np.gradient(pushes, axis=0)
-    leaks = np.hstack([pushes, slopes, np.gradient(slopes, axis=0)])
-    return _Stretch(u, kept, turns, slow[:, 0], pushes, leaks)
+    back = np.exp(-1j * band.turn * np.arange(len(x)))[:, None]
+    slow = band.slow(np.column_stack([2 * (x[:, 0] - x[:, 0].mean()), u]) * back)
+    pushes, slopes = slow[:, 1:], np.gradient(slow[:, 1:], axis=0)
+    return _Stretch(u, slow[:, 0], pushes, np.hstack([pushes, slopes, np.gradient(slopes, axis=0)]))
 
 
 @dataclass(frozen=True)
@@ -99,20 +113,15 @@ class _View:
     ripple: Array  # [samples, 1]: e^{iθ}, as which the wave's second harmonic shows in A and θ
 
 
-def _view(
-    own: _Stretch, leaks: Array, harmonics: list[int], analytic: Analytic, turn: float
-) -> _View:
+def _view(own: _Stretch, leaks: Array, harmonics: list[int], band: _Filter) -> _View:
     """With `leaks` taken out of the signal."""
-    signal, everywhere = own.signal - own.leaks @ leaks, np.arange(len(own.stimulus))
-    lag = np.unwrap(np.angle(signal))
-    phases = np.interp(everywhere, own.kept, lag) + turn * everywhere
-    back, pushes = np.exp(-1j * lag)[:, None], [own.pushes]
-    for k in harmonics:  # each is moved into the band, and filtered there
-        moved = own.stimulus * np.exp(-1j * (k - 1) * phases)[:, None]
-        passed = analytic(moved.real)[own.kept] + 1j * analytic(moved.imag)[own.kept]
-        pushes.append(passed / own.turns[:, None] / 2)
-    turned = np.stack(pushes, axis=1) * back[:, None]
-    return _View(np.abs(signal), lag, turned, own.leaks * back, own.turns[:, None] / back)
+    signal, count = own.signal - own.leaks @ leaks, len(own.stimulus)
+    lag, kept, everywhere = np.unwrap(np.angle(signal)), band.kept(count), np.arange(count)
+    phases = (np.interp(everywhere, kept, lag) + band.turn * everywhere)[:, None]
+    back = np.exp(-1j * lag)[:, None]
+    others = [band.slow(own.stimulus * np.exp(-1j * k * phases)) for k in harmonics]
+    pushes = np.stack([own.pushes * back, *others], axis=1)
+    return _View(np.abs(signal), lag, pushes, own.leaks * back, np.exp(1j * phases[kept]))
 
 
 def _parts(values: Array) -> Array:
@@ -174,6 +183,15 @@ def _fit_amplitude(views: Sequence[_View], decays: Array, step: float) -> tuple[
     return coefficients.view(complex), (variances[::2] + variances[1::2]) / 2
 
 
+def _errors(waves: Array, draws: Array, textbook: Array, mimicked: Array) -> tuple[Array, Array]:
+    """Of the angles of `waves` [inputs], and of their sizes as shares."""
+    sizes = np.abs(waves) + 1e-100
+    moves = np.array([np.angle(draws * waves.conj()), np.abs(draws) / sizes - 1])
+    errors = np.maximum(np.sqrt(np.mean(moves**2, axis=1)), np.sqrt(textbook) / sizes)
+    angles, shares = np.hypot(errors, mimicked / sizes)
+    return np.minimum(angles, math.pi), np.minimum(shares, 1)
+
+
 def _phase_table(own: _View, decay: float, step: float) -> Array:
     """Changes over each row: of ∫u·e^{−ikθ}dt for k from 0, of what does not last, and of θ."""
     *waves, mean = _lasting(own.pushes, 0, step).swapaxes(0, 1)
@@ -206,8 +224,8 @@ def _fit_phase(views: Sequence[_View], decays: Array, step: float) -> PhaseRespo
     errors = np.sqrt(noise + left_out + weights.var() * power)
     along = np.sqrt(np.mean(np.sum(moves * found, axis=1) ** 2, axis=0))
     gain_errors = np.minimum(np.hypot(along, noise), power) / power
-    waves = fits[0, inputs:].view(complex).conj().reshape(-1, inputs)
-    return PhaseResponse(np.vstack([found[0], waves[:HARMONICS]]), errors, gain_errors)
+    waves = fits[0, inputs : inputs * len(norms)].view(complex).conj().reshape(HARMONICS, inputs)
+    return PhaseResponse(np.vstack([found[0], waves]), errors, gain_errors)
 
 
 def _fit_linear(stretches: Sequence[_Stretch], step: float) -> tuple[Array, Array]:
@@ -250,31 +268,29 @@ def _follows_signal(trajectories: Sequence[Array], stimuli: Sequence[Array], tur
 
 
 def learn_responses(
-    recording: Recording, analytic: Analytic, band: Sequence[float], omega: float
+    recording: Recording, edges: Sequence[float], omega: float
 ) -> tuple[AmplitudeResponse, PhaseResponse]:
-    inputs, turn, width = len(recording.inputs), omega * recording.dt, band[1] - band[0]
-    stride = max(round(1 / (SAMPLES * width * recording.dt)), 1)
-    step = stride * recording.dt
-    shortest = max((2 * SAMPLES + 2 * ROW) * stride, 3 * math.tau / turn)
+    inputs, turn = len(recording.inputs), omega * recording.dt
+    if inputs > MOST_INPUTS:
+        raise Unlearnable(f"there are more than {MOST_INPUTS} inputs")
+    half = max(round(omega / math.pi / (edges[1] - edges[0])), FEWEST_PERIODS) * math.pi / turn
+    band = _Filter(turn, half, stride=max(round(half / SAMPLES), 1))
+    step, width = band.stride * recording.dt, 1 / (half * recording.dt)
+    shortest = 2 * half + 2 * ROW * band.stride + 2
     pairs = zip(recording.trajectories, recording.stimuli, strict=True)
     long = [(x, u) for x, u in pairs if len(x) > shortest]
-    stretches = [_stretch(x, u, analytic, turn, stride) for x, u in long]
-    if sum((len(own.kept) - 1) // ROW for own in stretches) < FEWEST_ROWS:
+    stretches = [_stretch(x, u, band) for x, u in long]
+    if sum((len(own.signal) - 1) // ROW for own in stretches) < FEWEST_ROWS:
         raise Unlearnable("the recording, or each of its trials, is too short")
     if _follows_signal([x for x, _ in long], [u for _, u in long], turn):
         raise Unlearnable("the stimulus follows the rhythm, and is not random")
     leaks = np.zeros(stretches[0].leaks.shape[1], complex)
     for harmonics in [[]] * LEAK_PASSES + [[*range(2, HARMONICS + 1), 0]]:
-        views = [_view(own, leaks, harmonics, analytic, turn) for own in stretches]
+        views = [_view(own, leaks, harmonics, band) for own in stretches]
         found, textbook = _fit_amplitude(views, DECAYS * width, step)
         leaks += found[0, inputs : inputs + len(leaks)]
-    amplitude, draws = found[0, :inputs].conj(), found[1:, :inputs].conj()
-    size = np.abs(amplitude) + 1e-100
-    least = np.sqrt(textbook[:inputs]) / size
-    phase_errors = np.sqrt(np.mean(np.angle(draws * amplitude.conj()) ** 2, axis=0))
-    size_errors = np.sqrt(np.mean((np.abs(draws) / size - 1) ** 2, axis=0))
-    mimicked = LAG_DOUBT * np.abs(leaks[inputs : 2 * inputs]) * step * width**2 / size
-    errors = np.hypot(np.maximum([phase_errors, size_errors], least), mimicked)
-    errors = errors.clip(max=[[math.pi], [1]])
-    phase = _fit_phase(views, DECAYS * width, step)
-    return AmplitudeResponse(amplitude, errors[0], errors[1], *_fit_linear(stretches, step)), phase
+    waves = found[:, :inputs].conj()
+    mimicked = LAG_DOUBT * np.abs(leaks[inputs : 2 * inputs]) * step * width**2
+    errors = _errors(waves[0], waves[1:], textbook[:inputs], mimicked)
+    amplitude = AmplitudeResponse(waves[0], *errors, *_fit_linear(stretches, step))
+    return amplitude, _fit_phase(views, DECAYS * width, step)

@@ -15,7 +15,6 @@ from trainer.band.amplitude_response import (
     Unlearnable,
     learn_responses,
 )
-from trainer.band.passband import Passband
 from trainer.fourier import FourierSeries
 from trainer.readers.table import true_runs
 from trainer.recording import Recording
@@ -107,11 +106,8 @@ def with_inputs(
     autoencoder: Autoencoder, manifest: Manifest, recording: Recording, rhythm: Rhythm
 ) -> tuple[Autoencoder, Manifest]:
     assert manifest.band
-    analytic = Passband.of(manifest.band, recording.dt).analytic
     try:
-        amplitude, phase = learn_responses(
-            _clean(recording, rhythm), analytic, manifest.band, manifest.omega
-        )
+        amplitude, phase = learn_responses(_clean(recording, rhythm), manifest.band, manifest.omega)
     except Unlearnable as cause:
         warning = (
             f"No response to {', '.join(recording.inputs)} was learned, since {cause}. To drive "

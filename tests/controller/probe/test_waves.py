@@ -1,0 +1,58 @@
+"""The probe on a rhythm that waxes and wanes."""
+
+import numpy as np
+import pytest
+from scipy.signal import lfilter
+
+from controller.control.settings import Settings
+from controller.probe.probe import Probe
+from controller.probe.subject import Stimulation
+from controller.probe.waves import peak_period
+from controller.wire.messages import Hello, State
+
+PERIOD = BLOCK = 20  # samples, of dt = 1
+
+
+def probed(stimulation, decay, start=0.0, **settings):
+    """A resonance that noise drives. Returns the probe once it ends, and each cycle's stimulus."""
+    probe, random = Probe(Settings(**settings), stimulation), np.random.default_rng(0)
+    probe.join(Hello("p", 1, ["X"], 1.0, BLOCK, BLOCK))
+    pole, memory, u, peaks = np.exp(2j * np.pi / PERIOD - decay), [start + 0j], np.zeros(BLOCK), []
+    while not probe.finished and len(peaks) < 4000:
+        kicks = u + random.normal(size=(BLOCK, 2)) @ [1, 1j]
+        z, memory = lfilter([1], [1, -pole], kicks, zi=memory)
+        x = (z.real + random.normal(size=BLOCK)).astype("f4")[:, None, None]
+        peaks.append(np.abs(u).max())
+        u = probe.step([State("p", len(peaks), BLOCK * len(peaks), x[-1], block=x)])[0].plan.ravel()
+        probe.settle()
+    return probe, np.array(peaks)
+
+
+@pytest.mark.parametrize("decay", [0.005, 0.1])
+def test_it_is_stimulated_throughout_for_the_cycles_asked_for(decay):
+    _, peaks = probed(Stimulation(0.5, 2, 400, seed=0), decay)
+    assert 360 < len(peaks) < 560
+    assert np.mean(peaks == 0.5) > 0.97
+
+
+def test_one_that_was_heard_at_its_largest_gets_its_stimulus_back():
+    _, peaks = probed(Stimulation(cycles=200, seed=0), 0.01, start=1000)
+    first = peaks[peaks > 0][0]
+    assert peaks[np.argmax(peaks > 0) :].min() == 0
+    assert np.all(peaks[-100:] == first)
+
+
+def test_under_a_limit_the_stimulus_rises_until_its_effect_is_known():
+    probe, peaks = probed(Stimulation(seed=0), 0.03, limit=1)
+    assert peaks[peaks > 0][0] < 0.25 < peaks[-1] <= 1
+    assert probe.error <= 0.101
+    assert len(peaks) < 2500
+
+
+@pytest.mark.parametrize("pole", [0, 0.9, 1])
+def test_only_a_peak_in_the_spectrum_is_a_rhythm(pole):
+    random = np.random.default_rng(0)
+    for count in np.geomspace(64, 20_000, 30).astype(int):
+        assert not peak_period(background := lfilter([1], [1, -pole], random.normal(size=count)))
+    rhythm = lfilter([1], [1, -np.exp(2j * np.pi / PERIOD - 0.03)], random.normal(size=count)).real
+    assert peak_period(background + 3 * rhythm) == pytest.approx(PERIOD, rel=0.05)
