@@ -19,6 +19,7 @@ from controller.wire.messages import MAX_BLOCK, NO_COMMAND, VERSION, Command, St
 from controller.wire.numbers import FLOAT32
 
 SLOW_CLOCK = 2  # by the count of samples, a command ends after this many times its validity
+HICCUP_SECONDS = 0.05  # a plant that was held up for so long still finishes its pulse
 
 
 class Stamp(NamedTuple):
@@ -161,7 +162,7 @@ class PlantSide:
         assert self._output
         dt, command, offers = self._hello.dt, self._command, []
         since = (t - last.t) / dt + SAME_TICK
-        silent = (time.perf_counter() - last.seconds) * (self.speed or 0)
+        silent = (time.perf_counter() - last.seconds - HICCUP_SECONDS) * (self.speed or 0)
         if not abs(since) < MOST_TICKS or silent > pulses.patience * dt:
             return np.zeros((n, self._shape[0]))
         if command:

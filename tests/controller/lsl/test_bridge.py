@@ -5,7 +5,7 @@ import signal
 import subprocess
 import threading
 import time
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 
 import numpy as np
 import pytest
@@ -13,6 +13,7 @@ import pytest
 from controller.errors import PhasesyncError
 from controller.lsl.clock import ClockOffset, SteadyClock, chunk_seconds, real_step
 from controller.model.runtime import load_model
+from controller.wire.connection import Connection
 from phasesync.cli.processes import FREE_PORT, running_listener, running_module
 
 CONFINED = """
@@ -195,6 +196,31 @@ def test_plans_are_stamped_ahead_and_end_in_zero_and_a_probe_books_them(pylsl, m
     means = [held[(moments >= t) & (moments < t + 1 / RATE)].mean() for t in taken[known]]
     assert np.abs(u[known]).mean() > 0.3
     assert np.percentile(np.abs(u[known] - means), 90) < 0.1
+
+
+def test_a_stimulator_that_follows_the_stamps_gives_whole_pulses(pylsl, model, tmp_path):
+    (tmp_path / "rig.toml").write_text("[pulses]\namplitude = 2\nwidth = 0.05\ncount = 1")
+    serve = "serve", "stuart-landau", "--config", tmp_path / "rig.toml", "--paused"
+    options = "--scale", 1000, "--horizon", 60
+    with bridged(pylsl, model, "pulses", RATE, *options, serve=serve) as (_, bridge, _):
+        plans, found = inlet(pylsl, "pulses-plan"), []
+        endpoint = bridge.args[bridge.args.index("--connect") + 1]
+        with closing(Connection(endpoint, None)) as operator:
+            operator.ask({"type": "set", "paused": False}, PATIENCE)
+        for column in (0, 1):  # each oscillator's pulse, and all that is published until it is over
+            deadline = time.monotonic() + PATIENCE
+            while not any(row[column] for row, _ in found):
+                assert time.monotonic() < deadline
+                found += zip(*plans.pull_chunk(0.1), strict=True)
+        end = max(stamp for row, stamp in found if any(row)) + 0.2
+        while pylsl.local_clock() < end:
+            found += zip(*plans.pull_chunk(0.1), strict=True)
+    moments = np.arange(found[0][1], end, 1e-4)
+    held = np.zeros((len(moments), 2))
+    for row, stamp in found:
+        held[np.searchsorted(moments, stamp) :] = row
+    for sign in (1, -1):
+        assert 1e-4 * np.sum(held == 2 * sign, axis=0) == pytest.approx(0.05, abs=2e-4)
 
 
 @pytest.mark.parametrize(
