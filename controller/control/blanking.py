@@ -27,7 +27,6 @@ class Blanking:
     ticks: Array
     phases: Array
     sizes: Array
-    memory: float = 1.0
 
 
 def blanking_for(model: Model, cycle: Array, oscillators: int) -> Blanking:
@@ -43,7 +42,6 @@ def blanking_for(model: Model, cycle: Array, oscillators: int) -> Blanking:
         np.zeros(oscillators, np.int64),
         np.zeros(oscillators),
         np.ones(oscillators),
-        BASELINE_TURN,
     )
 
 
@@ -98,7 +96,7 @@ def remember(blanking: Blanking, pulses: Pulses, sensor: Sensor, faults: Array) 
     for i in range(len(faults)):
         if pulses.blanked[0, i] or faults[i] & NO_PHASE or not sensor.amplitudes[i] < math.inf:
             continue
-        share = 1 - math.exp(-pulses.turn * (pulses.tick - blanking.ticks[i]) / blanking.memory)
+        share = 1 - math.exp(-pulses.turn * (pulses.tick - blanking.ticks[i]) / BASELINE_TURN)
         blanking.ticks[i], blanking.phases[i] = pulses.tick, sensor.phases[i]
         if blanking.radius:
             blanking.sizes[i] = sensor.amplitudes[i] / blanking.radius

@@ -102,6 +102,7 @@ _PULSE_RULES = {
     "sham": Rule(lambda value: is_number(value) and 0 <= value <= 1, "a share from 0 to 1"),
     "seed": Rule(lambda value: _whole(value) and value >= 0, "a whole number, 0 or more"),
     "lead": _NOT_NEGATIVE,
+    "skip_lulls": _SWITCH,
 }
 _EDGE_RULES = {"from": _OSCILLATOR, "to": _OSCILLATOR, "weight": _NUMBER, "offset": _NUMBER}
 

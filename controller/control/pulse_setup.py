@@ -167,7 +167,7 @@ def _new_train(hello: Hello, settings: Settings, model: Model, cycle: Array) -> 
         target=target,
         spacing=spacing + 1e-6 * dt,  # so that no rounding of t shows a shorter one
         reserve=_reserve(hello, settings, shape, 0 if horizon else max(valid_for - step * dt, 0)),
-        shuns_lulls=bool(model.manifest.band) and settings.max_uncertainty is None,
+        skips_lulls=bool(model.manifest.band) and pulses.skip_lulls,
         count=pulses.count or MOST_TICKS,
         sham=pulses.sham,
         seed=(pulses.seed or 0) ^ zlib.crc32(hello.plant.encode(errors="replace")) << 30,

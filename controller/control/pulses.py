@@ -51,7 +51,7 @@ class Pulses:
     target: float
     spacing: float  # the least model time between onsets
     reserve: float  # of the charge budget, for a pulse to begin
-    shuns_lulls: bool
+    skips_lulls: bool
     count: int
     sham: float
     seed: int
@@ -272,7 +272,7 @@ def give_pulses(pulses: Pulses, sensor: Sensor, rates: Array, limits: Limits, ha
         readable = not faults[i] & NO_PHASE
         _follow(pulses, i, sensor.phases[i] if readable else math.nan, turn, gone, reach)
         free = not stopped and (planned or not busy)
-        if pulses.shuns_lulls and not faults[i] & UNREADABLE and sensor.uncertainties[i] < math.inf:
+        if pulses.skips_lulls and not faults[i] & UNREADABLE and sensor.uncertainties[i] < math.inf:
             free &= not _in_a_lull(pulses, i, sensor.uncertainties[i], turn * gone)
         _meet_passages(pulses, i, limits, turn, reach, left if free else 0.0)
         if planned:

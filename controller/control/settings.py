@@ -47,6 +47,7 @@ class PulseSettings:
     sham: float = 0.0
     seed: int | None = None  # of the choice of shams; drawn at the start, unless it is given
     lead: float | None = None
+    skip_lulls: bool = True
 
 
 @dataclass(frozen=True)

@@ -18,7 +18,6 @@ PULSES = {"amplitude": 1.0, "width": 0.0016, "refractory": 0.2}
 TARGETS = {"peak": 0.0, "trough": math.pi, 1.5: 1.5}
 RUN_IN = RATE  # samples before the held-out part, in which the window fills
 DECAY = np.exp(-np.arange(1, 13) / 4)  # an artefact that lasts 10 ms
-NO_GATE = 4.0  # rad: a max_uncertainty that is never reached, so that no lull is passed over
 
 
 class Run(NamedTuple):
@@ -28,11 +27,18 @@ class Run(NamedTuple):
 
 
 def play(
-    model: Model, x: Array, pulses: dict[str, Any], artefact: float = 0.0, **options: Any
+    model: Model,
+    x: Array,
+    pulses: dict[str, Any],
+    block: int = 1,
+    horizon: int = 0,
+    artefact: float = 0.0,
 ) -> Run:
     """Each pulse adds `artefact` times DECAY to the samples that follow it."""
-    controller = Controller(model, model.channels, 1 / RATE, pulses=PULSES | pulses, **options)
-    block, onsets = options.get("block", 1), []
+    controller = Controller(
+        model, model.channels, 1 / RATE, block=block, horizon=horizon, pulses=PULSES | pulses
+    )
+    onsets = []
     x, u = np.pad(x, (0, block + len(DECAY))), np.zeros(len(x) + block)
     phases = np.full(len(u), math.nan)
     for k in range(block - 1, len(u) - block, block):
@@ -57,15 +63,15 @@ def _scores(run: Run, truth: Array, target: float) -> list[float]:
 
 
 def _aim_rows(model: Model, x: Array, truth: Array, quick: bool) -> list[list[Any]]:
-    plants: dict[str, dict[str, Any]] = {
-        "single samples": {},
-        "blocks of 4 ms, plans of 20 ms": {"block": 5, "horizon": 25},
-        "single samples, lulls not passed over": {"max_uncertainty": NO_GATE},
+    plants: dict[str, tuple[tuple[int, ...], dict[str, Any]]] = {
+        "single samples": ((), {}),
+        "blocks of 4 ms, plans of 20 ms": ((5, 25), {}),
+        "single samples, skip_lulls = false": ((), {"skip_lulls": False}),
     }
     rows = []
-    for name, options in list(plants.items())[: 1 if quick else None]:
+    for name, (blocks, own) in list(plants.items())[: 1 if quick else None]:
         for at, target in TARGETS.items():
-            run = play(model, x, {"at": at}, **options)
+            run = play(model, x, {"at": at} | own, *blocks)
             net = run.stimulus[: run.onsets[-1]].sum() / RATE
             least = np.diff(run.onsets).min() / RATE
             rows.append([name, str(at), *_scores(run, truth, target), least, net])
@@ -73,10 +79,10 @@ def _aim_rows(model: Model, x: Array, truth: Array, quick: bool) -> list[list[An
 
 
 def _blanking_rows(model: Model, x: Array, truth: Array, quick: bool) -> list[list[Any]]:
-    cases = [(50, 0), (50, 0.012), (5, 0), (0, 0), (50, 0.04)][: 2 if quick else None]
+    cases = [(50, 0), (50, 0.012), (15, 0), (0, 0), (50, 0.04)][: 2 if quick else None]
     rows = []
     for size, blanking in sorted(cases):
-        run = play(model, x, {"blanking": blanking}, size * x.std())
+        run = play(model, x, {"blanking": blanking}, artefact=size * x.std())
         errors = (run.phases - truth)[RUN_IN:]
         read = np.isfinite(errors)
         scores = _scores(run, truth, 0.0)

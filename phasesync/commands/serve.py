@@ -111,8 +111,8 @@ def command(
         controller.compile()
     if pulses := settings.pulses:
         at = f"the {pulses.at}" if isinstance(pulses.at, str) else f"{pulses.at:g} rad"
-        halves = "each half" if pulses.biphasic else "one half only, so the charge is not balanced"
-        _say(f"Pulses at {at}: {pulses.amplitude:g} for {pulses.width:g} ({halves}).")
+        halves = "then the opposite" if pulses.biphasic else "with no second half to balance it"
+        _say(f"Pulses at {at}: {pulses.amplitude:g} for {pulses.width:g}, {halves}.")
     elif controller.drives and controller.gain and controller.of_amplitude:
         cycles = 1 / (controller.gain * controller.models[model].period)
         _say(

@@ -12,7 +12,7 @@ function dot(pen, angle, distance, size) {
 }
 
 // Clears the canvas and draws the ring, with the origin at its centre. Returns the pen.
-function dial(canvas, zero) {
+function dial(canvas) {
   canvas.width = canvas.height = SIDE * devicePixelRatio;
   const pen = canvas.getContext("2d");
   pen.scale(devicePixelRatio, devicePixelRatio);
@@ -24,7 +24,7 @@ function dial(canvas, zero) {
   Object.assign(pen, { fillStyle: "#596173", textAlign: "center", textBaseline: "middle" });
   pen.font = "12px system-ui, sans-serif";
   const out = RADIUS + 21;
-  for (const [text, x, y] of [[zero, out, 0], ["π/2", 0, -out], ["π", -out, 0], ["3π/2", 0, out]]) {
+  for (const [text, x, y] of [["0", out, 0], ["π/2", 0, -out], ["π", -out, 0], ["3π/2", 0, out]]) {
     pen.fillText(text, x, y);
   }
   return pen;
@@ -32,7 +32,7 @@ function dial(canvas, zero) {
 
 // Counts of pulses in even bins, the first centred on the peak. A petal's area goes by its count.
 export function drawRose(canvas, { given, sham }) {
-  const pen = dial(canvas, "peak");
+  const pen = dial(canvas);
   const most = Math.max(1, ...given.map((count, bin) => count + sham[bin]));
   const half = Math.PI / given.length;
   given.forEach((count, bin) => {
@@ -48,7 +48,7 @@ export function drawRose(canvas, { given, sham }) {
 
 // `groups` holds the phases of each plant. If `turning`, the mean phase is drawn at zero.
 export function drawCircle(canvas, groups, turning) {
-  const pen = dial(canvas, "0");
+  const pen = dial(canvas);
   const all = groups.flat();
   if (!all.length) return;
   const mean = (wave) => all.reduce((sum, phase) => sum + wave(phase), 0) / all.length;

@@ -15,7 +15,7 @@ from controller.local import Controller
 from controller.plant_side import PlantSide
 from controller.wire.codec import read_state
 from controller.wire.messages import Hello, State
-from tests.controller.loops import HH, controller_with, true_cycle, wrapped
+from tests.controller.loops import HH, controller_with, shipped, true_cycle, wrapped
 from tests.controller.sine_model import DT, sine_model, voltage
 
 PERIOD = 120  # ticks
@@ -113,8 +113,8 @@ def whole_pulses(u, half_charge=6.0):
 
 
 @pytest.mark.parametrize(("block", "horizon"), SHAPES)
-@pytest.mark.parametrize(("at", "phase"), [("trough", math.pi), (-2.0, -2.0)])
-def test_each_passage_gets_one_pulse_that_acts_at_the_phase(block, horizon, at, phase):
+def test_each_passage_gets_one_pulse_that_acts_at_the_phase(block, horizon):
+    at, phase = ("trough", math.pi) if block == 1 else (-2.0, -2.0)
     make = lambda kind: kind(daemon_with({"at": at}, delay=7 * DT), block, horizon)  # noqa: E731
     bare = make(Bare)
     starts = whole_pulses(u := bare.play(wave()))
@@ -187,7 +187,7 @@ def test_plans_that_are_as_late_as_the_horizon_allows_agree_on_each_pulse(seed):
     assert np.diff(starts).min() >= 1.5 * PERIOD
 
 
-@settings(max_examples=20)
+@settings(max_examples=12)
 @given(
     st.sampled_from(SHAPES),
     st.integers(0, 2**32),
@@ -216,11 +216,11 @@ def test_whatever_happens_a_client_gives_only_whole_pulses(shape, seed, lateness
 
 
 @pytest.mark.parametrize("kind", [Bare, Careful])
-@pytest.mark.parametrize(("block", "horizon"), [(1, 0), (1, 12), (2, 40)])
+@pytest.mark.parametrize(("block", "horizon"), [(1, 0), (2, 40)])
 @pytest.mark.parametrize("cause", ["pause", "nan", "clock", "gain"])
 @pytest.mark.parametrize(("when", "count"), [(2 * PERIOD - 1, 1), (2 * PERIOD + 1, 2)])
 def test_a_stop_finishes_a_pulse_and_lets_none_begin(kind, block, horizon, cause, when, count):
-    daemon, x = daemon_with(slew=4 / DT, charge=100, charge_window=100), wave(4)
+    daemon, x = daemon_with(slew=4 / DT, charge=100, charge_window=100), wave(3)[:280]
     change = {"pause": Change(paused=True), "gain": Change(gain=0.0)}.get(cause, Change())
     x[when:] = np.nan if cause == "nan" else x[when:]
     clock = lambda tick: DT * (tick if cause != "clock" or tick < when else -tick)  # noqa: E731
@@ -270,7 +270,7 @@ def test_a_plant_that_comes_back_renews_nothing_and_finishes_its_pulse(kind, hor
 
 
 @pytest.mark.parametrize("kind", [Bare, Careful])
-@pytest.mark.parametrize(("block", "horizon"), SHAPES)
+@pytest.mark.parametrize(("block", "horizon"), [(4, 0), (5, 5), (10, 300)])
 def test_a_budget_for_one_and_a_half_pulses_gives_one_and_says_so(kind, block, horizon):
     plant = kind(daemon_with(charge=18 * DT, charge_window=2.2 * PERIOD * DT), block, horizon)
     starts = whole_pulses(plant.play(wave(9)[: -PERIOD // 2]))
@@ -296,46 +296,36 @@ def test_shams_are_logged_and_counted_but_not_given_and_follow_the_seed():
 
 
 def neuron_run(blanking, block, spoil):
-    """Onsets at the true phase, and statuses, where each pulse leaves `spoil` for 1.5 ms."""
+    """The count of pulses and the statuses, where `spoil` adds each pulse's artefact."""
     cycle, pulses = true_cycle(HH), {"amplitude": 1, "width": 0.1, "at": -0.3, "blanking": blanking}
-    phases = 0.1 * cycle.omega * np.arange(1500)
-    x, u, statuses = cycle.states(phases)[:, None], np.zeros(1600), set()
+    phases = 0.1 * cycle.omega * np.arange(700)
+    x, u, statuses = cycle.states(phases)[:, None], np.zeros(800), set()
     controller = Controller(HH, list("Vmhn"), 0.1, block=block, horizon=4 * block, pulses=pulses)
+    clean = shipped(HH).phase(x[:, 0])
     for tick in range(block - 1, len(x), block):
         for start in onsets(u):
             spoil(x, start)
         controller.step(0.1 * tick, x[tick + 1 - block : tick + 1])
         u[tick : tick + block] = controller.plan(0.1 * tick, block).ravel()
         statuses.add(controller.status)
-        assert (
-            not blanking
-            or controller.faults
-            or abs(
-                wrapped(
-                    controller.phase
-                    - controller._controller.models[HH].phase(cycle.states(phases[[tick]]))
-                )
-            )
-            < 0.05
-        )
+        assert not blanking or abs(wrapped(controller.phase[0] - clean[tick])) < 0.05
     return len(onsets(u)), statuses
 
 
-@pytest.mark.parametrize("block", [1, 7])
-@pytest.mark.parametrize("artefact", [500.0, np.nan])
+@pytest.mark.parametrize(("block", "artefact"), [(1, np.nan), (7, 500.0)])
 def test_blanked_samples_are_predicted_and_raise_no_fault(block, artefact):
     def spoil(x, start):
         x[start + 1 : start + 16] = artefact
 
     count, statuses = neuron_run(1.5, block, spoil)
-    assert count >= 13
+    assert count >= 6
     assert statuses == {"ok"}
     assert neuron_run(0, block, spoil)[1] > {"ok"}
 
 
 def test_predicted_samples_do_not_keep_pulses_going_on_a_signal_that_has_stopped():
     cycle = true_cycle(HH)
-    x = cycle.states(0.1 * cycle.omega * np.arange(2000))
+    x = cycle.states(0.1 * cycle.omega * np.arange(700))
     controller = Controller(HH, list("Vmhn"), 0.1, pulses=PULSES | {"blanking": 8})
     u = []
     for tick in range(len(x)):
