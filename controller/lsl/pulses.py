@@ -5,6 +5,7 @@ import math
 import numpy as np
 from pylsl import local_clock
 
+from controller.arrays import Array
 from controller.client import Client
 from controller.lsl.streams import Outlets
 
@@ -14,7 +15,7 @@ class PulsePlans:
 
     def __init__(self, step: float, dt: float):
         self._step, self._dt = step, dt  # between samples, in seconds and in model time
-        self._on = np.zeros(0, bool)  # for each row of the last plan
+        self._on: Array = np.zeros(0, bool)  # for each row of the last plan
         self._start = self._t = 0.0  # of its first row, by both clocks
         self._given_until = -math.inf  # model time
 
@@ -42,5 +43,5 @@ class PulsePlans:
         length = 2 * math.ceil(client.pulses["width"] / self._dt)
         plan = client.plan(t, max(client.horizon, row + 1) + length)[row:]
         plan *= np.cumsum(plan == 0, axis=0) > 0  # it is too late for one that is on in this row
-        self._on = plan.any(axis=(1, 2))
+        self._on = np.asarray(plan.any(axis=(1, 2)))
         outlets.publish_plan(plan, self._start, self._step, self._start + len(plan) * self._step)

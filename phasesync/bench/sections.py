@@ -32,6 +32,7 @@ SECTIONS = {
     "causal": Section("the causal phase of one channel, beside the Hilbert transforms"),
     "uncertainty": Section("the claimed error of the phase beside the real one, for every model"),
     "band": Section("the causal phase of brain rhythms, beside ecHT"),
+    "pulses": Section("pulses at a phase of recorded theta, and blanking of their artefacts"),
     "response": Section("the response to a probe, and synchrony, from voltage alone"),
     "drift": Section("synchrony from voltage alone, while the neurons' rate drifts"),
     "curve": Section("the response curve from spike times, on simulated, sham and real cells"),
