@@ -47,7 +47,7 @@ class Controller(Responder):
         self.of_amplitude = settings.target in AMPLITUDE_TARGETS
         self._actuations = {name: self._actuation(own) for name, own in self._own.items()}
         omegas = [model.omega for model in self.models.values()]
-        self.gain = self._default_gain() if settings.gain is None else settings.gain
+        self.gain = self._default_gain(settings) if settings.gain is None else settings.gain
         self.settings, self.paused = replace(settings, gain=self.gain), settings.paused
         self._sign = -1 if settings.target in ("scatter", "suppress") else 1
         self._has_targets = settings.target != "in-phase" or any(
@@ -67,7 +67,9 @@ class Controller(Responder):
             return pulse_actuation(model, own)
         return choose_actuation(model, tuple(own.actuate), own.gain == 0, self.of_amplitude)
 
-    def _default_gain(self) -> float:
+    def _default_gain(self, settings: Settings) -> float:
+        if settings.pulses:  # for which it is only a switch
+            return 1.0
         if self.of_amplitude:
             return min(amplitude_gain(model.manifest) for model in self.models.values())
         return default_gain(min(model.omega for model in self.models.values()))

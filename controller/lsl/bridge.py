@@ -1,7 +1,6 @@
 """Act as a plant whose states are a stream's samples."""
 
 import math
-import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -119,7 +118,7 @@ class Bridge:
         self._lingering = Lingering()
         self._next_report = 0.0
         self._expires = math.inf  # of the stimulus that was published; never for a zero
-        self._pulses = PulsePlans(self._step, self.dt)
+        self._pulses: PulsePlans | None = None
         self._lags: list[float] = []  # in model time
         self._validity = 0.0  # of a command, in model time
 
@@ -143,18 +142,19 @@ class Bridge:
                 self._statuses.add(SILENT)
             outlets.published.forget_before(now - 2 * (BACKLOG_SECONDS + self._step))
             self._report(now)
-        while self._pulses.under_way():
-            time.sleep(self._step)
+        if self._pulses:
+            self._pulses.close()
 
     def _wait(self, longest: float) -> float:
         """No wait goes past the moment at which a zero is due."""
         return min(max(self._expires - local_clock(), 0), longest)
 
     def _stop_stimulus(self, outlets: Outlets) -> None:
-        if not self._pulses.under_way():
-            self._pulses.forget()
+        if not self._pulses:
             outlets.publish_zero()
-            self._expires = math.inf
+        elif not self._pulses.stop():
+            return
+        self._expires = math.inf
 
     def _grouped(self, stamps: Array, values: Array) -> Array:
         """Rows of a stamp and values, each the mean of `decimate` samples."""
@@ -185,8 +185,10 @@ class Bridge:
             self._statuses.add(NO_COMMAND if client.status == NO_COMMAND else LATE)
             self._stop_stimulus(outlets)
         elif client.horizon and client.pulses:
-            self._pulses.publish(client, t[-1], taken, outlets)
+            self._pulses = self._pulses or PulsePlans(outlets, self._step, self.dt)
+            self._pulses.publish(client, t[-1], taken)
         elif client.horizon:
+            self._pulses = None
             outlets.publish_plan(
                 client.plan(t[-1], client.horizon), taken, self._step, self._expires
             )

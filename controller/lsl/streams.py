@@ -164,7 +164,7 @@ class Outlets:
 
     def publish_stimulus(self, u: Array) -> None:
         """Stamped now, which is when it comes into force."""
-        self._publish(u[None], np.array([pylsl.local_clock()]))
+        self.publish_rows(u[None], np.array([pylsl.local_clock()]))
 
     def publish_plan(self, plan: Array, start: float, step: float, end: float) -> None:
         """The rows that are not yet over, each stamped when it comes into force, and then zero."""
@@ -172,12 +172,12 @@ class Outlets:
         ahead = (starts + step > now) & (starts < end - step / 2)
         stamps = np.maximum(np.append(starts[ahead], end), now)
         stamps[0] = now  # so that it replaces all that was planned before
-        self._publish(np.concatenate([plan[ahead], self._zero]), stamps)
+        self.publish_rows(np.concatenate([plan[ahead], self._zero]), stamps)
 
-    def publish_zero(self) -> None:
-        self.publish_stimulus(self._zero[0])
+    def publish_zero(self, stamp: float | None = None) -> None:
+        self.publish_rows(self._zero, np.array([stamp or pylsl.local_clock()]))
 
-    def _publish(self, rows: Array, stamps: Array) -> None:
+    def publish_rows(self, rows: Array, stamps: Array) -> None:
         if self._stimulus:
             self._stimulus.push_chunk(rows.reshape(len(rows), -1).tolist(), stamps.tolist())
         self.published.replace(stamps, rows)
