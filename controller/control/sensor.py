@@ -44,6 +44,8 @@ def sensor_for(model: Model, graph: StepGraph, hello: Hello) -> Sensor:
     manifest, count, points = model.manifest, hello.oscillators, graph.points
     history = history_for(manifest.window, model.period, hello, len(manifest.channels))
     samples = np.zeros((hello.block, count, len(manifest.channels)), np.float32)
+    readings = np.zeros((6, count), np.float32)
+    readings[-1] = math.nan  # the uncertainties, until they are estimated
     return Sensor(
         history,
         points,
@@ -51,8 +53,7 @@ def sensor_for(model: Model, graph: StepGraph, hello: Hello) -> Sensor:
         np.zeros((count, manifest.state_size), np.float32) if len(history.ages) else samples[-1],
         np.zeros((count, 2 if len(points.offsets) else 3), np.float32),
         np.zeros((points.weights.shape[1] + 1, min(count, ROWS_A_SEARCH)), np.float32),
-        *np.zeros((5, count), np.float32),
-        np.full(count, math.nan, np.float32),
+        *readings,
     )
 
 

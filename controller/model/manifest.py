@@ -205,7 +205,7 @@ def _read_entries(folder: Path) -> dict[str, Any]:
 
 
 def read_manifest(folder: Path) -> Manifest:
-    entries = dict.fromkeys(_OPTIONAL) | _read_entries(folder)
+    entries: dict[str, Any] = dict.fromkeys(_OPTIONAL) | _read_entries(folder)
     if entries["format_version"] > FORMAT_VERSION:
         raise PhasesyncError(
             f"The model in {folder} has format version {entries['format_version']}, which is newer "
