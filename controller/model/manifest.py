@@ -106,7 +106,7 @@ def _list_of(check: Callable[[Any], bool], least: int = 0) -> Callable[[Any], bo
 
 def figures(report: dict[str, Any], key: str) -> list[float]:
     """The numbers under a key of `quality` or `training`, which may hold anything."""
-    values = value if type(value := report.get(key)) is list else [value]
+    values: list[Any] = value if type(value := report.get(key)) is list else [value]
     return values if all(map(_number, values)) else []
 
 
