@@ -17,9 +17,9 @@ FEWEST_JUMPS, MOST_JUMPS = 0.7, 1.4  # a cycle, for one jump in each
 # Jumps stand apart if those this share of the list further down are under half as large. The
 # share is for the odd kick.
 STRAYS, APART = 0.02, 2.0
-# Samples catch a continuous jump halfway as often as it takes of a step. One that is caught this
-# rarely, with a fifth of it left for the step before or after, cannot be told from a reset.
-MOST_CAUGHT, CAUGHT = 0.003, 0.25
+# A sample sometimes catches a continuous jump on its way, with at least CAUGHT of it on either
+# side. One that is caught as rarely as this takes under 1% of a step, and passes for a reset.
+MOST_CAUGHT, CAUGHT = 0.003, 0.2
 MOST_HELD_BACK = 0.02  # of the first step after a reset; a field is far more exact than that
 CLEAR_OF_NOISE = 4.0  # standard deviations
 
@@ -40,10 +40,10 @@ def _recurring(steps: Array, surprises: Array, cycles: float) -> Array:
     if not len(gaps):
         return largest[:0]
     rows = np.flatnonzero(along > above[gaps[0]] / APART**0.5)
-    before, at, after = (steps[rows + shift] @ typical for shift in (-1, 0, 1))
-    beside = np.maximum(before, after) / at
-    caught = beside > CAUGHT + max(0, 2 * np.median(beside))
-    return rows if caught.mean() <= MOST_CAUGHT else rows[:0]
+    moves = steps @ typical / (typical @ typical)
+    caught = np.minimum(moves[1:-2] - moves[:-3], moves[2:-1] - moves[3:]) > CAUGHT
+    caught &= moves[1:-2] + moves[2:-1] > 1 - CAUGHT
+    return rows if caught.sum() <= MOST_CAUGHT * len(rows) else rows[:0]
 
 
 def find_jumps(samples: Samples) -> Array:
