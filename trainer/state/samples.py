@@ -95,7 +95,9 @@ class Samples:
 
     def in_filled_subspace(self, random: np.random.Generator) -> "Samples":
         rows = self.draw(SURVEYED, random)
-        basis = filled_subspace(*(self.states[at].astype(float) for at in (rows, rows + 1)))
+        # The center is made of medians, so it lies a little outside the subspace.
+        mean = self.states[rows].mean(axis=0, dtype=float)
+        basis = filled_subspace(*(self.states[at] - mean for at in (rows, rows + 1)))
         if basis is None:
             return self
         states = np.concatenate(
