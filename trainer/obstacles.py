@@ -22,17 +22,27 @@ class Cause(Enum):
         f"sample does not tell the phase. Add channels, or {_PROBE}"
     )
     TOO_MANY_CHANNELS = (
-        "it has {evidence:.0f} channels, and the dynamics are learned for at most {limit:.0f}. "
-        f"Reduce them to their leading modes, or {_PROBE}"
+        "it is noisy and fills {evidence:.0f} directions, and through noise the dynamics are "
+        f"learned for at most {{limit:.0f}}. Keep only its leading modes, or {_PROBE}"
     )
     UNDISTURBED = (
-        "it does not leave the cycle in every direction, and has {evidence:.0%} of the offsets "
-        "needed in the weakest. Record trials that start off the cycle or are kicked, with no "
-        f"channel that repeats others, or {_PROBE}"
+        "its cycles repeat each other to within {limit:.2g} standard deviations, so it shows no "
+        f"return from a push. Record trials that start off the cycle or are kicked, or {_PROBE}"
+    )
+    FEW_DISTURBANCES = (
+        "it has too few disturbances ({evidence:.0f}) to show a push in every direction all round "
+        f"the cycle. Record more of them, {{limit:.0f}} at the least, or {_PROBE}"
+    )
+    ONE_SIDED_DISTURBANCES = (
+        "its disturbances leave out some direction, or some phases: the weakest direction has "
+        "{evidence:.0%} of the offsets needed. A channel is hardly moved, or returns within a "
+        "sample. Record more disturbances, which move every channel at all phases, sample faster, "
+        f"or {_PROBE}"
     )
     DISTURBED_BELOW_NOISE = (
         "too few of its offsets from the cycle stand out from the measurement noise, which is "
-        f"about {{evidence:.1g}} standard deviations. Record larger disturbances, or {_PROBE}"
+        "about {evidence:.1g} standard deviations. Record more disturbances or larger ones, or "
+        f"{_PROBE}"
     )
     UNPREDICTABLE_STEPS = (
         "{evidence:.0%} of the step to the next sample does not follow from the state, where "
@@ -60,11 +70,22 @@ class Cause(Enum):
     )
     NO_STABLE_CYCLE = (
         "the learned dynamics have no stable cycle at the rhythm's period of {evidence:.4g}. "
-        f"Leave out channels with another rhythm, record more disturbances, or {_PROBE}"
+        "The true ones may change too sharply to learn, or a channel may have another rhythm. "
+        f"Sample faster, leave out such channels, record more disturbances, or {_PROBE}"
     )
     FRAGILE_CYCLE = (
         "the slightest change of the learned dynamics loses their cycle of period {evidence:.4g}. "
         f"Record more disturbances, or {_PROBE}"
+    )
+    MISSED_SHIFTS = (
+        "the learned dynamics miss the phase shifts of its own trials, so Z may be wrong by "
+        "{evidence:.0%}, where {limit:.0%} is allowed. The true ones change too sharply to learn, "
+        "a variable is missing, or the trials are too few. Sample faster, add channels, record "
+        f"more disturbances, or {_PROBE}"
+    )
+    WIDE_BAND = (
+        "dynamics that fit it equally well differ in Z by {evidence:.0%}, where {limit:.0%} is "
+        f"allowed. Record more disturbances or larger ones, or with less noise, or {_PROBE}"
     )
 
 

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 from scipy.linalg import block_diag, orth
 
-from controller.arrays import Array
+from controller.arrays import Array, rms
+from phasesync.bench.reset_cases import OFF_CYCLE_STATES, RESET_CASES, ResetCase
 from phasesync.evaluation.comparison import SEED
 from plant_sim.benchmark_systems import BENCHMARK_SYSTEMS
 from plant_sim.cycle import Cycle, find_cycle
@@ -20,7 +21,6 @@ from trainer.recording import Recording
 
 SYSTEMS = {**PAPER_SYSTEMS, **BENCHMARK_SYSTEMS, **HARD_SYSTEMS}
 USUAL = Protocol(trajectories=500, periods=612 / 203.7, samples_per_period=203.7)
-OFF_CYCLE_STATES = 300
 COSINES = 8  # that make up a scatter of a medium
 
 
@@ -76,10 +76,6 @@ class Case:
         observed = self.system.columns(self.protocol.observe or self.system.channels)
         return np.eye(len(self.system.channels))[observed]
 
-    @property
-    def period(self) -> float:
-        return self._cycle.period
-
     def recording(self) -> Recording:
         data = generate(self.system, self.protocol)
         if self.mixing is None:
@@ -110,6 +106,9 @@ class Case:
             moved = moved @ _cosines(len(self._cycle.scale) // 2)
         return np.eye(len(moved)) if moved.shape[1] >= len(moved) else np.asarray(orth(moved))
 
+    def scored(self, phases: Array) -> Array:
+        return np.ones(len(phases), dtype=bool)
+
     def off_cycle(self) -> tuple[Array, Array]:
         """Fresh starts that return to the cycle, and their asymptotic phases."""
         random = np.random.default_rng(SEED)
@@ -117,6 +116,18 @@ class Case:
         starts = self.protocol.scatter(self._cycle, phases, self.protocol.spread, random)
         phases = self._cycle.phase(starts)
         return starts[np.isfinite(phases)] @ self._sensors.T, phases[np.isfinite(phases)]
+
+
+Truth = Case | ResetCase
+
+
+def compare(truth: Truth, phases: Array, sensitivity: Array, band: Array) -> tuple[float, float]:
+    """The PSF error of a Z at the system's `phases`, and the share of the truth in its band."""
+    phases, sensitivity, band = (each[truth.scored(phases)] for each in (phases, sensitivity, band))
+    along = truth.projection @ truth.projection.T
+    true = truth.sensitivity(phases) * truth.scale @ along
+    misses = sensitivity * truth.scale @ along - true
+    return rms(misses) / rms(true), float(np.mean(np.abs(misses) <= band * truth.scale))
 
 
 def case(name: str, parameters: dict[str, float] | None = None, **changes: Any) -> Case:
@@ -133,16 +144,17 @@ def _concentrations(name: str, **parameters: float) -> Case:
     return case(name, parameters, scatter=by_factors, spread=0.3)
 
 
-HARD_CASES = {
+HARD_CASES: dict[str, Truth] = {
     "mixed-ring": Case(SYSTEMS["fhn-ring"], mixing=_rotation(20)),
     "oregonator": _concentrations("oregonator"),
     "mammalian-clock": case("mammalian-clock"),
     "spot": case("spot", scatter=smoothly, spread=0.25),
+    "izhikevich": RESET_CASES["izhikevich"],
     "hh-from-10": case("hodgkin-huxley", trajectories=10),
     "hh-from-30": case("hodgkin-huxley", trajectories=30),
 }
 # Others of the same kinds, which show whether a kind is solved or only its example.
-SIBLINGS = {
+SIBLINGS: dict[str, Truth] = {
     "skewed-repressilator": _skewed("repressilator", 6),
     "skewed-neuron-ring": _skewed("neuron-ring", 12),
     "hh-by-12-sensors": _skewed("hodgkin-huxley", 12),
@@ -153,6 +165,7 @@ SIBLINGS = {
     "steep-repressilator": _concentrations("repressilator", alpha=1000, leak=0.1),
     "fly-clock": case("fly-clock"),
     "brusselator-strip": case("brusselator-strip", scatter=smoothly, spread=0.25),
+    **{name: RESET_CASES[name] for name in ("adaptive-exponential", "adaptive-leaky")},
     "morris-lecar-from-30": case("morris-lecar", trajectories=30),
     "wang-buzsaki-from-30": case("wang-buzsaki", trajectories=30),
 }

@@ -11,18 +11,18 @@ from trainer.obstacles import POOR_PHASE
 
 Z_CAVEAT = "The data did not determine this Z, so do not rely on it."
 _QUALITY = {  # a figure's key: its unit and its meaning
-    "held_out_trajectories": ("", "trials kept out of training, to measure the errors below"),
+    "held_out_trajectories": ("", "trials or stretches kept out, to measure the errors below"),
     "held_out_cycles": ("", "cycles kept out of training, to measure the errors below"),
     "phase_error": ("rad", "rms, against the phase found with hindsight"),
     "median_phase_error": ("rad", "the median of the same"),
     "surer_half_error": ("rad", "rms, on the half of the samples with the lowest uncertainty"),
     "phase_drift": ("rad", "rms departure from an even rotation, noise included"),
     "phase_drift_at_start": ("rad", "the same at a trial's first sample"),
-    "reconstruction_error": ("σ", "of a rebuilt state; σ is the cycle's standard deviation"),
-    "reconstruction_error_off_cycle": ("σ", "the same, away from the cycle"),
+    "reconstruction_error": ("σ", "of a rebuilt state; σ is the data's standard deviation"),
+    "reconstruction_error_off_cycle": ("σ", "its median away from the cycle"),
     "normalization_error": ("%", "of the phase shift that a push along the cycle makes"),
     "gradient_error": ("%", "of the encoder's own gradient, against Z"),
-    "sensitivity_uncertainty": ("%", "the 95% band on Z, as a share of Z"),
+    "sensitivity_uncertainty": ("%", "how far Z may be wrong (95% band), as a share of Z"),
     "response_error": ("%", "expected error of each input's Z"),
     "gain_error": ("%", "standard error of how far a stimulus moves the phase"),
     "amplitude_phase_error": (

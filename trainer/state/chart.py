@@ -47,10 +47,13 @@ class Chart:
         raw[..., self.logarithmic] = np.exp(raw[..., self.logarithmic])
         return raw
 
+    def stretch(self, states: Array) -> Array:
+        """[n, channels]: the raw size of one standardized unit of each channel, at `states`."""
+        return self.scale * np.where(self.logarithmic, self.raw(states), 1)
+
     def raw_gradients(self, gradients: Array, states: Array) -> Array:
         """Gradients [n, coordinates] at `states`, such as Z, by the recorded channels."""
-        stretch = self.scale * np.where(self.logarithmic, self.raw(states), 1)
-        return gradients @ self.basis.T / stretch
+        return gradients @ self.basis.T / self.stretch(states)
 
 
 def logarithm_floors(states: Array, cycle: Array) -> Array:

@@ -1,16 +1,13 @@
-"""What a field's errors say about the data: noise, kicks, hidden variables, lack of disturbance."""
+"""What a field's errors say about the data: noise, kicks and hidden variables."""
 
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.interpolate import CubicSpline
 from scipy.spatial import KDTree
 
 from controller.arrays import Array
-from trainer.obstacles import Cause, Obstacle
-from trainer.state.chart import FEW_CHANNELS
 from trainer.state.field_fit import FieldFit
-from trainer.state.samples import Samples, nearest, sizes
+from trainer.state.samples import sizes
 
 EXAMINED = 12_000  # steps
 MAD_TO_DEVIATION = 1.4826
@@ -18,10 +15,6 @@ UNPREDICTABLE = 0.6  # of the error: at least this much differs between neighbou
 WHITE = 0.3  # an error that is correlated less than this with the next one is noise
 LEAST_NOISE = 2e-5  # standard deviations; below this the fit to single steps does as well
 LEAST_KICK = 0.1  # standard deviations
-LEAST_OFFSET = 0.005  # standard deviations; nearer states may be on the cycle
-CLEAR_OF_NOISE = 3.5  # times the noise, which alone hardly ever makes such an offset
-SECTORS = 12
-ENOUGH_OFFSETS = 2.0  # whole samples' worth, in the least disturbed direction of a typical sector
 
 
 def _deviation(values: Array) -> Array:
@@ -79,34 +72,3 @@ def find_kicks(fit: FieldFit, errors: Errors) -> Array:
     rows = rows[~samples.ends[rows] & ~samples.ends[rows - 1]]
     before, at = sizes(fit.errors_at(rows - 1)), sizes(fit.errors_at(rows))
     return rows[at > np.maximum(least, 3 * before)]
-
-
-def lack_of_disturbance(
-    samples: Samples, cycle: Array, noise: float, random: np.random.Generator
-) -> Obstacle | None:
-    """None if states lie off `cycle` in every direction, all round it, by more than `noise`."""
-    loop = CubicSpline(np.arange(len(cycle) + 1), np.r_[cycle, cycle[:1]], bc_type="periodic")
-    states = samples.states[np.unique(samples.draw(50_000, random))].astype(float)
-    places = nearest(states, cycle)[0].astype(float)
-    for _ in range(2):
-        tangents = loop(places, 1)
-        along = np.sum((states - loop(places)) * tangents, axis=1)
-        places += np.clip(along / (np.sum(tangents**2, axis=1) + 1e-30), -1, 1)
-    offsets = states - loop(places)
-    off = sizes(offsets) > max(LEAST_OFFSET, CLEAR_OF_NOISE * noise)
-    sectors = (places % len(cycle) * SECTORS / len(cycle)).astype(int)
-    # A medium fills more directions than were disturbed, as the rest follow those.
-    reduced = samples.channels < len(samples.scale)
-    weakest, needed = [], min(samples.channels, FEW_CHANNELS) if reduced else samples.channels
-    for sector in range(SECTORS):
-        chosen = offsets[off & (sectors == sector)]
-        directions = chosen / np.linalg.norm(chosen, axis=1, keepdims=True)
-        # The smallest of all is along the cycle, where no offset can point.
-        weakest.append(np.linalg.eigvalsh(directions.T @ directions)[1 - needed])
-    # Among many directions, each offset has only a small part in any one.
-    share = max(0, float(np.median(weakest))) / (ENOUGH_OFFSETS * min(1, 6 / samples.channels))
-    if share > 1:
-        return None
-    if CLEAR_OF_NOISE * noise > LEAST_OFFSET:
-        return Obstacle(Cause.DISTURBED_BELOW_NOISE, noise)
-    return Obstacle(Cause.UNDISTURBED, share)

@@ -14,7 +14,8 @@ from trainer.progress import Progress, ticks
 from trainer.recording import Recording
 from trainer.rhythm.result import Rhythm
 from trainer.state.chart import FEW_CHANNELS
-from trainer.state.diagnosis import Errors, examine, find_kicks, lack_of_disturbance
+from trainer.state.diagnosis import Errors, examine, find_kicks
+from trainer.state.disturbances import lack_of_disturbance
 from trainer.state.field_fit import FieldFit
 from trainer.state.filter_fit import FilterFit
 from trainer.state.jumps import find_jumps, too_many_resets, unexplained_resets

@@ -18,6 +18,7 @@ from trainer.autoencoder import (
     as_tensor,
     perceptron,
 )
+from trainer.obstacles import Cause, Obstacle
 from trainer.progress import Progress, part, ticks
 from trainer.recording import Recording
 from trainer.state.amplitude_fit import HIDDEN, fit_amplitudes, fit_decoder
@@ -29,12 +30,11 @@ from trainer.state.orbit import NODES, series
 from trainer.state.phase_fit import fit_phase
 from trainer.state.quality import distance_limit, held_out_quality, measure_omega
 from trainer.state.rollouts import roll_out
-from trainer.state.uncertainty import Uncertainty
+from trainer.state.uncertainty import FIXED_WITHIN, Uncertainty
 
 ROLLOUTS_A_CHANNEL, MOST_ROLLOUTS = 3000, 16_000
 DECODER_EXAMPLES = 40_000
 BAND_PHASES = 128
-FIXED_WITHIN = 0.3  # a figure whose 95% band is wider than this share of it is not fixed
 
 
 def _reading_channels(network: nn.Sequential, chart: Chart) -> nn.Sequential:
@@ -80,12 +80,12 @@ def _rounded(values: Array) -> list[Any]:
     return np.vectorize(lambda value: float(f"{value:.3g}"))(values).tolist()
 
 
-def _warnings(modes: list[Mode], uncertainty: Uncertainty, width: float, asked: int) -> list[str]:
+def _warnings(modes: list[Mode], uncertainty: Uncertainty, asked: int) -> list[str]:
     found = []
-    if width > FIXED_WITHIN:
+    if uncertainty.directions < (channels := uncertainty.band.shape[1]):
         found.append(
-            f"The data fixes the phase but not the sensitivity Z, whose 95% band is {width:.0%} of "
-            "its size. Record more disturbances, or larger ones, at all phases."
+            f"The disturbances span {uncertainty.directions} directions, of the {channels} that "
+            "the channels have. Z and its band hold for pushes along those, and not for others."
         )
     if np.any(uncertainty.rates > FIXED_WITHIN):
         found.append("The data does not fix every decay rate: see decay_rates_fixed in model.json.")
@@ -108,11 +108,8 @@ def fit_state_model(
 
     progress("Checking on held-out data", 0.96)
     omega = measure_omega(samples, autoencoder, samples.omega * math.tau / orbit.period, random)
-    width = float(np.linalg.norm(uncertainty.sensitivity) / np.linalg.norm(orbit.sensitivity))
     latents = [(k, sign) for k, mode in enumerate(modes) for sign in (1, -1)[: mode.latents]]
-    band = samples.chart.raw_gradients(uncertainty.sensitivity, orbit.states)
-    band = np.abs(band[:: NODES // BAND_PHASES])
-    return autoencoder, Manifest(
+    manifest = Manifest(
         omega=omega,
         channels=recording.channels,
         scale=samples.scale.tolist(),
@@ -120,8 +117,8 @@ def fit_state_model(
         decay_rates=[modes[k].exponent.real * samples.omega for k, _ in latents],
         decay_frequencies=[sign * modes[k].exponent.imag * samples.omega for k, sign in latents],
         decay_rates_fixed=[bool(uncertainty.rates[k] <= FIXED_WITHIN) for k, _ in latents],
-        sensitivity_fixed=width <= FIXED_WITHIN,
-        sensitivity_band=_rounded(band),
+        sensitivity_fixed=uncertainty.fixes_sensitivity,
+        sensitivity_band=_rounded(uncertainty.band[:: NODES // BAND_PHASES]),
         calibration=calibrate(samples, autoencoder, omega),
         training={
             "kicks": dynamics.kicks,
@@ -131,7 +128,11 @@ def fit_state_model(
         },
         quality={
             **held_out_quality(samples, autoencoder, omega),
-            "sensitivity_uncertainty": width,
+            "sensitivity_uncertainty": uncertainty.width,
         },
-        warnings=_warnings(modes, uncertainty, width, amplitudes),
+        warnings=_warnings(modes, uncertainty, amplitudes),
     )
+    if not uncertainty.fixes_sensitivity:
+        cause = Cause.MISSED_SHIFTS if uncertainty.misfit else Cause.WIDE_BAND
+        manifest = Obstacle(cause, uncertainty.width, FIXED_WITHIN).noted_in(manifest)
+    return autoencoder, manifest

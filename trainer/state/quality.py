@@ -77,7 +77,8 @@ def held_out_quality(samples: Samples, autoencoder: Autoencoder, omega: float) -
     with torch.no_grad():
         rebuilt = torch.cat([autoencoder.decoder(autoencoder.encoder(x)) for x in raw.split(4096)])
         far = autoencoder.step(raw)[:, 2].numpy() > OFF_CYCLE**2
-    misses = sizes((rebuilt - raw).numpy() / samples.scale)
+    # In the data's own spread, since a channel that is still on the cycle may move far off it.
+    misses = sizes((rebuilt - raw).numpy() / np.maximum(samples.scale, raw.numpy().std(axis=0)))
     quality = {
         "held_out_trajectories": len(runs),
         "phase_drift": float(np.median([rms(drift) for drift in drifts])),

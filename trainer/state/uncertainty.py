@@ -1,4 +1,8 @@
-"""How far Z and the decay rates could move, among fields that fit the data as well."""
+"""How wrong Z and the decay rates may be.
+
+Two things go into Z's band: how far Z moves among fields that fit the data as well, and the error
+that the trajectories' own phase shifts show, which covers a wrong form of the field.
+"""
 
 import copy
 from dataclasses import dataclass
@@ -8,28 +12,42 @@ import torch
 from scipy.ndimage import uniform_filter1d
 from torch.nn.utils import parameters_to_vector, vector_to_parameters
 
-from controller.arrays import Array
+from controller.arrays import Array, rms
+from trainer.state.chart import FEW_CHANNELS
+from trainer.state.disturbances import disturbed_directions
 from trainer.state.field_fit import FieldFit
 from trainer.state.modes import spectrum
 from trainer.state.orbit import NODES, Orbit, close_again
+from trainer.state.validation import sensitivity_error
 
-DRAWS = 12
+FIXED_WITHIN = 0.3  # a figure whose 95% band is wider than this share of it is not fixed
+DRAWS = 8  # and half as many for many channels, where each costs a second and says more
 NUDGE = 1e-4  # draws are shrunk by this, and their effects scaled back, to stay linear
 SMOOTHING = NODES // 32  # nodes over which variances are averaged, to steady a few draws
 # An error in one place is carried round the cycle and into other channels, so each variance gains
 # these shares of its channel's mean and of the mean over all.
 FROM_CHANNEL, FROM_ALL = 0.5, 0.1
-# Multiples of the draws' deviation that hold 95% of the true errors on known oscillators. The
-# errors of a noise-free fit are the network's own, alike along a trajectory, so they add up more.
+# Multiples of the draws' deviation, and of the error shown, that together hold 95% of the true
+# errors on known oscillators. The errors of a noise-free fit are the network's own, alike along a
+# trajectory, so they add up more.
 BAND_WITH_NOISE = 1.8
 BAND_WITHOUT_NOISE = 6.0
-LEAST_BAND = 6e-4  # of Z's size: the network's smooth bias, which no resampling shows
+BAND_OF_SHOWN = 1.4
+LEAST_BAND = 3e-4  # of Z's size: a bias so smooth that neither shows it
+STILL = 0.01  # of a channel's spread in the data; with less on the cycle, that spread is its unit
 
 
 @dataclass(frozen=True)
 class Uncertainty:
-    sensitivity: Array  # [NODES, channels]: half the width of the 95% band
-    rates: Array  # [modes]: the same for each decay rate, as a share of it
+    band: Array  # [NODES, recorded channels]: half the width of the 95% band on Z
+    width: float  # the band's size over Z's, with each channel in its σ on the cycle
+    misfit: bool  # whether most of that is error that the trajectories show
+    directions: int  # of the recorded channels' space, along which Z and its band hold
+    rates: Array  # [modes]: half the band's width for each decay rate, as a share of it
+
+    @property
+    def fixes_sensitivity(self) -> bool:
+        return self.width <= FIXED_WITHIN
 
 
 def _change_of_sensitivity(orbit: Orbit, other: Orbit) -> Array:
@@ -41,22 +59,50 @@ def _change_of_sensitivity(orbit: Orbit, other: Orbit) -> Array:
     return other.sensitivity - orbit.sensitivity - shift * slope * NODES / (4 * np.pi)
 
 
-def estimate_uncertainty(fit: FieldFit, orbit: Orbit, modes: int, noisy: bool) -> Uncertainty:
+def _redrawn(fit: FieldFit, orbit: Orbit, modes: int) -> tuple[Array, Array]:
+    """Under other errors of the fit: the changes of Z, and the relative ones of the rates."""
     field = copy.deepcopy(fit.field).cpu().double()
     best = parameters_to_vector(field.parameters()).detach()
     # Closed once more, as each draw's is: dividing by NUDGE would magnify what gap was left.
     orbit = close_again(field, orbit, 0, fit.random)
     rates = spectrum(orbit)[0][:modes].real
     changes, rate_changes = [], []
-    for draw in fit.parameter_draws(DRAWS):
+    for draw in fit.parameter_draws(DRAWS // 2 if fit.samples.channels > FEW_CHANNELS else DRAWS):
         vector_to_parameters(best + NUDGE * torch.from_numpy(draw), field.parameters())
         other = close_again(field, orbit, NUDGE, fit.random)
         changes.append(_change_of_sensitivity(orbit, other) / NUDGE)
         rate_changes.append((spectrum(other)[0][:modes].real / rates - 1) / NUDGE)
-    variance = uniform_filter1d(np.mean(np.square(changes), axis=0), SMOOTHING, axis=0, mode="wrap")
-    variance += FROM_CHANNEL * variance.mean(axis=0) + FROM_ALL * variance.mean()
-    width = BAND_WITH_NOISE if noisy else BAND_WITHOUT_NOISE
+    return np.array(changes), np.array(rate_changes)
+
+
+def _variance(errors: Array) -> Array:
+    """[NODES, channels], from a few examples of the error."""
+    variance = uniform_filter1d(np.mean(errors**2, axis=0), SMOOTHING, axis=0, mode="wrap")
+    return variance + FROM_CHANNEL * variance.mean(axis=0) + FROM_ALL * variance.mean()
+
+
+def estimate_uncertainty(fit: FieldFit, orbit: Orbit, modes: int, noisy: bool) -> Uncertainty:
+    samples, chart = fit.samples, fit.samples.chart
+    changes, rate_changes = _redrawn(fit, orbit, modes)
+    factor = BAND_WITH_NOISE if noisy else BAND_WITHOUT_NOISE
+    shown = BAND_OF_SHOWN * sensitivity_error(fit, orbit, noisy)
+    scale = chart.raw(orbit.states).std(axis=0)
+    scale = np.where(scale > STILL * samples.scale, scale, samples.scale)
+    directions = disturbed_directions(samples, orbit.states, scale)
+
+    # Errors are alike from phase to phase in the standardized channels, logarithms and all.
+    stretch = chart.stretch(orbit.states)
+    to_scaled = scale / stretch
+    sensitivity, drawn, shown = (
+        (each @ chart.basis.T * to_scaled) @ directions @ directions.T / to_scaled
+        for each in (orbit.sensitivity, factor * changes, shown[None])
+    )
+    drawn, shown = _variance(drawn), _variance(shown)
+    band = np.sqrt(drawn + shown + (LEAST_BAND * rms(sensitivity)) ** 2)
     return Uncertainty(
-        np.sqrt(width**2 * variance + LEAST_BAND**2 * np.mean(orbit.sensitivity**2)),
-        width * np.sqrt(np.mean(np.square(rate_changes), axis=0)),
+        band=band / stretch,
+        width=rms(band * to_scaled) / rms(sensitivity * to_scaled),
+        misfit=bool(np.sum((shown - drawn) * to_scaled**2) > 0),
+        directions=directions.shape[1],
+        rates=factor * np.sqrt(np.mean(rate_changes**2, axis=0)),
     )

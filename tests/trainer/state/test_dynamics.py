@@ -69,12 +69,25 @@ def half_hidden(count, **options):
     return replace(whole, trajectories=seen, channels=["a", "d"])
 
 
+def one_sided():
+    """Every trial starts off the cycle, but none moves the spiral."""
+    radii, spirals = oscillators.starts(100, np.random.default_rng(0), channels=4)
+    whole = oscillators.record(1, channels=4)
+    times = whole.dt * np.arange(180)
+    return replace(whole, trajectories=list(oscillators.flow(radii, 0 * spirals, times)))
+
+
 OBSTACLES = {  # the data, whether one sample cannot be its state, and words of the advice
     Cause.ONE_CHANNEL: (lambda: waves(1), True, "one channel"),
     Cause.IRREGULAR_RHYTHM: (lambda: waves(1, 1j, variation=0.2), True, r"vary by 1\d%"),
     Cause.AMBIGUOUS_STATES: (lambda: waves(1, 2), True, r"[2-5]\d% of the states"),
-    Cause.TOO_MANY_CHANNELS: (lambda: waves(*17 * [1, 1j]), False, "34 channels.* at most 32"),
     Cause.UNDISTURBED: (lambda: oscillators.record(30, spread=0), False, "start off the cycle"),
+    Cause.FEW_DISTURBANCES: (
+        lambda: oscillators.record(5, channels=4, spread=0.05),
+        False,
+        r"too few disturbances \([3-5]\).* more of them",
+    ),
+    Cause.ONE_SIDED_DISTURBANCES: (one_sided, False, "leave out some direction"),
     Cause.DISTURBED_BELOW_NOISE: (
         lambda: oscillators.record(30, spread=0.01, noise=0.05),
         False,
@@ -96,6 +109,12 @@ def check(obstacle, cause, needs_window, words):
 def test_data_that_cannot_give_the_dynamics_is_told_its_own_reason(cause):
     record, *expected = OBSTACLES[cause]
     check(learn(record()), cause, *expected)
+
+
+def test_noisy_data_with_too_many_channels_is_told_so(monkeypatch):
+    monkeypatch.setattr("trainer.state.dynamics.MOST_CHANNELS", 1)
+    outcome = learn(oscillators.record(100, noise=0.02))
+    check(outcome, Cause.TOO_MANY_CHANNELS, False, "fills 2 directions.* at most 1")
 
 
 def test_a_field_with_no_cycle_at_the_rhythms_period_is_not_used(kicked):
