@@ -55,6 +55,7 @@ def find_jumps(samples: Samples) -> Array:
     np.maximum(steps[1:-1], np.minimum(before, after), out=surprises[1:-1])
     np.minimum(surprises[1:-1], np.maximum(before, after), out=surprises[1:-1])
     np.subtract(steps[1:-1], surprises[1:-1], out=surprises[1:-1])
+    surprises[samples.ends] = 0
     rows = _recurring(steps, surprises, samples.cycles)
     if not len(rows):
         return rows

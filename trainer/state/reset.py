@@ -23,6 +23,7 @@ SHORT_OF_PLANE = 0.97  # of the last samples before a reset; the rest are too fe
 BYSTANDERS = 5000  # states from anywhere, which the plane must leave on its near side
 SQUARENESS = 0.1  # keeps the plane square to the flow where the data does not tilt it
 SLOWEST_APPROACH = 0.05  # of the usual speed; a state that grazes the plane has no sure time
+WILD = 6.0  # times the usual miss; a passage that misses by more counts for less
 NEAR = 0.3  # standard deviations; further passages count for less, as Z lives on the cycle
 ROBUST_ROUNDS = 8
 BLOCK = 2048  # states that are stepped together stay in the processor's cache
@@ -184,7 +185,7 @@ def _fit_landing(field: Field, threshold: Threshold, passages: Passages) -> Rese
         residuals = landed - features @ (landing := solver @ landed)
         misses = sizes(residuals)
         usual = np.quantile(misses, 0.5, weights=weights**2, method="inverted_cdf")
-        robust = weights / np.sqrt(1 + (misses / (6 * usual + 1e-9)) ** 2)
+        robust = weights / np.sqrt(1 + (misses / (WILD * usual + 1e-9)) ** 2)
     influences = solver.T[:, :, None] * residuals[:, None]
     return Reset(threshold, passages, torch.from_numpy(landing), torch.from_numpy(influences))
 
