@@ -18,12 +18,10 @@ FAINTEST_PUSH = 0.03  # of the strongest direction's, for a direction to count a
 ORIGIN_ROUNDS = 12
 
 
-def _count_disturbances(samples: Samples, rows: Array, offsets: Array) -> int:
+def _count_disturbances(samples: Samples, rows: Array, offsets: Array, slack: Array) -> int:
     """`rows` are in order of phase. An offset that neighbours share is the cycle's own shape."""
     apart = np.r_[np.inf, sizes(np.diff(offsets, axis=0)), np.inf]
-    # Where the state leaps from sample to sample, its place on the cycle is only roughly known.
-    leaps = sizes(samples.states[rows + 1] - samples.states[rows])
-    disturbed = np.sort(rows[np.minimum(apart[:-1], apart[1:]) > LEAST_DISTURBANCE + leaps / 2])
+    disturbed = np.sort(rows[np.minimum(apart[:-1], apart[1:]) > LEAST_DISTURBANCE + slack])
     runs = np.searchsorted(samples.cut_after(samples.jumps, cut=False).starts, disturbed, "right")
     anew = (np.diff(runs) > 0) | (np.diff(disturbed) > 2 * samples.per_period)
     return int(anew.sum()) + bool(len(disturbed))
@@ -59,7 +57,8 @@ def lack_of_disturbance(
     if CLEAR_OF_NOISE * noise > LEAST_OFFSET:
         return Obstacle(Cause.DISTURBED_BELOW_NOISE, noise)
     order = np.argsort(places % len(cycle))
-    if not (count := _count_disturbances(samples, rows[order], offsets[order])):
+    slack = sizes(tangents)  # in a jump, the cycle's table is too coarse to place a state
+    if not (count := _count_disturbances(samples, rows[order], offsets[order], slack[order])):
         return Obstacle(Cause.UNDISTURBED, share, LEAST_DISTURBANCE)
     if count < (wanted := DISTURBANCES_A_DIRECTION * (needed - 1)):
         return Obstacle(Cause.FEW_DISTURBANCES, count, wanted)
