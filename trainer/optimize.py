@@ -93,16 +93,16 @@ def soap(
 ) -> None:
     """Adam in the eigenbases of each matrix's gradients (Vyas et al., arXiv:2409.11321).
 
-    `loss` is told the step. All the parameters are matrices.
+    `loss` is told the step.
     """
     weights = list(parameters)
-    states = [_Rotated(each.detach()) for each in weights]
+    states = [_Rotated(each.detach().view(-1, each.shape[-1])) for each in weights]
     for step in range(steps):
         rate = peak * min(1, (step + 1) / 100, (1.25 * (1 - step / steps)) ** 1.5)
         slopes = torch.autograd.grad(loss(step), weights)
         with torch.no_grad():
             for each, slope, state in zip(weights, slopes, states, strict=True):
-                each.sub_(state.move(slope, step + 1), alpha=rate)
+                each.sub_(state.move(slope.view_as(state.mean), step + 1).view_as(each), alpha=rate)
         if step % 50 == 0:
             tick(step / steps)
 

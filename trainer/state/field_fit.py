@@ -30,6 +30,7 @@ class FieldFit(ABC):
         self.states = as_tensor(samples.states[rows], device)
         self.changes = as_tensor(samples.states[rows + 1], device) - self.states
         self.substeps = 1  # of Runge–Kutta, from one sample to the next
+        self.stable_step = samples.step
 
     @abstractmethod
     def warm_up(self, tick: Tick) -> None:
@@ -49,8 +50,8 @@ class FieldFit(ABC):
 
     def choose_substeps(self) -> None:
         rates = torch.linalg.eigvals(self.field.slopes(self.states[:1000])).abs().amax(dim=1)
-        needed = math.ceil(float(rates.quantile(0.99)) * self.samples.step / self.stiffest_step)
-        self.substeps = min(max(needed, 1), MOST_SUBSTEPS)
+        self.stable_step = self.stiffest_step / max(float(rates.quantile(0.99)), 1.0)
+        self.substeps = min(math.ceil(self.samples.step / self.stable_step), MOST_SUBSTEPS)
 
     def change(self, states: Tensor) -> Tensor:
         """How far the field moves `states` by the next sample."""

@@ -22,15 +22,16 @@ from trainer.obstacles import Cause, Obstacle
 from trainer.progress import Progress, part, ticks
 from trainer.recording import Recording
 from trainer.state.amplitude_fit import HIDDEN, fit_amplitudes, fit_decoder
-from trainer.state.chart import Chart
+from trainer.state.chart import FEW_CHANNELS, Chart
 from trainer.state.dynamics import Dynamics
 from trainer.state.hindsight import calibrate
 from trainer.state.modes import Mode
 from trainer.state.orbit import NODES, series
 from trainer.state.phase_fit import fit_phase
 from trainer.state.quality import distance_limit, held_out_quality, measure_omega
-from trainer.state.rollouts import roll_out
+from trainer.state.rollouts import brief_rollouts, roll_out
 from trainer.state.uncertainty import FIXED_WITHIN, Uncertainty
+from trainer.state.wide_phase_fit import fit_wide_phase
 
 ROLLOUTS_A_CHANNEL, MOST_ROLLOUTS = 3000, 16_000
 DECODER_EXAMPLES = 40_000
@@ -50,8 +51,12 @@ def _fit_autoencoder(dynamics: Dynamics, progress: Progress) -> Autoencoder:
     modes, chart = dynamics.modes, samples.chart
     progress("Fitting the phase", 0)
     count = min(ROLLOUTS_A_CHANNEL * samples.channels, MOST_ROLLOUTS)
-    rollouts = roll_out(dynamics, modes[0].exponent.real, count)
-    phase = fit_phase(orbit, rollouts, ticks(progress, "Fitting the phase", 0.1, 0.75))
+    rollouts = roll_out(dynamics, count)
+    tick = ticks(progress, "Fitting the phase", 0.1, 0.75)
+    if samples.channels > FEW_CHANNELS:
+        phase = fit_wide_phase(orbit, [rollouts, *brief_rollouts(dynamics, rollouts)], tick)
+    else:
+        phase = fit_phase(orbit, rollouts, tick)
     amplitudes = fit_amplitudes(
         orbit, modes, rollouts, phase, ticks(progress, "Fitting the amplitudes", 0.75, 0.9)
     )

@@ -28,8 +28,6 @@ NUDGE = 0.01  # standard deviations, for central differences in float32
 
 def _hidden_widths(channels: int, deep: bool) -> list[int]:
     """Small, since the daemon runs this network for every oscillator on every tick."""
-    if channels > 8:
-        return [48, 32, 32, 32] if deep else [48, 32, 24]
     return [24 if channels == 2 else 32] * (5 if deep else 3)
 
 
@@ -52,19 +50,15 @@ def _angle_jacobian(network: nn.Sequential, rows: Tensor) -> Tensor:
 
 
 class PhaseFit:
-    def __init__(self, orbit: Orbit, rollouts: Rollouts, deep: bool):
+    def __init__(self, orbit: Orbit, rollouts: Rollouts, hidden: list[int]):
         self.orbit, self.rollouts = orbit, rollouts
         device, channels = rollouts.states.device, orbit.states.shape[1]
-        self.network = perceptron([channels, *_hidden_widths(channels, deep), 2]).to(device)
+        self.network = perceptron([channels, *hidden, 2]).to(device)
         self.size = sum(weights.numel() for weights in self.network.parameters())
         self.cycle = as_tensor(orbit.states, device)
         self.sensitivity = as_tensor(orbit.sensitivity, device)
         self.cycle_phases = torch.arange(NODES, device=device) * math.tau / NODES
         self.states = rollouts.states.flatten(0, 1)
-
-    def _carried_back(self, end_phases: Tensor) -> Tensor:
-        """The phase of every snapshot, given that of each rollout's end."""
-        return (end_phases + (self.rollouts.times - self.rollouts.times[-1])[:, None]).flatten()
 
     def _first_order_phases(self, states: Tensor) -> Tensor:
         nodes = torch.from_numpy(nearest(states.cpu().numpy(), self.orbit.states)[0])
@@ -73,7 +67,8 @@ class PhaseFit:
 
     def warm_up(self, steps: int, tick: Tick) -> None:
         """Regress on the unit circle, which fixes the winding that a loss on angles cannot."""
-        phases = self._carried_back(self._first_order_phases(self.rollouts.states[-1]))
+        ends = self._first_order_phases(self.rollouts.states[-1])
+        phases = self.rollouts.carried_back(ends).flatten()
         points = torch.stack([phases.cos(), phases.sin()], dim=1)
 
         def loss() -> Tensor:
@@ -95,7 +90,7 @@ class PhaseFit:
     def _batch(self) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """States with their phases, the last few on the cycle; then nudged pairs with slopes."""
         # A rollout ends much nearer the cycle than it starts, where the network is already right.
-        phases = self._carried_back(angle(self.network(self.rollouts.states[-1])))
+        phases = self.rollouts.carried_back(angle(self.network(self.rollouts.states[-1]))).flatten()
         odds = torch.tensor([3.0, 2, 1.5, 1, 1, 0.5]).repeat_interleave(
             self.rollouts.states.shape[1]
         )
@@ -142,10 +137,11 @@ class PhaseFit:
 
 def fit_phase(orbit: Orbit, rollouts: Rollouts, tick: Tick) -> nn.Sequential:
     """A network from a standardized state to a point whose angle is the phase."""
-    fit = PhaseFit(orbit, rollouts, deep=False)
+    channels = orbit.states.shape[1]
+    fit = PhaseFit(orbit, rollouts, _hidden_widths(channels, deep=False))
     fit.warm_up(WARM_STEPS, lambda done: tick(0.15 * done))
     if fit.median_miss() > FOLDED:
-        fit = PhaseFit(orbit, rollouts, deep=True)
+        fit = PhaseFit(orbit, rollouts, _hidden_widths(channels, deep=True))
         fit.warm_up(FOLDED_WARM_STEPS, lambda done: tick(0.15 + 0.15 * done))
     fit.refine(lambda done: tick(0.3 + 0.7 * done))
     return fit.network

@@ -11,22 +11,34 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from controller.arrays import Array, rms
 from trainer.autoencoder import as_tensor
 from trainer.state.dynamics import Dynamics
 from trainer.state.orbit import NODES
 from trainer.state.reset import follow
 from trainer.state.samples import nearest
+from trainer.state.wide_fit import WideFit
 
 SNAPSHOTS = (0, 1 / 64, 1 / 24, 1 / 8, 1 / 3, 2 / 3, 1)  # dense early, where states differ most
 DECAYS = 1.5  # time constants of the slowest mode that a rollout lasts
 SHORTEST, LONGEST = 0.3, 2.0  # periods
 STEPS_A_PERIOD = 80  # at least
+# A wide field is dear to follow, and its many directions need many starts. So most of its rollouts
+# stop once the fast offsets are gone, and take their phase from the fewer that go on.
+BRIEF = (1 / 8, 1 / 64)  # of the whole duration
+WORK = 1.2e10  # weights × steps × starts, at each duration: about five seconds
+MOST_BRIEF = 40_000
+BLOCK = 512  # starts whose terms stay in the processor's cache
 
 
 @dataclass(frozen=True)
 class Rollouts:
     states: Tensor  # [snapshots, starts, channels], standardized
     times: Tensor  # [snapshots], in radians of the phase
+
+    def carried_back(self, end_phases: Tensor) -> Tensor:
+        """[snapshots, starts]: the phases, given that of each rollout's end."""
+        return end_phases + (self.times - self.times[-1])[:, None]
 
 
 def typical_offset(dynamics: Dynamics) -> float:
@@ -38,30 +50,58 @@ def typical_offset(dynamics: Dynamics) -> float:
     return 1.1 * float(across) * math.sqrt(samples.channels / (samples.channels - 1))
 
 
+def _shape_of_offsets(dynamics: Dynamics) -> Array:
+    """Turns offsets that are even in all coordinates into ones spread like the data's."""
+    samples, cycle = dynamics.fit.samples, dynamics.orbit.states
+    if not isinstance(dynamics.fit, WideFit):
+        return np.eye(samples.channels)
+    rows = np.r_[samples.starts, samples.draw(2 * samples.channels, dynamics.fit.random)]
+    offsets = samples.states[rows] - cycle[nearest(samples.states[rows], cycle)[0]]
+    root = np.linalg.qr(offsets, mode="r")
+    return root / rms(np.linalg.norm(root, axis=0))
+
+
 def _starts(dynamics: Dynamics, count: int) -> Tensor:
     """Mostly as far from the cycle as the data's disturbances; some nearer; some of its own."""
     samples, random = dynamics.fit.samples, dynamics.fit.random
     spreads = typical_offset(dynamics) * np.minimum(random.uniform(0, 3, (count, 1)), 1)
     starts = dynamics.orbit.states[random.integers(NODES, size=count)]
-    starts += spreads * random.standard_normal(starts.shape)
+    starts += spreads * random.standard_normal(starts.shape) @ _shape_of_offsets(dynamics)
     starts[::10] = samples.states[samples.draw(len(starts[::10]), random)]
     within = np.clip(starts, samples.states.min(axis=0), samples.states.max(axis=0))
     return as_tensor(within, dynamics.fit.device)
 
 
 @torch.no_grad()
-def roll_out(dynamics: Dynamics, slowest_rate: float, count: int) -> Rollouts:
-    field, reset, period = dynamics.fit.field, dynamics.orbit.reset, dynamics.orbit.period
-    duration = float(np.clip(DECAYS / abs(slowest_rate), SHORTEST * period, LONGEST * period))
-    longest_step = min(dynamics.fit.longest_step, period / STEPS_A_PERIOD)
+def _followed(dynamics: Dynamics, times: Array, count: int) -> Rollouts:
+    fit, reset, period = dynamics.fit, dynamics.orbit.reset, dynamics.orbit.period
+    step, block = min(fit.longest_step, period / STEPS_A_PERIOD), count
+    if isinstance(fit, WideFit):
+        step, block = min(max(fit.stable_step, step), period / STEPS_A_PERIOD), BLOCK
+        count = min(count, math.ceil(WORK / fit.field.size * step / times[-1]))
     snapshots = [_starts(dynamics, count)]
-    for time in duration * np.diff(SNAPSHOTS):
-        steps = math.ceil(time / longest_step)
-        snapshots.append(follow(field, reset, snapshots[-1], time, steps))
+    for time in np.diff(times):
+        steps = math.ceil(time / step)
+        later = [follow(fit.field, reset, rows, time, steps) for rows in snapshots[-1].split(block)]
+        snapshots.append(torch.cat(later))
     states = torch.stack(snapshots)
 
     ends = states[-1].nan_to_num(1e3).clamp(-1e3, 1e3).cpu().numpy()
     distances = nearest(ends, dynamics.orbit.states)[1]
     returning = distances < max(3 * np.median(distances), typical_offset(dynamics) / 2)
-    times = np.array(SNAPSHOTS) * duration * math.tau / period
-    return Rollouts(states[:, torch.from_numpy(returning)], as_tensor(times, dynamics.fit.device))
+    turns = as_tensor(times * math.tau / period, fit.device)
+    return Rollouts(states[:, torch.from_numpy(returning)], turns)
+
+
+def roll_out(dynamics: Dynamics, count: int) -> Rollouts:
+    period, slowest_rate = dynamics.orbit.period, dynamics.modes[0].exponent.real
+    duration = float(np.clip(DECAYS / abs(slowest_rate), SHORTEST * period, LONGEST * period))
+    return _followed(dynamics, duration * np.array(SNAPSHOTS), count)
+
+
+def brief_rollouts(dynamics: Dynamics, whole: Rollouts) -> list[Rollouts]:
+    duration = float(whole.times[-1])
+    return [
+        _followed(dynamics, share * duration * np.array([0, 1 / 3, 1]), MOST_BRIEF)
+        for share in BRIEF
+    ]
