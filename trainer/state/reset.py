@@ -165,17 +165,18 @@ def _find_threshold(
         point = np.median(last[last @ normal >= top], axis=0)
         point += (top - point @ normal) * normal
     speed = float(np.mean(strides @ normal)) / samples.step
-    return Threshold(*(torch.tensor(part) for part in (normal, null_space([normal]), point)), speed)
+    axes = null_space([normal])
+    return Threshold(torch.tensor(normal), torch.tensor(axes), torch.tensor(point), speed)
 
 
 @torch.no_grad()
 def _fit_landing(field: Field, threshold: Threshold, passages: Passages) -> Reset:
     """Follow each passage to the reset from both ends, and regress one side on the other."""
     peaks, waits = threshold.reach(field, passages.before)
-    landed = _integrate(field, passages.after, waits - passages.time)
-    sound = torch.cat([peaks, landed], dim=1).abs().amax(dim=1, keepdim=True) < 1e2
+    origins = _integrate(field, passages.after, waits - passages.time)
+    sound = torch.cat([peaks, origins], dim=1).abs().amax(dim=1, keepdim=True) < 1e2
     features, landed = (
-        torch.where(sound, part, 0).numpy() for part in (threshold.features(peaks), landed)
+        torch.where(sound, part, 0).numpy() for part in (threshold.features(peaks), origins)
     )
     offsets = sizes(features[:, 1 : landed.shape[1]])
     weights = passages.weights.numpy() * sound[:, 0].numpy() / (1 + offsets / NEAR)

@@ -14,11 +14,9 @@ from scipy.ndimage import uniform_filter1d
 
 from controller.arrays import Array, rms
 from trainer.autoencoder import as_tensor
-from trainer.state.diagnosis import LEAST_KICK
 from trainer.state.field_fit import FieldFit
 from trainer.state.orbit import NODES, Orbit
-from trainer.state.reset import follow
-from trainer.state.samples import nearest, sizes
+from trainer.state.samples import nearest
 
 MOST_STEPS, LEAST_ROWS = 600_000, 150_000  # of Runge–Kutta, and of the data: a second or two
 LONGEST_WAIT = 2  # periods; any longer, and noise in the dynamics hides the miss
@@ -58,10 +56,8 @@ def _step_errors(fit: FieldFit, orbit: Orbit, rows: Array) -> Array:
     samples, errors = fit.samples, fit.errors_at(rows)
     if orbit.reset and (at := np.isin(rows, samples.jumps)).any():
         before = as_tensor(samples.states[rows[at]])
-        later = follow(fit.field, orbit.reset, before, samples.step, fit.substeps).numpy()
-        across = np.nan_to_num(later - samples.states[rows[at] + 1])
-        # A reset that falls a hair to the other side of a sample misses by the whole jump.
-        errors[at] = across * (sizes(across) < LEAST_KICK)[:, None]
+        later = orbit.reset.across(fit.field, before.to(fit.device), samples.step).cpu().numpy()
+        errors[at] = np.nan_to_num(later - samples.states[rows[at] + 1])
     return errors
 
 
