@@ -285,7 +285,8 @@ def learn_responses(
     if _follows_signal([x for x, _ in long], [u for _, u in long], turn):
         raise Unlearnable("the stimulus follows the rhythm, and is not random")
     leaks = np.zeros(stretches[0].leaks.shape[1], complex)
-    for harmonics in [[]] * LEAK_PASSES + [[*range(2, HARMONICS + 1), 0]]:
+    for passes_left in range(LEAK_PASSES, -1, -1):
+        harmonics = [] if passes_left else [*range(2, HARMONICS + 1), 0]
         views = [_view(own, leaks, harmonics, band) for own in stretches]
         found, textbook = _fit_amplitude(views, DECAYS * width, step)
         leaks += found[0, inputs : inputs + len(leaks)]
