@@ -16,6 +16,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
+from scipy.ndimage import uniform_filter1d
 from scipy.signal import lfilter, oaconvolve
 
 from controller.arrays import Array
@@ -28,6 +29,9 @@ ROW = 4  # of which so many make one row of the regressions
 DECAYS = np.geomspace(0.02, 1.5, 10)  # the κ tried. A faster one could not be told from a leak
 BLOCKS = 24  # of rows, which are resampled for the errors
 FEWEST_ROWS = 4 * BLOCKS
+# Where the rhythm changes with over this many times its usual power, as when it first builds up,
+# the rows count for less. That power is a mean over so many rows.
+UPHEAVAL, UPHEAVAL_ROWS = 2.0, 9
 RESAMPLES = 200
 MOST_INPUTS = 16  # the work grows with their cube
 LEAK_PASSES = 4  # a large leak bends θ, so it is taken out and the fit repeated
@@ -138,7 +142,10 @@ def _lasting(pushes: Array, decay: float, step: float) -> Array:
 def _block_sums(tables: Sequence[Array]) -> Array:
     """[BLOCKS, columns, columns], of tables whose last column is to be explained."""
     rows = np.concatenate(tables)
-    rows -= rows.mean(axis=0)
+    powers = uniform_filter1d((rows[:, -1] - np.median(rows[:, -1])) ** 2, UPHEAVAL_ROWS)
+    usual = UPHEAVAL * np.median(powers) + 1e-200
+    weights = usual / np.maximum(powers, usual)
+    rows = (rows - np.average(rows, axis=0, weights=weights)) * np.sqrt(weights)[:, None]
     return np.array([block.T @ block for block in np.array_split(rows, BLOCKS)])
 
 

@@ -52,6 +52,14 @@ def test_both_responses_are_those_of_the_equations(leak, trials):
     assert error < min(2 * phase.errors[0], 0.15 * abs(true[1]))
 
 
+def test_a_rhythm_that_first_builds_up_does_not_drown_the_response():
+    x, u = oscillator()
+    growth = 1 / (1 + np.exp(6 - np.arange(SAMPLES) * DT))
+    amplitude, _ = learned((x - 40) * growth, u)
+    assert amplitude.waves[0] == pytest.approx(PUSH.conjugate(), rel=0.15)
+    assert amplitude.phase_errors[0] < SURE_PHASE / 2
+
+
 def test_of_several_inputs_only_the_one_that_acts_is_sure():
     (x, u), sham, leaking = oscillator(), signs(2), signs(3)
     x = x + 3 * lfilter([0, 0.3], [1, -0.7], leaking)
