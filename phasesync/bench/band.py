@@ -86,7 +86,7 @@ def _against_echt(case: Case, model: Model) -> list[Any]:
     grid = itertools.product(peers.BANDWIDTHS, peers.ORDERS, peers.WINDOWS[:-1])
     estimates = (peers.endpoint_corrected(period, *each)(case.x) for each in grid)
     peer = min(_deviation(case.scored(phases - truth)) for phases in estimates)
-    phases, _, uncertainties = trajectory_readings(model, case.x[:, None])
+    phases, *_, uncertainties = trajectory_readings(model, case.x[:, None])
     errors, uncertainties = case.scored(phases - truth), case.scored(uncertainties)
     own, surer = _deviation(errors), _deviation(errors[uncertainties <= np.median(uncertainties)])
     bias = math.degrees(wrap(stats.circmean(errors)))
