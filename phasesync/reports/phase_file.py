@@ -23,13 +23,13 @@ def size_warnings(model: Model, states: Array) -> list[str]:
 
     Their distance from the cycle would not show it: states far too small lie near its middle.
     """
+    if model.manifest.band:  # its baseline is free, and its distance does show the size
+        return []
     probe = states[:: len(states) // PROBED_STATES[1] + 1]
     if not len(probe := probe[np.isfinite(probe).all(axis=1)]):
         return []
     scale = np.array(model.manifest.scale)
     cycle = model.cycle(np.linspace(0, math.tau, 256))[:, : len(scale)]
-    if model.manifest.band:  # its baseline is free
-        probe, cycle = probe - np.median(probe, axis=0), cycle - cycle.mean(axis=0)
     usual = np.maximum(np.abs(cycle).max(axis=0), scale)
     small = np.abs(probe).max(axis=0) < usual / ODD_SIZE
     oscillates = len(probe) >= PROBED_STATES[0] and np.any(probe.std(axis=0) > scale / 2)

@@ -75,7 +75,7 @@ def test_each_other_obstacle_is_named():
     assert "too short" in refusal(ALPHA[:500])
     assert "too short" in refusal(list(ALPHA.reshape(-1, 100)))
     assert "check --rate" in refusal(ALPHA, band=(0.008, 0.013))
-    assert "x2" in refusal(np.column_stack([ALPHA, 0 * ALPHA]))
+    assert "x2" in refusal(np.column_stack([ALPHA, 0 * ALPHA]), columns=[1, 2])
     with pytest.raises(PhasesyncError, match=r"outside the sampling range.*125"):
         phasesync.train(ALPHA, rate=RATE, band=(100, 130))
     with pytest.raises(PhasesyncError, match="only one"):

@@ -27,8 +27,9 @@ def train(x, rate=RATE, band=BAND):
 
 def held_out(model, x, clean=X, rate=RATE, band=BAND):
     """The errors and their uncertainties, on the last 40%."""
-    table, scored = model.track(x, rate=rate), slice(round(0.6 * len(x)), -rate // 4)
-    errors = wrap(table["phase"] - np.angle(analytic(clean, rate, band)))
+    start = round(0.6 * len(x)) - rate
+    table, scored = model.track(x[start:], rate=rate), slice(rate, -rate // 4)
+    errors = wrap(table["phase"] - np.angle(analytic(clean, rate, band))[start:])
     return errors[scored], table["uncertainty"][scored]
 
 
@@ -90,7 +91,7 @@ def test_artefacts_and_gaps_in_training_cost_little(error):
 
 def test_another_channel_counts_only_if_it_helps(error):
     ahead = np.column_stack([X, np.roll(X, -12)])
-    assert rms(held_out(train(ahead[:SPLIT]), ahead)[0]) < 0.8 * error
+    assert rms(held_out(train(ahead[: SPLIT // 3]), ahead)[0]) < 0.8 * error
     noise = np.column_stack([X, np.random.default_rng(0).standard_normal(len(X))])
     assert rms(held_out(train(noise[:SPLIT]), noise)[0]) < 1.01 * error
 
@@ -127,6 +128,11 @@ def test_the_live_phase_is_that_of_the_file(model):
 )
 def test_a_quiet_spell_or_a_moved_baseline_is_no_fault(model, x):
     assert [key for key, _ in itertools.groupby(served(model, x)[0])] == ["window_filling", "ok"]
+
+
+def test_a_file_in_the_wrong_unit_gets_no_phase(model):
+    with pytest.warns(UserWarning, match="units"):
+        assert np.isnan(model.phase(LIVE * 1000)).all()
 
 
 def test_a_signal_that_all_but_vanishes_is_uncertain(model):
