@@ -1,6 +1,14 @@
 import pytest
 
-from trainer.state import amplitude_fit, phase_fit, step_fit, uncertainty
+from trainer.state import (
+    amplitude_fit,
+    phase_fit,
+    rollouts,
+    step_fit,
+    uncertainty,
+    wide_fit,
+    wide_phase_fit,
+)
 
 
 @pytest.fixture(scope="module")
@@ -15,4 +23,9 @@ def brief():
         patch.setattr(phase_fit, "MOST_BATCHES", 1)
         patch.setattr(amplitude_fit, "STEPS", 700)
         patch.setattr(uncertainty, "DRAWS", 6)
+        patch.setattr(wide_fit, "NETWORK_STEPS", 600)
+        patch.setattr(wide_fit, "POOL", 10_000)
+        patch.setattr(rollouts, "WORK", 1e9)
+        patch.setattr(wide_phase_fit, "WARM_STEPS", 300)
+        patch.setattr(wide_phase_fit, "STEPS", 500)
         yield
