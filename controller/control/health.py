@@ -115,12 +115,14 @@ def check_units(health: Health, sensor: Sensor, faults: Array) -> bool:
 
 def try_other_units(health: Health, sensor: Sensor, model: Model, faults: Array) -> None:
     """A suspect channel's unit is wrong if the next one brings the state back to the cycle."""
-    rows = np.flatnonzero(health.suspect.any(axis=1))
-    factors = PREFIX ** -(health.odd[rows] * health.suspect[rows]).astype(float)
-    with np.errstate(all="ignore"):
-        mended = sensor.states[rows].reshape(len(rows), -1, len(health.peaks)) * factors[:, None]
-        distances = model.read(mended.reshape(len(rows), -1))[1]
-        nearer = distances < IMPROVEMENT * np.sqrt(sensor.distances[rows])
-    rows = rows[nearer & (distances <= model.manifest.distance_limit)]
-    health.wrong_unit[rows] = health.suspect[rows]
-    faults[rows] |= WRONG_UNITS
+    suspects = np.flatnonzero(health.suspect.any(axis=1))
+    states = sensor.states[suspects].reshape(len(suspects), -1, len(health.peaks))
+    steps = (health.odd[suspects] * health.suspect[suspects]).astype(float)[:, None]
+    for prefixes in (1, 2) if health.floating else (1,):  # field potentials come in V or in µV
+        with np.errstate(all="ignore"):
+            mended = states * PREFIX ** -(prefixes * steps)
+            distances = model.read(mended.reshape(len(suspects), -1))[1]
+            nearer = distances < IMPROVEMENT * np.sqrt(sensor.distances[suspects])
+        rows = suspects[nearer & (distances <= model.manifest.distance_limit)]
+        health.wrong_unit[rows] = health.suspect[rows]
+        faults[rows] |= WRONG_UNITS

@@ -12,7 +12,9 @@ from hypothesis import strategies as st
 import phasesync
 from controller.errors import PhasesyncError
 from phasesync.bench.band import bursts
+from trainer.band.finding import choose_rhythm
 from trainer.band.passband import Passband, parse_band
+from trainer.recording import Recording
 
 RATE, BAND = 250, (8, 13)
 ALPHA = bursts(40, RATE, 10, 2, 0)
@@ -75,7 +77,8 @@ def test_each_other_obstacle_is_named():
     assert "too short" in refusal(ALPHA[:500])
     assert "too short" in refusal(list(ALPHA.reshape(-1, 100)))
     assert "check --rate" in refusal(ALPHA, band=(0.008, 0.013))
-    assert "x2" in refusal(np.column_stack([ALPHA, 0 * ALPHA]), columns=[1, 2])
+    dead = Recording([np.column_stack([ALPHA, 0 * ALPHA])], 1 / RATE, ["Oz", "Cz"])
+    assert "no rhythm in Cz" in choose_rhythm(dead, band=BAND).refusal
     with pytest.raises(PhasesyncError, match=r"outside the sampling range.*125"):
         phasesync.train(ALPHA, rate=RATE, band=(100, 130))
     with pytest.raises(PhasesyncError, match="only one"):

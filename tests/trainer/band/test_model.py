@@ -148,6 +148,7 @@ def test_a_signal_that_all_but_vanishes_is_uncertain(model):
         (np.where(LATE, LIVE + 60, LIVE), "far_from_cycle"),
         (LIVE * 1000, "wrong_units"),
         (LIVE / 1000, "wrong_units"),
+        (LIVE / 1e6, "wrong_units"),
     ],
 )
 def test_a_broken_signal_is_a_fault_within_two_cycles(model, x, status):
