@@ -26,7 +26,7 @@ def wheel(tmp_path_factory):
 
 def test_it_holds_the_models_the_monitors_page_and_type_information(wheel):
     held = set(zipfile.ZipFile(wheel).namelist())
-    wanted = [*ROOT.glob("exported_models/*/*"), *ROOT.glob("phasesync/monitor/static/**/*.*")]
+    wanted = [*ROOT.glob("exported_models/**/*.*"), *ROOT.glob("phasesync/monitor/static/**/*.*")]
     assert {path.relative_to(ROOT).as_posix() for path in wanted} | {"phasesync/py.typed"} <= held
 
 

@@ -17,6 +17,8 @@ from controller.storage.atomic import (
 )
 
 SHIPPED_MODELS = Path(__file__).resolve().parents[2] / "exported_models"
+# Those that an earlier release shipped under the same names, for the run logs that they served.
+EARLIER_MODELS = SHIPPED_MODELS / "earlier"
 _MODEL_FILES = {MANIFEST_FILE, *(f"{graph}.onnx" for graph in GRAPHS)}
 _FILE_MANAGER_LITTER = {".DS_Store", "Thumbs.db", "desktop.ini"}
 

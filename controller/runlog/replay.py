@@ -15,6 +15,7 @@ from controller.control.controller import Controller
 from controller.control.responder import Event, Join, Leave, Skip, Step
 from controller.control.settings import OTHER_PLANTS, Change
 from controller.errors import PhasesyncError
+from controller.model.folder import EARLIER_MODELS
 from controller.model.runtime import Model, load_model
 from controller.runlog.format import RecordedModel, decisive_parts
 from controller.runlog.reader import RunLog
@@ -44,7 +45,8 @@ def _recorded_model(log: RunLog, name: str) -> Model:
     if (recorded := log.models.get(name)) is None:
         raise PhasesyncError(f"{log.path} is damaged: it has no checksum for the model {name}.")
     cause = "it is no longer there"
-    for place in (recorded.folder, name, log.path.parent / Path(recorded.folder).name):
+    folder = Path(recorded.folder).name
+    for place in (EARLIER_MODELS / folder, recorded.folder, name, log.path.parent / folder):
         with suppress(PhasesyncError):
             model = load_model(place)
             if "rate_range" not in recorded.manifest:  # a daemon that ignored this key served it
