@@ -17,3 +17,12 @@ def wrap(angles: Angles) -> Angles:
 
 def rms(values: npt.ArrayLike) -> float:
     return float(np.sqrt(np.mean(np.square(values))))
+
+
+def mean_angle(angles: Array) -> float:
+    return float(np.angle(np.exp(1j * angles).sum()))
+
+
+def rounded(values: Array) -> list[Any]:
+    """To three digits, as nested lists for a manifest."""
+    return np.vectorize(lambda value: float(f"{value:.3g}"))(values).tolist()

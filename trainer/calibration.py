@@ -6,18 +6,15 @@ import numpy as np
 from scipy.ndimage import gaussian_filter1d
 from scipy.optimize import isotonic_regression
 
-from controller.arrays import Array
+from controller.arrays import Array, rounded
 from controller.model.manifest import Calibration
 
 # Bins of distance, as shares of the samples. The few furthest have the errors that matter.
 SHARES = (0.25, 0.5, 0.7, 0.85, 0.93, 0.97, 0.99)
 PHASE_BINS = 16
+SMOOTHING = 0.7  # bins: a few held-out cycles leave each one noisy
 PRIOR_CYCLES = 6  # with this many held out, half of a difference between phases is believed
 LEAST_ERROR = 1e-6  # rad: what float32 resolves
-
-
-def _rounded(values: Array) -> list[float]:
-    return [float(f"{value:.3g}") for value in values]
 
 
 def _rising(distances: Array, squares: Array) -> tuple[Array, Array]:
@@ -34,7 +31,7 @@ def _rising(distances: Array, squares: Array) -> tuple[Array, Array]:
 def by_distance(distances: Array, errors: Array) -> Calibration:
     """`errors` are in radians, one for each held-out sample."""
     places, squares = _rising(distances, errors**2)
-    return Calibration(_rounded(places), _rounded(np.sqrt(squares)), [])
+    return Calibration(rounded(places), rounded(np.sqrt(squares)), [])
 
 
 def by_distance_and_phase(
@@ -44,10 +41,10 @@ def by_distance_and_phase(
     shares = errors**2 / np.interp(distances, *_rising(distances, errors**2))
     bins = np.rint(phases * PHASE_BINS / math.tau).astype(int) % PHASE_BINS
     totals, counts = (
-        gaussian_filter1d(np.bincount(bins, each, PHASE_BINS), 0.7, mode="wrap")
+        gaussian_filter1d(np.bincount(bins, each, PHASE_BINS), SMOOTHING, mode="wrap")
         for each in (shares, np.ones(len(bins)))
     )
     means, trust = (totals + 1) / (counts + 1), cycles / (cycles + PRIOR_CYCLES)
     factors = np.sqrt(trust * means / means.mean() + 1 - trust)
     found = by_distance(distances, errors / factors[bins])
-    return Calibration(found.distances, found.errors, _rounded(factors))
+    return Calibration(found.distances, found.errors, rounded(factors))

@@ -28,8 +28,8 @@ LEAST_DAMPING = 1e-7  # below this, a float32 JᵀJ is rounding noise
 MOST_DAMPING = 1.0
 ATTEMPTS_A_STEP = 6
 TINY = 1e-30
-MOMENTUM, MEMORY = 0.95, 0.99  # SOAP's
-STEPS_A_BASIS = 50
+MOMENTUM, MEMORY = 0.95, 0.99  # SOAP's: how much of the gradient's mean, and of its squares, stays
+STEPS_A_BASIS = 50  # its eigenbases are dear, and turn slowly
 
 
 class Linearization(NamedTuple):

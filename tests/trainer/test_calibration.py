@@ -14,7 +14,7 @@ from controller.model.folder import write_folder
 from controller.model.manifest import Calibration
 from controller.model.runtime import load_model
 from trainer.calibration import PHASE_BINS, by_distance_and_phase
-from trainer.state.hindsight import calibrate
+from trainer.state.quality import calibrate
 
 PERIOD = 50  # samples
 

@@ -13,9 +13,8 @@ from trainer.paper.networks import PaperNetworks, assemble
 from trainer.progress import Progress, silent
 from trainer.recording import Recording
 from trainer.rhythm.result import Rhythm
-from trainer.state.hindsight import calibrate
 from trainer.state.orbit import OMEGA_TOLERANCE
-from trainer.state.quality import distance_limit, held_out_quality
+from trainer.state.quality import calibrate, distance_limit, held_out_quality
 from trainer.state.samples import Samples, samples_of
 
 SHRINK_RANGE = (1e-6, 1 - 1e-6)  # nothing in the recipe keeps e^(λ Δt) between 0 and 1

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from controller.arrays import Array
+from controller.arrays import Array, rms
 
 DECADE = 10.0
 MOST_UNDERSHOOT = 30.0  # data this far below its cycle was moved by sums, which logarithms blow up
@@ -12,7 +12,7 @@ ROUNDING = 1e-5  # standard deviations: a direction with less holds only float32
 FAINT = 5e-4  # the same, where a medium's directions fade away with no clear end
 MOST_COORDINATES = 48  # the cycle's analysis costs the cube of this
 THIN = 0.02  # a direction with less is stretched, as mixing large and small variables leaves it so
-FEW_CHANNELS = 8
+FEW_CHANNELS = 8  # Levenberg–Marquardt, which costs the cube of the weights, can afford no more
 
 
 @dataclass(frozen=True)
@@ -79,7 +79,7 @@ def filled_subspace(states: Array, following: Array) -> Array | None:
         return None
     # Half whitened: small directions become large enough to learn, and stay the smaller ones.
     basis = directions[:, kept] / np.sqrt(spreads[kept])
-    return basis / np.sqrt(np.mean((states @ basis) ** 2))
+    return basis / rms(states @ basis)
 
 
 def take_logarithms(states: Array, floors: Array) -> None:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial import KDTree
 
-from controller.arrays import Array
+from controller.arrays import Array, rms
 from trainer.state.field_fit import FieldFit
 from trainer.state.samples import sizes
 
@@ -67,7 +67,7 @@ def examine(fit: FieldFit) -> Errors:
 def find_kicks(fit: FieldFit, errors: Errors) -> Array:
     """The rows after which the state jumps in a way that its dynamics cannot explain."""
     samples = fit.samples
-    least = max(LEAST_KICK, 4 * float(np.sqrt(np.mean(errors.scatter**2))))
+    least = max(LEAST_KICK, 4 * rms(errors.scatter))
     rows = 1 + np.flatnonzero(sizes(np.diff(samples.states, n=2, axis=0)) > least / 2)
     rows = rows[~samples.ends[rows] & ~samples.ends[rows - 1]]
     before, at = sizes(fit.errors_at(rows - 1)), sizes(fit.errors_at(rows))

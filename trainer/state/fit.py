@@ -1,13 +1,12 @@
 """From the learned dynamics of whole states to a phase autoencoder."""
 
 import math
-from typing import Any
 
 import numpy as np
 import torch
 from torch import nn
 
-from controller.arrays import Array
+from controller.arrays import rounded
 from controller.model.manifest import Manifest
 from trainer.autoencoder import (
     Autoencoder,
@@ -24,12 +23,12 @@ from trainer.recording import Recording
 from trainer.state.amplitude_fit import HIDDEN, fit_amplitudes, fit_decoder
 from trainer.state.chart import FEW_CHANNELS, Chart
 from trainer.state.dynamics import Dynamics
-from trainer.state.hindsight import calibrate
 from trainer.state.modes import Mode
-from trainer.state.orbit import NODES, series
+from trainer.state.orbit import NODES
 from trainer.state.phase_fit import fit_phase
-from trainer.state.quality import distance_limit, held_out_quality, measure_omega
+from trainer.state.quality import calibrate, distance_limit, held_out_quality, measure_omega
 from trainer.state.rollouts import brief_rollouts, roll_out
+from trainer.state.series import cycle_series
 from trainer.state.uncertainty import FIXED_WITHIN, Uncertainty
 from trainer.state.wide_phase_fit import fit_wide_phase
 
@@ -62,7 +61,7 @@ def _fit_autoencoder(dynamics: Dynamics, progress: Progress) -> Autoencoder:
     )
 
     raw_cycle = chart.raw(orbit.states)
-    cycle, tangent, sensitivity = series(dynamics.fit.field, orbit, chart)
+    cycle, tangent, sensitivity = cycle_series(dynamics.fit.field, orbit, chart)
     standardize = Standardize(chart.center, chart.scale, chart.floors)
     phase, amplitudes = _reading_channels(phase, chart), _reading_channels(amplitudes, chart)
     encoder = Encoder(standardize, phase, amplitudes, raw_cycle)
@@ -78,11 +77,6 @@ def _fit_autoencoder(dynamics: Dynamics, progress: Progress) -> Autoencoder:
 
     step = Step(standardize, phase, raw_cycle)
     return Autoencoder(encoder, decoder.cpu(), tangent, sensitivity, step)
-
-
-def _rounded(values: Array) -> list[Any]:
-    """Three digits are all that an uncertainty has."""
-    return np.vectorize(lambda value: float(f"{value:.3g}"))(values).tolist()
 
 
 def _warnings(modes: list[Mode], uncertainty: Uncertainty, asked: int) -> list[str]:
@@ -123,13 +117,13 @@ def fit_state_model(
         decay_frequencies=[sign * modes[k].exponent.imag * samples.omega for k, sign in latents],
         decay_rates_fixed=[bool(uncertainty.rates[k] <= FIXED_WITHIN) for k, _ in latents],
         sensitivity_fixed=uncertainty.fixes_sensitivity,
-        sensitivity_band=_rounded(uncertainty.band[:: NODES // BAND_PHASES]),
+        sensitivity_band=rounded(uncertainty.band[:: NODES // BAND_PHASES]),
         calibration=calibrate(samples, autoencoder, omega),
         training={
             "kicks": dynamics.kicks,
             "resets": len(samples.jumps),
-            "measurement_noise": _rounded(samples.raw_spread(dynamics.measurement_noise)),
-            "dynamic_noise": _rounded(samples.raw_spread(dynamics.dynamic_noise)),
+            "measurement_noise": rounded(samples.raw_spread(dynamics.measurement_noise)),
+            "dynamic_noise": rounded(samples.raw_spread(dynamics.dynamic_noise)),
         },
         quality={
             **held_out_quality(samples, autoencoder, omega),

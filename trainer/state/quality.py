@@ -6,8 +6,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from controller.arrays import Array, rms, wrap
+from controller.arrays import Array, mean_angle, rms, wrap
+from controller.model.manifest import Calibration
 from trainer.autoencoder import Autoencoder, angle, as_tensor, phase_gradient
+from trainer.calibration import by_distance
 from trainer.state.samples import Samples, sizes
 
 MOST_ROWS = 60_000
@@ -16,6 +18,9 @@ OFF_CYCLE = 0.2  # standard deviations
 AT_RESET = 0.01  # of the cycle on each side, where the stored series round off its jump
 LIMIT_MARGIN = 1.4  # the furthest training states are rare, so fresh ones go somewhat further
 LEAST_LIMIT = 1.0  # standard deviations; control itself pushes a state about this far at most
+SHORTEST_RUN = 1.5  # periods: one to settle in, and some time before it
+FEWEST_RUNS = 8  # each passes the far states only once
+MOST_WANDERING = 0.5  # in a period, over the error. Noise in the dynamics gives 1, and none 0.2
 
 
 def _raw(samples: Samples, rows: Array) -> Tensor:
@@ -67,13 +72,19 @@ def _gradient_figures(autoencoder: Autoencoder, samples: Samples) -> dict[str, f
     }
 
 
-def held_out_quality(samples: Samples, autoencoder: Autoencoder, omega: float) -> dict[str, float]:
+def _held_out(samples: Samples) -> tuple[Array, list[Array]]:
+    """Its rows, and the places of each unbroken run among them."""
     rows = np.flatnonzero(samples.held_out)[:MOST_ROWS]
+    return rows, np.split(np.arange(len(rows)), np.flatnonzero(samples.ends[rows])[:-1] + 1)
+
+
+def held_out_quality(samples: Samples, autoencoder: Autoencoder, omega: float) -> dict[str, float]:
+    rows, places = _held_out(samples)
     raw = _raw(samples, rows)
     phases = _phases(autoencoder, raw)
     offsets = phases + omega * samples.dt * samples.ahead[rows]
-    runs = np.split(offsets, np.flatnonzero(samples.ends[rows])[:-1] + 1)
-    drifts = [wrap(run - np.angle(np.exp(1j * run[len(run) // 2 :]).sum())) for run in runs]
+    runs = [offsets[run] for run in places]
+    drifts = [wrap(run - mean_angle(run[len(run) // 2 :])) for run in runs]
     with torch.no_grad():
         rebuilt = torch.cat([autoencoder.decoder(autoencoder.encoder(x)) for x in raw.split(4096)])
         far = autoencoder.step(raw)[:, 2].numpy() > OFF_CYCLE**2
@@ -89,3 +100,27 @@ def held_out_quality(samples: Samples, autoencoder: Autoencoder, omega: float) -
     if far.any():
         quality["reconstruction_error_off_cycle"] = float(np.median(misses[far]))
     return quality
+
+
+@torch.no_grad()
+def calibrate(samples: Samples, autoencoder: Autoencoder, omega: float) -> Calibration | None:
+    """From the errors on held-out runs, against the phase to which each one settles.
+
+    None where the runs are too few, or the rhythm's own wandering hides the errors.
+    """
+    (rows, runs), period = _held_out(samples), samples.per_period
+    raw = _raw(samples, rows)
+    reading = torch.cat([autoencoder.step(part) for part in raw.split(4096)]).double()
+    offsets = angle(reading).numpy() + omega * samples.dt * samples.ahead[rows]
+    if len(runs := [run for run in runs if len(run) >= SHORTEST_RUN * period]) < FEWEST_RUNS:
+        return None
+
+    def settled(run: Array) -> float:  # over a whole period, where the errors on the cycle cancel
+        return mean_angle(offsets[run[-period:]])
+
+    errors = np.concatenate([wrap(offsets[run] - settled(run)) for run in runs])
+    slips = [settled(run) - settled(run[: max(len(run) - period, period)]) for run in runs]
+    if np.median(np.abs(wrap(np.array(slips)))) > MOST_WANDERING * np.median(np.abs(errors)):
+        return None
+    distances = reading[np.concatenate(runs), 2].clamp(min=0).sqrt().numpy()
+    return by_distance(distances, errors)

@@ -57,7 +57,7 @@ def _shape_of_offsets(dynamics: Dynamics) -> Array:
         return np.eye(samples.channels)
     rows = np.r_[samples.starts, samples.draw(2 * samples.channels, dynamics.fit.random)]
     offsets = samples.states[rows] - cycle[nearest(samples.states[rows], cycle)[0]]
-    root = np.linalg.qr(offsets, mode="r")
+    root = np.asarray(np.linalg.qr(offsets, mode="r"))
     return root / rms(np.linalg.norm(root, axis=0))
 
 

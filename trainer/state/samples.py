@@ -12,7 +12,7 @@ from trainer.rhythm.result import Rhythm
 from trainer.state.chart import Chart, filled_subspace, logarithm_floors, take_logarithms
 
 PHASE_BINS = 256
-SURVEYED = 20_000
+SURVEYED = 20_000  # steps, from which the filled subspace is found
 BLOCK_PERIODS = 4  # a long trajectory is held out in blocks, since it cannot be held out whole
 HELD_OUT_SHARE = 0.1
 CELL = 0.2  # standard deviations: states closer than this say much the same about the dynamics

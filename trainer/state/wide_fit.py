@@ -30,9 +30,9 @@ EXACT, CLOSE = 1.5e-3, 0.04
 NETWORK_STEPS, BATCH, RATE = 6000, 512, 5e-3
 CORRECTIONS = 5  # times that the slopes are found anew while the network learns
 CHECKING_RUNS = 6  # one run in so many judges the terms
-STEPS_A_PIECE = 3
-GAUSS = math.sqrt(3) / 6
-BLOCK = 4096
+STEPS_A_PIECE = 3  # of Runge–Kutta, which share one pair of Jacobians
+GAUSS = math.sqrt(3) / 6  # of a piece, from its middle to each of the two points
+BLOCK = 4096  # states whose terms are held at once
 
 
 class WideField(Field):
