@@ -28,7 +28,8 @@ def predator_prey(x: Array, capacity: float = 7.0, death: float = 0.5) -> Rates:
     return prey * (1 - prey / capacity) - eaten, eaten - death * predators
 
 
-def _h(x: Array, half: float) -> Array:
+def _hill(x: Array, half: float) -> Array:
+    """A rate that saturates at 1. Both arguments come raised to the Hill coefficient."""
     return x / (half + x)
 
 
@@ -36,50 +37,50 @@ def mammalian_clock(x: Array, loss: float = 0.01) -> Rates:
     """Leloup and Goldbeter, PNAS 100, 7051: the basal parameters in darkness, in hours."""
     MP, MC, MB, PC, CC, PCP, CCP, PCC, PCN, PCCP, PCNP, BC, BCP, BN, BNP, IN = x
     # The net rates of phosphorylation, of binding, and of entry to the nucleus.
-    p1 = 0.4 * _h(PC, 0.1) - 0.3 * _h(PCP, 0.1)
-    p2 = 0.6 * _h(CC, 0.1) - 0.1 * _h(CCP, 0.1)
-    p3 = 0.4 * _h(PCC, 0.1) - 0.1 * _h(PCCP, 0.1)
-    p4 = 0.4 * _h(PCN, 0.1) - 0.1 * _h(PCNP, 0.1)
-    p5 = 0.5 * _h(BC, 0.1) - 0.1 * _h(BCP, 0.1)
-    p6 = 0.5 * _h(BN, 0.1) - 0.2 * _h(BNP, 0.1)
+    p1 = 0.4 * _hill(PC, 0.1) - 0.3 * _hill(PCP, 0.1)
+    p2 = 0.6 * _hill(CC, 0.1) - 0.1 * _hill(CCP, 0.1)
+    p3 = 0.4 * _hill(PCC, 0.1) - 0.1 * _hill(PCCP, 0.1)
+    p4 = 0.4 * _hill(PCN, 0.1) - 0.1 * _hill(PCNP, 0.1)
+    p5 = 0.5 * _hill(BC, 0.1) - 0.1 * _hill(BCP, 0.1)
+    p6 = 0.5 * _hill(BN, 0.1) - 0.2 * _hill(BNP, 0.1)
     b1, b2 = 0.4 * PC * CC - 0.2 * PCC, 0.5 * BN * PCN - 0.1 * IN
     e1, e2 = 0.4 * PCC - 0.2 * PCN, 0.4 * BC - 0.2 * BN
     return (
-        1.5 * _h(BN**4, 0.7**4) - 1.1 * _h(MP, 0.31) - loss * MP,
-        1.1 * _h(BN**4, 0.6**4) - _h(MC, 0.4) - loss * MC,
-        1 - _h(BN**2, 2.2**2) - 0.8 * _h(MB, 0.4) - loss * MB,
+        1.5 * _hill(BN**4, 0.7**4) - 1.1 * _hill(MP, 0.31) - loss * MP,
+        1.1 * _hill(BN**4, 0.6**4) - _hill(MC, 0.4) - loss * MC,
+        1 - _hill(BN**2, 2.2**2) - 0.8 * _hill(MB, 0.4) - loss * MB,
         0.6 * MP - p1 - b1 - loss * PC,
         1.6 * MC - p2 - b1 - 0.12 * CC,
-        p1 - 0.7 * _h(PCP, 0.3) - loss * PCP,
-        p2 - 0.7 * _h(CCP, 0.3) - loss * CCP,
+        p1 - 0.7 * _hill(PCP, 0.3) - loss * PCP,
+        p2 - 0.7 * _hill(CCP, 0.3) - loss * CCP,
         b1 - p3 - e1 - loss * PCC,
         e1 - p4 - b2 - loss * PCN,
-        p3 - 0.7 * _h(PCCP, 0.3) - loss * PCCP,
-        p4 - 0.7 * _h(PCNP, 0.3) - loss * PCNP,
+        p3 - 0.7 * _hill(PCCP, 0.3) - loss * PCCP,
+        p4 - 0.7 * _hill(PCNP, 0.3) - loss * PCNP,
         0.12 * MB - p5 - e2 - loss * BC,
-        p5 - 0.5 * _h(BCP, 0.3) - loss * BCP,
+        p5 - 0.5 * _hill(BCP, 0.3) - loss * BCP,
         e2 - p6 - b2 - loss * BN,
-        p6 - 0.6 * _h(BNP, 0.3) - loss * BNP,
-        b2 - 0.8 * _h(IN, 0.3) - loss * IN,
+        p6 - 0.6 * _hill(BNP, 0.3) - loss * BNP,
+        b2 - 0.8 * _hill(IN, 0.3) - loss * IN,
     )
 
 
 def fly_clock(x: Array, loss: float = 0.01) -> Rates:
     """PER and TIM in Drosophila: Leloup and Goldbeter, J. Biol. Rhythms 13, 70, in hours."""
     MP, P0, P1, P2, MT, T0, T1, T2, C, CN = x
-    transcription = 1 - _h(CN**4, 1.0)
-    p1, p2 = 8 * _h(P0, 2.0) - _h(P1, 2.0), 8 * _h(P1, 2.0) - _h(P2, 2.0)
-    t1, t2 = 8 * _h(T0, 2.0) - _h(T1, 2.0), 8 * _h(T1, 2.0) - _h(T2, 2.0)
+    transcription = 1 - _hill(CN**4, 1.0)
+    p1, p2 = 8 * _hill(P0, 2.0) - _hill(P1, 2.0), 8 * _hill(P1, 2.0) - _hill(P2, 2.0)
+    t1, t2 = 8 * _hill(T0, 2.0) - _hill(T1, 2.0), 8 * _hill(T1, 2.0) - _hill(T2, 2.0)
     binding, entry = 1.2 * P2 * T2 - 0.6 * C, 0.6 * C - 0.2 * CN
     return (
-        transcription - 0.7 * _h(MP, 0.2) - loss * MP,
+        transcription - 0.7 * _hill(MP, 0.2) - loss * MP,
         0.9 * MP - p1 - loss * P0,
         p1 - p2 - loss * P1,
-        p2 - binding - 2 * _h(P2, 0.2) - loss * P2,
-        transcription - 0.7 * _h(MT, 0.2) - loss * MT,
+        p2 - binding - 2 * _hill(P2, 0.2) - loss * P2,
+        transcription - 0.7 * _hill(MT, 0.2) - loss * MT,
         0.9 * MT - t1 - loss * T0,
         t1 - t2 - loss * T1,
-        t2 - binding - 2 * _h(T2, 0.2) - loss * T2,
+        t2 - binding - 2 * _hill(T2, 0.2) - loss * T2,
         binding - entry - loss * C,
         entry - loss * CN,
     )
@@ -91,7 +92,7 @@ _CURRENTS = 110 + 8 * np.cos(2 * np.pi * np.arange(NEURONS) / NEURONS)
 
 
 def neuron_ring(x: Array, coupling: float = 0.3) -> Array:
-    """Unlike Morris–Lecar neurons, each drawn to the voltage of the one before."""
+    """Morris–Lecar neurons with unequal currents, each drawn to the voltage of the one before."""
     V, w = x[:NEURONS], x[NEURONS:]
     calcium, w_steady = 0.5 * (1 + np.tanh((V + 1.2) / 18)), 0.5 * (1 + np.tanh((V - 2) / 30))
     current = 4.4 * calcium * (120 - V) + 8 * w * (-84 - V) + 2 * (-60 - V)

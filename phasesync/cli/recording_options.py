@@ -23,6 +23,14 @@ _OPTIONS = {
     "axes": (str, "ORDER", "What an array's axes are, such as channels,samples or trials,samples."),
     "decimal": (str, "point|comma", "A table's decimal mark, where it cannot be told."),
 }
+Period = Annotated[
+    float | None,
+    typer.Option(metavar="P", help="Take the rhythm near this period, if there are several."),
+]
+Band = Annotated[
+    str | None,
+    typer.Option(metavar="LOW,HIGH", help="The rhythm is whatever lies at these frequencies."),
+]
 
 
 def with_recording_options(command: Callable[..., None]) -> Callable[..., None]:

@@ -6,7 +6,7 @@ import typer
 from controller.errors import require
 from controller.storage.atomic import refuse_overwrite
 from phasesync.cli.console import AsJson, print_json, warn
-from phasesync.cli.recording_options import with_recording_options
+from phasesync.cli.recording_options import Band, Period, with_recording_options
 from trainer.readers.options import ReadOptions
 
 
@@ -14,14 +14,8 @@ from trainer.readers.options import ReadOptions
 def command(
     files: Annotated[list[Path], typer.Argument(metavar="FILE...", help="The recordings.")],
     options: ReadOptions,
-    period: Annotated[
-        float | None,
-        typer.Option(metavar="P", help="Take the rhythm near this period, if there are several."),
-    ] = None,
-    band: Annotated[
-        str | None,
-        typer.Option(metavar="LOW,HIGH", help="The rhythm is whatever lies at these frequencies."),
-    ] = None,
+    period: Period = None,
+    band: Band = None,
     plot: Annotated[
         Path | None,
         typer.Option(metavar="FILE.png", help="Draw the signal with its cycles marked."),

@@ -8,11 +8,8 @@ import typer
 from controller.errors import PhasesyncError, require
 from controller.system import STOP_SIGNALS
 from controller.wire.endpoints import DEFAULT_ENDPOINT
+from phasesync.cli.plant_options import names
 from phasesync.cli.wire_options import Connect, Key
-
-
-def _names(text: str) -> list[str]:
-    return [name.strip() for name in text.split(",") if name.strip()]
 
 
 def _require_liblsl() -> None:
@@ -63,9 +60,9 @@ def command(
     from controller.lsl.bridge import Bridge, Conversion, measure_pace
     from controller.lsl.streams import Outlets, Source
 
-    conversion = Conversion(_names(channels), time_unit, scale, decimate)
+    conversion = Conversion(names(channels), time_unit, scale, decimate)
     with background_log():
-        source = Source(stream, _names(columns), timeout)
+        source = Source(stream, names(columns), timeout)
         bridge = Bridge(source, measure_pace(source, timeout), conversion)
         client = Client(
             bridge.channels,

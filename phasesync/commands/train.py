@@ -5,7 +5,7 @@ from typing import Annotated
 import typer
 
 from phasesync.cli.console import AsJson, print_json, progress_bar, warn
-from phasesync.cli.recording_options import with_recording_options
+from phasesync.cli.recording_options import Band, Period, with_recording_options
 from trainer.readers.options import ReadOptions
 
 
@@ -18,14 +18,8 @@ def command(
     amplitudes: Annotated[
         int, typer.Option(metavar="K", help="Amplitude latents. A complex pair is kept whole.")
     ] = 1,
-    period: Annotated[
-        float | None,
-        typer.Option(metavar="P", help="Take the rhythm near this period, if there are several."),
-    ] = None,
-    band: Annotated[
-        str | None,
-        typer.Option(metavar="LOW,HIGH", help="The rhythm is whatever lies at these frequencies."),
-    ] = None,
+    period: Period = None,
+    band: Band = None,
     device: Annotated[str, typer.Option(help="PyTorch's device, such as cuda.")] = "cpu",
     recipe: Annotated[
         str, typer.Option(metavar="default|paper", help="The paper's own recipe takes hours.")

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from controller.arrays import Array, wrap
+from controller.arrays import Array, rms, wrap
 from phasesync.demo.experiment import ONSET, SYSTEM, Experiment
 from plant_sim.cycle import find_cycle
 from plant_sim.paper_systems import PAPER_SYSTEMS
@@ -35,7 +35,7 @@ class Result:
         return {
             "first_gap": float(self.gap[0]),
             "last_gap": float(self.gap[-1]),
-            "locked_gap_rms": float(np.sqrt(np.mean(locked**2))),
+            "locked_gap_rms": rms(locked),
             "furthest_from_theory": float(np.abs(self.gap - self.theory).max()),
         }
 
