@@ -3,6 +3,7 @@
 import re
 import zlib
 from collections.abc import Mapping, Sequence
+from dataclasses import asdict
 from typing import Any, NamedTuple
 
 import msgpack
@@ -35,8 +36,7 @@ class RecordedModel(NamedTuple):
 
 
 def decisive_parts(manifest: Manifest) -> dict[str, Any]:
-    parts = {key: value for key, value in vars(manifest).items() if key not in _DESCRIPTIVE}
-    return parts | {"window": manifest.window and vars(manifest.window)}
+    return {key: value for key, value in asdict(manifest).items() if key not in _DESCRIPTIVE}
 
 
 def head(version: int) -> bytes:

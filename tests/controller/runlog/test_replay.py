@@ -59,6 +59,23 @@ def test_a_replay_stops_the_stimulus_where_the_run_did(tmp_path):
     assert (report["different_status"], report["largest_stimulus_difference"]) == (0, 0)
 
 
+def test_a_model_s_calibration_is_recorded_and_a_change_in_it_is_noticed(tmp_path):
+    model = shutil.copytree(MODEL, tmp_path / "calibrated")
+
+    def calibrate(error):
+        entries = json.loads((model / "model.json").read_text())
+        entries["calibration"] = {"distances": [0, 1], "errors": [error, 1], "by_phase": [1, 2]}
+        (model / "model.json").write_text(json.dumps(entries))
+
+    calibrate(0.1)
+    record(tmp_path / "run.log", {"a": (DT, DT * np.arange(20))}, model=model)
+    report = report_on(tmp_path / "run.log")
+    assert (report["commands"], report["different"]) == (20, 0)
+    calibrate(0.2)
+    with pytest.raises(PhasesyncError, match="has calibration = "):
+        report_on(tmp_path / "run.log")
+
+
 def test_a_run_recorded_long_ago_gives_the_same_commands():
     report = report_on(RUN)
     assert (report["commands"], report["ending"]) == (2 * TICKS, "complete")
