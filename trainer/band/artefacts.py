@@ -66,6 +66,6 @@ def sort_samples(trajectories: list[Array], band: Passband) -> tuple[list[Stretc
         if len(x) <= band.period:
             continue
         faults = _faults(x, usual, band.period)
-        left_out += [Stretch(k, *span, why) for why in faults for span in spans(faults[why])]
-        clean += [Stretch(k, *span, "") for span in spans(~np.any([*faults.values()], axis=0))]
+        left_out += [Stretch(k, a, b, why) for why in faults for a, b in spans(faults[why])]
+        clean += [Stretch(k, a, b, "") for a, b in spans(~np.any([*faults.values()], axis=0))]
     return clean, left_out

@@ -58,8 +58,8 @@ def _mixing(analytic: Array, scale: Array) -> Array:
 def layout_for(band: Passband, lengths: list[int], analytic: Array, scale: Array) -> Layout:
     """`analytic` is [samples, channels], and `scale` each channel's size in the band."""
     typical = np.quantile(lengths, 0.5, weights=lengths, method="inverted_cdf")
-    span = np.clip(LOST_SHARE * typical, SHORTEST_WINDOW * band.ringing, WINDOW * band.ringing)
-    span = int(min(span, LONGEST_WINDOW * band.period, MAX_LAG))
+    wanted = np.clip(LOST_SHARE * typical, SHORTEST_WINDOW * band.ringing, WINDOW * band.ringing)
+    span = int(min(wanted, LONGEST_WINDOW * band.period, MAX_LAG))
     bins = max(BINS, math.ceil(LEAST_BINS_A_PERIOD * span / band.period))
     count = np.clip(MOST_COLUMNS // len(scale), LEAST_LAGS_A_BIN * bins, MOST_LAGS)
     lags = crowded(span, int(count))
