@@ -42,9 +42,8 @@ def lack_of_disturbance(
     offsets = states - loop(places)
     off = sizes(offsets) > max(LEAST_OFFSET, CLEAR_OF_NOISE * noise)
     sectors = (places % len(cycle) * SECTORS / len(cycle)).astype(int)
-    # A medium fills more directions than were disturbed, as the rest follow those.
-    reduced = samples.channels < len(samples.scale)
-    weakest, needed = [], min(samples.channels, FEW_CHANNELS) if reduced else samples.channels
+    # Among many, some directions only follow others. Z's band tells if that leaves it unknown.
+    weakest, needed = [], min(samples.channels, FEW_CHANNELS)
     for sector in range(SECTORS):
         chosen = offsets[off & (sectors == sector)]
         directions = chosen / np.linalg.norm(chosen, axis=1, keepdims=True)
@@ -67,7 +66,7 @@ def lack_of_disturbance(
 
 def disturbed_directions(samples: Samples, cycle: Array, scale: Array) -> Array:
     """[recorded channels, k]: orthonormal columns that span the starts' offsets over `scale`."""
-    if samples.channels == len(samples.scale):  # then `lack_of_disturbance` has asked for all
+    if samples.channels == len(samples.scale):  # the band then answers for them all
         return np.eye(samples.channels)
     starts, cycle = (
         (samples.chart.raw(states) - samples.center) / scale

@@ -12,21 +12,24 @@ import scipy.linalg
 import torch
 from torch import Tensor, nn
 
-from controller.arrays import Array
+from controller.arrays import Array, rms
 from trainer.autoencoder import as_tensor
 from trainer.optimize import Tick, soap
 from trainer.state.field import Field
 from trainer.state.field_fit import FieldFit
+from trainer.state.orbit import NoCycle
 from trainer.state.samples import Samples
 from trainer.state.terms import Network, fixed_terms
+from trainer.state.validation import sensitivity_error
 
 POOL, SOLVED_ROWS = 60_000, 24_000
 RIDGE = 1e-9  # of a term's mean square: what float32 data can tell apart
 WORTH_KEEPING = 1.25  # a group of terms must cut the error on other runs by this factor
 JUDGED_AT = 0.8  # the quantile of the errors: lower ones lie on the cycle, where any terms will do
 # Errors of the fixed terms, as shares of a typical step. Under the first, a network could add
-# nothing. Under the second it learns what they leave, and otherwise it starts afresh.
-EXACT, CLOSE = 1.5e-3, 0.04
+# nothing. Over the second they are not worth a check of their Z.
+EXACT, CLOSE = 1e-3, 0.04
+GOOD_ENOUGH = 0.004  # the error of Z that the trajectories show; a network does no better
 NETWORK_STEPS, BATCH, RATE = 6000, 512, 5e-3
 CORRECTIONS = 5  # times that the slopes are found anew while the network learns
 CHECKING_RUNS = 6  # one run in so many judges the terms
@@ -177,32 +180,42 @@ class WideFit(FieldFit):
         tick(0.5)
         self._settle_on(self.fixed)
 
-    def settle(self, tick: Tick) -> None:
-        """Learn more terms, unless the fixed ones have done as well as those could."""
-        if self.error < EXACT:
-            return
+    def _shown_error(self) -> float:
+        """Of Z, as a share of it. A step's error says too little of that."""
+        if self.error > CLOSE:
+            return math.inf
+        try:
+            orbit = self.orbit()
+        except NoCycle:
+            return math.inf
+        return rms(sensitivity_error(self, orbit, noisy=False)) / rms(orbit.sensitivity)
+
+    def _learn_terms(self, tick: Tick) -> None:
         network = Network(self.states[:5000] @ self.inverse, self.inverse).to(self.device)
-        learner = WideField(self.speed, self.inverse, [network])
         middles, slopes = self._slopes(POOL)
-        if afresh := self.error > CLOSE:
-            self.field = learner
-        else:
-            with torch.no_grad():
-                slopes -= torch.cat([self.field(x) for x in middles.split(BLOCK)]) / self.speed
-                slopes /= 5 * slopes.abs().mean(dim=0)
-        steps = NETWORK_STEPS if afresh else NETWORK_STEPS // 3
+        self.field = WideField(self.speed, self.inverse, [network])
 
         def loss(step: int) -> Tensor:
             nonlocal middles, slopes
-            if afresh and step and step % (steps // CORRECTIONS) == 0:
+            if step and step % (NETWORK_STEPS // CORRECTIONS) == 0:
                 middles, slopes = self._slopes(POOL)
             rows = torch.randint(POOL, (BATCH,))
-            misses = learner(middles[rows]) / self.speed - slopes[rows]
+            misses = self.field(middles[rows]) / self.speed - slopes[rows]
             usual = misses.detach()[:64].abs().median(dim=0).values
             return (misses * misses + 4 * usual * usual + 1e-14).sqrt().mean()
 
-        soap(learner.parameters(), loss, steps, RATE, lambda done: tick(0.9 * done))
+        soap(self.field.parameters(), loss, NETWORK_STEPS, RATE, tick)
         self._settle_on([network, *self.fixed])
+
+    def settle(self, tick: Tick) -> None:
+        """Learn the terms, unless the fixed ones do as well as those could."""
+        if self.error < EXACT or (shown := self._shown_error()) < GOOD_ENOUGH:
+            return
+        fixed = self.field
+        self._learn_terms(tick)
+        if shown < math.inf and shown < self._shown_error():
+            self.field = fixed
+            self.choose_substeps()
 
     def parameter_draws(self, count: int) -> Array:
         """Only the weights move, and the errors of a whole run change sign together."""
