@@ -6,6 +6,7 @@ import sys
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass, replace
 from multiprocessing import get_context
+from typing import Any
 
 import numpy as np
 
@@ -31,7 +32,7 @@ def _inverted(name: str, **parameters: float) -> Case:
     return replace(plain, mixing=-np.eye(len(plain.system.channels)))
 
 
-_FACTORS = {"scatter": by_factors, "spread": 0.3}
+_FACTORS: dict[str, Any] = {"scatter": by_factors, "spread": 0.3}
 CASES: dict[str, Truth] = {
     **{name: case(name) for name in ("hodgkin-huxley", "brusselator", "bistable", "repressilator")},
     # Stiff, or spanning decades.

@@ -13,7 +13,6 @@ from scipy.ndimage import uniform_filter1d
 from torch.nn.utils import parameters_to_vector, vector_to_parameters
 
 from controller.arrays import Array, rms
-from trainer.state.chart import FEW_CHANNELS
 from trainer.state.disturbances import disturbed_directions
 from trainer.state.field_fit import FieldFit
 from trainer.state.modes import spectrum
@@ -21,7 +20,8 @@ from trainer.state.orbit import NODES, Orbit, close_again
 from trainer.state.validation import sensitivity_error
 
 FIXED_WITHIN = 0.3  # a figure whose 95% band is wider than this share of it is not fixed
-DRAWS = 8  # and half as many for many channels, where each costs a second and says more
+DRAWS = 8
+DRAWN_CHANNELS = 64  # draws × channels: with many channels a draw costs seconds, and says more
 NUDGE = 1e-4  # draws are shrunk by this, and their effects scaled back, to stay linear
 SMOOTHING = NODES // 32  # nodes over which variances are averaged, to steady a few draws
 # An error in one place is carried round the cycle and into other channels, so each variance gains
@@ -67,7 +67,7 @@ def _redrawn(fit: FieldFit, orbit: Orbit, modes: int) -> tuple[Array, Array]:
     orbit = close_again(field, orbit, 0, fit.random)
     rates = spectrum(orbit)[0][:modes].real
     changes, rate_changes = [], []
-    for draw in fit.parameter_draws(DRAWS // 2 if fit.samples.channels > FEW_CHANNELS else DRAWS):
+    for draw in fit.parameter_draws(min(max(DRAWN_CHANNELS // fit.samples.channels, 2), DRAWS)):
         vector_to_parameters(best + NUDGE * torch.from_numpy(draw), field.parameters())
         other = close_again(field, orbit, NUDGE, fit.random)
         changes.append(_change_of_sensitivity(orbit, other) / NUDGE)
