@@ -2,10 +2,8 @@
 
 import itertools
 import math
-import os
 from collections.abc import Iterator
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -15,14 +13,13 @@ from scipy.ndimage import gaussian_filter1d
 from controller.arrays import Array, wrap
 from controller.errors import require
 from controller.model.runtime import Model
+from phasesync.bench.recordings import BRAIN_RHYTHMS, TRAINING_SHARE, WHERE, recorded
 from phasesync.bench.table import Table
 from trainer.recording import Recording
 from trainer.train import Training, train
 from trainer.window.layout import trajectory_readings
 
-TRAINING_SHARE = 0.6
 LAST_PERIODS = 2  # are not scored, since the truth is unsure there
-RECORDINGS = {"theta.npy": (1250.0, (4.0, 10.0)), "beta.npy": (1000.0, (13.0, 30.0))}
 
 
 @dataclass(frozen=True)
@@ -65,18 +62,21 @@ def bursts(
 
 
 def _cases(quick: bool) -> Iterator[Case]:
-    folder = Path(os.environ.get("PHASESYNC_SHARED", ""), "recordings")
-    for name, (rate, band) in RECORDINGS.items():
-        if (folder / name).is_file():
-            yield Case(name, np.load(folder / name), rate, band)
+    for name, (rate, band) in BRAIN_RHYTHMS.items():
+        if path := recorded(name):
+            yield Case(name, np.load(path), rate, band)
     yield Case("simulated alpha, 160 Hz", bursts(120, 160, 10, 1.2, 0), 160, (8, 13))
     if not quick:
         yield Case("simulated mu, 250 Hz", bursts(120, 250, 11, 2, 0.35), 250, (8, 14))
         yield Case("simulated tremor, 1 kHz", bursts(120, 1000, 5, 4, 0.3), 1000, (3, 8))
 
 
-def _deviation(errors: Array) -> float:
+def scatter(errors: Array) -> float:
     return math.degrees(stats.circstd(errors))
+
+
+def bias(errors: Array) -> float:
+    return math.degrees(wrap(stats.circmean(errors)))
 
 
 def _against_echt(case: Case, model: Model) -> list[Any]:
@@ -85,12 +85,11 @@ def _against_echt(case: Case, model: Model) -> list[Any]:
     truth, period = case.truth(), model.period * case.rate
     grid = itertools.product(peers.BANDWIDTHS, peers.ORDERS, peers.WINDOWS[:-1])
     estimates = (peers.endpoint_corrected(period, *each)(case.x) for each in grid)
-    peer = min(_deviation(case.scored(phases - truth)) for phases in estimates)
+    peer = min(scatter(case.scored(phases - truth)) for phases in estimates)
     phases, *_, uncertainties = trajectory_readings(model, case.x[:, None])
     errors, uncertainties = case.scored(phases - truth), case.scored(uncertainties)
-    own, surer = _deviation(errors), _deviation(errors[uncertainties <= np.median(uncertainties)])
-    bias = math.degrees(wrap(stats.circmean(errors)))
-    return [case.name, own, peer, own / peer, surer, surer / peer, bias]
+    own, surer = scatter(errors), scatter(errors[uncertainties <= np.median(uncertainties)])
+    return [case.name, own, peer, own / peer, surer, surer / peer, bias(errors)]
 
 
 def _disturbances(case: Case) -> dict[str, Array]:
@@ -106,20 +105,20 @@ def _disturbances(case: Case) -> dict[str, Array]:
 
 def _disturbed(case: Case, model: Model) -> list[Any]:
     readings = (trajectory_readings(model, x[:, None]) for x in _disturbances(case).values())
-    return [case.name, *(_deviation(case.scored(own[0] - case.truth())) for own in readings)]
+    return [case.name, *(scatter(case.scored(own[0] - case.truth())) for own in readings)]
 
 
 def run(quick: bool) -> list[Table]:
     require("meegkit", "bench", "The band benchmark")
     trained = [(case, case.trained()) for case in _cases(quick)]
-    missing = " Set PHASESYNC_SHARED to the folder that holds recordings/, for the real ones."
+    missing = f" Set {WHERE}, for the real ones."
     return [
         Table(
             "Circular deviation of a band's phase on the last 40% of a signal, in degrees",
             ["signal", "ours", "ecHT", "ours / ecHT", "surer half", "surer half / ecHT", "bias"],
             [_against_echt(*each) for each in trained],
             "ecHT has the best of 72 settings, chosen on the scored part."
-            + missing * (trained[0][0].name not in RECORDINGS),
+            + missing * (trained[0][0].name not in BRAIN_RHYTHMS),
         ),
         Table(
             "The same, under a disturbance that training never saw",

@@ -1,6 +1,5 @@
 """Our causal phase beside the Hilbert transform and its endpoint-corrected, causal form."""
 
-import os
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -13,6 +12,7 @@ from scipy.stats import median_abs_deviation
 
 from controller.arrays import Array, rms
 from controller.errors import require
+from phasesync.bench.recordings import SKIPPED, TRAINING_SHARE, recorded
 from phasesync.bench.table import Table
 from plant_sim.cycle import find_cycle
 from plant_sim.generate import Protocol, generate
@@ -28,7 +28,6 @@ from trainer.window.layout import read_trajectory
 if TYPE_CHECKING:
     from phasesync.bench.hilbert_peers import Estimator
 
-TRAINING_SHARE = 0.6
 SETTLING = 6  # periods at the start that no estimator is scored on: the longest window
 RECORDINGS = {
     "neuron.abf": ReadOptions(trials="17", start=0.2, stop=0.64),
@@ -129,14 +128,14 @@ def _simulated_row(disturbance: dict[str, Any]) -> list[float]:
 
 def run(quick: bool) -> list[Table]:
     require("meegkit", "bench", "The causal benchmark")
-    folder = os.environ.get("PHASESYNC_SHARED")
+    folder = recorded()
     columns = ["ours", "ecHT", "ours / ecHT", "Hilbert (not causal)"]
     tuning = "Each peer has the settings that scored best on the first 60%, which we trained on."
-    recorded = Table(
+    real = Table(
         "Scatter of the phase at held-out spikes and beats, in radians",
         ["recording", "events", "measure", *columns],
-        _recorded_rows(Path(folder) / "recordings", quick) if folder else [],
-        tuning if folder else "Skipped: set PHASESYNC_SHARED to the folder that holds recordings/.",
+        _recorded_rows(folder, quick) if folder else [],
+        tuning if folder else SKIPPED,
     )
     cases = list(DISTURBANCES.items())[: 1 if quick else None]
     simulated = Table(
@@ -145,4 +144,4 @@ def run(quick: bool) -> list[Table]:
         [[name, *_simulated_row(disturbance)] for name, disturbance in cases],
         f"{tuning} Unlike ours, they were tuned against the true phase.",
     )
-    return [recorded, simulated]
+    return [real, simulated]

@@ -5,7 +5,6 @@ The data is that of Olivares, Wilson and Goldberg, from mouse globus pallidus.
 """
 
 import math
-import os
 import re
 import sys
 import warnings
@@ -20,6 +19,7 @@ import phasesync
 from controller.arrays import Array
 from controller.response.cycles import Cycles, Stretch
 from controller.response.paths import NODES, free
+from phasesync.bench.recordings import SKIPPED, WHERE, recorded
 from phasesync.bench.table import Table
 
 DT, DURATION, CURRENT = 5e-4, 10.0, 20.0  # s, s and pA
@@ -72,16 +72,11 @@ def compare(folder: Path) -> Iterator[Cell]:
         yield Cell(number, result, published, [*scores, correlation])
 
 
-def _folder() -> Path | None:
-    shared = os.environ.get("PHASESYNC_SHARED")
-    return Path(shared, "recordings", "pallidus") if shared else None
-
-
 def table(quick: bool) -> Table:
     title = "Globus pallidus neurons, with every fourth frequency held out"
     header = ["cell", "explained", "by the published curve", "correlation"]
-    if not (folder := _folder()):
-        return Table(title, header, [], "Skipped: set PHASESYNC_SHARED to recordings/'s folder.")
+    if not (folder := recorded("pallidus")):
+        return Table(title, header, [], SKIPPED)
     cells = [next(compare(folder))] if quick else list(compare(folder))
     medians = np.median([cell.scores for cell in cells], axis=0)
     return Table(title, header, [*([c.number, *c.scores] for c in cells), ["median", *medians]])
@@ -108,6 +103,6 @@ def draw(cells: list[Cell], path: Path) -> None:
 
 
 if __name__ == "__main__":
-    if not (found := _folder()) or len(sys.argv) != 2:
-        sys.exit("Set PHASESYNC_SHARED to the folder that holds recordings/, and name a picture.")
+    if not (found := recorded("pallidus")) or len(sys.argv) != 2:
+        sys.exit(f"Set {WHERE}, and name a picture.")
     draw(list(compare(found)), Path(sys.argv[1]))

@@ -1,19 +1,19 @@
 """Pulses at a phase of recorded theta, played as a plant, and blanking of their artefacts."""
 
 import math
-import os
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import signal, stats
+from scipy import signal
 
-from controller.arrays import Array, wrap
+from controller.arrays import Array
 from controller.local import Controller
 from phasesync.api import Model, train
+from phasesync.bench.band import bias, scatter
+from phasesync.bench.recordings import BRAIN_RHYTHMS, SKIPPED, TRAINING_SHARE, recorded
 from phasesync.bench.table import Table
 
-RATE, BAND, TRAINING_SHARE = 1250, (4, 10), 0.6
+RATE, BAND = BRAIN_RHYTHMS["theta.npy"]
 PULSES = {"amplitude": 1.0, "width": 0.0016, "refractory": 0.2}
 TARGETS = {"peak": 0.0, "trough": math.pi, 1.5: 1.5}
 RUN_IN = RATE  # samples before the held-out part, in which the window fills
@@ -51,15 +51,10 @@ def play(
     return Run(np.array(onsets, int), u, phases[:-block])
 
 
-def _scatter(errors: Array) -> float:
-    return math.degrees(stats.circstd(errors))
-
-
 def _scores(run: Run, truth: Array, target: float) -> list[float]:
     onsets = run.onsets[(run.onsets >= RUN_IN) & (run.onsets < len(truth))]
     errors = truth[onsets] - target
-    bias = math.degrees(float(wrap(stats.circmean(errors))))
-    return [bias, _scatter(errors), len(onsets) * RATE / (len(truth) - RUN_IN)]
+    return [bias(errors), scatter(errors), len(onsets) * RATE / (len(truth) - RUN_IN)]
 
 
 def _aim_rows(model: Model, x: Array, truth: Array, quick: bool) -> list[list[Any]]:
@@ -86,7 +81,7 @@ def _blanking_rows(model: Model, x: Array, truth: Array, quick: bool) -> list[li
         errors = (run.phases - truth)[RUN_IN:]
         read = np.isfinite(errors)
         scores = _scores(run, truth, 0.0)
-        rows.append([size, 1000 * blanking, *scores, _scatter(errors[read]), 1 - read.mean()])
+        rows.append([size, 1000 * blanking, *scores, scatter(errors[read]), 1 - read.mean()])
     return rows
 
 
@@ -95,10 +90,9 @@ def run(quick: bool) -> list[Table]:
     scores = ["bias", "scatter", "pulses a second"]
     aims = ["plant", "at", *scores, "least interval, s", "net charge"]
     blanks = ["artefact, σ", "blanking, ms", *scores, "scatter of all phases", "share at fault"]
-    if not (folder := os.environ.get("PHASESYNC_SHARED")):
-        note = "Skipped: set PHASESYNC_SHARED to the folder that holds recordings/."
-        return [Table(titles[0], aims, [], note)]
-    x = np.load(Path(folder, "recordings", "theta.npy")).ravel().astype(float)
+    if not (path := recorded("theta.npy")):
+        return [Table(titles[0], aims, [], SKIPPED)]
+    x = np.load(path).ravel().astype(float)
     truth = np.angle(signal.hilbert(signal.filtfilt(*signal.butter(2, BAND, "band", fs=RATE), x)))
     split = round(TRAINING_SHARE * len(x))
     model = train(x[:split], band=BAND, rate=RATE, progress=False)

@@ -1,9 +1,7 @@
 """The uncertainty that each kind of model claims, beside its real error on new data."""
 
-import os
 from collections.abc import Iterator
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -11,6 +9,7 @@ from scipy.signal import lfilter
 
 from controller.arrays import Array, rms
 from controller.model.runtime import Model
+from phasesync.bench.recordings import BRAIN_RHYTHMS, TRAINING_SHARE, recorded
 from phasesync.bench.table import Table
 from plant_sim.cycle import find_cycle
 from plant_sim.generate import Dataset, Protocol, generate
@@ -26,9 +25,7 @@ from trainer.train import Training, train
 NEURON, RELAXING = PAPER_SYSTEMS["hodgkin-huxley"], PAPER_SYSTEMS["fitzhugh-nagumo"]
 BINS = 4
 LINEAR = 1e-3  # σ: this near the cycle, the true phase needs no integration
-TRAINING_SHARE = 0.6
 RATE = 1000.0  # Hz, of every band's signal
-RECORDINGS = {"theta.npy": (4.0, 10.0), "beta.npy": (13.0, 30.0)}
 Rows = Iterator[list[Any]]
 
 
@@ -111,10 +108,9 @@ def _band(name: str, x: Array, band: tuple[float, float]) -> list[Any]:
 
 def _bands() -> Rows:
     yield _band("simulated alpha", _alpha(120), (8.0, 13.0))
-    if shared := os.environ.get("PHASESYNC_SHARED"):
-        for name, band in RECORDINGS.items():
-            if (path := Path(shared, "recordings", name)).exists():
-                yield _band(name, np.load(path).astype(float), band)
+    for name, (_, band) in BRAIN_RHYTHMS.items():
+        if path := recorded(name):
+            yield _band(name, np.load(path).astype(float), band)
 
 
 def run(quick: bool) -> list[Table]:
