@@ -29,7 +29,7 @@ class WholePulses:
         self.shape = waveform_of(
             abs(terms["amplitude"]), terms["width"] / dt, bool(terms["biphasic"]), step
         )
-        self.charge = self.shape.half_charge * dt * (1 + self.shape.biphasic)
+        self.charge = self.shape.charge * dt
         self._spacing = max(math.floor(terms["refractory"] / dt), self.shape.length)
         self._onsets = np.full((oscillators, SLOTS), NEVER)  # of those that were handed out
         # With no plan: the last rows that were handed out, and from when, and the charge to go.

@@ -84,7 +84,7 @@ def _through_sensitivity(model: Model, actuate: Sequence[str]) -> Actuation:
     return Actuation(inputs, sensitivity / power)
 
 
-def _phase_only(inputs: Sequence[str]) -> Actuation:
+def phase_only(inputs: Sequence[str]) -> Actuation:
     return Actuation(inputs, np.zeros((TABLE_SIZE, len(inputs))))
 
 
@@ -102,7 +102,7 @@ def _through_amplitude_response(model: Model, actuate: Sequence[str], no_gain: b
             table = waves @ weights[:, columns] / (np.sum(weights[:, columns] ** 2) / 2)
         return Actuation([names[column] for column in columns], table)
     if no_gain and not actuate:
-        return _phase_only(names)
+        return phase_only(names)
     if response:
         cause = "its training data did not fix the amplitude response"
         remedy = "Record a longer or stronger random stimulus with `phasesync probe`"
@@ -129,7 +129,7 @@ def choose_actuation(
     partly_observed = manifest.state_size > len(manifest.channels)
     if not actuate and not manifest.inputs:
         if partly_observed:  # a push along a window's tangent would have to change the past
-            return _phase_only(manifest.channels)
+            return phase_only(manifest.channels)
         return Actuation(manifest.channels, model.tangent(TABLE_PHASES))
     if manifest.sensitivity_fixed and (manifest.inputs or not partly_observed):
         return _through_sensitivity(model, actuate)
@@ -138,7 +138,7 @@ def choose_actuation(
         if all(manifest.inputs[column] in sure for column in chosen):
             return _through_sensitivity(model, actuate)
     if no_gain and not actuate:
-        return _phase_only(manifest.inputs)
+        return phase_only(manifest.inputs)
     remedy = (
         "Record a longer or stronger stimulus with `phasesync probe`, and train again. "
         "With --gain 0 it serves the phase alone."

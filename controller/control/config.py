@@ -148,17 +148,21 @@ def _pulses(entries: Mapping[str, Any]) -> PulseSettings:
     return PulseSettings(**given)
 
 
+def _pattern_keys(settings: Settings) -> list[str]:
+    """Those given that only a pattern of phases has a use for."""
+    offsets = ["offsets" for own in settings.plants.values() if own.offsets]
+    return ["integral_time"] * bool(settings.integral_time) + offsets
+
+
 def _check_pulses(settings: Settings, pulses: PulseSettings, networks: list[str]) -> None:
-    needless = networks + ["target"] * (settings.target != Settings.target)
-    needless += ["integral_time"] * bool(settings.integral_time)
-    needless += ["offsets" for own in settings.plants.values() if own.offsets]
-    if needless:
+    target = ["target"] * (settings.target != Settings.target)
+    if needless := networks + target + _pattern_keys(settings):
         raise PhasesyncError(
             f"[pulses] takes the place of the coupling, so '{needless[0]}' would do nothing. "
             "Keep one of them."
         )
     size = abs(pulses.amplitude)
-    needs = {"limit": size, "charge": size * pulses.width * (1 + pulses.biphasic)}
+    needs = {"limit": size, "charge": size * pulses.duration}
     for name in (*settings.plants, OTHER_PLANTS):
         own, place = settings.for_plant(name), f" for the plant {name!r}" * bool(name)
         for key, need in needs.items():
@@ -171,9 +175,7 @@ def _check_pulses(settings: Settings, pulses: PulseSettings, networks: list[str]
 
 def _check_amplitude_target(settings: Settings, networks: list[str]) -> None:
     target = f'target = "{settings.target}"'
-    needless = networks + ["integral_time"] * bool(settings.integral_time)
-    needless += ["offsets" for own in settings.plants.values() if own.offsets]
-    if needless:
+    if needless := networks + _pattern_keys(settings):
         raise PhasesyncError(
             f"{target} drives each oscillator's amplitude by itself, and '{needless[0]}' is about "
             "their phases. Keep one of them."

@@ -23,11 +23,12 @@ from controller.control.gain import (
 )
 from controller.control.placement import check_place, doubts, named_oscillators, target_phases
 from controller.control.plant import Plant, ServedModel
-from controller.control.pulse_setup import Trains, pulse_actuation
+from controller.control.pulse_setup import pulse_actuation
 from controller.control.responder import Responder
 from controller.control.safety import Guards
 from controller.control.settings import AMPLITUDE_TARGETS, OTHER_PLANTS, Change, Settings
 from controller.control.step import NONE_HEALTHY, SOME_HEALTHY
+from controller.control.trains import Trains
 from controller.model.runtime import Model, load_model
 from controller.wire.messages import Code, Command, Hello, Refusal, State, Status, Welcome
 

@@ -15,12 +15,13 @@ from controller.control.coupling import Network
 from controller.control.faults import CHANNEL_STUCK, STILL_FOLLOWED
 from controller.control.gauge import gauge_for
 from controller.control.health import health_for, try_other_units
-from controller.control.pulse_setup import FINE_PHASES, Train, Trains
+from controller.control.pulse_setup import FINE_PHASES, Train
 from controller.control.rates import rates_for
 from controller.control.safety import Guards
 from controller.control.sensor import graph_runs, sensor_for
 from controller.control.settings import Settings
 from controller.control.structs import bound, struct_of
+from controller.control.trains import Trains
 from controller.control.watch import channel_watch, rhythm_watch
 from controller.model.runtime import Model
 from controller.model.step_graph import step_graph

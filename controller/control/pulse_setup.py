@@ -8,18 +8,17 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from controller.arrays import Array
-from controller.control.actuation import TABLE_SIZE, Actuation
+from controller.control.actuation import Actuation, phase_only
 from controller.control.channels import place_of
 from controller.control.limits import INSIDE, SPENT
 from controller.control.pulses import GIVEN, SHAM, WITHDRAWN, Pulses
-from controller.control.safety import REMEMBERED_NAMES, WHOLE, command_terms
+from controller.control.safety import WHOLE, command_terms
 from controller.control.settings import PulseSettings, Settings
 from controller.control.structs import Struct, struct_of
 from controller.control.waveform import MOST_TICKS, SLOTS, Waveform, waveform_of
 from controller.errors import PhasesyncError
 from controller.model.runtime import Model
 from controller.wire.messages import (
-    MAX_OSCILLATORS,
     PULSE_INPUT,
     Code,
     Command,
@@ -40,10 +39,10 @@ FASTEST_PASSAGES = 0.5  # periods apart; any closer is a slip
 def pulse_actuation(model: Model, settings: Settings) -> Actuation:
     """The one input that the pulses go to, which needs no sensitivity, or a refusal."""
     pulses, names = settings.pulses, model.manifest.inputs
-    if pulses and (length := pulses.width * (1 + pulses.biphasic)) >= model.period:
+    if pulses and pulses.duration >= model.period:
         raise PhasesyncError(
-            f"A pulse would last {length:g}, and a period of {model.name} is {model.period:.3g}. "
-            "Give 'width' in the model's unit of time."
+            f"A pulse would last {pulses.duration:g}, and a period of {model.name} is "
+            f"{model.period:.3g}. Give 'width' in the model's unit of time."
         )
     if not names and settings.actuate:
         log.warning("'actuate' does nothing: this model's pulses go to the input %r", PULSE_INPUT)
@@ -54,16 +53,16 @@ def pulse_actuation(model: Model, settings: Settings) -> Actuation:
             "Choose one of those with --actuate."
         )
     chosen = names[place_of(first, names) or 0] if names else PULSE_INPUT
-    return Actuation([chosen], np.zeros((TABLE_SIZE, 1)))  # no table: nothing is pulled
+    return phase_only([chosen])
 
 
 def _aim(at: str | float, model: Model, cycle: Array) -> tuple[float, float]:
     """The model's phase at the first channel's peak, and at the target."""
-    summit, trough = FINE_PHASES[[cycle[:, 0].argmax(), cycle[:, 0].argmin()]]
+    peak_phase, trough = FINE_PHASES[[cycle[:, 0].argmax(), cycle[:, 0].argmin()]]
     if model.manifest.band:
-        summit, trough = 0.0, math.pi
-    target = {"peak": summit, "trough": trough}[at] if isinstance(at, str) else summit + at
-    return summit, target % math.tau
+        peak_phase, trough = 0.0, math.pi
+    target = {"peak": peak_phase, "trough": trough}[at] if isinstance(at, str) else peak_phase + at
+    return peak_phase, target % math.tau
 
 
 def _refuse(cause: str) -> Refusal:
@@ -84,7 +83,7 @@ def _amplitude(hello: Hello, settings: Settings, shape: Waveform, asked: float) 
 
 def _reserve(hello: Hello, settings: Settings, shape: Waveform, overstay: float) -> float:
     """A held command may outstay its step: at the end of each half, and while it is paid back."""
-    own = hello.dt * shape.half_charge * (1 + shape.biphasic)
+    own = hello.dt * shape.charge
     budget, more = settings.charge or math.inf, (1 + 2 * shape.biphasic) * shape.peak * overstay
     if own + more > budget * (1 - 2 * SPENT):
         extra = f", and {more:.3g} more if commands are held until they expire" * (more > 0)
@@ -130,7 +129,7 @@ class Train(NamedTuple):
         return {"given": totals[GIVEN], "sham": totals[SHAM], "withdrawn": totals[WITHDRAWN]}
 
 
-def _new_train(hello: Hello, settings: Settings, model: Model, cycle: Array) -> Train:
+def new_train(hello: Hello, settings: Settings, model: Model, cycle: Array) -> Train:
     pulses, dt, count = settings.pulses, hello.dt, hello.oscillators
     assert pulses
     horizon, valid_for, rows = command_terms(hello, settings, 1, model.period)
@@ -149,7 +148,7 @@ def _new_train(hello: Hello, settings: Settings, model: Model, cycle: Array) -> 
     amplitude = _amplitude(hello, settings, shape, abs(pulses.amplitude))
     shape = waveform_of(amplitude, pulses.width / dt, pulses.biphasic, step)
     spacing = max(pulses.refractory, (shape.length + 1) * dt, FASTEST_PASSAGES * model.period)
-    summit, target = _aim(pulses.at, model, cycle)
+    peak_phase, target = _aim(pulses.at, model, cycle)
     life = min((valid_for - settings.delay) / dt + WHOLE, MOST_TICKS)
     state = Pulses(
         sign=(sign := math.copysign(1, pulses.amplitude)),
@@ -163,7 +162,7 @@ def _new_train(hello: Hello, settings: Settings, model: Model, cycle: Array) -> 
         delay=min(settings.delay / dt, MOST_TICKS),
         blanking=min(pulses.blanking / dt, MOST_TICKS),
         turn=model.omega * dt,
-        summit=summit,
+        peak_phase=peak_phase,
         target=target,
         spacing=spacing + 1e-6 * dt,  # so that no rounding of t shows a shorter one
         reserve=_reserve(hello, settings, shape, 0 if horizon else max(valid_for - step * dt, 0)),
@@ -190,46 +189,3 @@ def _new_train(hello: Hello, settings: Settings, model: Model, cycle: Array) -> 
     )
     terms = {"amplitude": sign * amplitude, "width": pulses.width, "biphasic": pulses.biphasic}
     return Train(state, struct_of(state), terms | {"refractory": spacing})
-
-
-class Trains:
-    """Pulses belong to a plant's name: a hello renews neither the count nor the refractory time."""
-
-    def __init__(self) -> None:
-        self._known: dict[str, tuple[object, Train]] = {}
-        self._gone: dict[str, int] = {}  # the names that have left, with their oscillators
-
-    def prepare(self, hello: Hello, settings: Settings, model: Model, cycle: Array) -> Train:
-        """Changes nothing. `cycle` is the model's at FINE_PHASES."""
-        terms, former = self._known.get(hello.plant, (None, None))
-        if former and terms == _terms(hello):
-            return former
-        train = _new_train(hello, settings, model, cycle)
-        if former:  # the oscillators may not be the same, so each takes on the furthest one's count
-            old, new = former.state, train.state
-            furthest = (old.totals[:, GIVEN] + old.totals[:, SHAM]).argmax()
-            new.totals[:] = old.totals[slice(None) if len(old.left) == len(new.left) else furthest]
-            new.placed[:], new.earliest[:] = old.placed.max(), new.spacing + old.lead * hello.dt
-        return train
-
-    def keep(self, hello: Hello, train: Train, asked: PulseSettings) -> None:
-        state, known = train.state, self._known.get(hello.plant)
-        if state.step * hello.dt > 1.01 * asked.width and not (known and known[1] is train):
-            log.warning(
-                "Plant %r holds each value for %g, which is over a pulse's width. So each half is "
-                "given as %g for that long, which has the same charge",
-                *(hello.plant, state.step * hello.dt, state.sign * state.peak),
-            )
-        self._known[hello.plant] = _terms(hello), train
-        self._gone.pop(hello.plant, None)
-
-    def retire(self, name: str) -> None:
-        if name in self._known:
-            self._gone[name] = len(self._known[name][1].state.left)
-        while len(self._gone) > REMEMBERED_NAMES or sum(self._gone.values()) > MAX_OSCILLATORS:
-            oldest = next(iter(self._gone))
-            del self._gone[oldest], self._known[oldest]
-
-
-def _terms(hello: Hello) -> object:
-    return hello.oscillators, hello.dt, hello.block, hello.horizon

@@ -14,7 +14,7 @@ from controller.compiled import subroutine
 from controller.control import waveform
 from controller.control.faults import CHARGE_SPENT, UNREADABLE
 from controller.control.limits import Limits, book
-from controller.control.rates import NO_PHASE
+from controller.control.rates import NO_PHASE, wrapped
 from controller.control.sensor import Sensor
 from controller.control.waveform import SLOTS
 
@@ -47,7 +47,7 @@ class Pulses:
     delay: float
     blanking: float
     turn: float  # rad a tick, at the model's rate
-    summit: float  # the model's phase at the peak of its first channel
+    peak_phase: float  # the model's, at the peak of its first channel
     target: float
     spacing: float  # the least model time between onsets
     reserve: float  # of the charge budget, for a pulse to begin
@@ -87,11 +87,6 @@ class Pulses:
 def count_ticks(pulses: Pulses, t: float, samples: int, dt: float) -> None:
     pulses.tick += ticks_gone(t - pulses.t, samples, dt)
     pulses.t = t
-
-
-@subroutine
-def _wrapped(angle: float) -> float:
-    return angle - math.tau * np.floor(angle / math.tau + 0.5)
 
 
 @subroutine
@@ -137,7 +132,7 @@ def _review(pulses: Pulses, i: int, stopped: bool, uncovered: int) -> bool:
 @subroutine
 def _follow(pulses: Pulses, i: int, phase: float, turn: float, gone: int, reach: float) -> None:
     """Keep `ahead` by the unwrapped phase, so that a step back makes no second passage."""
-    advance = turn * gone + _wrapped(phase - pulses.phases[i] - turn * gone)
+    advance = turn * gone + wrapped(phase - pulses.phases[i] - turn * gone)
     pulses.phases[i] = phase
     ahead, nearest = pulses.ahead[i] - advance, turn * (pulses.delay + pulses.lead)
     if not (abs(ahead) < math.inf and turn * gone < LONGEST_GAP):
@@ -237,7 +232,7 @@ def _note(pulses: Pulses, i: int, sensor: Sensor, turn: float, dt: float, readab
         if row >= 0:
             notes[i, slot, 1] = pulses.t + dt * (row + pulses.delay)
         if row + pulses.delay >= 0 and readable:
-            phase = sensor.phases[i] + turn * (row + pulses.delay) - pulses.summit
+            phase = sensor.phases[i] + turn * (row + pulses.delay) - pulses.peak_phase
             notes[i, slot, 2], notes[i, slot, 3] = phase % math.tau, sensor.uncertainties[i]
         line = pulses.listed[0]
         listing[line, 0], listing[line, 1], listing[line, 2] = i, row, kind

@@ -56,6 +56,11 @@ def rates_for(manifest: Manifest, oscillators: int) -> Rates:
 
 
 @subroutine
+def wrapped(angle: float) -> float:
+    return angle - math.tau * np.floor(angle / math.tau + 0.5)
+
+
+@subroutine
 def _end_turn(rates: Rates, i: int, rate: float, omega: float, standing: Array) -> None:
     """Only a turn without a fault counts towards the estimate, and less the stimulus's part."""
     odd = not SLOWEST <= rate <= FASTEST

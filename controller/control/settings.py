@@ -49,6 +49,10 @@ class PulseSettings:
     lead: float | None = None
     skip_lulls: bool = True
 
+    @property
+    def duration(self) -> float:
+        return self.width * (1 + self.biphasic)
+
 
 @dataclass(frozen=True)
 class Settings:

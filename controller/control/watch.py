@@ -15,7 +15,7 @@ from controller.control.faults import (
     WRONG_UNITS,
 )
 from controller.control.health import PREFIX
-from controller.control.rates import Rates, track_rates
+from controller.control.rates import Rates, track_rates, wrapped
 from controller.control.sensor import Sensor
 from controller.control.ticks import FASTEST, SLOWEST, Ticks
 from controller.model.runtime import Model
@@ -101,11 +101,6 @@ def channel_watch(model: Model, cycle: Array, oscillators: int) -> ChannelWatch:
 
 
 @subroutine
-def _wrapped(angle: float) -> float:
-    return angle - math.tau * np.floor(angle / math.tau + 0.5)
-
-
-@subroutine
 def _look_for_motion(
     watch: RhythmWatch, sensor: Sensor, rates: Array, faults: Array, due: float
 ) -> None:
@@ -116,10 +111,10 @@ def _look_for_motion(
         if faults[i] & UNREADABLE:
             continue
         moved = False
-        if abs(_wrapped(phases[i] - marked_phases[i])) > math.pi / 2:
+        if abs(wrapped(phases[i] - marked_phases[i])) > math.pi / 2:
             for c in range(len(motion)):
                 moved |= abs(states[i, c] - marked_states[i, c]) > motion[c]
-        part = abs(_wrapped(due * rates[i]))  # samples a whole period apart look alike
+        part = abs(wrapped(due * rates[i]))  # samples a whole period apart look alike
         still_for[i] = 0.0 if moved else still_for[i] + part
         if moved:
             marked_phases[i] = phases[i]
@@ -138,8 +133,8 @@ def _compare_rate(
     same, watch.coarse = coarse == watch.coarse, coarse
     due, span = (due / PREFIX, LONGEST_ADVANCE) if coarse else (due, RATE_SPAN)
     for i in range(len(phases)):
-        advance, stopped = _wrapped(phases[i] - former[i]), still_for[i] > STOPPED_AFTER
-        steady = same & (abs(_wrapped(advance - advances[i])) < UNSTEADY)
+        advance, stopped = wrapped(phases[i] - former[i]), still_for[i] > STOPPED_AFTER
+        steady = same & (abs(wrapped(advance - advances[i])) < UNSTEADY)
         steady &= (faults[i] & UNREADABLE == 0) & (coarse | (not stopped))
         former[i], advances[i] = phases[i], advance
         seen[i], dues[i] = (seen[i] + advance) * steady, (dues[i] + due) * steady

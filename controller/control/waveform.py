@@ -24,6 +24,11 @@ class Waveform(NamedTuple):
     def length(self) -> int:
         return self.half * (1 + self.biphasic)
 
+    @property
+    def charge(self) -> float:
+        """Of both halves, without their signs."""
+        return self.half_charge * (1 + self.biphasic)
+
 
 def waveform_of(amplitude: float, ticks: float, biphasic: bool, step: int) -> Waveform:
     """`ticks` is the width, which need not be whole."""

@@ -247,8 +247,7 @@ def read_command(message: Message, shape: tuple[int, int], horizon: int = 0) -> 
 
 
 def pack_welcome(welcome: Welcome, lockstep: Message) -> bytes:
-    terms = {key: value for key, value in vars(welcome).items() if value is not None}
-    return msgpack.packb({"type": "welcome", "version": VERSION, **terms, **lockstep})
+    return msgpack.packb({"type": "welcome", "version": VERSION, **welcome.entries(), **lockstep})
 
 
 def pack_command(packer: msgpack.Packer, command: Command, binary: bool) -> bytes:

@@ -4,7 +4,7 @@ import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from enum import StrEnum
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from controller.arrays import Array
 from controller.errors import PhasesyncError
@@ -108,6 +108,10 @@ class Welcome:
     # Those of limit, slew, charge and charge_window that are in force.
     limits: Mapping[str, float] = field(default_factory=dict)
     pulses: Mapping[str, float] | None = None  # amplitude, width, biphasic and refractory
+
+    def entries(self) -> dict[str, Any]:
+        """For the wire and the log, which leave out what is None."""
+        return {key: value for key, value in vars(self).items() if value is not None}
 
 
 @dataclass(slots=True)

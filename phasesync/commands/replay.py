@@ -62,9 +62,10 @@ def command(
     from controller.daemon.log import log as daemon_log
     from controller.runlog.export import dataset_of
     from controller.runlog.format import CONTROL_VERSION
-    from controller.runlog.pulses import outcomes_of, rose_of, write_outcomes
+    from controller.runlog.pulses import outcomes_of, write_outcomes
     from controller.runlog.reader import Ending, RunLog
     from controller.runlog.replay import Rerun, replay
+    from controller.runlog.rose import rose_of
     from controller.runlog.timeline import Timeline
 
     if plant is not None and not export:

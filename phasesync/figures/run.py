@@ -8,7 +8,8 @@ from matplotlib.figure import Figure
 
 from controller.control.settings import Change
 from controller.control.synchrony import pair_gap
-from controller.runlog.pulses import GIVEN, SHAM, Rose
+from controller.runlog.pulses import GIVEN, SHAM
+from controller.runlog.rose import Rose
 from controller.runlog.timeline import Timeline
 from phasesync.figures.canvas import new_figure, plain
 

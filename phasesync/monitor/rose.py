@@ -4,7 +4,8 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from controller.runlog.pulses import PulseRecord, Rose
+from controller.runlog.pulses import PulseRecord
+from controller.runlog.rose import Rose
 from controller.wire.messages import Pulse
 from phasesync.monitor.traces import Trace
 
