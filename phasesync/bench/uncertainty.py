@@ -25,7 +25,7 @@ from trainer.train import Training, train
 NEURON, RELAXING = PAPER_SYSTEMS["hodgkin-huxley"], PAPER_SYSTEMS["fitzhugh-nagumo"]
 BINS = 4
 LINEAR = 1e-3  # σ: this near the cycle, the true phase needs no integration
-RATE = 1000.0  # Hz, of every band's signal
+RATE = 1000.0  # Hz, of the simulated alpha
 Rows = Iterator[list[Any]]
 
 
@@ -98,19 +98,19 @@ def _alpha(seconds: float) -> Array:
     return rhythm / rhythm.std() + background / background.std() + 0.1 * drives[2]
 
 
-def _band(name: str, x: Array, band: tuple[float, float]) -> list[Any]:
-    split, passband = round(TRAINING_SHARE * len(x)), Passband.of(band, 1 / RATE)
-    model = train(Recording([x[:split, None]], 1 / RATE, ["x"]), Training(band=band))
-    table, scored = _tracked(model, x[:, None], 1 / RATE), slice(split, -2 * passband.ringing)
+def _band(name: str, x: Array, rate: float, band: tuple[float, float]) -> list[Any]:
+    split, passband = round(TRAINING_SHARE * len(x)), Passband.of(band, 1 / rate)
+    model = train(Recording([x[:split, None]], 1 / rate, ["x"]), Training(band=band))
+    table, scored = _tracked(model, x[:, None], 1 / rate), slice(split, -2 * passband.ringing)
     errors = np.angle(np.exp(1j * table.phase) * passband.analytic(x).conj())
     return _row(f"band, {name}", table.uncertainty[scored], errors[scored])
 
 
 def _bands() -> Rows:
-    yield _band("simulated alpha", _alpha(120), (8.0, 13.0))
-    for name, (_, band) in BRAIN_RHYTHMS.items():
+    yield _band("simulated alpha", _alpha(120), RATE, (8.0, 13.0))
+    for name, (rate, band) in BRAIN_RHYTHMS.items():
         if path := recorded(name):
-            yield _band(name, np.load(path).astype(float), band)
+            yield _band(name, np.load(path).astype(float), rate, band)
 
 
 def run(quick: bool) -> list[Table]:
