@@ -30,8 +30,8 @@ class Cause(Enum):
         f"return from a push. Record trials that start off the cycle or are kicked, or {_PROBE}"
     )
     FEW_DISTURBANCES = (
-        "it has too few disturbances ({evidence:.0f}) to show a push in every direction all round "
-        f"the cycle. Record more of them, {{limit:.0f}} at the least, or {_PROBE}"
+        "it has too few disturbances, about {evidence:.0f}, to show a push in every direction all "
+        f"round the cycle. Record more of them, {{limit:.0f}} at the least, or {_PROBE}"
     )
     ONE_SIDED_DISTURBANCES = (
         "its disturbances leave out some direction, or some phases: the weakest direction has "

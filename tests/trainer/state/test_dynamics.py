@@ -85,7 +85,7 @@ OBSTACLES = {  # the data, whether one sample cannot be its state, and words of 
     Cause.FEW_DISTURBANCES: (
         lambda: oscillators.record(5, channels=4, spread=0.05),
         False,
-        r"too few disturbances \([3-5]\).* more of them",
+        r"too few disturbances, about [3-5],.* more of them",
     ),
     Cause.ONE_SIDED_DISTURBANCES: (one_sided, False, "leave out some direction"),
     Cause.DISTURBED_BELOW_NOISE: (
