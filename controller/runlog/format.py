@@ -70,8 +70,7 @@ class EntryWriter:
     def _join(self, hello: Hello, welcome: Welcome) -> dict[str, Any]:
         if hello.block > 1 or hello.horizon:
             self.version = 2
-        terms = {key: value for key, value in vars(welcome).items() if value is not None}
-        self.joins[hello.plant] = {**terms, "granted": welcome.horizon, **vars(hello)}
+        self.joins[hello.plant] = {**welcome.entries(), "granted": welcome.horizon, **vars(hello)}
         return self.joins[hello.plant]
 
     def _state(self, state: State) -> Sequence[Any]:

@@ -11,6 +11,7 @@ from scipy.ndimage import maximum_filter1d, uniform_filter1d
 
 from controller.arrays import Array
 from trainer.band.passband import Passband
+from trainer.readers.table import true_runs
 from trainer.rhythm.result import Stretch
 
 LEAPS_A_PERIOD = 8  # a leap is the change over this part of a period
@@ -44,10 +45,6 @@ def usual_leaps(trajectories: list[Array], period: float) -> Array:
     )
 
 
-def spans(mask: Array) -> list[list[int]]:
-    return np.flatnonzero(np.diff(mask, prepend=False, append=False)).reshape(-1, 2).tolist()
-
-
 def _faults(x: Array, usual: Array, period: float) -> dict[str, Array]:
     """For each reason, the samples [samples] that it rules out."""
     cycle, leaps = math.ceil(period), _leaps(x, leap_samples(period)) / usual
@@ -66,6 +63,8 @@ def sort_samples(trajectories: list[Array], band: Passband) -> tuple[list[Stretc
         if len(x) <= band.period:
             continue
         faults = _faults(x, usual, band.period)
-        left_out += [Stretch(k, a, b, why) for why in faults for a, b in spans(faults[why])]
-        clean += [Stretch(k, a, b, "") for a, b in spans(~np.any([*faults.values()], axis=0))]
+        for why, mask in faults.items():
+            left_out += [Stretch(k, a, b, why) for a, b in true_runs(mask).tolist()]
+        sound = ~np.any([*faults.values()], axis=0)
+        clean += [Stretch(k, a, b, "") for a, b in true_runs(sound).tolist()]
     return clean, left_out

@@ -8,10 +8,11 @@ import numpy as np
 
 from controller.arrays import Array
 from controller.errors import PhasesyncError
-from trainer.band.artefacts import sort_samples, spans
+from trainer.band.artefacts import sort_samples
 from trainer.band.passband import Passband, parse_band
 from trainer.band.spectrum import SEGMENT_PERIODS, WIDTH, Peak, peak_in, peaks_of
 from trainer.readers.names import listing
+from trainer.readers.table import true_runs
 from trainer.recording import Recording
 from trainer.rhythm.finding import find_rhythm
 from trainer.rhythm.interference import find_hum
@@ -28,8 +29,9 @@ def choose_rhythm(recording: Recording, period: float | None = None, band: Any =
     if band is not None and period is not None:
         raise PhasesyncError("--band and --period each choose the rhythm. Give only one of them.")
     if band is not None:
-        return _band_rhythm(recording, parse_band(band))
-    rhythm = find_rhythm(recording, period)
+        rhythm = _band_rhythm(recording, parse_band(band))
+    else:
+        rhythm = find_rhythm(recording, period)
     if rhythm.refusal and (advice := _suggestion(recording)):
         return replace(rhythm, refusal=f"{rhythm.refusal}\n{advice}")
     return rhythm
@@ -76,10 +78,7 @@ def _band_rhythm(recording: Recording, band: tuple[float, float]) -> Rhythm:
             f"{recording.name}, which ends at {_frequency(recording, 0.5)}: half its sampling "
             "rate.\nGive --band in cycles a unit of the recording's time, and check --rate or --dt."
         )
-    rhythm = _in_band(recording, band)
-    if rhythm.refusal and (advice := _suggestion(recording)):
-        return replace(rhythm, refusal=f"{rhythm.refusal}\n{advice}")
-    return rhythm
+    return _in_band(recording, band)
 
 
 def _too_short(recording: Recording, band: Passband, usable: float, shortest: float) -> str:
@@ -154,10 +153,10 @@ def _with_phases(
     return replace(rhythm, period=found.period, cycles=cycles, variation=variation, found=[found])
 
 
-def clean_stretches(recording: Recording, rhythm: Rhythm) -> list[Array]:
-    """Each [samples, channels]: the parts of the recording where the rhythm has a phase."""
+def clean_stretches(trajectories: list[Array], rhythm: Rhythm) -> list[Array]:
+    """The parts of a recording's states, or of its stimuli, where the rhythm has a phase."""
     return [
         x[start:stop]
-        for x, phases in zip(recording.trajectories, rhythm.phases, strict=True)
-        for start, stop in spans(np.isfinite(phases))
+        for x, phases in zip(trajectories, rhythm.phases, strict=True)
+        for start, stop in true_runs(np.isfinite(phases))
     ]

@@ -67,7 +67,8 @@ def fit_band_model(
     assert rhythm.period is not None
     band, period = Passband.of(rhythm.band, recording.dt), rhythm.period / recording.dt
     progress("Filtering the band", 0)
-    stretches = [x.astype(float) for x in excerpts(clean_stretches(recording, rhythm), band)]
+    clean = clean_stretches(recording.trajectories, rhythm)
+    stretches = [x.astype(float) for x in excerpts(clean, band)]
     analytic = np.concatenate([band.analytic(x) for x in stretches])
     scale = analytic.real.std(axis=0)
     layout = layout_for(band, [len(x) for x in stretches], analytic, scale)

@@ -50,7 +50,7 @@ class Denoise(nn.Module):
         return rest + (amounts / (1 + excess * excess * excess)) @ self.directions.T
 
 
-def noise_covariance(layout: Layout, band: Passband) -> Array:
+def _noise_covariance(layout: Layout, band: Passband) -> Array:
     """Of the features, under the white noise of NOISE_FLOOR."""
     one = NOISE_FLOOR * band.period * layout.pooling.T @ layout.pooling
     return np.kron(np.eye(layout.mixing.shape[1]), one)
@@ -60,7 +60,7 @@ def whitening(examples: Examples, layout: Layout, band: Passband) -> Array:
     """[features, features], triangular, so that the first channel's come from it alone."""
     features, weights = examples.features, examples.weights
     covariance = (features.T * weights) @ features
-    covariance += noise_covariance(layout, band) * (weights @ examples.sizes**2) / 2
+    covariance += _noise_covariance(layout, band) * (weights @ examples.sizes**2) / 2
     root = np.linalg.cholesky(covariance)
     return scipy.linalg.solve_triangular(root, np.eye(len(root)), lower=True).T
 

@@ -15,8 +15,8 @@ from trainer.band.amplitude_response import (
     Unlearnable,
     learn_responses,
 )
+from trainer.band.finding import clean_stretches
 from trainer.fourier import FourierSeries
-from trainer.readers.table import true_runs
 from trainer.recording import Recording
 from trainer.rhythm.result import Rhythm
 from trainer.window.response import BAND_PHASES, FIXED_ERROR, HOPELESS
@@ -32,15 +32,11 @@ NUDGE = 0.02  # of the usual amplitude
 
 def _clean(recording: Recording, rhythm: Rhythm) -> Recording:
     """Cut where the rhythm has no phase."""
-    runs = [true_runs(np.isfinite(phases)) for phases in rhythm.phases]
-
-    def cut(arrays: list[Array]) -> list[Array]:
-        pairs = zip(arrays, runs, strict=True)
-        return [values[start:stop].astype(float) for values, own in pairs for start, stop in own]
-
-    return replace(
-        recording, trajectories=cut(recording.trajectories), stimuli=cut(recording.stimuli)
+    states, stimuli = (
+        [part.astype(float) for part in clean_stretches(whole, rhythm)]
+        for whole in (recording.trajectories, recording.stimuli)
     )
+    return replace(recording, trajectories=states, stimuli=stimuli)
 
 
 @torch.no_grad()

@@ -5,13 +5,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
 from scipy import signal
 from scipy.fft import next_fast_len
 
 from controller.arrays import Array
 from controller.errors import PhasesyncError
-from trainer.recording import Recording
 
 ORDER = 2  # of the Butterworth filter, as is usual in the field
 
@@ -55,18 +53,8 @@ class Passband:
     def _sections(self) -> Array:
         return signal.butter(ORDER, [self.low, self.high], "band", fs=1, output="sos")
 
-    def gain(self, frequencies: Array) -> Array:
-        """Of both passes together."""
-        return np.abs(signal.sosfreqz(self._sections, math.tau * frequencies)[1]) ** 2
-
     def analytic(self, x: Array) -> Array:
         """Complex, in the shape and units of `x` [samples, ...]. Its angle is 0 at a peak."""
         padding = min(2 * self.ringing, len(x) - 1)
         passed = signal.sosfiltfilt(self._sections, x - x.mean(axis=0), axis=0, padlen=padding)
         return signal.hilbert(passed, next_fast_len(len(x) + padding), axis=0)[: len(x)]
-
-
-def analytic_signals(recording: Recording, band: Sequence[float]) -> list[Array]:
-    """Complex [samples] for each trajectory: the first channel's band, in that channel's units."""
-    passband = Passband.of(band, recording.dt)
-    return [passband.analytic(x[:, 0].astype(float)) for x in recording.trajectories]

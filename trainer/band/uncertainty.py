@@ -8,11 +8,12 @@ import torch
 from torch import Tensor, nn
 
 from controller.arrays import Array, rms
+from controller.model.uncertainty import GUESS
 from trainer.autoencoder import as_tensor
 from trainer.band.layout import Layout
 from trainer.window.layout import hats
+from trainer.window.networks import squared_size
 
-NO_KNOWLEDGE = math.pi / math.sqrt(3)  # the rms error of a guess
 AGES = (0, 0.15, 0.5, 1.5, 4)  # periods: innovations of about these ages are pooled
 # Of the estimate's rms error in training. But for this floor the measure is blind to the signal's
 # gain. With it, a signal that has all but vanished is not trusted.
@@ -24,7 +25,7 @@ MOST_ROWS = 8000
 def _expected_error(powers: Tensor, noise: Tensor, bend: Tensor) -> Tensor:
     """Follows the rms angle of a constant plus Gaussian noise, from no signal to a clear one."""
     ratios = powers / noise
-    return (NO_KNOWLEDGE**-2 + bend * (ratios + 1e-12).sqrt() + ratios) ** -0.5
+    return (GUESS**-2 + bend * (ratios + 1e-12).sqrt() + ratios) ** -0.5
 
 
 class Uncertainty(nn.Module):
@@ -40,7 +41,7 @@ class Uncertainty(nn.Module):
         self.register_buffer("bend", as_tensor(np.array(bend)))
 
     def forward(self, innovations: Tensor, analytic: Tensor) -> Tensor:
-        powers = (analytic * analytic).sum(dim=1, keepdim=True)
+        powers = squared_size(analytic)
         noise = (innovations * innovations) @ self.weights + self.own_share * powers + self.floor
         return _expected_error(powers, noise, self.bend)
 
