@@ -24,7 +24,7 @@ USUAL = Protocol(trajectories=500, periods=612 / 203.7, samples_per_period=203.7
 COSINES = 8  # that make up a scatter of a medium
 
 
-def by_factors(cycle: Cycle, phases: Array, spread: float, random: np.random.Generator) -> Array:
+def _by_factors(cycle: Cycle, phases: Array, spread: float, random: np.random.Generator) -> Array:
     """Scatter concentrations, each by a factor whose logarithm has this spread."""
     states = cycle.states(phases)
     return states * np.exp(spread * random.normal(size=states.shape))
@@ -140,13 +140,13 @@ def _skewed(name: str, sensors: int) -> Case:
     return Case(SYSTEMS[name], USUAL, _skew(sensors, len(SYSTEMS[name].channels)), even=True)
 
 
-def _concentrations(name: str, **parameters: float) -> Case:
-    return case(name, parameters, scatter=by_factors, spread=0.3)
+def concentrations(name: str, noise: float = 0.0, **parameters: float) -> Case:
+    return case(name, parameters, scatter=_by_factors, spread=0.3, noise=noise)
 
 
 HARD_CASES: dict[str, Truth] = {
     "mixed-ring": Case(SYSTEMS["fhn-ring"], mixing=_rotation(20)),
-    "oregonator": _concentrations("oregonator"),
+    "oregonator": concentrations("oregonator"),
     "mammalian-clock": case("mammalian-clock"),
     "spot": case("spot", scatter=smoothly, spread=0.25),
     "izhikevich": RESET_CASES["izhikevich"],
@@ -159,10 +159,10 @@ SIBLINGS: dict[str, Truth] = {
     "skewed-neuron-ring": _skewed("neuron-ring", 12),
     "hh-by-12-sensors": _skewed("hodgkin-huxley", 12),
     "fly-clock-by-30-sensors": _skewed("fly-clock", 30),
-    "stiff-oregonator": _concentrations("oregonator", epsilon=0.04, delta=0.002),
-    "stiffest-oregonator": _concentrations("oregonator", epsilon=0.04, delta=0.0004, q=0.0008),
-    "predator-prey": _concentrations("predator-prey"),
-    "steep-repressilator": _concentrations("repressilator", alpha=1000, leak=0.1),
+    "stiff-oregonator": concentrations("oregonator", epsilon=0.04, delta=0.002),
+    "stiffest-oregonator": concentrations("oregonator", epsilon=0.04, delta=0.0004, q=0.0008),
+    "predator-prey": concentrations("predator-prey"),
+    "steep-repressilator": concentrations("repressilator", alpha=1000, leak=0.1),
     "fly-clock": case("fly-clock"),
     "brusselator-strip": case("brusselator-strip", scatter=smoothly, spread=0.25),
     **{name: RESET_CASES[name] for name in ("adaptive-exponential", "adaptive-leaky")},

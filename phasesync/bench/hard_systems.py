@@ -5,7 +5,7 @@ import time
 
 import numpy as np
 
-from controller.arrays import wrap
+from controller.arrays import mean_angle, wrap
 from controller.model.runtime import Model
 from phasesync.bench.cases import HARD_CASES, SIBLINGS, Truth, case, compare
 from phasesync.bench.honesty import HEADER, Outcome
@@ -22,7 +22,7 @@ def _score(truth: Truth, model: Model) -> tuple[Outcome, float | None]:
     manifest = model.manifest
     if (band := band_at(model, PHASES)) is None:
         return Outcome(str(manifest.training["obstacle"])), None
-    offset = np.angle(np.exp(1j * (model.phase(truth.states(PHASES)) - PHASES)).sum())
+    offset = mean_angle(model.phase(truth.states(PHASES)) - PHASES)
     figures = compare(truth, PHASES - offset, model.sensitivity(PHASES), band)
     verdict = "fixed" if manifest.sensitivity_fixed else "not fixed"
     states, phases = truth.off_cycle()

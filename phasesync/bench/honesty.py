@@ -6,18 +6,18 @@ import sys
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass, replace
 from multiprocessing import get_context
-from typing import Any
 
 import numpy as np
 
-from controller.arrays import Array, wrap
+from controller.arrays import Array, mean_angle, wrap
 from controller.errors import PhasesyncError, require
-from phasesync.bench.cases import HARD_CASES, SIBLINGS, Case, Truth, by_factors, case, compare
+from phasesync.bench.cases import HARD_CASES, SIBLINGS, Case, Truth, case, compare, concentrations
 from phasesync.bench.reset_cases import RESET_CASES
 from phasesync.bench.table import Table
 from trainer.obstacles import Obstacle
 from trainer.progress import silent
 from trainer.rhythm.finding import find_rhythm
+from trainer.state.samples import nearest
 
 # The promise: where Z counts as fixed, its error is within this multiple of the claim, or this.
 TIMES_THE_CLAIM, ALWAYS_ALLOWED = 3, 0.03
@@ -28,11 +28,10 @@ _NAMED = HARD_CASES | SIBLINGS
 
 def _inverted(name: str, **parameters: float) -> Case:
     """Concentrations of which no logarithm can be taken, so the field must span their decades."""
-    plain = case(name, parameters, **_FACTORS)
+    plain = concentrations(name, **parameters)
     return replace(plain, mixing=-np.eye(len(plain.system.channels)))
 
 
-_FACTORS: dict[str, Any] = {"scatter": by_factors, "spread": 0.3}
 CASES: dict[str, Truth] = {
     **{name: case(name) for name in ("hodgkin-huxley", "brusselator", "bistable", "repressilator")},
     # Stiff, or spanning decades.
@@ -49,7 +48,7 @@ CASES: dict[str, Truth] = {
     "noisy fitzhugh-nagumo": case("fitzhugh-nagumo", noise=0.05),
     "noisy hodgkin-huxley": case("hodgkin-huxley", noise=0.05),
     "very noisy brusselator": case("brusselator", noise=0.12),
-    "noisy predator-prey": case("predator-prey", noise=0.01, **_FACTORS),
+    "noisy predator-prey": concentrations("predator-prey", noise=0.01),
     "morris-lecar with noisy dynamics": case("morris-lecar", dynamic_noise=0.05),
     # Coarse.
     "hh at 20 samples a period": case("hodgkin-huxley", samples_per_period=20.3),
@@ -95,9 +94,9 @@ def _true_phases(truth: Truth, cycle: Array) -> Array:
     """Of a learned cycle's evenly spaced states, with one constant offset fitted."""
     even = np.linspace(0, math.tau, len(cycle), endpoint=False)
     table, states = truth.states(MATCHED_PHASES) / truth.scale, cycle / truth.scale
-    near = MATCHED_PHASES[np.argmax(states @ table.T - np.sum(table**2, axis=1) / 2, axis=1)]
+    near = MATCHED_PHASES[nearest(states, table)[0]]
     near += np.sum(truth.sensitivity(near) * (cycle - truth.states(near)), axis=1)
-    rough = np.angle(np.exp(1j * (near - even)).sum())
+    rough = mean_angle(near - even)
     return np.asarray(even + rough + np.median(wrap(near - even - rough)))
 
 
