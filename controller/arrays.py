@@ -1,12 +1,12 @@
 """The array type of every package's annotations, and the arithmetic that they share."""
 
 import math
-from typing import Any, TypeVar
+from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 import numpy.typing as npt
 
-Array = npt.NDArray[Any]
+Array: TypeAlias = npt.NDArray[Any]
 Angles = TypeVar("Angles", bound=Any)  # an array or a tensor
 
 

@@ -110,7 +110,7 @@ class StepFit(FieldFit):
             finite = (self.change(states) - changes).abs().amax(dim=1) < 1e2
         states, changes, directions = states[finite], changes[finite], directions[finite]
         activations: Activations = []
-        velocity = partial(self.field, activations=activations)
+        velocity = partial(self.field.forward, activations=activations)
         moved = runge_kutta(velocity, states, self.samples.step, self.substeps)
         errors = ((moved - changes) * directions).sum(dim=1)
         size = errors.detach().abs() / (4 * errors.detach().abs().median() + 1e-9)
