@@ -1,6 +1,7 @@
 """Which input makes a wanted change in phase speed, or in amplitude."""
 
 import functools
+import logging
 import math
 from collections.abc import Sequence
 
@@ -12,6 +13,8 @@ from controller.control.channels import place_of
 from controller.control.config import nearest
 from controller.errors import PhasesyncError
 from controller.model.runtime import Model
+
+log = logging.getLogger("phasesync")
 
 TABLE_SIZE = 2**15  # the nearest entry is within 0.0001 rad, finer than any model
 ENTRIES_A_RADIAN = TABLE_SIZE / math.tau
@@ -80,6 +83,13 @@ def _through_sensitivity(model: Model, actuate: Sequence[str]) -> Actuation:
     if not 0 < power < math.inf:
         raise PhasesyncError(
             f"By {model.name}, {', '.join(inputs)} does not move the phase. Actuate another input."
+        )
+    directions = model.manifest.training.get("directions")
+    if isinstance(directions, int) and max(directions, len(columns)) < len(names):
+        log.warning(
+            f"The Z of {model.name} holds for pushes along {directions} directions of its "
+            f"{len(names)} channels. A push on {', '.join(inputs)} alone also has a part outside "
+            "those, whose effect is unknown. Start with a low gain and a limit."
         )
     return Actuation(inputs, sensitivity / power)
 

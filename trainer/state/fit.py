@@ -120,6 +120,7 @@ def fit_state_model(
         sensitivity_band=rounded(uncertainty.band[:: NODES // BAND_PHASES]),
         calibration=calibrate(samples, autoencoder, omega),
         training={
+            "directions": uncertainty.directions,
             "kicks": dynamics.kicks,
             "resets": len(samples.jumps),
             "measurement_noise": rounded(samples.raw_spread(dynamics.measurement_noise)),

@@ -12,9 +12,9 @@ from torch.nn.functional import silu, softplus
 
 from trainer.state.field import bends_along
 
-MOST_BENDS, BENDS_A_CHANNEL = 400, 20
+MOST_BENDS, BENDS_A_CHANNEL = 400, 20  # about what a few hundred starts can fix
 MOST_PAIRED = 24  # coordinates; the products of more outnumber all the other terms
-UNITS, PRODUCTS, GATES = 128, 48, 32
+UNITS, PRODUCTS, GATES = 128, 48, 32  # about 20,000 weights, which SOAP fits in 40 s
 
 
 class Powers(nn.Module):

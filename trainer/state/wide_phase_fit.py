@@ -12,8 +12,8 @@ from trainer.state.orbit import NODES, Orbit
 from trainer.state.phase_fit import NUDGE, PhaseFit
 from trainer.state.rollouts import Rollouts
 
-HIDDEN = [96, 64, 48]
-WARM_STEPS, STEPS, RATE = 1000, 5000, 4e-3
+HIDDEN = [96, 64, 48]  # the daemon runs this for every oscillator on every tick
+WARM_STEPS, STEPS, RATE = 1000, 5000, 4e-3  # about twenty seconds
 STEPS_A_READING = 250  # of the phases at the rollouts' ends
 BATCH, ON_CYCLE, GRADIENTS = 512, 48, 96  # rows of each kind in a step
 

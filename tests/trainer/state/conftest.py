@@ -25,6 +25,7 @@ def brief():
         patch.setattr(uncertainty, "DRAWS", 6)
         patch.setattr(wide_fit, "NETWORK_STEPS", 600)
         patch.setattr(wide_fit, "POOL", 10_000)
+        patch.setattr(rollouts, "MOST_BRIEF", 4000)
         patch.setattr(rollouts, "WORK", 1e9)
         patch.setattr(wide_phase_fit, "WARM_STEPS", 300)
         patch.setattr(wide_phase_fit, "STEPS", 500)
