@@ -33,13 +33,13 @@ def _score(truth: Truth, model: Model) -> tuple[Outcome, float | None]:
 def _table(title: str, cases: dict[str, Truth]) -> list[Table]:
     rows, seconds = [], []
     for name, truth in {YARDSTICK: case(YARDSTICK), **cases}.items():
-        print(f"Training on {name}", file=sys.stderr, flush=True)
-        recording, began = truth.recording(), time.perf_counter()
+        recording, began = truth.recording(), time.process_time()
         model = train(recording, Training())
-        seconds.append(time.perf_counter() - began)
+        seconds.append(time.process_time() - began)
         outcome, off_cycle = _score(truth, model)
         rows.append([name, *outcome.cells(), off_cycle, seconds[-1], seconds[-1] / seconds[0]])
-    return [Table(title, ["case", *HEADER, "off-cycle", "seconds", f"over {YARDSTICK}'s"], rows)]
+        print(f"{name}: {outcome}, in {seconds[-1]:.0f} s", file=sys.stderr, flush=True)
+    return [Table(title, ["case", *HEADER, "off-cycle", "CPU s", f"over {YARDSTICK}'s"], rows)]
 
 
 def run(quick: bool) -> list[Table]:
