@@ -101,6 +101,11 @@ class Run:
             lockstep=1,
         )
         self._controller = Controller(settings, lambda _: model)
+        if condition.gain and not self._controller.drives:
+            raise PhasesyncError(
+                "This model has not learned what a stimulus does, so no run could lock. "
+                "Train on a recording with a stimulus, as `phasesync probe` makes."
+            )
         self.inputs = self._controller.join(
             Hello(PLANT, 2, setup.cycle.system.channels, setup.tick)
         ).inputs

@@ -17,6 +17,7 @@ from controller.errors import PhasesyncError
 from plant_sim.sweep.grid import conditions
 from plant_sim.sweep.journal import Journal
 from plant_sim.sweep.runs import Condition, Outcome, load_setup, run_batch
+from tests.controller.sine_model import sine_model
 
 GRID = ["stuart-landau", "--gain", "0.3:0.45:4", "--detuning", "-1,0.5", "--noise", "0.01"]
 GRID += ["--seed", "0,1", "--dt", "0.04"]
@@ -57,6 +58,13 @@ def test_without_gain_the_gap_runs_at_the_detuning(setup):
 def test_half_a_period_of_delay_locks_in_anti_phase_unless_compensated(setup, compensate, gap):
     outcome = run_one(replace(setup, compensate=compensate), Condition(0.4, 0, 0.59, 0, 0))
     assert abs(outcome.gap) == pytest.approx(gap, abs=0.05)
+
+
+def test_a_model_that_drives_nothing_is_refused(setup):
+    model = sine_model(inputs=())
+    idle = replace(setup, manifest=model.manifest, graphs=model.graphs)
+    with pytest.raises(PhasesyncError, match="no run could lock"):
+        run_batch(idle, [Condition(0.05, 0, 0, 0, 0)])
 
 
 def test_the_default_grid_frames_the_tongue():
