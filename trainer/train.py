@@ -48,10 +48,10 @@ class Training:
             raise PhasesyncError("The paper's recipe has one amplitude. Leave out --amplitudes.")
         if self.recipe != "paper" and (self.epochs, self.max_steps) != (None, None):
             raise PhasesyncError("--epochs and --max-steps belong to --recipe paper. Add that.")
-        if self.band is not None and (self.recipe == "paper" or self.amplitudes > 1):
-            raise PhasesyncError(
-                "--band has one recipe and one amplitude. Leave out --recipe and --amplitudes."
-            )
+        if self.band is not None and self.recipe == "paper":
+            raise PhasesyncError("--band has one recipe. Leave out --recipe.")
+        if self.band is not None and self.amplitudes > 1:
+            raise PhasesyncError("--band has one amplitude. Leave out --amplitudes.")
 
 
 def _fit_default(

@@ -11,7 +11,8 @@ from phasesync.cli.wire_options import Bind, Insecure, Keys
 
 PHASE_ONLY = (
     "{} has not learned what a stimulus does, so it serves the phase alone, and every command is "
-    "zero. To control with it, record with `phasesync probe` and train on that."
+    "zero. For pulses at a phase, add a [pulses] table to --config. For other control, record with "
+    "`phasesync probe` and train on that."
 )
 NO_OPERATOR = (
     "{0} holds no operator.key, so nobody can pause this daemon. Run `phasesync keys {0}`, "

@@ -60,7 +60,7 @@ def _uses(manifest: Manifest) -> str:
     if manifest.window or manifest.inputs:
         return (
             "This model can read the phase, from a file or live, and time pulses by it. It cannot "
-            "drive a stimulus that synchronizes."
+            "drive oscillators into step."
         )
     return "This model can read the phase, and synchronize oscillators if every channel is driven."
 
@@ -128,6 +128,7 @@ def summary_rows(model: Model) -> list[tuple[str, str, str]]:
     found = summarize(model)
     time = found["time_unit"] or "time unit"
     times = found["time_unit"] or "time units"
+    decaying = "a change in the rhythm's size" if found["window"] else "an offset from the cycle"
     guide = "" if all(found["decay_rates_fixed"]) else " (only a guide)"
     meanings = {
         "channels": ("", "what the model reads"),
@@ -135,7 +136,7 @@ def summary_rows(model: Model) -> list[tuple[str, str, str]]:
         "window": (times, "how much of the past it reads"),
         "period": (times, "the length of a cycle"),
         "omega": (f"rad/{time}", "the speed of the phase"),
-        "decay_rates": (f"per {time}", f"how fast an offset from the cycle dies out{guide}"),
+        "decay_rates": (f"per {time}", f"how fast {decaying} dies out{guide}"),
     } | {key: _QUALITY.get(key, ("", "")) for key in model.manifest.quality}
     return [
         (key.replace("_", " "), with_unit(found[key], unit), meaning)

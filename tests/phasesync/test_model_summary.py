@@ -15,7 +15,7 @@ UNFIXED = {"sensitivity_fixed": False}
         ({}, ["response curve Z", "through its channels"]),
         (WINDOW | {"inputs": ["light"]}, ["synchronize oscillators through light"]),
         (UNFIXED, ["if every channel is driven", "larger disturbances"]),
-        (UNFIXED | WINDOW, ["cannot drive", "phasesync probe"]),
+        (UNFIXED | WINDOW, ["time pulses", "cannot drive", "phasesync probe"]),
         (UNFIXED | WINDOW | {"inputs": ["light"]}, ["cannot drive", "stronger probe"]),
         (UNFIXED | {"training": {"advice": "Sample faster."}}, ["Sample faster."]),
         (WINDOW | {"inputs": ["light"], "quality": {"phase_error": 0.9}}, ["Do not rely"]),
@@ -44,3 +44,9 @@ def test_figures_have_their_units():
         "response error": "4%, 20%",
         "held out cycles": "12",
     }
+
+
+@pytest.mark.parametrize(("changes", "words"), [({}, "offset from the cycle"), (WINDOW, "size")])
+def test_a_decay_rate_says_what_decays(changes, words):
+    meanings = {name: meaning for name, _, meaning in summary_rows(Exact(**changes))}
+    assert words in meanings["decay rates"]
