@@ -7,7 +7,7 @@ import numpy as np
 from controller.arrays import Array, rms
 
 DECADE = 10.0
-MOST_UNDERSHOOT = 30.0  # data this far below its cycle was moved by sums, which logarithms blow up
+RARE = 0.002  # of the samples: a few trials may plunge far deeper than the rest
 ROUNDING = 1e-5  # standard deviations: a direction with less holds only float32's rounding
 FAINT = 5e-4  # the same, where a medium's directions fade away with no clear end
 MOST_COORDINATES = 48  # the cycle's analysis costs the cube of this
@@ -59,7 +59,9 @@ class Chart:
 def logarithm_floors(states: Array, cycle: Array) -> Array:
     """Which channels are read by their logarithm: those that span a decade, like concentrations."""
     least, low, high = states.min(axis=0), cycle.min(axis=0), cycle.max(axis=0)
-    chosen = (least > 0) & (high > DECADE * low) & (least * MOST_UNDERSHOOT > low)
+    deep = np.quantile(states[:: len(states) // 100_000 + 1], RARE, axis=0)
+    # Data that falls below its cycle by more than the cycle spans was moved by sums, not factors.
+    chosen = (least > 0) & (high > DECADE * low) & (deep * high > low * low)
     return np.where(chosen, least / DECADE**2, 0)
 
 

@@ -59,6 +59,8 @@ def test_logarithms_are_not_taken_of_narrow_channels_or_of_ones_pushed_to_zero()
     cycle = np.array([[0.01, 1.0, 0.01, 0.01], [1.0, 2.0, 1.0, 1.0]])
     states = np.r_[cycle, [[0.005, 0.5, 0.0, 1e-6]]]
     assert list(logarithm_floors(states, cycle) > 0) == [True, False, False, False]
+    one_plunge = np.r_[np.geomspace(0.01, 1, 5000), 1e-9][:, None]
+    assert logarithm_floors(one_plunge, cycle[:, :1]) > 0
 
 
 def test_sensors_beyond_the_variables_add_no_coordinates_even_with_noise():
