@@ -10,12 +10,17 @@ SYSTEMS := stuart-landau fitzhugh-nagumo hodgkin-huxley fhn-ring
 # The install compiles nothing, so without bytecode every process would parse its libraries anew.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test lint pytest models constraints
+.PHONY: demo test compiled lint pytest models constraints
 
 demo: .venv/with-train  ## Make data, train, export, and lock two neurons at true speed
 	$(BIN)/phasesync demo --train
 
-test: lint pytest  ## Every check
+test: .venv/with-dev  ## Every check
+	$(MAKE) --jobs 2 lint compiled
+	$(MAKE) pytest
+
+compiled: .venv/with-dev  ## Fill Numba's cache, which several tests would otherwise do at once
+	$(BIN)/python -c "import phasesync; phasesync.Controller('stuart-landau', ['x1', 'x2'], 0.01)"
 
 lint: .venv/with-dev
 	$(BIN)/ruff check .
@@ -26,7 +31,8 @@ lint: .venv/with-dev
 	$(BIN)/lint-imports
 
 pytest: .venv/with-dev
-	OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadfile
+	OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadfile \
+	    --no-loadscope-reorder
 
 models: .venv/with-train  ## Rebuild exported_models/
 	set -e; for system in $(SYSTEMS); do \

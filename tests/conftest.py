@@ -1,6 +1,7 @@
 import os
 import subprocess
 import sys
+from collections import Counter
 from pathlib import Path
 
 import pytest
@@ -31,3 +32,14 @@ def cli():
         return done
 
     return run
+
+
+# Few tests, each slow: begun last, they would leave the other workers idle.
+SLOW_FILES = ("wheel", "neuron", "tutorial", "amplitudes", "shipped_models", "charts", "latency")
+
+
+def pytest_collection_modifyitems(items):
+    """The slow files first, and then the longest."""
+    counts = Counter(item.path for item in items)
+    slow = {f"test_{name}" for name in SLOW_FILES}
+    items.sort(key=lambda item: (item.path.stem not in slow, -counts[item.path], item.path))

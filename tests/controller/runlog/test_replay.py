@@ -12,7 +12,8 @@ from controller.control.controller import Controller
 from controller.control.responder import Join, Skip, Step
 from controller.control.settings import Settings
 from controller.errors import PhasesyncError
-from controller.model.folder import find_folder
+from controller.model.folder import EARLIER_MODELS, find_folder
+from controller.model.runtime import load_model
 from controller.runlog import format as log_format
 from controller.runlog.export import dataset_of
 from controller.runlog.reader import RunLog
@@ -208,3 +209,17 @@ def test_a_log_says_whether_its_rates_were_tracked(tmp_path, monkeypatch):
     (model / "model.json").write_text(json.dumps(manifest))
     with pytest.raises(PhasesyncError, match="rate_range = None"):
         report_on(tmp_path / "new")
+
+
+def test_a_log_of_a_shipped_model_replays_once_that_has_been_rebuilt(tmp_path):
+    folder = shutil.copytree(EARLIER_MODELS / "fhn-ring", tmp_path / "fhn-ring")
+    controller = Controller(Settings(model=str(folder)))
+    (model,) = controller.models.values()
+    hello = Hello("a", 2, model.manifest.channels, DT)
+    state = State("a", 0, 0.0, model.cycle(np.array([0.0, 1.0])))
+    with Recorder(tmp_path / "run.log", controller) as recorder:
+        recorder.see(Join(hello, controller.join(hello)))
+        recorder.see(Step([state], controller.step([state])))
+    shutil.copytree(find_folder("fhn-ring"), folder, dirs_exist_ok=True)
+    assert load_model(folder).checksum != model.checksum
+    assert report_on(tmp_path / "run.log")["largest_stimulus_difference"] == 0
