@@ -118,7 +118,7 @@ def fit_state_model(
         decay_rates_fixed=[bool(uncertainty.rates[k] <= FIXED_WITHIN) for k, _ in latents],
         sensitivity_fixed=uncertainty.fixes_sensitivity,
         sensitivity_band=rounded(uncertainty.band[:: NODES // BAND_PHASES]),
-        calibration=calibrate(samples, autoencoder, omega),
+        calibration=calibrate(samples, autoencoder, omega, bool(dynamics.dynamic_noise.any())),
         training={
             "directions": uncertainty.directions,
             "kicks": dynamics.kicks,

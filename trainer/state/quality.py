@@ -103,7 +103,9 @@ def held_out_quality(samples: Samples, autoencoder: Autoencoder, omega: float) -
 
 
 @torch.no_grad()
-def calibrate(samples: Samples, autoencoder: Autoencoder, omega: float) -> Calibration | None:
+def calibrate(
+    samples: Samples, autoencoder: Autoencoder, omega: float, noisy: bool = True
+) -> Calibration | None:
     """From the errors on held-out runs, against the phase to which each one settles.
 
     None where the runs are too few, or the rhythm's own wandering hides the errors.
@@ -120,7 +122,8 @@ def calibrate(samples: Samples, autoencoder: Autoencoder, omega: float) -> Calib
 
     errors = np.concatenate([wrap(offsets[run] - settled(run)) for run in runs])
     slips = [settled(run) - settled(run[: max(len(run) - period, period)]) for run in runs]
-    if np.median(np.abs(wrap(np.array(slips)))) > MOST_WANDERING * np.median(np.abs(errors)):
+    wandering = np.median(np.abs(wrap(np.array(slips))))
+    if noisy and wandering > MOST_WANDERING * np.median(np.abs(errors)):
         return None
     distances = reading[np.concatenate(runs), 2].clamp(min=0).sqrt().numpy()
     return by_distance(distances, errors)
