@@ -31,6 +31,7 @@ class FieldFit(ABC):
         self.changes = as_tensor(samples.states[rows + 1], device) - self.states
         self.substeps = 1  # of Runge–Kutta, from one sample to the next
         self.stable_step = samples.step
+        self._orbits: dict[tuple[bytes, int], Orbit] = {}
 
     @abstractmethod
     def warm_up(self, tick: Tick) -> None:
@@ -65,4 +66,9 @@ class FieldFit(ABC):
         return errors.nan_to_num(1e3, 1e3, 1e3).cpu().numpy()
 
     def orbit(self) -> Orbit:
-        return find_orbit(self.field, self.samples, self.longest_step)
+        """Kept while the field stays as it is. With a reset, it depends on the samples too."""
+        parts = self.field.state_dict().values()
+        key = b"".join(part.cpu().numpy().tobytes() for part in parts), self.substeps
+        if key not in self._orbits or len(self.samples.jumps):
+            self._orbits = {key: find_orbit(self.field, self.samples, self.longest_step)}
+        return self._orbits[key]
