@@ -134,6 +134,18 @@ class PhaseFit:
             damping = levenberg_marquardt(self.network, linearize, STEPS_A_BATCH, damping)
             tick((batch + 1) / batches)
 
+    @torch.no_grad()
+    def center(self) -> None:
+        """Turn the output so that its mean error on the cycle is zero.
+
+        The cycle and Z are stored by that phase. A fit holds it only loosely, since most of its
+        rows take their phases from the network itself.
+        """
+        bias = wrap(angle(self.network(self.cycle)) - self.cycle_phases).mean()
+        turn = torch.stack([bias.cos(), bias.sin(), -bias.sin(), bias.cos()]).view(2, 2)
+        for weights in self.network[-1].parameters():
+            weights.copy_(turn @ weights)
+
 
 def fit_phase(orbit: Orbit, rollouts: Rollouts, tick: Tick) -> nn.Sequential:
     """A network from a standardized state to a point whose angle is the phase."""
@@ -144,4 +156,5 @@ def fit_phase(orbit: Orbit, rollouts: Rollouts, tick: Tick) -> nn.Sequential:
         fit = PhaseFit(orbit, rollouts, _hidden_widths(channels, deep=True))
         fit.warm_up(FOLDED_WARM_STEPS, lambda done: tick(0.15 + 0.15 * done))
     fit.refine(lambda done: tick(0.3 + 0.7 * done))
+    fit.center()
     return fit.network

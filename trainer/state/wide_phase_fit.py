@@ -50,14 +50,5 @@ def fit_wide_phase(orbit: Orbit, rollouts: Sequence[Rollouts], tick: Tick) -> nn
         return (misses**2 + 1e-5).sqrt().mean() + 1e-3 * radii
 
     soap(network.parameters(), loss, STEPS, RATE, lambda done: tick(0.05 + 0.95 * done))
-    _center(network, fit)
+    fit.center()
     return network
-
-
-@torch.no_grad()
-def _center(network: nn.Sequential, fit: PhaseFit) -> None:
-    """Turn the output so that its mean error on the cycle is zero. Z is stored by that phase."""
-    bias = wrap(angle(network(fit.cycle)) - fit.cycle_phases).mean()
-    turn = torch.stack([bias.cos(), bias.sin(), -bias.sin(), bias.cos()]).view(2, 2)
-    for weights in network[-1].parameters():
-        weights.copy_(turn @ weights)

@@ -100,7 +100,7 @@ def test_the_sensitivity_and_the_phase_are_learned_up_to_the_reset(model):
 def test_the_cycle_is_right_on_both_sides_and_its_tangent_holds_no_jump(model):
     states = NEURON.states(SCORED)
     phases = SCORED + np.mean(wrap(model.phase(states) - SCORED))
-    assert (model.cycle(phases) - states) / NEURON.scale == pytest.approx(0, abs=0.03)
+    assert (model.cycle(phases) - states) / NEURON.scale == pytest.approx(0, abs=0.01)
     true = NEURON.system.velocity(states) / NEURON.cycle.omega
     assert rms(model.tangent(phases) - true) < 0.03 * rms(true)
     at_reset = model.tangent(np.linspace(-0.1, 0.1, 500))[:, 0]
