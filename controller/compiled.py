@@ -4,12 +4,13 @@ import functools
 import hashlib
 import sys
 from collections.abc import Callable
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, suppress
 from pathlib import Path
 from typing import Any, TypeVar
 
 import numba
 from numba.core import event
+from numba.core.caching import FunctionCache, NullCache
 from numba.extending import register_jitable
 
 from controller.system import note_compiling, private_temporary_folder
@@ -19,27 +20,46 @@ COMPILING = "Compiling the control step. Only the first start takes this long: u
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
+class _Cache(FunctionCache):
+    """A cache only saves time. One that a power cut or a full disk has spoilt is passed over."""
+
+    def load_overload(self, *key: Any) -> Any:
+        try:
+            return super().load_overload(*key)
+        except Exception:  # unpickling a damaged file can raise anything
+            with suppress(OSError):
+                self.flush()
+            return None
+
+    def save_overload(self, *entry: Any) -> None:
+        with suppress(Exception):  # it reads the index too, which a full disk leaves damaged
+            super().save_overload(*entry)
+
+
+def _cache_for(function: Callable[..., Any]) -> _Cache | NullCache:
+    with suppress(RuntimeError):  # neither the install nor the user's cache folder can be written
+        return _Cache(function)
+    if folder := private_temporary_folder():
+        numba.config.CACHE_DIR = str(folder)  # type: ignore[attr-defined]
+        with suppress(RuntimeError):
+            return _Cache(function)
+    return NullCache()
+
+
 @functools.cache
-def _digest(folder: Path) -> str:
-    sources = b"".join(path.read_bytes() for path in sorted(folder.glob("*.py")))
-    return hashlib.sha256(sources).hexdigest()[:12]
-
-
-def _jit(function: Function, options: dict[str, Any]) -> Any:
-    try:
-        return numba.njit(function, cache=True, **options)
-    except RuntimeError:  # neither the install nor the user's cache folder can be written
-        if folder := private_temporary_folder():
-            numba.config.CACHE_DIR = str(folder)  # type: ignore[attr-defined]
-        return numba.njit(function, cache=folder is not None, **options)
+def _digest(package: str) -> str:
+    files = sorted((Path(__file__).parents[1] / package).rglob("*.py"))
+    return hashlib.sha256(b"".join(path.read_bytes() for path in files)).hexdigest()[:12]
 
 
 def compiled(function: Function, **options: Any) -> Function:
     """`options` are Numba's. Division by zero gives infinity or NaN, as in NumPy."""
     # Numba looks only at a function's own file, and would keep the stale code of one that it calls
-    # in the next file. The cache goes by this name, so any change in the folder renews it.
-    function.__qualname__ += f"_{_digest(Path(function.__code__.co_filename).parent)}"
-    return _jit(function, {"error_model": "numpy", **options})
+    # in another. The cache goes by this name, so any change in the package renews it.
+    function.__qualname__ += f"_{_digest(function.__module__.partition('.')[0])}"
+    dispatcher: Any = numba.njit(function, error_model="numpy", **options)
+    dispatcher._cache = _cache_for(function)
+    return dispatcher
 
 
 def subroutine(function: Function) -> Function:

@@ -107,18 +107,38 @@ with announcing():
 """
 
 
+def compiles(folder, preamble="", **env):
+    """Whether a program in `folder` had to compile. It must give its result either way."""
+    if not (program := folder / "program.py").exists():
+        program.write_text(TWICE)
+    env = {key: value for key, value in os.environ.items() if "CACHE" not in key} | env
+    line = [sys.executable, "-c", f"{preamble}\nimport program"]
+    run = subprocess.run(line, cwd=folder, env=env, capture_output=True, text=True)
+    assert run.stdout == "42\n", run.stderr
+    return compiled.COMPILING in run.stderr
+
+
 def test_machine_code_is_kept_even_where_neither_the_install_nor_home_can_be_written(tmp_path):
     for name in ("__pycache__", "home"):  # a file in a folder's place stops even root
         (tmp_path / name).touch()
-    (tmp_path / "program.py").write_text(TWICE)
-    env = {key: value for key, value in os.environ.items() if "CACHE" not in key}
-    env |= {"HOME": str(tmp_path / "home"), "TMPDIR": str(tmp_path)}
-    line = [sys.executable, tmp_path / "program.py"]
-    runs = [subprocess.run(line, env=env, capture_output=True, text=True) for _ in range(2)]
-    assert [(run.stdout, compiled.COMPILING in run.stderr) for run in runs] == [
-        ("42\n", True),
-        ("42\n", False),
-    ]
+    env = {"HOME": str(tmp_path / "home"), "TMPDIR": str(tmp_path)}
+    assert [compiles(tmp_path, **env) for _ in range(2)] == [True, False]
+
+
+@pytest.mark.parametrize(("files", "kept"), [("*.nb?", 0), ("*.nbc", 100)])
+def test_a_cache_that_a_power_cut_has_spoilt_is_made_anew(tmp_path, files, kept):
+    compiles(tmp_path)
+    for path in (tmp_path / "__pycache__").glob(files):
+        path.write_bytes(path.read_bytes()[:kept])
+    assert [compiles(tmp_path) for _ in range(2)] == [True, False]
+
+
+def test_a_full_disk_costs_only_the_time_to_compile(tmp_path):
+    full = "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (0, 0))"
+    assert [compiles(tmp_path, each) for each in (full, "")] == [True, True]
+    for path in (tmp_path / "__pycache__").glob("*.nb?"):
+        path.write_bytes(b"")
+    assert compiles(tmp_path, full)
 
 
 def test_no_plant_makes_the_loop_compile(capsys):
