@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from controller.arrays import Array
-from controller.errors import PhasesyncError
+from controller.errors import PhasesyncError, without_controls
 from controller.storage.atomic import atomic_path
 
-FORMULA_SIGNS = ("=", "+", "-", "@", "\t", "\r")
+FORMULA_SIGNS = ("=", "+", "-", "@")
 BATCH_ROWS = 65_536
 TEXT = (".csv", ".tsv")
 TABLES = (*TEXT, ".npy", ".npz", ".mat")
@@ -37,8 +37,9 @@ def check_suffix(path: Path, written: Sequence[str]) -> None:
 
 
 def as_text(name: str) -> str:
-    """A user's text, marked so that a spreadsheet does not run it as a formula."""
-    return f"'{name}" if name.lstrip(" ").startswith(FORMULA_SIGNS) else name
+    """A user's text, so that it starts no new row, and a spreadsheet runs none of it."""
+    line = without_controls(name)
+    return f"'{line}" if line.lstrip(" ").startswith(FORMULA_SIGNS) else line
 
 
 def write_csv(path: Path, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:

@@ -10,7 +10,7 @@ import pytest
 from scipy import signal
 
 from controller.client import Client
-from controller.runlog.pulses import PulseRecord
+from controller.runlog.pulses import Outcome, PulseRecord, write_outcomes
 from controller.wire.connection import Connection
 from controller.wire.messages import Pulse
 from phasesync.cli.processes import running_daemon
@@ -90,3 +90,14 @@ def test_the_phase_by_hindsight_is_that_of_the_filtered_analytic_signal(artefact
         onsets
     ]
     assert np.abs(wrapped(errors)).mean() < 0.02
+
+
+@pytest.mark.parametrize("suffix", [".csv", ".tsv"])
+@pytest.mark.parametrize("name", ["rat1\r=2+2", "rat1\n=2+2", "\t=2+2", "a\u2028@b", "\r\n-1"])
+def test_no_name_starts_a_row_or_a_formula_in_the_table(tmp_path, name, suffix):
+    path = (tmp_path / "pulses").with_suffix(suffix)
+    write_outcomes(path, [Outcome(name, 0, 1.0, "given", 0.0, 0.1, math.nan, math.nan)])
+    _, row = path.read_bytes().decode().splitlines()
+    cells = next(csv.reader([row], delimiter="," if suffix == ".csv" else "\t"))
+    assert len(cells) == len(Outcome._fields)
+    assert cells[0].strip()[0] not in "=+-@"
