@@ -13,7 +13,7 @@ from controller.control.timekeeping import usual_validity
 from controller.errors import PhasesyncError
 from controller.plant_side import PlantSide, Stamp
 from controller.wire.codec import Message, read_command, read_welcome
-from controller.wire.connection import HUNG_UP, QUEUED_MESSAGES, Connection
+from controller.wire.connection import HUNG_UP, Connection
 from controller.wire.endpoints import DEFAULT_ENDPOINT
 from controller.wire.messages import MAX_ARRAY_BYTES, MAX_MESSAGE_BYTES, Code
 
@@ -145,18 +145,6 @@ class Client(PlantSide):
             raise PhasesyncError(
                 f"A state must fit in {MAX_MESSAGE_BYTES >> 20} MiB. Send a shorter block."
             )
-        if "samples" in state and not self._takes_blocks:
-            samples, x = state.pop("samples"), state["x"]
-            size = len(x) // samples
-            state.pop("applied", None)
-            # One message a sample, as far as the queue and a round allow, for a model's window.
-            for back in range(
-                0 if self.lockstep else min(samples, QUEUED_MESSAGES // 2) - 1, 0, -1
-            ):
-                earlier = stamp._replace(t=stamp.t - back * self._hello.dt)
-                sample = x[-(back + 1) * size : -back * size]
-                self._send({**state, "t": earlier.t, "x": sample}, earlier)
-            state["x"] = x[-size:]
         self._seq = state["seq"] = self._seq + 1
         self._newest, self._stamps[self._seq] = state, stamp
         self._stamps.pop(self._seq - REMEMBERED_STATES, None)
@@ -218,11 +206,10 @@ class Client(PlantSide):
                 f"this plant was set up for {self.inputs}. Restart the plant."
             )
         self._agree(welcome)
-        self._takes_blocks = "horizon" in message  # the first release's daemon leaves it out
         self._lockstep_timeout: float | None = message.get("timeout")
         period, dt = math.tau / self.omega if self.omega else 0.0, self._hello.dt
         self._life = self.horizon * dt or usual_validity(self._hello.block * dt, period)
-        if self._resend:  # in the form that this daemon takes
+        if self._resend:
             self._resend = False
             self._send(self._newest, self._stamps[self._seq])
 

@@ -5,17 +5,14 @@ import math
 from controller.model.manifest import Manifest
 from controller.wire.messages import Code, Refusal
 
-USUAL_GAIN = 0.05  # per unit of model time, where it suits:
-SUITABLE = (0.005, 0.35)  # of ω. Weaker takes a hundred cycles, and stronger leaves the cycle
-USUAL_SHARE = 0.08  # of ω, as the usual gain is for a Hodgkin–Huxley neuron in ms
+DEFAULT_SHARE = 0.08  # of ω. Weaker takes long to lock, and much stronger leaves the cycle
 MOST_WITHOUT_LIMIT = 5.0  # of ω
 STABLE = 2.0  # of a model's own gain for the amplitude: so far the loop should not oscillate
 LOCKED = 0.01  # rad
 
 
 def default_gain(omega: float) -> float:
-    suits = SUITABLE[0] <= USUAL_GAIN / omega <= SUITABLE[1]
-    return USUAL_GAIN if suits else float(f"{USUAL_SHARE * omega:.2g}")
+    return DEFAULT_SHARE * omega
 
 
 def amplitude_gain(manifest: Manifest) -> float:
@@ -45,6 +42,6 @@ def refuse_unlimited(gain: float, omega: float) -> None:
         raise Refusal(
             Code.FORBIDDEN,
             f"A gain of {gain:g} is {abs(gain) / omega:.3g} times the model's ω = {omega:.3g}, and "
-            f"no limit is set. The gain is per unit of model time: about {default_gain(omega):g} "
+            f"no limit is set. The gain is per unit of model time: about {default_gain(omega):.2g} "
             "suits this model. Lower the gain, or set a limit.",
         )

@@ -8,7 +8,7 @@ import numpy as np
 
 from controller.arrays import Array
 from controller.control.config import nearest
-from controller.control.settings import LIMITS, OTHER_PLANTS, Settings, oscillator_named
+from controller.control.settings import LIMITS, Settings, oscillator_named
 from controller.wire.messages import RANDOM_NAME, Code, Hello, Refusal
 
 # Repulsion alone cannot part oscillators that are exactly alike; a slight difference can.
@@ -65,7 +65,7 @@ def check_place(hello: Hello, settings: Settings, named: Mapping[str, int]) -> N
 
 def doubts(name: str, settings: Settings, present: Collection[str]) -> Iterator[str]:
     """What may not be as its user meant, when the plant `name` has joined those `present`."""
-    listed = [each for each in settings.plants if each != OTHER_PLANTS]
+    listed = list(settings.plants)
     if listed and name not in listed:
         own = settings.for_plant(name)
         limits = [

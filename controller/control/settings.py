@@ -90,7 +90,7 @@ class Settings:
         One with no table may be a misspelt one, so it gets the tightest of any limit that the top
         level does not set.
         """
-        table = self.plants.get(name, self.plants.get(OTHER_PLANTS))
+        table = self.plants.get(name)
         own = _given(vars(table or PlantSettings()))
         own.pop("offsets", None)
         for key in LIMITS:

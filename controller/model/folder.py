@@ -19,7 +19,7 @@ from controller.storage.atomic import (
 SHIPPED_MODELS = Path(__file__).resolve().parents[2] / "exported_models"
 # Those that an earlier release shipped under the same names, for the run logs that they served.
 EARLIER_MODELS = SHIPPED_MODELS / "earlier"
-_MODEL_FILES = {MANIFEST_FILE, *(f"{graph}.onnx" for graph in GRAPHS)}
+MODEL_FILES = {MANIFEST_FILE, *(f"{graph}.onnx" for graph in GRAPHS)}
 _FILE_MANAGER_LITTER = {".DS_Store", "Thumbs.db", "desktop.ini"}
 
 
@@ -65,7 +65,7 @@ def _obstacle(folder: Path) -> str | None:
     if not folder.is_dir():
         return "it is a file" if folder.exists() else None
     names = {path.name for path in folder.iterdir()} - _FILE_MANAGER_LITTER
-    if others := sorted(names - _MODEL_FILES):
+    if others := sorted(names - MODEL_FILES):
         return f"it holds {others[0]}, which is not part of a model"
     if names:
         try:
@@ -87,12 +87,16 @@ def check_destination(folder: Path) -> None:
         raise cannot_write(folder, error) from error
 
 
+def files_of(manifest: Manifest, graphs: Mapping[str, bytes]) -> dict[str, bytes]:
+    files = {f"{graph}.onnx": graphs[graph] for graph in GRAPHS}
+    return files | {MANIFEST_FILE: manifest.to_json().encode()}
+
+
 def write_folder(folder: Path, manifest: Manifest, graphs: Mapping[str, bytes]) -> None:
     """Write the whole model beside `folder`, then swap it in."""
     check_destination(folder)
     target = folder.resolve()
     draft, former = draft_beside(target), draft_beside(target)
-    files = {f"{graph}.onnx": graphs[graph] for graph in GRAPHS}
 
     def swap() -> None:
         if target.exists():
@@ -100,7 +104,7 @@ def write_folder(folder: Path, manifest: Manifest, graphs: Mapping[str, bytes]) 
         draft.rename(target)
 
     try:
-        for name, content in {**files, MANIFEST_FILE: manifest.to_json().encode()}.items():
+        for name, content in files_of(manifest, graphs).items():
             with atomic_path(draft / name) as path:
                 path.write_bytes(content)
         put_in_place(draft, target, swap)

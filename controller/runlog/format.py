@@ -16,9 +16,9 @@ from controller.wire.messages import VERSION, Command, Hello, Pulse, State, Welc
 from controller.wire.numbers import read_array
 
 FORMAT = "phasesync-run"
-FORMAT_VERSION = 2  # a log stays at 1 for as long as a reader of 1 would understand it
-# In 1, a plant without a table had only the top level's limits, and any gain was taken.
-CONTROL_VERSION = 2
+FORMAT_VERSION = 3
+CONTROL_VERSION = 3  # rises with each release whose step answers the same states otherwise
+HEAD = msgpack.packb({"format": FORMAT, "format_version": FORMAT_VERSION})
 MAX_BLOCK_BYTES = 256 * 2**20
 # What goes before a block's entries: a list of two, the CRC-32, and the length of a bin.
 FRAME = re.compile(rb"\x92([\0-\x7f]|\xcc.|\xcd..|\xce....)(\xc4.|\xc5..|\xc6....)", re.DOTALL)
@@ -39,20 +39,14 @@ def decisive_parts(manifest: Manifest) -> dict[str, Any]:
     return {key: value for key, value in asdict(manifest).items() if key not in _DESCRIPTIVE}
 
 
-def head(version: int) -> bytes:
-    """The version is its last byte."""
-    return msgpack.packb({"format": FORMAT, "format_version": version})
-
-
 def frame(entries: bytes) -> bytes:
     return b"\x92" + msgpack.packb(zlib.crc32(entries)) + b"\xc6" + len(entries).to_bytes(4, "big")
 
 
 class EntryWriter:
-    """Turns events into entries. `version` is the lowest that can hold those so far."""
+    """Turns events into entries."""
 
-    def __init__(self, version: int):
-        self.version = version
+    def __init__(self) -> None:
         self.joins: dict[str, dict[str, Any]] = {}  # each plant's last
 
     def entry_of(self, event: Event, clock: float) -> Entry:
@@ -68,15 +62,12 @@ class EntryWriter:
         return "change", clock, vars(event)
 
     def _join(self, hello: Hello, welcome: Welcome) -> dict[str, Any]:
-        if hello.block > 1 or hello.horizon:
-            self.version = 2
         self.joins[hello.plant] = {**welcome.entries(), "granted": welcome.horizon, **vars(hello)}
         return self.joins[hello.plant]
 
     def _state(self, state: State) -> Sequence[Any]:
         if state.block is None and state.applied is None:
             return state.plant, state.seq, state.t, state.arrival, state.x.tobytes()
-        self.version = 2
         x, applied = state.samples, None if state.applied is None else state.applied.tobytes()
         return state.plant, state.seq, state.t, state.arrival, x.tobytes(), len(x), applied
 

@@ -14,7 +14,9 @@ import msgpack
 from controller.control.config import settings_from
 from controller.control.responder import Event
 from controller.errors import PhasesyncError
+from controller.model.folder import MODEL_FILES
 from controller.runlog.format import (
+    CONTROL_VERSION,
     FORMAT,
     FORMAT_VERSION,
     FRAME,
@@ -158,6 +160,10 @@ class RunLog:
     def of_a_probe(self) -> bool:
         return not self.models
 
+    @property
+    def of_an_earlier_release(self) -> bool:
+        return self.control_version < CONTROL_VERSION
+
     @contextmanager
     def _opened(self) -> Iterator[_Blocks]:
         try:
@@ -183,15 +189,26 @@ class RunLog:
             )
         return int(unpacker.tell()) if version >= 1 else 0
 
-    @cached_property
-    def _copies(self) -> Any:
-        """The start and the joins again, which a clean end holds in a block of its own."""
+    def _kept_alone(self, kind: str) -> Any:
+        """The content of the entry of this kind, which has a block of its own. It may be lost."""
         with self._opened() as blocks:
             for *_, content in blocks.walk(self._first_block, lambda *_: None):
                 with suppress(*_MALFORMED):
-                    if (entry := _unpacker(content).unpack())[0] == "end":
+                    if (entry := _unpacker(content).unpack())[0] == kind:
                         return entry[2]
         return {}
+
+    @cached_property
+    def _copies(self) -> Any:
+        """The start and the joins again, which a clean end holds."""
+        return self._kept_alone("end")
+
+    def unpack_model(self, name: str, folder: Path) -> None:
+        """Write a model's files into `folder`, if the log carries them."""
+        with suppress(*_MALFORMED, OSError):
+            files = self._kept_alone("models")[name]
+            for file in MODEL_FILES:
+                (folder / file).write_bytes(files[file])
 
     def __iter__(self) -> Iterator[Event]:
         self.ending, self.seconds, self.damage = Ending.CUT_SHORT, 0.0, []
@@ -220,7 +237,7 @@ class RunLog:
                 for plant, *_ in content[0] if kind == "step" else content:
                     if plant not in reader.plants:
                         yield reader.event_of("join", [self._copies["joins"][plant]])
-            if kind != "end" and (kind, clock) != ("start", self._started):
+            if kind not in ("models", "end") and (kind, clock) != ("start", self._started):
                 yield reader.event_of(kind, content)
         except _MALFORMED:
             self._note_damage(first, end, True)

@@ -9,9 +9,9 @@ from typing import Any, Protocol, Self
 import msgpack
 
 from controller.control.responder import Event
-from controller.control.settings import AMPLITUDE_TARGETS, Change, Settings
+from controller.control.settings import Settings
 from controller.errors import PhasesyncError
-from controller.model.folder import find_folder
+from controller.model.folder import files_of, find_folder
 from controller.runlog.format import CONTROL_VERSION, EntryWriter, RecordedModel, decisive_parts
 from controller.runlog.writer import BlockWriter
 
@@ -30,13 +30,6 @@ class Recorded(Protocol):
 
 class EntriesLost(PhasesyncError):
     pass
-
-
-def _least_version(recorded: Recorded) -> int:
-    """A reader of version 1 would take a setting that it does not know for damage."""
-    settings = recorded.settings
-    newer = settings.pulses or settings.max_uncertainty or settings.target in AMPLITUDE_TARGETS
-    return 2 if newer or not recorded.models else 1
 
 
 def _start(recorded: Recorded) -> dict[str, Any]:
@@ -67,24 +60,22 @@ class Recorder:
         self._path, self._patience = path, patience
         # A path need not be UTF-8.
         self._pack = msgpack.Packer(unicode_errors="surrogateescape").pack
-        self._format = EntryWriter(_least_version(recorded))
-        self._start = _start(recorded)
-        paused = self._start["settings"].pop("paused", False)  # version 1 has only the change
-        self._entries = [self._pack(("start", time.perf_counter(), self._start))]
-        if paused:
-            self.see(Change(paused=True))
+        self._format, self._start = EntryWriter(), _start(recorded)
+        self._models = {
+            name: files_of(model.manifest, model.graphs) for name, model in recorded.models.items()
+        }
+        self._entries: list[bytes] = []
 
     def __enter__(self) -> Self:
         self.writer = BlockWriter(self._path)
-        self._hand_over()
+        self._write_alone("start", self._start)
+        self._write_alone("models", self._models)
         return self
 
     def __exit__(self, failure: type[BaseException] | None, *_: object) -> None:
         self._hand_over()
         if failure is None:
-            copies = {"start": self._start, "joins": self._format.joins}
-            self._entries.append(self._pack(("end", time.perf_counter(), copies)))
-            self._hand_over()
+            self._write_alone("end", {"start": self._start, "joins": self._format.joins})
         if (cause := self.writer.close(self._patience)) and failure is None:
             raise EntriesLost(
                 f"Part of the run is missing from {self._path}: {cause}. Record to a disk with "
@@ -101,5 +92,9 @@ class Recorder:
         return {"recording": {"file": str(self._path), "fault": self.writer.fault}}
 
     def _hand_over(self) -> None:
-        self.writer.offer(self._entries, self._format.version)
+        self.writer.offer(self._entries)
         self._entries = []
+
+    def _write_alone(self, kind: str, content: Mapping[str, Any]) -> None:
+        """In a block of its own, so that damage to it costs nothing else."""
+        self.writer.offer([self._pack((kind, time.perf_counter(), content))])

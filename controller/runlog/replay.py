@@ -5,15 +5,16 @@ from contextlib import suppress
 from dataclasses import asdict, dataclass, replace
 from datetime import UTC, datetime
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
 import numpy as np
 
 from controller.arrays import Array, wrap
-from controller.control.config import LARGEST, settings_from
+from controller.control.config import settings_from
 from controller.control.controller import Controller
 from controller.control.responder import Event, Join, Leave, Skip, Step
-from controller.control.settings import OTHER_PLANTS, Change
+from controller.control.settings import Change
 from controller.errors import PhasesyncError
 from controller.model.folder import EARLIER_MODELS
 from controller.model.runtime import Model, load_model
@@ -41,19 +42,20 @@ def _change_in(model: Model, recorded: RecordedModel) -> str | None:
 
 
 def _recorded_model(log: RunLog, name: str) -> Model:
-    """The very model that served the run: where it was, by its name, or beside the log."""
+    """The very model that served the run: from the log, where it was, or beside the log."""
     if (recorded := log.models.get(name)) is None:
         raise PhasesyncError(f"{log.path} is damaged: it has no checksum for the model {name}.")
-    cause = "it is no longer there"
-    folder = Path(recorded.folder).name
-    for place in (EARLIER_MODELS / folder, recorded.folder, name, log.path.parent / folder):
-        with suppress(PhasesyncError):
-            model = load_model(place)
-            if "rate_range" not in recorded.manifest:  # a daemon that ignored this key served it
-                model.manifest = replace(model.manifest, rate_range=None)
-            if not (change := _change_in(model, recorded)):
-                return model
-            cause = f"it has changed: {place} has {change}"
+    cause, folder = "it is no longer there", Path(recorded.folder).name
+    elsewhere = EARLIER_MODELS / folder, recorded.folder, name, log.path.parent / folder
+    with TemporaryDirectory() as carried:
+        log.unpack_model(name, Path(carried))
+        for place in (carried, *elsewhere):
+            with suppress(PhasesyncError):
+                model = load_model(place)
+                if not (change := _change_in(model, recorded)):
+                    model.name = name
+                    return model
+                cause = f"it has changed: {place} has {change}"
     raise PhasesyncError(
         f"{log.path} was recorded with the model {name} (checksum "
         f"{recorded.checksum[:SHOWN_DIGITS]}), and {cause}.\n"
@@ -74,9 +76,6 @@ class Rerun:
         given = {"model": model, "gain": gain}
         settings = log.settings.to_dict()
         settings.update((key, value) for key, value in given.items() if value is not None)
-        if log.control_version < 2:
-            settings["plants"][OTHER_PLANTS] = {}  # which leaves them only the top level's limits
-            settings.setdefault("limit", LARGEST / 2)  # so that no gain is refused
         self.controller = Controller(
             settings_from(settings),
             lambda name: load_model(name) if name == model else _recorded_model(log, name),
@@ -186,6 +185,7 @@ def replay(log: RunLog, rerun: Rerun, timeline: Timeline | None = None) -> dict[
         "plants": list(inputs),
         "changes": changes,
         "as_recorded": rerun.as_recorded,
+        "earlier_release": log.of_an_earlier_release,
         **asdict(differences),
         "beyond_rounding": differences.beyond_rounding,
     }

@@ -11,7 +11,7 @@ from pathlib import Path
 
 from controller.daemon.log import log
 from controller.errors import PhasesyncError
-from controller.runlog.format import FORMAT_VERSION, MAX_BLOCK_BYTES, frame, head
+from controller.runlog.format import HEAD, MAX_BLOCK_BYTES, frame
 from controller.storage.atomic import cannot_write
 from controller.system import open_to_write
 
@@ -52,10 +52,10 @@ class BlockWriter:
         self.path = path
         self._descriptor = _open_new(path)
         self._is_file = stat.S_ISREG(os.fstat(self._descriptor).st_mode)
-        self._blocks: queue.SimpleQueue[tuple[list[bytes], int, float] | None] = queue.SimpleQueue()
+        self._blocks: queue.SimpleQueue[tuple[list[bytes], float] | None] = queue.SimpleQueue()
         self.offered = self._written = 0  # bytes of entries; each is counted by one thread
         self._waiting_since = math.inf  # when the block that is being written was offered
-        self._version = self._size = 0  # of the file
+        self._size = 0  # of the file
         self._error: str | None = None  # why a write fails
         self.stopped: str | None = None  # why entries are turned away
         self._harm: str | None = None  # what was done to the file that loses what it held
@@ -76,12 +76,12 @@ class BlockWriter:
     def unwritten(self) -> bool:
         return self._written < self.offered
 
-    def offer(self, entries: list[bytes], version: int) -> None:
-        """Queue a block, which takes that version of the format to read, and log any news."""
+    def offer(self, entries: list[bytes]) -> None:
+        """Queue a block, and log any news."""
         if entries and not self.stopped:
             self.offered += sum(map(len, entries))
             if self.offered - self._written <= MAX_BACKLOG_BYTES:
-                self._blocks.put((entries, version, time.perf_counter()))
+                self._blocks.put((entries, time.perf_counter()))
             else:
                 self.stopped = self._error or "the disk was too slow"
         if (fault := self.fault) != self._logged:
@@ -115,15 +115,10 @@ class BlockWriter:
         except OSError as error:  # a network disk may tell of a failed write only here
             self._harm = error.strerror
 
-    def _write_block(self, entries: list[bytes], version: int, offered: float) -> None:
+    def _write_block(self, entries: list[bytes], offered: float) -> None:
         self._waiting_since = offered
-        if not self._version:  # the head of a pipe cannot be corrected later
-            self._version = version if self._is_file else FORMAT_VERSION
-            self._size = self._write(head(self._version))
-        elif version > self._version:
-            self._version = version
-            os.lseek(self._descriptor, 0, os.SEEK_SET)
-            self._write(head(version))
+        if not self._size:
+            self._size = self._write(HEAD)
         if self._is_file:  # also after another program has cut it, so that the size shows that
             os.lseek(self._descriptor, 0, os.SEEK_END)
         content = b"".join(entries)

@@ -80,8 +80,6 @@ def command(
             client,
             closing(Outlets(stream, bridge.oscillators, client.inputs, client.horizon)) as outlets,
         ):
-            if horizon and not client.horizon:
-                raise PhasesyncError("This daemon gives no plans. Upgrade it, or omit --horizon.")
             if client.lockstep:
                 raise PhasesyncError("A stream cannot wait for others. Serve without --lockstep.")
             stop = threading.Event()

@@ -11,6 +11,10 @@ CUT_SHORT = (
     "{} has no end mark: the daemon was killed, ran out of disk, or is still running. "
     "All that it holds was read."
 )
+EARLIER_RELEASE = (
+    "An earlier release made {}, and this one answers its states differently. "
+    "The log still holds what was really commanded."
+)
 
 
 def _verdict(report: dict[str, Any]) -> str:
@@ -61,7 +65,6 @@ def command(
     """Recompute a recorded run's commands, and report any difference."""
     from controller.daemon.log import log as daemon_log
     from controller.runlog.export import dataset_of
-    from controller.runlog.format import CONTROL_VERSION
     from controller.runlog.pulses import outcomes_of, write_outcomes
     from controller.runlog.reader import Ending, RunLog
     from controller.runlog.replay import Rerun, replay
@@ -116,8 +119,8 @@ def command(
     if log.ending is Ending.DAMAGED:
         raise PhasesyncError(log.damage_in_words())
     if rerun.as_recorded and report["beyond_rounding"]:
-        earlier = " An earlier release recorded it, and may have missed a fault."
-        raise PhasesyncError(
-            "With the same model and settings, the commands came out differently."
-            + earlier * (log.control_version < CONTROL_VERSION)
-        )
+        if not log.of_an_earlier_release:
+            raise PhasesyncError(
+                "With the same model and settings, the commands came out differently."
+            )
+        warn(EARLIER_RELEASE.format(file))

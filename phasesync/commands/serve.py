@@ -29,7 +29,7 @@ def command(
     bind: Bind = DEFAULT_ENDPOINT,
     gain: Annotated[
         float | None,
-        typer.Option(help="The coupling strength ε, per model time. Default: to suit the model."),
+        typer.Option(help="The coupling strength ε, per model time. Default: 0.08 ω."),
     ] = None,
     target: Annotated[
         str | None,
@@ -117,14 +117,15 @@ def command(
     elif controller.drives and controller.gain and controller.of_amplitude:
         cycles = 1 / (controller.gain * controller.models[model].period)
         _say(
-            f"The gain is {controller.gain:g}. By itself it would change the amplitude by a factor "
-            f"of e in about {float(f'{cycles:.2g}'):g} cycles, or more where a limit acts."
+            f"The gain is {controller.gain:.3g}. By itself it would change the amplitude by a "
+            f"factor of e in about {float(f'{cycles:.2g}'):g} cycles, or more where a limit acts."
         )
     elif controller.drives and controller.gain:
         cycles = cycles_to_lock(controller.gain, controller.models[model].omega)
         _say(
-            f"The gain is {controller.gain:g}. A pair that starts a quarter of a cycle apart will "
-            f"take about {float(f'{cycles:.2g}'):g} cycles to lock, or more where a limit acts."
+            f"The gain is {controller.gain:.3g}. A pair that starts a quarter of a cycle apart "
+            f"will take about {float(f'{cycles:.2g}'):g} cycles to lock, or more where a limit "
+            "acts."
         )
     if controller.paused:
         _say("The stimulus is off until `phasesync status --resume`.")

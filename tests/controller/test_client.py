@@ -113,16 +113,12 @@ def test_the_welcomes_limits_hold_against_a_daemon_that_breaks_them(block, horiz
     assert np.abs(np.diff(u))[~spent].max() <= 0.5001
 
 
-def test_a_daemon_that_knows_no_blocks_gets_each_sample_and_its_command_is_held():
+def test_a_command_with_no_plan_is_held_while_it_is_valid():
     command = {"u": [[3.0]], "valid_for": 0.5}
-    with answering({"omega": 1}, lambda _: command, block=4, horizon=40) as (client, states):
-        assert client.step(1.0, np.arange(4).reshape(4, 1, 1), wait=PATIENCE) == 3
-        assert (client.horizon, client.limits) == (0, {})
+    with answering({"omega": 1}, lambda _: command, block=4) as (client, _):
+        assert client.step(1.0, np.zeros((4, 1, 1)), wait=PATIENCE) == 3
         assert client.plan(0.9, 8).ravel().tolist() == [0, 3, 3, 3, 3, 3, 0, 0]
         assert "horizon=0, status=ok" in repr(client)
-    assert [state["t"] for state in states] == pytest.approx([0.7, 0.8, 0.9, 1])
-    assert [np.frombuffer(state["x"], "<f4").item() for state in states] == [0, 1, 2, 3]
-    assert not any("samples" in state for state in states)
 
 
 def test_a_plan_goes_by_the_plants_clock_and_a_newer_one_replaces_it():

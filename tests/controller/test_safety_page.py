@@ -223,12 +223,10 @@ def retimed(folder, factor):
 
 
 def test_the_default_gain_suits_the_unit_of_time_and_a_wild_one_needs_a_limit(tmp_path, cli):
-    for name in (HH, SL, "fitzhugh-nagumo", "fhn-ring"):
-        assert Controller(name, shipped(name).manifest.channels, 0.01).gain == 0.05
     channels = shipped(SL).manifest.channels
-    for factor in (1e3, 1e-5):
+    for factor in (1, 1e3, 1e-5):
         controller = Controller(retimed(tmp_path / "model", factor), channels, 1)
-        assert controller.gain == pytest.approx(0.08 * controller.omega, rel=0.05)
+        assert controller.gain == pytest.approx(0.08 * controller.omega)
     with pytest.raises(PhasesyncError, match=r"gain of 0\.05"):
         controller.gain = 0.05
     assert Controller(tmp_path / "model", channels, 1, gain=0.05, limit=1).gain == 0.05

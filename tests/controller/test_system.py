@@ -31,7 +31,7 @@ for module, names in {
 }.items():
     for name in names.split():
         delattr(module, name)
-os.O_BINARY = 0
+os.O_BINARY, os.environ["USERNAME"] = 0, "rig"
 asyncio.SelectorEventLoop.add_reader = None  # which the default loop there lacks
 from controller import system
 system.sys = types.SimpleNamespace(platform="win32")

@@ -113,7 +113,7 @@ def test_a_damaged_response_is_refused(folder, tmp_path, change):
         load_model(tmp_path / "m")
 
 
-def test_a_served_run_replays_only_with_its_own_response(recording, folder, tmp_path, cli):
+def test_a_served_run_replays(recording, folder, tmp_path, cli):
     model, copy, log = load_model(folder), tmp_path / "m", tmp_path / "run.log"
     write_folder(copy, model.manifest, model.graphs)
     options = ["--target", "suppress", "--limit", 0.02, "--lockstep", 1, "--record", log]
@@ -123,8 +123,8 @@ def test_a_served_run_replays_only_with_its_own_response(recording, folder, tmp_
     ):
         u = [client.step(k / 2, x[None]) for k, x in enumerate(recording.trajectories[0][:400])]
     assert 0.0199 < np.abs(u).max() <= 0.02
-    cli("replay", log)
     entries = json.loads((copy / "model.json").read_text())
     entries["amplitude_response"]["sines"][0] += 1
     (copy / "model.json").write_text(json.dumps(entries))
-    assert "amplitude_response" in cli("replay", log, ok=False).stderr
+    assert "identical" in cli("replay", log).stdout
+    assert "commands differ" in cli("replay", log, "--model", copy).stdout

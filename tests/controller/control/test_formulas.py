@@ -67,7 +67,7 @@ def test_the_step_gives_what_the_formulas_give(seed):
 
 @pytest.mark.parametrize(("block", "horizon"), [(1, 0), (10, 0), (1, 30), (10, 100)])
 def test_each_row_is_read_at_the_middle_of_its_own_time(block, horizon):
-    model, dt, settings = shipped(HH), 0.1, {"actuate": ["V"], "delay": 0.7}
+    model, dt, settings = shipped(HH), 0.1, {"actuate": ["V"], "delay": 0.7, "gain": 0.05}
     controller = Controller(
         HH, list("Vmhn"), dt, oscillators=2, block=block, horizon=horizon, **settings
     )

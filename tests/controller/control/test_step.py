@@ -35,7 +35,7 @@ def assert_close(command, expected):
 
 
 def joined(sizes, **settings):
-    controller = controller_with(**settings)
+    controller = controller_with(**{"gain": 0.05} | settings)
     for name, size in sizes.items():
         controller.join(Hello(name, size, CHANNELS, DT))
     return controller
@@ -153,7 +153,7 @@ def test_saying_hello_again_does_not_renew_the_charge_budget():
 
 
 def test_channels_are_matched_by_name_in_any_order_and_case():
-    controller, x = controller_with(), on_cycle([0, 1])
+    controller, x = controller_with(gain=0.05), on_cycle([0, 1])
     assert controller.join(Hello("a", 2, ["n", "pH", "h", "m", "v"], DT)).inputs == list("vmhn")
     sent = np.insert(x[:, ::-1], 1, np.nan, axis=1)
     assert_close(answer(controller, "a", 0, sent), formula(shipped(HH).phase(x), []))

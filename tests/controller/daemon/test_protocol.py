@@ -145,6 +145,7 @@ def test_a_silent_plant_drops_out_and_comes_back(endpoint):
 
 def test_status_reports_and_an_operator_pauses_resumes_and_sets_the_gain(endpoint, cli):
     peer, x = plant(endpoint, "a\x1b[31m", 3), [EARLY, LATE, [float("nan")] * 4]
+    peer.ask(type="set", gain=0.05)
     usual = peer.state(x)
     seen = eventually(lambda: peer.state(x) and peer.ask(type="status")["order_parameter"])
     assert seen == pytest.approx(abs(np.cos(np.diff(usual["phase"][:2])[0] / 2)), abs=1e-4)

@@ -2,6 +2,7 @@
 
 import math
 import time
+from pathlib import Path
 
 import msgpack
 import numpy as np
@@ -9,6 +10,8 @@ import numpy as np
 OMEGA = math.tau - 1
 DT = 0.05
 CHANNELS = ["x1", "x2"]
+RECORDED = Path(__file__).with_name("recorded")  # by earlier releases; never to be made again
+TICKS = 120  # of each plant in its run.log
 
 
 def on_cycle(t, starts):

@@ -80,36 +80,18 @@ def test_a_difference_in_the_last_row_of_a_plan_is_found(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("run", "version"),
+    "run",
     [
-        ({}, 1),
-        ({"paused": True}, 1),
-        ({"block": BLOCK}, 2),
-        ({"horizon": HORIZON}, 2),
-        ({"applied": np.ones((1, 2, 2), np.float32)}, 2),
+        {},
+        {"paused": True},
+        {"block": BLOCK, "horizon": HORIZON},
+        {"applied": np.ones((1, 2, 2), np.float32)},
+        {"plants": {"other": PlantSettings(limit=0.001)}},
     ],
 )
-def test_a_log_has_version_2_only_if_it_needs_it(tmp_path, run, version):
+def test_every_log_has_the_newest_version_and_replays(tmp_path, run):
     log = record(tmp_path / "run", **run)
-    (head, _), ((_, first), _), *_ = values_in(log.path.read_bytes())
-    assert head["format_version"] == version
-    assert "paused" not in values_in(first)[0][0][2]["settings"]
-    assert replay(log, Rerun(log))["different"] == 0
-
-
-@pytest.mark.parametrize("control_version", [1, 2])
-def test_a_plant_without_a_table_has_the_limits_that_it_had_when_recorded(
-    tmp_path, control_version
-):
-    log = record(tmp_path / "run", plants={"other": PlantSettings(limit=0.001)})
-    log.control_version = control_version
-    largest = replay(log, Rerun(log))["largest_replayed_stimulus"]
-    assert (largest <= 0.001) == (control_version == 2)
-
-
-def test_a_gain_that_only_the_first_release_took_without_a_limit_replays(tmp_path):
-    log = record(tmp_path / "run", gain=300.0, limit=1e9)
-    log.settings, log.control_version = replace(log.settings, limit=None), 1
+    assert values_in(log.path.read_bytes())[0][0]["format_version"] == 3
     assert replay(log, Rerun(log))["different"] == 0
 
 

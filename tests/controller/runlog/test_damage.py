@@ -16,8 +16,7 @@ from controller.runlog.format import FRAME_BYTES
 from controller.runlog.reader import Ending, RunLog
 from controller.runlog.recorder import Recorder
 from controller.wire.messages import Hello, State
-from tests.controller.runlog.record_again import RECORDED, TICKS
-from tests.controller.runlog.scripted import CHANNELS, DT, on_cycle, values_in
+from tests.controller.runlog.scripted import CHANNELS, DT, RECORDED, TICKS, on_cycle, values_in
 
 RUN = RECORDED / "run.log"
 STEPS, STEPS_A_BLOCK = 12, 3
@@ -55,9 +54,11 @@ def read(path, content):
 def test_a_flipped_bit_anywhere_is_named_and_all_other_blocks_are_read(scratch, whole):
     (_, version_end), *blocks = values_in(whole)
     frames = [end + k for _, end in values_in(whole)[:-1] for k in range(FRAME_BYTES)]
-    for place in {*range(version_end - 1), *frames, *range(version_end, len(whole), 37)}:
+    start_end, models_end = blocks[0][1], blocks[1][1]
+    inside = *range(version_end, start_end, 37), *range(models_end - 99, len(whole), 37)
+    for place in {*range(version_end - 1), *frames, *inside}:
         log, seqs = read(scratch, flipped(whole, place, 1 << place % 8))
-        block = sum(end <= place for _, end in blocks) - 1  # the start is in a block of its own
+        block = sum(end <= place for _, end in blocks) - 2  # after the start and the models
         assert set(seqs) >= {seq for seq in range(STEPS) if seq // STEPS_A_BLOCK != block}
         assert log.ending == Ending.DAMAGED
         assert any(each.first_byte <= place <= each.last_byte for each in log.damage)
@@ -76,7 +77,7 @@ def test_a_wrong_length_loses_nothing_even_in_a_log_that_is_cut_short(scratch, w
 
 
 def test_a_wiped_beginning_costs_only_the_steps_in_it(scratch, whole):
-    end = values_in(whole)[2][1]
+    end = values_in(whole)[3][1]
     log, seqs = read(scratch, bytes(end) + whole[end:])
     assert (seqs, log.settings.model) == (list(range(STEPS_A_BLOCK, STEPS)), "stuart-landau")
 
@@ -122,7 +123,7 @@ def test_a_malformed_entry_is_damage_and_never_a_crash(scratch, entry):
     [
         (b"", "not a run log"),
         (b"t,V\n0,1\n", "not a run log"),
-        (msgpack.packb({"format": "phasesync-run", "format_version": 3}), "Upgrade"),
+        (msgpack.packb({"format": "phasesync-run", "format_version": 4}), "Upgrade"),
         (msgpack.packb({"format": "phasesync-run", "format_version": 1}), "nothing to replay"),
         (None, "No such file"),
     ],

@@ -68,7 +68,7 @@ def test_every_pulse_of_a_served_run_is_counted_replayed_tabled_and_drawn(cli, t
     assert all(0 < float(row["uncertainty"]) < 0.2 and row["plant"] == "'=cell" for row in rows)
     assert report["pulses"]["mean_phase"] == pytest.approx(1.5, abs=0.1)
     assert (tmp_path / "run.png").stat().st_size > 10_000
-    assert next(msgpack.Unpacker(log.open("rb")))["format_version"] == 2
+    assert next(msgpack.Unpacker(log.open("rb")))["format_version"] == 3
     rose = board.view("", "")["rose"]
     assert sum(rose["given"][4:6]) + sum(rose["sham"][4:6]) >= len(given) + len(shams) - 3
 

@@ -73,7 +73,7 @@ def test_a_disk_that_hangs_ends_the_log_and_holds_nobody_up(tmp_path, monkeypatc
     with open(os.open(tmp_path / "pipe", os.O_RDONLY | os.O_NONBLOCK), "rb") as unread:
         blocks = writer.BlockWriter(tmp_path / "pipe")
         for _ in range(8):
-            blocks.offer([bytes(2**21)], 1)
+            blocks.offer([bytes(2**21)])
         assert blocks.close(0.1) == "the disk was too slow"
         os.set_blocking(unread.fileno(), True)
         assert len(unread.read()) == pytest.approx(2**22, abs=100)
@@ -123,10 +123,10 @@ def test_a_deleted_log_is_a_fault_and_fails_the_daemon(tmp_path):
 )
 def test_whatever_is_done_to_the_file_is_noticed(tmp_path, meddle, fault, lost):
     blocks = writer.BlockWriter(tmp_path / "run")
-    blocks.offer([b"before"], 1)
+    blocks.offer([b"before"])
     eventually(lambda: not blocks.unwritten)
     meddle(tmp_path / "run")
-    blocks.offer([b"after"], 1)
+    blocks.offer([b"after"])
     assert bool(blocks.close(30)) == lost
     assert fault in blocks.fault
 

@@ -14,15 +14,14 @@ from controller.control.settings import Settings
 from controller.errors import PhasesyncError
 from controller.model.folder import EARLIER_MODELS, find_folder
 from controller.model.runtime import load_model
-from controller.runlog import format as log_format
+from controller.runlog import recorder
 from controller.runlog.export import dataset_of
 from controller.runlog.reader import RunLog
 from controller.runlog.recorder import Recorder
 from controller.runlog.replay import Rerun, replay
 from controller.runlog.timeline import Timeline
 from controller.wire.messages import Hello, State
-from tests.controller.runlog.record_again import RECORDED, TICKS
-from tests.controller.runlog.scripted import CHANNELS, DT, on_cycle, values_in
+from tests.controller.runlog.scripted import CHANNELS, DT, RECORDED, TICKS, on_cycle, values_in
 from trainer.readers.read import read_recording
 
 RUN, MODEL = RECORDED / "run.log", RECORDED / "model"
@@ -37,18 +36,18 @@ def record(path, plants, skipped=(), alter=lambda command: command, model=MODEL,
     """`plants` gives each one's step, and the times of its states. Each carries a pair."""
     controller = Controller(Settings(model=str(model), **settings))
     commands = []
-    with Recorder(path, controller) as recorder:
+    with Recorder(path, controller) as log:
         for name, (dt, times) in plants.items():
             hello = Hello(name, 2, CHANNELS, dt)
-            recorder.see(Join(hello, controller.join(hello)))
+            log.see(Join(hello, controller.join(hello)))
             for seq, t in enumerate(times):
                 state = State(name, seq, t, on_cycle(t, [0, 1]))
                 if seq in skipped:
                     controller.skip(state)
-                    recorder.see(Skip(state))
+                    log.see(Skip(state))
                 else:
                     commands += controller.step([state])
-                    recorder.see(Step([state], [alter(commands[-1])]))
+                    log.see(Step([state], [alter(commands[-1])]))
     return commands
 
 
@@ -58,6 +57,22 @@ def test_a_replay_stops_the_stimulus_where_the_run_did(tmp_path):
     assert {command.status for command in commands} == {"ok", "uncertain"}
     report = report_on(tmp_path / "run.log")
     assert (report["different_status"], report["largest_stimulus_difference"]) == (0, 0)
+
+
+def without_its_models(path):
+    """As a log of an earlier release is, or one that is damaged there."""
+    content = path.read_bytes()
+    _, (_, first), (_, end), *_ = values_in(content)
+    path.write_bytes(content[:first] + content[end:])
+
+
+def test_a_log_replays_wherever_it_is_copied_and_whatever_becomes_of_its_model(tmp_path, cli):
+    model = shutil.copytree(MODEL, tmp_path / "cell")
+    record(tmp_path / "run.log", {"a": (DT, DT * np.arange(20))}, model=model)
+    shutil.copytree(find_folder("fitzhugh-nagumo"), model, dirs_exist_ok=True)
+    assert report_on(tmp_path / "run.log")["different"] == 0
+    shutil.rmtree(model)
+    assert "All 20 commands are identical" in cli("replay", tmp_path / "run.log").stdout
 
 
 def test_a_model_s_calibration_is_recorded_and_a_change_in_it_is_noticed(tmp_path):
@@ -73,6 +88,7 @@ def test_a_model_s_calibration_is_recorded_and_a_change_in_it_is_noticed(tmp_pat
     report = report_on(tmp_path / "run.log")
     assert (report["commands"], report["different"]) == (20, 0)
     calibrate(0.2)
+    without_its_models(tmp_path / "run.log")
     with pytest.raises(PhasesyncError, match="has calibration = "):
         report_on(tmp_path / "run.log")
 
@@ -125,6 +141,7 @@ def test_a_missing_or_changed_model_is_named_and_another_can_be_given(tmp_path):
 def test_an_edit_of_model_json_that_changes_commands_is_named(tmp_path, key, value):
     model = shutil.copytree(RECORDED / "model", tmp_path / "model")
     record(tmp_path / "run", {"a": (DT, DT * np.arange(5))}, model=model)
+    without_its_models(tmp_path / "run")
     manifest = json.loads((model / "model.json").read_text())
     (model / "model.json").write_text(json.dumps(manifest | {"warnings": ["a note"]}))
     assert report_on(tmp_path / "run")["different"] == 0
@@ -194,21 +211,30 @@ def test_the_layout_is_as_documented():
     assert all(earlier[1] <= later[1] for earlier, later in pairwise(entries))
 
 
-def test_a_log_says_whether_its_rates_were_tracked(tmp_path, monkeypatch):
-    model = shutil.copytree(RECORDED / "model", tmp_path / "model")
-    manifest = json.loads((model / "model.json").read_text())
-    slow = {"a": (DT, 1.3 * DT * np.arange(300))}
-    monkeypatch.setattr(f"{__name__}.on_cycle", lambda t, at, f=on_cycle: f(t / 1.3, at))
-    with monkeypatch.context() as first_release:  # which ignores the key, and leaves it out
-        first_release.setattr(log_format, "_DESCRIPTIVE", (*log_format._DESCRIPTIVE, "rate_range"))
-        untracked = record(tmp_path / "old", slow, model=model)
-    (model / "model.json").write_text(json.dumps(manifest | {"rate_range": [0.6, 1.6]}))
-    tracked = record(tmp_path / "new", slow, model=model)
-    assert not np.allclose(tracked[-1].u, untracked[-1].u, rtol=0.1)
-    assert [report_on(tmp_path / name)["different"] for name in ("old", "new")] == [0, 0]
-    (model / "model.json").write_text(json.dumps(manifest))
-    with pytest.raises(PhasesyncError, match="rate_range = None"):
-        report_on(tmp_path / "new")
+def test_a_log_of_version_2_opens_whole(cli, tmp_path):
+    outputs = "--pulses", tmp_path / "a.csv", "--export", tmp_path / "a.npz"
+    done = cli(
+        "replay", RECORDED / "pulses-v2.log", "--json", *outputs, "--plot", tmp_path / "a.png"
+    )
+    report = json.loads(done.stdout)
+    assert (report["commands"], report["ending"], report["earlier_release"]) == (
+        60,
+        "complete",
+        True,
+    )
+    assert (report["pulses"]["given"], report["pulses"]["sham"]) == (13, 6)
+    assert np.load(tmp_path / "a.npz")["x"].shape == (2, 240, 2)
+
+
+def test_an_earlier_releases_differences_are_reported_and_are_no_failure(
+    cli, tmp_path, monkeypatch
+):
+    monkeypatch.setattr(recorder, "CONTROL_VERSION", 2)
+    plants = {"a": (DT, DT * np.arange(20))}
+    record(tmp_path / "run", plants, alter=lambda command: replace(command, u=2 * command.u))
+    done = cli("replay", tmp_path / "run")
+    assert "20 of 20 commands differ" in done.stdout
+    assert "An earlier release made" in done.stderr
 
 
 def test_a_log_of_a_shipped_model_replays_once_that_has_been_rebuilt(tmp_path):
@@ -217,9 +243,10 @@ def test_a_log_of_a_shipped_model_replays_once_that_has_been_rebuilt(tmp_path):
     (model,) = controller.models.values()
     hello = Hello("a", 2, model.manifest.channels, DT)
     state = State("a", 0, 0.0, model.cycle(np.array([0.0, 1.0])))
-    with Recorder(tmp_path / "run.log", controller) as recorder:
-        recorder.see(Join(hello, controller.join(hello)))
-        recorder.see(Step([state], controller.step([state])))
+    with Recorder(tmp_path / "run.log", controller) as log:
+        log.see(Join(hello, controller.join(hello)))
+        log.see(Step([state], controller.step([state])))
+    without_its_models(tmp_path / "run.log")
     shutil.copytree(find_folder("fhn-ring"), folder, dirs_exist_ok=True)
     assert load_model(folder).checksum != model.checksum
     assert report_on(tmp_path / "run.log")["largest_stimulus_difference"] == 0

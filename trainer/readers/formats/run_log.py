@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 
 from controller.runlog.export import dataset_of
-from controller.runlog.format import head
+from controller.runlog.format import HEAD
 from controller.runlog.reader import RunLog
 from trainer.readers.names import printable
 from trainer.readers.options import ReadOptions
@@ -13,7 +13,7 @@ from trainer.readers.table import Column, Kind, Table
 
 
 def recognises(path: Path, start: bytes) -> bool:
-    return start.startswith(head(1)[:-1])
+    return start.startswith(HEAD[:-1])  # whose last byte is the version
 
 
 def read(path: Path, options: ReadOptions) -> list[Table]:
