@@ -12,7 +12,7 @@ from controller.arrays import Array
 from controller.compiled import announcing
 from controller.control import controller
 from controller.control.config import user_settings
-from controller.control.placement import named_oscillators
+from controller.control.law.placement import named_oscillators
 from controller.control.settings import Change
 from controller.errors import PhasesyncError
 from controller.model.runtime import Model, load_model

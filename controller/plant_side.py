@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from controller.arrays import Array
-from controller.control.waveform import MOST_TICKS, ticks_gone
+from controller.control.actuator.waveform import MOST_TICKS, ticks_gone
 from controller.errors import PhasesyncError
 from controller.output_limits import SAME_TICK, OutputLimits
 from controller.whole_pulses import WholePulses

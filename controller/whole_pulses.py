@@ -10,7 +10,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from controller.arrays import Array
-from controller.control.waveform import SLOTS, held_level, level, waveform_of
+from controller.control.actuator.waveform import SLOTS, held_level, level, waveform_of
 from controller.wire.messages import Hello
 
 NEVER = -(2**62)

@@ -10,7 +10,7 @@ import numpy as np
 
 from controller.arrays import Array
 from controller.client import Client
-from controller.control.synchrony import order_parameter
+from controller.control.law.synchrony import order_parameter
 from controller.errors import PhasesyncError
 from controller.storage.atomic import check_writable
 from controller.storage.dataset import write_dataset

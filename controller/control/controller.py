@@ -12,23 +12,23 @@ from typing import Any
 
 import numpy as np
 
-from controller.control.actuation import Actuation, choose_actuation
-from controller.control.clocks import Clocks
-from controller.control.coupling import Network
-from controller.control.gain import (
+from controller.control.actuator.directions import Actuation, choose_actuation
+from controller.control.guard.guard import Guards
+from controller.control.guard.names import Trains
+from controller.control.guard.terms import pulse_actuation
+from controller.control.law.coupling import Network
+from controller.control.law.gain import (
     amplitude_gain,
     check_amplitude_gain,
     default_gain,
     refuse_unlimited,
 )
-from controller.control.placement import check_place, doubts, named_oscillators, target_phases
+from controller.control.law.loop_time import Clocks
+from controller.control.law.placement import check_place, doubts, named_oscillators, target_phases
 from controller.control.plant import Plant, ServedModel
-from controller.control.pulse_setup import pulse_actuation
 from controller.control.responder import Responder
-from controller.control.safety import Guards
 from controller.control.settings import AMPLITUDE_TARGETS, OTHER_PLANTS, Change, Settings
 from controller.control.step import NONE_HEALTHY, SOME_HEALTHY
-from controller.control.trains import Trains
 from controller.model.runtime import Model, load_model
 from controller.wire.messages import Code, Command, Hello, Refusal, State, Status, Welcome
 

@@ -7,22 +7,22 @@ import numpy as np
 
 from controller.arrays import Array
 from controller.control import step
-from controller.control.actuation import Actuation
-from controller.control.blanking import blanking_for
+from controller.control.actuator.directions import Actuation
 from controller.control.channels import columns_of
-from controller.control.clocks import PlantClock
-from controller.control.coupling import Network
-from controller.control.faults import CHANNEL_STUCK, STILL_FOLLOWED
-from controller.control.gauge import gauge_for
-from controller.control.health import health_for, try_other_units
-from controller.control.pulse_setup import FINE_PHASES, Train
-from controller.control.rates import rates_for
-from controller.control.safety import Guards
-from controller.control.sensor import graph_runs, sensor_for
+from controller.control.check.faults import CHANNEL_STUCK, STILL_FOLLOWED
+from controller.control.check.motion import channel_watch, rhythm_watch
+from controller.control.check.state import health_for, try_other_units
+from controller.control.guard.guard import Guards
+from controller.control.guard.names import Trains
+from controller.control.guard.terms import FINE_PHASES, Train
+from controller.control.law.coupling import Network
+from controller.control.law.loop_time import PlantClock
+from controller.control.read.blanking import blanking_for
+from controller.control.read.rates import rates_for
+from controller.control.read.sensor import graph_runs, sensor_for
+from controller.control.read.uncertainty import gauge_for
 from controller.control.settings import Settings
 from controller.control.structs import bound, struct_of
-from controller.control.trains import Trains
-from controller.control.watch import channel_watch, rhythm_watch
 from controller.model.runtime import Model
 from controller.model.step_graph import step_graph
 from controller.model.uncertainty import error_tables

@@ -9,19 +9,19 @@ from dataclasses import dataclass
 
 from controller.arrays import Array
 from controller.compiled import compiled
-from controller.control import coupling
-from controller.control.actuation import actuate
-from controller.control.blanking import Blanking, hide, predict, remember
-from controller.control.faults import UNCERTAIN
-from controller.control.gauge import Gauge, check_uncertainty
-from controller.control.health import Health, check_units, name_faults
-from controller.control.history import add_samples, fill_windows
-from controller.control.limits import Limits, admit, restrain
-from controller.control.pulses import Pulses, count_ticks, give_pulses, note_held
-from controller.control.rates import Rates, note_stimulus
-from controller.control.sensor import Sensor, read_phases
-from controller.control.ticks import read_clock
-from controller.control.watch import ChannelWatch, RhythmWatch, watch_channels, watch_rhythm
+from controller.control.actuator.directions import actuate
+from controller.control.check.clock import read_clock
+from controller.control.check.faults import UNCERTAIN
+from controller.control.check.motion import ChannelWatch, RhythmWatch, watch_channels, watch_rhythm
+from controller.control.check.state import Health, check_units, name_faults
+from controller.control.guard.limits import Limits, admit, restrain
+from controller.control.law import coupling
+from controller.control.law.pulses import Pulses, count_ticks, give_pulses, note_held
+from controller.control.read.blanking import Blanking, hide, predict, remember
+from controller.control.read.history import add_samples, fill_windows
+from controller.control.read.rates import Rates, note_stimulus
+from controller.control.read.sensor import Sensor, read_phases
+from controller.control.read.uncertainty import Gauge, check_uncertainty
 
 # What `judge` makes of a plant, from worst to best.
 BAD_CLOCK, NONE_HEALTHY, SOME_HEALTHY, SUSPECT_UNITS = range(4)

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from controller.control.law.synchrony import order_parameter, present_phases
 from controller.control.responder import Responder
-from controller.control.synchrony import order_parameter, present_phases
 from controller.daemon.log import log
 from controller.daemon.roster import SILENT, Session
 from controller.wire.messages import STATUS_IN_WORDS, Refusal, Status

@@ -3,7 +3,7 @@
 import math
 from collections import OrderedDict
 
-from controller.control.clocks import SILENT_SECONDS, SILENT_TICKS
+from controller.control.law.loop_time import SILENT_SECONDS, SILENT_TICKS
 from controller.daemon.log import Lingering
 from controller.wire.codec import state_form
 from controller.wire.messages import (

@@ -7,8 +7,8 @@ from typing import Any
 
 import msgpack
 
+from controller.control.law.synchrony import present_phases
 from controller.control.responder import Event, Join, Leave, Responder, Skip, Step
-from controller.control.synchrony import present_phases
 from controller.daemon.roster import Session
 from controller.daemon.server import Server
 from controller.runlog.trials import held_before

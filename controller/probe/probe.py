@@ -7,8 +7,8 @@ from typing import Any, ClassVar
 import numpy as np
 
 from controller.control.channels import place_of
+from controller.control.guard.guard import Guards
 from controller.control.responder import Responder
-from controller.control.safety import Guards
 from controller.control.settings import Change, Settings
 from controller.probe.estimate import MOST_INPUTS, Estimate
 from controller.probe.subject import Stimulation, Subject

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from controller.arrays import Array
-from controller.control.safety import Guard
+from controller.control.guard.guard import Guard
 from controller.daemon.log import log
 from controller.errors import PhasesyncError
 from controller.probe.amplitude import Amplitude

@@ -9,9 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from controller.arrays import Array
+from controller.control.law.synchrony import order_parameter, present_phases
 from controller.control.responder import Event, Join, Leave, Responder, Skip, Step
 from controller.control.settings import Change
-from controller.control.synchrony import order_parameter, present_phases
 from controller.runlog.trials import held_before
 from controller.wire.messages import Command, State, Status
 from controller.wire.numbers import FLOAT32

@@ -53,7 +53,7 @@ def command(
     """Stand where the daemon would, give a small random stimulus, and record a dataset."""
     from controller.compiled import announcing
     from controller.control.config import load_settings
-    from controller.control.safety import compile_guards
+    from controller.control.guard.guard import compile_guards
     from controller.daemon.listener import Listener
     from controller.daemon.lockstep import Lockstep
     from controller.daemon.log import background_log

@@ -79,7 +79,7 @@ def command(
     from controller.compiled import announcing
     from controller.control.config import load_settings
     from controller.control.controller import Controller
-    from controller.control.gain import cycles_to_lock
+    from controller.control.law.gain import cycles_to_lock
     from controller.daemon.listener import Listener
     from controller.daemon.lockstep import Lockstep
     from controller.daemon.log import background_log

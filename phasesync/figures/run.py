@@ -6,8 +6,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from controller.control.law.synchrony import pair_gap
 from controller.control.settings import Change
-from controller.control.synchrony import pair_gap
 from controller.runlog.pulses import GIVEN, SHAM
 from controller.runlog.rose import Rose
 from controller.runlog.timeline import Timeline

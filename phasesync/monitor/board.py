@@ -8,7 +8,7 @@ from typing import Any, NoReturn
 
 import numpy as np
 
-from controller.control.synchrony import pair_gap
+from controller.control.law.synchrony import pair_gap
 from controller.daemon.roster import SILENT
 from controller.daemon.telemetry import FRAME_VERSION
 from controller.errors import PhasesyncError

@@ -7,7 +7,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from controller.control.actuation import choose_actuation
+from controller.control.actuator.directions import choose_actuation
 from controller.control.config import load_settings, settings_from
 from controller.control.settings import Settings
 from controller.errors import PhasesyncError

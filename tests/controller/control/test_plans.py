@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from controller.control.config import settings_from
-from controller.control.safety import Guards
+from controller.control.guard.guard import Guards
 from controller.wire.messages import Hello, Refusal, State, Status
 from tests.controller.loops import HH, controller_with, shipped, wrapped
 from tests.controller.sine_model import DT as WINDOW_DT

@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from controller.control.config import settings_from
-from controller.control.safety import Guards
+from controller.control.guard.guard import Guards
 from controller.wire.messages import Hello, State, Status
 
 DT, VALID_FOR = 0.1, 0.5

@@ -7,7 +7,7 @@ import pytest
 import torch
 
 from controller.arrays import rms, wrap
-from controller.control.actuation import choose_actuation
+from controller.control.actuator.directions import choose_actuation
 from controller.model.step_graph import step_graph
 from tests.trainer.state import oscillators
 from trainer.optimize import soap

@@ -7,10 +7,10 @@ import numpy as np
 
 from controller.arrays import Array
 from controller.compiled import inner, subroutine
-from controller.control.pulses import FREE, Pulses
-from controller.control.rates import NO_PHASE
-from controller.control.sensor import Sensor
-from controller.control.waveform import PAID, SLOTS
+from controller.control.actuator.waveform import PAID, SLOTS
+from controller.control.law.pulses import FREE, Pulses
+from controller.control.read.rates import NO_PHASE
+from controller.control.read.sensor import Sensor
 from controller.model.runtime import Model
 
 BASELINE_TURN = 1.0  # rad: a mean over this long is rid of the noise, and follows slower waves

@@ -7,9 +7,15 @@ import numpy as np
 
 from controller.arrays import Array
 from controller.compiled import subroutine
-from controller.control.actuation import entry_at
-from controller.control.faults import FILLING, NOT_FINITE, STILL_FOLLOWED, WRONG_RATE, WRONG_UNITS
-from controller.control.ticks import FASTEST, SLOWEST
+from controller.control.actuator.directions import entry_at
+from controller.control.check.clock import FASTEST, SLOWEST
+from controller.control.check.faults import (
+    FILLING,
+    NOT_FINITE,
+    STILL_FOLLOWED,
+    WRONG_RATE,
+    WRONG_UNITS,
+)
 from controller.model.manifest import Manifest
 
 MARK = math.pi / 2  # a turn ends here: a window model knows the phase best just after its landmark

@@ -9,12 +9,12 @@ import numpy as np
 
 from controller.arrays import Array
 from controller.compiled import compiled
-from controller.control.charge import Account
-from controller.control.faults import BITS, most_telling
-from controller.control.limits import Limits, admit
+from controller.control.check.clock import Ticks, read_clock
+from controller.control.check.faults import BITS, most_telling
+from controller.control.guard.charge import Account
+from controller.control.guard.limits import Limits, admit
 from controller.control.settings import LIMITS, Settings
 from controller.control.structs import bound, struct_of
-from controller.control.ticks import Ticks, read_clock
 from controller.control.timekeeping import CHARGE_SLICES, VALID_STEPS, usual_validity
 from controller.wire.messages import (
     MAX_PLAN_VALUES,

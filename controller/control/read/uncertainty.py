@@ -7,8 +7,8 @@ import numpy as np
 
 from controller.arrays import Array
 from controller.compiled import subroutine
-from controller.control.faults import UNCERTAIN, UNREADABLE
-from controller.control.sensor import Sensor
+from controller.control.check.faults import UNCERTAIN, UNREADABLE
+from controller.control.read.sensor import Sensor
 from controller.control.settings import Settings
 from controller.model.runtime import Model
 from controller.model.uncertainty import ErrorTables

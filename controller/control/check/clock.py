@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 
 from controller.compiled import subroutine
-from controller.control.faults import CLOCK_REVERSED, CLOCK_STOPPED, WRONG_STEP
+from controller.control.check.faults import CLOCK_REVERSED, CLOCK_STOPPED, WRONG_STEP
 from controller.control.timekeeping import LEAP, STALL
 
 SLOWEST, FASTEST = 0.55, 1.8  # a clock that is out by a factor of two falls outside these

@@ -8,14 +8,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from controller.arrays import Array
-from controller.control.actuation import Actuation, phase_only
+from controller.control.actuator.directions import Actuation, phase_only
+from controller.control.actuator.waveform import MOST_TICKS, SLOTS, Waveform, waveform_of
 from controller.control.channels import place_of
-from controller.control.limits import INSIDE, SPENT
-from controller.control.pulses import GIVEN, SHAM, WITHDRAWN, Pulses
-from controller.control.safety import WHOLE, command_terms
+from controller.control.guard.guard import WHOLE, command_terms
+from controller.control.guard.limits import INSIDE, SPENT
+from controller.control.law.pulses import GIVEN, SHAM, WITHDRAWN, Pulses
 from controller.control.settings import PulseSettings, Settings
 from controller.control.structs import Struct, struct_of
-from controller.control.waveform import MOST_TICKS, SLOTS, Waveform, waveform_of
 from controller.errors import PhasesyncError
 from controller.model.runtime import Model
 from controller.wire.messages import (

@@ -7,9 +7,9 @@ import numpy as np
 
 from controller.arrays import Array
 from controller.compiled import subroutine
-from controller.control.faults import FAR, FILLING, NOT_FINITE, WRONG_UNITS
-from controller.control.history import full_since
-from controller.control.sensor import Sensor
+from controller.control.check.faults import FAR, FILLING, NOT_FINITE, WRONG_UNITS
+from controller.control.read.history import full_since
+from controller.control.read.sensor import Sensor
 from controller.model.runtime import Model
 
 # Distance from the cycle does not show volts for millivolts, since a voltage near zero is right for

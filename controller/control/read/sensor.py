@@ -8,7 +8,7 @@ import numpy as np
 
 from controller.arrays import Array
 from controller.compiled import subroutine, vector_loop
-from controller.control.history import History, history_for
+from controller.control.read.history import History, history_for
 from controller.model.runtime import Model, Session, bound_run
 from controller.model.step_graph import CyclePoints, StepGraph
 from controller.wire.messages import Hello

@@ -7,17 +7,17 @@ import numpy as np
 
 from controller.arrays import Array
 from controller.compiled import subroutine
-from controller.control.faults import (
+from controller.control.check.clock import FASTEST, SLOWEST, Ticks
+from controller.control.check.faults import (
     CHANNEL_STUCK,
     STOPPED,
     UNREADABLE,
     WRONG_RATE,
     WRONG_UNITS,
 )
-from controller.control.health import PREFIX
-from controller.control.rates import Rates, track_rates, wrapped
-from controller.control.sensor import Sensor
-from controller.control.ticks import FASTEST, SLOWEST, Ticks
+from controller.control.check.state import PREFIX
+from controller.control.read.rates import Rates, track_rates, wrapped
+from controller.control.read.sensor import Sensor
 from controller.model.runtime import Model
 
 LOOKS_A_PERIOD = 8

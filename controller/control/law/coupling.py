@@ -15,8 +15,8 @@ import numpy as np
 
 from controller.arrays import Array
 from controller.compiled import subroutine, vector_loop
-from controller.control.placement import named_oscillators
-from controller.control.sensor import Sensor
+from controller.control.law.placement import named_oscillators
+from controller.control.read.sensor import Sensor
 from controller.control.settings import AMPLITUDE_TARGETS, Settings, oscillator_named
 from controller.control.structs import Struct, struct_of
 from controller.wire.messages import Hello

@@ -11,12 +11,12 @@ import numpy as np
 
 from controller.arrays import Array
 from controller.compiled import subroutine
-from controller.control import waveform
-from controller.control.faults import CHARGE_SPENT, UNREADABLE
-from controller.control.limits import Limits, book
-from controller.control.rates import NO_PHASE, wrapped
-from controller.control.sensor import Sensor
-from controller.control.waveform import SLOTS
+from controller.control.actuator import waveform
+from controller.control.actuator.waveform import SLOTS
+from controller.control.check.faults import CHARGE_SPENT, UNREADABLE
+from controller.control.guard.limits import Limits, book
+from controller.control.read.rates import NO_PHASE, wrapped
+from controller.control.read.sensor import Sensor
 
 level, held_level = subroutine(waveform.level), subroutine(waveform.held_level)
 ticks_gone = subroutine(waveform.ticks_gone)

@@ -9,9 +9,9 @@ from dataclasses import dataclass
 
 from controller.arrays import Array
 from controller.compiled import inner, subroutine
-from controller.control.charge import Account, open_slice
-from controller.control.faults import CHARGE_SPENT, NOT_FINITE
-from controller.control.ticks import Ticks
+from controller.control.check.clock import Ticks
+from controller.control.check.faults import CHARGE_SPENT, NOT_FINITE
+from controller.control.guard.charge import Account, open_slice
 
 INSIDE = 1 - 1e-6  # keeps a bound through the rounding to float32
 ROUNDING = 1 + 1e-4  # what rounding can add up to along a plan

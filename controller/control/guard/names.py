@@ -3,9 +3,9 @@
 import logging
 
 from controller.arrays import Array
-from controller.control.pulse_setup import Train, new_train
-from controller.control.pulses import GIVEN, SHAM
-from controller.control.safety import REMEMBERED_NAMES
+from controller.control.guard.guard import REMEMBERED_NAMES
+from controller.control.guard.terms import Train, new_train
+from controller.control.law.pulses import GIVEN, SHAM
 from controller.control.settings import PulseSettings, Settings
 from controller.model.runtime import Model
 from controller.wire.messages import MAX_OSCILLATORS, Hello

@@ -1,0 +1,1 @@
+"""Stage 4: the values that a plant can apply, for what the law wants."""

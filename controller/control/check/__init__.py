@@ -1,0 +1,1 @@
+"""Stage 2: whether what was read can be trusted, and if not, the name of the fault."""

@@ -1,0 +1,1 @@
+"""Stage 5: what may be given. It has the last word."""
