@@ -9,13 +9,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from controller.arrays import Array
-from controller.control.timekeeping import usual_validity
 from controller.errors import PhasesyncError
 from controller.plant_side import PlantSide, Stamp
 from controller.wire.codec import Message, read_command, read_welcome
 from controller.wire.connection import HUNG_UP, Connection
 from controller.wire.endpoints import DEFAULT_ENDPOINT
-from controller.wire.messages import MAX_ARRAY_BYTES, MAX_MESSAGE_BYTES, Code
+from controller.wire.messages import MAX_ARRAY_BYTES, MAX_MESSAGE_BYTES, Code, usual_validity
 
 REMEMBERED_STATES = 4096  # a command for an older state than these is ignored
 DEFAULT_WAIT_SECONDS = 1.0  # longer than any hiccup of a busy machine
@@ -56,6 +55,8 @@ class Client(PlantSide):
     Without one, `status` is "no_command". `phase` is NaN where there is none, or a fault.
     """
 
+    _FIXED = "Only `speed` can. The daemon has the settings: see `phasesync status`."
+
     def __init__(
         self,
         channels: Sequence[str],
@@ -71,16 +72,14 @@ class Client(PlantSide):
         speed: float | None = None,
     ):
         super().__init__(channels, dt, oscillators, name, block, horizon, speed)
-        self._newest: Message = {}
+        self._last_sent: Message = {}
         self._seq = self._answered = self._greeted = 0
         self._stamps: dict[int, Stamp] = {}  # by seq, of the states that await their command
-        self._overdue = self._resend = self._closed = False
-        self._forget_command()
+        self._overdue = self._resend = False
         self._connection = Connection(endpoint, key)
         try:
             welcome = self._connection.ask(self._greeting, timeout)
-            self.inputs = welcome.get("inputs", [])
-            self._welcome(welcome)
+            self._welcome(welcome, welcome.get("inputs", []))
         except BaseException:
             self._connection.close()
             raise
@@ -106,9 +105,7 @@ class Client(PlantSide):
         applied: what the plant really held before each sample, [samples, oscillators, inputs].
             A probe and a run log prefer it to their own guess.
         """
-        if self._closed:
-            raise PhasesyncError("This client has been closed. Make a new one.")
-        sent = self._send(*self._state(t, x, applied))
+        sent = self._send(self._state(t, x, applied))
         if self._lockstep_timeout is not None and self.speed is None:
             self._await_round(self._lockstep_timeout + LOCKSTEP_MARGIN_SECONDS)
         elif sent:
@@ -116,18 +113,17 @@ class Client(PlantSide):
             self._overdue = True
             if seconds > 0 and not self._await_command(min(seconds, self._longest_wait())):
                 # A plan goes by the plant's clock, so the caller's own short wait does not end it.
-                if wait is not None and self.horizon and not self._pulses:
-                    return np.zeros((self._shape[0], len(self.inputs)))
+                if wait is not None and self.horizon and not self._pulses.shape:
+                    return np.zeros(self._row)
                 if wait is None or not self.horizon:
-                    self._forget_command()
-                    return self._give(t, 1, whole_ticks=False)[0]
-        return self.stimulus(t)
+                    self._command = None
+                    return self._value_now()
+        return self._value_now()
 
     def close(self) -> None:
         """Say goodbye, so that the plant leaves the coupling at once."""
-        super().close()
         if not self._closed:
-            self._closed = True
+            super().close()
             try:
                 self._connection.send({"type": "bye"})
             finally:
@@ -138,15 +134,15 @@ class Client(PlantSide):
         if self.speed is None:
             return math.inf
         left = self._seconds_left()
-        return left if left > 0 else self._life / self.speed
+        return left if left > 0 else self._life * self._hello.dt / self.speed
 
-    def _send(self, state: Message, stamp: Stamp) -> bool:
+    def _send(self, state: Message) -> bool:
         if len(state["x"]) + len(state.get("applied", b"")) > MAX_ARRAY_BYTES:
             raise PhasesyncError(
                 f"A state must fit in {MAX_MESSAGE_BYTES >> 20} MiB. Send a shorter block."
             )
         self._seq = state["seq"] = self._seq + 1
-        self._newest, self._stamps[self._seq] = state, stamp
+        self._last_sent, self._stamps[self._seq] = state, self._newest
         self._stamps.pop(self._seq - REMEMBERED_STATES, None)
         return self._connection.send(state)
 
@@ -172,8 +168,8 @@ class Client(PlantSide):
             if self._await_command(RESEND_SECONDS):
                 return
             self._greeted = min(self._greeted, self._seq - 1)
-            self._connection.send(self._newest)  # a daemon that has it already drops the copy
-        self._forget_command()
+            self._connection.send(self._last_sent)  # a daemon that has it already drops the copy
+        self._command = None
         raise PhasesyncError(
             f"Lockstep timeout: the daemon at {self._connection.endpoint} has not answered for "
             f"{seconds:g} s. Check that it is running."
@@ -185,42 +181,41 @@ class Client(PlantSide):
         if kind == "command":
             self._take_command(message)
         elif kind == "welcome":
-            self._welcome(message)
+            self._welcome(message, self.inputs)
         elif message is HUNG_UP:
-            self._forget_command()
+            self._command = None
         elif kind == "error":
-            self._forget_command()
+            self._command = None
             if message.get("code") != Code.UNKNOWN_PEER:
                 raise self._connection.refusal(message)
             # Each state that was on its way draws this error, and one hello answers them all.
             if message.get("seq", self._seq) > self._greeted:
                 self._greeted = self._seq
                 self._connection.send(self._greeting)
-                self._resend = bool(self._newest)
+                self._resend = bool(self._last_sent)
 
-    def _welcome(self, message: Message) -> None:
+    def _welcome(self, message: Message, inputs: list[str]) -> None:
         welcome = read_welcome(message)
-        if welcome is None or welcome.inputs != self.inputs:
+        if welcome is None or welcome.inputs != inputs:
             raise PhasesyncError(
                 f"The daemon at {self._connection.endpoint} drives {message.get('inputs')}, and "
-                f"this plant was set up for {self.inputs}. Restart the plant."
+                f"this plant was set up for {inputs}. Restart the plant."
             )
         self._agree(welcome)
         self._lockstep_timeout: float | None = message.get("timeout")
         period, dt = math.tau / self.omega if self.omega else 0.0, self._hello.dt
-        self._life = self.horizon * dt or usual_validity(self._hello.block * dt, period)
+        if not self._command:
+            self._life = self.horizon or usual_validity(self._hello.block * dt, period) / dt
         if self._resend:
             self._resend = False
-            self._send(self._newest, self._stamps[self._seq])
+            self._send(self._last_sent)
 
     def _take_command(self, message: Message) -> None:
         try:
-            command = read_command(message, (self._shape[0], len(self.inputs)), self.horizon)
+            command = read_command(message, self._row, self._terms.horizon)
         except PhasesyncError:
-            self._forget_command()
+            self._command = None
             return
         if command.seq > self._answered and command.seq in self._stamps:
             self._answered = command.seq
             self._obey(command, self._stamps[command.seq])
-            if self._command:
-                self._life = command.valid_for

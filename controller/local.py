@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from controller.arrays import Array
 from controller.compiled import announcing
 from controller.control import controller
-from controller.control.config import user_settings
+from controller.control.config import is_number, user_settings
 from controller.control.law.placement import named_oscillators
 from controller.control.settings import Change
 from controller.errors import PhasesyncError
@@ -61,7 +61,8 @@ class Controller(PlantSide):
     `gain` and `paused` may be set while it runs, and act from the next step.
     """
 
-    lockstep = False
+    _FIXED = "Only `gain` and `paused` can. For other settings, make a new Controller."
+    lockstep = property(lambda self: False)
 
     def __init__(
         self,
@@ -93,7 +94,6 @@ class Controller(PlantSide):
             self._controller.check_start()
             welcome = self._controller.join(self._hello)
         self._agree(welcome)
-        self._forget_command()
 
     def __repr__(self) -> str:
         return f"<Controller of {self._controller.settings.model}: {self._describe()}>"
@@ -105,8 +105,9 @@ class Controller(PlantSide):
 
     @gain.setter
     def gain(self, gain: float) -> None:
-        change = Change(gain=user_settings({"gain": _plain(gain)}).gain)
-        self._controller.check(change)
+        if not is_number(gain := _plain(gain)):
+            raise PhasesyncError(f"'gain' must be a finite number, not {gain!r:.60}.")
+        self._controller.check(change := Change(gain=gain))
         self._controller.adjust(change)
 
     @property
@@ -116,9 +117,11 @@ class Controller(PlantSide):
 
     @paused.setter
     def paused(self, paused: bool) -> None:
+        if paused not in (True, False):
+            raise PhasesyncError(f"'paused' must be True or False, not {paused!r:.60}.")
         self._controller.adjust(Change(paused=bool(paused)))
         if paused:
-            self._forget_command()
+            self._command = None
 
     def step(
         self, t: float, x: ArrayLike, wait: float | None = None, applied: ArrayLike | None = None
@@ -128,8 +131,8 @@ class Controller(PlantSide):
         `x` is one sample [oscillators, channels], or a block [samples, oscillators, channels] whose
         newest was taken at `t`. `wait` and `applied` are taken as by `Client`, and change nothing.
         """
-        self._forget_command()  # so that none outlives a state that is refused
-        message, stamp = self._state(t, x, applied)
-        state = read_state(message | {"seq": 0}, self.name, self._shape, 0.0, len(self.inputs))
-        self._obey(self._controller.step([state])[0], stamp)
-        return self.stimulus(t)
+        self._command = None  # so that none outlives a state that is refused
+        message = self._state(t, x, applied) | {"seq": 0}
+        state = read_state(message, self._hello.plant, self._shape, 0.0, self._row[1])
+        self._obey(self._controller.step([state])[0], self._newest)
+        return self._value_now()

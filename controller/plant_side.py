@@ -4,31 +4,54 @@ import math
 import secrets
 import time
 from collections.abc import Sequence
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from controller.arrays import Array
-from controller.control.actuator.waveform import MOST_TICKS, ticks_gone
+from controller.control.read.ticks import SAME_TICK, Clock, advance, mark, tick_at
 from controller.errors import PhasesyncError
-from controller.output_limits import SAME_TICK, OutputLimits
+from controller.ledger import Ledger
 from controller.whole_pulses import WholePulses
 from controller.wire.codec import Message, read_hello
-from controller.wire.messages import MAX_BLOCK, NO_COMMAND, VERSION, Command, Status, Welcome
+from controller.wire.messages import (
+    MAX_BLOCK,
+    MAX_HORIZON,
+    MAX_TIME,
+    NO_COMMAND,
+    VERSION,
+    Command,
+    Status,
+    Welcome,
+)
 from controller.wire.numbers import FLOAT32
 
-SLOW_CLOCK = 2  # by the count of samples, a command ends after this many times its validity
 HICCUP_SECONDS = 0.05  # a plant that was held up for so long still finishes its pulse
 
 
+class CannotSet(PhasesyncError, AttributeError):
+    pass
+
+
 class Stamp(NamedTuple):
-    """When a state was taken, by each of the three clocks that can end its command."""
+    """When a state was taken, by each of the clocks that can end its command."""
 
     t: float
+    time: float  # t without its jitter
+    tick: int
     seconds: float
-    samples: int
-    tick: int = 0  # from the first state, for pulses
+
+
+class Request(NamedTuple):
+    """A call for stimulus."""
+
+    tick: int
+    end: int
+    samples: int  # that had been sent by then
+
+
+NO_STAMP = Stamp(-math.inf, -math.inf, 0, 0.0)
 
 
 def _numbers(values: ArrayLike, name: str) -> Array:
@@ -40,6 +63,8 @@ def _numbers(values: ArrayLike, name: str) -> Array:
 
 
 class PlantSide:
+    _FIXED: str  # what to do in place of an assignment that cannot take effect
+
     def __init__(
         self,
         channels: Sequence[str],
@@ -50,48 +75,88 @@ class PlantSide:
         horizon: int,
         speed: float | None = None,
     ):
-        if speed is not None and not 0 < speed < math.inf:
-            raise PhasesyncError(
-                f"speed must be above 0, not {speed}. It is the model time in a second: 1000 for "
-                "a live cell that is timed in ms."
-            )
-        self.name = name or f"plant-{secrets.token_hex(3)}"
+        self.speed = speed
         self._greeting: Message = {
             "type": "hello",
             "version": VERSION,
-            "plant": self.name,
+            "plant": name or f"plant-{secrets.token_hex(3)}",
             "oscillators": int(oscillators),
             "channels": [channels] if isinstance(channels, str) else list(map(str, channels)),
             "dt": float(dt),
             "block": np.asarray(block).item(),
             "horizon": np.asarray(horizon).item(),
         }
-        self._hello, self.speed = read_hello(self._greeting), speed
+        self._hello = read_hello(self._greeting)
         self._shape = (self._hello.oscillators, len(self._hello.channels))
-        self._samples = 0
-        self._output: OutputLimits | None = None
-        self._pulses: WholePulses | None = None
-        self._last: Stamp | None = None  # with pulses, of the newest state
+        self._clock, self._samples = Clock(self._hello.dt), 0
+        self._newest = self._stamp = NO_STAMP  # of the newest state, and of the last one answered
+        self._command: Command | None = None
+        self._life = 0.0  # of the last command, in ticks
+        # The last call of `plan`, and of `stimulus`.
+        self._planned = self._single = Request(0, 0, 0)
+        self._ahead = self._late = 0  # ticks: how far ahead `plan` is called, and how late a reply
+        self._books = self._closed = False
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name[0] != "_":
+            known = getattr(type(self), name, None)
+            if not (known.fset if isinstance(known, property) else callable(known)):
+                raise CannotSet(f"'{name}' cannot be set while it runs. {self._FIXED}")
+        object.__setattr__(self, name, value)
+
+    name = property(lambda self: self._hello.plant)
+    inputs = property(lambda self: list(self._terms.inputs))
+    omega = property(lambda self: self._terms.omega)
+    horizon = property(lambda self: self._terms.horizon)
+    limits = property(lambda self: dict(self._terms.limits))
+    pulses = property(lambda self: self._terms.pulses and dict(self._terms.pulses))
+    status = property(lambda self: self._command.status if self._command else NO_COMMAND)
+    faults = property(lambda self: list(self._command.faults) if self._command else [])
+
+    @property
+    def valid_until(self) -> float:
+        return self._stamp.t + self._command.valid_for if self._command else -math.inf
+
+    @property
+    def phase(self) -> Array:
+        if not (command := self._command):
+            return np.full(self._shape[0], np.nan)
+        phase = command.phase.astype(float)
+        if command.faults and command.status != Status.CHARGE_SPENT:
+            phase[np.isin(np.arange(len(phase)), command.faults)] = np.nan
+        return phase
+
+    @property
+    def speed(self) -> float | None:
+        return self._speed
+
+    @speed.setter
+    def speed(self, speed: float | None) -> None:
+        if speed is not None and not 0 < speed < math.inf:
+            raise PhasesyncError(
+                f"speed must be above 0, not {speed}. It is the model time in a second: 1000 for "
+                "a live cell that is timed in ms."
+            )
+        self._speed = speed
 
     def _agree(self, welcome: Welcome) -> None:
         """Take on a welcome's terms. The charge and the pulses that went before still count."""
-        self.inputs, self.omega, self.horizon = list(welcome.inputs), welcome.omega, welcome.horizon
-        self.limits, hello = dict(welcome.limits), self._hello
-        shape = (self._shape[0], len(self.inputs))
-        self._output = self._output or OutputLimits(self.limits, hello.dt, shape)
-        self._output.limits = dict(self.limits)
-        self.pulses = welcome.pulses and dict(welcome.pulses)
-        if not welcome.pulses:
-            self._pulses = None
-        elif not (self._pulses and self._pulses.terms == welcome.pulses):
-            self._pulses = WholePulses(welcome.pulses, hello, self.horizon > 0)
+        hello, self._row = self._hello, (self._shape[0], len(welcome.inputs))
+        if not hasattr(self, "_terms"):
+            self._ledger = Ledger(hello.dt, hello.block, self._row)
+            self._pulses = WholePulses(hello, self._ledger)
+        self._terms, self._clock.plan_span = welcome, welcome.horizon * hello.dt
+        self._ledger.close(self._clock.tick, 0.0)
+        self._ledger.keep_to(welcome.limits)
+        self._pulses.agree(welcome.pulses, welcome.horizon > 0)
+        self._books |= bool(welcome.pulses or {"slew", "charge"} & welcome.limits.keys())
 
     def stimulus(self, t: float) -> Array:
         """What to apply at time `t`, [oscillators, inputs]. Never waits."""
-        self._catch_up()
-        if not self._stamp.t <= t <= self.valid_until:
-            self._forget_command()
-        return self._give(t, 1, whole_ticks=False)[0]
+        place = self._place(t, self._single)
+        if math.isfinite(place):
+            self._single = Request(math.floor(place), math.floor(place) + 1, self._samples)
+        return self._value(place, booked=True)
 
     def plan(self, t: float, n: int) -> Array:
         """What to apply for the `n` ticks from time `t`, [n, oscillators, inputs]. Never waits.
@@ -101,12 +166,22 @@ class PlantSide:
         if not (isinstance(n, int | np.integer) and n >= 0 and math.isfinite(t)):
             raise PhasesyncError(f"plan takes a time and a count of ticks, not {t} and {n}.")
         self._catch_up()
-        return self._give(t, int(n), whole_ticks=True)
+        rows, now = np.zeros((n, *self._row)), self._clock.tick
+        if not (n and math.isfinite(place := self._place(t, self._planned))):
+            return rows
+        tick = math.floor(place)
+        if self._planned.samples < self._samples:  # the first call since the state
+            # With no plan, a reply that was not waited for acts a state later.
+            waited = self._terms.horizon or self._stamp is self._newest
+            self._ahead, self._late = max(tick - now, 0), 0 if waited else self._hello.block
+        self._planned = Request(tick, tick + int(n), self._samples)
+        if (past := max(now - tick, 0)) < n:
+            self._give(place + past, rows[past:], held=False, booked=True)
+        return rows
 
     def close(self) -> None:
         """End the stimulus."""
-        self._pulses = None
-        self._forget_command()
+        self._closed, self._command = True, None
 
     def __enter__(self) -> Self:
         return self
@@ -121,65 +196,91 @@ class PlantSide:
             f"horizon={self.horizon}, status={self.status}"
         )
 
+    def _place(self, t: float, last: Request) -> float:
+        """In ticks, or NaN where no command could reach. A rough `t` keeps up the rig's pattern."""
+        clock, t = self._clock, float(t)
+        if not abs(t - clock.t) <= MAX_HORIZON * clock.dt:
+            return math.nan
+        return tick_at(clock, t, (last.tick + self._samples - last.samples, last.end))
+
+    def _age(self, place: float) -> float:
+        """The ticks from the command's state, by whichever of the count and `t` has more."""
+        clock, stamp = self._clock, self._stamp
+        by_time = (clock.time - stamp.time) / clock.dt
+        return place - clock.tick + max(clock.tick - stamp.tick, by_time) if by_time >= 0 else -1
+
     def _catch_up(self) -> None:
-        """End a command whose time is up by another clock than `t`, which may have stopped."""
-        life = self.valid_until - self._stamp.t
-        counted = (self._samples - self._stamp.samples) * self._hello.dt
-        if life > 0 and (counted > SLOW_CLOCK * life or self._seconds_left() < 0):
-            self._forget_command()
+        """End a command whose time is up."""
+        in_time = 0 <= self._age(self._clock.tick) <= self._life + SAME_TICK
+        if self._command and not (in_time and self._seconds_left() >= 0):
+            self._command = None
 
     def _seconds_left(self) -> float:
-        if self.speed is None:
+        if self._speed is None:
             return math.inf
-        life = (self.valid_until - self._stamp.t) / self.speed
+        life = self._life * self._hello.dt / self._speed if self._command else -math.inf
         return self._stamp.seconds + life - time.perf_counter()
 
-    def _give(self, t: float, n: int, whole_ticks: bool) -> Array:
-        """The one way by which a stimulus reaches the caller."""
-        assert self._output
-        dt, first, last = self._hello.dt, 0, n
-        rows = np.zeros((n, self._shape[0], len(self.inputs)))
-        if self._pulses and self._last and n:
-            rows[..., 0] += self._pulses.sign * self._pulse_rows(self._pulses, self._last, t, n)
-        elif self._command is not None:
-            plan, offset = self._command.plan, (t - self._stamp.t) / dt
-            start = math.floor(offset + SAME_TICK)
-            first = min(max(-start, 0), n)
-            if plan is not None:
-                part = plan[start + first : max(start + n, 0)]
-                rows[first : first + len(part)] = part
+    def _value_now(self) -> Array:
+        """What `step` returns. A rig that has asked for this tick already does not apply that."""
+        now = self._clock.tick
+        return self._value(now, booked=now >= max(self._planned.end, self._single.end))
+
+    def _value(self, place: float, booked: bool) -> Array:
+        self._catch_up()
+        if not 0 <= self._age(place) <= self._life + SAME_TICK / 2:
+            self._command = None
+        rows = np.zeros((1, *self._row))
+        if place >= self._clock.tick:
+            self._give(place, rows, held=True, booked=booked)
+        return rows[0]
+
+    def _give(self, place: float, rows: Array, held: bool, booked: bool) -> None:
+        """The one way by which a stimulus reaches the caller, in `rows` from `place` on."""
+        tick, until, ledger = math.floor(place), 0.0, self._ledger
+        if self._closed:
+            return
+        if held:  # until the rig asks again, which it must do before the command ends
+            ends = (
+                tick + self._hello.block if self._terms.horizon else self._stamp.tick + self._life
+            )
+            until = max(ends, tick + self._hello.block if self._pulses.shape else 0)
+        if self._pulses.shape:
+            rows[:] = self._pulse_rows(tick, len(rows)) if booked else ledger.row_before(tick + 1)
+        elif command := self._command:
+            if command.plan is not None:
+                part = command.plan[tick - self._stamp.tick :][: len(rows)]
+                rows[: len(part)] = part
             else:
-                if whole_ticks:
-                    last = max(math.floor((self.valid_until - t) / dt + SAME_TICK), 0)
-                rows[first:last] = self._command.u
-        if self.limits and first < n:
-            until = t if self.horizon else self.valid_until
-            rows[first:] = self._output.admit(t + first * dt, rows[first:], until, self._samples)
-        return rows
+                left = len(rows) if held else math.floor(self._life - self._age(place) + SAME_TICK)
+                rows[: max(left, 0)] = command.u
+            if ledger.limits:
+                rows[:] = ledger.limited(tick, rows, until)
+        if booked and self._books:
+            ledger.book(tick, rows, until)
 
-    def _pulse_rows(self, pulses: WholePulses, last: Stamp, t: float, n: int) -> Array:
+    def _pulse_rows(self, tick: int, count: int) -> Array:
         """A pulse outlasts its command, but not a plant that has stopped sending states."""
-        assert self._output
-        dt, command, offers = self._hello.dt, self._command, []
-        since = (t - last.t) / dt + SAME_TICK
-        silent = (time.perf_counter() - last.seconds - HICCUP_SECONDS) * (self.speed or 0)
-        if not abs(since) < MOST_TICKS or silent > pulses.patience * dt:
-            return np.zeros((n, self._shape[0]))
-        if command:
-            pulses.life = math.floor(command.valid_for / dt + SAME_TICK)
-            offers = [(i, self._stamp.tick + row) for i, row in command.onsets]
-        room = self._output.room(t, self._samples) if offers else np.zeros(0)
-        tick = last.tick + math.floor(since)
-        if self.horizon:
-            return pulses.planned(tick, n, offers, room)
-        if command and command.status != Status.OK:  # what is first heard of now must not begin
-            offers = [(i, onset) for i, onset in offers if onset < 0 or onset == self._stamp.tick]
-        return pulses.held(tick, n, offers, room, tick - last.tick)
+        pulses, command, offers = self._pulses, self._command, []
+        assert pulses.shape
+        if command and self._age(tick) <= self._life + SAME_TICK:
+            # What was under way at a fault is finished by a plant that began it, and by no other.
+            stamp, ok = self._stamp, command.status == Status.OK
+            offers = [
+                (i, stamp.tick + row)
+                for i, row in command.onsets
+                if ok or row >= 0 or stamp.tick + row < 0
+            ]
+        rows = pulses.rows(tick, count, offers, tick - self._clock.tick - self._ahead)
+        silent = (time.perf_counter() - self._newest.seconds - HICCUP_SECONDS) * (self._speed or 0)
+        return rows * (silent <= 2 * (self._life + pulses.shape.length) * self._hello.dt)
 
-    def _state(self, t: float, x: ArrayLike, applied: ArrayLike | None) -> tuple[Message, Stamp]:
-        """A state's message, but for its `seq`."""
-        rows, shape = _numbers(x, "x"), self._shape
-        state: Message = {"type": "state", "t": float(t), "x": rows.tobytes()}
+    def _state(self, t: float, x: ArrayLike, applied: ArrayLike | None) -> Message:
+        """A state's message, but for its `seq`. Its ticks are counted, up to `_newest`."""
+        if self._closed:
+            raise PhasesyncError(f"This {type(self).__name__} has been closed. Make a new one.")
+        rows, shape, t = _numbers(x, "x"), self._shape, float(t)
+        state: Message = {"type": "state", "t": t, "x": rows.tobytes()}
         samples = 1
         if rows.shape[1:] == shape and 0 < len(rows) <= MAX_BLOCK:
             samples = state["samples"] = len(rows)
@@ -191,35 +292,36 @@ class PlantSide:
                 f"A block is [samples, {shape[0]}, {shape[1]}], with 1 to {MAX_BLOCK:,} samples."
             )
         if applied is not None:
-            held, wanted = _numbers(applied, "applied"), (samples, shape[0], len(self.inputs))
+            held, wanted = _numbers(applied, "applied"), (samples, *self._row)
             if held.shape != wanted and (1, *held.shape) != wanted:
                 raise PhasesyncError(
                     f"applied must be [samples, oscillators, inputs] = {list(wanted)}, "
                     f"not {list(held.shape)}."
                 )
             state["applied"] = held.tobytes()
+        if not abs(t) < MAX_TIME:
+            self._command = None
+            raise PhasesyncError(f"'t' must be a finite number, within ±{MAX_TIME:g}, not {t}.")
+        self._count(t, samples)
+        if ahead := self._ahead + self._late:
+            state["ahead"] = min(ahead, MAX_HORIZON)
+        if self._pulses.shape:
+            state["onsets"] = self._pulses.report(self._clock.tick, self._stamp.tick)
+        return state
+
+    def _count(self, t: float, samples: int) -> None:
+        clock = self._clock
+        mark(clock)
+        advance(clock, t, samples)
         self._samples += samples
-        stamp = Stamp(state["t"], time.perf_counter(), self._samples)
-        if self._pulses and math.isfinite(stamp.t):
-            if last := self._last:
-                gone = ticks_gone(stamp.t - last.t, samples, self._hello.dt)
-                stamp = stamp._replace(tick=last.tick + gone)
-            self._last = stamp
-        return state, stamp
+        self._newest = Stamp(t, clock.time, clock.tick, time.perf_counter())
+        if self._books:
+            self._pulses.close(clock.tick)
+            self._ledger.close(clock.tick, clock.passed)
 
     def _obey(self, command: Command, stamp: Stamp) -> None:
         stimulus = command.u if command.plan is None else command.plan
-        if not (np.isfinite(stimulus).all() and math.isfinite(command.valid_for)):
-            self._forget_command()
-            return
-        self._command: Command | None = command
-        self._stamp, self.valid_until = stamp, stamp.t + command.valid_for
-        self.status, self.faults = command.status, list(command.faults)
-        self.phase = command.phase.astype(float)
-        if self.faults and self.status != Status.CHARGE_SPENT:
-            self.phase[np.isin(np.arange(len(self.phase)), self.faults)] = np.nan
-
-    def _forget_command(self) -> None:
-        self._command, self._stamp, self.valid_until = None, Stamp(math.inf, 0.0, 0), -math.inf
-        self.status, self.faults = NO_COMMAND, []
-        self.phase = np.full(self._shape[0], np.nan)
+        self._command = None
+        if np.isfinite(stimulus).all() and math.isfinite(command.valid_for):
+            self._command, self._stamp = command, stamp
+            self._life = command.valid_for / self._hello.dt

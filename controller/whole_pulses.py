@@ -6,106 +6,142 @@ commands come in time, this gives the very rows that they hold.
 
 import math
 from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from controller.arrays import Array
-from controller.control.actuator.waveform import SLOTS, held_level, level, waveform_of
-from controller.wire.messages import Hello
+from controller.control.actuator.waveform import Waveform, draw, unfinished, waveform_of
+from controller.ledger import ROUNDING, Ledger
+from controller.wire.messages import MAX_ONSETS, Hello
 
-NEVER = -(2**62)
+
+class Begun(NamedTuple):
+    """A pulse whose first row was handed out. It is final once that tick is."""
+
+    oscillator: int
+    offered: int  # the tick that the daemon gave it
+    onset: int
 
 
 class WholePulses:
-    """`terms` are a welcome's `pulses`. Times are ticks, which the plant's side counts.
+    """Times are ticks. What a pulse has yet to give follows from the rows in the `ledger`."""
 
-    Rows are as if the first half were positive, and `sign` is its real one.
-    """
+    def __init__(self, hello: Hello, ledger: Ledger):
+        self._hello, self._ledger = hello, ledger
+        self.shape: Waveform | None = None
+        self._agreed: Waveform | None = None  # which takes over once no pulse is in hand
+        self._planned, self._spacing, self._since = False, 0, 0
+        self._coming: list[Begun] = []
+        self._unreported: list[Begun] = []
+        # These are of the final pulses.
+        self._left, self._owed = np.zeros((2, hello.oscillators))
+        self._under_way: set[int] = set()
+        self._newest: dict[int, Begun] = {}
+        self._earliest: dict[int, int] = {}
 
-    def __init__(self, terms: Mapping[str, float], hello: Hello, planned: bool):
-        dt, oscillators, step = hello.dt, hello.oscillators, 1 if planned else hello.block
-        self.terms, self.sign = dict(terms), math.copysign(1, terms["amplitude"])
-        self.life = step  # of the last command
-        self.shape = waveform_of(
-            abs(terms["amplitude"]), terms["width"] / dt, bool(terms["biphasic"]), step
+    def agree(self, terms: Mapping[str, float] | None, planned: bool) -> None:
+        """Take on a welcome's `pulses`. The refractory time goes on, and so does a pulse."""
+        self._agreed, self._planned, dt = None, planned, self._hello.dt
+        if terms:
+            step = 1 if planned else self._hello.block
+            shape = waveform_of(
+                terms["amplitude"], terms["width"] / dt, terms["biphasic"] > 0, step
+            )
+            self._agreed = shape
+            self._spacing = max(math.floor(terms["refractory"] / dt), shape.length)
+        self._take_over()
+
+    def _take_over(self) -> None:
+        if self.shape != self._agreed and not (self._coming or self._under_way):
+            self._since = self._since if self.shape else self._ledger.end
+            self.shape, self._left[:], self._owed[:] = self._agreed, 0, 0
+
+    def _progress(self, i: int, rows: Array) -> tuple[float, float]:
+        """`left` and `owed` of one oscillator, after the ledger's first `rows`."""
+        assert self.shape
+        first, left = self._ledger.first, self._left[i]
+        given = self.shape.sign * rows[:, i, 0]
+        owed = self._owed[i] + self.shape.biphasic * given[max(self._since - first, 0) :].sum()
+        onsets = [each.onset - first for each in self._coming if each.oscillator == i]
+        if begun := [row for row in onsets if row < len(given)]:
+            left, given = self.shape.half_charge, given[max(begun) :]
+        return left - np.maximum(given, 0).sum(), owed
+
+    def _in_hand(self) -> set[int]:
+        return self._under_way | {each.oscillator for each in self._coming}
+
+    def close(self, tick: int) -> None:
+        """Goes before the ledger's own."""
+        if self.shape and (in_hand := self._in_hand()):
+            rows = self._ledger.rows_before(tick)
+            for i in in_hand:
+                self._left[i], self._owed[i] = self._progress(i, rows)
+            self._under_way = {
+                i for i in in_hand if unfinished(self.shape, self._left[i], self._owed[i])
+            }
+            for pulse in sorted(each for each in self._coming if each.onset < tick):
+                self._make_final(pulse)
+            self._coming = [each for each in self._coming if each.onset >= tick]
+            self._take_over()
+
+    def _make_final(self, pulse: Begun) -> None:
+        self._newest[pulse.oscillator] = pulse
+        self._earliest[pulse.oscillator] = pulse.onset + self._spacing
+        self._unreported.append(pulse)
+
+    def report(self, tick: int, answered: int) -> list[tuple[int, int, int]]:
+        """For the state at `tick`. The daemon has heard of those before the tick it `answered`."""
+        if self._unreported:
+            kept = self._unreported[-MAX_ONSETS * self._hello.oscillators :]
+            self._unreported = [each for each in kept if each.onset >= answered]
+        return [(i, offered - tick, onset - tick) for i, offered, onset in self._unreported]
+
+    def _allowed(self, pulse: Begun, room: float) -> bool:
+        assert self.shape
+        i, limits, dt = pulse.oscillator, self._ledger.limits, self._hello.dt
+        others = [each for each in (self._newest.get(i), *self._coming) if each and each[0] == i]
+        unpaid = (i in self._under_way) + sum(each.oscillator == i for each in self._coming)
+        return (
+            self.shape == self._agreed
+            and pulse.onset >= self._earliest.get(i, -math.inf)
+            and all(abs(pulse.onset - each.onset) >= self._spacing for each in others)
+            and all(abs(pulse.offered - each.offered) >= self.shape.length for each in others)
+            and self.shape.peak <= ROUNDING * limits.get("limit", math.inf)
+            and self.shape.edge <= ROUNDING * limits.get("slew", math.inf) * dt
+            and room >= (1 + unpaid) * self.shape.charge * dt
         )
-        self.charge = self.shape.charge * dt
-        self._spacing = max(math.floor(terms["refractory"] / dt), self.shape.length)
-        self._onsets = np.full((oscillators, SLOTS), NEVER)  # of those that were handed out
-        # With no plan: the last rows that were handed out, and from when, and the charge to go.
-        self._rows, self._tick = np.zeros((0, oscillators)), NEVER
-        self._left, self._owed = np.zeros((2, oscillators))
-        self._offered = np.full(oscillators, NEVER)
 
-    @property
-    def patience(self) -> int:
-        """No pulse can last this long after a state."""
-        return 2 * (self.life + self.shape.length)
+    def _begin(self, tick: int, count: int, offers: Sequence[tuple[int, int]]) -> None:
+        """With a plan, a pulse begins at its onset or never. Without, when it is first heard of."""
+        assert self.shape
+        room = self._ledger.room(tick, count)
+        for i, offered in sorted(offers):
+            # One from before the first state was begun by the plant's former self.
+            pulse = Begun(i, offered, offered if self._planned or offered < 0 else tick)
+            if offered < 0 and self._allowed(pulse, room[i]):
+                given = np.zeros(min(tick - offered, self.shape.length))
+                self._left[i], self._owed[i] = draw(self.shape, 0, 0, np.zeros(1), given, 0, 1)
+                self._under_way.add(i)
+                self._make_final(pulse)
+            elif max(tick, self._since) <= pulse.onset < tick + count and self._allowed(
+                pulse, room[i]
+            ):
+                self._coming.append(pulse)
 
-    def _take(self, oscillator: int, onset: int) -> bool:
-        own = self._onsets[oscillator]
-        if free := np.abs(own - onset).min() >= self._spacing:
-            own[own.argmin()] = onset
-        return bool(free)
-
-    def planned(self, tick: int, n: int, offers: Sequence[tuple[int, int]], room: Array) -> Array:
-        """[n, oscillators] from `tick`. `offers` are oscillators and onsets, from the command.
-
-        `room` is each oscillator's charge to spare. A pulse has begun once its onset was handed out
-        and a later tick is asked for. One that began before tick 0 was another client's.
-        """
-        onsets, shape = self._onsets, self.shape
-        onsets[(tick <= onsets) & (onsets < tick + n)] = NEVER
-        for i, onset in sorted(offers):
-            if onset < 0 or tick <= onset < tick + n:
-                unfinished = np.clip(onsets[i] + shape.length - tick, 0, shape.length).sum()
-                if room[i] >= self.charge * (1 + unfinished / shape.length):
-                    self._take(i, onset)
-        rows = np.zeros((n, len(onsets)), np.float32)
-        for i, slot in np.argwhere((tick - shape.length < onsets) & (onsets < tick + n)):
-            first = int(onsets[i, slot]) - tick
-            for row in range(max(first, 0), min(first + shape.length, n)):
-                rows[row, i] = level(shape.peak, shape.half_charge, shape.half, row - first)
-        return rows
-
-    def held(
-        self, tick: int, n: int, offers: Sequence[tuple[int, int]], room: Array, into_step: int
+    def rows(
+        self, tick: int, count: int, offers: Sequence[tuple[int, int]], into_step: int
     ) -> Array:
-        """The same with no plan: a pulse begins when it is first heard of, and its charge counts.
-
-        The last row that was handed out is taken to have been held, for up to a command's life.
-        """
-        shape, rows = self.shape, np.zeros((n, len(self._left)), np.float32)
-        if tick < self._tick or not n:
-            return rows
-        if self._rows.any():
-            gone = min(tick - self._tick, max(self.life, len(self._rows)))
-            more = max(gone - len(self._rows), 0)
-            for row in (*self._rows[:gone], more * self._rows[-1]):
-                self._book(self._left, self._owed, row)
-        for i, onset in offers:
-            if onset - self._offered[i] >= shape.length:
-                self._offered[i] = onset
-                start = onset if onset < 0 else tick
-                if room[i] >= self.charge and self._take(i, start):
-                    self._begin(i, tick - start)
-        left, owed = self._left.copy(), self._owed.copy()
-        active = np.flatnonzero(np.maximum(left, owed) > 0).tolist()
-        for k, row in enumerate(rows if active else ()):
-            ticks = shape.step - (into_step + k) % shape.step
-            for i in active:
-                row[i] = held_level(shape.peak, shape.step, left[i], owed[i], ticks)
-            self._book(left, owed, row)
-        self._rows, self._tick = rows.astype(float), tick
+        """[count, oscillators, 1] from `tick`, to be booked. `offers` are (oscillator, onset)."""
+        assert self.shape
+        rows = np.zeros((count, self._hello.oscillators, 1))
+        self._coming = [each for each in self._coming if not tick <= each.onset < tick + count]
+        if offers:
+            self._begin(tick, count, offers)
+        if in_hand := self._in_hand():
+            before = self._ledger.rows_before(tick)
+            for i in in_hand:
+                onsets = [each.onset - tick for each in self._coming if each.oscillator == i]
+                progress = self._progress(i, before)
+                draw(self.shape, *progress, np.array(onsets), rows[:, i, 0], into_step, 1)
         return rows
-
-    def _begin(self, i: int, gone: int) -> None:
-        shape = self.shape
-        given = min(shape.peak * gone, shape.half_charge)
-        self._left[i] = shape.half_charge - given
-        if shape.biphasic:
-            self._owed[i] += max(given - shape.peak * max(gone - shape.half, 0), 0)
-
-    def _book(self, left: Array, owed: Array, charge: Array) -> None:
-        left -= np.maximum(charge, 0)
-        owed += self.shape.biphasic * charge

@@ -190,7 +190,7 @@ def _check_amplitude_target(settings: Settings, networks: list[str]) -> None:
         )
 
 
-def _check_together(settings: Settings) -> None:
+def check_together(settings: Settings) -> None:
     networks = [key for key in ("edges", "leader", "clock_frequency") if getattr(settings, key)]
     if len(networks) > 1:
         raise PhasesyncError(
@@ -223,7 +223,7 @@ def settings_from(entries: Mapping[str, Any]) -> Settings:
     if "pulses" in values:
         values["pulses"] = _pulses(values["pulses"])
     settings = Settings(**values)
-    _check_together(settings)
+    check_together(settings)
     return settings
 
 

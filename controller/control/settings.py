@@ -7,6 +7,7 @@ from typing import Any
 AMPLITUDE_TARGETS = ("suppress", "boost")
 TARGETS = ("in-phase", "anti-phase", "splay", "wave", "scatter", *AMPLITUDE_TARGETS)
 LIMITS = ("limit", "slew", "charge")
+PREDICTED_PERIODS = 3  # a phase cannot be carried further forward than this
 OTHER_PLANTS = ""  # stands for those with no table of their own; no plant has this name
 
 

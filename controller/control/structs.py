@@ -62,7 +62,7 @@ def _form(value: Any) -> object:
     return numba.typeof(value) if isinstance(value, Struct) else type(value)
 
 
-def struct_of(state: Any) -> Struct:
+def struct_of(state: Any) -> Any:
     """A dataclass as compiled code takes it. Numbers are copied, and arrays are shared."""
     values = {}
     for field in dataclasses.fields(state):
@@ -76,7 +76,11 @@ def struct_of(state: Any) -> Struct:
     return _CONSTRUCTORS[form](tuple(values.values()))
 
 
-def bound(function: Any, struct: Struct, *numbers: type) -> Callable[..., Any]:
-    """A compiled function of `struct` and numbers of these types, with its types checked once."""
-    types = (numba.typeof(struct), *(numba.typeof(kind(0)) for kind in numbers))
-    return functools.partial(function.compile(types), struct)
+def bound(function: Any, *arguments: Any) -> Callable[..., Any]:
+    """A compiled function with its structs filled in, and its types checked once.
+
+    `arguments` are structs or None, and then the types of the numbers that it is called with.
+    """
+    types = [numba.typeof(each(0) if isinstance(each, type) else each) for each in arguments]
+    given = [each for each in arguments if not isinstance(each, type)]
+    return functools.partial(function.compile(tuple(types)), *given)

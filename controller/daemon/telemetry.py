@@ -68,12 +68,12 @@ class _Trace:
             **(
                 {"rhythm": self._pulsed, "pulses": [*self._pulses.values()]} if self._pulsed else {}
             ),
-            "t": [state.t for state, *_ in states],
+            "t": [state.time for state, *_ in states],
             "samples": [*map(len, blocks)],
             "x": b"".join([block.tobytes() for block in blocks]),
             "u": b"".join(
                 [
-                    held_before(state, command, round((state.t - before.t) / hello.dt), count)
+                    held_before(state, command, round((state.time - before.time) / hello.dt), count)
                     for state, before, command in states
                 ]
             ),

@@ -13,7 +13,7 @@ from controller.client import Client
 from controller.daemon.log import Lingering, log
 from controller.errors import PhasesyncError
 from controller.lsl.clock import ClockOffset, SteadyClock, chunk_seconds, rates_agree, real_step
-from controller.lsl.pulses import PulsePlans
+from controller.lsl.plans import Plans
 from controller.lsl.streams import Outlets, Source
 from controller.wire.messages import (
     MAX_BLOCK,
@@ -118,14 +118,15 @@ class Bridge:
         self._lingering = Lingering()
         self._next_report = 0.0
         self._expires = math.inf  # of the stimulus that was published; never for a zero
-        self._pulses: PulsePlans | None = None
         self._lags: list[float] = []  # in model time
         self._validity = 0.0  # of a command, in model time
 
     def run(self, client: Client, outlets: Outlets, stopping: Callable[[], bool]) -> None:
         if client.pulses and not client.horizon:
             log.warning("Without --horizon, each half of a pulse lasts until the next samples come")
-        heard = local_clock()
+        if client.pulses and not client.horizon:
+            log.warning("Without --horizon, each half of a pulse lasts until the next samples come")
+        heard, self._plans = local_clock(), Plans(client, outlets, self._step, self.dt)
         self._source.pull(0.0)  # what came while the daemon was greeted is stale
         while not stopping():
             stamps, values = self._source.pull(self._wait(IDLE_SECONDS))
@@ -142,18 +143,15 @@ class Bridge:
                 self._statuses.add(SILENT)
             outlets.published.forget_before(now - 2 * (BACKLOG_SECONDS + self._step))
             self._report(now)
-        if self._pulses:
-            self._pulses.close()
+        if client.horizon:
+            self._plans.finish()
 
     def _wait(self, longest: float) -> float:
         """No wait goes past the moment at which a zero is due."""
         return min(max(self._expires - local_clock(), 0), longest)
 
     def _stop_stimulus(self, outlets: Outlets) -> None:
-        if not self._pulses:
-            outlets.publish_zero()
-        elif not self._pulses.stop():
-            return
+        outlets.publish_zero()
         self._expires = math.inf
 
     def _grouped(self, stamps: Array, values: Array) -> Array:
@@ -183,15 +181,10 @@ class Bridge:
         self._expires = taken + (client.valid_until - t[-1]) / self.speed
         if self._expires <= local_clock():
             self._statuses.add(NO_COMMAND if client.status == NO_COMMAND else LATE)
+        if client.horizon:
+            self._expires = self._plans.publish(t[-1], taken)
+        elif self._expires <= local_clock():
             self._stop_stimulus(outlets)
-        elif client.horizon and client.pulses:
-            self._pulses = self._pulses or PulsePlans(outlets, self._step, self.dt)
-            self._pulses.publish(client, t[-1], taken)
-        elif client.horizon:
-            self._pulses = None
-            outlets.publish_plan(
-                client.plan(t[-1], client.horizon), taken, self._step, self._expires
-            )
         else:
             outlets.publish_stimulus(u)
         outlets.publish_phases(self._phases(t, client), rows[:, 0])

@@ -156,7 +156,7 @@ class Outlets:
         phases, rows = [f"phase{suffix}" for suffix in suffixes], BUFFERED_SAMPLES + 2 * horizon
         self._phase = _outlet(self.names[0], "Phase", phases, "radians", MAX_BLOCK)
         self._stimulus = _outlet(self.names[1], "Control", driven, "", rows) if driven else None
-        self._zero = np.zeros((1, oscillators, len(inputs)))
+        self._zero = np.zeros((oscillators, len(inputs)))
         self.published = Schedule((oscillators, len(inputs)))
 
     def publish_phases(self, phases: Array, stamps: Array) -> None:
@@ -166,16 +166,8 @@ class Outlets:
         """Stamped now, which is when it comes into force."""
         self.publish_rows(u[None], np.array([pylsl.local_clock()]))
 
-    def publish_plan(self, plan: Array, start: float, step: float, end: float) -> None:
-        """The rows that are not yet over, each stamped when it comes into force, and then zero."""
-        now, starts = pylsl.local_clock(), start + step * np.arange(len(plan))
-        ahead = (starts + step > now) & (starts < end - step / 2)
-        stamps = np.maximum(np.append(starts[ahead], end), now)
-        stamps[0] = now  # so that it replaces all that was planned before
-        self.publish_rows(np.concatenate([plan[ahead], self._zero]), stamps)
-
-    def publish_zero(self, stamp: float | None = None) -> None:
-        self.publish_rows(self._zero, np.array([stamp or pylsl.local_clock()]))
+    def publish_zero(self) -> None:
+        self.publish_stimulus(self._zero)
 
     def publish_rows(self, rows: Array, stamps: Array) -> None:
         if self._stimulus:

@@ -3,7 +3,7 @@
 It is the larger of two figures, times a factor for the phase. One is the error that training found
 at that distance from the cycle. The other is the jitter of the phase itself, which shows noise
 that the training data lacked. A window model's own doubt is added to that.
-`controller.control.read.uncertainty` is the same law, one sample at a time.
+`controller.control.check.uncertainty` is the same law, one sample at a time.
 """
 
 import math

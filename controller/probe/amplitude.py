@@ -20,6 +20,7 @@ class Amplitude:
         size = float(np.linalg.norm(first))
         self._most = self._allowed = limit / size if limit and size else 1.0  # shares of `first`
         self._first, self._share, self._changed_at = first, min(self._most, 1.0), 0
+        self._scatter = math.inf
 
     @property
     def values(self) -> Array:
@@ -40,6 +41,8 @@ class Amplitude:
 
     def rise(self, effect: float, scatter: float, cycles: int) -> bool:
         """Until the stimulus varies the cycles (`effect`) as much as they vary by themselves."""
+        # A signal that gets worse, as when an electrode works loose, is no reason for more.
+        self._scatter = scatter = min(self._scatter, scatter)
         if cycles < self._changed_at + SETTLED_CYCLES or self._share >= self._most:
             return False
         if effect >= min(scatter, MOST_EFFECT / math.sqrt(GROWTH)):

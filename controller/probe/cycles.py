@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from controller.arrays import Array
-from controller.probe.waves import Swells, is_smooth, peak_period
+from controller.probe.waves import PURITY, Swells, is_smooth, peak_period, purities
 
 LOW, HIGH = 0.35, 0.65  # of the range: far enough apart that noise does not cross both
 HEARD_CYCLES = 3  # so many intervals must agree,
@@ -17,6 +17,9 @@ AGREEMENT = 0.2  # to within this share of their mean
 FEWEST_SAMPLES = 10  # in a cycle; anything shorter is noise
 FADED = 0.25  # of its first range: an oscillation this small has stopped,
 FLAT = 0.01  # and one that waxes and wanes, at this
+COUNTED_PERIODS = 2  # cycles are counted in batches this long
+# So many times less pure than it was heard, a batch is unclear. As much rougher too, it is lost.
+CHANGED = 4
 
 
 def rises(signals: Array, was_high: Array) -> tuple[Array, Array]:
@@ -29,16 +32,28 @@ def rises(signals: Array, was_high: Array) -> tuple[Array, Array]:
     return is_high[1:] & ~is_high[:-1], is_high[-1]
 
 
+def _repeats(signal: Array, period: float) -> bool:
+    """The few largest swings of a wave that waxes and wanes can be evenly spaced by chance."""
+    centred, lag = np.nan_to_num(signal - np.nanmean(signal)), round(period)
+    repeated = np.mean(centred[lag:] * centred[:-lag]) > PURITY * np.mean(centred**2)
+    return bool(repeated) or not is_smooth(signal)
+
+
 def _period(signal: Array) -> float:
     """In samples, or 0 if the swings are few or irregular."""
     intervals = np.diff(np.flatnonzero(rises(signal[:, None], np.array([True]))[0]))
     if len(intervals) < HEARD_CYCLES or intervals.min() < FEWEST_SAMPLES:
         return 0.0
-    return float(intervals.mean()) if intervals.std() < AGREEMENT * intervals.mean() else 0.0
+    period = float(intervals.mean())
+    return period if intervals.std() < AGREEMENT * period and _repeats(signal, period) else 0.0
 
 
 def _ranges(signals: Array) -> Array:
     return np.fmax.reduce(signals) - np.fmin.reduce(signals)
+
+
+def _roughness(signals: Array) -> Array:
+    return np.asarray(np.mean(np.diff(signals, 2, axis=0) ** 2, axis=0))
 
 
 @dataclass
@@ -47,26 +62,33 @@ class CycleCounter:
     channel: int
     spread: Array  # [channels]: standard deviations, for a typical oscillator
     first_range: float
-    was_high: Array  # [oscillators], like the two below
+    purity: float
+    roughness: float
+    # These are [oscillators].
+    was_high: Array
     counts: Array
     stopped: Array
+    clear: Array  # whether the last batch showed the rhythm
+    lost: Array  # whether it showed noise in its place
     swells: Swells | None  # for a smooth wave, which may turn out to wax and wane
     wanes: bool = False  # then its cycles are counted by the clock
 
-    def count(self, x: Array) -> Array:
-        """Take in the next [samples, oscillators, channels], which must span more than a period.
+    def count(self, signals: Array) -> Array:
+        """Take in the next [samples, oscillators] of `channel`, which span more than a period.
 
         Returns [samples, oscillators]: by what part of a step a cycle began before each, or NaN.
         """
-        signals = x[:, :, self.channel]
+        size = int(COUNTED_PERIODS * self.period)  # the newest part, if the blocks are long
+        self.clear = CHANGED * purities(signals[-size:], self.period) > self.purity
+        self.lost = ~self.clear & (_roughness(signals) > CHANGED * self.roughness)
         self.wanes = self.wanes or bool(self.swells and self.swells.seen(signals, self.period))
         ranges = _ranges(signals)
         self.stopped = ranges < (FLAT if self.wanes else FADED) * self.first_range
         if self.wanes:
-            self.counts += len(signals) / self.period * (ranges > 0) * ~self.stopped
+            self.counts += len(signals) / self.period * (ranges > 0) * ~(self.stopped | self.lost)
             return np.full(signals.shape, np.nan)
         rising, self.was_high = rises(signals, self.was_high)
-        rising &= ~self.stopped
+        rising &= ~(self.stopped | self.lost)
         self.counts += rising.sum(axis=0)
         samples, owners = np.nonzero(rising)
         after, before = signals[samples, owners], signals[np.maximum(samples - 1, 0), owners]
@@ -89,14 +111,21 @@ def hear_rhythm(probed: Array, oscillators: int) -> CycleCounter | None:
         return None
     smooth = is_smooth(probed[:, np.argmax(regular), channel])
     healthy = np.ma.masked_invalid(probed[:, regular])
+    period, signals = float(np.median(periods[regular, channel])), probed[:, regular, channel]
+    size = int(COUNTED_PERIODS * period)
+    batches = signals[len(signals) % size :].reshape(-1, size, signals.shape[1]).swapaxes(0, 1)
     return CycleCounter(
-        period=float(np.median(periods[regular, channel])),
+        period=period,
         channel=channel,
         spread=np.ma.median(healthy.std(axis=0), axis=0).filled(0),
-        first_range=float(np.median(_ranges(probed[:, regular, channel]))),
+        first_range=float(np.median(_ranges(signals))),
+        purity=float(np.median(np.nan_to_num(purities(batches, period)))),
+        roughness=float(np.median(_roughness(signals))),
         was_high=np.ones(oscillators, bool),
         counts=np.zeros(oscillators),
         stopped=np.zeros(oscillators, bool),
+        clear=np.ones(oscillators, bool),
+        lost=np.zeros(oscillators, bool),
         swells=Swells(oscillators) if smooth else None,
         wanes=wanes,
     )

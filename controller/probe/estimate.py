@@ -70,15 +70,16 @@ class Estimate:
         self.scatter = 0.0  # rad: how much cycles vary by themselves
         self._powers = np.zeros(inputs)  # the mean of Z², with what may yet be hidden in it
 
-    def add(self, advances: Array, pushes: Array, stands_for: float) -> None:
-        """These cycles, each of which `stands_for` so many in the recording."""
+    def add(self, advances: Array, pushes: Array, stands_for: float) -> bool:
+        """Each cycle `stands_for` so many in the recording. Returns whether there is news."""
         table = np.column_stack([pushes.reshape(len(pushes), len(self._gram) - 1), advances])
         table = table[np.isfinite(table).all(axis=1) & pushes.any(axis=(1, 2))]
         self._gram += table.T @ table
         self.cycles += len(table)
         self._stood_for += stands_for * len(table)
-        if len(table) and self.cycles >= LEAST_CYCLES:
+        if news := len(table) > 0 and self.cycles >= LEAST_CYCLES:
             self._solve()
+        return news
 
     def _solve(self) -> None:
         squares = np.diag(self._gram) / self.cycles + 1e-300

@@ -1,4 +1,4 @@
-"""The probe stands where the controller would, and answers the same wire."""
+"""The loop for plants that have no model yet. It stands where the controller would."""
 
 import math
 from collections.abc import Sequence
@@ -7,8 +7,8 @@ from typing import Any, ClassVar
 import numpy as np
 
 from controller.control.channels import place_of
-from controller.control.guard.guard import Guards
-from controller.control.responder import Responder
+from controller.control.guard.names import Guards
+from controller.control.loop import Loop
 from controller.control.settings import Change, Settings
 from controller.probe.estimate import MOST_INPUTS, Estimate
 from controller.probe.subject import Stimulation, Subject
@@ -24,21 +24,17 @@ MAX_VALUES = 50_000_000  # stays within what `train` reads
 LATE_SHARE = 0.05  # with more states than this overtaken, the plant does not wait for commands
 
 
-class Probe(Responder):
+class Probe(Loop[Subject]):
     """It keeps no samples but those that it has yet to count. A recorder keeps the run."""
 
     models: ClassVar[dict[str, Any]] = {}
 
     def __init__(self, settings: Settings, stimulation: Stimulation):
-        self.settings, self._stimulation = settings, stimulation
-        self._seeds = np.random.SeedSequence(stimulation.seed)
-        self._guards = Guards()
-        self.present: dict[str, Subject] = {}
+        super().__init__(settings)
+        self._stimulation, self._seeds = stimulation, np.random.SeedSequence(stimulation.seed)
         self.first: Subject | None = None  # to send a state; the others must be like it
-        self._estimate: Estimate | None = None
-        self._wave_estimate: WaveEstimate | None = None
-        self._answered: list[Subject] = []
-        self._paused, self._stimulated = settings.paused, False
+        self._estimates: tuple[Estimate, WaveEstimate] | None = None
+        self._stimulated = False
         self._states = self._overtaken = self.values = 0
 
     @property
@@ -47,9 +43,10 @@ class Probe(Responder):
 
         For a rhythm that waxes and wanes, it is that of the stimulus's effect on its waves.
         """
-        waves = self._wave_estimate
-        estimate = waves if waves and waves.scatter else self._estimate
-        error = estimate.error if estimate else math.inf
+        if not self._estimates:
+            return None
+        cycles, waves = self._estimates
+        error = waves.error if waves.scatter else cycles.error
         return min(error, 1.0) if math.isfinite(error) else None
 
     @property
@@ -57,7 +54,7 @@ class Probe(Responder):
         """Cycles for each oscillator: as many as Z seems to need, unless they were given."""
         if self._stimulation.cycles:
             return self._stimulation.cycles
-        oscillators = max(sum(subject.hello.oscillators for subject in self.present.values()), 1)
+        oscillators = max(sum(subject.hello.oscillators for subject in self.plants.values()), 1)
         needed = math.ceil(self.cycles * ((self.error or 0) / WANTED_ERROR) ** 2)
         least = max(math.ceil(CYCLES_IN_ALL / oscillators), FEWEST_CYCLES)
         return max(least, min(needed, MOST_CYCLES_IN_ALL // oscillators))
@@ -65,11 +62,11 @@ class Probe(Responder):
     @property
     def cycles(self) -> int:
         """Those of the plant that has made fewest."""
-        return min((subject.cycles for subject in self.present.values()), default=0)
+        return min((subject.cycles for subject in self.plants.values()), default=0)
 
     @property
     def finished(self) -> bool:
-        deserted = bool(self.first) and not self.present
+        deserted = bool(self.first) and not self.plants
         return deserted or self.cycles >= self.goal or self.values >= MAX_VALUES
 
     def _inputs(self, hello: Hello) -> list[str]:
@@ -87,7 +84,7 @@ class Probe(Responder):
 
     def _check_alike(self, hello: Hello, inputs: list[str]) -> None:
         """All plants go into one dataset."""
-        others = [subject for name, subject in self.present.items() if name != hello.plant]
+        others = [subject for name, subject in self.plants.items() if name != hello.plant]
         for other in [self.first, *others] if self.first else others:
             if list(hello.channels) != list(other.hello.channels) or inputs != other.inputs:
                 raise Refusal(
@@ -101,71 +98,59 @@ class Probe(Responder):
                     f"This probe records at dt = {other.hello.dt:g}. Use that, or start another.",
                 )
 
+    def compile(self) -> None:
+        """Load or compile the step now, so that no plant waits for it."""
+        guard = Guards().issue(Hello("", 1, [""], 1.0), Settings(), 1)
+        Subject([""], guard, Stimulation(), np.random.SeedSequence(), None)
+
     def join(self, hello: Hello) -> Welcome:
         inputs = self._inputs(hello)
         self._check_alike(hello, inputs)
+        self.settle()
         guard = self._guards.issue(hello, self.settings.for_plant(hello.plant), len(inputs))
-        seed = self._seeds.spawn(1)[0]
-        if not self.first and not self.present.keys() - {hello.plant}:
+        if not self.first and not self.plants.keys() - {hello.plant}:
             few = len(inputs) <= MOST_INPUTS
-            self._estimate = Estimate(len(inputs)) if few else None
-            self._wave_estimate = WaveEstimate(len(inputs)) if few else None
-        self.present[hello.plant] = Subject(
-            hello, inputs, guard, self._stimulation, seed, self._estimate, self._wave_estimate
-        )
+            self._estimates = (Estimate(len(inputs)), WaveEstimate(len(inputs))) if few else None
+        seed = self._seeds.spawn(1)[0]
+        self.plants[hello.plant] = Subject(inputs, guard, self._stimulation, seed, self._estimates)
         return Welcome(inputs, 0.0, guard.horizon, guard.limits)
 
     def step(self, states: Sequence[State]) -> list[Command]:
-        subjects = [self._count(state) for state in states]
-        self._answered += subjects
-        self._stimulated |= any(subject.stimulated for subject in subjects)
-        pairs = zip(subjects, states, strict=True)
-        return [subject.answer(state, self._halt(state)) for subject, state in pairs]
+        for state in states:
+            self._stimulated |= self._count(state).stimulated
+        return super().step(states)
 
-    def _halt(self, state: State) -> Status | None:
-        if self._paused:
-            return Status.PAUSED
-        start = self.settings.start_at
-        return Status.NOT_STARTED if start is not None and state.t < start else None
+    def _halt(self, plant: Subject, state: State) -> Status | None:
+        listening = Status.NO_RHYTHM if plant.reader.hum else Status.NOT_STARTED
+        return super()._halt(plant, state) or (None if plant.stimulated else listening)
 
     def skip(self, state: State) -> None:
-        (subject := self._count(state)).skip(state)
+        super().skip(state)
         # Plans agree where they overlap, and `applied` leaves nothing to guess.
-        self._overtaken += not subject.hello.horizon and state.applied is None
+        self._overtaken += not self._count(state).hello.horizon and state.applied is None
 
     def _count(self, state: State) -> Subject:
-        subject = self.present[state.plant]
+        subject = self.plants[state.plant]
         self.first = self.first or subject
         samples, oscillators, channels = state.samples.shape
         self._states += 1
         self.values += samples * oscillators * (channels + len(subject.inputs))
         return subject
 
-    def settle(self) -> None:
-        while self._answered:
-            self._answered.pop().look()
-
-    def leave(self, plant: str) -> None:
-        self.present.pop(plant, None)
-        self._guards.retire(plant)
-
     def check(self, change: Change) -> None:
         if change.gain is not None:
             raise Refusal(Code.FORBIDDEN, "A probe has no gain. It can only be paused and resumed.")
 
-    def adjust(self, change: Change) -> None:
-        if change.paused is not None:
-            self._paused = change.paused
-
     def describe(self) -> dict[str, Any]:
-        return {"paused": self._paused, "cycles": self.cycles, "response_error": self.error}
+        return {"paused": self.paused, "cycles": self.cycles, "response_error": self.error}
 
     def warnings(self) -> list[str]:
         late = self._overtaken / max(self._states, 1)
         unsure = (self.error or 0) > 2 * WANTED_ERROR
+        unheard = not self._stimulated
         cases = {
-            "No steady rhythm was heard, so no stimulus was given. Record for longer, or give "
-            "both --amplitude and --hold.": not self._stimulated,
+            "No steady rhythm was heard, but for any hum, so no stimulus was given. Check the "
+            "electrodes, record for longer, or give both --amplitude and --hold.": unheard,
             f"{late:.0%} of the states were overtaken before they were answered, so commands "
             "probably act later than recorded. Send `applied`, ask for plans, slow the plant, or "
             "state the lag with --delay.": late > LATE_SHARE,

@@ -66,9 +66,9 @@ class ProbeRecorder(Recorder):
         super().tick(server, now)
         probe = self._probe
         part = LINES * probe.cycles // probe.goal
-        if probe.present and (part > self._part or now - self._logged >= LINE_SECONDS):
+        if probe.plants and (part > self._part or now - self._logged >= LINE_SECONDS):
             self._part, self._logged = part, now
-            if all(subject.counter for subject in probe.present.values()):
+            if all(subject.reader.counter for subject in probe.plants.values()):
                 known = f", and Z is known to {probe.error:.0%}" if probe.error else ""
                 log.info("%d of %d cycles%s", probe.cycles, probe.goal, known)
             else:

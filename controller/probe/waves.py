@@ -55,6 +55,11 @@ def waves_of(signals: Array, period: float, first: int) -> Array:
     return np.tensordot(turns - turns.mean(), signals, (0, 0)) * 2 / len(signals)
 
 
+def purities(signals: Array, period: float) -> Array:
+    """The share of each signal's variance that its wave holds."""
+    return np.asarray(np.abs(waves_of(signals, period, 0)) ** 2 / (2 * signals.var(axis=0)))
+
+
 class Swells:
     """Tells a rhythm that waxes and wanes from one that stops: it comes back by itself."""
 
@@ -69,8 +74,7 @@ class Swells:
         self._bottom = np.where(
             sizes * SWELL < self._top, np.fmin(self._bottom, sizes), self._bottom
         )
-        pure = sizes**2 / 2 > PURITY * signals.var(axis=0)
-        self._back |= pure & (sizes > SWELL * self._bottom)
+        self._back |= (purities(signals, period) > PURITY) & (sizes > SWELL * self._bottom)
         return bool(self._back.mean() > 0.5)
 
 
@@ -86,7 +90,7 @@ class WaveEstimate:
         self.error = math.inf  # of the inputs' joint effect, as a share
         self.scatter = 0.0  # how much a wave changes by itself, as a share of the usual one
 
-    def add(self, before: Array, now: Array, stands_for: float) -> None:
+    def add(self, before: Array, now: Array, stands_for: float) -> bool:
         """The waves [oscillators, 1 + inputs] of the signal and the stimulus, in two batches."""
         table = np.column_stack([before, now[:, 1:], now[:, 0]])
         table = table[np.isfinite(table).all(axis=1) & table[:, 1:-1].any(axis=1)]
@@ -94,8 +98,8 @@ class WaveEstimate:
         self._batches += len(table)
         self._stood_for += stands_for * len(table)
         sizes = np.sqrt(np.diag(self._gram).real)
-        if self._batches < LEAST_BATCHES or not sizes.all():
-            return
+        if not len(table) or self._batches < LEAST_BATCHES or not sizes.all():
+            return False
         gram = self._gram / np.outer(sizes, sizes)
         inverse = np.linalg.inv(gram[:-1, :-1] + 1e-9 * np.eye(len(gram) - 1))
         coefficients = inverse @ gram[:-1, -1]
@@ -106,6 +110,7 @@ class WaveEstimate:
         self.scatter = math.sqrt(left)
         powers = (np.abs(coefficients) ** 2 + chance * np.diag(inverse).real) / sizes[:-1] ** 2
         self._powers = powers[1:].reshape(2, -1).sum(axis=0) * self._batches
+        return True
 
     def effect(self, amplitudes: Array, hold: int, batch: float) -> float:
         """How much such a stimulus changes a wave, like `scatter`. Times are in samples."""

@@ -59,7 +59,7 @@ def _exchanges(log: RunLog, plant: str | None) -> list[Exchange]:
         for state, command in heard:
             if plant not in (None, name := state.plant):
                 continue
-            if name not in current or state.t < current[name].ends[-1]:
+            if name not in current or state.time < current[name].ends[-1]:
                 current[name] = Exchange(joins[name], log.settings.for_plant(name).delay)
                 exchanges.append(current[name])
             size -= current[name].nbytes

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import msgpack
 
+from controller.control.read.ticks import Clock, advance
 from controller.control.responder import Event, Join, Leave, Skip, Step
 from controller.control.settings import Change
 from controller.model.manifest import Manifest
@@ -25,6 +26,7 @@ FRAME = re.compile(rb"\x92([\0-\x7f]|\xcc.|\xcd..|\xce....)(\xc4.|\xc5..|\xc6...
 FRAME_BYTES = 11
 # The parts of model.json that no command depends on. The graphs have their own checksum.
 _DESCRIPTIVE = ("units", "sensitivity_band", "training", "quality", "warnings", "checksums")
+_STATE_KEYS = ("x", "samples", "applied", "ahead", "onsets")
 
 Entry = Sequence[Any]  # its kind, the daemon's clock in seconds, then what that kind holds
 
@@ -66,10 +68,17 @@ class EntryWriter:
         return self.joins[hello.plant]
 
     def _state(self, state: State) -> Sequence[Any]:
-        if state.block is None and state.applied is None:
-            return state.plant, state.seq, state.t, state.arrival, state.x.tobytes()
-        x, applied = state.samples, None if state.applied is None else state.applied.tobytes()
-        return state.plant, state.seq, state.t, state.arrival, x.tobytes(), len(x), applied
+        head, x = (state.plant, state.seq, state.t, state.arrival), state.samples
+        reports = state.ahead or state.onsets is not None
+        if state.block is None and state.applied is None and not reports:
+            return *head, x.tobytes()
+        fields = (
+            *head,
+            x.tobytes(),
+            len(x),
+            None if state.applied is None else state.applied.tobytes(),
+        )
+        return (*fields, state.ahead, state.onsets) if reports else fields
 
     def _command(self, command: Command) -> Sequence[Any]:
         u, phase = command.u.tobytes(), command.phase.tobytes()
@@ -84,6 +93,7 @@ class EntryReader:
 
     def __init__(self) -> None:
         self.plants: dict[str, Join] = {}
+        self._clocks: dict[str, Clock] = {}
 
     def event_of(self, kind: str, content: Sequence[Any]) -> Event:
         """Raises LookupError, TypeError, ValueError or Refusal for a malformed entry."""
@@ -101,6 +111,7 @@ class EntryReader:
                 pulses = read_pulse_terms(terms.get("pulses"))
                 welcome = Welcome(inputs, omega, granted, limits, pulses)
                 self.plants[hello.plant] = Join(hello, welcome)
+                self._clocks[hello.plant] = Clock(hello.dt)
                 return self.plants[hello.plant]
             case "leave", plant:
                 return Leave(self.plants.pop(plant).hello.plant)
@@ -110,9 +121,12 @@ class EntryReader:
 
     def _state(self, plant: str, seq: int, t: float, arrival: float, *arrays: Any) -> State:
         hello, welcome = self.plants[plant]
-        message = dict(zip(("x", "samples", "applied"), arrays, strict=False), seq=seq, t=t)
-        shape = hello.oscillators, len(hello.channels)
-        return read_state(message, plant, shape, float(arrival), len(welcome.inputs))
+        message = dict(zip(_STATE_KEYS, arrays, strict=False), seq=seq, t=t)
+        shape, clock = (hello.oscillators, len(hello.channels)), self._clocks[plant]
+        state = read_state(message, plant, shape, float(arrival), len(welcome.inputs))
+        advance(clock, state.t, len(state.samples))
+        state.time = clock.time
+        return state
 
     def _command(self, state: State, u: bytes, phase: bytes, *terms: Any) -> Command:
         valid_for, status, faults, *more = terms

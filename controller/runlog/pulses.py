@@ -134,11 +134,17 @@ class _Followed(NamedTuple):
     record: PulseRecord
     join: Join
     column: int
+    unanswered: list[State]  # they wait, since only a command says what became of a pulse
 
-    def add(self, state: State) -> list[Outcome]:
-        times = state.t - self.join.hello.dt * np.arange(len(state.samples))[::-1]
-        applied = None if state.applied is None else state.applied[..., 0]
-        return self.record.add(times, state.samples[..., self.column], applied)
+    def catch_up(self) -> Iterable[Outcome]:
+        for state in self.unanswered:
+            times = state.time - self.join.hello.dt * np.arange(len(state.samples))[::-1]
+            applied = None if state.applied is None else state.applied[..., 0]
+            yield from self.record.add(times, state.samples[..., self.column], applied)
+        self.unanswered.clear()
+
+    def close(self) -> list[Outcome]:
+        return [*self.catch_up(), *self.record.close(self.join.hello.block)]
 
 
 def _follow(log: RunLog, join: Join) -> _Followed:
@@ -146,19 +152,20 @@ def _follow(log: RunLog, join: Join) -> _Followed:
     manifest, blanking = log.models[own.model].manifest, own.pulses.blanking if own.pulses else 0
     period = math.tau / join.welcome.omega
     record = PulseRecord(hello.plant, hello.dt, period, manifest.get("band"), blanking)
-    return _Followed(record, join, columns_of(manifest["channels"], hello)[0])
+    return _Followed(record, join, columns_of(manifest["channels"], hello)[0], [])
 
 
 def _settled(log: RunLog, event: Event, plants: dict[str, _Followed]) -> Iterable[Outcome]:
     if isinstance(event, Step):
         for state, command in zip(event.states, event.commands, strict=True):
-            yield from plants[state.plant].add(state)
-            plants[state.plant].record.note(command.pulses)
+            (plant := plants[state.plant]).unanswered.append(state)
+            plant.record.note(command.pulses)
+            yield from plant.catch_up()
     elif isinstance(event, Skip):
-        yield from plants[event.state.plant].add(event.state)
+        plants[event.state.plant].unanswered.append(event.state)
     elif isinstance(event, Join):  # with the same hello, a plant takes up its pulses again
         if (former := plants.get(event.hello.plant)) and former.join != event:
-            yield from former.record.close(former.join.hello.block)
+            yield from former.close()
         if not former or former.join != event:
             plants[event.hello.plant] = _follow(log, event)
 
@@ -169,7 +176,7 @@ def outcomes_of(log: RunLog) -> list[Outcome]:
         raise PhasesyncError(f"{log.path} has no pulses: its daemon had no [pulses] table.")
     plants: dict[str, _Followed] = {}
     found = [outcome for event in log for outcome in _settled(log, event, plants)]
-    found += [last for each in plants.values() for last in each.record.close(each.join.hello.block)]
+    found += [last for each in plants.values() for last in each.close()]
     return sorted(found, key=lambda outcome: outcome.plant)
 
 

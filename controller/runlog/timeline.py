@@ -80,16 +80,16 @@ class Timeline:
     def _time_of(self, state: State) -> float:
         last, origin = self._clocks.get(state.plant, (math.nan, 0.0))
         reach = JUMP_PERIODS * math.tau / self.joins[state.plant].welcome.omega
-        if not 0 <= state.t - last <= reach and not math.isnan(self._now):
-            origin = state.t - self._now
-        self._clocks[state.plant] = state.t, origin
-        self._now = state.t - origin
+        if not 0 <= state.time - last <= reach and not math.isnan(self._now):
+            origin = state.time - self._now
+        self._clocks[state.plant] = state.time, origin
+        self._now = state.time - origin
         return self._now
 
     def _add(self, state: State, recorded: Command, replayed: Command) -> None:
         time = self._time_of(state)
         self._trace(state, time)
-        self._answers[state.plant] = _Answer(state.t, recorded, replayed)
+        self._answers[state.plant] = _Answer(state.time, recorded, replayed)
         if recorded.status != Status.OK:
             self.zeroed.setdefault(recorded.status, array.array("d")).append(time)
 
@@ -102,7 +102,7 @@ class Timeline:
         if state.applied is not None:
             columns[..., 2] = state.applied[:, :traced, 0].T
         if last := self._answers.get(state.plant):
-            steps = round((state.t - last.t) / dt)
+            steps = round((state.time - last.t) / dt)
             pairs = (state, last.recorded), (replace(state, applied=None), last.replayed)
             for column, pair in enumerate(pairs, 2):
                 held = np.frombuffer(held_before(*pair, steps, traced), FLOAT32)

@@ -114,13 +114,14 @@ class Exchange:
             self._pad_applied()
             self._applied += state.applied.tobytes()
         self._x += (samples := state.samples).tobytes()
-        self.ends.append(state.t)
+        self.ends.append(state.time)
         self._counts.append(len(samples))
         if command:
-            start, plan = state.t + self._delay, command.plan
+            start, plan = state.time + self._delay, command.plan
             if plan is None:
+                start = max(start, state.time + state.ahead * self.hello.dt)
                 self._commanded.replace([start], command.u)
-                self._commanded.end_at(max(state.t + command.valid_for, start))
+                self._commanded.end_at(max(state.time + command.valid_for, start))
             else:  # the whole of a plan passes through the hardware's delay
                 self._commanded.replace(start + self.hello.dt * np.arange(len(plan)), plan)
                 self._commanded.end_at(start + min(command.valid_for, self.hello.dt * len(plan)))

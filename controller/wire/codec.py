@@ -1,6 +1,7 @@
 """Frames to messages and back. Nothing that comes off the wire is trusted."""
 
 import math
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import msgpack
@@ -14,12 +15,14 @@ from controller.wire.messages import (
     MAX_HORIZON,
     MAX_MESSAGE_BYTES,
     MAX_NAME_LENGTH,
+    MAX_ONSETS,
     MAX_OSCILLATORS,
     MAX_TIME,
     VERSION,
     Code,
     Command,
     Hello,
+    Onset,
     Refusal,
     State,
     Welcome,
@@ -167,7 +170,21 @@ def read_state(
     if message.get("applied") is not None:
         held = (samples, shape[0], inputs)
         applied = _array(message, "applied", held, "samples, oscillators, inputs")
-    return State(plant, seq, float(t), x, arrival, block, applied, type(message["x"]) is bytes)
+    state = State(plant, seq, float(t), x, arrival, block, applied, type(message["x"]) is bytes)
+    if "ahead" in message:
+        state.ahead = _count(message, "ahead", 0, MAX_HORIZON)
+    if message.get("onsets") is not None:
+        state.onsets = _onsets(message["onsets"], shape[0])
+    return state
+
+
+def _onsets(rows: Any, oscillators: int) -> list[Onset]:
+    if type(rows) is list and len(rows) <= MAX_ONSETS * oscillators:
+        with suppress(TypeError):
+            onsets = [Onset(*map(_whole, row)) for row in rows]  # type: ignore[arg-type]
+            if all(0 <= i < oscillators and -MAX_TIME < at <= row < 0 for i, at, row in onsets):
+                return onsets
+    raise _wrong("onsets", "a list of [oscillator, row offered, row begun], with rows under 0")
 
 
 class StateForm(NamedTuple):

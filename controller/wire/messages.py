@@ -1,5 +1,6 @@
 """What plants and the daemon say to each other, and the limits on it."""
 
+import math
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -20,10 +21,18 @@ MAX_CHANNELS = 1024
 MAX_NAME_LENGTH = 128
 MAX_BLOCK = 4096  # samples in a state
 MAX_HORIZON = 65_536  # rows of a plan
+MAX_ONSETS = 8  # of each oscillator, in a state
 MAX_PLAN_VALUES = 2**20  # so that one plant's plan does not hold up the others
 MAX_TIME = 1e18  # sums and products of times must stay finite
+VALID_STATES = 3  # a held command outlives two lost replies,
+VALID_PERIODS = 0.1  # or this part of a period, over which its direction stays about right
 RANDOM_NAME = re.compile("plant-[0-9a-f]{6}")  # what a plant that was given none calls itself
 PULSE_INPUT = "pulse"  # what pulses drive, if the model has learned no input
+
+
+def usual_validity(interval: float, period: float) -> float:
+    """For how long a held command may be applied, where states come at this interval."""
+    return max(VALID_STATES * interval, VALID_PERIODS * period)
 
 
 class Status(StrEnum):
@@ -35,8 +44,10 @@ class Status(StrEnum):
     WRONG_UNITS = "wrong_units"
     CHANNEL_STUCK = "channel_stuck"
     FAR = "far_from_cycle"
+    NO_RHYTHM = "no_rhythm"
     STOPPED = "not_oscillating"
     WRONG_RATE = "wrong_rate"
+    WRONG_EFFECT = "wrong_effect"
     CLOCK_REVERSED = "clock_reversed"
     CLOCK_STOPPED = "clock_stopped"
     CHARGE_SPENT = "charge_spent"
@@ -54,8 +65,13 @@ STATUS_IN_WORDS = {
     Status.WRONG_UNITS: "a channel is 1,000 times too large or too small, as volts for millivolts",
     Status.CHANNEL_STUCK: "a channel stands still while others move, as when an electrode is off",
     Status.FAR: "the state is unlike any that the model was trained on",
+    Status.NO_RHYTHM: "the signal is only noise or hum, as when an electrode is off",
     Status.STOPPED: "the oscillation has stopped",
     Status.WRONG_RATE: "by the plant's clock the rhythm is not the model's; check t and dt",
+    Status.WRONG_EFFECT: (
+        "the stimulus does the opposite of what the model says; check the leads and the delay, "
+        "and then run `phasesync status --resume`"
+    ),
     Status.CLOCK_REVERSED: "the plant's clock went backwards",
     Status.CLOCK_STOPPED: "the plant's clock has stopped",
     Status.CHARGE_SPENT: "the charge budget is spent",
@@ -114,6 +130,14 @@ class Welcome:
         return {key: value for key, value in vars(self).items() if value is not None}
 
 
+class Onset(NamedTuple):
+    """A pulse that a plant has begun. Rows are ticks from its state, so they are negative."""
+
+    oscillator: int
+    offered: int  # the row that the daemon's command gave it
+    row: int  # and the one at which it began, which may be later where there is no plan
+
+
 @dataclass(slots=True)
 class State:
     plant: str
@@ -124,6 +148,9 @@ class State:
     block: Array | None = None  # float32 [samples, oscillators, channels], which ends in x
     applied: Array | None = None  # float32 [samples, oscillators, inputs], held before each sample
     binary: bool = True  # whether x came as a bin, as the reply then will
+    ahead: int = 0  # ticks from a state to the first that the plant takes from its command
+    onsets: Sequence[Onset] | None = None  # None from a plant that does not report them
+    time: float = math.nan  # t without its jitter, once the state's ticks have been counted
 
     @property
     def samples(self) -> Array:

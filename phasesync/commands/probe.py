@@ -53,7 +53,6 @@ def command(
     """Stand where the daemon would, give a small random stimulus, and record a dataset."""
     from controller.compiled import announcing
     from controller.control.config import load_settings
-    from controller.control.guard.guard import compile_guards
     from controller.daemon.listener import Listener
     from controller.daemon.lockstep import Lockstep
     from controller.daemon.log import background_log
@@ -71,7 +70,7 @@ def command(
     check_writable(out)
     listener = Listener(bind, keys, insecure)
     with announcing():
-        compile_guards()
+        probe.compile()
     rounds = Lockstep(settings.lockstep, settings.lockstep_timeout) if settings.lockstep else None
     recorder = ProbeRecorder(out, probe)
     with background_log(), listener:

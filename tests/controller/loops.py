@@ -6,6 +6,7 @@ import numpy as np
 
 from controller.control.config import settings_from
 from controller.control.controller import Controller
+from controller.control.guard.names import Guards
 from controller.model.runtime import load_model
 from controller.wire.messages import Hello, State
 from plant_sim.cycle import find_cycle
@@ -90,3 +91,16 @@ def gap(phases):
 
 def order_parameter(phases):
     return abs(np.exp(1j * phases).mean())
+
+
+def guarded(hello, inputs, **settings):
+    """`admit(t, wanted, faults)`: the guard's command for the rows that a law asks for."""
+    guard = Guards().issue(hello, settings_from(settings), inputs)
+    block = np.zeros((hello.block, hello.oscillators, 1))
+
+    def admit(t, wanted, faults=0):
+        guard.hear(State(hello.plant, 0, t, block[-1], block=block), answered=True)
+        guard.u[:], guard.faults[:] = wanted[: len(guard.u)], faults
+        return guard.admit(0, np.zeros(hello.oscillators), None)
+
+    return admit

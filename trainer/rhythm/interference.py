@@ -10,6 +10,7 @@ from scipy.signal import periodogram
 from scipy.signal.windows import hann
 
 from controller.arrays import Array
+from controller.probe.hum import MAINS, TOLERANCE
 from trainer.recording import Recording
 from trainer.rhythm.candidates import peak_offsets
 from trainer.rhythm.cycles import FAINT, Cycles, log_ratio
@@ -17,9 +18,7 @@ from trainer.rhythm.evidence import fundamental_share
 from trainer.rhythm.result import duration
 from trainer.rhythm.signal import spread
 
-MAINS = (50, 60)  # Hz
 SECONDS = {"s": 1.0, "ms": 1e-3, "µs": 1e-6}
-TOLERANCE = 0.011  # of the frequency: grids keep within 1%, and a rig's clock adds a little
 LEAST_CYCLES, SURVEY_CYCLES = 20, 500  # of the mains, in one spectrum
 LINE_HEIGHT = 30  # times the median power beside it, which noise reaches with a chance of 2**-30
 BLOCK_CYCLES = 25  # of the mains, over which hum is taken to be steady

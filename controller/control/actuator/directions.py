@@ -8,11 +8,11 @@ from collections.abc import Sequence
 import numpy as np
 
 from controller.arrays import Array
-from controller.compiled import subroutine
 from controller.control.channels import place_of
 from controller.control.config import nearest
 from controller.errors import PhasesyncError
 from controller.model.runtime import Model
+from controller.wire.messages import PULSE_INPUT
 
 log = logging.getLogger("phasesync")
 
@@ -30,35 +30,6 @@ class Actuation:
         if not np.isfinite(self.table).all():
             raise PhasesyncError("The model gives a stimulus that is not finite. Train it again.")
         self.drives = bool(self.table.any())
-
-
-@subroutine
-def entry_at(phase: float) -> int:
-    return int(phase * ENTRIES_A_RADIAN + 0.5) & (TABLE_SIZE - 1)
-
-
-@subroutine
-def actuate(
-    table: Array,
-    phases: Array,
-    rates: Array,
-    speed_changes: Array,
-    lead: float,
-    turn_a_row: float,
-    u: Array,
-) -> None:
-    """Fill `u` [rows, oscillators, inputs]. At rate 1, row k is `lead` + k·`turn_a_row` ahead.
-
-    A slowed oscillator is pulled for longer in each cycle, and a neuron then also yields more to a
-    current. Both go about as 1/rate, and would make the loop overshoot, so its pull is eased.
-    """
-    for row in range(len(u)):
-        ahead = lead + row * turn_a_row
-        for i in range(len(phases)):
-            entry = entry_at(phases[i] + ahead * rates[i])
-            change = speed_changes[i] * min(rates[i] * rates[i], 1.0)
-            for c in range(u.shape[2]):
-                u[row, i, c] = table[entry, c] * change
 
 
 def _chosen_columns(actuate: Sequence[str], names: Sequence[str], model: Model) -> list[int]:
@@ -96,6 +67,23 @@ def _through_sensitivity(model: Model, actuate: Sequence[str]) -> Actuation:
 
 def phase_only(inputs: Sequence[str]) -> Actuation:
     return Actuation(inputs, np.zeros((TABLE_SIZE, len(inputs))))
+
+
+def pulse_input(model: Model, actuate: Sequence[str]) -> Actuation:
+    """The one input that pulses go to, which needs no sensitivity."""
+    if not (names := model.manifest.inputs):
+        if actuate:
+            log.warning(
+                "'actuate' does nothing: this model's pulses go to the input %r", PULSE_INPUT
+            )
+        return phase_only([PULSE_INPUT])
+    first, *others = actuate or names
+    if others or (place := place_of(first, names)) is None:
+        raise PhasesyncError(
+            f"Pulses go to one input, and {model.name} has learned {', '.join(names)}. "
+            "Choose one of those with --actuate."
+        )
+    return phase_only([names[place]])
 
 
 def _through_amplitude_response(model: Model, actuate: Sequence[str], no_gain: bool) -> Actuation:

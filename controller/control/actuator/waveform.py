@@ -1,59 +1,72 @@
-"""A pulse in whole ticks. Both ends of the wire go by this, so that they agree."""
+"""A pulse in whole ticks. Both ends of the wire draw by this, so that they agree."""
 
 import math
 from typing import NamedTuple
 
-from controller.control.timekeeping import STALL
+import numpy as np
+
+from controller.arrays import Array
+from controller.control.read.ticks import MAX_TICKS
 
 PAID = 0.01  # of a step's charge: a half with less than this left is over
-SAME_COUNT = 0.9  # ticks: within this, a step of t is taken to match the count of samples
-MOST_TICKS = 2**40  # any longer is for ever, and sums of ticks must fit in 64 bits
-SLOTS = 8  # for each oscillator: a plan spans three periods, at up to 1.8 times the model's rate
 
 
 class Waveform(NamedTuple):
-    """Each half has the charge that was asked for. Its last step holds what is left of that."""
+    """Each half has the charge that was asked for. Its last step holds what is left of that.
 
+    Sizes and charges are as if the first half were positive, and `sign` is its real one.
+    """
+
+    sign: float
     peak: float
     half_charge: float  # in amplitude × ticks
     biphasic: bool
     step: int  # the ticks for which a value is held: a block, if the plant has no plan
-    half: int  # ticks
-
-    @property
-    def length(self) -> int:
-        return self.half * (1 + self.biphasic)
+    length: int  # ticks
 
     @property
     def charge(self) -> float:
         """Of both halves, without their signs."""
         return self.half_charge * (1 + self.biphasic)
 
+    @property
+    def edge(self) -> float:
+        """The largest change from one tick to the next."""
+        return self.peak * (1 + self.biphasic)
+
 
 def waveform_of(amplitude: float, ticks: float, biphasic: bool, step: int) -> Waveform:
     """`ticks` is the width, which need not be whole."""
-    steps = max(math.ceil(min(ticks / step, MOST_TICKS) - PAID), 1)
-    ticks = min(ticks, steps * step)
-    peak = amplitude * min(ticks / step, 1)
-    return Waveform(peak, amplitude * ticks, biphasic, step, steps * step)
+    steps = max(math.ceil(min(ticks / step, MAX_TICKS) - PAID), 1)
+    sign, size, ticks = math.copysign(1, amplitude), abs(amplitude), min(ticks, steps * step)
+    length = steps * step * (1 + biphasic)
+    return Waveform(sign, size * min(ticks / step, 1.0), size * ticks, biphasic, step, length)
 
 
-def level(peak: float, half_charge: float, half: int, tick: int) -> float:
-    """So many ticks into a pulse, in steps of one tick."""
-    size = min(peak, half_charge - peak * (tick % half))
-    return size if tick < half else -size
+def unfinished(shape: Waveform, left: float, owed: float) -> bool:
+    """`left` is what the first half has yet to give, and `owed` the net charge so far."""
+    return max(left, owed) > PAID * shape.peak * shape.step
 
 
-def held_level(peak: float, step: int, left: float, owed: float, ticks: int) -> float:
-    """What to hold for `ticks`, with `left` of the first half's charge to give, and `owed` back."""
-    if left > PAID * peak * step:
-        return min(peak, left / ticks)
-    return -min(peak, owed / ticks) if owed > PAID * peak * step else 0.0
+def draw(
+    shape: Waveform, left: float, owed: float, onsets: Array, rows: Array, into_step: int, each: int
+) -> tuple[float, float]:
+    """Fill one oscillator's `rows`, which last `each` ticks. Returns `left` and `owed` after them.
 
-
-def ticks_gone(elapsed: float, samples: int, dt: float) -> int:
-    """From one state to the next. A clock that stands or goes back must not hold a pulse on."""
-    ticks = elapsed / dt
-    if abs(ticks - samples) < SAME_COUNT or not STALL * samples <= ticks < math.inf:
-        return samples
-    return round(min(ticks, MOST_TICKS))
+    A pulse begins at each row in `onsets`. Its values go by the charge that was really given, so
+    one that was held up goes on, and one that was held too long is paid back.
+    """
+    least = PAID * shape.peak * shape.step
+    for row in range(len(rows)):
+        for onset in onsets:
+            if onset == row:
+                left = shape.half_charge
+        ticks, level = shape.step - (into_step + row) % shape.step, 0.0
+        if left > least:
+            level = float(np.float32(min(shape.peak, left / ticks)))
+        elif owed > least:
+            level = -float(np.float32(min(shape.peak, owed / ticks)))
+        rows[row] = shape.sign * level if level else 0.0
+        left -= max(level, 0.0) * each
+        owed += level * each * shape.biphasic
+    return left, owed

@@ -10,12 +10,15 @@ FILLING = 1 << 4
 WRONG_UNITS = 1 << 5
 CHANNEL_STUCK = 1 << 6
 FAR = 1 << 7
-STOPPED = 1 << 8
-WRONG_RATE = 1 << 9
-CHARGE_SPENT = 1 << 10
-UNCERTAIN = 1 << 11
+NO_RHYTHM = 1 << 8
+STOPPED = 1 << 9
+WRONG_RATE = 1 << 10
+WRONG_EFFECT = 1 << 11
+CHARGE_SPENT = 1 << 12
+UNCERTAIN = 1 << 13
 
-UNREADABLE = NOT_FINITE | FILLING | WRONG_UNITS | FAR
+NO_PHASE = NOT_FINITE | FILLING | WRONG_UNITS
+UNREADABLE = NO_PHASE | FAR
 STILL_FOLLOWED = CHARGE_SPENT | UNCERTAIN  # these stop the stimulus, but the turns still count
 
 STATUSES = {
@@ -27,12 +30,13 @@ STATUSES = {
     WRONG_UNITS: Status.WRONG_UNITS,
     CHANNEL_STUCK: Status.CHANNEL_STUCK,
     FAR: Status.FAR,
+    NO_RHYTHM: Status.NO_RHYTHM,
     STOPPED: Status.STOPPED,
     WRONG_RATE: Status.WRONG_RATE,
+    WRONG_EFFECT: Status.WRONG_EFFECT,
     CHARGE_SPENT: Status.CHARGE_SPENT,
     UNCERTAIN: Status.UNCERTAIN,
 }
-BITS = {status: bit for bit, status in STATUSES.items()}
 
 
 def most_telling(faults: int) -> Status:

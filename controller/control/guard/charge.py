@@ -1,4 +1,4 @@
-"""The account of ∫|u| dt that each oscillator has had in the last `window` of time."""
+"""The account of ∫|u| dt over the last `window` of time, at both ends of the wire."""
 
 from dataclasses import dataclass
 from typing import Self
@@ -6,51 +6,41 @@ from typing import Self
 import numpy as np
 
 from controller.arrays import Array
-from controller.compiled import subroutine
-from controller.control.timekeeping import CHARGE_SLICES
 
-ROOM = CHARGE_SLICES + 3  # a window overlaps a slice at each end, and one more is being opened
+SLICES = 64  # the window is kept in so many, and one more that is being filled
 
 
 @dataclass
 class Account:
-    """The window is kept as a ring of slices, of which the oldest counts in full."""
+    """A ring of slices, of which the oldest counts in full."""
 
     window: float
-    clock: Array  # [1]: the time that has passed
-    ring: Array  # [2]: the slices that have been closed, and those that have been opened
-    ends: Array  # [ROOM]
-    slices: Array  # [ROOM, oscillators]
-    used: Array  # [oscillators]: the sum of the open slices
+    place: Array  # [1]: how far time has gone round the ring, in slices
+    slices: Array  # [SLICES + 1, oscillators]
+    used: Array  # [oscillators]: their sum
 
     @classmethod
     def empty(cls, window: float, oscillators: int) -> Self:
-        ring, slices = np.zeros(2, np.int64), np.zeros((ROOM, oscillators))
-        return cls(window, np.zeros(1), ring, np.zeros(ROOM), slices, np.zeros(oscillators))
+        return cls(window, np.zeros(1), np.zeros((SLICES + 1, oscillators)), np.zeros(oscillators))
 
     def carried_over(self, oscillators: int, owed: float = 0.0) -> Self:
         """For oscillators that may not be the same: each takes on the worst, and `owed` more."""
         new = self.empty(self.window, oscillators)
-        new.clock[:], new.ring[:], new.ends[:] = self.clock, self.ring, self.ends
-        new.slices[:] = self.slices.max(axis=1, keepdims=True)
-        new.slices[open_slice(new, 0.0)] += owed
+        new.place[:], new.slices[:] = self.place, self.slices.max(axis=1, keepdims=True)
         new.used[:] = new.slices.sum(axis=0)
+        spend(new, 0.0, np.full(oscillators, owed))
         return new
 
 
-@subroutine
-def open_slice(account: Account, passed: float) -> int:
-    """Let time pass, forget what has left the window, and return the slice to book in."""
-    ring, ends, slices, used = account.ring, account.ends, account.slices, account.used
-    account.clock[0] += passed
-    clock = account.clock[0]
-    while ring[0] < ring[1] and ends[ring[0] % ROOM] < clock - account.window:
-        oldest = ring[0] % ROOM
-        for i in range(len(used)):
-            used[i] -= slices[oldest, i]
-            slices[oldest, i] = 0
-        ring[0] += 1
-    if ring[0] == ring[1] or clock > ends[(ring[1] - 1) % ROOM]:
-        ends[ring[1] % ROOM] = clock + account.window / CHARGE_SLICES
-        ring[1] += 1
-    return int((ring[1] - 1) % ROOM)
+def spend(account: Account, passed: float, charges: Array) -> None:
+    """Let time pass, forget what has left the window, and book `charges` [oscillators]."""
+    slices, used, former = account.slices, account.used, account.place[0]
+    place = former + min(SLICES * passed / account.window, len(slices))
+    for opened in range(int(former) + 1, int(place) + 1):
+        oldest = slices[opened % len(slices)]
+        np.subtract(used, oldest, used)
+        oldest.fill(0)
+    account.place[0] = place % len(slices)
+    newest = slices[int(place) % len(slices)]
+    np.add(newest, charges, newest)
+    np.add(used, charges, used)

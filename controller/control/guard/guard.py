@@ -1,179 +1,156 @@
-"""The guard that every command passes last, whether the controller or the probe made it."""
+"""The guard that every command passes last, whatever law made it."""
 
 import math
-from collections import OrderedDict
-from collections.abc import Callable, Mapping
-from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from controller.arrays import Array
 from controller.compiled import compiled
-from controller.control.check.clock import Ticks, read_clock
-from controller.control.check.faults import BITS, most_telling
-from controller.control.guard.charge import Account
-from controller.control.guard.limits import Limits, admit
-from controller.control.settings import LIMITS, Settings
+from controller.control.check.faults import most_telling
+from controller.control.guard.charge import SLICES, Account
+from controller.control.guard.limits import Limits, admit_rows, book, remember
+from controller.control.guard.pulses import Train, admit_pulses
+from controller.control.guard.terms import command_terms, pulse_terms
+from controller.control.guard.train import PulseTrain
+from controller.control.read.ticker import Ticker
+from controller.control.settings import LIMITS, PREDICTED_PERIODS, Settings
 from controller.control.structs import bound, struct_of
-from controller.control.timekeeping import CHARGE_SLICES, VALID_STEPS, usual_validity
-from controller.wire.messages import (
-    MAX_PLAN_VALUES,
-    Code,
-    Command,
-    Hello,
-    Refusal,
-    State,
-    Status,
-)
+from controller.wire.messages import MAX_HORIZON, Command, Hello, State, Status
 
-PLANNED_PERIODS = 3  # a phase cannot be carried further forward than this
-REMEMBERED_NAMES = 4096  # of plants that have left, whose budgets still stand
-WHOLE = 1e-9  # forgives rounding in a count of rows
 _OK = Status.OK.value
 
 
 @compiled
-def _admit_state(limits: Limits, t: float, samples: int, greeted: bool, halted: bool) -> int:
-    read_clock(limits.ticks, t, samples, greeted)
-    return admit(limits, halted)
+def _admit(limits: Limits, train: Train | None, halted: bool, reports: bool) -> int:
+    """Make `limits.u` safe to give, in place. Returns the bits of all the faults."""
+    book(limits)
+    if train is None:
+        admit_rows(limits, halted)
+    else:
+        admit_pulses(train, limits, halted, reports)
+    remember(limits)
+    found = 0
+    for fault in limits.faults:
+        found |= fault
+    return found
 
 
-def _granted(hello: Hello, inputs: int, period: float) -> int:
-    longest = math.ceil(PLANNED_PERIODS * period / hello.dt) if period else hello.horizon
-    horizon = min(hello.horizon, longest)
-    if (values := horizon * hello.oscillators * inputs) > MAX_PLAN_VALUES:
-        raise Refusal(
-            Code.TOO_LARGE,
-            f"A plan may hold at most {MAX_PLAN_VALUES:,} values, and with a horizon of {horizon} "
-            f"this plant's would hold {values:,}. Ask for a shorter horizon.",
-        )
-    return horizon
+def timing_of(hello: Hello) -> object:
+    return hello.oscillators, hello.dt, hello.block, hello.horizon
 
 
-def command_terms(
-    hello: Hello, settings: Settings, inputs: int, period: float
-) -> tuple[int, float, int]:
-    """The rows of plan that are granted, how long a command is valid, and the rows in that time."""
-    horizon, dt = _granted(hello, inputs, period), hello.dt
-    if horizon:
-        valid_for = min(settings.valid_for or math.inf, horizon * dt)
-        return horizon, valid_for, max(math.floor(valid_for / dt + WHOLE), 1)
-    usual = usual_validity(hello.block * dt, period)
-    if settings.pulses:  # a command that outstays its step stretches the pulse
-        usual = hello.block * dt * (1 if settings.charge else VALID_STEPS)
-    return 0, settings.valid_for or settings.delay + usual, 1
+class Past(NamedTuple):
+    """What a guard leaves to the next one of its name."""
+
+    timing: object
+    ticker: Ticker
+    account: Account  # of the worst oscillator, once all that was promised has been given
+    train: PulseTrain | None
 
 
 class Guard:
-    """One plant's limits. `settings` are its own, and `account` what its name has spent before."""
+    """One plant's. `settings` are its own, and `period` is 0 where there is no model.
+
+    The checks set `faults`, and the actuator sets `u`, or asks `train` for pulses.
+    """
 
     def __init__(
-        self, hello: Hello, settings: Settings, inputs: int, period: float, account: Account | None
+        self, hello: Hello, settings: Settings, inputs: int, period: float, past: Past | None
     ):
-        count, dt = hello.oscillators, hello.dt
-        self.horizon, self.valid_for, rows = command_terms(hello, settings, inputs, period)
-        self.limits = {
-            key: value for key in LIMITS if (value := getattr(settings, key)) is not None
-        }
+        self.hello, self._settings, count = hello, settings, hello.oscillators
+        self.terms = terms = command_terms(hello, settings, inputs, period)
+        self.horizon, self._valid_for = terms.horizon, terms.valid_for
+        self.row_time = hello.dt * (1 if self.horizon else hello.block)
+        self.limits = {key: size for key in LIMITS if (size := getattr(settings, key)) is not None}
         if settings.charge and settings.charge_window:
             self.limits["charge_window"] = settings.charge_window
-        self._plan = np.zeros((max(self.horizon, 1), count, inputs), np.float32)
-        self._held = self._plan[0]
         window = self.limits.get("charge_window", 0.0)
-        limit, slew = self.limits.get("limit", math.inf), self.limits.get("slew", math.inf)
+
+        same = past if past and past.timing == timing_of(hello) else None
+        self.ticker = (
+            same.ticker if same else Ticker(hello.dt, terms.valid_for * bool(self.horizon))
+        )
+        self.train = same.train if same else None
         if settings.pulses:
-            # A pulse must not be bent, so a size bounds its edges. And it must fit the plant's own
-            # account too, whose oldest slice may be older than ours.
-            limit, slew = min(limit, slew * dt / (1 + settings.pulses.biphasic)), math.inf
-            window *= 1 + 2 / CHARGE_SLICES
-        self.state = Limits(
-            limit=limit,
-            slew=slew,
+            # A pulse must fit the plant's own account too, whose oldest slice may be older.
+            window *= 1 + 2 / SLICES
+            fitted = pulse_terms(settings.pulses, hello, settings, terms, period)
+            self.train = self.train or PulseTrain(hello, settings.pulses, fitted, settings.delay)
+            if past and past.train and not same:
+                self.train.follow_on(past.train, past.ticker.tick)
+
+        self.delay = np.array([float(settings.delay)])  # from a state until its command acts
+        self.ahead = np.zeros(1, np.int64)  # ticks
+        self._furthest = PREDICTED_PERIODS * period / hello.dt or MAX_HORIZON
+        self._told_ahead, self._reports = 0, False
+        self._plan = np.zeros((max(self.horizon, 1), count, inputs), np.float32)
+        self.u, self._held = self._plan[: terms.rows], self._plan[0]
+        self.faults, self.held_back = np.zeros(count, np.uint16), np.zeros(count, bool)
+        self._state = Limits(
+            limit=self.limits.get("limit", math.inf),
+            slew=self.limits.get("slew", math.inf),
             budget=self.limits.get("charge", math.inf),
-            valid_for=self.valid_for,
+            valid_for=terms.valid_for,
             planned=self.horizon > 0,
             block=hello.block,
-            ticks=Ticks(dt, period, self.valid_for if self.horizon else 0.0),
+            clock=self.ticker.clock,
             account=(
-                account.carried_over(count)
-                if account
+                past.account.carried_over(count)
+                if past and window
                 else Account.empty(window, count if window else 0)
             ),
-            u=self._plan[:rows],
-            last=np.zeros((rows, count, inputs), np.float32),
-            promised=np.zeros((rows, count)),
-            faults=np.zeros(count, np.uint16),
-            held_back=np.zeros(count, bool),
-            finishing=np.zeros(count, bool),
+            delay=self.delay,
+            u=self.u,
+            last=np.zeros_like(self.u),
+            promised=np.zeros((terms.rows, count)),
+            charges=np.zeros(count),
+            faults=self.faults,
+            held_back=self.held_back,
         )
-        self.struct = struct_of(self.state)
-        self.skipped, self.greeted = 0, True  # since the last answer: samples, and a hello
+        train = self.train.struct if self.train else None
+        self._admit = bound(_admit, struct_of(self._state), train, bool, bool)
 
-    @cached_property
-    def _admit(self) -> Callable[..., int]:
-        return bound(_admit_state, self.struct, float, int, bool, bool)
+    def greet(self, hello: Hello) -> None:
+        """It may be another program's, which cannot report the pulses before it."""
+        self.hello, self.ticker.greeted = hello, True
+        if self.train:
+            self.train.state.confirmed[:] = self.train.state.onsets <= self.ticker.tick
 
-    def skip(self, state: State) -> None:
-        self.skipped += len(state.samples)
+    def hear(self, state: State, answered: bool) -> None:
+        """Count a state's ticks, and take in what it says of the stimulus."""
+        self.ticker.count(state, answered)
+        if state.ahead != self._told_ahead:
+            self._write_ahead(state.ahead)
+        if self.train:
+            self._reports = state.onsets is not None
+            self.train.confirm(state.onsets or (), self.ticker.tick)
 
-    def admit(
-        self, state: State, stimulus: Array, faults: Mapping[Status, Array], halt: Status | None
-    ) -> Command:
-        """The command for `stimulus` [rows, oscillators, inputs]. `halt` zeroes all of it."""
-        limits, samples = self.state, self.skipped + len(state.samples)
-        with np.errstate(over="ignore"):
-            limits.u[:] = stimulus[: len(limits.u)]
-        limits.faults[:] = sum(BITS[status] * rows for status, rows in faults.items())
-        found = self._admit(state.t, samples, self.greeted, halt is not None)
-        return self.command(state.seq, np.zeros(len(limits.faults), np.float32), found, halt)
+    def _write_ahead(self, ticks: int) -> None:
+        """A plan goes by the plant's clock. Without one, writing ahead is a delay."""
+        self._told_ahead, self.ahead[0] = ticks, min(ticks, self._furthest)
+        if not self.horizon:
+            later = max(self.ahead.item() * self.hello.dt - self._settings.delay, 0.0)
+            self.delay[0] = self._settings.delay + later
+            self._valid_for = self._settings.valid_for or self.terms.valid_for + later
 
-    def command(self, seq: int, phases: Array, found: int, halt: Status | None) -> Command:
-        """What has just been admitted, with the faults that were `found`."""
-        self.skipped, self.greeted = 0, False
+    def admit(self, seq: int, phases: Array, halt: Status | None) -> Command:
+        """The command for what the actuator wants. `halt` is a reason to give none of it."""
+        found = self._admit(halt is not None, self._reports)
         plan = self._plan.copy() if self.horizon else None
-        command = Command(seq, self._held.copy(), phases, self.valid_for, _OK, (), plan)
+        command = Command(seq, self._held.copy(), phases.copy(), self._valid_for, _OK, (), plan)
         if found:
             command.status = most_telling(found).value
-            command.faults = np.flatnonzero(self.state.faults).tolist()
+            command.faults = np.flatnonzero(self.faults).tolist()
         if halt:
             command.status = halt.value
+        if self.train:
+            self.train.tell(command)
         return command
 
-    def closed_account(self) -> Account | None:
-        """What the worst oscillator has spent, once all that was promised has been given."""
-        if "charge" not in self.limits:
-            return None
-        each = self.state.ticks.dt if self.horizon else self.valid_for
-        return self.state.account.carried_over(1, each * self.state.promised.sum(axis=0).max())
-
-
-class Guards:
-    """A charge budget belongs to a plant's name: neither a hello nor a goodbye renews it."""
-
-    def __init__(self) -> None:
-        self._present: dict[str, tuple[object, Guard]] = {}
-        self._accounts: OrderedDict[str, Account] = OrderedDict()
-
-    def issue(self, hello: Hello, settings: Settings, inputs: int, period: float = 0.0) -> Guard:
-        """A plant that says the same hello again keeps its guard, and so its command in force."""
-        name, terms = hello.plant, (hello.oscillators, hello.dt, hello.block, hello.horizon, inputs)
-        former_terms, guard = self._present.get(name, (None, None))
-        if guard is None or terms != former_terms:
-            account = guard.closed_account() if guard else self._accounts.get(name)
-            guard = Guard(hello, settings, inputs, period, account)
-            self._present[name] = (terms, guard)
-            self._accounts.pop(name, None)
-        guard.greeted = True
-        return guard
-
-    def retire(self, name: str) -> None:
-        if name in self._present and (account := self._present.pop(name)[1].closed_account()):
-            self._accounts[name] = account
-            if len(self._accounts) > REMEMBERED_NAMES:
-                self._accounts.popitem(last=False)
-
-
-def compile_guards() -> None:
-    """For a program that calls `Guard.admit`, so that its first plant need not wait."""
-    guard = Guard(Hello("", 1, [""], 1.0), Settings(), 1, 0.0, None)
-    guard.admit(State("", 0, 0.0, np.zeros((1, 1))), np.zeros((1, 1, 1)), {}, None)
+    def past(self) -> Past:
+        state = self._state
+        if (account := state.account).window:
+            each = self.hello.dt if self.horizon else state.valid_for
+            account = account.carried_over(1, each * state.promised.sum(axis=0).max())
+        return Past(timing_of(self.hello), self.ticker, account, self.train)

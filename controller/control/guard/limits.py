@@ -1,4 +1,4 @@
-"""The size, slew and charge limits, compiled. docs/safety.md says what they promise.
+"""The size, slew and charge limits, for rows that can be scaled.
 
 A row's size is its Euclidean norm. Rows are only ever scaled whole, or moved along a straight line
 between two that are allowed, so a stimulus keeps its direction and no limit undoes another.
@@ -9,9 +9,11 @@ from dataclasses import dataclass
 
 from controller.arrays import Array
 from controller.compiled import inner, subroutine
-from controller.control.check.clock import Ticks
 from controller.control.check.faults import CHARGE_SPENT, NOT_FINITE
-from controller.control.guard.charge import Account, open_slice
+from controller.control.guard.charge import Account, spend
+from controller.control.read.ticks import Clock
+
+subroutine(spend)
 
 INSIDE = 1 - 1e-6  # keeps a bound through the rounding to float32
 ROUNDING = 1 + 1e-4  # what rounding can add up to along a plan
@@ -28,18 +30,19 @@ class Limits:
     valid_for: float
     planned: bool
     block: int
-    ticks: Ticks
+    clock: Clock
     account: Account
+    delay: Array  # [1]
 
-    u: Array  # what is wanted, and after `admit` what may be given
+    u: Array  # what is wanted, and in the end what may be given
     last: Array  # the command in force
     promised: Array  # [rows, oscillators]: the largest size that any command has for that row
-    faults: Array  # [oscillators]
-    held_back: Array  # [oscillators]: whether a limit changed the last command
-    finishing: Array  # [oscillators]: whether `u` holds the rest of a pulse, which no fault ends
+    # These are [oscillators].
+    charges: Array  # since the last command
+    faults: Array
+    held_back: Array  # whether a limit changed the last command
 
     shift: int = 0  # rows of the last plan that have gone by
-    odd_share: float = 0.0  # of a row, which the shifts so far have left over
 
 
 @inner
@@ -63,42 +66,36 @@ def _bound(u: Array, row: int, i: int, largest: float) -> bool:
 
 
 @subroutine
-def _pass_rows(limits: Limits) -> None:
-    """Set how far the last plan has gone by. Rounding is carried on, so that it does not add up."""
-    ticks, rows = limits.ticks, len(limits.u)
-    gone = ticks.elapsed / ticks.dt + limits.odd_share
-    if ticks.elapsed >= 0 and gone < rows + 1:
-        limits.shift = max(math.floor(gone + 0.5), 0)
-        limits.odd_share = gone - limits.shift
-    else:
-        limits.shift, limits.odd_share = rows + 1, 0.0
+def book(limits: Limits) -> None:
+    """Book the most charge that the plant can have applied since the last command."""
+    clock, promised, charges = limits.clock, limits.promised, limits.charges
+    # A clock that has started again says nothing of how long that command ran.
+    rows, elapsed = len(promised), clock.elapsed if clock.elapsed >= 0 else math.inf
+    limits.shift = shift = min(clock.gone, rows + 1) if elapsed < math.inf else rows + 1
+    if limits.budget == math.inf:
+        return
+    if limits.planned:
+        each = max(clock.dt, elapsed / clock.gone) if elapsed < math.inf else clock.dt
+    else:  # real time goes on while t stands
+        elapsed = max(elapsed, clock.stated)
+        each = min(elapsed, limits.valid_for) + max(clock.expected - elapsed, 0.0)
+    charges.fill(0)
+    for row in range(rows):
+        for i in range(len(charges)):
+            charges[i] += promised[row, i] * each if row < shift else 0.0
+            promised[row, i] = promised[row + shift, i] if row + shift < rows else 0.0
+    spend(limits.account, clock.passed, charges)
 
 
 @subroutine
-def book(limits: Limits) -> None:
-    """Book the most charge that the plant can have applied since its last state."""
+def charge_left(limits: Limits, i: int) -> float:
+    """Of the budget, once all that has been promised is given."""
     if limits.budget == math.inf:
-        return
-    ticks, account, promised = limits.ticks, limits.account, limits.promised
-    newest, used = account.slices[open_slice(account, ticks.passed)], account.used
-    rows, shift = len(promised), limits.shift
-    if limits.planned:
-        gone, each = shift, ticks.dt
-        if ticks.stalled:  # real time goes on while t stands
-            gone = max(shift, round(ticks.expected / ticks.dt))
-    else:
-        gone, each = 1, min(ticks.elapsed if ticks.elapsed >= 0 else math.inf, limits.valid_for)
-        if ticks.stalled:
-            each = ticks.expected
-    for row in range(min(gone, rows)):
-        for i in range(len(used)):
-            charge = promised[row, i] * each
-            newest[i] += charge
-            used[i] += charge
-    for row in range(rows):
-        for i in range(len(used)):
-            kept = limits.planned and row + shift < rows
-            promised[row, i] = promised[row + shift, i] if kept else 0.0
+        return math.inf
+    left = limits.budget - limits.account.used[i]
+    for row in range(len(limits.promised)):
+        left -= limits.clock.dt * limits.promised[row, i]
+    return left
 
 
 @subroutine
@@ -106,11 +103,12 @@ def _limit_command(limits: Limits) -> None:
     """A command that is held until the next one, or until it expires."""
     u, last, faults, held_back = limits.u, limits.last, limits.faults, limits.held_back
     limit, slew, budget, hold = limits.limit, limits.slew, limits.budget, limits.valid_for
-    ticks, used = limits.ticks, limits.account.used
-    in_force = 0 <= ticks.elapsed <= hold
-    # A block's command changes all at once, so it gets one sample's worth of slew.
-    step = INSIDE * slew * (ticks.elapsed / limits.block if in_force else ticks.dt)
-    kept, ramp = 1.0 if in_force else 0.0, 0.5 / slew
+    clock, used = limits.clock, limits.account.used
+    in_force = 0 <= clock.elapsed < math.inf and clock.stated <= hold
+    since = max(min(clock.elapsed, clock.stated), 0.0) if in_force else math.inf
+    # A command changes all at once, so it gets one tick's worth of slew, however long the block.
+    step = INSIDE * slew * min(since / limits.block, clock.dt)
+    kept, ramp = 1.0 if in_force else 0.0, 0.5 * limits.block / slew
     for i in range(len(faults)):
         largest, left = limit, math.inf
         size = math.sqrt(_squared_size(u, 0, i))
@@ -133,7 +131,8 @@ def _limit_command(limits: Limits) -> None:
                 for c in range(u.shape[2]):
                     start = kept * last[0, i, c]
                     u[0, i, c] = start + share * (u[0, i, c] - start)
-                _bound(u, 0, i, left / hold)
+                if _bound(u, 0, i, left / hold):  # it cannot pay for a ramp down, so zero wins
+                    faults[i] |= CHARGE_SPENT
         held_back[i] = changed
 
 
@@ -168,14 +167,13 @@ def _slew_row(u: Array, last: Array, shift: int, row: int, i: int, step: float) 
 @subroutine
 def _affordable_share(limits: Limits, i: int) -> float:
     """How much of the way from the last plan to the new one the budget pays for."""
-    u, promised, budget, dt = limits.u, limits.promised, limits.budget, limits.ticks.dt
-    left, owed, more = budget - limits.account.used[i], 0.0, 0.0
+    u, promised, budget, dt = limits.u, limits.promised, limits.budget, limits.clock.dt
+    left, more = charge_left(limits, i), 0.0
     for row in range(len(u)):
-        owed += dt * promised[row, i]
         more += dt * max(math.sqrt(_squared_size(u, row, i)) - promised[row, i], 0.0)
-    if left < SPENT * budget or left < owed:
+    if budget - limits.account.used[i] < SPENT * budget or left < 0:
         limits.faults[i] |= CHARGE_SPENT
-    free = max(left - owed - SPENT * budget / 2, 0.0)
+    free = max(left - SPENT * budget / 2, 0.0)
     return 1.0 if more <= free else free / more
 
 
@@ -183,20 +181,18 @@ def _affordable_share(limits: Limits, i: int) -> float:
 def _limit_plan(limits: Limits) -> None:
     """The last plan still meets every limit, so whatever a new one cannot meet falls back on it."""
     u, last, shift, held_back = limits.u, limits.last, limits.shift, limits.held_back
-    limit, step, block = limits.limit, INSIDE * limits.slew * limits.ticks.dt, limits.block
+    limit, step, block = limits.limit, INSIDE * limits.slew * limits.clock.dt, limits.block
     rows = len(u)
     for i in range(len(held_back)):
         share, changed = 1.0, False
         for row in range(rows):
             largest = min(limit, step * (rows - row))  # past the last row comes zero
             bent = _bound(u, row, i, largest)
-            if step < math.inf and shift:
+            if step < math.inf:
                 bent |= _slew_row(u, last, shift, row, i, step)
                 if _squared_size(u, row, i) > (ROUNDING * step * (rows - row)) ** 2:
                     share = 0.0
             changed |= bent and row < block
-        if step < math.inf and not shift:
-            share = 0.0
         if limits.budget < math.inf:
             share = min(share, _affordable_share(limits, i))
         held_back[i] = changed or share < 1
@@ -228,7 +224,10 @@ def _drop_not_finite(u: Array, faults: Array) -> None:
 
 
 @subroutine
-def _remember(limits: Limits) -> None:
+def remember(limits: Limits) -> None:
+    """Keep the command that is about to leave, if a limit looks back."""
+    if min(limits.slew, limits.budget) == math.inf:
+        return
     u, promised = limits.u, limits.promised
     flat, last = u.reshape(u.size), limits.last.reshape(u.size)
     for k in range(len(flat)):
@@ -240,32 +239,15 @@ def _remember(limits: Limits) -> None:
 
 
 @subroutine
-def admit(limits: Limits, halted: bool) -> int:
-    """Make `u` safe to give, in place. Returns the bits of all the faults."""
-    _pass_rows(limits)
-    book(limits)
-    return restrain(limits, halted)
-
-
-@subroutine
-def restrain(limits: Limits, halted: bool) -> int:
-    """The rest of `admit`, once the charge is booked."""
+def admit_rows(limits: Limits, halted: bool) -> None:
+    """Make `u` safe to give, in place."""
     u, faults = limits.u, limits.faults
-    has_memory = min(limits.slew, limits.budget) < math.inf
     _drop_not_finite(u, faults)
-    if has_memory or limits.limit < math.inf:
+    if min(limits.limit, limits.slew, limits.budget) < math.inf:
         if limits.planned:
             _limit_plan(limits)
         else:
             _limit_command(limits)
-    found, clock_fault = 0, limits.ticks.fault
     for i in range(len(faults)):
-        faults[i] |= clock_fault
-        found |= faults[i]
-    if found or halted:  # zero is safe at once, whatever the slew limit
-        for i in range(len(faults)):
-            if (faults[i] or halted) and not limits.finishing[i]:
-                _zero(u, i)
-    if has_memory:
-        _remember(limits)
-    return found
+        if faults[i] or halted:  # zero is safe at once, whatever the slew limit
+            _zero(u, i)

@@ -1,56 +1,33 @@
-"""Each plant's train of pulses, kept by its name from one hello to the next."""
+"""A guard belongs to a plant's name: neither a hello nor a goodbye renews what it has spent."""
 
-import logging
-
-from controller.arrays import Array
-from controller.control.guard.guard import REMEMBERED_NAMES
-from controller.control.guard.terms import Train, new_train
-from controller.control.law.pulses import GIVEN, SHAM
-from controller.control.settings import PulseSettings, Settings
-from controller.model.runtime import Model
+from controller.control.guard.guard import Guard, Past, timing_of
+from controller.control.settings import Settings
 from controller.wire.messages import MAX_OSCILLATORS, Hello
 
-log = logging.getLogger("phasesync")
+REMEMBERED_NAMES = 4096  # of plants that have left
 
 
-class Trains:
-    """Pulses belong to a plant's name: a hello renews neither the count nor the refractory time."""
-
+class Guards:
     def __init__(self) -> None:
-        self._known: dict[str, tuple[object, Train]] = {}
-        self._gone: dict[str, int] = {}  # the names that have left, with their oscillators
+        self._present: dict[str, Guard] = {}
+        self._past: dict[str, Past] = {}  # oldest first
 
-    def prepare(self, hello: Hello, settings: Settings, model: Model, cycle: Array) -> Train:
-        """Changes nothing. `cycle` is the model's at FINE_PHASES."""
-        terms, former = self._known.get(hello.plant, (None, None))
-        if former and terms == _terms(hello):
-            return former
-        train = new_train(hello, settings, model, cycle)
-        if former:  # the oscillators may not be the same, so each takes on the furthest one's count
-            old, new = former.state, train.state
-            furthest = (old.totals[:, GIVEN] + old.totals[:, SHAM]).argmax()
-            new.totals[:] = old.totals[slice(None) if len(old.left) == len(new.left) else furthest]
-            new.placed[:], new.earliest[:] = old.placed.max(), new.spacing + old.lead * hello.dt
-        return train
-
-    def keep(self, hello: Hello, train: Train, asked: PulseSettings) -> None:
-        state, known = train.state, self._known.get(hello.plant)
-        if state.step * hello.dt > 1.01 * asked.width and not (known and known[1] is train):
-            log.warning(
-                "Plant %r holds each value for %g, which is over a pulse's width. So each half is "
-                "given as %g for that long, which has the same charge",
-                *(hello.plant, state.step * hello.dt, state.sign * state.peak),
-            )
-        self._known[hello.plant] = _terms(hello), train
-        self._gone.pop(hello.plant, None)
+    def issue(self, hello: Hello, settings: Settings, inputs: int, period: float = 0.0) -> Guard:
+        """A plant that says the same hello again keeps its guard, and so its command in force."""
+        name, guard = hello.plant, self._present.get(hello.plant)
+        if not guard or (timing_of(guard.hello), guard.u.shape[2]) != (timing_of(hello), inputs):
+            past = guard.past() if guard else self._past.get(name)
+            guard = self._present[name] = Guard(hello, settings, inputs, period, past)
+            self._past.pop(name, None)
+        guard.greet(hello)
+        return guard
 
     def retire(self, name: str) -> None:
-        if name in self._known:
-            self._gone[name] = len(self._known[name][1].state.left)
-        while len(self._gone) > REMEMBERED_NAMES or sum(self._gone.values()) > MAX_OSCILLATORS:
-            oldest = next(iter(self._gone))
-            del self._gone[oldest], self._known[oldest]
-
-
-def _terms(hello: Hello) -> object:
-    return hello.oscillators, hello.dt, hello.block, hello.horizon
+        if guard := self._present.pop(name, None):
+            self._past[name] = guard.past()
+        if len(self._past) > REMEMBERED_NAMES:
+            del self._past[next(iter(self._past))]
+        room = MAX_OSCILLATORS  # a train takes memory for each of its oscillators
+        for known, past in reversed(self._past.items()):
+            if past.train and (room := room - len(past.train.state.left)) < 0:
+                self._past[known] = past._replace(train=None)

@@ -1,34 +1,28 @@
-"""The gain ε, which means something only beside the models' ω, or their amplitude response."""
+"""The gain ε, and what a law can ask of a model. Both mean something only beside its period."""
 
 import math
+from collections.abc import Sequence
 
+from controller.control.settings import AMPLITUDE_TARGETS, PREDICTED_PERIODS, Settings
+from controller.errors import PhasesyncError
 from controller.model.manifest import Manifest
-from controller.wire.messages import Code, Refusal
+from controller.model.runtime import Model
 
 DEFAULT_SHARE = 0.08  # of ω. Weaker takes long to lock, and much stronger leaves the cycle
-MOST_WITHOUT_LIMIT = 5.0  # of ω
+MAX_WITHOUT_LIMIT = 5.0  # of ω
 STABLE = 2.0  # of a model's own gain for the amplitude: so far the loop should not oscillate
 LOCKED = 0.01  # rad
 
 
-def default_gain(omega: float) -> float:
-    return DEFAULT_SHARE * omega
-
-
-def amplitude_gain(manifest: Manifest) -> float:
-    """The rate at which an amplitude is driven, as training chose it."""
+def _suited(manifest: Manifest, settings: Settings) -> float:
+    if settings.target not in AMPLITUDE_TARGETS:
+        return DEFAULT_SHARE * manifest.omega
     return float(manifest.amplitude_response["gain"]) if manifest.amplitude_response else 0.0
 
 
-def check_amplitude_gain(gain: float, manifest: Manifest, limited: bool) -> None:
-    if gain < 0:
-        raise Refusal(Code.FORBIDDEN, "The target sets the direction. Give a positive gain.")
-    if not limited and gain > STABLE * amplitude_gain(manifest):
-        raise Refusal(
-            Code.FORBIDDEN,
-            f"At a gain of {gain:g} the loop might oscillate, and no limit is set. "
-            f"{amplitude_gain(manifest):g} suits this model. Lower the gain, or set a limit.",
-        )
+def default_gain(settings: Settings, manifests: Sequence[Manifest]) -> float:
+    """For pulses it is only a switch."""
+    return 1.0 if settings.pulses else min(_suited(each, settings) for each in manifests)
 
 
 def cycles_to_lock(gain: float, omega: float) -> float:
@@ -36,12 +30,30 @@ def cycles_to_lock(gain: float, omega: float) -> float:
     return -math.log(math.tan(LOCKED / 2)) / (2 * abs(gain)) * omega / math.tau
 
 
-def refuse_unlimited(gain: float, omega: float) -> None:
-    """For a plant with no limit."""
-    if abs(gain) > MOST_WITHOUT_LIMIT * omega:
-        raise Refusal(
-            Code.FORBIDDEN,
-            f"A gain of {gain:g} is {abs(gain) / omega:.3g} times the model's ω = {omega:.3g}, and "
-            f"no limit is set. The gain is per unit of model time: about {default_gain(omega):.2g} "
-            "suits this model. Lower the gain, or set a limit.",
+def check_law(settings: Settings, model: Model) -> None:
+    """Refuse a plant's own `settings`, if its model cannot be driven safely by them."""
+    pulses, gain, suited = settings.pulses, settings.gain or 0, _suited(model.manifest, settings)
+    if settings.delay > PREDICTED_PERIODS * model.period:
+        raise PhasesyncError(
+            f"A delay of {settings.delay:g} is {settings.delay / model.period:.3g} periods of "
+            f"{model.name}, and no phase can be predicted more than {PREDICTED_PERIODS} ahead. "
+            f"Give 'delay' in the model's unit of time, in which a period is {model.period:.3g}."
+        )
+    if pulses and pulses.duration >= model.period:
+        raise PhasesyncError(
+            f"A pulse would last {pulses.duration:g}, and a period of {model.name} is "
+            f"{model.period:.3g}. Give 'width' in the model's unit of time."
+        )
+    if pulses or settings.limit is not None:
+        return
+    if settings.target in AMPLITUDE_TARGETS and gain > STABLE * suited:
+        raise PhasesyncError(
+            f"At a gain of {gain:g} the loop might oscillate, and no limit is set. "
+            f"{suited:g} suits this model. Lower the gain, or set a limit."
+        )
+    if abs(gain) > MAX_WITHOUT_LIMIT * model.omega:
+        raise PhasesyncError(
+            f"A gain of {gain:g} is {abs(gain) / model.omega:.3g} times the model's ω = "
+            f"{model.omega:.3g}, and no limit is set. The gain is per unit of model time: about "
+            f"{suited:.2g} suits this model. Lower the gain, or set a limit."
         )

@@ -10,13 +10,14 @@ from collections import deque
 from statistics import median
 from typing import NamedTuple
 
+from controller.control.settings import PREDICTED_PERIODS
+
 EPOCH_SECONDS = 0.05
 ORIGIN_EPOCHS = 5  # a median over these rides out a stall, yet follows a clock that slips
 SPEED_SAMPLES = 41
 SAME_ORIGIN_PERIODS = 0.01  # clocks that agree this well are taken to be one clock
 SILENT_SECONDS = 0.5
 SILENT_TICKS = 4
-SILENT_PERIODS = 3  # a phase cannot be carried further forward than this
 
 
 class Anchor(NamedTuple):
@@ -26,7 +27,7 @@ class Anchor(NamedTuple):
 
 class PlantClock:
     def __init__(self, dt: float, period: float):
-        self.horizon = max(SILENT_PERIODS * period, SILENT_TICKS * dt)
+        self.horizon = max(PREDICTED_PERIODS * period, SILENT_TICKS * dt)
         self.tolerance = SAME_ORIGIN_PERIODS * period
         self.origin = self.t = self.arrival = math.nan
         self.intervals = (math.nan, math.nan)  # seconds between the last three arrivals

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from controller.arrays import Array
-from controller.compiled import subroutine, vector_loop
-from controller.control.read.history import History, history_for
+from controller.compiled import compiled, subroutine, vector_loop
+from controller.control.read.history import History, add_samples, fill_windows, history_for
 from controller.model.runtime import Model, Session, bound_run
 from controller.model.step_graph import CyclePoints, StepGraph
 from controller.wire.messages import Hello
@@ -37,7 +37,7 @@ class Sensor:
     sines: Array
     distances: Array  # squared, from the cycle, in σ²; infinite where the reading is not finite
     amplitudes: Array  # the length of (Y1, Y2)
-    uncertainties: Array  # rad, from the graph or else from the gauge; NaN if nothing uses them
+    uncertainties: Array  # rad, from the graph or else from the check; NaN if nothing uses them
 
 
 def sensor_for(model: Model, graph: StepGraph, hello: Hello) -> Sensor:
@@ -118,7 +118,14 @@ def _measure_distances(sensor: Sensor) -> None:
         _search_points(sensor.points, states[k:end], sensor.scratch, distances[k:end])
 
 
-@subroutine
+@compiled
+def keep_samples(sensor: Sensor, time: float, samples: int) -> None:
+    """For a window model: the last `samples` of the buffer, of which the newest is at `time`."""
+    add_samples(sensor.history, time, sensor.samples[-samples:])
+    fill_windows(sensor.history, sensor.states)
+
+
+@compiled
 def read_phases(sensor: Sensor) -> None:
     """Follows the graph's run."""
     _measure_distances(sensor)

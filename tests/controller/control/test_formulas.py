@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from controller.control.plant import ServedModel
+from controller.control.read.reader import ServedModel
 from controller.model import step_graph
 from controller.model.folder import shipped_names
 from controller.wire.messages import Hello

@@ -5,10 +5,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from controller.control.config import settings_from
-from controller.control.guard.guard import Guards
-from controller.wire.messages import Hello, Refusal, State, Status
-from tests.controller.loops import HH, controller_with, shipped, wrapped
+from controller.control.check.faults import FAR
+from controller.wire.messages import Hello, Refusal, State
+from tests.controller.loops import HH, controller_with, guarded, shipped, wrapped
 from tests.controller.sine_model import DT as WINDOW_DT
 from tests.controller.sine_model import sine_model, voltage
 
@@ -18,13 +17,9 @@ DT = 0.1
 def plans_for(wanted, ticks, block=1, faults=None, **limits):
     """By the tick of its state, the plan for `wanted` [plans, horizon, oscillators, inputs]."""
     _, horizon, oscillators, inputs = wanted.shape
-    hello = Hello("a", oscillators, ["V"], DT, block, horizon)
-    guard, x = Guards().issue(hello, settings_from(limits), inputs), np.zeros((oscillators, 1))
-    commands = {}
-    for k, (tick, rows) in enumerate(zip(ticks, wanted, strict=True)):
-        state = State("a", k, tick * DT, x, block=np.zeros((block, *x.shape)))
-        commands[tick] = guard.admit(state, rows, (faults or {}).get(k, {}), None)
-    return commands
+    admit = guarded(Hello("a", oscillators, ["V"], DT, block, horizon), inputs, **limits)
+    pairs = enumerate(zip(ticks, wanted, strict=True))
+    return {tick: admit(tick * DT, rows, (faults or {}).get(k, 0)) for k, (tick, rows) in pairs}
 
 
 def applied(commands, arrivals):
@@ -88,7 +83,7 @@ def test_a_budget_is_used_up_named_and_comes_back():
 
 
 def test_a_fault_zeroes_the_whole_plan_of_that_oscillator_at_once():
-    faults = {5: {Status.FAR: np.array([False, True])}}
+    faults = {5: [0, FAR]}
     plan = plans_for(np.ones((6, 20, 2, 1)), range(6), faults=faults, slew=1)[5].plan
     assert plan[:, 0].all()
     assert not plan[:, 1].any()

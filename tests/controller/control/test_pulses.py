@@ -84,12 +84,11 @@ class Careful(Bare):
     def greet(self):
         if not hasattr(self, "side"):
             self.side = PlantSide(["V"], DT, 1, "plant", self.block, self.hello.horizon)
-            self.side._forget_command()
         self.side._agree(super().greet())
 
     def send(self, t, x):
-        message, stamp = self.side._state(t, x, None)
-        return read_state(message | {"seq": 0}, "plant", (1, 1), 0.0), stamp
+        message = self.side._state(t, x, None) | {"seq": 0}
+        return read_state(message, "plant", (1, 1), 0.0), self.side._newest
 
     def obey(self, command, stamp):
         self.side._obey(command, stamp)
@@ -250,7 +249,9 @@ def test_the_charge_balances_after_states_are_lost_in_mid_pulse(horizon):
 @pytest.mark.parametrize("horizon", [0, 2])
 def test_a_client_finishes_a_pulse_when_the_daemon_is_gone(horizon):
     plant = Careful(daemon_with(), 1, horizon)
-    u = plant.play(wave(3), lambda tick: tick > PERIOD and (plant.side._forget_command() or "lost"))
+    u = plant.play(
+        wave(3), lambda tick: tick > PERIOD and (setattr(plant.side, "_command", None) or "lost")
+    )
     assert list(whole_pulses(u)) == [PERIOD]
 
 
@@ -358,4 +359,4 @@ def test_predicted_samples_do_not_keep_pulses_going_on_a_signal_that_has_stopped
 )
 def test_what_can_never_work_is_refused_with_its_cause(pulses, settings, shape, cause):
     with pytest.raises(PhasesyncError, match=cause):
-        Bare(daemon_with(pulses, **settings), *shape)
+        (daemon := daemon_with(pulses, **settings)).check_start() or Bare(daemon, *shape)

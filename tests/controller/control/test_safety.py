@@ -3,9 +3,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from controller.control.config import settings_from
-from controller.control.guard.guard import Guards
-from controller.wire.messages import Hello, State, Status
+from controller.control.check.faults import FAR
+from controller.wire.messages import Hello
+from tests.controller.loops import guarded
 
 DT, VALID_FOR = 0.1, 0.5
 
@@ -14,14 +14,9 @@ def admitted(wanted, times=None, faults=None, **limits):
     """The commands for `wanted` [ticks, oscillators, inputs]."""
     wanted = np.array(wanted, np.float32)
     _, oscillators, inputs = wanted.shape
-    settings = settings_from({"valid_for": VALID_FOR, **limits})
-    guard = Guards().issue(Hello("a", oscillators, ["V"], DT), settings, inputs)
+    admit = guarded(Hello("a", oscillators, ["V"], DT), inputs, valid_for=VALID_FOR, **limits)
     times = DT * np.arange(len(wanted)) if times is None else times
-    x = np.zeros((oscillators, 1))
-    return [
-        guard.admit(State("a", k, t, x), wanted[k : k + 1], (faults or {}).get(k, {}), None)
-        for k, t in enumerate(times)
-    ]
+    return [admit(t, wanted[k : k + 1], (faults or {}).get(k, 0)) for k, t in enumerate(times)]
 
 
 def stimuli(commands):
@@ -34,7 +29,7 @@ def test_a_limited_command_keeps_its_direction_and_a_small_one_is_untouched():
 
 
 def test_a_step_becomes_a_ramp_but_a_fault_is_zero_at_once():
-    commands = admitted([[[1.0]]] * 8, faults={6: {Status.FAR: np.array([True])}}, slew=2)
+    commands = admitted([[[1.0]]] * 8, faults={6: FAR}, slew=2)
     assert stimuli(commands).ravel() == pytest.approx([0.2, 0.4, 0.6, 0.8, 1, 1, 0, 0.2], rel=1e-5)
 
 

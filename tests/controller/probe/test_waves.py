@@ -10,29 +10,34 @@ from controller.probe.subject import Stimulation
 from controller.probe.waves import peak_period
 from controller.wire.messages import Hello, State
 
-PERIOD = BLOCK = 20  # samples, of dt = 1
+PERIOD = BLOCK = 20  # samples
+DT = 1 / 64  # far from the mains, in seconds and in ms
 
 
-def probed(stimulation, decay, start=0.0, **settings):
+def probed(stimulation, decay, start=0.0, seed=0, **settings):
     """A resonance that noise drives. Returns the probe once it ends, and each cycle's stimulus."""
-    probe, random = Probe(Settings(**settings), stimulation), np.random.default_rng(0)
-    probe.join(Hello("p", 1, ["X"], 1.0, BLOCK, BLOCK))
+    probe, random = Probe(Settings(**settings), stimulation), np.random.default_rng(seed)
+    probe.join(Hello("p", 1, ["X"], DT, BLOCK, BLOCK))
     pole, memory, u, peaks = np.exp(2j * np.pi / PERIOD - decay), [start + 0j], np.zeros(BLOCK), []
     while not probe.finished and len(peaks) < 4000:
         kicks = u + random.normal(size=(BLOCK, 2)) @ [1, 1j]
         z, memory = lfilter([1], [1, -pole], kicks, zi=memory)
         x = (z.real + random.normal(size=BLOCK)).astype("f4")[:, None, None]
         peaks.append(np.abs(u).max())
-        u = probe.step([State("p", len(peaks), BLOCK * len(peaks), x[-1], block=x)])[0].plan.ravel()
+        (command,) = probe.step([State("p", len(peaks), DT * BLOCK * len(peaks), x[-1], block=x)])
+        u = DT * command.plan.ravel()
         probe.settle()
     return probe, np.array(peaks)
 
 
 @pytest.mark.parametrize("decay", [0.005, 0.1])
 def test_it_is_stimulated_throughout_for_the_cycles_asked_for(decay):
-    _, peaks = probed(Stimulation(0.5, 2, 400, seed=0), decay)
-    assert 360 < len(peaks) < 560
-    assert np.mean(peaks == 0.5) > 0.97
+    """A broad resonance may take longer than that to hear, but it is never cut short."""
+    stimulation = Stimulation(0.5 / DT, 2 * DT, 400, seed=0)
+    runs = [probed(stimulation, decay, seed=seed)[1] for seed in range(5)]
+    assert min(map(len, runs)) > 360
+    assert np.median([len(peaks) for peaks in runs]) < 560
+    assert np.mean(np.concatenate(runs) == 0.5) > 0.97
 
 
 def test_one_that_was_heard_at_its_largest_gets_its_stimulus_back():
@@ -43,7 +48,7 @@ def test_one_that_was_heard_at_its_largest_gets_its_stimulus_back():
 
 
 def test_under_a_limit_the_stimulus_rises_until_its_effect_is_known():
-    probe, peaks = probed(Stimulation(seed=0), 0.03, limit=1)
+    probe, peaks = probed(Stimulation(seed=0), 0.03, limit=1 / DT)
     assert peaks[peaks > 0][0] < 0.25 < peaks[-1] <= 1
     assert probe.error <= 0.101
     assert len(peaks) < 2500

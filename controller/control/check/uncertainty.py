@@ -15,7 +15,7 @@ from controller.model.uncertainty import ErrorTables
 
 
 @dataclass
-class Gauge:
+class Uncertainty:
     tables: ErrorTables
     estimates: bool  # only if something uses the uncertainties, and the graph does not give them
     limit: float  # infinite when it is not set
@@ -32,10 +32,12 @@ class Gauge:
     looks: int = 0
 
 
-def gauge_for(model: Model, tables: ErrorTables, settings: Settings, oscillators: int) -> Gauge:
+def uncertainty_for(
+    model: Model, tables: ErrorTables, settings: Settings, oscillators: int
+) -> Uncertainty:
     used = settings.max_uncertainty is not None or settings.pulses is not None
     unknown = np.full((4, oscillators), math.nan)
-    return Gauge(
+    return Uncertainty(
         tables,
         used and not model.gives_uncertainty,
         settings.max_uncertainty or math.inf,
@@ -47,13 +49,13 @@ def gauge_for(model: Model, tables: ErrorTables, settings: Settings, oscillators
 
 
 @subroutine
-def _follow_jitter(gauge: Gauge, phases: Array, faults: Array, t: float) -> None:
-    tables, since = gauge.tables, t - gauge.t
-    if gauge.looks >= tables.first_looks and 0 <= since < tables.look_every:
+def _follow_jitter(check: Uncertainty, phases: Array, faults: Array, t: float) -> None:
+    tables, since = check.tables, t - check.t
+    if check.looks >= tables.first_looks and 0 <= since < tables.look_every:
         return
-    gauge.t, gauge.looks = t, gauge.looks + 1
-    former, slips, bends = gauge.phases, gauge.slips, gauge.bends
-    totals, weights, jitters = gauge.totals, gauge.weights, gauge.jitters
+    check.t, check.looks = t, check.looks + 1
+    former, slips, bends = check.phases, check.slips, check.bends
+    totals, weights, jitters = check.totals, check.weights, check.jitters
     for i in range(len(phases)):
         phase = math.nan if faults[i] & UNREADABLE else phases[i] * 1.0
         slip = phase - former[i] - tables.omega * since
@@ -68,8 +70,8 @@ def _follow_jitter(gauge: Gauge, phases: Array, faults: Array, t: float) -> None
 
 
 @subroutine
-def _estimate(gauge: Gauge, sensor: Sensor, faults: Array) -> None:
-    tables, jitters, uncertainties = gauge.tables, gauge.jitters, sensor.uncertainties
+def _estimate(check: Uncertainty, sensor: Sensor, faults: Array) -> None:
+    tables, jitters, uncertainties = check.tables, check.jitters, sensor.uncertainties
     by_distance, by_phase, entries = tables.by_distance, tables.by_phase, len(tables.by_phase)
     phases, distances, lengths = sensor.phases, sensor.distances, sensor.amplitudes
     for i in range(len(faults)):
@@ -83,12 +85,12 @@ def _estimate(gauge: Gauge, sensor: Sensor, faults: Array) -> None:
 
 
 @subroutine
-def check_uncertainty(gauge: Gauge, sensor: Sensor, faults: Array, t: float) -> None:
+def check_uncertainty(check: Uncertainty, sensor: Sensor, faults: Array, t: float) -> None:
     """Follows the naming of the other faults."""
-    if gauge.estimates:
-        _follow_jitter(gauge, sensor.phases, faults, t)
-        _estimate(gauge, sensor, faults)
-    if gauge.limit < math.inf:
-        uncertainties, limit = sensor.uncertainties, gauge.limit
+    if check.estimates:
+        _follow_jitter(check, sensor.phases, faults, t)
+        _estimate(check, sensor, faults)
+    if check.limit < math.inf:
+        uncertainties, limit = sensor.uncertainties, check.limit
         for i in range(len(faults)):
             faults[i] |= 0 if uncertainties[i] <= limit else UNCERTAIN

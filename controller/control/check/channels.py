@@ -1,0 +1,96 @@
+"""A channel that stands still while others move, as when its electrode comes off."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from controller.arrays import Array
+from controller.compiled import subroutine
+from controller.control.check.faults import CHANNEL_STUCK, WRONG_UNITS
+from controller.model.runtime import Model
+
+# A channel's range is taken over each half period, in σ. On the cycle it spans at least 2 in all.
+SWING = 1.0
+STILL = (0.5, 0.1)  # the second is for samples so far apart that they could miss a spike
+SURELY_MOVING = 3  # times STILL
+STUCK_AFTER = 4  # half periods, so that a rhythm at the slowest rate allowed still passes
+FROZEN = 1e-4  # in σ: a band's rhythm may fade away, so there only this little motion is stuck
+
+
+@dataclass
+class ChannelWatch:
+    period: float
+    sustained: bool  # False for a band's rhythm, which may fade
+    scales: Array  # [channels]
+    longest_gaps: Array  # [STILL, channels]: samples further apart could miss that much motion
+    # These are [oscillators, channels].
+    lows: Array
+    highs: Array
+    still_for: Array  # half periods
+    stuck: Array
+    swung_ago: Array  # [oscillators]: half periods since any channel swung
+
+    passed: float = 0.0
+    samples: int = 0
+
+
+def channel_watch(model: Model, cycle: Array, oscillators: int) -> ChannelWatch:
+    """`cycle` is the model's, [phases, channels]."""
+    scales, shape = np.array(model.manifest.scale, float), (oscillators, cycle.shape[1])
+    ordered, places = np.sort(cycle / scales, axis=0).T, np.arange(len(cycle))
+    fullest_bands = [
+        [np.max(np.searchsorted(each, each + SURELY_MOVING * still) - places) for each in ordered]
+        for still in STILL
+    ]
+    return ChannelWatch(
+        model.period,
+        not model.manifest.band,
+        scales,
+        model.period * (1 - np.array(fullest_bands) / len(cycle)) / 2,
+        np.full(shape, math.inf, np.float32),
+        np.full(shape, -math.inf, np.float32),
+        np.zeros(shape, np.int64),
+        np.zeros(shape, bool),
+        np.full(oscillators, STUCK_AFTER, np.int64),
+    )
+
+
+@subroutine
+def _judge_channels(watch: ChannelWatch, faults: Array, standing: Array) -> None:
+    """A channel is stuck once it has stood still while others swung, until it moves again."""
+    lows, highs, scales, gaps = watch.lows, watch.highs, watch.scales, watch.longest_gaps
+    still_for, stuck, swung_ago = watch.still_for, watch.stuck, watch.swung_ago
+    gap = watch.passed / watch.samples
+    for i in range(len(standing)):
+        swung, any_stuck = not watch.sustained, False
+        for c in range(len(scales)):
+            swung |= highs[i, c] - lows[i, c] > SWING * scales[c]
+        swung_ago[i] = 0 if swung else swung_ago[i] + 1
+        for c in range(len(scales)):
+            least = STILL[0] if gap < gaps[0, c] else STILL[1] if gap < gaps[1, c] else 0.0
+            least = least if watch.sustained else FROZEN
+            still = 0 <= highs[i, c] - lows[i, c] < least * scales[c]
+            still &= (stuck[i, c] | (swung_ago[i] <= 1)) & (faults[i] & WRONG_UNITS == 0)
+            still_for[i, c] = (still_for[i, c] + 1) * still
+            stuck[i, c] = still_for[i, c] >= STUCK_AFTER
+            any_stuck |= stuck[i, c]
+            lows[i, c], highs[i, c] = math.inf, -math.inf
+        standing[i] = standing[i] & ~CHANNEL_STUCK | CHANNEL_STUCK * any_stuck
+
+
+@subroutine
+def watch_channels(
+    watch: ChannelWatch, block: Array, passed: float, faults: Array, standing: Array
+) -> None:
+    """`block` is the newest samples, [samples, oscillators, channels]."""
+    lows, highs = watch.lows.reshape(watch.lows.size), watch.highs.reshape(watch.lows.size)
+    for sample in block.reshape((len(block), len(lows))):
+        for k in range(len(lows)):
+            lows[k] = sample[k] if sample[k] < lows[k] else lows[k]
+            highs[k] = sample[k] if sample[k] > highs[k] else highs[k]
+    watch.passed += passed
+    watch.samples += len(block)
+    if watch.passed >= watch.period / 2:
+        _judge_channels(watch, faults, standing)
+        watch.passed, watch.samples = 0.0, 0

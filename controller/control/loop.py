@@ -1,0 +1,62 @@
+"""The plants of one daemon, each with its step. The controller and the probe are both loops."""
+
+from collections.abc import Sequence
+from typing import Generic, TypeVar
+
+from controller.control.guard.names import Guards
+from controller.control.responder import Responder
+from controller.control.settings import Change, Settings
+from controller.control.step import Step
+from controller.wire.messages import Command, State, Status
+
+Plant = TypeVar("Plant", bound=Step)
+
+
+class Loop(Responder, Generic[Plant]):
+    """What it returns depends only on its settings, its models and its calls."""
+
+    def __init__(self, settings: Settings):
+        self.settings, self.paused = settings, settings.paused
+        self.plants: dict[str, Plant] = {}
+        self._guards, self._signed_gain = Guards(), 1.0
+        self._unsettled: list[Plant] = []
+
+    def step(self, states: Sequence[State]) -> list[Command]:
+        if self._unsettled:
+            self.settle()
+        times, commands = self._sense(states), []
+        for state in states:
+            self._unsettled.append(plant := self.plants[state.plant])
+            halt = self._halt(plant, state)
+            commands.append(plant.answer(state.seq, times[state.plant], self._signed_gain, halt))
+        return commands
+
+    def _sense(self, states: Sequence[State]) -> dict[str, float]:
+        """Returns the loop's time at each plant's state."""
+        for state in states:
+            self.plants[state.plant].sense(state)
+        return {state.plant: state.time for state in states}
+
+    def _halt(self, plant: Plant, state: State) -> Status | None:
+        if self.paused:
+            return Status.PAUSED
+        start = self.settings.start_at
+        return Status.NOT_STARTED if start is not None and state.time < start else None
+
+    def settle(self) -> None:
+        """Calling this is optional: the next step does so otherwise."""
+        while self._unsettled:
+            self._unsettled.pop().settle()
+
+    def skip(self, state: State) -> None:
+        self.settle()
+        self.plants[state.plant].skip(state)
+
+    def leave(self, plant: str) -> None:
+        self.settle()
+        self.plants.pop(plant, None)
+        self._guards.retire(plant)
+
+    def adjust(self, change: Change) -> None:
+        if change.paused is not None:
+            self.paused = change.paused

@@ -1,0 +1,63 @@
+"""Put a plant's plans on LSL's clock. To its `Client`, the bridge is a rig that writes ahead."""
+
+import math
+import time
+
+import numpy as np
+from pylsl import local_clock
+
+from controller.arrays import Array
+from controller.client import Client
+from controller.lsl.streams import Outlets
+
+NOTICE_SECONDS = 0.002  # a change is stamped this far ahead, to reach the stimulator in time
+
+
+class Plans:
+    """The time between samples is `step` in seconds, and `dt` in model time."""
+
+    def __init__(self, client: Client, outlets: Outlets, step: float, dt: float):
+        self._client, self._outlets, self._step, self._dt = client, outlets, step, dt
+        # These are of the last plan.
+        self._origin = math.nan  # the stamp of the plant's tick 0
+        self._first, self._on = 0, np.zeros(0, int)  # its first tick, and those that are not zero
+
+    def publish(self, t: float, taken: float) -> float:
+        """Replace all that is not yet due. The sample of model time `t` was `taken` at that stamp.
+
+        Returns when the plan is over.
+        """
+        self._newest, now = (t, taken), self._client._clock.tick
+        due, origin, kept = local_clock(), taken - self._step * now, False
+        first = math.floor((due - origin) / self._step)
+        if self._client.pulses:  # which take whole ticks, and none of those twice
+            due += NOTICE_SECONDS
+            first = max(math.ceil((due - origin) / self._step), self._first)
+            if len(self._on):
+                # Stamps jitter, and to move the ticks under a pulse would change its width.
+                former = math.ceil((due - self._origin) / self._step)
+                kept = any((self._on >= min(first, former) - 1) & (self._on < max(first, former)))
+                origin, first = (self._origin, former) if kept else (origin, max(first, former))
+        first = max(first, now)
+        rows = self._rows(t, first - now)
+        self._origin, self._first, playing = origin, first, self._on[self._on == first - 1]
+        self._on = np.append(playing, first + np.flatnonzero(rows.any(axis=(1, 2))))
+        stamps = np.maximum(origin + self._step * (first + np.arange(len(rows))), due)
+        if stamps[0] > due and not kept:  # so that it replaces all that was planned before
+            rows, stamps = np.concatenate([0 * rows[:1], rows]), np.append(due, stamps)
+        self._outlets.publish_rows(rows, stamps)
+        return float(stamps[-1])
+
+    def _rows(self, t: float, ahead: int) -> Array:
+        """As far as the plan reaches, or a pulse that begins in it, and then a zero."""
+        client, dt = self._client, self._dt
+        longer = 2 * math.ceil(client.pulses["width"] / dt) if client.pulses else 0
+        return client.plan(t + ahead * dt, max(client.horizon - ahead, 0) + longer + 1)
+
+    def finish(self) -> None:
+        """End the stimulus, once any pulse that has begun is over."""
+        if len(self._on):
+            self._client._command = None
+            self.publish(*self._newest)
+            ends = self._origin + self._step * (self._on.max(initial=-1) + 1)
+            time.sleep(max(ends - local_clock(), 0) + NOTICE_SECONDS)
