@@ -5,6 +5,7 @@ same at any time. It leaves out the transients that training fits, and so errs o
 """
 
 import math
+from collections import deque
 
 import numpy as np
 
@@ -19,7 +20,11 @@ KEPT_PERIODS = 3  # of the stimulus, for the cycles that began in earlier batche
 SETTLING = 2  # cycles that only show an oscillator's own period,
 MEMORY = 30  # which is the mean of about so many, as it may drift
 ODD = 0.4  # of the period: a cycle that is further off has skipped a beat, or gained one
+NUDGE = 0.005  # of the period: all that such a cycle changes it
 LEAST_CYCLES = 40  # before anything is concluded
+# Of the median advance of the quietest stretch: the most that cycles are taken to scatter. So a
+# few false cycles, or a signal that gets worse, is no reason for a stronger stimulus.
+QUIETEST = 2.2
 BASIS = shapes(NODES) * (np.arange(SHAPES) < SHAPES - 1)  # with no jump, as in a model
 
 
@@ -46,8 +51,12 @@ class CycleCutter:
                 continue
             self._counts[own] += 1
             early = 1 - (end - start) / self._periods[own]
+            settled = self._counts[own] > SETTLING
+            if settled and abs(early) >= ODD:
+                self._periods[own] *= 1 - math.copysign(NUDGE, early)
+                continue
             self._periods[own] *= 1 - early / min(self._counts[own], MEMORY)
-            if abs(early) < ODD and self._counts[own] > SETTLING:
+            if settled:
                 marks.append(np.add((start, end), kept + own * len(stimulus)))
                 advances.append(math.tau * early)
         self._held, self._marks = stimulus[-kept:], self._marks - len(held)
@@ -68,6 +77,7 @@ class Estimate:
         self.cycles = self._stood_for = 0.0
         self.error = math.inf  # the expected rms error of the inputs' joint effect, as a share
         self.scatter = 0.0  # rad: how much cycles vary by themselves
+        self._recent, self._most_scatter = deque[float](maxlen=LEAST_CYCLES), math.inf
         self._powers = np.zeros(inputs)  # the mean of Z², with what may yet be hidden in it
 
     def add(self, advances: Array, pushes: Array, stands_for: float) -> bool:
@@ -77,6 +87,9 @@ class Estimate:
         self._gram += table.T @ table
         self.cycles += len(table)
         self._stood_for += stands_for * len(table)
+        self._recent += np.abs(table[:, -1]).tolist()
+        if 2 * len(self._recent) >= LEAST_CYCLES:
+            self._most_scatter = min(self._most_scatter, QUIETEST * float(np.median(self._recent)))
         if news := len(table) > 0 and self.cycles >= LEAST_CYCLES:
             self._solve()
         return news
@@ -91,7 +104,7 @@ class Estimate:
         curve = Curve(coefficients.reshape(self._inputs, -1), blocks(covariance, self._inputs))
         unsure = curve.errors**2 * curve.powers
         self.error = math.sqrt(unsure.sum() / curve.powers.sum() * self.cycles / self._stood_for)
-        self.scatter = unit * math.exp(self._settings[0])
+        self.scatter = min(unit * math.exp(self._settings[0]), self._most_scatter)
         self._powers = (curve.powers + unsure) * (unit / sizes) ** 2
 
     def effect(self, amplitudes: Array, hold: int, period: float) -> float:

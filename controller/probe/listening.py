@@ -22,6 +22,7 @@ from controller.probe.hum import (
     mains_periods,
     without_hum,
 )
+from controller.probe.waves import purities
 from controller.wire.messages import State
 from controller.wire.numbers import FLOAT32
 
@@ -50,6 +51,16 @@ def _rhythm_under(hum: Line, x: Array, oscillators: int) -> CycleCounter | None:
     in_step = abs(harmonic - round(harmonic)) < 2 * TOLERANCE * harmonic
     faint = np.nanvar(rest[..., counter.channel]) < FAINT * np.nanvar(x[..., counter.channel])
     return None if faint or (in_step and counter.swells and not counter.wanes) else counter
+
+
+def _has_just_come(counter: CycleCounter, x: Array, lines: list[Line]) -> bool:
+    """Whether it is a smooth wave near the mains' period, which `x` did not begin with."""
+    if not (
+        counter.swells and any(1 / NEAR < line.period / counter.period < NEAR for line in lines)
+    ):
+        return False
+    beginning = x[: fitted_samples(counter.period) // 4, :, counter.channel]
+    return bool(np.nanmax(purities(beginning, counter.period)) < STRONG)
 
 
 class Listener:
@@ -124,7 +135,8 @@ class Listener:
         hum = hum_in(lines)
         self.hum = bool(hum and hum.share > STRONG)
         rest = hum and _rhythm_under(hum, x, count)
-        return rest or (hear_rhythm(x, count) if self._any_rhythm or not self.hum else None)
+        counter = rest or (hear_rhythm(x, count) if self._any_rhythm or not self.hum else None)
+        return None if counter and _has_just_come(counter, x, lines) else counter
 
     def batch(self, counter: CycleCounter) -> Batch:
         signals = self._taken(self._hello.oscillators)[:, :, counter.channel]
