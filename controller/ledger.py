@@ -88,10 +88,9 @@ class Ledger:
         if "charge" in limits:
             times = np.full((len(rows), 1), self._dt)
             times[-1] *= max(held_until - (tick + len(rows) - 1), 1)
-            charges, room = _sizes(rows) * times, self.room(tick, len(rows))
-            if (charges.sum(axis=0) > room).any():
-                left = room - (np.cumsum(charges, axis=0) - charges)
-                rows = _bounded(rows, np.maximum(left, 0) / times)
+            # Zero is safe at once, and a row that was merely cut down would break the slew limit.
+            paid = np.cumsum(_sizes(rows) * times, axis=0) <= self.room(tick, len(rows))
+            rows = rows * paid[..., None]
         return rows
 
     @staticmethod

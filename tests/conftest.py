@@ -4,6 +4,7 @@ import sys
 from collections import Counter
 from pathlib import Path
 
+import numpy as np
 import pytest
 from hypothesis import settings
 
@@ -18,6 +19,16 @@ def shared():
     if not folder:
         pytest.skip("PHASESYNC_SHARED is not set")
     return Path(folder).resolve()
+
+
+@pytest.fixture(scope="session")
+def theta(shared, tmp_path_factory):
+    """The folder of a band model of the first 32 s of real theta, and the other 28 s."""
+    import phasesync
+
+    x, folder = np.load(shared / "recordings" / "theta.npy").ravel(), tmp_path_factory.mktemp("m")
+    phasesync.train(x[:40_000], band=(4, 10), rate=1250, progress=False).save(folder / "theta")
+    return folder / "theta", x[40_000:].astype(float)
 
 
 @pytest.fixture(scope="session")

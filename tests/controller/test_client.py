@@ -109,8 +109,7 @@ def test_the_welcomes_limits_hold_against_a_daemon_that_breaks_them(block, horiz
     u = np.concatenate(rows)
     assert 1 < np.abs(u).max() <= 2.0001
     assert 15 < 0.1 * np.convolve(np.abs(u), np.ones(300)).max() <= 20.001
-    spent = np.abs(u[1:]) < np.abs(u[:-1])  # a budget that runs out cuts the stimulus off at once
-    assert np.abs(np.diff(u))[~spent].max() <= 0.5001
+    assert np.abs(np.diff(u))[u[1:] != 0].max() <= 0.5001  # zero is safe at once
 
 
 def test_a_command_with_no_plan_is_held_while_it_is_valid():

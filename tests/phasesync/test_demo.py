@@ -54,6 +54,16 @@ def test_the_figure_shows_voltages_phases_and_the_gap(demo):
     assert gap[0].get_ydata() == pytest.approx(gap[1].get_ydata(), abs=0.02)
 
 
+def test_the_suppression_demo_leaves_little_of_the_rhythm(cli, tmp_path):
+    report = json.loads(cli("demo", "--suppress", "--json", "--out", tmp_path).stdout)
+    t, x, u = np.loadtxt(tmp_path / "suppression.csv", delimiter=",", skiprows=1).T
+    assert x[t >= 2000].std() / x[t < 500].std() == pytest.approx(report["rhythm_left"], rel=1e-3)
+    assert report["rhythm_left"] < 0.15
+    assert not u[t < 500].any()
+    assert 0.049 < np.abs(u).max() <= 0.05
+    assert (tmp_path / "suppression.png").stat().st_size
+
+
 def test_training_without_the_extra_says_how_to_install_it(cli, base_install, tmp_path):
     assert "[train]" in cli("demo", "--train", ok=False, cwd=tmp_path, env=base_install).stderr
 
