@@ -217,5 +217,5 @@ class Client(PlantSide):
             self._command = None
             return
         if command.seq > self._answered and command.seq in self._stamps:
-            self._answered = command.seq
+            self._answered, self._greeting["wrong_effect"] = command.seq, command.wrong_effect
             self._obey(command, self._stamps[command.seq])

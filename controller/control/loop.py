@@ -60,3 +60,5 @@ class Loop(Responder, Generic[Plant]):
     def adjust(self, change: Change) -> None:
         if change.paused is not None:
             self.paused = change.paused
+        if change.paused is False:
+            self._guards.resume()

@@ -9,6 +9,7 @@ from controller.control.actuator.directions import Actuation
 from controller.control.actuator.onsets import Onsets
 from controller.control.actuator.steering import Steering
 from controller.control.check.checks import Checks
+from controller.control.check.effect import EffectWatch
 from controller.control.check.faults import STILL_FOLLOWED
 from controller.control.guard.guard import Guard
 from controller.control.law.amplitude import AmplitudeLaw
@@ -35,6 +36,7 @@ class Plant(Step):
         settings: Settings,
         actuation: Actuation,
         network: Network,
+        tries_effect: bool,
     ):
         hello, model, checks = guard.hello, reader.model, Checks(reader, guard, settings)
         self.coupling: CouplingLaw | None = None
@@ -43,14 +45,21 @@ class Plant(Step):
                 reader.blank_after_pulses(guard)
             onsets = Onsets(hello, pulses, model, guard)
             super().__init__(reader, checks, PulseLaw(pulses, reader, onsets, guard), onsets, guard)
-        elif settings.target in AMPLITUDE_TARGETS:
-            steering = Steering(actuation.table, reader, guard, np.zeros((2, hello.oscillators)))
-            super().__init__(reader, checks, AmplitudeLaw(reader, steering), steering, guard)
         else:
-            steering = Steering(actuation.table, reader, guard, reader.rates.sums)
-            self.coupling = CouplingLaw(network, settings, reader, steering, guard)
-            checks.at_each_look += steering.tally, self.coupling.post_rates
-            super().__init__(reader, checks, self.coupling, steering, guard)
+            law: CouplingLaw | AmplitudeLaw
+            if settings.target in AMPLITUDE_TARGETS:
+                steering = Steering(
+                    actuation.table, reader, guard, np.zeros((2, len(guard.faults)))
+                )
+                law = AmplitudeLaw(reader, steering, guard)
+            else:
+                steering = Steering(actuation.table, reader, guard, reader.rates.sums)
+                law = self.coupling = CouplingLaw(network, settings, reader, steering, guard)
+                checks.at_each_look.append(law.post_rates)
+            checks.at_each_look.append(steering.tally)
+            if tries_effect and actuation.drives:
+                checks.watches.append(EffectWatch(law, steering.sums, guard, model.period).look)
+            super().__init__(reader, checks, law, steering, guard)
 
         spelt = dict(zip(model.manifest.channels, reader.channels, strict=True))
         learned = model.manifest.inputs or pulses

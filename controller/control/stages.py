@@ -35,6 +35,21 @@ class Law(Protocol):
         """Given the time and the gain, tell the actuator what is wanted."""
 
 
+class SteeringLaw(Protocol):
+    """A law whose effect the model predicts, so that it can be checked."""
+
+    gain: Array  # [1], at the last command
+    # These are [oscillators].
+    readings: Array  # of what it changes
+    trials: Array  # 0, or the sign of a push that takes the place of its demand
+
+    def failing(self) -> Array:
+        """Whether each oscillator is far from the law's goal."""
+
+    def change(self, difference: Array, time: float) -> Array:
+        """From the difference of two `readings`, so long apart."""
+
+
 class Actuator(Protocol):
     @property
     def drive(self) -> Callable[[], None]:

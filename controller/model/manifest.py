@@ -54,6 +54,7 @@ class Manifest:
     rate_range: list[float] | None = None
     # Low and high, in cycles a unit of time, for a rhythm that is whatever lies between them.
     band: list[float] | None = None
+    background: list[float] | None = None  # a band's usual one, as `BandSpectrum` measures it
     calibration: Calibration | None = None
     # How each input changes a band's amplitude: R(θ) = `cosines`·cos θ + `sines`·sin θ, whether the
     # data `fixed` that, and the default `gain` of a loop through it.
@@ -166,6 +167,7 @@ _CHECKS: dict[str, Callable[[Any], bool]] = {
     "window": _window,
     "rate_range": _rate_range,
     "band": _band,
+    "background": lambda value: value is None or (_list_of(_number)(value) and len(value) == 3),
     "amplitude_response": _amplitude_response,
     "calibration": _calibration,
     "sensitivity_band": _list_of(_list_of(_number)),
@@ -174,8 +176,7 @@ _CHECKS: dict[str, Callable[[Any], bool]] = {
     "warnings": _list_of(_is(str)),
     "checksums": _is(dict),
 }
-# The first release wrote none of these.
-_OPTIONAL = ("rate_range", "band", "calibration", "amplitude_response")
+_OPTIONAL = ("rate_range", "band", "background", "calibration", "amplitude_response")
 _SAME_LENGTH = {
     "scale": "channels",
     "decay_frequencies": "decay_rates",

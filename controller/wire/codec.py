@@ -128,7 +128,10 @@ def read_hello(message: Message) -> Hello:
             f"{MAX_MESSAGE_BYTES >> 20} MiB. Send fewer oscillators or channels, or a shorter "
             "block.",
         )
-    return Hello(plant, oscillators, channels, float(dt), block, horizon)
+    held = message.get("wrong_effect") or []
+    if type(held) is not list or not all(type(i) is int and 0 <= i < oscillators for i in held):
+        raise _wrong("wrong_effect", "a list of oscillators, counted from 0")
+    return Hello(plant, oscillators, channels, float(dt), block, horizon, tuple(held))
 
 
 def _count(message: Message, key: str, least: int, most: int) -> int:
@@ -258,6 +261,7 @@ def read_command(message: Message, shape: tuple[int, int], horizon: int = 0) -> 
             list(message.get("faults", ())),
             read_array(message["plan"], (horizon, *shape)) if horizon else None,
             onsets=[(range(shape[0]).index(i), int(row)) for i, row in message.get("onsets", ())],
+            wrong_effect=list(message.get("wrong_effect", ())),
         )
     except (KeyError, ValueError, TypeError, OverflowError):
         raise Refusal(Code.BAD_MESSAGE, "The daemon sent a malformed command.") from None
@@ -277,6 +281,8 @@ def pack_command(packer: msgpack.Packer, command: Command, binary: bool) -> byte
     }
     if command.onsets:
         message["onsets"] = command.onsets
+    if command.wrong_effect:
+        message["wrong_effect"] = command.wrong_effect
     u, phase, plan = command.u, command.phase, command.plan
     if binary:
         message["u"] = u.tobytes() if u.size <= SHORT_LIST_ITEMS else u.data  # saves a copy

@@ -114,6 +114,7 @@ class Hello:
     dt: float  # model time between samples
     block: int = 1  # samples in a usual state
     horizon: int = 0  # rows of plan wanted
+    wrong_effect: Sequence[int] = ()  # as the last command had it, for a daemon that has restarted
 
 
 @dataclass(frozen=True)
@@ -183,3 +184,4 @@ class Command:
     stuck: Sequence[str] = ()  # the channels behind a channel_stuck, for the log
     pulses: Sequence[Pulse] = ()  # for the log
     onsets: Sequence[tuple[int, int]] = ()  # for the plant: each given one's oscillator and row
+    wrong_effect: Sequence[int] = ()  # the oscillators with that fault, whatever the status

@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from controller.arrays import Array, rms
+from controller.arrays import Array, rms, rounded
+from controller.model.background import BandSpectrum
 from controller.model.manifest import Manifest, Window
 from trainer.autoencoder import Autoencoder, as_tensor, phase_gradient
 from trainer.band.artefacts import usual_leaps
@@ -41,6 +42,15 @@ def _decay_a_cycle(amplitudes: Array, period: float) -> float:
     changes, lag = amplitudes - amplitudes.mean(), round(period)
     kept = np.mean(changes[lag:] * changes[:-lag]) / (changes.var() + 1e-300)
     return math.log(np.clip(kept, 0.01, 0.99))
+
+
+def _background(manifest: Manifest, stretches: list[Array], lags: Array) -> list[float]:
+    """The median over windows that do not overlap."""
+    spectrum, levels = BandSpectrum(manifest), []
+    for x in stretches:
+        windows = x[np.arange(lags[-1], len(x), lags[-1])[:, None] - lags]
+        levels.append(spectrum.levels(windows.reshape(-1, manifest.state_size))[1])
+    return rounded(np.median(np.concatenate(levels), axis=0))
 
 
 def _quality(errors: Array, uncertainties: Array) -> dict[str, Any]:
@@ -98,9 +108,7 @@ def fit_band_model(
     encoder, cycle = BandEncoder(step), _cycle(centre, analytic, layout.lags / period)
     gradient = phase_gradient(encoder, as_tensor(cycle.at(CYCLE_PHASES)))
     sensitivity = FourierSeries.through(gradient, tolerance=0.1)
-    return Autoencoder(
-        encoder, WindowDecoder(cycle), cycle.derivative(), sensitivity, step
-    ), Manifest(
+    manifest = Manifest(
         omega=math.tau / rhythm.period,
         channels=recording.channels,
         scale=scale.tolist(),
@@ -117,4 +125,8 @@ def fit_band_model(
         },
         quality=_quality(np.angle(estimates * own.targets.conj()), expected),
         warnings=_helper_warnings(recording, estimator),
+    )
+    return (
+        Autoencoder(encoder, WindowDecoder(cycle), cycle.derivative(), sensitivity, step),
+        replace(manifest, background=_background(manifest, stretches, layout.lags)),
     )

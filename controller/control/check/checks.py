@@ -12,6 +12,7 @@ from controller.control.check.channels import ChannelWatch, channel_watch, watch
 from controller.control.check.clock import ClockCheck, clock_faults
 from controller.control.check.faults import CHANNEL_STUCK, UNCERTAIN
 from controller.control.check.motion import MotionWatch, motion_watch, watch_motion
+from controller.control.check.rhythm import RhythmWatch
 from controller.control.check.state import (
     Health,
     check_units,
@@ -67,21 +68,21 @@ def _check(evidence: Evidence) -> int:
 
 
 @compiled
-def _watch(evidence: Evidence, samples: int) -> bool:
-    """Returns whether it was time to look at the oscillators' turns."""
+def _watch(evidence: Evidence, samples: int) -> float:
+    """Returns the time since the last look at the oscillators' turns, or -1 if it took none."""
     sensor, faults, standing = evidence.sensor, evidence.faults, evidence.health.standing
     clock, period = evidence.clock.clock, evidence.clock.period
     watch_channels(evidence.channels, sensor.samples[-samples:], clock.passed, faults, standing)
     evidence.states += 1
     since = clock.time - evidence.looked_at
     if 0 <= since < period / LOOKS_A_PERIOD and evidence.states < MAX_STATES_A_LOOK:
-        return False
+        return -1.0
     evidence.looked_at, evidence.states = clock.time, 0
     due = math.tau * since / period if since > 0 else 0.0
     track_rates(evidence.rates, sensor.phases, faults, due, math.tau / period)
     if evidence.channels.sustained:  # a band's rhythm may stop or wander without any fault
         watch_motion(evidence.motion, evidence.rates, sensor, faults, standing, due)
-    return True
+    return due * period / math.tau
 
 
 class Checks:
@@ -90,7 +91,7 @@ class Checks:
     def __init__(self, reader: Reader, guard: Guard, settings: Settings):
         model, served, count = reader.model, reader.served, len(guard.faults)
         self._reader, self._faults, self.verdict = reader, guard.faults, NONE_HEALTHY
-        self._health = health_for(model, served.cycle, count)
+        self._health = health_for(model, served.cycle, guard.latched)
         self._channels = channel_watch(model, served.cycle, count)
         evidence = Evidence(
             reader.struct,
@@ -104,8 +105,11 @@ class Checks:
         )
         struct = struct_of(evidence)
         self._check, self._watch = bound(_check, struct), bound(_watch, struct, int)
-        self.standing = self._health.standing
-        self.at_each_look: list[Callable[[], None]] = []  # a few times a cycle
+        # These are called a few times a cycle, and the watches with the time since the last call.
+        self.at_each_look: list[Callable[[], None]] = []
+        self.watches: list[Callable[[float], None]] = []
+        if model.manifest.band:
+            self.watches.append(RhythmWatch(reader, guard.faults, self._health.standing).look)
 
     def check(self) -> None:
         self.verdict = self._check()
@@ -119,6 +123,8 @@ class Checks:
             command.stuck = [self._reader.channels[column] for column in stuck]
 
     def watch(self) -> None:
-        if self._watch(self._reader.samples):
+        if (passed := self._watch(self._reader.samples)) >= 0:
             for look in self.at_each_look:
                 look()
+            for watch in self.watches:
+                watch(passed)

@@ -1,5 +1,8 @@
 """An oscillator's faults, as bits. Where it has several, the lowest names the status."""
 
+import numpy as np
+
+from controller.arrays import Array
 from controller.wire.messages import Status
 
 WRONG_STEP = 1 << 0  # the plant's t does not go by its dt
@@ -9,8 +12,8 @@ NOT_FINITE = 1 << 3
 FILLING = 1 << 4
 WRONG_UNITS = 1 << 5
 CHANNEL_STUCK = 1 << 6
-FAR = 1 << 7
-NO_RHYTHM = 1 << 8
+NO_RHYTHM = 1 << 7
+FAR = 1 << 8
 STOPPED = 1 << 9
 WRONG_RATE = 1 << 10
 WRONG_EFFECT = 1 << 11
@@ -29,8 +32,8 @@ STATUSES = {
     FILLING: Status.FILLING,
     WRONG_UNITS: Status.WRONG_UNITS,
     CHANNEL_STUCK: Status.CHANNEL_STUCK,
-    FAR: Status.FAR,
     NO_RHYTHM: Status.NO_RHYTHM,
+    FAR: Status.FAR,
     STOPPED: Status.STOPPED,
     WRONG_RATE: Status.WRONG_RATE,
     WRONG_EFFECT: Status.WRONG_EFFECT,
@@ -41,3 +44,8 @@ STATUSES = {
 
 def most_telling(faults: int) -> Status:
     return STATUSES[faults & -faults]
+
+
+def set_fault(faults: Array, fault: int, where: Array) -> None:
+    """In place, and clear it elsewhere."""
+    faults[:] = np.where(where, faults | fault, faults - (faults & fault))

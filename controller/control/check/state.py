@@ -27,6 +27,7 @@ class Health:
     peaks: Array  # [channels]: each one's largest size on the cycle
     floating: bool  # whether the baseline is free, so that sizes count from the present sample
     standing: Array  # [oscillators]: the faults that show only over time
+    latched: Array  # [oscillators]: those that wait for an operator
     # These are [oscillators, channels].
     odd: Array  # -1 where a channel is tiny, and 1 where it is huge
     suspect: Array
@@ -35,16 +36,17 @@ class Health:
     any_wrong_unit: bool = False
 
 
-def health_for(model: Model, cycle: Array, oscillators: int) -> Health:
+def health_for(model: Model, cycle: Array, latched: Array) -> Health:
     """`cycle` is the model's, [phases, channels]."""
-    shape, floating = (oscillators, cycle.shape[1]), model.manifest.band is not None
+    shape, floating = (len(latched), cycle.shape[1]), model.manifest.band is not None
     limit = model.manifest.distance_limit
     return Health(
         limit**2,
         (limit if floating else OFF_CYCLE) ** 2,
         np.ptp(cycle, axis=0) if floating else np.abs(cycle).max(axis=0),
         floating,
-        np.zeros(oscillators, np.uint16),
+        np.zeros_like(latched),
+        latched,
         np.zeros(shape, np.int8),
         np.zeros(shape, bool),
         np.zeros(shape, bool),
@@ -54,9 +56,12 @@ def health_for(model: Model, cycle: Array, oscillators: int) -> Health:
 @subroutine
 def name_faults(health: Health, sensor: Sensor, faults: Array, clock_fault: int) -> None:
     """Set `faults` for the state that the sensor has just read."""
-    distances, standing, furthest = sensor.distances, health.standing, health.furthest
+    distances, furthest = sensor.distances, health.furthest
+    standing, latched = health.standing, health.latched
     for i in range(len(faults)):
-        faults[i] = clock_fault | standing[i] | (0 if distances[i] <= furthest else FAR)
+        faults[i] = (
+            clock_fault | standing[i] | latched[i] | (0 if distances[i] <= furthest else FAR)
+        )
     newest, phases, windowed = sensor.samples[-1], sensor.phases, len(sensor.history.ages) > 0
     flat, broken = newest.reshape(newest.size), False
     for k in range(len(flat)):

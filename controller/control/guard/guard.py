@@ -7,7 +7,7 @@ import numpy as np
 
 from controller.arrays import Array
 from controller.compiled import compiled
-from controller.control.check.faults import most_telling
+from controller.control.check.faults import WRONG_EFFECT, most_telling
 from controller.control.guard.charge import SLICES, Account
 from controller.control.guard.limits import Limits, admit_rows, book, remember
 from controller.control.guard.pulses import Train, admit_pulses
@@ -47,6 +47,7 @@ class Past(NamedTuple):
     ticker: Ticker
     account: Account  # of the worst oscillator, once all that was promised has been given
     train: PulseTrain | None
+    latched: Array | None  # unless there were none
 
 
 class Guard:
@@ -87,6 +88,9 @@ class Guard:
         self._plan = np.zeros((max(self.horizon, 1), count, inputs), np.float32)
         self.u, self._held = self._plan[: terms.rows], self._plan[0]
         self.faults, self.held_back = np.zeros(count, np.uint16), np.zeros(count, bool)
+        self.latched = np.zeros_like(self.faults)  # those that wait for an operator
+        if past and past.latched is not None:  # other oscillators may be on the same leads
+            self.latched[:] = past.latched if len(past.latched) == count else past.latched.max()
         self._state = Limits(
             limit=self.limits.get("limit", math.inf),
             slew=self.limits.get("slew", math.inf),
@@ -114,6 +118,7 @@ class Guard:
     def greet(self, hello: Hello) -> None:
         """It may be another program's, which cannot report the pulses before it."""
         self.hello, self.ticker.greeted = hello, True
+        self.latched[list(hello.wrong_effect)] |= WRONG_EFFECT
         if self.train:
             self.train.state.confirmed[:] = self.train.state.onsets <= self.ticker.tick
 
@@ -142,6 +147,8 @@ class Guard:
         if found:
             command.status = most_telling(found).value
             command.faults = np.flatnonzero(self.faults).tolist()
+            if found & WRONG_EFFECT:
+                command.wrong_effect = np.flatnonzero(self.latched).tolist()
         if halt:
             command.status = halt.value
         if self.train:
@@ -153,4 +160,5 @@ class Guard:
         if (account := state.account).window:
             each = self.hello.dt if self.horizon else state.valid_for
             account = account.carried_over(1, each * state.promised.sum(axis=0).max())
-        return Past(timing_of(self.hello), self.ticker, account, self.train)
+        latched = self.latched if self.latched.any() else None
+        return Past(timing_of(self.hello), self.ticker, account, self.train, latched)

@@ -31,3 +31,9 @@ class Guards:
         for known, past in reversed(self._past.items()):
             if past.train and (room := room - len(past.train.state.left)) < 0:
                 self._past[known] = past._replace(train=None)
+
+    def resume(self) -> None:
+        """End the faults that wait for an operator."""
+        for guard in self._present.values():
+            guard.latched[:] = 0
+        self._past = {name: past._replace(latched=None) for name, past in self._past.items()}

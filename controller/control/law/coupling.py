@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from controller.arrays import Array
+from controller.arrays import Array, wrap
 from controller.compiled import compiled, subroutine, vector_loop
 from controller.control.actuator.steering import Steering
 from controller.control.guard.guard import Guard
@@ -21,6 +21,8 @@ from controller.control.settings import Settings
 from controller.control.structs import bound, struct_of
 
 INTEGRAL_REACH = 0.3  # of ω: the most detuning that integral action takes up, against wind-up
+TRIAL_SHARE = 0.06  # of ω: the most that a trial changes the speed
+APART = 0.5  # of closeness: a pair is then a quarter of a cycle apart
 
 
 @dataclass
@@ -30,6 +32,7 @@ class Coupling:
     clock: Clock
     valid_for: float
     integral_time: float  # 0 for none
+    gain: Array  # [1]
     targets: Array  # [2, oscillators]: the cosine and sine of each one's place in the pattern
     # These are [oscillators].
     read_cosines: Array
@@ -42,6 +45,8 @@ class Coupling:
     sines: Array
     hears: Array  # whether any other pulls on it
     integrals: Array
+    trials: Array
+    closeness: Array
 
     share: complex = 0j  # of the field's total
     count: int = 0
@@ -127,20 +132,27 @@ def _withdraw(coupling: Coupling) -> None:
 
 
 @subroutine
+def _mean_field(coupling: Coupling) -> complex:
+    """Its sum, at the time of this plant's post. It sets the field's `turns` for that time too."""
+    field, total = coupling.field, 0j
+    for rhythm in range(len(field.turns)):
+        field.turns[rhythm] = _turn(field, rhythm, coupling.time)
+        total += field.totals[rhythm] * field.turns[rhythm]
+    return total
+
+
+@subroutine
 def _pull(coupling: Coupling, gain: float, pulls: Array) -> None:
     """Follows the same plant's post."""
     field, links, cosines, sines = coupling.field, coupling.links, coupling.cosines, coupling.sines
-    hears, turns, mean = coupling.hears, field.turns, 0j
-    for rhythm in range(len(turns)):
-        turns[rhythm] = _turn(field, rhythm, coupling.time)
-        mean += field.totals[rhythm] * turns[rhythm]
+    hears, turns, mean = coupling.hears, field.turns, _mean_field(coupling)
     # An oscillator's own term may stay in the sum, since sin 0 = 0.
     others = field.count - field.all_to_all
     mean = mean * (gain / others) if others > 0 else 0j
     for i in range(len(pulls)):
         pulls[i], hears[i] = mean.imag * cosines[i] - mean.real * sines[i], others > 0
     if not field.all_to_all and links.last_heard:
-        pulls[links.first_heard] = 0  # the leader, to the last bit
+        pulls[links.first_heard], hears[links.first_heard] = 0, False  # the leader
     nodes, rhythms = field.nodes, field.node_rhythms
     sources, sinks, weights = links.sources, links.sinks, links.weights
     for edge in range(len(sinks)):
@@ -169,6 +181,27 @@ def _decide(coupling: Coupling, time: float, gain: float) -> None:
     _pull(coupling, gain, coupling.speed_changes)
     if coupling.integral_time:
         _integrate(coupling, gain != 0)
+    changes, trials, coupling.gain[0] = coupling.speed_changes, coupling.trials, gain
+    size = min(abs(gain), TRIAL_SHARE * coupling.field.omegas[coupling.links.rhythm])
+    for i in range(len(trials)):
+        changes[i] = size * trials[i] if trials[i] else changes[i]
+
+
+@compiled
+def _measure_closeness(coupling: Coupling) -> None:
+    """The mean cosine of each one's gaps from its place, to itself and to those that it hears."""
+    field, links, cosines, sines = coupling.field, coupling.links, coupling.cosines, coupling.sines
+    total, itself, edge = _mean_field(coupling), 0 if field.all_to_all else 1, 0
+    for i in range(len(cosines)):
+        heard, count = total, field.count + itself
+        while edge < len(links.sinks) and links.sinks[edge] == i:
+            j = links.sources[edge]
+            other = links.weights[edge] * field.nodes[j] * field.turns[field.node_rhythms[j]]
+            if other != 0:
+                heard, count = heard + other / abs(other), count + 1
+            edge += 1
+        together = itself + heard.real * cosines[i] + heard.imag * sines[i]
+        coupling.closeness[i] = together / count if coupling.hears[i] else math.nan
 
 
 class CouplingLaw:
@@ -177,12 +210,15 @@ class CouplingLaw:
     ):
         count = len(guard.faults)
         self._targets = np.array([np.ones(count), np.zeros(count)])
+        self._reader, self.readings, self.gain = reader, reader.phases, np.zeros(1)
+        self.trials, self._closeness = np.zeros((2, count))
         coupling = Coupling(
             network.field,
             network.links(guard.hello, reader.model.omega),
             guard.ticker.clock,
             guard.terms.valid_for,
             settings.integral_time or 0.0,
+            self.gain,
             self._targets,
             read_cosines=reader.sensor.cosines,
             read_sines=reader.sensor.sines,
@@ -194,10 +230,22 @@ class CouplingLaw:
             sines=np.zeros(count),
             hears=np.zeros(count, bool),
             integrals=np.zeros(count),
+            trials=self.trials,
+            closeness=self._closeness,
         )
         struct = struct_of(coupling)
         self.post, self.decide = bound(_post, struct, float), bound(_decide, struct, float, float)
         self.post_rates, self.withdraw = bound(_post_rates, struct), bound(_withdraw, struct)
+        self._measure_closeness = bound(_measure_closeness, struct)
 
     def set_targets(self, phases: Array) -> None:
         self._targets[:] = np.cos(phases), np.sin(phases)
+
+    def failing(self) -> Array:
+        self._measure_closeness()
+        return np.asarray(self.gain * (self._closeness - APART) < 0)
+
+    def change(self, difference: Array, time: float) -> Array:
+        due = self._reader.model.omega * time
+        whole = self._reader.rates.own * due  # only to count the turns by
+        return np.asarray(wrap(difference - whole) + whole - due)

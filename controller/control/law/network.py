@@ -39,7 +39,7 @@ class Links:
     last_heard: int  # to before here are in the mean field
     first_node: int
     node_count: int
-    # These are [the edges that end in this plant].
+    # These are [the edges that end in this plant], in the order of their sinks.
     sources: Array
     sinks: Array
     weights: Array  # w·e^{−i·offset}
@@ -84,7 +84,7 @@ class Network:
         return 0, 0 if settings.edges or settings.clock_frequency else hello.oscillators
 
     def links(self, hello: Hello, omega: float) -> Links:
-        edges = self._edges.get(hello.plant, [])
+        edges = sorted(self._edges.get(hello.plant, []), key=lambda edge: edge[1])
         return Links(
             self._omegas.index(omega),
             *self._heard(hello),

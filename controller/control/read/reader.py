@@ -12,6 +12,7 @@ from controller.control.read import blanking
 from controller.control.read.rates import rates_for
 from controller.control.read.sensor import graph_runs, keep_samples, read_phases, sensor_for
 from controller.control.structs import bound, struct_of
+from controller.model.background import BandSpectrum
 from controller.model.runtime import Model
 from controller.model.step_graph import step_graph
 from controller.model.uncertainty import error_tables
@@ -35,6 +36,10 @@ class ServedModel:
     @cached_property
     def fine_cycle(self) -> Array:
         return self.model.cycle(FINE_PHASES)[:, : len(self.model.manifest.channels)]
+
+    @cached_property
+    def spectrum(self) -> BandSpectrum:
+        return BandSpectrum(self.model.manifest)
 
 
 class Reader:

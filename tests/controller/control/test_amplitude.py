@@ -13,6 +13,8 @@ from controller.model.folder import write_folder
 from controller.model.runtime import load_model
 from phasesync.bench.suppression import CASES, driven, probed
 from phasesync.cli.processes import FREE_PORT, running_listener
+from plant_sim.cycle import find_cycle
+from plant_sim.rig import Rig, RigSettings
 from trainer.train import Training, train
 
 CASE = CASES["ψ = 0"]
@@ -40,6 +42,24 @@ def test_the_default_gain_suppresses_and_the_stimulus_dies_away(recording):
         assert left < 0.12
         assert stimulus < 0.1
     assert driven(CASES["boost, coupling 0.01"], model)[0] > 5
+
+
+@pytest.mark.parametrize(("leads", "status"), [(1, "ok"), (0, "ok"), (-1, "wrong_effect")])
+def test_a_suppressed_rhythm_is_no_fault_and_swapped_leads_are(folder, leads, status):
+    side = Controller(folder, ["X"], 0.5, block=4, horizon=4, target="suppress", limit=0.05)
+    settings, random = RigSettings(0.5, noise={"X": CASE.noise}), np.random.default_rng(1)
+    rig = Rig(CASE.system, find_cycle(CASE.system.unit), np.zeros(1), settings, random)
+    rig.connect(["X"])
+    statuses, sizes = [], []
+    while rig.t < 130 * 2 * np.pi / side.omega:
+        u = side.plan(rig.t, 4)[..., :1]
+        x = rig.measure(rig.run(leads * u)[1])
+        side.step(rig.t, x)
+        statuses.append(side.status)
+        sizes.append(np.abs(u).max())
+    assert set(statuses) <= {"window_filling", "ok", status}
+    assert set(statuses[-len(statuses) // 3 :]) == {status}
+    assert (max(sizes[-len(sizes) // 3 :]) > 0) == (status == "ok")
 
 
 def test_the_same_rhythm_in_other_units_gets_the_same_loop(recording, folder):

@@ -1,0 +1,54 @@
+"""A band's signal that has become noise or hum, as when its electrode comes off.
+
+The rhythm's absence alone is no fault: in a lull, or once it is suppressed, the background stays.
+"""
+
+import math
+
+import numpy as np
+
+from controller.arrays import Array
+from controller.control.check.faults import FAR, NO_PHASE, NO_RHYTHM, set_fault
+from controller.control.read.reader import Reader
+from controller.model.background import FLANK_BINS
+
+EVERY = 0.24  # periods
+# These are natural logarithms of power.
+PRESENT = 1.7  # a rhythm stands this far above its flank, and white noise seldom does
+WAVER = 1.5  # a background changes by up to this from one window to the next
+FAULT, SURE = 2.0, 12.0  # of doubt, which is summed over windows
+FOLLOWING = 0.1  # of each change of the background, while the rhythm shows
+
+
+class RhythmWatch:
+    def __init__(self, reader: Reader, faults: Array, standing: Array):
+        self._states, self._spectrum = reader.sensor.states, reader.served.spectrum
+        self._faults, self._standing = faults, standing
+        self._every, self._window = EVERY * reader.model.period, reader.sensor.history.span
+        self._waver = WAVER * math.sqrt(FLANK_BINS / max(self._spectrum.bins, 1))
+        trained = reader.model.manifest.background or [math.nan] * 3
+        self._background, self._since = np.tile(trained, (len(faults), 1)), 0.0
+        self._doubts, self._far_for = np.zeros((2, len(faults)))
+
+    def look(self, passed: float) -> None:
+        self._since += passed
+        if self._since < self._every:
+            return
+        self._far_for = (self._far_for + self._since) * (self._faults & FAR > 0)
+        self._since, read = 0.0, self._faults & NO_PHASE == 0
+        heights, levels = self._spectrum.levels(self._states)
+        changes = levels - self._background
+        # The last level holds the rhythm's own harmonics, which go with it. Only its rise counts.
+        change = np.maximum(np.abs(changes[:, :2]).max(axis=1), changes[:, 2])
+        evidence = np.where(read, np.fmin(change - self._waver, PRESENT - heights), 0)
+        self._doubts = doubts = np.clip(self._doubts + evidence, 0, SURE)
+        # An artefact has a fault of its own, until it has left the window.
+        artefact = (self._far_for > 0) & (self._far_for < self._window + 2 * self._every)
+        lost = np.where(self._standing & NO_RHYTHM, doubts > 0, (doubts > FAULT) & ~artefact)
+        set_fault(self._standing, NO_RHYTHM, lost)
+
+        # A model that keeps no background takes its first from a rhythm that cannot be chance.
+        unknown = np.isnan(change)
+        shows = read & (doubts == 0) & (heights > PRESENT * (1 + unknown))
+        followed = self._background + FOLLOWING * np.clip(changes, -WAVER, WAVER)
+        self._background[shows] = np.where(unknown[:, None], levels, followed)[shows]
