@@ -43,11 +43,11 @@ class BandSpectrum:
     def levels(self, states: Array) -> tuple[Array, Array]:
         """The rhythm's height [n], and the background [n, 3], as natural logarithms of power.
 
-        The background is the spectrum just above the band, near the top, and over all of that.
+        The background is the spectrum just above the band, near the top, and at its highest there.
         """
         x = states[:, self._newer] * (1 - self._shares) + states[:, self._older] * self._shares
         x -= x @ self._trend @ self._trend.T
         power = np.abs(np.fft.rfft(x * self._taper)) ** 2 + 1e-300
-        flanks, above = np.median(power[:, self._flanks], axis=2), power[:, self._above]
-        height = power[:, self._rhythm].mean(axis=1) / (flanks[:, 0] + LEAK * above.max(axis=1))
-        return np.log(height), np.log(np.column_stack([flanks, above.mean(axis=1)]))
+        flanks, line = np.median(power[:, self._flanks], axis=2), power[:, self._above].max(axis=1)
+        height = power[:, self._rhythm].mean(axis=1) / (flanks[:, 0] + LEAK * line)
+        return np.log(height), np.log(np.column_stack([flanks, line]))

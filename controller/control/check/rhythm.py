@@ -17,6 +17,7 @@ EVERY = 0.24  # periods
 PRESENT = 1.7  # a rhythm stands this far above its flank, and white noise seldom does
 WAVER = 1.5  # a background changes by up to this from one window to the next
 FAULT, SURE = 2.0, 12.0  # of doubt, which is summed over windows
+FADED = 0.02  # the most doubt from one window whose background has only grown fainter
 FOLLOWING = 0.1  # of each change of the background, while the rhythm shows
 
 
@@ -30,6 +31,14 @@ class RhythmWatch:
         self._background, self._since = np.tile(trained, (len(faults), 1)), 0.0
         self._doubts, self._far_for = np.zeros((2, len(faults)))
 
+    def _strangeness(self, changes: Array) -> Array:
+        """How far each background has changed, beyond what it does by itself."""
+        fall = np.maximum(-changes[:, :2].mean(axis=1), 0)
+        near, top, line = changes.T + fall
+        # The line may be the rhythm's own harmonic, which goes with it. So only its rise counts.
+        change = np.maximum(np.maximum(np.abs(near), np.abs(top)), line)
+        return np.asarray(np.maximum(change - self._waver, np.minimum(fall - self._waver, FADED)))
+
     def look(self, passed: float) -> None:
         self._since += passed
         if self._since < self._every:
@@ -38,9 +47,7 @@ class RhythmWatch:
         self._since, read = 0.0, self._faults & NO_PHASE == 0
         heights, levels = self._spectrum.levels(self._states)
         changes = levels - self._background
-        # The last level holds the rhythm's own harmonics, which go with it. Only its rise counts.
-        change = np.maximum(np.abs(changes[:, :2]).max(axis=1), changes[:, 2])
-        evidence = np.where(read, np.fmin(change - self._waver, PRESENT - heights), 0)
+        evidence = np.where(read, np.fmin(self._strangeness(changes), PRESENT - heights), 0)
         self._doubts = doubts = np.clip(self._doubts + evidence, 0, SURE)
         # An artefact has a fault of its own, until it has left the window.
         artefact = (self._far_for > 0) & (self._far_for < self._window + 2 * self._every)
@@ -48,7 +55,7 @@ class RhythmWatch:
         set_fault(self._standing, NO_RHYTHM, lost)
 
         # A model that keeps no background takes its first from a rhythm that cannot be chance.
-        unknown = np.isnan(change)
+        unknown = np.isnan(changes[:, 0])
         shows = read & (doubts == 0) & (heights > PRESENT * (1 + unknown))
         followed = self._background + FOLLOWING * np.clip(changes, -WAVER, WAVER)
         self._background[shows] = np.where(unknown[:, None], levels, followed)[shows]

@@ -6,7 +6,9 @@ import shutil
 import numpy as np
 import pytest
 
+import phasesync
 from phasesync import Controller
+from phasesync.bench.band import bursts
 from tests.controller.control.test_pulses import onsets
 from tests.controller.rigs import play
 
@@ -71,6 +73,21 @@ def test_a_lull_a_pure_rhythm_and_hum_over_the_rhythm_are_no_fault(theta):
     sine = x.std() * np.sin(2 * np.pi * 7 * T[: len(x)])
     for signal in np.fft.irfft(spectrum), sine, x + x.std() * OFF["50 Hz"][: len(x)]:
         assert "no_rhythm" not in pulsed(model, signal)[1]
+
+
+def test_where_the_background_is_nearly_white_only_a_change_of_it_is_a_fault():
+    x, noise, hum = bursts(100, 250, 10, 2, 0.3), NOISE[:7000], OFF["50 Hz"][::5]
+    model = phasesync.train(x, rate=250, band=(8, 13), progress=False)
+    floor = np.diff(x, 4).std() / np.sqrt(70)  # the fourth difference leaves only the noise
+    for signal, status in [
+        (floor * noise, "ok"),
+        (x.std() * noise, "no_rhythm"),
+        (0.1 * floor * noise, "no_rhythm"),
+        (floor * noise + hum, "no_rhythm"),
+    ]:
+        side, samples = Controller(model, ["x1"], 1 / 250, block=BLOCK), np.append(x[:1000], signal)
+        _, statuses = play(side, samples[:, None, None], BLOCK, lambda k: k / 250)
+        assert set(statuses[-500:]) == {status}
 
 
 def test_an_artefact_keeps_its_own_name(theta):
