@@ -321,7 +321,8 @@ class PlantSide:
 
     def _obey(self, command: Command, stamp: Stamp) -> None:
         stimulus = command.u if command.plan is None else command.plan
-        self._command = None
         if np.isfinite(stimulus).all() and math.isfinite(command.valid_for):
             self._command, self._stamp = command, stamp
             self._life = command.valid_for / self._hello.dt
+        else:
+            self._command = None

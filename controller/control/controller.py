@@ -84,23 +84,22 @@ class Controller(Loop[Plant]):
             own = replace(own, pulses=fitting, slew=None, charge=None, valid_for=None)
         self._plant(Hello(OTHER_PLANTS, 1, model.manifest.channels, dt), own, Guards())
 
-    def _sense(self, states: Sequence[State]) -> dict[str, float]:
+    def _sense_round(self, states: Sequence[State]) -> list[float]:
         if self.settings.lockstep:
             self._place([state.plant for state in states])
-        elif states[0].arrival >= self._clocks.next_review:
-            self._review(states[0].arrival)
-        if len(states) == 1:
-            return {states[0].plant: self._locate(states[0])}
         times = {}
         # A clock that is new or has jumped is set by the others, so those go first.
         for state in sorted(states, key=lambda s: not self.plants[s.plant].clock.continues_to(s.t)):
-            times[state.plant] = self._locate(state)
+            times[state.plant] = self._sense(state)
             if coupling := self.plants[state.plant].coupling:
                 coupling.post(times[state.plant])
-        return times
+        return [times[state.plant] for state in states]
 
-    def _locate(self, state: State) -> float:
-        """Sense a plant, and return the loop's time at its state."""
+    def _sense(self, state: State) -> float:
+        if self.settings.lockstep == 1:  # a round of one
+            self._place([state.plant])
+        elif not self.settings.lockstep and state.arrival >= self._clocks.next_review:
+            self._review(state.arrival)
         plant, clocks = self.plants[state.plant], self._clocks
         plant.sense(state)
         verdict = plant.checks.verdict

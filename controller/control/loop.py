@@ -24,18 +24,21 @@ class Loop(Responder, Generic[Plant]):
     def step(self, states: Sequence[State]) -> list[Command]:
         if self._unsettled:
             self.settle()
-        times, commands = self._sense(states), []
-        for state in states:
-            self._unsettled.append(plant := self.plants[state.plant])
-            halt = self._halt(plant, state)
-            commands.append(plant.answer(state.seq, times[state.plant], self._signed_gain, halt))
-        return commands
+        if len(states) > 1:
+            return list(map(self._answer, states, self._sense_round(states)))
+        return [self._answer(states[0], self._sense(states[0]))]
 
-    def _sense(self, states: Sequence[State]) -> dict[str, float]:
-        """Returns the loop's time at each plant's state."""
-        for state in states:
-            self.plants[state.plant].sense(state)
-        return {state.plant: state.time for state in states}
+    def _sense(self, state: State) -> float:
+        """Returns the loop's time at that state."""
+        self.plants[state.plant].sense(state)
+        return state.time
+
+    def _sense_round(self, states: Sequence[State]) -> list[float]:
+        return list(map(self._sense, states))
+
+    def _answer(self, state: State, time: float) -> Command:
+        self._unsettled.append(plant := self.plants[state.plant])
+        return plant.answer(state.seq, time, self._signed_gain, self._halt(plant, state))
 
     def _halt(self, plant: Plant, state: State) -> Status | None:
         if self.paused:

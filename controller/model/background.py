@@ -48,6 +48,7 @@ class BandSpectrum:
         x = states[:, self._newer] * (1 - self._shares) + states[:, self._older] * self._shares
         x -= x @ self._trend @ self._trend.T
         power = np.abs(np.fft.rfft(x * self._taper)) ** 2 + 1e-300
-        flanks, line = np.median(power[:, self._flanks], axis=2), power[:, self._above].max(axis=1)
+        flanks = np.sort(power[:, self._flanks])[:, :, self.bins // 2]  # far quicker than np.median
+        line = power[:, self._above].max(axis=1)
         height = power[:, self._rhythm].mean(axis=1) / (flanks[:, 0] + LEAK * line)
         return np.log(height), np.log(np.column_stack([flanks, line]))

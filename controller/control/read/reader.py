@@ -59,10 +59,12 @@ class Reader:
         self._newest, self._windowed = sensor.samples[-1], len(sensor.history.ages) > 0
         self._runs = [*graph_runs(served.graph.session, sensor), bound(read_phases, self.struct)]
         self._keep, self._blanks = bound(keep_samples, self.struct, float, int), False
+        self._keeps = self._windowed  # whether there is more to do than to hold the samples
 
     def blank_after_pulses(self, guard: Guard) -> None:
         state = blanking.blanking_for(self.model, self.served.fine_cycle, self.struct, guard)
         self.blanked, self._blanks, struct = state.blanked, True, struct_of(state)
+        self._keeps = True
         self._predict = bound(blanking.predict, struct, int, int)
         self._settle = bound(blanking.settle, struct, int)
 
@@ -70,7 +72,9 @@ class Reader:
         """Put a state's samples where the model reads them."""
         if state.block is None:
             self._newest[...] = state.x if self._chosen is None else state.x[:, self._chosen]
-            self._take_part(state.time, 1, 0)
+            self.samples = 1
+            if self._keeps:
+                self._take_part(state.time, 1, 0)
             return
         block = state.block if self._chosen is None else state.block[..., self._chosen]
         total, room = len(block), self._hello.block
@@ -78,10 +82,11 @@ class Reader:
         for end in range((total - 1) % room + 1, total + 1, room) if self._windowed else [total]:
             samples = min(end, room)
             self.sensor.samples[-samples:] = block[end - samples : end]
-            self._take_part(state.time, samples, total - end)
+            self.samples = samples
+            if self._keeps:
+                self._take_part(state.time, samples, total - end)
 
     def _take_part(self, time: float, samples: int, to_come: int) -> None:
-        self.samples = samples
         if self._blanks:
             self._predict(samples, to_come)
         if self._windowed:
