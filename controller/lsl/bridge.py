@@ -124,8 +124,6 @@ class Bridge:
     def run(self, client: Client, outlets: Outlets, stopping: Callable[[], bool]) -> None:
         if client.pulses and not client.horizon:
             log.warning("Without --horizon, each half of a pulse lasts until the next samples come")
-        if client.pulses and not client.horizon:
-            log.warning("Without --horizon, each half of a pulse lasts until the next samples come")
         heard, self._plans = local_clock(), Plans(client, outlets, self._step, self.dt)
         self._source.pull(0.0)  # what came while the daemon was greeted is stale
         while not stopping():

@@ -108,7 +108,7 @@ class Checks:
         # These are called a few times a cycle, and the watches with the time since the last call.
         self.at_each_look: list[Callable[[], None]] = []
         self.watches: list[Callable[[float], None]] = []
-        if model.manifest.band:
+        if model.manifest.band and model.manifest.window and served.spectrum.bins:
             self.watches.append(RhythmWatch(reader, guard.faults, self._health.standing).look)
 
     def check(self) -> None:

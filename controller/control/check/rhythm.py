@@ -26,7 +26,7 @@ class RhythmWatch:
         self._states, self._spectrum = reader.sensor.states, reader.served.spectrum
         self._faults, self._standing = faults, standing
         self._every, self._window = EVERY * reader.model.period, reader.sensor.history.span
-        self._waver = WAVER * math.sqrt(FLANK_BINS / max(self._spectrum.bins, 1))
+        self._waver = WAVER * math.sqrt(FLANK_BINS / self._spectrum.bins)
         trained = reader.model.manifest.background or [math.nan] * 3
         self._background, self._since = np.tile(trained, (len(faults), 1)), 0.0
         self._doubts, self._far_for = np.zeros((2, len(faults)))
