@@ -31,16 +31,16 @@ log = logging.getLogger("phasesync")
 class Controller(Loop[Plant]):
     """`load` turns the name of a model in `settings` into the model.
 
-    Without `tries_effect` the law never gives way to a trial, and no `wrong_effect` is found.
+    Without `tests_effect` the law never gives way to a test, and no `wrong_effect` is found.
     """
 
     def __init__(
         self,
         settings: Settings,
         load: Callable[[str], Model] = load_model,
-        tries_effect: bool = True,
+        tests_effect: bool = True,
     ):
-        self._tries_effect = tries_effect
+        self._tests_effect = tests_effect
         if settings.pulses and settings.pulses.seed is None:  # kept in the settings, for a replay
             settings = replace(settings, pulses=replace(settings.pulses, seed=secrets.randbits(32)))
         self._own = {name: settings.for_plant(name) for name in (OTHER_PLANTS, *settings.plants)}
@@ -72,7 +72,7 @@ class Controller(Loop[Plant]):
         actuation = self._actuations.get(hello.plant, self._actuations[OTHER_PLANTS])
         reader = Reader(hello, self._served[own.model])
         guard = guards.issue(hello, own, len(actuation.inputs), reader.model.period)
-        return Plant(reader, guard, own, actuation, self._network, self._tries_effect)
+        return Plant(reader, guard, own, actuation, self._network, self._tests_effect)
 
     def compile(self) -> None:
         """Load or compile the step now, so that no plant waits for it."""

@@ -36,7 +36,7 @@ class Plant(Step):
         settings: Settings,
         actuation: Actuation,
         network: Network,
-        tries_effect: bool,
+        tests_effect: bool,
     ):
         hello, model, checks = guard.hello, reader.model, Checks(reader, guard, settings)
         self.coupling: CouplingLaw | None = None
@@ -57,7 +57,7 @@ class Plant(Step):
                 law = self.coupling = CouplingLaw(network, settings, reader, steering, guard)
                 checks.at_each_look.append(law.post_rates)
             checks.at_each_look.append(steering.tally)
-            if tries_effect and actuation.drives:
+            if tests_effect and actuation.drives:
                 checks.watches.append(EffectWatch(law, steering.sums, guard, model.period).look)
             super().__init__(reader, checks, law, steering, guard)
 

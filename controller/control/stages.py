@@ -41,7 +41,7 @@ class SteeringLaw(Protocol):
     gain: Array  # [1], at the last command
     # These are [oscillators].
     readings: Array  # of what it changes
-    trials: Array  # 0, or the sign of a push that takes the place of its demand
+    test_signs: Array  # 0, or the sign of a push that takes the place of its demand
 
     def failing(self) -> Array:
         """Whether each oscillator is far from the law's goal."""

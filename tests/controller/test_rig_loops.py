@@ -79,6 +79,13 @@ def test_limits_hold_on_a_coupling_that_is_written_ahead(block, ahead, horizon):
     assert 2 < spent <= 20 * 1.0001
 
 
+@pytest.mark.parametrize(("horizon", "warnings"), [(20, 1), (30, 0)])
+def test_a_horizon_too_short_to_write_ahead_in_is_named(caplog, horizon, warnings):
+    side = Controller(HH, CHANNELS, 0.1, oscillators=2, block=10, horizon=horizon)
+    put_out(side, neurons(range(100)), 10, 10, dt=0.1)
+    assert caplog.text.count("Ask for a horizon of 30") == warnings
+
+
 @pytest.mark.parametrize("limits", [{}, BUDGET])
 @pytest.mark.parametrize("lockstep", [0, 1])
 def test_the_log_lists_the_pulses_that_were_applied(theta, signal, tmp_path, cli, lockstep, limits):

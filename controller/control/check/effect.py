@@ -2,7 +2,7 @@
 
 A closed loop cannot show that by itself: its stimulus follows the oscillator, so a rate or a
 coupling of the cell's own would pass for an effect. So where a law has long failed, its demand
-gives way to a *trial*: pushes of either sign in a set order, whose effect is fitted.
+gives way to a *test*: pushes of either sign in a set order, whose effect is fitted.
 """
 
 import itertools
@@ -15,7 +15,7 @@ from controller.control.check.faults import STILL_FOLLOWED, WRONG_EFFECT
 from controller.control.guard.guard import Guard
 from controller.control.stages import SteeringLaw
 
-PATIENCE = 25  # cycles of failure before the first trial; each later one waits twice as long
+PATIENCE = 25  # cycles of failure before the first test; each later one waits twice as long
 SLOW_GAIN = 0.15  # a cycle: a weaker law is given more cycles, in proportion
 FORGIVING = 0.25  # of a failed cycle, for each good one
 HOLD = 1.5  # periods. A band's model blurs a shorter push, and a longer one is no longer linear
@@ -49,11 +49,12 @@ class EffectWatch:
 
     def __init__(self, law: SteeringLaw, tally: Array, guard: Guard, period: float):
         self._law, self._tally, self._guard, self._period = law, tally, guard, period
-        self._signs, self._since, self._trying = itertools.cycle(SIGNS), 0.0, False
+        self._signs, self._since, self._testing = itertools.cycle(SIGNS), 0.0, False
         count = len(guard.faults)
         self._failures, self._patience = np.zeros(count), np.full(count, float(PATIENCE))
-        # These are of the trials under way,
-        self._sums, self._counts = np.zeros((count, TERMS + 1, TERMS + 1)), np.zeros(count, int)
+        # These are of the tests under way,
+        self._sums = np.zeros((count, TERMS + 1, TERMS + 1))
+        self._holds, self._counts = np.zeros((2, count), int)  # those given, and those in the sums
         self._readings, self._moved = np.zeros((2, count))
         # of their last hold,
         self._pushes, self._means = np.zeros(count), np.full(count, math.nan)
@@ -62,7 +63,7 @@ class EffectWatch:
 
     def look(self, passed: float) -> None:
         self._since += passed
-        if self._trying:
+        if self._testing:
             self._follow(passed)
         if self._since < HOLD * self._period:
             return
@@ -71,12 +72,12 @@ class EffectWatch:
             cycles = time * min(1 / self._period, gain / SLOW_GAIN)
             failed = np.where(law.failing(), cycles, -FORGIVING * cycles)
             self._failures = np.maximum(self._failures + failed * (self._guard.faults == 0), 0)
-        if self._trying:
+        if self._testing:
             self._end_hold(time)
-        tried = (self._failures > self._patience) | (law.trials != 0)
-        self._trying = bool(tried.any())
-        if self._trying:
-            law.trials[tried] = next(self._signs)
+        tested = (self._failures > self._patience) | (law.test_signs != 0)
+        self._testing = bool(tested.any())
+        if self._testing:
+            law.test_signs[tested] = next(self._signs)
             self._tallied[:], self._integrals[:] = self._tally, 0
             np.copyto(self._readings, law.readings, where=self._guard.faults == 0)
 
@@ -89,23 +90,26 @@ class EffectWatch:
         self._readings = readings
 
     def _end_hold(self, time: float) -> None:
-        (push, power), tried = self._tally - self._tallied, self._law.trials != 0
+        (push, power), tested = self._tally - self._tallied, self._law.test_signs != 0
         pushes, means = time * push / (power + 1e-300), self._integrals / time
         terms = pushes, self._pushes, np.full(len(push), time), self._means
         rows = np.column_stack([*terms, means - self._means])
-        self._pushes, self._means = pushes, np.where(tried, means, math.nan)
-        added = np.flatnonzero(tried & np.isfinite(rows).all(axis=1) & (pushes != 0))
+        self._pushes, self._means = pushes, np.where(tested, means, math.nan)
+        given = tested & (pushes != 0)
+        added = given & np.isfinite(rows).all(axis=1)
         self._sums[added] += rows[added, None] * rows[added, :, None]
-        self._counts[added] += 1
-        self._judge(added[self._counts[added] >= FEWEST_TO_PASS])
+        self._holds += given
+        self._counts += added
+        self._judge(added & (self._counts >= FEWEST_TO_PASS))
 
-    def _judge(self, tried: Array) -> None:
-        counts = self._counts[tried]
-        effects, errors = fitted_effects(self._sums[tried], counts)
-        wrong = (counts >= FEWEST_TO_FAIL) & (effects < np.minimum(WRONG, -SURELY_WRONG * errors))
-        passed = ~wrong & ((counts >= MOST) | (effects > WRONG + SURELY_NOT * errors))
-        self._guard.latched[tried[wrong]] |= WRONG_EFFECT
-        self._patience[tried[wrong]] = PATIENCE
-        self._patience[tried[passed]] *= 2
-        over = tried[wrong | passed]
-        self._law.trials[over] = self._failures[over] = self._sums[over] = self._counts[over] = 0
+    def _judge(self, fitted: Array) -> None:
+        effects, errors = np.full((2, len(fitted)), math.nan)
+        effects[fitted], errors[fitted] = fitted_effects(self._sums[fitted], self._counts[fitted])
+        wrong = effects < np.minimum(WRONG, -SURELY_WRONG * errors)
+        wrong &= self._counts >= FEWEST_TO_FAIL
+        over = wrong | (effects > WRONG + SURELY_NOT * errors) | (self._holds > MOST)
+        self._guard.latched[wrong] |= WRONG_EFFECT
+        self._patience[over] = np.where(wrong, PATIENCE, 2 * self._patience)[over]
+        for state in self._law.test_signs, self._failures, self._sums, self._holds, self._counts:
+            state[over] = 0
+        self._means[over] = math.nan

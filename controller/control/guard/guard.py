@@ -1,5 +1,6 @@
 """The guard that every command passes last, whatever law made it."""
 
+import logging
 import math
 from typing import NamedTuple
 
@@ -17,6 +18,8 @@ from controller.control.read.ticker import Ticker
 from controller.control.settings import LIMITS, PREDICTED_PERIODS, Settings
 from controller.control.structs import bound, struct_of
 from controller.wire.messages import MAX_HORIZON, Command, Hello, State, Status
+
+log = logging.getLogger("phasesync")
 
 _OK = Status.OK.value
 
@@ -84,7 +87,7 @@ class Guard:
         self.delay = np.array([float(settings.delay)])  # from a state until its command acts
         self.ahead = np.zeros(1, np.int64)  # ticks
         self._furthest = PREDICTED_PERIODS * period / hello.dt or MAX_HORIZON
-        self._told_ahead, self._reports = 0, False
+        self._told_ahead, self._reports, self._warned = 0, False, False
         self._plan = np.zeros((max(self.horizon, 1), count, inputs), np.float32)
         self.u, self._held = self._plan[: terms.rows], self._plan[0]
         self.faults, self.held_back = np.zeros(count, np.uint16), np.zeros(count, bool)
@@ -138,6 +141,13 @@ class Guard:
             later = max(self.ahead.item() * self.hello.dt - self._settings.delay, 0.0)
             self.delay[0] = self._settings.delay + later
             self._valid_for = self._settings.valid_for or self.terms.valid_for + later
+        elif (needed := ticks + 2 * self.hello.block) > self.horizon and not self._warned:
+            self._warned = True
+            log.warning(
+                "Plant %r writes %d ticks ahead, and a plan has %d. Unless it waits for each one, "
+                "its stimulus will be zero in part or in all. Ask for a horizon of %d or more",
+                *(self.hello.plant, ticks, self.horizon, needed),
+            )
 
     def admit(self, seq: int, phases: Array, halt: Status | None) -> Command:
         """The command for what the actuator wants. `halt` is a reason to give none of it."""

@@ -16,12 +16,12 @@ CHANGED = 1.25  # times smaller or larger, a rhythm shows that the law works
 class AmplitudeLaw:
     def __init__(self, reader: Reader, actuator: Steering, guard: Guard):
         self.readings, self._changes = reader.sensor.amplitudes, actuator.changes
-        self.gain, self.trials = np.zeros(1), np.zeros(len(self.readings))
+        self.gain, self.test_signs = np.zeros(1), np.zeros(len(self.readings))
         self._faults, self._largest = guard.faults, np.zeros(len(self.readings))
 
     def decide(self, time: float, gain: float) -> None:
-        self.gain[0] = gain  # a trial turns it round, in the holds that are negative
-        np.multiply(self.readings, np.copysign(1, self.trials) * gain, out=self._changes)
+        self.gain[0] = gain  # a test turns it round, in the holds that are negative
+        np.multiply(self.readings, np.copysign(1, self.test_signs) * gain, out=self._changes)
 
     def failing(self) -> Array:
         np.maximum(self._largest, self.readings, out=self._largest, where=self._faults == 0)

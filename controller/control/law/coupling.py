@@ -21,7 +21,7 @@ from controller.control.settings import Settings
 from controller.control.structs import bound, struct_of
 
 INTEGRAL_REACH = 0.3  # of ω: the most detuning that integral action takes up, against wind-up
-TRIAL_SHARE = 0.06  # of ω: the most that a trial changes the speed
+TEST_SHARE = 0.06  # of ω: the most that a test changes the speed
 APART = 0.5  # of closeness: a pair is then a quarter of a cycle apart
 
 
@@ -45,7 +45,7 @@ class Coupling:
     sines: Array
     hears: Array  # whether any other pulls on it
     integrals: Array
-    trials: Array
+    test_signs: Array
     closeness: Array
 
     share: complex = 0j  # of the field's total
@@ -181,10 +181,10 @@ def _decide(coupling: Coupling, time: float, gain: float) -> None:
     _pull(coupling, gain, coupling.speed_changes)
     if coupling.integral_time:
         _integrate(coupling, gain != 0)
-    changes, trials, coupling.gain[0] = coupling.speed_changes, coupling.trials, gain
-    size = min(abs(gain), TRIAL_SHARE * coupling.field.omegas[coupling.links.rhythm])
-    for i in range(len(trials)):
-        changes[i] = size * trials[i] if trials[i] else changes[i]
+    changes, test_signs, coupling.gain[0] = coupling.speed_changes, coupling.test_signs, gain
+    size = min(abs(gain), TEST_SHARE * coupling.field.omegas[coupling.links.rhythm])
+    for i in range(len(test_signs)):
+        changes[i] = size * test_signs[i] if test_signs[i] else changes[i]
 
 
 @compiled
@@ -211,7 +211,7 @@ class CouplingLaw:
         count = len(guard.faults)
         self._targets = np.array([np.ones(count), np.zeros(count)])
         self._reader, self.readings, self.gain = reader, reader.phases, np.zeros(1)
-        self.trials, self._closeness = np.zeros((2, count))
+        self.test_signs, self._closeness = np.zeros((2, count))
         coupling = Coupling(
             network.field,
             network.links(guard.hello, reader.model.omega),
@@ -230,7 +230,7 @@ class CouplingLaw:
             sines=np.zeros(count),
             hears=np.zeros(count, bool),
             integrals=np.zeros(count),
-            trials=self.trials,
+            test_signs=self.test_signs,
             closeness=self._closeness,
         )
         struct = struct_of(coupling)

@@ -10,6 +10,7 @@ from phasesync import Client, Controller
 from plant_sim.rig import Rig, RigSettings
 from tests.controller.loops import HH, SL, controller_with, true_cycle
 from tests.controller.raw import eventually, serving
+from tests.controller.rigs import CHANNELS, DT, neurons, play
 
 BLOCK = 5
 
@@ -91,9 +92,21 @@ def test_a_law_that_fails_for_any_other_cause_goes_on(dish, settings):
     assert sizes[-200:].max() > 0
 
 
-def test_a_law_that_works_never_gives_way_to_a_trial():
+def test_a_law_that_works_never_gives_way_to_a_test():
     dish = Dish([0, 3.1], 1)
     assert dish.run(dish.controller(**NEURONS), 60)[2][400:].max() < 0.01
+
+
+def test_a_test_ends_even_if_a_fault_spoils_each_of_its_holds():
+    side, x = (
+        Controller(HH, CHANNELS, DT, oscillators=2, block=10, **NEURONS),
+        neurons(range(13_000)),
+    )
+    x[9::70] = np.nan
+    u = play(side, x, 10)[0][..., 0]
+    law = play(Controller(HH, CHANNELS, DT, oscillators=2, block=10, **NEURONS), x[-500:], 10)[0]
+    assert u[-400:] == pytest.approx(law[-400:, :, 0], abs=0.01)
+    assert np.abs(u[5000:6000]).max() < 0.9 * np.abs(law).max()
 
 
 def test_it_waits_for_an_operator():
