@@ -181,6 +181,7 @@ class Command:
     status: str = Status.OK.value
     faults: Sequence[int] = ()
     plan: Array | None = None  # float32 [horizon, oscillators, inputs], which starts with u
+    fault: str | None = None  # what `status` would name but for a pause or a later start
     stuck: Sequence[str] = ()  # the channels behind a channel_stuck, for the log
     pulses: Sequence[Pulse] = ()  # for the log
     onsets: Sequence[tuple[int, int]] = ()  # for the plant: each given one's oscillator and row

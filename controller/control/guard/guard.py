@@ -155,7 +155,7 @@ class Guard:
         plan = self._plan.copy() if self.horizon else None
         command = Command(seq, self._held.copy(), phases.copy(), self._valid_for, _OK, (), plan)
         if found:
-            command.status = most_telling(found).value
+            command.status = command.fault = most_telling(found).value
             command.faults = np.flatnonzero(self.faults).tolist()
             if found & WRONG_EFFECT:
                 command.wrong_effect = np.flatnonzero(self.latched).tolist()
