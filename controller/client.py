@@ -14,7 +14,13 @@ from controller.plant_side import PlantSide, Stamp
 from controller.wire.codec import Message, read_command, read_welcome
 from controller.wire.connection import HUNG_UP, Connection
 from controller.wire.endpoints import DEFAULT_ENDPOINT
-from controller.wire.messages import MAX_ARRAY_BYTES, MAX_MESSAGE_BYTES, Code, usual_validity
+from controller.wire.messages import (
+    MAX_ARRAY_BYTES,
+    MAX_MESSAGE_BYTES,
+    Code,
+    Status,
+    usual_validity,
+)
 
 REMEMBERED_STATES = 4096  # a command for an older state than these is ignored
 DEFAULT_WAIT_SECONDS = 1.0  # longer than any hiccup of a busy machine
@@ -25,7 +31,7 @@ LOCKSTEP_MARGIN_SECONDS = 2.0  # the daemon's own timeout says more than ours, s
 class Client(PlantSide):
     """Connect a plant (a rig or a simulator) to a daemon: send states, and get the stimulus.
 
-        with Client(["V"], dt=0.1, block=10, horizon=100, speed=1000, name="dish") as client:
+        with Client(["V"], dt=0.1, block=10, horizon=100, name="dish") as client:
             while True:
                 client.step(t, samples)     # [10, oscillators, channels], the newest taken at t
                 write(client.plan(t, 10))   # [10, oscillators, inputs]
@@ -35,16 +41,20 @@ class Client(PlantSide):
     channels: the names of the columns of a sample.
     dt: the time between samples.
     oscillators: how many the plant carries.
-    name: what the daemon's config, patterns and charge budget know it by. Default: a random one.
+    name: what the daemon's config, patterns and charge budget know it by. Plants with none share
+        one budget.
     endpoint, key: where the daemon is, and a secret key file if it wants one.
     timeout: the seconds to wait for the daemon's welcome.
     block: the samples in a usual state.
     horizon: the ticks of plan to ask for, or 0 for one stimulus that is held.
-    speed: the model time in a second, such as 1000 for a live cell timed in ms. Give it for any
-        live plant: commands then also expire by the wall clock, and no call waits past that.
+    speed: the model time in a second, such as 1000 for a live cell timed in ms. Commands also
+        expire by the wall clock, and no call waits past that. Default: measured from `t`, and then
+        no command expires within 50 ms.
+    simulated: True for a plant that can wait for each command, and is not to meet real ones.
 
     The stimulus is zero whenever no command is in force, and keeps the daemon's limits. The client
-    carries on by itself when a daemon comes back, and raises PhasesyncError when one refuses it.
+    carries on by itself when a daemon comes back, with any pause and tighter limits that it had.
+    It raises PhasesyncError when a daemon refuses it.
 
     Attributes: `inputs` names what the stimulus's columns drive, `omega` is the model's frequency
     in radians per unit of time, `horizon` the ticks of plan granted, and `limits` those in force.
@@ -70,8 +80,9 @@ class Client(PlantSide):
         block: int = 1,
         horizon: int = 0,
         speed: float | None = None,
+        simulated: bool = False,
     ):
-        super().__init__(channels, dt, oscillators, name, block, horizon, speed)
+        super().__init__(channels, dt, oscillators, name, block, horizon, speed, simulated)
         self._last_sent: Message = {}
         self._seq = self._answered = self._greeted = 0
         self._stamps: dict[int, Stamp] = {}  # by seq, of the states that await their command
@@ -100,8 +111,8 @@ class Client(PlantSide):
         t: the time of the newest sample.
         x: one sample [oscillators, channels], or a block [samples, oscillators, channels].
         wait: the most seconds to wait. A wait that times out returns zero, and 0 does not wait.
-            The default is one second, and none while the daemon is overdue. In lockstep, unless
-            `speed` was given, it is the daemon's timeout.
+            The default is one second, and none while the daemon is overdue. A live plant never
+            waits past its command's end. In lockstep, with no `speed`, it is the daemon's timeout.
         applied: what the plant really held before each sample, [samples, oscillators, inputs].
             A probe and a run log prefer it to their own guess.
         """
@@ -131,10 +142,8 @@ class Client(PlantSide):
 
     def _longest_wait(self) -> float:
         """Until the command in force expires or, with none, until the next one would."""
-        if self.speed is None:
-            return math.inf
-        left = self._seconds_left()
-        return left if left > 0 else self._life * self._hello.dt / self.speed
+        left = self._seconds_left() if self._command else 0.0
+        return left if left > 0 else self._seconds_for(self._life)
 
     def _send(self, state: Message) -> bool:
         if len(state["x"]) + len(state.get("applied", b"")) > MAX_ARRAY_BYTES:
@@ -182,6 +191,8 @@ class Client(PlantSide):
             self._take_command(message)
         elif kind == "welcome":
             self._welcome(message, self.inputs)
+        elif kind == "pause":
+            self._greeting["paused"] = bool(message.get("paused"))
         elif message is HUNG_UP:
             self._command = None
         elif kind == "error":
@@ -203,6 +214,8 @@ class Client(PlantSide):
             )
         self._agree(welcome)
         self._lockstep_timeout: float | None = message.get("timeout")
+        self._live = not (self.lockstep or self._hello.simulated)
+        self._greeting["paused"] |= bool(message.get("paused"))
         period, dt = math.tau / self.omega if self.omega else 0.0, self._hello.dt
         if not self._command:
             self._life = self.horizon or usual_validity(self._hello.block * dt, period) / dt
@@ -218,4 +231,5 @@ class Client(PlantSide):
             return
         if command.seq > self._answered and command.seq in self._stamps:
             self._answered, self._greeting["wrong_effect"] = command.seq, command.wrong_effect
+            self._greeting["paused"] = command.status == Status.PAUSED
             self._obey(command, self._stamps[command.seq])

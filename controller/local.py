@@ -12,7 +12,6 @@ from controller.arrays import Array
 from controller.compiled import announcing
 from controller.control import controller
 from controller.control.config import is_number, user_settings
-from controller.control.law.placement import named_oscillators
 from controller.control.settings import Change
 from controller.errors import PhasesyncError
 from controller.model.runtime import Model, load_model
@@ -83,7 +82,7 @@ class Controller(PlantSide):
             entries["actuate"] = [entries["actuate"]]
         # One plant is a round by itself, so the wall clock plays no part.
         checked = replace(user_settings(entries), model=loaded.name, lockstep=1)
-        named = {*named_oscillators(checked), *checked.plants}
+        named = {*checked.networked(), *checked.plants}
         if name is None and len(named) > 1:
             raise PhasesyncError(f"The settings name {sorted(named)}. Say which this is, by name=.")
         super().__init__(channels, dt, oscillators, name or min(named or ["plant"]), block, horizon)
@@ -100,7 +99,7 @@ class Controller(PlantSide):
 
     @property
     def gain(self) -> float:
-        """The coupling strength in force, per unit of time."""
+        """The coupling strength in force, per unit of time. One that is set is never tuned."""
         return self._controller.gain
 
     @gain.setter

@@ -3,7 +3,9 @@
 import math
 import secrets
 import time
+from collections import deque
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -24,10 +26,12 @@ from controller.wire.messages import (
     Command,
     Status,
     Welcome,
+    tighter,
 )
 from controller.wire.numbers import FLOAT32
 
-HICCUP_SECONDS = 0.05  # a plant that was held up for so long still finishes its pulse
+HICCUP_SECONDS = 0.05  # a busy machine may hold up a plant or a daemon for so long
+PACED_STATES = 16  # the last ones, by which a live plant's speed is measured
 
 
 class CannotSet(PhasesyncError, AttributeError):
@@ -62,6 +66,11 @@ def _numbers(values: ArrayLike, name: str) -> Array:
         raise PhasesyncError(f"{name} must be an array of numbers: {error}") from None
 
 
+def _seconds_a_tick(first: Stamp, last: Stamp) -> float:
+    ticks = last.tick - first.tick
+    return (last.seconds - first.seconds) / ticks if ticks else math.inf
+
+
 class PlantSide:
     _FIXED: str  # what to do in place of an assignment that cannot take effect
 
@@ -74,6 +83,7 @@ class PlantSide:
         block: int,
         horizon: int,
         speed: float | None = None,
+        simulated: bool = False,
     ):
         self.speed = speed
         self._greeting: Message = {
@@ -85,6 +95,8 @@ class PlantSide:
             "dt": float(dt),
             "block": np.asarray(block).item(),
             "horizon": np.asarray(horizon).item(),
+            "simulated": bool(simulated),
+            "paused": False,
         }
         self._hello = read_hello(self._greeting)
         self._shape = (self._hello.oscillators, len(self._hello.channels))
@@ -96,6 +108,8 @@ class PlantSide:
         self._planned = self._single = Request(0, 0, 0)
         self._ahead = self._late = 0  # ticks: how far ahead `plan` is called, and how late a reply
         self._books = self._closed = False
+        self._live = False  # whether it keeps to the wall clock, even if it has given no `speed`
+        self._recent: deque[Stamp] = deque(maxlen=PACED_STATES + 1)
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name[0] != "_":
@@ -140,11 +154,13 @@ class PlantSide:
         self._speed = speed
 
     def _agree(self, welcome: Welcome) -> None:
-        """Take on a welcome's terms. The charge and the pulses that went before still count."""
+        """Take on a welcome's terms. The limits, charge and pulses that went before still count."""
         hello, self._row = self._hello, (self._shape[0], len(welcome.inputs))
         if not hasattr(self, "_terms"):
             self._ledger = Ledger(hello.dt, hello.block, self._row)
             self._pulses = WholePulses(hello, self._ledger)
+        self._greeting["limits"] = tighter(welcome.limits, self._ledger.limits)
+        welcome = replace(welcome, limits=self._greeting["limits"])
         self._terms, self._clock.plan_span = welcome, welcome.horizon * hello.dt
         self._ledger.close(self._clock.tick, 0.0)
         self._ledger.keep_to(welcome.limits)
@@ -216,10 +232,19 @@ class PlantSide:
             self._command = None
 
     def _seconds_left(self) -> float:
-        if self._speed is None:
+        """Of the command in force, by the wall clock."""
+        return self._stamp.seconds + self._seconds_for(self._life) - time.perf_counter()
+
+    def _seconds_for(self, ticks: float) -> float:
+        """How long they last by the wall clock: for ever, for a plant that can wait."""
+        if self._speed is not None:
+            return ticks * self._hello.dt / self._speed
+        if not self._live or len(recent := self._recent) < 2:
             return math.inf
-        life = self._life * self._hello.dt / self._speed if self._command else -math.inf
-        return self._stamp.seconds + life - time.perf_counter()
+        # The faster half counts, so that a rest between trials does not prolong a stimulus.
+        middle = recent[len(recent) // 2]
+        pace = min(_seconds_a_tick(recent[0], middle), _seconds_a_tick(middle, recent[-1]))
+        return max(ticks * pace, HICCUP_SECONDS)
 
     def _value_now(self) -> Array:
         """What `step` returns. A rig that has asked for this tick already does not apply that."""
@@ -272,8 +297,8 @@ class PlantSide:
                 if ok or row >= 0 or stamp.tick + row < 0
             ]
         rows = pulses.rows(tick, count, offers, tick - self._clock.tick - self._ahead)
-        silent = (time.perf_counter() - self._newest.seconds - HICCUP_SECONDS) * (self._speed or 0)
-        return rows * (silent <= 2 * (self._life + pulses.shape.length) * self._hello.dt)
+        silent = time.perf_counter() - self._newest.seconds - HICCUP_SECONDS
+        return rows * (silent <= self._seconds_for(2 * (self._life + pulses.shape.length)))
 
     def _state(self, t: float, x: ArrayLike, applied: ArrayLike | None) -> Message:
         """A state's message, but for its `seq`. Its ticks are counted, up to `_newest`."""
@@ -315,6 +340,7 @@ class PlantSide:
         advance(clock, t, samples)
         self._samples += samples
         self._newest = Stamp(t, clock.time, clock.tick, time.perf_counter())
+        self._recent.append(self._newest)
         if self._books:
             self._pulses.close(clock.tick)
             self._ledger.close(clock.tick, clock.passed)

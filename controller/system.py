@@ -26,6 +26,7 @@ STOP_SIGNALS = [
 # Elsewhere SO_REUSEADDR only skips the wait after a restart. On Windows it takes a busy port.
 REUSE_ADDRESS = sys.platform != "win32"
 _PR_SET_PDEATHSIG = 1
+_MACOS_OPEN_MAX = 10_240
 PRIORITY = 40  # below the kernel's interrupt threads, at 50, which deliver our packets
 
 
@@ -113,6 +114,37 @@ def raise_priority() -> str | None:
         "Real-time priority is not allowed here, so the daemon runs without it. On Linux, "
         f"raise the rtprio limit to {PRIORITY} (LimitRTPRIO in a systemd unit)."
     )
+
+
+def allow_most_files() -> int:
+    """Raise the soft limit on file descriptors to the hard one, and return it."""
+    if sys.platform == "win32":  # where sockets are not counted against any
+        return 0
+    import resource
+
+    hard = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
+    with suppress(OSError, ValueError):
+        soft = _MACOS_OPEN_MAX if hard == resource.RLIM_INFINITY else hard
+        resource.setrlimit(resource.RLIMIT_NOFILE, (soft, hard))
+    return os.sysconf("SC_OPEN_MAX")
+
+
+def files_to_spare(count: int, counted: bool) -> bool:
+    """Whether this process could open so many more.
+
+    Descriptors are dealt lowest first, so the next one tells. Once some have closed, they must be
+    `counted`, which takes longer.
+    """
+    if sys.platform == "win32":
+        return True
+    try:
+        if counted:
+            used = len(os.listdir("/dev/fd"))
+        else:
+            os.close(used := os.open(os.devnull, os.O_RDONLY))
+    except OSError as error:
+        return error.errno not in (errno.EMFILE, errno.ENFILE)
+    return used + count <= os.sysconf("SC_OPEN_MAX")
 
 
 def someone_listens(socket_file: Path) -> bool:

@@ -1,6 +1,7 @@
 """Settings from a TOML file or from options, checked key by key."""
 
 import difflib
+import math
 import tomllib
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import fields
@@ -64,6 +65,7 @@ _RULES = {
         f"a number of plants, at most {MAX_PLANTS}",
     ),
     "lockstep_timeout": _POSITIVE,
+    "hybrid": _SWITCH,
     "target": Rule(lambda value: value in TARGETS, f"one of {', '.join(TARGETS)}"),
     "wave_step": _NUMBER,
     "leader": _OSCILLATOR,
@@ -71,7 +73,10 @@ _RULES = {
     "edges": Rule(_list_of(lambda edge: type(edge) is dict), "a list of {from = …, to = …} tables"),
     "integral_time": _POSITIVE,
     "pulses": Rule(lambda value: type(value) is dict, "a table named [pulses]"),
-    "limit": _NOT_NEGATIVE,
+    "limit": Rule(
+        lambda value: _NOT_NEGATIVE.holds(value) or (type(value) is float and value == math.inf),
+        "a number, 0 or more, or inf for none",
+    ),
     "slew": _POSITIVE,
     "charge": _POSITIVE,
     "charge_window": _POSITIVE,

@@ -9,18 +9,19 @@ from typing import Any
 
 import numpy as np
 
-from controller.control.actuator.directions import Actuation, choose_actuation, pulse_input
 from controller.control.check.checks import NONE_HEALTHY, SOME_HEALTHY
-from controller.control.config import check_together
+from controller.control.config import check_together, nearest
 from controller.control.guard.names import Guards
-from controller.control.law.gain import check_law, default_gain
+from controller.control.law.gain import check_times, default_gain
 from controller.control.law.loop_time import Clocks
 from controller.control.law.network import Network
-from controller.control.law.placement import check_place, doubts, named_oscillators, target_phases
+from controller.control.law.placement import check_place, target_phases
+from controller.control.law.tuning import LoopWatch, Tuner
 from controller.control.loop import Loop
 from controller.control.plant import Plant
 from controller.control.read.reader import Reader, ServedModel
 from controller.control.settings import AMPLITUDE_TARGETS, OTHER_PLANTS, Change, Settings
+from controller.control.setups import Setup, Setups
 from controller.errors import PhasesyncError
 from controller.model.runtime import Model, load_model
 from controller.wire.messages import Code, Hello, Refusal, State, Welcome
@@ -31,6 +32,7 @@ log = logging.getLogger("phasesync")
 class Controller(Loop[Plant]):
     """`load` turns the name of a model in `settings` into the model.
 
+    A replay or a sweep is not `live`: it drives nothing real, so it gets no default limit.
     Without `tests_effect` the law never gives way to a test, and no `wrong_effect` is found.
     """
 
@@ -38,51 +40,56 @@ class Controller(Loop[Plant]):
         self,
         settings: Settings,
         load: Callable[[str], Model] = load_model,
+        live: bool = True,
         tests_effect: bool = True,
     ):
         self._tests_effect = tests_effect
         if settings.pulses and settings.pulses.seed is None:  # kept in the settings, for a replay
             settings = replace(settings, pulses=replace(settings.pulses, seed=secrets.randbits(32)))
-        self._own = {name: settings.for_plant(name) for name in (OTHER_PLANTS, *settings.plants)}
-        names = dict.fromkeys(own.model for own in self._own.values())
-        self.models = {name: load(name) for name in names}
+        super().__init__(settings)
+        self.setups = Setups(settings, load, live)
+        self.models = self.setups.models
         self._served = {name: ServedModel(model) for name, model in self.models.items()}
         self.of_amplitude = settings.target in AMPLITUDE_TARGETS
-        self._actuations = {name: self._actuation(own) for name, own in self._own.items()}
         manifests = [model.manifest for model in self.models.values()]
-        gain = default_gain(settings, manifests) if settings.gain is None else settings.gain
-        super().__init__(replace(settings, gain=gain))
-        self.adjust(Change(gain=gain))
+        self._use_gain(
+            default_gain(settings, manifests) if settings.gain is None else settings.gain
+        )
         self._has_targets = settings.target != "in-phase" or any(
             plant.offsets for plant in settings.plants.values()
         )
-        self._named = named_oscillators(settings)
         self._network = Network(settings, [manifest.omega for manifest in manifests])
         self._clocks = Clocks(run_on=settings.clock_frequency is not None)
         self._placed: set[str] = set()  # the live plants, which hold the pattern's places
+        self.tuner: Tuner | None = None
+        if settings.gain is None and not (self.of_amplitude or settings.pulses):
+            self.tuner = Tuner(self.gain, self._network, self._loop_watches, self._use_gain)
 
-    def _actuation(self, own: Settings) -> Actuation:
-        model = self.models[own.model]
-        if own.pulses:
-            return pulse_input(model, own.actuate)
-        return choose_actuation(model, tuple(own.actuate), own.gain == 0, self.of_amplitude)
+    def _use_gain(self, gain: float) -> None:
+        repels = self.settings.target in ("scatter", "suppress")
+        self.gain, self._signed_gain = gain, -gain if repels else gain
 
-    def _plant(self, hello: Hello, own: Settings, guards: Guards) -> Plant:
+    def _loop_watches(self) -> list[LoopWatch]:
+        live = [plant for plant in self.plants.values() if plant.clock.aligned]
+        return [plant.loop_watch for plant in live if plant.loop_watch]
+
+    def _plant(self, hello: Hello, setup: Setup, guards: Guards) -> Plant:
         """Raises Refusal, and then has changed nothing."""
-        actuation = self._actuations.get(hello.plant, self._actuations[OTHER_PLANTS])
+        own, actuation = setup
         reader = Reader(hello, self._served[own.model])
         guard = guards.issue(hello, own, len(actuation.inputs), reader.model.period)
-        return Plant(reader, guard, own, actuation, self._network, self._tests_effect)
+        return Plant(reader, guard, own, actuation, self._network, self._tests_effect, self.tuner)
 
     def compile(self) -> None:
         """Load or compile the step now, so that no plant waits for it."""
-        own, model = self._own[OTHER_PLANTS], self.models[self.settings.model]
+        (own, actuation), model = self.setups.common, self.models[self.settings.model]
         window = model.manifest.window
         dt = window.dt if window else model.period / 100
         if own.pulses:  # whether they fit the limits depends on a real plant's hello
             fitting = replace(own.pulses, width=dt, biphasic=False)
-            own = replace(own, pulses=fitting, slew=None, charge=None, valid_for=None)
-        self._plant(Hello(OTHER_PLANTS, 1, model.manifest.channels, dt), own, Guards())
+            own = replace(own, pulses=fitting, limit=None, slew=None, charge=None, valid_for=None)
+        hello = Hello(OTHER_PLANTS, 1, model.manifest.channels, dt)
+        self._plant(hello, Setup(own, actuation), Guards())
 
     def _sense_round(self, states: Sequence[State]) -> list[float]:
         if self.settings.lockstep:
@@ -129,24 +136,26 @@ class Controller(Loop[Plant]):
         if anew or len(names) != len(self._placed) or not self._placed.issuperset(names):
             self._placed = set(names)
             if self._has_targets:
-                sizes = {name: len(self.plants[name].guard.faults) for name in names}
+                placed = [name for name in self.plants if name in self._placed]  # as they joined
+                sizes = {name: len(self.plants[name].guard.faults) for name in placed}
                 for name, targets in target_phases(self.settings, sizes).items():
                     if coupling := self.plants[name].coupling:
                         coupling.set_targets(targets)
 
     def join(self, hello: Hello) -> Welcome:
         name = hello.plant
-        check_place(hello, self.settings, self._named)
+        check_place(hello, self.settings, self.setups.networked)
         self.settle()
-        plant = self._plant(hello, self._own.get(name, self._own[OTHER_PLANTS]), self._guards)
+        plant = self._plant(hello, self.setups.of(name), self._guards)
         plant.heard_time = self._clocks.time
         if (former := self._release(name)) and self._clocks.run_on:
             plant.clock.origin, plant.clock.t = former.clock.origin, former.clock.t
         self.plants[name] = plant
         self._place({*self._placed, name}, anew=True)
-        if not former:
-            for doubt in doubts(name, self.settings, self.plants):
-                log.warning(doubt)
+        if not former and (tables := self.settings.plants) and name not in tables:
+            log.info(
+                "The config has no table for %r. The nearest is %r", name, nearest(name, tables)
+            )
         return plant.welcome
 
     def leave(self, plant: str) -> None:
@@ -163,12 +172,9 @@ class Controller(Loop[Plant]):
 
     def check_start(self) -> None:
         """A replay or a sweep drives nothing real, and leaves this out."""
-        self._check_laws(self.gain)
-
-    def _check_laws(self, gain: float) -> None:
-        for name, own in self._own.items():
-            if own.pulses or self._actuations[name].drives:
-                check_law(replace(own, gain=gain), self.models[own.model])
+        for own, actuation in self.setups.all:
+            if own.pulses or actuation.drives:
+                check_times(own, self.models[own.model])
 
     def check(self, change: Change) -> None:
         """A change passes the checks that it would have had to pass at the start."""
@@ -180,22 +186,22 @@ class Controller(Loop[Plant]):
                     "This model serves the phase alone, so a gain would do nothing."
                 )
             check_together(replace(self.settings, gain=change.gain))
-            self._check_laws(change.gain)
         except PhasesyncError as error:
             raise Refusal(Code.FORBIDDEN, str(error)) from None
 
     def adjust(self, change: Change) -> None:
         super().adjust(change)
         if change.gain is not None:
-            repels = self.settings.target in ("scatter", "suppress")
-            self.gain, self._signed_gain = change.gain, -change.gain if repels else change.gain
+            self._use_gain(change.gain)
+            if self.tuner:
+                self.tuner.stop()
 
     @property
     def drives(self) -> bool:
-        return any(actuation.drives for actuation in self._actuations.values())
+        return any(actuation.drives for _, actuation in self.setups.all)
 
     def phase_only_models(self) -> set[str]:
-        idle = {own.model for name, own in self._own.items() if not self._actuations[name].drives}
+        idle = {own.model for own, actuation in self.setups.all if not actuation.drives}
         return set() if self.settings.pulses else idle
 
     def describe(self) -> dict[str, Any]:

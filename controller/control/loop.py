@@ -16,7 +16,7 @@ class Loop(Responder, Generic[Plant]):
     """What it returns depends only on its settings, its models and its calls."""
 
     def __init__(self, settings: Settings):
-        self.settings, self.paused = settings, settings.paused
+        self.settings, self.paused, self._crowded = settings, settings.paused, False
         self.plants: dict[str, Plant] = {}
         self._guards, self._signed_gain = Guards(), 1.0
         self._unsettled: list[Plant] = []
@@ -41,8 +41,10 @@ class Loop(Responder, Generic[Plant]):
         return plant.answer(state.seq, time, self._signed_gain, self._halt(plant, state))
 
     def _halt(self, plant: Plant, state: State) -> Status | None:
-        if self.paused:
+        if self.paused or plant.guard.paused:
             return Status.PAUSED
+        if self._crowded:
+            return Status.CROWDED
         start = self.settings.start_at
         return Status.NOT_STARTED if start is not None and state.time < start else None
 
@@ -61,6 +63,9 @@ class Loop(Responder, Generic[Plant]):
         self._guards.retire(plant)
 
     def adjust(self, change: Change) -> None:
+        self.settle()
+        if change.crowded is not None:
+            self._crowded = change.crowded
         if change.paused is not None:
             self.paused = change.paused
         if change.paused is False:

@@ -17,6 +17,7 @@ from controller.control.law.coupling import CouplingLaw
 from controller.control.law.loop_time import PlantClock
 from controller.control.law.network import Network
 from controller.control.law.pulses import PulseLaw
+from controller.control.law.tuning import LoopWatch, Tuner
 from controller.control.read.reader import Reader
 from controller.control.settings import AMPLITUDE_TARGETS, Settings
 from controller.control.step import Step
@@ -37,9 +38,11 @@ class Plant(Step):
         actuation: Actuation,
         network: Network,
         tests_effect: bool,
+        tuner: Tuner | None,
     ):
         hello, model, checks = guard.hello, reader.model, Checks(reader, guard, settings)
         self.coupling: CouplingLaw | None = None
+        self.loop_watch: LoopWatch | None = None
         if pulses := settings.pulses:
             if pulses.blanking:
                 reader.blank_after_pulses(guard)
@@ -54,8 +57,11 @@ class Plant(Step):
                 law = AmplitudeLaw(reader, steering, guard)
             else:
                 steering = Steering(actuation.table, reader, guard, reader.rates.sums)
-                law = self.coupling = CouplingLaw(network, settings, reader, steering, guard)
+                law = self.coupling = CouplingLaw(network, reader, steering, guard)
                 checks.at_each_look.append(law.post_rates)
+                if tuner and actuation.drives:
+                    self.loop_watch = LoopWatch(law, reader, tuner.report)
+                    checks.watches.append(self.loop_watch.look)
             checks.at_each_look.append(steering.tally)
             if tests_effect and actuation.drives:
                 checks.watches.append(EffectWatch(law, steering.sums, guard, model.period).look)

@@ -4,11 +4,14 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-from controller.control.settings import Change
+from controller.control.settings import Change, Settings
 from controller.wire.messages import Code, Command, Hello, Refusal, State, Welcome
 
 
 class Responder(ABC):
+    settings = Settings()
+    paused = False
+
     @abstractmethod
     def join(self, hello: Hello) -> Welcome:
         """Take in a plant, in place of any of that name, or raise Refusal and change nothing."""

@@ -1,14 +1,18 @@
 """Everything that decides the commands, apart from the models and the states."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
+from controller.control.channels import place_of
+from controller.errors import PhasesyncError
+from controller.wire.messages import LIMITS, Code, Refusal
+
 AMPLITUDE_TARGETS = ("suppress", "boost")
 TARGETS = ("in-phase", "anti-phase", "splay", "wave", "scatter", *AMPLITUDE_TARGETS)
-LIMITS = ("limit", "slew", "charge")
 PREDICTED_PERIODS = 3  # a phase cannot be carried further forward than this
-OTHER_PLANTS = ""  # stands for those with no table of their own; no plant has this name
+OTHER_PLANTS = ""  # stands for those that the config names nowhere; no plant has this name
 
 
 @dataclass(frozen=True)
@@ -60,13 +64,14 @@ class Settings:
     """Times are in model time and angles in radians. docs/control.md explains each."""
 
     model: str = ""
-    gain: float | None = None  # chosen from the models' ω, unless it is given
+    gain: float | None = None  # None tunes it
     paused: bool = False  # at the start
     actuate: Sequence[str] = ()
     delay: float = 0.0
     start_at: float | None = None
     lockstep: int = 0  # plants in a round, or 0 to run free
     lockstep_timeout: float = 10.0  # seconds
+    hybrid: bool = False  # whether simulated plants may meet real ones
 
     target: str = "in-phase"
     wave_step: float | None = None
@@ -85,27 +90,59 @@ class Settings:
 
     plants: Mapping[str, PlantSettings] = field(default_factory=dict)
 
-    def for_plant(self, name: str) -> "Settings":
-        """These settings with a plant's own in place. A plant can only tighten a limit.
+    def for_plant(self, name: str, default_limit: float = math.inf) -> "Settings":
+        """These settings with a plant's own in place. A table can only tighten a limit.
 
-        One with no table may be a misspelt one, so it gets the tightest of any limit that the top
-        level does not set.
+        A plant with no table may be a misspelt one, so it gets the tightest limits of them all.
+        One that the network names is not, and keeps those of the top level.
         """
         table = self.plants.get(name)
+        in_network = not table and name in self.networked()
         own = _given(vars(table or PlantSettings()))
         own.pop("offsets", None)
         for key in LIMITS:
-            top = getattr(self, key)
-            tables = [table] if table else self.plants.values() if top is None else []
-            limits = [top, *(getattr(each, key) for each in tables)]
-            own[key] = min((limit for limit in limits if limit is not None), default=None)
+            top, default = getattr(self, key), default_limit if key == "limit" else math.inf
+            limits = [getattr(each, key) for each in ([table] if table else self.plants.values())]
+            if top is None:
+                # A table that lifts the default does so for its own plant alone.
+                lifts = [None] if table else [None, math.inf]
+                limits = [default if limit in lifts else limit for limit in limits] or [default]
+            else:
+                limits = [top] if in_network else [top, *limits]
+            tightest = min(limit for limit in limits if limit is not None)
+            own[key] = tightest if tightest < math.inf else None
         return replace(self, **own)
+
+    def networked(self) -> dict[str, int]:
+        """For each plant that the network names, the fewest oscillators that it must carry."""
+        names = [name for edge in self.edges for name in (edge.source, edge.sink)]
+        sizes: dict[str, int] = {}
+        for plant, index in map(oscillator_named, [self.leader] if self.leader else names):
+            sizes[plant] = max(sizes.get(plant, 0), index + 1)
+        return sizes
+
+    def common_inputs(self, known: Sequence[str]) -> Sequence[str]:
+        """`actuate` for a plant that is named nowhere: what all the tables drive.
+
+        A table is passed over if it has a model of its own, and drives none of those `known`.
+        """
+        lists = [
+            table.actuate
+            for table in self.plants.values()
+            if table.actuate and (not table.model or _among(table.actuate, known))
+        ]
+        common = self.actuate or next(iter(lists), ())
+        for inputs in lists:
+            if not (common := _among(common, inputs)):
+                raise PhasesyncError("They have none in common.")
+        return common
 
     def to_dict(self) -> dict[str, Any]:
         """Plain values under the keys of a config file, which `settings_from` reads back."""
         pulses = self.pulses and _given(vars(self.pulses))
+        switches = {"paused": self.paused or None, "hybrid": self.hybrid or None}
         return {
-            **_given(vars(self) | {"paused": self.paused or None, "pulses": pulses}),
+            **_given(vars(self) | switches | {"pulses": pulses}),
             "actuate": list(self.actuate),
             "edges": [
                 {"from": edge.source, "to": edge.sink, "weight": edge.weight, "offset": edge.offset}
@@ -117,14 +154,30 @@ class Settings:
 
 @dataclass(frozen=True)
 class Change:
-    """What an operator changes while the daemon runs. None leaves a thing as it is."""
+    """What changes while the daemon runs. None leaves a thing as it is."""
 
     paused: bool | None = None
     gain: float | None = None
+    crowded: bool | None = None  # whether connections have left no room for an operator's
+
+    def entries(self) -> dict[str, Any]:
+        return {"paused": self.paused, "gain": self.gain} | _given(vars(self))
 
 
 def _given(values: Mapping[str, Any]) -> dict[str, Any]:
     return {key: value for key, value in values.items() if value is not None}
+
+
+def needs_table(name: str, cause: PhasesyncError) -> Refusal:
+    return Refusal(
+        Code.NOT_CONFIGURED,
+        f"The daemon's config has no plant {name!r}, so that may drive only the inputs that all "
+        f"its tables drive. {cause} Check the plant's name, or give it a table.",
+    )
+
+
+def _among(names: Sequence[str], others: Sequence[str]) -> list[str]:
+    return [name for name in names if place_of(name, others) is not None]
 
 
 def oscillator_named(name: str) -> tuple[str, int]:

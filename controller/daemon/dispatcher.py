@@ -14,7 +14,16 @@ from controller.daemon.lockstep import Lockstep
 from controller.daemon.log import log
 from controller.daemon.roster import Roster, Session
 from controller.wire.codec import Frame, Message, pack_command, pack_error, pack_welcome, read_frame
-from controller.wire.messages import Hello, Refusal, State
+from controller.wire.messages import Hello, Refusal, State, Welcome
+
+
+def _log_join(hello: Hello, welcome: Welcome) -> None:
+    limits = ", ".join(f"{key} = {size:.4g}" for key, size in welcome.limits.items())
+    line = "Plant %r joined, with %d oscillator(s). It drives %.200s, with %s"
+    log.info(line, hello.plant, hello.oscillators, ", ".join(welcome.inputs), limits or "no limit")
+    if hello.paused or hello.limits:
+        kept = "limits, and any pause until `phasesync status --resume`"
+        log.info("Plant %r has been served before, and keeps any tighter %s", hello.plant, kept)
 
 
 class Dispatcher:
@@ -27,7 +36,7 @@ class Dispatcher:
         send: Callable[[bytes, bytes], None],
         tell: Callable[[Event], None],
     ):
-        self.roster = Roster()
+        self.roster = Roster(responder.settings.hybrid)
         self.journal = Journal(time.perf_counter())
         self._responder, self._lockstep = responder, lockstep
         self._send, self._tell = send, tell
@@ -91,16 +100,25 @@ class Dispatcher:
     def _greet(self, peer: bytes, hello: Hello, now: float) -> None:
         self.roster.check_room(peer, hello)
         self.answer()
+        for session in self.roster.unlike(hello):
+            self._dismiss(session, f"is simulated, and makes way for {hello.plant!r}")
         welcome = self._responder.join(hello)
         rounds = self._lockstep
         terms = {"lockstep": rounds.size, "timeout": rounds.longest_wait} if rounds else {}
+        terms |= {"paused": True} if self._responder.paused else {}
         self._send(peer, pack_welcome(welcome, terms))
         self._tell(Join(hello, welcome))
         if (former := self.roster.by_peer.get(peer)) and former.hello.plant != hello.plant:
             self._dismiss(former, f"is now {hello.plant!r}")
         self._pending.pop(hello.plant, None)
         self.roster.add(Session(peer, hello, welcome, now))
-        log.info("Plant %r joined, with %d oscillator(s)", hello.plant, hello.oscillators)
+        _log_join(hello, welcome)
+
+    def announce_pause(self, paused: bool) -> None:
+        """A plant that is between trials gets no command, and must still know after a restart."""
+        for session in self.roster.by_name.values():
+            if session.hello.paused is not None:
+                self._send(session.peer, msgpack.packb({"type": "pause", "paused": paused}))
 
     def _dismiss(self, session: Session, reason: str) -> None:
         name = session.hello.plant

@@ -2,6 +2,7 @@
 
 import asyncio
 import errno
+import os
 import threading
 from contextlib import suppress
 from pathlib import Path
@@ -11,7 +12,7 @@ import zmq
 from zmq.auth import Authenticator
 
 from controller.errors import PhasesyncError
-from controller.system import someone_listens
+from controller.system import allow_most_files, files_to_spare, someone_listens
 from controller.wire.endpoints import checked_endpoint, ipc_path, is_local, is_loopback
 from controller.wire.keys import DAEMON, OPERATOR, PUBLIC, SECRET, read_public_key, use_key_pair
 from controller.wire.messages import MAX_MESSAGE_BYTES
@@ -19,6 +20,7 @@ from controller.wire.messages import MAX_MESSAGE_BYTES
 QUEUED_MESSAGES = 256  # for each peer, each way
 # A frame that is somewhat too large gets an error. Past this, ZeroMQ hangs up without reading it.
 HANG_UP_BYTES = 2 * MAX_MESSAGE_BYTES
+RESERVED_SHARE, MOST_RESERVED = 4, 1024  # file descriptors to keep free: one in so many, up to this
 
 
 class _AllowList:
@@ -49,6 +51,10 @@ def _busy(endpoint: str) -> PhasesyncError:
     )
 
 
+def _closed(socket_file: Path) -> Path:
+    return socket_file.with_name(f".{socket_file.name}.{os.getpid()}.crowded")
+
+
 def _check_ipc_path(endpoint: str) -> None:
     """ZeroMQ would delete whatever is at the path, a live daemon's socket included."""
     path = Path(ipc_path(endpoint) or "")
@@ -75,8 +81,10 @@ class Listener:
         self._keys = keys
         self._operators: set[str] = set()
         self._socket_file: Path | None = None
+        self.crowded = False  # whether connections have left little room for an operator's
 
     def __enter__(self) -> Self:
+        self._reserve = min(allow_most_files() // RESERVED_SHARE, MOST_RESERVED)
         self._context = zmq.Context()
         self.socket = self._context.socket(zmq.ROUTER)
         self.socket.maxmsgsize = HANG_UP_BYTES
@@ -97,7 +105,19 @@ class Listener:
         self._context.term()
         if self._socket_file:
             with suppress(OSError):
-                self._socket_file.unlink()
+                (_closed(self._socket_file) if self.crowded else self._socket_file).unlink()
+
+    def review(self) -> bool:
+        """Update `crowded`. An ipc path is then taken away, since ZeroMQ would abort when full."""
+        crowded = not files_to_spare(self._reserve, counted=self.crowded)
+        if (path := self._socket_file) and crowded != self.crowded:
+            with suppress(OSError):
+                if crowded:
+                    path.rename(_closed(path))
+                elif not path.exists():  # another daemon may have taken it
+                    _closed(path).rename(path)
+        self.crowded = crowded
+        return crowded
 
     def _require_keys(self, folder: Path) -> None:
         use_key_pair(self.socket, folder / f"{DAEMON}{SECRET}")

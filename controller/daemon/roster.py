@@ -52,12 +52,26 @@ class Session:
 
 
 class Roster:
-    def __init__(self) -> None:
+    """Only a `hybrid` one holds simulated plants beside real ones."""
+
+    def __init__(self, hybrid: bool) -> None:
+        self._hybrid = hybrid
         self.by_peer: dict[bytes, Session] = {}
         self.by_name: dict[str, Session] = {}
         self._replaced: OrderedDict[bytes, str] = OrderedDict()
 
+    def unlike(self, hello: Hello) -> list[Session]:
+        """Those that this plant may not meet."""
+        others = [] if self._hybrid else self.by_name.values()
+        return [each for each in others if each.hello.simulated != hello.simulated]
+
     def check_room(self, peer: bytes, hello: Hello) -> None:
+        if hello.simulated and (real := self.unlike(hello)):
+            raise Refusal(
+                Code.NOT_HYBRID,
+                f"It serves the real plant {real[0].hello.plant!r}, which a simulated one would "
+                "steer. Use another daemon or, if that is meant, start this one with --hybrid.",
+            )
         others = [
             session.hello.oscillators
             for name, session in self.by_name.items()

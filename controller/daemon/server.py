@@ -101,6 +101,8 @@ class Server:
             self.responder.settle()
             if (now := time.perf_counter()) >= next_tick:
                 next_tick = now + TICK_SECONDS
+                if (crowded := self.listener.crowded) != self.listener.review():
+                    self._change(Change(crowded=not crowded))
                 self._dispatcher.review(now)
                 for tap in self.taps:
                     tap.tick(self, now)
@@ -166,6 +168,7 @@ class Server:
         self.responder.adjust(change)
         self._tell(change)
         if change.paused is not None:
+            self._dispatcher.announce_pause(change.paused)
             log.info("Paused" if change.paused else "Resumed")
         if change.gain is not None:
             log.info("The gain is now %g", change.gain)

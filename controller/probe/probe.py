@@ -9,7 +9,8 @@ import numpy as np
 from controller.control.channels import place_of
 from controller.control.guard.names import Guards
 from controller.control.loop import Loop
-from controller.control.settings import Change, Settings
+from controller.control.settings import OTHER_PLANTS, Change, Settings, needs_table
+from controller.errors import PhasesyncError
 from controller.probe.estimate import MOST_INPUTS, Estimate
 from controller.probe.subject import Stimulation, Subject
 from controller.probe.waves import WaveEstimate
@@ -21,6 +22,7 @@ CYCLES_IN_ALL = 500  # at least: they teach the phase, and fix a quiet neuron's 
 MOST_CYCLES_IN_ALL = 3600  # while the response is still unsure
 FEWEST_CYCLES = 50  # for one oscillator, however many there are
 MAX_VALUES = 50_000_000  # stays within what `train` reads
+NO_LIMIT = -1.0  # stands for one that was neither given nor lifted
 LATE_SHARE = 0.05  # with more states than this overtaken, the plant does not wait for commands
 
 
@@ -31,6 +33,14 @@ class Probe(Loop[Subject]):
 
     def __init__(self, settings: Settings, stimulation: Stimulation):
         super().__init__(settings)
+        limits = [
+            settings.for_plant(name, NO_LIMIT).limit for name in (OTHER_PLANTS, *settings.plants)
+        ]
+        if NO_LIMIT in limits and not stimulation.amplitude:
+            raise PhasesyncError(
+                "A probe cannot know the unit in which your plant takes a stimulus. Give --limit, "
+                "the most that is safe, and it finds its own size below that. Or give --amplitude."
+            )
         self._stimulation, self._seeds = stimulation, np.random.SeedSequence(stimulation.seed)
         self.first: Subject | None = None  # to send a state; the others must be like it
         self._estimates: tuple[Estimate, WaveEstimate] | None = None
@@ -70,8 +80,14 @@ class Probe(Loop[Subject]):
         return deserted or self.cycles >= self.goal or self.values >= MAX_VALUES
 
     def _inputs(self, hello: Hello) -> list[str]:
-        inputs = []
-        for name in self.settings.for_plant(hello.plant).actuate or hello.channels:
+        inputs, settings = [], self.settings
+        actuate = settings.for_plant(hello.plant).actuate
+        if hello.plant not in settings.plants and hello.plant not in settings.networked():
+            try:
+                actuate = settings.common_inputs(hello.channels)
+            except PhasesyncError as cause:
+                raise needs_table(hello.plant, cause) from None
+        for name in actuate or hello.channels:
             place = place_of(name, hello.channels)
             if place is None and not self._stimulation.amplitude:
                 raise Refusal(
@@ -92,6 +108,11 @@ class Probe(Loop[Subject]):
                     f"This probe records {list(other.hello.channels)!s:.200} under "
                     f"{other.inputs!s:.200}. Send those channels, in that order, or start another.",
                 )
+            if hello.simulated != other.hello.simulated and not self.settings.hybrid:
+                raise Refusal(
+                    Code.NOT_HYBRID,
+                    "A simulated plant and a real one cannot share a dataset. Start another probe.",
+                )
             if not math.isclose(hello.dt, other.hello.dt, rel_tol=SAME_STEP):
                 raise Refusal(
                     Code.WRONG_DT,
@@ -107,7 +128,8 @@ class Probe(Loop[Subject]):
         inputs = self._inputs(hello)
         self._check_alike(hello, inputs)
         self.settle()
-        guard = self._guards.issue(hello, self.settings.for_plant(hello.plant), len(inputs))
+        size = (self._stimulation.amplitude or math.inf) * math.sqrt(len(inputs))
+        guard = self._guards.issue(hello, self.settings.for_plant(hello.plant, size), len(inputs))
         if not self.first and not self.plants.keys() - {hello.plant}:
             few = len(inputs) <= MOST_INPUTS
             self._estimates = (Estimate(len(inputs)), WaveEstimate(len(inputs))) if few else None

@@ -61,10 +61,11 @@ class EntryWriter:
             return "join", clock, self._join(*event)
         if isinstance(event, Leave):
             return "leave", clock, event.plant
-        return "change", clock, vars(event)
+        return "change", clock, event.entries()
 
     def _join(self, hello: Hello, welcome: Welcome) -> dict[str, Any]:
-        self.joins[hello.plant] = {**welcome.entries(), "granted": welcome.horizon, **vars(hello)}
+        terms = {"granted": welcome.horizon, "horizon": hello.horizon}
+        self.joins[hello.plant] = vars(hello) | welcome.entries() | terms
         return self.joins[hello.plant]
 
     def _state(self, state: State) -> Sequence[Any]:
@@ -107,16 +108,16 @@ class EntryReader:
             case "join", {"inputs": [str(), *_] as inputs, "omega": float(omega)}:
                 terms = content[0]
                 hello = read_hello(terms | {"version": VERSION})
-                granted, limits = int(terms.get("granted", 0)), dict(terms.get("limits", {}))
-                pulses = read_pulse_terms(terms.get("pulses"))
-                welcome = Welcome(inputs, omega, granted, limits, pulses)
+                # The hello so gets the limits that were in force, and a replay keeps those.
+                granted, pulses = int(terms.get("granted", 0)), terms.get("pulses")
+                welcome = Welcome(inputs, omega, granted, hello.limits, read_pulse_terms(pulses))
                 self.plants[hello.plant] = Join(hello, welcome)
                 self._clocks[hello.plant] = Clock(hello.dt)
                 return self.plants[hello.plant]
             case "leave", plant:
                 return Leave(self.plants.pop(plant).hello.plant)
             case "change", {"paused": bool() | None as paused, "gain": float() | None as gain}:
-                return Change(paused, gain)
+                return Change(paused, gain, content[0].get("crowded"))
         raise ValueError("unknown entry")
 
     def _state(self, plant: str, seq: int, t: float, arrival: float, *arrays: Any) -> State:

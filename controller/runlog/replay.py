@@ -79,6 +79,7 @@ class Rerun:
         self.controller = Controller(
             settings_from(settings),
             lambda name: load_model(name) if name == model else _recorded_model(log, name),
+            live=False,
         )
         served = self.controller.models[self.controller.settings.model]
         recorded = log.models.get(log.settings.model)
@@ -174,7 +175,7 @@ def replay(log: RunLog, rerun: Rerun, timeline: Timeline | None = None) -> dict[
         elif isinstance(event, Join):
             inputs[event.hello.plant] = event.welcome.inputs
         elif isinstance(event, Change):
-            changes.append({"seconds": log.seconds, **vars(event)})
+            changes.append({"seconds": log.seconds, **event.entries()})
     return {
         "started": datetime.fromtimestamp(log.unix_time, UTC).isoformat(timespec="seconds"),
         "seconds": log.seconds,

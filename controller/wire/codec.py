@@ -8,6 +8,7 @@ import msgpack
 
 from controller.arrays import Array
 from controller.wire.messages import (
+    LIMITS,
     MAX_ARRAY_BYTES,
     MAX_BLOCK,
     MAX_CHANNELS,
@@ -131,7 +132,26 @@ def read_hello(message: Message) -> Hello:
     held = message.get("wrong_effect") or []
     if type(held) is not list or not all(type(i) is int and 0 <= i < oscillators for i in held):
         raise _wrong("wrong_effect", "a list of oscillators, counted from 0")
-    return Hello(plant, oscillators, channels, float(dt), block, horizon, tuple(held))
+    kept = tuple(held), _switch(message, "paused"), _limits(message)
+    simulated = bool(_switch(message, "simulated"))
+    return Hello(plant, oscillators, channels, float(dt), block, horizon, simulated, *kept)
+
+
+def _switch(message: Message, key: str) -> bool | None:
+    if not isinstance(value := message.get(key), bool | None):
+        raise _wrong(key, "a boolean")
+    return value
+
+
+def _limits(message: Message) -> dict[str, float]:
+    if type(given := message.get("limits") or {}) is dict:
+        limits = {key: given[key] for key in (*LIMITS, "charge_window") if key in given}
+        if ("charge" in limits) == ("charge_window" in limits) and all(
+            type(size) in _NUMBER_TYPES and (0 < size < MAX_TIME or (key, size) == ("limit", 0))
+            for key, size in limits.items()
+        ):
+            return {key: float(size) for key, size in limits.items()}
+    raise _wrong("limits", "a map of limits, as a welcome has it")
 
 
 def _count(message: Message, key: str, least: int, most: int) -> int:
@@ -240,13 +260,11 @@ def read_pulse_terms(terms: Any) -> dict[str, float] | None:
 
 def read_welcome(message: Message) -> Welcome | None:
     try:
-        limits = {key: float(value) for key, value in (message.get("limits") or {}).items()}
         horizon = _count(message, "horizon", 0, MAX_HORIZON)
-        terms = list(message["inputs"]), float(message["omega"]), horizon, limits
-        welcome = Welcome(*terms, read_pulse_terms(message.get("pulses")))
+        terms = list(message["inputs"]), float(message["omega"]), horizon, _limits(message)
+        return Welcome(*terms, read_pulse_terms(message.get("pulses")))
     except (KeyError, ValueError, TypeError, AttributeError, Refusal):
         return None
-    return None if "charge" in limits and "charge_window" not in limits else welcome
 
 
 def read_command(message: Message, shape: tuple[int, int], horizon: int = 0) -> Command:

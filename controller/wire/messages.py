@@ -16,7 +16,7 @@ MAX_MESSAGE_BYTES = 4 * 2**20
 MAX_ARRAY_BYTES = MAX_MESSAGE_BYTES - 1024  # of a state's bins, which leaves room for its keys
 MAX_ENVELOPE_BYTES = 256 * 2**10  # a message without its `x`
 MAX_OSCILLATORS = 100_000  # over all plants
-MAX_PLANTS = 512  # leaves room under the usual limit of 1,024 open files
+MAX_PLANTS = 512
 MAX_CHANNELS = 1024
 MAX_NAME_LENGTH = 128
 MAX_BLOCK = 4096  # samples in a state
@@ -27,12 +27,21 @@ MAX_TIME = 1e18  # sums and products of times must stay finite
 VALID_STATES = 3  # a held command outlives two lost replies,
 VALID_PERIODS = 0.1  # or this part of a period, over which its direction stays about right
 RANDOM_NAME = re.compile("plant-[0-9a-f]{6}")  # what a plant that was given none calls itself
+LIMITS = ("limit", "slew", "charge")
 PULSE_INPUT = "pulse"  # what pulses drive, if the model has learned no input
 
 
 def usual_validity(interval: float, period: float) -> float:
     """For how long a held command may be applied, where states come at this interval."""
     return max(VALID_STATES * interval, VALID_PERIODS * period)
+
+
+def tighter(limits: Mapping[str, float], others: Mapping[str, float]) -> dict[str, float]:
+    """Limits that keep both. A charge over a longer window is the tighter one."""
+    both = {**limits, **others}
+    for key in limits.keys() & others.keys():
+        both[key] = (max if key == "charge_window" else min)(limits[key], others[key])
+    return both
 
 
 class Status(StrEnum):
@@ -53,6 +62,7 @@ class Status(StrEnum):
     CHARGE_SPENT = "charge_spent"
     UNCERTAIN = "uncertain"
     PAUSED = "paused"
+    CROWDED = "too_many_connections"
     NOT_STARTED = "not_started"
 
 
@@ -77,6 +87,10 @@ STATUS_IN_WORDS = {
     Status.CHARGE_SPENT: "the charge budget is spent",
     Status.UNCERTAIN: "the phase's uncertainty is above max_uncertainty",
     Status.PAUSED: "an operator has paused the stimulus",
+    Status.CROWDED: (
+        "the daemon is running out of file descriptors, so an operator might not get in; close "
+        "the sockets that are not in use"
+    ),
     Status.NOT_STARTED: "the stimulus has not started yet",
 }
 
@@ -92,6 +106,7 @@ class Code(StrEnum):
     WRONG_DT = "wrong_dt"
     NOT_CONFIGURED = "not_configured"
     REPLACED = "replaced"
+    NOT_HYBRID = "not_hybrid"
     LOCKSTEP_FULL = "lockstep_full"
     LOCKSTEP_TIMEOUT = "lockstep_timeout"
     FORBIDDEN = "forbidden"
@@ -114,7 +129,11 @@ class Hello:
     dt: float  # model time between samples
     block: int = 1  # samples in a usual state
     horizon: int = 0  # rows of plan wanted
-    wrong_effect: Sequence[int] = ()  # as the last command had it, for a daemon that has restarted
+    simulated: bool = False
+    # These are as the plant last had them, for a daemon that has restarted.
+    wrong_effect: Sequence[int] = ()
+    paused: bool | None = None  # None from a plant that does not keep it
+    limits: Mapping[str, float] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)

@@ -18,7 +18,8 @@ MOST_NOTES = 20  # more labels would cover the curve
 
 def _in_words(change: Change) -> str:
     pause = {True: ["paused"], False: ["resumed"], None: []}[change.paused]
-    return ", ".join(pause + ([] if change.gain is None else [f"gain {change.gain:g}"]))
+    crowd = {True: ["too many connections"], False: ["room again"], None: []}[change.crowded]
+    return ", ".join(pause + crowd + ([] if change.gain is None else [f"gain {change.gain:g}"]))
 
 
 def _legend(axes: Axes, labels: list[str]) -> None:

@@ -100,7 +100,7 @@ class Run:
             limit=setup.limit,
             lockstep=1,
         )
-        self._controller = Controller(settings, lambda _: model, tests_effect=False)
+        self._controller = Controller(settings, lambda _: model, live=False, tests_effect=False)
         if condition.gain and not self._controller.drives:
             raise PhasesyncError(
                 "This model has not learned what a stimulus does, so no run could lock. "

@@ -55,14 +55,21 @@ def _through_sensitivity(model: Model, actuate: Sequence[str]) -> Actuation:
         raise PhasesyncError(
             f"By {model.name}, {', '.join(inputs)} does not move the phase. Actuate another input."
         )
-    directions = model.manifest.training.get("directions")
-    if isinstance(directions, int) and max(directions, len(columns)) < len(names):
-        log.warning(
-            f"The Z of {model.name} holds for pushes along {directions} directions of its "
-            f"{len(names)} channels. A push on {', '.join(inputs)} alone also has a part outside "
-            "those, whose effect is unknown. Start with a low gain and a limit."
-        )
     return Actuation(inputs, sensitivity / power)
+
+
+def check_whole_medium(model: Model, actuation: Actuation) -> None:
+    """A medium's data fills few directions, and a push on some channels alone leaves those."""
+    directions, names = model.manifest.training.get("directions"), model.manifest.channels
+    if model.manifest.inputs or not (actuation.drives and isinstance(directions, int)):
+        return
+    if max(directions, len(actuation.inputs)) < len(names):
+        raise PhasesyncError(
+            f"Will not actuate {', '.join(actuation.inputs):.200} alone. The Z of {model.name} "
+            f"holds for pushes along {directions} directions of its {len(names)} channels, and "
+            "that push also has a part outside them, whose effect is unknown.\nLeave out "
+            "--actuate, or learn that input's effect with `phasesync probe --actuate`."
+        )
 
 
 def phase_only(inputs: Sequence[str]) -> Actuation:

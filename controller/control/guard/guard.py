@@ -2,6 +2,8 @@
 
 import logging
 import math
+from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -9,15 +11,15 @@ import numpy as np
 from controller.arrays import Array
 from controller.compiled import compiled
 from controller.control.check.faults import WRONG_EFFECT, most_telling
-from controller.control.guard.charge import SLICES, Account
+from controller.control.guard.charge import SLICES, Account, spend
 from controller.control.guard.limits import Limits, admit_rows, book, remember
 from controller.control.guard.pulses import Train, admit_pulses
 from controller.control.guard.terms import command_terms, pulse_terms
 from controller.control.guard.train import PulseTrain
 from controller.control.read.ticker import Ticker
-from controller.control.settings import LIMITS, PREDICTED_PERIODS, Settings
+from controller.control.settings import PREDICTED_PERIODS, Settings
 from controller.control.structs import bound, struct_of
-from controller.wire.messages import MAX_HORIZON, Command, Hello, State, Status
+from controller.wire.messages import LIMITS, MAX_HORIZON, Command, Hello, State, Status, tighter
 
 log = logging.getLogger("phasesync")
 
@@ -39,18 +41,27 @@ def _admit(limits: Limits, train: Train | None, halted: bool, reports: bool) -> 
     return found
 
 
-def timing_of(hello: Hello) -> object:
-    return hello.oscillators, hello.dt, hello.block, hello.horizon
+def limits_for(hello: Hello, settings: Settings) -> dict[str, float]:
+    """A plant keeps any tighter ones that it had from an earlier daemon."""
+    limits = {key: size for key in LIMITS if (size := getattr(settings, key)) is not None}
+    if settings.charge and settings.charge_window:
+        limits["charge_window"] = settings.charge_window
+    return tighter(limits, hello.limits)
+
+
+def terms_of(hello: Hello, limits: Mapping[str, float]) -> object:
+    return hello.oscillators, hello.dt, hello.block, hello.horizon, hello.simulated, limits
 
 
 class Past(NamedTuple):
     """What a guard leaves to the next one of its name."""
 
-    timing: object
+    terms: object
     ticker: Ticker
     account: Account  # of the worst oscillator, once all that was promised has been given
     train: PulseTrain | None
     latched: Array | None  # unless there were none
+    paused: bool
 
 
 class Guard:
@@ -62,16 +73,15 @@ class Guard:
     def __init__(
         self, hello: Hello, settings: Settings, inputs: int, period: float, past: Past | None
     ):
+        self.limits = limits_for(hello, settings)
+        settings = replace(settings, **self.limits)  # type: ignore[arg-type]
         self.hello, self._settings, count = hello, settings, hello.oscillators
         self.terms = terms = command_terms(hello, settings, inputs, period)
         self.horizon, self._valid_for = terms.horizon, terms.valid_for
         self.row_time = hello.dt * (1 if self.horizon else hello.block)
-        self.limits = {key: size for key in LIMITS if (size := getattr(settings, key)) is not None}
-        if settings.charge and settings.charge_window:
-            self.limits["charge_window"] = settings.charge_window
         window = self.limits.get("charge_window", 0.0)
 
-        same = past if past and past.timing == timing_of(hello) else None
+        same = past if past and past.terms == terms_of(hello, self.limits) else None
         self.ticker = (
             same.ticker if same else Ticker(hello.dt, terms.valid_for * bool(self.horizon))
         )
@@ -94,6 +104,9 @@ class Guard:
         self.latched = np.zeros_like(self.faults)  # those that wait for an operator
         if past and past.latched is not None:  # other oscillators may be on the same leads
             self.latched[:] = past.latched if len(past.latched) == count else past.latched.max()
+        self.paused = bool(past and past.paused)  # by an earlier daemon's operator
+        self.take_turn: Callable[[Guard], None] | None = None  # where it shares with others
+        self.counts_use = bool(window or (settings.pulses and settings.pulses.count))
         self._state = Limits(
             limit=self.limits.get("limit", math.inf),
             slew=self.limits.get("slew", math.inf),
@@ -103,8 +116,8 @@ class Guard:
             block=hello.block,
             clock=self.ticker.clock,
             account=(
-                past.account.carried_over(count)
-                if past and window
+                replace(past.account.carried_over(count), window=window)
+                if past and past.account.window and window
                 else Account.empty(window, count if window else 0)
             ),
             delay=self.delay,
@@ -112,6 +125,7 @@ class Guard:
             last=np.zeros_like(self.u),
             promised=np.zeros((terms.rows, count)),
             charges=np.zeros(count),
+            spent=np.zeros(count),
             faults=self.faults,
             held_back=self.held_back,
         )
@@ -151,6 +165,8 @@ class Guard:
 
     def admit(self, seq: int, phases: Array, halt: Status | None) -> Command:
         """The command for what the actuator wants. `halt` is a reason to give none of it."""
+        if self.take_turn:
+            self.take_turn(self)
         found = self._admit(halt is not None, self._reports)
         plan = self._plan.copy() if self.horizon else None
         command = Command(seq, self._held.copy(), phases.copy(), self._valid_for, _OK, (), plan)
@@ -165,10 +181,27 @@ class Guard:
             self.train.tell(command)
         return command
 
-    def past(self) -> Past:
+    def _promised(self) -> Array:
+        """The charge that each oscillator may yet be given."""
+        each = self.hello.dt if self.horizon else self._state.valid_for
+        return np.asarray(each * self._state.promised.sum(axis=0))
+
+    def used(self) -> Array:
+        """The most charge and the most pulses of any oscillator, with what is promised."""
+        charge = (self._state.spent + self._promised()).max()
+        return np.array([charge, self.train.counted() if self.train else 0])
+
+    def bear(self, charge: float, pulses: float) -> None:
+        """Book what another plant was given."""
         state = self._state
-        if (account := state.account).window:
-            each = self.hello.dt if self.horizon else state.valid_for
-            account = account.carried_over(1, each * state.promised.sum(axis=0).max())
-        latched = self.latched if self.latched.any() else None
-        return Past(timing_of(self.hello), self.ticker, account, self.train, latched)
+        if state.account.window:
+            spend(state.account, 0.0, np.full(len(self.faults), min(charge, state.budget)))
+        if self.train:
+            self.train.state.borne[0] += round(pulses)
+
+    def past(self) -> Past:
+        if (account := self._state.account).window:
+            account = account.carried_over(1, self._promised().max())
+        terms, latched = terms_of(self.hello, self.limits), self.latched.any()
+        held = self.latched if latched else None, self.paused
+        return Past(terms, self.ticker, account, self.train, *held)

@@ -7,6 +7,8 @@ between two that are allowed, so a stimulus keeps its direction and no limit und
 import math
 from dataclasses import dataclass
 
+import numpy as np
+
 from controller.arrays import Array
 from controller.compiled import inner, subroutine
 from controller.control.check.faults import CHARGE_SPENT, NOT_FINITE
@@ -39,6 +41,7 @@ class Limits:
     promised: Array  # [rows, oscillators]: the largest size that any command has for that row
     # These are [oscillators].
     charges: Array  # since the last command
+    spent: Array  # since the first
     faults: Array
     held_back: Array  # whether a limit changed the last command
 
@@ -85,6 +88,7 @@ def book(limits: Limits) -> None:
             charges[i] += promised[row, i] * each if row < shift else 0.0
             promised[row, i] = promised[row + shift, i] if row + shift < rows else 0.0
     spend(limits.account, clock.passed, charges)
+    np.add(limits.spent, charges, limits.spent)
 
 
 @subroutine

@@ -57,6 +57,7 @@ class Train:
     left: Array  # as `draw` has them, at the last command
     owed: Array
 
+    borne: Array  # [1]: the pulses of other plants, which count as its own
     starts: Array  # [SLOTS], for `draw`
     listing: Array  # [oscillators × SLOTS, 7]: oscillator, row, kind and notes of those in hand
     listed: Array  # [1]
@@ -128,7 +129,7 @@ def _withdraw(train: Train, i: int, tick: int, stopped: bool, reports: bool) -> 
 def _place(train: Train, limits: Limits, i: int, row: int) -> bool:
     """Place a pulse, if one is allowed then. Returns whether it is to be given."""
     clock, number, totals = limits.clock, train.placed[i], train.totals
-    slot, counted = number % SLOTS, totals[i, GIVEN] + totals[i, SHAM]
+    slot, counted = number % SLOTS, totals[i, GIVEN] + totals[i, SHAM] + train.borne[0]
     time, in_use = train.passed + row * clock.dt, max(train.shape.length, train.blanking)
     if (
         counted >= train.count

@@ -64,16 +64,19 @@ def _refuse(cause: str) -> Refusal:
 
 
 def _amplitude(asked: float, shape: Waveform, settings: Settings, dt: float) -> float:
-    """As asked, or a hair less where it just meets a limit. Refuses an edge that is too steep."""
+    """As asked, but within the limits. Refuses an edge that is too steep."""
     steepest = (settings.slew or math.inf) * dt
-    if shape.edge * INSIDE > steepest:
-        raise _refuse(
-            f"a pulse changes by {shape.edge:g} in one tick of {dt:g}, which takes slew = "
-            f"{shape.edge / dt:.6g}. Raise 'slew', or lower 'amplitude'."
-        )
     limit = math.inf if settings.limit is None else settings.limit
-    share = INSIDE**2 * min(steepest / shape.edge, limit / shape.peak)
-    return float(np.float32(asked * min(1, share)))
+    if not limit:
+        raise _refuse("its limit is 0.")
+    if (edge := shape.edge * min(limit / shape.peak, 1)) * INSIDE > steepest:
+        raise _refuse(
+            f"a pulse changes by {edge:g} in one tick of {dt:g}, which takes slew = "
+            f"{edge / dt:.6g}. Raise 'slew', or lower 'amplitude'."
+        )
+    most = abs(asked) * min(INSIDE**2 * steepest / shape.edge, limit / shape.peak)
+    size = np.float32(min(abs(asked), most))
+    return math.copysign(np.nextafter(size, np.float32(0)) if float(size) > most else size, asked)
 
 
 def _reserve(shape: Waveform, settings: Settings, dt: float, overstay: float) -> float:

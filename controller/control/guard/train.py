@@ -50,6 +50,7 @@ class PulseTrain:
             earliest=np.zeros(count),
             left=np.zeros(count),
             owed=np.zeros(count),
+            borne=np.zeros(1, np.int64),
             starts=np.zeros(SLOTS, np.int64),
             listing=np.zeros((count * SLOTS, 7)),
             listed=np.zeros(1, np.int64),
@@ -70,7 +71,7 @@ class PulseTrain:
         old, new = former.state, self.state
         furthest = (old.totals[:, GIVEN] + old.totals[:, SHAM]).argmax()
         new.totals[:] = old.totals[slice(None) if len(old.left) == len(new.left) else furthest]
-        new.placed[:] = old.placed.max()
+        new.placed[:], new.borne[:] = old.placed.max(), old.borne
         new.earliest[:] = new.spacing + max(old.onsets.max() - tick, 0) * former._dt
 
     def confirm(self, begun: Iterable[Onset], tick: int) -> None:
@@ -102,6 +103,10 @@ class PulseTrain:
             for pulse in command.pulses
             if not (pulse.sham or pulse.withdrawn) and pulse.row > -self.state.shape.length
         ]
+
+    def counted(self) -> int:
+        """The pulses of the oscillator that has had most."""
+        return int(self.state.totals[:, [GIVEN, SHAM]].sum(axis=1).max())
 
     def totals(self) -> dict[str, int]:
         totals = self.state.totals.sum(axis=0).tolist()

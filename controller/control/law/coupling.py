@@ -17,7 +17,6 @@ from controller.control.guard.guard import Guard
 from controller.control.law.network import Field, Links, Network
 from controller.control.read.reader import Reader
 from controller.control.read.ticks import Clock
-from controller.control.settings import Settings
 from controller.control.structs import bound, struct_of
 
 INTEGRAL_REACH = 0.3  # of ω: the most detuning that integral action takes up, against wind-up
@@ -31,7 +30,6 @@ class Coupling:
     links: Links
     clock: Clock
     valid_for: float
-    integral_time: float  # 0 for none
     gain: Array  # [1]
     targets: Array  # [2, oscillators]: the cosine and sine of each one's place in the pattern
     # These are [oscillators].
@@ -47,6 +45,7 @@ class Coupling:
     integrals: Array
     test_signs: Array
     closeness: Array
+    others: Array  # complex: the sum of e^{i·gap} over those that it hears
 
     share: complex = 0j  # of the field's total
     count: int = 0
@@ -166,9 +165,9 @@ def _pull(coupling: Coupling, gain: float, pulls: Array) -> None:
 def _integrate(coupling: Coupling, on: bool) -> None:
     """Add (1/T)∫s dt. It holds still while a limit acts."""
     changes, integrals, hears = coupling.speed_changes, coupling.integrals, coupling.hears
-    faults, held_back = coupling.faults, coupling.held_back
-    step = min(coupling.clock.elapsed, coupling.valid_for) / coupling.integral_time
-    reach = INTEGRAL_REACH * coupling.field.omegas[coupling.links.rhythm]
+    field, faults, held_back = coupling.field, coupling.faults, coupling.held_back
+    step = min(coupling.clock.elapsed, coupling.valid_for) / field.integral[0]
+    reach = min(INTEGRAL_REACH * field.omegas[coupling.links.rhythm], field.integral[1])
     for i in range(len(changes)):
         integral = integrals[i] + step * changes[i] * (not held_back[i])
         integrals[i] = min(max(integral, -reach), reach) if on & hears[i] & (faults[i] == 0) else 0
@@ -179,7 +178,7 @@ def _integrate(coupling: Coupling, on: bool) -> None:
 def _decide(coupling: Coupling, time: float, gain: float) -> None:
     _post(coupling, time)
     _pull(coupling, gain, coupling.speed_changes)
-    if coupling.integral_time:
+    if coupling.field.integral[0] < math.inf:
         _integrate(coupling, gain != 0)
     changes, test_signs, coupling.gain[0] = coupling.speed_changes, coupling.test_signs, gain
     size = min(abs(gain), TEST_SHARE * coupling.field.omegas[coupling.links.rhythm])
@@ -200,24 +199,23 @@ def _measure_closeness(coupling: Coupling) -> None:
             if other != 0:
                 heard, count = heard + other / abs(other), count + 1
             edge += 1
-        together = itself + heard.real * cosines[i] + heard.imag * sines[i]
-        coupling.closeness[i] = together / count if coupling.hears[i] else math.nan
+        coupling.others[i] = others = heard * complex(cosines[i], -sines[i]) + itself - 1
+        coupling.closeness[i] = (1 + others.real) / count if coupling.hears[i] else math.nan
 
 
 class CouplingLaw:
-    def __init__(
-        self, network: Network, settings: Settings, reader: Reader, actuator: Steering, guard: Guard
-    ):
+    def __init__(self, network: Network, reader: Reader, actuator: Steering, guard: Guard):
         count = len(guard.faults)
         self._targets = np.array([np.ones(count), np.zeros(count)])
         self._reader, self.readings, self.gain = reader, reader.phases, np.zeros(1)
-        self.test_signs, self._closeness = np.zeros((2, count))
+        self.test_signs, self._closeness, self.integrals = np.zeros((3, count))
+        self.faults, self.hears = guard.faults, np.zeros(count, bool)
+        self._others = np.zeros(count, complex)
         coupling = Coupling(
             network.field,
             network.links(guard.hello, reader.model.omega),
             guard.ticker.clock,
             guard.terms.valid_for,
-            settings.integral_time or 0.0,
             self.gain,
             self._targets,
             read_cosines=reader.sensor.cosines,
@@ -228,10 +226,11 @@ class CouplingLaw:
             speed_changes=actuator.changes,
             cosines=np.zeros(count),
             sines=np.zeros(count),
-            hears=np.zeros(count, bool),
-            integrals=np.zeros(count),
+            hears=self.hears,
+            integrals=self.integrals,
             test_signs=self.test_signs,
             closeness=self._closeness,
+            others=self._others,
         )
         struct = struct_of(coupling)
         self.post, self.decide = bound(_post, struct, float), bound(_decide, struct, float, float)
@@ -240,6 +239,12 @@ class CouplingLaw:
 
     def set_targets(self, phases: Array) -> None:
         self._targets[:] = np.cos(phases), np.sin(phases)
+
+    def gaps(self, rows: slice) -> Array:
+        """From each one's place to those that it hears, in radians. NaN if it is not pulled."""
+        self._measure_closeness()
+        pulled = self.hears[rows] & (self.faults[rows] == 0)
+        return np.where(pulled, np.angle(self._others[rows]), math.nan)
 
     def failing(self) -> Array:
         self._measure_closeness()

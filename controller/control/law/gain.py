@@ -9,12 +9,11 @@ from controller.model.manifest import Manifest
 from controller.model.runtime import Model
 
 DEFAULT_SHARE = 0.08  # of ω. Weaker takes long to lock, and much stronger leaves the cycle
-MAX_WITHOUT_LIMIT = 5.0  # of ω
-STABLE = 2.0  # of a model's own gain for the amplitude: so far the loop should not oscillate
+MOST_RAISED = 3.0  # times the default gain
 LOCKED = 0.01  # rad
 
 
-def _suited(manifest: Manifest, settings: Settings) -> float:
+def suited_gain(manifest: Manifest, settings: Settings) -> float:
     if settings.target not in AMPLITUDE_TARGETS:
         return DEFAULT_SHARE * manifest.omega
     return float(manifest.amplitude_response["gain"]) if manifest.amplitude_response else 0.0
@@ -22,7 +21,7 @@ def _suited(manifest: Manifest, settings: Settings) -> float:
 
 def default_gain(settings: Settings, manifests: Sequence[Manifest]) -> float:
     """For pulses it is only a switch."""
-    return 1.0 if settings.pulses else min(_suited(each, settings) for each in manifests)
+    return 1.0 if settings.pulses else min(suited_gain(each, settings) for each in manifests)
 
 
 def cycles_to_lock(gain: float, omega: float) -> float:
@@ -30,30 +29,16 @@ def cycles_to_lock(gain: float, omega: float) -> float:
     return -math.log(math.tan(LOCKED / 2)) / (2 * abs(gain)) * omega / math.tau
 
 
-def check_law(settings: Settings, model: Model) -> None:
-    """Refuse a plant's own `settings`, if its model cannot be driven safely by them."""
-    pulses, gain, suited = settings.pulses, settings.gain or 0, _suited(model.manifest, settings)
+def check_times(settings: Settings, model: Model) -> None:
+    """Refuse a plant's own `settings`, if their times cannot be in its model's unit."""
     if settings.delay > PREDICTED_PERIODS * model.period:
         raise PhasesyncError(
             f"A delay of {settings.delay:g} is {settings.delay / model.period:.3g} periods of "
             f"{model.name}, and no phase can be predicted more than {PREDICTED_PERIODS} ahead. "
             f"Give 'delay' in the model's unit of time, in which a period is {model.period:.3g}."
         )
-    if pulses and pulses.duration >= model.period:
+    if (pulses := settings.pulses) and pulses.duration >= model.period:
         raise PhasesyncError(
             f"A pulse would last {pulses.duration:g}, and a period of {model.name} is "
             f"{model.period:.3g}. Give 'width' in the model's unit of time."
-        )
-    if pulses or settings.limit is not None:
-        return
-    if settings.target in AMPLITUDE_TARGETS and gain > STABLE * suited:
-        raise PhasesyncError(
-            f"At a gain of {gain:g} the loop might oscillate, and no limit is set. "
-            f"{suited:g} suits this model. Lower the gain, or set a limit."
-        )
-    if abs(gain) > MAX_WITHOUT_LIMIT * model.omega:
-        raise PhasesyncError(
-            f"A gain of {gain:g} is {abs(gain) / model.omega:.3g} times the model's ω = "
-            f"{model.omega:.3g}, and no limit is set. The gain is per unit of model time: about "
-            f"{suited:.2g} suits this model. Lower the gain, or set a limit."
         )

@@ -7,7 +7,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from controller.arrays import Array
-from controller.control.law.placement import named_oscillators
 from controller.control.settings import Settings, oscillator_named
 from controller.control.structs import struct_of
 from controller.wire.messages import Hello
@@ -28,6 +27,7 @@ class Field:
     count: int  # of the oscillators in the mean field
     nodes: Array  # complex [the graph's oscillators], 0 for one that is absent or at fault
     node_rhythms: Array
+    integral: Array  # [2]: its time, which is infinite for none, and the most that it may reach
 
 
 @dataclass
@@ -50,7 +50,7 @@ class Network:
 
     def __init__(self, settings: Settings, omegas: Sequence[float]):
         self._settings, self._omegas = settings, list(dict.fromkeys(omegas))
-        self._sizes = named_oscillators(settings) if settings.edges else {}
+        self._sizes = settings.networked() if settings.edges else {}
         ends = np.cumsum([0, *self._sizes.values()])
         self._first_nodes = dict(zip(self._sizes, ends.tolist(), strict=False))
         self._edges: dict[str, list[tuple[int, int, complex]]] = {}
@@ -59,7 +59,9 @@ class Network:
             weight = edge.weight * np.exp(-1j * edge.offset)
             self._edges.setdefault(sink, []).append((self._first_nodes[source] + j, i, weight))
         clock = settings.clock_frequency or 0.0
-        rhythms = np.array([*self._omegas, math.tau * clock], float)
+        self.clock_omega = math.tau * clock
+        rhythms = np.array([*self._omegas, self.clock_omega], float)
+        self._integral = np.array([settings.integral_time or math.inf, math.inf])
         self.field = struct_of(
             Field(
                 all_to_all=not (settings.edges or settings.leader or clock),
@@ -73,8 +75,14 @@ class Network:
                 count=clock > 0,
                 nodes=np.zeros(ends[-1], complex),
                 node_rhythms=np.zeros(ends[-1], np.int64),
+                integral=self._integral,
             )
         )
+
+    def integrate(self, time: float, reach: float) -> None:
+        """Set the integral action, unless the config does."""
+        if not self._settings.integral_time:
+            self._integral[:] = time, reach
 
     def _heard(self, hello: Hello) -> tuple[int, int]:
         settings = self._settings

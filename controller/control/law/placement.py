@@ -2,13 +2,13 @@
 
 import math
 import re
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Mapping
 
 import numpy as np
 
 from controller.arrays import Array
 from controller.control.config import nearest
-from controller.control.settings import LIMITS, Settings, oscillator_named
+from controller.control.settings import Settings
 from controller.wire.messages import RANDOM_NAME, Code, Hello, Refusal
 
 # Repulsion alone cannot part oscillators that are exactly alike; a slight difference can.
@@ -16,7 +16,8 @@ SCATTER_SEED = 0.02  # rad, from the first oscillator to the last
 
 
 def _natural(name: str) -> tuple[list[str | int], str]:
-    """Sorts cell2 before cell10."""
+    """Sorts cell2 before cell10. Random names are all alike, since their order means nothing."""
+    name = "plant-" if RANDOM_NAME.fullmatch(name) else name
     parts = re.split(r"([0-9]+)", name)
     return [int(part) if k % 2 else part for k, part in enumerate(parts)], name
 
@@ -39,17 +40,8 @@ def target_phases(settings: Settings, sizes: Mapping[str, int]) -> dict[str, Arr
     return targets
 
 
-def named_oscillators(settings: Settings) -> dict[str, int]:
-    """For each plant that the network names, the fewest oscillators that it must carry."""
-    names = [name for edge in settings.edges for name in (edge.source, edge.sink)]
-    sizes: dict[str, int] = {}
-    for plant, index in map(oscillator_named, [settings.leader] if settings.leader else names):
-        sizes[plant] = max(sizes.get(plant, 0), index + 1)
-    return sizes
-
-
 def check_place(hello: Hello, settings: Settings, named: Mapping[str, int]) -> None:
-    """Refuse a plant that is not as the config has it. `named` is from `named_oscillators`."""
+    """Refuse a plant that is not as the config has it. `named` is `settings.networked()`."""
     name, count = hello.plant, hello.oscillators
     offsets = settings.plants[name].offsets if name in settings.plants else None
     if settings.edges and name not in named and name not in settings.plants:
@@ -61,23 +53,3 @@ def check_place(hello: Hello, settings: Settings, named: Mapping[str, int]) -> N
     else:
         return
     raise Refusal(Code.NOT_CONFIGURED, f"The daemon's config {cause}.")
-
-
-def doubts(name: str, settings: Settings, present: Collection[str]) -> Iterator[str]:
-    """What may not be as its user meant, when the plant `name` has joined those `present`."""
-    listed = list(settings.plants)
-    if listed and name not in listed:
-        own = settings.for_plant(name)
-        limits = [
-            f"{key} = {getattr(own, key):g}" for key in LIMITS if getattr(own, key) is not None
-        ]
-        yield (
-            f"The config has no table for the plant {name!r}. The nearest is "
-            f"{nearest(name, listed)!r}. It gets {', '.join(limits) or 'no limit'}."
-        )
-    ordered = settings.target in ("anti-phase", "splay", "wave") and len(present) > 1
-    if ordered and (unnamed := [each for each in present if RANDOM_NAME.fullmatch(each)]):
-        yield (
-            f"The pattern goes by the order of the plants' names, and {unnamed[-1]!r} is a random "
-            "one. Give each plant a name."
-        )
