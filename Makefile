@@ -36,8 +36,8 @@ pytest: .venv/with-dev
 
 models: .venv/with-train  ## Rebuild exported_models/
 	set -e; for system in $(SYSTEMS); do \
-	    $(BIN)/phasesync generate $$system -o build/$$system.npz; \
-	    $(BIN)/phasesync train build/$$system.npz -o exported_models/$$system; \
+	    $(BIN)/phasesync generate $$system -o build/$$system.npz --overwrite; \
+	    $(BIN)/phasesync train build/$$system.npz -o exported_models/$$system --overwrite; \
 	done
 
 constraints:  ## Pin what is installed, once the tests pass with it

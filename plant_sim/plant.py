@@ -12,7 +12,6 @@ from controller.arrays import Array
 from controller.client import Client
 from controller.control.law.synchrony import order_parameter
 from controller.errors import PhasesyncError
-from controller.storage.atomic import check_writable
 from controller.storage.dataset import write_dataset
 from plant_sim.generate import MAX_VALUES
 from plant_sim.pacing import PLAN_SECONDS, SPEED_SHORTFALL, WallClock, ticks_covered
@@ -26,7 +25,6 @@ class SavedRun:
     """A run, kept in memory until it is saved as a dataset."""
 
     def __init__(self, rig: Rig, path: Path) -> None:
-        check_writable(path)
         self._rig = rig
         self._path = path
         self._rows = bytearray()

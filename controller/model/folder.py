@@ -1,20 +1,14 @@
 """Find a model folder, read its graphs, and put a new one in its place."""
 
 import hashlib
-import shutil
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
 
 from controller.errors import PhasesyncError
 from controller.model.manifest import GRAPHS, MANIFEST_FILE, Manifest, damaged, read_manifest
-from controller.storage.atomic import (
-    atomic_path,
-    cannot_write,
-    check_place,
-    draft_beside,
-    put_in_place,
-)
+from controller.storage.atomic import atomic_path
+from controller.storage.names import recover
 
 SHIPPED_MODELS = Path(__file__).resolve().parents[2] / "exported_models"
 # Those that an earlier release shipped under the same names, for the run logs that they served.
@@ -29,7 +23,7 @@ def shipped_names() -> list[str]:
 
 def find_folder(model: str | Path) -> Path:
     """A model folder at that path, or else the shipped model of that name."""
-    folder = Path(model)
+    folder = recover(Path(model))
     if (folder / MANIFEST_FILE).exists():
         return folder
     if str(model) in shipped_names() and not any(folder.glob("*.onnx")):
@@ -61,9 +55,10 @@ def with_checksums(manifest: Manifest, graphs: Mapping[str, bytes]) -> Manifest:
     return replace(manifest, checksums=checksums)
 
 
-def _obstacle(folder: Path) -> str | None:
+def as_model(folder: Path) -> str | None:
+    """The kind of output that a model is: it takes the place of nothing but another model."""
     if not folder.is_dir():
-        return "it is a file" if folder.exists() else None
+        return "it is a file"
     names = {path.name for path in folder.iterdir()} - _FILE_MANAGER_LITTER
     if others := sorted(names - MODEL_FILES):
         return f"it holds {others[0]}, which is not part of a model"
@@ -75,43 +70,13 @@ def _obstacle(folder: Path) -> str | None:
     return None
 
 
-def check_destination(folder: Path) -> None:
-    """Refuse, before any long work, a place where a model cannot go or would destroy something."""
-    check_place(folder)
-    try:
-        if obstacle := _obstacle(folder):
-            raise PhasesyncError(
-                f"Will not overwrite {folder}: {obstacle}. Name a new folder, or move that away."
-            )
-    except OSError as error:
-        raise cannot_write(folder, error) from error
-
-
 def files_of(manifest: Manifest, graphs: Mapping[str, bytes]) -> dict[str, bytes]:
     files = {f"{graph}.onnx": graphs[graph] for graph in GRAPHS}
     return files | {MANIFEST_FILE: manifest.to_json().encode()}
 
 
 def write_folder(folder: Path, manifest: Manifest, graphs: Mapping[str, bytes]) -> None:
-    """Write the whole model beside `folder`, then swap it in."""
-    check_destination(folder)
-    target = folder.resolve()
-    draft, former = draft_beside(target), draft_beside(target)
-
-    def swap() -> None:
-        if target.exists():
-            target.rename(former)
-        draft.rename(target)
-
-    try:
+    with atomic_path(folder, as_model) as draft:
+        draft.mkdir()
         for name, content in files_of(manifest, graphs).items():
-            with atomic_path(draft / name) as path:
-                path.write_bytes(content)
-        put_in_place(draft, target, swap)
-    except OSError as error:
-        raise cannot_write(folder, error) from error
-    finally:
-        if former.exists() and not target.exists():
-            former.rename(target)
-        shutil.rmtree(draft, ignore_errors=True)
-        shutil.rmtree(former, ignore_errors=True)
+            (draft / name).write_bytes(content)

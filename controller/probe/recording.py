@@ -1,7 +1,5 @@
 """A probe's file: a run log while the probe runs, and a dataset of the same name once it ends."""
 
-import itertools
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, Self
 
@@ -12,7 +10,7 @@ from controller.runlog.export import Dataset, dataset_of
 from controller.runlog.reader import RunLog
 from controller.runlog.recorder import EntriesLost, Recorder
 from controller.runlog.writer import is_named
-from controller.storage.atomic import cannot_write
+from controller.storage.outputs import cannot_write
 
 MAX_LOG_BYTES = 2**30  # half of what `train` opens; long plans reach this before MAX_VALUES
 CLOSING_SECONDS = 10.0  # a recording is worth a longer wait for the disk than a daemon's log
@@ -20,26 +18,11 @@ LINE_SECONDS = 5.0  # a line of progress at least this often,
 LINES = 10  # and at each such part of the whole
 
 
-def _numbered(path: Path) -> Iterator[Path]:
-    return (path.with_stem(f"{path.stem}-{number}") for number in itertools.count(1))
-
-
-def _is_free(path: Path) -> bool:
-    return not path.exists() and not path.is_symlink()
-
-
-def move_aside(path: Path) -> Path | None:
-    """Free `path` for a new recording. Returns where what it held has gone."""
-    try:
-        if path.exists() and path.stat().st_size:
-            return path.rename(next(filter(_is_free, _numbered(path))))
-    except OSError as error:
-        raise cannot_write(path, error) from error
-    return None
-
-
 class ProbeRecorder(Recorder):
-    """Also logs how far the probe has come, and ends it when it is done. Then call `save`."""
+    """Also logs how far the probe has come, and ends it when it is done. Then call `save`.
+
+    Hold one `claim` of the path round both, so that the dataset takes the place of its own log.
+    """
 
     def __init__(self, path: Path, probe: Probe):
         super().__init__(path, probe, CLOSING_SECONDS)
@@ -79,20 +62,21 @@ class ProbeRecorder(Recorder):
         if probe.finished or full or self.writer.stopped:
             server.stop()
 
-    def save(self) -> tuple[Path, Dataset]:
-        """Put the dataset in the log's place: under a number, if another file has its name."""
+    def save(self) -> Dataset:
+        """Put the dataset in the log's place."""
+        path = self._path
         with self._log as file:
-            names = itertools.chain([self._path], _numbered(self._path))
-            path = next(name for name in names if _is_free(name) or is_named(file.fileno(), name))
+            is_there = is_named(file.fileno(), path)
             if self._probe.first:
                 dataset = dataset_of(run := RunLog(path, file))
         if not self._probe.first:
-            path.unlink(missing_ok=True)
+            if is_there:
+                path.resolve().unlink()
             raise PhasesyncError(f"No plant sent any states, so {path} was not written.")
         self.damaged = bool(run.damage)
         try:
             dataset.write(path)
         except PhasesyncError as error:
             kept = f"\nThe recording is still in {path}, which `train` opens as it is."
-            raise PhasesyncError(f"{error}{kept * path.exists()}") from error
-        return path, dataset
+            raise PhasesyncError(f"{error}{kept * is_there}") from error
+        return dataset

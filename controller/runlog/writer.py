@@ -10,28 +10,12 @@ from contextlib import suppress
 from pathlib import Path
 
 from controller.daemon.log import log
-from controller.errors import PhasesyncError
 from controller.runlog.format import HEAD, MAX_BLOCK_BYTES, frame
-from controller.storage.atomic import cannot_write
-from controller.system import open_to_write
+from controller.storage.outputs import as_log, writing
 
 MAX_BACKLOG_BYTES = MAX_BLOCK_BYTES
 STALLED_SECONDS = 1.0  # entries that have waited this long are a fault
 CHECK_SECONDS = 0.25  # between looks at the file, and between tries of a write that failed
-
-
-def _open_new(path: Path) -> int:
-    """Open a new or empty file, a pipe or a device: anything that holds nothing to lose."""
-    try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        descriptor = open_to_write(path)
-    except OSError as error:
-        raise cannot_write(path, error) from error
-    found = os.fstat(descriptor)
-    if found.st_size or stat.S_ISBLK(found.st_mode):
-        os.close(descriptor)
-        raise PhasesyncError(f"Will not record over {path}. Name a new file, or move that away.")
-    return descriptor
 
 
 def is_named(descriptor: int, path: Path) -> bool:
@@ -50,7 +34,8 @@ class BlockWriter:
 
     def __init__(self, path: Path):
         self.path = path
-        self._descriptor = _open_new(path)
+        with writing(path, as_log) as output:
+            self._descriptor = output.open_log()
         self._is_file = stat.S_ISREG(os.fstat(self._descriptor).st_mode)
         self._blocks: queue.SimpleQueue[tuple[list[bytes], float] | None] = queue.SimpleQueue()
         self.offered = self._written = 0  # bytes of entries; each is counted by one thread

@@ -1,1 +1,1 @@
-"""Files that every package writes: atomically, as a dataset, or as CSV."""
+"""Outputs: what becomes of one that exists, and writing atomically, as a dataset or as CSV."""

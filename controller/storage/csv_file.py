@@ -24,13 +24,9 @@ _PROMISES = (
 )
 
 
-def promises_other(path: Path, written: Sequence[str]) -> bool:
-    """Whether the name promises a format other than those that can be `written`."""
-    return path.suffix.lower() in set(_PROMISES) - set(written)
-
-
-def check_suffix(path: Path, written: Sequence[str]) -> None:
-    if promises_other(path, written):
+def check_suffix(path: Path | None, written: Sequence[str]) -> None:
+    """Refuse a name that promises a format other than those that can be `written`."""
+    if path and path.suffix.lower() in set(_PROMISES) - set(written):
         raise PhasesyncError(
             f"Cannot write {path} as {path.suffix}. End its name in {' or '.join(written)}."
         )

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from controller.arrays import Array
-from controller.errors import PhasesyncError
 from controller.storage.atomic import atomic_path
-from controller.storage.csv_file import promises_other
+from controller.storage.csv_file import check_suffix
 
 FORMAT_VERSION = 1
+DATASET = (".npz",)
 
 
 def _stacked(trajectories: Array | Sequence[Array]) -> Array:
@@ -40,6 +40,7 @@ def write_dataset(
     Trajectories may differ in length. NaN marks a sample that is missing. `extras` are further
     entries, of which reading takes only `units` and `time_unit`.
     """
+    check_suffix(path, DATASET)
     entries: dict[str, Any] = {
         **(extras or {}),
         "format_version": FORMAT_VERSION,
@@ -53,11 +54,5 @@ def write_dataset(
     if inputs:
         entries |= {"u": _stacked(stimuli), "inputs": np.array(inputs, str)}
     # An open file keeps numpy from adding a suffix of its own.
-    named = path.with_name(f"{path.name}.npz") if promises_other(path, [".npz"]) else path
-    with atomic_path(named) as draft, draft.open("wb") as file:
+    with atomic_path(path) as draft, draft.open("wb") as file:
         np.savez(file, **entries)
-    if named != path:  # a run that has been recorded is not thrown away over its name
-        raise PhasesyncError(
-            f"A dataset is an .npz file, so it was saved as {named} and not as {path}. "
-            "`phasesync convert` makes a table of it."
-        )

@@ -10,7 +10,7 @@ import zmq
 import zmq.auth
 
 from controller.errors import PhasesyncError
-from controller.storage.atomic import cannot_write
+from controller.storage.outputs import cannot_write
 
 DAEMON, OPERATOR = "daemon", "operator"
 PUBLIC, SECRET = ".key", ".key_secret"
@@ -62,3 +62,7 @@ def use_key_pair(socket: zmq.Socket, path: Path) -> None:
     if secret is None:
         raise PhasesyncError(f"{path} holds only a public key. Give the {SECRET} file.")
     socket.curve_publickey, socket.curve_secretkey = public, secret
+
+
+def key_files(folder: Path | None) -> list[Path]:
+    return [*folder.glob(f"*{PUBLIC}"), *folder.glob(f"*{SECRET}")] if folder else []

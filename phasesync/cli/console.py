@@ -16,6 +16,10 @@ from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
 from controller.errors import without_controls
 
 AsJson = Annotated[bool, typer.Option("--json", help="Print the result as JSON.")]
+Overwrite = Annotated[
+    bool,
+    typer.Option("--overwrite", help="Replace an output that exists. Default: move it aside."),
+]
 TableOut = Annotated[
     Path | None,
     typer.Option("--out", "-o", help="The table to write: .csv, .tsv, .npy, .npz or .mat."),

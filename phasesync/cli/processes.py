@@ -3,12 +3,12 @@
 import signal
 import subprocess
 import sys
-import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 from controller.errors import PhasesyncError
+from controller.signals import stop_deferred
 from controller.system import STOP_SIGNALS, tie_to_parent
 
 FREE_PORT = "tcp://127.0.0.1:*"
@@ -22,25 +22,10 @@ def interrupt_on_stop_signals() -> None:
 
 
 @contextmanager
-def _stop_signals_deferred() -> Iterator[None]:
-    """Python's hooks round a fork would swallow a KeyboardInterrupt, and the request with it."""
-    caught: list[int] = []
-    numbers = STOP_SIGNALS if threading.current_thread() is threading.main_thread() else []
-    former = [signal.signal(number, lambda got, _: caught.append(got)) for number in numbers]
-    try:
-        yield
-    finally:
-        for number, handler in zip(numbers, former, strict=True):
-            signal.signal(number, handler)
-        if caught:
-            signal.raise_signal(caught[0])
-
-
-@contextmanager
 def running_module(module: str, *arguments: object, **options: Any) -> Iterator[subprocess.Popen]:
     """`python -m module arguments`, stopped when the block ends. `options` go to Popen."""
     line = [sys.executable, "-P", "-m", module, *map(str, arguments)]
-    with _stop_signals_deferred():
+    with stop_deferred():  # Python's hooks round a fork would swallow a KeyboardInterrupt
         process = subprocess.Popen(
             line, text=True, errors="replace", preexec_fn=tie_to_parent(), **options
         )

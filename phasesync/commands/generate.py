@@ -3,14 +3,16 @@ from typing import Annotated
 
 import typer
 
-from controller.storage.atomic import check_writable, refuse_overwrite
-from controller.storage.dataset import write_dataset
+from controller.storage.csv_file import check_suffix
+from controller.storage.dataset import DATASET, write_dataset
+from controller.storage.outputs import claim
 from phasesync.cli import plant_options as options
-from phasesync.cli.console import progress_bar, warn
+from phasesync.cli.console import Overwrite, progress_bar, warn
 from phasesync.cli.plant_options import not_negative, positive
 
 
 def command(
+    context: typer.Context,
     system: options.SystemName,
     out: Annotated[Path, typer.Option("--out", "-o", help="The .npz file to write.")],
     trajectories: Annotated[int, typer.Option(min=1, help="How many trials.")] = 1000,
@@ -45,6 +47,7 @@ def command(
     hold: Annotated[int, typer.Option(min=1, help="Samples for which the stimulus is held.")] = 4,
     parameters: options.Parameter = None,
     seed: Annotated[int, typer.Option(min=0, help="The same seed gives the same data.")] = 0,
+    overwrite: Overwrite = False,
 ) -> None:
     """Make training data from equations, by the paper's protocol."""
     from plant_sim.catalogue import find_system, system_file
@@ -65,8 +68,8 @@ def command(
         seed=seed,
     )
     equations = find_system(system).with_parameters(options.named_numbers(parameters, "--param"))
-    refuse_overwrite([out], [system_file(system)])
-    check_writable(out)
+    check_suffix(out, DATASET)
+    context.with_resource(claim([out], [system_file(system)], overwrite))
     with progress_bar() as progress:
         data = generate(equations, protocol, progress, warn)
     write_dataset(out, data.x, data.dt, data.channels, data.u, data.inputs)

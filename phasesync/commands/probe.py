@@ -7,11 +7,12 @@ import typer
 from controller.errors import PhasesyncError
 from controller.system import STOP_SIGNALS
 from controller.wire.endpoints import DEFAULT_ENDPOINT
-from phasesync.cli.console import warn
+from phasesync.cli.console import Overwrite, warn
 from phasesync.cli.wire_options import Bind, Insecure, Keys
 
 
 def command(
+    context: typer.Context,
     out: Annotated[Path, typer.Option("--out", "-o", help="The dataset to write, an .npz file.")],
     amplitude: Annotated[
         float | None,
@@ -46,6 +47,7 @@ def command(
         Path | None, typer.Option(help="A settings file of `serve`, for its limits.")
     ] = None,
     seed: Annotated[int | None, typer.Option(min=0, help="Makes the stimulus repeatable.")] = None,
+    overwrite: Overwrite = False,
     bind: Bind = DEFAULT_ENDPOINT,
     keys: Keys = None,
     insecure: Insecure = False,
@@ -58,16 +60,19 @@ def command(
     from controller.daemon.log import background_log
     from controller.daemon.server import Server
     from controller.probe.probe import Probe
-    from controller.probe.recording import ProbeRecorder, move_aside
+    from controller.probe.recording import ProbeRecorder
     from controller.probe.subject import Stimulation
-    from controller.storage.atomic import check_writable, refuse_overwrite
+    from controller.storage.csv_file import check_suffix
+    from controller.storage.dataset import DATASET
+    from controller.storage.outputs import claim
+    from controller.wire.keys import key_files
 
     inputs = None if actuate is None else [name.strip() for name in actuate.split(",")]
     options = {"actuate": inputs, "limit": limit, "delay": delay, "lockstep": lockstep}
     settings = load_settings(config, options)
     probe = Probe(settings, Stimulation(amplitude, hold, cycles, seed))
-    refuse_overwrite([out], [config, *(keys.glob("*.key*") if keys else ())])
-    check_writable(out)
+    check_suffix(out, DATASET)
+    context.with_resource(claim([out], [config, *key_files(keys)], overwrite))
     listener = Listener(bind, keys, insecure)
     with announcing():
         probe.compile()
@@ -78,13 +83,11 @@ def command(
         # These handlers outlast the loop, so that no signal can cut the saving short.
         for number in STOP_SIGNALS:
             signal.signal(number, lambda *_: server.stop())
-        if aside := move_aside(out):
-            warn(f"{out} held an earlier recording, which was moved to {aside}.")
         with recorder:
             server.run(lambda: print(f"Probing on {listener.endpoint}", flush=True))
-    path, dataset = recorder.save()
+    dataset = recorder.save()
     for warning in (*probe.warnings(), *dataset.warnings):
         warn(warning)
-    print(f"Wrote {path}: {sum(map(len, dataset.x)):,} samples in {len(dataset.x):,} trials.")
+    print(f"Wrote {out}: {sum(map(len, dataset.x)):,} samples in {len(dataset.x):,} trials.")
     if recorder.damaged:
-        raise PhasesyncError(f"Part of the run is missing from {path}, as it was changed on disk.")
+        raise PhasesyncError(f"Part of the run is missing from {out}, as it was changed on disk.")

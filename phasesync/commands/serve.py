@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 from controller.wire.endpoints import DEFAULT_ENDPOINT
-from phasesync.cli.console import warn
+from phasesync.cli.console import Overwrite, warn
 from phasesync.cli.wire_options import Bind, Insecure, Keys
 
 PHASE_ONLY = (
@@ -25,6 +25,7 @@ def _say(line: str) -> None:
 
 
 def command(
+    context: typer.Context,
     model: Annotated[str, typer.Argument(help="A model folder or a shipped name.")],
     bind: Bind = DEFAULT_ENDPOINT,
     gain: Annotated[
@@ -63,8 +64,9 @@ def command(
     ] = None,
     record: Annotated[
         Path | None,
-        typer.Option(help="Log every state, command and change to this new file, for `replay`."),
+        typer.Option(help="Log every state, command and change to this file, for `replay`."),
     ] = None,
+    overwrite: Overwrite = False,
     keys: Keys = None,
     insecure: Insecure = False,
     busy_poll: Annotated[
@@ -87,8 +89,9 @@ def command(
     from controller.daemon.telemetry import Telemetry
     from controller.model.folder import find_folder
     from controller.runlog.recorder import Recorder
-    from controller.storage.atomic import refuse_overwrite
+    from controller.storage.outputs import as_log, claim
     from controller.system import pin_to, raise_priority
+    from controller.wire.keys import key_files
 
     options = {
         "model": model,
@@ -108,7 +111,8 @@ def command(
     with announcing():
         controller = Controller(settings)
         controller.check_start()
-        refuse_overwrite([record], [config, *map(find_folder, controller.models)])
+        reads = [config, *key_files(keys), *map(find_folder, controller.models)]
+        context.with_resource(claim([record], reads, overwrite, as_log))
         controller.compile()
     if pulses := settings.pulses:
         at = f"the {pulses.at}" if isinstance(pulses.at, str) else f"{pulses.at:g} rad"

@@ -8,11 +8,13 @@ import typer
 
 from controller.arrays import Array
 from controller.errors import PhasesyncError
-from controller.storage.atomic import refuse_overwrite
+from controller.storage.csv_file import check_suffix
+from controller.storage.dataset import DATASET
+from controller.storage.outputs import claim
 from controller.wire.endpoints import DEFAULT_ENDPOINT
 from controller.wire.messages import MAX_BLOCK, MAX_HORIZON, MAX_OSCILLATORS
 from phasesync.cli import plant_options as options
-from phasesync.cli.console import AsJson, print_json, print_table, warn
+from phasesync.cli.console import AsJson, Overwrite, print_json, print_table, warn
 from phasesync.cli.plant_options import not_negative, positive
 from phasesync.cli.processes import interrupt_on_stop_signals
 from phasesync.cli.wire_options import Connect, Key
@@ -23,6 +25,7 @@ if TYPE_CHECKING:
 
 
 def command(
+    context: typer.Context,
     system: options.SystemName,
     connect: Connect = DEFAULT_ENDPOINT,
     key: Key = None,
@@ -79,10 +82,12 @@ def command(
     ] = None,
     seed: Annotated[int | None, typer.Option(min=0, help="Makes the run repeatable.")] = None,
     out: Annotated[Path | None, typer.Option("--out", "-o", help="Save the run as .npz.")] = None,
+    overwrite: Overwrite = False,
     as_json: AsJson = False,
 ) -> None:
     """Be a plant: simulate oscillators, and apply what a daemon commands."""
     from controller.client import Client
+    from controller.wire.keys import key_files
     from plant_sim.catalogue import find_system, system_file
     from plant_sim.cycle import find_cycle
     from plant_sim.pacing import choose_block, choose_horizon
@@ -99,7 +104,9 @@ def command(
 
     if fast and speed:
         raise PhasesyncError("--fast and --speed exclude each other. Give one of them.")
-    refuse_overwrite([out], [system_file(system), key])
+    check_suffix(out, DATASET)
+    reads = [system_file(system), key, *key_files(key.parent if key else None)]
+    context.with_resource(claim([out], reads, overwrite))
     random = np.random.default_rng(seed)
     values = options.per_oscillator(parameters, "--param", oscillators)
     mean_field = POPULATIONS.get(system)

@@ -4,13 +4,14 @@ from typing import Annotated
 
 import typer
 
-from phasesync.cli.console import AsJson, print_json, progress_bar, warn
-from phasesync.cli.recording_options import Band, Period, with_recording_options
+from phasesync.cli.console import AsJson, Overwrite, print_json, progress_bar, warn
+from phasesync.cli.recording_options import Band, Period, files_read, with_recording_options
 from trainer.readers.options import ReadOptions
 
 
 @with_recording_options
 def command(
+    context: typer.Context,
     files: Annotated[list[Path], typer.Argument(metavar="FILE...", help="The recordings.")],
     options: ReadOptions,
     out: Annotated[Path, typer.Option("--out", "-o", metavar="MODEL", help="The folder to write.")],
@@ -26,19 +27,19 @@ def command(
     ] = "default",
     epochs: Annotated[int | None, typer.Option(help="For the paper's recipe; 50 if unset.")] = None,
     max_steps: Annotated[int | None, typer.Option(help="Stop the paper's recipe here.")] = None,
+    overwrite: Overwrite = False,
     as_json: AsJson = False,
 ) -> None:
     """Fit a phase autoencoder to recordings, check it, and export it."""
-    from controller.model.folder import check_destination, write_folder
-    from controller.storage.atomic import refuse_overwrite
+    from controller.model.folder import as_model, write_folder
+    from controller.storage.outputs import claim
     from phasesync.reports.model_summary import print_summary, summarize
     from trainer.readers.read import read_recording
     from trainer.train import Training, train
 
     began = time.monotonic()
     training = Training(seed, amplitudes, device, recipe, epochs, max_steps, period, band)
-    refuse_overwrite([out], files)
-    check_destination(out)
+    context.with_resource(claim([out], files_read(files), overwrite, as_model))
     recording = read_recording(files, options)
     for warning in recording.warnings:
         warn(warning)

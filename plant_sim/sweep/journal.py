@@ -7,7 +7,8 @@ from pathlib import Path
 from typing import Any
 
 from controller.errors import PhasesyncError
-from controller.storage.atomic import atomic_path, cannot_write
+from controller.storage.atomic import atomic_path
+from controller.storage.outputs import cannot_write
 from plant_sim.sweep.runs import Condition, Outcome, Setup
 
 FORMAT_VERSION = 1

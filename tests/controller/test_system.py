@@ -24,7 +24,8 @@ from tests.controller.sine_model import DT, sine_model
 
 AS_ON_WINDOWS = """
 import asyncio, os, signal, socket, sys, types
-import numba, onnx, zmq
+import filelock, numba, onnx, zmq
+sys.modules[filelock.FileLock.__module__].os = types.SimpleNamespace(**vars(os))  # ported already
 for module, names in {
     os: "O_NONBLOCK sched_yield sched_setscheduler sched_setaffinity getuid nice",
     signal: "SIGHUP SIGKILL",
@@ -90,7 +91,7 @@ def test_where_an_open_file_cannot_be_replaced_both_are_kept(tmp_path, monkeypat
 
 def test_where_an_open_model_cannot_be_replaced_both_are_kept(tmp_path, monkeypatch):
     write_folder(tmp_path / "model", shipped(HH).manifest, shipped(HH).graphs)
-    refuse_once_open(monkeypatch, "rename", tmp_path / "model")
+    refuse_once_open(monkeypatch, "replace", tmp_path / "model")
     with pytest.raises(PhasesyncError, match="saved as"):
         write_folder(tmp_path / "model", shipped(SL).manifest, shipped(SL).graphs)
     kept = [load_model(folder).omega for folder in sorted(tmp_path.iterdir())]

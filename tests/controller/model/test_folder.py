@@ -72,18 +72,11 @@ def test_a_manifest_saved_by_a_windows_editor_with_new_keys_still_opens(folder):
     assert load_model(folder).omega == ENTRIES["omega"]
 
 
-def test_a_model_replaces_a_model_and_leaves_nothing_else(folder):
-    other = load_model("hodgkin-huxley")
-    write_folder(folder, other.manifest, other.graphs)
-    assert load_model(folder).checksum == other.checksum
-    assert list(folder.parent.iterdir()) == [folder]
-
-
 @pytest.mark.parametrize("name", ["notes.txt", "model.json"])
 def test_somebody_elses_folder_is_never_overwritten(tmp_path, name):
     (tmp_path / name).write_text('{"layers": 3}')
     model = load_model(SOURCE)
-    with pytest.raises(PhasesyncError, match="Will not overwrite"):
+    with pytest.raises(PhasesyncError, match="Will not write"):
         write_folder(tmp_path, model.manifest, model.graphs)
     assert [path.read_text() for path in tmp_path.iterdir()] == ['{"layers": 3}']
 

@@ -15,8 +15,9 @@ from controller.control.responder import Join, Skip, Step
 from controller.control.settings import Change, Settings
 from controller.errors import PhasesyncError
 from controller.probe.probe import Probe
-from controller.probe.recording import ProbeRecorder, move_aside
+from controller.probe.recording import ProbeRecorder
 from controller.probe.subject import Stimulation
+from controller.storage.outputs import claim
 from controller.wire.connection import Connection
 from controller.wire.messages import Hello, Refusal, State
 from phasesync.cli.processes import FREE_PORT, running_listener
@@ -79,11 +80,12 @@ def stimuli(commands):
 
 
 def saved(probe, tmp_path, meddle=lambda: None):
-    with ProbeRecorder(tmp_path / "a.npz", probe) as recorder:
-        meddle()
-        for event in probe.events:
-            recorder.see(event)
-    path, dataset = recorder.save()
+    with claim([path := tmp_path / "a.npz"]):
+        with ProbeRecorder(path, probe) as recorder:
+            meddle()
+            for event in probe.events:
+                recorder.see(event)
+        dataset = recorder.save()
     return dict(np.load(path)), " ".join(probe.warnings() + dataset.warnings)
 
 
@@ -243,15 +245,14 @@ def test_a_file_that_is_deleted_or_taken_over_during_the_run_loses_nothing(tmp_p
     probe, path = joined(), tmp_path / "a.npz"
     drive(probe, range(20))
     assert saved(probe, tmp_path, path.unlink)[0]["x"].shape == (2, 20, 1)
-    assert move_aside(path) == tmp_path / "a-1.npz"
+    path.unlink()
 
-    def second_probe():
-        path.rename(tmp_path / "a-2.npz")
-        path.write_text("the second probe's")
+    def take_over():
+        path.unlink()
+        path.write_text("somebody's notes")
 
-    saved(probe, tmp_path, second_probe)
-    assert path.read_text() == "the second probe's"
-    assert np.load(tmp_path / "a-2.npz")["x"].shape == (2, 20, 1)
+    assert saved(probe, tmp_path, take_over)[0]["x"].shape == (2, 20, 1)
+    assert (tmp_path / "a-1.npz").read_text() == "somebody's notes"
 
 
 def probing(out, *options):
@@ -288,8 +289,9 @@ def test_a_killed_probe_leaves_its_recording_and_the_next_one_moves_it_aside(cli
         with suppress(PhasesyncError):
             operator.ask({"type": "set", "paused": True, "gain": 0}, 30)
         assert operator.ask({"type": "status"}, 30)["paused"]
-    cli("replay", tmp_path / "a-1.npz", "--export", out)
-    assert np.array_equal(np.load(out)["u"].swapaxes(0, 1), stimulus)
+    assert list(tmp_path.iterdir()) == [out]  # no plant came, so it is back
+    cli("replay", out, "--export", tmp_path / "done.npz")
+    assert np.array_equal(np.load(tmp_path / "done.npz")["u"].swapaxes(0, 1), stimulus)
 
 
 def test_it_does_not_write_over_its_config(cli, tmp_path):

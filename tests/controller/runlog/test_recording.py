@@ -129,10 +129,3 @@ def test_whatever_is_done_to_the_file_is_noticed(tmp_path, meddle, fault, lost):
     blocks.offer([b"after"])
     assert bool(blocks.close(30)) == lost
     assert fault in blocks.fault
-
-
-def test_an_earlier_log_is_never_overwritten(cli, tmp_path):
-    (tmp_path / "run").write_text("yesterday")
-    options = "--bind", "tcp://127.0.0.1:*", "--record", tmp_path / "run"
-    assert "Will not record over" in cli("serve", "stuart-landau", *options, ok=False).stderr
-    assert (tmp_path / "run").read_text() == "yesterday"

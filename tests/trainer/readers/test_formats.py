@@ -409,8 +409,7 @@ def test_arrays_of_one_length_with_times_of_their_own_are_not_mixed(join, tmp_pa
     assert read(tmp_path / "a.h5", columns="w" if join == "/" else "b").dt == pytest.approx(0.04)
 
 
-def test_a_dataset_is_not_saved_under_another_formats_name_nor_lost(tmp_path):
-    with pytest.raises(PhasesyncError, match=r"saved as .*a\.csv\.npz"):
+def test_a_dataset_is_not_saved_under_another_formats_name(tmp_path):
+    with pytest.raises(PhasesyncError, match=r"End its name in \.npz"):
         write_dataset(tmp_path / "a.csv", [X], DT, ["V", "w"])
-    assert [path.name for path in tmp_path.iterdir()] == ["a.csv.npz"]
-    assert_is_the_wave(read(tmp_path / "a.csv.npz"))
+    assert not list(tmp_path.iterdir())
