@@ -30,7 +30,8 @@ class Cell:
 def run(cells: list[Cell], endpoint: str, duration: float) -> None:
     h.dt = TICK / STEPS_A_TICK
     h.finitialize(-65)
-    with phasesync.Client(["V"], TICK, oscillators=len(cells), endpoint=endpoint) as client:
+    options = {"oscillators": len(cells), "endpoint": endpoint, "simulated": True}
+    with phasesync.Client(["V"], TICK, **options) as client:
         for tick in range(round(duration / TICK)):
             u = client.step(tick * TICK, [[cell.soma(0.5).v] for cell in cells])
             for cell, (stimulus,) in zip(cells, u, strict=True):

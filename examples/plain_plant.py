@@ -18,7 +18,8 @@ def ask(**message):
 
 
 dt, states = 0.01, [1 + 0j, cmath.exp(2.5j)]  # each is x1 + i·x2
-ask(type="hello", version=1, plant="plain", oscillators=2, channels=["x1", "x2"], dt=dt)
+about = {"plant": "plain", "oscillators": 2, "channels": ["x1", "x2"], "dt": dt}
+ask(type="hello", version=1, simulated=True, **about)
 for seq in range(1000):
     command = ask(type="state", seq=seq, t=seq * dt, x=[[z.real, z.imag] for z in states])
     states = [z + dt * complex(*u) for z, u in zip(states, command["u"], strict=True)]

@@ -80,16 +80,16 @@ typedef struct {
 } Terms;
 
 static Terms hello(int block, int horizon) {
-    begin("hello", 7);
+    begin("hello", 8);
     msgpack_pack_int(text("version"), 1);
     text("plant"), text("c");
+    msgpack_pack_true(text("simulated")); /* a rig leaves this out */
     msgpack_pack_int(text("oscillators"), OSCILLATORS);
     msgpack_pack_array(text("channels"), 2), text("x1"), text("x2");
     msgpack_pack_double(text("dt"), DT);
     msgpack_pack_int(text("block"), block);
     msgpack_pack_int(text("horizon"), horizon);
     const msgpack_object_map *welcome = ask();
-    if (block > 1 && !find(welcome, "horizon")) fail("This daemon takes no blocks. Upgrade it.");
     const msgpack_object *limits = find(welcome, "limits");
     if (limits && limits->via.map.size) {
         fputs("limits ", stderr), msgpack_object_print(stderr, *limits), fputs("\n", stderr);

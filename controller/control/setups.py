@@ -47,10 +47,10 @@ class Setups:
         self._settings, self._live, self.networked = settings, live, settings.networked()
         tables = [table.model for table in settings.plants.values() if table.model]
         self.models = {name: load(name) for name in dict.fromkeys([settings.model, *tables])}
-        self._tables = {name: self._setup(settings, name) for name in settings.plants}
+        self.tables = {name: self._setup(settings, name) for name in settings.plants}
         no_table = self.networked.keys() - settings.plants.keys()
         self.common = self._setup(settings, min(no_table, default=OTHER_PLANTS))
-        self.all = [self.common, *self._tables.values()]
+        self.all = [self.common, *self.tables.values()]
         self._other: Setup | PhasesyncError
         try:
             self._other = self._for_others()
@@ -72,9 +72,13 @@ class Setups:
             settings = replace(settings, actuate=settings.common_inputs(known))
         return self._setup(settings, OTHER_PLANTS)
 
+    def others(self) -> Setup:
+        """For a plant with no table, if any can join."""
+        return self.common if isinstance(self._other, PhasesyncError) else self._other
+
     def of(self, name: str) -> Setup:
-        if name in self._tables or name in self.networked:
-            return self._tables.get(name, self.common)
+        if name in self.tables or name in self.networked:
+            return self.tables.get(name, self.common)
         if isinstance(self._other, PhasesyncError):
             raise needs_table(name, self._other)
         return self._other

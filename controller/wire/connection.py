@@ -37,7 +37,8 @@ class Connection:
     def __init__(self, endpoint: str, key: str | Path | None = None):
         self.endpoint = endpoint
         self._key = key
-        self._handshake_failed = False
+        # ZeroMQ's `immediate` would do this job, but it drops a dead daemon's last words unread.
+        self._connected = self._handshake_failed = False
         self._reconnect_at = math.inf
         self._context = zmq.Context()
         self._context.setsockopt(zmq.LINGER, FAREWELL_MILLISECONDS)
@@ -52,7 +53,6 @@ class Connection:
 
     def _connect(self) -> None:
         socket = self._socket
-        socket.immediate = True  # nothing is queued for a daemon that is not there
         socket.sndhwm = QUEUED_MESSAGES
         socket.maxmsgsize = MAX_REPLY_BYTES
         socket.ipv6 = "[" in self.endpoint
@@ -68,9 +68,11 @@ class Connection:
             ) from error
 
     def send(self, message: Message) -> bool:
-        """Whether the message left. Never blocks."""
+        """Whether the message left. Never blocks, and queues nothing for an absent daemon."""
         if time.perf_counter() > self._reconnect_at:
             self._reconnect()
+        if not self._connected:
+            return False
         try:
             self._socket.send(msgpack.packb(message), zmq.DONTWAIT)
         except zmq.Again:
@@ -119,7 +121,8 @@ class Connection:
     def _hung_up(self) -> bool:
         """Read one of the socket's events. Returns whether it has lost what was sent."""
         event = recv_monitor_message(self._events)["event"]
-        if event == zmq.EVENT_HANDSHAKE_SUCCEEDED:
+        self._connected = event == zmq.EVENT_HANDSHAKE_SUCCEEDED
+        if self._connected:
             self._handshake_failed, self._reconnect_at = False, math.inf
             return False
         if event & _HANDSHAKE_FAILURES:

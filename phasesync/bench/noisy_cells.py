@@ -1,5 +1,6 @@
 """Neurons with a random current of their own: the probe, and how well its model controls them."""
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -53,7 +54,7 @@ class Probed(NamedTuple):
     error: float | None  # of Z, as the probe saw it
 
 
-def probe(own_current: float, limit: float | None, cycles: int | None = None) -> Probed:
+def probe(own_current: float, limit: float, cycles: int | None = None) -> Probed:
     prober = Probe(Settings(limit=limit), Stimulation(cycles=cycles, seed=0))
     cells, blocks = Cells(prober, CELLS, own_current, 0), []
     while not prober.finished:
@@ -80,7 +81,7 @@ def run(quick: bool) -> list[Table]:
     cases = {
         "quiet, --limit 5": (0.0, LIMIT, None),
         "noisy, --limit 5": (OWN_CURRENT, LIMIT, None),
-        "noisy, --cycles 50": (OWN_CURRENT, None, 50),
+        "noisy, --limit inf --cycles 50": (OWN_CURRENT, math.inf, 50),
     }
     duration, rows = DURATION / 4 if quick else DURATION, list[list[Any]]()
     for name, case in list(cases.items())[: 2 if quick else None]:

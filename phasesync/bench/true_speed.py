@@ -74,7 +74,9 @@ def own_plant(endpoint: str, settings: RigSettings, seconds: float, late: int = 
     cycle = find_cycle(PAPER_SYSTEMS[SYSTEM])
     rig = Rig(cycle.system, cycle, np.array([0, 2.5]), settings, np.random.default_rng(0))
     options: dict[str, Any] = {"block": BLOCK, "horizon": HORIZON, "speed": SPEED}
-    with Client(rig.channels, DT, oscillators=2, endpoint=endpoint, **options) as client:
+    with Client(
+        rig.channels, DT, oscillators=2, endpoint=endpoint, simulated=True, **options
+    ) as client:
         rig.connect(client.inputs)
         applied, path = rig.run(client.plan(0, BLOCK))
         client.step(rig.t, rig.measure(path), wait=1, applied=applied)

@@ -18,8 +18,7 @@ def command(
         float | None,
         typer.Option(
             help="The stimulus's rms, which is also its peak, in the unit in which the plant takes "
-            "u. Default: 0.6 of the driven channel's standard deviation per period, as a dx/dt. "
-            "With --limit it rises from there as far as the noise calls for."
+            "u. Default: chosen from the data, up to --limit. One of the two is needed."
         ),
     ] = None,
     hold: Annotated[

@@ -1,14 +1,22 @@
 import sys
 from contextlib import ExitStack
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from controller.errors import PhasesyncError
 from controller.wire.endpoints import DEFAULT_ENDPOINT
 from phasesync.cli.console import Overwrite, warn
 from phasesync.cli.wire_options import Bind, Insecure, Keys
 
+if TYPE_CHECKING:
+    from controller.control.controller import Controller
+
+THROTTLED = (
+    "--busy-poll and --realtime exclude each other: Linux stops a real-time task that never "
+    "sleeps, for 50 ms in each second. Give one of them."
+)
 PHASE_ONLY = (
     "{} has not learned what a stimulus does, so it serves the phase alone, and every command is "
     "zero. For pulses at a phase, add a [pulses] table to --config. For other control, record with "
@@ -24,13 +32,45 @@ def _say(line: str) -> None:
     print(line, file=sys.stderr, flush=True)
 
 
+def _say_law(controller: "Controller") -> None:
+    from controller.control.law.gain import cycles_to_lock
+
+    gain, model = controller.gain, controller.models[controller.settings.model]
+    if pulses := controller.settings.pulses:
+        at = f"the {pulses.at}" if isinstance(pulses.at, str) else f"{pulses.at:g} rad"
+        halves = "then the opposite" if pulses.biphasic else "with no second half to balance it"
+        _say(f"Pulses at {at}: {pulses.amplitude:g} for {pulses.width:g}, {halves}.")
+    elif controller.drives and gain and controller.of_amplitude:
+        cycles = float(f"{1 / (gain * model.period):.2g}")
+        _say(
+            f"The gain is {gain:.3g}. By itself it would change the amplitude by a factor of e in "
+            f"about {cycles:g} cycles, or more where a limit acts."
+        )
+    elif controller.drives and gain:
+        cycles = float(f"{cycles_to_lock(gain, model.omega):.2g}")
+        tuned = ", to start with" * bool(controller.tuner)
+        _say(
+            f"The gain is {gain:.3g}{tuned}. A pair that starts a quarter of a cycle apart will "
+            f"take about {cycles:g} cycles to lock, or more where a limit acts."
+        )
+
+
+def _say_limits(controller: "Controller") -> None:
+    setups = controller.setups
+    for name, (own, actuation) in {**setups.tables, "": setups.others()}.items():
+        if actuation.drives or own.pulses:
+            whose = f" for {name!r}" if name else " for other plants" * bool(setups.tables)
+            size = "lifted" if own.limit is None else f"{own.limit:.4g}"
+            _say(f"The limit{whose} is {size}, on {', '.join(actuation.inputs):.200}.")
+
+
 def command(
     context: typer.Context,
     model: Annotated[str, typer.Argument(help="A model folder or a shipped name.")],
     bind: Bind = DEFAULT_ENDPOINT,
     gain: Annotated[
         float | None,
-        typer.Option(help="The coupling strength ε, per model time. Default: 0.08 ω."),
+        typer.Option(help="The coupling strength ε, per model time. Default: tuned, from 0.08 ω."),
     ] = None,
     target: Annotated[
         str | None,
@@ -45,7 +85,10 @@ def command(
     actuate: Annotated[
         str | None, typer.Option(help="Drive only these channels, as in V or V,m.")
     ] = None,
-    limit: Annotated[float | None, typer.Option(help="The largest size of a command.")] = None,
+    limit: Annotated[
+        float | None,
+        typer.Option(help="The largest size of a command, or inf. Default: from the model."),
+    ] = None,
     max_uncertainty: Annotated[
         float | None,
         typer.Option(help="Command zero while a phase is less sure than this, in radians."),
@@ -58,6 +101,9 @@ def command(
     ] = None,
     paused: Annotated[
         bool, typer.Option("--paused", help="Command zero until `status --resume`.")
+    ] = False,
+    hybrid: Annotated[
+        bool, typer.Option("--hybrid", help="Let simulated plants meet real ones.")
     ] = False,
     config: Annotated[
         Path | None, typer.Option(help="A TOML file of settings. Options override it.")
@@ -81,7 +127,6 @@ def command(
     from controller.compiled import announcing
     from controller.control.config import load_settings
     from controller.control.controller import Controller
-    from controller.control.law.gain import cycles_to_lock
     from controller.daemon.listener import Listener
     from controller.daemon.lockstep import Lockstep
     from controller.daemon.log import background_log
@@ -105,7 +150,10 @@ def command(
         "delay": delay,
         "start_at": start_at,
         "paused": paused or None,
+        "hybrid": hybrid or None,
     }
+    if busy_poll and realtime:
+        raise PhasesyncError(THROTTLED)
     settings = load_settings(config, options)
     listener = Listener(bind, keys, insecure)
     with announcing():
@@ -114,23 +162,8 @@ def command(
         reads = [config, *key_files(keys), *map(find_folder, controller.models)]
         context.with_resource(claim([record], reads, overwrite, as_log))
         controller.compile()
-    if pulses := settings.pulses:
-        at = f"the {pulses.at}" if isinstance(pulses.at, str) else f"{pulses.at:g} rad"
-        halves = "then the opposite" if pulses.biphasic else "with no second half to balance it"
-        _say(f"Pulses at {at}: {pulses.amplitude:g} for {pulses.width:g}, {halves}.")
-    elif controller.drives and controller.gain and controller.of_amplitude:
-        cycles = 1 / (controller.gain * controller.models[model].period)
-        _say(
-            f"The gain is {controller.gain:.3g}. By itself it would change the amplitude by a "
-            f"factor of e in about {float(f'{cycles:.2g}'):g} cycles, or more where a limit acts."
-        )
-    elif controller.drives and controller.gain:
-        cycles = cycles_to_lock(controller.gain, controller.models[model].omega)
-        _say(
-            f"The gain is {controller.gain:.3g}. A pair that starts a quarter of a cycle apart "
-            f"will take about {float(f'{cycles:.2g}'):g} cycles to lock, or more where a limit "
-            "acts."
-        )
+    _say_law(controller)
+    _say_limits(controller)
     if controller.paused:
         _say("The stimulus is off until `phasesync status --resume`.")
     for name in controller.phase_only_models():

@@ -147,8 +147,9 @@ def command(
         block=samples,
         horizon=horizon,
         speed=pace or None,
+        simulated=True,
     ) as client:
-        if horizon and (client.lockstep or not client.horizon):  # plans are needless, or unknown
+        if horizon and client.lockstep:  # plans are needless
             samples = block or 1
         speed = speed if client.lockstep else pace or None
         plant = Plant(rig, client, speed, drop, random, samples, warn)
@@ -189,7 +190,7 @@ def _start_phases(text: str, count: int, random: np.random.Generator) -> Array:
 def _report(plant: "Plant", horizon: int, as_json: bool) -> None:
     rig = plant.rig
     if diverged := np.isnan(rig.states[:, 0]).sum():
-        warn(f"{diverged} of the oscillators diverged. Lower the gain, or set a limit.")
+        warn(f"{diverged} of the oscillators diverged. Lower the gain or the limit.")
     counts = {
         "t": rig.t,
         "ticks": rig.ticks,

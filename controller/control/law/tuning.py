@@ -1,4 +1,8 @@
-"""Where no gain is given, it is suited to the oscillators while they run."""
+"""Where no gain is given, it is suited to the oscillators while they run.
+
+Integral action takes up what their rates differ by. The gain follows in steps, each long enough to
+show whether the loop rings.
+"""
 
 import logging
 import math
@@ -7,21 +11,22 @@ from collections.abc import Callable
 
 import numpy as np
 
-from controller.arrays import wrap
+from controller.arrays import Array, wrap
 from controller.control.law.coupling import CouplingLaw
 from controller.control.law.gain import MOST_RAISED
 from controller.control.law.network import Network
-from controller.control.law.ringing import CYCLES, GAPS_A_CYCLE, rings, slips
+from controller.control.law.ringing import CYCLES, GAPS_A_CYCLE, holds, rings, slips
 from controller.control.read.rates import REMEMBERED_TURNS
 from controller.control.read.reader import Reader
 
 log = logging.getLogger("phasesync")
 
 REVIEW_CYCLES = 4
-WATCHED = 64  # of a plant's oscillators, for ringing
+WATCHED = 16  # of a plant's oscillators, for ringing and slips
 MARGIN = 1.5  # times the spread of the rates, which is the least that lets all follow one
-RISE = 1.25  # at a review, so that ringing is found before it is wild
+RISE = 4 / 3
 FALL, LOWEST = 0.5, 0.125  # of the gain that rang, and of the one at the start
+CEILING_CYCLES = 5000  # cells change, and in a long run noise will at last look like ringing
 INTEGRAL_TIME = 3.0  # over the gain
 
 
@@ -34,15 +39,16 @@ class LoopWatch:
         self._gap = np.zeros(len(reader.phases))[self._watched]
         self.gaps = deque([self._gap], maxlen=CYCLES[-1] * GAPS_A_CYCLE)
         self._cycles, self._taken, self._period = 0.0, 0, reader.model.period
-        self.extremes: list[float] = []  # its slowest and fastest ω, once they are known
-        self.rings = self.slips = False
-        self.ceiling = math.inf  # for the gain
+        self.omegas = np.full(len(reader.phases), math.nan)  # each one's own, once it is known
+        self.holds = self.rings = self.slips = False
+        self.ceiling, self._since_ringing = math.inf, 0  # for the gain, and in cycles
 
     def look(self, passed: float) -> None:
         self._cycles += min(passed / self._period, REVIEW_CYCLES)
         if (due := int(self._cycles * GAPS_A_CYCLE) - self._taken) <= 0:
             return
-        self._gap = self._gap + np.nan_to_num(wrap(self.law.gaps(self._watched) - self._gap))
+        change = wrap(self.law.gaps(self._watched) - self._gap)
+        self._gap = np.where(np.isnan(change), self._gap, self._gap + change)
         if not self.law.gain[0] or self.law.test_signs.any():
             self.gaps.clear()
         self.gaps.extend([self._gap] * due)
@@ -52,11 +58,17 @@ class LoopWatch:
             self._review()
 
     def _review(self) -> None:
-        gaps, model = np.array(self.gaps), self._model
-        self.rings, self.slips = rings(gaps), slips(gaps)
-        if len(known := self._rates.own[self._rates.turns >= REMEMBERED_TURNS]):
-            self.extremes = [model.omega * known.min(), model.omega * known.max()]
-            self._period = model.period / known.mean()
+        gaps, own, known = (
+            np.array(self.gaps),
+            self._rates.own,
+            self._rates.turns >= REMEMBERED_TURNS,
+        )
+        self.holds, self.rings, self.slips = holds(gaps), rings(gaps), slips(gaps)
+        self.omegas = np.where(known, self._model.omega * own, math.nan)
+        self._period = self._model.period / own.mean()
+        self._since_ringing = 0 if self.rings else self._since_ringing + REVIEW_CYCLES
+        if self._since_ringing > CEILING_CYCLES:
+            self.ceiling = math.inf
         self._report()
 
 
@@ -71,8 +83,8 @@ class Tuner:
         use: Callable[[float], None],
     ):
         self._start = self._gain = start
-        self._network, self._coupled, self._use, self._reports = network, coupled, use, 0
-        self._on = True
+        self._network, self._coupled, self._use = network, coupled, use
+        self._on, self._reports, self._trial = True, 0, 0  # the last counts down cycles
 
     def stop(self) -> None:
         self._on = False
@@ -85,34 +97,58 @@ class Tuner:
             self._review(watches)
 
     def _review(self, watches: list[LoopWatch]) -> None:
-        clock = [self._network.clock_omega] * bool(self._network.clock_omega)
-        rates = clock + [rate for watch in watches for rate in watch.extremes]
-        spread = float(np.ptp(rates)) if rates else 0.0
-        # One that slips past the others shakes them at a steady pace too.
-        if not any(watch.slips for watch in watches) and any(watch.rings for watch in watches):
+        """One that slips shakes the others at a steady pace too, so ringing cannot show then."""
+        omegas = np.concatenate([watch.omegas for watch in watches])
+        led = np.concatenate([watch.law.hears | (watch.law.faults != 0) for watch in watches])
+        clock = np.array([self._network.clock_omega] * bool(self._network.clock_omega))
+        known, leaders = _known(np.append(omegas, clock)), np.append(omegas[~led], clock)
+        if not len(known):
+            return
+        if any(watch.slips for watch in watches):
+            _match_rates(watches, _known(leaders) if len(_known(leaders)) else known)
+        elif any(watch.rings for watch in watches):
             self._back_off(watches)
-        needed = min(max(MARGIN * spread, self._start), MOST_RAISED * self._start)
-        self._gain = min(needed, RISE * self._gain, *(watch.ceiling for watch in watches))
-        self._use(self._gain)
-        # The rates bound what the integral must make up, so among like cells it cannot wind up.
-        self._network.integrate(INTEGRAL_TIME / self._gain, 2 * spread)
-        if not clock:
+        if not len(leaders):
             _centre_integrals([watch.law for watch in watches])
+        self._trial -= REVIEW_CYCLES
+        tried = self._trial <= 0 and all(watch.holds for watch in watches)
+        most = RISE * self._gain if tried else self._gain
+        needed = min(max(MARGIN * float(np.ptp(known)), self._start), MOST_RAISED * self._start)
+        self._set_gain(min(needed, most, *(watch.ceiling for watch in watches)))
+        # The rates bound what the integral must make up, so among like cells it cannot wind up.
+        self._network.integrate(INTEGRAL_TIME / self._gain, 2 * float(np.ptp(known)))
+
+    def _set_gain(self, gain: float) -> None:
+        if gain > self._gain:
+            self._trial = CYCLES[0]
+        self._gain = gain
+        self._use(gain)
 
     def _back_off(self, watches: list[LoopWatch]) -> None:
         ceiling = max(FALL * self._gain, LOWEST * self._start)
         if ceiling < self._gain:
-            log.info("The loop rings at a gain of %.3g, so it stays at %.3g", self._gain, ceiling)
+            log.info(
+                "The loop rings at a gain of %.3g, so it stays under %.3g", self._gain, ceiling
+            )
         for watch in watches:
             watch.ceiling = ceiling if watch.rings else watch.ceiling
-            watch.rings = False
+            watch.holds = watch.rings = False
             watch.gaps.clear()
+
+
+def _known(values: Array) -> Array:
+    return np.asarray(values[~np.isnan(values)])
+
+
+def _match_rates(watches: list[LoopWatch], goals: Array) -> None:
+    """The pull on one that slips is for and against it by turns, so an integral gains little."""
+    for watch in watches:
+        np.copyto(watch.law.integrals, goals.mean() - watch.omegas, where=~np.isnan(watch.omegas))
 
 
 def _centre_integrals(laws: list[CouplingLaw]) -> None:
     """Where nobody leads, what all integrals share holds no gap closed, and is only a current."""
-    healthy = [law.faults == 0 for law in laws]
-    if all(law.hears[rows].all() for law, rows in zip(laws, healthy, strict=True)):
-        shared = sum(law.integrals.sum() for law in laws) / max(sum(map(np.sum, healthy)), 1)
-        for law in laws:
-            law.integrals -= shared
+    healthy = np.concatenate([law.integrals[law.faults == 0] for law in laws])
+    shared = healthy.mean() if len(healthy) else 0.0
+    for law in laws:
+        law.integrals -= shared

@@ -7,7 +7,9 @@ import pytest
 import torch
 
 from controller.arrays import rms, wrap
-from controller.control.actuator.directions import choose_actuation
+from controller.control.controller import Controller
+from controller.control.settings import Settings
+from controller.errors import PhasesyncError
 from controller.model.step_graph import step_graph
 from tests.trainer.state import oscillators
 from trainer.optimize import soap
@@ -73,7 +75,7 @@ def test_sensors_beyond_the_variables_add_no_coordinates_even_with_noise():
         assert filled_subspace(sensors[:-1], sensors[1:]).shape == (20, 3)
 
 
-def test_ten_variables_in_fourteen_sensors_of_unlike_gains_give_the_phase_and_z(brief, caplog):
+def test_ten_variables_in_fourteen_sensors_of_unlike_gains_give_the_phase_and_z(brief):
     random = np.random.default_rng(0)
     mixing = random.normal(size=(10, 14)) * 10 ** random.uniform(-2, 2, 14)
     units, plain = oscillators.deviations(4), oscillators.record(300, channels=4)
@@ -92,8 +94,9 @@ def test_ten_variables_in_fourteen_sensors_of_unlike_gains_give_the_phase_and_z(
     assert model.manifest.sensitivity_fixed
     assert error < min(0.05, max(0.03, 3 * model.manifest.quality["sensitivity_uncertainty"]))
     assert any("directions" in warning for warning in model.manifest.warnings)
-    choose_actuation(model, ("y3",), False)
-    assert "along 10 directions of its 14 channels" in caplog.text
+    with pytest.raises(PhasesyncError, match="along 10 directions of its 14 channels"):
+        Controller(Settings(actuate=["y3"]), lambda _: model)
+    assert Controller(Settings(actuate=names), lambda _: model).drives
 
     fresh = oscillators.observe(*oscillators.starts(200, random, channels=4))
     read = model.phase(sensed(fresh, 0.3 * random.normal(size=(200, 6))))
