@@ -19,9 +19,9 @@ from controller.storage.atomic import refuse_overwrite
 from phasesync.cli.console import progress_bar
 from phasesync.keywords import Reading, public, warn
 from phasesync.reports.inspection import summarize
-from phasesync.reports.phase_file import phase_columns, phase_warnings, size_warnings
+from phasesync.reports.phase_file import phase_columns
 from trainer.band.finding import choose_rhythm
-from trainer.phases import PhaseTable, phase_table
+from trainer.phases import PhaseTable, phase_table, state_phases
 from trainer.progress import silent
 from trainer.readers.memory import is_described
 from trainer.readers.options import ReadOptions
@@ -109,7 +109,8 @@ class Model:
     ) -> tuple[Recording, PhaseTable]:
         window = self._model.manifest.window
         recording = _read(data, reading, self.channels, window.dt if window else dt)
-        return recording, phase_table(self._model, recording)
+        made_up = not window and recording.dt == dt and not reading.keys() & {"dt", "rate"}
+        return recording, phase_table(self._model, recording, timed=not made_up)
 
     def _states(self, data: Any) -> Array | None:
         """[..., channels], if `data` is bare states, or one row of a frame."""
@@ -127,45 +128,39 @@ class Model:
 
     @public
     def phase(self, data: Data, **reading: Unpack[Reading]) -> Array:
-        """The phase of each state or sample, in radians from 0 to 2π.
+        """The phase of each state or sample, in radians from 0 to 2π, or NaN if it is not known.
 
-        An array of states [..., channels] gives [...], with a warning for those far from the
-        cycle. A model that reads a window of the past takes an array as a signal at the model's
-        own step, unless dt or rate is given. A data frame gives one phase a row, in its order,
-        and its channels are found by name. Anything else gives `track(data)["phase"]`: one
-        trial after another, with NaN where the phase is not known.
+        It is not known far from the cycle, nor where a channel is in a wrong unit.
+        An array of states [..., channels] gives [...]. A model that reads a window of the past
+        takes an array as a signal at the model's own step, unless dt or rate is given. A data
+        frame gives one phase a row, in its order, and its channels are found by name. Anything
+        else gives `track(data)["phase"]`: one trial after another.
         """
         states = None if reading or self._model.manifest.window else self._states(data)
         if states is None:
             untimed = None if reading.keys() & {"start", "stop"} else 1.0
             recording, table = self._tracked(data, reading, untimed)
-            warn(phase_warnings(self._model, recording, table))
+            warn(table.warnings)
             if isinstance(data, np.ndarray) and data.ndim == 3 and not reading:
                 return table.phase.reshape(data.shape[:2])
             chosen = reading.keys() & {"trials", "start", "stop"}
             return table.phase if chosen else _in_frame_order(data, recording, table.phase)
-        rows = states.reshape(-1, states.shape[-1])
-        phases, distances = self._model.read(rows)
-        far = np.count_nonzero(distances > self._model.manifest.distance_limit)
-        doubt = (
-            f"{far:,} of {len(rows):,} states are far from the cycle, so their phases are not to "
-            f"be trusted. Check the units, and that the columns are {', '.join(self.channels)}."
-        )
-        warn(size_warnings(self._model, rows) or [doubt] * bool(far))
-        return phases.reshape(states.shape[:-1])
+        phases, warnings = state_phases(self._model, states)
+        warn(warnings)
+        return phases
 
     @public
     def track(self, data: Data, **reading: Unpack[Reading]) -> dict[str, Array]:
         """The columns that `phasesync phase` writes, each [samples], one trial after another.
 
         t: the data's own time.
-        phase: in radians from 0 to 2π. NaN in a gap, while a window fills, or far from the cycle.
+        phase: in radians from 0 to 2π. NaN where it is not known, as far from the cycle.
         distance: from the cycle, in standard deviations of the channels.
         trial: from 1.
         uncertainty: the expected error of the phase, in radians. NaN where the phase is.
         """
-        recording, table = self._tracked(data, reading)
-        warn(phase_warnings(self._model, recording, table))
+        _, table = self._tracked(data, reading)
+        warn(table.warnings)
         return phase_columns(table)
 
     @public
@@ -178,7 +173,7 @@ class Model:
         from phasesync.figures.phase import phase_figure
 
         recording, table = self._tracked(data, reading)
-        warn(phase_warnings(self._model, recording, table))
+        warn(table.warnings)
         return phase_figure(recording, table)
 
     @public

@@ -7,9 +7,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from controller.arrays import Array, wrap
+from controller.control.check.checks import LOOKS_A_PERIOD
+from controller.control.check.motion import LONGEST_ADVANCE, RATE_SPAN
 from controller.errors import PhasesyncError
 from controller.model.runtime import Model
-from controller.model.uncertainty import ErrorTables, error_tables, uncertainties
+from controller.model.uncertainty import error_tables, uncertainties
+from trainer.faults import Fault, find_faults
 from trainer.readers.steps.timing import EVEN
 from trainer.recording import Recording, Rows
 from trainer.window.layout import trajectory_readings
@@ -18,7 +21,7 @@ MAX_COARSENING = 2.05  # from samples further apart than this, a window cannot b
 MAX_REFINEMENT = 500  # a step this much finer is seconds taken for milliseconds
 STALLED_PACE = 0.35  # of omega, over two periods: slower than any rhythm that the model knows
 ROUNDING = 1e-6  # of a step
-ODD_PACE = 1.35  # a rhythm faster or slower than the model's by this factor earns a warning
+ODD_PACE = 1.35  # a window model misreads a rhythm that is faster or slower by this factor
 
 
 @dataclass(frozen=True)
@@ -43,8 +46,7 @@ class _Track:
     stop: float
     slack: float  # a row this little before a reading is that reading's own sample
     phase: Array
-    distance: Array
-    uncertainty: Array
+    notes: Array  # [3, samples]: the distance, the uncertainty, and the place of the first fault
 
 
 def _model_step(model: Model, recording: Recording) -> float:
@@ -86,84 +88,144 @@ def _advances(phase: Array) -> Array:
 
 def _stalled(phase: Array, turn: int) -> Array:
     """Where the phase hardly moves in the period before and the one after, `turn` samples each."""
-    advances = _advances(phase)
+    lag = math.ceil(turn / LOOKS_A_PERIOD)
+    advances = wrap(phase[lag:] - phase[:-lag])  # from sample to sample, noise loses whole turns
     travelled = np.append(0, np.nancumsum(advances))
     counted = np.append(0, np.cumsum(np.isfinite(advances)))
-    places = np.arange(len(phase))
-    low, high = np.maximum(places - turn, 0), np.minimum(places + turn, len(phase) - 1)
-    expected = (counted[high] - counted[low]) * math.tau / turn
-    return (expected >= math.tau) & (travelled[high] - travelled[low] < STALLED_PACE * expected)
+    places = np.arange(len(phase)) - lag // 2
+    low, high = np.clip([places - turn, places + turn], 0, len(advances))
+    expected = (counted[high] - counted[low]) * math.tau * lag / turn
+    slow = travelled[high] - travelled[low] < STALLED_PACE * expected
+    return np.asarray(slow & (counted[high] - counted[low] >= turn - lag))
 
 
-def _track(
-    model: Model, recording: Recording, index: int, step: float, errors: ErrorTables
-) -> _Track:
-    trajectory, start = recording.trajectories[index], recording.origin(index).start
-    resampled = _at_step(trajectory, recording.dt, step)
-    phase, distance, length, uncertainty = trajectory_readings(model, resampled)
-    # A flat window can look like the slow part of a cycle. A band's uncertainty shows it instead.
-    if model.manifest.window and not model.manifest.band:
-        phase[_stalled(phase, math.ceil(model.period / step))] = np.nan
-    phase[distance > model.manifest.distance_limit] = np.nan
-    if not model.gives_uncertainty:
-        uncertainty = uncertainties(errors, phase, distance, length, step)
-    uncertainty[np.isnan(phase)] = np.nan
-    stop = start + (len(trajectory) - 2 * EVEN) * recording.dt
-    slack = (2 * EVEN if resampled is trajectory else ROUNDING) * recording.dt
-    return _Track(start, stop, slack, phase, distance, uncertainty)
+def _far(model: Model, distances: Array) -> Fault:
+    far, read = distances > model.manifest.distance_limit, np.isfinite(distances).sum()
+    advice = (
+        f"{far.sum():,} of {read:,} states are unlike the rhythm that {model.name} was trained "
+        f"on. Check that the channels are {', '.join(model.manifest.channels)}, and their units"
+        f"{' and the sampling step' if model.manifest.window else ''}."
+    )
+    return Fault("far from the cycle", far, advice if far.sum() > read / 2 else "")
+
+
+def _no_rhythm(model: Model, phases: list[Array], step: float) -> Fault:
+    """A state at rest, or a flat window, can look like the slow part of a cycle."""
+    stalled = np.concatenate([_stalled(each, math.ceil(model.period / step)) for each in phases])
+    read = np.isfinite(np.concatenate(phases))
+    advice = (
+        "The phase stands still, or runs backwards. Check the channels, their order and the "
+        "sampling step."
+    )
+    return Fault("with no rhythm", stalled, advice if stalled[read].sum() > read.sum() / 2 else "")
+
+
+def _wrong_rate(model: Model, phases: list[Array], step: float) -> Fault:
+    """Each trajectory goes by its own pace or, if it is too short to tell, by that of all."""
+    advances = [*map(_advances, phases)]
+    turned = np.array([np.nansum(each) for each in advances])
+    due = np.array([np.isfinite(each).sum() * step * model.omega for each in advances])
+    with np.errstate(invalid="ignore"):
+        paces = np.where(due > RATE_SPAN, turned / due, turned.sum() / due.sum())
+    slowest, fastest = model.manifest.rate_range or (1, 1)
+    wrong = (paces < min(slowest, 1 / ODD_PACE)) | (paces > max(fastest, ODD_PACE))
+    advice = (
+        f"The phase turns at {paces[wrong.argmax()]:.2g} times the model's frequency. "
+        "Check the sampling step, or train on this recording."
+    )
+    where = np.repeat(wrong, [len(each) for each in phases])
+    return Fault("at a wrong rate", where, advice if wrong.any() else "")
+
+
+def _empty(phases: Array, faults: list[Fault]) -> Array:
+    """Set `phases` to NaN at the faults. Returns the place of each one's first fault, or -1."""
+    places = np.full(len(phases), -1)
+    for place, fault in enumerate(faults):
+        places[fault.where & np.isfinite(phases)] = place
+        phases[fault.where] = np.nan
+    return places
+
+
+def _advice(faults: list[Fault]) -> list[str]:
+    """Once a fault has left no phase, those after it are only its symptoms."""
+    last = next((k for k, fault in enumerate(faults) if fault.where.all()), len(faults))
+    return [fault.advice for fault in faults[: last + 1] if fault.advice]
+
+
+def state_phases(model: Model, states: Array) -> tuple[Array, list[str]]:
+    """The phase of each of `states`, [..., channels], or NaN where it is not known, and why."""
+    rows = states.reshape(-1, states.shape[-1])
+    phases, distances = model.read(rows)
+    if not (finite := np.isfinite(rows).all(axis=1) & np.isfinite(phases + distances)).any():
+        return np.full(states.shape[:-1], np.nan), []
+    firsts = np.flatnonzero(np.diff(np.flatnonzero(finite) // np.atleast_2d(states).shape[-2])) + 1
+    faults = find_faults(model, np.split(rows[finite], firsts), distances[finite], None)
+    faults.append(_far(model, distances[finite]))
+    known, phases = phases[finite], np.full(len(rows), np.nan)
+    _empty(known, faults)
+    phases[finite] = known
+    return phases.reshape(states.shape[:-1]), _advice(faults)
+
+
+def _tracks(
+    model: Model, recording: Recording, step: float, timed: bool
+) -> tuple[list[_Track], list[Fault]]:
+    signals = [_at_step(each, recording.dt, step) for each in recording.trajectories]
+    readings = np.hstack([trajectory_readings(model, signal) for signal in signals])
+    ends = np.cumsum([len(signal) for signal in signals])[:-1]
+    faults = find_faults(model, signals, readings[1], step if timed else None)
+    faults.append(_far(model, readings[1]))
+    # A band's uncertainty shows a lull, and between samples far apart the turns cannot be counted.
+    if timed and not model.manifest.band and model.omega * step < LONGEST_ADVANCE:
+        faults.append(_no_rhythm(model, np.split(readings[0], ends), step))
+        if model.manifest.window:  # a whole state's phase does not depend on the clock
+            turning = np.where(faults[-2].where | faults[-1].where, np.nan, readings[0])
+            faults.append(_wrong_rate(model, np.split(turning, ends), step))
+    readings = np.vstack([readings, _empty(readings[0], faults)])
+    tracks, errors = [], error_tables(model)
+    for k, (phase, distance, length, own, places) in enumerate(np.split(readings, ends, axis=1)):
+        if not model.gives_uncertainty:
+            own = uncertainties(errors, phase, distance, length, step)
+        notes = np.array([distance, np.where(np.isnan(phase), np.nan, own), places])
+        trajectory, start = recording.trajectories[k], recording.origin(k).start
+        stop = start + (len(trajectory) - 2 * EVEN) * recording.dt
+        slack = (2 * EVEN if signals[k] is trajectory else ROUNDING) * recording.dt
+        tracks.append(_Track(start, stop, slack, phase, notes))
+    return tracks, faults
 
 
 def _at_rows(rows: Rows, tracks: list[_Track], step: float, omega: float) -> Array:
-    """Phase, distance, uncertainty and 1 outside gaps, from the last reading up to each row."""
-    phase, distance, uncertainty, covered = found = np.full((4, len(rows.times)), np.nan)
+    """The phase and the notes, from the last reading up to each row. All are NaN in a gap."""
+    found = np.full((4, len(rows.times)), np.nan)
     for track in tracks:
         within = slice(*np.searchsorted(rows.times, [track.start - track.slack, track.stop]))
         since = rows.times[within] - track.start
         last = np.clip(((since + track.slack) / step).astype(int), 0, len(track.phase) - 1)
-        phase[within] = (track.phase[last] + omega * (since - last * step)) % math.tau
-        distance[within], covered[within] = track.distance[last], 1
-        uncertainty[within] = track.uncertainty[last]
+        found[0, within] = (track.phase[last] + omega * (since - last * step)) % math.tau
+        found[1:, within] = track.notes[:, last]
     return found
 
 
-def _warnings(model: Model, known: float, pace: float) -> list[str]:
-    if known < 0.5:
-        return [
-            f"{1 - known:.0%} of the states are unlike the rhythm that {model.name} was trained "
-            "on. Check the channels, their units and the sampling step."
-        ]
-    if model.manifest.window and not 1 / ODD_PACE < pace < ODD_PACE:
-        return [
-            f"The phase turns at {pace:.2g} times the model's frequency, so it is not reliable. "
-            "Check the sampling step, or train on this recording."
-        ]
-    return []
-
-
-def phase_table(model: Model, recording: Recording) -> PhaseTable:
-    """`recording` must have been read with the model's channels."""
+def phase_table(model: Model, recording: Recording, timed: bool = True) -> PhaseTable:
+    """`recording` has the model's channels. Unless it is `timed`, its step is made up."""
     _check_units(model, recording)
     step = _model_step(model, recording)
-    tracks, errors = defaultdict(list), error_tables(model)
-    for index in range(len(recording.trajectories)):
-        tracks[recording.origin(index).trial].append(_track(model, recording, index, step, errors))
-    parts = [_at_rows(rows, tracks[rows.trial], step, model.omega) for rows in recording.rows]
-    phase, distance, uncertainty, covered = np.concatenate(parts, axis=1)
-    read = np.isfinite(distance)
-    if (window := model.manifest.window) and not read.any():
+    tracks, faults = _tracks(model, recording, step, timed)
+    of_trial = defaultdict(list)
+    for k, track in enumerate(tracks):
+        of_trial[recording.origin(k).trial].append(track)
+    parts = [_at_rows(rows, of_trial[rows.trial], step, model.omega) for rows in recording.rows]
+    phase, distance, uncertainty, places = np.concatenate(parts, axis=1)
+    if (window := model.manifest.window) and not np.isfinite(distance).any():
         raise PhasesyncError(
             f"{model.name} needs {window.lags[-1] * window.dt:.6g} of unbroken signal to fill its "
             f"window, and {recording.name} has no stretch so long.\n"
             "Give a longer one, and check that its time is in the model's unit."
         )
-    advances = np.concatenate([_advances(t.phase) for each in tracks.values() for t in each])
-    turned, steps = np.nansum(advances), int(np.isfinite(advances).sum()) or 1
-    far = distance > model.manifest.distance_limit
     reasons = {
-        "in a gap": np.isnan(covered),
-        "while the window fills": np.isfinite(covered) & ~read,
-        "far from the cycle": far,
-        "with no rhythm": read & ~far & np.isnan(phase),
+        "in a gap": np.isnan(places),
+        "while the window fills": (places < 0) & np.isnan(phase),
+        **{fault.reason: places == place for place, fault in enumerate(faults)},
     }
     return PhaseTable(
         t=np.concatenate([rows.zero + rows.times for rows in recording.rows]),
@@ -171,9 +233,7 @@ def phase_table(model: Model, recording: Recording) -> PhaseTable:
         distance=distance,
         trial=np.concatenate([np.full(len(rows.times), rows.trial) for rows in recording.rows]),
         uncertainty=uncertainty,
-        cycles=float(turned / math.tau),
+        cycles=float(sum(np.nansum(_advances(track.phase)) for track in tracks) / math.tau),
         empty={reason: int(mask.sum()) for reason, mask in reasons.items() if mask.any()},
-        warnings=_warnings(
-            model, np.isfinite(phase).sum() / read.sum(), turned / (steps * step * model.omega)
-        ),
+        warnings=recording.warnings + _advice(faults),
     )

@@ -25,7 +25,7 @@ def command(
     """Write the phase of every sample of a recording, and its distance from the cycle."""
     from controller.model.folder import find_folder
     from controller.model.runtime import load_model
-    from phasesync.reports.phase_file import phase_warnings, write_phases
+    from phasesync.reports.phase_file import write_phases
     from trainer.phases import phase_table
     from trainer.readers.read import read_recording
 
@@ -49,20 +49,14 @@ def command(
         from phasesync.figures.phase import phase_figure
 
         save_figure(phase_figure(recording, table), plot)
-    warnings = phase_warnings(loaded, recording, table)
-    for warning in warnings:
+    for warning in table.warnings:
         warn(warning)
+    empty = [f"It is empty for {count:,} {reason}." for reason, count in table.empty.items()]
     if as_json:
-        print_json(
-            {
-                "samples": len(table.t),
-                "cycles": table.cycles,
-                "empty": table.empty,
-                "warnings": warnings,
-            }
-        )
-        return
-    done = f"Wrote {len(table.t):,} samples to {out}" if out else f"Drew {plot}"
-    print(f"{done}. The phase turns {table.cycles:.1f} times.")
-    for reason, count in table.empty.items():
-        print(f"It is empty for {count:,} {reason}.")
+        counts = {"samples": len(table.t), "cycles": table.cycles, "empty": table.empty}
+        print_json(counts | {"warnings": table.warnings})
+    if sum(table.empty.values()) == len(table.t):
+        raise PhasesyncError(" ".join([f"No sample of {recording.name} has a phase.", *empty]))
+    if not as_json:
+        done = f"Wrote {len(table.t):,} samples to {out}" if out else f"Drew {plot}"
+        print(f"{done}. The phase turns {table.cycles:.1f} times.", *empty, sep="\n")

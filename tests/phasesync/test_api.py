@@ -98,14 +98,13 @@ def test_trials_of_different_lengths_come_one_after_another(model):
 
 
 @pytest.mark.parametrize("factor", [1000, 0.001, [1, 0.001]])
-def test_states_in_another_unit_are_warned_of(model, factor):
+def test_states_in_another_unit_have_no_phase(model, factor):
     states = model.cycle(np.linspace(0, 20, 300))
     with warnings.catch_warnings(action="error"):
         model.phase(states), model.phase(states[:1]), model.track(states, dt=1)
     for reading in ({}, {"dt": 1}):
-        with pytest.warns(UserWarning, match="units") as caught:
-            model.phase(states * factor, **reading)
-        assert "times as large" in str(caught[0].message)
+        with pytest.warns(UserWarning, match="x2 is far too") as caught:
+            assert np.isnan(model.phase(states * factor, **reading)).all()
         assert caught[0].filename == __file__
 
 

@@ -23,6 +23,12 @@ class CosineModel:
         omega, ["V"], [1], 0.5, [-1], [0], [False], False, ["mV"], [], Window([0, QUARTER], DT)
     )
 
+    def cycle(self, phases):
+        return np.column_stack([np.cos(phases), np.sin(phases)])
+
+    def read(self, states):
+        return self.readings(states)[:2]
+
     def readings(self, states):
         phases = np.arctan2(states[:, 1], states[:, 0]) % math.tau
         lengths = np.hypot(*states.T)
@@ -114,6 +120,15 @@ def test_what_would_be_misread_is_refused(phases, how, reason):
         phases(T, **how)
 
 
-def test_columns_can_be_matched_by_hand_and_a_wrong_pace_is_warned_of(phases):
+def test_columns_can_be_matched_by_hand_and_a_wrong_pace_leaves_no_phase(phases):
     assert worst_error(phases(T, header="t,a,b", columns="b")) < 0.005
-    assert "1.4 times" in phases(T, dt=DT / 1.4).warnings[0]
+    table = phases(T, dt=DT / 1.4)
+    assert "1.4 times" in table.warnings[0]
+    assert np.isnan(table.phase).all()
+    assert table.empty["at a wrong rate"] > 1900
+
+
+def test_only_the_trial_at_a_wrong_pace_loses_its_phases(phases):
+    table = phases(np.tile(T, 2), np.cos(math.tau * np.append(T, 1.4 * T)))
+    assert np.isfinite(table.phase[QUARTER:2000]).all()
+    assert np.isnan(table.phase[2000:]).all()

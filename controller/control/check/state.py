@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -34,6 +35,13 @@ class Health:
     wrong_unit: Array
 
     any_wrong_unit: bool = False
+
+
+class Seen(NamedTuple):
+    """All that the check of units needs of a sensor."""
+
+    states: Array
+    distances: Array  # squared
 
 
 def health_for(model: Model, cycle: Array, latched: Array) -> Health:
@@ -80,7 +88,7 @@ def name_faults(health: Health, sensor: Sensor, faults: Array, clock_fault: int)
 
 
 @subroutine
-def check_units(health: Health, sensor: Sensor, faults: Array) -> bool:
+def check_units(health: Health, sensor: Sensor | Seen, faults: Array) -> bool:
     """A unit stays wrong while its channel's size stays odd. Returns whether more are suspect."""
     states, distances, peaks = sensor.states, sensor.distances, health.peaks
     odd, suspect, wrong = health.odd, health.suspect, health.wrong_unit
@@ -96,7 +104,7 @@ def check_units(health: Health, sensor: Sensor, faults: Array) -> bool:
             size = abs(states[i, c] - baseline)
             for column in range(c + len(peaks), states.shape[1], len(peaks)):
                 size = max(size, abs(states[i, column] - baseline))
-            now = (size > HUGE * peaks[c]) - (size < TINY * peaks[c])
+            now = int(size > HUGE * peaks[c]) - int(size < TINY * peaks[c])
             # Any channel may be caught crossing zero, but hardly twice, or in all oscillators.
             suspect[i, c] = now != 0 and odd[i, c] != 0
             wrong[i, c] &= now != 0
@@ -118,7 +126,14 @@ def check_units(health: Health, sensor: Sensor, faults: Array) -> bool:
     return any_suspect
 
 
-def try_other_units(health: Health, sensor: Sensor, model: Model, faults: Array) -> None:
+def explains(model: Model, distances: Array, mended: Array) -> Array:
+    """Whether another unit accounts for `distances` from the cycle, by leaving only `mended`."""
+    return np.asarray(
+        (mended < IMPROVEMENT * distances) & (mended <= model.manifest.distance_limit)
+    )
+
+
+def try_other_units(health: Health, sensor: Sensor | Seen, model: Model, faults: Array) -> None:
     """A suspect channel's unit is wrong if the next one brings the state back to the cycle."""
     suspects = np.flatnonzero(health.suspect.any(axis=1))
     states = sensor.states[suspects].reshape(len(suspects), -1, len(health.peaks))
@@ -127,7 +142,6 @@ def try_other_units(health: Health, sensor: Sensor, model: Model, faults: Array)
         with np.errstate(all="ignore"):
             mended = states * PREFIX ** -(prefixes * steps)
             distances = model.read(mended.reshape(len(suspects), -1))[1]
-            nearer = distances < IMPROVEMENT * np.sqrt(sensor.distances[suspects])
-        rows = suspects[nearer & (distances <= model.manifest.distance_limit)]
+            rows = suspects[explains(model, np.sqrt(sensor.distances[suspects]), distances)]
         health.wrong_unit[rows] = health.suspect[rows]
         faults[rows] |= WRONG_UNITS
