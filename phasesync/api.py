@@ -187,16 +187,19 @@ class Model:
         return self._model.tangent(np.ravel(phases))[:, : len(self.channels)]
 
     @public
-    def sensitivity(self, phases: ArrayLike) -> Array:
+    def sensitivity(self, phases: ArrayLike, *, unsure: bool = False) -> Array:
         """The phase response curve Z at each of n phases in radians.
 
         A model that was trained with a stimulus gives [n, inputs], in radians per unit of input
         and of time. Another gives a column for each of the state's, in radians per unit of that.
-        It warns if the training data did not fix Z.
+        A column that the training data did not determine is NaN. With unsure=True it is the guess.
         """
-        if not self._model.manifest.sensitivity_fixed:
-            warn(["The training data did not fix this model's sensitivity. Do not rely on it."])
-        return self._model.sensitivity(np.ravel(phases))
+        from phasesync.evaluation.tables import caveats, given_columns
+
+        manifest = self._model.manifest
+        warn([] if unsure else caveats(manifest, unsure))
+        given = given_columns(manifest, unsure)
+        return np.where(given, self._model.sensitivity(np.ravel(phases)), np.nan)
 
     @public
     def plot(self) -> dict[str, "Figure"]:

@@ -66,7 +66,7 @@ _BAND = re.compile(r"--band ([\d.e+-]+),([\d.e+-]*\d)")
 
 def with_keywords(message: str) -> str:
     """`--axes samples,channels` becomes `axes="samples,channels"`, and a bare `--dt`, `dt=`."""
-    message = _BAND.sub(r"band=(\1, \2)", message)
+    message = _BAND.sub(r"band=(\1, \2)", message).replace(" --unsure ", " unsure=True ")
     return _FLAG.sub(lambda m: f'{m[1]}="{m[2]}"' if m[2] else f"{m[1]}={m[3] or ''}", message)
 
 

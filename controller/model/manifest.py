@@ -72,12 +72,13 @@ class Manifest:
 
     @property
     def sure_inputs(self) -> list[str]:
-        """The learned inputs that surely move the phase the right way, by about the right amount.
+        """What surely moves the phase the right way, by about the amount that Z says.
 
-        That takes far less than to fix Z at every phase.
+        That takes far less than to fix Z at every phase. With no learned inputs, these are the
+        channels of a whole state. A window's Z is then no response, since a push leaves the past.
         """
         if self.sensitivity_fixed:
-            return self.inputs
+            return self.inputs or (self.channels if self.state_size == len(self.channels) else [])
         errors = figures(self.quality, "gain_error")
         return [
             name for name, error in zip(self.inputs, errors, strict=False) if error <= SURE_GAIN

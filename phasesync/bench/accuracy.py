@@ -43,7 +43,7 @@ CONDITIONS: list[tuple[str, str, dict[str, Any]]] = [
 
 
 def score(model: Model, system: str) -> Measures:
-    return measure(Comparison(model, find_truth(SYSTEMS[system])))
+    return measure(Comparison(model, find_truth(SYSTEMS[system])), unsure=True)
 
 
 def train_and_score(

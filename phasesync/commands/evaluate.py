@@ -18,6 +18,10 @@ def command(
         Path | None,
         typer.Option("--out", "-o", help="Folder for the files.  [default: MODEL-evaluation]"),
     ] = None,
+    unsure: Annotated[
+        bool,
+        typer.Option("--unsure", help="Give the guess of a Z that the data did not determine."),
+    ] = False,
     as_json: AsJson = False,
 ) -> None:
     """Measure a model's accuracy, draw it, and write its cycle and sensitivity as CSV."""
@@ -45,11 +49,11 @@ def command(
         equations = find_system(system)
         typer.echo("Finding the true phases by integration", err=True)
         comparison = Comparison(loaded, find_truth(equations))
-        measures = measure(comparison)
+        measures = measure(comparison, unsure)
     warnings = loaded.manifest.warnings + (comparison.warnings if comparison else [])
-    warnings += caveats(loaded)
+    warnings += caveats(loaded.manifest, unsure)
 
-    files = write_tables(folder, loaded)
+    files = write_tables(folder, loaded, unsure)
     try:
         require("matplotlib", "plot", "Drawing the figures")
     except PhasesyncError as missing:
@@ -58,7 +62,7 @@ def command(
         from phasesync.figures.canvas import save_figure
         from phasesync.figures.model import model_figures
 
-        for name, figure in model_figures(loaded, comparison).items():
+        for name, figure in model_figures(loaded, comparison, unsure).items():
             files.append(folder / f"{name}.png")
             save_figure(figure, files[-1])
 

@@ -7,7 +7,7 @@ import numpy as np
 from controller.arrays import Array, rms, wrap
 from controller.model.runtime import Model
 from phasesync.evaluation.comparison import PHASES, Comparison
-from phasesync.evaluation.tables import band_at
+from phasesync.evaluation.tables import band_at, given_columns
 from phasesync.reports.model_summary import with_unit
 
 # In standard deviations. Float32 rounding and curvature each cost the gradient about 1e-4 here.
@@ -56,16 +56,18 @@ def _encoder_gradient(model: Model, states: Array, scale: Array) -> Array:
     return np.column_stack(slopes)
 
 
-def measure(comparison: Comparison) -> Measures:
+def measure(comparison: Comparison, unsure: bool = False) -> Measures:
+    """Only the columns of Z that are given are scored."""
     model, cycle, scale = comparison.model, comparison.cycle, comparison.scale
     on_cycle = comparison.states(PHASES)
     off_cycle, off_phases = comparison.off_cycle()
     psf = gradient = coverage = None
-    if (adjoint := comparison.sensitivity(PHASES)) is not None:
-        found = model.sensitivity(PHASES)
-        psf = _relative_error(found, adjoint, comparison.sensitivity_scale)
+    given = given_columns(model.manifest, unsure)
+    if given.any() and (adjoint := comparison.sensitivity(PHASES)) is not None:
+        found, adjoint = model.sensitivity(PHASES)[:, given], adjoint[:, given]
+        psf = _relative_error(found, adjoint, comparison.sensitivity_scale[given])
         if (band := band_at(model, PHASES)) is not None:
-            coverage = float(np.mean(np.abs(found - adjoint) <= band))
+            coverage = float(np.mean(np.abs(found - adjoint) <= band[:, given]))
     if comparison.whole_state:
         true = cycle.sensitivity(PHASES - comparison.offset)[:, comparison.columns]
         gradient = _relative_error(_encoder_gradient(model, on_cycle, scale), true, scale)
@@ -85,7 +87,7 @@ def measure(comparison: Comparison) -> Measures:
 
 def measure_rows(measures: Measures, model: Model) -> list[tuple[str, str, str]]:
     manifest = model.manifest
-    fixed = {"psf": manifest.sensitivity_fixed, "decay": manifest.decay_rates_fixed[0]}
+    fixed = {"psf": bool(manifest.sure_inputs), "decay": manifest.decay_rates_fixed[0]}
     rows = []
     for field, value in asdict(measures).items():
         name, unit, meaning = _MEANINGS[field]

@@ -1,6 +1,7 @@
 """A model's cycle and sensitivity as named columns, and the files that hold them."""
 
 import math
+from itertools import compress
 from pathlib import Path
 
 import numpy as np
@@ -11,9 +12,7 @@ from controller.model.runtime import Model
 from controller.storage.atomic import atomic_path
 from controller.storage.csv_file import write_csv
 from phasesync.evaluation.comparison import PHASES
-from phasesync.reports.model_summary import Z_CAVEAT, gives_sensitivity, verdict
-
-UNDETERMINED = "caution_Z_not_determined_by_the_data"
+from phasesync.reports.model_summary import verdict
 
 
 def state_names(manifest: Manifest) -> list[str]:
@@ -24,6 +23,19 @@ def state_names(manifest: Manifest) -> list[str]:
 
 def sensitivity_names(manifest: Manifest) -> list[str]:
     return [f"Z_{name}" for name in manifest.inputs or state_names(manifest)]
+
+
+def given_columns(manifest: Manifest, unsure: bool = False) -> Array:
+    """Which columns of Z are given: those that the daemon would drive by, or with `unsure` all."""
+    return np.isin(manifest.inputs or state_names(manifest), manifest.sure_inputs) | unsure
+
+
+def caveats(manifest: Manifest, unsure: bool) -> list[str]:
+    if (sure := given_columns(manifest)).all():
+        return []
+    which = f" for {', '.join(compress(manifest.inputs, ~sure))}" if sure.any() else ""
+    outcome = "this is a guess" if unsure else "it is left out. --unsure gives the guess"
+    return [f"The data did not determine Z{which}, so {outcome}."]
 
 
 def band_at(model: Model, phases: Array) -> Array | None:
@@ -37,24 +49,22 @@ def band_at(model: Model, phases: Array) -> Array | None:
 
 def _write_by_phase(path: Path, names: list[str], values: Array) -> Path:
     rows = np.column_stack([PHASES, values])
-    write_csv(path, ["phase", *names], ([f"{value:.8g}" for value in row] for row in rows))
+    cells = ([None if math.isnan(value) else f"{value:.8g}" for value in row] for row in rows)
+    write_csv(path, ["phase", *names], cells)
     return path
 
 
-def caveats(model: Model) -> list[str]:
-    return [] if gives_sensitivity(model.manifest) else [f"sensitivity.csv: {Z_CAVEAT}"]
-
-
-def write_tables(folder: Path, model: Model) -> list[Path]:
+def write_tables(folder: Path, model: Model, unsure: bool = False) -> list[Path]:
     """The cycle, Z with half the width of its band, and what they can be used for."""
-    channels = model.manifest.channels
-    names, values = sensitivity_names(model.manifest), model.sensitivity(PHASES)
+    channels, given = model.manifest.channels, given_columns(model.manifest, unsure)
+    names = sensitivity_names(model.manifest)
+    values = np.where(given, model.sensitivity(PHASES), np.nan)
     if (band := band_at(model, PHASES)) is not None:
-        names, values = names + [f"band_{name}" for name in names], np.hstack([values, band])
-    if caveats(model):  # as a column of ones, so that any reader copes
-        names, values = [*names, UNDETERMINED], np.column_stack([values, np.ones(len(values))])
+        names += [f"band_{name}" for name in names]
+        values = np.hstack([values, np.where(given, band, np.nan)])
+    lines = [*caveats(model.manifest, unsure), *verdict(model.manifest), ""]
     with atomic_path(folder / "verdict.txt") as draft:
-        draft.write_text("\n".join([*caveats(model), *verdict(model.manifest), ""]), "utf-8")
+        draft.write_text("\n".join(lines), "utf-8")
     return [
         _write_by_phase(folder / "cycle.csv", channels, model.cycle(PHASES)[:, : len(channels)]),
         _write_by_phase(folder / "sensitivity.csv", names, values),

@@ -9,10 +9,15 @@ from matplotlib.figure import Figure
 from controller.arrays import Array, wrap
 from controller.model.runtime import Model
 from phasesync.evaluation.comparison import PHASES, Comparison
-from phasesync.evaluation.tables import band_at, sensitivity_names, state_names
+from phasesync.evaluation.tables import (
+    band_at,
+    caveats,
+    given_columns,
+    sensitivity_names,
+    state_names,
+)
 from phasesync.figures.canvas import new_figure, phase_axis, plain
 from phasesync.figures.off_cycle import amplitude_figure, isochron_figure
-from phasesync.reports.model_summary import Z_CAVEAT, gives_sensitivity
 
 LEARNED = {"color": "tab:red", "linewidth": 1.8, "label": "learned"}
 TRUE = {"color": "black", "linewidth": 1.0, "linestyle": "--", "label": "true"}
@@ -44,12 +49,12 @@ def _with_unit(model: Model, channel: int) -> str:
     return plain(manifest.channels[channel] + (f" ({unit})" if unit else ""))
 
 
-def phase_figure(model: Model, comparison: Comparison | None = None) -> Figure:
+def phase_figure(model: Model, comparison: Comparison | None, unsure: bool) -> Figure:
     """The phase read on the true cycle or, without one, on the model's own."""
     states = comparison.states(PHASES) if comparison else model.cycle(PHASES)
     errors = wrap(model.phase(states) - PHASES)
     given = "true phase (rad)" if comparison else "phase given to the decoder (rad)"
-    with_gain = not model.manifest.inputs
+    with_gain = not model.manifest.inputs and bool(given_columns(model.manifest, unsure).all())
     title = "Phase on the cycle" if comparison else "Phase on the decoded cycle"
     figure, axes = new_figure(title, 2 + with_gain, 3)
     _curve(axes[0], PHASES, PHASES + errors, LEARNED)
@@ -106,24 +111,25 @@ def cycle_figure(model: Model, comparison: Comparison | None = None) -> Figure:
     return figure
 
 
-def _sensitivity_title(model: Model) -> str:
+def _sensitivity_title(model: Model, unsure: bool) -> str:
     manifest = model.manifest
     title = "Phase response curve of each " + ("input" if manifest.inputs else "channel")
-    if manifest.window and not manifest.inputs:
+    if manifest.window and not manifest.inputs and unsure:
         title = "Phase gradient in the newest sample, not the response to a stimulus"
-    return title if gives_sensitivity(manifest) else f"{title}\n{Z_CAVEAT}"
+    return "\n".join([title, *map(plain, caveats(manifest, unsure))])
 
 
-def sensitivity_figure(model: Model, comparison: Comparison | None = None) -> Figure:
+def sensitivity_figure(model: Model, comparison: Comparison | None, unsure: bool) -> Figure:
     """Z with its band, against the adjoint."""
     manifest = model.manifest
     found, band = model.sensitivity(PHASES), band_at(model, PHASES)
     adjoint = comparison.sensitivity(PHASES) if comparison else None
-    style = LEARNED if gives_sensitivity(manifest) else UNDETERMINED
-    figure, axes = _panels(_sensitivity_title(model), len(manifest.inputs or manifest.channels))
+    sure, title = given_columns(manifest), _sensitivity_title(model, unsure)
+    found = np.where(sure | unsure, found, np.nan)
+    figure, axes = _panels(title, len(manifest.inputs or manifest.channels))
     for column, panel in enumerate(axes):
-        _curve(panel, PHASES, found[:, column], style)
-        if band is not None:
+        _curve(panel, PHASES, found[:, column], LEARNED if sure[column] else UNDETERMINED)
+        if band is not None and (sure[column] or unsure):
             low, high = found[:, column] - band[:, column], found[:, column] + band[:, column]
             panel.fill_between(PHASES, low, high, color="tab:red", alpha=0.2, label="95% band")
         if adjoint is not None:
@@ -135,14 +141,17 @@ def sensitivity_figure(model: Model, comparison: Comparison | None = None) -> Fi
     return figure
 
 
-def model_figures(model: Model, comparison: Comparison | None = None) -> dict[str, Figure]:
+def model_figures(
+    model: Model, comparison: Comparison | None = None, unsure: bool = False
+) -> dict[str, Figure]:
     """Every figure that suits this model, by name, with the truth if there is a comparison."""
     figures = {
-        "phase": phase_figure(model, comparison),
+        "phase": phase_figure(model, comparison, unsure),
         "cycle": cycle_figure(model, comparison),
-        "sensitivity": sensitivity_figure(model, comparison),
+        "sensitivity": sensitivity_figure(model, comparison, unsure),
     }
-    if model.manifest.state_size == 2 and not model.manifest.window:
+    planar = model.manifest.state_size == 2 and not model.manifest.window
+    if planar and (model.manifest.sensitivity_fixed or unsure):  # their slope is Z
         figures["isochrons"] = isochron_figure(model, comparison)
     if comparison:
         figures["amplitude"] = amplitude_figure(comparison)

@@ -9,7 +9,6 @@ from controller.model.runtime import Model
 from phasesync.cli.console import print_table, warn
 from trainer.obstacles import POOR_PHASE
 
-Z_CAVEAT = "The data did not determine this Z, so do not rely on it."
 _QUALITY = {  # a figure's key: its unit and its meaning
     "held_out_trajectories": ("", "trials or stretches kept out, to measure the errors below"),
     "held_out_cycles": ("", "cycles kept out of training, to measure the errors below"),
@@ -34,9 +33,8 @@ _QUALITY = {  # a figure's key: its unit and its meaning
 }
 
 
-def gives_sensitivity(manifest: Manifest) -> bool:
-    """A window model's Z is the response to a push only if it has learned inputs."""
-    return manifest.sensitivity_fixed and bool(manifest.inputs or not manifest.window)
+def _fixes_sensitivity(manifest: Manifest) -> bool:
+    return manifest.sensitivity_fixed and bool(manifest.sure_inputs)
 
 
 def _uses(manifest: Manifest) -> str:
@@ -47,7 +45,7 @@ def _uses(manifest: Manifest) -> str:
         if manifest.band:
             return "This model's phase is rough for most of the time. Set max_uncertainty."
         return "Do not rely on this model: even its phase is poor, as the warning says."
-    if gives_sensitivity(manifest):
+    if _fixes_sensitivity(manifest):
         return (
             "This model can read the phase, give the phase response curve Z, and synchronize "
             f"oscillators through {', '.join(manifest.inputs) or 'its channels'}."
@@ -55,7 +53,7 @@ def _uses(manifest: Manifest) -> str:
     if sure := manifest.sure_inputs:
         return (
             "This model can read the phase, and synchronize oscillators through "
-            f"{', '.join(sure)}. Its Z is too rough to report."
+            f"{', '.join(sure)}. Its Z is rough, so report it with its band."
         )
     if manifest.window or manifest.inputs:
         return (
@@ -81,7 +79,7 @@ def verdict(manifest: Manifest) -> list[str]:
     if amplitude := _amplitude_use(manifest):
         phases = _uses(manifest) if manifest.sure_inputs else "This model can read the phase."
         return [phases, amplitude]
-    if gives_sensitivity(manifest):
+    if _fixes_sensitivity(manifest):
         return [_uses(manifest)]
     if manifest.band and not manifest.inputs:
         probe = "To suppress or boost the rhythm, train on a recording from `phasesync probe`."

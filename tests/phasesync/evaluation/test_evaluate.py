@@ -2,17 +2,15 @@ import csv
 import json
 import os
 import shutil
-from dataclasses import replace
 
 import numpy as np
 import pytest
 from matplotlib import pyplot
 
 import phasesync
-from controller.model.folder import find_folder, write_folder
-from controller.model.runtime import load_model
+from controller.model.folder import find_folder
 from phasesync.evaluation.comparison import Comparison, find_truth
-from phasesync.evaluation.tables import UNDETERMINED, write_tables
+from phasesync.evaluation.tables import write_tables
 from phasesync.figures.canvas import save_figure
 from phasesync.figures.model import cycle_figure, model_figures
 from phasesync.figures.off_cycle import amplitude_figure
@@ -63,21 +61,6 @@ def test_it_does_not_write_over_the_model_through_a_link(cli, tmp_path):
     assert "reads that file" in cli("evaluate", folder, "-o", tmp_path, ok=False).stderr
 
 
-def test_an_undetermined_sensitivity_has_a_caveat_wherever_it_appears(cli, tmp_path):
-    model = load_model("stuart-landau")
-    model.manifest = replace(model.manifest, sensitivity_fixed=False)
-    write_folder(tmp_path / "model", model.manifest, model.graphs)
-    done = cli("evaluate", tmp_path / "model", "-o", tmp_path)
-    assert "sensitivity.csv: The data did not determine" in done.stderr
-    assert "phasesync probe" in done.stdout
-    assert "did not determine" in (tmp_path / "verdict.txt").read_text()
-    assert header(tmp_path / "sensitivity.csv")[-1] == UNDETERMINED
-    assert np.loadtxt(tmp_path / "sensitivity.csv", delimiter=",", skiprows=1)[:, -1].all()
-    figures = model_figures(model)
-    for name in ("sensitivity", "isochrons"):
-        assert "did not determine" in figures[name].get_suptitle()
-
-
 def test_names_stay_text_in_tables_and_figures(tmp_path):
     model = Exact(channels=["=1+1", r"$\no{$"])
     write_tables(tmp_path, model)
@@ -103,7 +86,7 @@ def test_the_exact_amplitude_lies_on_the_drawn_exponential():
 @pytest.mark.parametrize(
     ("inputs", "columns", "title"),
     [
-        ([], ["Z_x1", "Z_x1[-5]", UNDETERMINED], "not the response"),
+        ([], ["Z_x1", "Z_x1[-5]"], "not the response"),
         (["x2"], ["Z_x2"], "each input"),
     ],
 )
@@ -112,6 +95,6 @@ def test_a_window_models_sensitivity_says_what_it_is(tmp_path, inputs, columns, 
     write_tables(tmp_path, model)
     assert header(tmp_path / "cycle.csv") == ["phase", "x1"]
     assert header(tmp_path / "sensitivity.csv") == ["phase", *columns]
-    figures = model_figures(model, Comparison(model, find_truth(SYSTEM)))
+    figures = model_figures(model, Comparison(model, find_truth(SYSTEM)), unsure=True)
     assert "isochrons" not in figures
     assert title in figures["sensitivity"].get_suptitle()

@@ -32,7 +32,7 @@ def data():
 def test_it_learns_stuart_landau(data, monkeypatch):
     monkeypatch.setattr(descent, "BATCH_SIZE", 64)  # an eighth of the cost
     model = export(*fit_paper_model(*data, seed=0, epochs=12))
-    found = measure(Comparison(model, find_truth(SYSTEM)))
+    found = measure(Comparison(model, find_truth(SYSTEM)), unsure=True)
     assert model.manifest.training["weights_switched"]
     # The bare angle is 0.22 rad wrong off the cycle and 71% wrong in Z; the given period, 0.9%.
     assert found.off_cycle < 0.06
