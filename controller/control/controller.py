@@ -205,7 +205,8 @@ class Controller(Loop[Plant]):
         return set() if self.settings.pulses else idle
 
     def describe(self) -> dict[str, Any]:
-        return {"model": self.settings.model, "gain": self.gain, "paused": self.paused}
+        idle = {"phase_only": sorted(self.phase_only_models())}
+        return {"model": self.settings.model, "gain": self.gain, "paused": self.paused} | idle
 
     def pulses(self, plant: str) -> dict[str, int] | None:
         train = self.plants[plant].guard.train

@@ -92,7 +92,8 @@ class Dispatcher:
             session.state, session.command, newest = state, command, max(newest, state.arrival)
             session.answered += 1
             session.statuses.add(command.status)
-            if command.stuck:
+            if command.fault:
+                session.statuses.add(command.fault)
                 session.stuck.update(command.stuck)
         self.journal.latencies.append(time.perf_counter() - newest)
         self._tell(Step(states, commands))

@@ -95,6 +95,7 @@ def _plant_status(session: Session, responder: Responder, now: float) -> dict[st
         "answered": session.answered,
         "skipped": session.skipped,
         "status": SILENT if silent or command is None else command.status,
+        "fault": command.fault if command and not silent else None,
         "faults": list(command.faults) if command else [],
         "stuck": list(command.stuck) if command else [],
         "limits": dict(session.welcome.limits),

@@ -27,7 +27,7 @@ class Lingering:
     def statuses(self, latest: set[str], now: float) -> set[str]:
         if Status.UNCERTAIN in latest:
             self._until = now + LINGERING_SECONDS
-        if now < self._until and Status.OK in latest:
+        if now < self._until and latest & {Status.OK, Status.PAUSED, Status.NOT_STARTED}:
             return latest - {Status.OK} | {Status.UNCERTAIN.value}
         return latest
 

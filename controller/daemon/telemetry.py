@@ -13,9 +13,9 @@ from controller.daemon.roster import Session
 from controller.daemon.server import Server
 from controller.runlog.trials import held_before
 from controller.wire.codec import Message
-from controller.wire.messages import Code, Command, Pulse, Refusal, State, Status
+from controller.wire.messages import Code, Command, Pulse, Refusal, State
 
-FRAME_VERSION = 2  # apart from the wire's, since only our own monitor reads a frame
+FRAME_VERSION = 3  # apart from the wire's, since only our own monitor reads a frame
 FRAME_SECONDS = 0.19  # every fourth tick of the loop
 LEASE_SECONDS = 3.0  # a monitor that stops asking is sent no more
 MAX_WATCHERS = 8
@@ -103,8 +103,8 @@ class Telemetry:
             for state, command in zip(event.states, event.commands, strict=True):
                 if trace := self._traces.get(state.plant):
                     trace.add(state, command)
-                if command.status != Status.OK:
-                    self._faults[state.plant] = command.status
+                if command.fault:
+                    self._faults[state.plant] = command.fault
         elif isinstance(event, Skip) and (trace := self._traces.get(event.state.plant)):
             trace.add(event.state, None)
         elif isinstance(event, Join | Leave):  # the name may come to mean another shape

@@ -9,10 +9,16 @@ from controller.wire.endpoints import DEFAULT_ENDPOINT
 from controller.wire.messages import STATUS_IN_WORDS
 from phasesync.cli.console import AsJson, frequency_span, print_json, print_table
 from phasesync.cli.wire_options import Connect, Key
+from phasesync.reports.daemon_status import stimulus_in_words
 
 TIMEOUT_SECONDS = 3.0
 LISTED_FAULTS = 8
 PAUSED_ANYWAY = "\nThe stimulus is paused all the same."
+
+
+def _statuses(plant: dict[str, Any]) -> list[str]:
+    """A pause, or a later start, does not hide a fault."""
+    return list(dict.fromkeys([plant["status"], plant.get("fault") or plant["status"]]))
 
 
 def _faults(plant: dict[str, Any]) -> str:
@@ -26,7 +32,7 @@ def _show(status: dict[str, Any]) -> None:
     summary = {
         "model": status.get("model"),
         "mode": f"lockstep of {status['lockstep']}" if status["lockstep"] else "free-running",
-        "stimulus": "paused" if status.get("paused") else "on",
+        "stimulus": stimulus_in_words(status),
         "gain": status.get("gain"),
         "order parameter": status["order_parameter"],
         **{f"latency {name}, µs": value for name, value in latency.items()},
@@ -36,12 +42,13 @@ def _show(status: dict[str, Any]) -> None:
         summary["recording"] = ": ".join(filter(None, [recording["file"], recording["fault"]]))
     print_table(["daemon", status["endpoint"]], list(summary.items()))
     print()
-    keys = ("name", "oscillators", "rate", "skipped", "status")
+    keys = ("name", "oscillators", "rate", "skipped")
     print_table(
         ["plant", "oscillators", "states a second", "skipped", "status", "at fault", "frequency"],
         [
             [
                 *(plant[key] for key in keys),
+                _statuses(plant),
                 _faults(plant),
                 frequency_span(plant.get("frequencies", [])),
             ]
@@ -53,7 +60,7 @@ def _show(status: dict[str, Any]) -> None:
         rows = [[plant["name"], *plant["pulses"].values()] for plant in pulsed]
         print_table(["pulses of", *pulsed[0]["pulses"]], rows)
     for name, meaning in STATUS_IN_WORDS.items():
-        if name != "ok" and any(plant["status"] == name for plant in status["plants"]):
+        if name != "ok" and any(name in _statuses(plant) for plant in status["plants"]):
             print(f"{name}: {meaning}")
 
 

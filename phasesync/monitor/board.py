@@ -19,6 +19,7 @@ from controller.wire.numbers import FLOAT32
 from phasesync.cli.console import frequency_span, warn
 from phasesync.monitor.rose import LiveRose
 from phasesync.monitor.traces import Trace, chart, finite_or_none
+from phasesync.reports.daemon_status import stimulus_in_words
 
 GONE_SECONDS = 1.5  # seven frames
 REFUSED_SECONDS = 0.5  # between attempts, so that a daemon that refuses is not pestered
@@ -44,12 +45,17 @@ def _meaning(status: str) -> str:
     return _MEANINGS.get(status, status)
 
 
-def _is_fault(status: str) -> bool:
-    return status not in _INTENDED
+def _at_fault(plant: Report) -> bool:
+    return any(status not in _INTENDED for status in plant["statuses"])
+
+
+def _in_words(plant: Report) -> str:
+    words = "; ".join(map(_meaning, plant["statuses"]))
+    return words + (f" (channel {', '.join(plant['stuck'])})" if plant["stuck"] else "")
 
 
 def _plant_row(plant: Report) -> dict[str, Any]:
-    words, faults = _meaning(plant["status"]), plant["faults"]
+    words, faults = _in_words(plant), plant["faults"]
     if faults and plant["oscillators"] > 1:
         listed = ", ".join(map(str, faults[:LISTED_FAULTS])) + "…" * (len(faults) > LISTED_FAULTS)
         words += f" ({_count(len(faults), 'oscillator')} at fault: {listed})"
@@ -57,7 +63,7 @@ def _plant_row(plant: Report) -> dict[str, Any]:
         words += f" · {_count(pulses['given'], 'pulse')}, {pulses['sham']:,} sham"
     frequency = frequency_span(plant.get("frequencies", []))
     cells = [plant["name"], f"{plant['oscillators']:,}", f"{plant['rate']:,.0f}", frequency, words]
-    return {"cells": cells, "fault": _is_fault(plant["status"])}
+    return {"cells": cells, "fault": _at_fault(plant)}
 
 
 def _summary(status: Report) -> str:
@@ -75,11 +81,14 @@ def _summary(status: Report) -> str:
 
 
 def _concerns(status: Report) -> list[str]:
-    """What an experimenter should look at now."""
-    faulty = sum(_is_fault(plant["status"]) for plant in status["plants"])
+    """What an experimenter should look at now, with every reason that no stimulus can be given."""
+    faulty = sum(map(_at_fault, status["plants"]))
+    waiting = sum(plant["status"] == JUST_JOINED for plant in status["plants"])
+    stimulus = stimulus_in_words(status)
     recording = status.get("recording", {}).get("fault")
     notes = [
-        "The stimulus is paused" if status.get("paused") else None,
+        None if stimulus == "on" else f"The stimulus is {stimulus}",
+        f"{_count(waiting, 'plant')} not yet answered" if waiting else None,
         f"{_count(faulty, 'plant')} at fault" if faulty else None,
         None if status["plants"] else "No plant is connected",
         recording and f"Recording: {recording}",
@@ -89,27 +98,27 @@ def _concerns(status: Report) -> list[str]:
 
 def _conditions(status: Report) -> dict[str, tuple[str, bool]]:
     """Each thing whose change is worth a line: how it stands, and whether that is a fault."""
-    found = {"The stimulus": ("paused" if status.get("paused") else "on", False)}
+    found = {"The stimulus": (stimulus_in_words(status), False)}
     if "gain" in status:
         found["The gain"] = (f"{status['gain']:g}", False)
     if recording := status.get("recording"):
         found["Recording"] = (recording["fault"] or "on", bool(recording["fault"]))
     for plant in status["plants"]:
-        found[f"Plant “{plant['name']}”"] = (_meaning(plant["status"]), _is_fault(plant["status"]))
+        found[f"Plant “{plant['name']}”"] = (_in_words(plant), _at_fault(plant))
     return found
 
 
-def _shown_status(plant: Report, recent_faults: dict[str, str]) -> str:
-    """A fault that came and went since the last frame still shows."""
-    if plant["t"] is None:
-        return JUST_JOINED
-    return recent_faults.get(plant["name"], "ok") if plant["status"] == "ok" else plant["status"]
+def _shown(plant: Report, recent_faults: dict[str, str]) -> Report:
+    """With `statuses`: a fault, even one that came and went since the last frame, and any halt."""
+    status = JUST_JOINED if plant["t"] is None else plant["status"]
+    fault = plant["fault"] or recent_faults.get(plant["name"])
+    statuses = [each for each in dict.fromkeys([fault, status]) if each and each != Status.OK]
+    return {**plant, "status": status, "statuses": statuses or [status]}
 
 
 def _status_in(frame: Message) -> Report:
     plants = sorted(frame["status"]["plants"], key=lambda plant: plant["name"])
-    shown = [plant | {"status": _shown_status(plant, frame["recent_faults"])} for plant in plants]
-    return frame["status"] | {"plants": shown}
+    return frame["status"] | {"plants": [_shown(plant, frame["recent_faults"]) for plant in plants]}
 
 
 class Board:

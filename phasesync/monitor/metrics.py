@@ -49,11 +49,14 @@ def _of_the_plants(plants: list[Report]) -> Iterator[Metric]:
         "phasesync_oscillators_at_fault", "Oscillators that are given zero.", labels=["plant"]
     )
     statuses = GaugeMetricFamily(
-        "phasesync_plant_status", "1 for the plant's present status.", labels=["plant", "status"]
+        "phasesync_plant_status",
+        "1 for the plant's status, and for a fault behind a pause.",
+        labels=["plant", "status"],
     )
     for plant in plants:
         faulty.add_metric([plant["name"]], len(plant["faults"]))
-        statuses.add_metric([plant["name"], plant["status"]], 1)
+        for status in plant["statuses"]:
+            statuses.add_metric([plant["name"], status], 1)
     yield from (faulty, statuses)
     if pulsed := [plant for plant in plants if "pulses" in plant]:
         pulses = GaugeMetricFamily("phasesync_pulses", "Pulses so far.", labels=["plant", "kind"])
