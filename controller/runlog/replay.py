@@ -21,6 +21,7 @@ from controller.model.runtime import Model, load_model
 from controller.runlog.format import RecordedModel, decisive_parts
 from controller.runlog.reader import RunLog
 from controller.runlog.timeline import Timeline
+from controller.storage.names import numbered_folders
 from controller.wire.messages import Command, State
 
 SHOWN_DIGITS = 12  # of a checksum
@@ -42,20 +43,22 @@ def _change_in(model: Model, recorded: RecordedModel) -> str | None:
 
 
 def _recorded_model(log: RunLog, name: str) -> Model:
-    """The very model that served the run: from the log, where it was, or beside the log."""
+    """The very model that served the run: from the log, where it was or went, or beside the log."""
     if (recorded := log.models.get(name)) is None:
         raise PhasesyncError(f"{log.path} is damaged: it has no checksum for the model {name}.")
     cause, folder = "it is no longer there", Path(recorded.folder).name
-    elsewhere = EARLIER_MODELS / folder, recorded.folder, name, log.path.parent / folder
+    places: list[str | Path] = [recorded.folder, name, log.path.parent / folder]
+    moved = [aside for place in places for aside in numbered_folders(Path(place))]
     with TemporaryDirectory() as carried:
         log.unpack_model(name, Path(carried))
-        for place in (carried, *elsewhere):
+        for place in (carried, EARLIER_MODELS / folder, *places, *moved):
             with suppress(PhasesyncError):
                 model = load_model(place)
                 if not (change := _change_in(model, recorded)):
                     model.name = name
                     return model
-                cause = f"it has changed: {place} has {change}"
+                if place not in moved:
+                    cause = f"it has changed: {place} has {change}"
     raise PhasesyncError(
         f"{log.path} was recorded with the model {name} (checksum "
         f"{recorded.checksum[:SHOWN_DIGITS]}), and {cause}.\n"

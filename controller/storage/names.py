@@ -42,9 +42,11 @@ def recover(path: Path) -> Path:
     No system call that every system has swaps two folders. So the new one takes the name READY
     once it is whole, and whoever finds that with nothing at `path` gives it its name.
     """
-    ready = hidden(target := real(path), READY)
-    if os.path.lexists(target):
-        return path
-    with suppress(OSError):
-        ready.rename(target)
-    return ready if os.path.lexists(ready) else path
+    if not os.path.exists(path):
+        with suppress(OSError, ValueError):
+            ready = hidden(target := real(path), READY)
+            with suppress(OSError):
+                ready.rename(target)
+            if ready.exists():  # this user may only read there
+                return ready
+    return path

@@ -168,6 +168,7 @@ class Output:
         try:
             stack.enter_context(FileLock(file, LOCK_SECONDS, mode=0o666))
         except Timeout:
+            file.stat()  # the library also times out where no file can be made, as in /proc
             raise _refusal(self.path, "another run is writing it") from None
         except OSError as error:
             if error.errno not in (errno.ENOLCK, errno.EOPNOTSUPP):  # a share that has no locks
@@ -238,8 +239,10 @@ def claim(
     outputs = [Output(path, kind, overwrite, say) for path in paths if path is not None]
     read = [file for path in reads if path is not None for file in _with_model_files(path)]
     for k, output in enumerate(outputs):
-        if any(_same_file(own, file) for own in _with_contents(output.path) for file in read):
-            raise _refusal(output.path, "this command reads that file")
+        for own in _with_contents(output.path):
+            if any(_same_file(own, file) for file in read):
+                which = "that file" if own == output.path else own
+                raise _refusal(output.path, f"this command reads {which}")
         if output.target in [other.target for other in outputs[:k]]:
             raise PhasesyncError(f"Two outputs are named {output.path}. Give each its own name.")
     stack = ExitStack()

@@ -12,7 +12,7 @@ from controller.control.controller import Controller
 from controller.control.responder import Join, Skip, Step
 from controller.control.settings import Settings
 from controller.errors import PhasesyncError
-from controller.model.folder import EARLIER_MODELS, find_folder
+from controller.model.folder import EARLIER_MODELS, find_folder, write_folder
 from controller.model.runtime import load_model
 from controller.runlog import recorder
 from controller.runlog.export import dataset_of
@@ -73,6 +73,16 @@ def test_a_log_replays_wherever_it_is_copied_and_whatever_becomes_of_its_model(t
     assert report_on(tmp_path / "run.log")["different"] == 0
     shutil.rmtree(model)
     assert "All 20 commands are identical" in cli("replay", tmp_path / "run.log").stdout
+
+
+def test_a_log_without_its_models_finds_one_that_was_moved_aside(tmp_path):
+    model = shutil.copytree(MODEL, tmp_path / "cell")
+    record(tmp_path / "run.log", {"a": (DT, DT * np.arange(20))}, model=model)
+    without_its_models(tmp_path / "run.log")
+    for other in map(load_model, ("fitzhugh-nagumo", "hodgkin-huxley")):
+        write_folder(model, other.manifest, other.graphs)
+    report = report_on(tmp_path / "run.log")
+    assert (report["commands"], report["different"], report["as_recorded"]) == (20, 0, True)
 
 
 def test_a_model_s_calibration_is_recorded_and_a_change_in_it_is_noticed(tmp_path):
