@@ -36,8 +36,8 @@ def run(quick: bool) -> list[Table]:
     before = seconds_a_step(CHANNELS, TIMED_STEPS)
     costs = {}
     with tempfile.TemporaryDirectory() as folder:
-        data, model = Path(folder, "data.npz"), Path(folder, "model")
         for count in [1000] if quick else [1000, 10_000]:
+            data, model = Path(folder, f"{count}.npz"), Path(folder, f"model-{count}")
             _cost("generate", SYSTEM, "--trajectories", count, "-o", data)
             costs[count] = _cost("train", data, "-o", model)
     paper = PUBLISHED_STEPS * (before + seconds_a_step(CHANNELS, TIMED_STEPS)) / 2

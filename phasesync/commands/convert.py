@@ -4,10 +4,10 @@ from typing import Annotated
 import numpy as np
 import typer
 
-from controller.storage.atomic import check_writable, refuse_overwrite
 from controller.storage.csv_file import TEXT, check_suffix, rows_of, write_csv
-from controller.storage.dataset import write_dataset
-from phasesync.cli.console import warn
+from controller.storage.dataset import DATASET, write_dataset
+from controller.storage.outputs import claim
+from phasesync.cli.console import Overwrite, warn
 from phasesync.cli.recording_options import files_read, with_recording_options
 from trainer.readers.limits import check_count
 from trainer.readers.names import counted, listing
@@ -50,18 +50,19 @@ def _write_text(out: Path, recording: Recording) -> None:
 
 @with_recording_options
 def command(
+    context: typer.Context,
     files: Annotated[list[Path], typer.Argument(metavar="FILE...", help="The recordings.")],
     out: Annotated[
         Path, typer.Option("--out", "-o", help="A dataset, .npz, or a table, .csv or .tsv.")
     ],
     options: ReadOptions,
+    overwrite: Overwrite = False,
 ) -> None:
     """Write exactly what is read from recordings, after choosing and mending."""
     from trainer.readers.read import read_recording
 
-    refuse_overwrite([out], files_read(files))
-    check_suffix(out, (".npz", *TEXT))
-    check_writable(out)
+    check_suffix(out, (*DATASET, *TEXT))
+    context.with_resource(claim([out], files_read(files), overwrite))
     recording = read_recording(files, options)
     (_write_text if out.suffix.lower() in (*TEXT, ".txt") else _write_dataset)(out, recording)
     for warning in recording.warnings:

@@ -4,18 +4,20 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from controller.errors import PhasesyncError, installed, require
-from controller.storage.atomic import check_writable
 from controller.storage.csv_file import write_csv
-from phasesync.cli.console import AsJson, print_json, print_table
+from controller.storage.outputs import claim
+from phasesync.cli.console import AsJson, Overwrite, print_json, print_table
 from phasesync.cli.processes import interrupt_on_stop_signals
 
 if TYPE_CHECKING:
+    from phasesync.demo.experiment import Folder
     from phasesync.demo.result import Result
 
 TABLE_ROWS = 11
 
 
 def command(
+    context: typer.Context,
     train: Annotated[
         bool, typer.Option("--train", help="Make data and train a model on it first.")
     ] = False,
@@ -31,6 +33,7 @@ def command(
         bool, typer.Option("--live", help="Run slowly, with a page to watch in the browser.")
     ] = False,
     out: Annotated[Path, typer.Option("--out", "-o", help="A folder.")] = Path("phasesync-demo"),
+    overwrite: Overwrite = False,
     as_json: AsJson = False,
 ) -> None:
     """Synchronize two simulated neurons through the daemon: against theory, then at true speed."""
@@ -41,71 +44,69 @@ def command(
         raise PhasesyncError("--suppress and --voltage-only are two demos. Give one of them.")
     if train or voltage_only or suppress:
         require("torch", "train", "Training")
-    if suppress:
-        _suppress(out, live, as_json)
-        return
-    check_writable(out / "gap.csv")
+    folder = experiment.Folder(out, overwrite)
+    names = ("suppression.csv", "suppression.png") if suppress else ("gap.csv", "demo.png")
+    files = [out / name for name in names[: 1 + installed("matplotlib")]]
+    context.with_resource(claim(files, overwrite=overwrite))
     interrupt_on_stop_signals()
+    if suppress:
+        _suppress(folder, files, live, as_json)
+        return
+    folder.check(*experiment.NEURON_RUNS, experiment.TRUE_SPEED_RUN)
     model: str | Path = experiment.SYSTEM
     if voltage_only:
-        model = experiment.train_on_probed_voltage(out)
+        model = experiment.train_on_probed_voltage(folder)
     elif train:
-        model = experiment.train_on_whole_states(out)
+        model = experiment.train_on_whole_states(folder)
     chosen = experiment.VOLTAGE_ONLY if voltage_only else experiment.PAPER
-    result = read_result(chosen, experiment.synchronize(chosen, model, out, live))
-    files = _save(result, out)
+    result = read_result(chosen, experiment.synchronize(chosen, model, folder, live))
+    _save(result, files)
     paced = {}
     if not live:
-        path = out / "true-speed.npz"
-        paced = read_true_speed(experiment.lock_at_true_speed(chosen, model, path), path)
+        report = experiment.lock_at_true_speed(chosen, model, folder)
+        paced = read_true_speed(report, folder / experiment.TRUE_SPEED_RUN)
     if as_json:
-        print_json({**result.summary(), **paced, "files": files})
+        print_json({**result.summary(), **paced, "files": list(map(str, files))})
     else:
         _describe(result, paced, files)
 
 
-def _suppress(folder: Path, live: bool, as_json: bool) -> None:
+def _suppress(folder: "Folder", files: list[Path], live: bool, as_json: bool) -> None:
     from phasesync.demo.suppression import LIMIT, ONSET, SETTLED, suppress_population
 
-    check_writable(table := folder / "suppression.csv")
-    interrupt_on_stop_signals()
-    run, files = suppress_population(folder, live), [table]
-    write_csv(table, ["t", "X", "u"], zip(run.t, run.rhythm, run.stimulus, strict=True))
+    run = suppress_population(folder, live)
+    write_csv(files[0], ["t", "X", "u"], zip(run.t, run.rhythm, run.stimulus, strict=True))
     if installed("matplotlib"):
         from phasesync.figures.canvas import save_figure
         from phasesync.figures.demo import suppression_figure
 
-        files.append(folder / "suppression.png")
         save_figure(suppression_figure(run), files[1])
-    summary, names = run.summary(), list(map(str, files))
+    summary = run.summary()
     if as_json:
-        print_json({**summary, "files": names})
+        print_json({**summary, "files": list(map(str, files))})
         return
     print(
         f"The stimulus came on at t = {ONSET}, with a limit of {LIMIT}.\n"
         f"From t = {SETTLED} on, {summary['rhythm_left']:.1%} of the rhythm was left, and the "
         f"stimulus was {summary['last_stimulus_rms']:.2g} rms.\n"
     )
-    _name_files(names)
+    _name_files(files)
 
 
 def _rows(result: "Result") -> list[tuple[float, ...]]:
     return list(zip(result.gap_t.round(9), result.gap, result.theory, strict=True))
 
 
-def _save(result: "Result", folder: Path) -> list[str]:
-    files = [folder / "gap.csv"]
+def _save(result: "Result", files: list[Path]) -> None:
     write_csv(files[0], ["t", "gap", "theory"], _rows(result))
     if installed("matplotlib"):
         from phasesync.figures.canvas import save_figure
         from phasesync.figures.demo import demo_figure
 
-        files.append(folder / "demo.png")
         save_figure(demo_figure(result), files[1])
-    return list(map(str, files))
 
 
-def _describe(result: "Result", paced: dict[str, float], files: list[str]) -> None:
+def _describe(result: "Result", paced: dict[str, float], files: list[Path]) -> None:
     from phasesync.demo.experiment import ONSET, TRUE_SPEED_SECONDS
 
     rows, summary = _rows(result), result.summary()
@@ -127,7 +128,7 @@ def _describe(result: "Result", paced: dict[str, float], files: list[str]) -> No
     _name_files(files)
 
 
-def _name_files(files: list[str]) -> None:
-    print(f"Wrote {' and '.join(files)}.")
+def _name_files(files: list[Path]) -> None:
+    print(f"Wrote {' and '.join(map(str, files))}.")
     if not installed("matplotlib"):
         print("For the figure, install matplotlib and run this again.")

@@ -3,15 +3,16 @@ from typing import Annotated
 
 import typer
 
-from controller.errors import require
-from controller.storage.atomic import refuse_overwrite
-from phasesync.cli.console import AsJson, print_json, warn
-from phasesync.cli.recording_options import Band, Period, with_recording_options
+from controller.storage.outputs import claim
+from phasesync.cli.console import AsJson, Overwrite, print_json, warn
+from phasesync.cli.recording_options import Band, Period, files_read, with_recording_options
+from phasesync.figures.formats import check_picture
 from trainer.readers.options import ReadOptions
 
 
 @with_recording_options
 def command(
+    context: typer.Context,
     files: Annotated[list[Path], typer.Argument(metavar="FILE...", help="The recordings.")],
     options: ReadOptions,
     period: Period = None,
@@ -20,6 +21,7 @@ def command(
         Path | None,
         typer.Option(metavar="FILE.png", help="Draw the signal with its cycles marked."),
     ] = None,
+    overwrite: Overwrite = False,
     as_json: AsJson = False,
 ) -> None:
     """Show what was read from a recording, and whether it oscillates."""
@@ -27,9 +29,8 @@ def command(
     from trainer.band.finding import choose_rhythm
     from trainer.readers.read import read_recording
 
-    refuse_overwrite([plot], files)
-    if plot:
-        require("matplotlib", "plot", "Drawing")
+    context.with_resource(claim([plot], files_read(files), overwrite))
+    check_picture(plot)
     recording = read_recording(files, options)
     rhythm = choose_rhythm(recording, period, band)
     for warning in recording.warnings + rhythm.warnings:

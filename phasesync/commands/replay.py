@@ -3,9 +3,11 @@ from typing import Annotated, Any
 
 import typer
 
-from controller.errors import PhasesyncError, require
-from controller.storage.atomic import check_writable, refuse_overwrite
-from phasesync.cli.console import AsJson, print_json, print_table, warn
+from controller.errors import PhasesyncError
+from controller.storage.csv_file import TEXT, check_suffix
+from controller.storage.outputs import claim
+from phasesync.cli.console import AsJson, Overwrite, print_json, print_table, warn
+from phasesync.figures.formats import check_picture
 
 CUT_SHORT = (
     "{} has no end mark: the daemon was killed, ran out of disk, or is still running. "
@@ -49,6 +51,7 @@ def _show(report: dict[str, Any]) -> None:
 
 
 def command(
+    context: typer.Context,
     file: Annotated[Path, typer.Argument(help="A log from `serve --record`.")],
     model: Annotated[str | None, typer.Option(help="Try this model on the same states.")] = None,
     gain: Annotated[float | None, typer.Option(help="Try this gain on the same states.")] = None,
@@ -60,6 +63,7 @@ def command(
     pulses: Annotated[
         Path | None, typer.Option(help="Write a table of the pulses, to a .csv or .tsv.")
     ] = None,
+    overwrite: Overwrite = False,
     as_json: AsJson = False,
 ) -> None:
     """Recompute a recorded run's commands, and report any difference."""
@@ -77,13 +81,12 @@ def command(
         raise PhasesyncError(
             f"--export writes a NumPy dataset. End {export} in .npz, or see --pulses for a table."
         )
-    if plot:
-        require("matplotlib", "plot", "--plot")
     log = RunLog(file)
     folders = [model, *log.models, *(recorded.folder for recorded in log.models.values())]
-    refuse_overwrite([plot, export, pulses], [file, *map(Path, filter(None, folders))])
-    for out in filter(None, (plot, export, pulses)):
-        check_writable(out)
+    reads = [file, *map(Path, filter(None, folders))]
+    context.with_resource(claim([plot, export, pulses], reads, overwrite))
+    check_picture(plot)
+    check_suffix(pulses, TEXT)
     outcomes = outcomes_of(log) if pulses or log.settings.pulses else []
     rose = rose_of(log, outcomes) if log.settings.pulses else None
     if pulses:  # these two go first, since they need no model

@@ -4,16 +4,17 @@ from typing import Annotated
 
 import typer
 
-from controller.errors import require
-from controller.storage.atomic import check_writable, refuse_overwrite
 from controller.storage.csv_file import TABLES, check_suffix, write_table
-from phasesync.cli.console import AsJson, TableOut, print_json, warn
+from controller.storage.outputs import claim
+from phasesync.cli.console import AsJson, Overwrite, TableOut, print_json, warn
 from phasesync.cli.recording_options import files_read, with_recording_options
+from phasesync.figures.formats import check_picture
 from trainer.readers.options import ReadOptions
 
 
 @with_recording_options
 def command(
+    context: typer.Context,
     files: Annotated[list[Path], typer.Argument(metavar="FILE...", help="The recordings.")],
     options: ReadOptions,
     out: TableOut = None,
@@ -31,6 +32,7 @@ def command(
     period: Annotated[
         float | None, typer.Option(help="Take the rhythm near this period, if there are several.")
     ] = None,
+    overwrite: Overwrite = False,
     as_json: AsJson = False,
 ) -> None:
     """Estimate the phase response curve, with its band, from a recording with a stimulus."""
@@ -38,13 +40,10 @@ def command(
     from trainer.readers.read import read_recording
     from trainer.response.estimate import estimate_response
 
-    refuse_overwrite([out, plot], [*files_read(files), Path(events) if events else None])
-    if out:
-        check_suffix(out, TABLES)
-    if plot:
-        require("matplotlib", "plot", "Drawing")
-    for path in filter(None, (out, plot)):
-        check_writable(path)
+    reads = [*files_read(files), Path(events) if events else None]
+    context.with_resource(claim([out, plot], reads, overwrite))
+    check_suffix(out, TABLES)
+    check_picture(plot)
     curve = estimate_response(partial(read_recording, files), options, events, period)
     for warning in curve.warnings:
         warn(warning)

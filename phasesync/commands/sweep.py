@@ -8,8 +8,9 @@ import typer
 
 from controller.errors import PhasesyncError, require
 from controller.storage.csv_file import write_csv
+from controller.storage.outputs import claim
 from phasesync.cli import plant_options as options
-from phasesync.cli.console import AsJson, print_json, print_table, progress_bar, warn
+from phasesync.cli.console import AsJson, Overwrite, print_json, print_table, progress_bar, warn
 from phasesync.cli.processes import interrupt_on_stop_signals
 
 if TYPE_CHECKING:
@@ -22,6 +23,7 @@ def _axis(meaning: str) -> Any:
 
 
 def command(
+    context: typer.Context,
     model: Annotated[str, typer.Argument(help="A model folder or a shipped name.")],
     system: Annotated[
         str, typer.Option(help="The equations to run. Default: those of a shipped model.")
@@ -45,13 +47,16 @@ def command(
     workers: Annotated[
         int | None, typer.Option(min=1, help="Local processes. Default: one a core.")
     ] = None,
+    overwrite: Overwrite = False,
     as_json: AsJson = False,
 ) -> None:
     """Find where two oscillators lock, over a grid. VALUES is A,B,C or FIRST:LAST:COUNT."""
     require("distributed", "sweep", "A sweep")
     require("matplotlib", "sweep", "A sweep")
+    from controller.model.folder import find_folder
     from phasesync.figures.canvas import save_figure
     from phasesync.figures.tongue import tongue_figure
+    from plant_sim.catalogue import system_file
     from plant_sim.sweep.grid import batches, conditions
     from plant_sim.sweep.journal import Journal
     from plant_sim.sweep.runs import Run, load_setup
@@ -74,20 +79,21 @@ def command(
         options.axis(seed or "0", "--seed"),
     )
     Run(setup, grid[-1], setup.open_model())  # refuses here what every worker would
-    journal = Journal(out / "journal.jsonl", setup)
+    table, picture, runs = out / "sweep.csv", out / "tongue.png", out / "journal.jsonl"
+    reads = [find_folder(model), system_file(system)]
+    context.with_resource(claim([table, picture, runs], reads, overwrite))
+    journal = Journal(runs, setup, warn)
     if missing := [condition for condition in grid if condition not in journal.outcomes]:
         _run(setup, batches(missing), len(grid), journal, scheduler, workers)
     outcomes = {condition: journal.outcomes[condition] for condition in grid}
     rows = [{**key._asdict(), **value._asdict()} for key, value in outcomes.items()]
-    write_csv(out / "sweep.csv", list(rows[0]), [list(row.values()) for row in rows])
-    save_figure(
-        tongue_figure(f"Locking of {Path(setup.system).name}", outcomes), out / "tongue.png"
-    )
+    write_csv(table, list(rows[0]), [list(row.values()) for row in rows])
+    save_figure(tongue_figure(f"Locking of {Path(setup.system).name}", outcomes), picture)
     if as_json:
         print_json({"resumed": len(grid) - len(missing), "runs": rows})
         return
     _summarize(outcomes)
-    print(f"\nWrote {out / 'sweep.csv'} and {out / 'tongue.png'}.")
+    print(f"\nWrote {table} and {picture}.")
 
 
 def _run(

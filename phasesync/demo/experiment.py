@@ -14,6 +14,8 @@ from pathlib import Path
 from typing import Any
 
 from controller.errors import PhasesyncError
+from controller.model.folder import as_model
+from controller.storage.outputs import MOVED, claim
 from phasesync.cli.processes import FREE_PORT, running_listener, running_module
 
 SYSTEM = "hodgkin-huxley"
@@ -24,6 +26,8 @@ TRUE_SPEED = 1000
 TRUE_SPEED_SECONDS = 2
 PATIENCE_SECONDS = 120  # for the second plant to start on a busy machine
 POLL_SECONDS = 0.02
+NEURON_RUNS = ("neuron-1.npz", "neuron-2.npz")
+TRUE_SPEED_RUN = "true-speed.npz"
 NOISY_VOLTAGE = ("--observe", "V", "--noise", "V=1")
 
 
@@ -48,8 +52,29 @@ VOLTAGE_ONLY = Experiment(
 )
 
 
+@dataclass(frozen=True)
+class Folder:
+    """Where the steps write. Each is a command that claims its own output."""
+
+    path: Path
+    overwrite: bool
+
+    def __truediv__(self, name: str) -> Path:
+        return self.path / name
+
+    def out(self, name: str) -> list[object]:
+        """The options by which a step writes this output."""
+        return ["-o", self / name, *["--overwrite"] * self.overwrite]
+
+    def check(self, *files: str, model: str | None = None) -> None:
+        """Refuse now what a later step would."""
+        models = [self / model] if model else []
+        with claim([self / name for name in files]), claim(models, kind=as_model):
+            pass
+
+
 class Processes(ExitStack):
-    """Whatever was started is stopped when the block ends. Its output shows only if it fails."""
+    """Whatever was started is stopped when the block ends. Only its failures and moves show."""
 
     def __init__(self) -> None:
         super().__init__()
@@ -91,36 +116,43 @@ def _show(arguments: Sequence[object]) -> None:
 
 
 def _check(process: subprocess.Popen) -> None:
+    said = process.stderr.read().strip() if process.stderr else ""
     if process.returncode:
-        cause = process.stderr.read().strip() if process.stderr else ""
         raise PhasesyncError(
-            f"A step of the demo ended with status {process.returncode}.\n{cause}".strip()
+            f"A step of the demo ended with status {process.returncode}.\n{said}".strip()
         )
+    sys.stderr.writelines(f"{line}\n" for line in said.splitlines() if MOVED in line)
 
 
-def train_on_whole_states(folder: Path) -> Path:
-    run("generate", SYSTEM, "-o", folder / "data.npz")
-    run("train", folder / "data.npz", "-o", folder / "model")
-    return folder / "model"
+def train_on_whole_states(folder: Folder) -> Path:
+    data, model = "data.npz", "model"
+    folder.check(data, model=model)
+    run("generate", SYSTEM, *folder.out(data))
+    run("train", folder / data, *folder.out(model))
+    return folder / model
 
 
-def train_on_probed_voltage(folder: Path) -> Path:
+def train_on_probed_voltage(folder: Folder) -> Path:
     """From ten cells, each probed for fifty cycles."""
-    probe = ["-o", folder / "probe.npz", "--amplitude", 1.5, "--hold", 0.4, "--seed", 0]
+    data, model = "probe.npz", "voltage-model"
+    folder.check(data, model=model)
+    probe = [*folder.out(data), "--amplitude", 1.5, "--hold", 0.4, "--seed", 0]
     cells = ["--oscillators", 10, "--duration", 510, "--fast", "--seed", 0, *NOISY_VOLTAGE]
     with Processes() as processes:
         endpoint = processes.listen("probe", *probe, "--bind", FREE_PORT, ends=True)
         processes.start("simulate", SYSTEM, *cells, "--connect", endpoint)
         processes.wait()
-    run("train", folder / "probe.npz", "-o", folder / "voltage-model")
-    return folder / "voltage-model"
+    run("train", folder / data, *folder.out(model))
+    return folder / model
 
 
-def synchronize(experiment: Experiment, model: str | Path, folder: Path, live: bool) -> list[Path]:
+def synchronize(
+    experiment: Experiment, model: str | Path, folder: Folder, live: bool
+) -> list[Path]:
     """Run the loop in lockstep, where no load can change it. Returns each neuron's saved run."""
     control = ["--gain", experiment.gain, "--start-at", ONSET]
     control += ["--lockstep", 2, "--lockstep-timeout", PATIENCE_SECONDS]
-    runs = [folder / f"neuron-{number}.npz" for number in (1, 2)]
+    runs = [folder / name for name in NEURON_RUNS]
     with Processes() as processes:
         endpoint = processes.listen("serve", model, *control, "--bind", FREE_PORT)
         plant = [*experiment.rig, "--duration", experiment.duration, "--connect", endpoint]
@@ -128,20 +160,20 @@ def synchronize(experiment: Experiment, model: str | Path, folder: Path, live: b
             invite(processes.listen("monitor", "--connect", endpoint, "--port", 0))
             plant += ["--speed", LIVE_SPEED]
         for seed, (phase, path) in enumerate(zip(START_PHASES, runs, strict=True), 1):
-            own = ["--name", path.stem, "--phases", phase, "--seed", seed, "-o", path]
+            own = ["--name", path.stem, "--phases", phase, "--seed", seed, *folder.out(path.name)]
             processes.start("simulate", SYSTEM, *own, *plant)
         processes.wait()
     return runs
 
 
-def lock_at_true_speed(experiment: Experiment, model: str | Path, path: Path) -> dict[str, Any]:
+def lock_at_true_speed(experiment: Experiment, model: str | Path, folder: Folder) -> dict[str, Any]:
     """Run the loop as a rig would: by the wall clock, with a limited current."""
     control = ["--gain", experiment.gain, "--actuate", "V", "--limit", 5]
     neurons = ["--oscillators", 2, "--phases", ",".join(map(str, START_PHASES)), *experiment.rig]
     pace = ["--speed", TRUE_SPEED, "--duration", TRUE_SPEED * TRUE_SPEED_SECONDS]
     with Processes() as processes:
         endpoint = processes.listen("serve", model, *control, "--bind", FREE_PORT)
-        output = ["--seed", 0, "-o", path, "--json", "--connect", endpoint]
+        output = ["--seed", 0, *folder.out(TRUE_SPEED_RUN), "--json", "--connect", endpoint]
         plant = processes.start("simulate", SYSTEM, *neurons, *pace, *output)
         processes.wait()
         return dict(json.loads(plant.communicate()[0]))

@@ -8,8 +8,9 @@ from matplotlib import pyplot
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from controller.errors import PhasesyncError, without_controls
+from controller.errors import without_controls
 from controller.storage.atomic import atomic_path
+from phasesync.figures.formats import check_picture
 
 PANEL_INCHES = (4.2, 3.0)
 DOTS_AN_INCH = 130
@@ -46,9 +47,7 @@ def phase_axis(axes: Axes, label: str = "phase (rad)") -> None:
 def save_figure(figure: Figure, path: Path) -> None:
     """Save atomically, in the format that the suffix names, and close the figure."""
     pyplot.close(figure)
-    kind = path.suffix[1:].lower()
-    if kind not in ("png", "pdf", "svg", "jpg", "jpeg"):
-        raise PhasesyncError(f"Cannot tell what kind of picture {path} is. End it in .png or .pdf.")
+    check_picture(path)
     with atomic_path(path) as draft, warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")  # a box in a label says as much
-        figure.savefig(draft, format=kind)
+        figure.savefig(draft, format=path.suffix[1:].lower())

@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -30,35 +31,39 @@ def _heading(setup: Setup) -> dict[str, Any]:
 
 
 class Journal:
-    def __init__(self, path: Path, setup: Setup) -> None:
+    """Goes on with the journal at `path` if that is of the same sweep, or else begins one."""
+
+    def __init__(
+        self, path: Path, setup: Setup, warn: Callable[[str], None] = lambda message: None
+    ) -> None:
         self.path = path
         self.outcomes: dict[Condition, Outcome] = {}
         if path.exists():
-            self._read(_heading(setup))
-        else:
-            with atomic_path(path) as draft:
-                draft.write_text(json.dumps(_heading(setup)))
+            if not (difference := self._read(_heading(setup))):
+                return
+            warn(f"{path} {difference}, so this sweep begins anew.")
+        with atomic_path(path) as draft:
+            draft.write_text(json.dumps(_heading(setup)))
 
-    def _read(self, heading: dict[str, Any]) -> None:
+    def _read(self, heading: dict[str, Any]) -> str | None:
+        """Take its runs, or say why they are not this sweep's."""
         try:
             first, *lines = self.path.read_bytes().splitlines()
             found = json.loads(first)
             newer = found["format_version"] > FORMAT_VERSION
-        except (OSError, ValueError, KeyError, TypeError) as error:
-            raise PhasesyncError(
-                f"{self.path} cannot be read as a sweep's journal. Choose another --out."
-            ) from error
+        except OSError as error:
+            raise cannot_write(self.path, error) from error
+        except (ValueError, KeyError, TypeError):
+            return "is not a sweep's journal"
         if newer:
             raise PhasesyncError(f"{self.path} is from a newer phasesync. Upgrade to resume it.")
         if differences := [key for key in heading if found.get(key) != heading[key]]:
-            raise PhasesyncError(
-                f"{self.path.parent} holds a sweep with another {' and '.join(differences)}. "
-                "Choose another --out, or remove that folder."
-            )
+            return f"is of a sweep with another {' and '.join(differences)}"
         for line in lines:
             with suppress(ValueError, TypeError):  # a line that was cut short is run again
                 condition, outcome = json.loads(line)
                 self.outcomes[Condition(**condition)] = Outcome(**outcome)
+        return None
 
     def add(self, condition: Condition, outcome: Outcome) -> None:
         try:

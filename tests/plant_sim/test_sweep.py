@@ -98,11 +98,13 @@ def test_a_journal_outlives_a_line_cut_short(setup, tmp_path):
     assert Journal(path, setup).outcomes == {first: outcome, last: outcome}
 
 
-def test_a_journal_of_another_sweep_or_a_newer_version_is_refused(setup, tmp_path):
-    path = tmp_path / "journal"
-    Journal(path, setup)
-    with pytest.raises(PhasesyncError, match="another --limit"):
-        Journal(path, replace(setup, limit=1))
+def test_a_journal_of_another_sweep_is_moved_aside_and_a_newer_one_refused(setup, tmp_path):
+    path, said = tmp_path / "journal", []
+    runs = {Condition(0.1, 0, 0, 0, 0): Outcome(True, 0.1, 0.2, None, 0.3, 0)}
+    Journal(path, setup).add(*runs, *runs.values())
+    assert not Journal(path, replace(setup, limit=1), said.append).outcomes
+    assert "another --limit" in said[0]
+    assert Journal(tmp_path / "journal-1", setup).outcomes == runs
     path.write_text('{"format_version": 2}')
     with pytest.raises(PhasesyncError, match="newer"):
         Journal(path, setup)

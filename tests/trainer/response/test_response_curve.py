@@ -11,11 +11,8 @@ from phasesync import PhasesyncError
 from phasesync.bench import pallidus
 from phasesync.bench.phase_cells import DT, STIMULI, biphasic, driven_phases, spike_times, stimulus
 from phasesync.bench.response import Case
-from phasesync.cli.recording_options import _OPTIONS
-from phasesync.commands import response
 from plant_sim.rig import Rig, RigSettings
 
-NO_OPTIONS = dict.fromkeys(_OPTIONS)
 TRIALS, SAMPLES = 24, 3000
 LABELS = 5 * np.arange(TRIALS, 0, -1)  # neither counted from 1 nor in order
 
@@ -80,7 +77,7 @@ def test_a_waveform_with_a_rate_for_each_trial_has_its_spike_at_phase_zero():
     assert result["cycles"] > 0.85 * phases[:, -1].sum() / (2 * np.pi)
 
 
-def test_the_command_needs_no_pytorch_and_writes_what_it_prints(files, tmp_path):
+def test_the_command_needs_no_pytorch_and_writes_what_it_prints(cli, files, tmp_path):
     current, marked, spikes = files
     table, figure = tmp_path / "curve.csv", tmp_path / "curve.svg"
     program = (
@@ -95,8 +92,8 @@ def test_the_command_needs_no_pytorch_and_writes_what_it_prints(files, tmp_path)
     written = np.column_stack([result[key] for key in ("phase", "sensitivity", "band")])
     assert np.loadtxt(table, delimiter=",", skiprows=1) == pytest.approx(written)
     assert all(word in figure.read_text("utf-8") for word in ("advance", "delay", "pA"))
-    with pytest.raises(PhasesyncError, match="Will not write"):
-        response.command(files=[current], out=spikes, events=str(spikes), **NO_OPTIONS)
+    refusal = cli("response", current, "--events", spikes, "-o", spikes, ok=False)
+    assert "Will not write" in refusal.stderr
 
     from_column = phasesync.response(marked, stimulus="I", events="spike")
     assert from_column["cycles"] == result["cycles"]
