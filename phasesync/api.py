@@ -14,9 +14,10 @@ from numpy.typing import ArrayLike
 from controller.arrays import Array
 from controller.errors import PhasesyncError, require
 from controller.model import runtime
-from controller.model.folder import write_folder
-from controller.storage.atomic import refuse_overwrite
+from controller.model.folder import as_model, write_folder
+from controller.storage.outputs import claim
 from phasesync.cli.console import progress_bar
+from phasesync.figures.formats import check_picture
 from phasesync.keywords import Reading, public, warn
 from phasesync.reports.inspection import summarize
 from phasesync.reports.phase_file import phase_columns
@@ -213,9 +214,16 @@ class Model:
         return model_figures(self._model)
 
     @public
-    def save(self, folder: PathLike) -> None:
-        """Write a model folder, for `load` and every command. Only a model is ever replaced."""
-        write_folder(Path(folder), self._model.manifest, self._model.graphs)
+    def save(self, folder: PathLike, overwrite: bool = False) -> None:
+        """Write a model folder, for `load` and every command.
+
+        A model that is there is moved aside under a number, with a warning, or with `overwrite`
+        replaced. Anything else that is there is left alone, and raises PhasesyncError.
+        """
+        moves: list[str] = []
+        with claim([Path(folder)], (), overwrite, as_model, moves.append):
+            write_folder(Path(folder), self._model.manifest, self._model.graphs)
+        warn(moves)
 
 
 @public
@@ -281,6 +289,7 @@ def response(
     events: Any = None,
     period: float | None = None,
     plot: PathLike | None = None,
+    overwrite: bool = False,
     **reading: Unpack[Reading],
 ) -> dict[str, Any]:
     """The phase response curve of a recording with a stimulus, with its band. Needs no PyTorch.
@@ -291,6 +300,7 @@ def response(
         With times, u may stand alone, without data.
     period: take the rhythm near this period, in the data's unit of time, if there are several.
     plot: a file in which to draw the curve.
+    overwrite: replace that file if it exists, instead of moving it aside under a number.
 
     Returns the dict that `phasesync response --json` prints: phase [n], sensitivity and band
     [n, inputs] in radians per unit of input and of time, inputs, period, cycles, and explained,
@@ -302,9 +312,8 @@ def response(
 
     if data is None and (events is None or "u" not in reading):
         raise PhasesyncError("Give a recording as data, or give both events and the stimulus u.")
-    if plot is not None:
-        require("matplotlib", "plot", "Drawing")
-        refuse_overwrite([Path(plot)], _paths(data) + _paths(events))
+    picture = None if plot is None else Path(plot)
+    check_picture(picture)
     given: dict[str, Any] = dict(reading)
     arrays = {key: given.pop(key) for key in ("channels", "u", "inputs") if key in given}
 
@@ -312,13 +321,15 @@ def response(
         keywords: Any = vars(options) | arrays
         return _read(arrays["u"] if data is None else data, keywords)
 
-    curve = estimate_response(read, ReadOptions(**given), events, period)
-    if data is None:
-        curve = replace(curve, waveform=None)
-    warn(curve.warnings)
-    if plot is not None:
-        from phasesync.figures.canvas import save_figure
-        from phasesync.figures.response import response_figure
+    moves: list[str] = []
+    with claim([picture], _paths(data) + _paths(events), overwrite, say=moves.append):
+        curve = estimate_response(read, ReadOptions(**given), events, period)
+        if data is None:
+            curve = replace(curve, waveform=None)
+        if picture:
+            from phasesync.figures.canvas import save_figure
+            from phasesync.figures.response import response_figure
 
-        save_figure(response_figure(curve), Path(plot))
+            save_figure(response_figure(curve), picture)
+    warn([*curve.warnings, *moves])
     return response_curve.summarize(curve)

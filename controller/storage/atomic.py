@@ -1,11 +1,11 @@
 """Write an output so that a reader finds the old one or the new one, never a part."""
 
 import os
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from controller.storage.outputs import Kind, as_file, claim, writing
+from controller.storage.outputs import Kind, as_file, writing
 
 
 @contextmanager
@@ -19,12 +19,3 @@ def atomic_path(path: Path, kind: Kind = as_file) -> Iterator[Path]:
             with file.open("rb+") as written:
                 os.fsync(written.fileno())
         output.place()
-
-
-def check_writable(path: Path) -> None:
-    refuse_overwrite([path], [])
-
-
-def refuse_overwrite(outputs: Iterable[Path | None], inputs: Iterable[Path | None]) -> None:
-    with claim([path for path in outputs if path and not path.is_dir()], inputs):
-        pass

@@ -5,10 +5,17 @@ from typing import Annotated
 import typer
 
 from controller.errors import PhasesyncError, require
-from phasesync.cli.console import AsJson, print_json, warn
+from phasesync.cli.console import AsJson, Overwrite, print_json, warn
+
+# All that it can write, since they are claimed before it is known which figures suit the model.
+FILES = (
+    *("cycle.csv", "sensitivity.csv", "verdict.txt"),
+    *("phase.png", "cycle.png", "sensitivity.png", "isochrons.png", "amplitude.png"),
+)
 
 
 def command(
+    context: typer.Context,
     model: Annotated[str, typer.Argument(help="A model folder, or a shipped name.")],
     system: Annotated[
         str | None,
@@ -22,12 +29,13 @@ def command(
         bool,
         typer.Option("--unsure", help="Give the guess of a Z that the data did not determine."),
     ] = False,
+    overwrite: Overwrite = False,
     as_json: AsJson = False,
 ) -> None:
     """Measure a model's accuracy, draw it, and write its cycle and sensitivity as CSV."""
     from controller.model.folder import find_folder
     from controller.model.runtime import load_model
-    from controller.storage.atomic import refuse_overwrite
+    from controller.storage.outputs import claim
     from phasesync.evaluation.comparison import Comparison, find_truth
     from phasesync.evaluation.measures import measure, measure_rows
     from phasesync.evaluation.tables import caveats, write_tables
@@ -41,9 +49,8 @@ def command(
     folder = out or Path(f"{home.name}-evaluation")
     if folder.resolve().is_relative_to(home):
         raise PhasesyncError(f"{folder} is inside the model's folder. Name another with --out.")
-    replaced = [path for kind in ("csv", "png", "txt") for path in folder.glob(f"*.{kind}")]
-    for path in [folder, *replaced]:
-        refuse_overwrite([path], [home, Path(system) if system else None])
+    reads = [home, Path(system) if system else None]
+    context.with_resource(claim([folder / name for name in FILES], reads, overwrite))
     comparison = measures = None
     if system is not None:
         equations = find_system(system)

@@ -3,16 +3,18 @@ from typing import Annotated
 
 import typer
 
-from controller.errors import PhasesyncError, require
-from controller.storage.atomic import check_writable, refuse_overwrite
+from controller.errors import PhasesyncError
 from controller.storage.csv_file import TABLES, check_suffix
-from phasesync.cli.console import AsJson, TableOut, print_json, warn
+from controller.storage.outputs import claim
+from phasesync.cli.console import AsJson, Overwrite, TableOut, print_json, warn
 from phasesync.cli.recording_options import files_read, with_recording_options
+from phasesync.figures.formats import check_picture
 from trainer.readers.options import ReadOptions
 
 
 @with_recording_options
 def command(
+    context: typer.Context,
     model: Annotated[str, typer.Argument(help="A model folder or a shipped name.")],
     file: Annotated[Path, typer.Argument(help="The recording.")],
     options: ReadOptions,
@@ -20,6 +22,7 @@ def command(
     plot: Annotated[
         Path | None, typer.Option(metavar="FILE.png", help="Draw the phase over the recording.")
     ] = None,
+    overwrite: Overwrite = False,
     as_json: AsJson = False,
 ) -> None:
     """Write the phase of every sample of a recording, and its distance from the cycle."""
@@ -33,12 +36,10 @@ def command(
         raise PhasesyncError(
             "There is nothing to write. Give -o FILE.csv, --plot FILE.png or both."
         )
-    refuse_overwrite([out, plot], [find_folder(model), *files_read([file])])
-    if out:
-        check_suffix(out, TABLES)
-        check_writable(out)
-    if plot:
-        require("matplotlib", "plot", "Drawing")
+    reads = [find_folder(model), *files_read([file])]
+    context.with_resource(claim([out, plot], reads, overwrite))
+    check_suffix(out, TABLES)
+    check_picture(plot)
     loaded = load_model(model)
     recording = read_recording(file, options, loaded.manifest.channels)
     table = phase_table(loaded, recording)

@@ -8,6 +8,7 @@ from contextlib import ExitStack
 import numpy as np
 import pytest
 
+import phasesync
 from controller.client import Client
 from controller.model.folder import find_folder
 from controller.model.runtime import load_model
@@ -46,11 +47,7 @@ def test_every_command_with_an_output_can_overwrite():
         if options & {"--out", "--plot", "--record", "--export"}
     }
     assert len(writers) >= 10
-    assert not [
-        name
-        for name in {*writers, "keys"} - {"phase", "evaluate"}
-        if "--overwrite" not in OPTIONS[name]
-    ]
+    assert not [name for name in {*writers, "keys"} if "--overwrite" not in OPTIONS[name]]
 
 
 def test_convert_with_a_glob_after_its_option_keeps_the_first_recording(cli, tmp_path):
@@ -64,6 +61,7 @@ def test_convert_with_a_glob_after_its_option_keeps_the_first_recording(cli, tmp
     ("line", "name"),
     [
         ((*GENERATE, "-o"), "out.npz"),
+        (("phase", SL, "cell.csv", "-o"), "out.csv"),
         (("inspect", "cell.csv", "--plot"), "out.png"),
         (("replay", LOG, "--plant", "pair", "--export"), "out.npz"),
     ],
@@ -108,6 +106,28 @@ def test_train_keeps_another_cells_model(cli, tmp_path):
     assert load_model("cell-1").checksum == load_model("hodgkin-huxley").checksum
     assert load_model("cell").manifest.channels == ["x1", "x2"]
     assert names() == ["cell", "cell-1", "data.npz"]
+
+
+def test_model_save_follows_the_same_rule():
+    first, second = phasesync.load(SL), phasesync.load("hodgkin-huxley")
+    first.save("cell")
+    with pytest.warns(UserWarning, match="moved to cell-1") as said:
+        second.save("cell")
+    assert said[0].filename == __file__
+    first.save("cell", overwrite=True)
+    assert {name: phasesync.load(name).info for name in names()} == dict.fromkeys(
+        ("cell", "cell-1"), first.info
+    )
+
+
+def test_evaluate_keeps_or_replaces_every_file_of_an_earlier_evaluation(cli):
+    line = "evaluate", SL, "--system", SL, "-o", "."
+    cli(*line)
+    first = names()
+    cli(*line, "--overwrite")
+    assert names() == first
+    assert cli(*line).stderr.count("moved to") == len(first) == 8
+    assert names() == sorted(first + [name.replace(".", "-1.") for name in first])
 
 
 def test_sigterm_during_the_work_leaves_the_folder_as_it_was(tmp_path):
