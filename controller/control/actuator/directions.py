@@ -136,11 +136,9 @@ def choose_actuation(
         if partly_observed:  # a push along a window's tangent would have to change the past
             return phase_only(manifest.channels)
         return Actuation(manifest.channels, model.tangent(TABLE_PHASES))
-    if manifest.sensitivity_fixed and (manifest.inputs or not partly_observed):
-        return _through_sensitivity(model, actuate)
     if sure := manifest.sure_inputs:
-        chosen = _chosen_columns(actuate or manifest.inputs, manifest.inputs, model)
-        if all(manifest.inputs[column] in sure for column in chosen):
+        names = manifest.inputs or manifest.channels
+        if all(names[column] in sure for column in _chosen_columns(actuate or names, names, model)):
             return _through_sensitivity(model, actuate)
     if no_gain and not actuate:
         return phase_only(manifest.inputs)

@@ -9,7 +9,7 @@ from controller.wire.messages import Hello, State
 from phasesync import Client, Controller
 from plant_sim.rig import Rig, RigSettings
 from tests.controller.loops import HH, SL, controller_with, true_cycle
-from tests.controller.raw import eventually, serving
+from tests.controller.raw import Peer, eventually, serving
 from tests.controller.rigs import CHANNELS, DT, neurons, play
 
 BLOCK = 5
@@ -145,7 +145,7 @@ def test_it_outlasts_a_restart_and_replays(tmp_path, cli):
     with serving(*options, tmp_path / "second.log"), client:
         statuses, _, sizes = dish.run(client, 3)
         assert (statuses[-1], sizes.max()) == ("wrong_effect", 0)
-        assert "wrong_effect" in cli("status", "--connect", address).stdout
+        assert Peer(address).ask(type="status")["plants"][0]["faults"] == [0, 1]
         cli("status", "--connect", address, "--resume")
         eventually(lambda: dish.run(client, 1)[2].max() > 0)
     for log in "first.log", "second.log":
