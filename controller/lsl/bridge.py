@@ -15,9 +15,11 @@ from controller.errors import PhasesyncError
 from controller.lsl.clock import ClockOffset, SteadyClock, chunk_seconds, rates_agree, real_step
 from controller.lsl.plans import Plans
 from controller.lsl.streams import Outlets, Source
+from controller.plant_side import HICCUP_SECONDS
 from controller.wire.messages import (
     MAX_BLOCK,
     MAX_ENVELOPE_BYTES,
+    MAX_HORIZON,
     NO_COMMAND,
     STATUS_IN_WORDS,
     Status,
@@ -27,7 +29,6 @@ TIME_UNITS = {"s": 1.0, "ms": 1e3}  # model time in a second
 MEASURED_SECONDS = 1.0  # the real rate is measured over this long,
 MEASURED_SAMPLES = 12  # and at least so many samples
 RECHECKED_SECONDS = 5.0  # and then again and again, over this long
-MEASURED_LAGS = 50  # commands, for a median that the start does not move
 IDLE_SECONDS = 0.05  # without samples, a zero stimulus is published this often
 REPLY_SECONDS = 0.1  # the longest wait for a command
 BACKLOG_SECONDS = 0.5  # samples older than this are dropped
@@ -42,7 +43,7 @@ _IN_WORDS = {
     NO_COMMAND: "the daemon does not answer",
     SILENT: "the stream sends nothing",
     BEHIND: f"samples were dropped for being over {BACKLOG_SECONDS:g} s old; see --decimate",
-    LATE: "a command had expired when it came, by its sample's stamp; see --horizon, serve --delay",
+    LATE: "plans end before the next ones come; send shorter chunks sooner, or see --horizon",
 }
 
 
@@ -65,10 +66,12 @@ class Conversion:
 class Pace(NamedTuple):
     step: float  # seconds between samples
     chunk: float  # seconds between their arrivals
+    latency: float  # the age of the newest sample when it arrives
 
 
 def measure_pace(source: Source, timeout: float) -> Pace:
     stamps, arrivals, deadline = np.empty(0), [], local_clock() + timeout + MEASURED_SECONDS
+    offset, ages = ClockOffset(), []
     while len(stamps) < MEASURED_SAMPLES or np.ptp(stamps) < MEASURED_SECONDS:
         if local_clock() > deadline:
             raise PhasesyncError(
@@ -78,7 +81,10 @@ def measure_pace(source: Source, timeout: float) -> Pace:
         if len(new := source.pull(IDLE_SECONDS)[0]):
             stamps = np.append(stamps, new)
             arrivals.append(local_clock())
-    return Pace(_step_of(source, stamps), chunk_seconds(np.array(arrivals)))
+            offset.update(new[-1], arrivals[-1])
+            ages.append(arrivals[-1] - new[-1] - offset.seconds)
+    latency = float(np.clip(np.median(ages), 0, BACKLOG_SECONDS))
+    return Pace(_step_of(source, stamps), chunk_seconds(np.array(arrivals)), latency)
 
 
 def _step_of(source: Source, stamps: Array) -> float:
@@ -94,7 +100,7 @@ def _step_of(source: Source, stamps: Array) -> float:
 
 
 class Bridge:
-    """`dt`, `block` and `speed` are for the client. Every other time is in seconds, by LSL."""
+    """`dt`, `block`, `horizon` and `speed` are for the client. Other times are LSL's seconds."""
 
     def __init__(self, source: Source, pace: Pace, conversion: Conversion):
         self._source, self._pace, self._conversion = source, pace, conversion
@@ -104,9 +110,12 @@ class Bridge:
         self.speed = TIME_UNITS[conversion.time_unit]
         self.dt = self._step * self.speed
         self.block = round(min(max(min(pace.chunk, BACKLOG_SECONDS) / self._step, 1), MAX_BLOCK))
+        # Long enough to outlast a missed chunk and a pause, and no longer: it is played blind.
+        spare = (pace.latency + HICCUP_SECONDS) / self._step
+        self.horizon = min(math.ceil(spare) + 2 * self.block + 1, MAX_HORIZON)
         self.channels = list(conversion.channels or source.labels)
-        self.oscillators, spare = divmod(len(source.labels), len(self.channels))
-        if spare:
+        self.oscillators, odd = divmod(len(source.labels), len(self.channels))
+        if odd:
             raise PhasesyncError(
                 f"The stream's {len(source.labels)} channels do not divide among oscillators of "
                 f"{len(self.channels)}. Choose with --columns, or mend --channels."
@@ -117,40 +126,27 @@ class Bridge:
         self._reported: set[str] = set()
         self._lingering = Lingering()
         self._next_report = 0.0
-        self._expires = math.inf  # of the stimulus that was published; never for a zero
-        self._lags: list[float] = []  # in model time
         self._validity = 0.0  # of a command, in model time
 
     def run(self, client: Client, outlets: Outlets, stopping: Callable[[], bool]) -> None:
-        if client.pulses and not client.horizon:
-            log.warning("Without --horizon, each half of a pulse lasts until the next samples come")
         heard, self._plans = local_clock(), Plans(client, outlets, self._step, self.dt)
         self._source.pull(0.0)  # what came while the daemon was greeted is stale
         while not stopping():
-            stamps, values = self._source.pull(self._wait(IDLE_SECONDS))
+            stamps, values = self._source.pull(IDLE_SECONDS)
             now = local_clock()
             if len(stamps):
                 heard = now
                 self._check_stamps(stamps, now)
             t, rows = self._fresh(self._grouped(stamps, values), now)
-            if now >= self._expires or (self._expires == math.inf and not len(rows)):
-                self._stop_stimulus(outlets)
             if len(rows):
                 self._serve(t, rows, client, outlets)
+            else:
+                self._plans.rest()
             if now - heard > max(SILENT_SECONDS, 3 * self._pace.step):
                 self._statuses.add(SILENT)
             outlets.published.forget_before(now - 2 * (BACKLOG_SECONDS + self._step))
             self._report(now)
-        if client.horizon:
-            self._plans.finish()
-
-    def _wait(self, longest: float) -> float:
-        """No wait goes past the moment at which a zero is due."""
-        return min(max(self._expires - local_clock(), 0), longest)
-
-    def _stop_stimulus(self, outlets: Outlets) -> None:
-        outlets.publish_zero()
-        self._expires = math.inf
+        self._plans.finish()
 
     def _grouped(self, stamps: Array, values: Array) -> Array:
         """Rows of a stamp and values, each the mean of `decimate` samples."""
@@ -173,21 +169,14 @@ class Bridge:
         for block in self._blocks(t, x[0].size + self.oscillators * len(client.inputs)):
             taken = min(rows[block[-1], 0] + self._offset.seconds, local_clock())
             applied = outlets.published.means(taken - self._step * np.arange(len(block), -1, -1))
-            wait = self._wait(REPLY_SECONDS) if block[-1] == len(rows) - 1 else 0.0
-            u = client.step(t[block[-1]], x[block], wait, applied)
+            wait = REPLY_SECONDS if block[-1] == len(rows) - 1 else 0.0
+            client.step(t[block[-1]], x[block], wait, applied)
         self._statuses.add(client.status)
-        self._expires = taken + (client.valid_until - t[-1]) / self.speed
-        if self._expires <= local_clock():
-            self._statuses.add(NO_COMMAND if client.status == NO_COMMAND else LATE)
-        if client.horizon:
-            self._expires = self._plans.publish(t[-1], taken)
-        elif self._expires <= local_clock():
-            self._stop_stimulus(outlets)
-        else:
-            outlets.publish_stimulus(u)
+        expires = taken + (client.valid_until - t[-1]) / self.speed
+        if client.status != NO_COMMAND and expires < local_clock() + self.block * self._step:
+            self._statuses.add(LATE)
+        self._plans.publish(t[-1], taken)
         outlets.publish_phases(self._phases(t, client), rows[:, 0])
-        if not client.horizon and client.status != NO_COMMAND:
-            self._note_lag(local_clock() - taken, client.omega)
 
     def _phases(self, t: Array, client: Client) -> Array:
         """[samples, oscillators], carried from the sample that the command answers."""
@@ -199,18 +188,6 @@ class Bridge:
         turned = client.omega * (t - (client.valid_until - self._validity))
         turned[np.abs(turned) > CARRIED_RADIANS] = np.nan
         return (client.phase + turned[:, None]) % math.tau
-
-    def _note_lag(self, seconds: float, omega: float) -> None:
-        """Say once what --delay should be, since a lag that it leaves out shifts the phase."""
-        if len(self._lags) < MEASURED_LAGS:
-            self._lags.append(seconds * self.speed)
-            if len(self._lags) == MEASURED_LAGS and omega:
-                lag, unit = np.median(self._lags), self._conversion.time_unit
-                log.info(
-                    "A command comes about %.2g %s (%.2g rad) after its sample. Include that in "
-                    "`serve --delay`, or use --horizon",
-                    *(lag, unit, lag * omega),
-                )
 
     def _blocks(self, t: Array, values: int) -> list[Array]:
         """The places of samples that are a step apart, as many as a message surely holds."""

@@ -21,12 +21,10 @@ class Plans:
         # These are of the last plan.
         self._origin = math.nan  # the stamp of the plant's tick 0
         self._first, self._on = 0, np.zeros(0, int)  # its first tick, and those that are not zero
+        self._ends = -math.inf  # the stamp of the zero after it
 
-    def publish(self, t: float, taken: float) -> float:
-        """Replace all that is not yet due. The sample of model time `t` was `taken` at that stamp.
-
-        Returns when the plan is over.
-        """
+    def publish(self, t: float, taken: float) -> None:
+        """Replace all that is not yet due. The sample of model time `t` has the stamp `taken`."""
         self._newest, now = (t, taken), self._client._clock.tick
         due, origin, kept = local_clock(), taken - self._step * now, False
         first = math.floor((due - origin) / self._step)
@@ -46,7 +44,7 @@ class Plans:
         if stamps[0] > due and not kept:  # so that it replaces all that was planned before
             rows, stamps = np.concatenate([0 * rows[:1], rows]), np.append(due, stamps)
         self._outlets.publish_rows(rows, stamps)
-        return float(stamps[-1])
+        self._ends = stamps[-1]
 
     def _rows(self, t: float, ahead: int) -> Array:
         """As far as the plan reaches, or a pulse that begins in it, and then a zero."""
@@ -54,10 +52,20 @@ class Plans:
         longer = 2 * math.ceil(client.pulses["width"] / dt) if client.pulses else 0
         return client.plan(t + ahead * dt, max(client.horizon - ahead, 0) + longer + 1)
 
-    def finish(self) -> None:
-        """End the stimulus, once any pulse that has begun is over."""
-        if len(self._on):
+    def rest(self) -> None:
+        """Once the last plan is over, a zero shows a stimulator that the bridge is still there."""
+        if local_clock() >= self._ends:
+            self._outlets.publish_zero()
+
+    def withdraw(self) -> None:
+        """End the stimulus, but for the rest of any pulse that has begun."""
+        if len(self._on) and local_clock() < self._ends:
             self._client._command = None
             self.publish(*self._newest)
-            ends = self._origin + self._step * (self._on.max(initial=-1) + 1)
+
+    def finish(self) -> None:
+        """Withdraw the stimulus, and wait until it is over."""
+        self.withdraw()
+        if len(self._on):
+            ends = self._origin + self._step * (self._on.max() + 1)
             time.sleep(max(ends - local_clock(), 0) + NOTICE_SECONDS)

@@ -146,13 +146,14 @@ def _outlet(
 
 
 class Outlets:
-    """NAME-phase, and NAME-stimulus or NAME-plan. `published` is the stimulus that they gave."""
+    """NAME-phase, and the plans as NAME-`ending`. `published` is the stimulus that they gave."""
 
-    def __init__(self, name: str, oscillators: int, inputs: Sequence[str], horizon: int):
+    def __init__(
+        self, name: str, ending: str, oscillators: int, inputs: Sequence[str], horizon: int
+    ):
         suffixes = [f"_{k + 1}" for k in range(oscillators)] if oscillators > 1 else [""]
         driven = [f"{each}{suffix}" for suffix in suffixes for each in inputs]
-        self.names = [f"{name}-phase", f"{name}-{'plan' if horizon else 'stimulus'}"]
-        self.names = self.names[: 1 + bool(driven)]
+        self.names = [f"{name}-phase", f"{name}-{ending}"][: 1 + bool(driven)]
         phases, rows = [f"phase{suffix}" for suffix in suffixes], BUFFERED_SAMPLES + 2 * horizon
         self._phase = _outlet(self.names[0], "Phase", phases, "radians", MAX_BLOCK)
         self._stimulus = _outlet(self.names[1], "Control", driven, "", rows) if driven else None
@@ -162,15 +163,11 @@ class Outlets:
     def publish_phases(self, phases: Array, stamps: Array) -> None:
         self._phase.push_chunk(phases.tolist(), stamps.tolist())
 
-    def publish_stimulus(self, u: Array) -> None:
-        """Stamped now, which is when it comes into force."""
-        self.publish_rows(u[None], np.array([pylsl.local_clock()]))
-
     def publish_zero(self) -> None:
-        self.publish_stimulus(self._zero)
+        self.publish_rows(self._zero[None], np.array([pylsl.local_clock()]))
 
     def publish_rows(self, rows: Array, stamps: Array) -> None:
-        if self._stimulus:
+        if self._stimulus:  # in one chunk, so that a plan never leaves without its final zero
             self._stimulus.push_chunk(rows.reshape(len(rows), -1).tolist(), stamps.tolist())
         self.published.replace(stamps, rows)
 

@@ -43,7 +43,10 @@ def command(
     horizon: Annotated[
         int,
         typer.Option(
-            min=0, help="Publish plans of this many samples as NAME-plan, and no NAME-stimulus."
+            min=0,
+            show_default=False,
+            help="Plan this many samples ahead, and publish as NAME-plan. Default: enough for the "
+            "stream's latency and chunks, as NAME-stimulus.",
         ),
     ] = 0,
     timeout: Annotated[
@@ -73,13 +76,11 @@ def command(
             key=key,
             timeout=timeout,
             block=bridge.block,
-            horizon=horizon,
+            horizon=horizon or bridge.horizon,
             speed=bridge.speed,
         )
-        with (
-            client,
-            closing(Outlets(stream, bridge.oscillators, client.inputs, client.horizon)) as outlets,
-        ):
+        stimulus = "plan" if horizon else "stimulus", bridge.oscillators, client.inputs
+        with client, closing(Outlets(stream, *stimulus, client.horizon)) as outlets:
             if client.lockstep:
                 raise PhasesyncError("A stream cannot wait for others. Serve without --lockstep.")
             stop = threading.Event()
@@ -88,7 +89,8 @@ def command(
             units = sorted({unit for unit in source.units if unit}) or "no stated unit"
             print(
                 f"Reading {source.labels!s:.200} in {units!s:.100} every {bridge.dt:.6g} "
-                f"{time_unit}. Publishing {' and '.join(outlets.names)}",
+                f"{time_unit}, and planning {client.horizon} samples ahead. "
+                f"Publishing {' and '.join(outlets.names)}",
                 flush=True,
             )
             bridge.run(client, outlets, stop.is_set)

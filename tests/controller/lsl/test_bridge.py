@@ -131,8 +131,6 @@ def test_phase_and_stimulus_are_published_and_silence_gives_zero(pylsl, model):
         pushes, _ = samples(stimulus, 10, any)
         size = GAIN * np.sin(LEAD) * np.linalg.norm(model.tangent(np.arange(6.0)), axis=1).mean()
         assert np.median(np.linalg.norm(pushes[:, :2], axis=1)) == pytest.approx(size, rel=0.2)
-        lag = next(line for line in bridge.stderr if "serve --delay`" in line)
-        assert float(lag.split("about ")[1].split()[0]) >= 1 / RATE  # the amplifier's own
         amplifier.done.set()
         assert any("silent" in line for line in bridge.stderr)
         time.sleep(0.2)
