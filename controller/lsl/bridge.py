@@ -12,9 +12,19 @@ from controller.arrays import Array
 from controller.client import Client
 from controller.daemon.log import Lingering, log
 from controller.errors import PhasesyncError
-from controller.lsl.clock import ClockOffset, SteadyClock, chunk_seconds, rates_agree, real_step
+from controller.lsl.clock import (
+    MEASURED_SAMPLES,
+    MEASURED_SECONDS,
+    ClockOffset,
+    RateCheck,
+    SteadyClock,
+    chunk_seconds,
+    rates_agree,
+    real_step,
+)
+from controller.lsl.outlets import Outlets
 from controller.lsl.plans import Plans
-from controller.lsl.streams import Outlets, Source
+from controller.lsl.source import SILENT_SECONDS, Source
 from controller.plant_side import HICCUP_SECONDS
 from controller.wire.messages import (
     MAX_BLOCK,
@@ -26,22 +36,20 @@ from controller.wire.messages import (
 )
 
 TIME_UNITS = {"s": 1.0, "ms": 1e3}  # model time in a second
-MEASURED_SECONDS = 1.0  # the real rate is measured over this long,
-MEASURED_SAMPLES = 12  # and at least so many samples
-RECHECKED_SECONDS = 5.0  # and then again and again, over this long
 IDLE_SECONDS = 0.05  # without samples, a zero stimulus is published this often
 REPLY_SECONDS = 0.1  # the longest wait for a command
 BACKLOG_SECONDS = 0.5  # samples older than this are dropped
 EVEN = 0.25  # of a step: samples that keep to it this well go in one block
 CARRIED_RADIANS = math.pi / 2  # how far a block's phase is carried to its other samples
-SILENT_SECONDS = 1.0
 REPORT_SECONDS = 0.5  # so a status that flickers makes few lines
 
-SILENT, BEHIND, LATE = "silent", "behind", "late"
+SILENT, LOST, OFF_RATE, BEHIND, LATE = "silent", "lost", "off_rate", "behind", "late"
 _IN_WORDS = {
     **{status.value: words for status, words in STATUS_IN_WORDS.items()},
     NO_COMMAND: "the daemon does not answer",
     SILENT: "the stream sends nothing",
+    LOST: "the stream has gone, and the bridge waits for it",
+    OFF_RATE: "the stamps do not show the stream's former rate; if this lasts, restart the bridge",
     BEHIND: f"samples were dropped for being over {BACKLOG_SECONDS:g} s old; see --decimate",
     LATE: "plans end before the next ones come; send shorter chunks sooner, or see --horizon",
 }
@@ -121,7 +129,7 @@ class Bridge:
                 f"{len(self.channels)}. Choose with --columns, or mend --channels."
             )
         self._held = np.empty((0, 1 + len(source.labels)))  # stamps and values, short of a group
-        self._stamps: list[float] = []
+        self._rate = RateCheck(pace.step, keeps=True)
         self._statuses: set[str] = set()
         self._reported: set[str] = set()
         self._lingering = Lingering()
@@ -137,16 +145,26 @@ class Bridge:
             if len(stamps):
                 heard = now
                 self._check_stamps(stamps, now)
+            elif self._source.lost:
+                heard = now
+                self._start_over()
+            elif now - heard > max(SILENT_SECONDS, 3 * self._pace.step):
+                self._statuses.add(SILENT)
             t, rows = self._fresh(self._grouped(stamps, values), now)
             if len(rows):
                 self._serve(t, rows, client, outlets)
             else:
                 self._plans.rest()
-            if now - heard > max(SILENT_SECONDS, 3 * self._pace.step):
-                self._statuses.add(SILENT)
             outlets.published.forget_before(now - 2 * (BACKLOG_SECONDS + self._step))
             self._report(now)
         self._plans.finish()
+
+    def _start_over(self) -> None:
+        """A stream that comes back may have another clock or rate, whatever it states."""
+        self._plans.withdraw()
+        self._statuses.add(LOST)
+        self._held, self._offset = self._held[:0], ClockOffset()
+        self._rate = RateCheck(self._pace.step, keeps=False)
 
     def _grouped(self, stamps: Array, values: Array) -> Array:
         """Rows of a stamp and values, each the mean of `decimate` samples."""
@@ -156,11 +174,15 @@ class Bridge:
         return rows.reshape(-1, size, rows.shape[1]).mean(axis=1)
 
     def _fresh(self, rows: Array, now: float) -> tuple[Array, Array]:
-        """The rows that are young enough to serve, and each one's model time."""
-        t = self.speed * np.array([self._clock.time_of(stamp) for stamp in rows[:, 0].tolist()])
-        fresh = now - (rows[:, 0] + self._offset.seconds) <= BACKLOG_SECONDS + self._step / 2
+        """The rows that can be served, and each one's model time."""
+        taken = rows[:, 0] + self._offset.seconds
+        t = self.speed * np.array([self._clock.time_of(stamp) for stamp in taken.tolist()])
+        fresh = now - taken <= BACKLOG_SECONDS + self._step / 2
         if not fresh.all():
             self._statuses.add(BEHIND)
+        if len(rows) and self._source.stated_rate and not self._rate.keeps:
+            self._statuses.add(OFF_RATE)
+            fresh[:] = False
         return t[fresh], rows[fresh]
 
     def _serve(self, t: Array, rows: Array, client: Client, outlets: Outlets) -> None:
@@ -203,15 +225,11 @@ class Bridge:
         return f"{status} ({_IN_WORDS.get(status, 'see the daemon')}{advice.get(status, '')})"
 
     def _check_stamps(self, stamps: Array, now: float) -> None:
-        former, step = self._offset.seconds, self._pace.step
+        former = self._offset.seconds
         self._offset.update(stamps[-1], now)
         if not former and abs(self._offset.seconds) > SILENT_SECONDS:
             log.warning("The stream is not stamped by LSL's clock, so its latency is not known")
-        self._stamps += stamps.tolist()
-        if len(self._stamps) >= max(RECHECKED_SECONDS / step, MEASURED_SAMPLES):
-            real, self._stamps = real_step(np.array(self._stamps)), []
-            if real > 0 and not rates_agree(real, step):
-                log.warning("The stream now runs at %.4g Hz, not %.4g Hz", 1 / real, 1 / step)
+        self._rate.update(stamps)
 
     def _report(self, now: float) -> None:
         if now >= self._next_report and self._statuses:

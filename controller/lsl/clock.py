@@ -5,6 +5,9 @@ import numpy as np
 from controller.arrays import Array
 
 RATE_TOLERANCE = 0.05  # a second of jittery stamps shows the rate about this well
+MEASURED_SECONDS = 1.0  # the real rate is measured over this long,
+MEASURED_SAMPLES = 12  # and at least so many samples
+RECHECKED = 5  # times as long, before a rate counts as changed: a stall must not pass for that
 FOLLOW_SECONDS = 2.0  # the clock follows the stamps this slowly, which removes their jitter
 GAP_SECONDS = 0.1  # a stamp this much late, and
 GAP_STEPS = 5  # this many steps, follows samples that were lost
@@ -14,13 +17,31 @@ CLOCK_DRIFT = 2e-4  # twice what two quartz clocks drift apart by
 
 
 def real_step(stamps: Array) -> float:
-    """Seconds a sample. The median of many slopes, which one late chunk does not move."""
-    apart = max(len(stamps) // 3, 1)
-    return float(np.median(stamps[apart:] - stamps[:-apart])) / apart
+    """Seconds a sample. The median of many slopes, which neither chunks nor one gap can move."""
+    apart = np.linspace(len(stamps) / 8, len(stamps) / 3, 31).astype(int).clip(1)
+    first = np.linspace(0, len(stamps) - 1 - apart, 37).astype(int)
+    return float(np.median((stamps[first + apart] - stamps[first]) / apart))
 
 
 def rates_agree(step: float, other: float) -> bool:
     return abs(step / other - 1) <= RATE_TOLERANCE
+
+
+class RateCheck:
+    """Whether a stream `keeps` to a step. Until its stamps have shown that, it is as given."""
+
+    def __init__(self, step: float, keeps: bool):
+        self.keeps, self._step = keeps, step
+        self._enough = max(round(MEASURED_SECONDS / step), MEASURED_SAMPLES)
+        self._stamps, self._new = np.empty(0), list[float]()
+
+    def update(self, stamps: Array) -> None:
+        self._new += stamps.tolist()
+        if len(self._new) >= self._enough:
+            most = RECHECKED * self._enough
+            self._stamps, self._new = np.append(self._stamps, self._new)[-most:], []
+            agrees = rates_agree(real_step(self._stamps), self._step)
+            self.keeps = agrees or (self.keeps and len(self._stamps) < most)
 
 
 def chunk_seconds(arrivals: Array) -> float:

@@ -8,7 +8,7 @@ from pylsl import local_clock
 
 from controller.arrays import Array
 from controller.client import Client
-from controller.lsl.streams import Outlets
+from controller.lsl.outlets import Outlets
 
 NOTICE_SECONDS = 0.002  # a change is stamped this far ahead, to reach the stimulator in time
 

@@ -61,7 +61,8 @@ def command(
     from controller.client import Client
     from controller.daemon.log import background_log
     from controller.lsl.bridge import Bridge, Conversion, measure_pace
-    from controller.lsl.streams import Outlets, Source
+    from controller.lsl.outlets import Outlets
+    from controller.lsl.source import Source
 
     conversion = Conversion(names(channels), time_unit, scale, decimate)
     with background_log():

@@ -1,36 +1,26 @@
 """Real LSL outlets, a real bridge and a real daemon, with discovery confined to this machine."""
 
+import json
+import os
+import re
 import secrets
 import signal
 import subprocess
-import threading
 import time
 from contextlib import closing, contextmanager
+from pathlib import Path
 
 import numpy as np
 import pytest
 
 from controller.errors import PhasesyncError
-from controller.lsl.clock import ClockOffset, SteadyClock, chunk_seconds, real_step
+from controller.lsl.clock import ClockOffset, RateCheck, SteadyClock, chunk_seconds, real_step
 from controller.model.runtime import load_model
 from controller.wire.connection import Connection
 from phasesync.cli.processes import FREE_PORT, running_listener, running_module
+from tests.controller.lsl.amplifier import LEAD, RATE, Amplifier
 
-CONFINED = """
-[ports]
-IPv6 = disable
-[multicast]
-ResolveScope = machine
-ListenAddress = 127.0.0.1
-MachineAddresses = {{127.0.0.1}}
-[lab]
-KnownPeers = {{127.0.0.1}}
-SessionID = {session}
-[log]
-level = -3
-"""
-RATE = 100
-LEAD = 1.0  # radians, of the second oscillator
+ROOT = Path(__file__).parents[3]
 GAIN = 0.5
 PATIENCE = 60
 VALID_SECONDS = 0.25
@@ -41,7 +31,8 @@ SERVE = "serve", "stuart-landau", "--gain", GAIN
 def pylsl(tmp_path_factory):
     """liblsl reads its settings once, so they are set before it is first imported."""
     config = tmp_path_factory.mktemp("lsl") / "lsl_api.cfg"
-    config.write_text(CONFINED.format(session=secrets.token_hex(8)))
+    (confined,) = re.findall("```ini\n(.*?)```", (ROOT / "docs/lsl.md").read_text("utf-8"), re.S)
+    config.write_text(f"{confined}SessionID = {secrets.token_hex(8)}\n[log]\nlevel = -3\n")
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("LSLAPICFG", str(config))
         yield pytest.importorskip("pylsl")
@@ -52,60 +43,43 @@ def model():
     return load_model("stuart-landau")
 
 
-class Amplifier(threading.Thread):
-    """Two oscillators on the model's cycle, in volts, in chunks of three samples."""
-
-    def __init__(self, pylsl, model, name, stated_rate):
-        super().__init__()
-        info = pylsl.StreamInfo(name, "EEG", 4, stated_rate, "float32", name)
-        info.set_channel_labels(["a1", "a2", "b1", "b2"])
-        info.set_channel_units("volts")
-        self.outlet, self.clock, self.model = pylsl.StreamOutlet(info), pylsl.local_clock, model
-        self.done = threading.Event()
-        self.age, self.sent = 0.0, []  # seconds by which samples come late; stamps and values
-
-    def run(self):
-        start, sent = self.clock(), 0
-        while not self.done.wait(max(start + (sent + 3) / RATE - self.clock(), 0)):
-            for stamp in start - self.age + np.arange(sent, sent + 3) / RATE:
-                states = self.model.cycle(
-                    (self.model.omega * stamp + np.array([0, LEAD])) % (2 * np.pi)
-                )
-                self.outlet.push_sample((states.ravel() / 1000).tolist(), stamp)
-                self.sent.append([stamp, *states.ravel()])
-            sent += 3
+@contextmanager
+def bridge_of(model, name, *options, serve=SERVE):
+    arguments = "lsl", name, "--channels", ",".join(model.manifest.channels), "--timeout", PATIENCE
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
+    with (
+        running_listener("phasesync", *serve, "--bind", FREE_PORT) as daemon,
+        running_module(
+            "phasesync", *arguments, "--connect", daemon.endpoint, *options, **pipes
+        ) as bridge,
+    ):
+        assert "Publishing" in bridge.stdout.readline(), bridge.stderr.read()
+        yield bridge, daemon.process
 
 
 @contextmanager
-def bridged(pylsl, model, name, stated_rate, *options, serve=SERVE):
-    amplifier = Amplifier(pylsl, model, name, stated_rate)
+def bridged(model, name, stated_rate, *options, serve=SERVE, age=0.0):
+    amplifier = Amplifier(name, stated_rate)
+    amplifier.age = age
     amplifier.start()
-    arguments = [
-        "lsl",
-        name,
-        "--channels",
-        ",".join(model.manifest.channels),
-        "--timeout",
-        PATIENCE,
-    ]
-    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
     try:
-        with (
-            running_listener("phasesync", *serve, "--bind", FREE_PORT) as daemon,
-            running_module(
-                "phasesync", *arguments, "--connect", daemon.endpoint, *options, **pipes
-            ) as bridge,
-        ):
-            assert "Publishing" in bridge.stdout.readline(), bridge.stderr.read()
-            yield amplifier, bridge, daemon.process
+        with bridge_of(model, name, *options, serve=serve) as processes:
+            yield amplifier, *processes
     finally:
         amplifier.done.set()
         amplifier.join()
 
 
+def amplifier_process(name, **keywords):
+    path = os.pathsep.join(filter(None, [str(ROOT), os.environ.get("PYTHONPATH")]))
+    environment = os.environ | {"PYTHONPATH": path}
+    return running_module(Amplifier.__module__, name, json.dumps(keywords), env=environment)
+
+
 def inlet(pylsl, name):
     (info,) = pylsl.resolve_byprop("name", name, timeout=PATIENCE)
     opened = pylsl.StreamInlet(info)
+    opened.info(PATIENCE)  # or the first pull_chunk asks for it, and for ever if the bridge is dead
     opened.open_stream(PATIENCE)
     return opened
 
@@ -121,8 +95,30 @@ def samples(source, count, wanted):
     return np.array(found)[:, 1:], np.array(found)[:, 0]
 
 
+def drained(source):
+    """The rows that have come, and their stamps."""
+    rows, stamps = source.pull_chunk(0.5, 100_000)
+    return np.array(rows), np.array(stamps)
+
+
+def followed(rows, stamps, moments):
+    """What a stimulator that keeps the manual's rule gives at these moments."""
+    held = np.zeros((len(moments), len(rows[0])))
+    for stamp, row in zip(stamps, rows, strict=True):
+        held[np.searchsorted(moments, stamp) :] = row
+    return held
+
+
+def misses(model, stimulus):
+    """For each oscillator, the usual angle from its stimulus to the one that the law wants then."""
+    rows, stamps = samples(stimulus, 500, any)
+    phases = (model.omega * (stamps[:, None] + 0.5 / RATE) + [0, LEAD]) % (2 * np.pi)
+    wanted = model.tangent(phases.ravel()).reshape(-1, 2, 2) @ [1, 1j] * [1, -1]
+    return np.median(np.abs(np.angle(rows.reshape(-1, 2, 2) @ [1, 1j] / wanted)), axis=0)
+
+
 def test_phase_and_stimulus_are_published_and_silence_gives_zero(pylsl, model):
-    with bridged(pylsl, model, "rig", RATE, "--scale", 1000) as (amplifier, bridge, _):
+    with bridged(model, "rig", RATE, "--scale", 1000) as (amplifier, bridge, _):
         phase, stimulus = inlet(pylsl, "rig-phase"), inlet(pylsl, "rig-stimulus")
         phases, stamps = samples(phase, 60, lambda sample: np.isfinite(sample).all())
         errors = np.angle(np.exp(1j * (phases - model.omega * stamps[:, None] - [0, LEAD])))
@@ -133,10 +129,90 @@ def test_phase_and_stimulus_are_published_and_silence_gives_zero(pylsl, model):
         assert np.median(np.linalg.norm(pushes[:, :2], axis=1)) == pytest.approx(size, rel=0.2)
         amplifier.done.set()
         assert any("silent" in line for line in bridge.stderr)
-        time.sleep(0.2)
-        assert stimulus.pull_chunk(0.2)[0][-1] == [0, 0, 0, 0]
+        rows, stamps = drained(stimulus)
+        assert not followed(rows, stamps, [pylsl.local_clock()]).any()
+        assert not samples(stimulus, 3, len)[0].any()
         bridge.terminate()
         assert bridge.wait(PATIENCE) == 0
+
+
+def test_late_samples_do_not_turn_the_stimulus_and_a_killed_bridge_leaves_none(pylsl, model):
+    age = 0.3
+    with bridged(model, "lag", RATE, "--scale", 1000, age=age) as (_, bridge, _):
+        stimulus = inlet(pylsl, "lag-stimulus")
+        assert misses(model, stimulus).max() < model.omega * age / 4
+        first = samples(stimulus, 1, any)
+        bridge.kill()
+        bridge.wait()
+        rows, stamps = map(np.concatenate, zip(first, drained(stimulus), strict=True))
+    assert not rows[-1].any()
+    assert stamps[-1] < pylsl.local_clock() + 1
+
+
+@pytest.mark.parametrize("end", [signal.SIGKILL, signal.SIGSTOP], ids=["killed", "hung"])
+def test_each_cell_keeps_its_own_stimulus_when_an_amplifier_returns_reordered(pylsl, model, end):
+    name = f"again{end:d}"
+    with amplifier_process(name) as first, bridge_of(model, name, "--scale", 1000) as (bridge, _):
+        stimulus = inlet(pylsl, f"{name}-stimulus")
+        assert misses(model, stimulus).max() < 0.3
+        first.send_signal(end)
+        try:
+            with amplifier_process(name, order=[2, 3, 1, 0]):
+                assert any("lost" in line for line in bridge.stderr)
+                drained(stimulus)
+                assert misses(model, stimulus).max() < 0.3
+        finally:
+            first.kill()
+
+
+def test_a_lost_amplifier_ends_a_long_plan_and_gets_none_at_another_rate_or_unit(pylsl, model):
+    options = "--scale", 1000, "--horizon", 3 * RATE
+    with amplifier_process("gone") as first, bridge_of(model, "gone", *options) as (bridge, _):
+        plans = inlet(pylsl, "gone-plan")
+        samples(plans, 1, any)
+        first.kill()
+        assert any("lost" in line for line in bridge.stderr)
+        noticed, (rows, stamps) = pylsl.local_clock(), drained(plans)
+        assert stamps[rows.any(axis=1)].max() > stamps[~rows.any(axis=1)].min()
+        assert not followed(rows, stamps, noticed + np.arange(0, 3, 0.01)).any()
+        with amplifier_process("gone", rate=1.5 * RATE):
+            assert any("off_rate" in line for line in bridge.stderr)
+            time.sleep(2)
+        with amplifier_process("gone", unit="millivolts"):
+            assert bridge.wait(PATIENCE) == 1
+        assert "in 'millivolts', and not in 'volts'" in " ".join(bridge.stderr.read().split())
+        assert not drained(plans)[0].any()
+
+
+@pytest.mark.parametrize(
+    ("before", "after", "outcome"),
+    [
+        ({}, {"labels": ["c", "b", "new", "a"], "units": ["V"] * 4}, [3, 1]),
+        ({"labels": ["", "", ""]}, {}, [0, 1]),
+        ({"labels": ["", "", ""]}, {"labels": ["", ""]}, "with the channels"),
+        ({"labels": ["a", "a", "c"]}, {"labels": ["c", "a", "a"]}, "with the channels"),
+        ({}, {"labels": ["a", "d", "c"]}, "with the channels"),
+        ({}, {"rate": 200.0}, "at 200 Hz"),
+        ({}, {"device": "another"}, "from 'another'"),
+    ],
+)
+def test_a_stream_that_returns_is_matched_by_label_or_refused(pylsl, before, after, outcome):
+    from controller.lsl.source import Description, places_again
+
+    first = Description("", "rig", 100.0, ["a", "b", "c"], ["V"] * 3)._replace(**before)
+    if isinstance(outcome, str):
+        with pytest.raises(PhasesyncError, match=f"came back {outcome}"):
+            places_again("rig", [0, 1], first, first._replace(**after))
+    else:
+        assert places_again("rig", [0, 1], first, first._replace(**after)) == outcome
+
+
+def test_both_of_two_streams_are_found(pylsl):
+    from controller.lsl.source import Source
+
+    with amplifier_process("left"), amplifier_process("right"):
+        for name in ("left", "right"):
+            assert Source(name, ["b2"], PATIENCE).labels == ["b2"]
 
 
 def test_a_hung_daemon_and_old_samples_give_zero(pylsl, model, tmp_path):
@@ -150,7 +226,7 @@ def test_a_hung_daemon_and_old_samples_give_zero(pylsl, model, tmp_path):
             after += [u] * bool(stamp > expiry)
         return not np.any(after)
 
-    with bridged(pylsl, model, "hung", RATE, "--scale", 1000, serve=serve) as (
+    with bridged(model, "hung", RATE, "--scale", 1000, serve=serve) as (
         amplifier,
         bridge,
         daemon,
@@ -174,7 +250,7 @@ def test_a_hung_daemon_and_old_samples_give_zero(pylsl, model, tmp_path):
 def test_plans_are_stamped_ahead_and_end_in_zero_and_a_probe_books_them(pylsl, model, tmp_path):
     probe = "probe", "-o", tmp_path / "a.npz", "--amplitude", 1, "--hold", 0.01
     options = "--scale", 1000, "--horizon", 30
-    with bridged(pylsl, model, "plans", RATE, *options, serve=probe) as (amplifier, bridge, daemon):
+    with bridged(model, "plans", RATE, *options, serve=probe) as (amplifier, bridge, daemon):
         rows, stamps = samples(inlet(pylsl, "plans-plan"), 1200, len)
         bridge.terminate()
         assert daemon.wait(PATIENCE) == 0
@@ -183,9 +259,7 @@ def test_plans_are_stamped_ahead_and_end_in_zero_and_a_probe_books_them(pylsl, m
     assert not rows[ends].any()
     # Follow the stream by its rule, and compare with what the probe booked for the same moments.
     moments = np.arange(stamps[ends[0] + 1], stamps[ends[-1] + 1], 1e-4)
-    held = np.zeros(len(moments))
-    for stamp, row in zip(stamps, rows, strict=True):
-        held[np.searchsorted(moments, stamp) :] = row[0]
+    held = followed(rows, stamps, moments)[:, 0]
     with np.load(tmp_path / "a.npz") as dataset:
         x, u = dataset["x"][0], dataset["u"][0, :, 0]
     sent = np.array(amplifier.sent)
@@ -196,12 +270,15 @@ def test_plans_are_stamped_ahead_and_end_in_zero_and_a_probe_books_them(pylsl, m
     assert np.percentile(np.abs(u[known] - means), 90) < 0.1
 
 
-def test_a_stimulator_that_follows_the_stamps_gives_whole_pulses(pylsl, model, tmp_path):
+@pytest.mark.parametrize(("horizon", "ending"), [((), "stimulus"), (("--horizon", 60), "plan")])
+def test_a_stimulator_that_follows_the_stamps_gives_whole_pulses(
+    pylsl, model, tmp_path, horizon, ending
+):
     (tmp_path / "rig.toml").write_text("[pulses]\namplitude = 2\nwidth = 0.05\ncount = 1")
     serve = "serve", "stuart-landau", "--config", tmp_path / "rig.toml", "--paused"
-    options = "--scale", 1000, "--horizon", 60
-    with bridged(pylsl, model, "pulses", RATE, *options, serve=serve) as (_, bridge, _):
-        plans, found = inlet(pylsl, "pulses-plan"), []
+    options = "--scale", 1000, *horizon
+    with bridged(model, "pulses", RATE, *options, serve=serve) as (_, bridge, _):
+        plans, found = inlet(pylsl, f"pulses-{ending}"), []
         endpoint = bridge.args[bridge.args.index("--connect") + 1]
         with closing(Connection(endpoint, None)) as operator:
             operator.ask({"type": "set", "paused": False}, PATIENCE)
@@ -214,9 +291,7 @@ def test_a_stimulator_that_follows_the_stamps_gives_whole_pulses(pylsl, model, t
         while pylsl.local_clock() < end:
             found += zip(*plans.pull_chunk(0.1), strict=True)
     moments = np.arange(found[0][1], end, 1e-4)
-    held = np.zeros((len(moments), 2))
-    for row, stamp in found:
-        held[np.searchsorted(moments, stamp) :] = row
+    held = followed(*zip(*found, strict=True), moments)
     for sign in (1, -1):
         assert 1e-4 * np.sum(held == 2 * sign, axis=0) == pytest.approx(0.05, abs=2e-4)
 
@@ -226,7 +301,7 @@ def test_a_stimulator_that_follows_the_stamps_gives_whole_pulses(pylsl, model, t
     [("2", 1), ("47", 0), ("place:3", 2), ("label:3", 3), ("vm", 2), ("3", None), ("EOG", None)],
 )
 def test_a_column_that_could_mean_two_channels_is_refused(pylsl, column, place):
-    from controller.lsl.streams import place_of_column
+    from controller.lsl.source import place_of_column
 
     labels = ["47", "2", "Vm", "03", "EOG", "EOG"]
     if place is None:
@@ -250,8 +325,19 @@ def test_a_chunk_that_comes_in_pieces_is_one_chunk():
     assert chunk_seconds(arrivals.ravel()) == pytest.approx(0.03, rel=0.02)
 
 
+def test_a_new_rate_is_noticed_but_neither_stalls_nor_chunks_are_taken_for_one():
+    check, stamps = RateCheck(0.001, keeps=True), 0.05 * (np.arange(20_000) // 50)
+    stamps += 2.0 * (np.arange(20_000) // 6500)
+    for chunk in np.split(stamps, 400):
+        check.update(chunk)
+        assert check.keeps
+    for chunk in np.split(stamps[-1] + 0.0008 * np.arange(5000), 100):
+        check.update(chunk)
+    assert not check.keeps
+
+
 def test_a_misstated_rate_and_unit_are_named_and_give_no_stimulus(pylsl, model):
-    with bridged(pylsl, model, "odd", 250) as (_, bridge, _):
+    with bridged(model, "odd", 250) as (_, bridge, _):
         assert any("states 250 Hz, but runs at 100 Hz" in line for line in bridge.stderr)
         fault = next(line for line in bridge.stderr if "wrong_units" in line)
         assert "volts" in fault
