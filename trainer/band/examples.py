@@ -66,17 +66,20 @@ def _rows(length: int, layout: Layout, band: Passband, step: float) -> Array:
     return np.unique(np.arange(layout.lags[-1], length - band.ringing, step).astype(int))
 
 
-def examples_of(stretches: list[Array], layout: Layout, band: Passband) -> Examples:
-    """`stretches` are [samples, channels]."""
+def examples_of(
+    stretches: list[Array], hums: list[Array], layout: Layout, band: Passband
+) -> Examples:
+    """`stretches` are [samples, channels]. The windows hold their `hums`, but no target does."""
     span = int(layout.lags[-1])
-    stretches = [x for x in stretches if len(x) > span + band.ringing]
+    kept = [k for k, x in enumerate(stretches) if len(x) > span + band.ringing]
+    stretches, hums = [stretches[k] for k in kept], [hums[k] for k in kept]
     usable = np.array([len(x) - span - band.ringing for x in stretches])
     starts, block = np.cumsum(usable) - usable, usable.sum() / FOLDS
     step = max(band.period / ROWS_A_PERIOD, usable.sum() / MOST_ROWS, 1)
     copy_step = max(step, len(LENGTHS) * usable.sum() / MOST_ROWS)
     parts = []
-    for x, start, count in zip(stretches, starts, usable, strict=True):
-        sources = (x - x.mean(axis=0)) @ layout.mixing
+    for x, hum, start, count in zip(stretches, hums, starts, usable, strict=True):
+        sources, lines = (x - hum - x.mean(axis=0)) @ layout.mixing, hum @ layout.mixing
         for length in (ORIGINAL, *LENGTHS):
             recorded = length == ORIGINAL
             copy = resample_poly(sources, length, ORIGINAL, padtype="line")
@@ -85,6 +88,10 @@ def examples_of(stretches: list[Array], layout: Layout, band: Passband) -> Examp
             powers = uniform_filter1d(np.abs(analytic) ** 2, span, origin=(span - 1) // 2)
             places = (rows + np.array([[-band.ringing], [band.ringing], [0]])) * ORIGINAL / length
             folds = ((start + (places - span).clip(0, count - 1)) // block).astype(int)
-            features, sizes = layout.features(copy, rows), np.sqrt(np.abs(powers[rows]))
+            # The mains keep their rate in a copy, so that the filter need only be blind to that.
+            features = layout.features(copy, rows) + layout.features(
+                lines, span + (rows - span) % count
+            )
+            sizes = np.sqrt(np.abs(powers[rows]))
             parts.append((features, analytic[rows], sizes, *folds, np.full(len(rows), recorded)))
     return Examples(*map(np.concatenate, zip(*parts, strict=True)))

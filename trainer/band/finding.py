@@ -9,13 +9,14 @@ import numpy as np
 from controller.arrays import Array
 from controller.errors import PhasesyncError
 from trainer.band.artefacts import sort_samples
+from trainer.band.hum import first_channel, is_hum, rhythm_under
 from trainer.band.passband import Passband, parse_band
-from trainer.band.spectrum import SEGMENT_PERIODS, WIDTH, Peak, peak_in, peaks_of
+from trainer.band.spectrum import WIDTH, peak_in, peaks_of
 from trainer.readers.names import listing
 from trainer.readers.table import true_runs
 from trainer.recording import Recording
-from trainer.rhythm.finding import find_rhythm
-from trainer.rhythm.interference import find_hum
+from trainer.rhythm.finding import check_period, find_rhythm
+from trainer.rhythm.interference import Hum, find_hum, only_hum
 from trainer.rhythm.phases import left_out_warning
 from trainer.rhythm.result import Found, Rhythm, Stretch, crossings, duration
 from trainer.rhythm.verdict import LEAST_CYCLES
@@ -26,10 +27,8 @@ SURVEY_SAMPLES = 2_000_000  # enough to suggest a band from
 
 def choose_rhythm(recording: Recording, period: float | None = None, band: Any = None) -> Rhythm:
     """The rhythm in `band`, or else a limit cycle. If that is refused, a band may be suggested."""
-    if band is not None and period is not None:
-        raise PhasesyncError("--band and --period each choose the rhythm. Give only one of them.")
     if band is not None:
-        rhythm = _band_rhythm(recording, parse_band(band))
+        rhythm = _band_rhythm(recording, parse_band(band), period)
     else:
         rhythm = find_rhythm(recording, period)
     if rhythm.refusal and (advice := _suggestion(recording)):
@@ -42,27 +41,17 @@ def _frequency(recording: Recording, cycles_a_sample: float) -> str:
     return f"{cycles_a_sample / recording.dt:.4g} {unit or f'cycles a {recording.time_unit}'}"
 
 
-def _is_hum(peak: Peak, lines: list[float]) -> bool:
-    """`lines` are the mains' frequencies, in cycles a sample."""
-    harmonics = [line * max(round(peak.frequency / line), 1) for line in lines]
-    return any(abs(each / peak.frequency - 1) < 1 / SEGMENT_PERIODS for each in harmonics)
-
-
-def _hum_lines(recording: Recording) -> list[float]:
-    return [hum.frequency / hum.harmonic for hum in find_hum(recording)]
-
-
 def _suggestion(recording: Recording) -> str:
     """Only a band that would be accepted is suggested."""
     longest = max(map(len, recording.trajectories))
     survey = [x[:SURVEY_SAMPLES, 0] for x in recording.trajectories if 2 * len(x) >= longest]
     if not (peaks := peaks_of(survey[: SURVEY_SAMPLES // longest + 1])):
         return ""
-    lines = _hum_lines(recording)
-    for peak in [peak for peak in peaks if not _is_hum(peak, lines)][:2]:
+    lines = find_hum(recording)
+    for peak in [peak for peak in peaks if not is_hum(peak.frequency, lines)][:2]:
         edges = np.array([1 / WIDTH, WIDTH]) * peak.frequency / recording.dt
         low, high = (float(f"{edge:.2g}") for edge in edges)
-        if high * recording.dt < 0.5 and not _in_band(recording, (low, high)).refusal:
+        if high * recording.dt < 0.5 and not _in_band(recording, (low, high), lines).refusal:
             return (
                 f"The spectrum of {recording.channels[0]} has a peak near "
                 f"{_frequency(recording, peak.frequency)}. If that is a rhythm that waxes and "
@@ -71,14 +60,24 @@ def _suggestion(recording: Recording) -> str:
     return ""
 
 
-def _band_rhythm(recording: Recording, band: tuple[float, float]) -> Rhythm:
+def _band_rhythm(recording: Recording, band: tuple[float, float], period: float | None) -> Rhythm:
     if band[1] * recording.dt >= 0.5:
         raise PhasesyncError(
             f"The band {band[0]:g} to {band[1]:g} is outside the sampling range of "
             f"{recording.name}, which ends at {_frequency(recording, 0.5)}: half its sampling "
             "rate.\nGive --band in cycles a unit of the recording's time, and check --rate or --dt."
         )
-    return _in_band(recording, band)
+    check_period(period)
+    lines = find_hum(recording)
+    if period is None:
+        return _in_band(recording, band, lines)
+    others = [line for line in lines if not is_hum(recording.dt / period, [line])]
+    if len(others) == len(lines) or not band[0] <= 1 / period <= band[1]:
+        raise PhasesyncError(
+            "--band and --period each choose the rhythm. Give only one of them, unless the period "
+            "is that of a line in the band which was taken for mains hum."
+        )
+    return _in_band(recording, band, others)
 
 
 def _too_short(recording: Recording, band: Passband, usable: float, shortest: float) -> str:
@@ -91,7 +90,8 @@ def _too_short(recording: Recording, band: Passband, usable: float, shortest: fl
     )
 
 
-def _in_band(recording: Recording, edges: tuple[float, float]) -> Rhythm:
+def _in_band(recording: Recording, edges: tuple[float, float], lines: list[Hum]) -> Rhythm:
+    """`lines` are hum, which is no part of the rhythm."""
     band, trajectories = Passband.of(edges, recording.dt), recording.trajectories
     nothing = Rhythm([np.full(len(x), np.nan) for x in trajectories], band=edges)
     if band.low * max(map(len, trajectories)) < 1 or band.high - band.low < 1e-9:
@@ -117,8 +117,11 @@ def _in_band(recording: Recording, edges: tuple[float, float]) -> Rhythm:
     usable = sum(each.stop - each.start - shortest for each in clean)
     if usable < LEAST_CYCLES * band.period:
         return replace(nothing, refusal=_too_short(recording, band, usable, shortest))
-    signals = [trajectories[each.trajectory][each.start : each.stop, 0] for each in clean]
-    if not (peak := peak_in(signals, band)):
+    peak, rests = rhythm_under(lines, trajectories, clean, band)
+    if not peak:
+        line = peak_in(first_channel(trajectories, clean), band)
+        if line and is_hum(line.frequency, lines):
+            return replace(nothing, refusal=only_hum(recording, 1 / line.frequency))
         refusal = (
             f"{recording.name} has no rhythm above the background from {edges[0]:g} to "
             f"{_frequency(recording, band.high)}: the spectrum of {recording.channels[0]} has no "
@@ -126,12 +129,11 @@ def _in_band(recording: Recording, edges: tuple[float, float]) -> Rhythm:
             "--columns. A faint rhythm may show in a longer recording."
         )
         return replace(nothing, refusal=refusal)
-    if _is_hum(peak, _hum_lines(recording)):
-        warnings.append(
-            f"The band's peak, near {_frequency(recording, peak.frequency)}, may be mains hum. "
-            "Choose a band that leaves it out, or filter it from the signal."
+    if rests:
+        nothing = replace(
+            nothing, hum=[x - own for x, own in zip(trajectories, rests, strict=True)]
         )
-    analytic = [band.analytic(x.astype(float)) for x in signals]
+    analytic = [band.analytic(x) for x in first_channel(rests or trajectories, clean)]
     return replace(_with_phases(nothing, recording, clean, analytic), peak_height=peak.height)
 
 

@@ -70,6 +70,10 @@ def _helper_warnings(recording: Recording, estimator: Estimator) -> list[str]:
     ]
 
 
+def _excerpts(trajectories: list[Array], rhythm: Rhythm, band: Passband) -> list[Array]:
+    return [x.astype(float) for x in excerpts(clean_stretches(trajectories, rhythm), band)]
+
+
 def fit_band_model(
     recording: Recording, rhythm: Rhythm, progress: Progress = silent
 ) -> tuple[Autoencoder, Manifest]:
@@ -77,12 +81,14 @@ def fit_band_model(
     assert rhythm.period is not None
     band, period = Passband.of(rhythm.band, recording.dt), rhythm.period / recording.dt
     progress("Filtering the band", 0)
-    clean = clean_stretches(recording.trajectories, rhythm)
-    stretches = [x.astype(float) for x in excerpts(clean, band)]
-    analytic = np.concatenate([band.analytic(x) for x in stretches])
+    stretches = _excerpts(recording.trajectories, rhythm, band)
+    hums = _excerpts(rhythm.hum, rhythm, band) if rhythm.hum else [0 * x for x in stretches]
+    analytic = np.concatenate(
+        [band.analytic(x - hum) for x, hum in zip(stretches, hums, strict=True)]
+    )
     scale = analytic.real.std(axis=0)
     layout = layout_for(band, [len(x) for x in stretches], analytic, scale)
-    examples = examples_of(stretches, layout, band)
+    examples = examples_of(stretches, hums, layout, band)
 
     progress("Learning the phase", 0.2)
     whiten = whitening(examples, layout, band)

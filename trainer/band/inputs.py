@@ -31,10 +31,13 @@ NUDGE = 0.02  # of the usual amplitude
 
 
 def _clean(recording: Recording, rhythm: Rhythm) -> Recording:
-    """Cut where the rhythm has no phase."""
+    """Less any hum, and cut where the rhythm has no phase."""
+    signals = recording.trajectories
+    if rhythm.hum:
+        signals = [x - hum for x, hum in zip(signals, rhythm.hum, strict=True)]
     states, stimuli = (
         [part.astype(float) for part in clean_stretches(whole, rhythm)]
-        for whole in (recording.trajectories, recording.stimuli)
+        for whole in (signals, recording.stimuli)
     )
     return replace(recording, trajectories=states, stimuli=stimuli)
 

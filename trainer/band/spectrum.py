@@ -11,6 +11,7 @@ from scipy import signal, stats
 
 from controller.arrays import Array
 from trainer.band.passband import Passband
+from trainer.rhythm.candidates import peak_offsets
 
 SEGMENT_PERIODS = 10  # so that a peak is placed to a tenth of its frequency
 FLANK = 2.5  # the background is fitted this many times further down and up
@@ -79,7 +80,9 @@ def peak_in(stretches: list[Array], band: Passband) -> Peak | None:
     if not len(tops):
         return None
     top = tops[np.argmax(heights[tops])]
-    return Peak(float(frequencies[top]), float(heights[top]))
+    return Peak(
+        float(frequencies[top] + peak_offsets(np.log(heights), top) / size), float(heights[top])
+    )
 
 
 def peaks_of(stretches: list[Array]) -> list[Peak]:

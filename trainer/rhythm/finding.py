@@ -8,7 +8,15 @@ from controller.arrays import Array
 from controller.errors import PhasesyncError
 from trainer.recording import Recording
 from trainer.rhythm.cycles import SAME_PERIOD, Cycles, log_ratio
-from trainer.rhythm.interference import Hum, find_hum, hum_warnings, without_padding
+from trainer.rhythm.evidence import fundamental_share
+from trainer.rhythm.interference import (
+    HUM_TRACE,
+    Hum,
+    find_hum,
+    hum_warnings,
+    only_hum,
+    without_padding,
+)
 from trainer.rhythm.period import rank_rhythms
 from trainer.rhythm.result import Rhythm, duration
 from trainer.rhythm.separation import NEAR, rhythm_near, separate_rhythms
@@ -16,7 +24,12 @@ from trainer.rhythm.signal import Signal, signal_of
 from trainer.rhythm.verdict import judge, no_rhythm, summary
 
 MOST_ARTEFACTS = 0.25  # of the samples
-HUM_TRACE = 0.1  # of the hum's size: the most that its removal leaves, if it wavers
+HUM_SHARE = 0.5  # of hum's power, at least, is in its line. A neuron at that rate has far less
+
+
+def check_period(period: float | None) -> None:
+    if period is not None and not (isinstance(period, Real) and 0 < period < math.inf):
+        raise PhasesyncError(f"--period must be a positive number, not {period!r}.")
 
 
 def find_rhythm(recording: Recording, period: float | None = None) -> Rhythm:
@@ -24,8 +37,7 @@ def find_rhythm(recording: Recording, period: float | None = None) -> Rhythm:
 
     What rules out training is in the result's `refusal`. Only a wrong `period` raises an error.
     """
-    if period is not None and not (isinstance(period, Real) and 0 < period < math.inf):
-        raise PhasesyncError(f"--period must be a positive number, not {period!r}.")
+    check_period(period)
     wanted = period and period / recording.dt
     recording, warnings = without_padding(recording)
     raw, lines = signal_of(recording.trajectories), find_hum(recording)
@@ -48,7 +60,16 @@ def find_rhythm(recording: Recording, period: float | None = None) -> Rhythm:
     rhythm = (
         judge(recording, cycles, rates, others, wanted) if cycles else no_rhythm(recording, signal)
     )
-    warnings += hum_warnings(recording, cycles, hum)
+    if (
+        hum
+        and cycles
+        and not wanted
+        and hum.is_near(cycles)
+        and fundamental_share(cycles) > HUM_SHARE
+    ):
+        rhythm = replace(rhythm, refusal=only_hum(recording, cycles.period))
+    else:
+        warnings += hum_warnings(recording, cycles, hum)
     listing = rhythm.found + [
         summary(recording, each)
         for each in found

@@ -24,6 +24,7 @@ LINE_HEIGHT = 30  # times the median power beside it, which noise reaches with a
 BLOCK_CYCLES = 25  # of the mains, over which hum is taken to be steady
 NOTCH = 1.25 / BLOCK_CYCLES  # of the frequency: a rhythm this near is partly removed with the hum
 HARMONICS, ALIASES = 30, 5  # the highest that are removed, below and above the Nyquist frequency
+HUM_TRACE = 0.1  # of the hum's size: the most that its removal leaves, if it wavers
 SLOWEST_SENSOR = 30  # rows to a reading: sparser values may be the events of a rhythm
 AT_ONCE = 200_000  # samples, which bounds the memory
 OUTLIER = 4  # times the median size: beyond this a sample belongs to a spike
@@ -86,13 +87,13 @@ class Hum:
         """In samples, of the first harmonics of the mains or of their aliases."""
         return 1 / _aliased(self.frequency / self.harmonic * np.arange(1, 2 * ALIASES)).clip(1e-9)
 
-    def removed_from(self, x: Array) -> Array:
+    def removed_from(self, x: Array, cycles: int = BLOCK_CYCLES) -> Array:
         """Fit the harmonics in overlapping blocks, as EEGLAB's CleanLine does, ignoring spikes."""
         mains = self.frequency / self.harmonic
         lines = mains * np.arange(1, HARMONICS + 1)
         # An alias far below the mains frequency could fall on the rhythm.
         folded = (lines < (ALIASES + 0.5) * mains) & (_aliased(lines) > mains / 3)
-        size = min(len(x), round(BLOCK_CYCLES / mains))
+        size = min(len(x), round(cycles / mains))
         angles = math.tau * np.outer(np.arange(size), lines[(lines < 0.5) | folded])
         waves, window = np.hstack([np.cos(angles), np.sin(angles)]), hann(size + 2)[1:-1, None]
         taper, passed = np.sqrt(window), _high_passed(waves, 1 / mains)
@@ -143,6 +144,15 @@ def find_hum(recording: Recording) -> list[Hum]:
         lines = (_line(recording.trajectories, own, k) for k, own in enumerate(periods, 1))
         found.append(next(filter(None, lines), None))
     return sorted(filter(None, found), key=lambda hum: -hum.height)
+
+
+def only_hum(recording: Recording, period: float) -> str:
+    """The refusal. `period` is in samples."""
+    return (
+        f"{recording.name} shows mains hum, of period {duration(recording, period)}, and no rhythm "
+        "that can be told from it.\nCheck the electrodes and their ground. If your oscillator does "
+        f"run at that rate, say so with --period {period * recording.dt:.4g}."
+    )
 
 
 def hum_warnings(recording: Recording, cycles: Cycles | None, hum: Hum | None) -> list[str]:

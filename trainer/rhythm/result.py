@@ -78,6 +78,8 @@ class Rhythm:
     refusal: str | None = None  # why no model can be trained, and what to change
     band: tuple[float, float] | None = None  # in cycles a unit of time, if one was asked for
     peak_height: float | None = None  # the band's peak power, over the background's
+    # For each trajectory [samples, channels]: the mains hum that a band's phases leave out, if any.
+    hum: list[Array] = field(default_factory=list)
 
     @property
     def marks(self) -> list[Array]:

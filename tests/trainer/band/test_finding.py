@@ -85,10 +85,46 @@ def test_each_other_obstacle_is_named():
         phasesync.train(ALPHA, rate=RATE, band=BAND, period=0.1)
 
 
-def test_hum_in_the_band_is_warned_of():
-    hum = np.sin(math.tau * 50 * np.arange(len(ALPHA)) / RATE)
-    assert "mains hum" in phasesync.inspect(ALPHA + hum, rate=RATE, band=(30, 80))["warnings"][0]
-    assert "try --band" not in refusal(background(1, 0.1, 0) + hum)
+def mains(hertz, samples, rate):
+    angle = math.tau * hertz * np.arange(samples) / rate
+    return np.sin(angle) + 0.3 * np.sin(3 * angle + 2) + 0.1 * np.sin(5 * angle)
+
+
+@pytest.mark.parametrize("noise", [0, 0.02, 0.5])
+@pytest.mark.parametrize(("hertz", "rate"), [(50, 1000), (49.8, 250), (60.1, 500)])
+def test_hum_alone_is_refused_unless_its_period_is_given(hertz, rate, noise):
+    x = mains(hertz, 5000, rate) + noise * np.random.default_rng(0).standard_normal(5000)
+    said = refusal(x, rate=rate, band=(30, 80))
+    assert "mains hum" in said
+    assert "try --band" not in said
+    period = float(re.search(r"--period (.+)\.", said)[1])
+    found = phasesync.inspect(x, rate=rate, band=(30, 80), period=period)
+    assert found["trainable"]
+    assert found["period"] == pytest.approx(1 / hertz, rel=0.02)
+    with pytest.raises(PhasesyncError, match="mains hum"):
+        phasesync.inspect(x, rate=rate, band=(30, 80), period=1 / 35)
+
+
+def test_train_makes_no_model_of_hum(cli, tmp_path):
+    np.save(tmp_path / "hum.npy", mains(50.1, 10_000, 1000))
+    line = "train", tmp_path / "hum.npy", "--rate", 1000, "--band", "30,80", "-o", tmp_path / "m"
+    assert "mains hum" in " ".join(cli(*line, ok=False).stderr.split())
+    assert not (tmp_path / "m").exists()
+
+
+@pytest.mark.parametrize(("hertz", "size"), [(50.05, 1), (59.9, 4)])
+def test_a_model_follows_gamma_and_not_the_hum_over_it(hertz, size):
+    gamma = bursts(30, 500, 40, 2, 0)
+    x, truth = gamma + size * mains(hertz, len(gamma), 500), Passband(0.06, 0.16).analytic(gamma)
+    model = phasesync.train(x[:10_000], rate=500, band=(30, 80), progress=False)
+    assert 1 / model.period == pytest.approx(41, abs=1.5)
+    errors = np.angle(np.exp(1j * model.phase(x)) * truth.conj())[10_000:]
+    strong = np.abs(truth[10_000:]) > np.median(np.abs(truth))
+    assert np.sqrt(np.mean(errors[strong] ** 2)) < 0.5
+
+
+def test_hum_earns_no_suggestion():
+    assert "try --band" not in refusal(background(1, 0.1, 0) + mains(50, len(ALPHA), RATE))
 
 
 def test_refused_beta_is_suggested_a_band_that_is_accepted(shared, cli):

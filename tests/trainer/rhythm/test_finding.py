@@ -42,7 +42,7 @@ def test_real_recordings_give_the_period_that_their_peaks_do(shared, name, optio
     [
         ("spikes-under-faint-hum.csv", 500, None, 0.8, 40, True),
         ("spikes-under-fainter-hum.csv", 500, None, 0.8, 40, True),
-        ("only-hum.csv", None, None, 1 / 60, 360, True),
+        ("only-hum.csv", None, 1 / 60, 1 / 60, 360, True),
         ("true-50-hz-rhythm.csv", None, 0.02, 0.02, 500, True),
         ("sawtooth-10-hz.csv", None, None, 0.1, 40, False),
         ("spikes-12-hz.csv", None, None, 1 / 12, 48, False),

@@ -54,16 +54,20 @@ def test_a_rhythm_may_be_near_the_hum_or_faster(hertz):
 
 
 @pytest.mark.parametrize(("rate", "hertz"), [(250, 60), (1000, 49.9), (2000, 100), (1000, 50)])
-def test_hum_alone_is_never_offered_without_a_warning(rate, hertz):
+def test_hum_alone_is_refused_unless_its_period_is_given(rate, hertz):
     x = hum(3000, rate / hertz) + 0.1 * np.random.default_rng(2).standard_normal(3000)
-    rhythm = find_rhythm(recording_of([x], 1 / rate))
+    recording = recording_of([x], 1 / rate)
+    assert "mains hum" in find_rhythm(recording).refusal
+    rhythm = find_rhythm(recording, 1 / hertz)
+    assert rhythm.refusal is None
     assert rhythm.period == pytest.approx(1 / hertz, rel=0.01)
-    assert "may be mains hum" in rhythm.warnings[0]
 
 
-def test_an_oscillator_may_run_at_the_mains_frequency():
-    x = np.sin(TAU * np.arange(5000) / 20) ** 3
-    assert find_rhythm(recording_of([x], 1e-3)).period == pytest.approx(0.02, rel=1e-3)
+def test_a_neuron_may_fire_at_the_mains_frequency():
+    x = humps(TAU * np.arange(20_000) / 200, (0, 0.2, 1))
+    rhythm = find_rhythm(recording_of([x], 1e-4))
+    assert rhythm.refusal is None
+    assert rhythm.period == pytest.approx(0.02, rel=1e-3)
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,57 @@
+"""Mains hum that reaches a band: what to leave out of its phase, and whether a rhythm is left."""
+
+import math
+
+import numpy as np
+
+from controller.arrays import Array
+from trainer.band.passband import Passband
+from trainer.band.spectrum import Peak, peak_in
+from trainer.rhythm.cycles import log_ratio
+from trainer.rhythm.interference import BLOCK_CYCLES, HUM_TRACE, NOTCH, Hum
+from trainer.rhythm.result import Stretch
+
+# Of the mains. A fit this long takes little of a rhythm with it, but follows no hum that wavers.
+STEADY_CYCLES = 8 * BLOCK_CYCLES
+
+
+def is_hum(frequency: float, lines: list[Hum]) -> bool:
+    """Whether that many cycles a sample are too near a harmonic of the mains to be told from it."""
+    mains = [line.frequency / line.harmonic for line in lines]
+    harmonics = [each * max(round(frequency / each), 1) for each in mains]
+    return any(log_ratio(each, frequency) < NOTCH for each in harmonics)
+
+
+def first_channel(trajectories: list[Array], clean: list[Stretch]) -> list[Array]:
+    return [trajectories[own.trajectory][own.start : own.stop, 0].astype(float) for own in clean]
+
+
+def _without(lines: list[Hum], trajectories: list[Array], cycles: int) -> list[Array]:
+    for line in lines:
+        trajectories = [line.removed_from(x, cycles) for x in trajectories]
+    return trajectories
+
+
+def rhythm_under(
+    lines: list[Hum], trajectories: list[Array], clean: list[Stretch], band: Passband
+) -> tuple[Peak | None, list[Array] | None]:
+    """The band's peak, if it has one but for hum, and the trajectories less any hum that counts."""
+    signals = first_channel(trajectories, clean)
+    if not ((peak := peak_in(signals, band)) and lines):
+        return peak, None
+    closely = _without(lines, trajectories, BLOCK_CYCLES)
+    rests = first_channel(closely, clean)
+    hum, rest = (
+        math.hypot(*(np.linalg.norm(band.analytic(x)) for x in parts))
+        for parts in ([x - own for x, own in zip(signals, rests, strict=True)], rests)
+    )
+    if hum < HUM_TRACE * rest and not is_hum(peak.frequency, lines):  # it hardly moves the phase
+        return peak, None
+    steadily = _without(lines, trajectories, STEADY_CYCLES)
+    # Each removal can leave a false peak: one between its notches, and the other at the line.
+    if not ((peak := peak_in(rests, band)) and peak_in(first_channel(steadily, clean), band)):
+        return None, None
+    # Hum that wavers leaves a trace. An oscillator that was taken for hum leaves more.
+    if rest < (1 if is_hum(peak.frequency, lines) else HUM_TRACE) * hum:
+        return None, None
+    return peak, closely if hum > rest else steadily
