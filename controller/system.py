@@ -104,6 +104,14 @@ def pin_to(cpus: str) -> None:
         raise PhasesyncError("This system cannot pin a process to a CPU. Leave out --cpu.")
 
 
+def check_busy_priority() -> None:
+    if sys.platform == "linux":
+        raise PhasesyncError(
+            "--busy-poll and --realtime exclude each other: Linux stops a real-time task that "
+            "never sleeps, for 50 ms in each second. Give one of them."
+        )
+
+
 def raise_priority() -> str | None:
     """Ask for real-time scheduling. Returns a warning if it is not allowed."""
     if sys.platform == "linux":

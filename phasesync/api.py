@@ -20,9 +20,7 @@ from phasesync.cli.console import progress_bar
 from phasesync.figures.formats import check_picture
 from phasesync.keywords import Reading, public, warn
 from phasesync.reports.inspection import summarize
-from phasesync.reports.phase_file import phase_columns
 from trainer.band.finding import choose_rhythm
-from trainer.phases import PhaseTable, phase_table, state_phases
 from trainer.progress import silent
 from trainer.readers.memory import is_described
 from trainer.readers.options import ReadOptions
@@ -33,6 +31,8 @@ from trainer.train import train as train_model
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+    from trainer.phases import PhaseTable
 
 PathLike = str | os.PathLike[str]
 Data: TypeAlias = PathLike | Sequence[PathLike] | ArrayLike | Any  # as keywords.READING_HELP lists
@@ -107,7 +107,9 @@ class Model:
 
     def _tracked(
         self, data: Data, reading: Reading, dt: float | None = None
-    ) -> tuple[Recording, PhaseTable]:
+    ) -> tuple[Recording, "PhaseTable"]:
+        from trainer.phases import phase_table  # its checks are the daemon's, which import Numba
+
         window = self._model.manifest.window
         recording = _read(data, reading, self.channels, window.dt if window else dt)
         made_up = not window and recording.dt == dt and not reading.keys() & {"dt", "rate"}
@@ -137,6 +139,8 @@ class Model:
         frame gives one phase a row, in its order, and its channels are found by name. Anything
         else gives `track(data)["phase"]`: one trial after another.
         """
+        from trainer.phases import state_phases
+
         states = None if reading or self._model.manifest.window else self._states(data)
         if states is None:
             untimed = None if reading.keys() & {"start", "stop"} else 1.0
@@ -160,6 +164,8 @@ class Model:
         trial: from 1.
         uncertainty: the expected error of the phase, in radians. NaN where the phase is.
         """
+        from phasesync.reports.phase_file import phase_columns
+
         _, table = self._tracked(data, reading)
         warn(table.warnings)
         return phase_columns(table)

@@ -122,8 +122,8 @@ def _stuck(model: Model, x: Array, ages: Array, distances: Array, dt: float) -> 
             watch.still_for[:], watch.stuck[:], watch.swung_ago[:] = 0, False, STUCK_AFTER
         if lengths[k] < half or not near[k]:
             continue
-        watch.samples = half - 2  # the two extremes stand for them all
-        watch_channels(watch, extremes[k, :, None], half * dt, faults, standing)
+        # The two extremes stand for all the samples.
+        watch_channels(watch, extremes[k, :, None], half * dt, dt, faults, standing)
         if standing[0]:
             stuck[max(k - STUCK_AFTER, 0) : k + 2] |= watch.stuck[0]
     if stuck.any():
@@ -140,9 +140,8 @@ def find_faults(
     ages = np.concatenate([np.arange(len(each)) for each in trajectories])
     if found := list(_in_the_next_unit(model, x, ages, distances)):
         return found
-    if (
-        not model.manifest.window
-    ):  # a window is read whatever its zero, and its distance has its size
+    # A window is read whatever its zero, and its distance has its size.
+    if not model.manifest.window:
         found += _in_any_unit(model, x, ages, distances)
     if dt and x.shape[1] > 1 and not model.manifest.band and not (found and found[0].where.all()):
         found += _stuck(model, x, ages, distances, dt)

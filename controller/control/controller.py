@@ -46,24 +46,24 @@ class Controller(Loop[Plant]):
         self._tests_effect = tests_effect
         if settings.pulses and settings.pulses.seed is None:  # kept in the settings, for a replay
             settings = replace(settings, pulses=replace(settings.pulses, seed=secrets.randbits(32)))
-        super().__init__(settings)
         self.setups = Setups(settings, load, live)
         self.models = self.setups.models
         self._served = {name: ServedModel(model) for name, model in self.models.items()}
         self.of_amplitude = settings.target in AMPLITUDE_TARGETS
         manifests = [model.manifest for model in self.models.values()]
-        self._use_gain(
-            default_gain(settings, manifests) if settings.gain is None else settings.gain
-        )
+        gain = default_gain(settings, manifests) if settings.gain is None else settings.gain
+        tuned = settings.gain is None and not (self.of_amplitude or settings.pulses)
+        super().__init__(settings if tuned else replace(settings, gain=gain))
+        self._use_gain(gain)
         self._has_targets = settings.target != "in-phase" or any(
             plant.offsets for plant in settings.plants.values()
         )
         self._network = Network(settings, [manifest.omega for manifest in manifests])
         self._clocks = Clocks(run_on=settings.clock_frequency is not None)
         self._placed: set[str] = set()  # the live plants, which hold the pattern's places
-        self.tuner: Tuner | None = None
-        if settings.gain is None and not (self.of_amplitude or settings.pulses):
-            self.tuner = Tuner(self.gain, self._network, self._loop_watches, self._use_gain)
+        self.tuner = (
+            Tuner(gain, self._network, self._loop_watches, self._use_gain) if tuned else None
+        )
 
     def _use_gain(self, gain: float) -> None:
         repels = self.settings.target in ("scatter", "suppress")

@@ -128,7 +128,10 @@ class Probe(Loop[Subject]):
         inputs = self._inputs(hello)
         self._check_alike(hello, inputs)
         self.settle()
-        size = (self._stimulation.amplitude or math.inf) * math.sqrt(len(inputs))
+        # As a float32 has it, so that the limit takes nothing off a command of that amplitude.
+        amplitude = self._stimulation.amplitude or math.inf
+        size = max(amplitude, float(np.float32(amplitude))) * math.sqrt(len(inputs))
+        size = size if len(inputs) == 1 else math.nextafter(size, math.inf)
         guard = self._guards.issue(hello, self.settings.for_plant(hello.plant, size), len(inputs))
         if not self.first and not self.plants.keys() - {hello.plant}:
             few = len(inputs) <= MOST_INPUTS

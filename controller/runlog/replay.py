@@ -13,6 +13,7 @@ import numpy as np
 from controller.arrays import Array, wrap
 from controller.control.config import settings_from
 from controller.control.controller import Controller
+from controller.control.law.gain import DEFAULT_SHARE
 from controller.control.responder import Event, Join, Leave, Skip, Step
 from controller.control.settings import Change
 from controller.errors import PhasesyncError
@@ -179,12 +180,14 @@ def replay(log: RunLog, rerun: Rerun, timeline: Timeline | None = None) -> dict[
             inputs[event.hello.plant] = event.welcome.inputs
         elif isinstance(event, Change):
             changes.append({"seconds": log.seconds, **event.entries()})
+    omegas = [model.manifest.get("omega", 0) for model in log.models.values()]
     return {
         "started": datetime.fromtimestamp(log.unix_time, UTC).isoformat(timespec="seconds"),
         "seconds": log.seconds,
         "ending": log.ending.value,
         "damage": [each._asdict() for each in log.damage],
-        "settings": log.settings.to_dict(),
+        "settings": {"gain": DEFAULT_SHARE * min(omegas, default=0)} | log.settings.to_dict(),
+        "gain_tuned": log.settings.gain is None,
         "checksums": {name: model.checksum for name, model in log.models.items()},
         "plants": list(inputs),
         "changes": changes,

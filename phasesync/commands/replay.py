@@ -34,7 +34,7 @@ def _show(report: dict[str, Any]) -> None:
         ("started", report["started"]),
         ("seconds", report["seconds"]),
         *(("model", f"{name} ({checksum:.12})") for name, checksum in report["checksums"].items()),
-        ("gain", settings["gain"]),
+        ("gain at the start" if report["gain_tuned"] else "gain", settings["gain"]),
         ("plants", len(report["plants"])),
         ("changes of setting", len(report["changes"])),
         ("largest stimulus", report["largest_recorded_stimulus"]),

@@ -5,7 +5,6 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from controller.errors import PhasesyncError
 from controller.wire.endpoints import DEFAULT_ENDPOINT
 from phasesync.cli.console import Overwrite, warn
 from phasesync.cli.wire_options import Bind, Insecure, Keys
@@ -13,10 +12,6 @@ from phasesync.cli.wire_options import Bind, Insecure, Keys
 if TYPE_CHECKING:
     from controller.control.controller import Controller
 
-THROTTLED = (
-    "--busy-poll and --realtime exclude each other: Linux stops a real-time task that never "
-    "sleeps, for 50 ms in each second. Give one of them."
-)
 PHASE_ONLY = (
     "{} has not learned what a stimulus does, so it serves the phase alone, and every command is "
     "zero. For pulses at a phase, add a [pulses] table to --config. For other control, record with "
@@ -135,7 +130,7 @@ def command(
     from controller.model.folder import find_folder
     from controller.runlog.recorder import Recorder
     from controller.storage.outputs import as_log, claim
-    from controller.system import pin_to, raise_priority
+    from controller.system import check_busy_priority, pin_to, raise_priority
     from controller.wire.keys import key_files
 
     options = {
@@ -153,7 +148,7 @@ def command(
         "hybrid": hybrid or None,
     }
     if busy_poll and realtime:
-        raise PhasesyncError(THROTTLED)
+        check_busy_priority()
     settings = load_settings(config, options)
     listener = Listener(bind, keys, insecure)
     with announcing():

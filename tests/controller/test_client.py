@@ -26,7 +26,7 @@ def scripted():
     """A client, and `reply(**command)`, which returns once the client has had the command."""
     with Listener("tcp://127.0.0.1:*") as listener, ThreadPoolExecutor() as pool:
         socket = listener.socket
-        connecting = pool.submit(Client, ["V"], 0.1, endpoint=listener.endpoint)
+        connecting = pool.submit(Client, ["V"], 0.1, endpoint=listener.endpoint, simulated=True)
         peer, _ = socket.recv_multipart()
         marks = itertools.count(1)
 
@@ -150,7 +150,7 @@ def test_terms_past_the_limits_are_refused_before_anything_is_sent(options, word
 
 
 def pair(endpoint, **options):
-    return Client(list("Vmhn"), 0.1, oscillators=2, endpoint=endpoint, **options)
+    return Client(list("Vmhn"), 0.1, oscillators=2, endpoint=endpoint, simulated=True, **options)
 
 
 def test_zero_while_the_daemon_is_stopped_or_dead_and_on_again_when_it_is_back():
@@ -186,7 +186,7 @@ import itertools, sys
 from controller import system
 from controller.wire import connection
 from controller.client import Client
-client = Client(list("Vmhn"), 0.1, name="partner", endpoint=sys.argv[1], timeout=60)
+client = Client(list("Vmhn"), 0.1, name="partner", simulated=True, endpoint=sys.argv[1], timeout=60)
 print(flush=True)
 for k in itertools.count():
     client.step(0.1 * k, [-61, 0.075, 0.35, 0.47])

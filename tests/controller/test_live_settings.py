@@ -39,9 +39,7 @@ def test_what_can_change_acts_from_the_next_step():
     assert not side.step(2 * DT, [EARLY, LATE]).any()
 
 
-@pytest.mark.parametrize(
-    ("settings", "gain"), [({"target": "scatter"}, -0.05), ({}, 40), ({}, float("nan"))]
-)
+@pytest.mark.parametrize(("settings", "gain"), [({"target": "scatter"}, -0.05), ({}, float("nan"))])
 def test_a_gain_that_is_refused_at_the_start_is_refused_while_running(settings, gain):
     with pytest.raises(PhasesyncError):
         pair(gain=gain, **settings)

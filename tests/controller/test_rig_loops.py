@@ -94,7 +94,9 @@ def test_the_log_lists_the_pulses_that_were_applied(theta, signal, tmp_path, cli
     with pulsing(theta, tmp_path, *options, **limits) as daemon:
         for block, ahead, horizon in (5, 5, 0), (5, 5, 40), (4, 20, 0), (20, 20, 60), (5, 20, 10):
             name, shape = f"{block}-{ahead}-{horizon}", {"block": block, "horizon": horizon}
-            with Client(["x1"], DT, name=name, endpoint=daemon.endpoint, **shape) as client:
+            with Client(
+                ["x1"], DT, simulated=True, name=name, endpoint=daemon.endpoint, **shape
+            ) as client:
                 u = put_out(client, signal, block, ahead, wait=0, pause=3e-4 * (not lockstep))[:, 0]
             pulses_in(u)
             applied[name] = DT * onsets(u)
@@ -127,7 +129,9 @@ def test_the_refractory_time_outlasts_a_daemon_with_another_amplitude(theta, tmp
         u.extend(client.plan(tick * DT, 5).ravel())
 
     with pulsing(theta, tmp_path, *bind, refractory=3) as daemon:
-        client = Client(["x1"], DT, block=5, horizon=horizon, endpoint=daemon.endpoint)
+        client = Client(
+            ["x1"], DT, simulated=True, block=5, horizon=horizon, endpoint=daemon.endpoint
+        )
         while min(u, default=0) == 0:
             step()
     with pulsing(theta, tmp_path, *bind, amplitude=0.5, refractory=3), client:

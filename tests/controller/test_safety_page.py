@@ -50,7 +50,9 @@ def log_of(daemon):
 @pytest.fixture(scope="module")
 def limited(tmp_path_factory):
     text = "\n".join(f"{key} = {value}" for key, value in LIMITS.items())
-    with configured(tmp_path_factory.mktemp("limited"), text, "--actuate", "V") as daemon:
+    with configured(
+        tmp_path_factory.mktemp("limited"), text, "--actuate", "V", "--hybrid"
+    ) as daemon:
         yield daemon.endpoint
 
 
@@ -72,7 +74,7 @@ def plant(request, limited):
 
 def pair(endpoint, block=1, horizon=0, **options):
     shape = {"oscillators": 2, "block": block, "horizon": horizon}
-    return Client(CHANNELS, DT, endpoint=endpoint, **shape, **options)
+    return Client(CHANNELS, DT, endpoint=endpoint, simulated=True, **shape, **options)
 
 
 @pytest.mark.parametrize("number", [signal.SIGKILL, signal.SIGSTOP])
@@ -163,7 +165,7 @@ def test_a_stuck_channel_stops_its_oscillator_within_three_periods_and_is_logged
             x, stuck = neurons(range(900), [0, 1, 2]), 100 + 10 * random.integers(10)
             x[stuck:700, 2, 0] = random.normal(volts, noise, 700 - stuck)
             shape = {"oscillators": 3, "block": block, "horizon": horizon}
-            with Client(CHANNELS, DT, endpoint=daemon.endpoint, **shape) as client:
+            with Client(CHANNELS, DT, endpoint=daemon.endpoint, simulated=True, **shape) as client:
                 for side in (client, Controller(HH, CHANNELS, DT, **shape)):
                     stimuli, statuses = play(side, x, block)
                     noticed = stuck + 3 * PERIOD_TICKS
@@ -173,12 +175,26 @@ def test_a_stuck_channel_stops_its_oscillator_within_three_periods_and_is_logged
         assert "check the channel 'V'" in log_of(daemon)
 
 
+def test_samples_that_go_unseen_neither_make_a_stuck_channel_nor_end_one():
+    random, x = np.random.default_rng(0), neurons(range(60_000))
+    x[30_000:, 1, 0] = random.normal(-60, 1, 30_000)
+    side, statuses = Controller(HH, CHANNELS, DT, oscillators=2, block=20), {}
+    # Even blocks come first after the electrode is off, so that the fault is found.
+    uneven = np.cumsum(random.integers(20, 100, 490))
+    ends = [*uneven[uneven < 30_000], *range(30_000, 30_400, 20), *(30_400 + uneven[:400])]
+    for start, end in itertools.pairwise([0, *ends]):
+        side.step(end * DT, x[start:end])
+        statuses[end] = side.status
+    assert {status for end, status in statuses.items() if end <= 30_000} == {"ok"}
+    assert {status for end, status in statuses.items() if end > 30_400} == {"channel_stuck"}
+
+
 def test_a_pause_always_wins_and_a_daemon_can_start_with_one(cli):
     with serving("--paused") as daemon, pair(daemon.endpoint, 10, 100) as client:
         operator = Peer(daemon.endpoint)
         stimuli, statuses = play(client, neurons(range(50)), 10)
         assert (stimuli.any(), set(statuses)) == (False, {"paused"})
-        for gain in (float("nan"), 1e3, "x"):
+        for gain in (float("nan"), 1e30, "x"):
             assert not operator.ask(type="set", paused=False)["paused"]
             assert "Paused, but" in operator.ask(type="set", paused=True, gain=gain)["message"]
             assert operator.ask(type="set", paused=False, gain=gain)["type"] == "error"
@@ -201,8 +217,8 @@ def test_a_plant_with_no_table_gets_the_tightest_limits_and_options_beat_a_table
             assert plant.welcome["inputs"] == ["V"]
             plant.peer.send(type="bye")
             plant.peer.ask(type="status")
-        assert results["dihs"][0] == {"limit": 0.2, "slew": 50}
-        assert results["free"][0] == {"slew": 50}
+        assert results["dihs"][0] == {"limit": 0.2, "slew": 30}
+        assert results["free"][0] == {"limit": pytest.approx(12, abs=1), "slew": 50}
         assert np.abs(results["dihs"][1]).max() == pytest.approx(0.2, rel=1e-4)
         assert results["dish"][1] == pytest.approx(results["dihs"][1], abs=1e-4)
         assert "'dihs'. The nearest is 'dish'" in log_of(daemon)
@@ -222,23 +238,18 @@ def retimed(folder, factor):
     return folder
 
 
-def test_the_default_gain_suits_the_unit_of_time_and_a_wild_one_needs_a_limit(tmp_path, cli):
+def test_the_default_gain_suits_the_unit_of_time_and_so_does_the_limit(tmp_path):
     channels = shipped(SL).manifest.channels
     for factor in (1, 1e3, 1e-5):
-        controller = Controller(retimed(tmp_path / "model", factor), channels, 1)
+        controller = Controller(model := retimed(tmp_path / f"{factor}", factor), channels, 1)
         assert controller.gain == pytest.approx(0.08 * controller.omega)
-    with pytest.raises(PhasesyncError, match=r"gain of 0\.05"):
-        controller.gain = 0.05
-    assert Controller(tmp_path / "model", channels, 1, gain=0.05, limit=1).gain == 0.05
-    assert "gain of 0.05" in cli("serve", tmp_path / "model", "--gain", 0.05, ok=False).stderr
-    with serving(model=tmp_path / "model") as daemon:
-        operator = Peer(daemon.endpoint)
-        assert "gain of 0.05" in operator.ask(type="set", gain=0.05)["message"]
-        assert operator.ask(type="status")["gain"] == controller.gain
+        assert controller.limits["limit"] == pytest.approx(3 * controller.gain, rel=0.01)
+    with serving(model=model) as daemon:
+        assert Peer(daemon.endpoint).ask(type="status")["gain"] == controller.gain
         assert "about 5.3 cycles to lock" in log_of(daemon)
 
 
-def test_a_ghost_holds_no_place_in_a_pattern_and_random_names_are_warned_of(tmp_path):
+def test_a_ghost_holds_no_place_in_a_pattern(tmp_path):
     with configured(tmp_path, 'target = "anti-phase"') as daemon:
         names = ["plant-00000a", "plant-00000b", "plant-00000c"]
         first, ghost, last = (BarePlant(Peer(daemon.endpoint), n, 1, 0, 1) for n in names)
@@ -255,7 +266,6 @@ def test_a_ghost_holds_no_place_in_a_pattern_and_random_names_are_warned_of(tmp_
 
         eventually(pulled_to_anti_phase)
         assert Peer(daemon.endpoint).ask(type="status")["uptime"] < PATIENCE  # so not forgotten
-        assert "is a random one" in log_of(daemon)
 
 
 @every_shape
@@ -282,7 +292,7 @@ def test_controller_and_client_give_what_the_daemon_sends(limited, block, horizo
     bare.peer.send(type="bye")
     bare.peer.ask(type="status")
     assert {"ok", "charge_spent"} == set(statuses)
-    with pair(limited, block, horizon) as client:
+    with pair(limited, block, horizon, name=next(NAMES)) as client:
         for side in (client, Controller(HH, CHANNELS, DT, **shape, actuate="V", **LIMITS)):
             assert play(side, x, block)[0] == pytest.approx(sent, abs=1e-4)
             assert (side.limits, side.horizon, side.inputs) == (LIMITS, horizon, ["V"])

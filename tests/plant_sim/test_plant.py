@@ -33,7 +33,9 @@ def run(endpoint, duration, path, speed=None, drop=0, block=1, horizon=0, **opti
     random = np.random.default_rng(0)
     rig = Rig(SL, find_cycle(SL), np.array([0, 2.0]), RigSettings(DT), random)
     terms = {"block": block, "horizon": horizon, "speed": speed}
-    with Client(SL.channels, DT, oscillators=2, endpoint=endpoint, **terms) as client:
+    with Client(
+        SL.channels, DT, simulated=True, oscillators=2, endpoint=endpoint, **terms
+    ) as client:
         plant = Plant(rig, client, speed, drop, random, block, **options)
         plant.run(duration, SavedRun(rig, path))
     return plant, dict(np.load(path))
@@ -102,7 +104,7 @@ def test_ticks_are_missed_once_the_daemon_is_gone(tmp_path):
         random = np.random.default_rng(0)
         rig = Rig(SL, find_cycle(SL), np.array([0, 2.0]), RigSettings(DT), random)
         terms = {"oscillators": 2, "endpoint": daemon.endpoint, "block": 5, "horizon": 20}
-        with Client(SL.channels, DT, speed=20, **terms) as client:
+        with Client(SL.channels, DT, simulated=True, speed=20, **terms) as client:
             daemon.process.kill()
             daemon.process.wait()
             plant = Plant(rig, client, 20, 0, random, 5)

@@ -32,7 +32,7 @@ class ChannelWatch:
     swung_ago: Array  # [oscillators]: half periods since any channel swung
 
     passed: float = 0.0
-    samples: int = 0
+    gap: float = 0.0  # the longest in that time between two samples that were seen
 
 
 def channel_watch(model: Model, cycle: Array, oscillators: int) -> ChannelWatch:
@@ -61,7 +61,7 @@ def _judge_channels(watch: ChannelWatch, faults: Array, standing: Array) -> None
     """A channel is stuck once it has stood still while others swung, until it moves again."""
     lows, highs, scales, gaps = watch.lows, watch.highs, watch.scales, watch.longest_gaps
     still_for, stuck, swung_ago = watch.still_for, watch.stuck, watch.swung_ago
-    gap = watch.passed / watch.samples
+    gap = watch.gap
     for i in range(len(standing)):
         swung, any_stuck = not watch.sustained, False
         for c in range(len(scales)):
@@ -69,7 +69,8 @@ def _judge_channels(watch: ChannelWatch, faults: Array, standing: Array) -> None
         swung_ago[i] = 0 if swung else swung_ago[i] + 1
         for c in range(len(scales)):
             least = STILL[0] if gap < gaps[0, c] else STILL[1] if gap < gaps[1, c] else 0.0
-            least = least if watch.sustained else FROZEN
+            # Samples too far apart to show a fault do not end one either.
+            least = FROZEN if not watch.sustained else STILL[0] if stuck[i, c] else least
             still = 0 <= highs[i, c] - lows[i, c] < least * scales[c]
             still &= (stuck[i, c] | (swung_ago[i] <= 1)) & (faults[i] & WRONG_UNITS == 0)
             still_for[i, c] = (still_for[i, c] + 1) * still
@@ -81,16 +82,16 @@ def _judge_channels(watch: ChannelWatch, faults: Array, standing: Array) -> None
 
 @subroutine
 def watch_channels(
-    watch: ChannelWatch, block: Array, passed: float, faults: Array, standing: Array
+    watch: ChannelWatch, block: Array, passed: float, gap: float, faults: Array, standing: Array
 ) -> None:
-    """`block` is the newest samples, [samples, oscillators, channels]."""
+    """`block` is the newest samples, [samples, oscillators, channels], with a `gap` before it."""
     lows, highs = watch.lows.reshape(watch.lows.size), watch.highs.reshape(watch.lows.size)
     for sample in block.reshape((len(block), len(lows))):
         for k in range(len(lows)):
             lows[k] = sample[k] if sample[k] < lows[k] else lows[k]
             highs[k] = sample[k] if sample[k] > highs[k] else highs[k]
     watch.passed += passed
-    watch.samples += len(block)
+    watch.gap = max(watch.gap, gap)
     if watch.passed >= watch.period / 2:
         _judge_channels(watch, faults, standing)
-        watch.passed, watch.samples = 0.0, 0
+        watch.passed = watch.gap = 0.0

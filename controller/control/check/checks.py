@@ -72,7 +72,11 @@ def _watch(evidence: Evidence, samples: int) -> float:
     """Returns the time since the last look at the oscillators' turns, or -1 if it took none."""
     sensor, faults, standing = evidence.sensor, evidence.faults, evidence.health.standing
     clock, period = evidence.clock.clock, evidence.clock.period
-    watch_channels(evidence.channels, sensor.samples[-samples:], clock.passed, faults, standing)
+    # The samples of a state that was skipped, and the first of a long block, are not seen.
+    gap = clock.dt * max(clock.gone - samples + 1, 1)
+    watch_channels(
+        evidence.channels, sensor.samples[-samples:], clock.passed, gap, faults, standing
+    )
     evidence.states += 1
     since = clock.time - evidence.looked_at
     if 0 <= since < period / LOOKS_A_PERIOD and evidence.states < MAX_STATES_A_LOOK:

@@ -59,10 +59,10 @@ def _squared_size(u: Array, row: int, i: int) -> float:
 @inner
 def _bound(u: Array, row: int, i: int, largest: float) -> bool:
     """Scale a row down to a size, and say whether that changed it."""
-    squared, largest = _squared_size(u, row, i), largest * INSIDE
+    squared = _squared_size(u, row, i)
     if squared <= largest * largest:
         return False
-    scale = largest / math.sqrt(squared)
+    scale = INSIDE * largest / math.sqrt(squared)
     for c in range(u.shape[2]):
         u[row, i, c] *= scale
     return True
@@ -124,7 +124,7 @@ def _limit_command(limits: Limits) -> None:
             free = max(left - SPENT * budget / 2, 0.0)
             if size * (hold + size * ramp) > free * INSIDE:
                 largest = min(limit, 2 * free / (hold + math.sqrt(hold * hold + 4 * free * ramp)))
-        changed = size > largest * INSIDE and _bound(u, 0, i, largest)
+        changed = size > largest and _bound(u, 0, i, largest)
         if slew < math.inf:
             squared = 0.0
             for c in range(u.shape[2]):

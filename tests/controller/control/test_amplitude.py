@@ -104,7 +104,6 @@ def test_a_plan_reads_the_response_ahead_in_proportion_to_the_amplitude(folder, 
     [
         ({"target": "boost"}, "Set 'limit'"),
         ({"gain": -0.001}, "positive gain"),
-        ({"gain": 0.1}, "might oscillate"),
         ({"leader": "a"}, "'leader' is about their phases"),
         ({"actuate": "I"}, "did not fix the amplitude response(.|\n)*probe.*--actuate X"),
     ],
@@ -139,7 +138,7 @@ def test_a_served_run_replays(recording, folder, tmp_path, cli):
     options = ["--target", "suppress", "--limit", 0.02, "--lockstep", 1, "--record", log]
     with (
         running_listener("phasesync", "serve", copy, *options, "--bind", FREE_PORT) as (address, _),
-        Client(["X"], 0.5, endpoint=address) as client,
+        Client(["X"], 0.5, simulated=True, endpoint=address) as client,
     ):
         u = [client.step(k / 2, x[None]) for k, x in enumerate(recording.trajectories[0][:400])]
     assert 0.0199 < np.abs(u).max() <= 0.02

@@ -61,7 +61,7 @@ def test_a_plants_model_is_beside_the_file_and_its_limit_can_only_be_tighter(tmp
         tmp_path, "[plants.a]\nmodel = 'mine'\nlimit = 5\n[plants.b]\nlimit = 1", limit=2
     )
     assert settings.for_plant("a").model == str(tmp_path / "mine")
-    assert [settings.for_plant(name).limit for name in "abc"] == [2, 1, 2]
+    assert [settings.for_plant(name).limit for name in "abc"] == [2, 1, 1]
 
 
 def test_the_example_can_be_served_and_survives_json():

@@ -22,7 +22,7 @@ def random_settings(random, model, count):
     networks = [{}, {"leader": leader}, {"clock_frequency": clock}, {"edges": edges}]
     patterns = [{"target": name} for name in ("in-phase", "anti-phase", "splay", "scatter")]
     patterns.append({"target": "wave", "wave_step": random.normal()})
-    settings = {"gain": random.uniform(0.02, 0.2) * model.omega}
+    settings = {"gain": random.uniform(0.02, 0.2) * model.omega, "limit": np.inf}
     settings |= random.choice(networks) | random.choice(patterns)
     if random.random() < 0.5:
         settings["actuate"] = model.manifest.channels[: random.integers(1, 3)]

@@ -13,6 +13,7 @@ CELLS, DT, BLOCK = 10, 0.02, 25  # the period is 1
 
 def probed(noise, stimulation, stops_above=np.inf, sends_applied=False, **settings):
     """Cells with Z = 0.3 (1 − cos θ), until the probe ends. Returns it, and each block's peak."""
+    settings = settings if stimulation.amplitude else {"limit": np.inf} | settings
     probe, random = Probe(Settings(**settings), stimulation), np.random.default_rng(0)
     probe.join(Hello("p", CELLS, ["V"], DT, BLOCK, BLOCK))
     phases, plan, peaks = random.uniform(0, 6, CELLS), np.zeros((BLOCK, CELLS, 1)), []

@@ -53,6 +53,7 @@ class LoggedProbe(Probe):
 
 
 def joined(stimulation=FIXED, block=1, horizon=0, kind=LoggedProbe, **settings):
+    settings = settings if stimulation.amplitude else {"limit": np.inf} | settings
     probe = kind(Settings(**settings), stimulation)
     probe.join(Hello("p", 2, ["V"], DT, block, horizon))
     return probe
@@ -271,7 +272,9 @@ def test_a_killed_probe_leaves_its_recording_and_the_next_one_moves_it_aside(cli
 
     with (
         probing(out, "--lockstep", 1) as probe,
-        Client(["V"], DT, oscillators=2, endpoint=probe.endpoint, block=10, horizon=40) as client,
+        Client(
+            ["V"], DT, simulated=True, oscillators=2, endpoint=probe.endpoint, block=10, horizon=40
+        ) as client,
     ):
         for k in range(9, 3000, 10):
             client.step(k * DT, block_to(k).block, applied=held[-1])
@@ -304,7 +307,9 @@ def test_it_does_not_write_over_its_config(cli, tmp_path):
 def test_over_the_wire_it_keeps_what_the_plant_held(ending, tmp_path):
     out = tmp_path / "a.npz"
     with probing(out, "--actuate", "I") as probe:
-        with Client(["V"], DT, oscillators=2, endpoint=probe.endpoint, timeout=60) as client:
+        with Client(
+            ["V"], DT, simulated=True, oscillators=2, endpoint=probe.endpoint, timeout=60
+        ) as client:
             held = [client.step(k * DT, voltage(k * DT), wait=60) for k in range(300)]
             if ending:
                 probe.process.send_signal(ending)
@@ -318,5 +323,7 @@ def test_over_the_wire_it_keeps_what_the_plant_held(ending, tmp_path):
 
 
 def test_it_does_not_bind_openly_without_keys(cli, tmp_path):
-    refusal = cli("probe", "-o", tmp_path / "a.npz", "--bind", "tcp://0.0.0.0:*", ok=False)
+    refusal = cli(
+        "probe", "-o", tmp_path / "a.npz", "--limit", 1, "--bind", "tcp://0.0.0.0:*", ok=False
+    )
     assert "--keys" in refusal.stderr

@@ -16,6 +16,7 @@ DT = 1 / 64  # far from the mains, in seconds and in ms
 
 def probed(stimulation, decay, start=0.0, seed=0, **settings):
     """A resonance that noise drives. Returns the probe once it ends, and each cycle's stimulus."""
+    settings = settings if stimulation.amplitude else {"limit": np.inf} | settings
     probe, random = Probe(Settings(**settings), stimulation), np.random.default_rng(seed)
     probe.join(Hello("p", 1, ["X"], DT, BLOCK, BLOCK))
     pole, memory, u, peaks = np.exp(2j * np.pi / PERIOD - decay), [start + 0j], np.zeros(BLOCK), []

@@ -46,7 +46,13 @@ def test_a_served_run_of_blocks_replays_exactly_and_gives_every_sample(tmp_path)
     with (
         running_daemon("stuart-landau", *options) as daemon,
         Client(
-            CHANNELS, DT, oscillators=2, endpoint=daemon.endpoint, block=BLOCK, horizon=HORIZON
+            CHANNELS,
+            DT,
+            simulated=True,
+            oscillators=2,
+            endpoint=daemon.endpoint,
+            block=BLOCK,
+            horizon=HORIZON,
         ) as client,
     ):
         for k in range(BLOCK - 1, 80, BLOCK):

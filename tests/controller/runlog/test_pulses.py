@@ -39,7 +39,7 @@ def test_every_pulse_of_a_served_run_is_counted_replayed_tabled_and_drawn(cli, t
     with running_daemon("stuart-landau", *options) as daemon:
         terms = {"endpoint": daemon.endpoint, "block": BLOCK, "horizon": 20, "name": "=cell"}
         watcher = Connection(daemon.endpoint, None)
-        with Client(model.manifest.channels, DT, **terms) as client:
+        with Client(model.manifest.channels, DT, simulated=True, **terms) as client:
             for _ in range(2):  # the second frame is the first that traces the plant
                 board.hear(watcher.ask({"type": "watch"}, 30))
             for k in range(BLOCK - 1, len(x), BLOCK):

@@ -29,7 +29,7 @@ def test_after_sigkill_the_log_holds_what_the_plant_was_told_and_replays_exactly
     path = tmp_path / "run"
     with (
         running_daemon("stuart-landau", "--record", path) as daemon,
-        Client(CHANNELS, DT, oscillators=2, endpoint=daemon.endpoint) as client,
+        Client(CHANNELS, DT, simulated=True, oscillators=2, endpoint=daemon.endpoint) as client,
     ):
         told = drive(client, range(50))
         eventually(lambda: len(stimuli_in(RunLog(path))) == 50)  # with nothing more to prompt it
@@ -46,7 +46,7 @@ def test_a_full_disk_is_reported_the_loop_goes_on_and_nothing_is_lost_once_there
     path = tmp_path / "run"
     with (
         running_daemon("stuart-landau", "--record", path, stderr=subprocess.PIPE) as daemon,
-        Client(CHANNELS, DT, oscillators=2, endpoint=daemon.endpoint) as client,
+        Client(CHANNELS, DT, simulated=True, oscillators=2, endpoint=daemon.endpoint) as client,
         closing(Connection(daemon.endpoint)) as operator,
     ):
 
@@ -91,7 +91,7 @@ def test_a_stalled_disk_is_a_fault_and_what_it_loses_fails_the_daemon(tmp_path):
     with (
         open(os.open(pipe, os.O_RDONLY | os.O_NONBLOCK), "rb"),
         running_daemon("stuart-landau", "--record", pipe, stderr=subprocess.PIPE) as daemon,
-        Client(CHANNELS, DT, oscillators=1000, endpoint=daemon.endpoint) as client,
+        Client(CHANNELS, DT, simulated=True, oscillators=1000, endpoint=daemon.endpoint) as client,
     ):
         for k in range(20):  # more than a pipe holds
             client.step(k * DT, on_cycle(k * DT, np.zeros(1000)), wait=30)

@@ -24,7 +24,7 @@ def rig(endpoint):
     done, off, statuses = threading.Event(), threading.Event(), set()
 
     def run():
-        with Client(CHANNELS, DT, name="rig", endpoint=endpoint) as client:
+        with Client(CHANNELS, DT, simulated=True, name="rig", endpoint=endpoint) as client:
             for tick in count():
                 client.step(tick * DT, on_cycle(tick * DT, [0]) * [1, not off.is_set()], 30)
                 statuses.add(client.status)

@@ -43,7 +43,9 @@ def plant(endpoint, name, starts):
     done = threading.Event()
 
     def run():
-        with Client(CHANNELS, DT, oscillators=len(starts), name=name, endpoint=endpoint) as client:
+        with Client(
+            CHANNELS, DT, simulated=True, oscillators=len(starts), name=name, endpoint=endpoint
+        ) as client:
             for tick in count():
                 client.step(tick * DT, on_cycle(tick * DT, starts))
                 if done.wait(0.02):
@@ -141,7 +143,7 @@ def test_a_fault_of_a_single_tick_reaches_the_list_of_changes(daemon, monitor):
         return any(f"“brief”: {text}" in change["cells"][1] for change in changes)
 
     ticks = count()
-    with Client(CHANNELS, DT, name="brief", endpoint=daemon.endpoint) as client:
+    with Client(CHANNELS, DT, simulated=True, name="brief", endpoint=daemon.endpoint) as client:
 
         def blip():
             for start in (0, math.nan, 0):
@@ -159,7 +161,7 @@ def test_every_sample_of_a_block_is_drawn_with_the_stimulus_that_was_held(
 ):
     ticks = count(4, 5)
     terms = {"oscillators": 2, "block": 5, "horizon": 10, "endpoint": daemon.endpoint}
-    with Client(CHANNELS, DT, name="blocks", **terms) as client:
+    with Client(CHANNELS, DT, simulated=True, name="blocks", **terms) as client:
 
         def drawn():
             for _ in range(4):
