@@ -150,6 +150,8 @@ class Controller(Loop[Plant]):
         plant.heard_time = self._clocks.time
         if (former := self._release(name)) and self._clocks.run_on:
             plant.clock.origin, plant.clock.t = former.clock.origin, former.clock.t
+        if self.tuner and not self._loop_watches():
+            self.tuner.restart()
         self.plants[name] = plant
         self._place({*self._placed, name}, anew=True)
         if not former and (tables := self.settings.plants) and name not in tables:
@@ -195,6 +197,7 @@ class Controller(Loop[Plant]):
             self._use_gain(change.gain)
             if self.tuner:
                 self.tuner.stop()
+                self.tuner = None
 
     @property
     def drives(self) -> bool:

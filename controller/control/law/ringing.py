@@ -9,8 +9,9 @@ CYCLES = (16, 24, 32, 48)  # looked back over. The longer ones show the swing of
 LATELY = 12 * GAPS_A_CYCLE
 FEWEST_SWINGS = 3  # in a look back
 FASTEST = 0.7  # swings a cycle. Anything faster is the ripple of a reading within its cycle
-SMALLEST = 0.1  # rad, either way
+SMALLEST = 0.15  # rad, either way. Noise keeps up smaller swings in a loop that has settled
 STEADY = 0.85  # of the gaps' variance: the share of one sine. Noise spreads its own more widely
+LASTING = 0.5  # of the first half's variance: a swing that keeps less is settling by itself
 PADDING = 4  # so that some frequency of the spectrum is near that sine's
 
 
@@ -29,11 +30,12 @@ def rings(gaps: Array) -> bool:
         if len(gaps) < (count := cycles * GAPS_A_CYCLE):
             break
         swings = gaps[-count:] - gaps[-count:].mean(axis=0)
-        if swings.var(axis=0).max() < SMALLEST**2 / 2:
+        earlier, later = swings.reshape(2, count // 2, -1).var(axis=1).max(axis=1)
+        if later < max(SMALLEST**2 / 2, LASTING * earlier):
             continue
         waves = np.fft.rfft(swings, PADDING * count, axis=0)[: round(FASTEST * PADDING * cycles)]
         power = np.abs(waves) ** 2
-        peak = power[PADDING * FEWEST_SWINGS :].sum(axis=1).max()
-        if PADDING * peak > max(STEADY * power.sum(), PADDING * (SMALLEST * count / 2) ** 2):
+        peak = power[PADDING * FEWEST_SWINGS + power[PADDING * FEWEST_SWINGS :].sum(1).argmax()]
+        if peak.max() > (SMALLEST * count / 2) ** 2 and PADDING * peak.sum() > STEADY * power.sum():
             return True
     return False

@@ -25,7 +25,7 @@ REVIEW_CYCLES = 4
 WATCHED = 16  # of a plant's oscillators, for ringing and slips
 MARGIN = 1.5  # times the spread of the rates, which is the least that lets all follow one
 RISE = 4 / 3
-FALL, LOWEST = 0.5, 0.125  # of the gain that rang, and of the one at the start
+FALL, LOWEST = 0.5, 0.25  # of the gain that rang, and of the one at the start
 CEILING_CYCLES = 5000  # cells change, and in a long run noise will at last look like ringing
 INTEGRAL_TIME = 3.0  # over the gain
 
@@ -86,6 +86,12 @@ class Tuner:
         self._network, self._coupled, self._use = network, coupled, use
         self._on, self._reports, self._trial = True, 0, 0  # the last counts down cycles
 
+    def restart(self) -> None:
+        """What earlier plants needed says nothing of the next."""
+        self._set_gain(self._start)
+        self._network.integrate(math.inf, 0.0)
+        self._reports = self._trial = 0
+
     def stop(self) -> None:
         self._on = False
         self._network.integrate(math.inf, 0.0)
@@ -102,10 +108,10 @@ class Tuner:
         led = np.concatenate([watch.law.hears | (watch.law.faults != 0) for watch in watches])
         clock = np.array([self._network.clock_omega] * bool(self._network.clock_omega))
         known, leaders = _known(np.append(omegas, clock)), np.append(omegas[~led], clock)
-        if not len(known):
-            return
+        spread = float(np.ptp(known)) if len(known) else 0.0
         if any(watch.slips for watch in watches):
-            _match_rates(watches, _known(leaders) if len(_known(leaders)) else known)
+            if spread:
+                _match_rates(watches, _known(leaders) if len(_known(leaders)) else known)
         elif any(watch.rings for watch in watches):
             self._back_off(watches)
         if not len(leaders):
@@ -113,10 +119,10 @@ class Tuner:
         self._trial -= REVIEW_CYCLES
         tried = self._trial <= 0 and all(watch.holds for watch in watches)
         most = RISE * self._gain if tried else self._gain
-        needed = min(max(MARGIN * float(np.ptp(known)), self._start), MOST_RAISED * self._start)
+        needed = min(max(MARGIN * spread, self._start), MOST_RAISED * self._start)
         self._set_gain(min(needed, most, *(watch.ceiling for watch in watches)))
         # The rates bound what the integral must make up, so among like cells it cannot wind up.
-        self._network.integrate(INTEGRAL_TIME / self._gain, 2 * float(np.ptp(known)))
+        self._network.integrate(INTEGRAL_TIME / self._gain, 2 * spread)
 
     def _set_gain(self, gain: float) -> None:
         if gain > self._gain:

@@ -75,6 +75,16 @@ def test_unlike_cells_get_the_gain_that_they_need_and_no_standing_gap(rates, set
     assert cells.pushes[-1] / cells.model.omega == pytest.approx(pace - cells.rates, abs=0.003)
 
 
+def test_the_next_experiment_starts_at_the_starting_gain():
+    cells = Pushed([0.9, 1.1], [0, 1])
+    cells.run(50)
+    assert cells.gain > 1.3 * START
+    cells.controller.join(Hello("cells", 2, cells.model.manifest.channels, cells.dt))
+    cells.rates[:], cells.phases[:] = 1, [0, 2]
+    assert cells.run(20)[:, 1].min() > -0.001  # no integral is left to overshoot by
+    assert cells.gains == pytest.approx([START] * 20 * TICKS)
+
+
 @pytest.mark.parametrize("given", ["at the start", "while running"])
 def test_a_gain_that_is_given_leaves_the_papers_standing_gap(given):
     gain = START * shipped(SL).omega
