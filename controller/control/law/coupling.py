@@ -187,18 +187,17 @@ def _decide(coupling: Coupling, time: float, gain: float) -> None:
 
 
 @compiled
-def _measure_closeness(coupling: Coupling) -> None:
+def _measure_closeness(coupling: Coupling, stride: int) -> None:
     """The mean cosine of each one's gaps from its place, to itself and to those that it hears."""
     field, links, cosines, sines = coupling.field, coupling.links, coupling.cosines, coupling.sines
-    total, itself, edge = _mean_field(coupling), 0 if field.all_to_all else 1, 0
-    for i in range(len(cosines)):
+    total, itself = _mean_field(coupling), 0 if field.all_to_all else 1
+    for i in range(0, len(cosines), stride):
         heard, count = total, field.count + itself
-        while edge < len(links.sinks) and links.sinks[edge] == i:
+        for edge in range(links.first_edges[i], links.first_edges[i + 1]):
             j = links.sources[edge]
             other = links.weights[edge] * field.nodes[j] * field.turns[field.node_rhythms[j]]
             if other != 0:
                 heard, count = heard + other / abs(other), count + 1
-            edge += 1
         coupling.others[i] = others = heard * complex(cosines[i], -sines[i]) + itself - 1
         coupling.closeness[i] = (1 + others.real) / count if coupling.hears[i] else math.nan
 
@@ -235,19 +234,19 @@ class CouplingLaw:
         struct = struct_of(coupling)
         self.post, self.decide = bound(_post, struct, float), bound(_decide, struct, float, float)
         self.post_rates, self.withdraw = bound(_post_rates, struct), bound(_withdraw, struct)
-        self._measure_closeness = bound(_measure_closeness, struct)
+        self._measure_closeness = bound(_measure_closeness, struct, int)
 
     def set_targets(self, phases: Array) -> None:
         self._targets[:] = np.cos(phases), np.sin(phases)
 
     def gaps(self, rows: slice) -> Array:
         """From each one's place to those that it hears, in radians. NaN if it is not pulled."""
-        self._measure_closeness()
+        self._measure_closeness(rows.step)
         pulled = self.hears[rows] & (self.faults[rows] == 0)
         return np.where(pulled, np.angle(self._others[rows]), math.nan)
 
     def failing(self) -> Array:
-        self._measure_closeness()
+        self._measure_closeness(1)
         return np.asarray(self.gain * (self._closeness - APART) < 0)
 
     def change(self, difference: Array, time: float) -> Array:

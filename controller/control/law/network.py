@@ -43,6 +43,7 @@ class Links:
     sources: Array
     sinks: Array
     weights: Array  # w·e^{−i·offset}
+    first_edges: Array  # [oscillators + 1]: where each one's begin
 
 
 class Network:
@@ -93,12 +94,14 @@ class Network:
 
     def links(self, hello: Hello, omega: float) -> Links:
         edges = sorted(self._edges.get(hello.plant, []), key=lambda edge: edge[1])
+        sinks = np.array([sink for _, sink, _ in edges], np.int64)
         return Links(
             self._omegas.index(omega),
             *self._heard(hello),
             first_node=self._first_nodes.get(hello.plant, 0),
             node_count=self._sizes.get(hello.plant, 0),
             sources=np.array([source for source, _, _ in edges], np.int64),
-            sinks=np.array([sink for _, sink, _ in edges], np.int64),
+            sinks=sinks,
             weights=np.array([weight for _, _, weight in edges], complex),
+            first_edges=np.searchsorted(sinks, np.arange(hello.oscillators + 1)),
         )
