@@ -90,7 +90,6 @@ class Controller(PlantSide):
             self._controller = controller.Controller(
                 checked, lambda each: loaded if each == loaded.name else load_model(each)
             )
-            self._controller.check_start()
             welcome = self._controller.join(self._hello)
         self._agree(welcome)
 

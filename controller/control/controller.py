@@ -12,7 +12,7 @@ import numpy as np
 from controller.control.check.checks import NONE_HEALTHY, SOME_HEALTHY
 from controller.control.config import check_together, nearest
 from controller.control.guard.names import Guards
-from controller.control.law.gain import check_times, default_gain
+from controller.control.law.gain import default_gain
 from controller.control.law.loop_time import Clocks
 from controller.control.law.network import Network
 from controller.control.law.placement import check_place, target_phases
@@ -32,7 +32,7 @@ log = logging.getLogger("phasesync")
 class Controller(Loop[Plant]):
     """`load` turns the name of a model in `settings` into the model.
 
-    A replay or a sweep is not `live`: it drives nothing real, so it gets no default limit.
+    A replay or a sweep is not `live`: it drives nothing real, so `Setups` adds no precaution.
     Without `tests_effect` the law never gives way to a test, and no `wrong_effect` is found.
     """
 
@@ -61,9 +61,7 @@ class Controller(Loop[Plant]):
         self._network = Network(settings, [manifest.omega for manifest in manifests])
         self._clocks = Clocks(run_on=settings.clock_frequency is not None)
         self._placed: set[str] = set()  # the live plants, which hold the pattern's places
-        self.tuner = (
-            Tuner(gain, self._network, self._loop_watches, self._use_gain) if tuned else None
-        )
+        self.tuner = Tuner(gain, self._network, self._loop_watches, self._use_gain, on=tuned)
 
     def _use_gain(self, gain: float) -> None:
         repels = self.settings.target in ("scatter", "suppress")
@@ -150,7 +148,7 @@ class Controller(Loop[Plant]):
         plant.heard_time = self._clocks.time
         if (former := self._release(name)) and self._clocks.run_on:
             plant.clock.origin, plant.clock.t = former.clock.origin, former.clock.t
-        if self.tuner and not self._loop_watches():
+        if self.tuner.on and not self._loop_watches():
             self.tuner.restart()
         self.plants[name] = plant
         self._place({*self._placed, name}, anew=True)
@@ -172,12 +170,6 @@ class Controller(Loop[Plant]):
             self._clocks.release(plant.clock)
         return plant
 
-    def check_start(self) -> None:
-        """A replay or a sweep drives nothing real, and leaves this out."""
-        for own, actuation in self.setups.all:
-            if own.pulses or actuation.drives:
-                check_times(own, self.models[own.model])
-
     def check(self, change: Change) -> None:
         """A change passes the checks that it would have had to pass at the start."""
         if not change.gain:
@@ -195,9 +187,7 @@ class Controller(Loop[Plant]):
         super().adjust(change)
         if change.gain is not None:
             self._use_gain(change.gain)
-            if self.tuner:
-                self.tuner.stop()
-                self.tuner = None
+            self.tuner.stop()
 
     @property
     def drives(self) -> bool:

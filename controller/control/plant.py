@@ -38,7 +38,7 @@ class Plant(Step):
         actuation: Actuation,
         network: Network,
         tests_effect: bool,
-        tuner: Tuner | None,
+        tuner: Tuner,
     ):
         hello, model, checks = guard.hello, reader.model, Checks(reader, guard, settings)
         self.coupling: CouplingLaw | None = None
@@ -59,8 +59,8 @@ class Plant(Step):
                 steering = Steering(actuation.table, reader, guard, reader.rates.sums)
                 law = self.coupling = CouplingLaw(network, reader, steering, guard)
                 checks.at_each_look.append(law.post_rates)
-                if tuner and actuation.drives:
-                    self.loop_watch = LoopWatch(law, reader, tuner.report)
+                if tuner.on and actuation.drives:
+                    self.loop_watch = LoopWatch(law, reader, tuner)
                     checks.watches.append(self.loop_watch.look)
             checks.at_each_look.append(steering.tally)
             if tests_effect and actuation.drives:

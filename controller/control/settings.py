@@ -97,7 +97,7 @@ class Settings:
         One that the network names is not, and keeps those of the top level.
         """
         table = self.plants.get(name)
-        in_network = not table and name in self.networked()
+        in_network = self.plants and not table and name in self.networked()
         own = _given(vars(table or PlantSettings()))
         own.pop("offsets", None)
         for key in LIMITS:

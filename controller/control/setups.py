@@ -14,7 +14,7 @@ from controller.control.actuator.directions import (
     pulse_input,
 )
 from controller.control.law.amplitude import USUAL
-from controller.control.law.gain import MOST_RAISED, suited_gain
+from controller.control.law.gain import MOST_RAISED, check_times, suited_gain
 from controller.control.settings import AMPLITUDE_TARGETS, OTHER_PLANTS, Settings, needs_table
 from controller.errors import PhasesyncError
 from controller.model.runtime import Model
@@ -53,7 +53,7 @@ class Setups:
         self.all = [self.common, *self.tables.values()]
         self._other: Setup | PhasesyncError
         try:
-            self._other = self._for_others()
+            self._other = self._for_others() if settings.plants else self.common
         except PhasesyncError as error:
             self._other = error if live else self.common
 
@@ -62,6 +62,8 @@ class Setups:
         actuation = _actuation(own, model := self.models[own.model])
         if self._live:
             check_whole_medium(model, actuation)
+            if own.pulses or actuation.drives:
+                check_times(own, model)
             own = settings.for_plant(name, _default_limit(own, model, actuation))
         return Setup(own, actuation)
 

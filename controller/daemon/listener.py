@@ -108,16 +108,18 @@ class Listener:
                 (_closed(self._socket_file) if self.crowded else self._socket_file).unlink()
 
     def review(self) -> bool:
-        """Update `crowded`. An ipc path is then taken away, since ZeroMQ would abort when full."""
+        """Update `crowded`, and return whether it changed."""
         crowded = not files_to_spare(self._reserve, counted=self.crowded)
-        if (path := self._socket_file) and crowded != self.crowded:
+        if crowded == self.crowded:
+            return False
+        self.crowded = crowded
+        if path := self._socket_file:  # taken away meanwhile, since ZeroMQ would abort when full
             with suppress(OSError):
                 if crowded:
                     path.rename(_closed(path))
                 elif not path.exists():  # another daemon may have taken it
                     _closed(path).rename(path)
-        self.crowded = crowded
-        return crowded
+        return True
 
     def _require_keys(self, folder: Path) -> None:
         use_key_pair(self.socket, folder / f"{DAEMON}{SECRET}")

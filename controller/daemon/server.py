@@ -101,8 +101,8 @@ class Server:
             self.responder.settle()
             if (now := time.perf_counter()) >= next_tick:
                 next_tick = now + TICK_SECONDS
-                if (crowded := self.listener.crowded) != self.listener.review():
-                    self._change(Change(crowded=not crowded))
+                if self.listener.review():
+                    self._change(Change(crowded=self.listener.crowded))
                 self._dispatcher.review(now)
                 for tap in self.taps:
                     tap.tick(self, now)

@@ -43,7 +43,7 @@ def _say_law(controller: "Controller") -> None:
         )
     elif controller.drives and gain:
         cycles = float(f"{cycles_to_lock(gain, model.omega):.2g}")
-        tuned = ", to start with" * bool(controller.tuner)
+        tuned = ", to start with" * controller.tuner.on
         _say(
             f"The gain is {gain:.3g}{tuned}. A pair that starts a quarter of a cycle apart will "
             f"take about {cycles:g} cycles to lock, or more where a limit acts."
@@ -153,7 +153,6 @@ def command(
     listener = Listener(bind, keys, insecure)
     with announcing():
         controller = Controller(settings)
-        controller.check_start()
         reads = [config, *key_files(keys), *map(find_folder, controller.models)]
         context.with_resource(claim([record], reads, overwrite, as_log))
         controller.compile()

@@ -88,10 +88,10 @@ def examples_of(
             powers = uniform_filter1d(np.abs(analytic) ** 2, span, origin=(span - 1) // 2)
             places = (rows + np.array([[-band.ringing], [band.ringing], [0]])) * ORIGINAL / length
             folds = ((start + (places - span).clip(0, count - 1)) // block).astype(int)
+            features = layout.features(copy, rows)
             # The mains keep their rate in a copy, so that the filter need only be blind to that.
-            features = layout.features(copy, rows) + layout.features(
-                lines, span + (rows - span) % count
-            )
+            if lines.any():
+                features += layout.features(lines, span + (rows - span) % count)
             sizes = np.sqrt(np.abs(powers[rows]))
             parts.append((features, analytic[rows], sizes, *folds, np.full(len(rows), recorded)))
     return Examples(*map(np.concatenate, zip(*parts, strict=True)))

@@ -189,7 +189,7 @@ class Guard:
     def used(self) -> Array:
         """The most charge and the most pulses of any oscillator, with what is promised."""
         charge = (self._state.spent + self._promised()).max()
-        return np.array([charge, self.train.counted() if self.train else 0])
+        return np.array([charge, self.train.counted().max() if self.train else 0])
 
     def bear(self, charge: float, pulses: float) -> None:
         """Book what another plant was given."""
@@ -202,6 +202,6 @@ class Guard:
     def past(self) -> Past:
         if (account := self._state.account).window:
             account = account.carried_over(1, self._promised().max())
-        terms, latched = terms_of(self.hello, self.limits), self.latched.any()
-        held = self.latched if latched else None, self.paused
-        return Past(terms, self.ticker, account, self.train, *held)
+        terms = terms_of(self.hello, self.limits)
+        latched = self.latched if self.latched.any() else None
+        return Past(terms, self.ticker, account, self.train, latched, self.paused)

@@ -7,6 +7,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
+from controller.arrays import Array
 from controller.control.guard.pulses import (
     GIVEN,
     NO_PULSE,
@@ -69,7 +70,7 @@ class PulseTrain:
         The oscillators may not be the same, so each takes on the furthest one's count.
         """
         old, new = former.state, self.state
-        furthest = (old.totals[:, GIVEN] + old.totals[:, SHAM]).argmax()
+        furthest = former.counted().argmax()
         new.totals[:] = old.totals[slice(None) if len(old.left) == len(new.left) else furthest]
         new.placed[:], new.borne[:] = old.placed.max(), old.borne
         new.earliest[:] = new.spacing + max(old.onsets.max() - tick, 0) * former._dt
@@ -104,9 +105,9 @@ class PulseTrain:
             if not (pulse.sham or pulse.withdrawn) and pulse.row > -self.state.shape.length
         ]
 
-    def counted(self) -> int:
-        """The pulses of the oscillator that has had most."""
-        return int(self.state.totals[:, [GIVEN, SHAM]].sum(axis=1).max())
+    def counted(self) -> Array:
+        """Each oscillator's own pulses, as `count` has them."""
+        return np.asarray(self.state.totals[:, GIVEN] + self.state.totals[:, SHAM])
 
     def totals(self) -> dict[str, int]:
         totals = self.state.totals.sum(axis=0).tolist()

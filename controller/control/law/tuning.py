@@ -31,10 +31,10 @@ INTEGRAL_TIME = 3.0  # over the gain
 
 
 class LoopWatch:
-    """What one plant shows of the loop. It calls `report` every few cycles."""
+    """What one plant shows of the loop. It reports to the tuner every few cycles."""
 
-    def __init__(self, law: CouplingLaw, reader: Reader, report: Callable[[], None]):
-        self.law, self._rates, self._model, self._report = law, reader.rates, reader.model, report
+    def __init__(self, law: CouplingLaw, reader: Reader, tuner: "Tuner"):
+        self.law, self._rates, self._model, self._tuner = law, reader.rates, reader.model, tuner
         self._watched = slice(None, None, math.ceil(len(reader.phases) / WATCHED))
         self._gap = np.zeros(len(reader.phases))[self._watched]
         self.gaps = deque([self._gap], maxlen=CYCLES[-1] * GAPS_A_CYCLE)
@@ -44,6 +44,8 @@ class LoopWatch:
         self.ceiling, self._since_ringing = math.inf, 0  # for the gain, and in cycles
 
     def look(self, passed: float) -> None:
+        if not self._tuner.on:
+            return
         self._cycles += min(passed / self._period, REVIEW_CYCLES)
         if (due := int(self._cycles * GAPS_A_CYCLE) - self._taken) <= 0:
             return
@@ -58,18 +60,15 @@ class LoopWatch:
             self._review()
 
     def _review(self) -> None:
-        gaps, own, known = (
-            np.array(self.gaps),
-            self._rates.own,
-            self._rates.turns >= REMEMBERED_TURNS,
-        )
+        gaps, own = np.array(self.gaps), self._rates.own
+        known = self._rates.turns >= REMEMBERED_TURNS
         self.holds, self.rings, self.slips = holds(gaps), rings(gaps), slips(gaps)
         self.omegas = np.where(known, self._model.omega * own, math.nan)
         self._period = self._model.period / own.mean()
         self._since_ringing = 0 if self.rings else self._since_ringing + REVIEW_CYCLES
         if self._since_ringing > CEILING_CYCLES:
             self.ceiling = math.inf
-        self._report()
+        self._tuner.report()
 
 
 class Tuner:
@@ -81,10 +80,11 @@ class Tuner:
         network: Network,
         coupled: Callable[[], list[LoopWatch]],
         use: Callable[[float], None],
+        on: bool,
     ):
         self._start = self._gain = start
         self._network, self._coupled, self._use = network, coupled, use
-        self._on, self._reports, self._trial = True, 0, 0  # the last counts down cycles
+        self.on, self._reports, self._trial = on, 0, 0  # the last counts down cycles
 
     def restart(self) -> None:
         """What earlier plants needed says nothing of the next."""
@@ -93,12 +93,12 @@ class Tuner:
         self._reports = self._trial = 0
 
     def stop(self) -> None:
-        self._on = False
+        self.on = False
         self._network.integrate(math.inf, 0.0)
 
     def report(self) -> None:
         self._reports += 1
-        if self._on and (watches := self._coupled()) and self._reports >= len(watches):
+        if (watches := self._coupled()) and self._reports >= len(watches):
             self._reports = 0
             self._review(watches)
 

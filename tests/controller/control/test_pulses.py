@@ -359,4 +359,4 @@ def test_predicted_samples_do_not_keep_pulses_going_on_a_signal_that_has_stopped
 )
 def test_what_can_never_work_is_refused_with_its_cause(pulses, settings, shape, cause):
     with pytest.raises(PhasesyncError, match=cause):
-        (daemon := daemon_with(pulses, **settings)).check_start() or Bare(daemon, *shape)
+        Bare(daemon_with(pulses, **settings), *shape)
