@@ -1,6 +1,5 @@
 """The plant's side of the wire."""
 
-import math
 import time
 from collections.abc import Sequence
 from pathlib import Path
@@ -58,6 +57,8 @@ class Client(PlantSide):
 
     Attributes: `inputs` names what the stimulus's columns drive, `omega` is the model's frequency
     in radians per unit of time, `horizon` the ticks of plan granted, and `limits` those in force.
+    `actuator` has the `polarity`, `on_off`, `balanced` and `electrode` that the stimulus keeps to.
+    `goal` is "reaching", "held" or "missed" by the last command, or None with no pattern of phases.
     `pulses` is None unless the daemon gives pulses. Each is then handed out whole or not at all,
     and one that has begun is finished even without a command.
     `speed` may be changed, as by a simulator that finds itself in `lockstep`.
@@ -146,7 +147,7 @@ class Client(PlantSide):
         return left if left > 0 else self._seconds_for(self._life)
 
     def _send(self, state: Message) -> bool:
-        if len(state["x"]) + len(state.get("applied", b"")) > MAX_ARRAY_BYTES:
+        if sum(len(state.get(key, b"")) for key in ("x", "applied", "net")) > MAX_ARRAY_BYTES:
             raise PhasesyncError(
                 f"A state must fit in {MAX_MESSAGE_BYTES >> 20} MiB. Send a shorter block."
             )
@@ -216,7 +217,7 @@ class Client(PlantSide):
         self._lockstep_timeout: float | None = message.get("timeout")
         self._live = not (self.lockstep or self._hello.simulated)
         self._greeting["paused"] |= bool(message.get("paused"))
-        period, dt = math.tau / self.omega if self.omega else 0.0, self._hello.dt
+        period, dt = welcome.period, self._hello.dt
         if not self._command:
             self._life = self.horizon or usual_validity(self._hello.block * dt, period) / dt
         if self._resend:

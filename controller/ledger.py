@@ -11,6 +11,7 @@ import numpy as np
 
 from controller.arrays import Array
 from controller.control.guard.charge import Account, spend
+from controller.wire.messages import ANY_VALUES, ActuatorTerms
 
 ROUNDING = 1 + 1e-5  # of a limit: what float32 adds
 
@@ -34,15 +35,18 @@ class Ledger:
 
     def __init__(self, dt: float, block: int, shape: tuple[int, int]):
         self.limits: Mapping[str, float] = {}
+        self.actuator, self._net_bound = ANY_VALUES, math.inf
+        self.net = np.zeros(shape)  # ∫u dt over the final ticks, with a balanced actuator
         self._dt, self._block, self._account = dt, block, Account.empty(math.inf, 0)
         self.first, self.end = 0, 0  # the first tick that is not final, and the first not handed
         self._rows = np.zeros((0, *shape))  # from `first`
         self._before = self._last = np.zeros(shape)  # the rows before `first` and before `end`
         self._held_until = 0.0  # the tick to which the plant holds that last one
 
-    def keep_to(self, limits: Mapping[str, float]) -> None:
+    def keep_to(self, limits: Mapping[str, float], actuator: ActuatorTerms, period: float) -> None:
         """The charge that went before still counts."""
-        self.limits = dict(limits)
+        self.limits, self.actuator = dict(limits), actuator
+        self._net_bound = actuator.net_bound(limits.get("limit", math.inf), period)
         if "charge" in limits:
             if not len(self._account.used):
                 self._account = Account.empty(0, len(self._last))
@@ -59,8 +63,13 @@ class Ledger:
         """Make the ticks before `tick` final. `passed` is the time since the last call."""
         if "charge" in self.limits:
             spend(self._account, passed, self._dt * _sizes(self.rows_before(tick)).sum(axis=0))
+        if self.actuator.balanced:
+            self.net = self._net_before(tick)
         self._before = self.row_before(tick)
         self._rows, self.first = self._rows[tick - self.first :], tick
+
+    def _net_before(self, tick: int) -> Array:
+        return self.net + self._dt * self.rows_before(tick).sum(axis=0)
 
     def row_before(self, tick: int) -> Array:
         if tick >= self.end:  # over a short gap, a converter holds its output
@@ -80,18 +89,30 @@ class Ledger:
 
     def limited(self, tick: int, rows: Array, held_until: float) -> Array:
         """`rows` are for `tick` on, and the plant may hold the last of them for longer."""
-        limits = self.limits
+        limits, actuator = self.limits, self.actuator
+        if actuator.sign:
+            rows = np.where(rows * actuator.sign > 0, rows, 0.0)
         if "limit" in limits:
-            rows = _bounded(rows, limits["limit"])
+            rows = _bounded(rows, limit := limits["limit"])
+            if actuator.on_off:
+                rows = np.where(np.abs(rows) * ROUNDING >= limit, np.copysign(limit, rows), 0.0)
         if "slew" in limits:
             rows = self._slewed(rows, self.row_before(tick), limits["slew"] * self._dt)
-        if "charge" in limits:
-            times = np.full((len(rows), 1), self._dt)
+        if "charge" in limits or actuator.balanced:
+            times = np.full((len(rows), 1, 1), self._dt)
             times[-1] *= max(held_until - (tick + len(rows) - 1), 1)
             # Zero is safe at once, and a row that was merely cut down would break the slew limit.
-            paid = np.cumsum(_sizes(rows) * times, axis=0) <= self.room(tick, len(rows))
-            rows = rows * paid[..., None]
+            rows = rows * self._affordable(tick, rows * times)[..., None]
         return rows
+
+    def _affordable(self, tick: int, charges: Array) -> Array:
+        """[ticks, oscillators]: true until the first charge that is too much."""
+        allowed = np.cumsum(_sizes(charges), axis=0) <= self.room(tick, len(charges))
+        if self.actuator.balanced:
+            nets = self._net_before(tick) + np.cumsum(charges, axis=0)
+            over = (np.sign(charges) * nets > ROUNDING * self._net_bound).any(axis=2)
+            allowed &= ~np.logical_or.accumulate(over)
+        return allowed
 
     @staticmethod
     def _slewed(rows: Array, before: Array, step: float) -> Array:

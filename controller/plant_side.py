@@ -103,6 +103,7 @@ class PlantSide:
         self._clock, self._samples = Clock(self._hello.dt), 0
         self._newest = self._stamp = NO_STAMP  # of the newest state, and of the last one answered
         self._command: Command | None = None
+        self._goal: str | None = None
         self._life = 0.0  # of the last command, in ticks
         # The last call of `plan`, and of `stimulus`.
         self._planned = self._single = Request(0, 0, 0)
@@ -124,6 +125,8 @@ class PlantSide:
     horizon = property(lambda self: self._terms.horizon)
     limits = property(lambda self: dict(self._terms.limits))
     pulses = property(lambda self: self._terms.pulses and dict(self._terms.pulses))
+    actuator = property(lambda self: self._terms.actuator._asdict())
+    goal = property(lambda self: self._goal)
     status = property(lambda self: self._command.status if self._command else NO_COMMAND)
     faults = property(lambda self: list(self._command.faults) if self._command else [])
 
@@ -160,12 +163,15 @@ class PlantSide:
             self._ledger = Ledger(hello.dt, hello.block, self._row)
             self._pulses = WholePulses(hello, self._ledger)
         self._greeting["limits"] = tighter(welcome.limits, self._ledger.limits)
-        welcome = replace(welcome, limits=self._greeting["limits"])
+        actuator = welcome.actuator.keeping(self._ledger.actuator)
+        self._greeting["actuator"] = actuator._asdict()
+        welcome = replace(welcome, limits=self._greeting["limits"], actuator=actuator)
         self._terms, self._clock.plan_span = welcome, welcome.horizon * hello.dt
         self._ledger.close(self._clock.tick, 0.0)
-        self._ledger.keep_to(welcome.limits)
+        self._ledger.keep_to(welcome.limits, welcome.actuator, welcome.period)
         self._pulses.agree(welcome.pulses, welcome.horizon > 0)
-        self._books |= bool(welcome.pulses or {"slew", "charge"} & welcome.limits.keys())
+        looks_back = {"slew", "charge"} & welcome.limits.keys()
+        self._books |= bool(welcome.pulses or looks_back or actuator.balanced)
 
     def stimulus(self, t: float) -> Array:
         """What to apply at time `t`, [oscillators, inputs]. Never waits."""
@@ -279,7 +285,7 @@ class PlantSide:
             else:
                 left = len(rows) if held else math.floor(self._life - self._age(place) + SAME_TICK)
                 rows[: max(left, 0)] = command.u
-            if ledger.limits:
+            if ledger.limits or ledger.actuator.sign:
                 rows[:] = ledger.limited(tick, rows, until)
         if booked and self._books:
             ledger.book(tick, rows, until)
@@ -330,6 +336,8 @@ class PlantSide:
         self._count(t, samples)
         if ahead := self._ahead + self._late:
             state["ahead"] = min(ahead, MAX_HORIZON)
+        if self._ledger.actuator.balanced:
+            state["net"] = _numbers(self._ledger.net, "net").tobytes()
         if self._pulses.shape:
             state["onsets"] = self._pulses.report(self._clock.tick, self._stamp.tick)
         return state
@@ -348,7 +356,7 @@ class PlantSide:
     def _obey(self, command: Command, stamp: Stamp) -> None:
         stimulus = command.u if command.plan is None else command.plan
         if np.isfinite(stimulus).all() and math.isfinite(command.valid_for):
-            self._command, self._stamp = command, stamp
+            self._command, self._stamp, self._goal = command, stamp, command.goal
             self._life = command.valid_for / self._hello.dt
         else:
             self._command = None

@@ -5,6 +5,7 @@ import math
 import tomllib
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import fields
+from fractions import Fraction
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -12,6 +13,7 @@ from controller.control.settings import (
     AMPLITUDE_TARGETS,
     OTHER_PLANTS,
     TARGETS,
+    Change,
     Edge,
     PlantSettings,
     PulseSettings,
@@ -20,10 +22,11 @@ from controller.control.settings import (
 )
 from controller.errors import PhasesyncError
 from controller.model.folder import shipped_names
-from controller.wire.messages import MAX_OSCILLATORS, MAX_PLANTS
+from controller.wire.messages import ELECTRODES, LIMITS, MAX_OSCILLATORS, MAX_PLANTS, POLARITIES
 
 FORMAT_VERSION = 1
 MAX_CONFIG_BYTES = 32 * 2**20
+MAX_RATIO = 12  # past this, the pull repeats within a phase's own error
 LARGEST = 1e18  # products of settings must stay finite
 
 
@@ -42,6 +45,10 @@ def _whole(value: Any) -> bool:
 
 def _list_of(holds: Callable[[Any], bool]) -> Callable[[Any], bool]:
     return lambda value: isinstance(value, list | tuple) and all(map(holds, value))
+
+
+def _one_of(choices: Iterable[str]) -> Rule:
+    return Rule(lambda value: value in tuple(choices), f"one of {', '.join(choices)}")
 
 
 _NUMBER = Rule(is_number, "a finite number")
@@ -66,12 +73,17 @@ _RULES = {
     ),
     "lockstep_timeout": _POSITIVE,
     "hybrid": _SWITCH,
-    "target": Rule(lambda value: value in TARGETS, f"one of {', '.join(TARGETS)}"),
+    "target": _one_of(TARGETS),
     "wave_step": _NUMBER,
     "leader": _OSCILLATOR,
     "clock_frequency": _POSITIVE,
     "edges": Rule(_list_of(lambda edge: type(edge) is dict), "a list of {from = …, to = …} tables"),
     "integral_time": _POSITIVE,
+    "fastest": _SWITCH,
+    "polarity": _one_of(POLARITIES),
+    "on_off": _SWITCH,
+    "balanced": _SWITCH,
+    "electrode": _one_of(ELECTRODES),
     "pulses": Rule(lambda value: type(value) is dict, "a table named [pulses]"),
     "limit": Rule(
         lambda value: _NOT_NEGATIVE.holds(value) or (type(value) is float and value == math.inf),
@@ -91,6 +103,10 @@ _PLANT_RULES = {
     **{own.name: _RULES[own.name] for own in fields(PlantSettings) if own.name in _RULES},
     "offsets": Rule(_list_of(is_number), "a list of phases, one for each oscillator"),
 }
+_CHANGE_RULES = {
+    **{key: _RULES[key] for key in ("paused", "gain", "clock_frequency", "target")},
+    "shift": _NUMBER,
+}
 _PULSE_RULES = {
     "at": Rule(
         lambda value: is_number(value) or value in ("peak", "trough"),
@@ -109,7 +125,18 @@ _PULSE_RULES = {
     "lead": _NOT_NEGATIVE,
     "skip_lulls": _SWITCH,
 }
-_EDGE_RULES = {"from": _OSCILLATOR, "to": _OSCILLATOR, "weight": _NUMBER, "offset": _NUMBER}
+_EDGE_RULES = {
+    "from": _OSCILLATOR,
+    "to": _OSCILLATOR,
+    "weight": _NUMBER,
+    "offset": _NUMBER,
+    "ratio": Rule(
+        lambda value: (
+            _list_of(lambda n: _whole(n) and 0 < n <= MAX_RATIO)(value) and len(value) == 2
+        ),
+        f"two whole numbers from 1 to {MAX_RATIO}, such as [1, 2]",
+    ),
+}
 
 
 def nearest(word: str, choices: Iterable[str]) -> str:
@@ -137,7 +164,9 @@ def _edge(number: int, entries: Mapping[str, Any]) -> Edge:
     _check(entries, _EDGE_RULES, f" in edge {number}")
     if "from" not in entries or "to" not in entries:
         raise PhasesyncError(f"Edge {number} needs both 'from' and 'to'.")
-    return Edge(entries["from"], entries["to"], entries.get("weight", 1), entries.get("offset", 0))
+    pull = entries.get("weight", 1), entries.get("offset", 0)
+    ratio = Fraction(*entries.get("ratio", Edge.ratio)).as_integer_ratio()
+    return Edge(entries["from"], entries["to"], *pull, ratio)
 
 
 def _plant(name: str, entries: Mapping[str, Any]) -> PlantSettings:
@@ -156,7 +185,8 @@ def _pulses(entries: Mapping[str, Any]) -> PulseSettings:
 def _pattern_keys(settings: Settings) -> list[str]:
     """Those given that only a pattern of phases has a use for."""
     offsets = ["offsets" for own in settings.plants.values() if own.offsets]
-    return ["integral_time"] * bool(settings.integral_time) + offsets
+    fastest = settings.fastest or any(own.fastest for own in settings.plants.values())
+    return ["integral_time"] * bool(settings.integral_time) + offsets + ["fastest"] * fastest
 
 
 def _check_pulses(settings: Settings, pulses: PulseSettings, networks: list[str]) -> None:
@@ -195,6 +225,19 @@ def _check_amplitude_target(settings: Settings, networks: list[str]) -> None:
         )
 
 
+def _check_actuators(settings: Settings) -> None:
+    for name in (OTHER_PLANTS, *settings.plants):
+        own, place = settings.for_plant(name), f" for the plant {name!r}" * bool(name)
+        if own.balanced and own.actuator.sign:
+            raise PhasesyncError(
+                f"'balanced'{place} needs both signs, to take the charge back, and 'polarity' "
+                "allows one. Keep one of them."
+            )
+        at_limit = [key for key in ("on_off", "fastest") if getattr(own, key)]
+        if at_limit and own.limit is None and not settings.pulses:
+            raise PhasesyncError(f"'{at_limit[0]}'{place} drives at the limit. Set 'limit'.")
+
+
 def check_together(settings: Settings) -> None:
     networks = [key for key in ("edges", "leader", "clock_frequency") if getattr(settings, key)]
     if len(networks) > 1:
@@ -214,6 +257,7 @@ def check_together(settings: Settings) -> None:
         _check_pulses(settings, settings.pulses, networks)
     if settings.target in AMPLITUDE_TARGETS:
         _check_amplitude_target(settings, networks)
+    _check_actuators(settings)
     longest_delay = max([settings.delay, *(own.delay or 0 for own in settings.plants.values())])
     if settings.valid_for is not None and settings.valid_for <= longest_delay:
         raise PhasesyncError("'valid_for' must exceed 'delay', or commands expire on their way.")
@@ -230,6 +274,14 @@ def settings_from(entries: Mapping[str, Any]) -> Settings:
     settings = Settings(**values)
     check_together(settings)
     return settings
+
+
+def change_from(message: Mapping[str, Any]) -> Change:
+    """A checked change, from the keys of a `set` message."""
+    given = {key: message[key] for key in _CHANGE_RULES if message.get(key) is not None}
+    _check(given, _CHANGE_RULES)
+    given.update({key: float(new) for key, new in given.items() if is_number(new)})
+    return Change(**given)
 
 
 def user_settings(entries: Mapping[str, Any]) -> Settings:
@@ -282,7 +334,7 @@ def load_settings(path: Path | None, options: Mapping[str, Any]) -> Settings:
         for own in entries.get("plants", {}).values():
             if _NAME.holds(own.get("model")):
                 own["model"] = _model_beside(path, own["model"])
-            for key in given.keys() & {"actuate", "delay"}:  # a limit is only ever tightened
+            for key in given.keys() - {"model", *LIMITS}:  # a limit is only ever tightened
                 own.pop(key, None)
         return user_settings({**entries, **given})
     except PhasesyncError as error:

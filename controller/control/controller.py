@@ -76,7 +76,7 @@ class Controller(Loop[Plant]):
         own, actuation = setup
         reader = Reader(hello, self._served[own.model])
         guard = guards.issue(hello, own, len(actuation.inputs), reader.model.period)
-        return Plant(reader, guard, own, actuation, self._network, self._tests_effect, self.tuner)
+        return Plant(reader, guard, setup, self._network, self._tests_effect, self.tuner)
 
     def compile(self) -> None:
         """Load or compile the step now, so that no plant waits for it."""
@@ -86,6 +86,7 @@ class Controller(Loop[Plant]):
         if own.pulses:  # whether they fit the limits depends on a real plant's hello
             fitting = replace(own.pulses, width=dt, biphasic=False)
             own = replace(own, pulses=fitting, limit=None, slew=None, charge=None, valid_for=None)
+        own = replace(own, on_off=False)  # and so does this
         hello = Hello(OTHER_PLANTS, 1, model.manifest.channels, dt)
         self._plant(hello, Setup(own, actuation), Guards())
 
@@ -144,7 +145,7 @@ class Controller(Loop[Plant]):
         name = hello.plant
         check_place(hello, self.settings, self.setups.networked)
         self.settle()
-        plant = self._plant(hello, self.setups.of(name), self._guards)
+        plant = self._plant(hello, self.setups.of(hello), self._guards)
         plant.heard_time = self._clocks.time
         if (former := self._release(name)) and self._clocks.run_on:
             plant.clock.origin, plant.clock.t = former.clock.origin, former.clock.t

@@ -5,7 +5,6 @@ import math
 import numpy as np
 
 from controller.arrays import Array
-from controller.control.actuator.directions import Actuation
 from controller.control.actuator.onsets import Onsets
 from controller.control.actuator.steering import Steering
 from controller.control.check.checks import Checks
@@ -19,14 +18,13 @@ from controller.control.law.network import Network
 from controller.control.law.pulses import PulseLaw
 from controller.control.law.tuning import LoopWatch, Tuner
 from controller.control.read.reader import Reader
-from controller.control.settings import AMPLITUDE_TARGETS, Settings
+from controller.control.settings import AMPLITUDE_TARGETS
+from controller.control.setups import Setup
 from controller.control.step import Step
 from controller.wire.messages import Welcome
 
 
 class Plant(Step):
-    """`settings` are this plant's own."""
-
     reader: Reader
     checks: Checks
 
@@ -34,12 +32,12 @@ class Plant(Step):
         self,
         reader: Reader,
         guard: Guard,
-        settings: Settings,
-        actuation: Actuation,
+        setup: Setup,
         network: Network,
         tests_effect: bool,
         tuner: Tuner,
     ):
+        settings, actuation = setup
         hello, model, checks = guard.hello, reader.model, Checks(reader, guard, settings)
         self.coupling: CouplingLaw | None = None
         self.loop_watch: LoopWatch | None = None
@@ -51,18 +49,26 @@ class Plant(Step):
         else:
             law: CouplingLaw | AmplitudeLaw
             if settings.target in AMPLITUDE_TARGETS:
-                steering = Steering(
-                    actuation.table, reader, guard, np.zeros((2, len(guard.faults)))
-                )
+                sums = np.zeros((2, hello.oscillators))
+                steering = Steering(setup.projection, reader, guard, sums, of_phases=False)
                 law = AmplitudeLaw(reader, steering, guard)
             else:
-                steering = Steering(actuation.table, reader, guard, reader.rates.sums)
+                steering = Steering(
+                    setup.projection,
+                    reader,
+                    guard,
+                    reader.rates.sums,
+                    of_phases=True,
+                    fastest=settings.fastest,
+                )
                 law = self.coupling = CouplingLaw(network, reader, steering, guard)
                 checks.at_each_look.append(law.post_rates)
                 if tuner.on and actuation.drives:
                     self.loop_watch = LoopWatch(law, reader, tuner)
                     checks.watches.append(self.loop_watch.look)
-            checks.at_each_look.append(steering.tally)
+            (checks.at_each_look if steering.smooth else checks.at_each_state).append(
+                steering.tally
+            )
             if tests_effect and actuation.drives:
                 checks.watches.append(EffectWatch(law, steering.sums, guard, model.period).look)
             super().__init__(reader, checks, law, steering, guard)
@@ -71,7 +77,9 @@ class Plant(Step):
         learned = model.manifest.inputs or pulses
         inputs = actuation.inputs if learned else [spelt[name] for name in actuation.inputs]
         told = guard.train.terms.told if guard.train else None
-        self.welcome = Welcome(inputs, model.omega, guard.horizon, guard.limits, told)
+        self.welcome = Welcome(
+            inputs, model.omega, guard.horizon, guard.limits, told, guard.actuator
+        )
         self.clock = PlantClock(hello.block * hello.dt, model.period)
         self.heard_at, self.heard_time = math.nan, 0.0  # by the daemon's clock, and the loop's
 

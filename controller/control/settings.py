@@ -7,10 +7,11 @@ from typing import Any
 
 from controller.control.channels import place_of
 from controller.errors import PhasesyncError
-from controller.wire.messages import LIMITS, Code, Refusal
+from controller.wire.messages import ANY_VALUES, LIMITS, ActuatorTerms, Code, Refusal
 
 AMPLITUDE_TARGETS = ("suppress", "boost")
-TARGETS = ("in-phase", "anti-phase", "splay", "wave", "scatter", *AMPLITUDE_TARGETS)
+PATTERNS = ("in-phase", "anti-phase", "splay", "wave", "scatter")
+TARGETS = (*PATTERNS, *AMPLITUDE_TARGETS)
 PREDICTED_PERIODS = 3  # a phase cannot be carried further forward than this
 OTHER_PLANTS = ""  # stands for those that the config names nowhere; no plant has this name
 
@@ -23,6 +24,12 @@ class Edge:
     sink: str
     weight: float = 1.0
     offset: float = 0.0
+    ratio: tuple[int, int] = (1, 1)  # the sink's cycles, to the source's
+
+    def entries(self) -> dict[str, Any]:
+        ratio = {"ratio": list(self.ratio)} if self.ratio != Edge.ratio else {}
+        ends = {"from": self.source, "to": self.sink}
+        return {**ends, "weight": self.weight, "offset": self.offset, **ratio}
 
 
 @dataclass(frozen=True)
@@ -35,6 +42,11 @@ class PlantSettings:
     limit: float | None = None
     slew: float | None = None
     charge: float | None = None
+    polarity: str | None = None
+    on_off: bool | None = None
+    balanced: bool | None = None
+    electrode: str | None = None
+    fastest: bool | None = None
     offsets: Sequence[float] | None = None  # each oscillator's target phase
 
 
@@ -79,7 +91,13 @@ class Settings:
     clock_frequency: float | None = None
     edges: Sequence[Edge] = ()
     integral_time: float | None = None
+    fastest: bool = False
     pulses: PulseSettings | None = None
+
+    polarity: str = ANY_VALUES.polarity
+    on_off: bool = False
+    balanced: bool = False
+    electrode: str = ANY_VALUES.electrode
 
     limit: float | None = None
     slew: float | None = None
@@ -89,6 +107,24 @@ class Settings:
     max_uncertainty: float | None = None
 
     plants: Mapping[str, PlantSettings] = field(default_factory=dict)
+
+    @property
+    def actuator(self) -> ActuatorTerms:
+        return ActuatorTerms(self.polarity, self.on_off, self.balanced, self.electrode)
+
+    def keeping(self, actuator: ActuatorTerms) -> "Settings":
+        """These settings, with an actuator that keeps those terms too."""
+        return replace(self, **self.actuator.keeping(actuator).given())
+
+    def for_others(self, known: Sequence[str] | None) -> "Settings":
+        """For a plant that is named nowhere: only what all the tables allow.
+
+        `known` are the inputs that it has, if it drives any.
+        """
+        others = self if known is None else replace(self, actuate=self._common_inputs(known))
+        for name in self.plants:
+            others = others.keeping(self.for_plant(name).actuator)
+        return others
 
     def for_plant(self, name: str, default_limit: float = math.inf) -> "Settings":
         """These settings with a plant's own in place. A table can only tighten a limit.
@@ -121,11 +157,8 @@ class Settings:
             sizes[plant] = max(sizes.get(plant, 0), index + 1)
         return sizes
 
-    def common_inputs(self, known: Sequence[str]) -> Sequence[str]:
-        """`actuate` for a plant that is named nowhere: what all the tables drive.
-
-        A table is passed over if it has a model of its own, and drives none of those `known`.
-        """
+    def _common_inputs(self, known: Sequence[str]) -> Sequence[str]:
+        """A table is passed over if it has a model of its own, and drives none of those `known`."""
         lists = [
             table.actuate
             for table in self.plants.values()
@@ -134,20 +167,18 @@ class Settings:
         common = self.actuate or next(iter(lists), ())
         for inputs in lists:
             if not (common := _among(common, inputs)):
-                raise PhasesyncError("They have none in common.")
+                raise PhasesyncError("They have no input in common.")
         return common
 
     def to_dict(self) -> dict[str, Any]:
         """Plain values under the keys of a config file, which `settings_from` reads back."""
         pulses = self.pulses and _given(vars(self.pulses))
-        switches = {"paused": self.paused or None, "hybrid": self.hybrid or None}
+        rare = ("paused", "hybrid", "fastest", *ActuatorTerms._fields)
+        defaults = {key: None for key in rare if getattr(self, key) == getattr(Settings, key)}
         return {
-            **_given(vars(self) | switches | {"pulses": pulses}),
+            **_given(vars(self) | defaults | {"pulses": pulses}),
             "actuate": list(self.actuate),
-            "edges": [
-                {"from": edge.source, "to": edge.sink, "weight": edge.weight, "offset": edge.offset}
-                for edge in self.edges
-            ],
+            "edges": [edge.entries() for edge in self.edges],
             "plants": {name: _given(asdict(own)) for name, own in self.plants.items()},
         }
 
@@ -159,6 +190,13 @@ class Change:
     paused: bool | None = None
     gain: float | None = None
     crowded: bool | None = None  # whether connections have left no room for an operator's
+    shift: float | None = None  # of the clock, ahead
+    clock_frequency: float | None = None
+    target: str | None = None
+
+    @property
+    def of_the_goal(self) -> bool:
+        return (self.shift, self.clock_frequency, self.target) != (None, None, None)
 
     def entries(self) -> dict[str, Any]:
         return {"paused": self.paused, "gain": self.gain} | _given(vars(self))
@@ -171,8 +209,8 @@ def _given(values: Mapping[str, Any]) -> dict[str, Any]:
 def needs_table(name: str, cause: PhasesyncError) -> Refusal:
     return Refusal(
         Code.NOT_CONFIGURED,
-        f"The daemon's config has no plant {name!r}, so that may drive only the inputs that all "
-        f"its tables drive. {cause} Check the plant's name, or give it a table.",
+        f"The daemon's config has no plant {name!r}, so that gets only a stimulus that all its "
+        f"tables allow. {cause} Check the plant's name, or give it a table.",
     )
 
 

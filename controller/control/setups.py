@@ -5,31 +5,36 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
-import numpy as np
-
 from controller.control.actuator.directions import (
     Actuation,
     check_whole_medium,
     choose_actuation,
     pulse_input,
 )
+from controller.control.actuator.projection import Projection, projection_of
 from controller.control.law.amplitude import USUAL
 from controller.control.law.gain import MOST_RAISED, check_times, suited_gain
 from controller.control.settings import AMPLITUDE_TARGETS, OTHER_PLANTS, Settings, needs_table
 from controller.errors import PhasesyncError
 from controller.model.runtime import Model
+from controller.wire.messages import ANY_VALUES, ActuatorTerms, Code, Hello, Refusal
 
 
 class Setup(NamedTuple):
     settings: Settings
     actuation: Actuation
 
+    @property
+    def projection(self) -> Projection:
+        return projection_of(self.actuation, self.settings.actuator)
+
 
 def _actuation(own: Settings, model: Model) -> Actuation:
     if own.pulses:
         return pulse_input(model, own.actuate)
     of_amplitude = own.target in AMPLITUDE_TARGETS
-    return choose_actuation(model, tuple(own.actuate), own.gain == 0, of_amplitude)
+    projected = own.actuator != ANY_VALUES or own.fastest
+    return choose_actuation(model, tuple(own.actuate), own.gain == 0, of_amplitude, projected)
 
 
 def _default_limit(own: Settings, model: Model, actuation: Actuation) -> float:
@@ -37,7 +42,9 @@ def _default_limit(own: Settings, model: Model, actuation: Actuation) -> float:
     if own.pulses:
         return abs(own.pulses.amplitude)
     change = suited_gain(model.manifest, own) * (USUAL if own.target in AMPLITUDE_TARGETS else 1)
-    return MOST_RAISED * change * float(np.linalg.norm(actuation.table, axis=1).max()) or math.inf
+    return (
+        MOST_RAISED * change * float(projection_of(actuation, own.actuator).peaks.max()) or math.inf
+    )
 
 
 class Setups:
@@ -57,28 +64,43 @@ class Setups:
         except PhasesyncError as error:
             self._other = error if live else self.common
 
-    def _setup(self, settings: Settings, name: str) -> Setup:
-        own = settings.for_plant(name)
+    def _setup(self, settings: Settings, name: str, kept: ActuatorTerms = ANY_VALUES) -> Setup:
+        own = settings.for_plant(name).keeping(kept)
         actuation = _actuation(own, model := self.models[own.model])
         if self._live:
             check_whole_medium(model, actuation)
             if own.pulses or actuation.drives:
                 check_times(own, model)
-            own = settings.for_plant(name, _default_limit(own, model, actuation))
+            own = settings.for_plant(name, _default_limit(own, model, actuation)).keeping(kept)
         return Setup(own, actuation)
 
     def _for_others(self) -> Setup:
         settings, manifest = self._settings, self.models[self._settings.model].manifest
-        if self.common.actuation.drives or (settings.pulses and manifest.inputs):
-            known = manifest.inputs or manifest.channels
-            settings = replace(settings, actuate=settings.common_inputs(known))
-        return self._setup(settings, OTHER_PLANTS)
+        drives = self.common.actuation.drives or (settings.pulses and manifest.inputs)
+        known = (manifest.inputs or manifest.channels) if drives else None
+        return self._setup(settings.for_others(known), OTHER_PLANTS)
 
     def others(self) -> Setup:
         """For a plant with no table, if any can join."""
         return self.common if isinstance(self._other, PhasesyncError) else self._other
 
-    def of(self, name: str) -> Setup:
+    def of(self, hello: Hello) -> Setup:
+        """A plant keeps to the actuator that it had from an earlier daemon."""
+        setup = self._named(hello.plant)
+        try:
+            if setup.settings.keeping(hello.actuator).actuator == setup.settings.actuator:
+                return setup
+            settings = replace(self._settings, actuate=setup.settings.actuate)
+            kept = setup.settings.actuator.keeping(hello.actuator)
+            return self._setup(settings, hello.plant, kept)
+        except PhasesyncError as cause:
+            raise Refusal(
+                Code.NOT_CONFIGURED,
+                f"This plant had the actuator {hello.actuator.given()} from an earlier daemon. "
+                f"{cause} Start the daemon as before, or restart the plant.",
+            ) from None
+
+    def _named(self, name: str) -> Setup:
         if name in self.tables or name in self.networked:
             return self.tables.get(name, self.common)
         if isinstance(self._other, PhasesyncError):

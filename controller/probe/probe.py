@@ -84,7 +84,7 @@ class Probe(Loop[Subject]):
         actuate = settings.for_plant(hello.plant).actuate
         if hello.plant not in settings.plants and hello.plant not in settings.networked():
             try:
-                actuate = settings.common_inputs(hello.channels)
+                actuate = settings.for_others(hello.channels).actuate
             except PhasesyncError as cause:
                 raise needs_table(hello.plant, cause) from None
         for name in actuate or hello.channels:
@@ -138,7 +138,7 @@ class Probe(Loop[Subject]):
             self._estimates = (Estimate(len(inputs)), WaveEstimate(len(inputs))) if few else None
         seed = self._seeds.spawn(1)[0]
         self.plants[hello.plant] = Subject(inputs, guard, self._stimulation, seed, self._estimates)
-        return Welcome(inputs, 0.0, guard.horizon, guard.limits)
+        return Welcome(inputs, 0.0, guard.horizon, guard.limits, None, guard.actuator)
 
     def step(self, states: Sequence[State]) -> list[Command]:
         for state in states:

@@ -3,17 +3,17 @@
 import re
 import zlib
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any, NamedTuple
 
 import msgpack
 
+from controller.control.config import change_from
 from controller.control.read.ticks import Clock, advance
 from controller.control.responder import Event, Join, Leave, Skip, Step
-from controller.control.settings import Change
 from controller.model.manifest import Manifest
 from controller.wire.codec import read_hello, read_pulse_terms, read_state
-from controller.wire.messages import VERSION, Command, Hello, Pulse, State, Welcome
+from controller.wire.messages import ANY_VALUES, VERSION, Command, Hello, Pulse, State, Welcome
 from controller.wire.numbers import read_array
 
 FORMAT = "phasesync-run"
@@ -26,7 +26,7 @@ FRAME = re.compile(rb"\x92([\0-\x7f]|\xcc.|\xcd..|\xce....)(\xc4.|\xc5..|\xc6...
 FRAME_BYTES = 11
 # The parts of model.json that no command depends on. The graphs have their own checksum.
 _DESCRIPTIVE = ("units", "sensitivity_band", "training", "quality", "warnings", "checksums")
-_STATE_KEYS = ("x", "samples", "applied", "ahead", "onsets")
+_STATE_KEYS = ("x", "samples", "applied", "ahead", "onsets", "net")
 
 Entry = Sequence[Any]  # its kind, the daemon's clock in seconds, then what that kind holds
 
@@ -64,13 +64,14 @@ class EntryWriter:
         return "change", clock, event.entries()
 
     def _join(self, hello: Hello, welcome: Welcome) -> dict[str, Any]:
-        terms = {"granted": welcome.horizon, "horizon": hello.horizon}
+        kept = hello.actuator != ANY_VALUES
+        terms = {"granted": welcome.horizon, "horizon": hello.horizon, "kept_actuator": kept}
         self.joins[hello.plant] = vars(hello) | welcome.entries() | terms
         return self.joins[hello.plant]
 
     def _state(self, state: State) -> Sequence[Any]:
         head, x = (state.plant, state.seq, state.t, state.arrival), state.samples
-        reports = state.ahead or state.onsets is not None
+        reports = state.ahead or state.onsets is not None or state.net is not None
         if state.block is None and state.applied is None and not reports:
             return *head, x.tobytes()
         fields = (
@@ -79,7 +80,8 @@ class EntryWriter:
             len(x),
             None if state.applied is None else state.applied.tobytes(),
         )
-        return (*fields, state.ahead, state.onsets) if reports else fields
+        net = () if state.net is None else (state.net.tobytes(),)
+        return (*fields, state.ahead, state.onsets, *net) if reports else fields
 
     def _command(self, command: Command) -> Sequence[Any]:
         u, phase = command.u.tobytes(), command.phase.tobytes()
@@ -97,7 +99,7 @@ class EntryReader:
         self._clocks: dict[str, Clock] = {}
 
     def event_of(self, kind: str, content: Sequence[Any]) -> Event:
-        """Raises LookupError, TypeError, ValueError or Refusal for a malformed entry."""
+        """Raises LookupError, TypeError, ValueError or PhasesyncError for a malformed entry."""
         match kind, *content:
             case "step", [_, *_] as sent, answers:
                 states = [self._state(*fields) for fields in sent]
@@ -110,14 +112,17 @@ class EntryReader:
                 hello = read_hello(terms | {"version": VERSION})
                 # The hello so gets the limits that were in force, and a replay keeps those.
                 granted, pulses = int(terms.get("granted", 0)), terms.get("pulses")
-                welcome = Welcome(inputs, omega, granted, hello.limits, read_pulse_terms(pulses))
+                agreed = hello.limits, read_pulse_terms(pulses), hello.actuator
+                welcome = Welcome(inputs, omega, granted, *agreed)
+                if not terms.get("kept_actuator"):
+                    hello = replace(hello, actuator=ANY_VALUES)
                 self.plants[hello.plant] = Join(hello, welcome)
                 self._clocks[hello.plant] = Clock(hello.dt)
                 return self.plants[hello.plant]
             case "leave", plant:
                 return Leave(self.plants.pop(plant).hello.plant)
-            case "change", {"paused": bool() | None as paused, "gain": float() | None as gain}:
-                return Change(paused, gain, content[0].get("crowded"))
+            case "change", {"paused": _, "gain": _}:
+                return replace(change_from(content[0]), crowded=content[0].get("crowded"))
         raise ValueError("unknown entry")
 
     def _state(self, plant: str, seq: int, t: float, arrival: float, *arrays: Any) -> State:

@@ -5,9 +5,12 @@ from contextlib import suppress
 from typing import Any, NamedTuple
 
 import msgpack
+import numpy as np
 
 from controller.arrays import Array
 from controller.wire.messages import (
+    ANY_VALUES,
+    ELECTRODES,
     LIMITS,
     MAX_ARRAY_BYTES,
     MAX_BLOCK,
@@ -19,7 +22,9 @@ from controller.wire.messages import (
     MAX_ONSETS,
     MAX_OSCILLATORS,
     MAX_TIME,
+    POLARITIES,
     VERSION,
+    ActuatorTerms,
     Code,
     Command,
     Hello,
@@ -36,7 +41,7 @@ Frame = Any  # bytes, or ZeroMQ's own buffer
 SHORT_FRAME_BYTES = 1024  # too short to make msgpack allocate much, however it is nested
 SHORT_LIST_ITEMS = 128  # up to here, Python's own lists are the faster way
 MAX_KEYS = 256
-_ARRAY_KEYS = ("x", "applied", "u", "phase", "plan")
+_ARRAY_KEYS = ("x", "applied", "net", "u", "phase", "plan")
 _LIST_MARKERS = {*range(0x90, 0xA0), 0xDC, 0xDD}
 _NUMBER_TYPES = (float, int)
 _WIDEST_NUMBER_BYTES = 9
@@ -132,7 +137,7 @@ def read_hello(message: Message) -> Hello:
     held = message.get("wrong_effect") or []
     if type(held) is not list or not all(type(i) is int and 0 <= i < oscillators for i in held):
         raise _wrong("wrong_effect", "a list of oscillators, counted from 0")
-    kept = tuple(held), _switch(message, "paused"), _limits(message)
+    kept = tuple(held), _switch(message, "paused"), _limits(message), _actuator(message)
     simulated = bool(_switch(message, "simulated"))
     return Hello(plant, oscillators, channels, float(dt), block, horizon, simulated, *kept)
 
@@ -152,6 +157,17 @@ def _limits(message: Message) -> dict[str, float]:
         ):
             return {key: float(size) for key, size in limits.items()}
     raise _wrong("limits", "a map of limits, as a welcome has it")
+
+
+def _actuator(message: Message) -> ActuatorTerms:
+    if type(given := message.get("actuator") or {}) is dict:
+        terms = ANY_VALUES._replace(
+            **{key: given[key] for key in ANY_VALUES._fields if key in given}
+        )
+        typed = list(map(type, terms)) == list(map(type, ANY_VALUES))
+        if typed and terms.polarity in POLARITIES and terms.electrode in ELECTRODES:
+            return terms
+    raise _wrong("actuator", "a map of its keys, as a welcome has it")
 
 
 def _count(message: Message, key: str, least: int, most: int) -> int:
@@ -198,6 +214,10 @@ def read_state(
         state.ahead = _count(message, "ahead", 0, MAX_HORIZON)
     if message.get("onsets") is not None:
         state.onsets = _onsets(message["onsets"], shape[0])
+    if message.get("net") is not None:
+        state.net = _array(message, "net", (shape[0], inputs), "oscillators, inputs")
+        if not np.isfinite(state.net).all():
+            raise _wrong("net", "finite numbers")
     return state
 
 
@@ -221,7 +241,7 @@ class StateForm(NamedTuple):
 
 def state_form(hello: Hello, welcome: Welcome) -> StateForm:
     inputs = len(welcome.inputs)
-    numbers = hello.oscillators * (len(hello.channels) + inputs + 2)  # and each row's header
+    numbers = hello.oscillators * (len(hello.channels) + 2 * inputs + 3)  # and each row's header
     numbers *= MAX_BLOCK if hello.block > 1 else 1
     largest = min(MAX_MESSAGE_BYTES, MAX_ENVELOPE_BYTES + _WIDEST_NUMBER_BYTES * numbers)
     return StateForm(hello.plant, (hello.oscillators, len(hello.channels)), inputs, largest)
@@ -262,7 +282,7 @@ def read_welcome(message: Message) -> Welcome | None:
     try:
         horizon = _count(message, "horizon", 0, MAX_HORIZON)
         terms = list(message["inputs"]), float(message["omega"]), horizon, _limits(message)
-        return Welcome(*terms, read_pulse_terms(message.get("pulses")))
+        return Welcome(*terms, read_pulse_terms(message.get("pulses")), _actuator(message))
     except (KeyError, ValueError, TypeError, AttributeError, Refusal):
         return None
 
@@ -280,6 +300,7 @@ def read_command(message: Message, shape: tuple[int, int], horizon: int = 0) -> 
             read_array(message["plan"], (horizon, *shape)) if horizon else None,
             onsets=[(range(shape[0]).index(i), int(row)) for i, row in message.get("onsets", ())],
             wrong_effect=list(message.get("wrong_effect", ())),
+            goal=message.get("goal"),
         )
     except (KeyError, ValueError, TypeError, OverflowError):
         raise Refusal(Code.BAD_MESSAGE, "The daemon sent a malformed command.") from None
@@ -297,6 +318,8 @@ def pack_command(packer: msgpack.Packer, command: Command, binary: bool) -> byte
         "faults": command.faults,
         "valid_for": command.valid_for,
     }
+    if command.goal:
+        message["goal"] = command.goal
     if command.onsets:
         message["onsets"] = command.onsets
     if command.wrong_effect:

@@ -28,6 +28,8 @@ VALID_STATES = 3  # a held command outlives two lost replies,
 VALID_PERIODS = 0.1  # or this part of a period, over which its direction stays about right
 RANDOM_NAME = re.compile("plant-[0-9a-f]{6}")  # what a plant that was given none calls itself
 LIMITS = ("limit", "slew", "charge")
+POLARITIES = {"both": 0, "positive": 1, "negative": -1}
+ELECTRODES = ("separate", "shared")
 PULSE_INPUT = "pulse"  # what pulses drive, if the model has learned no input
 
 
@@ -42,6 +44,50 @@ def tighter(limits: Mapping[str, float], others: Mapping[str, float]) -> dict[st
     for key in limits.keys() & others.keys():
         both[key] = (max if key == "charge_window" else min)(limits[key], others[key])
     return both
+
+
+class ActuatorTerms(NamedTuple):
+    """The values that a plant's hardware can apply. The default can apply any."""
+
+    polarity: str = "both"
+    on_off: bool = False
+    balanced: bool = False
+    electrode: str = "separate"
+
+    @property
+    def sign(self) -> int:
+        """Of a one-way stimulus, or 0."""
+        return POLARITIES[self.polarity]
+
+    @property
+    def shared(self) -> bool:
+        return self.electrode == "shared"
+
+    def given(self) -> dict[str, Any]:
+        """The keys that are not at their default."""
+        return {k: value for k, value in self._asdict().items() if value != self._field_defaults[k]}
+
+    def keeping(self, other: "ActuatorTerms") -> "ActuatorTerms":
+        """Terms that keep both."""
+        both = self._replace(**other.given())
+        if self.sign * other.sign < 0 or (both.sign and both.balanced):
+            raise PhasesyncError(f"No stimulus suits both {self.given()} and {other.given()}.")
+        return both
+
+    def net_bound(self, limit: float, period: float) -> float:
+        """The largest net charge on an input. `period` is 0 where there is no model."""
+        return limit * period / 2 if self.balanced and period else math.inf
+
+
+ANY_VALUES = ActuatorTerms()
+
+
+class Goal(StrEnum):
+    """How a pattern of phases stands, from best to worst."""
+
+    HELD = "held"
+    REACHING = "reaching"
+    MISSED = "missed"
 
 
 class Status(StrEnum):
@@ -105,6 +151,7 @@ class Code(StrEnum):
     WRONG_CHANNELS = "wrong_channels"
     WRONG_DT = "wrong_dt"
     NOT_CONFIGURED = "not_configured"
+    OUT_OF_REACH = "out_of_reach"
     REPLACED = "replaced"
     NOT_HYBRID = "not_hybrid"
     LOCKSTEP_FULL = "lockstep_full"
@@ -134,6 +181,7 @@ class Hello:
     wrong_effect: Sequence[int] = ()
     paused: bool | None = None  # None from a plant that does not keep it
     limits: Mapping[str, float] = field(default_factory=dict)
+    actuator: ActuatorTerms = ANY_VALUES
 
 
 @dataclass(frozen=True)
@@ -144,10 +192,17 @@ class Welcome:
     # Those of limit, slew, charge and charge_window that are in force.
     limits: Mapping[str, float] = field(default_factory=dict)
     pulses: Mapping[str, float] | None = None  # amplitude, width, biphasic and refractory
+    actuator: ActuatorTerms = ANY_VALUES
+
+    @property
+    def period(self) -> float:
+        """0 where there is no model."""
+        return math.tau / self.omega if self.omega else 0.0
 
     def entries(self) -> dict[str, Any]:
         """For the wire and the log, which leave out what is None."""
-        return {key: value for key, value in vars(self).items() if value is not None}
+        entries = vars(self) | {"actuator": self.actuator._asdict()}
+        return {key: value for key, value in entries.items() if value is not None}
 
 
 class Onset(NamedTuple):
@@ -170,6 +225,7 @@ class State:
     binary: bool = True  # whether x came as a bin, as the reply then will
     ahead: int = 0  # ticks from a state to the first that the plant takes from its command
     onsets: Sequence[Onset] | None = None  # None from a plant that does not report them
+    net: Array | None = None  # float32 [oscillators, inputs]: ∫u dt of all that the plant gave
     time: float = math.nan  # t without its jitter, once the state's ticks have been counted
 
     @property
@@ -205,3 +261,4 @@ class Command:
     pulses: Sequence[Pulse] = ()  # for the log
     onsets: Sequence[tuple[int, int]] = ()  # for the plant: each given one's oscillator and row
     wrong_effect: Sequence[int] = ()  # the oscillators with that fault, whatever the status
+    goal: str | None = None  # None where the law has no pattern of phases

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from controller.wire.endpoints import DEFAULT_ENDPOINT
+from phasesync.cli.actuator_options import Balanced, Electrode, OnOff, Polarity, actuator_keys
 from phasesync.cli.console import Overwrite, warn
 from phasesync.cli.wire_options import Bind, Insecure, Keys
 
@@ -84,6 +85,16 @@ def command(
         float | None,
         typer.Option(help="The largest size of a command, or inf. Default: from the model."),
     ] = None,
+    polarity: Polarity = None,
+    on_off: OnOff = False,
+    balanced: Balanced = False,
+    electrode: Electrode = None,
+    fastest: Annotated[
+        bool, typer.Option("--fastest", help="Reach the pattern as fast as --limit allows.")
+    ] = False,
+    clock_frequency: Annotated[
+        float | None, typer.Option(help="Follow a clock of so many cycles a unit of model time.")
+    ] = None,
     max_uncertainty: Annotated[
         float | None,
         typer.Option(help="Command zero while a phase is less sure than this, in radians."),
@@ -141,6 +152,9 @@ def command(
         "lockstep_timeout": lockstep_timeout,
         "actuate": None if actuate is None else [name.strip() for name in actuate.split(",")],
         "limit": limit,
+        **actuator_keys(polarity, on_off, balanced, electrode),
+        "fastest": fastest or None,
+        "clock_frequency": clock_frequency,
         "max_uncertainty": max_uncertainty,
         "delay": delay,
         "start_at": start_at,

@@ -22,14 +22,21 @@ TABLE_PHASES = np.arange(TABLE_SIZE) / ENTRIES_A_RADIAN
 
 
 class Actuation:
-    """u = s · direction(θ), with the direction looked up in a table [phases, inputs]."""
+    """u = s · direction(θ), with the direction looked up in a table [phases, inputs].
 
-    def __init__(self, inputs: Sequence[str], table: Array):
+    `sensitivity` is the change that a unit of each input makes. The paper's law pushes only along
+    its `tangent`, so there it is the change for such a push.
+    """
+
+    def __init__(self, inputs: Sequence[str], table: Array, tangent: bool = False):
         self.inputs = list(inputs)
         self.table = np.array(table, np.float32, order="C")
         if not np.isfinite(self.table).all():
             raise PhasesyncError("The model gives a stimulus that is not finite. Train it again.")
         self.drives = bool(self.table.any())
+        squares = np.square(self.table, dtype=float).sum(axis=1, keepdims=True)
+        scale = squares if tangent else squares.mean()
+        self.sensitivity = (self.table / np.where(scale, scale, 1)).astype(np.float32)
 
 
 def _chosen_columns(actuate: Sequence[str], names: Sequence[str], model: Model) -> list[int]:
@@ -125,9 +132,13 @@ def _through_amplitude_response(model: Model, actuate: Sequence[str], no_gain: b
 
 @functools.lru_cache(maxsize=16)
 def choose_actuation(
-    model: Model, actuate: tuple[str, ...], no_gain: bool, of_amplitude: bool = False
+    model: Model,
+    actuate: tuple[str, ...],
+    no_gain: bool,
+    of_amplitude: bool = False,
+    projected: bool = False,
 ) -> Actuation:
-    """The law that this model can support, or a refusal."""
+    """The law that this model can support, or a refusal. Only Z can be `projected`."""
     if of_amplitude:
         return _through_amplitude_response(model, actuate, no_gain)
     manifest = model.manifest
@@ -135,7 +146,8 @@ def choose_actuation(
     if not actuate and not manifest.inputs:
         if partly_observed:  # a push along a window's tangent would have to change the past
             return phase_only(manifest.channels)
-        return Actuation(manifest.channels, model.tangent(TABLE_PHASES))
+        if not projected:
+            return Actuation(manifest.channels, model.tangent(TABLE_PHASES), tangent=True)
     if sure := manifest.sure_inputs:
         names = manifest.inputs or manifest.channels
         if all(names[column] in sure for column in _chosen_columns(actuate or names, names, model)):
@@ -147,7 +159,7 @@ def choose_actuation(
         "With --gain 0 it serves the phase alone."
         if manifest.inputs
         else "Train on trials that start off the cycle, or on data from `phasesync probe`; "
-        "or leave out --actuate."
+        "or leave out --actuate, the actuator's keys and 'fastest'."
     )
     if sure:
         remedy += f" It can drive with --actuate {','.join(sure)}."

@@ -109,6 +109,7 @@ class Checks:
         )
         struct = struct_of(evidence)
         self._check, self._watch = bound(_check, struct), bound(_watch, struct, int)
+        self.at_each_state: list[Callable[[], None]] = []
         # These are called a few times a cycle, and the watches with the time since the last call.
         self.at_each_look: list[Callable[[], None]] = []
         self.watches: list[Callable[[float], None]] = []
@@ -127,6 +128,8 @@ class Checks:
             command.stuck = [self._reader.channels[column] for column in stuck]
 
     def watch(self) -> None:
+        for call in self.at_each_state:
+            call()
         if (passed := self._watch(self._reader.samples)) >= 0:
             for look in self.at_each_look:
                 look()

@@ -12,14 +12,24 @@ from controller.arrays import Array
 from controller.compiled import compiled
 from controller.control.check.faults import WRONG_EFFECT, most_telling
 from controller.control.guard.charge import SLICES, Account, spend
-from controller.control.guard.limits import Limits, admit_rows, book, remember
+from controller.control.guard.limits import Limits, admit_rows, book, book_net, remember
 from controller.control.guard.pulses import Train, admit_pulses
-from controller.control.guard.terms import command_terms, pulse_terms
+from controller.control.guard.terms import check_on_off, command_terms, pulse_terms
 from controller.control.guard.train import PulseTrain
 from controller.control.read.ticker import Ticker
 from controller.control.settings import PREDICTED_PERIODS, Settings
 from controller.control.structs import bound, struct_of
-from controller.wire.messages import LIMITS, MAX_HORIZON, Command, Hello, State, Status, tighter
+from controller.wire.messages import (
+    ANY_VALUES,
+    LIMITS,
+    MAX_HORIZON,
+    ActuatorTerms,
+    Command,
+    Hello,
+    State,
+    Status,
+    tighter,
+)
 
 log = logging.getLogger("phasesync")
 
@@ -49,8 +59,9 @@ def limits_for(hello: Hello, settings: Settings) -> dict[str, float]:
     return tighter(limits, hello.limits)
 
 
-def terms_of(hello: Hello, limits: Mapping[str, float]) -> object:
-    return hello.oscillators, hello.dt, hello.block, hello.horizon, hello.simulated, limits
+def terms_of(hello: Hello, limits: Mapping[str, float], actuator: ActuatorTerms) -> object:
+    loop = hello.dt, hello.block, hello.horizon
+    return hello.oscillators, *loop, hello.simulated, limits, actuator
 
 
 class Past(NamedTuple):
@@ -62,12 +73,14 @@ class Past(NamedTuple):
     train: PulseTrain | None
     latched: Array | None  # unless there were none
     paused: bool
+    net: Array | None  # of a balanced actuator
 
 
 class Guard:
     """One plant's. `settings` are its own, and `period` is 0 where there is no model.
 
-    The checks set `faults`, and the actuator sets `u`, or asks `train` for pulses.
+    The checks set `faults` [oscillators]. The actuator sets `u` [rows, electrodes, inputs], or
+    asks `train` for pulses. A shared electrode is one, and stops only when none is healthy.
     """
 
     def __init__(
@@ -75,13 +88,16 @@ class Guard:
     ):
         self.limits = limits_for(hello, settings)
         settings = replace(settings, **self.limits)  # type: ignore[arg-type]
-        self.hello, self._settings, count = hello, settings, hello.oscillators
+        self.hello, self._settings, self.actuator = hello, settings, settings.actuator
+        self.electrodes = count = 1 if self.actuator.shared else hello.oscillators
         self.terms = terms = command_terms(hello, settings, inputs, period)
+        if settings.on_off and not settings.pulses:
+            check_on_off(hello, settings, inputs, terms)
         self.horizon, self._valid_for = terms.horizon, terms.valid_for
         self.row_time = hello.dt * (1 if self.horizon else hello.block)
         window = self.limits.get("charge_window", 0.0)
 
-        same = past if past and past.terms == terms_of(hello, self.limits) else None
+        same = past if past and past.terms == self.granted else None
         self.ticker = (
             same.ticker if same else Ticker(hello.dt, terms.valid_for * bool(self.horizon))
         )
@@ -99,18 +115,30 @@ class Guard:
         self._furthest = PREDICTED_PERIODS * period / hello.dt or MAX_HORIZON
         self._told_ahead, self._reports, self._warned = 0, False, False
         self._plan = np.zeros((max(self.horizon, 1), count, inputs), np.float32)
-        self.u, self._held = self._plan[: terms.rows], self._plan[0]
-        self.faults, self.held_back = np.zeros(count, np.uint16), np.zeros(count, bool)
+        self.u = self._plan[: terms.rows]
+        self.faults, self.held_back = np.zeros(hello.oscillators, np.uint16), np.zeros(count, bool)
+        self._shared = count < hello.oscillators
+        self.electrode_faults = np.zeros(1, np.uint16) if self._shared else self.faults
         self.latched = np.zeros_like(self.faults)  # those that wait for an operator
         if past and past.latched is not None:  # other oscillators may be on the same leads
-            self.latched[:] = past.latched if len(past.latched) == count else past.latched.max()
+            alike = len(past.latched) == hello.oscillators
+            self.latched[:] = past.latched if alike else past.latched.max()
+        self.net, self._net_before = np.zeros((2, count, inputs))  # the second, before this program
+        if past and past.net is not None and past.net.shape == self.net.shape:
+            self.net[:] = past.net
         self.paused = bool(past and past.paused)  # by an earlier daemon's operator
         self.take_turn: Callable[[Guard], None] | None = None  # where it shares with others
         self.counts_use = bool(window or (settings.pulses and settings.pulses.count))
-        self._state = Limits(
-            limit=self.limits.get("limit", math.inf),
-            slew=self.limits.get("slew", math.inf),
+        self.limit = self.limits.get("limit", math.inf)
+        self.state = Limits(
+            limit=self.limit,
+            slew=math.inf
+            if settings.on_off
+            else self.limits.get("slew", math.inf),  # it allows one
             budget=self.limits.get("charge", math.inf),
+            net_bound=self.actuator.net_bound(self.limit, period),
+            whole=settings.on_off,
+            looks_back=any([settings.slew, settings.charge, settings.on_off, settings.balanced]),
             valid_for=terms.valid_for,
             planned=self.horizon > 0,
             block=hello.block,
@@ -124,18 +152,28 @@ class Guard:
             u=self.u,
             last=np.zeros_like(self.u),
             promised=np.zeros((terms.rows, count)),
+            net=self.net,
+            net_ahead=np.zeros(inputs),
             charges=np.zeros(count),
             spent=np.zeros(count),
-            faults=self.faults,
+            faults=self.electrode_faults,
             held_back=self.held_back,
         )
         train = self.train.struct if self.train else None
-        self._admit = bound(_admit, struct_of(self._state), train, bool, bool)
+        self.struct = struct_of(self.state)
+        self._admit = bound(_admit, self.struct, train, bool, bool)
+        self._book_net, self._balanced = bound(book_net, self.struct), settings.balanced
+
+    @property
+    def granted(self) -> object:
+        return terms_of(self.hello, self.limits, self.actuator)
 
     def greet(self, hello: Hello) -> None:
         """It may be another program's, which cannot report the pulses before it."""
         self.hello, self.ticker.greeted = hello, True
         self.latched[list(hello.wrong_effect)] |= WRONG_EFFECT
+        if hello.actuator == ANY_VALUES:  # it has had no welcome, so its own count begins here
+            self._net_before[:] = self.net
         if self.train:
             self.train.state.confirmed[:] = self.train.state.onsets <= self.ticker.tick
 
@@ -144,6 +182,11 @@ class Guard:
         self.ticker.count(state, answered)
         if state.ahead != self._told_ahead:
             self._write_ahead(state.ahead)
+        if self._balanced and answered:
+            if state.net is None:
+                self._book_net()
+            else:
+                self.net[:] = self._net_before + state.net[: self.electrodes]
         if self.train:
             self._reports = state.onsets is not None
             self.train.confirm(state.onsets or (), self.ticker.tick)
@@ -167,9 +210,13 @@ class Guard:
         """The command for what the actuator wants. `halt` is a reason to give none of it."""
         if self.take_turn:
             self.take_turn(self)
-        found = self._admit(halt is not None, self._reports)
-        plan = self._plan.copy() if self.horizon else None
-        command = Command(seq, self._held.copy(), phases.copy(), self._valid_for, _OK, (), plan)
+        if self._shared:
+            found = self._admit_shared(halt is not None)
+            rows = self._plan.repeat(len(self.faults), axis=1)
+        else:
+            found, rows = self._admit(halt is not None, self._reports), self._plan.copy()
+        plan = rows if self.horizon else None
+        command = Command(seq, rows[0], phases.copy(), self._valid_for, _OK, (), plan)
         if found:
             command.status = command.fault = most_telling(found).value
             command.faults = np.flatnonzero(self.faults).tolist()
@@ -181,27 +228,34 @@ class Guard:
             self.train.tell(command)
         return command
 
+    def _admit_shared(self, halted: bool) -> int:
+        of_any = np.bitwise_or.reduce(self.faults)
+        self.electrode_faults[0] = of_any * self.faults.all()
+        found = self._admit(halted, self._reports)
+        self.faults |= found & ~of_any  # the guard's own are everybody's
+        return found | int(of_any)
+
     def _promised(self) -> Array:
         """The charge that each oscillator may yet be given."""
-        each = self.hello.dt if self.horizon else self._state.valid_for
-        return np.asarray(each * self._state.promised.sum(axis=0))
+        each = self.hello.dt if self.horizon else self.state.valid_for
+        return np.asarray(each * self.state.promised.sum(axis=0))
 
     def used(self) -> Array:
         """The most charge and the most pulses of any oscillator, with what is promised."""
-        charge = (self._state.spent + self._promised()).max()
+        charge = (self.state.spent + self._promised()).max()
         return np.array([charge, self.train.counted().max() if self.train else 0])
 
     def bear(self, charge: float, pulses: float) -> None:
         """Book what another plant was given."""
-        state = self._state
+        state = self.state
         if state.account.window:
-            spend(state.account, 0.0, np.full(len(self.faults), min(charge, state.budget)))
+            spend(state.account, 0.0, np.full(self.electrodes, min(charge, state.budget)))
         if self.train:
             self.train.state.borne[0] += round(pulses)
 
     def past(self) -> Past:
-        if (account := self._state.account).window:
+        if (account := self.state.account).window:
             account = account.carried_over(1, self._promised().max())
-        terms = terms_of(self.hello, self.limits)
         latched = self.latched if self.latched.any() else None
-        return Past(terms, self.ticker, account, self.train, latched, self.paused)
+        net = self.net.copy() if self.net.any() else None
+        return Past(self.granted, self.ticker, account, self.train, latched, self.paused, net)

@@ -1,7 +1,10 @@
-"""The size, slew and charge limits, for rows that can be scaled.
+"""The limits on size, slew, charge and net charge, for rows of stimulus.
 
 A row's size is its Euclidean norm. Rows are only ever scaled whole, or moved along a straight line
-between two that are allowed, so a stimulus keeps its direction and no limit undoes another.
+between two that are allowed, so a stimulus keeps its direction and its sign, and no limit undoes
+another. A row of an on-off actuator is admitted whole, or is zero.
+
+Each *electrode* is limited by itself. There is one for each oscillator, or one that all share.
 """
 
 import math
@@ -10,7 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from controller.arrays import Array
-from controller.compiled import inner, subroutine
+from controller.compiled import compiled, inner, subroutine
 from controller.control.check.faults import CHARGE_SPENT, NOT_FINITE
 from controller.control.guard.charge import Account, spend
 from controller.control.read.ticks import Clock
@@ -24,11 +27,14 @@ SPENT = 1e-3  # of the budget
 
 @dataclass
 class Limits:
-    """Arrays of stimulus are float32 [rows, oscillators, inputs]. A held command has one row."""
+    """Arrays of stimulus are float32 [rows, electrodes, inputs]. A held command has one row."""
 
-    limit: float  # each of these three is infinite when it is not set
+    limit: float  # each of these four is infinite when it is not set
     slew: float
     budget: float
+    net_bound: float
+    whole: bool  # whether rows are on or off
+    looks_back: bool  # whether the command in force is kept
     valid_for: float
     planned: bool
     block: int
@@ -38,8 +44,10 @@ class Limits:
 
     u: Array  # what is wanted, and in the end what may be given
     last: Array  # the command in force
-    promised: Array  # [rows, oscillators]: the largest size that any command has for that row
-    # These are [oscillators].
+    promised: Array  # [rows, electrodes]: the largest size that any command has for that row
+    net: Array  # [electrodes, inputs]: ∫u dt until the newest state
+    net_ahead: Array  # [inputs]: the same, along a plan
+    # These are [electrodes].
     charges: Array  # since the last command
     spent: Array  # since the first
     faults: Array
@@ -57,15 +65,45 @@ def _squared_size(u: Array, row: int, i: int) -> float:
 
 
 @inner
-def _bound(u: Array, row: int, i: int, largest: float) -> bool:
+def _bound(u: Array, row: int, i: int, largest: float, whole: bool) -> bool:
     """Scale a row down to a size, and say whether that changed it."""
     squared = _squared_size(u, row, i)
     if squared <= largest * largest:
         return False
-    scale = INSIDE * largest / math.sqrt(squared)
+    scale = 0.0 if whole else INSIDE * largest / math.sqrt(squared)
     for c in range(u.shape[2]):
         u[row, i, c] *= scale
     return True
+
+
+@inner
+def _largest_within(charge: float, hold: float, ramp: float) -> float:
+    """The size s at which s·hold + s²·ramp, for holding it and ramping it down, is that charge."""
+    return 2 * charge / (hold + math.sqrt(hold * hold + 4 * charge * ramp))
+
+
+@inner
+def _net_room(u: Array, row: int, i: int, net: Array, bound: float) -> float:
+    """The charge that can be given in a row's direction, before an input's net is at its bound."""
+    room, size = 2 * bound * u.shape[2], math.sqrt(_squared_size(u, row, i))
+    for c in range(u.shape[2]):
+        value = u[row, i, c] * 1.0
+        if value != 0:
+            room = min(
+                room, (INSIDE * bound - math.copysign(1, value) * net[c]) * size / abs(value)
+            )
+    return max(room, 0.0)
+
+
+@compiled
+def book_net(limits: Limits) -> None:
+    """Add what a plant has applied of the last command, if it did so in time."""
+    clock, last, net = limits.clock, limits.last, limits.net
+    held = min(max(clock.elapsed, clock.expected), limits.valid_for)
+    for row in range(min(clock.gone, len(last))):
+        for i in range(len(net)):
+            for c in range(net.shape[1]):
+                net[i, c] += last[row, i, c] * (clock.dt if limits.planned else held)
 
 
 @subroutine
@@ -123,8 +161,11 @@ def _limit_command(limits: Limits) -> None:
             # The charge must last for holding it until it expires, and for a ramp down after that.
             free = max(left - SPENT * budget / 2, 0.0)
             if size * (hold + size * ramp) > free * INSIDE:
-                largest = min(limit, 2 * free / (hold + math.sqrt(hold * hold + 4 * free * ramp)))
-        changed = size > largest and _bound(u, 0, i, largest)
+                largest = min(limit, _largest_within(free, hold, ramp))
+        if limits.net_bound < math.inf:
+            room = _net_room(u, 0, i, limits.net[i], limits.net_bound)
+            largest = min(largest, _largest_within(room, hold, ramp))
+        changed = size > largest and _bound(u, 0, i, largest, limits.whole)
         if slew < math.inf:
             squared = 0.0
             for c in range(u.shape[2]):
@@ -135,8 +176,11 @@ def _limit_command(limits: Limits) -> None:
                 for c in range(u.shape[2]):
                     start = kept * last[0, i, c]
                     u[0, i, c] = start + share * (u[0, i, c] - start)
-                if _bound(u, 0, i, left / hold):  # it cannot pay for a ramp down, so zero wins
+                if _bound(u, 0, i, left / hold, False):  # no charge for a ramp down, so zero wins
                     faults[i] |= CHARGE_SPENT
+                if limits.net_bound < math.inf:
+                    room = _net_room(u, 0, i, limits.net[i], limits.net_bound)
+                    _bound(u, 0, i, room / hold, True)
         held_back[i] = changed
 
 
@@ -173,11 +217,15 @@ def _affordable_share(limits: Limits, i: int) -> float:
     """How much of the way from the last plan to the new one the budget pays for."""
     u, promised, budget, dt = limits.u, limits.promised, limits.budget, limits.clock.dt
     left, more = charge_left(limits, i), 0.0
-    for row in range(len(u)):
-        more += dt * max(math.sqrt(_squared_size(u, row, i)) - promised[row, i], 0.0)
     if budget - limits.account.used[i] < SPENT * budget or left < 0:
         limits.faults[i] |= CHARGE_SPENT
     free = max(left - SPENT * budget / 2, 0.0)
+    for row in range(len(u)):
+        cost = dt * max(math.sqrt(_squared_size(u, row, i)) - promised[row, i], 0.0)
+        if limits.whole and more + cost > free:
+            limits.held_back[i] |= _bound(u, row, i, 0.0, True)
+        else:
+            more += cost
     return 1.0 if more <= free else free / more
 
 
@@ -186,21 +234,32 @@ def _limit_plan(limits: Limits) -> None:
     """The last plan still meets every limit, so whatever a new one cannot meet falls back on it."""
     u, last, shift, held_back = limits.u, limits.last, limits.shift, limits.held_back
     limit, step, block = limits.limit, INSIDE * limits.slew * limits.clock.dt, limits.block
-    rows = len(u)
+    rows, dt, net, net_bound = len(u), limits.clock.dt, limits.net_ahead, limits.net_bound
     for i in range(len(held_back)):
         share, changed = 1.0, False
+        for c in range(len(net)):
+            net[c] = limits.net[i, c]
         for row in range(rows):
             largest = min(limit, step * (rows - row))  # past the last row comes zero
-            bent = _bound(u, row, i, largest)
+            if net_bound < math.inf:
+                room = _net_room(u, row, i, net, net_bound)
+                largest = min(largest, _largest_within(room, dt, dt / step))
+            bent = _bound(u, row, i, largest, limits.whole)
             if step < math.inf:
                 bent |= _slew_row(u, last, shift, row, i, step)
                 if _squared_size(u, row, i) > (ROUNDING * step * (rows - row)) ** 2:
                     share = 0.0
+            if net_bound < math.inf:
+                for c in range(len(net)):
+                    net[c] += u[row, i, c] * dt
+                    if abs(net[c]) > net_bound and net[c] * u[row, i, c] > 0:
+                        share = 0.0
             changed |= bent and row < block
+        held_back[i] = changed
         if limits.budget < math.inf:
             share = min(share, _affordable_share(limits, i))
-        held_back[i] = changed or share < 1
         if share < 1:
+            held_back[i] = True
             for row in range(rows):
                 for c in range(u.shape[2]):
                     former = _last_plan(last, row + shift, i, c)
@@ -229,8 +288,8 @@ def _drop_not_finite(u: Array, faults: Array) -> None:
 
 @subroutine
 def remember(limits: Limits) -> None:
-    """Keep the command that is about to leave, if a limit looks back."""
-    if min(limits.slew, limits.budget) == math.inf:
+    """Keep the command that is about to leave."""
+    if not limits.looks_back:
         return
     u, promised = limits.u, limits.promised
     flat, last = u.reshape(u.size), limits.last.reshape(u.size)

@@ -61,8 +61,9 @@ class Guards:
 
     def issue(self, hello: Hello, settings: Settings, inputs: int, period: float = 0.0) -> Guard:
         """A plant that says the same hello again keeps its guard, and so its command in force."""
-        guard, terms = self._present.get(hello.plant), terms_of(hello, limits_for(hello, settings))
-        if not guard or (terms_of(guard.hello, guard.limits), guard.u.shape[2]) != (terms, inputs):
+        guard = self._present.get(hello.plant)
+        terms = terms_of(hello, limits_for(hello, settings), settings.actuator)
+        if not guard or (guard.granted, guard.u.shape[2]) != (terms, inputs):
             guard = Guard(hello, settings, inputs, period, self._past_of(hello))
             self.retire(hello.plant)
             self._present[hello.plant] = guard
@@ -79,7 +80,11 @@ class Guards:
         sharing = self._sharing.get(owner)
         guard = sharing.latest if sharing else self._present.get(hello.plant)
         past = guard.past() if guard and _owner(guard.hello) == owner else self._past.get(owner)
-        return past._replace(terms=None) if past and sharing else past  # its ticks are its own
+        if (
+            past and sharing
+        ):  # its ticks are its own, and one that is still here pays back for itself
+            return past._replace(terms=None, net=None if guard else past.net)
+        return past
 
     def retire(self, name: str) -> None:
         if not (guard := self._present.pop(name, None)):

@@ -59,6 +59,37 @@ def command_terms(hello: Hello, settings: Settings, inputs: int, period: float) 
     return Terms(0, settings.valid_for or settings.delay + usual, 1)
 
 
+def size_within(size: float, most: float) -> float:
+    """As a float32 has it, but never rounded up past the `most`."""
+    near = np.float32(min(size, most))
+    return float(np.nextafter(near, np.float32(0)) if float(near) > most else near)
+
+
+def check_on_off(hello: Hello, settings: Settings, inputs: int, terms: Terms) -> None:
+    """A tick that is on cannot be scaled, so every limit must allow one."""
+    limit, dt = settings.limit or 0.0, hello.dt
+    edge, held = (
+        limit * (1 if settings.actuator.sign else 2),
+        dt if terms.horizon else terms.valid_for,
+    )
+    if inputs > 1:
+        cause = f"it drives one input, and there are {inputs}. Choose one with 'actuate'"
+    elif settings.limit is None:
+        cause = "it drives at the limit. Set 'limit'"
+    elif edge * INSIDE > (settings.slew or math.inf) * dt:
+        cause = (
+            f"it changes by {edge:g} in one tick of {dt:g}, which takes slew = {edge / dt:.6g}. "
+            "Raise 'slew'"
+        )
+    elif limit * held > (settings.charge or math.inf) * (1 - SPENT):
+        cause = (
+            f"it is on for up to {held:g}, which takes a charge of {limit * held:g}. Raise 'charge'"
+        )
+    else:
+        return
+    raise Refusal(Code.NOT_CONFIGURED, f"The daemon cannot give this plant 'on_off': {cause}.")
+
+
 def _refuse(cause: str) -> Refusal:
     return Refusal(Code.NOT_CONFIGURED, f"The daemon cannot give this plant its pulses: {cause}")
 
@@ -75,8 +106,7 @@ def _amplitude(asked: float, shape: Waveform, settings: Settings, dt: float) -> 
             f"{edge / dt:.6g}. Raise 'slew', or lower 'amplitude'."
         )
     most = abs(asked) * min(INSIDE**2 * steepest / shape.edge, limit / shape.peak)
-    size = np.float32(min(abs(asked), most))
-    return math.copysign(np.nextafter(size, np.float32(0)) if float(size) > most else size, asked)
+    return math.copysign(size_within(abs(asked), most), asked)
 
 
 def _reserve(shape: Waveform, settings: Settings, dt: float, overstay: float) -> float:

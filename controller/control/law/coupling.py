@@ -169,7 +169,7 @@ def _integrate(coupling: Coupling, on: bool) -> None:
     step = min(coupling.clock.elapsed, coupling.valid_for) / field.integral[0]
     reach = min(INTEGRAL_REACH * field.omegas[coupling.links.rhythm], field.integral[1])
     for i in range(len(changes)):
-        integral = integrals[i] + step * changes[i] * (not held_back[i])
+        integral = integrals[i] + step * changes[i] * (not held_back[min(i, len(held_back) - 1)])
         integrals[i] = min(max(integral, -reach), reach) if on & hears[i] & (faults[i] == 0) else 0
         changes[i] += integrals[i]
 
