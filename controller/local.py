@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from controller.arrays import Array
 from controller.compiled import announcing
 from controller.control import controller
-from controller.control.config import is_number, user_settings
+from controller.control.config import change_from, user_settings
 from controller.control.settings import Change
 from controller.errors import PhasesyncError
 from controller.model.runtime import Model, load_model
@@ -57,10 +57,14 @@ class Controller(PlantSide):
     name: what `edges`, `leader` and `plants` call this plant. Default: the one that they name.
     settings: the keys of the daemon's config file, such as gain, actuate, target and limit.
 
-    `gain` and `paused` may be set while it runs, and act from the next step.
+    `gain`, `paused`, `clock_frequency` and `target` may be set while it runs, and `shift` moves the
+    clock. Each acts from the next step.
     """
 
-    _FIXED = "Only `gain` and `paused` can. For other settings, make a new Controller."
+    _FIXED = (
+        "Only `gain`, `paused`, `clock_frequency` and `target` can. For other settings, make a "
+        "new Controller."
+    )
     lockstep = property(lambda self: False)
 
     def __init__(
@@ -92,6 +96,7 @@ class Controller(PlantSide):
             )
             welcome = self._controller.join(self._hello)
         self._agree(welcome)
+        self._goal = self._controller.plants[self.name].goal
 
     def __repr__(self) -> str:
         return f"<Controller of {self._controller.settings.model}: {self._describe()}>"
@@ -103,10 +108,38 @@ class Controller(PlantSide):
 
     @gain.setter
     def gain(self, gain: float) -> None:
-        if not is_number(gain := _plain(gain)):
-            raise PhasesyncError(f"'gain' must be a finite number, not {gain!r:.60}.")
-        self._controller.check(change := Change(gain=gain))
+        self._change("gain", gain)
+
+    @property
+    def clock_frequency(self) -> float | None:
+        """In cycles a unit of time. The clock's phase does not jump when this is set."""
+        return self._controller.settings.clock_frequency
+
+    @clock_frequency.setter
+    def clock_frequency(self, frequency: float) -> None:
+        self._change("clock_frequency", frequency)
+
+    @property
+    def target(self) -> str:
+        """It can be changed from one pattern of phases to another."""
+        return self._controller.settings.target
+
+    @target.setter
+    def target(self, target: str) -> None:
+        self._change("target", target)
+
+    def shift(self, radians: float) -> None:
+        """Move the clock ahead by so much. The oscillators follow it."""
+        self._change("shift", radians)
+
+    def _change(self, key: str, value: Any) -> None:
+        if value is None:
+            raise PhasesyncError(
+                f"'{key}' cannot be None. To do without it, make a new Controller."
+            )
+        self._controller.check(change := change_from({key: _plain(value)}))
         self._controller.adjust(change)
+        self._goal = self._controller.plants[self.name].goal
 
     @property
     def paused(self) -> bool:

@@ -3,7 +3,7 @@
 import logging
 import math
 import secrets
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -11,20 +11,24 @@ import numpy as np
 
 from controller.control.check.checks import NONE_HEALTHY, SOME_HEALTHY
 from controller.control.config import check_together, nearest
+from controller.control.guard.guard import limits_for
 from controller.control.guard.names import Guards
 from controller.control.law.gain import default_gain
+from controller.control.law.goal import GoalWatch, worst
 from controller.control.law.loop_time import Clocks
 from controller.control.law.network import Network
 from controller.control.law.placement import check_place, target_phases
+from controller.control.law.reach import check_reach
 from controller.control.law.tuning import LoopWatch, Tuner
 from controller.control.loop import Loop
 from controller.control.plant import Plant
 from controller.control.read.reader import Reader, ServedModel
-from controller.control.settings import AMPLITUDE_TARGETS, OTHER_PLANTS, Change, Settings
+from controller.control.responder import NO_GOAL
+from controller.control.settings import AMPLITUDE_TARGETS, OTHER_PLANTS, PATTERNS, Change, Settings
 from controller.control.setups import Setup, Setups
 from controller.errors import PhasesyncError
 from controller.model.runtime import Model, load_model
-from controller.wire.messages import Code, Hello, Refusal, State, Welcome
+from controller.wire.messages import Code, Goal, Hello, Refusal, State, Welcome
 
 log = logging.getLogger("phasesync")
 
@@ -43,7 +47,7 @@ class Controller(Loop[Plant]):
         live: bool = True,
         tests_effect: bool = True,
     ):
-        self._tests_effect = tests_effect
+        self._live, self._tests_effect = live, tests_effect
         if settings.pulses and settings.pulses.seed is None:  # kept in the settings, for a replay
             settings = replace(settings, pulses=replace(settings.pulses, seed=secrets.randbits(32)))
         self.setups = Setups(settings, load, live)
@@ -54,29 +58,51 @@ class Controller(Loop[Plant]):
         gain = default_gain(settings, manifests) if settings.gain is None else settings.gain
         tuned = settings.gain is None and not (self.of_amplitude or settings.pulses)
         super().__init__(settings if tuned else replace(settings, gain=gain))
+        self._has_targets = settings.target != "in-phase" or self._has_offsets
+        self._network = Network(settings, [each.omega for each in manifests], self._omega_of)
         self._use_gain(gain)
-        self._has_targets = settings.target != "in-phase" or any(
-            plant.offsets for plant in settings.plants.values()
-        )
-        self._network = Network(settings, [manifest.omega for manifest in manifests])
         self._clocks = Clocks(run_on=settings.clock_frequency is not None)
         self._placed: set[str] = set()  # the live plants, which hold the pattern's places
         self.tuner = Tuner(gain, self._network, self._loop_watches, self._use_gain, on=tuned)
 
+    @property
+    def _has_offsets(self) -> bool:
+        return any(plant.offsets for plant in self.settings.plants.values())
+
+    def _omega_of(self, plant: str) -> float:
+        table = self.settings.plants.get(plant)
+        return self.models[(table and table.model) or self.settings.model].omega
+
     def _use_gain(self, gain: float) -> None:
         repels = self.settings.target in ("scatter", "suppress")
         self.gain, self._signed_gain = gain, -gain if repels else gain
+        self._network.repels[0] = self._signed_gain < 0 if gain else repels
 
     def _loop_watches(self) -> list[LoopWatch]:
         live = [plant for plant in self.plants.values() if plant.clock.aligned]
         return [plant.loop_watch for plant in live if plant.loop_watch]
+
+    def _worst_goal(self) -> GoalWatch | None:
+        placed = [plant for name, plant in self.plants.items() if name in self._placed]
+        return worst([plant.goal_watch for plant in placed if plant.goal_watch])
+
+    def _others_goal(self) -> Goal:
+        watch = self._worst_goal()
+        return watch.goal if watch and not watch.leads else Goal.REACHING
+
+    def _check_reach(self, hello: Hello, setup: Setup, led_at: list[float]) -> None:
+        if self._live and self.gain and not (self.of_amplitude or self.settings.pulses):
+            limits, omega = limits_for(hello, setup.settings), self._omega_of(hello.plant)
+            check_reach(hello.plant, setup.projection, limits, omega, led_at)
 
     def _plant(self, hello: Hello, setup: Setup, guards: Guards) -> Plant:
         """Raises Refusal, and then has changed nothing."""
         own, actuation = setup
         reader = Reader(hello, self._served[own.model])
         guard = guards.issue(hello, own, len(actuation.inputs), reader.model.period)
-        return Plant(reader, guard, setup, self._network, self._tests_effect, self.tuner)
+        return Plant(
+            reader, guard, setup, self._network, self._tests_effect, self.tuner, self._others_goal
+        )
 
     def compile(self) -> None:
         """Load or compile the step now, so that no plant waits for it."""
@@ -144,8 +170,9 @@ class Controller(Loop[Plant]):
     def join(self, hello: Hello) -> Welcome:
         name = hello.plant
         check_place(hello, self.settings, self.setups.networked)
+        self._check_reach(hello, setup := self.setups.of(hello), self._network.led_at(name))
         self.settle()
-        plant = self._plant(hello, self.setups.of(hello), self._guards)
+        plant = self._plant(hello, setup, self._guards)
         plant.heard_time = self._clocks.time
         if (former := self._release(name)) and self._clocks.run_on:
             plant.clock.origin, plant.clock.t = former.clock.origin, former.clock.t
@@ -173,22 +200,62 @@ class Controller(Loop[Plant]):
 
     def check(self, change: Change) -> None:
         """A change passes the checks that it would have had to pass at the start."""
-        if not change.gain:
-            return
         try:
-            if not (self.drives or self.settings.pulses):
+            if (change.gain or change.of_the_goal) and not (self.drives or self.settings.pulses):
+                what = "a gain" if change.gain else "a goal"
                 raise PhasesyncError(
-                    "This model serves the phase alone, so a gain would do nothing."
+                    f"This model serves the phase alone, so {what} would do nothing."
                 )
-            check_together(replace(self.settings, gain=change.gain))
+            self._check_goal(change)
+            if change.gain or change.target:
+                check_together(self._changed(change))
         except PhasesyncError as error:
-            raise Refusal(Code.FORBIDDEN, str(error)) from None
+            raise Refusal(getattr(error, "code", Code.FORBIDDEN), str(error)) from None
+
+    def _check_goal(self, change: Change) -> None:
+        settings = self.settings
+        if (change.shift is not None or change.clock_frequency) and not settings.clock_frequency:
+            raise PhasesyncError("There is no clock to change. Start with 'clock_frequency'.")
+        if change.target and (settings.pulses or {change.target, settings.target} - {*PATTERNS}):
+            raise PhasesyncError(
+                f"While it runs, the target can change only among {', '.join(PATTERNS)}. For "
+                "pulses or an amplitude, start anew."
+            )
+        if change.target and self._has_offsets:
+            raise PhasesyncError("The config's 'offsets' fix the pattern, so the target must stay.")
+        if change.clock_frequency:
+            for plant in self.plants.values():
+                hello = plant.guard.hello
+                self._check_reach(hello, self.setups.of(hello), [math.tau * change.clock_frequency])
+
+    def _changed(self, change: Change) -> Settings:
+        """The settings that a start with this change would have."""
+        target, gain = (
+            change.target or self.settings.target,
+            self.gain if change.gain is None else change.gain,
+        )
+        step = self.settings.wave_step if target == "wave" else None
+        return replace(self.settings, target=target, gain=gain, wave_step=step)
 
     def adjust(self, change: Change) -> None:
         super().adjust(change)
+        self.settings = settings = replace(
+            self.settings,
+            target=change.target or self.settings.target,
+            clock_frequency=change.clock_frequency or self.settings.clock_frequency,
+        )
+        if settings.clock_frequency:
+            omega = math.tau * settings.clock_frequency
+            self._network.move_clock(self._clocks.time, change.shift or 0.0, omega)
+        if change.target:
+            self._has_targets = True
+            self._place(self._placed, anew=True)
         if change.gain is not None:
-            self._use_gain(change.gain)
             self.tuner.stop()
+        self._use_gain(self.gain if change.gain is None else change.gain)
+        if change.of_the_goal:
+            for plant in self.plants.values():
+                plant.restart_goal()
 
     @property
     def drives(self) -> bool:
@@ -200,7 +267,14 @@ class Controller(Loop[Plant]):
 
     def describe(self) -> dict[str, Any]:
         idle = {"phase_only": sorted(self.phase_only_models())}
-        return {"model": self.settings.model, "gain": self.gain, "paused": self.paused} | idle
+        settings = {
+            key: getattr(self.settings, key) for key in ("model", "target", "clock_frequency")
+        }
+        goal = watch.describe() if (watch := self._worst_goal()) else NO_GOAL
+        return {**settings, "gain": self.gain, "paused": self.paused, **idle, **goal}
+
+    def pattern(self, plant: str) -> Mapping[str, Any]:
+        return watch.describe() if (watch := self.plants[plant].goal_watch) else NO_GOAL
 
     def pulses(self, plant: str) -> dict[str, int] | None:
         train = self.plants[plant].guard.train

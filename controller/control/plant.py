@@ -1,6 +1,7 @@
 """Put the step's stages together for a plant that is read through a model."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
@@ -13,15 +14,17 @@ from controller.control.check.faults import STILL_FOLLOWED
 from controller.control.guard.guard import Guard
 from controller.control.law.amplitude import AmplitudeLaw
 from controller.control.law.coupling import CouplingLaw
+from controller.control.law.goal import GoalWatch
 from controller.control.law.loop_time import PlantClock
 from controller.control.law.network import Network
 from controller.control.law.pulses import PulseLaw
 from controller.control.law.tuning import LoopWatch, Tuner
+from controller.control.law.ways import WayFinder
 from controller.control.read.reader import Reader
 from controller.control.settings import AMPLITUDE_TARGETS
 from controller.control.setups import Setup
 from controller.control.step import Step
-from controller.wire.messages import Welcome
+from controller.wire.messages import Goal, Welcome
 
 
 class Plant(Step):
@@ -36,11 +39,14 @@ class Plant(Step):
         network: Network,
         tests_effect: bool,
         tuner: Tuner,
+        others_goal: Callable[[], Goal],
     ):
         settings, actuation = setup
         hello, model, checks = guard.hello, reader.model, Checks(reader, guard, settings)
         self.coupling: CouplingLaw | None = None
         self.loop_watch: LoopWatch | None = None
+        self.goal_watch: GoalWatch | None = None
+        self._ways: WayFinder | None = None
         if pulses := settings.pulses:
             if pulses.blanking:
                 reader.blank_after_pulses(guard)
@@ -63,15 +69,20 @@ class Plant(Step):
                 )
                 law = self.coupling = CouplingLaw(network, reader, steering, guard)
                 checks.at_each_look.append(law.post_rates)
-                if tuner.on and actuation.drives:
-                    self.loop_watch = LoopWatch(law, reader, tuner)
-                    checks.watches.append(self.loop_watch.look)
+                if actuation.drives:
+                    self._ways = ways = WayFinder(law, reader, steering, guard)
+                    self.goal_watch = GoalWatch(
+                        law, guard, model.period, ways.slowest_turn, others_goal
+                    )
+                    self.loop_watch = LoopWatch(law, self.goal_watch.gaps, reader, tuner)
+                    checks.watches += [self.goal_watch.look, self.loop_watch.look]
             (checks.at_each_look if steering.smooth else checks.at_each_state).append(
                 steering.tally
             )
             if tests_effect and actuation.drives:
                 checks.watches.append(EffectWatch(law, steering.sums, guard, model.period).look)
-            super().__init__(reader, checks, law, steering, guard)
+            deciding = self._ways if self._ways and self._ways.needed else law
+            super().__init__(reader, checks, deciding, steering, guard)
 
         spelt = dict(zip(model.manifest.channels, reader.channels, strict=True))
         learned = model.manifest.inputs or pulses
@@ -82,6 +93,16 @@ class Plant(Step):
         )
         self.clock = PlantClock(hello.block * hello.dt, model.period)
         self.heard_at, self.heard_time = math.nan, 0.0  # by the daemon's clock, and the loop's
+
+    @property
+    def goal(self) -> str | None:
+        return self.goal_watch.word if self.goal_watch else None
+
+    def restart_goal(self) -> None:
+        if self._ways and self.goal_watch and self.loop_watch:
+            self._ways.restart()
+            self.goal_watch.restart()
+            self.loop_watch.gaps.clear()
 
     def withdraw(self) -> None:
         if self.coupling:

@@ -1,11 +1,13 @@
 """What the daemon's loop asks of whatever answers the plants, and the record of those calls."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 from controller.control.settings import Change, Settings
 from controller.wire.messages import Code, Command, Hello, Refusal, State, Welcome
+
+NO_GOAL = dict.fromkeys(["goal", "pattern_error", "slips", "advice"])
 
 
 class Responder(ABC):
@@ -48,6 +50,10 @@ class Responder(ABC):
     def frequencies(self, plant: str) -> list[float | None]:
         """Each oscillator's own, in cycles a unit of time, if this responder tracks them."""
         return []
+
+    def pattern(self, plant: str) -> Mapping[str, Any]:
+        """How a plant's pattern of phases stands, if it has one."""
+        return NO_GOAL
 
     def pulses(self, plant: str) -> dict[str, int] | None:
         """How many were given, sham and withdrawn, if this responder gives pulses."""

@@ -22,6 +22,10 @@ class Step:
     actuator: Actuator
     guard: Guard
 
+    @property
+    def goal(self) -> str | None:
+        return None
+
     def sense(self, state: State) -> None:
         """In lockstep, all plants are sensed before any is answered."""
         self.guard.hear(state, answered=True)
@@ -33,6 +37,7 @@ class Step:
         self.law.decide(time, 0.0 if halt else gain)
         self.actuator.drive()
         command = self.guard.admit(seq, self.reader.phases, halt)
+        command.goal = self.goal
         if command.faults:
             self.checks.explain(command)
         return command

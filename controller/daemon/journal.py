@@ -99,5 +99,7 @@ def _plant_status(session: Session, responder: Responder, now: float) -> dict[st
         "faults": list(command.faults) if command else [],
         "stuck": list(command.stuck) if command else [],
         "limits": dict(session.welcome.limits),
+        "actuator": session.welcome.actuator._asdict(),
+        **responder.pattern(session.hello.plant),
         **({"pulses": pulses} if pulses else {}),
     }

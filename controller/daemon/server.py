@@ -4,14 +4,16 @@ import gc
 import math
 import signal
 import time
+from collections import deque
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any, Protocol
 
 import msgpack
 import numpy as np
 import zmq
 
-from controller.control.config import is_number
+from controller.control.config import change_from
 from controller.control.responder import Event, Responder
 from controller.control.settings import Change
 from controller.daemon.dispatcher import Dispatcher
@@ -19,10 +21,12 @@ from controller.daemon.listener import Listener
 from controller.daemon.lockstep import Lockstep
 from controller.daemon.log import log
 from controller.daemon.waiting import Waiting
+from controller.errors import PhasesyncError
 from controller.system import STOP_SIGNALS
 from controller.wire.codec import Message
 from controller.wire.messages import Code, Refusal
 
+REMEMBERED_SHIFTS = 256  # one that is sent again after a hang-up comes within seconds
 TICK_SECONDS = 0.05  # how often timeouts and signals are looked at
 NO_WAIT_SECONDS = 5e-5  # a message that comes this soon after the last reply was already queued
 LOOK_AHEAD_SECONDS = 0.001  # after finding no backlog, the loop does not look again for this long
@@ -70,6 +74,7 @@ class Server:
         self._socket.rcvtimeo = round(1000 * TICK_SECONDS)
         self._polled = [(self._socket, int(zmq.POLLIN))]
         self._stopping = False
+        self._shifts: deque[str | int] = deque(maxlen=REMEMBERED_SHIFTS)  # their ids
 
     def run(self, on_ready: Callable[[], None] = lambda: None) -> None:
         """`on_ready` is called once a signal would end the loop cleanly."""
@@ -154,9 +159,12 @@ class Server:
             raise Refusal(Code.BAD_MESSAGE, "'type' must be a string: hello, state or bye.")
 
     def _set(self, message: Message) -> None:
-        """A pause always wins: it holds even where the gain that came with it is refused."""
+        """A pause always wins: it holds even where what came with it is refused."""
         try:
-            self._change(_read_change(message))
+            change, name = _read_change(message), message.get("id")
+            self._change(replace(change, shift=None) if name in self._shifts else change)
+            if change.shift is not None and isinstance(name, str | int):
+                self._shifts.append(name)
         except Refusal as refusal:
             if not message.get("paused"):
                 raise
@@ -172,6 +180,12 @@ class Server:
             log.info("Paused" if change.paused else "Resumed")
         if change.gain is not None:
             log.info("The gain is now %g", change.gain)
+        if change.clock_frequency:
+            log.info("The clock's frequency is now %g", change.clock_frequency)
+        if change.shift is not None:
+            log.info("The clock has moved ahead by %g rad", change.shift)
+        if change.target:
+            log.info("The target is now %s", change.target)
 
     def _report(self, peer: bytes, _: Message) -> None:
         self.send(
@@ -197,9 +211,7 @@ class Server:
 
 
 def _read_change(message: Message) -> Change:
-    paused, gain = message.get("paused"), message.get("gain")
-    if not isinstance(paused, bool | None):
-        raise Refusal(Code.BAD_MESSAGE, "'paused' must be a boolean.")
-    if not (gain is None or is_number(gain)):
-        raise Refusal(Code.BAD_MESSAGE, "'gain' must be a finite number.")
-    return Change(paused, None if gain is None else float(gain))
+    try:
+        return change_from(message)
+    except PhasesyncError as error:
+        raise Refusal(Code.BAD_MESSAGE, str(error)) from None

@@ -163,8 +163,10 @@ class Probe(Loop[Subject]):
         return subject
 
     def check(self, change: Change) -> None:
-        if change.gain is not None:
-            raise Refusal(Code.FORBIDDEN, "A probe has no gain. It can only be paused and resumed.")
+        if change.gain is not None or change.of_the_goal:
+            raise Refusal(
+                Code.FORBIDDEN, "A probe has no gain or goal. It can only be paused and resumed."
+            )
 
     def describe(self) -> dict[str, Any]:
         return {"paused": self.paused, "cycles": self.cycles, "response_error": self.error}

@@ -1,3 +1,4 @@
+import secrets
 from contextlib import closing
 from typing import Annotated, Any
 
@@ -13,6 +14,13 @@ from phasesync.reports.daemon_status import stimulus_in_words
 
 TIMEOUT_SECONDS = 3.0
 LISTED_FAULTS = 8
+GOAL_ROWS = {
+    "target": "target",
+    "clock_frequency": "clock frequency",
+    "goal": "goal",
+    "pattern_error": "pattern's error",
+    "slips": "slips",
+}
 PAUSED_ANYWAY = "\nThe stimulus is paused all the same."
 
 
@@ -35,6 +43,7 @@ def _show(status: dict[str, Any]) -> None:
         "stimulus": stimulus_in_words(status),
         "gain": status.get("gain"),
         "order parameter": status["order_parameter"],
+        **{name: status[key] for key, name in GOAL_ROWS.items() if status.get(key) is not None},
         **{f"latency {name}, µs": value for name, value in latency.items()},
         **{f"refused: {code}": count for code, count in status["errors"].items()},
     }
@@ -59,37 +68,59 @@ def _show(status: dict[str, Any]) -> None:
         print()
         rows = [[plant["name"], *plant["pulses"].values()] for plant in pulsed]
         print_table(["pulses of", *pulsed[0]["pulses"]], rows)
+    for plant in status["plants"]:
+        if plant.get("advice"):
+            print(f"The goal of {plant['name']!r} is missed. {plant['advice']}")
     for name, meaning in STATUS_IN_WORDS.items():
         if name != "ok" and any(name in _statuses(plant) for plant in status["plants"]):
             print(f"{name}: {meaning}")
 
 
-def _change(pause: bool, resume: bool, gain: str | None) -> dict[str, Any]:
+def _number(option: str, text: str | None) -> float | None:
+    try:
+        return None if text is None else float(text)
+    except ValueError:
+        raise PhasesyncError(
+            f"--{option.replace('_', '-')} must be a number, not {text!r}."
+        ) from None
+
+
+def _change(pause: bool, resume: bool, target: str | None, **numbers: str | None) -> dict[str, Any]:
     if pause and resume:
         raise PhasesyncError("Give --pause or --resume, not both.")
-    try:
-        number = None if gain is None else float(gain)
-    except ValueError:
-        raise PhasesyncError(f"--gain must be a number, not {gain!r}.") from None
-    return {"type": "set", "paused": False if resume else None, "gain": number}
+    return {
+        "type": "set",
+        "id": secrets.token_hex(8),  # so that a shift that is sent again applies once
+        "paused": False if resume else None,
+        "target": target,
+        **{key: _number(key, text) for key, text in numbers.items()},
+    }
 
 
 def command(
     connect: Connect = DEFAULT_ENDPOINT,
     pause: Annotated[bool, typer.Option("--pause", help="Command zero until --resume.")] = False,
     resume: Annotated[bool, typer.Option("--resume", help="End a pause.")] = False,
-    # As text, so that a mistake in it cannot keep a pause from being sent.
+    # As text, so that a mistake in one cannot keep a pause from being sent.
     gain: Annotated[str | None, typer.Option(metavar="FLOAT", help="Change the gain.")] = None,
+    shift: Annotated[
+        str | None, typer.Option(metavar="RAD", help="Move the clock ahead by so much.")
+    ] = None,
+    clock_frequency: Annotated[
+        str | None, typer.Option(metavar="FLOAT", help="Change the clock's frequency.")
+    ] = None,
+    target: Annotated[str | None, typer.Option(help="Change to another pattern of phases.")] = None,
     key: Key = None,
     as_json: AsJson = False,
 ) -> None:
-    """Show what a running daemon is doing, or pause it, resume it or change its gain."""
+    """Show what a running daemon is doing, or pause it, resume it or change its gain or goal."""
     with closing(Connection(connect, key)) as connection:
         first = {"type": "set", "paused": True} if pause else {"type": "status"}
         status = connection.ask(first, TIMEOUT_SECONDS)
-        if resume or gain is not None:
+        if resume or {gain, shift, clock_frequency, target} != {None}:
             try:
-                status = connection.ask(_change(pause, resume, gain), TIMEOUT_SECONDS)
+                numbers = {"gain": gain, "shift": shift, "clock_frequency": clock_frequency}
+                status = connection.ask(_change(pause, resume, target, **numbers), TIMEOUT_SECONDS)
             except PhasesyncError as refusal:
                 raise PhasesyncError(f"{refusal}{PAUSED_ANYWAY if pause else ''}") from None
     if status.pop("type", None) != "status":

@@ -3,6 +3,7 @@
 A plant posts e^{i(θ − ωt)} at the loop's time t. That stands still as time passes, so others can
 carry it forward. ω is the mean frequency of that model's oscillators. All to all, a leader and a
 clock are each one mean field, at a cost of O(1) an oscillator. A graph costs O(1) an edge.
+An edge with the ratio p:q pulls by sin(p·θ_j − q·(θ_i + offset_ij)).
 """
 
 import math
@@ -11,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from controller.arrays import Array, wrap
-from controller.compiled import compiled, subroutine, vector_loop
+from controller.compiled import compiled, inner, subroutine, vector_loop
 from controller.control.actuator.steering import Steering
 from controller.control.guard.guard import Guard
 from controller.control.law.network import Field, Links, Network
@@ -21,7 +22,6 @@ from controller.control.structs import bound, struct_of
 
 INTEGRAL_REACH = 0.3  # of ω: the most detuning that integral action takes up, against wind-up
 TEST_SHARE = 0.06  # of ω: the most that a test changes the speed
-APART = 0.5  # of closeness: a pair is then a quarter of a cycle apart
 
 
 @dataclass
@@ -30,22 +30,25 @@ class Coupling:
     links: Links
     clock: Clock
     valid_for: float
+    shared: bool  # whether one electrode reaches all
     gain: Array  # [1]
+    partners: Array  # [1]: how many each one hears in the mean field, but at least 1
+    held_back: Array  # [electrodes]
     targets: Array  # [2, oscillators]: the cosine and sine of each one's place in the pattern
     # These are [oscillators].
     read_cosines: Array
     read_sines: Array
     rates: Array
     faults: Array
-    held_back: Array
     speed_changes: Array
     cosines: Array  # of its phase less its place, and 0 at a fault
     sines: Array
     hears: Array  # whether any other pulls on it
     integrals: Array
     test_signs: Array
-    closeness: Array
-    others: Array  # complex: the sum of e^{i·gap} over those that it hears
+    overruled: Array  # whether it is being moved otherwise than by this law
+    along: Array  # Σ w·cos(gap) over those that it hears,
+    across: Array  # and Σ w·sin(gap)
 
     share: complex = 0j  # of the field's total
     count: int = 0
@@ -140,44 +143,88 @@ def _mean_field(coupling: Coupling) -> complex:
     return total
 
 
+@inner
+def _power(turn: complex, times: int) -> complex:
+    result = turn
+    for _ in range(times - 1):
+        result *= turn
+    return result
+
+
 @subroutine
-def _pull(coupling: Coupling, gain: float, pulls: Array) -> None:
+def _listen(coupling: Coupling) -> None:
     """Follows the same plant's post."""
     field, links, cosines, sines = coupling.field, coupling.links, coupling.cosines, coupling.sines
-    hears, turns, mean = coupling.hears, field.turns, _mean_field(coupling)
-    # An oscillator's own term may stay in the sum, since sin 0 = 0.
+    along, across, hears, turns = coupling.along, coupling.across, coupling.hears, field.turns
     others = field.count - field.all_to_all
-    mean = mean * (gain / others) if others > 0 else 0j
-    for i in range(len(pulls)):
-        pulls[i], hears[i] = mean.imag * cosines[i] - mean.real * sines[i], others > 0
+    coupling.partners[0] = max(others, 1)
+    mean, own = (
+        _mean_field(coupling) / max(others, 1) * (others > 0),
+        field.all_to_all / max(others, 1),
+    )
+    for i in range(len(along)):
+        along[i] = mean.real * cosines[i] + mean.imag * sines[i] - own
+        across[i], hears[i] = mean.imag * cosines[i] - mean.real * sines[i], others > 0
     if not field.all_to_all and links.last_heard:
-        pulls[links.first_heard], hears[links.first_heard] = 0, False  # the leader
+        across[links.first_heard], hears[links.first_heard] = 0, False  # the leader
     nodes, rhythms = field.nodes, field.node_rhythms
-    sources, sinks, weights = links.sources, links.sinks, links.weights
+    sources, sinks, weights, ratios = links.sources, links.sinks, links.weights, links.ratios
     for edge in range(len(sinks)):
         j, i = sources[edge], sinks[edge]
-        other = weights[edge] * nodes[j] * turns[rhythms[j]]
-        pulls[i] += gain * (other.imag * cosines[i] - other.real * sines[i])
+        pull = _power(nodes[j] * turns[rhythms[j]], ratios[edge, 0]) * weights[edge]
+        pull *= _power(complex(cosines[i], -sines[i]), ratios[edge, 1])
+        along[i], across[i] = along[i] + pull.real, across[i] + pull.imag
         hears[i] |= nodes[j] != 0
+
+
+@inner
+def scatters(coupling: Coupling) -> bool:
+    return coupling.field.all_to_all and coupling.field.repels[0]
+
+
+@inner
+def gap_of(coupling: Coupling, i: int) -> float:
+    """From an oscillator to where it is pulled, in radians of its harmonic, or NaN if it is not.
+
+    Where all repel one another there is no such place, and it is the order parameter.
+    """
+    along, across, others = coupling.along[i], coupling.across[i], coupling.partners[0]
+    if coupling.faults[i] or not coupling.hears[i]:
+        return math.nan
+    if scatters(coupling):
+        return math.hypot(others * along + 1, others * across) / (others + 1)
+    return math.atan2(-across, -along) if coupling.field.repels[0] else math.atan2(across, along)
 
 
 @subroutine
 def _integrate(coupling: Coupling, on: bool) -> None:
-    """Add (1/T)∫s dt. It holds still while a limit acts."""
+    """Add (1/T)∫s dt. It holds still while a limit acts.
+
+    One electrode cannot give each its own change of speed, so there all share one integral.
+    """
     changes, integrals, hears = coupling.speed_changes, coupling.integrals, coupling.hears
     field, faults, held_back = coupling.field, coupling.faults, coupling.held_back
     step = min(coupling.clock.elapsed, coupling.valid_for) / field.integral[0]
     reach = min(INTEGRAL_REACH * field.omegas[coupling.links.rhythm], field.integral[1])
+    shared, overruled, total, count = coupling.shared, coupling.overruled, 0.0, 0
     for i in range(len(changes)):
-        integral = integrals[i] + step * changes[i] * (not held_back[min(i, len(held_back) - 1)])
-        integrals[i] = min(max(integral, -reach), reach) if on & hears[i] & (faults[i] == 0) else 0
-        changes[i] += integrals[i]
+        free, pulled = (
+            not (held_back[0 if shared else i] | overruled[i]),
+            hears[i] & (faults[i] == 0),
+        )
+        integral = min(max(integrals[i] + step * changes[i] * free, -reach), reach)
+        integrals[i] = integral if on & pulled else 0
+        total, count = total + integrals[i], count + pulled
+    if shared:
+        integrals.fill(total / max(count, 1))
+    np.add(changes, integrals, changes)
 
 
 @compiled
 def _decide(coupling: Coupling, time: float, gain: float) -> None:
     _post(coupling, time)
-    _pull(coupling, gain, coupling.speed_changes)
+    _listen(coupling)
+    np.multiply(coupling.across, gain, coupling.speed_changes)
     if coupling.field.integral[0] < math.inf:
         _integrate(coupling, gain != 0)
     changes, test_signs, coupling.gain[0] = coupling.speed_changes, coupling.test_signs, gain
@@ -186,68 +233,55 @@ def _decide(coupling: Coupling, time: float, gain: float) -> None:
         changes[i] = size * test_signs[i] if test_signs[i] else changes[i]
 
 
-@compiled
-def _measure_closeness(coupling: Coupling, stride: int) -> None:
-    """The mean cosine of each one's gaps from its place, to itself and to those that it hears."""
-    field, links, cosines, sines = coupling.field, coupling.links, coupling.cosines, coupling.sines
-    total, itself = _mean_field(coupling), 0 if field.all_to_all else 1
-    for i in range(0, len(cosines), stride):
-        heard, count = total, field.count + itself
-        for edge in range(links.first_edges[i], links.first_edges[i + 1]):
-            j = links.sources[edge]
-            other = links.weights[edge] * field.nodes[j] * field.turns[field.node_rhythms[j]]
-            if other != 0:
-                heard, count = heard + other / abs(other), count + 1
-        coupling.others[i] = others = heard * complex(cosines[i], -sines[i]) + itself - 1
-        coupling.closeness[i] = (1 + others.real) / count if coupling.hears[i] else math.nan
-
-
 class CouplingLaw:
     def __init__(self, network: Network, reader: Reader, actuator: Steering, guard: Guard):
         count = len(guard.faults)
         self._targets = np.array([np.ones(count), np.zeros(count)])
         self._reader, self.readings, self.gain = reader, reader.phases, np.zeros(1)
-        self.test_signs, self._closeness, self.integrals = np.zeros((3, count))
+        self.test_signs, self._along, self.integrals = np.zeros((3, count))
         self.faults, self.hears = guard.faults, np.zeros(count, bool)
-        self._others = np.zeros(count, complex)
+        self.overruled, self._partners = np.zeros(count, bool), np.ones(1)
+        self._network, links = network, network.links(guard.hello, reader.model.omega)
+        self.harmonics, self.paces = links.harmonics, links.paces
         coupling = Coupling(
             network.field,
-            network.links(guard.hello, reader.model.omega),
+            links,
             guard.ticker.clock,
             guard.terms.valid_for,
+            guard.electrodes < count,
             self.gain,
+            self._partners,
+            guard.held_back,
             self._targets,
             read_cosines=reader.sensor.cosines,
             read_sines=reader.sensor.sines,
             rates=reader.rates.used,
             faults=guard.faults,
-            held_back=guard.held_back,
             speed_changes=actuator.changes,
             cosines=np.zeros(count),
             sines=np.zeros(count),
             hears=self.hears,
             integrals=self.integrals,
             test_signs=self.test_signs,
-            closeness=self._closeness,
-            others=self._others,
+            overruled=self.overruled,
+            along=self._along,
+            across=np.zeros(count),
         )
-        struct = struct_of(coupling)
+        self.struct = struct = struct_of(coupling)
         self.post, self.decide = bound(_post, struct, float), bound(_decide, struct, float, float)
         self.post_rates, self.withdraw = bound(_post_rates, struct), bound(_withdraw, struct)
-        self._measure_closeness = bound(_measure_closeness, struct, int)
+
+    @property
+    def integrates(self) -> bool:
+        return self._network.integrates
 
     def set_targets(self, phases: Array) -> None:
         self._targets[:] = np.cos(phases), np.sin(phases)
 
-    def gaps(self, rows: slice) -> Array:
-        """From each one's place to those that it hears, in radians. NaN if it is not pulled."""
-        self._measure_closeness(rows.step)
-        pulled = self.hears[rows] & (self.faults[rows] == 0)
-        return np.where(pulled, np.angle(self._others[rows]), math.nan)
-
     def failing(self) -> Array:
-        self._measure_closeness(1)
-        return np.asarray(self.gain * (self._closeness - APART) < 0)
+        """Whether the mean cosine of its gaps, its own included, is under a half."""
+        apart = (self._partners - 1) / (2 * self._partners)
+        return np.asarray((self.gain * (self._along - apart) < 0) & self.hears & (self.faults == 0))
 
     def change(self, difference: Array, time: float) -> Array:
         due = self._reader.model.omega * time

@@ -1,13 +1,14 @@
 """Who pulls on whom, and the field that all plants post their phases to."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from controller.arrays import Array
-from controller.control.settings import Settings, oscillator_named
+from controller.control.law import graph
+from controller.control.settings import Edge, Settings, oscillator_named
 from controller.control.structs import struct_of
 from controller.wire.messages import Hello
 
@@ -28,6 +29,7 @@ class Field:
     nodes: Array  # complex [the graph's oscillators], 0 for one that is absent or at fault
     node_rhythms: Array
     integral: Array  # [2]: its time, which is infinite for none, and the most that it may reach
+    repels: Array  # [1]: whether the gain is negative, even while it is not in force
 
 
 @dataclass
@@ -39,36 +41,50 @@ class Links:
     last_heard: int  # to before here are in the mean field
     first_node: int
     node_count: int
-    # These are [the edges that end in this plant], in the order of their sinks.
+    # These are [the edges that end in this plant].
     sources: Array
     sinks: Array
-    weights: Array  # w·e^{−i·offset}
-    first_edges: Array  # [oscillators + 1]: where each one's begin
+    weights: Array  # w·e^{−i·q·offset}
+    ratios: Array  # 2 more columns: the sink makes p cycles for every q of the source
+    # And these are [oscillators].
+    harmonics: Array  # the largest q of its edges: it has so many places on its cycle
+    led: Array  # whether those that it hears pay it no heed
+    paces: Array  # its frequency in the pattern, against the others'
 
 
 class Network:
-    """`omegas` are those of all the models."""
+    """`omegas` are those of all the models, and `omega_of` gives a plant's."""
 
-    def __init__(self, settings: Settings, omegas: Sequence[float]):
+    def __init__(
+        self, settings: Settings, omegas: Sequence[float], omega_of: Callable[[str], float]
+    ):
         self._settings, self._omegas = settings, list(dict.fromkeys(omegas))
+        self._omega_of = omega_of
         self._sizes = settings.networked() if settings.edges else {}
         ends = np.cumsum([0, *self._sizes.values()])
         self._first_nodes = dict(zip(self._sizes, ends.tolist(), strict=False))
-        self._edges: dict[str, list[tuple[int, int, complex]]] = {}
+        self._edges: dict[str, list[tuple[int, int, Edge]]] = {}
+        links = []
         for edge in settings.edges:
             (source, j), (sink, i) = oscillator_named(edge.source), oscillator_named(edge.sink)
-            weight = edge.weight * np.exp(-1j * edge.offset)
-            self._edges.setdefault(sink, []).append((self._first_nodes[source] + j, i, weight))
+            j += self._first_nodes[source]
+            self._edges.setdefault(sink, []).append((j, i, edge))
+            links.append((j, self._first_nodes[sink] + i, edge.ratio[0] / edge.ratio[1]))
+        self._led = graph.led(links, ends[-1]) if links else np.zeros(0, bool)
+        self._paces, leaders = graph.paces_and_leaders(links, ends[-1])
+        own = np.repeat([omega_of(name) for name in self._sizes], list(self._sizes.values()))
+        self._led_at = np.where(leaders < 0, own, own[leaders] * self._paces / self._paces[leaders])
         clock = settings.clock_frequency or 0.0
-        self.clock_omega = math.tau * clock
-        rhythms = np.array([*self._omegas, self.clock_omega], float)
+        self._rhythms = rhythms = np.array([*self._omegas, math.tau * clock], float)
+        self._carriers, self._origins = rhythms.copy(), np.zeros(len(rhythms))
+        self.repels = np.zeros(1, bool)
         self._integral = np.array([settings.integral_time or math.inf, math.inf])
         self.field = struct_of(
             Field(
                 all_to_all=not (settings.edges or settings.leader or clock),
                 omegas=rhythms,
-                carriers=rhythms.copy(),
-                origins=np.zeros(len(rhythms)),
+                carriers=self._carriers,
+                origins=self._origins,
                 rate_totals=np.zeros(len(rhythms)),
                 rate_counts=np.zeros(len(rhythms), np.int64),
                 totals=np.array([0] * len(self._omegas) + [clock > 0], complex),
@@ -77,8 +93,33 @@ class Network:
                 nodes=np.zeros(ends[-1], complex),
                 node_rhythms=np.zeros(ends[-1], np.int64),
                 integral=self._integral,
+                repels=self.repels,
             )
         )
+
+    @property
+    def clock_omega(self) -> float:
+        return float(self._rhythms[-1])
+
+    def move_clock(self, time: float, shift: float, omega: float) -> None:
+        """Ahead by `shift`, and on from `time` at another ω."""
+        self._origins[-1] += shift + (self.clock_omega - omega) * time
+        self._rhythms[-1] = self._carriers[-1] = omega
+
+    def led_at(self, plant: str) -> list[float]:
+        """The slowest and fastest ω at which a plant's oscillators are led, by the models."""
+        if self._settings.leader:
+            return [self._omega_of(oscillator_named(self._settings.leader)[0])]
+        omegas = self._led_at[self._nodes(plant)] if plant in self._sizes else [self.clock_omega]
+        return [float(omega) for omega in (min(omegas), max(omegas)) if omega]
+
+    def _nodes(self, plant: str) -> slice:
+        first = self._first_nodes.get(plant, 0)
+        return slice(first, first + self._sizes.get(plant, 0))
+
+    @property
+    def integrates(self) -> bool:
+        return bool(self._integral[0] < math.inf)
 
     def integrate(self, time: float, reach: float) -> None:
         """Set the integral action, unless the config does."""
@@ -93,15 +134,25 @@ class Network:
         return 0, 0 if settings.edges or settings.clock_frequency else hello.oscillators
 
     def links(self, hello: Hello, omega: float) -> Links:
-        edges = sorted(self._edges.get(hello.plant, []), key=lambda edge: edge[1])
+        edges, nodes = self._edges.get(hello.plant, []), self._nodes(hello.plant)
         sinks = np.array([sink for _, sink, _ in edges], np.int64)
+        ratios = np.array([edge.ratio for *_, edge in edges], np.int64).reshape(-1, 2)
+        weights = [edge.weight * np.exp(-1j * edge.ratio[1] * edge.offset) for *_, edge in edges]
+        harmonics, paces = np.ones((2, hello.oscillators))
+        np.maximum.at(harmonics, sinks, ratios[:, 1])
+        led = np.full(hello.oscillators, bool(self._settings.leader or self.clock_omega))
+        count = nodes.stop - nodes.start
+        led[:count], paces[:count] = self._led[nodes], self._paces[nodes]
         return Links(
             self._omegas.index(omega),
             *self._heard(hello),
-            first_node=self._first_nodes.get(hello.plant, 0),
-            node_count=self._sizes.get(hello.plant, 0),
+            first_node=nodes.start,
+            node_count=count,
             sources=np.array([source for source, _, _ in edges], np.int64),
             sinks=sinks,
-            weights=np.array([weight for _, _, weight in edges], complex),
-            first_edges=np.searchsorted(sinks, np.arange(hello.oscillators + 1)),
+            weights=np.array(weights, complex),
+            ratios=ratios,
+            harmonics=harmonics,
+            led=led,
+            paces=paces,
         )

@@ -11,7 +11,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from controller.arrays import Array, wrap
+from controller.arrays import Array
 from controller.control.law.coupling import CouplingLaw
 from controller.control.law.gain import MOST_RAISED
 from controller.control.law.network import Network
@@ -31,15 +31,19 @@ INTEGRAL_TIME = 3.0  # over the gain
 
 
 class LoopWatch:
-    """What one plant shows of the loop. It reports to the tuner every few cycles."""
+    """What one plant shows of the loop. It reports to the tuner every few cycles.
 
-    def __init__(self, law: CouplingLaw, reader: Reader, tuner: "Tuner"):
+    `gaps` are the goal's, which are kept up to date.
+    """
+
+    def __init__(self, law: CouplingLaw, gaps: Array, reader: Reader, tuner: "Tuner"):
         self.law, self._rates, self._model, self._tuner = law, reader.rates, reader.model, tuner
-        self._watched = slice(None, None, math.ceil(len(reader.phases) / WATCHED))
-        self._gap = np.zeros(len(reader.phases))[self._watched]
-        self.gaps = deque([self._gap], maxlen=CYCLES[-1] * GAPS_A_CYCLE)
+        self._watched = gaps[:: math.ceil(len(gaps) / WATCHED)]
+        self.gaps: deque[Array] = deque(maxlen=CYCLES[-1] * GAPS_A_CYCLE)
         self._cycles, self._taken, self._period = 0.0, 0, reader.model.period
-        self.omegas = np.full(len(reader.phases), math.nan)  # each one's own, once it is known
+        self.omegas = np.full(
+            len(reader.phases), math.nan
+        )  # each one's own over its pace, once known
         self.holds = self.rings = self.slips = False
         self.ceiling, self._since_ringing = math.inf, 0  # for the gain, and in cycles
 
@@ -49,11 +53,9 @@ class LoopWatch:
         self._cycles += min(passed / self._period, REVIEW_CYCLES)
         if (due := int(self._cycles * GAPS_A_CYCLE) - self._taken) <= 0:
             return
-        change = wrap(self.law.gaps(self._watched) - self._gap)
-        self._gap = np.where(np.isnan(change), self._gap, self._gap + change)
         if not self.law.gain[0] or self.law.test_signs.any():
             self.gaps.clear()
-        self.gaps.extend([self._gap] * due)
+        self.gaps.extend([self._watched.copy()] * due)
         self._taken += due
         if self._cycles >= REVIEW_CYCLES:
             self._cycles, self._taken = self._cycles % (1 / GAPS_A_CYCLE), 0
@@ -63,7 +65,7 @@ class LoopWatch:
         gaps, own = np.array(self.gaps), self._rates.own
         known = self._rates.turns >= REMEMBERED_TURNS
         self.holds, self.rings, self.slips = holds(gaps), rings(gaps), slips(gaps)
-        self.omegas = np.where(known, self._model.omega * own, math.nan)
+        self.omegas = np.where(known, self._model.omega * own / self.law.paces, math.nan)
         self._period = self._model.period / own.mean()
         self._since_ringing = 0 if self.rings else self._since_ringing + REVIEW_CYCLES
         if self._since_ringing > CEILING_CYCLES:
@@ -149,7 +151,8 @@ def _known(values: Array) -> Array:
 def _match_rates(watches: list[LoopWatch], goals: Array) -> None:
     """The pull on one that slips is for and against it by turns, so an integral gains little."""
     for watch in watches:
-        np.copyto(watch.law.integrals, goals.mean() - watch.omegas, where=~np.isnan(watch.omegas))
+        needed = watch.law.paces * (goals.mean() - watch.omegas)
+        np.copyto(watch.law.integrals, needed, where=~np.isnan(needed))
 
 
 def _centre_integrals(laws: list[CouplingLaw]) -> None:

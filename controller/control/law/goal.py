@@ -1,0 +1,182 @@
+"""Whether a plant's oscillators are where they should be, from their phases alone."""
+
+import logging
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from controller.arrays import Array, wrap
+from controller.compiled import compiled
+from controller.control.check.faults import FILLING
+from controller.control.guard.guard import Guard
+from controller.control.law.coupling import Coupling, CouplingLaw, gap_of, scatters
+from controller.control.read.rates import wrapped
+from controller.control.structs import bound, struct_of
+from controller.wire.messages import Goal
+
+log = logging.getLogger("phasesync")
+
+# The pattern's error is the rms of the gaps, in radians, or the order parameter under `scatter`.
+TOLERANCE, LOST = 0.3, 0.4  # under the first it is reached, and over the second lost again
+STRAY = 1.0  # rad: one oscillator so far out spoils the pattern, however many hold
+# A gap that drifts is within the tolerance for a tenth of the time. So it must stay there for this
+# share of the time that it was outside, but for so many cycles at least and at most.
+STAY, STAY_CYCLES = 0.25, (3, 50)
+# The goal is missed once the error has not fallen by a tenth in so many cycles and time constants,
+PROGRESS, PATIENCE, TIME_CONSTANTS = 0.9, 25, 4
+MOST_SLIPS = 3  # or once an oscillator has lost so many turns
+LIMITED = 0.1  # of the time: a limit that acts for longer is named as the cause
+
+
+@dataclass
+class Gaps:
+    coupling: Coupling
+    # These are [oscillators].
+    gaps: Array  # unwrapped
+    turns: Array  # the whole turns in a gap when it was last near one; NaN if not known
+    slips: Array
+    sums: Array  # [3, oscillators], over this cycle: the looks, the gaps, and the looks at a limit
+
+
+@compiled
+def _follow(watch: Gaps) -> bool:
+    """Returns whether the gaps are the order parameter."""
+    coupling, gaps, turns, sums = watch.coupling, watch.gaps, watch.turns, watch.sums
+    held_back = coupling.held_back
+    for i in range(len(gaps)):
+        gap = gap_of(coupling, i)
+        if math.isnan(gap):
+            turns[i] = math.nan
+            continue
+        gaps[i] += wrapped(gap - gaps[i])
+        if abs(gap) < math.pi / 2:
+            whole = np.floor(gaps[i] / math.tau + 0.5)
+            watch.slips[i] += int(abs(whole - turns[i]) >= 1)
+            turns[i] = whole
+        sums[0, i] += 1
+        sums[1, i] += gaps[i]
+        sums[2, i] += held_back[min(i, len(held_back) - 1)] or coupling.overruled[i]
+    return scatters(coupling)
+
+
+class GoalWatch:
+    """`slowest_turn` is the time that the actuator needs to move a phase right round.
+
+    A plant that only leads has the goal of the `others`.
+    """
+
+    def __init__(
+        self,
+        law: CouplingLaw,
+        guard: Guard,
+        period: float,
+        slowest_turn: float,
+        others: Callable[[], Goal],
+    ):
+        self._law, self._guard, self._others = law, guard, others
+        self._period, self._turn_cycles, count = period, slowest_turn / period, len(guard.faults)
+        self.gaps, self._turns, self._slips = np.zeros((3, count))
+        self._sums, self._since = np.zeros((3, count)), 0.0
+        state = Gaps(law.struct, self.gaps, self._turns, self._slips, self._sums)
+        self._follow = bound(_follow, struct_of(state))
+        self.error, self.leads = math.nan, False
+        self.restart()
+
+    def restart(self) -> None:
+        """For a new goal."""
+        self._turns[:], self._sums[:], self._since, self._told = math.nan, 0, 0.0, Goal.REACHING
+        self._slips_counted = self._slips.sum()
+        self._inside = self._outside = self._limited = 0.0
+        self._set(Goal.REACHING)
+
+    def _set(self, goal: Goal) -> None:
+        self.goal, self.word = goal, goal.value
+        self._best, self._stalled, self._slips_before = math.inf, 0.0, self._slips.copy()
+        if goal not in (self._told, Goal.REACHING) and not self.leads:
+            self._told, told = goal, self.describe()
+            line = "Plant %r: the goal is %s, with an error of %.2g and %d slips. %s"
+            name, advice = self._guard.hello.plant, told["advice"] or ""
+            log.info(line, name, goal, self.error, told["slips"], advice)
+
+    def look(self, passed: float) -> None:
+        self._follow()
+        self._since += passed
+        if self._since >= self._period:
+            self._review(self._since / self._period)
+            self._sums[:], self._since = 0, 0.0
+
+    def _measure(self) -> bool:
+        """Over the last cycle, since a reading ripples. Returns whether the pattern is there."""
+        (looks, totals, limited), slips = self._sums, self._slips.sum()
+        slipped, self._slips_counted = slips > self._slips_counted, slips
+        if not (seen := looks > 0).any():
+            self.error = math.nan
+            return False
+        gaps = np.abs(wrap(totals[seen] / looks[seen])) / self._law.harmonics[seen]
+        self.error = math.sqrt(gaps @ gaps / len(gaps))
+        self._limited += ((limited[seen] / looks[seen]).max() - self._limited) / PATIENCE
+        tolerance = LOST if self.goal == Goal.HELD else TOLERANCE
+        return self.error < tolerance and gaps.max() < STRAY and not slipped
+
+    def _review(self, cycles: float) -> None:
+        there, faults = self._measure(), self._guard.faults
+        self.leads = math.isnan(self.error) and not faults.any()
+        if self.leads:
+            self._set(self._others())
+        elif there:
+            self._inside += cycles
+            needed = min(max(STAY * self._outside, STAY_CYCLES[0]), STAY_CYCLES[1])
+            if self.goal != Goal.HELD and self._inside >= needed:
+                self._set(Goal.HELD)
+        else:
+            self._outside = cycles + self._outside * (self.goal != Goal.HELD)
+            self._inside = 0.0
+            if self.goal == Goal.HELD:
+                self._set(Goal.REACHING)
+            if self.goal == Goal.REACHING and self._given_up(cycles):
+                self._set(Goal.MISSED)
+
+    def _given_up(self, cycles: float) -> bool:
+        if not (gain := abs(self._law.gain[0])) or (self._guard.faults & FILLING).all():
+            self._slips_before[:] = self._slips
+            return False
+        self._stalled += cycles
+        if self.error < PROGRESS * self._best:
+            self._best, self._stalled = self.error, 0.0
+        patience = max(PATIENCE, TIME_CONSTANTS / (gain * self._period), self._turn_cycles)
+        return self._stalled > patience or (self._slips - self._slips_before).max() >= MOST_SLIPS
+
+    def _advice(self) -> str:
+        if math.isnan(self.error):
+            return "No oscillator can be pulled while the fault lasts. See the plant's status."
+        if self._limited > LIMITED:
+            return "The stimulus is at its 'limit', 'slew' or 'charge'. Raise it, if that is safe."
+        if not self._law.integrates and not self._guard.actuator.shared:
+            first = "Leave out 'gain', so that it is tuned, or raise it and set 'integral_time'."
+        else:
+            first = "A higher 'gain' may help."
+        return (
+            f"{first} Check that the stimulator gives all that is commanded, and that 'delay' is "
+            "right. The oscillators' own coupling or noise may be stronger than the stimulus."
+        )
+
+    def describe(self) -> dict[str, Any]:
+        return {
+            "goal": self.word,
+            "pattern_error": None if math.isnan(self.error) else self.error,
+            "slips": int(self._slips.max()),
+            "advice": self._advice() if self.goal == Goal.MISSED and not self.leads else None,
+        }
+
+
+def worst(watches: list[GoalWatch]) -> GoalWatch | None:
+    """Of those that are pulled, if any are."""
+    ranks = list(Goal)
+    return max(
+        watches,
+        key=lambda each: (not each.leads, ranks.index(each.goal), np.nan_to_num(each.error)),
+        default=None,
+    )
