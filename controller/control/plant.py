@@ -74,7 +74,7 @@ class Plant(Step):
                     self.goal_watch = GoalWatch(
                         law, guard, model.period, ways.slowest_turn, others_goal
                     )
-                    self.loop_watch = LoopWatch(law, self.goal_watch.gaps, reader, tuner)
+                    self.loop_watch = LoopWatch(law, self.goal_watch, reader, tuner)
                     checks.watches += [self.goal_watch.look, self.loop_watch.look]
             (checks.at_each_look if steering.smooth else checks.at_each_state).append(
                 steering.tally

@@ -78,6 +78,8 @@ class Shaper:
         self.needed = bool(actuator.sign or actuator.on_off or actuator.balanced)
         self.payback = np.array([period if actuator.balanced and period else math.inf])
         level = size_within(guard.limit, guard.limit) if actuator.on_off else 0.0
-        carried = np.zeros((rows + 1, electrodes if actuator.on_off else 0))
+        # Staggered, or a pair would always take its ticks at once, and move in double steps.
+        starts = (np.arange(electrodes if actuator.on_off else 0) + 0.5) / electrodes - 0.5
+        carried = np.tile(starts, (rows + 1, 1))
         state = Shape(guard.struct, actuator.sign, level, self.payback, carried)
         self.shape = bound(_shape, struct_of(state))

@@ -41,6 +41,7 @@ class Aim:
     faults: Array
     changes: Array
     distances: Array
+    efforts: Array
     pushes: Array
     powers: Array
 
@@ -130,7 +131,7 @@ def _rush(aim: Aim, electrode: int, first: int, end: int) -> None:
                     mean += aim.sensitivity[entry, c] / count
             wanted[c] *= wanted[c] * aim.sign >= 0
             size, effect = size + wanted[c] * wanted[c], effect + wanted[c] * mean
-        scale = aim.limit / math.sqrt(size) if size else 0.0
+        scale = aim.limit * aim.efforts[first] / math.sqrt(size) if size else 0.0
         effect *= scale * aim.row_time
         if effect * left >= left * left:  # it arrives within this row
             scale, effect = scale * left / effect if count == 1 and left else scale, left
@@ -171,7 +172,7 @@ def _tally(aim: Aim) -> None:
 
 class Steering:
     """The law sets `changes` [oscillators]. With `fastest` it also sets `distances`, in radians,
-    for those that are to be moved at the limit.
+    for those that are to be moved at the limit, or at the share of it in `efforts`.
 
     `tally` adds what the guard let through to `sums`, which are Σ u·direction and Σ |direction|².
     Over any stretch, their ratio is the change that the stimulus made, by the model. A stimulus
@@ -191,6 +192,7 @@ class Steering:
         count, actuation, actuator = len(reader.phases), projection.actuation, guard.actuator
         self.projection, self.sums = projection, sums
         self.changes, self.distances = np.zeros(count), np.zeros(count if fastest else 0)
+        self.efforts = np.ones_like(self.distances)
         self.smooth = not (actuator.on_off or actuator.shared or fastest)
         aim = Aim(
             projection.tables,
@@ -211,6 +213,7 @@ class Steering:
             guard.faults,
             self.changes,
             self.distances,
+            self.efforts,
             *sums,
         )
         struct, self._shaper = struct_of(aim), Shaper(guard, reader.model.period)

@@ -243,12 +243,13 @@ class CouplingLaw:
         self.overruled, self._partners = np.zeros(count, bool), np.ones(1)
         self._network, links = network, network.links(guard.hello, reader.model.omega)
         self.harmonics, self.paces = links.harmonics, links.paces
+        self.shared = guard.electrodes < count
         coupling = Coupling(
             network.field,
             links,
             guard.ticker.clock,
             guard.terms.valid_for,
-            guard.electrodes < count,
+            self.shared,
             self.gain,
             self._partners,
             guard.held_back,
@@ -274,6 +275,10 @@ class CouplingLaw:
     @property
     def integrates(self) -> bool:
         return self._network.integrates
+
+    @property
+    def repels(self) -> bool:
+        return bool(self._network.repels[0])
 
     def set_targets(self, phases: Array) -> None:
         self._targets[:] = np.cos(phases), np.sin(phases)

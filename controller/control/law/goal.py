@@ -144,23 +144,25 @@ class GoalWatch:
             self._slips_before[:] = self._slips
             return False
         self._stalled += cycles
-        if self.error < PROGRESS * self._best:
+        slips = (self._slips - self._slips_before).max()
+        if self.error < PROGRESS * self._best and not slips:
             self._best, self._stalled = self.error, 0.0
         patience = max(PATIENCE, TIME_CONSTANTS / (gain * self._period), self._turn_cycles)
-        return self._stalled > patience or (self._slips - self._slips_before).max() >= MOST_SLIPS
+        return self._stalled > patience or slips >= MOST_SLIPS
 
     def _advice(self) -> str:
         if math.isnan(self.error):
             return "No oscillator can be pulled while the fault lasts. See the plant's status."
         if self._limited > LIMITED:
-            return "The stimulus is at its 'limit', 'slew' or 'charge'. Raise it, if that is safe."
-        if not self._law.integrates and not self._guard.actuator.shared:
-            first = "Leave out 'gain', so that it is tuned, or raise it and set 'integral_time'."
+            remedy = (
+                "The stimulus is at its 'limit', 'slew' or 'charge'. Raise that, if it is safe."
+            )
+        elif not (self._law.integrates or self._law.shared):
+            remedy = "Leave out 'gain', so that it is tuned, or raise it and set 'integral_time'."
         else:
-            first = "A higher 'gain' may help."
+            remedy = "The oscillators' own coupling or noise may call for a higher 'gain'."
         return (
-            f"{first} Check that the stimulator gives all that is commanded, and that 'delay' is "
-            "right. The oscillators' own coupling or noise may be stronger than the stimulus."
+            f"{remedy} Check that the stimulator gives all that it is told to, and check 'delay'."
         )
 
     def describe(self) -> dict[str, Any]:

@@ -30,7 +30,7 @@ def _too_far(
     if abs(change) > (top := projection.top_speed(way, limit, omega)):
         return (
             f"Its limit of {limit:.4g} can {verb} only to {(omega + way * top) / math.tau:.4g}. "
-            f"A limit of {_rounded_up(MARGIN * abs(change) * peak):.4g} would do."
+            f"By the model, a limit of {_rounded_up(MARGIN * abs(change) * peak):.4g} would do."
         )
     table = projection.tables[0 if way == ADVANCE else -1]
     strongest = float(np.linalg.norm(projection.actuation.sensitivity, axis=1).max())

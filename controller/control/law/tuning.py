@@ -14,6 +14,7 @@ import numpy as np
 from controller.arrays import Array
 from controller.control.law.coupling import CouplingLaw
 from controller.control.law.gain import MOST_RAISED
+from controller.control.law.goal import TOLERANCE, GoalWatch
 from controller.control.law.network import Network
 from controller.control.law.ringing import CYCLES, GAPS_A_CYCLE, holds, rings, slips
 from controller.control.read.rates import REMEMBERED_TURNS
@@ -31,14 +32,11 @@ INTEGRAL_TIME = 3.0  # over the gain
 
 
 class LoopWatch:
-    """What one plant shows of the loop. It reports to the tuner every few cycles.
+    """What one plant shows of the loop. It reports to the tuner every few cycles."""
 
-    `gaps` are the goal's, which are kept up to date.
-    """
-
-    def __init__(self, law: CouplingLaw, gaps: Array, reader: Reader, tuner: "Tuner"):
+    def __init__(self, law: CouplingLaw, goal: GoalWatch, reader: Reader, tuner: "Tuner"):
         self.law, self._rates, self._model, self._tuner = law, reader.rates, reader.model, tuner
-        self._watched = gaps[:: math.ceil(len(gaps) / WATCHED)]
+        self._goal, self._watched = goal, goal.gaps[:: math.ceil(len(goal.gaps) / WATCHED)]
         self.gaps: deque[Array] = deque(maxlen=CYCLES[-1] * GAPS_A_CYCLE)
         self._cycles, self._taken, self._period = 0.0, 0, reader.model.period
         self.omegas = np.full(
@@ -46,6 +44,15 @@ class LoopWatch:
         )  # each one's own over its pace, once known
         self.holds = self.rings = self.slips = False
         self.ceiling, self._since_ringing = math.inf, 0  # for the gain, and in cycles
+
+    @property
+    def shortfall(self) -> float:
+        """The gain that one electrode needs, over the starting one, while its crowd is spread out.
+
+        It can then give only about a third of the pull that is wanted.
+        """
+        spread = math.inf if self.law.repels else self._goal.error / TOLERANCE
+        return min(spread, MOST_RAISED) if self.law.shared and spread > 1 else 0.0
 
     def look(self, passed: float) -> None:
         if not self._tuner.on:
@@ -122,7 +129,8 @@ class Tuner:
         tried = self._trial <= 0 and all(watch.holds for watch in watches)
         most = RISE * self._gain if tried else self._gain
         needed = min(max(MARGIN * spread, self._start), MOST_RAISED * self._start)
-        self._set_gain(min(needed, most, *(watch.ceiling for watch in watches)))
+        gain = max(min(needed, most), *(self._start * watch.shortfall for watch in watches))
+        self._set_gain(min(gain, *(watch.ceiling for watch in watches)))
         # The rates bound what the integral must make up, so among like cells it cannot wind up.
         self._network.integrate(INTEGRAL_TIME / self._gain, 2 * spread)
 

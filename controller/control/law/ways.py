@@ -16,11 +16,16 @@ from controller.control.actuator.steering import Steering
 from controller.control.guard.guard import Guard
 from controller.control.law.coupling import Coupling, CouplingLaw, gap_of, scatters
 from controller.control.law.goal import LOST, TOLERANCE
+from controller.control.read.rates import MARK, wrapped
 from controller.control.read.reader import Reader
 from controller.control.structs import bound, struct_of
 
 ARRIVED = 0.02  # rad
-WINDOW_LAG = 0.5  # of its span: how late a window model sees a push
+# A window model shows only afterwards that a rush fell short. For this long, in radians, one that
+# did by over so much is taken up again.
+SETTLING, SHORT = 3 * math.tau, 0.05
+LEAST_EFFORT, FORGOTTEN = 1 / 16, 10 * math.tau  # of the limit; and the calm that restores it all
+SCATTERED = 0.1  # of the order parameter
 
 
 @dataclass
@@ -28,14 +33,20 @@ class Ways:
     coupling: Coupling
     advance: float  # the actuator's top speeds
     delay: float
-    shared: bool
-    lag: float  # from a push until it is read, without the plant's delay
+    windowed: bool
     plant_delay: Array  # [1]
+    push_effect: float  # in radians, of a unit of `pushes`
     # These are [oscillators], but for the first, which is empty unless the goal is `fastest`.
     distances: Array
     rushing: Array
-    made: Array  # the change of speed under the last command, by the model
-    unseen: Array  # how far that has moved it, of which the reading shows nothing yet
+    phases: Array
+    pushes: Array  # the actuator's tally
+    before: Array  # [2, oscillators]: those two, at the last command
+    efforts: Array
+    lost_by: Array  # its distance when it was last far from its place,
+    since_lost: Array  # and the time since then, in radians
+    misread: Array  # how far the phase is ahead of its reading
+    on_the_way: Array  # how far the stimulus that has yet to act will move it
 
 
 @subroutine
@@ -77,42 +88,77 @@ def _distance(ways: Ways, i: int, gap: float) -> float:
 
 
 @subroutine
+def _unseen(ways: Ways, i: int, elapsed: float) -> float:
+    """How much further an oscillator will prove to be than it reads.
+
+    A window model takes a push for a change of rate, and so errs either way within each cycle.
+    From one turn's mark to the next, the model's own prediction of the push is the better guide.
+    """
+    coupling, before, delay = ways.coupling, ways.before, ways.plant_delay[0]
+    pushed = ways.push_effect * (ways.pushes[i] - before[1, i])
+    due = coupling.field.omegas[coupling.links.rhythm] * coupling.rates[i] * elapsed + pushed
+    missed = wrapped(before[0, i] + due - ways.phases[i])
+    marked = wrapped(before[0, i] - MARK) < 0 <= wrapped(ways.phases[i] - MARK)
+    before[0, i], before[1, i] = math.nan if coupling.faults[i] else ways.phases[i], ways.pushes[i]
+    if not (elapsed > 0 and abs(missed) < math.inf):
+        ways.misread[i] = ways.on_the_way[i] = 0.0
+    else:
+        ways.misread[i] = (ways.misread[i] + missed) * (ways.windowed and not marked)
+        ways.on_the_way[i] = math.exp(-elapsed / delay) * (ways.on_the_way[i] + pushed)
+    return float(ways.misread[i] + ways.on_the_way[i])
+
+
+@subroutine
+def _note_overshoot(ways: Ways, i: int, lost_by: float) -> None:
+    """One that is lost again, on the other side, was pushed harder than it can be followed."""
+    coupling, since = ways.coupling, ways.since_lost[i]
+    if since > FORGOTTEN:
+        ways.efforts[i] = 1
+    elif since > 0 and lost_by * ways.lost_by[i] < 0:
+        ways.efforts[i] = max(ways.efforts[i] / 2, LEAST_EFFORT)
+    ways.since_lost[i] += coupling.field.omegas[coupling.links.rhythm] * coupling.clock.elapsed
+    if lost_by:
+        ways.since_lost[i], ways.lost_by[i] = 0.0, lost_by
+
+
+@subroutine
 def _rush(ways: Ways, gain: float) -> None:
-    """It goes on until it arrives, and begins again only once the pattern is lost."""
+    """It goes on until it arrives, and begins again only once the pattern is lost.
+
+    One electrode can bring its crowd only near, and moves all or none.
+    """
     coupling, distances, rushing = ways.coupling, ways.distances, ways.rushing
-    lag, elapsed = ways.lag + ways.plant_delay[0], min(coupling.clock.elapsed, coupling.valid_for)
-    kept = math.exp(-max(elapsed, 0.0) / lag) if lag else 0.0
+    scatter, shared = scatters(coupling), coupling.shared
     squares = total = total_before = count = 0.0
     for i in range(len(distances)):
-        ways.unseen[i] = kept * ways.unseen[i] + (1 - kept) * lag * ways.made[i]
         gap, before = gap_of(coupling, i) / coupling.links.harmonics[i], distances[i]
-        distances[i] = ways.made[i] = 0.0
+        unseen, distances[i] = _unseen(ways, i, coupling.clock.elapsed), 0.0
         if not (gain and abs(gap) < math.inf):
-            rushing[i] = True  # for when it can
             continue
-        distance = _distance(ways, i, gap) - ways.unseen[i]
-        squares, total, count = squares + gap * gap, total + distance, count + 1
-        total_before += before
-        if scatters(coupling):
-            arrived = gap < TOLERANCE / 3
-        else:
-            arrived = abs(distance) < ARRIVED or (distance * before < 0 and abs(gap) < LOST)
-        lost = min(abs(gap), abs(2 * distance) + scatters(coupling)) > LOST
-        if not ways.shared:
-            rushing[i] = (rushing[i] or lost) and not arrived
-        distances[i] = distance * (not coupling.test_signs[i])
-    if ways.shared and count:
-        error, mean = math.sqrt(squares / count), total / count
-        arrived = not coupling.links.led[0] or abs(mean) < ARRIVED or total * total_before < 0
-        close = error < TOLERANCE * (1 / 3 if scatters(coupling) else 1)
-        rushing[:] = (total_before != 0 or rushing.all() or error > LOST) and not (
-            close and arrived
-        )
-        rushing[:] &= not coupling.test_signs.any()
+        distances[i] = distance = _distance(ways, i, gap) - unseen * (not scatter)
+        squares, count = squares + gap * gap, count + 1
+        total, total_before = total + distance, total_before + before
+        if not shared:
+            lost = abs(gap) > LOST and (
+                scatter or abs(distance) > LOST / (2 - coupling.links.led[i])
+            )
+            _note_overshoot(ways, i, distance * (lost and not scatter))
+            short = ways.windowed and ways.since_lost[i] < SETTLING and abs(distance) > SHORT
+            there = gap < SCATTERED if scatter else _arrived(distance, before)
+            rushing[i] = (rushing[i] or lost or short) and not there
+    if shared and count:
+        error = math.sqrt(squares / count)
+        there = not coupling.links.led[0] or _arrived(total / count, total_before)
+        there &= error < (SCATTERED if scatter else TOLERANCE)
+        rushing.fill((rushing[0] or error > LOST) and not there)
+    tested = shared and np.count_nonzero(coupling.test_signs) > 0
     for i in range(len(distances)):
-        distances[i] *= rushing[i]
-        if distances[i] and not (ways.shared or scatters(coupling)):
-            ways.made[i] = ways.advance if distances[i] > 0 else -ways.delay
+        distances[i] *= rushing[i] and not (tested or coupling.test_signs[i] != 0)
+
+
+@subroutine
+def _arrived(distance: float, before: float) -> bool:
+    return abs(distance) < (LOST if distance * before < 0 else ARRIVED)
 
 
 @compiled
@@ -134,25 +180,31 @@ class WayFinder:
         self.slowest_turn = math.tau / max(*speeds, 1e-300)
         self._fastest = len(actuator.distances) > 0
         self.needed = self._fastest or (any(speeds) and not all(speeds))
-        window = model.manifest.window
+        self._since_lost = np.zeros(count)
         ways = Ways(
             law.struct,
             advance=speeds[0],
             delay=speeds[1],
-            shared=guard.electrodes < count,
-            lag=WINDOW_LAG * model.period if window else 0.0,
+            windowed=model.manifest.window is not None,
             plant_delay=guard.delay,
+            push_effect=guard.row_time * actuator.projection.power,
             distances=actuator.distances,
             rushing=law.overruled,
-            made=np.zeros(count),
-            unseen=np.zeros(count),
+            phases=reader.phases,
+            pushes=actuator.sums[0],
+            before=np.full((2, count), math.nan),
+            efforts=actuator.efforts,
+            lost_by=np.zeros(count),
+            since_lost=self._since_lost,
+            misread=np.zeros(count),
+            on_the_way=np.zeros(count),
         )
         self._distances, self._choose = actuator.distances, bound(_choose, struct_of(ways), float)
         self.restart()
 
     def restart(self) -> None:
         """For a new goal, however near."""
-        self._law.overruled[:], self._distances[:] = self._fastest, 0
+        self._law.overruled[:], self._distances[:], self._since_lost[:] = self._fastest, 0, math.inf
 
     def decide(self, time: float, gain: float) -> None:
         self._law.decide(time, gain)
