@@ -21,6 +21,7 @@ from controller.control.actuator.directions import (
 )
 from controller.control.actuator.projection import ADVANCE, DELAY, projection_of
 from controller.control.channels import place_of
+from controller.control.config import LARGEST
 from controller.control.settings import Settings
 from controller.errors import PhasesyncError
 from controller.model.manifest import SURE_GAIN, figures
@@ -148,11 +149,12 @@ def _rounded_up(value: float) -> str:
     return f"{math.ceil(value / digit) * digit:g}"
 
 
-def _out_of_reach(actuator: ActuatorTerms, limit: float, enough: float) -> str:
+def _out_of_reach(actuator: ActuatorTerms, need: _Need, limit: float, enough: float) -> str:
     if enough == math.inf:
         return (
             "no stimulus that this actuator has would surely hold it, under any limit. Choose a "
             "period nearer the model's"
+            + ", a smaller --spread" * bool(need.spread)
             + ", a stimulus of the other sign" * bool(actuator.sign)
             + ", or another input."
         )
@@ -174,7 +176,8 @@ def _actuation(model: Model, settings: Settings) -> Actuation:
             f"The training data of {model.name} did not fix the sensitivity Z to "
             f"{', '.join(unsure):.200}, so a waveform might not lock.\nRecord a longer or stronger "
             "stimulus with `phasesync probe`, and train again."
-            + f" It can drive with --actuate {','.join(sure)}." * bool(sure)
+            + f" It can drive with --actuate {','.join(sure)}."
+            * bool(sure)
         )
     actuation = choose_actuation(model, tuple(settings.actuate), False, projected=True)
     check_whole_medium(model, actuation)
@@ -207,7 +210,7 @@ def entrain(model: Model, period: float, settings: Settings, spread: float = 0.0
     """It holds the model's frequency, and those within a share `spread` of it, with a margin."""
     actuation, actuator = _actuation(model, settings), settings.actuator
     limit = math.inf if settings.limit is None else settings.limit
-    if not limit or (actuator.on_off and limit == math.inf):
+    if limit < 1 / LARGEST or (actuator.on_off and limit == math.inf):
         raise PhasesyncError(f"No waveform can be made at a limit of {limit:g}. Set --limit.")
     if spread >= MAX_DETUNING:
         raise PhasesyncError(f"--spread is a share, such as 0.02, and under {MAX_DETUNING:g}.")
@@ -233,4 +236,4 @@ def entrain(model: Model, period: float, settings: Settings, spread: float = 0.0
             error = max([SECOND_ORDER * stimulus.strength, *errors])
             return Entrainment(actuation.inputs, stimulus, locks.tolist(), error)
         enough = min(enough, _least_limit(stimulus, need))
-    raise PhasesyncError(f"{refusal} {_out_of_reach(actuator, limit, enough)}")
+    raise PhasesyncError(f"{refusal} {_out_of_reach(actuator, need, limit, enough)}")
