@@ -12,8 +12,11 @@ from plant_sim.sweep.runs import Condition, Outcome
 MOST_PANELS = 24
 
 
-def tongue_figure(title: str, outcomes: Mapping[Condition, Outcome]) -> Figure:
-    """A panel for each delay and noise, coloured by the share of seeds that locked."""
+def tongue_figure(title: str, outcomes: Mapping[Condition, Outcome], linear_gain: float) -> Figure:
+    """A panel for each delay and noise, coloured by the share of seeds that locked.
+
+    Theory's line is drawn up to `linear_gain`, if it holds for any run.
+    """
     gains = sorted({condition.gain for condition in outcomes})
     detunings = sorted({condition.detuning for condition in outcomes})
     panels = sorted({(condition.delay, condition.noise) for condition in outcomes})
@@ -32,10 +35,13 @@ def tongue_figure(title: str, outcomes: Mapping[Condition, Outcome]) -> Figure:
         )
         panel.set(xlim=panel.get_xlim(), ylim=panel.get_ylim())
         panel.scatter(*np.meshgrid(detunings, gains), s=3, c="0.2")  # where the runs are
-        top = panel.get_ylim()[1]
-        panel.plot([-2 * top, 0, 2 * top], [top, 0, top], "C3", label="theory: |Δω| = 2ε")
+        if any(0 < gain <= linear_gain for gain in gains):
+            top = min(float(panel.get_ylim()[1]), linear_gain)
+            label = "theory: |Δω| = 2ε" + ", until the limit acts" * (top == linear_gain)
+            panel.plot([-2 * top, 0, 2 * top], [top, 0, top], "C3", label=label)
         panel.set(title=f"delay {delay:g}, noise {noise:g}", xlabel="detuning Δω", ylabel="gain ε")
-    axes[0].legend(loc="lower right", fontsize="small")
+    if axes[0].lines:
+        axes[0].legend(loc="lower right", fontsize="small")
     figure.colorbar(mesh, ax=axes, label="share of seeds that lock", ticks=[0, 0.5, 1])
     return figure
 

@@ -28,11 +28,16 @@ def conditions(
     delays: Sequence[float],
     noises: Sequence[float],
     seeds: Sequence[float],
+    width: float = 0.0,
 ) -> list[Condition]:
-    """Every combination. With no gains or no detunings, they are chosen to frame the tongue."""
+    """Every combination. With no gains or no detunings, they are chosen to frame the tongue.
+
+    `width` is how far the tongue reaches to each side, where the gain does not decide that.
+    """
     step = float(f"{STRONGEST_DEFAULT_GAIN * omega / DEFAULT_GAINS:.0e}")
     gains = gains or [step * (k + 1) for k in range(DEFAULT_GAINS)]
-    step = float(f"{min(DETUNING_MARGIN * 2 * max(gains), 0.9 * omega) / DEFAULT_DETUNINGS:.1e}")
+    width = width or 2 * max(gains)
+    step = float(f"{min(DETUNING_MARGIN * width, 0.9 * omega) / DEFAULT_DETUNINGS:.1e}")
     detunings = detunings or [step * k for k in range(-DEFAULT_DETUNINGS, DEFAULT_DETUNINGS + 1)]
     for option, values in [("gain", gains), ("delay", delays), ("noise", noises), ("seed", seeds)]:
         if min(values) < 0:

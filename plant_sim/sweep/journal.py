@@ -24,7 +24,7 @@ def _heading(setup: Setup) -> dict[str, Any]:
         "system": hashlib.sha256(source.encode()).hexdigest() if source else setup.system,
         "--param": dict(setup.parameters),
         "--dt": setup.dt,
-        "--actuate": list(setup.actuate),
+        "--actuate": setup.actuator,  # under a key that every release compares
         "--limit": setup.limit,
         "--compensate": setup.compensate,
     }
@@ -58,7 +58,8 @@ class Journal:
         if newer:
             raise PhasesyncError(f"{self.path} is from a newer phasesync. Upgrade to resume it.")
         if differences := [key for key in heading if found.get(key) != heading[key]]:
-            return f"is of a sweep with another {' and '.join(differences)}"
+            names = " and ".join(differences).replace("--actuate", "actuator")
+            return f"is of a sweep with another {names}"
         for line in lines:
             with suppress(ValueError, TypeError):  # a line that was cut short is run again
                 condition, outcome = json.loads(line)

@@ -1,5 +1,6 @@
 """Pairs of oscillators under the daemon's own control step, judged by their true phases."""
 
+import json
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -9,21 +10,24 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from controller.arrays import Array, wrap
+from controller.control.actuator.projection import ADVANCE, DELAY, Projection
 from controller.control.controller import Controller
 from controller.control.settings import Settings
 from controller.errors import PhasesyncError
 from controller.model.manifest import Manifest
 from controller.model.runtime import Model, load_model
-from controller.wire.messages import Command, Hello, State, Status
+from controller.wire.messages import ActuatorTerms, Command, Hello, State, Status
 from plant_sim.catalogue import load_system, read_source
 from plant_sim.cycle import Cycle, find_cycle
 from plant_sim.paper_systems import PAPER_SYSTEMS
 from plant_sim.rig import Rig, RigSettings, default_dt
 
 PLANT = "pair"
-TIME_CONSTANTS = 20  # of the gap, 1/(2ε), in a run: places the tongue's edge to about 5%
+# The settings that a sweep takes, besides `actuate` and `limit`.
+KEYS = (*ActuatorTerms._fields, "fastest", "slew", "charge", "charge_window")
+TIME_CONSTANTS = 20  # of the gap, 1/pull, in a run: places the tongue's edge to about 5%
 FEWEST_PERIODS, MOST_PERIODS = 20, 500
-LOCKED_BEAT = 0.05  # of 2ε; just outside the tongue, the gap never creeps more slowly
+LOCKED_BEAT = 0.05  # of the pull; just outside the tongue, the gap never creeps more slowly
 START_GAPS = (0.5, 1.5)  # rad: clear of the unstable gap, wherever in the tongue that lies
 SAMPLES_A_PERIOD = 8  # of the true phases
 
@@ -41,6 +45,12 @@ class Setup:
     actuate: tuple[str, ...] = ()
     limit: float | None = None
     compensate: bool = True  # whether the controller is told the delay
+    keys: tuple[tuple[str, Any], ...] = ()  # those of KEYS that are not at their default
+
+    @property
+    def actuator(self) -> list[str]:
+        """The inputs, and then the keys as a config file has them."""
+        return [*self.actuate, *(f"{key} = {json.dumps(value)}" for key, value in self.keys)]
 
     @property
     def cycle(self) -> Cycle:
@@ -88,6 +98,31 @@ class Outcome(NamedTuple):
     faults: float  # the share of ticks with a status other than ok
 
 
+class Reach(NamedTuple):
+    """What theory says of an actuator. A pull is the fastest that it can close a pair's gap."""
+
+    most: float  # the pull at the limit
+    at_limit: bool  # whether any gain uses it
+    linear_gain: float  # up to this ε the gap follows Adler's equation, and locks if |Δω| < 2ε
+
+    def pull(self, gain: float) -> float:
+        return self.most if self.at_limit and gain else min(2 * gain, self.most)
+
+
+def _reach(settings: Settings, projection: Projection, omega: float) -> Reach:
+    limit, ways = math.inf if settings.limit is None else settings.limit, (ADVANCE, DELAY)
+    peaks = [projection.peak(way) for way in ways]
+    bent = settings.actuator.shared or settings.fastest or settings.slew or settings.charge
+    # A wave must rise to its peak within a quarter of a period, and the budget bounds its mean.
+    peak = min(limit, (settings.slew or math.inf) * math.tau / omega / 4)
+    most = sum(projection.top_speed(way, peak, omega) for way in ways)
+    if settings.charge and settings.charge_window:
+        strongest = np.linalg.norm(projection.actuation.sensitivity, axis=1).max()
+        most = min(most, 2 * strongest * settings.charge / settings.charge_window)
+    linear_gain = limit / max(peaks) if all(peaks) and not bent else 0.0
+    return Reach(float(most), settings.fastest, linear_gain)
+
+
 class Run:
     """One run's controller and random numbers. Making one refuses a setup that cannot run."""
 
@@ -99,6 +134,7 @@ class Run:
             actuate=setup.actuate,
             limit=setup.limit,
             lockstep=1,
+            **dict(setup.keys),
         )
         self._controller = Controller(settings, lambda _: model, live=False, tests_effect=False)
         if condition.gain and not self._controller.drives:
@@ -109,6 +145,7 @@ class Run:
         self.inputs = self._controller.join(
             Hello(PLANT, 2, setup.cycle.system.channels, setup.tick)
         ).inputs
+        self.reach = _reach(settings, self._controller.setups.common.projection, model.omega)
         self._random = random = np.random.default_rng(condition.seed)
         self.start = random.uniform(0, math.tau) + np.array([0, random.uniform(*START_GAPS)])
         self._noise = condition.noise * setup.cycle.scale
@@ -119,7 +156,7 @@ class Run:
 
 
 def _judge_gap(
-    cycle: Cycle, states: Array, step: float, gain: float
+    cycle: Cycle, states: Array, step: float, pull: float
 ) -> tuple[bool, float | None, float | None, float | None]:
     """An outcome's first four entries, from `states` [samples, 2, channels], `step` apart."""
     if not np.isfinite(states).all():
@@ -131,7 +168,7 @@ def _judge_gap(
     turning = (phases[:, -1] - phases[:, 0]).min() > 0.25 * cycle.omega * step * len(gaps)
     mean = float(np.angle(np.exp(1j * gaps).mean()))
     scatter = float(wrap(gaps - mean).std())
-    return bool(turning and abs(beat) < LOCKED_BEAT * 2 * gain), mean, scatter, beat
+    return bool(turning and abs(beat) < LOCKED_BEAT * pull), mean, scatter, beat
 
 
 def run_batch(setup: Setup, batch: Sequence[Condition]) -> list[Outcome]:
@@ -145,7 +182,8 @@ def run_batch(setup: Setup, batch: Sequence[Condition]) -> list[Outcome]:
     rig = Rig(cycle.system, cycle, starts, settings, np.random.default_rng(0))
     rig.connect(runs[0].inputs)
 
-    periods = TIME_CONSTANTS / (2 * gain * cycle.period) if gain else 0
+    pull = runs[0].reach.pull(gain)
+    periods = TIME_CONSTANTS / (pull * cycle.period) if pull else 0
     half = math.ceil(np.clip(periods, FEWEST_PERIODS, MOST_PERIODS) * cycle.period / dt / 2)
     stride = max(round(cycle.period / dt / SAMPLES_A_PERIOD), 1)
     samples, energy, faults = [], np.zeros(len(batch)), np.zeros(len(batch))
@@ -159,7 +197,7 @@ def run_batch(setup: Setup, batch: Sequence[Condition]) -> list[Outcome]:
             if tick % stride == 0:
                 samples.append(states)
     return [
-        Outcome(*_judge_gap(cycle, path, stride * dt, gain), math.sqrt(power), float(faulty))
+        Outcome(*_judge_gap(cycle, path, stride * dt, pull), math.sqrt(power), float(faulty))
         for path, power, faulty in zip(
             np.swapaxes(samples, 0, 1), energy / half, faults / half, strict=True
         )

@@ -12,11 +12,13 @@ from dataclasses import replace
 
 import psutil
 import pytest
+from matplotlib import pyplot
 
 from controller.errors import PhasesyncError
+from phasesync.figures.tongue import tongue_figure
 from plant_sim.sweep.grid import conditions
 from plant_sim.sweep.journal import Journal
-from plant_sim.sweep.runs import Condition, Outcome, load_setup, run_batch
+from plant_sim.sweep.runs import Condition, Outcome, Run, load_setup, run_batch
 from tests.controller.sine_model import sine_model
 
 GRID = ["stuart-landau", "--gain", "0.3:0.45:4", "--detuning", "-1,0.5", "--noise", "0.01"]
@@ -58,6 +60,61 @@ def test_without_gain_the_gap_runs_at_the_detuning(setup):
 def test_half_a_period_of_delay_locks_in_anti_phase_unless_compensated(setup, compensate, gap):
     outcome = run_one(replace(setup, compensate=compensate), Condition(0.4, 0, 0.59, 0, 0))
     assert abs(outcome.gap) == pytest.approx(gap, abs=0.05)
+
+
+def through_x1(setup, limit=None, **keys):
+    """Z is then a sinusoid with a peak of √2."""
+    return replace(setup, actuate=("x1",), limit=limit, keys=tuple(keys.items()))
+
+
+@pytest.mark.parametrize("keys", [{"polarity": "positive"}, {"balanced": True}, {"on_off": True}])
+def test_each_actuator_has_theorys_tongue_within_its_limit(setup, keys):
+    batch = [Condition(0.1, detuning, 0, 0, 0) for detuning in (0.14, 0.26)]
+    inside, outside = run_batch(through_x1(setup, 1, **keys), batch)
+    assert (inside.locked, outside.locked) == (True, False)
+    assert inside.gap == pytest.approx(math.asin(0.7), abs=0.1)
+    if "polarity" in keys:  # half of the cycle must do the work of the whole
+        both = run_one(through_x1(setup, 1), batch[0])
+        assert inside.stimulus_rms / both.stimulus_rms == pytest.approx(math.sqrt(2), rel=0.1)
+
+
+def test_fastest_holds_what_the_limit_allows_whatever_the_gain(setup):
+    most = 2 * 0.3 * math.sqrt(2) * 2 / math.pi  # each at the limit, times ⟨|Z|⟩
+    batch = [Condition(0.02, share * most, 0, 0, 0) for share in (0.8, 1.2)]
+    outcomes = run_batch(through_x1(setup, 0.3, fastest=True), batch)
+    assert [outcome.locked for outcome in outcomes] == [True, False]
+
+
+def test_one_electrode_needs_a_wider_gap_to_hold_a_pair(setup):
+    condition = Condition(0.2, 0.04, 0, 0, 0)
+    shared = run_one(through_x1(setup, electrode="shared"), condition)
+    assert shared.locked
+    assert shared.gap > 1.5 * math.asin(0.04 / 0.4)
+
+
+@pytest.mark.parametrize("keys", [{"limit": 0.005}, {"charge": 0.005, "charge_window": 2}])
+def test_a_slow_drift_that_the_limits_cannot_stop_is_no_lock(setup, keys):
+    assert not run_one(through_x1(setup, **keys), Condition(0.4, 0.03, 0, 0, 0)).locked
+
+
+@pytest.mark.parametrize(
+    ("keys", "top"),
+    [
+        ({}, 0.5),
+        ({"limit": 0.3 * math.sqrt(2)}, 0.3),
+        ({"limit": 0.3 * math.sqrt(8), "polarity": "negative"}, 0.3),
+        ({"limit": 0.1}, None),
+        ({"electrode": "shared"}, None),
+        ({"limit": 9, "fastest": True}, None),
+    ],
+)
+def test_theorys_line_is_drawn_only_where_it_holds(setup, keys, top):
+    grid = [Condition(gain, 0, 0, 0, 0) for gain in (0.2, 0.4)]
+    reach = Run(through_x1(setup, **keys), grid[0], setup.open_model()).reach
+    figure = tongue_figure("", dict.fromkeys(grid, Outcome(True, 0, 0, 0, 0, 0)), reach.linear_gain)
+    pyplot.close(figure)
+    tops = [line.get_ydata().max() for line in figure.axes[0].lines]
+    assert tops == pytest.approx([top] if top else [], rel=0.01)
 
 
 def test_a_model_that_drives_nothing_is_refused(setup):
@@ -108,6 +165,39 @@ def test_a_journal_of_another_sweep_is_moved_aside_and_a_newer_one_refused(setup
     path.write_text('{"format_version": 2}')
     with pytest.raises(PhasesyncError, match="newer"):
         Journal(path, setup)
+
+
+def test_the_first_journals_resume_but_not_with_another_actuator(setup, tmp_path):
+    path, said, plain = tmp_path / "journal", [], through_x1(setup, 2.0)
+    heading = {"format_version": 1, "model": setup.manifest.checksums, "system": "stuart-landau"}
+    heading |= {
+        "--param": {},
+        "--dt": 0.04,
+        "--actuate": ["x1"],
+        "--limit": 2,
+        "--compensate": True,
+    }
+    run = Condition(0.4, 1, 0, 0, 0), Outcome(False, 1.5, 1.1, 0.7, 0.3, 0)
+    path.write_text(f"{json.dumps(heading)}\n{json.dumps([each._asdict() for each in run])}")
+    assert Journal(path, plain).outcomes == dict([run])
+    for other in through_x1(setup, 2.0, on_off=True), through_x1(setup, 2.0, fastest=True), plain:
+        journal = Journal(path, other, said.append)
+        assert not journal.outcomes
+        assert "another actuator" in said.pop()
+        journal.add(*run)
+        assert Journal(path, other).outcomes == dict([run])
+
+
+def test_a_config_gives_the_actuator_and_no_other_key(cli, tmp_path):
+    config = tmp_path / "rig.toml"
+    config.write_text('actuate = ["x1"]\nlimit = 2\nelectrode = "shared"')
+    line = ["sweep", "stuart-landau", "--gain", 0.4, "--detuning", 0.1, "--dt", 0.04]
+    line += ["-o", tmp_path / "out", "--config", config]
+    said = cli(*line, "--polarity", "positive").stdout
+    assert 'Actuator: x1, polarity = "positive", electrode = "shared", limit = 2' in said
+    assert [cell.strip() for cell in said.splitlines()[2].split("|")[4:8:3]] == ["1 of 1", "-"]
+    config.write_text('target = "splay"')
+    assert "cannot use 'target'" in cli(*line, ok=False).stderr
 
 
 @contextmanager
