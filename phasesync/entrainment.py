@@ -22,6 +22,7 @@ from controller.control.actuator.directions import (
 from controller.control.actuator.projection import ADVANCE, DELAY, projection_of
 from controller.control.channels import place_of
 from controller.control.config import LARGEST
+from controller.control.law.reach import rounded_up
 from controller.control.settings import Settings
 from controller.errors import PhasesyncError
 from controller.model.manifest import SURE_GAIN, figures
@@ -144,11 +145,6 @@ def _least_limit(stimulus: Stimulus, need: _Need) -> float:
     return stimulus.peak * float(enough.min(initial=math.inf))
 
 
-def _rounded_up(value: float) -> str:
-    digit = 10 ** math.floor(math.log10(value) - 1)
-    return f"{math.ceil(value / digit) * digit:g}"
-
-
 def _out_of_reach(actuator: ActuatorTerms, need: _Need, limit: float, enough: float) -> str:
     if enough == math.inf:
         return (
@@ -159,7 +155,7 @@ def _out_of_reach(actuator: ActuatorTerms, need: _Need, limit: float, enough: fl
             + ", or another input."
         )
     cause = "high: even one row at it is too strong" if enough < limit / 2 else "low"
-    return f"a limit of {limit:g} is too {cause}. A limit of {_rounded_up(1.02 * enough)} would do."
+    return f"a limit of {limit:g} is too {cause}. A limit of {rounded_up(1.02 * enough)} would do."
 
 
 def _actuation(model: Model, settings: Settings) -> Actuation:
@@ -201,7 +197,7 @@ def _check_limits(u: Array, period: float, settings: Settings) -> None:
     for key, need in needs.items():
         if need > (most := getattr(settings, key) or math.inf):
             raise PhasesyncError(
-                f"The waveform needs a {key} of {_rounded_up(need)}, and '{key}' is {most:g}. "
+                f"The waveform needs a {key} of {rounded_up(need)}, and '{key}' is {most:g}. "
                 "Raise it, or choose a period nearer the model's."
             )
 

@@ -93,7 +93,7 @@ class Controller(Loop[Plant]):
     def _check_reach(self, hello: Hello, setup: Setup, led_at: list[float]) -> None:
         if self._live and self.gain and not (self.of_amplitude or self.settings.pulses):
             limits, omega = limits_for(hello, setup.settings), self._omega_of(hello.plant)
-            check_reach(hello.plant, setup.projection, limits, omega, led_at)
+            check_reach(hello, setup.projection, limits, omega, led_at)
 
     def _plant(self, hello: Hello, setup: Setup, guards: Guards) -> Plant:
         """Raises Refusal, and then has changed nothing."""

@@ -25,8 +25,8 @@ def true_cycle(system):
     return find_cycle(PAPER_SYSTEMS[system])
 
 
-def controller_with(model=HH, load=shipped, **settings):
-    return Controller(settings_from({"model": model, **settings}), load)
+def controller_with(model=HH, load=shipped, live=True, **settings):
+    return Controller(settings_from({"model": model, **settings}), load, live)
 
 
 def answer(controller, plant, t, x, arrival=0.0):

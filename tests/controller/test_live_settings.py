@@ -19,7 +19,7 @@ def scattering():
 
 
 @pytest.mark.parametrize(
-    "name", ["limit", "target", "slew", "delay", "limits", "horizon", "inputs", "status", "gian"]
+    "name", ["limit", "on_off", "slew", "delay", "limits", "horizon", "inputs", "status", "gian"]
 )
 def test_what_cannot_change_raises(scattering, name):
     with Client(CHANNELS, DT, endpoint=scattering) as client:

@@ -7,14 +7,15 @@ import numpy as np
 
 from controller.control.actuator.projection import ADVANCE, DELAY, Projection
 from controller.control.read.rates import FASTEST, SLOWEST
-from controller.wire.messages import Code, Refusal
+from controller.wire.messages import Code, Hello, Refusal
 
 MARGIN = 1.25  # times the stimulus that only just holds a frequency
 
 
-def _rounded_up(size: float) -> float:
+def rounded_up(size: float) -> str:
+    """To two digits."""
     step = 10.0 ** (math.floor(math.log10(size)) - 1)
-    return math.ceil(size / step) * step
+    return f"{math.ceil(size / step) * step:g}"
 
 
 def _too_far(
@@ -30,19 +31,19 @@ def _too_far(
     if abs(change) > (top := projection.top_speed(way, limit, omega)):
         return (
             f"Its limit of {limit:.4g} can {verb} only to {(omega + way * top) / math.tau:.4g}. "
-            f"By the model, a limit of {_rounded_up(MARGIN * abs(change) * peak):.4g} would do."
+            f"By the model, a limit of {rounded_up(MARGIN * abs(change) * peak)} would do."
         )
     table = projection.tables[0 if way == ADVANCE else -1]
     strongest = float(np.linalg.norm(projection.actuation.sensitivity, axis=1).max())
     window, charge = limits.get("charge_window", 0.0), limits.get("charge", math.inf)
     if abs(change) * window > strongest * charge:
         needed = MARGIN * abs(change) * window * float(np.linalg.norm(table, axis=1).mean())
-        return f"Its charge limit is {charge:.4g}, and {_rounded_up(needed):.4g} would do."
+        return f"Its charge limit is {charge:.4g}, and {rounded_up(needed)} would do."
     return ""
 
 
 def check_reach(
-    plant: str,
+    hello: Hello,
     projection: Projection,
     limits: Mapping[str, float],
     omega: float,
@@ -51,11 +52,13 @@ def check_reach(
     """`wanted` are the frequencies, as ω, at which its oscillators are led."""
     if not projection.actuation.drives or limits.get("limit") == 0:
         return
-    if not projection.peaks.any():
+    plant, parts = hello.plant, projection.actuator.shared and hello.oscillators > 1
+    if not projection.peaks.any() or (parts and not projection.varies):
+        cause = "one electrode cannot move its cells against one another" if parts else "a balanced stimulus cannot move it"
         raise Refusal(
             Code.OUT_OF_REACH,
-            f"The Z of plant {plant!r} is nearly the same at every phase, so a balanced stimulus "
-            "cannot move it, and no limit would do. Actuate another input.",
+            f"The Z of plant {plant!r} is nearly the same at every phase, so {cause}, "
+            "and no limit would do. Actuate another input.",
         )
     for each in wanted:
         if each != omega and (cause := _too_far(projection, limits, omega, each - omega)):

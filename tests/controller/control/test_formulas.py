@@ -45,7 +45,7 @@ def test_the_step_gives_what_the_formulas_give(seed):
     name, count = random.choice([HH, SL]), random.choice([1, 2, 3, 17, 40])
     model = shipped(name)
     settings, dt = random_settings(random, model, count), model.period / 50
-    controller = controller_with(name, **settings)
+    controller = controller_with(name, live=False, **settings)  # a clock may be out of reach
     controller.join(Hello("a", count, model.manifest.channels, dt))
 
     turned = random.uniform(0, 7, count) + model.omega * dt * np.arange(60)[:, None]
