@@ -36,6 +36,7 @@ class _Solver(NamedTuple):
     start: Array  # [channels]
     scale: Array  # [channels]
     bounds: Array  # [2, channels]
+    coupling: Array  # [channels]: the rate at which each is drawn to its mean over the oscillators
     tolerance: float
 
 
@@ -123,6 +124,18 @@ def _advance(rates: int, solver: _Solver, drive: Array, duration: float) -> None
                 states[k] = np.nan
 
 
+@subroutine
+def _draw_together(states: Array, channel: int, share: float) -> None:
+    """Move a channel by `share` of the way to its mean, which leaves out those that diverged."""
+    total, count = 0.0, 0
+    for k in range(len(states)):
+        if math.isfinite(states[k, channel]):
+            total += states[k, channel]
+            count += 1
+    for k in range(len(states)):
+        states[k, channel] += share * (total / max(count, 1) - states[k, channel])
+
+
 @compiled
 def _run(
     rates: int, solver: _Solver, dt: float, stimulus: Array, columns: Array, noise: Array
@@ -139,6 +152,10 @@ def _run(
                 drive[k, columns[place]] += stimulus[tick, k, place]
         for part in range(parts):
             _advance(rates, solver, drive, dt / parts)
+            for channel in range(channels):
+                # Between the steps, since each oscillator has its own. Exact, so never unstable.
+                if rate := solver.coupling[channel]:
+                    _draw_together(states, channel, -math.expm1(-rate * dt / parts))
             for k in range(count):
                 for channel in range(channels):
                     if noise.size and math.isfinite(states[k, channel]):
@@ -153,6 +170,7 @@ class Integrator:
     """Holds `states`, [oscillators, channels]. The row of one that diverges becomes NaN.
 
     `paces` multiply each oscillator's field, which changes its ω and nothing else of its cycle.
+    `coupling` is [channels], and adds coupling·(mean − x) to dx/dt, as gap junctions do.
     """
 
     def __init__(
@@ -162,6 +180,7 @@ class Integrator:
         scale: Array,
         tolerance: float = TOLERANCE,
         paces: float | Array = 1.0,
+        coupling: float | Array = 0.0,
     ) -> None:
         self.system = system
         self.field = compile_field(system, scale)
@@ -175,6 +194,7 @@ class Integrator:
             np.array(system.start, dtype=float),
             np.array(scale, dtype=float),
             np.array(system.bounds, dtype=float, order="C"),
+            np.ones(len(scale)) * coupling,
             float(tolerance),
         )
         self._inputs = [*system.channels, *system.parameters]

@@ -14,7 +14,7 @@ from plant_sim.system import System
 # A mapping: on the named channels only, in their own units.
 Level = float | Mapping[str, float]
 
-INCREMENTS_A_PERIOD = 100  # at least; white noise is added between deterministic steps
+INCREMENTS_A_PERIOD = 100  # at least; noise and coupling act between deterministic steps
 NOISY_TOLERANCE = 1e-6  # steps need be no more exact than this where noise is added to them
 
 
@@ -39,16 +39,18 @@ class NoisyIntegrator(Integrator):
         random: np.random.Generator,
         tolerance: float,
         paces: float | Array = 1.0,
+        coupling: float | Array = 0.0,
     ) -> None:
         self._intensity = per_channel(level, cycle) / math.sqrt(cycle.period)
         self._noisy = self._intensity.any()
+        self._in_parts = self._noisy or np.any(coupling)
         self._longest = cycle.period / INCREMENTS_A_PERIOD
         self._random = random
         tolerance = NOISY_TOLERANCE if self._noisy else tolerance
-        super().__init__(system, states, cycle.scale, tolerance, paces)
+        super().__init__(system, states, cycle.scale, tolerance, paces, coupling)
 
     def _noise(self, dt: float, ticks: int) -> Array:
-        if not (self._noisy and dt):
+        if not (self._in_parts and dt):
             return super()._noise(dt, ticks)
         parts = math.ceil(dt / self._longest)
         normal = self._random.normal(size=(ticks, parts, *self.states.shape))

@@ -13,6 +13,8 @@ from controller.client import Client
 from controller.control.law.synchrony import order_parameter
 from controller.errors import PhasesyncError
 from controller.storage.dataset import write_dataset
+from controller.wire.messages import ActuatorTerms, Goal
+from plant_sim.dose import Dose
 from plant_sim.generate import MAX_VALUES
 from plant_sim.pacing import PLAN_SECONDS, SPEED_SHORTFALL, WallClock, ticks_covered
 from plant_sim.rig import Rig
@@ -69,10 +71,14 @@ class Plant:
         self.rig = rig
         self.speed = speed
         self.block = block
+        self.actuator = ActuatorTerms(**client.actuator)
         self.speed_reached: float | None = None
         self.missed_deadlines = 0
         self.dropped = 0  # ticks whose message was lost
         self.statuses: Counter[str] = Counter()  # ticks spent under each
+        self.goal: str | None = None  # as the daemon last gave it
+        self.held_since: float | None = None  # without a break, until now
+        self.dose = Dose(rig.inputs, len(rig.states), self.actuator.shared, rig.settings.dt)
         self._client = client
         self._drop = drop
         self._random = random
@@ -107,9 +113,13 @@ class Plant:
             commands = self._exchange(x, applied, count)
             self.statuses[client.status] += count
             self._phases = client.phase
+            if client.goal != self.goal:
+                self.goal = client.goal
+                self.held_since = rig.t if self.goal == Goal.HELD else None
             newest, states = x[-1:], rig.states[None].copy()
             phases = self._coming_phases(count) if saved else self._phases
             applied, path = rig.run(commands)
+            self.dose.add(applied)
             x = rig.measure(path)
             if saved:  # each tick with the sample at its start
                 states = np.concatenate([states, path[:-1]])

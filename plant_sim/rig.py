@@ -4,7 +4,7 @@ import math
 from collections import deque
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -82,6 +82,7 @@ class RigSettings:
     saturation: float = math.inf  # the most that the stimulator gives on any input
     paces: float | Array = 1.0  # how fast each oscillator's equations run
     drift: Drift | None = None
+    coupling: Mapping[str, float] = field(default_factory=dict)  # of channels, each to its mean
 
 
 class Rig:
@@ -111,10 +112,17 @@ class Rig:
         self._flow: NoisyIntegrator | MeanFields
         noise = cycle, settings.dynamic_noise, random
         if isinstance(system, Population):
+            if settings.coupling:
+                raise PhasesyncError(
+                    "A population's units are coupled by its parameter `coupling`. "
+                    "Set that with --param, and leave out --couple."
+                )
             self._flow = MeanFields(system, len(phases), *noise)
         else:
-            starts = cycle.states(phases)
-            self._flow = NoisyIntegrator(system, starts, *noise, TOLERANCE, settings.paces)
+            starts, coupling = cycle.states(phases), per_channel(settings.coupling, cycle)
+            self._flow = NoisyIntegrator(
+                system, starts, *noise, TOLERANCE, settings.paces, coupling
+            )
         self.caveat = self._flow.field.caveat
         self._lag, self._lag_fraction = divmod(settings.delay / settings.dt, 1)
         self._on_the_way: deque[Array] = deque()

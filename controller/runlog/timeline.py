@@ -11,7 +11,7 @@ import numpy as np
 from controller.arrays import Array
 from controller.control.law.synchrony import order_parameter, present_phases
 from controller.control.responder import Event, Join, Leave, Responder, Skip, Step
-from controller.control.settings import Change
+from controller.control.settings import Change, Settings
 from controller.runlog.trials import held_before
 from controller.wire.messages import Command, State, Status
 from controller.wire.numbers import FLOAT32
@@ -37,32 +37,54 @@ class Note(NamedTuple):
     change: Change
 
 
+class Stage(NamedTuple):
+    """How the goal stands from `time` on."""
+
+    time: float
+    goal: str
+
+
 class _Answer(NamedTuple):
     t: float  # of the state
     recorded: Command
     replayed: Command
 
 
-class Timeline:
-    """Time is the first plant's. Another clock is set by it when that plant's states begin."""
+def _order_tells(settings: Settings) -> bool:
+    """Whether the order parameter shows how near the goal is."""
+    offsets = any(own.offsets for own in settings.plants.values())
+    plain = settings.target == "in-phase" and not (settings.clock_frequency or settings.edges)
+    return settings.target == "scatter" or (plain and not offsets)
 
-    def __init__(self, responder: Responder):
+
+class Timeline:
+    """Time is the first plant's. Another clock is set by it when that plant's states begin.
+
+    A log does not hold the goal, so that is the responder's. Without `curves`, only the joins,
+    notes and stages are kept.
+    """
+
+    def __init__(self, responder: Responder, curves: bool = True):
         self.joins: dict[str, Join] = {}
         self.traces: dict[tuple[str, int], Trace] = {}
         self.times, self.orders = array.array("d"), array.array("d")
+        self.errors = array.array("d")  # of the pattern; NaN where the order parameter tells it
+        self.order_tells = False  # at any time
         self.most_coupled = 0
         self.zeroed: dict[str, array.array] = {}  # by status, the times of such commands
         self.notes: list[Note] = []
-        self._responder = responder
+        self.stages: list[Stage] = []
+        self._responder, self._curves = responder, curves
         self._now = math.nan
         self._clocks: dict[str, tuple[float, float]] = {}  # each plant's last t, and its origin
+        self._sampled = math.inf  # when
         self._answers: dict[str, _Answer] = {}  # each plant's last
 
     def see(self, event: Event, replayed: Sequence[Command]) -> None:
         if isinstance(event, Step):
             for state, recorded, new in zip(event.states, event.commands, replayed, strict=True):
                 self._add(state, recorded, new)
-            self._sample_synchrony(self.joins[event.states[0].plant].hello.dt)
+            self._sample(self.joins[event.states[0].plant].hello.dt)
         elif isinstance(event, Skip):
             self._trace(event.state, self._time_of(event.state))
         elif isinstance(event, Join):
@@ -90,10 +112,12 @@ class Timeline:
         time = self._time_of(state)
         self._trace(state, time)
         self._answers[state.plant] = _Answer(state.time, recorded, replayed)
-        if recorded.status != Status.OK:
+        if self._curves and recorded.status != Status.OK:
             self.zeroed.setdefault(recorded.status, array.array("d")).append(time)
 
     def _trace(self, state: State, time: float) -> None:
+        if not self._curves:
+            return
         traced = min(len(state.x), max(TRACED_OSCILLATORS // len(self.joins), 1))
         samples, dt = len(state.samples), self.joins[state.plant].hello.dt
         columns = np.zeros((traced, samples, 4))
@@ -114,13 +138,24 @@ class Timeline:
             if trace := self.traces.get((state.plant, index)):
                 trace.values.frombytes(own.tobytes())
 
-    def _sample_synchrony(self, dt: float) -> None:
+    def _sample(self, dt: float) -> None:
         """About once a tick, however many plants there are."""
-        if not self.times or abs(self._now - self.times[-1]) > dt / 2:
-            commands = {plant: last.recorded for plant, last in self._answers.items()}
-            phases = present_phases(commands, self._responder)
-            coupled = sum(map(len, phases.values()))
-            order = order_parameter(phases) if coupled > 1 else None
-            self.most_coupled = max(self.most_coupled, coupled)
-            self.times.append(self._now)
-            self.orders.append(math.nan if order is None else order)
+        if abs(self._now - self._sampled) <= dt / 2:
+            return
+        self._sampled, status = self._now, self._responder.describe()
+        if (goal := status.get("goal")) and not (self.stages and self.stages[-1].goal == goal):
+            self.stages.append(Stage(self._now, goal))
+        if self._curves:
+            self._sample_synchrony(status.get("pattern_error"))
+
+    def _sample_synchrony(self, error: float | None) -> None:
+        commands = {plant: last.recorded for plant, last in self._answers.items()}
+        phases = present_phases(commands, self._responder)
+        coupled = sum(map(len, phases.values()))
+        order = order_parameter(phases) if coupled > 1 else None
+        tells = _order_tells(self._responder.settings)
+        self.most_coupled = max(self.most_coupled, coupled)
+        self.order_tells |= tells
+        self.times.append(self._now)
+        self.orders.append(math.nan if order is None else order)
+        self.errors.append(math.nan if error is None or tells else error)

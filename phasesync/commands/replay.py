@@ -1,5 +1,6 @@
+import math
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
@@ -8,6 +9,11 @@ from controller.storage.csv_file import TEXT, check_suffix
 from controller.storage.outputs import claim
 from phasesync.cli.console import AsJson, Overwrite, print_json, print_table, warn
 from phasesync.figures.formats import check_picture
+
+if TYPE_CHECKING:
+    from controller.runlog.timeline import Timeline
+
+LISTED_EVENTS = 20  # the last ones
 
 CUT_SHORT = (
     "{} has no end mark: the daemon was killed, ran out of disk, or is still running. "
@@ -28,14 +34,28 @@ def _verdict(report: dict[str, Any]) -> str:
     return f"{different:,} of {commands:,} commands differ{size}: {first}."
 
 
-def _show(report: dict[str, Any]) -> None:
+def _with_course(report: dict[str, Any], timeline: "Timeline") -> dict[str, Any]:
+    changes = zip(report["changes"], timeline.notes, strict=True)
+    joins = timeline.joins.items()
+    return report | {
+        "changes": [change | {"t": note.time} for change, note in changes],
+        "goals": [{"t": time, "goal": goal} for time, goal in timeline.stages],
+        "actuators": {plant: join.welcome.actuator._asdict() for plant, join in joins},
+    }
+
+
+def _show(report: dict[str, Any], timeline: "Timeline") -> None:
+    from phasesync.reports.run_words import actuator_in_words, change_in_words
+
     settings = report["settings"]
+    actuators = dict.fromkeys(join.welcome.actuator for join in timeline.joins.values())
     rows = [
         ("started", report["started"]),
         ("seconds", report["seconds"]),
         *(("model", f"{name} ({checksum:.12})") for name, checksum in report["checksums"].items()),
         ("gain at the start" if report["gain_tuned"] else "gain", settings["gain"]),
         ("plants", len(report["plants"])),
+        *(("actuator", actuator_in_words(actuator)) for actuator in actuators),
         ("changes of setting", len(report["changes"])),
         ("largest stimulus", report["largest_recorded_stimulus"]),
     ]
@@ -47,6 +67,14 @@ def _show(report: dict[str, Any]) -> None:
             ("commands with another status or input", report["different_status"]),
         ]
     print_table(["run", "value"], rows)
+    events = [(time, change_in_words(change)) for time, change in timeline.notes]
+    events += [(time, f"goal {goal}") for time, goal in timeline.stages]
+    events.sort(key=lambda event: -math.inf if math.isnan(event[0]) else event[0])
+    if events:
+        listed = [("start" if math.isnan(t) else f"{t:g}", what) for t, what in events]
+        print()
+        unlisted = [("…", "see --json")] * (len(events) > LISTED_EVENTS)
+        print_table(["model time", "event"], unlisted + listed[-LISTED_EVENTS:])
     print(f"\n{_verdict(report)}")
 
 
@@ -102,9 +130,9 @@ def command(
             raise typer.Exit(1 if log.damage else 0)
     daemon_log.disabled = True  # the controller would speak as if it were serving
     rerun = Rerun(log, model, gain)
-    timeline = Timeline(rerun.controller) if plot else None
-    report = replay(log, rerun, timeline)
-    if plot and timeline:
+    timeline = Timeline(rerun.controller, curves=bool(plot))
+    report = _with_course(replay(log, rerun, timeline), timeline)
+    if plot:
         from phasesync.figures.canvas import save_figure
         from phasesync.figures.run import run_figure
 
@@ -114,7 +142,7 @@ def command(
     if as_json:
         print_json(report | ({"pulses": rose.summary()} if rose else {}))
     else:
-        _show(report)
+        _show(report, timeline)
         if rose:
             print(f"Pulses: {rose.in_words()}.")
     if log.ending is Ending.CUT_SHORT:

@@ -12,12 +12,13 @@ from controller.storage.csv_file import check_suffix
 from controller.storage.dataset import DATASET
 from controller.storage.outputs import claim
 from controller.wire.endpoints import DEFAULT_ENDPOINT
-from controller.wire.messages import MAX_BLOCK, MAX_HORIZON, MAX_OSCILLATORS
+from controller.wire.messages import MAX_BLOCK, MAX_HORIZON, MAX_OSCILLATORS, Goal
 from phasesync.cli import plant_options as options
 from phasesync.cli.console import AsJson, Overwrite, print_json, print_table, warn
 from phasesync.cli.plant_options import not_negative, positive
 from phasesync.cli.processes import interrupt_on_stop_signals
 from phasesync.cli.wire_options import Connect, Key
+from phasesync.reports.run_words import actuator_in_words
 
 if TYPE_CHECKING:
     from plant_sim.plant import Plant
@@ -32,7 +33,8 @@ def command(
     name: Annotated[str | None, typer.Option(help="This plant's name at the daemon.")] = None,
     oscillators: Annotated[int, typer.Option(min=1, max=MAX_OSCILLATORS, help="How many.")] = 1,
     phases: Annotated[
-        str, typer.Option(metavar="A,B", help="Where each starts, in radians. Default: at random.")
+        str,
+        typer.Option(metavar="A,B", help="Where all or each start, in rad. Default: at random."),
     ] = "",
     dt: options.Tick = None,
     duration: Annotated[
@@ -60,6 +62,12 @@ def command(
     parameters: options.Parameter = None,
     vary: Annotated[
         str, typer.Option(metavar="NAME=SD", help="Scatter parameters from cell to cell.")
+    ] = "",
+    couple: Annotated[
+        str,
+        typer.Option(
+            metavar="CHANNEL=RATE", help="Draw a channel to the cells' mean, as gap junctions do."
+        ),
     ] = "",
     drift: Annotated[
         list[str] | None,
@@ -125,6 +133,7 @@ def command(
         delay=delay,
         saturation=saturation or math.inf,
         drift=_drift(options.per_oscillator(drift, "--drift", oscillators), drift_during, duration),
+        coupling=options.named_sizes(couple, "--couple"),
     )
     starts = _start_phases(phases, oscillators, random)
     rig = Rig(cells, typical_cycle(cells, nominal), starts, settings, random)
@@ -179,12 +188,12 @@ def _start_phases(text: str, count: int, random: np.random.Generator) -> Array:
     if not text:
         return random.uniform(0, math.tau, count)
     phases = options.numbers(text, "--phases")
-    if len(phases) != count:
+    if len(phases) not in (1, count):
         raise PhasesyncError(
-            f"--phases gives {len(phases)} for {count} oscillators. Give one for each, "
-            "or change --oscillators."
+            f"--phases gives {len(phases)} for {count} oscillators. Give one for all or "
+            "one for each, or change --oscillators."
         )
-    return np.array(phases)
+    return np.full(count, phases)
 
 
 def _report(plant: "Plant", horizon: int, as_json: bool) -> None:
@@ -196,18 +205,30 @@ def _report(plant: "Plant", horizon: int, as_json: bool) -> None:
         "ticks": rig.ticks,
         "missed_deadlines": plant.missed_deadlines if plant.speed else None,
         "dropped": plant.dropped,
+        "goal": plant.goal,
+        "held_since": plant.held_since,
         "order_parameter": plant.order_parameter,
         "speed": plant.speed,
         "speed_reached": plant.speed_reached,
         "block": plant.block,
         "horizon": horizon,
         "compiled": not rig.caveat,
+        "electrodes": plant.dose.electrodes,
     }
+    stimulus = plant.dose.summary()
+    if plant.goal == Goal.MISSED:
+        warn("The goal was missed. The daemon's log says what would help.")
     if as_json:
-        print_json({**counts, "statuses": plant.statuses})
+        applied = {"actuator": plant.actuator._asdict(), "stimulus": stimulus}
+        print_json({**counts, **applied, "statuses": plant.statuses})
         return
     if plant.speed_reached:
         counts["speed_reached"] = float(f"{plant.speed_reached:.3g}")
     rows = [[label.replace("_", " "), value] for label, value in counts.items()]
+    rows.append(["actuator", actuator_in_words(plant.actuator)])
     rows += [[f"ticks with status {status}", ticks] for status, ticks in plant.statuses.items()]
     print_table(["run", "value"], rows)
+    if stimulus:
+        print()
+        header = ["stimulus", "rms", "lowest", "highest", "net charge", "energy"]
+        print_table(header, [[name, *own.values()] for name, own in stimulus.items()])

@@ -7,19 +7,15 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from controller.control.law.synchrony import pair_gap
-from controller.control.settings import Change
 from controller.runlog.pulses import GIVEN, SHAM
 from controller.runlog.rose import Rose
 from controller.runlog.timeline import Timeline
+from controller.wire.messages import Goal
 from phasesync.figures.canvas import new_figure, plain
+from phasesync.reports.run_words import actuator_in_words, change_in_words
 
 MOST_NOTES = 20  # more labels would cover the curve
-
-
-def _in_words(change: Change) -> str:
-    pause = {True: ["paused"], False: ["resumed"], None: []}[change.paused]
-    crowd = {True: ["too many connections"], False: ["room again"], None: []}[change.crowded]
-    return ", ".join(pause + crowd + ([] if change.gain is None else [f"gain {change.gain:g}"]))
+SHADES = {Goal.HELD.value: "#d9f2e1", Goal.MISSED.value: "#f9dedc"}
 
 
 def _legend(axes: Axes, labels: list[str]) -> None:
@@ -29,12 +25,16 @@ def _legend(axes: Axes, labels: list[str]) -> None:
 
 
 def _draw_traces(signal: Axes, stimulus: Axes, timeline: Timeline, with_replayed: bool) -> None:
-    for place, trace in enumerate(timeline.traces.values()):
+    """A stimulus was held up to each sample, so it is drawn in steps."""
+    for place, ((plant, index), trace) in enumerate(timeline.traces.items()):
         time, values, recorded, replayed = trace.columns()
         signal.plot(time, values, color=f"C{place}", linewidth=1)
-        stimulus.plot(time, recorded, color=f"C{place}", linewidth=1)
-        if with_replayed:
-            stimulus.plot(time, replayed, color=f"C{place}", linewidth=1, linestyle=":")
+        shared = timeline.joins[plant].welcome.actuator.shared
+        if shared and index:
+            continue
+        colour = "black" if shared and len(timeline.joins) == 1 else f"C{place}"
+        for values, dashes in [(recorded, "-"), (replayed, ":")][: 1 + with_replayed]:
+            stimulus.step(time, values, dashes, where="pre", color=colour, linewidth=1)
     _legend(signal, [trace.label for trace in timeline.traces.values()])
     if with_replayed:
         _legend(stimulus, ["recorded", "replayed"])
@@ -43,6 +43,11 @@ def _draw_traces(signal: Axes, stimulus: Axes, timeline: Timeline, with_replayed
     inputs = dict.fromkeys(join.welcome.inputs[0] for join in joins)
     signal.set_ylabel(plain(", ".join(channels)))
     stimulus.set_ylabel(plain(f"stimulus to {', '.join(inputs)}"))
+    actuators = dict.fromkeys(join.welcome.actuator for join in joins)
+    if any(each.given() for each in actuators):
+        stimulus.set_title(
+            "; ".join(map(actuator_in_words, actuators)), {"size": "medium"}, loc="left"
+        )
 
 
 def _draw_synchrony(axes: Axes, timeline: Timeline) -> None:
@@ -52,11 +57,27 @@ def _draw_synchrony(axes: Axes, timeline: Timeline) -> None:
     axes.set(ylabel="phase gap (rad)" if pair else "order parameter", ylim=(0, None))
 
 
+def _draw_error(axes: Axes, timeline: Timeline) -> None:
+    axes.plot(timeline.times, timeline.errors, color="black", linewidth=1)
+    axes.set(ylabel="pattern's error (rad)", ylim=(0, None))
+
+
+def _draw_goal(axes: Axes, timeline: Timeline) -> None:
+    ends = [*(stage.time for stage in timeline.stages[1:]), *timeline.times[-1:]]
+    spans = {
+        f"goal {goal}": axes.axvspan(start, end, color=SHADES[goal], linewidth=0, zorder=0)
+        for (start, goal), end in zip(timeline.stages, ends, strict=False)
+        if goal in SHADES
+    }
+    if spans:
+        axes.legend(spans.values(), spans, loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
+
+
 def _draw_changes(axes: Axes, timeline: Timeline) -> None:
     for time, change in timeline.notes[:MOST_NOTES]:
         time = axes.get_xlim()[0] if math.isnan(time) else time
         axes.axvline(time, color="0.5", linewidth=0.8, linestyle="--")
-        label = axes.text(time, 0.98, _in_words(change), ha="right", va="top", rotation=90)
+        label = axes.text(time, 0.98, change_in_words(change), ha="right", va="top", rotation=90)
         label.set(transform=axes.get_xaxis_transform(), fontsize="small")
 
 
@@ -80,8 +101,11 @@ def _draw_rose(axes: Axes, rose: Rose) -> None:
 def run_figure(
     timeline: Timeline, title: str, with_replayed: bool, rose: Rose | None = None
 ) -> Figure:
-    """Signals, stimuli, and synchrony or the pulses' rose. Also any zero commands, by reason."""
-    lines = 2 + (rose is None) + bool(timeline.zeroed)
+    """Signals, stimuli, and the goal or the pulses' rose. Also any zero commands, by reason."""
+    measures = [_draw_error] if np.isfinite(timeline.errors).any() else []
+    if timeline.order_tells or not measures:
+        measures.append(_draw_synchrony)
+    lines = 2 + (0 if rose else len(measures)) + bool(timeline.zeroed)
     figure, axes = new_figure(title, lines + 2 * bool(rose), 1, (10, 2.0))
     _draw_traces(axes[0], axes[1], timeline, with_replayed)
     if rose:
@@ -89,7 +113,9 @@ def run_figure(
             axes.pop().remove()
         _draw_rose(figure.add_subplot(lines + 2, 1, (lines + 1, lines + 2), polar=True), rose)
     else:
-        _draw_synchrony(axes[2], timeline)
+        for panel, draw in zip(axes[2:], measures, strict=False):
+            draw(panel, timeline)
+            _draw_goal(panel, timeline)
     _draw_changes(axes[1 if rose else 2], timeline)
     if timeline.zeroed:
         for row, times in enumerate(timeline.zeroed.values()):

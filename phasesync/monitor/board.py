@@ -14,18 +14,20 @@ from controller.daemon.telemetry import FRAME_VERSION
 from controller.errors import PhasesyncError
 from controller.wire.codec import Message
 from controller.wire.connection import Connection
-from controller.wire.messages import STATUS_IN_WORDS, Status
+from controller.wire.messages import STATUS_IN_WORDS, ActuatorTerms, Goal, Status
 from controller.wire.numbers import FLOAT32
 from phasesync.cli.console import frequency_span, warn
 from phasesync.monitor.rose import LiveRose
 from phasesync.monitor.traces import Trace, chart, finite_or_none
 from phasesync.reports.daemon_status import stimulus_in_words
+from phasesync.reports.run_words import actuator_in_words
 
 GONE_SECONDS = 1.5  # seven frames
 REFUSED_SECONDS = 0.5  # between attempts, so that a daemon that refuses is not pestered
 HISTORY_FRAMES = 600  # two minutes
 KEPT_CHANGES = 200
 LISTED_FAULTS = 8
+HISTORY = ("t", "order", "gap", "error", "p50", "p99")
 JUST_JOINED = "just_joined"
 _MEANINGS: dict[str, str] = {
     **{status.value: words for status, words in STATUS_IN_WORDS.items()},
@@ -54,16 +56,50 @@ def _in_words(plant: Report) -> str:
     return words + (f" (channel {', '.join(plant['stuck'])})" if plant["stuck"] else "")
 
 
-def _plant_row(plant: Report) -> dict[str, Any]:
+def _actuator(plant: Report) -> ActuatorTerms:
+    return ActuatorTerms(**plant.get("actuator", {}))
+
+
+def _missed(report: Report) -> bool:
+    return report.get("goal") == Goal.MISSED
+
+
+def _goal_in_words(report: Report, scatter: bool) -> str:
+    error = report["pattern_error"]
+    parts = [
+        report["goal"],
+        None if error is None else f"order {error:.2f}" if scatter else f"{error:.2f} rad off",
+        _count(report["slips"], "slip") if report["slips"] else None,
+    ]
+    return ", ".join(filter(None, parts))
+
+
+def _goal_panel(status: Report) -> dict[str, Any] | None:
+    if not status.get("goal"):
+        return None
+    scatter = status["target"] == "scatter"
+    return {
+        "words": _goal_in_words(status, scatter),
+        "missed": _missed(status),
+        "measure": "order parameter" if scatter else "error of the pattern",
+        "unit": "" if scatter else "rad",
+    }
+
+
+def _plant_row(plant: Report, scatter: bool) -> dict[str, Any]:
     words, faults = _in_words(plant), plant["faults"]
     if faults and plant["oscillators"] > 1:
         listed = ", ".join(map(str, faults[:LISTED_FAULTS])) + "…" * (len(faults) > LISTED_FAULTS)
         words += f" ({_count(len(faults), 'oscillator')} at fault: {listed})"
     if pulses := plant.get("pulses"):
         words += f" · {_count(pulses['given'], 'pulse')}, {pulses['sham']:,} sham"
+    if plant.get("goal"):
+        words += f" · goal {_goal_in_words(plant, scatter)}"
+    if _actuator(plant).given():
+        words += f" · stimulus: {actuator_in_words(_actuator(plant))}"
     frequency = frequency_span(plant.get("frequencies", []))
     cells = [plant["name"], f"{plant['oscillators']:,}", f"{plant['rate']:,.0f}", frequency, words]
-    return {"cells": cells, "fault": _at_fault(plant)}
+    return {"cells": cells, "fault": _at_fault(plant) or _missed(plant)}
 
 
 def _summary(status: Report) -> str:
@@ -72,6 +108,8 @@ def _summary(status: Report) -> str:
         status.get("model"),
         status["endpoint"],
         f"lockstep of {status['lockstep']}" if status["lockstep"] else "free-running",
+        status["target"] if status.get("goal") else None,
+        f"clock at {clock:g}" if (clock := status.get("clock_frequency")) else None,
         f"gain {status['gain']:g}" if "gain" in status else None,
         f"{_count(sum(plant['oscillators'] for plant in plants), 'oscillator')} "
         f"on {_count(len(plants), 'plant')}",
@@ -92,6 +130,7 @@ def _concerns(status: Report) -> list[str]:
         f"{_count(faulty, 'plant')} at fault" if faulty else None,
         None if status["plants"] else "No plant is connected",
         recording and f"Recording: {recording}",
+        f"The goal is missed. {status['advice'] or ''}".strip() if _missed(status) else None,
     ]
     return list(filter(None, notes))
 
@@ -101,6 +140,10 @@ def _conditions(status: Report) -> dict[str, tuple[str, bool]]:
     found = {"The stimulus": (stimulus_in_words(status), False)}
     if "gain" in status:
         found["The gain"] = (f"{status['gain']:g}", False)
+    if clock := status.get("clock_frequency"):
+        found["The clock's frequency"] = (f"{clock:g}", False)
+    if goal := status.get("goal"):
+        found["The goal"] = (f"{status['target']}, {goal}", _missed(status))
     if recording := status.get("recording"):
         found["Recording"] = (recording["fault"] or "on", bool(recording["fault"]))
     for plant in status["plants"]:
@@ -148,7 +191,8 @@ class Board:
             if coupled := sum(map(len, self._phases)) // FLOAT32.itemsize:
                 self._pair = sum(plant["oscillators"] for plant in status["plants"]) == 2
             gap = pair_gap(order) if coupled == 2 and order is not None else None
-            self._history.append((time.perf_counter(), order, gap, latency["p50"], latency["p99"]))
+            figures = order, gap, status.get("pattern_error"), latency["p50"], latency["p99"]
+            self._history.append((time.perf_counter(), *figures))
             self._traces = {
                 piece["plant"]: Trace(piece, self._traces.get(piece["plant"]))
                 for piece in frame["traces"]
@@ -160,7 +204,7 @@ class Board:
         with self._lock:
             if not self._absence:
                 self._note("The daemon is gone", True)
-                self._history.append((time.perf_counter(), None, None, None, None))
+                self._history.append((time.perf_counter(), *[None] * (len(HISTORY) - 1)))
             self._absence = f"The daemon is gone. {reason}" if self._status else reason
 
     def _note(self, text: str, fault: bool) -> None:
@@ -183,11 +227,14 @@ class Board:
         with self._lock:
             status, absence, pair = self._status, self._absence, self._pair
             phases, traces = self._phases, list(self._traces.values())
-            history, changes = np.array(self._history, float).reshape(-1, 5), list(self._changes)
-            rose = self._rose.view()
+            history = np.array(self._history, float).reshape(-1, len(HISTORY))
+            rose, changes = self._rose.view(), list(self._changes)
         history[:, 0] -= history[-1:, 0]
         concerns = _concerns(status) if status else []
-        plants = map(_plant_row, status["plants"] if status else [])
+        plants = status["plants"] if status else []
+        scatter = bool(status and status.get("target") == "scatter")
+        rows = [_plant_row(plant, scatter) for plant in plants]
+        shared = {plant["name"] for plant in plants if _actuator(plant).shared}
         columns = map(finite_or_none, history.T)
         return {
             "state": "gone" if absence else "attention" if concerns else "live",
@@ -195,11 +242,12 @@ class Board:
             "summary": _summary(status) if status else "",
             "pair": pair,
             "phases": [finite_or_none(np.frombuffer(own, FLOAT32)) for own in phases],
-            "history": dict(zip(("t", "order", "gap", "p50", "p99"), columns, strict=True)),
+            "history": dict(zip(HISTORY, columns, strict=True)),
+            "goal": _goal_panel(status) if status else None,
             "rose": rose,
             "signal": chart(traces, "x", channel),
-            "stimulus": chart(traces, "u", stimulus),
-            "plants": sorted(plants, key=lambda row: not row["fault"]),
+            "stimulus": chart(traces, "u", stimulus, shared),
+            "plants": sorted(rows, key=lambda row: not row["fault"]),
             "changes": changes,
         }
 

@@ -3,16 +3,21 @@
 from collections.abc import Iterator
 
 from prometheus_client import generate_latest
-from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, InfoMetricFamily, Metric
 from prometheus_client.registry import Collector
 
+from controller.wire.messages import Goal
 from phasesync.monitor.board import Report
 
 _QUANTILES = {"0.5": "p50", "0.99": "p99", "1": "max"}
+_PATTERN_ERROR = "Rms radians from the pattern, or the order parameter for scatter."
+_SLIPS = "Whole turns lost against the pattern."
 _OF_EACH_PLANT = {
     "oscillators": (GaugeMetricFamily, "oscillators", "Oscillators that the plant carries."),
     "answered": (CounterMetricFamily, "states_answered", "States that got a command."),
     "skipped": (CounterMetricFamily, "states_skipped", "States overtaken by a newer one."),
+    "pattern_error": (GaugeMetricFamily, "plant_pattern_error", _PATTERN_ERROR),
+    "slips": (GaugeMetricFamily, "plant_slips", _SLIPS),
 }
 
 
@@ -20,6 +25,9 @@ def _of_the_daemon(status: Report) -> Iterator[Metric]:
     recording = status.get("recording")
     gauges = {
         "order_parameter": (status["order_parameter"], "1 when all oscillators are in phase."),
+        "pattern_error": (status.get("pattern_error"), _PATTERN_ERROR),
+        "slips": (status.get("slips"), _SLIPS),
+        "clock_frequency": (status.get("clock_frequency"), "Cycles in a unit of model time."),
         "gain": (status.get("gain"), "The coupling strength."),
         "paused": (status.get("paused"), "Whether an operator has paused the stimulus."),
         "recording_ok": (recording and not recording["fault"], "Whether the log is being written."),
@@ -43,7 +51,8 @@ def _of_the_plants(plants: list[Report]) -> Iterator[Metric]:
     for key, (kind, name, meaning) in _OF_EACH_PLANT.items():
         family = kind(f"phasesync_{name}", meaning, labels=["plant"])
         for plant in plants:
-            family.add_metric([plant["name"]], plant[key])
+            if plant.get(key) is not None:
+                family.add_metric([plant["name"]], plant[key])
         yield family
     faulty = GaugeMetricFamily(
         "phasesync_oscillators_at_fault", "Oscillators that are given zero.", labels=["plant"]
@@ -66,6 +75,22 @@ def _of_the_plants(plants: list[Report]) -> Iterator[Metric]:
         yield pulses
 
 
+def _of_the_goal(status: Report) -> Iterator[Metric]:
+    """The advice holds figures that change, so it has a metric apart, to keep these series few."""
+    overall = GaugeMetricFamily("phasesync_goal", "1 for how the goal stands.", labels=["goal"])
+    own = GaugeMetricFamily("phasesync_plant_goal", "The same by plant.", labels=["plant", "goal"])
+    reports = [
+        (overall, [], status),
+        *((own, [plant["name"]], plant) for plant in status["plants"]),
+    ]
+    for family, names, report in reports:
+        for goal in Goal if report.get("goal") else ():
+            family.add_metric([*names, goal.value], report["goal"] == goal)
+    yield from (overall, own)
+    if advice := status.get("advice"):
+        yield InfoMetricFamily("phasesync_advice", "What would help.", {"advice": advice})
+
+
 class _Snapshot(Collector):
     def __init__(self, status: Report | None):
         self._status = status
@@ -75,6 +100,7 @@ class _Snapshot(Collector):
         yield GaugeMetricFamily("phasesync_up", "Whether the daemon answers.", value=up)
         if self._status:
             yield from _of_the_daemon(self._status)
+            yield from _of_the_goal(self._status)
             yield from _of_the_plants(self._status["plants"])
 
 

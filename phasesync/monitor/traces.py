@@ -1,7 +1,7 @@
 """The last few periods of a plant's signals and stimuli, pieced together from telemetry frames."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Container, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -19,6 +19,19 @@ HOLE_STEPS = 10  # a jump of this many usual steps is drawn as a break
 def finite_or_none(values: Array) -> list[float | None]:
     """JSON has no NaN, and a chart leaves a gap at null."""
     return [float(f"{value:.6g}") if math.isfinite(value) else None for value in values.tolist()]
+
+
+def _extremes(values: Array) -> Array:
+    """The places of the least and the greatest of each stretch, or of a NaN in it.
+
+    Every nth sample instead could miss each spike, or show a shutter as always open.
+    """
+    if len(values) <= DRAWN_SAMPLES:
+        return np.arange(len(values))
+    width = math.ceil(2 * len(values) / DRAWN_SAMPLES)
+    stretches = np.pad(values, (0, -len(values) % width), "edge").reshape(-1, width)
+    starts = width * np.arange(len(stretches))
+    return np.union1d(starts + stretches.argmin(axis=1), starts + stretches.argmax(axis=1))
 
 
 class Trace:
@@ -50,29 +63,34 @@ class Trace:
         self.t, self._ends = self.t[first:], self._ends[first:]
         self.values = {key: values[first:] for key, values in self.values.items()}
 
-    def lines(self, key: str, name: str) -> list[dict[str, Any]]:
-        """A line for each oscillator, against the time before the plant's newest sample."""
+    def lines(self, key: str, name: str, shared: bool = False) -> list[dict[str, Any]]:
+        """A line for each oscillator, or one that is `shared`, against the time before the last."""
         if name not in self.names[key] or len(self.t) < 2:
             return []
         drawn = np.unique(self.t, return_index=True)[1]
-        drawn = drawn[:: math.ceil(len(drawn) / DRAWN_SAMPLES)]
         t = self.t[drawn] - self.t[-1]
         values = self.values[key][drawn, :, self.names[key].index(name)]
         steps = np.diff(t, prepend=t[0])
         values[steps > HOLE_STEPS * np.median(steps)] = np.nan
+        columns = values.T[:1] if shared else values.T
         return [
             {
-                "name": f"{self.plant}:{index}" if self.oscillators > 1 else self.plant,
-                "t": t.tolist(),
-                "values": finite_or_none(own),
+                "name": f"{self.plant}:{index}" if len(columns) > 1 else self.plant,
+                "t": t[kept].tolist(),
+                "values": finite_or_none(columns[index, kept]),
             }
-            for index, own in enumerate(values.T)
+            for index, kept in enumerate(map(_extremes, columns))
         ]
 
 
-def chart(traces: Sequence[Trace], key: str, asked: str) -> dict[str, Any]:
-    """The lines of the channel or input that was `asked` for, or else of the first."""
+def chart(
+    traces: Sequence[Trace], key: str, asked: str, shared: Container[str] = ()
+) -> dict[str, Any]:
+    """The lines of the channel or input that was `asked` for, or else of the first.
+
+    The plants in `shared` have one line each.
+    """
     names = list(dict.fromkeys(name for trace in traces for name in trace.names[key]))
     chosen = asked if asked in names or not names else names[0]
-    lines = [line for trace in traces for line in trace.lines(key, chosen)]
+    lines = [line for trace in traces for line in trace.lines(key, chosen, trace.plant in shared)]
     return {"names": names, "chosen": chosen, "lines": lines}

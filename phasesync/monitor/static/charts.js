@@ -9,7 +9,9 @@ export const colour = (index) => COLOURS[index % COLOURS.length];
 const ticks = (_, values) => values.map((value) => (value == null ? "" : +value.toPrecision(6)));
 
 export class Chart {
-  constructor(id, across) {
+  // A `held` value lasted from the point before it, so it is drawn as a step.
+  constructor(id, across, held = false) {
+    this.paths = held ? uPlot.paths.stepped({ align: -1 }) : uPlot.paths.linear();
     this.element = document.getElementById(id);
     this.across = across;
     new ResizeObserver(() => this.plot?.setSize(this.size())).observe(this.element);
@@ -51,6 +53,7 @@ export class Chart {
           label: line.name,
           stroke: colour(index),
           width: 1.5,
+          paths: this.paths,
           points: { show: false },
         })),
       ],

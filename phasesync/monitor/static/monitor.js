@@ -8,9 +8,10 @@ const PATIENCE_MS = 3000;
 
 const element = (id) => document.getElementById(id);
 const synchrony = new Chart("synchrony", "seconds");
+const patternError = new Chart("pattern-error", "seconds");
 const latency = new Chart("latency", "seconds");
 const signal = new Chart("signal", "model time");
-const stimulus = new Chart("stimulus", "model time");
+const stimulus = new Chart("stimulus", "model time", true);
 
 // Text that is set again loses its selection, and a screen reader repeats it.
 function say(id, text) {
@@ -49,6 +50,14 @@ function showSynchrony({ history, pair }) {
   synchrony.draw([{ name: title.toLowerCase(), t: history.t, values }], pair ? "rad" : "", range);
 }
 
+function showGoal({ goal, history }) {
+  element("goal").hidden = !goal;
+  if (!goal) return;
+  say("goal-now", goal.words);
+  element("goal-now").classList.toggle("fault", goal.missed);
+  patternError.draw([{ name: goal.measure, t: history.t, values: history.error }], goal.unit, [0, null]);
+}
+
 function showLatency({ history }) {
   const lines = ["p50", "p99"].map((name) => ({ name, t: history.t, values: history[name] }));
   const median = history.p50.at(-1);
@@ -66,11 +75,12 @@ function show(view) {
   say("summary", view.summary);
   drawCircle(element("circle"), view.phases, element("turning").checked);
   element("pulses").hidden = !view.rose;
-  element("coupling").classList.toggle("wide", !view.rose);
+  element("coupling").classList.toggle("wide", !view.rose && !view.goal);
   if (view.rose) {
     drawRose(element("rose"), view.rose);
     say("rose-words", view.rose.words);
   }
+  showGoal(view);
   showSynchrony(view);
   showLatency(view);
   showTraces(signal, "channel", view.signal);
