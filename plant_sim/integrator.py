@@ -125,15 +125,21 @@ def _advance(rates: int, solver: _Solver, drive: Array, duration: float) -> None
 
 
 @subroutine
-def _draw_together(states: Array, channel: int, share: float) -> None:
-    """Move a channel by `share` of the way to its mean, which leaves out those that diverged."""
-    total, count = 0.0, 0
-    for k in range(len(states)):
-        if math.isfinite(states[k, channel]):
-            total += states[k, channel]
-            count += 1
-    for k in range(len(states)):
-        states[k, channel] += share * (total / max(count, 1) - states[k, channel])
+def _couple(states: Array, coupling: Array, duration: float) -> None:
+    """The coupling alone, solved exactly. The mean leaves out those that have diverged.
+
+    It acts between the steps, since each oscillator takes its own.
+    """
+    for channel in range(len(coupling)):
+        if not coupling[channel]:
+            continue
+        total, count, share = 0.0, 0, -math.expm1(-coupling[channel] * duration)
+        for k in range(len(states)):
+            if math.isfinite(states[k, channel]):
+                total += states[k, channel]
+                count += 1
+        for k in range(len(states)):
+            states[k, channel] += share * (total / max(count, 1) - states[k, channel])
 
 
 @compiled
@@ -152,10 +158,7 @@ def _run(
                 drive[k, columns[place]] += stimulus[tick, k, place]
         for part in range(parts):
             _advance(rates, solver, drive, dt / parts)
-            for channel in range(channels):
-                # Between the steps, since each oscillator has its own. Exact, so never unstable.
-                if rate := solver.coupling[channel]:
-                    _draw_together(states, channel, -math.expm1(-rate * dt / parts))
+            _couple(states, solver.coupling, dt / parts)
             for k in range(count):
                 for channel in range(channels):
                     if noise.size and math.isfinite(states[k, channel]):

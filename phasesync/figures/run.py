@@ -122,6 +122,8 @@ def run_figure(
             axes[-1].plot(times, [row] * len(times), "|", color="tab:red", rasterized=True)
         axes[-1].set_yticks(range(len(timeline.zeroed)), map(plain, timeline.zeroed))
         axes[-1].set_ylim(-1, len(timeline.zeroed))
+        if not rose and (grid := axes[-1].get_gridspec()):
+            grid.set_height_ratios([*[1] * (lines - 1), min(0.2 * len(timeline.zeroed), 1)])
     for panel in axes[1:]:
         panel.sharex(axes[0])
     axes[-1].set_xlabel("model time")
