@@ -1,25 +1,18 @@
-"""The circadian clock of the fungus Neurospora, in hours and nM, with light as an input.
+"""The human circadian clock, in hours, with light as an input. docs/clock.md shifts it.
 
-The protein FRQ enters the nucleus and shuts off its own gene. Light speeds the gene's
-transcription, so it adds to the rate vs. docs/clock.md shifts this clock.
-
-The model is that of Leloup, Gonze and Goldbeter, J. Biol. Rhythms 14, 433 (1999), equations 4a-4c,
-with the values of BioModels entry 299.
+It is the pacemaker of Forger, Jewett and Kronauer, J. Biol. Rhythms 14, 533 (1999). Their model of
+the retina is left out, so `light` is the drive that reaches the clock, and not lux. It is 0 in the
+dark, and about 0.2 in steady bright light.
 """
 
-channels = ["mRNA", "cytosol", "nucleus"]  # the last two are FRQ
-start = [2.0, 1.0, 1.0]
-bounds = dict.fromkeys(channels, (0, float("inf")))
+from math import pi
+
+channels = ["x", "xc"]  # x follows the body's core temperature
+start = [1.0, 0.0]
 
 
-def field(
-    state, light=0.0, vs=1.6, KI=1.0, vm=0.505, Km=0.5, ks=0.5, vd=1.4, Kd=0.13, k1=0.5, k2=0.6
-):
-    mRNA, cytosol, nucleus = state
-    transcription = (vs + light) / (1 + (nucleus / KI) ** 4)
-    entry = k1 * cytosol - k2 * nucleus
-    return (
-        transcription - vm * mRNA / (Km + mRNA),
-        ks * mRNA - vd * cytosol / (Kd + cytosol) - entry,
-        entry,
-    )
+def field(state, light=0.0, tau=24.2, mu=0.23, k=0.55):
+    x, xc = state
+    drive = light * (1 - 0.4 * x) * (1 - 0.4 * xc)
+    stiffness = (24 / (0.99669 * tau)) ** 2 + k * drive
+    return pi / 12 * (xc + drive), pi / 12 * (mu * (xc - 4 * xc**3 / 3) - stiffness * x)

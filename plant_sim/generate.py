@@ -34,7 +34,7 @@ class Protocol:
     dynamic_noise: Level = 0.0
     kick_every: float | None = None  # mean periods from one kick to the next
     observe: Sequence[str] = ()  # all channels, if empty
-    stimulus: Mapping[str, float] = field(default_factory=dict)  # channel: rms added to its dx/dt
+    stimulus: Mapping[str, float] = field(default_factory=dict)  # rms, by channel or parameter
     hold: int = 4  # samples for which each value of the stimulus is held
     seed: int = 0
     scatter: Scatter = Cycle.perturbed  # of the starts
@@ -111,7 +111,7 @@ def generate(
 ) -> Dataset:
     """Trajectories that go to another attractor are kept. Those that diverge are drawn again."""
     observed = system.columns(protocol.observe or system.channels)
-    system.columns(protocol.stimulus)
+    system.columns(name for name in protocol.stimulus if name not in system.parameters)
     cycle = find_cycle(system)
     noise = per_channel(protocol.noise, cycle)[observed]
     dt = protocol.dt or cycle.period / protocol.samples_per_period

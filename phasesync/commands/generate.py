@@ -41,7 +41,8 @@ def command(
     stimulus: Annotated[
         str,
         typer.Option(
-            metavar="CHANNEL=RMS", help="Add a random stimulus to a channel's rate, and record it."
+            metavar="NAME=RMS",
+            help="Add a random stimulus to a channel's rate or to a parameter, and record it.",
         ),
     ] = "",
     hold: Annotated[int, typer.Option(min=1, help="Samples for which the stimulus is held.")] = 4,

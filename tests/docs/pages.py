@@ -3,13 +3,19 @@
 import os
 import re
 import shlex
+import shutil
 import signal
 import subprocess
 import sys
-from contextlib import ExitStack
+import tempfile
+from contextlib import ExitStack, closing
 from pathlib import Path
 
-from phasesync.cli.processes import FREE_PORT, running_listener
+from PIL import Image
+
+from controller.wire.connection import Connection
+from phasesync.cli.processes import FREE_PORT, running_listener, running_module
+from tests.controller.runlog.scripted import eventually
 
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", ROOT / "examples/README.md", *sorted(ROOT.glob("docs/**/*.md"))]
@@ -32,12 +38,24 @@ def run(command, folder):
     return done.stdout
 
 
+def wait_until_held(endpoint):
+    with closing(Connection(endpoint)) as operator:
+        eventually(lambda: operator.ask({"type": "status"}, 30)["goal"] == "held", 120)
+
+
+def interrupt(process):
+    process.send_signal(signal.SIGINT)
+    assert process.wait() == 0
+
+
 def follow(page, folder):
     """Run a page's examples in order. Returns what each block printed.
 
     `serve` runs as in a second terminal, until Ctrl-C after `simulate`. It takes a free port,
     since on the default one the test could join a real daemon and pull on its oscillators.
+    A `simulate` with no end runs on, and the goal is awaited before and after each `status`.
     """
+    shutil.copytree(ROOT / "examples", folder / "examples")
     printed = []
     with ExitStack() as running:
         for language, text in blocks(page):
@@ -50,11 +68,32 @@ def follow(page, folder):
                         program, *arguments, "--bind", FREE_PORT, cwd=folder
                     )
                     endpoint, daemon = running.enter_context(listener)
-                elif arguments[0] == "simulate":
+                elif arguments[0] == "simulate" and "--duration" in arguments:
                     output += run([*command, "--connect", endpoint], folder)
-                    daemon.send_signal(signal.SIGINT)
-                    assert daemon.wait() == 0
+                    interrupt(daemon)
+                elif arguments[0] == "simulate":
+                    line = program, *arguments, "--connect", endpoint
+                    plant = running.enter_context(running_module(*line, cwd=folder))
+                elif arguments[0] == "status":
+                    wait_until_held(endpoint)
+                    output += run([*command, "--connect", endpoint], folder)
+                    wait_until_held(endpoint)
+                    interrupt(plant)
+                    interrupt(daemon)
                 else:
                     output += run(command, folder)
             printed.append(output)
     return printed
+
+
+def pictures(page):
+    return re.findall(r"\]\(pictures/(\S+)\)", page.read_text("utf-8"))
+
+
+def redraw(page):
+    with tempfile.TemporaryDirectory() as folder:
+        print(*follow(page, Path(folder)), sep="")
+        for name in pictures(page):
+            image = Image.open(Path(folder, name)).convert("RGB")
+            image.thumbnail((1000, 760), Image.Resampling.LANCZOS)
+            image.quantize(128, Image.Quantize.FASTOCTREE).save(page.parent / "pictures" / name)

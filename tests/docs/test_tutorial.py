@@ -1,17 +1,14 @@
 """The tutorial runs as it stands, and shows what it says. Run as a module, this redraws it."""
 
 import re
-import tempfile
-from pathlib import Path
 
 import numpy as np
 import pytest
 from PIL import Image
 
-from tests.docs.pages import ROOT, blocks, follow
+from tests.docs.pages import ROOT, blocks, follow, pictures, redraw
 
 PAGE = ROOT / "docs/tutorial.md"
-PICTURES = re.findall(r"\]\(pictures/(\S+)\)", PAGE.read_text("utf-8"))
 NUMBER = re.compile(r"\d+(?:\.\d+)?")
 
 
@@ -33,7 +30,7 @@ def test_the_output_that_it_shows_is_what_the_commands_print(followed):
 
 
 def test_its_commands_draw_its_pictures(followed):
-    for name in PICTURES:
+    for name in pictures(PAGE):
         assert np.asarray(Image.open(followed[0] / name)).std() > 0
 
 
@@ -60,14 +57,5 @@ def test_the_neurons_lock(followed):
     assert float(order) > 0.99
 
 
-def redraw():
-    with tempfile.TemporaryDirectory() as folder:
-        print(*follow(PAGE, Path(folder)), sep="")
-        for name in PICTURES:
-            image = Image.open(Path(folder, name)).convert("RGB")
-            image.thumbnail((1000, 760), Image.Resampling.LANCZOS)
-            image.quantize(128, Image.Quantize.FASTOCTREE).save(PAGE.parent / "pictures" / name)
-
-
 if __name__ == "__main__":
-    redraw()
+    redraw(PAGE)
