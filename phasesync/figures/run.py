@@ -45,9 +45,8 @@ def _draw_traces(signal: Axes, stimulus: Axes, timeline: Timeline, with_replayed
     stimulus.set_ylabel(plain(f"stimulus to {', '.join(inputs)}"))
     actuators = dict.fromkeys(join.welcome.actuator for join in joins)
     if any(each.given() for each in actuators):
-        stimulus.set_title(
-            "; ".join(map(actuator_in_words, actuators)), {"size": "medium"}, loc="left"
-        )
+        words = "; ".join(map(actuator_in_words, actuators))
+        stimulus.set_title(f"actuator: {words}", fontsize="medium", loc="left")
 
 
 def _draw_synchrony(axes: Axes, timeline: Timeline) -> None:

@@ -76,7 +76,6 @@ def _of_the_plants(plants: list[Report]) -> Iterator[Metric]:
 
 
 def _of_the_goal(status: Report) -> Iterator[Metric]:
-    """The advice holds figures that change, so it has a metric apart, to keep these series few."""
     overall = GaugeMetricFamily("phasesync_goal", "1 for how the goal stands.", labels=["goal"])
     own = GaugeMetricFamily("phasesync_plant_goal", "The same by plant.", labels=["plant", "goal"])
     reports = [

@@ -8,6 +8,7 @@ import signal
 import subprocess
 import sys
 import tempfile
+import time
 from contextlib import ExitStack, closing
 from pathlib import Path
 
@@ -41,6 +42,7 @@ def run(command, folder):
 def wait_until_held(endpoint):
     with closing(Connection(endpoint)) as operator:
         eventually(lambda: operator.ask({"type": "status"}, 30)["goal"] == "held", 120)
+    time.sleep(1)  # as a reader would, so that a picture shows it
 
 
 def interrupt(process):

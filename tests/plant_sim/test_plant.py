@@ -174,3 +174,28 @@ def wait_for_states(endpoint, name, process):
 def test_a_plant_with_the_wrong_channels_is_told_so(cli, endpoint):
     done = cli("simulate", "stuart-landau", "--observe", "x1", "--connect", endpoint, ok=False)
     assert "x2" in done.stderr
+
+
+def test_a_splay_by_a_shutter_is_reported_as_held_and_a_weak_coil_as_missed(cli, tmp_path):
+    shutter = "--actuate", "x1", "--limit", 2, "--polarity", "negative", "--on-off"
+    with running_daemon("stuart-landau", "--target", "splay", *shutter) as daemon:
+        line = "simulate", "stuart-landau", "--connect", daemon.endpoint, "--fast", "--json"
+        line += "--oscillators", 3, "--phases", "0,0.5,1", "--dt", DT, "--duration", 50
+        held = json.loads(cli(*line, "-o", tmp_path / "run.npz").stdout)
+        weak = cli(*line, "--saturation", 1e-3)
+    assert (held["goal"], held["electrodes"], held["actuator"]["on_off"]) == ("held", 3, True)
+    assert held["order_parameter"] < 0.1 < held["held_since"]
+    u = np.load(tmp_path / "run.npz")["u"]
+    assert held["stimulus"]["x1"] == pytest.approx(
+        {
+            "rms": np.sqrt(np.mean(u**2)),
+            "lowest": -2,
+            "highest": 0,
+            "net_charge": DT * u.sum(axis=1).min(),
+            "energy": DT * np.sum(u**2),
+        }
+    )
+    missed = json.loads(weak.stdout)
+    assert (missed["goal"], missed["held_since"]) == ("missed", None)
+    assert missed["stimulus"]["x1"]["lowest"] == pytest.approx(-1e-3)
+    assert "goal was missed" in weak.stderr

@@ -1,6 +1,8 @@
 import numpy as np
 import pytest
+from scipy.integrate import solve_ivp
 
+from controller.arrays import wrap
 from controller.errors import PhasesyncError
 from plant_sim.cycle import find_cycle
 from plant_sim.paper_systems import PAPER_SYSTEMS
@@ -85,3 +87,35 @@ def test_a_drift_that_is_not_fully_given_is_refused(cli, options, words):
 def test_only_a_parameter_can_drift():
     with pytest.raises(PhasesyncError, match="no parameter 'J'"):
         rig_of([], drift=Drift({"J": [1]}, 0, 1))
+
+
+@pytest.mark.parametrize("dt", [0.1, 2.0])
+def test_gap_junctions_agree_with_the_coupled_equations_at_any_tick(dt):
+    cycle, phases, random = find_cycle(HH), np.array([0, 1.0, 2.0]), np.random.default_rng(0)
+    rig = Rig(HH, cycle, phases, RigSettings(dt, coupling={"V": 0.1}), random)
+    rig.run(np.zeros((round(40 / dt), 3, 0)))
+
+    def rates(_, flat):
+        states = flat.reshape(3, 4)
+        junctions = 0.1 * (states.mean(axis=0) - states) * [1, 0, 0, 0]
+        return (HH.velocity(states) + junctions).ravel()
+
+    solved = solve_ivp(rates, (0, 40), cycle.states(phases).ravel(), rtol=1e-8)
+    truth = cycle.phase(solved.y[:, -1].reshape(3, 4))
+    assert abs(wrap(truth - phases - 40 * cycle.omega)).max() > 0.5  # the junctions matter
+    assert abs(wrap(cycle.phase(rig.states) - truth)).max() < 0.02
+
+
+def test_a_cell_that_diverges_leaves_the_coupled_ones_running():
+    rig = rig_of(["V"], phases=[0, 1, 2], coupling={"V": 0.1})
+    rig.states[0] = np.nan
+    rig.run(np.zeros((10, 3, 1)))
+    assert np.isfinite(rig.states[1:]).all()
+
+
+@pytest.mark.parametrize(
+    ("system", "couple", "words"),
+    [("hodgkin-huxley", "I=1", "no channel 'I'"), ("population", "X=1", "leave out --couple")],
+)
+def test_a_coupling_that_cannot_be_made_is_refused(cli, system, couple, words):
+    assert words in cli("simulate", system, "--couple", couple, ok=False).stderr
