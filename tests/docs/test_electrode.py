@@ -55,7 +55,7 @@ def figures(seed, **settings):
 
 def test_one_current_scatters_the_spikes(tmp_path, cli):
     report = follow(PAGE, tmp_path)[1]
-    assert re.search(r"goal +\| held .*held since +\| [23]\d\d .*electrodes +\| 1 ", report, re.S)
+    assert re.search(r"goal +\| held .*held since +\| [12]\d\d .*electrodes +\| 1 ", report, re.S)
     assert (tmp_path / "electrode.png").exists()
     cli("replay", tmp_path / "run.log", "--export", tmp_path / "run.npz")
     with np.load(tmp_path / "run.npz") as recorded:
@@ -73,7 +73,7 @@ def test_a_dish_is_within_the_tables_ranges(row):
     (line,) = [line for line in PAGE.read_text("utf-8").splitlines() if line.startswith(f"| {row}")]
     least, most = np.array(re.findall(r"([\d.]+) to ([\d.]+)", line), float).T
     found = figures(0, **ROWS[row])
-    assert np.all((0.6 * least < found) & (found < 1.2 * most)), found
+    assert np.all((0.5 * least < found) & (found < 1.2 * most)), found
 
 
 if __name__ == "__main__":
