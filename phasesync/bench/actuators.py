@@ -93,7 +93,9 @@ def _unlike(model: Model) -> Iterator[Row]:
     yield ["biases 28 and 32, balanced", None, 1 - run.order[1000:].mean(), net, run.goal]
     starts = np.random.default_rng(1).uniform(0, math.tau, 5)
     for target, step in ("in-phase", 0), ("splay", math.tau / 5):
-        run = _run(model, starts, 1500, np.linspace(25, 35, 5), OWN_CURRENT, limit=10, target=target)
+        run = _run(
+            model, starts, 1500, np.linspace(25, 35, 5), OWN_CURRENT, limit=10, target=target
+        )
         turns = np.exp(1j * (run.phases + step * np.arange(5)))[1000:]
         errors = np.angle(turns / turns.sum(axis=1, keepdims=True))
         by_cycle = errors.reshape(-1, round(CYCLE.period), 5).mean(axis=1)
@@ -114,7 +116,7 @@ def _one_electrode(model: Model) -> Iterator[Row]:
 
 
 def _bang_bang(shift: float, limit: float) -> int:
-    """The ms that the limit takes, with the sign of the true Z at the true phase, the quicker way."""
+    """The ms that the limit takes with the sign of the true Z, the quicker way round."""
     ways = np.array([1, -1])
     rig = Rig(CYCLE.system, CYCLE, np.zeros(2), RigSettings(DT), np.random.default_rng(0))
     rig.connect(["V"])

@@ -28,7 +28,9 @@ SCORED_EVERY = 5  # blocks
 class Cells:
     """Hodgkin–Huxley neurons that send their voltage in blocks, and follow the plans they get."""
 
-    def __init__(self, responder: Responder, count: int, own_current: float, seed: int, bias: float = BIAS):
+    def __init__(
+        self, responder: Responder, count: int, own_current: float, seed: int, bias: float = BIAS
+    ):
         self.cycle, self.random = Case(bias, 0).cycle, np.random.default_rng(seed)
         phases, settings = self.random.uniform(0, 6, count), RigSettings(DT, ["V"], NOISE)
         self.rig = Rig(self.cycle.system, self.cycle, phases, settings, self.random)
@@ -54,7 +56,9 @@ class Probed(NamedTuple):
     error: float | None  # of Z, as the probe saw it
 
 
-def probe(own_current: float, limit: float, cycles: int | None = None, bias: float = BIAS) -> Probed:
+def probe(
+    own_current: float, limit: float, cycles: int | None = None, bias: float = BIAS
+) -> Probed:
     prober = Probe(Settings(limit=limit), Stimulation(cycles=cycles, seed=0))
     cells, blocks = Cells(prober, CELLS, own_current, 0, bias), []
     while not prober.finished:

@@ -54,7 +54,11 @@ def check_reach(
         return
     plant, parts = hello.plant, projection.actuator.shared and hello.oscillators > 1
     if not projection.peaks.any() or (parts and not projection.varies):
-        cause = "one electrode cannot move its cells against one another" if parts else "a balanced stimulus cannot move it"
+        cause = (
+            "one electrode cannot move its cells against one another"
+            if parts
+            else "a balanced stimulus cannot move it"
+        )
         raise Refusal(
             Code.OUT_OF_REACH,
             f"The Z of plant {plant!r} is nearly the same at every phase, so {cause}, "

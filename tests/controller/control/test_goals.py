@@ -183,7 +183,10 @@ def test_a_clock_out_of_reach_is_refused_with_a_limit_that_does(share, keys):
     [
         ({"clock_frequency": 100}, "Check the unit"),
         ({"clock_frequency": 1.1 * OWN, "charge": 10, "charge_window": 100}, "charge limit is 10"),
-        ({"leader": "b", "plants": {"b": {"model": "fhn-ring", "actuate": ["u1"]}}}, "out of reach"),
+        (
+            {"leader": "b", "plants": {"b": {"model": "fhn-ring", "actuate": ["u1"]}}},
+            "out of reach",
+        ),
     ],
 )
 def test_other_causes_are_named_at_hello(keys, words):
