@@ -52,7 +52,12 @@ def _run(
     noise = {"V": NOISE * (len(channels) == 1)}
     terms = RigSettings(DT, channels, noise, coupling={"V": junctions})
     rig = Rig(system, CYCLE, np.array(starts, float), terms, random)
-    loop = {"oscillators": count, "block": BLOCK, "horizon": HORIZON, "actuate": ["V"]}
+    loop: dict[str, Any] = {
+        "oscillators": count,
+        "block": BLOCK,
+        "horizon": HORIZON,
+        "actuate": ["V"],
+    }
     controller = Controller(PublicModel(model), channels, DT, **loop | settings)
     rig.connect(controller.inputs)
     path, states, stimuli = rig.states[None], [], []
@@ -106,21 +111,21 @@ def _one_electrode(model: Model) -> Iterator[Row]:
     random = np.random.default_rng(1)
     cells, starts = (random.normal(BIAS, 0.5, 20), OWN_CURRENT), random.uniform(0, math.tau, 20)
     for fastest in False, True:
-        keys, name = {"limit": 3, "electrode": "shared", "fastest": fastest}, ", fastest" * fastest
-        run = _run(model, starts, 800, *cells, **keys)  # type: ignore[arg-type]
+        keys: dict[str, Any] = {"limit": 3, "electrode": "shared", "fastest": fastest}
+        name = ", fastest" * fastest
+        run = _run(model, starts, 800, *cells, **keys)
         after = run.order[400:].mean(), run.current(400), run.goal
         yield [f"one electrode, in-phase{name}", _first(run.order > 0.9), *after]
-        run = _run(model, 0 * starts, 800, *cells, 0.02, target="scatter", **keys)  # type: ignore[arg-type]
+        run = _run(model, 0 * starts, 800, *cells, 0.02, target="scatter", **keys)
         after = run.order[400:].mean(), run.current(400), run.goal
         yield [f"one electrode, scatter{name}", _first(run.order < 0.3), *after]
 
 
-def _bang_bang(shift: float, limit: float) -> int:
+def _bang_bang(start: float, shift: float, limit: float) -> int:
     """The ms that the limit takes with the sign of the true Z, the quicker way round."""
-    ways = np.array([1, -1])
-    rig = Rig(CYCLE.system, CYCLE, np.zeros(2), RigSettings(DT), np.random.default_rng(0))
+    ways, phases, moved = np.array([1, -1]), np.full(2, start), np.zeros(2)
+    rig = Rig(CYCLE.system, CYCLE, phases, RigSettings(DT), np.random.default_rng(0))
     rig.connect(["V"])
-    phases, moved = np.zeros(2), np.zeros(2)
     while (ways * moved < ways * shift % math.tau - 0.1).all():
         slope = CYCLE.sensitivity(phases + CYCLE.omega * DT / 2)[:, :1]
         rig.step(limit * ways[:, None] * np.sign(slope))
@@ -130,12 +135,13 @@ def _bang_bang(shift: float, limit: float) -> int:
 
 
 def _shifts(model: Model) -> Iterator[Row]:
-    clock = {"clock_frequency": 1 / CYCLE.period, "limit": 2, "fastest": True}
+    clock: dict[str, Any] = {"clock_frequency": 1 / CYCLE.period, "limit": 2, "fastest": True}
     for shift in math.pi, 2, -2:
-        run = _run(model, [0], 450, shift=shift, **clock)  # type: ignore[arg-type]
+        run = _run(model, [0], 450, shift=shift, **clock)
         leads = np.exp(1j * (run.phases[:, 0] - CYCLE.omega * np.arange(450)))
         errors = wrap(np.angle(leads / leads[SHIFTED_AT - 50 : SHIFTED_AT].mean()) - shift)
-        name = f"shift by {shift:.3g}; bang-bang takes {_bang_bang(shift, 2)} ms"
+        least = _bang_bang(run.phases[SHIFTED_AT, 0], shift, 2)
+        name = f"shift by {shift:.3g}; bang-bang takes {least} ms"
         near = np.abs(errors[SHIFTED_AT:]) < 0.1
         yield [name, _first(near), rms(errors[350:]), run.current(350), run.goal]
 
@@ -149,7 +155,7 @@ def run(quick: bool) -> list[Table]:
             f"Actuators and goals, on Hodgkin-Huxley neurons read from {name}",
             ["case", "there by, ms", "after that", "stimulus", "goal"],
             [row for rows in (_pairs, _unlike, _one_electrode, _shifts) for row in rows(model)],
-            "docs/benchmarks/accuracy.md says what each column holds for each case.",
+            "docs/benchmarks/actuators.md says what each column holds for each case.",
         )
         for name, model in models.items()
     ]

@@ -32,6 +32,7 @@ class Aim:
     omega: float
     row_time: float
     used_rows: int  # of a command, until the next
+    even_power: float  # an input's mean direction², which is exact where all rows are tallied; or 0
     delay: Array  # [1]
     u: Array  # [rows, electrodes, inputs]
     wanted: Array  # [inputs]
@@ -167,7 +168,7 @@ def _tally(aim: Aim) -> None:
             for c in range(u.shape[2]):
                 direction = table[entry, c] * 1.0
                 pushes[i] += u[row, min(i, last), c] * direction
-                powers[i] += direction * direction
+                powers[i] += aim.even_power or direction * direction
 
 
 class Steering:
@@ -205,6 +206,7 @@ class Steering:
             reader.model.omega,
             guard.row_time,
             1 if self.smooth else min(guard.hello.block, len(guard.u)),
+            0.0 if self.smooth else np.square(actuation.table, dtype=float).mean(),
             guard.delay,
             guard.u,
             np.zeros(guard.u.shape[2]),

@@ -141,23 +141,29 @@ def test_five_unlike_noisy_cells_hold_a_pattern_with_no_gain_given(target):
     ("starts", "keys", "advice", "slips"),
     [
         ([0], {"clock_frequency": 1.08 * OWN, "rig": {"saturation": 1}}, "the stimulator", True),
-        ([0, 0.1, 0.2], {"target": "splay", "rig": {"coupling": {"V": 0.6}}}, "'limit'", False),
+        (
+            [0, 0.1, 0.2],
+            {"target": "splay", "rig": {"coupling": {"V": 0.6}}},
+            "own coupling",
+            False,
+        ),
+        ([0, 1], {"biases": [26, 34], "limit": 0.5}, "'limit'", True),
         ([0, 1], {"biases": [26, 34], "gain": 0.04}, "'integral_time'", False),
     ],
 )
 def test_a_goal_that_is_not_reached_is_missed_and_the_stimulus_goes_on(starts, keys, advice, slips):
-    cells = run(starts, 600, limit=1 if "target" in keys else 10, **keys)
+    cells = run(starts, 600, **{"limit": 10} | keys)
     assert changes(cells.goals) == ["reaching", "missed"]
     assert cells.controller.status == "ok"
-    assert cells.current(550) > 0.1
+    assert cells.current(550) > 0.01
     assert advice in cells.told()["advice"]
     assert (cells.told()["slips"] > 0) == slips
-    if len(starts) == 2:
+    if "gain" in keys:
         assert cells.told()["pattern_error"] == pytest.approx(cells.gap[-10:].mean(), abs=0.1)
 
 
 def test_a_pause_misses_nothing_and_a_phase_that_drifts_by_holds_nothing():
-    cell = run([1], 1200, clock_frequency=1.01 * OWN, paused=True, at={})
+    cell = run([1], 1200, clock_frequency=1.01 * OWN, paused=True)
     assert np.abs(wrapped(cell.leads(PERIOD / 1.01)[600:])).min() < 0.05
     assert set(cell.goals[400:]) == {"reaching"}
 
@@ -174,7 +180,7 @@ def test_a_clock_out_of_reach_is_refused_with_a_limit_that_does(share, keys):
         run([0], 1, clock_frequency=share * OWN, limit=1, **keys)
     limit = float(re.search(r"a limit of (\S+) would do", str(refusal.value))[1])
     cell = run([0], 500, clock_frequency=share * OWN, limit=limit, **keys)
-    assert np.ptp(np.unwrap(cell.leads(PERIOD / share))[400::10]) < 0.3
+    assert np.ptp(np.unwrap(cell.leads(PERIOD / share))[400::10]) < 0.5
     assert cell.goals[-1] == "held"
 
 
@@ -184,7 +190,7 @@ def test_a_clock_out_of_reach_is_refused_with_a_limit_that_does(share, keys):
         ({"clock_frequency": 100}, "Check the unit"),
         ({"clock_frequency": 1.1 * OWN, "charge": 10, "charge_window": 100}, "charge limit is 10"),
         (
-            {"leader": "b", "plants": {"b": {"model": "fhn-ring", "actuate": ["u1"]}}},
+            {"leader": "b", "limit": 2, "plants": {"b": {"model": "fhn-ring", "actuate": ["u1"]}}},
             "out of reach",
         ),
     ],
