@@ -43,12 +43,13 @@ class WholePulses:
     def agree(self, terms: Mapping[str, float] | None, planned: bool) -> None:
         """Take on a welcome's `pulses`. The refractory time goes on, and so does a pulse."""
         self._agreed, self._planned, dt = None, planned, self._hello.dt
+        if self._ledger.actuator.shared:  # the first oscillator stands for all
+            self._under_way &= {0}
+            self._coming = [each for each in self._coming if each.oscillator == 0]
         if terms:
             step = 1 if planned else self._hello.block
-            shape = waveform_of(
-                terms["amplitude"], terms["width"] / dt, terms["biphasic"] > 0, step
-            )
-            self._agreed = shape
+            form = terms["biphasic"] > 0, self._ledger.actuator.on_off, step
+            self._agreed = shape = waveform_of(terms["amplitude"], terms["width"] / dt, *form)
             self._spacing = max(math.floor(terms["refractory"] / dt), shape.length)
         self._take_over()
 
@@ -97,9 +98,20 @@ class WholePulses:
             self._unreported = [each for each in kept if each.onset >= answered]
         return [(i, offered - tick, onset - tick) for i, offered, onset in self._unreported]
 
+    def _suits(self, shape: Waveform) -> bool:
+        """Whether the actuator has its values, and the limits allow them."""
+        actuator, limits = self._ledger.actuator, self._ledger.limits
+        return (
+            (not actuator.sign or (actuator.sign == shape.sign and not shape.biphasic))
+            and (shape.biphasic or not actuator.balanced)
+            and (not actuator.on_off or ROUNDING * shape.peak >= limits.get("limit", 0))
+            and shape.peak <= ROUNDING * limits.get("limit", math.inf)
+            and shape.edge <= ROUNDING * limits.get("slew", math.inf) * self._hello.dt
+        )
+
     def _allowed(self, pulse: Begun, room: float) -> bool:
         assert self.shape
-        i, limits, dt = pulse.oscillator, self._ledger.limits, self._hello.dt
+        i, dt = pulse.oscillator, self._hello.dt
         others = [each for each in (self._newest.get(i), *self._coming) if each and each[0] == i]
         unpaid = (i in self._under_way) + sum(each.oscillator == i for each in self._coming)
         return (
@@ -107,8 +119,7 @@ class WholePulses:
             and pulse.onset >= self._earliest.get(i, -math.inf)
             and all(abs(pulse.onset - each.onset) >= self._spacing for each in others)
             and all(abs(pulse.offered - each.offered) >= self.shape.length for each in others)
-            and self.shape.peak <= ROUNDING * limits.get("limit", math.inf)
-            and self.shape.edge <= ROUNDING * limits.get("slew", math.inf) * dt
+            and self._suits(self.shape)
             and room >= (1 + unpaid) * self.shape.charge * dt
         )
 
@@ -136,6 +147,8 @@ class WholePulses:
         assert self.shape
         rows = np.zeros((count, self._hello.oscillators, 1))
         self._coming = [each for each in self._coming if not tick <= each.onset < tick + count]
+        if shared := self._ledger.actuator.shared:
+            offers = [offer for offer in offers if offer[0] == 0]
         if offers:
             self._begin(tick, count, offers)
         if in_hand := self._in_hand():
@@ -144,4 +157,6 @@ class WholePulses:
                 onsets = [each.onset - tick for each in self._coming if each.oscillator == i]
                 progress = self._progress(i, before)
                 draw(self.shape, *progress, np.array(onsets), rows[:, i, 0], into_step, 1)
+        if shared:
+            rows[:] = rows[:, :1]
         return rows

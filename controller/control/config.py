@@ -189,6 +189,27 @@ def _pattern_keys(settings: Settings) -> list[str]:
     return ["integral_time"] * bool(settings.integral_time) + offsets + ["fastest"] * fastest
 
 
+def check_pulse_signs(own: Settings, place: str = "") -> None:
+    """`own` are one plant's settings."""
+    if not (pulses := own.pulses):
+        return
+    if own.actuator.sign and pulses.biphasic:
+        raise PhasesyncError(
+            f'A biphasic pulse has both signs, and polarity = "{own.polarity}"{place} allows one. '
+            "Leave out 'biphasic', for pulses of one half."
+        )
+    if own.actuator.sign * pulses.amplitude < 0:
+        raise PhasesyncError(
+            f'polarity = "{own.polarity}"{place} cannot give an amplitude of '
+            f"{pulses.amplitude:g}. Change the sign of 'amplitude' in [pulses]."
+        )
+    if own.balanced and pulses.biphasic is False:
+        raise PhasesyncError(
+            f"'balanced'{place} needs a pulse's second half, to take its charge back. "
+            "Leave out biphasic = false."
+        )
+
+
 def _check_pulses(settings: Settings, pulses: PulseSettings, networks: list[str]) -> None:
     target = ["target"] * (settings.target != Settings.target)
     if needless := networks + target + _pattern_keys(settings):
@@ -197,10 +218,15 @@ def _check_pulses(settings: Settings, pulses: PulseSettings, networks: list[str]
             "Keep one of them."
         )
     size = abs(pulses.amplitude)
-    needs = {"limit": size, "charge": size * pulses.duration}
     for name in (*settings.plants, OTHER_PLANTS):
         own, place = settings.for_plant(name), f" for the plant {name!r}" * bool(name)
-        for key, need in needs.items():
+        check_pulse_signs(own, place)
+        if own.on_off and own.limit is not None and own.limit > size:
+            raise PhasesyncError(
+                f"'on_off'{place} gives only the limit, {own.limit:g}, and the pulses' amplitude "
+                f"is {pulses.amplitude:g}. Make them the same size, or leave out 'limit'."
+            )
+        for key, need in {"limit": size, "charge": size * pulses.duration(own.actuator)}.items():
             if (most := getattr(own, key)) is not None and most < need:
                 raise PhasesyncError(
                     f"No pulse could be given: one needs a {key} of {need:g}, and '{key}'{place} "

@@ -284,8 +284,9 @@ class Controller(Loop[Plant]):
         if not (pulses := self.settings.pulses):
             return None
         reader = self.plants[plant].reader
-        band = reader.model.manifest.band
-        return {"column": reader.columns[0], "band": band, "blanking": pulses.blanking}
+        rhythm = {"column": reader.columns[0], "band": reader.model.manifest.band}
+        shared = self.plants[plant].guard.actuator.shared
+        return rhythm | {"blanking": pulses.blanking, "shared": shared}
 
     def turned_since(self, plant: str) -> float | None:
         known = self.plants[plant]

@@ -57,7 +57,7 @@ class PulseSettings:
     amplitude: float
     width: float
     at: str | float = "peak"
-    biphasic: bool = True
+    biphasic: bool | None = None  # None leaves it to the actuator
     refractory: float = 0.0
     count: int | None = None
     blanking: float = 0.0
@@ -66,9 +66,11 @@ class PulseSettings:
     lead: float | None = None
     skip_lulls: bool = True
 
-    @property
-    def duration(self) -> float:
-        return self.width * (1 + self.biphasic)
+    def halves(self, actuator: ActuatorTerms) -> int:
+        return 1 + (not actuator.sign if self.biphasic is None else self.biphasic)
+
+    def duration(self, actuator: ActuatorTerms) -> float:
+        return self.width * self.halves(actuator)
 
 
 @dataclass(frozen=True)

@@ -12,6 +12,7 @@ from controller.control.actuator.directions import (
     pulse_input,
 )
 from controller.control.actuator.projection import Projection, projection_of
+from controller.control.config import check_pulse_signs
 from controller.control.law.amplitude import USUAL
 from controller.control.law.gain import MOST_RAISED, check_times, suited_gain
 from controller.control.settings import AMPLITUDE_TARGETS, OTHER_PLANTS, Settings, needs_table
@@ -66,6 +67,7 @@ class Setups:
 
     def _setup(self, settings: Settings, name: str, kept: ActuatorTerms = ANY_VALUES) -> Setup:
         own = settings.for_plant(name).keeping(kept)
+        check_pulse_signs(own)
         actuation = _actuation(own, model := self.models[own.model])
         if self._live:
             check_whole_medium(model, actuation)

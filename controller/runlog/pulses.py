@@ -53,11 +53,21 @@ def _kernel(low: float, high: float, dt: float) -> tuple[Array, Array]:
 
 
 class PulseRecord:
-    """Follows one plant's pulses. With a `band`, each waits for the samples that come after it."""
+    """Follows one plant's pulses. With a `band`, each waits for the samples that come after it.
+
+    A `shared` electrode's pulses are judged by the sum of all the oscillators' signals.
+    """
 
     def __init__(
-        self, plant: str, dt: float, period: float, band: Sequence[float] | None, blanking: float
+        self,
+        plant: str,
+        dt: float,
+        period: float,
+        band: Sequence[float] | None,
+        blanking: float,
+        shared: bool = False,
     ):
+        self._shared = shared
         self._plant, self._dt, self._period, self._blanking = plant, dt, period, blanking
         self._kernel = _kernel(band[0], band[1], dt) if band else None
         self._reach = max(self._kernel[0][-1] if self._kernel else 0, period) + dt
@@ -107,27 +117,29 @@ class PulseRecord:
     def _outcome(self, pulse: Pulse, onsets: list[tuple[int, float]], *columns: Array) -> Outcome:
         i, phase, largest = pulse.oscillator, math.nan, math.nan
         if columns and i < columns[1].shape[1]:
-            times, signal, applied = columns[0], columns[1][:, i], columns[2][:, i]
+            times, applied = columns[0], columns[2][:, i]
             near = np.abs(applied[np.abs(times - pulse.t) < self._period / 4 + self._dt])
             largest = float(np.fmax.reduce(near, initial=math.nan))
-            phase = self._hindsight(times, signal, pulse.t, [t for k, t in onsets if k == i])
+            signals = columns[1].T if self._shared else [columns[1][:, i]]
+            own = [t for k, t in onsets if k == i]
+            if analytic := sum(self._analytic(times, each, pulse.t, own) for each in signals):
+                phase = float(np.angle(analytic) % math.tau)
         kind = WITHDRAWN if pulse.withdrawn else SHAM if pulse.sham else GIVEN
         read = pulse.phase, pulse.uncertainty
         return Outcome(self._plant, i, pulse.t, kind, *read, phase, largest)
 
-    def _hindsight(self, times: Array, signal: Array, t: float, onsets: list[float]) -> float:
-        """Blanked samples are bridged by a straight line."""
+    def _analytic(self, times: Array, signal: Array, t: float, onsets: list[float]) -> complex:
+        """0 where it is not known. Blanked samples are bridged by a straight line."""
         if not self._kernel:
-            return math.nan
+            return 0
         (offsets, weights), kept = self._kernel, np.isfinite(signal)
         for onset in onsets if self._blanking else ():
             kept &= np.abs(times - onset - self._blanking / 2) > (self._blanking + self._dt) / 2
         edges = np.concatenate([[-math.inf], times[kept], [math.inf]])
         gaps = np.diff(np.clip(edges, t + offsets[0], t + offsets[-1]))
         if not kept.any() or gaps.max() > self._blanking + LONGEST_GAP * self._period + self._dt:
-            return math.nan
-        analytic = weights @ np.interp(t + offsets, times[kept], signal[kept])
-        return float(np.angle(analytic) % math.tau)
+            return 0
+        return complex(weights @ np.interp(t + offsets, times[kept], signal[kept]))
 
 
 class _Followed(NamedTuple):
@@ -150,8 +162,8 @@ class _Followed(NamedTuple):
 def _follow(log: RunLog, join: Join) -> _Followed:
     hello, own = join.hello, log.settings.for_plant(join.hello.plant)
     manifest, blanking = log.models[own.model].manifest, own.pulses.blanking if own.pulses else 0
-    period = math.tau / join.welcome.omega
-    record = PulseRecord(hello.plant, hello.dt, period, manifest.get("band"), blanking)
+    period, shared = join.welcome.period, join.welcome.actuator.shared
+    record = PulseRecord(hello.plant, hello.dt, period, manifest.get("band"), blanking, shared)
     return _Followed(record, join, columns_of(manifest["channels"], hello)[0], [])
 
 

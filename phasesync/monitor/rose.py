@@ -22,7 +22,12 @@ class LiveRose:
             key, period = (trace.plant, trace.oscillators, piece["dt"]), math.tau / piece["omega"]
             self._rose = self._rose or Rose(hindsight=bool(rhythm["band"]))
             record = self._records[key] = former.get(key) or PulseRecord(
-                trace.plant, piece["dt"], period, rhythm["band"], rhythm["blanking"]
+                trace.plant,
+                piece["dt"],
+                period,
+                rhythm["band"],
+                rhythm["blanking"],
+                rhythm["shared"],
             )
             record.note(Pulse(*fields) for fields in piece["pulses"])
             if len(trace.t):

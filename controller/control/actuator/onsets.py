@@ -30,8 +30,8 @@ class Timing:
     rows: int  # of a plan, or 0 without one
     lead: int
     ahead: Array  # [1]: how far ahead the plant writes
-    turns: Array  # [oscillators]: rad a tick
-    passages: Array  # [oscillators, slots], and NaN for none
+    turns: Array  # [electrodes]: rad a tick
+    passages: Array  # [electrodes, slots], and NaN for none
     onsets: Array  # the same, as the guard takes them
 
     interval: int = 0  # between the two commands before this one

@@ -21,6 +21,7 @@ class Waveform(NamedTuple):
     peak: float
     half_charge: float  # in amplitude × ticks
     biphasic: bool
+    on_off: bool  # every value is then the peak, even if that overpays
     step: int  # the ticks for which a value is held: a block, if the plant has no plan
     length: int  # ticks
 
@@ -35,12 +36,15 @@ class Waveform(NamedTuple):
         return self.peak * (1 + self.biphasic)
 
 
-def waveform_of(amplitude: float, ticks: float, biphasic: bool, step: int) -> Waveform:
+def waveform_of(
+    amplitude: float, ticks: float, biphasic: bool, on_off: bool, step: int
+) -> Waveform:
     """`ticks` is the width, which need not be whole."""
     steps = max(math.ceil(min(ticks / step, MAX_TICKS) - PAID), 1)
     sign, size, ticks = math.copysign(1, amplitude), abs(amplitude), min(ticks, steps * step)
     length = steps * step * (1 + biphasic)
-    return Waveform(sign, size * min(ticks / step, 1.0), size * ticks, biphasic, step, length)
+    peak = size if on_off else size * min(ticks / step, 1.0)
+    return Waveform(sign, peak, size * ticks, biphasic, on_off, step, length)
 
 
 def unfinished(shape: Waveform, left: float, owed: float) -> bool:
@@ -63,9 +67,11 @@ def draw(
                 left = shape.half_charge
         ticks, level = shape.step - (into_step + row) % shape.step, 0.0
         if left > least:
-            level = float(np.float32(min(shape.peak, left / ticks)))
+            level = float(np.float32(shape.peak if shape.on_off else min(shape.peak, left / ticks)))
         elif owed > least:
-            level = -float(np.float32(min(shape.peak, owed / ticks)))
+            level = -float(
+                np.float32(shape.peak if shape.on_off else min(shape.peak, owed / ticks))
+            )
         rows[row] = shape.sign * level if level else 0.0
         left -= max(level, 0.0) * each
         owed += level * each * shape.biphasic

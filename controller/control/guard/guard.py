@@ -92,7 +92,7 @@ class Guard:
         self.electrodes = count = 1 if self.actuator.shared else hello.oscillators
         self.terms = terms = command_terms(hello, settings, inputs, period)
         if settings.on_off and not settings.pulses:
-            check_on_off(hello, settings, inputs, terms)
+            check_on_off(hello, settings, inputs, terms, period)
         self.horizon, self._valid_for = terms.horizon, terms.valid_for
         self.row_time = hello.dt * (1 if self.horizon else hello.block)
         window = self.limits.get("charge_window", 0.0)
@@ -106,7 +106,9 @@ class Guard:
             # A pulse must fit the plant's own account too, whose oldest slice may be older.
             window *= 1 + 2 / SLICES
             fitted = pulse_terms(settings.pulses, hello, settings, terms, period)
-            self.train = self.train or PulseTrain(hello, settings.pulses, fitted, settings.delay)
+            self.train = self.train or PulseTrain(
+                hello, count, settings.pulses, fitted, settings.delay
+            )
             if past and past.train and not same:
                 self.train.follow_on(past.train, past.ticker.tick)
 

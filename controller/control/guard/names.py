@@ -99,7 +99,7 @@ class Guards:
             del self._past[next(iter(self._past))]
         room = MAX_OSCILLATORS  # a train takes memory for each of its oscillators
         for known, past in reversed(self._past.items()):
-            if past.train and (room := room - len(past.train.state.left)) < 0:
+            if past.train and (room := room - len(past.train.state.own_turns)) < 0:
                 self._past[known] = past._replace(train=None)
 
     def resume(self) -> None:

@@ -18,14 +18,14 @@ from controller.control.guard.limits import Limits, charge_left
 subroutine(draw)
 subroutine(unfinished)
 
-SLOTS = 8  # for each oscillator: a plan spans three periods, at up to 1.8 times the model's rate
+SLOTS = 8  # for each electrode: a plan spans three periods, at up to 1.8 times the model's rate
 FREE, GIVEN, SHAM, WITHDRAWN = range(4)  # what a slot holds
 NO_PULSE = -1
 
 
 @dataclass
 class Train:
-    """One plant's pulses."""
+    """One plant's pulses. Each oscillator has an electrode, or all share one."""
 
     shape: Waveform
     life: int  # for which a held command is applied, if no other follows
@@ -36,13 +36,14 @@ class Train:
     sham: float
     seed: int
 
-    # From the law and the actuator. These are [oscillators], and the first has SLOTS columns.
+    # From the law and the actuator. These are [electrodes], and the first has SLOTS columns.
     asked: Array  # rows at which pulses should begin
     phases: Array  # for the log, after the peak; NaN if not known
     turns: Array  # rad a tick
     uncertainties: Array
+    own_turns: Array  # [oscillators], for blanking
 
-    # These are [oscillators, SLOTS], which are a ring.
+    # These are [electrodes, SLOTS], which are a ring.
     onsets: Array
     acts: Array  # when it takes effect
     kinds: Array
@@ -50,7 +51,7 @@ class Train:
     changed: Array  # since it was last listed
     notes: Array  # 4 more columns: its number, and the time, phase and uncertainty when it acts
 
-    # And these are [oscillators].
+    # And these are [electrodes].
     placed: Array  # how many there have been, which numbers the next
     totals: Array  # 4 more columns, by kind
     earliest: Array  # for the next onset, by `passed`
@@ -59,7 +60,7 @@ class Train:
 
     borne: Array  # [1]: the pulses of other plants, which count as its own
     starts: Array  # [SLOTS], for `draw`
-    listing: Array  # [oscillators × SLOTS, 7]: oscillator, row, kind and notes of those in hand
+    listing: Array  # [electrodes × SLOTS, 7]: electrode, row, kind and notes of those in hand
     listed: Array  # [1]
 
     wanted: bool = True  # False withdraws those that have not begun
@@ -76,10 +77,10 @@ subroutine(change_kind)
 
 
 @subroutine
-def _chance(seed: int, oscillator: int, number: int) -> float:
+def _chance(seed: int, electrode: int, number: int) -> float:
     """Uniform in [0, 1), and the same on replay. The mixing is SplitMix64's (Steele and others)."""
     z = np.uint64(seed)
-    for part in (oscillator, number):
+    for part in (electrode, number):
         z += np.uint64(part + 1) * np.uint64(0x9E3779B97F4A7C15)
         z = (z ^ (z >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
         z = (z ^ (z >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)

@@ -19,6 +19,7 @@ from controller.wire.messages import (
 )
 
 FASTEST_PASSAGES = 0.5  # periods apart; any closer is a slip
+WIDTH_ROUNDING = 0.05  # of an on-off pulse's width: a stream's rate is measured about this well
 
 
 class Terms(NamedTuple):
@@ -65,13 +66,13 @@ def size_within(size: float, most: float) -> float:
     return float(np.nextafter(near, np.float32(0)) if float(near) > most else near)
 
 
-def check_on_off(hello: Hello, settings: Settings, inputs: int, terms: Terms) -> None:
+def check_on_off(
+    hello: Hello, settings: Settings, inputs: int, terms: Terms, period: float
+) -> None:
     """A tick that is on cannot be scaled, so every limit must allow one."""
     limit, dt = settings.limit or 0.0, hello.dt
-    edge, held = (
-        limit * (1 if settings.actuator.sign else 2),
-        dt if terms.horizon else terms.valid_for,
-    )
+    edge = limit * (1 if settings.actuator.sign else 2)
+    held = dt if terms.horizon else terms.valid_for
     if inputs > 1:
         cause = f"it drives one input, and there are {inputs}. Choose one with 'actuate'"
     elif settings.limit is None:
@@ -84,6 +85,11 @@ def check_on_off(hello: Hello, settings: Settings, inputs: int, terms: Terms) ->
     elif limit * held > (settings.charge or math.inf) * (1 - SPENT):
         cause = (
             f"it is on for up to {held:g}, which takes a charge of {limit * held:g}. Raise 'charge'"
+        )
+    elif limit * held > INSIDE * settings.actuator.net_bound(limit, period):
+        cause = (
+            f"it is on for up to {held:g}, and 'balanced' allows half a period, {period / 2:g}. "
+            "Ask for a horizon, or use a finer dt"
         )
     else:
         return
@@ -105,8 +111,26 @@ def _amplitude(asked: float, shape: Waveform, settings: Settings, dt: float) -> 
             f"a pulse changes by {edge:g} in one tick of {dt:g}, which takes slew = "
             f"{edge / dt:.6g}. Raise 'slew', or lower 'amplitude'."
         )
-    most = abs(asked) * min(INSIDE**2 * steepest / shape.edge, limit / shape.peak)
+    if not shape.on_off:
+        most = abs(asked) * min(INSIDE**2 * steepest / shape.edge, limit / shape.peak)
+    elif abs(asked) < (most := limit) < math.inf:
+        raise _refuse(
+            f"'on_off' gives only the limit, {limit:g}, and the amplitude is {asked:g}. "
+            "Make them the same size."
+        )
     return math.copysign(size_within(abs(asked), most), asked)
+
+
+def _whole_width(width: float, held: float) -> float:
+    """An on-off actuator has no part of a step to make up a pulse's charge with."""
+    steps = max(round(width / held), 1)
+    if abs(steps * held - width) > WIDTH_ROUNDING * width:
+        raise _refuse(
+            f"it holds each value for {held:g}, and with 'on_off' a width of {width:g} must be a "
+            f"whole number of those. Set width = {steps * held:.6g}, use a finer dt or, with "
+            "blocks, ask for a horizon."
+        )
+    return steps * held
 
 
 def _reserve(shape: Waveform, settings: Settings, dt: float, overstay: float) -> float:
@@ -132,18 +156,27 @@ def pulse_terms(
             f"a command lasts {terms.valid_for:g}, and the next comes after {hello.block * dt:g}. "
             "Ask for a horizon of at least a block, and keep 'valid_for' as long."
         )
-    shape = waveform_of(pulses.amplitude, pulses.width / dt, pulses.biphasic, step)
+    width = _whole_width(pulses.width, step * dt) if settings.on_off else pulses.width
+    form = width / dt, pulses.halves(settings.actuator) > 1, settings.on_off, step
+    shape = waveform_of(pulses.amplitude, *form)
     if shape.length * dt >= period:
         raise _refuse(
             f"it holds each value for {step * dt:g}, so one would last longer than a period. "
             "Use a finer dt or, with blocks, ask for a horizon."
         )
     amplitude = _amplitude(pulses.amplitude, shape, settings, dt)
-    shape = waveform_of(amplitude, pulses.width / dt, pulses.biphasic, step)
+    shape = waveform_of(amplitude, *form)
     spacing = max(pulses.refractory, (shape.length + 1) * dt, FASTEST_PASSAGES * period)
     life = min((terms.valid_for - settings.delay) / dt + SAME_TICK, MAX_TICKS)
     overstay = 0.0 if terms.horizon else max(terms.valid_for - step * dt, 0)
-    told = {"amplitude": amplitude, "width": pulses.width, "biphasic": pulses.biphasic}
+    overstay += (step - 1) * dt * shape.on_off  # after a short block, a whole step overpays
+    net = shape.half_charge * dt + shape.peak * overstay
+    if net > (bound := settings.actuator.net_bound(settings.limit or math.inf, period)):
+        raise _refuse(
+            f"one that is held too long leaves a net charge of {net:.3g}, and 'balanced' allows "
+            f"{bound:.3g}. Ask for a horizon, or make the pulse shorter."
+        )
+    told = {"amplitude": amplitude, "width": width, "biphasic": shape.biphasic}
     return PulseTerms(
         shape,
         max(int(life), step),

@@ -27,9 +27,12 @@ log = logging.getLogger("phasesync")
 
 
 class PulseTrain:
-    def __init__(self, hello: Hello, pulses: PulseSettings, terms: PulseTerms, delay: float):
+    def __init__(
+        self, hello: Hello, count: int, pulses: PulseSettings, terms: PulseTerms, delay: float
+    ):
+        """`count` is of the electrodes."""
         self.terms, self._dt, self._delay = terms, hello.dt, delay / hello.dt
-        count, slots = hello.oscillators, (hello.oscillators, SLOTS)
+        self._reached, slots = hello.oscillators // count, (count, SLOTS)  # by each electrode
         self.state = Train(
             *terms[:4],
             blanking=min(pulses.blanking / hello.dt, MAX_TICKS),
@@ -40,6 +43,7 @@ class PulseTrain:
             phases=np.zeros(count),
             turns=np.zeros(count),
             uncertainties=np.zeros(count),
+            own_turns=np.zeros(hello.oscillators),
             onsets=np.zeros(slots, np.int64),
             acts=np.zeros(slots),
             kinds=np.zeros(slots, np.int8),
@@ -57,7 +61,7 @@ class PulseTrain:
             listed=np.zeros(1, np.int64),
         )
         self.struct = struct_of(self.state)
-        if (held := terms.shape.step * hello.dt) > 1.01 * pulses.width:
+        if (held := terms.shape.step * hello.dt) > 1.01 * terms.told["width"]:
             log.warning(
                 "Plant %r holds each value for %g, which is over a pulse's width. So each half is "
                 "given as %g for that long, which has the same charge",
@@ -78,7 +82,7 @@ class PulseTrain:
     def confirm(self, begun: Iterable[Onset], tick: int) -> None:
         """Take the plant's word for the pulses that it began, and for when."""
         train = self.state
-        for i, offered, row in begun:
+        for i, offered, row in dict.fromkeys((i // self._reached, *rows) for i, *rows in begun):
             apart = np.abs(train.onsets[i] - float(tick + offered))
             apart[(train.kinds[i] != GIVEN) & (train.kinds[i] != WITHDRAWN)] = math.inf
             slot = int(apart.argmin())
@@ -92,7 +96,10 @@ class PulseTrain:
             train.confirmed[i, slot] = True
 
     def tell(self, command: Command) -> None:
-        """Add the pulses in hand to a command. The plant is not told of shams."""
+        """Add the pulses in hand to a command. The plant is not told of shams.
+
+        The log has a shared electrode's pulse once, and the plant has it for each oscillator.
+        """
         if not (listed := self.state.listed[0]):
             return
         command.pulses = [
@@ -100,13 +107,14 @@ class PulseTrain:
             for i, row, kind, number, t, phase, error in self.state.listing[:listed].tolist()
         ]
         command.onsets = [
-            (pulse.oscillator, pulse.row)
+            (pulse.oscillator + other, pulse.row)
             for pulse in command.pulses
             if not (pulse.sham or pulse.withdrawn) and pulse.row > -self.state.shape.length
+            for other in range(self._reached)
         ]
 
     def counted(self) -> Array:
-        """Each oscillator's own pulses, as `count` has them."""
+        """Each electrode's own pulses, as `count` has them."""
         return np.asarray(self.state.totals[:, GIVEN] + self.state.totals[:, SHAM])
 
     def totals(self) -> dict[str, int]:

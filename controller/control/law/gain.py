@@ -37,8 +37,8 @@ def check_times(settings: Settings, model: Model) -> None:
             f"{model.name}, and no phase can be predicted more than {PREDICTED_PERIODS} ahead. "
             f"Give 'delay' in the model's unit of time, in which a period is {model.period:.3g}."
         )
-    if (pulses := settings.pulses) and pulses.duration >= model.period:
+    if settings.pulses and (lasts := settings.pulses.duration(settings.actuator)) >= model.period:
         raise PhasesyncError(
-            f"A pulse would last {pulses.duration:g}, and a period of {model.name} is "
+            f"A pulse would last {lasts:g}, and a period of {model.name} is "
             f"{model.period:.3g}. Give 'width' in the model's unit of time."
         )

@@ -23,6 +23,8 @@ MIN_TURN = math.pi / 2
 # many times its mean of late. docs/benchmarks/accuracy.md has the gain and the cost.
 LULL, USUAL_OVER = 1.5, 10 * math.tau
 LONGEST_GAP = 4 * math.tau  # rad, between states; over a longer one the passages are not counted
+# Phases that cancel have no mean. It counts as lost under this order, if it is unsure by LATEST.
+LOW_ORDER = 0.5
 
 
 @dataclass
@@ -42,11 +44,12 @@ class Passages:
     uncertainties: Array
     rates: Array
     blanked: Array  # whether the newest sample is
+    # And these are [electrodes].
     was_blanked: Array
     to_go: Array  # to the next passage that has not been dealt with; NaN if not known
     turned: Array  # as read, since the last pulse was placed
     placed: Array  # the train's count, as last seen
-    usual: Array  # [2, oscillators]: a fading sum of the uncertainty, and of its weights
+    usual: Array  # [2, electrodes]: a fading sum of the uncertainty, and of its weights
 
 
 @subroutine
@@ -67,9 +70,29 @@ def _follow(law: Passages, i: int, phase: float, nearest: float, furthest: float
 
 
 @subroutine
-def _in_a_lull(law: Passages, i: int) -> bool:
-    uncertainty, usual = law.uncertainties[i], law.usual
-    if not law.skips_lulls or law.faults[i] & UNREADABLE or not uncertainty < math.inf:
+def _read_together(law: Passages) -> tuple[float, float, float, int]:
+    """The mean phase, its uncertainty and its turn, and the faults that all have.
+
+    They are of the healthy oscillators. While there are none, any that has a phase is followed.
+    """
+    faults, left_out, common = law.faults, NO_PHASE, -1
+    for fault in faults:
+        left_out, common = left_out if fault else -1, common & fault
+    x = y = errors = turns = count = 0.0
+    for i in range(len(faults)):
+        if not faults[i] & left_out:
+            x, y, count = x + math.cos(law.read[i]), y + math.sin(law.read[i]), count + 1
+            errors, turns = errors + law.uncertainties[i], turns + law.train.own_turns[i]
+    length = math.hypot(x, y)
+    if not count or (length < LOW_ORDER * count and not errors < LATEST * length):
+        return 0.0, math.nan, law.train.own_turns.mean(), NO_PHASE
+    return math.atan2(y, x), errors / length, turns / count, common
+
+
+@subroutine
+def _in_a_lull(law: Passages, i: int, faults: int) -> bool:
+    uncertainty, usual = law.train.uncertainties[i], law.usual
+    if not law.skips_lulls or faults & UNREADABLE or not uncertainty < math.inf:
         return False
     kept = math.exp(-law.train.turns[i] * law.timing.clock.gone / USUAL_OVER)
     usual[0, i] = kept * usual[0, i] + (1 - kept) * uncertainty
@@ -82,12 +105,18 @@ def _decide(law: Passages, time: float, gain: float) -> None:
     """Each passage that cannot wait for the next command is asked for now, or never."""
     train, passages, (first, reach) = law.train, law.timing.passages, reach_of(law.timing)
     delay, train.wanted = law.delay[0] / law.timing.clock.dt, gain != 0
+    for i in range(len(law.rates)):
+        train.own_turns[i] = law.turn * law.rates[i]
     for i in range(len(passages)):
-        turn = train.turns[i] = law.turn * law.rates[i]
-        train.uncertainties[i] = law.uncertainties[i]
-        phase = math.nan if law.faults[i] & NO_PHASE else law.read[i] - law.peak_phase
+        if len(passages) < len(law.rates):
+            read, error, turn, faults = _read_together(law)
+        else:
+            read, error = law.read[i], law.uncertainties[i]
+            turn, faults = train.own_turns[i], law.faults[i]
+        train.turns[i], train.uncertainties[i] = turn, error
+        phase = math.nan if faults & NO_PHASE else read - law.peak_phase
         _follow(law, i, phase, turn * (delay + first), turn * (delay + reach))
-        wanted = not _in_a_lull(law, i) and law.turned[i] >= MIN_TURN
+        wanted = not _in_a_lull(law, i, faults) and law.turned[i] >= MIN_TURN
         for k in range(passages.shape[1]):
             due = law.to_go[i] < turn * (delay + reach)
             passages[i, k] = law.to_go[i] / turn - delay if due and wanted else math.nan
@@ -108,7 +137,7 @@ class PulseLaw:
 
     def __init__(self, pulses: PulseSettings, reader: Reader, actuator: Onsets, guard: Guard):
         assert guard.train
-        count, model = len(reader.phases), reader.model
+        count, model = guard.electrodes, reader.model
         law = Passages(
             actuator.timing,
             guard.train.struct,

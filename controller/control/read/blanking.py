@@ -68,6 +68,7 @@ def _swing(swings: Array, phase: float, c: int) -> float:
 @subroutine
 def _blanked_ticks(train: Train, i: int, slot: int) -> tuple[int, int]:
     """The first and the end. A plant that was late may have given even a withdrawn pulse."""
+    i = min(i, len(train.kinds) - 1)  # a shared electrode's artefact is in every oscillator
     if train.kinds[i, slot] == FREE:
         return 0, 0
     acts = train.acts[i, slot] + SAME_TICK
@@ -86,7 +87,7 @@ def predict(blanking: Blanking, samples: int, to_come: int) -> None:
             first, end = _blanked_ticks(train, i, slot)
             blanking.blanked[i] |= first <= newest < end
             for tick in range(max(first, start), min(end, newest + 1)):
-                phase = blanking.phases[i] + train.turns[i] * (tick - blanking.ticks[i])
+                phase = blanking.phases[i] + train.own_turns[i] * (tick - blanking.ticks[i])
                 for c in range(block.shape[2]):
                     swing = blanking.sizes[i] * _swing(swings, phase, c)
                     block[tick - start, i, c] = blanking.baselines[i, c] + swing
@@ -95,7 +96,8 @@ def predict(blanking: Blanking, samples: int, to_come: int) -> None:
 @subroutine
 def _remember(blanking: Blanking, i: int) -> None:
     sensor, baselines, tick = blanking.sensor, blanking.baselines, blanking.clock.tick
-    share = 1 - math.exp(-blanking.train.turns[i] * (tick - blanking.ticks[i]) / BASELINE_TURN)
+    turned = blanking.train.own_turns[i] * (tick - blanking.ticks[i])
+    share = 1 - math.exp(-turned / BASELINE_TURN)
     blanking.ticks[i], blanking.phases[i] = tick, sensor.phases[i]
     if blanking.radius:
         blanking.sizes[i] = sensor.amplitudes[i] / blanking.radius

@@ -88,7 +88,7 @@ class Careful(Bare):
 
     def send(self, t, x):
         message = self.side._state(t, x, None) | {"seq": 0}
-        return read_state(message, "plant", (1, 1), 0.0), self.side._newest
+        return read_state(message, "plant", (1, 1), 0.0, 1), self.side._newest
 
     def obey(self, command, stamp):
         self.side._obey(command, stamp)
