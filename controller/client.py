@@ -207,7 +207,7 @@ class Client(PlantSide):
                 self._resend = bool(self._last_sent)
 
     def _welcome(self, message: Message, inputs: list[str]) -> None:
-        welcome = read_welcome(message)
+        welcome = read_welcome(message, self._shape[0])
         if welcome is None or welcome.inputs != inputs:
             raise PhasesyncError(
                 f"The daemon at {self._connection.endpoint} drives {message.get('inputs')}, and "

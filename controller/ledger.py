@@ -33,10 +33,11 @@ class Ledger:
     It is final once a state has come from after it. Rows are [ticks, oscillators, inputs].
     """
 
-    def __init__(self, dt: float, block: int, shape: tuple[int, int]):
+    def __init__(self, dt: float, block: int, shape: tuple[int, int], net: Array | None):
         self.limits: Mapping[str, float] = {}
         self.actuator, self._net_bound = ANY_VALUES, math.inf
-        self.net = np.zeros(shape)  # ∫u dt over the final ticks, with a balanced actuator
+        # ∫u dt over the final ticks, with a balanced actuator.
+        self.net = np.zeros(shape) if net is None else net.astype(float)
         self._dt, self._block, self._account = dt, block, Account.empty(math.inf, 0)
         self.first, self.end = 0, 0  # the first tick that is not final, and the first not handed
         self._rows = np.zeros((0, *shape))  # from `first`
@@ -64,11 +65,11 @@ class Ledger:
         if "charge" in self.limits:
             spend(self._account, passed, self._dt * _sizes(self.rows_before(tick)).sum(axis=0))
         if self.actuator.balanced:
-            self.net = self._net_before(tick)
+            self.net = self.net_before(tick)
         self._before = self.row_before(tick)
         self._rows, self.first = self._rows[tick - self.first :], tick
 
-    def _net_before(self, tick: int) -> Array:
+    def net_before(self, tick: int) -> Array:
         return self.net + self._dt * self.rows_before(tick).sum(axis=0)
 
     def row_before(self, tick: int) -> Array:
@@ -88,16 +89,22 @@ class Ledger:
         return room
 
     def limited(self, tick: int, rows: Array, held_until: float) -> Array:
-        """`rows` are for `tick` on, and the plant may hold the last of them for longer."""
+        """`rows` are for `tick` on, and the plant may hold the last of them for longer.
+
+        A shared electrode gets the first oscillator's, and only those are returned.
+        """
         limits, actuator = self.limits, self.actuator
+        rows = rows[:, :1] if actuator.shared else rows
+        if "limit" in limits:
+            rows = _bounded(rows, limits["limit"])
+        if "slew" in limits:
+            before = self.row_before(tick)[: rows.shape[1]]
+            rows = self._slewed(rows, before, limits["slew"] * self._dt)
+        # These go after the slew, which may start from a value of an earlier daemon's actuator.
         if actuator.sign:
             rows = np.where(rows * actuator.sign > 0, rows, 0.0)
-        if "limit" in limits:
-            rows = _bounded(rows, limit := limits["limit"])
-            if actuator.on_off:
-                rows = np.where(np.abs(rows) * ROUNDING >= limit, np.copysign(limit, rows), 0.0)
-        if "slew" in limits:
-            rows = self._slewed(rows, self.row_before(tick), limits["slew"] * self._dt)
+        if actuator.on_off and (limit := limits.get("limit")):
+            rows = np.where(np.abs(rows) * ROUNDING >= limit, np.copysign(limit, rows), 0.0)
         if "charge" in limits or actuator.balanced:
             times = np.full((len(rows), 1, 1), self._dt)
             times[-1] *= max(held_until - (tick + len(rows) - 1), 1)
@@ -106,10 +113,13 @@ class Ledger:
         return rows
 
     def _affordable(self, tick: int, charges: Array) -> Array:
-        """[ticks, oscillators]: true until the first charge that is too much."""
-        allowed = np.cumsum(_sizes(charges), axis=0) <= self.room(tick, len(charges))
+        """[ticks, electrodes]: true until the first charge that is too much."""
+        room = self.room(tick, len(charges))
+        allowed = np.cumsum(_sizes(charges), axis=0) <= (
+            room.min() if self.actuator.shared else room
+        )
         if self.actuator.balanced:
-            nets = self._net_before(tick) + np.cumsum(charges, axis=0)
+            nets = self.net_before(tick)[: charges.shape[1]] + np.cumsum(charges, axis=0)
             over = (np.sign(charges) * nets > ROUNDING * self._net_bound).any(axis=2)
             allowed &= ~np.logical_or.accumulate(over)
         return allowed

@@ -18,6 +18,7 @@ from controller.ledger import Ledger
 from controller.whole_pulses import WholePulses
 from controller.wire.codec import Message, read_hello
 from controller.wire.messages import (
+    ANY_VALUES,
     MAX_BLOCK,
     MAX_HORIZON,
     MAX_TIME,
@@ -160,7 +161,7 @@ class PlantSide:
         """Take on a welcome's terms. The limits, charge and pulses that went before still count."""
         hello, self._row = self._hello, (self._shape[0], len(welcome.inputs))
         if not hasattr(self, "_terms"):
-            self._ledger = Ledger(hello.dt, hello.block, self._row)
+            self._ledger = Ledger(hello.dt, hello.block, self._row, welcome.net)
             self._pulses = WholePulses(hello, self._ledger)
         self._greeting["limits"] = tighter(welcome.limits, self._ledger.limits)
         actuator = welcome.actuator.keeping(self._ledger.actuator)
@@ -285,7 +286,7 @@ class PlantSide:
             else:
                 left = len(rows) if held else math.floor(self._life - self._age(place) + SAME_TICK)
                 rows[: max(left, 0)] = command.u
-            if ledger.limits or ledger.actuator.sign:
+            if ledger.limits or ledger.actuator != ANY_VALUES:
                 rows[:] = ledger.limited(tick, rows, until)
         if booked and self._books:
             ledger.book(tick, rows, until)
@@ -337,7 +338,9 @@ class PlantSide:
         if ahead := self._ahead + self._late:
             state["ahead"] = min(ahead, MAX_HORIZON)
         if self._ledger.actuator.balanced:
-            state["net"] = _numbers(self._ledger.net, "net").tobytes()
+            state["net"] = _numbers(
+                self._ledger.net_before(self._clock.tick + ahead), "net"
+            ).tobytes()
         if self._pulses.shape:
             state["onsets"] = self._pulses.report(self._clock.tick, self._stamp.tick)
         return state

@@ -88,9 +88,8 @@ class Plant(Step):
         learned = model.manifest.inputs or pulses
         inputs = actuation.inputs if learned else [spelt[name] for name in actuation.inputs]
         told = guard.train.terms.told if guard.train else None
-        self.welcome = Welcome(
-            inputs, model.omega, guard.horizon, guard.limits, told, guard.actuator
-        )
+        terms = guard.horizon, guard.limits, told, guard.actuator
+        self.welcome = Welcome(inputs, model.omega, *terms, guard.net_so_far())
         self.clock = PlantClock(hello.block * hello.dt, model.period)
         self.heard_at, self.heard_time = math.nan, 0.0  # by the daemon's clock, and the loop's
 

@@ -215,10 +215,15 @@ def read_state(
     if message.get("onsets") is not None:
         state.onsets = _onsets(message["onsets"], shape[0])
     if message.get("net") is not None:
-        state.net = _array(message, "net", (shape[0], inputs), "oscillators, inputs")
-        if not np.isfinite(state.net).all():
-            raise _wrong("net", "finite numbers")
+        state.net = _net(message, shape[0], inputs)
     return state
+
+
+def _net(message: Message, oscillators: int, inputs: int) -> Array:
+    net = _array(message, "net", (oscillators, inputs), "oscillators, inputs")
+    if not np.isfinite(net).all():
+        raise _wrong("net", "finite numbers")
+    return net
 
 
 def _onsets(rows: Any, oscillators: int) -> list[Onset]:
@@ -278,11 +283,12 @@ def read_pulse_terms(terms: Any) -> dict[str, float] | None:
     return sizes | {"biphasic": bool(terms["biphasic"])}
 
 
-def read_welcome(message: Message) -> Welcome | None:
+def read_welcome(message: Message, oscillators: int) -> Welcome | None:
     try:
         horizon = _count(message, "horizon", 0, MAX_HORIZON)
         terms = list(message["inputs"]), float(message["omega"]), horizon, _limits(message)
-        return Welcome(*terms, read_pulse_terms(message.get("pulses")), _actuator(message))
+        net = None if message.get("net") is None else _net(message, oscillators, len(terms[0]))
+        return Welcome(*terms, read_pulse_terms(message.get("pulses")), _actuator(message), net)
     except (KeyError, ValueError, TypeError, AttributeError, Refusal):
         return None
 

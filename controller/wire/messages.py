@@ -193,6 +193,8 @@ class Welcome:
     limits: Mapping[str, float] = field(default_factory=dict)
     pulses: Mapping[str, float] | None = None  # amplitude, width, biphasic and refractory
     actuator: ActuatorTerms = ANY_VALUES
+    # [oscillators, inputs]: the net charge that a balanced plant of this name left.
+    net: Array | None = field(default=None, compare=False)
 
     @property
     def period(self) -> float:
@@ -201,7 +203,8 @@ class Welcome:
 
     def entries(self) -> dict[str, Any]:
         """For the wire and the log, which leave out what is None."""
-        entries = vars(self) | {"actuator": self.actuator._asdict()}
+        net = None if self.net is None else self.net.astype("<f4").tobytes()
+        entries = vars(self) | {"actuator": self.actuator._asdict(), "net": net}
         return {key: value for key, value in entries.items() if value is not None}
 
 
@@ -225,7 +228,7 @@ class State:
     binary: bool = True  # whether x came as a bin, as the reply then will
     ahead: int = 0  # ticks from a state to the first that the plant takes from its command
     onsets: Sequence[Onset] | None = None  # None from a plant that does not report them
-    net: Array | None = None  # float32 [oscillators, inputs]: ∫u dt of all that the plant gave
+    net: Array | None = None  # float32 [oscillators, inputs]: ∫u dt until its tick `ahead`
     time: float = math.nan  # t without its jitter, once the state's ticks have been counted
 
     @property

@@ -34,8 +34,9 @@ def _say_law(controller: "Controller") -> None:
     gain, model = controller.gain, controller.models[controller.settings.model]
     if pulses := controller.settings.pulses:
         at = f"the {pulses.at}" if isinstance(pulses.at, str) else f"{pulses.at:g} rad"
-        biphasic = pulses.halves(controller.settings.actuator) > 1
-        halves = "then the opposite" if biphasic else "with no second half to balance it"
+        counts = {pulses.halves(own.actuator) for own, _ in controller.setups.all}
+        halves = "then the opposite" if 2 in counts else "with no second half to balance it"
+        halves += " where the polarity has both signs" * (len(counts) > 1)
         _say(f"Pulses at {at}: {pulses.amplitude:g} for {pulses.width:g}, {halves}.")
     elif controller.drives and gain and controller.of_amplitude:
         cycles = float(f"{1 / (gain * model.period):.2g}")

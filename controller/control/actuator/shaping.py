@@ -37,7 +37,8 @@ def _pay_back(shape: Shape, i: int) -> None:
         for row in range(len(u)):
             wanted = min(max(u[row, i, c], -limits.limit), limits.limit) - net / payback
             u[row, i, c] = wanted
-            net += each * min(max(wanted, -limits.limit), limits.limit)
+            if row >= limits.first[0]:
+                net += each * min(max(wanted, -limits.limit), limits.limit)
 
 
 @subroutine

@@ -20,7 +20,6 @@ from controller.control.read.ticker import Ticker
 from controller.control.settings import PREDICTED_PERIODS, Settings
 from controller.control.structs import bound, struct_of
 from controller.wire.messages import (
-    ANY_VALUES,
     LIMITS,
     MAX_HORIZON,
     ActuatorTerms,
@@ -125,8 +124,8 @@ class Guard:
         if past and past.latched is not None:  # other oscillators may be on the same leads
             alike = len(past.latched) == hello.oscillators
             self.latched[:] = past.latched if alike else past.latched.max()
-        self.net, self._net_before = np.zeros((2, count, inputs))  # the second, before this program
-        if past and past.net is not None and past.net.shape == self.net.shape:
+        self.net, self._first = np.zeros((count, inputs)), np.zeros(1, np.int64)
+        if settings.balanced and past and past.net is not None and past.net.shape == self.net.shape:
             self.net[:] = past.net
         self.paused = bool(past and past.paused)  # by an earlier daemon's operator
         self.take_turn: Callable[[Guard], None] | None = None  # where it shares with others
@@ -134,9 +133,8 @@ class Guard:
         self.limit = self.limits.get("limit", math.inf)
         self.state = Limits(
             limit=self.limit,
-            slew=math.inf
-            if settings.on_off
-            else self.limits.get("slew", math.inf),  # it allows one
+            # An on-off actuator has been refused, unless the slew allows its every step.
+            slew=math.inf if settings.on_off else self.limits.get("slew", math.inf),
             budget=self.limits.get("charge", math.inf),
             net_bound=self.actuator.net_bound(self.limit, period),
             whole=settings.on_off,
@@ -151,6 +149,7 @@ class Guard:
                 else Account.empty(window, count if window else 0)
             ),
             delay=self.delay,
+            first=self._first,
             u=self.u,
             last=np.zeros_like(self.u),
             promised=np.zeros((terms.rows, count)),
@@ -164,7 +163,8 @@ class Guard:
         train = self.train.struct if self.train else None
         self.struct = struct_of(self.state)
         self._admit = bound(_admit, self.struct, train, bool, bool)
-        self._book_net, self._balanced = bound(book_net, self.struct), settings.balanced
+        self._book_net = bound(book_net, self.struct, int, float)
+        self._shaped = settings.balanced or settings.on_off
 
     @property
     def granted(self) -> object:
@@ -174,8 +174,6 @@ class Guard:
         """It may be another program's, which cannot report the pulses before it."""
         self.hello, self.ticker.greeted = hello, True
         self.latched[list(hello.wrong_effect)] |= WRONG_EFFECT
-        if hello.actuator == ANY_VALUES:  # it has had no welcome, so its own count begins here
-            self._net_before[:] = self.net
         if self.train:
             self.train.state.confirmed[:] = self.train.state.onsets <= self.ticker.tick
 
@@ -184,14 +182,35 @@ class Guard:
         self.ticker.count(state, answered)
         if state.ahead != self._told_ahead:
             self._write_ahead(state.ahead)
-        if self._balanced and answered:
-            if state.net is None:
-                self._book_net()
-            else:
-                self.net[:] = self._net_before + state.net[: self.electrodes]
+        if self._shaped and answered:
+            self._follow_net(state.net)
         if self.train:
             self._reports = state.onsets is not None
             self.train.confirm(state.onsets or (), self.ticker.tick)
+
+    def _follow_net(self, reported: Array | None) -> None:
+        """Bring the net charge up to where the plant will begin to use the coming command."""
+        ahead = self.ahead.item()
+        written, life = ahead * bool(self.horizon), self._valid_for - ahead * self.hello.dt
+        if self.actuator.balanced and reported is None:
+            self._book_net(written, max(life, 0.0))
+            return
+        self._first[0] = written
+        if self.actuator.balanced and reported is not None:
+            self.net[:] = reported[: self.electrodes]
+
+    def _net_left(self) -> Array | None:
+        """If the plant goes now. It is taken to have applied a block of its last command."""
+        if not self.actuator.balanced:
+            return None
+        rows = self.state.last[self._first[0] :][: self.hello.block]
+        net = self.net + self.row_time * rows.sum(axis=0, dtype=float)
+        return net if net.any() else None
+
+    def net_so_far(self) -> Array | None:
+        """[oscillators, inputs], for a welcome. A new program of the plant counts on from it."""
+        net = self._net_left()
+        return None if net is None else net.repeat(len(self.faults) // self.electrodes, axis=0)
 
     def _write_ahead(self, ticks: int) -> None:
         """A plan goes by the plant's clock. Without one, writing ahead is a delay."""
@@ -259,5 +278,5 @@ class Guard:
         if (account := self.state.account).window:
             account = account.carried_over(1, self._promised().max())
         latched = self.latched if self.latched.any() else None
-        net = self.net.copy() if self.net.any() else None
+        net = self._net_left()
         return Past(self.granted, self.ticker, account, self.train, latched, self.paused, net)

@@ -16,7 +16,7 @@ from controller.arrays import Array
 from controller.compiled import compiled, inner, subroutine
 from controller.control.check.faults import CHARGE_SPENT, NOT_FINITE
 from controller.control.guard.charge import Account, spend
-from controller.control.read.ticks import Clock
+from controller.control.read.ticks import SAME_TICK, Clock
 
 subroutine(spend)
 
@@ -41,11 +41,12 @@ class Limits:
     clock: Clock
     account: Account
     delay: Array  # [1]
+    first: Array  # [1]: of a plan's rows, the first that the plant has not written already
 
     u: Array  # what is wanted, and in the end what may be given
     last: Array  # the command in force
     promised: Array  # [rows, electrodes]: the largest size that any command has for that row
-    net: Array  # [electrodes, inputs]: ∫u dt until the newest state
+    net: Array  # [electrodes, inputs]: ∫u dt until that first row
     net_ahead: Array  # [inputs]: the same, along a plan
     # These are [electrodes].
     charges: Array  # since the last command
@@ -96,11 +97,15 @@ def _net_room(u: Array, row: int, i: int, net: Array, bound: float) -> float:
 
 
 @compiled
-def book_net(limits: Limits) -> None:
-    """Add what a plant has applied of the last command, if it did so in time."""
-    clock, last, net = limits.clock, limits.last, limits.net
-    held = min(max(clock.elapsed, clock.expected), limits.valid_for)
-    for row in range(min(clock.gone, len(last))):
+def book_net(limits: Limits, ahead: int, life: float) -> None:
+    """Add what a plant has taken of the last command, if it did so in time.
+
+    It writes so many rows of a plan `ahead`, and applies a held command for its `life` at most.
+    """
+    clock, last, net, former = limits.clock, limits.last, limits.net, limits.first[0]
+    limits.first[0] = first = max(ahead, former - clock.gone)
+    held = min(max(clock.elapsed, clock.expected), life)
+    for row in range(former, min(clock.gone + first, len(last))):
         for i in range(len(net)):
             for c in range(net.shape[1]):
                 net[i, c] += last[row, i, c] * (clock.dt if limits.planned else held)
@@ -140,13 +145,19 @@ def charge_left(limits: Limits, i: int) -> float:
     return left
 
 
+@inner
+def _least_charge(limits: Limits, hold: float) -> float:
+    """With less than this left, the budget is spent."""
+    return SPENT * limits.budget + (limits.limit * hold if limits.whole else 0.0)
+
+
 @subroutine
 def _limit_command(limits: Limits) -> None:
     """A command that is held until the next one, or until it expires."""
     u, last, faults, held_back = limits.u, limits.last, limits.faults, limits.held_back
     limit, slew, budget, hold = limits.limit, limits.slew, limits.budget, limits.valid_for
     clock, used = limits.clock, limits.account.used
-    in_force = 0 <= clock.elapsed < math.inf and clock.stated <= hold
+    in_force = 0 <= clock.elapsed < math.inf and clock.stated <= hold + SAME_TICK * clock.dt
     since = max(min(clock.elapsed, clock.stated), 0.0) if in_force else math.inf
     # A command changes all at once, so it gets one tick's worth of slew, however long the block.
     step = INSIDE * slew * min(since / limits.block, clock.dt)
@@ -156,7 +167,7 @@ def _limit_command(limits: Limits) -> None:
         size = math.sqrt(_squared_size(u, 0, i))
         if budget < math.inf:
             left = max(budget - used[i], 0.0)
-            if left < SPENT * budget:
+            if left < _least_charge(limits, hold):
                 faults[i] |= CHARGE_SPENT
             # The charge must last for holding it until it expires, and for a ramp down after that.
             free = max(left - SPENT * budget / 2, 0.0)
@@ -213,20 +224,14 @@ def _slew_row(u: Array, last: Array, shift: int, row: int, i: int, step: float) 
 
 
 @subroutine
-def _affordable_share(limits: Limits, i: int) -> float:
-    """How much of the way from the last plan to the new one the budget pays for."""
-    u, promised, budget, dt = limits.u, limits.promised, limits.budget, limits.clock.dt
-    left, more = charge_left(limits, i), 0.0
-    if budget - limits.account.used[i] < SPENT * budget or left < 0:
+def _free_charge(limits: Limits, i: int) -> float:
+    """What a new plan may add to the ones before it."""
+    budget, left = limits.budget, charge_left(limits, i)
+    if budget == math.inf:
+        return math.inf
+    if budget - limits.account.used[i] < _least_charge(limits, limits.clock.dt) or left < 0:
         limits.faults[i] |= CHARGE_SPENT
-    free = max(left - SPENT * budget / 2, 0.0)
-    for row in range(len(u)):
-        cost = dt * max(math.sqrt(_squared_size(u, row, i)) - promised[row, i], 0.0)
-        if limits.whole and more + cost > free:
-            limits.held_back[i] |= _bound(u, row, i, 0.0, True)
-        else:
-            more += cost
-    return 1.0 if more <= free else free / more
+    return max(left - SPENT * budget / 2, 0.0)
 
 
 @subroutine
@@ -235,29 +240,37 @@ def _limit_plan(limits: Limits) -> None:
     u, last, shift, held_back = limits.u, limits.last, limits.shift, limits.held_back
     limit, step, block = limits.limit, INSIDE * limits.slew * limits.clock.dt, limits.block
     rows, dt, net, net_bound = len(u), limits.clock.dt, limits.net_ahead, limits.net_bound
+    promised, first, budgeted = limits.promised, limits.first[0], limits.budget < math.inf
     for i in range(len(held_back)):
-        share, changed = 1.0, False
+        share, changed, free, more = 1.0, False, _free_charge(limits, i), 0.0
         for c in range(len(net)):
             net[c] = limits.net[i, c]
         for row in range(rows):
             largest = min(limit, step * (rows - row))  # past the last row comes zero
-            if net_bound < math.inf:
+            if balances := net_bound < math.inf and row >= first:
                 room = _net_room(u, row, i, net, net_bound)
                 largest = min(largest, _largest_within(room, dt, dt / step))
+            if (
+                limits.whole and budgeted
+            ):  # earlier ticks come first, but not those that are written
+                spare = 0.0 if row < first < rows else max(free - more, 0.0)
+                largest = min(largest, ROUNDING * promised[row, i] + INSIDE * spare / dt)
             bent = _bound(u, row, i, largest, limits.whole)
             if step < math.inf:
                 bent |= _slew_row(u, last, shift, row, i, step)
                 if _squared_size(u, row, i) > (ROUNDING * step * (rows - row)) ** 2:
                     share = 0.0
-            if net_bound < math.inf:
+            if budgeted:
+                more += dt * max(math.sqrt(_squared_size(u, row, i)) - promised[row, i], 0.0)
+            if balances:
                 for c in range(len(net)):
                     net[c] += u[row, i, c] * dt
                     if abs(net[c]) > net_bound and net[c] * u[row, i, c] > 0:
                         share = 0.0
-            changed |= bent and row < block
+            changed |= bent and first <= row < first + block
         held_back[i] = changed
-        if limits.budget < math.inf:
-            share = min(share, _affordable_share(limits, i))
+        if more > free:  # go only that part of the way from the last plan to the new one
+            share = min(share, free / more)
         if share < 1:
             held_back[i] = True
             for row in range(rows):

@@ -80,9 +80,8 @@ class Guards:
         sharing = self._sharing.get(owner)
         guard = sharing.latest if sharing else self._present.get(hello.plant)
         past = guard.past() if guard and _owner(guard.hello) == owner else self._past.get(owner)
-        if (
-            past and sharing
-        ):  # its ticks are its own, and one that is still here pays back for itself
+        if past and sharing:
+            # Its ticks are its own, and one that is still here pays back for itself.
             return past._replace(terms=None, net=None if guard else past.net)
         return past
 
@@ -97,10 +96,11 @@ class Guards:
             sharing.leave(guard)
         if len(self._past) > REMEMBERED_NAMES:
             del self._past[next(iter(self._past))]
-        room = MAX_OSCILLATORS  # a train takes memory for each of its oscillators
+        room = MAX_OSCILLATORS  # a train and a net charge take memory for each of them
         for known, past in reversed(self._past.items()):
-            if past.train and (room := room - len(past.train.state.own_turns)) < 0:
-                self._past[known] = past._replace(train=None)
+            kept = past.train.state.own_turns if past.train else past.net
+            if kept is not None and (room := room - len(kept)) < 0:
+                self._past[known] = past._replace(train=None, net=None)
 
     def resume(self) -> None:
         """End what waits for an operator. A pause that a plant brings later is older than this."""

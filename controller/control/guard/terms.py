@@ -82,7 +82,7 @@ def check_on_off(
             f"it changes by {edge:g} in one tick of {dt:g}, which takes slew = {edge / dt:.6g}. "
             "Raise 'slew'"
         )
-    elif limit * held > (settings.charge or math.inf) * (1 - SPENT):
+    elif limit * held > (settings.charge or math.inf) * (1 - 2 * SPENT):
         cause = (
             f"it is on for up to {held:g}, which takes a charge of {limit * held:g}. Raise 'charge'"
         )

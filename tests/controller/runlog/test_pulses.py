@@ -92,6 +92,14 @@ def test_the_phase_by_hindsight_is_that_of_the_filtered_analytic_signal(artefact
     assert np.abs(wrapped(errors)).mean() < 0.02
 
 
+def test_a_shared_electrodes_pulse_is_judged_by_all_the_signals_that_have_no_gap():
+    record, times = PulseRecord("a", 0.002, 1 / 7, (4, 10), 0, shared=True), np.arange(2000) / 500
+    record.note([Pulse(0, 0, 0, 2.0, 0.0, 0.0, False, False)])
+    x = np.cos(math.tau * 7 * times[:, None] + [0.2, 1.0, math.nan])
+    (outcome,) = record.add(times, x, None)
+    assert outcome.hindsight_phase == pytest.approx(0.6, abs=0.01)
+
+
 @pytest.mark.parametrize("suffix", [".csv", ".tsv"])
 @pytest.mark.parametrize("name", ["rat1\r=2+2", "rat1\n=2+2", "\t=2+2", "a\u2028@b", "\r\n-1"])
 def test_no_name_starts_a_row_or_a_formula_in_the_table(tmp_path, name, suffix):
