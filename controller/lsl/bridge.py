@@ -155,7 +155,7 @@ class Bridge:
                 self._serve(t, rows, client, outlets)
             else:
                 self._plans.rest()
-            outlets.published.forget_before(now - 2 * (BACKLOG_SECONDS + self._step))
+            outlets.forget_before(now - 2 * (BACKLOG_SECONDS + self._step))
             self._report(now)
         self._plans.finish()
 

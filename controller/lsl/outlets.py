@@ -12,6 +12,7 @@ from controller.runlog.trials import Schedule
 from controller.wire.messages import MAX_BLOCK
 
 BUFFERED_SAMPLES = 1000  # for a reader of the stimulus that falls behind
+SUMMED_SECONDS = 0.2  # of the past at a time, since a sum goes through all that is kept
 FLUSH_SECONDS = 0.2  # an outlet sends from its own thread, and has no way to wait for it
 
 
@@ -42,6 +43,16 @@ class Outlets:
         self._stimulus = _outlet(self.names[1], "Control", driven, "", rows) if driven else None
         self._zero = np.zeros((oscillators, len(inputs)))
         self.published = Schedule((oscillators, len(inputs)))
+        self._net, self._summed_until = self._zero, pylsl.local_clock()
+
+    def net_until(self, stamp: float) -> Array:
+        """The net charge of all that was published for before then, in seconds."""
+        return self._net + self.published.integral(self._summed_until, stamp)
+
+    def forget_before(self, stamp: float) -> None:
+        if stamp > self._summed_until + SUMMED_SECONDS:
+            self._net, self._summed_until = self.net_until(stamp), stamp
+            self.published.forget_before(stamp)
 
     def publish_phases(self, phases: Array, stamps: Array) -> None:
         self._phase.push_chunk(phases.tolist(), stamps.tolist())

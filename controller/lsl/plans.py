@@ -22,12 +22,14 @@ class Plans:
         self._origin = math.nan  # the stamp of the plant's tick 0
         self._first, self._on = 0, np.zeros(0, int)  # its first tick, and those that are not zero
         self._ends = -math.inf  # the stamp of the zero after it
+        self._net = client._ledger.net.copy()  # what an earlier bridge left
 
     def publish(self, t: float, taken: float) -> None:
         """Replace all that is not yet due. The sample of model time `t` has the stamp `taken`."""
         self._newest, now = (t, taken), self._client._clock.tick
         due, origin, kept = local_clock(), taken - self._step * now, False
         first = math.floor((due - origin) / self._step)
+        balances = self._client.actuator["balanced"] and not self._client.pulses
         if self._client.pulses:  # which take whole ticks, and none of those twice
             due += NOTICE_SECONDS
             first = max(math.ceil((due - origin) / self._step), self._first)
@@ -36,8 +38,13 @@ class Plans:
                 former = math.ceil((due - self._origin) / self._step)
                 kept = any((self._on >= min(first, former) - 1) & (self._on < max(first, former)))
                 origin, first = (self._origin, former) if kept else (origin, max(first, former))
+        elif balances:  # whose ticks must be whole too, and follow those that are being played
+            first += 1
         first = max(first, now)
+        if balances:
+            self._book_net(first, origin + self._step * first)
         rows = self._rows(t, first - now)
+        kept |= balances and bool(rows.any())
         self._origin, self._first, playing = origin, first, self._on[self._on == first - 1]
         self._on = np.append(playing, first + np.flatnonzero(rows.any(axis=(1, 2))))
         stamps = np.maximum(origin + self._step * (first + np.arange(len(rows))), due)
@@ -45,6 +52,12 @@ class Plans:
             rows, stamps = np.concatenate([0 * rows[:1], rows]), np.append(due, stamps)
         self._outlets.publish_rows(rows, stamps)
         self._ends = stamps[-1]
+
+    def _book_net(self, tick: int, stamp: float) -> None:
+        """Stamps jitter and drift, so a tick does not last just `step`. That would add up."""
+        net = self._net + self._outlets.net_until(stamp) * self._dt / self._step
+        ledger = self._client._ledger
+        ledger.net += net - ledger.net_before(tick)
 
     def _rows(self, t: float, ahead: int) -> Array:
         """As far as the plan reaches, or a pulse that begins in it, and then a zero."""

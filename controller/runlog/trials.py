@@ -64,6 +64,11 @@ class Schedule:
     def nbytes(self) -> int:
         return len(self._rows)
 
+    def integral(self, start: float, end: float) -> Array:
+        edges = np.append(np.frombuffer(self._starts), end).clip(start, end)
+        rows = np.frombuffer(self._rows, FLOAT32).reshape(len(self._starts), *self._zero.shape)
+        return np.tensordot(np.diff(edges), rows, 1)
+
     def means(self, edges: Array) -> Array:
         """The mean from each of the evenly spaced `edges` to the next."""
         starts = np.frombuffer(self._starts)

@@ -9,11 +9,13 @@ import subprocess
 import time
 from contextlib import closing, contextmanager
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 
 from controller.errors import PhasesyncError
+from controller.local import Controller
 from controller.lsl.clock import ClockOffset, RateCheck, SteadyClock, chunk_seconds, real_step
 from controller.model.runtime import load_model
 from controller.wire.connection import Connection
@@ -359,3 +361,64 @@ def test_the_clock_removes_jitter_follows_the_real_rate_and_shows_gaps():
     steps = np.diff([clock.time_of(stamp) for stamp in stamps])
     assert steps[1000:2499] == pytest.approx(0.0102, rel=0.01)
     assert steps[2499] == pytest.approx(5, abs=0.1)
+
+
+@pytest.mark.parametrize(
+    "keys",
+    [
+        "--polarity negative --on-off --electrode shared --target scatter",
+        "--balanced --on-off",
+    ],
+)
+def test_what_is_published_has_only_the_actuators_values(pylsl, model, keys):
+    name, limit = f"actuator{len(keys)}", 0.5
+    serve = *SERVE, "--actuate", "x1", "--limit", limit, "--paused", *keys.split()
+    with bridged(model, name, RATE, "--scale", 1000, serve=serve) as (_, bridge, _):
+        stimulus = inlet(pylsl, f"{name}-stimulus")
+        endpoint = bridge.args[bridge.args.index("--connect") + 1]
+        with closing(Connection(endpoint, None)) as operator:
+            operator.ask({"type": "set", "paused": False}, PATIENCE)
+        parts = samples(stimulus, 1, any), samples(stimulus, 800, len)
+    rows, stamps = map(np.concatenate, zip(*parts, strict=True))
+    if "shared" in keys:
+        assert {tuple(row) for row in rows} == {(0, 0), (-limit, -limit)}
+    else:
+        assert set(rows.ravel()) == {-limit, 0, limit}
+        assert np.abs(net_charges(rows, stamps)).max() <= limit * model.period / 2
+
+
+def net_charges(rows, stamps):
+    """At each change that a stimulator makes, by the manual's rule."""
+    stands = stamps < np.append(np.minimum.accumulate(stamps[::-1])[-2::-1], np.inf)
+    return np.cumsum(rows[stands][:-1] * np.diff(stamps[stands])[:, None], axis=0)
+
+
+@pytest.mark.parametrize("on_off", [False, True])
+def test_the_published_net_charge_keeps_its_bound_however_the_stamps_jitter(
+    pylsl, model, monkeypatch, on_off
+):
+    from controller.lsl import outlets, plans
+
+    now, published, random = [100.0], [], np.random.default_rng(0)
+    monkeypatch.setattr(plans, "local_clock", lambda: now[0])
+    monkeypatch.setattr(pylsl, "local_clock", lambda: now[0])
+    monkeypatch.setattr(outlets, "_outlet", lambda *_: SimpleNamespace(push_chunk=push))
+
+    def push(rows, stamps):
+        published.extend(zip(rows, stamps, strict=True))
+
+    keys = {"actuate": ["x1"], "gain": 5, "limit": 1, "balanced": True, "on_off": on_off}
+    shape = {"oscillators": 2, "block": 3, "horizon": 15}
+    side = Controller("stuart-landau", ["x1", "x2"], 0.01, **shape, **keys)
+    streams = outlets.Outlets("a", "plan", 2, side.inputs, side.horizon)
+    publisher = plans.Plans(side, streams, 0.01, 0.01)
+    for tick in range(2, 6000, 3):
+        phases = np.add.outer(model.omega * 0.01 * np.arange(tick - 2, tick + 1), [0, LEAD])
+        side.step(0.01 * tick, model.cycle(phases.ravel() % (2 * np.pi)).reshape(3, 2, 2))
+        # The amplifier's clock wobbles with the rhythm, as it may by chance.
+        taken = 100 + 0.01 * tick - 0.03 * np.sin(phases[-1, 0] + 1) + random.uniform(0, 0.004)
+        now[0] = taken + random.uniform(0.005, 0.015)
+        publisher.publish(0.01 * tick, taken)
+        streams.forget_before(now[0] - 1)
+    nets = net_charges(*map(np.array, zip(*published, strict=True)))
+    assert 0.1 < np.abs(nets).max() <= model.period / 2 * 1.0001
