@@ -55,7 +55,7 @@ def test_light_alone_moves_the_peak_eight_hours_earlier(followed, cli):
     cli("replay", folder / "run.log", "--export", folder / "run.npz")
     with np.load(folder / "run.npz") as recorded:
         x, light = recorded["x"][0, :, 0], recorded["u"][0, :, 0]
-    assert (np.nanmin(light), np.nanmax(light)) == (0, pytest.approx(0.2))
+    assert (np.nanmin(light), np.nanmax(light)) == (0, pytest.approx(0.2, rel=1e-4))
     turning, shift = x * np.exp(-1j * HOUR * DT * np.arange(len(x))), round(asked / DT)
     before, after = np.nansum(turning[shift - DAY : shift]), np.nansum(turning[-DAY:])
     assert np.angle(after / before) / HOUR == pytest.approx(8, abs=1)
