@@ -47,6 +47,7 @@ def _modulate(shape: Shape, i: int) -> None:
     limits, u, carried, level = shape.limits, shape.limits.u, shape.carried, shape.level
     gone = min(limits.clock.gone, len(u))
     owed = carried[gone, i]
+    limits.saturated[i] = abs(u[min(limits.first[0], len(u) - 1), i, 0]) > level
     for row in range(len(u)):
         carried[row, i], wanted = owed, u[row, i, 0]
         before = limits.last[row + gone, i, 0] if row + gone < len(u) else math.nan

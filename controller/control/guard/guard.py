@@ -159,6 +159,7 @@ class Guard:
             spent=np.zeros(count),
             faults=self.electrode_faults,
             held_back=self.held_back,
+            saturated=np.zeros(count, bool),
         )
         train = self.train.struct if self.train else None
         self.struct = struct_of(self.state)

@@ -53,6 +53,7 @@ class Limits:
     spent: Array  # since the first
     faults: Array
     held_back: Array  # whether a limit changed the last command
+    saturated: Array  # whether an on-off actuator was asked for more than it has
 
     shift: int = 0  # rows of the last plan that have gone by
 
@@ -317,7 +318,7 @@ def remember(limits: Limits) -> None:
 @subroutine
 def admit_rows(limits: Limits, halted: bool) -> None:
     """Make `u` safe to give, in place."""
-    u, faults = limits.u, limits.faults
+    u, faults, held_back, saturated = limits.u, limits.faults, limits.held_back, limits.saturated
     _drop_not_finite(u, faults)
     if min(limits.limit, limits.slew, limits.budget) < math.inf:
         if limits.planned:
@@ -325,5 +326,6 @@ def admit_rows(limits: Limits, halted: bool) -> None:
         else:
             _limit_command(limits)
     for i in range(len(faults)):
+        held_back[i] |= saturated[i]
         if faults[i] or halted:  # zero is safe at once, whatever the slew limit
             _zero(u, i)

@@ -82,14 +82,14 @@ class GoalWatch:
         self._sums, self._since = np.zeros((3, count)), 0.0
         state = Gaps(law.struct, self.gaps, self._turns, self._slips, self._sums)
         self._follow = bound(_follow, struct_of(state))
-        self.error, self.leads = math.nan, False
+        self.leads = False
         self.restart()
 
     def restart(self) -> None:
         """For a new goal."""
         self._turns[:], self._sums[:], self._since, self._told = math.nan, 0, 0.0, Goal.REACHING
         self._slips_counted = self._slips.sum()
-        self._inside = self._outside = self._limited = 0.0
+        self.error, self._inside, self._outside, self._limited = math.nan, 0.0, 0.0, 0.0
         self._set(Goal.REACHING)
 
     def _set(self, goal: Goal) -> None:

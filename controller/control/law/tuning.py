@@ -42,7 +42,7 @@ class LoopWatch:
         self.omegas = np.full(
             len(reader.phases), math.nan
         )  # each one's own over its pace, once known
-        self.holds = self.rings = self.slips = False
+        self.holds = self.rings = self.slips = self.rushed = False
         self.ceiling, self._since_ringing = math.inf, 0  # for the gain, and in cycles
 
     @property
@@ -60,6 +60,7 @@ class LoopWatch:
         self._cycles += min(passed / self._period, REVIEW_CYCLES)
         if (due := int(self._cycles * GAPS_A_CYCLE) - self._taken) <= 0:
             return
+        self.rushed |= bool(self.law.overruled.any())
         if not self.law.gain[0] or self.law.test_signs.any():
             self.gaps.clear()
         self.gaps.extend([self._watched.copy()] * due)
@@ -118,7 +119,7 @@ class Tuner:
         clock = np.array([self._network.clock_omega] * bool(self._network.clock_omega))
         known, leaders = _known(np.append(omegas, clock)), np.append(omegas[~led], clock)
         spread = float(np.ptp(known)) if len(known) else 0.0
-        if any(watch.slips for watch in watches):
+        if any(watch.slips or watch.rushed for watch in watches):
             if spread:
                 _match_rates(watches, _known(leaders) if len(_known(leaders)) else known)
         elif any(watch.rings for watch in watches):
@@ -157,8 +158,12 @@ def _known(values: Array) -> Array:
 
 
 def _match_rates(watches: list[LoopWatch], goals: Array) -> None:
-    """The pull on one that slips is for and against it by turns, so an integral gains little."""
+    """The pull on one that slips is for and against it by turns, so an integral gains little.
+
+    Nor does it while one is driven at the limit.
+    """
     for watch in watches:
+        watch.rushed = False
         needed = watch.law.paces * (goals.mean() - watch.omegas)
         np.copyto(watch.law.integrals, needed, where=~np.isnan(needed))
 

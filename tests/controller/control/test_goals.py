@@ -68,6 +68,12 @@ def test_a_rush_that_overshoots_on_a_delay_that_was_not_stated_dies_down():
     assert cell.current(600) < 0.5
 
 
+def test_a_cell_that_is_rushed_to_a_clock_of_another_frequency_is_then_held_gently():
+    cell = run([2], 500, clock_frequency=0.9 * OWN, limit=10, fastest=True)
+    assert np.abs(cell.u[3000:]).max() < 7
+    assert set(cell.goals[300:]) == {"held"}
+
+
 class OneSigned(Model):
     """The neuron's model, with a Z that never delays."""
 
