@@ -24,7 +24,7 @@ ARRIVED = 0.02  # rad
 # A window model shows only afterwards that a rush fell short. For this long, in radians, one that
 # did by over so much is taken up again.
 SETTLING, SHORT = 3 * math.tau, 0.05
-LEAST_EFFORT, FORGOTTEN = 1 / 16, 10 * math.tau  # of the limit; and the calm that restores it all
+RECOVERY = 6 * math.tau  # in which an effort that was halved is doubled: longer than any swing
 SCATTERED = 0.1  # of the order parameter
 
 
@@ -111,12 +111,12 @@ def _unseen(ways: Ways, i: int, elapsed: float) -> float:
 @subroutine
 def _note_overshoot(ways: Ways, i: int, lost_by: float) -> None:
     """One that is lost again, on the other side, was pushed harder than it can be followed."""
-    coupling, since = ways.coupling, ways.since_lost[i]
-    if since > FORGOTTEN:
-        ways.efforts[i] = 1
-    elif since > 0 and lost_by * ways.lost_by[i] < 0:
-        ways.efforts[i] = max(ways.efforts[i] / 2, LEAST_EFFORT)
-    ways.since_lost[i] += coupling.field.omegas[coupling.links.rhythm] * coupling.clock.elapsed
+    coupling = ways.coupling
+    turned = coupling.field.omegas[coupling.links.rhythm] * max(coupling.clock.elapsed, 0.0)
+    ways.efforts[i] = min(ways.efforts[i] * 2 ** (turned / RECOVERY), 1.0)
+    if 0 < ways.since_lost[i] < RECOVERY and lost_by * ways.lost_by[i] < 0:
+        ways.efforts[i] /= 2
+    ways.since_lost[i] += turned
     if lost_by:
         ways.since_lost[i], ways.lost_by[i] = 0.0, lost_by
 
