@@ -251,7 +251,7 @@ def _check_amplitude_target(settings: Settings, networks: list[str]) -> None:
         )
 
 
-def _check_actuators(settings: Settings) -> None:
+def _check_actuators(settings: Settings, sized: bool) -> None:
     for name in (OTHER_PLANTS, *settings.plants):
         own, place = settings.for_plant(name), f" for the plant {name!r}" * bool(name)
         if own.balanced and own.actuator.sign:
@@ -260,11 +260,12 @@ def _check_actuators(settings: Settings) -> None:
                 "allows one. Keep one of them."
             )
         at_limit = [key for key in ("on_off", "fastest") if getattr(own, key)]
-        if at_limit and own.limit is None and not settings.pulses:
+        if at_limit and own.limit is None and not (settings.pulses or sized):
             raise PhasesyncError(f"'{at_limit[0]}'{place} drives at the limit. Set 'limit'.")
 
 
-def check_together(settings: Settings) -> None:
+def check_together(settings: Settings, sized: bool = False) -> None:
+    """If `sized`, something else stands for a missing limit, as a probe's amplitude does."""
     networks = [key for key in ("edges", "leader", "clock_frequency") if getattr(settings, key)]
     if len(networks) > 1:
         raise PhasesyncError(
@@ -283,13 +284,13 @@ def check_together(settings: Settings) -> None:
         _check_pulses(settings, settings.pulses, networks)
     if settings.target in AMPLITUDE_TARGETS:
         _check_amplitude_target(settings, networks)
-    _check_actuators(settings)
+    _check_actuators(settings, sized)
     longest_delay = max([settings.delay, *(own.delay or 0 for own in settings.plants.values())])
     if settings.valid_for is not None and settings.valid_for <= longest_delay:
         raise PhasesyncError("'valid_for' must exceed 'delay', or commands expire on their way.")
 
 
-def settings_from(entries: Mapping[str, Any]) -> Settings:
+def settings_from(entries: Mapping[str, Any], sized: bool = False) -> Settings:
     """Checked settings from a config file's keys. A value of None counts as not given."""
     values = {key: value for key, value in entries.items() if value is not None}
     _check(values, _RULES)
@@ -298,7 +299,7 @@ def settings_from(entries: Mapping[str, Any]) -> Settings:
     if "pulses" in values:
         values["pulses"] = _pulses(values["pulses"])
     settings = Settings(**values)
-    check_together(settings)
+    check_together(settings, sized)
     return settings
 
 
@@ -310,9 +311,9 @@ def change_from(message: Mapping[str, Any]) -> Change:
     return Change(**given)
 
 
-def user_settings(entries: Mapping[str, Any]) -> Settings:
+def user_settings(entries: Mapping[str, Any], sized: bool = False) -> Settings:
     """As `settings_from`, for what a person wrote: an empty list could mean none, or all."""
-    settings = settings_from(entries)
+    settings = settings_from(entries, sized)
     tables = {f" in [plants.{name}]": own for name, own in (entries.get("plants") or {}).items()}
     for place, table in {"": entries, **tables}.items():
         for key, value in table.items():
@@ -340,11 +341,11 @@ def _read_toml(path: Path) -> dict[str, Any]:
         raise PhasesyncError(f"{path} is not valid TOML: {error}.") from error
 
 
-def load_settings(path: Path | None, options: Mapping[str, Any]) -> Settings:
+def load_settings(path: Path | None, options: Mapping[str, Any], sized: bool = False) -> Settings:
     """The file's settings, with the options that are not None in place of its own."""
     given = {key: value for key, value in options.items() if value is not None}
     if path is None:
-        return user_settings(given)
+        return user_settings(given, sized)
     entries = _read_toml(path)
     if (version := entries.pop("format_version", FORMAT_VERSION)) != FORMAT_VERSION:
         raise PhasesyncError(
@@ -362,7 +363,7 @@ def load_settings(path: Path | None, options: Mapping[str, Any]) -> Settings:
                 own["model"] = _model_beside(path, own["model"])
             for key in given.keys() - {"model", *LIMITS}:  # a limit is only ever tightened
                 own.pop(key, None)
-        return user_settings({**entries, **given})
+        return user_settings({**entries, **given}, sized)
     except PhasesyncError as error:
         raise PhasesyncError(f"{path}: {error}") from error
 

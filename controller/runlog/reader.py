@@ -144,7 +144,7 @@ class RunLog:
             start = content[0] if kind == "start" else self._copies["start"]
             self._started, self.unix_time = float(clock), float(start["unix_time"])
             self.control_version = int(start.get("control_version", 1))
-            self.settings = settings_from(start["settings"])
+            self.settings = settings_from(start["settings"], sized=True)
             self.models = {
                 name: RecordedModel(
                     str(model["folder"]), str(model["checksum"]), dict(model.get("manifest", {}))
