@@ -82,7 +82,7 @@ def _fit(
     recording: Recording, rhythm: Rhythm, training: Training, progress: Progress
 ) -> tuple["Autoencoder", Manifest]:
     from trainer.band.fit import fit_band_model
-    from trainer.band.inputs import with_inputs
+    from trainer.band.inputs import fit_driven_band_model
     from trainer.device import find_device, one_thread, seeded
     from trainer.paper.fit import fit_paper_model
 
@@ -93,8 +93,8 @@ def _fit(
             return fit_paper_model(recording, rhythm, training.seed, *limits, device, progress)
         with one_thread():
             if rhythm.band:
-                fitted = fit_band_model(recording, rhythm, progress)
-                return with_inputs(*fitted, recording, rhythm) if recording.inputs else fitted
+                fit = fit_driven_band_model if recording.inputs else fit_band_model
+                return fit(recording, rhythm, progress)
             return _fit_default(recording, rhythm, training, device, progress)
 
 

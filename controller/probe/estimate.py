@@ -35,15 +35,17 @@ class CycleCutter:
         self._held = np.zeros((math.ceil(KEPT_PERIODS * period), oscillators, inputs))
         self._marks = np.full(oscillators, -math.inf)  # the newest, in samples from `_held`'s end
         self._periods, self._counts = np.full(oscillators, period), np.zeros(oscillators, int)
+        self._means = np.zeros((oscillators, inputs))  # of the stimulus, under which those hold
 
     def cut(self, rising: Array, held: Array) -> tuple[Array, Array]:
         """Advances [cycles] in radians, and pushes by shape [cycles, inputs, SHAPES] a sample.
 
         `rising` is how long before each new sample a cycle began, or NaN, and `held` the stimulus
-        [samples, oscillators, inputs] that came before each.
+        [samples, oscillators, inputs] that came before each. Both results are measured from an
+        oscillator's recent mean, since a stimulus of one sign changes its period.
         """
         kept, stimulus = len(self._held), np.concatenate([self._held, held])
-        marks, advances = [], []
+        marks, advances, means = [], [], []
         for sample, own in np.argwhere(np.isfinite(rising)).tolist():
             start, end = self._marks[own], sample + 1 - rising[sample, own]
             self._marks[own] = end
@@ -55,17 +57,21 @@ class CycleCutter:
             if settled and abs(early) >= ODD:
                 self._periods[own] *= 1 - math.copysign(NUDGE, early)
                 continue
-            self._periods[own] *= 1 - early / min(self._counts[own], MEMORY)
             if settled:
                 marks.append(np.add((start, end), kept + own * len(stimulus)))
                 advances.append(math.tau * early)
+                means.append(self._means[own] * (end - start))
+            memory = min(self._counts[own], MEMORY)
+            mean = stimulus[kept + round(start) : kept + round(end), own].mean(axis=0)
+            self._periods[own] *= 1 - early / memory
+            self._means[own] += np.nan_to_num(mean - self._means[own], posinf=0, neginf=0) / memory
         self._held, self._marks = stimulus[-kept:], self._marks - len(held)
         inputs = held.shape[2]
         if not marks:
             return np.zeros(0), np.zeros((0, inputs, SHAPES))
         drive = Drive(stimulus.swapaxes(0, 1).reshape(-1, inputs), 1.0)
         ends, no_response = np.transpose(marks), np.zeros((len(NODES), inputs))
-        return np.array(advances), tied(drive, ends, 0 * ends, no_response, no_response[0]) @ BASIS
+        return np.array(advances), tied(drive, ends, 0 * ends, no_response, np.array(means)) @ BASIS
 
 
 class Estimate:

@@ -75,7 +75,7 @@ class Listener:
         self.samples, self._next_look, self._time = 0, FIRST_LISTEN, math.inf
         self._steps: deque[float] = deque(maxlen=FIRST_LISTEN)  # between samples, by its clock
         self._heard, self._held = bytearray(), bytearray()  # only what is yet to be judged
-        self._promised = np.zeros_like(guard.u[:0, : self.watched])  # for the next samples
+        self._promised = np.zeros_like(self._planned()[:0])  # for the next samples
         self._recent = np.zeros((0, self._hello.oscillators), FLOAT32)  # to fit hum to
 
     @property
@@ -105,7 +105,12 @@ class Listener:
         return held
 
     def settle(self) -> None:
-        self._promised = self._guard.u[:, : self.watched].copy()
+        self._promised = self._planned()
+
+    def _planned(self) -> Array:
+        """For the watched oscillators, which may share an electrode."""
+        u = self._guard.u[:, : self.watched]
+        return u.repeat(self.watched // u.shape[1], axis=1)
 
     @property
     def due(self) -> bool:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, ClassVar
 
 import numpy as np
@@ -44,7 +45,7 @@ class Probe(Loop[Subject]):
         self._stimulation, self._seeds = stimulation, np.random.SeedSequence(stimulation.seed)
         self.first: Subject | None = None  # to send a state; the others must be like it
         self._estimates: tuple[Estimate, WaveEstimate] | None = None
-        self._stimulated = False
+        self._stimulated = self._ending = False
         self._states = self._overtaken = self.values = 0
 
     @property
@@ -77,16 +78,22 @@ class Probe(Loop[Subject]):
     @property
     def finished(self) -> bool:
         deserted = bool(self.first) and not self.plants
-        return deserted or self.cycles >= self.goal or self.values >= MAX_VALUES
+        enough = self._ending or self.cycles >= self.goal
+        done = enough and all(subject.may_end for subject in self.plants.values())
+        return deserted or done or self.values >= MAX_VALUES
 
-    def _inputs(self, hello: Hello) -> list[str]:
-        inputs, settings = [], self.settings
-        actuate = settings.for_plant(hello.plant).actuate
-        if hello.plant not in settings.plants and hello.plant not in settings.networked():
-            try:
-                actuate = settings.for_others(hello.channels).actuate
-            except PhasesyncError as cause:
-                raise needs_table(hello.plant, cause) from None
+    def _settings_for(self, hello: Hello) -> Settings:
+        """A plant that is named nowhere gets what all tables allow. A probe gives no pulses."""
+        settings = replace(self.settings, pulses=None)
+        if hello.plant in settings.plants or hello.plant in settings.networked():
+            return settings
+        try:
+            return settings.for_others(hello.channels)
+        except PhasesyncError as cause:
+            raise needs_table(hello.plant, cause) from None
+
+    def _inputs(self, hello: Hello, actuate: Sequence[str]) -> list[str]:
+        inputs = []
         for name in actuate or hello.channels:
             place = place_of(name, hello.channels)
             if place is None and not self._stimulation.amplitude:
@@ -125,14 +132,20 @@ class Probe(Loop[Subject]):
         Subject([""], guard, Stimulation(), np.random.SeedSequence(), None)
 
     def join(self, hello: Hello) -> Welcome:
-        inputs = self._inputs(hello)
+        settings = self._settings_for(hello)
+        inputs = self._inputs(hello, settings.for_plant(hello.plant).actuate)
         self._check_alike(hello, inputs)
         self.settle()
         # As a float32 has it, so that the limit takes nothing off a command of that amplitude.
         amplitude = self._stimulation.amplitude or math.inf
         size = max(amplitude, float(np.float32(amplitude))) * math.sqrt(len(inputs))
         size = size if len(inputs) == 1 else math.nextafter(size, math.inf)
-        guard = self._guards.issue(hello, self.settings.for_plant(hello.plant, size), len(inputs))
+        try:
+            settings = settings.for_plant(hello.plant, size).keeping(hello.actuator)
+        except PhasesyncError as cause:
+            advice = "It keeps the second from an earlier daemon, so restart the plant."
+            raise Refusal(Code.NOT_CONFIGURED, f"{cause} {advice}") from None
+        guard = self._guards.issue(hello, settings, len(inputs))
         if not self.first and not self.plants.keys() - {hello.plant}:
             few = len(inputs) <= MOST_INPUTS
             self._estimates = (Estimate(len(inputs)), WaveEstimate(len(inputs))) if few else None
@@ -144,6 +157,14 @@ class Probe(Loop[Subject]):
         for state in states:
             self._stimulated |= self._count(state).stimulated
         return super().step(states)
+
+    def settle(self) -> None:
+        super().settle()
+        balanced = [subject for subject in self.plants.values() if subject.guard.actuator.balanced]
+        if balanced and (self._ending or self.cycles >= self.goal):
+            self._ending = True
+            for subject in balanced:
+                subject.law.wind_down()
 
     def _halt(self, plant: Subject, state: State) -> Status | None:
         listening = Status.NO_RHYTHM if plant.reader.hum else Status.NOT_STARTED

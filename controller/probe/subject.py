@@ -1,5 +1,6 @@
 """One plant under the probe: the step's stages, and the tuning of its law."""
 
+import math
 from collections import deque
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -19,6 +20,7 @@ from controller.daemon.log import log
 from controller.errors import PhasesyncError
 from controller.probe.amplitude import Amplitude
 from controller.probe.cycles import CycleCounter
+from controller.probe.dosing import Dosing
 from controller.probe.estimate import CycleCutter, Estimate
 from controller.probe.listening import Batch, Listener
 from controller.probe.waves import WaveEstimate, waves_of
@@ -94,8 +96,8 @@ class Subject(Step):
         self._waves: Array | None = None  # of the last batch, where the rhythm waxes and wanes
         self._learning: Iterator[None] = iter(())
         if stimulation.amplitude and stimulation.hold:
-            self.law.hold_for(stimulation.hold)
-            self._set_amplitudes(np.full(len(inputs), stimulation.amplitude))
+            self._hold_for(stimulation.hold)
+            self._dose(self._dosing.first(np.zeros(len(inputs))))
 
     @property
     def cycles(self) -> int:
@@ -105,6 +107,11 @@ class Subject(Step):
     @property
     def stimulated(self) -> bool:
         return self.law.hold > 0
+
+    @property
+    def may_end(self) -> bool:
+        """Whether it has had the time to take back any net charge."""
+        return not self.guard.actuator.balanced or self.guard.ticker.tick >= self.law.end
 
     def settle(self) -> None:
         """Listen for the rhythm, or count its cycles, once enough new samples have come."""
@@ -122,30 +129,36 @@ class Subject(Step):
 
     def _begin(self, counter: CycleCounter) -> None:
         self._cutter = CycleCutter(self.reader.watched, len(self.inputs), counter.period)
+        self.law.follow(counter.period)
+        period = counter.period * self.reader.dt
         if self.stimulated:  # waves are slow to hear, and all that time counts
             counter.counts += counter.wanes * self.reader.samples / counter.period
-            return
-        period, given = counter.period * self.reader.dt, self._stimulation
+            if self._dosing.given is not None:
+                return
         wanes, hum = ", and waxes and wanes" * counter.wanes, ", under hum" * bool(self.reader.hum)
         log.info("Plant %r has a period of about %.4g%s%s", self.hello.plant, period, wanes, hum)
-        self.law.hold_for(given.hold or period / HOLDS_A_PERIOD)
-        if given.amplitude:
-            self._set_amplitudes(np.full(len(self.inputs), given.amplitude))
-        else:
-            places = [self.hello.channels.index(name) for name in self.inputs]
-            first = SPREADS_A_PERIOD * counter.spread[places] / period
-            self._own = Amplitude(first, self.guard.limits.get("limit"))
-            self._set_amplitudes(self._own.values)
+        self._hold_for(self._stimulation.hold or period / HOLDS_A_PERIOD)
+        spreads = dict(zip(self.hello.channels, counter.spread, strict=True))
+        guess = SPREADS_A_PERIOD * np.array([spreads.get(name, 0) for name in self.inputs]) / period
+        strengths, most = self._dosing.first(guess), self._dosing.strongest
+        if self._dosing.given is None:
+            self._own = Amplitude(strengths, most if most < math.inf else None)
+        self._dose(self._own.values if self._own else strengths)
+
+    def _hold_for(self, time: float) -> None:
+        given, self._hold = self._stimulation, self.law.ticks_in(time)
+        shortest = self._hold if given.hold else self.law.row
+        self._dosing = Dosing(self.guard, given.amplitude, self._hold, shortest)
 
     def _count(self, counter: CycleCounter, batch: Batch) -> None:
         waned, was_stopped, rising = counter.wanes, counter.stopped, counter.count(batch.signals)
         if counter.wanes and not waned:
             log.info("Plant %r: its rhythm waxes and wanes", self.hello.plant)
             if self._own and self._own.forgive():
-                self._set_amplitudes(self._own.values)
+                self._dose(self._own.values)
         if self._own and np.any(counter.stopped & ~was_stopped) and self._own.back_off():
             log.warning("Plant %r: an oscillator stopped, so the probe backs off", self.hello.plant)
-            self._set_amplitudes(self._own.values)
+            self._dose(self._own.values)
         deque(self._learning, maxlen=0)  # what long blocks have left no time for
         if not self._estimates:
             return
@@ -167,7 +180,7 @@ class Subject(Step):
         before, self._waves = self._waves, waves_of(both, period, batch.first)
         yield
         if before is not None and estimate.add(before, self._waves, self._stands_for):
-            effect = estimate.effect(self.law.amplitudes, self.law.hold, len(both))
+            effect = estimate.effect(self._strengths, self._hold, len(both))
             self._rise(effect, estimate.scatter)
 
     def _learn(
@@ -177,9 +190,7 @@ class Subject(Step):
         cycles = self._cutter.cut(rising, batch.held)
         yield
         if estimate.add(*cycles, self._stands_for):
-            self._rise(
-                estimate.effect(self.law.amplitudes, self.law.hold, period), estimate.scatter
-            )
+            self._rise(estimate.effect(self._strengths, self._hold, period), estimate.scatter)
 
     @property
     def _stands_for(self) -> float:
@@ -187,12 +198,15 @@ class Subject(Step):
 
     def _rise(self, effect: float, scatter: float) -> None:
         if self._own and self._own.rise(effect, scatter, self.cycles):
-            self._set_amplitudes(self._own.values)
+            self._dose(self._own.values)
 
-    def _set_amplitudes(self, amplitudes: Array) -> None:
-        self.law.amplitudes, hold = amplitudes, self.law.hold * self.hello.dt
-        for name, amplitude in zip(self.inputs, amplitudes, strict=True):
+    def _dose(self, strengths: Array) -> None:
+        law, self._strengths = self.law, strengths
+        law.amplitudes, law.duties, law.hold = self._dosing.dose(strengths)
+        hold, sign = law.hold * self.hello.dt, "±+−"[self.guard.actuator.sign]
+        for name, amplitude, duty in zip(self.inputs, law.amplitudes, law.duties, strict=True):
             channel = name in self.hello.channels
             unit = f"added to d{name}/dt" if channel else "in the plant's own unit"
-            line = "Plant %r: %s gets ±%.3g, %s, held for %.4g"
-            log.info(line, self.hello.plant, name, amplitude, unit, hold)
+            share = f", in {100 * duty:.2g}% of the holds" if duty < 0.99 else ""
+            line = "Plant %r: %s gets %s%.3g, %s, held for %.4g%s"
+            log.info(line, self.hello.plant, name, sign, amplitude, unit, hold, share)

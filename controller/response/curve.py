@@ -64,5 +64,6 @@ class Curve:
 class Fit:
     curve: Curve
     leads: Array  # [rows of Cycles]: how far the phase is past a whole turn as each begins
+    periods: Array  # [groups], in samples: under the mean stimulus, or the baseline if it may lock
     explained: float  # the share of the cycle lengths' variance that the stimulus accounts for
     predicted: float  # the same for held-out cycles, from their starts and the stimulus alone

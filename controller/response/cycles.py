@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy import fft
+from scipy.ndimage import maximum_filter1d
 
 from controller.arrays import Array
 from controller.response.paths import BATCH, LONGEST, Drive, free
@@ -17,6 +18,10 @@ FORESEEN = 0.3  # a stimulus that correlates so with its past can lock the cycle
 SOON = 0.1  # periods: a stimulus that has changed by then is as good as random
 PULSED = 0.7  # of the time, pulses rest at one level,
 RESTING = 0.2  # to within so many standard deviations
+SPARSE = 2  # pulses a cycle: more than that act like their mean, with noise about it
+# In standard deviations: a stimulus of one sign passes zero by no more than the first, and its mean
+# is within the second. So a steady bias with something on top is none.
+PAST_ZERO, FROM_ZERO = 0.3, 3.0
 JUDGED_SAMPLES = 50_000
 JUDGED_CYCLES = 200  # of a stretch, which show that correlation well enough
 
@@ -30,27 +35,41 @@ class Stretch:
     trial: int
 
 
-def _echo(stimulus: Array, period: float) -> float:
+def is_one_way(stimulus: Array) -> Array:
+    """[inputs]: whether each has one sign, and comes back to zero, as light does."""
+    some = stimulus[:: len(stimulus) // JUDGED_SAMPLES | 1]
+    mean, spread = stimulus.mean(axis=0), stimulus.std(axis=0)
+    lowest, low = np.quantile(some * np.sign(mean), [0.001, 0.02], axis=0)
+    returns = (lowest >= -PAST_ZERO * spread) & (low <= PAST_ZERO * spread)
+    return np.asarray(returns & (mean != 0) & (np.abs(mean) < FROM_ZERO * spread))
+
+
+def _echo(stimulus: Array, mean: Array, one_way: Array, period: float) -> float:
     """The largest correlation of an input with itself, from SOON to LONGEST periods later."""
     part = stimulus[: round(JUDGED_CYCLES * period)]
+    # A long rest lowers the mean for a while, but locks nothing.
+    on = maximum_filter1d(np.abs(part) > np.abs(mean), 2 * math.ceil(period) + 1, axis=0) | ~one_way
+    part = on * (part - np.where(one_way, np.sum(on * part, 0) / np.maximum(on.sum(0), 1), mean))
     size = fft.next_fast_len(len(part) + round(LONGEST * period), real=True)
     products = fft.irfft(np.abs(fft.rfft(part, size, axis=0)) ** 2, size, axis=0)
     later = products[math.ceil(SOON * period) : round(LONGEST * period) + 1]
     return float(np.max(np.abs(later) / (products[0] + 1e-300), initial=0))
 
 
-def _baseline(stimulus: Array) -> Array:
-    """[inputs]: the level between pulses, or else the mean."""
+def _baseline(stimulus: Array, period: float) -> Array:
+    """[inputs]: the level between sparse pulses, or else the mean."""
     some = stimulus[:: len(stimulus) // JUDGED_SAMPLES | 1]
     mean, median = stimulus.mean(axis=0), np.median(some, axis=0)
-    resting = np.mean(np.abs(some - median) <= RESTING * some.std(axis=0), axis=0)
-    return np.where(resting > PULSED, median, mean)
+    resting = np.abs(stimulus - median) <= RESTING * some.std(axis=0)
+    pulses = np.sum(resting[:-1] & ~resting[1:], axis=0) * period / len(stimulus)
+    return np.where((resting.mean(axis=0) > PULSED) & (pulses < SPARSE), median, mean)
 
 
 class Cycles:
     """A row for each cycle, and for a period before and after each stretch, on one time axis.
 
     The stimulus is taken less its baseline in the trial, as a steady input is part of the rate.
+    `baselines`, `means` and `one_way` are [stretches, inputs].
     """
 
     def __init__(self, stretches: Sequence[Stretch], dt: float):
@@ -60,7 +79,10 @@ class Cycles:
         has_own = np.bincount(trials, counts)[trials] >= CYCLES_AN_OWN_RATE
         groups = np.unique(np.where(has_own, trials, -1), return_inverse=True)[1]
         usual, self.baselines = np.zeros(len(counts)), np.zeros((len(counts), inputs))
-        excess = np.zeros_like(self.baselines)
+        self.means, self.one_way = (
+            np.zeros_like(self.baselines),
+            np.zeros_like(self.baselines, bool),
+        )
         self.varies = np.zeros(inputs, bool)  # each input, while the cycles last
         for members in np.split(np.argsort(groups), np.cumsum(np.bincount(groups))[:-1]):
             group = [stretches[k] for k in members]
@@ -68,24 +90,26 @@ class Cycles:
             applied = np.vstack(
                 [own.stimulus[int(own.marks[0]) : math.ceil(own.marks[-1])] for own in group]
             )
-            usual[members], self.baselines[members] = lengths[len(lengths) // 2], _baseline(applied)
-            excess[members] = applied.mean(axis=0) - self.baselines[members]
+            usual[members] = period = lengths[len(lengths) // 2]
+            self.baselines[members] = _baseline(applied, period)
+            self.means[members], self.one_way[members] = applied.mean(axis=0), is_one_way(applied)
             self.varies |= np.ptp(applied, axis=0) > 0
 
         parts, marks, real, echoes, offset = [], [], [], [], 0
-        for own, period, baseline, more in zip(
-            stretches, usual, self.baselines, excess, strict=True
+        for own, period, baseline, mean, one_way in zip(
+            stretches, usual, self.baselines, self.means, self.one_way, strict=True
         ):
             gap = math.ceil(period)
             parts.append(np.pad(own.stimulus - baseline, ((gap, gap), (0, 0))))
             edges = np.r_[own.marks[0] - period, own.marks, own.marks[-1] + period] + offset + gap
             marks.append([edges[:-1], edges[1:]])
             real.append(np.pad(np.abs(np.log(np.diff(own.marks) / period)) < math.log(UNUSUAL), 1))
-            echoes.append(_echo(own.stimulus - baseline - more, period))
+            echoes.append(_echo(own.stimulus, mean, one_way, period))
             offset += len(parts[-1])
         self.drive = Drive(np.vstack(parts), dt)
         self.marks = np.hstack(marks)  # [2, rows]: each row's start and end
         self.owners = np.repeat(np.arange(len(counts)), counts + 2)  # [rows]: their stretches
+        excess = self.means - self.baselines
         # [rows, inputs]: ∫ u dt over each row, were the stimulus at its mean
         self.mean_pushes = excess[self.owners] * np.diff(self.marks, axis=0).T * dt
         self.real = np.flatnonzero(np.concatenate(real))  # the rows that are cycles to be fitted

@@ -65,7 +65,7 @@ def _fit_tied(cycles: Cycles, basis: Array) -> Fit:
     lengths = cycles.held_out(basis, others, periods) - moved * periods[groups] / math.tau
     used = basis.any(axis=0)
     curve = Curve(posterior.lasting, posterior.covariance * np.outer(used, used))
-    return Fit(curve, leads, posterior.explained, cycles.share_explained(lengths))
+    return Fit(curve, leads, periods, posterior.explained, cycles.share_explained(lengths))
 
 
 def fit_cycles(cycles: Cycles, may_jump: bool = False) -> Fit:

@@ -157,6 +157,7 @@ def fit_locked(cycles: Cycles, basis: Array) -> Fit:
     return Fit(
         Curve(guess.coefficients.reshape(shape), _covariance(guess, table, penalty, powers)),
         leads=np.zeros(len(cycles.owners)),
+        periods=guess.periods,
         explained=max(cycles.share_explained(guess.lengths), 0.0),
         predicted=cycles.share_explained(held_out),
     )

@@ -7,6 +7,7 @@ import typer
 from controller.errors import PhasesyncError
 from controller.system import STOP_SIGNALS
 from controller.wire.endpoints import DEFAULT_ENDPOINT
+from phasesync.cli.actuator_options import Balanced, Electrode, OnOff, Polarity, actuator_keys
 from phasesync.cli.console import Overwrite, warn
 from phasesync.cli.wire_options import Bind, Insecure, Keys
 
@@ -17,8 +18,8 @@ def command(
     amplitude: Annotated[
         float | None,
         typer.Option(
-            help="The stimulus's rms, which is also its peak, in the unit in which the plant takes "
-            "u. Default: chosen from the data, up to --limit. One of the two is needed."
+            help="The stimulus's peak, in the unit in which the plant takes u. "
+            "Default: chosen from the data, up to --limit. One of the two is needed."
         ),
     ] = None,
     hold: Annotated[
@@ -36,6 +37,10 @@ def command(
         str | None, typer.Option(help="The inputs to drive, as in V. Default: every channel.")
     ] = None,
     limit: Annotated[float | None, typer.Option(help="The largest size of a command.")] = None,
+    polarity: Polarity = None,
+    on_off: OnOff = False,
+    balanced: Balanced = False,
+    electrode: Electrode = None,
     delay: Annotated[
         float | None, typer.Option(help="From a state to its stimulus, in model time.")
     ] = None,
@@ -43,7 +48,7 @@ def command(
         int | None, typer.Option(help="Wait for a state from this many plants, then answer all.")
     ] = None,
     config: Annotated[
-        Path | None, typer.Option(help="A settings file of `serve`, for its limits.")
+        Path | None, typer.Option(help="A settings file of `serve`, for its limits and actuator.")
     ] = None,
     seed: Annotated[int | None, typer.Option(min=0, help="Makes the stimulus repeatable.")] = None,
     overwrite: Overwrite = False,
@@ -68,8 +73,10 @@ def command(
 
     inputs = None if actuate is None else [name.strip() for name in actuate.split(",")]
     options = {"actuate": inputs, "limit": limit, "delay": delay, "lockstep": lockstep}
-    settings = load_settings(config, options)
-    probe = Probe(settings, Stimulation(amplitude, hold, cycles, seed))
+    options |= actuator_keys(polarity, on_off, balanced, electrode)
+    stimulation = Stimulation(amplitude, hold, cycles, seed)
+    settings = load_settings(config, options, sized=amplitude is not None)
+    probe = Probe(settings, stimulation)
     check_suffix(out, DATASET)
     context.with_resource(claim([out], [config, *key_files(keys)], overwrite))
     listener = Listener(bind, keys, insecure)

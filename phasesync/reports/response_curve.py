@@ -24,6 +24,7 @@ def summarize(curve: ResponseCurve) -> dict[str, Any]:
         "inputs": curve.recording.inputs,
         "units": [unit_of(curve, place) for place in range(len(curve.errors))],
         "period": curve.period,
+        "free_period": curve.free_period,
         "cycles": curve.cycles,
         "explained": curve.explained,
         "warnings": curve.warnings,
@@ -40,7 +41,11 @@ def columns(curve: ResponseCurve) -> dict[str, Array]:
 
 
 def describe(curve: ResponseCurve) -> str:
-    period = f"{curve.period:.4g} {curve.recording.time_unit}".rstrip()
+    period, free = (
+        f"{each:.4g} {curve.recording.time_unit}".rstrip()
+        for each in (curve.period, curve.free_period)
+    )
+    period += f", or {free} with no stimulus" * (free != period)
     lines = [
         f"{curve.cycles:,} cycles with a mean period of {period}. Phase 0 is the {curve.origin}.",
         f"The response predicts {curve.explained:.0%} of the variance of held-out cycles' lengths.",

@@ -64,6 +64,7 @@ class PhaseResponse:
     waves: Array  # complex [HARMONICS + 1, inputs]
     errors: Array  # [inputs]: rms, in Z's unit
     gain_errors: Array  # [inputs]: of ⟨Ẑ·Z⟩/⟨Ẑ·Ẑ⟩, up to 1
+    mean_errors: Array  # [inputs]: of Z's mean
 
 
 class Unlearnable(Exception):
@@ -226,13 +227,14 @@ def _fit_phase(views: Sequence[_View], decays: Array, step: float) -> PhaseRespo
 
     found, *draws = map(by_input, fits)
     power, moves = np.sum(found**2, axis=0) + 1e-200, np.array(draws) - found
-    noise = np.maximum(np.mean(moves**2, axis=0), by_input(np.sqrt(textbook)) ** 2).sum(axis=0)
+    variances = np.maximum(np.mean(moves**2, axis=0), by_input(np.sqrt(textbook)) ** 2)
+    noise = variances.sum(axis=0)
     left_out = np.sum(found[-4:] ** 2, axis=0)  # higher harmonics may hold as much as the last two
     errors = np.sqrt(noise + left_out + weights.var() * power)
     along = np.sqrt(np.mean(np.sum(moves * found, axis=1) ** 2, axis=0))
     gain_errors = np.minimum(np.hypot(along, noise), power) / power
     waves = fits[0, inputs : inputs * len(norms)].view(complex).conj().reshape(HARMONICS, inputs)
-    return PhaseResponse(np.vstack([found[0], waves]), errors, gain_errors)
+    return PhaseResponse(np.vstack([found[0], waves]), errors, gain_errors, np.sqrt(variances[0]))
 
 
 def _fit_linear(stretches: Sequence[_Stretch], step: float) -> tuple[Array, Array]:

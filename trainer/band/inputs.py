@@ -9,14 +9,19 @@ import torch
 from controller.arrays import Array
 from controller.model.manifest import Manifest
 from controller.response.curve import NORMAL_95
+from controller.response.cycles import is_one_way
+from controller.response.one_way import period_warnings
 from trainer.autoencoder import Autoencoder, as_tensor
 from trainer.band.amplitude_response import (
     AmplitudeResponse,
+    PhaseResponse,
     Unlearnable,
     learn_responses,
 )
 from trainer.band.finding import clean_stretches
+from trainer.band.fit import fit_band_model
 from trainer.fourier import FourierSeries
+from trainer.progress import Progress
 from trainer.recording import Recording
 from trainer.rhythm.result import Rhythm
 from trainer.window.response import BAND_PHASES, FIXED_ERROR, HOPELESS
@@ -101,23 +106,38 @@ def _shortfall(name: str, error: float) -> str:
     )
 
 
-def with_inputs(
-    autoencoder: Autoencoder, manifest: Manifest, recording: Recording, rhythm: Rhythm
+def _free_period(clean: Recording, phase: PhaseResponse, omega: float) -> tuple[float, list[str]]:
+    """Without the mean of any stimulus of one sign, as far as its effect stands out. With warnings."""
+    stimulus = np.concatenate(clean.stimuli)
+    means = stimulus.mean(axis=0) * is_one_way(stimulus)
+    shift, doubt = means @ phase.waves[0].real, float(np.linalg.norm(means * phase.mean_errors))
+    shift *= max(1 - (doubt / shift) ** 2, 0) if shift else 0
+    names = [name for name, mean in zip(clean.inputs, means, strict=True) if mean]
+    return math.tau / float(omega - shift), period_warnings(names, doubt / omega)
+
+
+def fit_driven_band_model(
+    recording: Recording, rhythm: Rhythm, progress: Progress
 ) -> tuple[Autoencoder, Manifest]:
-    assert manifest.band
+    assert rhythm.band is not None
+    assert rhythm.period is not None
+    clean, omega = _clean(recording, rhythm), math.tau / rhythm.period
     try:
-        amplitude, phase = learn_responses(_clean(recording, rhythm), manifest.band, manifest.omega)
+        amplitude, phase = learn_responses(clean, rhythm.band, omega)
     except Unlearnable as cause:
         warning = (
             f"No response to {', '.join(recording.inputs)} was learned, since {cause}. To drive "
             "this rhythm, record it for some hundred cycles with `phasesync probe`."
         )
+        autoencoder, manifest = fit_band_model(recording, rhythm, progress)
         return autoencoder, replace(manifest, warnings=[*manifest.warnings, warning])
+    period, warnings = _free_period(clean, phase, omega)
+    autoencoder, manifest = fit_band_model(recording, replace(rhythm, period=period), progress)
     fixed, sensitivity = amplitude.phase_errors <= SURE_PHASE, FourierSeries(phase.waves)
     sizes = np.sqrt(np.mean(sensitivity.at(BAND_PHASES) ** 2, axis=0))
     errors = phase.errors / np.maximum(sizes, phase.errors / HOPELESS)
     unsure = zip(recording.inputs, amplitude.phase_errors, strict=True)
-    warnings = [_shortfall(name, error) for name, error in unsure if error > SURE_PHASE]
+    warnings += [_shortfall(name, error) for name, error in unsure if error > SURE_PHASE]
     return replace(autoencoder, sensitivity=sensitivity), replace(
         manifest,
         inputs=recording.inputs,

@@ -14,6 +14,7 @@ from controller.errors import PhasesyncError
 from controller.model.manifest import SURE_GAIN
 from controller.response.cycles import Cycles
 from controller.response.fit import fit_cycles, timed_from_marks
+from controller.response.one_way import without_mean
 from trainer.readers.names import listing
 from trainer.readers.options import ReadOptions
 from trainer.recording import Recording
@@ -33,6 +34,7 @@ class ResponseCurve:
     band: Array  # [PHASES, inputs]: half the width of the 95% band
     errors: Array  # [inputs]: the expected rms error, over the curve's rms
     period: float
+    free_period: float  # without the mean of a stimulus of one sign
     cycles: int
     explained: float  # the share of the held-out cycle lengths' variance that the curve predicts
     origin: str  # what is at phase 0
@@ -129,6 +131,9 @@ def estimate_response(
         notes = [*notes, _no_response(recording, unknown, count)]
     hidden = np.where(known, 1, np.nan)
     curve = timed_from_marks(fit, cycles)
+    free_period = period = float(cycles.lengths.mean() * recording.dt)
+    if free := without_mean(cycles, fit, curve, recording.inputs, recording.dt):
+        free_period, curve, notes = free.period, free.curve, [*notes, *free.warnings]
     errors = curve.errors * hidden
     rough = [
         f"The response to {name} is uncertain by {error:.0%}: trust no detail inside its band."
@@ -140,7 +145,8 @@ def estimate_response(
         curve.at(PHASES) * hidden,
         curve.band(PHASES) * hidden,
         errors,
-        period=float(cycles.lengths.mean() * recording.dt),
+        period=period,
+        free_period=free_period,
         cycles=count,
         explained=fit.predicted,
         origin="event" if events is not None else "spike" if spiky else "peak",

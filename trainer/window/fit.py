@@ -47,8 +47,10 @@ def fit_window_model(
     if recording.stimuli:
         progress("Fitting the response to the stimulus", 0.0)
         response = fit_response(recording, rhythm)
-    phases = response.phases if response else rhythm.phases
-    examples = examples_of(recording.trajectories, phases, rhythm.period / recording.dt)
+    phases, period = (
+        (response.phases, response.period) if response else (rhythm.phases, rhythm.period)
+    )
+    examples = examples_of(recording.trajectories, phases, period / recording.dt)
     waveform, variation = fit_waveform(examples, random), rhythm.variation or 0
     if response:
         examples = with_weaker_probes(examples, waveform, response.explained, random)

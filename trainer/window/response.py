@@ -10,6 +10,7 @@ from controller.errors import PhasesyncError
 from controller.response.curve import WANTED_ERROR, Curve
 from controller.response.cycles import Cycles
 from controller.response.fit import fit_cycles
+from controller.response.one_way import without_mean
 from trainer.readers.table import true_runs
 from trainer.recording import Recording
 from trainer.response.peaks import runs_of, stretches_of
@@ -30,6 +31,7 @@ class Response:
     errors: Array  # [inputs]: the expected rms error, over Z's rms
     gain_errors: Array  # [inputs]: see `Curve.gain_errors`
     phases: list[Array]  # the rhythm's phases, moved as the stimulus moved the oscillator
+    period: float  # without the mean of a stimulus of one sign
     explained: float  # the share of the cycle lengths' variance that the stimulus accounts for
     warnings: list[str]
 
@@ -64,18 +66,18 @@ def _shortfall(name: str, error: float, cycles: int) -> str:
     )
 
 
-def _check_stimulus(recording: Recording, rhythm: Rhythm) -> list[str]:
+def _check_stimulus(recording: Recording, rhythm: Rhythm, one_way: Array) -> list[str]:
     pairs = zip(recording.stimuli, rhythm.phases, strict=True)
     applied = np.concatenate([stimulus[np.isfinite(phases)] for stimulus, phases in pairs])
     warnings = []
-    for name, values in zip(recording.inputs, applied.T, strict=True):
+    for name, values, has_one_sign in zip(recording.inputs, applied.T, one_way, strict=True):
         if np.ptp(values) == 0:
             raise PhasesyncError(
                 f"The stimulus {name} never changes while {recording.name} oscillates, so the "
                 "probe is too weak to show any response.\nRecord with a random stimulus, as "
                 "`phasesync probe` does, or train without this input."
             )
-        if abs(values.mean()) > values.std() / 2:
+        if abs(values.mean()) > values.std() / 2 and not has_one_sign:
             warnings.append(
                 f"The stimulus {name} has a mean of {values.mean():.3g}. The model describes the "
                 "oscillator with that steady input applied, and commands add to it."
@@ -85,8 +87,9 @@ def _check_stimulus(recording: Recording, rhythm: Rhythm) -> list[str]:
 
 def fit_response(recording: Recording, rhythm: Rhythm) -> Response:
     assert rhythm.period is not None
-    warnings, runs = _check_stimulus(recording, rhythm), runs_of(rhythm)
+    runs = runs_of(rhythm)
     cycles = Cycles(stretches_of(recording, runs), recording.dt)
+    warnings = _check_stimulus(recording, rhythm, cycles.one_way.any(axis=0))
     fit, period = fit_cycles(cycles), rhythm.period / recording.dt
     curve, moved = fit.curve, [np.full(len(own), np.nan) for own in rhythm.phases]
     spans = [true_runs(np.isfinite(own)) for own in rhythm.phases]
@@ -96,11 +99,16 @@ def fit_response(recording: Recording, rhythm: Rhythm) -> Response:
         pushes = (recording.stimuli[index][start:stop] - baseline) * recording.dt
         moved[index][start:stop] = _driven_phases(curve, pushes, marks - start, own[1:], period)
 
-    errors, gain_errors = (np.minimum(own, HOPELESS) for own in (curve.errors, curve.gain_errors))
-    for name, error in zip(recording.inputs, errors, strict=True):
+    for name, error in zip(recording.inputs, curve.errors, strict=True):
         if error >= FIXED_ERROR:
             warnings.append(_shortfall(name, min(error, 1.0), rhythm.cycles))
+    free_period = rhythm.period
+    if free := without_mean(cycles, fit, curve, recording.inputs, recording.dt):
+        free_period, curve, warnings = free.period, free.curve, [*warnings, *free.warnings]
+    errors, gain_errors = (np.minimum(own, HOPELESS) for own in (curve.errors, curve.gain_errors))
     constant, cosines, sines = (curve.coefficients.T[k] for k in np.s_[:1, 1:-1:2, 2:-1:2])
     coefficients = np.vstack([constant, cosines - 1j * sines])
     band = curve.band(BAND_PHASES)
-    return Response(coefficients, band, errors, gain_errors, moved, fit.explained, warnings)
+    return Response(
+        coefficients, band, errors, gain_errors, moved, free_period, fit.explained, warnings
+    )

@@ -1,4 +1,9 @@
-"""The probe's law: ±amplitude at random, which of all stimuli with one rms has the lowest peak."""
+"""The probe's law: ±amplitude at random, which of all stimuli with one rms has the lowest peak.
+
+An actuator of one sign, or one that is too strong, is on for a random share of the holds instead.
+"""
+
+import math
 
 import numpy as np
 
@@ -7,28 +12,63 @@ from controller.control.actuator.direct import Direct
 from controller.control.guard.guard import Guard
 from controller.control.read.ticks import MAX_TICKS
 
+# Times are in periods. A stimulus of one sign rests at the end of each round, which shows the free
+# period. A balanced one brings its net charge back to zero there.
+ROUND, REST, RETURN = 20, 4, 2
+# The net charge wanders by up to so long of the amplitude. Were each push taken back at once, Z's
+# mean and low harmonics would hardly show. Half a period is allowed, and the period is rough.
+WANDER = 0.4
+
 
 class ProbeLaw:
-    """It asks for nothing until it has `amplitudes` [inputs] and a hold."""
+    """It asks for nothing until it has `amplitudes` [inputs] and a hold. Times are in ticks."""
 
     def __init__(self, seed: np.random.SeedSequence, actuator: Direct, guard: Guard):
-        self._values, self._guard = actuator.values, guard
+        self._actuator, self._values, self._guard = actuator, actuator.values, guard
         self._bits, self._place = np.random.PCG64(seed), 0
-        self.amplitudes, self.hold = np.zeros(guard.u.shape[2]), 0  # in ticks
+        self.amplitudes, self.hold = np.zeros(guard.u.shape[2]), 0
+        self.duties = np.ones_like(self.amplitudes)  # the share of the holds that are on
+        self.row = round(guard.row_time / guard.hello.dt)
+        self._period, self.end = 0.0, math.inf
 
-    def hold_for(self, time: float) -> None:
+    def ticks_in(self, time: float) -> int:
         """To the nearest whole number of the plant's rows."""
-        row_time, dt = self._guard.row_time, self._guard.hello.dt
-        self.hold = round(row_time / dt) * max(round(min(time / row_time, MAX_TICKS)), 1)
+        return self.row * max(round(min(time / self._guard.row_time, MAX_TICKS)), 1)
 
-    def _signs(self, holds: Array) -> Array:
-        """[holds, oscillators, inputs]. Plans overlap, so a hold's signs never change."""
+    def follow(self, period: float) -> None:
+        self._period = period
+        self._actuator.bound_net(period * self._guard.hello.dt)
+
+    def wind_down(self) -> None:
+        """Set an `end` with no net charge, beyond the plans that have been sent."""
+        planned = self._guard.ticker.tick + len(self._values) * self.row
+        self.end = min(self.end, planned + RETURN * self._period)
+
+    def _draws(self, holds: Array) -> Array:
+        """[holds, electrodes, inputs]: 0 or ±1. Plans overlap, so a hold's draw never changes."""
         first, end, size = int(holds[0]), int(holds[-1]) + 1, self._values[0].size
         self._bits.advance((first * size - self._place) % 2**128)
         self._place = end * size
         bits = self._bits.random_raw((end - first) * size).reshape(-1, *self._values.shape[1:])
-        return np.asarray(2.0 * (bits >> 63)[holds - first] - 1)
+        signs = self._guard.actuator.sign or 2.0 * (bits >> 63) - 1
+        return np.asarray((signs * (bits % 2**32 < self.duties * 2**32))[holds - first])
 
     def decide(self, time: float, gain: float) -> None:
         ticks = self._guard.ticker.tick + np.arange(len(self._values))
-        self._values[:] = gain * self.amplitudes * self._signs(ticks // max(self.hold, 1))
+        actuator, period, hold = self._guard.actuator, self._period, max(self.hold, 1)
+        in_pairs, holds = actuator.balanced and not period, ticks // hold
+        draws = self._draws(holds // 2 if in_pairs else holds)
+        if in_pairs:
+            draws[holds % 2 == 1] *= -1
+            self._actuator.leeway[:] = np.minimum(-(ticks + self.row) % (2 * hold), hold)
+        elif period and (actuator.sign or actuator.balanced):
+            left = -(ticks + self.row) % (self.row * math.ceil(ROUND * period / self.row))
+            if actuator.sign:
+                draws[left < REST * period] = 0
+            else:
+                left = np.clip(left, 0, np.maximum(self.end - ticks - self.row, 0))
+                widest = max(WANDER * period / self.row, 1)
+                rows = np.rint(math.floor(widest) * np.minimum(left / (RETURN * period), 1))
+                self._actuator.leeway[:] = self.row * rows
+        self._actuator.peaks[:] = self.amplitudes
+        self._values[:] = gain * self.amplitudes * draws

@@ -1,0 +1,103 @@
+"""A stimulus of one sign has a mean, which changes the period. The *free* period is without it.
+
+Z's own mean says how much, to first order. That misses what is not linear, so cycles in which the
+stimulus rested correct it, as far as their number allows.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from controller.arrays import Array
+from controller.response.curve import Curve, Fit
+from controller.response.cycles import Cycles
+from controller.response.regression import outlier_weights
+
+# Periods from a cycle's start, between which the stimulus must rest. Going by the cycle's own end
+# would favour short cycles, which catch fewer pulses.
+QUIET = (-0.75, 1.2)
+FAINT = 0.05  # of its mean: so little counts as a rest, as in a noisy record of the stimulus
+FEWEST_RESTS = 4
+MOST_DOUBTS = 3  # that rests may correct: beyond that, the rate has drifted
+MOST_SHIFT = 0.5  # of the rate
+# The *bend* is how much the mean changes the phase's speed round the cycle, as an rms share.
+SLIP = 0.5  # rad for each unit of it: how far it moves the curves of simulated oscillators
+LARGE_BEND = 0.2
+ROUGH_PERIOD = 0.005
+
+
+class Unstimulated(NamedTuple):
+    period: float  # in model time
+    curve: Curve  # whose band allows for what the mean does to Z
+    warnings: list[str]
+
+
+def period_warnings(names: Sequence[str], error: float) -> list[str]:
+    """`error` is the free period's, as a share."""
+    return [
+        f"The stimulus {', '.join(names)} has one sign, so its mean changes the period, and the "
+        f"period without it is uncertain by {error:.1%}. Leave it at zero for several cycles now "
+        "and then, or record for longer."
+    ] * (error > ROUGH_PERIOD)
+
+
+def _rested(cycles: Cycles, period: float, driven: Array, dt: float) -> Array:
+    """[real]: whether the inputs with the means `driven` were at rest for each cycle."""
+    edges = cycles.marks[0, cycles.real] + period * np.array(QUIET)[:, None]
+    levels = cycles.drive.pushes(edges)[0] / (np.ptp(QUIET) * period * dt)
+    levels += cycles.baselines[cycles.owners[cycles.real]]
+    return np.asarray(np.all((np.abs(levels) <= FAINT * driven) | (driven == 0), axis=1))
+
+
+def _correction(misses: Array, doubt: float) -> tuple[float, float]:
+    """From the log lengths of rested cycles over the expected ones. Also the doubt that is left."""
+    if len(misses) < FEWEST_RESTS:
+        return 0.0, doubt
+    middle = np.median(misses)
+    misses = middle + (misses - middle) * outlier_weights(misses - middle, 0.5 * misses.std())
+    noise = misses.var(ddof=1) / len(misses)
+    trust = doubt**2 / (doubt**2 + noise + 1e-300)
+    correction = np.clip(trust * misses.mean(), -MOST_DOUBTS * doubt, MOST_DOUBTS * doubt)
+    return float(correction), math.hypot(
+        math.sqrt(trust * noise), trust * misses.mean() - correction
+    )
+
+
+def without_mean(
+    cycles: Cycles, fit: Fit, curve: Curve, names: Sequence[str], dt: float
+) -> Unstimulated | None:
+    """None unless an input has one sign."""
+    owners, groups = cycles.owners[cycles.real], cycles.groups
+    one_way = cycles.one_way[owners]  # [real, inputs]
+    if not (lit := one_way.any(axis=1)).any():
+        return None
+    levels = (cycles.baselines if cycles.may_lock else cycles.means)[owners] * one_way
+    fitted = fit.periods[groups]
+    shifts = levels @ curve.coefficients[:, 0] * fitted * dt / math.tau
+    expected = fitted / (1 - np.clip(shifts, -MOST_SHIFT, MOST_SHIFT))
+    period = float(expected[lit].mean())
+
+    driven = np.abs(cycles.means[owners] * one_way)[lit].mean(axis=0)
+    shares = driven * period * dt / math.tau
+    bend = float(shares @ np.sqrt(curve.powers))
+    unknown = shares**2 @ curve.covariance[:, 0, 0]
+    unknown += (cycles.lengths[lit].mean() / period - 1) ** 2 * min(curve.errors.min(), 1) ** 2
+    # Terms of second order: in the mean, and in the pushes about it.
+    varied = fit.explained * np.var(
+        math.tau * cycles.lengths / cycles.group_means(cycles.lengths)[groups]
+    )
+    doubt = math.sqrt(unknown + bend**4 + (varied / math.tau) ** 2)
+    # A trial that had no stimulus at all is measured against those that had.
+    misses = np.log(cycles.lengths / np.where(lit, expected, period))
+    correction, error = _correction(misses[_rested(cycles, period, driven, dt)], doubt)
+
+    names = [name for name, mean in zip(names, driven, strict=True) if mean]
+    warnings = period_warnings(names, error) + [
+        f"The mean of the stimulus {', '.join(names)} is large enough to change the response "
+        "itself, so the band is widened. Use a weaker stimulus, or rarer pulses."
+    ] * (bend > LARGE_BEND)
+    return Unstimulated(
+        period * math.exp(correction) * dt, curve.with_doubt(SLIP * bend, 0), warnings
+    )
