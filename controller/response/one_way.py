@@ -22,9 +22,11 @@ FAINT = 0.05  # of its mean: so little counts as a rest, as in a noisy record of
 FEWEST_RESTS = 4
 MOST_DOUBTS = 3  # that rests may correct: beyond that, the rate has drifted
 MOST_SHIFT = 0.5  # of the rate
-# The *bend* is how much the mean changes the phase's speed round the cycle, as an rms share.
-SLIP = 0.5  # rad for each unit of it: how far it moves the curves of simulated oscillators
-LARGE_BEND = 0.2
+# The *bend* is how much the mean changes the phase's speed round the cycle, as an rms share. The
+# *kick* is how far one pulse moves the phase, beyond what pulses of the other sign would cancel.
+BEND_SLIP, KICK_SLIP = 0.3, 0.6  # rad for each: how far they move simulated neurons' curves
+KICKS_A_CYCLE, JUDGED_CYCLES = 12, 2000
+LARGE_SLIP = 0.06  # rad: beyond it, that is a good part of Z's error
 ROUGH_PERIOD = 0.005
 
 
@@ -49,6 +51,14 @@ def _rested(cycles: Cycles, period: float, driven: Array, dt: float) -> Array:
     levels = cycles.drive.pushes(edges)[0] / (np.ptp(QUIET) * period * dt)
     levels += cycles.baselines[cycles.owners[cycles.real]]
     return np.asarray(np.all((np.abs(levels) <= FAINT * driven) | (driven == 0), axis=1))
+
+
+def _kicks(cycles: Cycles, rows: Array) -> Array:
+    """[inputs]: ∫ u dt of a typical pulse, by the third moment of the pushes."""
+    starts, ends = cycles.marks[:, rows[:: len(rows) // JUDGED_CYCLES + 1]]
+    pushes = cycles.drive.pushes(np.linspace(starts, ends, KICKS_A_CYCLE + 1))
+    pushes -= pushes.mean(axis=(0, 1))
+    return np.asarray(np.abs(np.sum(pushes**3, (0, 1))) / (np.sum(pushes**2, (0, 1)) + 1e-300))
 
 
 def _correction(misses: Array, doubt: float) -> tuple[float, float]:
@@ -93,11 +103,12 @@ def without_mean(
     misses = np.log(cycles.lengths / np.where(lit, expected, period))
     correction, error = _correction(misses[_rested(cycles, period, driven, dt)], doubt)
 
+    kick = float(_kicks(cycles, cycles.real[lit]) * (driven > 0) @ np.sqrt(curve.powers))
+    slip = math.hypot(BEND_SLIP * bend, KICK_SLIP * kick)
+
     names = [name for name, mean in zip(names, driven, strict=True) if mean]
     warnings = period_warnings(names, error) + [
-        f"The mean of the stimulus {', '.join(names)} is large enough to change the response "
-        "itself, so the band is widened. Use a weaker stimulus, or rarer pulses."
-    ] * (bend > LARGE_BEND)
-    return Unstimulated(
-        period * math.exp(correction) * dt, curve.with_doubt(SLIP * bend, 0), warnings
-    )
+        f"The stimulus {', '.join(names)} has one sign, and is strong enough to change the "
+        "response itself, so the band is widened. Use a weaker stimulus, or shorter pulses."
+    ] * (slip > LARGE_SLIP)
+    return Unstimulated(period * math.exp(correction) * dt, curve.with_doubt(slip, 0), warnings)

@@ -107,7 +107,7 @@ def _shortfall(name: str, error: float) -> str:
 
 
 def _free_period(clean: Recording, phase: PhaseResponse, omega: float) -> tuple[float, list[str]]:
-    """Without the mean of any stimulus of one sign, as far as its effect stands out. With warnings."""
+    """Without the mean of a stimulus of one sign, as far as its effect is sure. With warnings."""
     stimulus = np.concatenate(clean.stimuli)
     means = stimulus.mean(axis=0) * is_one_way(stimulus)
     shift, doubt = means @ phase.waves[0].real, float(np.linalg.norm(means * phase.mean_errors))

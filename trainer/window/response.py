@@ -70,14 +70,14 @@ def _check_stimulus(recording: Recording, rhythm: Rhythm, one_way: Array) -> lis
     pairs = zip(recording.stimuli, rhythm.phases, strict=True)
     applied = np.concatenate([stimulus[np.isfinite(phases)] for stimulus, phases in pairs])
     warnings = []
-    for name, values, has_one_sign in zip(recording.inputs, applied.T, one_way, strict=True):
+    for name, values, by_stretch in zip(recording.inputs, applied.T, one_way.T, strict=True):
         if np.ptp(values) == 0:
             raise PhasesyncError(
                 f"The stimulus {name} never changes while {recording.name} oscillates, so the "
                 "probe is too weak to show any response.\nRecord with a random stimulus, as "
                 "`phasesync probe` does, or train without this input."
             )
-        if abs(values.mean()) > values.std() / 2 and not has_one_sign:
+        if abs(values.mean()) > values.std() / 2 and not by_stretch.any():
             warnings.append(
                 f"The stimulus {name} has a mean of {values.mean():.3g}. The model describes the "
                 "oscillator with that steady input applied, and commands add to it."
@@ -89,7 +89,7 @@ def fit_response(recording: Recording, rhythm: Rhythm) -> Response:
     assert rhythm.period is not None
     runs = runs_of(rhythm)
     cycles = Cycles(stretches_of(recording, runs), recording.dt)
-    warnings = _check_stimulus(recording, rhythm, cycles.one_way.any(axis=0))
+    warnings = _check_stimulus(recording, rhythm, cycles.one_way)
     fit, period = fit_cycles(cycles), rhythm.period / recording.dt
     curve, moved = fit.curve, [np.full(len(own), np.nan) for own in rhythm.phases]
     spans = [true_runs(np.isfinite(own)) for own in rhythm.phases]
