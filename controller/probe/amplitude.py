@@ -9,6 +9,7 @@ from controller.arrays import Array
 GROWTH = 1.4  # at a time
 SETTLED_CYCLES = 4  # of each oscillator, at an amplitude before the next is tried
 MOST_EFFECT = 0.07 * math.tau  # rad rms a cycle: beyond it a response is no longer linear
+ONE_WAY = 0.5  # of that: with pushes of one sign, what is not linear no longer cancels
 BACK_OFF = 0.5
 WEAKEST = 1 / 16  # of the first amplitude: a cell that stops under less does so by itself
 
@@ -16,7 +17,8 @@ WEAKEST = 1 / 16  # of the first amplitude: a cell that stops under less does so
 class Amplitude:
     """It rises only under a `limit` on the norm, and never again once an oscillator has stopped."""
 
-    def __init__(self, first: Array, limit: float | None):
+    def __init__(self, first: Array, limit: float | None, one_way: bool):
+        self._most_effect = MOST_EFFECT * (ONE_WAY if one_way else 1)
         size = float(np.linalg.norm(first))
         self._most = self._allowed = limit / size if limit and size else 1.0  # shares of `first`
         self._first, self._share, self._changed_at = first, min(self._most, 1.0), 0
@@ -45,8 +47,9 @@ class Amplitude:
         self._scatter = scatter = min(self._scatter, scatter)
         if cycles < self._changed_at + SETTLED_CYCLES or self._share >= self._most:
             return False
-        if effect >= min(scatter, MOST_EFFECT / math.sqrt(GROWTH)):
+        if effect >= min(scatter, self._most_effect / math.sqrt(GROWTH)):
             return False
-        self._share = min(self._share * min(GROWTH, MOST_EFFECT / (effect + 1e-300)), self._most)
+        growth = min(GROWTH, self._most_effect / (effect + 1e-300))
+        self._share = min(self._share * growth, self._most)
         self._changed_at = cycles
         return True

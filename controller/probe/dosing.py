@@ -15,7 +15,7 @@ from controller.control.guard.guard import Guard
 # of one sign would change Z itself. With fewer, the pulses would be too high to act linearly.
 SPARSE = 0.15
 HEIGHT = 1 / math.sqrt(SPARSE * (1 - SPARSE))  # of such pulses, over their strength
-SLOWEST = 0.04  # pulses in a usual hold, at first: one a period, so that their effect shows
+SLOWEST = 0.04  # pulses in a usual hold, at first: as much as one a period, so that an effect shows
 SAME = 1 - 1e-6  # a limit may be an amplitude that was rounded
 
 
@@ -31,8 +31,8 @@ class Dosing:
     def __init__(self, guard: Guard, amplitude: float | None, hold: int, shortest: int):
         actuator, inputs = guard.actuator, guard.u.shape[2]
         self._hold, self._shortest, self._limit = hold, shortest, guard.limit
-        self._one_way = bool(actuator.sign)
-        self._pulsed = self._one_way or actuator.on_off
+        self.one_way = bool(actuator.sign)
+        self._pulsed = self.one_way or actuator.on_off
         # The height of every hold that is on, unless the probe may choose it.
         self._height = amplitude and min(amplitude, guard.limit / math.sqrt(inputs))
         if actuator.on_off:
@@ -43,7 +43,7 @@ class Dosing:
         if actuator.on_off and amplitude and amplitude < SAME * guard.limit:
             self.given = amplitude
         most = guard.limit if self._height is None else self._height * math.sqrt(inputs)
-        self.strongest = most / (1 + self._one_way)  # as a norm
+        self.strongest = most / (1 + self.one_way)  # as a norm
 
     def first(self, guess: Array) -> Array:
         """The strengths to begin with. `guess` [inputs] is 0 where the data gives none."""
@@ -64,6 +64,6 @@ class Dosing:
             rows = round(min(heights.max() / self._height, 1) * hold / self._shortest)
             hold, heights = self._shortest * max(rows, 1), np.full(len(heights), self._height)
         variances = (strengths / (heights + 1e-300)) ** 2 * self._hold / hold
-        if self._one_way:  # it varies by duty × (1 − duty)
+        if self.one_way:  # it varies by duty × (1 − duty)
             return Dose(heights, 0.5 - np.sqrt(np.maximum(0.25 - variances, 0)), hold)
         return Dose(heights, np.minimum(variances, 1), hold)

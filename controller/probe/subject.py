@@ -111,7 +111,7 @@ class Subject(Step):
     @property
     def may_end(self) -> bool:
         """Whether it has had the time to take back any net charge."""
-        return not self.guard.actuator.balanced or self.guard.ticker.tick >= self.law.end
+        return not self.guard.actuator.balanced or self.law.wound_down
 
     def settle(self) -> None:
         """Listen for the rhythm, or count its cycles, once enough new samples have come."""
@@ -142,7 +142,9 @@ class Subject(Step):
         guess = SPREADS_A_PERIOD * np.array([spreads.get(name, 0) for name in self.inputs]) / period
         strengths, most = self._dosing.first(guess), self._dosing.strongest
         if self._dosing.given is None:
-            self._own = Amplitude(strengths, most if most < math.inf else None)
+            self._own = Amplitude(
+                strengths, most if most < math.inf else None, self._dosing.one_way
+            )
         self._dose(self._own.values if self._own else strengths)
 
     def _hold_for(self, time: float) -> None:

@@ -15,6 +15,7 @@ FEWEST_CYCLES, FEWEST_SAMPLES = 20, 4  # of a peak: in all, and in a cycle
 HEIGHT, BEYOND_CHANCE = 2.0, 5  # over its higher flank: as a ratio, and in standard errors
 SWELL = 1.5  # a rhythm that has shrunk by this factor, and grown by it again, waxes and wanes,
 PURITY = 0.5  # if its wave then holds this share of the variance
+DETUNINGS = (1, 0.8, 1.3)  # of the period, which a stimulus of one sign changes
 LEAST_BATCHES = 20  # before anything is concluded
 
 
@@ -69,12 +70,14 @@ class Swells:
 
     def seen(self, signals: Array, period: float) -> bool:
         """Take in [samples, oscillators]. Returns whether most have waned and waxed by now."""
-        sizes = np.abs(waves_of(signals, period, 0))
+        waves = np.abs([waves_of(signals, share * period, 0) for share in DETUNINGS])
+        pure = waves**2 > 2 * PURITY * signals.var(axis=0)
+        sizes = np.maximum(waves[0], np.max(waves * pure, axis=0))  # a change of rate is no waning
         self._top = np.fmax(self._top, sizes)
         self._bottom = np.where(
             sizes * SWELL < self._top, np.fmin(self._bottom, sizes), self._bottom
         )
-        self._back |= (purities(signals, period) > PURITY) & (sizes > SWELL * self._bottom)
+        self._back |= pure[0] & (sizes > SWELL * self._bottom)
         return bool(self._back.mean() > 0.5)
 
 

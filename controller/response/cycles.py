@@ -18,7 +18,7 @@ FORESEEN = 0.3  # a stimulus that correlates so with its past can lock the cycle
 SOON = 0.1  # periods: a stimulus that has changed by then is as good as random
 PULSED = 0.7  # of the time, pulses rest at one level,
 RESTING = 0.2  # to within so many standard deviations
-SPARSE = 2  # pulses a cycle: more than that act like their mean, with noise about it
+SPARSE = 1  # pulse a cycle: more than that act like their mean, with noise about it
 # In standard deviations: a stimulus of one sign passes zero by no more than the first, and its mean
 # is within the second. So a steady bias with something on top is none.
 PAST_ZERO, FROM_ZERO = 0.3, 3.0

@@ -24,7 +24,7 @@ MOST_DOUBTS = 3  # that rests may correct: beyond that, the rate has drifted
 MOST_SHIFT = 0.5  # of the rate
 # The *bend* is how much the mean changes the phase's speed round the cycle, as an rms share. The
 # *kick* is how far one pulse moves the phase, beyond what pulses of the other sign would cancel.
-BEND_SLIP, KICK_SLIP = 0.3, 0.6  # rad for each: how far they move simulated neurons' curves
+BEND_SLIP, KICK_SLIP = 0.3, 0.45  # rad for each: how far they move simulated neurons' curves
 KICKS_A_CYCLE, JUDGED_CYCLES = 12, 2000
 LARGE_SLIP = 0.06  # rad: beyond it, that is a good part of Z's error
 ROUGH_PERIOD = 0.005

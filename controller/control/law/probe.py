@@ -29,7 +29,7 @@ class ProbeLaw:
         self.amplitudes, self.hold = np.zeros(guard.u.shape[2]), 0
         self.duties = np.ones_like(self.amplitudes)  # the share of the holds that are on
         self.row = round(guard.row_time / guard.hello.dt)
-        self._period, self.end = 0.0, math.inf
+        self._period, self._end = 0.0, math.inf
 
     def ticks_in(self, time: float) -> int:
         """To the nearest whole number of the plant's rows."""
@@ -40,9 +40,14 @@ class ProbeLaw:
         self._actuator.bound_net(period * self._guard.hello.dt)
 
     def wind_down(self) -> None:
-        """Set an `end` with no net charge, beyond the plans that have been sent."""
+        """End with no net charge, beyond the plans that have been sent."""
         planned = self._guard.ticker.tick + len(self._values) * self.row
-        self.end = min(self.end, planned + RETURN * self._period)
+        self._end = min(self._end, planned + RETURN * self._period)
+
+    @property
+    def wound_down(self) -> bool:
+        """A period more takes back what a limit on slew has left."""
+        return self._guard.ticker.tick >= self._end + self._period
 
     def _draws(self, holds: Array) -> Array:
         """[holds, electrodes, inputs]: 0 or ±1. Plans overlap, so a hold's draw never changes."""
@@ -66,7 +71,7 @@ class ProbeLaw:
             if actuator.sign:
                 draws[left < REST * period] = 0
             else:
-                left = np.clip(left, 0, np.maximum(self.end - ticks - self.row, 0))
+                left = np.clip(left, 0, np.maximum(self._end - ticks - self.row, 0))
                 widest = max(WANDER * period / self.row, 1)
                 rows = np.rint(math.floor(widest) * np.minimum(left / (RETURN * period), 1))
                 self._actuator.leeway[:] = self.row * rows

@@ -74,12 +74,12 @@ def test_a_shutter_takes_a_lower_amplitude_as_its_rms():
     assert u.std() == pytest.approx(FIXED.amplitude, rel=0.1)
 
 
-def test_light_that_is_no_channel_starts_with_about_a_pulse_a_period():
+def test_light_that_is_no_channel_starts_on_for_a_small_part_of_the_time():
     u = applied(
         joined(Stimulation(7.0, seed=0), actuate=["L"], on_off=True, polarity="positive"), 16
     )
     assert set(u.ravel()) == {0, 7}
-    assert 0.5 < np.sum(np.diff(u[600:], axis=0) > 0) / 20 < 3
+    assert 0.03 < np.mean(u[600:] > 0) < 0.15
 
 
 def test_with_no_period_each_pair_of_holds_is_balanced():
@@ -135,12 +135,12 @@ def test_the_actuator_comes_from_a_table_from_all_tables_or_from_the_plant():
 
 
 def test_the_running_estimate_sees_through_the_mean():
-    """Noisy cells need about as many cycles as under a two-way stimulus of the same spread."""
-    one_way, peaks = probed(0.04, OWN, limit=5, polarity="positive")
-    two_way, _ = probed(0.04, OWN, limit=2.5)
-    assert peaks.max() == pytest.approx(5)
+    """It is on half of the time, which changes the rate by 7%, and is ±1.5 about its mean."""
+    one_way, peaks = probed(0.03, OWN, limit=3, polarity="negative")
+    two_way, _ = probed(0.03, OWN, limit=1.5)
+    assert peaks.max() == pytest.approx(3)
     assert one_way.error == pytest.approx(0.1, abs=0.005)
-    assert 0.7 < one_way.cycles / two_way.cycles < 1.6
+    assert 0.6 < one_way.cycles / two_way.cycles < 1.4
 
 
 def test_over_the_wire_the_amplitude_is_a_shutters_limit(cli, tmp_path):

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from scipy.signal import lfilter
 
+import phasesync
 from trainer.band.amplitude_response import Unlearnable, learn_responses
 from trainer.band.inputs import SURE_PHASE
 from trainer.recording import Recording
@@ -84,3 +85,14 @@ def test_a_short_recording_teaches_nothing():
     x, u = oscillator()
     with pytest.raises(Unlearnable, match="too short"):
         learned(x[:600], u[:600])
+
+
+def test_a_band_models_period_is_without_the_mean_of_a_one_way_stimulus():
+    u, random, z, x = (signs(0) > 0) * 1.0, np.random.default_rng(1), complex(RADIUS), []
+    u[np.arange(SAMPLES) % 400 < 80] = 0
+    for light in u:  # it speeds the rhythm by 5% while it is on
+        x.append(z.real + 0.02 * random.normal())
+        rate = 2j * np.pi * (1 + 0.05 * light) + ATTRACTION * (1 - abs(z / RADIUS) ** 2)
+        z = z * cmath.exp(DT * rate) + DT * PUSH * light
+    model = phasesync.train(np.array(x), u=u, dt=DT, band=BAND, progress=False)
+    assert model.period == pytest.approx(1, rel=2e-3)

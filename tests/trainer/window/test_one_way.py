@@ -112,7 +112,7 @@ def test_a_model_learned_through_a_shutter_locks_a_pair_through_it(fit_briefly):
     assert np.linalg.norm(model.sensitivity(phases) - truth) < 0.12 * np.linalg.norm(truth)
 
     controller = phasesync.Controller(
-        model, ["V"], DT, oscillators=2, gain=0.02, limit=5, **actuator
+        phasesync.Model(model), ["V"], DT, oscillators=2, gain=0.02, limit=5, **actuator
     )
     rig = rig_at([0, 2.5])
     while rig.t < 300:
