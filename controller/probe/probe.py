@@ -45,7 +45,7 @@ class Probe(Loop[Subject]):
         self._stimulation, self._seeds = stimulation, np.random.SeedSequence(stimulation.seed)
         self.first: Subject | None = None  # to send a state; the others must be like it
         self._estimates: tuple[Estimate, WaveEstimate] | None = None
-        self._stimulated = self._ending = False
+        self._stimulated = self._gave = self._ending = False
         self._states = self._overtaken = self.values = 0
 
     @property
@@ -156,7 +156,9 @@ class Probe(Loop[Subject]):
     def step(self, states: Sequence[State]) -> list[Command]:
         for state in states:
             self._stimulated |= self._count(state).stimulated
-        return super().step(states)
+        commands = super().step(states)
+        self._gave = self._gave or any(self.plants[each.plant].guard.u.any() for each in states)
+        return commands
 
     def settle(self) -> None:
         super().settle()
@@ -195,10 +197,12 @@ class Probe(Loop[Subject]):
     def warnings(self) -> list[str]:
         late = self._overtaken / max(self._states, 1)
         unsure = (self.error or 0) > 2 * WANTED_ERROR
-        unheard = not self._stimulated
+        unheard, held_back = not self._stimulated, self._stimulated and not self._gave
         cases = {
             "No steady rhythm was heard, but for any hum, so no stimulus was given. Check the "
             "electrodes, record for longer, or give both --amplitude and --hold.": unheard,
+            "The stimulus was zero throughout. Check for a pause or a fault, and that the limits "
+            "allow a whole command. A plant with long blocks should ask for plans.": held_back,
             f"{late:.0%} of the states were overtaken before they were answered, so commands "
             "probably act later than recorded. Send `applied`, ask for plans, slow the plant, or "
             "state the lag with --delay.": late > LATE_SHARE,

@@ -106,6 +106,12 @@ def test_balanced_keeps_its_bound_through_pauses_and_ends_with_no_net_charge(sha
     assert not more.get("on_off") or set(u.ravel()) == {-2, 0, 2}
 
 
+def test_blocks_too_long_to_balance_get_nothing_and_the_probe_says_so():
+    probe = joined(shape=(25, 0), balanced=True, on_off=True, limit=2)
+    assert not applied(probe, 12).any()
+    assert "ask for plans" in probe.warnings()[0]
+
+
 @pytest.mark.parametrize("actuator", [{"balanced": True}, {"polarity": "positive", "on_off": True}])
 def test_plans_agree_where_they_overlap(actuator):
     plans = np.array([each.plan for each in commands(joined(limit=3, **actuator), 24)])[80:]

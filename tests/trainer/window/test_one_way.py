@@ -79,13 +79,13 @@ def test_a_balanced_probe_shows_the_curves_mean_and_first_harmonic():
 
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize(
-    ("height", "dark", "within"), [(2, 0, 3e-3), (-2, 0, 3e-3), (4, 1500, 1e-3)]
+    ("height", "dark", "within"), [(2, 0, 3e-3), (-2, 0, 3e-3), (3, 1500, 1e-3)]
 )
 def test_a_labs_own_one_way_stimulus_gives_the_free_period(height, dark, within):
     result, error = response_of(played(height, dark))
     assert result["period"] != pytest.approx(CYCLE.period, rel=0.01)
     assert result["free_period"] == pytest.approx(CYCLE.period, rel=within)
-    assert error < 0.15
+    assert error < min(0.15, 1.5 * result["error"][0])
 
 
 def test_a_mean_that_is_too_large_to_take_out_is_reported():
