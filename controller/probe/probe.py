@@ -151,7 +151,9 @@ class Probe(Loop[Subject]):
             self._estimates = (Estimate(len(inputs)), WaveEstimate(len(inputs))) if few else None
         seed = self._seeds.spawn(1)[0]
         self.plants[hello.plant] = Subject(inputs, guard, self._stimulation, seed, self._estimates)
-        return Welcome(inputs, 0.0, guard.horizon, guard.limits, None, guard.actuator)
+        return Welcome(
+            inputs, 0.0, guard.horizon, guard.limits, None, guard.actuator, guard.net_so_far()
+        )
 
     def step(self, states: Sequence[State]) -> list[Command]:
         for state in states:

@@ -31,7 +31,7 @@ def _balance(balance: Balance) -> None:
             if not peak > 0:
                 continue
             net = limits.net[i, c] / (peak * ticks * limits.clock.dt)  # in rows at the peak
-            for row in range(len(u)):
+            for row in range(limits.first[0], len(u)):
                 wanted, most = u[row, i, c] / peak, balance.leeway[row] / ticks
                 if abs(net + wanted) > most + ROUNDING:
                     wanted = min(max(min(max(net + wanted, -most), most) - net, -1.0), 1.0)

@@ -43,6 +43,7 @@ class LoopWatch:
             len(reader.phases), math.nan
         )  # each one's own over its pace, once known
         self.holds = self.rings = self.slips = self.rushed = False
+        self._since_rush = math.inf  # in cycles
         self.ceiling, self._since_ringing = math.inf, 0  # for the gain, and in cycles
 
     @property
@@ -60,7 +61,9 @@ class LoopWatch:
         self._cycles += min(passed / self._period, REVIEW_CYCLES)
         if (due := int(self._cycles * GAPS_A_CYCLE) - self._taken) <= 0:
             return
-        self.rushed |= bool(self.law.overruled.any())
+        self._since_rush = (
+            0.0 if self.law.overruled.any() else self._since_rush + due / GAPS_A_CYCLE
+        )
         if not self.law.gain[0] or self.law.test_signs.any():
             self.gaps.clear()
         self.gaps.extend([self._watched.copy()] * due)
@@ -73,6 +76,7 @@ class LoopWatch:
         gaps, own = np.array(self.gaps), self._rates.own
         known = self._rates.turns >= REMEMBERED_TURNS
         self.holds, self.rings, self.slips = holds(gaps), rings(gaps), slips(gaps)
+        self.rushed = self._since_rush <= REVIEW_CYCLES
         self.omegas = np.where(known, self._model.omega * own / self.law.paces, math.nan)
         self._period = self._model.period / own.mean()
         self._since_ringing = 0 if self.rings else self._since_ringing + REVIEW_CYCLES
@@ -119,7 +123,9 @@ class Tuner:
         clock = np.array([self._network.clock_omega] * bool(self._network.clock_omega))
         known, leaders = _known(np.append(omegas, clock)), np.append(omegas[~led], clock)
         spread = float(np.ptp(known)) if len(known) else 0.0
-        if any(watch.slips or watch.rushed for watch in watches):
+        # A rush blurs the measured rates a little, so only a wide spread is then believed.
+        rushed = any(watch.rushed for watch in watches) and spread > self._gain / 2
+        if rushed or any(watch.slips for watch in watches):
             if spread:
                 _match_rates(watches, _known(leaders) if len(_known(leaders)) else known)
         elif any(watch.rings for watch in watches):
@@ -163,7 +169,6 @@ def _match_rates(watches: list[LoopWatch], goals: Array) -> None:
     Nor does it while one is driven at the limit.
     """
     for watch in watches:
-        watch.rushed = False
         needed = watch.law.paces * (goals.mean() - watch.omegas)
         np.copyto(watch.law.integrals, needed, where=~np.isnan(needed))
 
