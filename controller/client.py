@@ -59,6 +59,7 @@ class Client(PlantSide):
     in radians per unit of time, `horizon` the ticks of plan granted, and `limits` those in force.
     `actuator` has the `polarity`, `on_off`, `balanced` and `electrode` that the stimulus keeps to.
     `goal` is "reaching", "held" or "missed" by the last command, or None with no pattern of phases.
+    `stage` says how far `serve --learn` is with this plant, and is otherwise None.
     `pulses` is None unless the daemon gives pulses. Each is then handed out whole or not at all,
     and one that has begun is finished even without a command.
     `speed` may be changed, as by a simulator that finds itself in `lockstep`.
@@ -118,6 +119,8 @@ class Client(PlantSide):
             A probe and a run log prefer it to their own guess.
         """
         sent = self._send(self._state(t, x, applied))
+        if self._idle_status == Status.FINISHED:  # nobody is there to wait for
+            return self._value_now()
         if self._lockstep_timeout is not None and self.speed is None:
             self._await_round(self._lockstep_timeout + LOCKSTEP_MARGIN_SECONDS)
         elif sent:

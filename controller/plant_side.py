@@ -105,6 +105,8 @@ class PlantSide:
         self._newest = self._stamp = NO_STAMP  # of the newest state, and of the last one answered
         self._command: Command | None = None
         self._goal: str | None = None
+        self._stage: str | None = None
+        self._idle_status = NO_COMMAND  # or that a probe has finished, until the next welcome
         self._life = 0.0  # of the last command, in ticks
         # The last call of `plan`, and of `stimulus`.
         self._planned = self._single = Request(0, 0, 0)
@@ -128,7 +130,8 @@ class PlantSide:
     pulses = property(lambda self: self._terms.pulses and dict(self._terms.pulses))
     actuator = property(lambda self: self._terms.actuator._asdict())
     goal = property(lambda self: self._goal)
-    status = property(lambda self: self._command.status if self._command else NO_COMMAND)
+    stage = property(lambda self: self._stage)
+    status = property(lambda self: self._command.status if self._command else self._idle_status)
     faults = property(lambda self: list(self._command.faults) if self._command else [])
 
     @property
@@ -160,6 +163,7 @@ class PlantSide:
     def _agree(self, welcome: Welcome) -> None:
         """Take on a welcome's terms. The limits, charge and pulses that went before still count."""
         hello, self._row = self._hello, (self._shape[0], len(welcome.inputs))
+        self._idle_status = NO_COMMAND
         if not hasattr(self, "_terms"):
             self._ledger = Ledger(hello.dt, hello.block, self._row, welcome.net)
             self._pulses = WholePulses(hello, self._ledger)
@@ -360,6 +364,9 @@ class PlantSide:
         stimulus = command.u if command.plan is None else command.plan
         if np.isfinite(stimulus).all() and math.isfinite(command.valid_for):
             self._command, self._stamp, self._goal = command, stamp, command.goal
+            self._stage = command.stage
+            if command.status == Status.FINISHED:
+                self._idle_status = command.status
             self._life = command.valid_for / self._hello.dt
         else:
             self._command = None

@@ -13,7 +13,7 @@ from controller.client import Client
 from controller.control.law.synchrony import order_parameter
 from controller.errors import PhasesyncError
 from controller.storage.dataset import write_dataset
-from controller.wire.messages import ActuatorTerms, Goal
+from controller.wire.messages import ActuatorTerms, Goal, Status
 from plant_sim.dose import Dose
 from plant_sim.generate import MAX_VALUES
 from plant_sim.pacing import PLAN_SECONDS, SPEED_SHORTFALL, WallClock, ticks_covered
@@ -112,6 +112,8 @@ class Plant:
             count = math.ceil(min(left, self.block))
             commands = self._exchange(x, applied, count)
             self.statuses[client.status] += count
+            if client.status == Status.FINISHED and client.lockstep:
+                break
             self._phases = client.phase
             if client.goal != self.goal:
                 self.goal = client.goal

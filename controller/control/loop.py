@@ -15,10 +15,10 @@ Plant = TypeVar("Plant", bound=Step)
 class Loop(Responder, Generic[Plant]):
     """What it returns depends only on its settings, its models and its calls."""
 
-    def __init__(self, settings: Settings):
+    def __init__(self, settings: Settings, guards: Guards | None = None):
         self.settings, self.paused, self._crowded = settings, settings.paused, False
         self.plants: dict[str, Plant] = {}
-        self._guards, self._signed_gain = Guards(), 1.0
+        self._guards, self._signed_gain = guards or Guards(), 1.0
         self._unsettled: list[Plant] = []
 
     def step(self, states: Sequence[State]) -> list[Command]:

@@ -32,8 +32,8 @@ class Probe(Loop[Subject]):
 
     models: ClassVar[dict[str, Any]] = {}
 
-    def __init__(self, settings: Settings, stimulation: Stimulation):
-        super().__init__(settings)
+    def __init__(self, settings: Settings, stimulation: Stimulation, guards: Guards | None = None):
+        super().__init__(settings, guards)
         limits = [
             settings.for_plant(name, NO_LIMIT).limit for name in (OTHER_PLANTS, *settings.plants)
         ]
@@ -45,7 +45,8 @@ class Probe(Loop[Subject]):
         self._stimulation, self._seeds = stimulation, np.random.SeedSequence(stimulation.seed)
         self.first: Subject | None = None  # to send a state; the others must be like it
         self._estimates: tuple[Estimate, WaveEstimate] | None = None
-        self._stimulated = self._gave = self._ending = False
+        self._stimulated = self._gave = self._ending = self._done = False
+        self.told: set[str] = set()  # the plants that know that it has finished
         self._states = self._overtaken = self.values = 0
 
     @property
@@ -78,9 +79,7 @@ class Probe(Loop[Subject]):
     @property
     def finished(self) -> bool:
         deserted = bool(self.first) and not self.plants
-        enough = self._ending or self.cycles >= self.goal
-        done = enough and all(subject.may_end for subject in self.plants.values())
-        return deserted or done or self.values >= MAX_VALUES
+        return deserted or self._done or self.values >= MAX_VALUES
 
     def _settings_for(self, hello: Hello) -> Settings:
         """A plant that is named nowhere gets what all tables allow. A probe gives no pulses."""
@@ -163,14 +162,18 @@ class Probe(Loop[Subject]):
         return commands
 
     def settle(self) -> None:
+        counts = any(subject.reader.due for subject in self._unsettled)
         super().settle()
-        balanced = [subject for subject in self.plants.values() if subject.guard.actuator.balanced]
-        if balanced and (self._ending or self.cycles >= self.goal):
-            self._ending = True
-            for subject in balanced:
+        self._ending = self._ending or (counts and self.cycles >= self.goal)
+        if self._ending and not self._done:
+            for subject in self.plants.values():
                 subject.law.wind_down()
+            self._done = all(subject.may_end for subject in self.plants.values())
 
     def _halt(self, plant: Subject, state: State) -> Status | None:
+        if self.finished:
+            self.told.add(state.plant)
+            return Status.FINISHED
         listening = Status.NO_RHYTHM if plant.reader.hum else Status.NOT_STARTED
         return super()._halt(plant, state) or (None if plant.stimulated else listening)
 

@@ -1,5 +1,6 @@
 """A probe's file: a run log while the probe runs, and a dataset of the same name once it ends."""
 
+import math
 from pathlib import Path
 from typing import Any, Self
 
@@ -14,6 +15,7 @@ from controller.storage.outputs import cannot_write
 
 MAX_LOG_BYTES = 2**30  # half of what `train` opens; long plans reach this before MAX_VALUES
 CLOSING_SECONDS = 10.0  # a recording is worth a longer wait for the disk than a daemon's log
+FAREWELL_SECONDS = 2.0  # for a plant's next state, so that it can be told of the end
 LINE_SECONDS = 5.0  # a line of progress at least this often,
 LINES = 10  # and at each such part of the whole
 
@@ -28,7 +30,7 @@ class ProbeRecorder(Recorder):
         super().__init__(path, probe, CLOSING_SECONDS)
         self._probe = probe
         self._part, self._logged = 0, -LINE_SECONDS
-        self.damaged = False
+        self.damaged, self._ends_at = False, math.inf
 
     def __enter__(self) -> Self:
         super().__enter__()
@@ -59,8 +61,11 @@ class ProbeRecorder(Recorder):
         if full := self.writer.offered > MAX_LOG_BYTES:
             log.warning("The probe stops at its limit of %d GiB on disk", MAX_LOG_BYTES >> 30)
         # Nothing is stimulated for a recording that cannot be kept.
-        if probe.finished or full or self.writer.stopped:
+        if full or self.writer.stopped or now > self._ends_at:
             server.stop()
+        elif probe.finished:
+            told = probe.told >= probe.plants.keys()  # and a tick more lets those replies leave
+            self._ends_at = min(self._ends_at, now + FAREWELL_SECONDS * (not told))
 
     def save(self) -> Dataset:
         """Put the dataset in the log's place."""

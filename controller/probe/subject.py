@@ -40,6 +40,7 @@ class Stimulation:
     hold: float | None = None  # model time
     cycles: int | None = None  # for each oscillator
     seed: int | None = None
+    for_control: bool = False  # end as soon as the effect is sure, and not once Z's shape is fixed
 
     def __post_init__(self) -> None:
         for name in ("amplitude", "hold", "cycles"):

@@ -307,6 +307,7 @@ def read_command(message: Message, shape: tuple[int, int], horizon: int = 0) -> 
             onsets=[(range(shape[0]).index(i), int(row)) for i, row in message.get("onsets", ())],
             wrong_effect=list(message.get("wrong_effect", ())),
             goal=message.get("goal"),
+            stage=message.get("stage"),
         )
     except (KeyError, ValueError, TypeError, OverflowError):
         raise Refusal(Code.BAD_MESSAGE, "The daemon sent a malformed command.") from None
@@ -326,6 +327,8 @@ def pack_command(packer: msgpack.Packer, command: Command, binary: bool) -> byte
     }
     if command.goal:
         message["goal"] = command.goal
+    if command.stage:
+        message["stage"] = command.stage
     if command.onsets:
         message["onsets"] = command.onsets
     if command.wrong_effect:

@@ -82,6 +82,16 @@ class ActuatorTerms(NamedTuple):
 ANY_VALUES = ActuatorTerms()
 
 
+class Stage(StrEnum):
+    """How far `serve --learn` is with a plant."""
+
+    FAILED = "failed"
+    LISTENING = "listening"
+    PROBING = "probing"
+    TRAINING = "training"
+    CONTROLLING = "controlling"
+
+
 class Goal(StrEnum):
     """How a pattern of phases stands, from best to worst."""
 
@@ -110,6 +120,8 @@ class Status(StrEnum):
     PAUSED = "paused"
     CROWDED = "too_many_connections"
     NOT_STARTED = "not_started"
+    FINISHED = "finished"
+    NOT_LEARNED = "not_learned"
 
 
 NO_COMMAND = "no_command"  # a plant's own status, when no command is in force
@@ -138,6 +150,8 @@ STATUS_IN_WORDS = {
         "the sockets that are not in use"
     ),
     Status.NOT_STARTED: "the stimulus has not started yet",
+    Status.FINISHED: "the probe has finished",
+    Status.NOT_LEARNED: "no model could be learned for this plant",
 }
 
 
@@ -265,3 +279,4 @@ class Command:
     onsets: Sequence[tuple[int, int]] = ()  # for the plant: each given one's oscillator and row
     wrong_effect: Sequence[int] = ()  # the oscillators with that fault, whatever the status
     goal: str | None = None  # None where the law has no pattern of phases
+    stage: str | None = None  # only under `serve --learn`
