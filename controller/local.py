@@ -82,6 +82,8 @@ class Controller(PlantSide):
         loaded, entries = _runtime_model(model), _plain(settings)
         if entries.pop("format_version", 1) != 1:
             raise PhasesyncError("format_version must be 1. Upgrade phasesync.")
+        if "learn" in entries:
+            raise PhasesyncError("A Controller needs its model. To learn one, use `serve --learn`.")
         if isinstance(entries.get("actuate"), str):
             entries["actuate"] = [entries["actuate"]]
         # One plant is a round by itself, so the wall clock plays no part.

@@ -140,7 +140,7 @@ class PlantSide:
 
     @property
     def phase(self) -> Array:
-        if not (command := self._command):
+        if not ((command := self._command) and self._terms.omega):  # or there is no model
             return np.full(self._shape[0], np.nan)
         phase = command.phase.astype(float)
         if command.faults and command.status != Status.CHARGE_SPENT:
@@ -365,6 +365,8 @@ class PlantSide:
         if np.isfinite(stimulus).all() and math.isfinite(command.valid_for):
             self._command, self._stamp, self._goal = command, stamp, command.goal
             self._stage = command.stage
+            if command.stage and (omega := command.omega or 0.0) != self._terms.omega:
+                self._agree(replace(self._terms, omega=omega))
             if command.status == Status.FINISHED:
                 self._idle_status = command.status
             self._life = command.valid_for / self._hello.dt

@@ -77,6 +77,15 @@ def lower_priority(niceness: int) -> None:
         os.nice(niceness)
 
 
+def give_way(process: int) -> None:
+    """Put a child behind all ordinary processes, even if its parent has real-time priority."""
+    with suppress(OSError):  # it may have ended already
+        if sys.platform == "linux":
+            os.sched_setscheduler(process, os.SCHED_BATCH, os.sched_param(0))
+        if sys.platform != "win32":
+            os.setpriority(os.PRIO_PROCESS, process, min(os.nice(0) + 10, 19))
+
+
 def set_suspended(process: int, suspended: bool) -> None:
     """Stop a process or let it go on. Windows has no signal for it, so there it runs on."""
     if sys.platform != "win32":

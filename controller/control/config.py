@@ -15,6 +15,7 @@ from controller.control.settings import (
     TARGETS,
     Change,
     Edge,
+    Learning,
     PlantSettings,
     PulseSettings,
     Settings,
@@ -62,6 +63,7 @@ _OSCILLATOR = Rule(
 )
 _RULES = {
     "model": _NAME,
+    "learn": Rule(lambda value: type(value) is dict, "left to `serve --learn`"),
     "gain": _NUMBER,
     "paused": _SWITCH,
     "actuate": Rule(_list_of(_NAME.holds), 'a list of names, such as ["V"]'),
@@ -106,6 +108,7 @@ _PLANT_RULES = {
 _CHANGE_RULES = {
     **{key: _RULES[key] for key in ("paused", "gain", "clock_frequency", "target")},
     "shift": _NUMBER,
+    "relearn": _NAME,
 }
 _PULSE_RULES = {
     "at": Rule(
@@ -264,6 +267,22 @@ def _check_actuators(settings: Settings, sized: bool) -> None:
             raise PhasesyncError(f"'{at_limit[0]}'{place} drives at the limit. Set 'limit'.")
 
 
+def _check_learning(settings: Settings) -> None:
+    if settings.pulses:
+        raise PhasesyncError(
+            "[pulses] needs no probe, so it does not go with --learn. Train a model on a "
+            "recording, and serve that."
+        )
+    if named := [name for name, own in settings.plants.items() if own.model]:
+        raise PhasesyncError(
+            f"--learn learns every plant's model, so leave 'model' out of [plants.{named[0]}]."
+        )
+    if settings.target in AMPLITUDE_TARGETS and settings.learn and not settings.learn.band:
+        raise PhasesyncError(
+            f'target = "{settings.target}" needs a model of a band. Give --band LOW,HIGH.'
+        )
+
+
 def check_together(settings: Settings, sized: bool = False) -> None:
     """If `sized`, something else stands for a missing limit, as a probe's amplitude does."""
     networks = [key for key in ("edges", "leader", "clock_frequency") if getattr(settings, key)]
@@ -280,6 +299,8 @@ def check_together(settings: Settings, sized: bool = False) -> None:
         raise PhasesyncError("'charge' and 'charge_window' go together. Set both, or neither.")
     if settings.target == "scatter" and (settings.gain or 0) < 0:
         raise PhasesyncError('target = "scatter" repels already. Give a positive gain.')
+    if settings.learn:
+        _check_learning(settings)
     if settings.pulses:
         _check_pulses(settings, settings.pulses, networks)
     if settings.target in AMPLITUDE_TARGETS:
@@ -298,6 +319,8 @@ def settings_from(entries: Mapping[str, Any], sized: bool = False) -> Settings:
     values["plants"] = {name: _plant(name, own) for name, own in values.get("plants", {}).items()}
     if "pulses" in values:
         values["pulses"] = _pulses(values["pulses"])
+    if "learn" in values:
+        values["learn"] = Learning(**values["learn"])
     settings = Settings(**values)
     check_together(settings, sized)
     return settings
@@ -352,6 +375,8 @@ def load_settings(path: Path | None, options: Mapping[str, Any], sized: bool = F
             f"{path} has format version {version!r}, and this phasesync reads version "
             f"{FORMAT_VERSION}. Upgrade phasesync."
         )
+    if "learn" in entries:
+        raise PhasesyncError(f"{path}: 'learn' is no setting. Give --learn FOLDER.")
     if "model" in entries:
         raise PhasesyncError(
             f"{path}: 'model' belongs under [plants.NAME]. Other plants use the command's MODEL."

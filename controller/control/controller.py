@@ -1,5 +1,6 @@
 """The loop for plants that are read through models."""
 
+import functools
 import logging
 import math
 import secrets
@@ -27,8 +28,9 @@ from controller.control.responder import NO_GOAL
 from controller.control.settings import AMPLITUDE_TARGETS, OTHER_PLANTS, PATTERNS, Change, Settings
 from controller.control.setups import Setup, Setups
 from controller.errors import PhasesyncError
+from controller.model.folder import shipped_names
 from controller.model.runtime import Model, load_model
-from controller.wire.messages import Code, Goal, Hello, Refusal, State, Welcome
+from controller.wire.messages import MAX_PLANTS, Code, Goal, Hello, Refusal, State, Welcome
 
 log = logging.getLogger("phasesync")
 
@@ -52,14 +54,15 @@ class Controller(Loop[Plant]):
             settings = replace(settings, pulses=replace(settings.pulses, seed=secrets.randbits(32)))
         self.setups = Setups(settings, load, live)
         self.models = self.setups.models
-        self._served = {name: ServedModel(model) for name, model in self.models.items()}
+        self.served = functools.lru_cache(MAX_PLANTS)(ServedModel)
         self.of_amplitude = settings.target in AMPLITUDE_TARGETS
-        manifests = [model.manifest for model in self.models.values()]
+        self.gain_given = settings.gain is not None
+        manifests = [self.served(model).model.manifest for model in self.models.values()]
         gain = default_gain(settings, manifests) if settings.gain is None else settings.gain
         tuned = settings.gain is None and not (self.of_amplitude or settings.pulses)
-        super().__init__(settings if tuned else replace(settings, gain=gain))
+        super().__init__(settings if tuned or settings.learn else replace(settings, gain=gain))
         self._has_targets = settings.target != "in-phase" or self._has_offsets
-        self._network = Network(settings, [each.omega for each in manifests], self._omega_of)
+        self._network = Network(settings)
         self._use_gain(gain)
         self._clocks = Clocks(run_on=settings.clock_frequency is not None)
         self._placed: set[str] = set()  # the live plants, which hold the pattern's places
@@ -69,9 +72,12 @@ class Controller(Loop[Plant]):
     def _has_offsets(self) -> bool:
         return any(plant.offsets for plant in self.settings.plants.values())
 
-    def _omega_of(self, plant: str) -> float:
+    def _omega_of(self, plant: str) -> float | None:
+        if known := self.plants.get(plant):
+            return known.reader.model.omega
         table = self.settings.plants.get(plant)
-        return self.models[(table and table.model) or self.settings.model].omega
+        model = self.models.get((table and table.model) or self.settings.model)
+        return model.omega if model else None
 
     def _use_gain(self, gain: float) -> None:
         repels = self.settings.target in ("scatter", "suppress")
@@ -90,23 +96,29 @@ class Controller(Loop[Plant]):
         watch = self._worst_goal()
         return watch.goal if watch and not watch.leads else Goal.REACHING
 
-    def _check_reach(self, hello: Hello, setup: Setup, led_at: list[float]) -> None:
-        if self._live and self.gain and not (self.of_amplitude or self.settings.pulses):
-            limits, omega = limits_for(hello, setup.settings), self._omega_of(hello.plant)
-            check_reach(hello, setup.projection, limits, omega, led_at)
+    def _check_reach(self, hello: Hello, setup: Setup, omega: float, led_at: list[float]) -> None:
+        stimulates = self.gain or not self.gain_given
+        if self._live and stimulates and not (self.of_amplitude or self.settings.pulses):
+            check_reach(hello, setup.projection, limits_for(hello, setup.settings), omega, led_at)
 
-    def _plant(self, hello: Hello, setup: Setup, guards: Guards) -> Plant:
+    def _plant(self, hello: Hello, setup: Setup, model: Model, guards: Guards) -> Plant:
         """Raises Refusal, and then has changed nothing."""
         own, actuation = setup
-        reader = Reader(hello, self._served[own.model])
-        guard = guards.issue(hello, own, len(actuation.inputs), reader.model.period)
+        reader = Reader(hello, self.served(model))
+        guard = guards.issue(hello, own, len(actuation.inputs), model.period)
+        others = {plant.reader.model.omega for plant in self.plants.values()}
+        self._network.make_room(model.omega, others)
         return Plant(
             reader, guard, setup, self._network, self._tests_effect, self.tuner, self._others_goal
         )
 
     def compile(self) -> None:
         """Load or compile the step now, so that no plant waits for it."""
-        (own, actuation), model = self.setups.common, self.models[self.settings.model]
+        setups = self.setups
+        if self.settings.learn:  # the code is the same for any model
+            setups = Setups(Settings(model=shipped_names()[0]), load_model, live=False)
+        own, actuation = setups.common
+        model = setups.models[own.model]
         window = model.manifest.window
         dt = window.dt if window else model.period / 100
         if own.pulses:  # whether they fit the limits depends on a real plant's hello
@@ -114,7 +126,7 @@ class Controller(Loop[Plant]):
             own = replace(own, pulses=fitting, limit=None, slew=None, charge=None, valid_for=None)
         own = replace(own, on_off=False)  # and so does this
         hello = Hello(OTHER_PLANTS, 1, model.manifest.channels, dt)
-        self._plant(hello, Setup(own, actuation), Guards())
+        self._plant(hello, Setup(own, actuation), model, Guards())
 
     def _sense_round(self, states: Sequence[State]) -> list[float]:
         if self.settings.lockstep:
@@ -168,17 +180,28 @@ class Controller(Loop[Plant]):
                         coupling.set_targets(targets)
 
     def join(self, hello: Hello) -> Welcome:
+        setup = self.setups.of(hello)
+        return self._admit(hello, setup, self.models[setup.settings.model])
+
+    def _admit(self, hello: Hello, setup: Setup, model: Model) -> Welcome:
         name = hello.plant
         check_place(hello, self.settings, self.setups.networked)
-        self._check_reach(hello, setup := self.setups.of(hello), self._network.led_at(name))
+        led_at = self._network.led_at(
+            name, lambda each: model.omega if each == name else self._omega_of(each)
+        )
+        self._check_reach(hello, setup, model.omega, led_at)
         self.settle()
-        plant = self._plant(hello, setup, self._guards)
+        plant = self._plant(hello, setup, model, self._guards)
         plant.heard_time = self._clocks.time
         if (former := self._release(name)) and self._clocks.run_on:
             plant.clock.origin, plant.clock.t = former.clock.origin, former.clock.t
+        self.plants[name] = plant
+        if self.settings.learn and not self.gain_given:
+            manifests = [each.reader.model.manifest for each in self.plants.values()]
+            start = default_gain(self.settings, manifests)
+            self.tuner.start_from(start) if self.tuner.on else self._use_gain(start)
         if self.tuner.on and not self._loop_watches():
             self.tuner.restart()
-        self.plants[name] = plant
         self._place({*self._placed, name}, anew=True)
         if not former and (tables := self.settings.plants) and name not in tables:
             log.info(
@@ -187,9 +210,14 @@ class Controller(Loop[Plant]):
         return plant.welcome
 
     def leave(self, plant: str) -> None:
+        self._drop(plant)
+        super().leave(plant)
+
+    def _drop(self, plant: str) -> None:
+        """Take it out of the coupling. Its guard stays."""
         self.settle()
         self._release(plant)
-        super().leave(plant)
+        self.plants.pop(plant, None)
         self._place(self._placed - {plant})
 
     def _release(self, name: str) -> Plant | None:
@@ -214,6 +242,8 @@ class Controller(Loop[Plant]):
 
     def _check_goal(self, change: Change) -> None:
         settings = self.settings
+        if change.relearn is not None:
+            raise PhasesyncError("This daemon learns nothing. Start it with --learn.")
         if (change.shift is not None or change.clock_frequency) and not settings.clock_frequency:
             raise PhasesyncError("There is no clock to change. Start with 'clock_frequency'.")
         if change.target and (settings.pulses or {change.target, settings.target} - {*PATTERNS}):
@@ -225,8 +255,8 @@ class Controller(Loop[Plant]):
             raise PhasesyncError("The config's 'offsets' fix the pattern, so the target must stay.")
         if change.clock_frequency:
             for plant in self.plants.values():
-                hello = plant.guard.hello
-                self._check_reach(hello, self.setups.of(hello), [math.tau * change.clock_frequency])
+                omega, wanted = plant.reader.model.omega, math.tau * change.clock_frequency
+                self._check_reach(plant.guard.hello, plant.setup, omega, [wanted])
 
     def _changed(self, change: Change) -> Settings:
         """The settings that a start with this change would have."""
@@ -252,6 +282,7 @@ class Controller(Loop[Plant]):
             self._place(self._placed, anew=True)
         if change.gain is not None:
             self.tuner.stop()
+            self.gain_given = True
         self._use_gain(self.gain if change.gain is None else change.gain)
         if change.of_the_goal:
             for plant in self.plants.values():
@@ -273,7 +304,7 @@ class Controller(Loop[Plant]):
         goal = watch.describe() if (watch := self._worst_goal()) else NO_GOAL
         return {**settings, "gain": self.gain, "paused": self.paused, **idle, **goal}
 
-    def pattern(self, plant: str) -> Mapping[str, Any]:
+    def describe_plant(self, plant: str) -> Mapping[str, Any]:
         return watch.describe() if (watch := self.plants[plant].goal_watch) else NO_GOAL
 
     def pulses(self, plant: str) -> dict[str, int] | None:

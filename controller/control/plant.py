@@ -41,7 +41,7 @@ class Plant(Step):
         tuner: Tuner,
         others_goal: Callable[[], Goal],
     ):
-        settings, actuation = setup
+        settings, actuation = self.setup = setup
         hello, model, checks = guard.hello, reader.model, Checks(reader, guard, settings)
         self.coupling: CouplingLaw | None = None
         self.loop_watch: LoopWatch | None = None

@@ -2,10 +2,13 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from controller.control.settings import Change, Settings
 from controller.wire.messages import Code, Command, Hello, Refusal, State, Welcome
+
+if TYPE_CHECKING:
+    from controller.model.runtime import Model
 
 NO_GOAL = dict.fromkeys(["goal", "pattern_error", "slips", "advice"])
 
@@ -39,6 +42,14 @@ class Responder(ABC):
     def adjust(self, change: Change) -> None:
         raise Refusal(Code.FORBIDDEN, "Nothing can be changed here while it runs.")
 
+    def learn(self, lesson: "Lesson") -> None:
+        raise NotImplementedError
+
+    @property
+    def busy(self) -> bool:
+        """Whether it waits for something, so that a lockstep had better wait too."""
+        return False
+
     def describe(self) -> dict[str, Any]:
         """What `status` shows of it."""
         return {}
@@ -51,9 +62,13 @@ class Responder(ABC):
         """Each oscillator's own, in cycles a unit of time, if this responder tracks them."""
         return []
 
-    def pattern(self, plant: str) -> Mapping[str, Any]:
-        """How a plant's pattern of phases stands, if it has one."""
+    def describe_plant(self, plant: str) -> Mapping[str, Any]:
+        """What `status` shows of a plant's goal and stage."""
         return NO_GOAL
+
+    def curve(self, plant: str) -> Mapping[str, Any] | None:
+        """What has been learned of a plant's Z: its `inputs`, and `z` and `band` for each."""
+        return None
 
     def pulses(self, plant: str) -> dict[str, int] | None:
         """How many were given, sham and withdrawn, if this responder gives pulses."""
@@ -82,5 +97,14 @@ class Leave(NamedTuple):
     plant: str
 
 
+class Lesson(NamedTuple):
+    """How learning has ended for a plant: with a model, or with the `cause` of its failure."""
+
+    plant: str
+    model: "Model | None" = None
+    cause: str | None = None
+    stored: bool = False  # in an earlier run. It is then for the hello that follows
+
+
 # One for each call that changes a responder. The same calls, made again, give the same commands.
-Event = Join | Step | Skip | Leave | Change
+Event = Join | Step | Skip | Leave | Change | Lesson

@@ -74,6 +74,14 @@ class PulseSettings:
 
 
 @dataclass(frozen=True)
+class Learning:
+    """`serve --learn`, in place of a model."""
+
+    seed: int  # of the probes, which is kept for a replay
+    band: str | None = None
+
+
+@dataclass(frozen=True)
 class Settings:
     """Times are in model time and angles in radians. docs/control.md explains each."""
 
@@ -86,6 +94,7 @@ class Settings:
     lockstep: int = 0  # plants in a round, or 0 to run free
     lockstep_timeout: float = 10.0  # seconds
     hybrid: bool = False  # whether simulated plants may meet real ones
+    learn: Learning | None = None
 
     target: str = "in-phase"
     wave_step: float | None = None
@@ -175,10 +184,11 @@ class Settings:
     def to_dict(self) -> dict[str, Any]:
         """Plain values under the keys of a config file, which `settings_from` reads back."""
         pulses = self.pulses and _given(vars(self.pulses))
+        learn = self.learn and vars(self.learn)
         rare = ("paused", "hybrid", "fastest", *ActuatorTerms._fields)
         defaults = {key: None for key in rare if getattr(self, key) == getattr(Settings, key)}
         return {
-            **_given(vars(self) | defaults | {"pulses": pulses}),
+            **_given(vars(self) | defaults | {"pulses": pulses, "learn": learn}),
             "actuate": list(self.actuate),
             "edges": [edge.entries() for edge in self.edges],
             "plants": {name: _given(asdict(own)) for name, own in self.plants.items()},
@@ -195,6 +205,7 @@ class Change:
     shift: float | None = None  # of the clock, ahead
     clock_frequency: float | None = None
     target: str | None = None
+    relearn: str | None = None  # a plant's name
 
     @property
     def of_the_goal(self) -> bool:

@@ -1,7 +1,7 @@
 """What each plant gets from the config: its own settings, the inputs to drive, and a limit."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -10,6 +10,7 @@ from controller.control.actuator.directions import (
     check_whole_medium,
     choose_actuation,
     pulse_input,
+    widened,
 )
 from controller.control.actuator.projection import Projection, projection_of
 from controller.control.config import check_pulse_signs
@@ -53,6 +54,10 @@ class Setups:
 
     def __init__(self, settings: Settings, load: Callable[[str], Model], live: bool):
         self._settings, self._live, self.networked = settings, live, settings.networked()
+        self.models: dict[str, Model] = {}
+        self.all: list[Setup] = []
+        if settings.learn:  # each is then made when its model comes
+            return
         tables = [table.model for table in settings.plants.values() if table.model]
         self.models = {name: load(name) for name in dict.fromkeys([settings.model, *tables])}
         self.tables = {name: self._setup(settings, name) for name in settings.plants}
@@ -101,6 +106,24 @@ class Setups:
                 f"This plant had the actuator {hello.actuator.given()} from an earlier daemon. "
                 f"{cause} Start the daemon as before, or restart the plant.",
             ) from None
+
+    def with_model(self, hello: Hello, model: Model, inputs: Sequence[str]) -> Setup:
+        """For a plant that has learned its own. Of its `inputs`, it drives those that are sure."""
+        settings, manifest = self._settings, model.manifest
+        sure = manifest.sure_inputs
+        if settings.target in AMPLITUDE_TARGETS:
+            fixed = (manifest.amplitude_response or {}).get("fixed", [])
+            sure = [name for name, known in zip(manifest.inputs, fixed, strict=False) if known]
+        if not sure:
+            raise PhasesyncError(
+                f"The probe showed no sure effect of {', '.join(inputs):.200}. Check that the "
+                "stimulus reaches the oscillator, and raise --limit if that is safe."
+            )
+        tables = {name: replace(own, actuate=None) for name, own in settings.plants.items()}
+        own = replace(settings, model=model.name, learn=None, actuate=sure, plants=tables)
+        setup = Setups(own, lambda _: model, self._live).of(hello)
+        learned = replace(setup.settings, learn=settings.learn)
+        return Setup(learned, widened(setup.actuation, tuple(inputs)))
 
     def _named(self, name: str) -> Setup:
         if name in self.tables or name in self.networked:

@@ -3,6 +3,7 @@
 A state goes one way: frame → `read_frame` → pending → the step → `pack_command` → frame.
 """
 
+import math
 import time
 from collections.abc import Callable, Sequence
 
@@ -40,6 +41,8 @@ class Dispatcher:
         self.journal = Journal(time.perf_counter())
         self._responder, self._lockstep = responder, lockstep
         self._send, self._tell = send, tell
+        self.before_hello: Callable[[Hello], None] = lambda _: None
+        self._round_at = -math.inf  # when the last one was answered
         self._pending: dict[str, State] = {}
         self._packer = msgpack.Packer()
 
@@ -80,7 +83,10 @@ class Dispatcher:
         if self._lockstep is None:
             while pending:
                 self._reply([pending.pop(next(iter(pending)))])
+        elif self._responder.busy and time.perf_counter() < self._round_at + self._lockstep.pause:
+            return
         elif names := self._lockstep.round(pending):
+            self._round_at = time.perf_counter()
             self._reply([pending.pop(name) for name in names])
 
     def _reply(self, states: Sequence[State]) -> None:
@@ -103,6 +109,7 @@ class Dispatcher:
         self.answer()
         for session in self.roster.unlike(hello):
             self._dismiss(session, f"is simulated, and makes way for {hello.plant!r}")
+        self.before_hello(hello)
         welcome = self._responder.join(hello)
         rounds = self._lockstep
         terms = {"lockstep": rounds.size, "timeout": rounds.longest_wait} if rounds else {}

@@ -100,6 +100,6 @@ def _plant_status(session: Session, responder: Responder, now: float) -> dict[st
         "stuck": list(command.stuck) if command else [],
         "limits": dict(session.welcome.limits),
         "actuator": session.welcome.actuator._asdict(),
-        **responder.pattern(session.hello.plant),
+        **responder.describe_plant(session.hello.plant),
         **({"pulses": pulses} if pulses else {}),
     }

@@ -30,6 +30,11 @@ class Lockstep:
     def longest_wait(self) -> float:
         return self._timeout * FIRST_ROUND_PATIENCE
 
+    @property
+    def pause(self) -> float:
+        """The seconds between rounds while a model is trained, so that no simulator runs out."""
+        return min(self._timeout / 4, 1.0)
+
     def round(self, pending: Mapping[str, State]) -> list[str]:
         """The plants to answer now, in an order that does not depend on their timing."""
         if len(self._seats) < self.size:

@@ -14,7 +14,7 @@ import numpy as np
 import zmq
 
 from controller.control.config import change_from
-from controller.control.responder import Event, Responder
+from controller.control.responder import Event, Lesson, Responder
 from controller.control.settings import Change
 from controller.daemon.dispatcher import Dispatcher
 from controller.daemon.listener import Listener
@@ -24,9 +24,9 @@ from controller.daemon.waiting import Waiting
 from controller.errors import PhasesyncError
 from controller.system import STOP_SIGNALS
 from controller.wire.codec import Message
-from controller.wire.messages import Code, Refusal
+from controller.wire.messages import Code, Hello, Refusal
 
-REMEMBERED_SHIFTS = 256  # one that is sent again after a hang-up comes within seconds
+REMEMBERED_CHANGES = 256  # one that is sent again after a hang-up comes within seconds
 TICK_SECONDS = 0.05  # how often timeouts and signals are looked at
 NO_WAIT_SECONDS = 5e-5  # a message that comes this soon after the last reply was already queued
 LOOK_AHEAD_SECONDS = 0.001  # after finding no backlog, the loop does not look again for this long
@@ -68,13 +68,15 @@ class Server:
         self.listener, self.responder, self.taps = listener, responder, list(taps)
         self.requests: dict[str, Callable[[bytes, Message], None]] = {"status": self._report}
         self._dispatcher = Dispatcher(responder, lockstep, self.send, self._tell)
+        self.stored_lesson: Callable[[Hello], Lesson | None] = lambda _: None
+        self._dispatcher.before_hello = lambda hello: self.teach(self.stored_lesson(hello))
         self.roster, self._journal = self._dispatcher.roster, self._dispatcher.journal
         self._lockstep, self._waiting = lockstep, Waiting(self._readable, busy_poll)
         self._socket = listener.socket
         self._socket.rcvtimeo = round(1000 * TICK_SECONDS)
         self._polled = [(self._socket, int(zmq.POLLIN))]
         self._stopping = False
-        self._shifts: deque[str | int] = deque(maxlen=REMEMBERED_SHIFTS)  # their ids
+        self._ids: deque[str | int] = deque(maxlen=REMEMBERED_CHANGES)
 
     def run(self, on_ready: Callable[[], None] = lambda: None) -> None:
         """`on_ready` is called once a signal would end the loop cleanly."""
@@ -162,9 +164,10 @@ class Server:
         """A pause always wins: it holds even where what came with it is refused."""
         try:
             change, name = _read_change(message), message.get("id")
-            self._change(replace(change, shift=None) if name in self._shifts else change)
-            if change.shift is not None and isinstance(name, str | int):
-                self._shifts.append(name)
+            again = name in self._ids
+            self._change(replace(change, shift=None, relearn=None) if again else change)
+            if isinstance(name, str | int):
+                self._ids.append(name)
         except Refusal as refusal:
             if not message.get("paused"):
                 raise
@@ -186,6 +189,13 @@ class Server:
             log.info("The clock has moved ahead by %g rad", change.shift)
         if change.target:
             log.info("The target is now %s", change.target)
+        if change.relearn:
+            log.info("Plant %r is to be learned again", change.relearn)
+
+    def teach(self, lesson: Lesson | None) -> None:
+        if lesson:
+            self.responder.learn(lesson)
+            self._tell(lesson)
 
     def _report(self, peer: bytes, _: Message) -> None:
         self.send(

@@ -8,12 +8,13 @@ from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
+from tempfile import TemporaryDirectory
 
 import numpy as np
 
 from controller.arrays import Array
 from controller.errors import PhasesyncError
-from controller.model.folder import find_folder, read_graphs
+from controller.model.folder import MODEL_FILES, find_folder, read_graphs
 from controller.model.manifest import GRAPHS, Manifest, damaged, read_manifest
 
 # Its official builds report their use over the network, unless this is set before they load.
@@ -160,3 +161,13 @@ def load_model(model: str | Path) -> Model:
     if found != widths or responses != (len(manifest.inputs) or manifest.state_size):
         raise damaged(folder, "the graphs' shapes do not match the lists in model.json")
     return loaded
+
+
+def model_from(files: Mapping[str, bytes], name: str) -> Model:
+    """From the files of its folder, as a run log carries them."""
+    with TemporaryDirectory() as folder:
+        for file in MODEL_FILES & files.keys():
+            Path(folder, file).write_bytes(files[file])
+        model = load_model(folder)
+    model.name = name
+    return model

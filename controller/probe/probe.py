@@ -104,6 +104,13 @@ class Probe(Loop[Subject]):
             inputs.append(name if place is None else hello.channels[place])
         return list(dict.fromkeys(inputs))
 
+    def inputs_of(self, hello: Hello) -> list[str]:
+        return self._inputs(hello, self._settings_for(hello).for_plant(hello.plant).actuate)
+
+    def end(self) -> None:
+        """At once, however far it is."""
+        self._done = True
+
     def _check_alike(self, hello: Hello, inputs: list[str]) -> None:
         """All plants go into one dataset."""
         others = [subject for name, subject in self.plants.items() if name != hello.plant]
@@ -191,7 +198,7 @@ class Probe(Loop[Subject]):
         return subject
 
     def check(self, change: Change) -> None:
-        if change.gain is not None or change.of_the_goal:
+        if change.gain is not None or change.of_the_goal or change.relearn:
             raise Refusal(
                 Code.FORBIDDEN, "A probe has no gain or goal. It can only be paused and resumed."
             )

@@ -47,8 +47,17 @@ class ProbeRecorder(Recorder):
             if self.writer.unwritten:
                 raise
 
+    def flush(self) -> str | None:
+        """Hand over what has come. Returns why no more can be kept, if so."""
+        self._hand_over()
+        full = self.writer.offered > MAX_LOG_BYTES
+        return (
+            f"it is at its limit of {MAX_LOG_BYTES >> 30} GiB on disk"
+            if full
+            else self.writer.stopped
+        )
+
     def tick(self, server: Any, now: float) -> None:
-        super().tick(server, now)
         probe = self._probe
         part = LINES * probe.cycles // probe.goal
         if probe.plants and (part > self._part or now - self._logged >= LINE_SECONDS):
@@ -58,10 +67,9 @@ class ProbeRecorder(Recorder):
                 log.info("%d of %d cycles%s", probe.cycles, probe.goal, known)
             else:
                 log.info("Listening for a steady rhythm: 0 of %d cycles", probe.goal)
-        if full := self.writer.offered > MAX_LOG_BYTES:
-            log.warning("The probe stops at its limit of %d GiB on disk", MAX_LOG_BYTES >> 30)
-        # Nothing is stimulated for a recording that cannot be kept.
-        if full or self.writer.stopped or now > self._ends_at:
+        if cause := self.flush():  # nothing is stimulated for a recording that cannot be kept
+            log.warning("The probe stops: %s", cause)
+        if cause or now > self._ends_at:
             server.stop()
         elif probe.finished:
             told = probe.told >= probe.plants.keys()  # and a tick more lets those replies leave

@@ -10,8 +10,10 @@ import msgpack
 
 from controller.control.config import change_from
 from controller.control.read.ticks import Clock, advance
-from controller.control.responder import Event, Join, Leave, Skip, Step
+from controller.control.responder import Event, Join, Leave, Lesson, Skip, Step
+from controller.model.folder import files_of
 from controller.model.manifest import Manifest
+from controller.model.runtime import Model, model_from
 from controller.wire.codec import read_hello, read_pulse_terms, read_state
 from controller.wire.messages import ANY_VALUES, VERSION, Command, Hello, Pulse, State, Welcome
 from controller.wire.numbers import read_array
@@ -50,6 +52,7 @@ class EntryWriter:
 
     def __init__(self) -> None:
         self.joins: dict[str, dict[str, Any]] = {}  # each plant's last
+        self._carried: set[str] = set()  # the checksums of the learned models that are in the log
 
     def entry_of(self, event: Event, clock: float) -> Entry:
         if isinstance(event, Step):
@@ -61,7 +64,18 @@ class EntryWriter:
             return "join", clock, self._join(*event)
         if isinstance(event, Leave):
             return "leave", clock, event.plant
+        if isinstance(event, Lesson):
+            return "lesson", clock, self._lesson(event)
         return "change", clock, event.entries()
+
+    def _lesson(self, lesson: Lesson) -> dict[str, Any]:
+        entry = lesson._asdict()
+        if model := entry.pop("model"):
+            entry |= {"model": model.name, "checksum": model.checksum}
+            if model.checksum not in self._carried:
+                self._carried.add(model.checksum)
+                entry["files"] = files_of(model.manifest, model.graphs)
+        return entry
 
     def _join(self, hello: Hello, welcome: Welcome) -> dict[str, Any]:
         kept = hello.actuator != ANY_VALUES
@@ -97,6 +111,7 @@ class EntryReader:
     def __init__(self) -> None:
         self.plants: dict[str, Join] = {}
         self._clocks: dict[str, Clock] = {}
+        self._models: dict[str, Model] = {}  # by checksum
 
     def event_of(self, kind: str, content: Sequence[Any]) -> Event:
         """Raises LookupError, TypeError, ValueError or PhasesyncError for a malformed entry."""
@@ -123,7 +138,14 @@ class EntryReader:
                 return Leave(self.plants.pop(plant).hello.plant)
             case "change", {"paused": _, "gain": _}:
                 return replace(change_from(content[0]), crowded=content[0].get("crowded"))
+            case "lesson", {"plant": str(plant), "cause": cause, "stored": bool(stored)}:
+                return Lesson(plant, self._model(content[0]), cause and str(cause), stored)
         raise ValueError("unknown entry")
+
+    def _model(self, lesson: Mapping[str, Any]) -> Model | None:
+        if "files" in lesson:
+            self._models[lesson["checksum"]] = model_from(lesson["files"], str(lesson["model"]))
+        return self._models[lesson["checksum"]] if "model" in lesson else None
 
     def _state(self, plant: str, seq: int, t: float, arrival: float, *arrays: Any) -> State:
         hello, welcome = self.plants[plant]

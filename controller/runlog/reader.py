@@ -14,7 +14,7 @@ import msgpack
 from controller.control.config import settings_from
 from controller.control.responder import Event
 from controller.errors import PhasesyncError
-from controller.model.folder import MODEL_FILES
+from controller.model.runtime import Model, model_from
 from controller.runlog.format import (
     CONTROL_VERSION,
     FORMAT,
@@ -158,7 +158,7 @@ class RunLog:
 
     @property
     def of_a_probe(self) -> bool:
-        return not self.models
+        return not (self.models or self.settings.learn)
 
     @property
     def of_an_earlier_release(self) -> bool:
@@ -203,12 +203,10 @@ class RunLog:
         """The start and the joins again, which a clean end holds."""
         return self._kept_alone("end")
 
-    def unpack_model(self, name: str, folder: Path) -> None:
-        """Write a model's files into `folder`, if the log carries them."""
+    def carried_model(self, name: str) -> Model | None:
         with suppress(*_MALFORMED, OSError):
-            files = self._kept_alone("models")[name]
-            for file in MODEL_FILES:
-                (folder / file).write_bytes(files[file])
+            return model_from(self._kept_alone("models")[name], name)
+        return None
 
     def __iter__(self) -> Iterator[Event]:
         self.ending, self.seconds, self.damage = Ending.CUT_SHORT, 0.0, []

@@ -5,7 +5,6 @@ from contextlib import suppress
 from dataclasses import asdict, dataclass, replace
 from datetime import UTC, datetime
 from pathlib import Path
-from tempfile import TemporaryDirectory
 from typing import Any
 
 import numpy as np
@@ -14,9 +13,10 @@ from controller.arrays import Array, wrap
 from controller.control.config import settings_from
 from controller.control.controller import Controller
 from controller.control.law.gain import DEFAULT_SHARE
-from controller.control.responder import Event, Join, Leave, Skip, Step
+from controller.control.responder import Event, Join, Leave, Lesson, Skip, Step
 from controller.control.settings import Change
 from controller.errors import PhasesyncError
+from controller.learn.learner import Learner
 from controller.model.folder import EARLIER_MODELS
 from controller.model.runtime import Model, load_model
 from controller.runlog.format import RecordedModel, decisive_parts
@@ -50,16 +50,16 @@ def _recorded_model(log: RunLog, name: str) -> Model:
     cause, folder = "it is no longer there", Path(recorded.folder).name
     places: list[str | Path] = [recorded.folder, name, log.path.parent / folder]
     moved = [aside for place in places for aside in numbered_folders(Path(place))]
-    with TemporaryDirectory() as carried:
-        log.unpack_model(name, Path(carried))
-        for place in (carried, EARLIER_MODELS / folder, *places, *moved):
-            with suppress(PhasesyncError):
-                model = load_model(place)
-                if not (change := _change_in(model, recorded)):
-                    model.name = name
-                    return model
-                if place not in moved:
-                    cause = f"it has changed: {place} has {change}"
+    if (carried := log.carried_model(name)) and not _change_in(carried, recorded):
+        return carried
+    for place in (EARLIER_MODELS / folder, *places, *moved):
+        with suppress(PhasesyncError):
+            model = load_model(place)
+            if not (change := _change_in(model, recorded)):
+                model.name = name
+                return model
+            if place not in moved:
+                cause = f"it has changed: {place} has {change}"
     raise PhasesyncError(
         f"{log.path} was recorded with the model {name} (checksum "
         f"{recorded.checksum[:SHOWN_DIGITS]}), and {cause}.\n"
@@ -80,6 +80,15 @@ class Rerun:
         given = {"model": model, "gain": gain}
         settings = log.settings.to_dict()
         settings.update((key, value) for key, value in given.items() if value is not None)
+        self.inputs: dict[str, Sequence[str]] = {}  # by plant: what the new commands drive
+        if log.settings.learn:
+            if model:
+                raise PhasesyncError(
+                    f"{log.path} learned a model for each plant. Leave out --model."
+                )
+            self.controller: Controller = Learner(settings_from(settings), live=False)
+            self.as_recorded = gain is None
+            return
         self.controller = Controller(
             settings_from(settings),
             lambda name: load_model(name) if name == model else _recorded_model(log, name),
@@ -88,7 +97,6 @@ class Rerun:
         served = self.controller.models[self.controller.settings.model]
         recorded = log.models.get(log.settings.model)
         self.as_recorded = gain is None and bool(recorded and not _change_in(served, recorded))
-        self.inputs: dict[str, Sequence[str]] = {}  # by plant: what the new commands drive
 
     def feed(self, event: Event) -> Sequence[Command]:
         """The new commands, if the event is a step."""
@@ -100,6 +108,8 @@ class Rerun:
             self.inputs[event.hello.plant] = self.controller.join(event.hello).inputs
         elif isinstance(event, Leave):
             self.controller.leave(event.plant)
+        elif isinstance(event, Lesson):
+            self.controller.learn(event)
         else:
             self.controller.adjust(event if self._gain is None else replace(event, gain=None))
         return ()
@@ -168,6 +178,8 @@ def replay(log: RunLog, rerun: Rerun, timeline: Timeline | None = None) -> dict[
     """The report, as `replay --json` prints it. `timeline` is shown every event."""
     differences, changes = Differences(), []
     inputs: dict[str, Sequence[str]] = {}
+    checksums = {name: model.checksum for name, model in log.models.items()}
+    omegas = [model.manifest.get("omega", 0) for model in log.models.values()]
     for event in log:
         replayed = rerun.feed(event)
         if timeline:
@@ -180,7 +192,9 @@ def replay(log: RunLog, rerun: Rerun, timeline: Timeline | None = None) -> dict[
             inputs[event.hello.plant] = event.welcome.inputs
         elif isinstance(event, Change):
             changes.append({"seconds": log.seconds, **event.entries()})
-    omegas = [model.manifest.get("omega", 0) for model in log.models.values()]
+        elif isinstance(event, Lesson) and event.model:
+            checksums[event.model.name] = event.model.checksum
+            omegas.append(event.model.omega)
     return {
         "started": datetime.fromtimestamp(log.unix_time, UTC).isoformat(timespec="seconds"),
         "seconds": log.seconds,
@@ -188,7 +202,7 @@ def replay(log: RunLog, rerun: Rerun, timeline: Timeline | None = None) -> dict[
         "damage": [each._asdict() for each in log.damage],
         "settings": {"gain": DEFAULT_SHARE * min(omegas, default=0)} | log.settings.to_dict(),
         "gain_tuned": log.settings.gain is None,
-        "checksums": {name: model.checksum for name, model in log.models.items()},
+        "checksums": checksums,
         "plants": list(inputs),
         "changes": changes,
         "as_recorded": rerun.as_recorded,

@@ -10,10 +10,10 @@ import numpy as np
 
 from controller.arrays import Array
 from controller.control.law.synchrony import order_parameter, present_phases
-from controller.control.responder import Event, Join, Leave, Responder, Skip, Step
+from controller.control.responder import Event, Join, Leave, Lesson, Responder, Skip, Step
 from controller.control.settings import Change, Settings
 from controller.runlog.trials import held_before
-from controller.wire.messages import Command, State, Status
+from controller.wire.messages import MAX_BLOCK, Command, State, Status
 from controller.wire.numbers import FLOAT32
 
 TRACED_OSCILLATORS = 6
@@ -73,6 +73,7 @@ class Timeline:
         self.most_coupled = 0
         self.zeroed: dict[str, array.array] = {}  # by status, the times of such commands
         self.notes: list[Note] = []
+        self.lessons: list[tuple[float, Lesson]] = []  # with their times
         self.stages: list[Stage] = []
         self._responder, self._curves = responder, curves
         self._now = math.nan
@@ -92,6 +93,8 @@ class Timeline:
             self._forget(event.hello.plant)
         elif isinstance(event, Leave):
             self._forget(event.plant)
+        elif isinstance(event, Lesson):
+            self.lessons.append((self._now, event))
         elif isinstance(event, Change):
             self.notes.append(Note(self._now, event))  # at NaN, if no state has come yet
 
@@ -101,7 +104,8 @@ class Timeline:
 
     def _time_of(self, state: State) -> float:
         last, origin = self._clocks.get(state.plant, (math.nan, 0.0))
-        reach = JUMP_PERIODS * math.tau / self.joins[state.plant].welcome.omega
+        hello, welcome = self.joins[state.plant]
+        reach = JUMP_PERIODS * (welcome.period or MAX_BLOCK * hello.dt)
         if not 0 <= state.time - last <= reach and not math.isnan(self._now):
             origin = state.time - self._now
         self._clocks[state.plant] = state.time, origin

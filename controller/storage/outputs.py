@@ -136,6 +136,12 @@ class Output:
                 raise PhasesyncError(f"{cause}\nThe new one is saved as {kept}.") from error
             self._let_go_of_former()
 
+    def vacate(self) -> None:
+        """Move what has its name aside now, whether or not a new one comes."""
+        if self._holds_something():
+            self._set_aside()
+            self._let_go_of_former()
+
     def open_log(self) -> int:
         """A descriptor of an empty file, or of a pipe or a terminal."""
         with stop_deferred():

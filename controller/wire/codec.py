@@ -308,6 +308,7 @@ def read_command(message: Message, shape: tuple[int, int], horizon: int = 0) -> 
             wrong_effect=list(message.get("wrong_effect", ())),
             goal=message.get("goal"),
             stage=message.get("stage"),
+            omega=float(message.get("omega") or 0) or None,
         )
     except (KeyError, ValueError, TypeError, OverflowError):
         raise Refusal(Code.BAD_MESSAGE, "The daemon sent a malformed command.") from None
@@ -329,6 +330,8 @@ def pack_command(packer: msgpack.Packer, command: Command, binary: bool) -> byte
         message["goal"] = command.goal
     if command.stage:
         message["stage"] = command.stage
+        if command.omega:
+            message["omega"] = command.omega
     if command.onsets:
         message["onsets"] = command.onsets
     if command.wrong_effect:

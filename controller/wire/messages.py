@@ -279,4 +279,5 @@ class Command:
     onsets: Sequence[tuple[int, int]] = ()  # for the plant: each given one's oscillator and row
     wrong_effect: Sequence[int] = ()  # the oscillators with that fault, whatever the status
     goal: str | None = None  # None where the law has no pattern of phases
-    stage: str | None = None  # only under `serve --learn`
+    stage: str | None = None  # only under `serve --learn`,
+    omega: float | None = None  # where the welcome could not know it

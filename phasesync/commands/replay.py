@@ -39,6 +39,10 @@ def _with_course(report: dict[str, Any], timeline: "Timeline") -> dict[str, Any]
     joins = timeline.joins.items()
     return report | {
         "changes": [change | {"t": note.time} for change, note in changes],
+        "learned": [
+            {"t": time, "plant": plant, "model": model and model.name, "cause": cause}
+            for time, (plant, model, cause, _) in timeline.lessons
+        ],
         "goals": [{"t": time, "goal": goal} for time, goal in timeline.stages],
         "actuators": {plant: join.welcome.actuator._asdict() for plant, join in joins},
     }
@@ -69,6 +73,10 @@ def _show(report: dict[str, Any], timeline: "Timeline") -> None:
     print_table(["run", "value"], rows)
     events = [(time, change_in_words(change)) for time, change in timeline.notes]
     events += [(time, f"goal {goal}") for time, goal in timeline.stages]
+    events += [
+        (time, f"{plant}: {'a model' if model else 'failed'}")
+        for time, (plant, model, *_) in timeline.lessons
+    ]
     events.sort(key=lambda event: -math.inf if math.isnan(event[0]) else event[0])
     if events:
         listed = [("start" if math.isnan(t) else f"{t:g}", what) for t, what in events]

@@ -1,10 +1,14 @@
+import secrets
 import sys
 from contextlib import ExitStack
+from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from tempfile import TemporaryFile
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from controller.errors import PhasesyncError, require
 from controller.wire.endpoints import DEFAULT_ENDPOINT
 from phasesync.cli.actuator_options import Balanced, Electrode, OnOff, Polarity, actuator_keys
 from phasesync.cli.console import Overwrite, warn
@@ -62,9 +66,49 @@ def _say_limits(controller: "Controller") -> None:
             _say(f"The limit{whose} is {size}, on {', '.join(actuation.inputs):.200}.")
 
 
+def _learning(model: str | None, folder: Path | None, band: str | None) -> dict[str, Any] | None:
+    """Refuses now what would otherwise fail only after a probe."""
+    if (model is None) == (folder is None):
+        raise PhasesyncError("Give either a MODEL, or --learn FOLDER to learn one for each plant.")
+    if folder is None:
+        if band:
+            raise PhasesyncError("--band goes with --learn. A model has its band already.")
+        return None
+    require("torch", "train", "--learn")
+    if band is not None:
+        from trainer.band.passband import parse_band
+
+        parse_band(band)
+    return {"seed": secrets.randbits(32), "band": band}
+
+
+def _make_folder(folder: Path) -> None:
+    from controller.storage.outputs import cannot_write
+
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        TemporaryFile(dir=folder).close()
+    except OSError as error:
+        raise cannot_write(folder, error) from None
+
+
 def command(
     context: typer.Context,
-    model: Annotated[str, typer.Argument(help="A model folder or a shipped name.")],
+    model: Annotated[
+        str | None, typer.Argument(help="A model folder or a shipped name. --learn needs none.")
+    ] = None,
+    learn: Annotated[
+        Path | None,
+        typer.Option(
+            metavar="FOLDER", help="Probe each plant, train its model here, and then control it."
+        ),
+    ] = None,
+    band: Annotated[
+        str | None,
+        typer.Option(
+            metavar="LOW,HIGH", help="With --learn: the rhythm lies at these frequencies."
+        ),
+    ] = None,
     bind: Bind = DEFAULT_ENDPOINT,
     gain: Annotated[
         float | None,
@@ -140,14 +184,18 @@ def command(
     from controller.daemon.log import background_log
     from controller.daemon.server import Server
     from controller.daemon.telemetry import Telemetry
+    from controller.learn.learner import Learner
+    from controller.learn.tutor import Tutor
     from controller.model.folder import find_folder
     from controller.runlog.recorder import Recorder
     from controller.storage.outputs import as_log, claim
     from controller.system import check_busy_priority, pin_to, raise_priority
     from controller.wire.keys import key_files
+    from phasesync.cli.training_process import training_process
 
     options = {
         "model": model,
+        "learn": _learning(model, learn, band),
         "gain": gain,
         "target": target,
         "lockstep": lockstep,
@@ -168,12 +216,16 @@ def command(
     settings = load_settings(config, options)
     listener = Listener(bind, keys, insecure)
     with announcing():
-        controller = Controller(settings)
+        controller = Learner(settings) if learn else Controller(settings)
         reads = [config, *key_files(keys), *map(find_folder, controller.models)]
         context.with_resource(claim([record], reads, overwrite, as_log))
         controller.compile()
-    _say_law(controller)
-    _say_limits(controller)
+    if learn:
+        _make_folder(learn)
+        _say(f"Each plant is probed, and then controlled. Its model and dataset go to {learn}.")
+    else:
+        _say_law(controller)
+        _say_limits(controller)
     if controller.paused:
         _say("The stimulus is off until `phasesync status --resume`.")
     for name in controller.phase_only_models():
@@ -190,7 +242,13 @@ def command(
         server = Server(
             listener, controller, lockstep=rounds, taps=[telemetry], busy_poll=busy_poll
         )
+        if learn and isinstance(controller, Learner):
+            tutor = Tutor(controller, learn, partial(training_process, band=band))
+            server.taps.append(stack.enter_context(tutor))
+            server.stored_lesson = tutor.stored_lesson
         server.requests["watch"] = telemetry.subscribe
         if record:
             server.taps.append(stack.enter_context(Recorder(record, controller)))
-        server.run(lambda: print(f"Serving {model} on {listener.endpoint}", flush=True))
+        server.run(
+            lambda: print(f"Serving {model or 'what it learns'} on {listener.endpoint}", flush=True)
+        )

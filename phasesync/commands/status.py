@@ -4,7 +4,7 @@ from typing import Annotated, Any
 
 import typer
 
-from controller.errors import PhasesyncError
+from controller.errors import PhasesyncError, without_controls
 from controller.wire.connection import Connection
 from controller.wire.endpoints import DEFAULT_ENDPOINT
 from controller.wire.messages import STATUS_IN_WORDS
@@ -38,7 +38,7 @@ def _faults(plant: dict[str, Any]) -> str:
 def _show(status: dict[str, Any]) -> None:
     latency = status["latency_us"]
     summary = {
-        "model": status.get("model"),
+        "model": f"learned, in {status['learn']}" if "learn" in status else status.get("model"),
         "mode": f"lockstep of {status['lockstep']}" if status["lockstep"] else "free-running",
         "stimulus": stimulus_in_words(status),
         "gain": status.get("gain"),
@@ -69,6 +69,12 @@ def _show(status: dict[str, Any]) -> None:
         rows = [[plant["name"], *plant["pulses"].values()] for plant in pulsed]
         print_table(["pulses of", *pulsed[0]["pulses"]], rows)
     for plant in status["plants"]:
+        if plant.get("stage"):
+            print(
+                without_controls(
+                    f"{plant['name']!r} is at the stage {plant['stage']}. {plant['doing']}"
+                )
+            )
         if plant.get("advice"):
             print(f"The goal of {plant['name']!r} is missed. {plant['advice']}")
     for name, meaning in STATUS_IN_WORDS.items():
@@ -85,14 +91,16 @@ def _number(option: str, text: str | None) -> float | None:
         ) from None
 
 
-def _change(pause: bool, resume: bool, target: str | None, **numbers: str | None) -> dict[str, Any]:
+def _change(
+    pause: bool, resume: bool, names: dict[str, Any], **numbers: str | None
+) -> dict[str, Any]:
     if pause and resume:
         raise PhasesyncError("Give --pause or --resume, not both.")
     return {
         "type": "set",
         "id": secrets.token_hex(8),  # so that a shift that is sent again applies once
         "paused": False if resume else None,
-        "target": target,
+        **names,
         **{key: _number(key, text) for key, text in numbers.items()},
     }
 
@@ -110,6 +118,10 @@ def command(
         str | None, typer.Option(metavar="FLOAT", help="Change the clock's frequency.")
     ] = None,
     target: Annotated[str | None, typer.Option(help="Change to another pattern of phases.")] = None,
+    relearn: Annotated[
+        str | None,
+        typer.Option(metavar="NAME", help="Under `serve --learn`, probe this plant again."),
+    ] = None,
     key: Key = None,
     as_json: AsJson = False,
 ) -> None:
@@ -117,10 +129,11 @@ def command(
     with closing(Connection(connect, key)) as connection:
         first = {"type": "set", "paused": True} if pause else {"type": "status"}
         status = connection.ask(first, TIMEOUT_SECONDS)
-        if resume or {gain, shift, clock_frequency, target} != {None}:
+        if resume or {gain, shift, clock_frequency, target, relearn} != {None}:
             try:
+                names = {"target": target, "relearn": relearn}
                 numbers = {"gain": gain, "shift": shift, "clock_frequency": clock_frequency}
-                status = connection.ask(_change(pause, resume, target, **numbers), TIMEOUT_SECONDS)
+                status = connection.ask(_change(pause, resume, names, **numbers), TIMEOUT_SECONDS)
             except PhasesyncError as refusal:
                 raise PhasesyncError(f"{refusal}{PAUSED_ANYWAY if pause else ''}") from None
     if status.pop("type", None) != "status":

@@ -22,5 +22,6 @@ def change_in_words(change: Change) -> str:
         None if change.shift is None else f"shift {change.shift:+.3g} rad",
         None if change.clock_frequency is None else f"clock frequency {change.clock_frequency:g}",
         None if change.target is None else f"target {change.target}",
+        None if change.relearn is None else f"relearn {change.relearn:.40}",
     ]
     return ", ".join(filter(None, parts))

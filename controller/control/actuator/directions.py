@@ -39,6 +39,14 @@ class Actuation:
         self.sensitivity = (self.table / np.where(scale, scale, 1)).astype(np.float32)
 
 
+@functools.lru_cache(maxsize=16)
+def widened(actuation: Actuation, inputs: tuple[str, ...]) -> Actuation:
+    """With zeros for those of the `inputs` that it does not drive."""
+    table = np.zeros((TABLE_SIZE, len(inputs)))
+    table[:, [inputs.index(name) for name in actuation.inputs]] = actuation.table
+    return Actuation(inputs, table)
+
+
 def _chosen_columns(actuate: Sequence[str], names: Sequence[str], model: Model) -> list[int]:
     columns = []
     for name in actuate:

@@ -88,6 +88,7 @@ class Guard:
         self.limits = limits_for(hello, settings)
         settings = replace(settings, **self.limits)  # type: ignore[arg-type]
         self.hello, self._settings, self.actuator = hello, settings, settings.actuator
+        self.period = period
         self.electrodes = count = 1 if self.actuator.shared else hello.oscillators
         self.terms = terms = command_terms(hello, settings, inputs, period)
         if settings.on_off and not settings.pulses:

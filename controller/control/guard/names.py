@@ -63,7 +63,7 @@ class Guards:
         """A plant that says the same hello again keeps its guard, and so its command in force."""
         guard = self._present.get(hello.plant)
         terms = terms_of(hello, limits_for(hello, settings), settings.actuator)
-        if not guard or (guard.granted, guard.u.shape[2]) != (terms, inputs):
+        if not guard or (guard.granted, guard.u.shape[2], guard.period) != (terms, inputs, period):
             guard = Guard(hello, settings, inputs, period, self._past_of(hello))
             self.retire(hello.plant)
             self._present[hello.plant] = guard

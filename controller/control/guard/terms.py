@@ -10,6 +10,7 @@ from controller.control.guard.limits import INSIDE, SPENT
 from controller.control.read.ticks import MAX_TICKS, SAME_TICK
 from controller.control.settings import PREDICTED_PERIODS, PulseSettings, Settings
 from controller.wire.messages import (
+    MAX_HORIZON,
     MAX_PLAN_VALUES,
     VALID_STATES,
     Code,
@@ -36,23 +37,23 @@ class PulseTerms(NamedTuple):
     told: dict[str, Any]  # in the welcome
 
 
-def _granted(hello: Hello, inputs: int, period: float) -> int:
-    longest = math.ceil(PREDICTED_PERIODS * period / hello.dt) if period else hello.horizon
-    horizon = min(hello.horizon, longest)
+def _check_size(hello: Hello, inputs: int, horizon: int) -> None:
     if (values := horizon * hello.oscillators * inputs) > MAX_PLAN_VALUES:
         raise Refusal(
             Code.TOO_LARGE,
             f"A plan may hold at most {MAX_PLAN_VALUES:,} values, and with a horizon of {horizon} "
             f"this plant's would hold {values:,}. Ask for a shorter horizon.",
         )
-    return horizon
 
 
 def command_terms(hello: Hello, settings: Settings, inputs: int, period: float) -> Terms:
     """`period` is 0 where there is no model."""
-    horizon, dt = _granted(hello, inputs, period), hello.dt
+    dt = hello.dt
+    rows = min(hello.horizon, math.ceil(PREDICTED_PERIODS * period / dt) if period else MAX_HORIZON)
+    horizon = hello.horizon if settings.learn else rows  # it was granted before there was a period
+    _check_size(hello, inputs, horizon)
     if horizon:
-        valid_for = min(settings.valid_for or math.inf, horizon * dt)
+        valid_for = min(settings.valid_for or math.inf, rows * dt)
         return Terms(horizon, valid_for, max(math.floor(valid_for / dt + SAME_TICK), 1))
     usual = usual_validity(hello.block * dt, period)
     if settings.pulses:  # a command that outstays its step stretches the pulse

@@ -137,7 +137,7 @@ def _withdraw(coupling: Coupling) -> None:
 def _mean_field(coupling: Coupling) -> complex:
     """Its sum, at the time of this plant's post. It sets the field's `turns` for that time too."""
     field, total = coupling.field, 0j
-    for rhythm in range(len(field.turns)):
+    for rhythm in range(field.rhythms[0]):
         field.turns[rhythm] = _turn(field, rhythm, coupling.time)
         total += field.totals[rhythm] * field.turns[rhythm]
     return total

@@ -21,7 +21,8 @@ def suited_gain(manifest: Manifest, settings: Settings) -> float:
 
 def default_gain(settings: Settings, manifests: Sequence[Manifest]) -> float:
     """For pulses it is only a switch."""
-    return 1.0 if settings.pulses else min(suited_gain(each, settings) for each in manifests)
+    gains = [suited_gain(each, settings) for each in manifests]
+    return 1.0 if settings.pulses else min(gains, default=0.0)
 
 
 def cycles_to_lock(gain: float, omega: float) -> float:

@@ -1,7 +1,7 @@
 """Who pulls on whom, and the field that all plants post their phases to."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,7 +10,9 @@ from controller.arrays import Array
 from controller.control.law import graph
 from controller.control.settings import Edge, Settings, oscillator_named
 from controller.control.structs import struct_of
-from controller.wire.messages import Hello
+from controller.wire.messages import MAX_PLANTS, Hello
+
+CLOCK = 0  # among the rhythms
 
 
 @dataclass
@@ -18,7 +20,8 @@ class Field:
     """What all plants have posted."""
 
     all_to_all: bool
-    omegas: Array  # [rhythms]: each model's, and last the clock's
+    rhythms: Array  # [1]: how many are in use
+    omegas: Array  # [rhythms]: the clock's, and then each model's
     carriers: Array  # [rhythms]: the ω at which posts are carried forward
     origins: Array  # [rhythms]: added to ωt, so that it does not jump when ω changes
     rate_totals: Array  # [rhythms]: the sum of the healthy oscillators' rates,
@@ -53,13 +56,10 @@ class Links:
 
 
 class Network:
-    """`omegas` are those of all the models, and `omega_of` gives a plant's."""
+    """Each model has its place among the field's rhythms, for as long as a plant has that model."""
 
-    def __init__(
-        self, settings: Settings, omegas: Sequence[float], omega_of: Callable[[str], float]
-    ):
-        self._settings, self._omegas = settings, list(dict.fromkeys(omegas))
-        self._omega_of = omega_of
+    def __init__(self, settings: Settings):
+        self._settings = settings
         self._sizes = settings.networked() if settings.edges else {}
         ends = np.cumsum([0, *self._sizes.values()])
         self._first_nodes = dict(zip(self._sizes, ends.tolist(), strict=False))
@@ -71,23 +71,23 @@ class Network:
             self._edges.setdefault(sink, []).append((j, i, edge))
             links.append((j, self._first_nodes[sink] + i, edge.ratio[0] / edge.ratio[1]))
         self._led = graph.led(links, ends[-1]) if links else np.zeros(0, bool)
-        self._paces, leaders = graph.paces_and_leaders(links, ends[-1])
-        own = np.repeat([omega_of(name) for name in self._sizes], list(self._sizes.values()))
-        self._led_at = np.where(leaders < 0, own, own[leaders] * self._paces / self._paces[leaders])
+        self._paces, self._leaders = graph.paces_and_leaders(links, ends[-1])
         clock = settings.clock_frequency or 0.0
-        self._rhythms = rhythms = np.array([*self._omegas, math.tau * clock], float)
+        self._rhythms = rhythms = np.zeros(2 + MAX_PLANTS)
+        rhythms[CLOCK], self._in_use = math.tau * clock, np.ones(1, np.int64)
         self._carriers, self._origins = rhythms.copy(), np.zeros(len(rhythms))
         self.repels = np.zeros(1, bool)
         self._integral = np.array([settings.integral_time or math.inf, math.inf])
         self.field = struct_of(
             Field(
                 all_to_all=not (settings.edges or settings.leader or clock),
+                rhythms=self._in_use,
                 omegas=rhythms,
                 carriers=self._carriers,
                 origins=self._origins,
                 rate_totals=np.zeros(len(rhythms)),
                 rate_counts=np.zeros(len(rhythms), np.int64),
-                totals=np.array([0] * len(self._omegas) + [clock > 0], complex),
+                totals=(np.arange(len(rhythms)) == CLOCK) * complex(clock > 0),
                 turns=np.zeros(len(rhythms), complex),
                 count=clock > 0,
                 nodes=np.zeros(ends[-1], complex),
@@ -99,19 +99,38 @@ class Network:
 
     @property
     def clock_omega(self) -> float:
-        return float(self._rhythms[-1])
+        return float(self._rhythms[CLOCK])
 
     def move_clock(self, time: float, shift: float, omega: float) -> None:
         """Ahead by `shift`, and on from `time` at another ω."""
-        self._origins[-1] += shift + (self.clock_omega - omega) * time
-        self._rhythms[-1] = self._carriers[-1] = omega
+        self._origins[CLOCK] += shift + (self.clock_omega - omega) * time
+        self._rhythms[CLOCK] = self._carriers[CLOCK] = omega
 
-    def led_at(self, plant: str) -> list[float]:
-        """The slowest and fastest ω at which a plant's oscillators are led, by the models."""
+    def make_room(self, omega: float, others: Collection[float]) -> None:
+        """For a model's rhythm. `others` are those of the plants that are there."""
+        if omega not in (known := self._rhythms[: self._in_use[0]].tolist())[1:]:
+            free = (k for k in range(1, len(known)) if known[k] not in others)
+            rhythm = next(free, len(known))
+            self._rhythms[rhythm] = self._carriers[rhythm] = omega
+            self._in_use[0] = max(len(known), rhythm + 1)
+
+    def _rhythm_of(self, omega: float) -> int:
+        return int(self._rhythms.tolist().index(omega, 1))
+
+    def led_at(self, plant: str, omega_of: Callable[[str], float | None]) -> list[float]:
+        """The slowest and fastest ω at which a plant's oscillators are led, as far as is known."""
         if self._settings.leader:
-            return [self._omega_of(oscillator_named(self._settings.leader)[0])]
-        omegas = self._led_at[self._nodes(plant)] if plant in self._sizes else [self.clock_omega]
-        return [float(omega) for omega in (min(omegas), max(omegas)) if omega]
+            omegas = [omega_of(oscillator_named(self._settings.leader)[0]) or 0.0]
+        elif plant in self._sizes:
+            own = np.repeat(
+                [omega_of(name) or 0.0 for name in self._sizes], [*self._sizes.values()]
+            )
+            leaders, paces = self._leaders[self._nodes(plant)], self._paces[self._nodes(plant)]
+            omegas = (own[leaders] * paces / self._paces[leaders])[leaders >= 0].tolist()
+        else:
+            omegas = [self.clock_omega]
+        known = [omega for omega in omegas if omega]
+        return [min(known), max(known)] if known else []
 
     def _nodes(self, plant: str) -> slice:
         first = self._first_nodes.get(plant, 0)
@@ -144,7 +163,7 @@ class Network:
         count = nodes.stop - nodes.start
         led[:count], paces[:count] = self._led[nodes], self._paces[nodes]
         return Links(
-            self._omegas.index(omega),
+            self._rhythm_of(omega),
             *self._heard(hello),
             first_node=nodes.start,
             node_count=count,

@@ -100,6 +100,11 @@ class Tuner:
         self._network, self._coupled, self._use = network, coupled, use
         self.on, self._reports, self._trial = on, 0, 0  # the last counts down cycles
 
+    def start_from(self, start: float) -> None:
+        """For the models that there now are."""
+        self._start = start
+        self._set_gain(min(self._gain or start, MOST_RAISED * start))
+
     def restart(self) -> None:
         """What earlier plants needed says nothing of the next."""
         self._set_gain(self._start)

@@ -16,6 +16,7 @@ from controller.control.actuator.steering import Steering
 from controller.control.guard.guard import Guard
 from controller.control.law.coupling import Coupling, CouplingLaw, gap_of, scatters
 from controller.control.law.goal import LOST, TOLERANCE
+from controller.control.law.network import CLOCK
 from controller.control.read.rates import MARK, wrapped
 from controller.control.read.reader import Reader
 from controller.control.structs import bound, struct_of
@@ -55,7 +56,7 @@ def _quicker(ways: Ways, i: int, gap: float, most: float) -> float:
     coupling, field, links = ways.coupling, ways.coupling.field, ways.coupling.links
     if not links.led[i] or abs(gap) < LOST / links.harmonics[i]:
         return gap
-    clock, turn = field.omegas[-1], math.tau / links.harmonics[i]
+    clock, turn = field.omegas[CLOCK], math.tau / links.harmonics[i]
     losing = clock - field.omegas[links.rhythm] * coupling.rates[i] if clock else 0.0
     ahead, back = gap % turn, -gap % turn
     forwards, backwards = min(ways.advance, most) - losing, min(ways.delay, most) + losing

@@ -28,6 +28,10 @@ class ServedModel:
     def __init__(self, model: Model):
         self.model, self.graph, self.errors = model, step_graph(model), error_tables(model)
 
+    def warm_up(self) -> None:
+        """Work out now what a plant's hello would otherwise wait for."""
+        _ = self.cycle, self.model.manifest.band and self.spectrum
+
     @cached_property
     def cycle(self) -> Array:
         """[phases, channels]"""

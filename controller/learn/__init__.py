@@ -1,0 +1,1 @@
+"""`serve --learn`: the probe, the trainer and the controller, joined on one connection."""

@@ -1,0 +1,278 @@
+"""The loop for plants that come with no model. It probes each, and controls it once it has one.
+
+Like any loop, it depends only on its calls. A `Tutor` does the work on disk.
+"""
+
+import math
+import zlib
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from controller.control.controller import Controller
+from controller.control.law.placement import check_place
+from controller.control.responder import NO_GOAL, Lesson
+from controller.control.settings import Change, Settings
+from controller.daemon.log import log
+from controller.errors import PhasesyncError
+from controller.model.runtime import Model
+from controller.probe.probe import Probe
+from controller.probe.subject import Stimulation
+from controller.runlog.export import SAME_STEP
+from controller.wire.messages import Code, Command, Hello, Refusal, Stage, State, Status, Welcome
+
+CURVE_PHASES = np.linspace(0, math.tau, 64, endpoint=False)
+_IDLE = {Stage.TRAINING: Status.NOT_STARTED.value, Stage.FAILED: Status.NOT_LEARNED.value}
+
+
+def same_plant(one: Mapping[str, Any], other: object) -> bool:
+    """Whether two results of `Learner.identity` may share a model. The `other` may be anything."""
+    if not (isinstance(other, dict) and isinstance(dt := other.get("dt"), float)):
+        return False
+    return other | {"dt": one["dt"]} == one and math.isclose(dt, one["dt"], rel_tol=SAME_STEP)
+
+
+@dataclass(eq=False)
+class Student:
+    """A plant that has no model yet. Once its probe has finished, that gives only zeros."""
+
+    probe: Probe
+    hello: Hello
+    welcome: Welcome
+    identity: dict[str, Any]
+    cause: str | None = None  # of its failure
+    training: tuple[str, float] = ("Saving the probe", 0.0)  # the step, and the share done
+
+    @property
+    def stage(self) -> Stage:
+        if self.cause:
+            return Stage.FAILED
+        if self.probe.finished:
+            return Stage.TRAINING
+        subject = self.probe.plants.get(self.hello.plant)
+        return Stage.PROBING if subject and subject.stimulated else Stage.LISTENING
+
+    @property
+    def samples(self) -> int:
+        return sum(subject.reader.samples for subject in self.probe.plants.values())
+
+    def describe(self) -> dict[str, Any]:
+        stage, probe, progress = self.stage, self.probe, None
+        if stage == Stage.LISTENING:
+            doing = f"Listening for a steady rhythm: {self.samples:,} samples so far."
+        elif stage == Stage.PROBING:
+            known = f", and Z is known to {probe.error:.0%}" if probe.error else ""
+            progress = min(probe.cycles / probe.goal, 1.0)
+            doing = f"Probing: {probe.cycles} of about {probe.goal} cycles{known}."
+        elif stage == Stage.TRAINING:
+            step, progress = self.training
+            doing = f"Training: {step.lower()}, with {progress:.0%} done."
+        else:
+            doing = str(self.cause)
+        return {"stage": stage.value, "progress": progress, "doing": doing}
+
+
+class Learner(Controller):
+    """`plants` are those that it controls, and `students` the others."""
+
+    def __init__(self, settings: Settings, live: bool = True):
+        super().__init__(settings, live=live)
+        self.students: dict[str, Student] = {}  # one that is training stays, even if it has left
+        if settings.limit is None and not settings.plants:
+            raise PhasesyncError(
+                "--learn cannot know the unit in which your plant takes a stimulus. Give --limit, "
+                "the most that is safe."
+            )
+        self._rules = Probe(settings, Stimulation())  # it never runs
+        self._stored: Lesson | None = None  # for the hello that follows
+        self._probes = 0
+
+    def compile(self) -> None:
+        self._rules.compile()
+        super().compile()
+
+    def identity(self, hello: Hello) -> dict[str, Any]:
+        """All that a model depends on, which it keeps in its manifest."""
+        assert self.settings.learn
+        return {
+            "name": hello.plant,
+            "simulated": hello.simulated,
+            "channels": list(hello.channels),
+            "inputs": self._rules.inputs_of(hello),
+            "dt": hello.dt,
+            "band": self.settings.learn.band,
+        }
+
+    def knows(self, hello: Hello) -> bool:
+        """Whether this hello carries on where the last one of its name is."""
+        if student := self.students.get(hello.plant):
+            return not student.cause and same_plant(self.identity(hello), student.identity)
+        known = self.plants.get(hello.plant)
+        return bool(known and same_plant(self.identity(hello), self.identity(known.guard.hello)))
+
+    def rehearse(self, hello: Hello, model: Model) -> None:
+        """Raise PhasesyncError if a model cannot drive a plant. It changes nothing but caches."""
+        self.setups.with_model(hello, model, self._rules.inputs_of(hello))
+        self.served(model).warm_up()
+
+    def join(self, hello: Hello) -> Welcome:
+        name, stored, self._stored = hello.plant, self._stored, None
+        if self.knows(hello) and name in self.plants:
+            return self._control(hello, self.plants[name].reader.model)
+        if stored and stored.model and stored.plant == name:
+            return self._control(hello, stored.model)
+        check_place(hello, self.settings, self.setups.networked)
+        if self.knows(hello):
+            student = self.students[name]
+            student.welcome, student.hello = student.probe.join(hello), hello
+            return student.welcome
+        return self._enrol(hello).welcome
+
+    def _enrol(self, hello: Hello) -> Student:
+        """Begin a probe. The plant's guard goes on, with all that it has spent."""
+        assert self.settings.learn
+        name = zlib.crc32(hello.plant.encode(errors="replace"))
+        seed = (self.settings.learn.seed << 32 | name) + self._probes
+        settings = replace(self.settings, learn=None, gain=None)  # its recording is a plain probe's
+        probe = Probe(settings, Stimulation(seed=seed, for_control=True), self._guards)
+        probe.adjust(Change(paused=self.paused or None, crowded=self._crowded))
+        student = Student(probe, hello, probe.join(hello), self.identity(hello))
+        self._drop(hello.plant)
+        self.students[hello.plant], self._probes = student, self._probes + 1
+        return student
+
+    def _control(self, hello: Hello, model: Model) -> Welcome:
+        setup = self.setups.with_model(hello, model, self._rules.inputs_of(hello))
+        welcome = self._admit(hello, setup, model)
+        self.students.pop(hello.plant, None)
+        return welcome
+
+    def learn(self, lesson: Lesson) -> None:
+        self.settle()
+        if lesson.stored:
+            self._stored = lesson
+            return
+        student, cause = self.students[lesson.plant], lesson.cause
+        if not student.probe.plants:  # it has left
+            del self.students[lesson.plant]
+            return
+        if lesson.model:
+            try:
+                self._control(student.hello, lesson.model)
+                log.info("Plant %r: controlling", lesson.plant)
+                return
+            except PhasesyncError as refusal:
+                cause = str(refusal)
+        student.cause = cause
+        student.probe.end()
+        log.warning("Plant %r: failed. %s", lesson.plant, cause)
+
+    def step(self, states: Sequence[State]) -> list[Command]:
+        ours = [state for state in states if state.plant in self.plants]
+        controlled = iter(super().step(ours) if ours else ())
+        return [
+            self._stamped(next(controlled), state.plant)
+            if state.plant in self.plants
+            else self._study(self.students[state.plant], state)
+            for state in states
+        ]
+
+    def _stamped(self, command: Command, plant: str) -> Command:
+        command.stage, command.omega = Stage.CONTROLLING.value, self.plants[plant].welcome.omega
+        return command
+
+    def _study(self, student: Student, state: State) -> Command:
+        (command,) = student.probe.step([state])
+        stage = student.stage
+        command.stage = stage.value
+        if command.status == Status.FINISHED:
+            paused = self.paused or student.probe.plants[state.plant].guard.paused
+            command.status = Status.PAUSED.value if paused else _IDLE[stage]
+        return command
+
+    def settle(self) -> None:
+        super().settle()
+        for student in self.students.values():
+            student.probe.settle()
+
+    def skip(self, state: State) -> None:
+        if student := self.students.get(state.plant):
+            student.probe.skip(state)
+        else:
+            super().skip(state)
+
+    def leave(self, plant: str) -> None:
+        if not (student := self.students.get(plant)):
+            super().leave(plant)
+            return
+        if student.stage != Stage.TRAINING:
+            del self.students[plant]
+        student.probe.leave(plant)
+
+    @property
+    def busy(self) -> bool:
+        present = (student for student in self.students.values() if student.probe.plants)
+        return any(student.stage == Stage.TRAINING for student in present)
+
+    def _hello_of(self, plant: str) -> Hello | None:
+        if known := self.plants.get(plant):
+            return known.guard.hello
+        student = self.students.get(plant)
+        return student.hello if student and student.probe.plants else None
+
+    def check(self, change: Change) -> None:
+        if change.relearn is not None and not self._hello_of(change.relearn):
+            there = [name for name in (*self.plants, *self.students) if self._hello_of(name)]
+            raise Refusal(
+                Code.FORBIDDEN,
+                f"No plant {change.relearn!r} is connected, so it cannot be probed. "
+                f"These are: {there!s:.300}.",
+            )
+        super().check(replace(change, relearn=None))
+
+    def adjust(self, change: Change) -> None:
+        super().adjust(change)
+        for student in self.students.values():
+            student.probe.adjust(Change(paused=change.paused, crowded=change.crowded))
+        if change.relearn is not None and (hello := self._hello_of(change.relearn)):
+            student = self._enrol(replace(hello, wrong_effect=()))
+            student.probe.plants[hello.plant].guard.latched[:] = 0  # the old model's verdict
+
+    @property
+    def drives(self) -> bool:
+        return True
+
+    def describe(self) -> dict[str, Any]:
+        stages = [each.stage for each in self.students.values() if each.probe.plants]
+        stages += [Stage.CONTROLLING] * bool(self.plants)
+        first = min(stages, key=list(Stage).index).value if stages else None
+        gain = self.gain if self.plants or self.gain_given else None
+        return super().describe() | {"model": None, "gain": gain, "stage": first}
+
+    def describe_plant(self, plant: str) -> Mapping[str, Any]:
+        if student := self.students.get(plant):
+            return NO_GOAL | student.describe()
+        model = self.plants[plant].reader.model
+        doing = f"Controlling, with the model {model.name}, whose period is {model.period:.4g}."
+        stage = {"stage": Stage.CONTROLLING.value, "progress": None, "doing": doing}
+        return {**super().describe_plant(plant), **stage}
+
+    def curve(self, plant: str) -> Mapping[str, Any] | None:
+        if student := self.students.get(plant):
+            return student.probe.curve(plant)
+        manifest = (model := self.plants[plant].reader.model).manifest
+        if not (manifest.sure_inputs and len(manifest.sensitivity_band) == len(CURVE_PHASES)):
+            return None
+        z, band = model.sensitivity(CURVE_PHASES).T, np.transpose(manifest.sensitivity_band)
+        return {"inputs": manifest.inputs, "z": z.tolist(), "band": band.tolist()}
+
+    def turned_since(self, plant: str) -> float | None:
+        return super().turned_since(plant) if plant in self.plants else None
+
+    def frequencies(self, plant: str) -> list[float | None]:
+        return super().frequencies(plant) if plant in self.plants else []
+
+    def pulses(self, plant: str) -> None:
+        return None
