@@ -83,7 +83,7 @@ def give_way(process: int) -> None:
         if sys.platform == "linux":
             os.sched_setscheduler(process, os.SCHED_BATCH, os.sched_param(0))
         if sys.platform != "win32":
-            os.setpriority(os.PRIO_PROCESS, process, min(os.nice(0) + 10, 19))
+            os.setpriority(os.PRIO_PROCESS, process, min(os.nice(0) + 5, 19))
 
 
 def set_suspended(process: int, suspended: bool) -> None:

@@ -185,7 +185,7 @@ class Settings:
         """Plain values under the keys of a config file, which `settings_from` reads back."""
         pulses = self.pulses and _given(vars(self.pulses))
         learn = self.learn and vars(self.learn)
-        rare = ("paused", "hybrid", "fastest", *ActuatorTerms._fields)
+        rare = ("model", "paused", "hybrid", "fastest", *ActuatorTerms._fields)
         defaults = {key: None for key in rare if getattr(self, key) == getattr(Settings, key)}
         return {
             **_given(vars(self) | defaults | {"pulses": pulses, "learn": learn}),

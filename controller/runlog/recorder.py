@@ -37,9 +37,7 @@ def _start(recorded: Recorded) -> dict[str, Any]:
         "phasesync": version("phasesync"),
         "control_version": CONTROL_VERSION,
         "unix_time": time.time(),
-        "settings": {
-            key: value for key, value in recorded.settings.to_dict().items() if value != ""
-        },
+        "settings": recorded.settings.to_dict(),
         "models": {
             name: RecordedModel(
                 str(find_folder(name).resolve()), model.checksum, decisive_parts(model.manifest)
