@@ -25,8 +25,9 @@ from controller.control.config import LARGEST
 from controller.control.law.reach import rounded_up
 from controller.control.settings import Settings
 from controller.errors import PhasesyncError
-from controller.model.manifest import SURE_GAIN, figures
+from controller.model.manifest import figures
 from controller.model.runtime import Model
+from controller.response.curve import SURE_GAIN
 from controller.wire.messages import ActuatorTerms
 
 ROWS = 1000

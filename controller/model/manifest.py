@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from controller.errors import PhasesyncError
+from controller.response.curve import Verdict
 
 FORMAT_VERSION = 1
 MANIFEST_FILE = "model.json"
@@ -15,7 +16,6 @@ GRAPHS = ("encoder", "decoder", "decoder_derivative", "sensitivity", "step")
 MAX_MANIFEST_BYTES = 16 * 2**20
 MAX_LAG = 1_000_000
 WINDOW_ORDER = "newest sample first, channels together"
-SURE_GAIN = 0.2  # at this standard error, an effect under half the one meant is a 1% chance
 
 
 @dataclass(frozen=True)
@@ -79,10 +79,8 @@ class Manifest:
         """
         if self.sensitivity_fixed:
             return self.inputs or (self.channels if self.state_size == len(self.channels) else [])
-        errors = figures(self.quality, "gain_error")
-        return [
-            name for name, error in zip(self.inputs, errors, strict=False) if error <= SURE_GAIN
-        ]
+        errors = zip(self.inputs, figures(self.quality, "gain_error"), strict=False)
+        return [name for name, error in errors if Verdict.of(error) >= Verdict.EFFECT_SURE]
 
     def to_json(self) -> str:
         entries = {"format_version": FORMAT_VERSION, **asdict(self)}

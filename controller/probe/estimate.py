@@ -10,9 +10,9 @@ from collections import deque
 import numpy as np
 
 from controller.arrays import Array
-from controller.response.curve import Curve
+from controller.response.curve import LEAST_CYCLES, SHAPES, Curve, shapes
 from controller.response.paths import NODES, Drive, tied
-from controller.response.regression import SHAPES, Moments, blocks, shapes
+from controller.response.regression import Moments, blocks
 
 WATCHED = 16  # oscillators of a plant, which stand for all of its
 MOST_INPUTS = 4  # an update for more would hold up the loop
@@ -21,7 +21,6 @@ SETTLING = 2  # cycles that only show an oscillator's own period,
 MEMORY = 30  # which is the mean of about so many, as it may drift
 ODD = 0.4  # of the period: a cycle that is further off has skipped a beat, or gained one
 NUDGE = 0.005  # of the period: all that such a cycle changes it
-LEAST_CYCLES = 40  # before anything is concluded
 # Of the median advance of the quietest stretch: the most that cycles are taken to scatter. So a
 # few false cycles, or a signal that gets worse, is no reason for a stronger stimulus.
 QUIETEST = 2.2
@@ -82,6 +81,7 @@ class Estimate:
         self._settings = np.array([0, 1, -5, -3, *[-1.0] * inputs])
         self.cycles = self._stood_for = 0.0
         self.error = math.inf  # the expected rms error of the inputs' joint effect, as a share
+        self.gain_error = math.inf  # the largest of `Curve.gain_errors`
         self.scatter = 0.0  # rad: how much cycles vary by themselves
         self._recent, self._most_scatter = deque[float](maxlen=LEAST_CYCLES), math.inf
         self._powers = np.zeros(inputs)  # the mean of Z², with what may yet be hidden in it
@@ -110,6 +110,7 @@ class Estimate:
         curve = Curve(coefficients.reshape(self._inputs, -1), blocks(covariance, self._inputs))
         unsure = curve.errors**2 * curve.powers
         self.error = math.sqrt(unsure.sum() / curve.powers.sum() * self.cycles / self._stood_for)
+        self.gain_error = float(curve.gain_errors.max()) * math.sqrt(self.cycles / self._stood_for)
         self.scatter = min(unit * math.exp(self._settings[0]), self._most_scatter)
         self._powers = (curve.powers + unsure) * (unit / sizes) ** 2
 

@@ -15,7 +15,7 @@ from controller.errors import PhasesyncError
 from controller.probe.estimate import MOST_INPUTS, Estimate
 from controller.probe.subject import Stimulation, Subject
 from controller.probe.waves import WaveEstimate
-from controller.response.curve import WANTED_ERROR
+from controller.response.curve import WANTED_ERROR, Verdict
 from controller.runlog.export import SAME_STEP
 from controller.wire.messages import Code, Command, Hello, Refusal, State, Status, Welcome
 
@@ -60,6 +60,16 @@ class Probe(Loop[Subject]):
         cycles, waves = self._estimates
         error = waves.error if waves.scatter else cycles.error
         return min(error, 1.0) if math.isfinite(error) else None
+
+    @property
+    def verdict(self) -> Verdict:
+        """On the input that is known least."""
+        if not self._estimates:
+            return Verdict.UNSURE
+        cycles, waves = self._estimates
+        if waves.scatter:  # their error is that of the effect itself
+            return Verdict.of(waves.error, waves.error)
+        return Verdict.of(cycles.gain_error, cycles.error)
 
     @property
     def goal(self) -> int:
@@ -208,7 +218,7 @@ class Probe(Loop[Subject]):
 
     def warnings(self) -> list[str]:
         late = self._overtaken / max(self._states, 1)
-        unsure = (self.error or 0) > 2 * WANTED_ERROR
+        unsure = self.error is not None and self.verdict < Verdict.SHAPE_FIXED
         unheard, held_back = not self._stimulated, self._stimulated and not self._gave
         cases = {
             "No steady rhythm was heard, but for any hum, so no stimulus was given. Check the "

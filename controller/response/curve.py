@@ -2,15 +2,49 @@
 
 import math
 from dataclasses import dataclass
+from enum import IntEnum
 
 import numpy as np
 
 from controller.arrays import Array
-from controller.response.regression import ORDERS, shapes
 
+HARMONICS = 12
+ORDERS = np.append(0, np.repeat(np.arange(1, HARMONICS + 1), 2))  # of the waves in `shapes`
+SHAPES = len(ORDERS) + 1
 NORMAL_95 = 1.96
 UNMODELLED = 1.25  # for nonlinear effects, without which simulated neurons' bands cover under 90%
-WANTED_ERROR = 0.1  # of Z's own size
+SURE_GAIN = 0.2  # at this standard error, an effect under half the one meant is a 1% chance
+FIXED_ERROR = 0.15  # of Z's own size: its 95% band is then about 30% of it
+WANTED_ERROR = 0.1  # what to record for, so that a second estimate is under FIXED_ERROR too
+LEAST_CYCLES = 40  # before anything is concluded: ten in each held-out quarter
+
+
+class Verdict(IntEnum):
+    """How well the response to an input is known. Each level includes those below it."""
+
+    UNSURE = 0
+    EFFECT_SURE = 1  # a stimulus moves the phase about as meant, which is enough to control
+    SHAPE_FIXED = 2  # Z is known at every phase
+
+    @classmethod
+    def of(cls, gain_error: float, error: float = math.inf) -> "Verdict":
+        """From `Curve.gain_errors` and `Curve.errors`. NaN is unsure."""
+        if not gain_error <= SURE_GAIN:
+            return cls.UNSURE
+        return cls.SHAPE_FIXED if error < FIXED_ERROR else cls.EFFECT_SURE
+
+
+def verdicts(gain_errors: Array, errors: Array) -> Array:
+    """[inputs]: the `Verdict` on each."""
+    return np.array([Verdict.of(*own) for own in zip(gain_errors, errors, strict=True)])
+
+
+def shapes(phases: Array) -> Array:
+    """[phases, SHAPES]: 1, cos θ, sin θ, cos 2θ, …, and a ramp for a curve that jumps at 2π."""
+    waves = np.exp(1j * np.outer(phases, np.arange(1, HARMONICS + 1))).view(float)
+    return np.column_stack([np.ones(len(phases)), waves, phases / math.pi - 1])
+
+
 _EVEN = shapes((np.arange(64) + 0.5) * math.tau / 64)
 PRODUCTS = _EVEN.T @ _EVEN / len(_EVEN)  # the mean over the cycle of one shape times another
 
@@ -67,3 +101,13 @@ class Fit:
     periods: Array  # [groups], in samples: under the mean stimulus, or the baseline if it may lock
     explained: float  # the share of the cycle lengths' variance that the stimulus accounts for
     predicted: float  # the same for held-out cycles, from their starts and the stimulus alone
+    cycles: int
+
+    @property
+    def gain_errors(self) -> Array:
+        """[inputs]: the curve's, and at least 1 unless held-out cycles bear the fit out.
+
+        The curve's own errors trust the equation, so they miss a stimulus that follows the phase.
+        """
+        borne_out = self.cycles >= LEAST_CYCLES and self.predicted > 0
+        return np.maximum(self.curve.gain_errors, 0 if borne_out else 1)

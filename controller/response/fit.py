@@ -10,11 +10,11 @@ import numpy as np
 from scipy import linalg
 
 from controller.arrays import Array
-from controller.response.curve import Curve, Fit
+from controller.response.curve import SHAPES, Curve, Fit, shapes
 from controller.response.cycles import Cycles, batches
 from controller.response.locked import fit_locked
 from controller.response.paths import NODES, tied
-from controller.response.regression import SHAPES, Design, folds, regress, shapes
+from controller.response.regression import Design, folds, regress
 
 KNOTS = np.linspace(0, math.tau, 11)  # of the transient's dependence on the phase of a push
 HATS = np.column_stack([np.interp(NODES, KNOTS, unit) for unit in np.eye(len(KNOTS))])
@@ -65,7 +65,9 @@ def _fit_tied(cycles: Cycles, basis: Array) -> Fit:
     lengths = cycles.held_out(basis, others, periods) - moved * periods[groups] / math.tau
     used = basis.any(axis=0)
     curve = Curve(posterior.lasting, posterior.covariance * np.outer(used, used))
-    return Fit(curve, leads, periods, posterior.explained, cycles.share_explained(lengths))
+    return Fit(
+        curve, leads, periods, posterior.explained, cycles.share_explained(lengths), len(real)
+    )
 
 
 def fit_cycles(cycles: Cycles, may_jump: bool = False) -> Fit:

@@ -11,12 +11,11 @@ import math
 import numpy as np
 
 from controller.arrays import Array
-from controller.response.curve import PRODUCTS, Curve, Fit
+from controller.response.curve import ORDERS, PRODUCTS, Curve, Fit
 from controller.response.cycles import Cycles
 from controller.response.regression import (
     FOLDS,
     LEAST_PRIOR,
-    ORDERS,
     blocks,
     folds,
     outlier_weights,
@@ -160,4 +159,5 @@ def fit_locked(cycles: Cycles, basis: Array) -> Fit:
         periods=guess.periods,
         explained=max(cycles.share_explained(guess.lengths), 0.0),
         predicted=cycles.share_explained(held_out),
+        cycles=rows,
     )

@@ -4,27 +4,18 @@ A cycle's advance is the lasting effect of the stimulus during it, plus the chan
 marks, of a transient: a push also moves the next marks by more or less than it moves the phase.
 """
 
-import math
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import linalg, optimize
 
 from controller.arrays import Array
+from controller.response.curve import HARMONICS, ORDERS, SHAPES
 
-HARMONICS = 12
-ORDERS = np.append(0, np.repeat(np.arange(1, HARMONICS + 1), 2))  # of the waves in `shapes`
-SHAPES = len(ORDERS) + 1
 LEAST_PRIOR = 3.0  # standard errors: a probe that shows nothing must leave a wide band, not none
 OUTLIER = 3.0  # standard deviations, beyond which a cycle counts for less
 FOLDS = 4
 RUN = 10  # successive cycles are held out together, as their errors may be alike
-
-
-def shapes(phases: Array) -> Array:
-    """[phases, SHAPES]: 1, cos θ, sin θ, cos 2θ, …, and a ramp for a curve that jumps at 2π."""
-    waves = np.exp(1j * np.outer(phases, np.arange(1, HARMONICS + 1))).view(float)
-    return np.column_stack([np.ones(len(phases)), waves, phases / math.pi - 1])
 
 
 @dataclass(frozen=True)

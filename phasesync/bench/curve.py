@@ -7,8 +7,7 @@ from typing import Any
 import numpy as np
 
 from controller.arrays import Array
-from controller.model.manifest import SURE_GAIN
-from controller.response.curve import Fit
+from controller.response.curve import SURE_GAIN, Fit, Verdict
 from controller.response.cycles import Cycles, Stretch
 from controller.response.fit import fit_cycles, timed_from_marks
 from phasesync.bench import pallidus
@@ -44,8 +43,13 @@ def _row(kind: str, variation: float, repeats: int) -> list[Any]:
 
 def _sham_row(kind: str, repeats: int) -> list[Any]:
     fits = _fits(kind, np.zeros_like, 0.05, SHAM_SAMPLES, repeats)
-    errors = np.array([fit.curve.gain_errors[0] for fit, _ in fits])
-    return [kind, repeats, int(np.sum(errors <= SURE_GAIN)), errors.min()]
+    errors = np.array([fit.gain_errors[0] for fit, _ in fits])
+    return [
+        kind,
+        repeats,
+        sum(Verdict.of(error) >= Verdict.EFFECT_SURE for error in errors),
+        errors.min(),
+    ]
 
 
 def run(quick: bool) -> list[Table]:

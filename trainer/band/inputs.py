@@ -8,7 +8,7 @@ import torch
 
 from controller.arrays import Array
 from controller.model.manifest import Manifest
-from controller.response.curve import NORMAL_95
+from controller.response.curve import NORMAL_95, Verdict, verdicts
 from controller.response.cycles import is_one_way
 from controller.response.one_way import period_warnings
 from trainer.autoencoder import Autoencoder, as_tensor
@@ -24,7 +24,7 @@ from trainer.fourier import FourierSeries
 from trainer.progress import Progress
 from trainer.recording import Recording
 from trainer.rhythm.result import Rhythm
-from trainer.window.response import BAND_PHASES, FIXED_ERROR, HOPELESS
+from trainer.window.response import BAND_PHASES, HOPELESS
 
 SURE_PHASE = 0.2  # rad. To get under this error, a response must be five standard errors from none
 WANTED_PHASE = 0.1  # rad: what the advice aims at
@@ -147,7 +147,7 @@ def fit_driven_band_model(
             "fixed": fixed.tolist(),
             "gain": _default_gain(autoencoder, manifest, amplitude),
         },
-        sensitivity_fixed=bool(np.all(errors < FIXED_ERROR)),
+        sensitivity_fixed=bool(np.all(verdicts(phase.gain_errors, errors) == Verdict.SHAPE_FIXED)),
         sensitivity_band=[(NORMAL_95 * phase.errors).tolist()] * len(BAND_PHASES),
         quality={
             **manifest.quality,

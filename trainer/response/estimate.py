@@ -11,7 +11,7 @@ import numpy as np
 
 from controller.arrays import Array
 from controller.errors import PhasesyncError
-from controller.model.manifest import SURE_GAIN
+from controller.response.curve import LEAST_CYCLES, Verdict, verdicts
 from controller.response.cycles import Cycles
 from controller.response.fit import fit_cycles, timed_from_marks
 from controller.response.one_way import without_mean
@@ -22,9 +22,7 @@ from trainer.response.events import column_marks, events_of, read_events, timed_
 from trainer.response.peaks import Run, mean_waveform, peak_runs, stretches_of
 
 PHASES = np.linspace(0, math.tau, 100, endpoint=False)
-LEAST_CYCLES = 40  # ten in each held-out quarter
 SPIKY = 1.0  # a waveform with more skewness has spikes, across which Z may jump
-ROUGH = 0.3  # a curve that is less sure than this gets a warning
 
 
 @dataclass(frozen=True)
@@ -124,21 +122,22 @@ def estimate_response(
     )
     spiky = events is not None or _has_spikes(waveform)
     fit = fit_cycles(cycles, may_jump=spiky)
-    known = cycles.varies & (fit.curve.gain_errors <= SURE_GAIN) & (fit.predicted > 0)
+    curve = timed_from_marks(fit, cycles)
+    free_period = period = float(cycles.lengths.mean() * recording.dt)
+    if free := without_mean(cycles, fit, curve, recording.inputs, recording.dt):
+        free_period, curve = free.period, free.curve
+    levels = verdicts(fit.gain_errors, curve.errors)
+    known = cycles.varies & (levels >= Verdict.EFFECT_SURE)
     if unknown := [name for name, sure in zip(recording.inputs, known, strict=True) if not sure]:
         if not known.any():
             raise PhasesyncError("\n".join([*notes, _no_response(recording, unknown, count)]))
         notes = [*notes, _no_response(recording, unknown, count)]
     hidden = np.where(known, 1, np.nan)
-    curve = timed_from_marks(fit, cycles)
-    free_period = period = float(cycles.lengths.mean() * recording.dt)
-    if free := without_mean(cycles, fit, curve, recording.inputs, recording.dt):
-        free_period, curve, notes = free.period, free.curve, [*notes, *free.warnings]
     errors = curve.errors * hidden
     rough = [
         f"The response to {name} is uncertain by {error:.0%}: trust no detail inside its band."
-        for name, error in zip(recording.inputs, errors, strict=True)
-        if error > ROUGH
+        for name, error, level in zip(recording.inputs, errors, levels * known, strict=True)
+        if level == Verdict.EFFECT_SURE
     ]
     return ResponseCurve(
         recording,
@@ -151,5 +150,5 @@ def estimate_response(
         explained=fit.predicted,
         origin="event" if events is not None else "spike" if spiky else "peak",
         waveform=waveform,
-        warnings=[*recording.warnings, *notes, *rough],
+        warnings=[*recording.warnings, *notes, *(free.warnings if free else []), *rough],
     )

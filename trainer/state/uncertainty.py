@@ -13,13 +13,16 @@ from scipy.ndimage import uniform_filter1d
 from torch.nn.utils import parameters_to_vector, vector_to_parameters
 
 from controller.arrays import Array, rms
+from controller.response.curve import FIXED_ERROR
 from trainer.state.disturbances import disturbed_directions
 from trainer.state.field_fit import FieldFit
 from trainer.state.modes import spectrum
 from trainer.state.orbit import NODES, Orbit, close_again
 from trainer.state.validation import sensitivity_error
 
-FIXED_WITHIN = 0.3  # a figure whose 95% band is wider than this share of it is not fixed
+FIXED_WITHIN = (
+    2 * FIXED_ERROR
+)  # a figure whose 95% band is wider than this share of it is not fixed
 DRAWS = 8
 DRAWN_CHANNELS = 64  # draws × channels: with many channels a draw costs seconds, and says more
 NUDGE = 1e-4  # draws are shrunk by this, and their effects scaled back, to stay linear

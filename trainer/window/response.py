@@ -7,7 +7,7 @@ import numpy as np
 
 from controller.arrays import Array
 from controller.errors import PhasesyncError
-from controller.response.curve import WANTED_ERROR, Curve
+from controller.response.curve import LEAST_CYCLES, WANTED_ERROR, Curve, Fit, Verdict, verdicts
 from controller.response.cycles import Cycles
 from controller.response.fit import fit_cycles
 from controller.response.one_way import without_mean
@@ -18,8 +18,6 @@ from trainer.rhythm.result import Rhythm
 
 BAND_PHASES = np.linspace(0, math.tau, 64, endpoint=False)
 TABLE_PHASES = np.linspace(0, math.tau, 512, endpoint=False)
-FIXED_ERROR = 0.15  # beyond this, the data does not fix Z
-UNSEEN_ERROR = 0.6  # beyond this, even Z's size is a guess
 HOPELESS = 1e6  # stands for an infinite error, which JSON cannot hold
 PASSES = 3  # a push acts at the phase that earlier ones have led to, which each pass knows better
 
@@ -29,7 +27,7 @@ class Response:
     coefficients: Array  # Z as a Fourier series [harmonics + 1, inputs], in rad / (unit × time)
     band: Array  # [BAND_PHASES, inputs]: half the width of the 95% band
     errors: Array  # [inputs]: the expected rms error, over Z's rms
-    gain_errors: Array  # [inputs]: see `Curve.gain_errors`
+    gain_errors: Array  # [inputs]: see `Fit.gain_errors`
     phases: list[Array]  # the rhythm's phases, moved as the stimulus moved the oscillator
     period: float  # without the mean of a stimulus of one sign
     explained: float  # the share of the cycle lengths' variance that the stimulus accounts for
@@ -37,7 +35,7 @@ class Response:
 
     @property
     def fixed(self) -> bool:
-        return bool(np.all(self.errors < FIXED_ERROR))
+        return bool(np.all(verdicts(self.gain_errors, self.errors) == Verdict.SHAPE_FIXED))
 
 
 def _driven_phases(curve: Curve, pushes: Array, marks: Array, leads: Array, period: float) -> Array:
@@ -53,15 +51,24 @@ def _driven_phases(curve: Curve, pushes: Array, marks: Array, leads: Array, peri
     return phases
 
 
-def _shortfall(name: str, error: float, cycles: int) -> str:
-    more = (error / WANTED_ERROR) ** 2
-    about = "at least" if error > UNSEEN_ERROR else "about"
-    seen = "it does not stand out from the noise"
-    if error <= UNSEEN_ERROR:
-        seen = f"it is uncertain by {error:.0%}"
+def _shortfall(name: str, error: float, verdict: Verdict, fit: Fit) -> str:
+    """Why Z's shape is not fixed, and what would mend that."""
+    if fit.cycles < LEAST_CYCLES:
+        return (
+            f"The probe was too short to show the response to {name}: it has {fit.cycles} cycles, "
+            f"and that takes at least {LEAST_CYCLES}, and often hundreds. Record for longer."
+        )
+    if verdict == Verdict.UNSURE and Verdict.of(0, error) == Verdict.SHAPE_FIXED:
+        return (
+            f"The fitted response to {name} predicts nothing of held-out cycles. Check that the "
+            "stimulus does not depend on the phase, or record with `phasesync probe`."
+        )
+    more, about, seen = (error / WANTED_ERROR) ** 2, "about", f"it is uncertain by {error:.0%}"
+    if verdict == Verdict.UNSURE:
+        about, seen = "at least", "it does not stand out from the noise"
     return (
         f"The probe was too weak or too short to fix the response to {name}: {seen}. For "
-        f"{WANTED_ERROR:.0%}, record {about} {more:.0f} times as long ({more * cycles:.0f} "
+        f"{WANTED_ERROR:.0%}, record {about} {more:.0f} times as long ({more * fit.cycles:.0f} "
         f"cycles), or probe {about} {math.sqrt(more):.1f} times as strongly."
     )
 
@@ -99,13 +106,15 @@ def fit_response(recording: Recording, rhythm: Rhythm) -> Response:
         pushes = (recording.stimuli[index][start:stop] - baseline) * recording.dt
         moved[index][start:stop] = _driven_phases(curve, pushes, marks - start, own[1:], period)
 
-    for name, error in zip(recording.inputs, curve.errors, strict=True):
-        if error >= FIXED_ERROR:
-            warnings.append(_shortfall(name, min(error, 1.0), rhythm.cycles))
+    for name, gain_error, error in zip(
+        recording.inputs, fit.gain_errors, curve.errors, strict=True
+    ):
+        if (verdict := Verdict.of(gain_error, error)) < Verdict.SHAPE_FIXED:
+            warnings.append(_shortfall(name, min(error, 1.0), verdict, fit))
     free_period = rhythm.period
     if free := without_mean(cycles, fit, curve, recording.inputs, recording.dt):
         free_period, curve, warnings = free.period, free.curve, [*warnings, *free.warnings]
-    errors, gain_errors = (np.minimum(own, HOPELESS) for own in (curve.errors, curve.gain_errors))
+    errors, gain_errors = (np.minimum(own, HOPELESS) for own in (curve.errors, fit.gain_errors))
     constant, cosines, sines = (curve.coefficients.T[k] for k in np.s_[:1, 1:-1:2, 2:-1:2])
     coefficients = np.vstack([constant, cosines - 1j * sines])
     band = curve.band(BAND_PHASES)

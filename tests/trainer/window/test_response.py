@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from controller.errors import PhasesyncError
-from controller.model.manifest import SURE_GAIN
+from controller.response.curve import SURE_GAIN
 from phasesync.bench.response import Case, closed_loop, probe
 from tests.trainer.rhythm.signals import TAU, WAVES, recording_of
 from trainer.fourier import FourierSeries
