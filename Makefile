@@ -12,7 +12,7 @@ unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test compiled lint pytest models constraints
 
-demo: .venv/with-train  ## Make data, train, export, and lock two neurons at true speed
+demo: .venv/with-train  ## The paper's experiment, and then two neurons learned and locked from voltage alone
 	$(BIN)/phasesync demo --train
 
 test: .venv/with-dev  ## Every check

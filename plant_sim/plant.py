@@ -76,6 +76,7 @@ class Plant:
         self.missed_deadlines = 0
         self.dropped = 0  # ticks whose message was lost
         self.statuses: Counter[str] = Counter()  # ticks spent under each
+        self.stage: str | None = None  # under `serve --learn`
         self.goal: str | None = None  # as the daemon last gave it
         self.held_since: float | None = None  # without a break, until now
         self.dose = Dose(rig.inputs, len(rig.states), self.actuator.shared, rig.settings.dt)
@@ -114,7 +115,7 @@ class Plant:
             self.statuses[client.status] += count
             if client.status == Status.FINISHED and client.lockstep:
                 break
-            self._phases = client.phase
+            self._phases, self.stage = client.phase, client.stage
             if client.goal != self.goal:
                 self.goal = client.goal
                 self.held_since = rig.t if self.goal == Goal.HELD else None

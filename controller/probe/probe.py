@@ -192,7 +192,9 @@ class Probe(Loop[Subject]):
             self.told.add(state.plant)
             return Status.FINISHED
         listening = Status.NO_RHYTHM if plant.reader.hum else Status.NOT_STARTED
-        return super()._halt(plant, state) or (None if plant.stimulated else listening)
+        halt = super()._halt(plant, state)
+        plant.halted = halt is not None
+        return halt or (None if plant.stimulated else listening)
 
     def skip(self, state: State) -> None:
         super().skip(state)

@@ -91,7 +91,7 @@ class Subject(Step):
         super().__init__(
             listener, Checks(listener, guard), ProbeLaw(seed, direct, guard), direct, guard
         )
-        self.hello, self.inputs = guard.hello, inputs
+        self.hello, self.inputs, self.halted = guard.hello, inputs, False
         self._stimulation, self._estimates = stimulation, estimates
         self._own: Amplitude | None = None  # unless one was given
         self._waves: Array | None = None  # of the last batch, where the rhythm waxes and wanes
@@ -154,7 +154,10 @@ class Subject(Step):
         self._dosing = Dosing(self.guard, given.amplitude, self._hold, shortest)
 
     def _count(self, counter: CycleCounter, batch: Batch) -> None:
+        counted = counter.counts.copy()
         waned, was_stopped, rising = counter.wanes, counter.stopped, counter.count(batch.signals)
+        if self.halted:  # such cycles teach nothing of Z, and are no reason for a stronger stimulus
+            counter.counts[:] = counted
         if counter.wanes and not waned:
             log.info("Plant %r: its rhythm waxes and wanes", self.hello.plant)
             if self._own and self._own.forgive():

@@ -19,7 +19,10 @@ TABLE_ROWS = 11
 def command(
     context: typer.Context,
     train: Annotated[
-        bool, typer.Option("--train", help="Make data and train a model on it first.")
+        bool,
+        typer.Option(
+            "--train", help="Make data and train a model first, and end with `serve --learn`."
+        ),
     ] = False,
     voltage_only: Annotated[
         bool,
@@ -65,10 +68,26 @@ def command(
     if not live:
         report = experiment.lock_at_true_speed(chosen, model, folder)
         paced = read_true_speed(report, folder / experiment.TRUE_SPEED_RUN)
-    if as_json:
-        print_json({**result.summary(), **paced, "files": list(map(str, files))})
-    else:
+    if not as_json:
         _describe(result, paced, files)
+    learned = {"learned": _learn(as_json)} if train and not live else {}
+    if as_json:
+        print_json({**result.summary(), **paced, **learned, "files": list(map(str, files))})
+
+
+def _learn(quiet: bool) -> dict[str, float]:
+    from phasesync.demo.learning import learn_and_lock
+
+    if not quiet:
+        print("\nLast, two neurons with no model, seen through one noisy voltage each.", flush=True)
+    run = learn_and_lock()
+    if not quiet:
+        print(
+            f"They were locked {run['seconds_to_lock']:.0f} s after they connected, with an order "
+            f"parameter of {run['order_parameter']:.3f}.\n"
+            f"{run['missed_share']:.2%} of the ticks were missed, training included."
+        )
+    return run
 
 
 def _suppress(folder: "Folder", files: list[Path], live: bool, as_json: bool) -> None:

@@ -205,6 +205,7 @@ def _report(plant: "Plant", horizon: int, as_json: bool) -> None:
         "ticks": rig.ticks,
         "missed_deadlines": plant.missed_deadlines if plant.speed else None,
         "dropped": plant.dropped,
+        "stage": plant.stage,
         "goal": plant.goal,
         "held_since": plant.held_since,
         "order_parameter": plant.order_parameter,
