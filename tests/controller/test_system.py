@@ -144,7 +144,8 @@ def test_a_full_disk_costs_only_the_time_to_compile(tmp_path):
 
 def test_no_plant_makes_the_loop_compile(capsys):
     entries = {"model": SL, "limit": 1, "slew": 2, "charge": 3, "charge_window": 4}
-    entries |= {"edges": [{"from": "a", "to": "b:1"}], "plants": {"b": {"model": "sine"}}}
+    entries |= {"plants": {"b": {"model": "sine"}}}
+    entries |= {"edges": [{"from": "a", "to": "b:1", "ratio": [1, 5]}]}
     controller = Controller(
         settings_from(entries), lambda name: shipped(SL) if name == SL else sine_model()
     )
