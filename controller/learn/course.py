@@ -57,6 +57,7 @@ class Course(threading.Thread):
         folder: Path,
         trainer: Trainer,
         former: "Course | None",
+        relearning: bool,
     ):
         super().__init__(daemon=True)
         self.student, self._learner, self._trainer, self._former = student, learner, trainer, former
@@ -66,7 +67,7 @@ class Course(threading.Thread):
         self.recorder.see(Join(student.hello, student.welcome))
         self.opened, self.ended = threading.Event(), threading.Event()  # of the recording
         self.lesson: Lesson | None = None
-        self._cancelled = False
+        self._relearning, self._cancelled = relearning, False
         self._training: Training | None = None
 
     def stop(self) -> None:
@@ -102,7 +103,8 @@ class Course(threading.Thread):
             (model,) = stack.enter_context(claim([self._model], kind=as_model, say=_say))
             stack.enter_context(claim([self._dataset], say=_say))
             with self.recorder:
-                model.vacate()  # so that it is not served again, even if no new one comes
+                if self._relearning:  # so that it is not served again, even if no new one comes
+                    model.vacate()
                 self.opened.set()
                 self.ended.wait()
             for warning in self.recorder.save().warnings:

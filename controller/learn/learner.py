@@ -137,7 +137,8 @@ class Learner(Controller):
         seed = (self.settings.learn.seed << 32 | name) + self._probes
         settings = replace(self.settings, learn=None, gain=None)  # its recording is a plain probe's
         probe = Probe(settings, Stimulation(seed=seed, for_control=True), self._guards)
-        probe.adjust(Change(paused=self.paused or None, crowded=self._crowded))
+        gain = self.gain if self.gain_given else None
+        probe.adjust(Change(self.paused or None, gain, self._crowded))
         student = Student(probe, hello, probe.join(hello), self.identity(hello))
         self._drop(hello.plant)
         self.students[hello.plant], self._probes = student, self._probes + 1
@@ -235,7 +236,7 @@ class Learner(Controller):
     def adjust(self, change: Change) -> None:
         super().adjust(change)
         for student in self.students.values():
-            student.probe.adjust(Change(paused=change.paused, crowded=change.crowded))
+            student.probe.adjust(Change(change.paused, change.gain, change.crowded))
         if change.relearn is not None and (hello := self._hello_of(change.relearn)):
             student = self._enrol(replace(hello, wrong_effect=()))
             student.probe.plants[hello.plant].guard.latched[:] = 0  # the old model's verdict

@@ -68,7 +68,7 @@ class Tutor:
         elif isinstance(event, Leave):
             self._follow(event.plant)
         elif isinstance(event, Change) and event.relearn is not None:
-            self._follow(event.relearn)
+            self._follow(event.relearn, relearning=True)
 
     def _record(self, plant: str, event: Event) -> None:
         if (course := self._courses.get(plant)) and not course.ended.is_set():
@@ -76,7 +76,7 @@ class Tutor:
             if course.student.probe.finished:
                 course.stop()
 
-    def _follow(self, plant: str) -> bool:
+    def _follow(self, plant: str, relearning: bool = False) -> bool:
         """Keep a plant's course in step with its student. Returns whether one has begun."""
         student, former = self._learner.students.get(plant), self._courses.get(plant)
         if former and former.student is student:
@@ -85,8 +85,9 @@ class Tutor:
             former.cancel()
         if not student or student.cause:
             return False
-        self._courses[plant] = Course(self._learner, student, self._folder, self._trainer, former)
-        self._courses[plant].start()
+        course = Course(self._learner, student, self._folder, self._trainer, former, relearning)
+        self._courses[plant] = course
+        course.start()
         return True
 
     def tick(self, server: Server, now: float) -> None:

@@ -193,7 +193,7 @@ class Probe(Loop[Subject]):
             return Status.FINISHED
         listening = Status.NO_RHYTHM if plant.reader.hum else Status.NOT_STARTED
         halt = super()._halt(plant, state)
-        plant.halted = halt is not None
+        plant.halted = halt is not None or not self._signed_gain
         return halt or (None if plant.stimulated else listening)
 
     def skip(self, state: State) -> None:
@@ -214,6 +214,12 @@ class Probe(Loop[Subject]):
             raise Refusal(
                 Code.FORBIDDEN, "A probe has no gain or goal. It can only be paused and resumed."
             )
+
+    def adjust(self, change: Change) -> None:
+        """Under `--learn` a gain of 0 means no stimulus, from the probe too."""
+        super().adjust(change)
+        if change.gain is not None:
+            self._signed_gain = float(change.gain != 0)
 
     def describe(self) -> dict[str, Any]:
         return {"paused": self.paused, "cycles": self.cycles, "response_error": self.error}

@@ -6,7 +6,7 @@ import tomllib
 from tests.docs.pages import ROOT, blocks, run, shell_lines
 
 README = ROOT / "README.md"
-WITH_MAKE, WITHOUT_MAKE = (shell_lines(text) for _, text in blocks(README)[:2])
+WITH_MAKE, WITHOUT_MAKE = (shell_lines(text) for _, text in blocks(README)[1:3])
 
 
 def plan(command):

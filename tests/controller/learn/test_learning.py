@@ -178,12 +178,26 @@ def test_only_that_very_plant_gets_the_stored_model(stored):
 
 
 @pytest.mark.parametrize("unlike", [{"simulated": True}, {"dt": 0.05}], ids=str)
-def test_an_unlike_plant_of_that_name_is_probed_and_the_old_files_are_kept(stored, unlike):
-    with learning(stored) as daemon, connected(daemon, **unlike) as pair:
-        pair.step()
-        assert pair.stages == ["listening"]
-        eventually((stored / "cell-1").exists)
-    assert {"cell-1", "cell-1.npz", "cell.npz"} == set(os.listdir(stored))
+def test_an_unlike_plant_of_that_name_is_probed_and_nothing_is_lost(stored, unlike):
+    with learning(stored) as daemon:
+        with connected(daemon, **unlike) as pair:
+            pair.step()
+            assert pair.stages == ["listening"]
+            eventually((stored / "cell-1.npz").exists)
+        with connected(daemon) as pair:
+            pair.step()
+            assert pair.stages == ["controlling"]
+    assert {"cell", "cell-1.npz", "cell.npz"} == set(os.listdir(stored))
+
+
+def test_a_gain_of_zero_holds_the_probe_back(tmp_path):
+    with learning(tmp_path, "--gain", 0) as daemon, connected(daemon) as pair:
+        pair.run(100)
+        assert not np.any(pair.u)
+        status(daemon, gain=0.02)
+        pair.run(2)
+        assert pair.client.stage == "probing"
+        assert np.any(pair.u)
 
 
 def test_swapped_leads_on_a_stored_model_are_found(stored):
