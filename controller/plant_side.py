@@ -25,6 +25,7 @@ from controller.wire.messages import (
     NO_COMMAND,
     VERSION,
     Command,
+    Goal,
     Status,
     Welcome,
     tighter,
@@ -129,10 +130,15 @@ class PlantSide:
     limits = property(lambda self: dict(self._terms.limits))
     pulses = property(lambda self: self._terms.pulses and dict(self._terms.pulses))
     actuator = property(lambda self: self._terms.actuator._asdict())
-    goal = property(lambda self: self._goal)
     stage = property(lambda self: self._stage)
     status = property(lambda self: self._command.status if self._command else self._idle_status)
     faults = property(lambda self: list(self._command.faults) if self._command else [])
+
+    @property
+    def goal(self) -> str | None:
+        """Nothing is known to be held once the commands have stopped."""
+        lapsed = self._goal == Goal.HELD and not self._command
+        return Goal.REACHING.value if lapsed else self._goal
 
     @property
     def valid_until(self) -> float:

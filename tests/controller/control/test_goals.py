@@ -277,3 +277,10 @@ def test_an_operator_changes_the_goal_and_a_shift_sent_twice_applies_once(cli, t
     report = json.loads(cli("replay", log, "--json").stdout)
     assert report["different"] == 0
     assert sum(change.get("shift", 0) for change in report["changes"]) == 0.75
+
+
+def test_a_goal_is_not_held_once_the_commands_have_stopped():
+    side = run([0, 0.1], 60).controller
+    assert side.goal == "held"
+    side.stimulus(1000)
+    assert side.goal == "reaching"
