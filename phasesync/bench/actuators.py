@@ -27,7 +27,7 @@ Row = list[Any]
 class Run(NamedTuple):
     phases: Array  # the true ones, [ms, cells]
     u: Array  # [ticks, cells]
-    goal: str
+    goal: str | None
 
     @property
     def order(self) -> Array:
