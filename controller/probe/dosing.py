@@ -16,6 +16,7 @@ from controller.control.guard.guard import Guard
 SPARSE = 0.15
 HEIGHT = 1 / math.sqrt(SPARSE * (1 - SPARSE))  # of such pulses, over their strength
 SLOWEST = 0.04  # pulses in a usual hold, at first: as much as one a period, so that an effect shows
+GUESSED = 0.2  # of the limit: the first guess for an input that is no channel
 SAME = 1 - 1e-6  # a limit may be an amplitude that was rounded
 
 
@@ -44,13 +45,18 @@ class Dosing:
             self.given = amplitude
         most = guard.limit if self._height is None else self._height * math.sqrt(inputs)
         self.strongest = most / (1 + self.one_way)  # as a norm
+        self._blind_guess = GUESSED * self.strongest / math.sqrt(inputs) if most < math.inf else 0
+
+    @property
+    def fixed_height(self) -> bool:
+        return self._height is not None
 
     def first(self, guess: Array) -> Array:
         """The strengths to begin with. `guess` [inputs] is 0 where the data gives none."""
         if self.given is not None:
             return np.full(len(guess), self.given)
         if self._height is None:
-            return guess
+            return np.where(guess > 0, guess, self._blind_guess)
         narrowest = np.where(guess > 0, self._shortest / self._hold, 1)
         return np.maximum(guess, self._height * narrowest * math.sqrt(SLOWEST))
 

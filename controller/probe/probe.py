@@ -15,12 +15,15 @@ from controller.errors import PhasesyncError
 from controller.probe.estimate import MOST_INPUTS, Estimate
 from controller.probe.subject import Stimulation, Subject
 from controller.probe.waves import WaveEstimate
-from controller.response.curve import WANTED_ERROR, Verdict
+from controller.response.curve import SURE_GAIN, WANTED_ERROR, Verdict
 from controller.runlog.export import SAME_STEP
 from controller.wire.messages import Code, Command, Hello, Refusal, State, Status, Welcome
 
 CYCLES_IN_ALL = 500  # at least: they teach the phase, and fix a quiet neuron's response to 5%
 MOST_CYCLES_IN_ALL = 3600  # while the response is still unsure
+# A probe for control needs only the phase and the effect. One oscillator alone gets by with fewer.
+CYCLES_FOR_CONTROL, ENOUGH_FOR_ONE, MOST_CYCLES_FOR_CONTROL = 280, 160, 1500
+WANTED_GAIN_ERROR = SURE_GAIN / 2  # so that training, which fits anew, is sure of the effect too
 FEWEST_CYCLES = 50  # for one oscillator, however many there are
 MAX_VALUES = 50_000_000  # stays within what `train` reads
 NO_LIMIT = -1.0  # stands for one that was neither given nor lifted
@@ -77,9 +80,23 @@ class Probe(Loop[Subject]):
         if self._stimulation.cycles:
             return self._stimulation.cycles
         oscillators = max(sum(subject.hello.oscillators for subject in self.plants.values()), 1)
-        needed = math.ceil(self.cycles * ((self.error or 0) / WANTED_ERROR) ** 2)
-        least = max(math.ceil(CYCLES_IN_ALL / oscillators), FEWEST_CYCLES)
-        return max(least, min(needed, MOST_CYCLES_IN_ALL // oscillators))
+        if self._stimulation.for_control:
+            least = min(CYCLES_FOR_CONTROL / oscillators, ENOUGH_FOR_ONE)
+            most, shortfall = MOST_CYCLES_FOR_CONTROL, self._gain_error / WANTED_GAIN_ERROR
+        else:
+            least = CYCLES_IN_ALL / oscillators
+            most, shortfall = MOST_CYCLES_IN_ALL, (self.error or 0) / WANTED_ERROR
+        faint = max((subject.faint_cycles for subject in self.plants.values()), default=0)
+        needed = min(math.ceil(self.cycles * shortfall**2), most // oscillators)
+        return max(faint + max(math.ceil(least), FEWEST_CYCLES), needed)
+
+    @property
+    def _gain_error(self) -> float:
+        """As `error`, but of the effect."""
+        if not self._estimates or self.error is None:
+            return 0.0
+        cycles, waves = self._estimates
+        return min(waves.error if waves.scatter else cycles.gain_error, 1.0)
 
     @property
     def cycles(self) -> int:
@@ -101,21 +118,22 @@ class Probe(Loop[Subject]):
         except PhasesyncError as cause:
             raise needs_table(hello.plant, cause) from None
 
-    def _inputs(self, hello: Hello, actuate: Sequence[str]) -> list[str]:
-        inputs = []
-        for name in actuate or hello.channels:
+    def _inputs(self, hello: Hello, settings: Settings) -> list[str]:
+        inputs, own = [], settings.for_plant(hello.plant)
+        for name in own.actuate or hello.channels:
             place = place_of(name, hello.channels)
-            if place is None and not self._stimulation.amplitude:
+            if place is None and not self._stimulation.amplitude and own.limit is None:
                 raise Refusal(
                     Code.WRONG_CHANNELS,
                     f"The probe drives {name}, which is not one of this plant's channels, so the "
-                    "data cannot show its size. Start the probe with --amplitude.",
+                    "data cannot show its size. Start the probe with a finite --limit, or with "
+                    "--amplitude.",
                 )
             inputs.append(name if place is None else hello.channels[place])
         return list(dict.fromkeys(inputs))
 
     def inputs_of(self, hello: Hello) -> list[str]:
-        return self._inputs(hello, self._settings_for(hello).for_plant(hello.plant).actuate)
+        return self._inputs(hello, self._settings_for(hello))
 
     def end(self) -> None:
         """At once, however far it is."""
@@ -149,7 +167,7 @@ class Probe(Loop[Subject]):
 
     def join(self, hello: Hello) -> Welcome:
         settings = self._settings_for(hello)
-        inputs = self._inputs(hello, settings.for_plant(hello.plant).actuate)
+        inputs = self._inputs(hello, settings)
         self._check_alike(hello, inputs)
         self.settle()
         # As a float32 has it, so that the limit takes nothing off a command of that amplitude.

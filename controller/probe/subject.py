@@ -23,6 +23,7 @@ from controller.probe.cycles import CycleCounter
 from controller.probe.dosing import Dosing
 from controller.probe.estimate import CycleCutter, Estimate
 from controller.probe.listening import Batch, Listener
+from controller.probe.scatter import Scatter
 from controller.probe.waves import WaveEstimate, waves_of
 from controller.wire.messages import Command
 
@@ -106,6 +107,11 @@ class Subject(Step):
         return int(np.median(counter.counts)) if (counter := self.reader.counter) else 0
 
     @property
+    def faint_cycles(self) -> int:
+        """Those at the start, while the amplitude was still far too weak."""
+        return self._own.faint_for if self._own else 0
+
+    @property
     def stimulated(self) -> bool:
         return self.law.hold > 0
 
@@ -130,6 +136,7 @@ class Subject(Step):
 
     def _begin(self, counter: CycleCounter) -> None:
         self._cutter = CycleCutter(self.reader.watched, len(self.inputs), counter.period)
+        self._scatter = Scatter(self.reader.watched, counter.period)
         self.law.follow(counter.period)
         period = counter.period * self.reader.dt
         if self.stimulated:  # waves are slow to hear, and all that time counts
@@ -143,9 +150,9 @@ class Subject(Step):
         guess = SPREADS_A_PERIOD * np.array([spreads.get(name, 0) for name in self.inputs]) / period
         strengths, most = self._dosing.first(guess), self._dosing.strongest
         if self._dosing.given is None:
-            self._own = Amplitude(
-                strengths, most if most < math.inf else None, self._dosing.one_way
-            )
+            gently = not (self._dosing.fixed_height or counter.wanes)
+            limit = most if most < math.inf else None
+            self._own = Amplitude(strengths, limit, self._dosing.one_way, gently)
         self._dose(self._own.values if self._own else strengths)
 
     def _hold_for(self, time: float) -> None:
@@ -166,17 +173,15 @@ class Subject(Step):
             log.warning("Plant %r: an oscillator stopped, so the probe backs off", self.hello.plant)
             self._dose(self._own.values)
         deque(self._learning, maxlen=0)  # what long blocks have left no time for
-        if not self._estimates:
-            return
         # Noise or hum does not respond, and would call for an ever stronger stimulus.
         watched = self.reader.watched
         sound = counter.clear[:watched] & (not batch.humming)
-        if counter.wanes:
+        if not counter.wanes:
+            rising = np.where(sound, rising[:, :watched], np.nan)
+            self._learning = self._learn(rising, batch, counter.period)
+        elif self._estimates:
             signals = np.where(sound, batch.signals[:, :watched], np.nan)
             self._learning = self._learn_waves(self._estimates[1], signals, batch, counter.period)
-        else:
-            rising = np.where(sound, rising[:, :watched], np.nan)
-            self._learning = self._learn(self._estimates[0], rising, batch, counter.period)
 
     def _learn_waves(
         self, estimate: WaveEstimate, signals: Array, batch: Batch, period: float
@@ -189,11 +194,17 @@ class Subject(Step):
             effect = estimate.effect(self._strengths, self._hold, len(both))
             self._rise(effect, estimate.scatter)
 
-    def _learn(
-        self, estimate: Estimate, rising: Array, batch: Batch, period: float
-    ) -> Iterator[None]:
-        """Add new cycles to the estimate, and suit the amplitude to it: a part after each state."""
-        cycles = self._cutter.cut(rising, batch.held)
+    def _learn(self, rising: Array, batch: Batch, period: float) -> Iterator[None]:
+        """Suit the amplitude to new cycles, and add them to the estimate: a part after each state."""
+        if own := self._own:
+            shares = own.share * batch.held.any(axis=(0, 2))  # none in a pause, or at a fault
+            news = self._scatter.add(rising, shares) and shares.any()
+            if news and own.suit(self._scatter, self.cycles):
+                self._dose(own.values)
+            yield
+        if not self._estimates:
+            return
+        estimate, cycles = self._estimates[0], self._cutter.cut(rising, batch.held)
         yield
         if estimate.add(*cycles, self._stands_for):
             self._rise(estimate.effect(self._strengths, self._hold, period), estimate.scatter)

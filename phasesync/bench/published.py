@@ -14,6 +14,7 @@ TICKS = 100  # a period
 POINTS = 20_000  # of a search for the period
 RETURNS = 15  # to one state, in the later half of that search
 NEAR, FAR = 0.1, 0.7  # from that state, in standard deviations
+REGULAR = 0.05  # of the period
 MOVING = 1e-4  # of its mean: a variable that varies less is no channel
 KICK, KICKED_PHASES, RELAXING = 0.02, 10, 4  # in standard deviations, and in cycles
 LASTING = 0.2  # of a kick's shift: if it grows by this much more, the kick has changed the period
@@ -63,7 +64,7 @@ def _moving(states: Array) -> Array:
 
 
 def _returns(states: Array) -> Array:
-    """The steps at which a path comes by its slowest state, which lies in no burst."""
+    """The steps at which a path comes by its slowest state."""
     moving = states[:, _moving(states)]
     moving = moving / moving.std(axis=0)
     slowest = np.linalg.norm(np.diff(moving, axis=0), axis=1).argmin()
@@ -75,8 +76,10 @@ def _returns(states: Array) -> Array:
 def _period(cell: Cell) -> float:
     for duration in 10 * 2.0 ** np.arange(20):
         states = cell.run(cell.state, duration, POINTS)[POINTS // 2 :]
-        if len(_moving(states)) and len(returns := _returns(states)) >= RETURNS:
-            return float(np.diff(returns).mean() * duration / POINTS)
+        returns = _returns(states) if len(_moving(states)) else []
+        for every in range(1, len(returns) // RETURNS + 1):  # a burst may come by it several times
+            if np.ptp(periods := np.diff(returns[::every])) < REGULAR * periods.mean():
+                return float(periods.mean() * duration / POINTS)
     raise PhasesyncError("The model has no cycle.")
 
 
