@@ -17,6 +17,7 @@ SURE_GAIN = 0.2  # at this standard error, an effect under half the one meant is
 FIXED_ERROR = 0.15  # of Z's own size: its 95% band is then about 30% of it
 WANTED_ERROR = 0.1  # what to record for, so that a second estimate is under FIXED_ERROR too
 LEAST_CYCLES = 40  # before anything is concluded: ten in each held-out quarter
+LEAST_ODDS = 3000  # for an effect against none, so that a sham passes about once in as many
 
 
 class Verdict(IntEnum):
@@ -102,12 +103,14 @@ class Fit:
     explained: float  # the share of the cycle lengths' variance that the stimulus accounts for
     predicted: float  # the same for held-out cycles, from their starts and the stimulus alone
     cycles: int
+    log_odds: Array | float = math.inf  # [inputs]: for an effect, where the fit chose its own priors
 
     @property
     def gain_errors(self) -> Array:
-        """[inputs]: the curve's, and at least 1 unless held-out cycles bear the fit out.
+        """[inputs]: the curve's, and at least 1 where chance may explain the fit.
 
-        The curve's own errors trust the equation, so they miss a stimulus that follows the phase.
+        The curve's own errors take the noise as known. A few dozen cycles can mislead about it.
         """
         borne_out = self.cycles >= LEAST_CYCLES and self.predicted > 0
-        return np.maximum(self.curve.gain_errors, 0 if borne_out else 1)
+        real = borne_out & (np.asarray(self.log_odds) >= math.log(LEAST_ODDS))
+        return np.maximum(self.curve.gain_errors, np.where(real, 0, 1))

@@ -14,7 +14,7 @@ from controller.response.curve import SHAPES, Curve, Fit, shapes
 from controller.response.cycles import Cycles, batches
 from controller.response.locked import fit_locked
 from controller.response.paths import NODES, tied
-from controller.response.regression import Design, folds, regress
+from controller.response.regression import Design, folds, log_odds, regress
 
 KNOTS = np.linspace(0, math.tau, 11)  # of the transient's dependence on the phase of a push
 HATS = np.column_stack([np.interp(NODES, KNOTS, unit) for unit in np.eye(len(KNOTS))])
@@ -50,11 +50,11 @@ def _fit_tied(cycles: Cycles, basis: Array) -> Fit:
             for rows in batches(np.arange(len(leads)))
         ]
         lasting, by_knot = np.split(np.concatenate(parts), [SHAPES], axis=2)
-        fits = {}
+        designs, fits = {}, {}
         for tried in MULTIPLIERS if refinement == 1 else (multiplier,):
             transient = np.diff(_transients(by_knot, cycles.owners, tried), axis=0)[real]
-            design = Design(advances, follows, lasting[real], transient, groups)
-            fits[tried] = regress(design, CORRELATIONS)
+            designs[tried] = Design(advances, follows, lasting[real], transient, groups)
+            fits[tried] = regress(designs[tried], CORRELATIONS)
         multiplier = max(fits, key=lambda each: fits[each].log_evidence)
         posterior, at_marks = fits[multiplier], _transients(by_knot, cycles.owners, multiplier)
         table = basis @ posterior.lasting.T
@@ -65,9 +65,8 @@ def _fit_tied(cycles: Cycles, basis: Array) -> Fit:
     lengths = cycles.held_out(basis, others, periods) - moved * periods[groups] / math.tau
     used = basis.any(axis=0)
     curve = Curve(posterior.lasting, posterior.covariance * np.outer(used, used))
-    return Fit(
-        curve, leads, periods, posterior.explained, cycles.share_explained(lengths), len(real)
-    )
+    predicted, odds = cycles.share_explained(lengths), log_odds(designs[multiplier], CORRELATIONS)
+    return Fit(curve, leads, periods, posterior.explained, predicted, len(real), odds)
 
 
 def fit_cycles(cycles: Cycles, may_jump: bool = False) -> Fit:

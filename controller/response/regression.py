@@ -190,3 +190,19 @@ def regress(design: Design, correlations: tuple[float, ...]) -> Posterior:
         explained=float(fitted / (fitted + unexplained + 1e-12)),
         log_evidence=-cost / 2,
     )
+
+
+def log_odds(design: Design, correlations: tuple[float, ...]) -> Array:
+    """[inputs]: the log of how much likelier the advances are with each input than without it."""
+    problem = _Problem(design)
+    # Outliers are judged without the fit, which would otherwise set aside whatever it misses.
+    problem.weights = outlier_weights(problem.table[:, -1], 0.5)
+    inputs = np.arange(problem.inputs)
+    owners = np.append(inputs.repeat(SHAPES + design.transient.shape[2]), -1)  # of the columns
+    kept = [np.ones(len(owners), bool), *(owners != k for k in inputs)]
+    costs = [
+        [problem.moments(table * columns).tune()[0] + log_determinant for columns in kept]
+        for table, log_determinant in map(problem.whitened, correlations)
+    ]
+    with_all, *without = np.min(costs, axis=0)
+    return np.asarray(without - with_all) / 2
