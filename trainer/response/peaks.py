@@ -1,6 +1,7 @@
 """Cycles that begin at the peaks of a waveform's first channel: in a neuron, its spikes."""
 
-from dataclasses import replace
+import math
+from collections import defaultdict
 
 import numpy as np
 
@@ -15,8 +16,6 @@ from trainer.rhythm.verdict import LEAST_CYCLES
 
 CREST = 0.95  # of the waveform's range: the middle of what is higher is its peak
 AVERAGED = 200  # cycles of a trajectory, which show the waveform well enough
-FOLLOWED = 0.8  # of the samples: with fewer in the common rhythm, each trial's own is tried
-MOST_ALONE = 200  # trajectories, for that to take seconds
 
 Run = tuple[int, Array]  # a trajectory, and the marks of unbroken rhythm in it, in samples
 
@@ -57,11 +56,9 @@ def mean_waveform(recording: Recording, runs: list[Run], shares: Array, at: Arra
     return np.vstack(parts).mean(axis=0)
 
 
-def _at_peaks(recording: Recording, rhythm: Rhythm) -> list[Run]:
-    if not (runs := runs_of(rhythm)):
-        return []
-    assert rhythm.period is not None
-    lags = np.linspace(-0.5, 0.5, 512, endpoint=False) * rhythm.period / recording.dt
+def _at_peaks(recording: Recording, runs: list[Run], period: float | None) -> list[Run]:
+    assert period is not None
+    lags = np.linspace(-0.5, 0.5, 512, endpoint=False) * period / recording.dt
     waveform = mean_waveform(recording, runs, 0 * lags, lags)
     lags += lags[np.argmax(waveform)]
     waveform = mean_waveform(recording, runs, 0 * lags, lags)
@@ -73,31 +70,15 @@ def _at_peaks(recording: Recording, rhythm: Rhythm) -> list[Run]:
     return [run for run in kept if len(run[1]) > 1]
 
 
-def _covered(runs: list[Run]) -> float:
-    return sum(marks[-1] - marks[0] for _, marks in runs)
-
-
 def peak_runs(recording: Recording, period: float | None) -> tuple[list[Run], list[str]]:
-    """With warnings. Trials whose rates are too unlike for one rhythm are searched one by one."""
-    rhythm, count = find_rhythm(recording, period), len(recording.trajectories)
-    runs = (
-        []
-        if rhythm.refusal and not 0 < rhythm.cycles < LEAST_CYCLES
-        else _at_peaks(recording, rhythm)
-    )
-    samples = sum(map(len, recording.trajectories))
-    followed = sum(np.isfinite(own).sum() for own in rhythm.phases) if runs else 0
-    if 1 < count <= MOST_ALONE and period is None and followed < FOLLOWED * samples:
-        alone, lacking = [], []
-        for index, x in enumerate(recording.trajectories):
-            one = replace(recording, trajectories=[x], stimuli=[recording.stimuli[index]])
-            own = find_rhythm(replace(one, origins=[recording.origin(index)]))
-            found = [] if own.refusal and own.cycles >= LEAST_CYCLES else _at_peaks(one, own)
-            alone += [(index, marks) for _, marks in found]
-            lacking += [recording.origin(index).trial] * (not found)
-        if FOLLOWED * _covered(alone) > _covered(runs) and _covered(alone) > samples / 2:
-            warning = f"No rhythm was found in {len(lacking)} of the {count} trials."
-            return alone, [warning] * bool(lacking)
+    """With warnings. Each trial may have any rate."""
+    rhythm = find_rhythm(recording, period, widest=math.inf)
+    runs: list[Run] = []
+    if not rhythm.refusal or 0 < rhythm.cycles < LEAST_CYCLES:
+        groups = defaultdict(list)  # unlike trials each have their peak in a place of their own
+        for run in runs_of(rhythm):
+            groups[rhythm.periods.get(recording.origin(run[0]).trial, rhythm.period)].append(run)
+        runs = [run for own, group in groups.items() for run in _at_peaks(recording, group, own)]
     if not runs and rhythm.refusal:
         raise PhasesyncError(f"{rhythm.refusal}\nIf you have the cycles' times, give --events.")
     return runs, rhythm.warnings

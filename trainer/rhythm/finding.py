@@ -21,10 +21,14 @@ from trainer.rhythm.period import rank_rhythms
 from trainer.rhythm.result import Rhythm, duration
 from trainer.rhythm.separation import NEAR, rhythm_near, separate_rhythms
 from trainer.rhythm.signal import Signal, signal_of
-from trainer.rhythm.verdict import judge, no_rhythm, summary
+from trainer.rhythm.unlike import trial_by_trial
+from trainer.rhythm.verdict import judge, no_rhythm, summary, too_few
 
 MOST_ARTEFACTS = 0.25  # of the samples
 HUM_SHARE = 0.5  # of hum's power, at least, is in its line. A neuron at that rate has far less
+# The slowest trial's period over the fastest's. A model that was trained under a stimulus follows
+# a factor of 2.6, so this leaves each a fifth of its rate to drift by.
+WIDEST = 1.8
 
 
 def check_period(period: float | None) -> None:
@@ -32,12 +36,22 @@ def check_period(period: float | None) -> None:
         raise PhasesyncError(f"--period must be a positive number, not {period!r}.")
 
 
-def find_rhythm(recording: Recording, period: float | None = None) -> Rhythm:
+def find_rhythm(
+    recording: Recording, period: float | None = None, widest: float = WIDEST
+) -> Rhythm:
     """The strongest rhythm, or the one near `period`, which is in the recording's unit of time.
 
+    Under a stimulus, trials may have periods of their own, which differ by up to `widest` times.
     What rules out training is in the result's `refusal`. Only a wrong `period` raises an error.
     """
     check_period(period)
+    rhythm = _one_rhythm(recording, period)
+    if recording.stimuli and period is None:
+        rhythm = trial_by_trial(recording, rhythm, _one_rhythm, widest)
+    return replace(rhythm, refusal=rhythm.refusal or too_few(recording, rhythm))
+
+
+def _one_rhythm(recording: Recording, period: float | None = None) -> Rhythm:
     wanted = period and period / recording.dt
     recording, warnings = without_padding(recording)
     raw, lines = signal_of(recording.trajectories), find_hum(recording)

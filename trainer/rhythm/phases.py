@@ -11,6 +11,7 @@ from trainer.rhythm.result import MOST_LISTED, Stretch, listed, recording_span
 
 OVERHANG = 0.25  # periods for which a phase is trusted beyond a run's last mark
 EDGE_REACH = 1.25  # periods: a trajectory that ends this soon after a mark just lacks the next one
+LEFT_OUT = "Left out"  # begins the warning
 
 
 def _fill_run(phases: Array, marks: Array, turns: Array, period: float, reach: float) -> None:
@@ -78,6 +79,6 @@ def left_out_warning(recording: Recording, stretches: list[Stretch]) -> str:
         places.append(f"{place} ({stretch.reason})")
     samples = sum(stretch.stop - stretch.start for stretch in stretches)
     return (
-        f"Left out {samples / sum(map(len, recording.trajectories)):.1%} of the samples, where "
+        f"{LEFT_OUT} {samples / sum(map(len, recording.trajectories)):.1%} of the samples, where "
         f"the rhythm is missing: {listed(places, len(stretches))}."
     )

@@ -76,6 +76,8 @@ class Rhythm:
     found: list[Found] = field(default_factory=list)  # this rhythm, and then any others
     warnings: list[str] = field(default_factory=list)
     refusal: str | None = None  # why no model can be trained, and what to change
+    # Each trial's own period, by its number, where they were too unlike for one search.
+    periods: dict[int, float] = field(default_factory=dict)
     band: tuple[float, float] | None = None  # in cycles a unit of time, if one was asked for
     peak_height: float | None = None  # the band's peak power, over the background's
     # For each trajectory [samples, channels]: the mains hum that a band's phases leave out, if any.

@@ -117,14 +117,7 @@ def _refusal(
     if chaotic and max(slower, default=0) < MODULATION * cycles.usual_size:
         return _chaos(recording)
     if periods:
-        fastest, *_, slowest = sorted(periods, key=periods.__getitem__)
-        return (
-            f"The trials of {recording.name} have different periods, from "
-            f"{duration(recording, periods[fastest])} (trial {fastest}) to "
-            f"{duration(recording, periods[slowest])} (trial {slowest}), so they are not one "
-            "oscillator.\nChoose trials that share a period with --period, or with --trials, such "
-            f"as --trials {fastest}."
-        )
+        return different_periods(recording, periods)
     spells = len(cycles.runs(cycles.good))
     if irregular > rhythm.cycles * cycles.period and rhythm.cycles < BRIEF * spells:
         return (
@@ -132,6 +125,22 @@ def _refusal(
             "they do in chaos or noise, and most of it is irregular.\nChoose a steady stretch with "
             "--start and --stop, or the steady trials with --trials."
         )
+    return None
+
+
+def different_periods(recording: Recording, periods: dict[int, float]) -> str:
+    """`periods` are each trial's, in samples."""
+    fastest, *_, slowest = sorted(periods, key=periods.__getitem__)
+    return (
+        f"The trials of {recording.name} have different periods, from "
+        f"{duration(recording, periods[fastest])} (trial {fastest}) to "
+        f"{duration(recording, periods[slowest])} (trial {slowest}), so they are not one "
+        "oscillator.\nChoose trials that share a period with --period, or with --trials, such "
+        f"as --trials {fastest}."
+    )
+
+
+def too_few(recording: Recording, rhythm: Rhythm) -> str | None:
     if rhythm.cycles < LEAST_CYCLES:
         return (
             f"{recording.name} holds about {rhythm.cycles} cycles, which is too few: training "

@@ -97,12 +97,13 @@ def fit_response(recording: Recording, rhythm: Rhythm) -> Response:
     runs = runs_of(rhythm)
     cycles = Cycles(stretches_of(recording, runs), recording.dt)
     warnings = _check_stimulus(recording, rhythm, cycles.one_way)
-    fit, period = fit_cycles(cycles), rhythm.period / recording.dt
+    fit = fit_cycles(cycles)
     curve, moved = fit.curve, [np.full(len(own), np.nan) for own in rhythm.phases]
     spans = [true_runs(np.isfinite(own)) for own in rhythm.phases]
     leads = np.split(fit.leads, np.flatnonzero(np.diff(cycles.owners)) + 1)
     for (index, marks), own, baseline in zip(runs, leads, cycles.baselines, strict=True):
         start, stop = spans[index][np.searchsorted(spans[index][:, 1], marks[0])]
+        period = rhythm.periods.get(recording.origin(index).trial, rhythm.period) / recording.dt
         pushes = (recording.stimuli[index][start:stop] - baseline) * recording.dt
         moved[index][start:stop] = _driven_phases(curve, pushes, marks - start, own[1:], period)
 
