@@ -10,12 +10,12 @@ import numpy as np
 from controller.arrays import Array
 from controller.probe.scatter import Scatter
 
-FAINTEST = 1 / 256  # of the first guess: where it begins
+FAINTEST = 1 / 4096  # of the first guess: where it begins
 LEAP = 4  # the most that it grows at a time, while its effect is surely small
 GROWTH = 1.4  # the same, where only Z can show that effect
 SETTLED_CYCLES = 4  # of each oscillator, at an amplitude before such growth
 # These are in rad rms a cycle.
-ENOUGH_EFFECT = 0.08  # it stands out of a clean signal's timing, and leaves a delicate cycle whole
+ENOUGH_EFFECT = 0.07  # it stands out of a clean signal's timing, and leaves a delicate cycle whole
 MOST_EFFECT = 0.07 * math.tau  # beyond it no response is linear
 ONE_WAY = 0.5  # of that: with pushes of one sign, what is not linear no longer cancels
 EXCESS = 1.4  # times the wanted effect: an amplitude that surely has more falls

@@ -20,32 +20,97 @@ FLAT = 0.01  # and one that waxes and wanes, at this
 COUNTED_PERIODS = 2  # cycles are counted in batches this long
 # So many times less pure than it was heard, a batch is unclear. As much rougher too, it is lost.
 CHANGED = 4
+# A burst, or a second hump, crosses some levels more often than others, until it is smoothed.
+OTHER_LEVELS = ((0.15, 0.4), (0.55, 0.8))
+SMOOTHED_CYCLES = 4  # smoothing makes waves of noise too, so there more cycles must agree,
+SMOOTHED_AGREEMENT, SMOOTHED_LIKENESS = 0.08, 0.9  # and more closely, in length and in shape
+KEPT = 0.2  # of the variance, at least, after smoothing
 
 
-def rises(signals: Array, was_high: Array) -> tuple[Array, Array]:
+def _rises(signals: Array, was_high: Array, low: float, high: float) -> tuple[Array, Array]:
     """Where each column of [samples, n] goes from low to high, and whether it ends high."""
-    bottom, top = np.fmin.reduce(signals), np.fmax.reduce(signals)
-    high, low = signals > bottom + HIGH * (top - bottom), signals < bottom + LOW * (top - bottom)
-    high, decided = np.vstack([was_high, high]), np.vstack([np.ones_like(was_high), high | low])
-    latest = np.maximum.accumulate(decided * np.arange(len(high))[:, None])
-    is_high = np.take_along_axis(high, latest, axis=0)
+    bottom, ranges = np.fmin.reduce(signals), _ranges(signals)
+    above, below = signals > bottom + high * ranges, signals < bottom + low * ranges
+    decided = np.vstack([np.ones_like(was_high), above | below])
+    latest = np.maximum.accumulate(decided * np.arange(len(decided))[:, None])
+    is_high = np.take_along_axis(np.vstack([was_high, above]), latest, axis=0)
     return is_high[1:] & ~is_high[:-1], is_high[-1]
 
 
-def _repeats(signal: Array, period: float) -> bool:
-    """The few largest swings of a wave that waxes and wanes can be evenly spaced by chance."""
+def _starts(signal: Array, levels: tuple[float, float] = (LOW, HIGH)) -> Array:
+    return np.flatnonzero(_rises(signal[:, None], np.array([True]), *levels)[0])
+
+
+def _timed(signals: Array, rising: Array) -> Array:
+    """[samples, n]: by what part of a step a cycle began before each sample, or NaN."""
+    samples, owners = np.nonzero(rising)
+    after, before = signals[samples, owners], signals[np.maximum(samples - 1, 0), owners]
+    level = (np.fmin.reduce(signals) + HIGH * _ranges(signals))[owners]
+    earlier = np.full(rising.shape, np.nan)
+    earlier[rising] = np.where(after > before, (after - level) / (after - before), 0.5)
+    return earlier
+
+
+def _smoothed(signals: Array, width: int) -> Array:
+    """The mean of each `width` samples in a row, so `width` − 1 fewer. Lost ones are left out."""
+    if width == 1:
+        return signals
+    known = np.isfinite(signals)
+    sums = np.cumsum([np.where(known, signals, 0), known], axis=1, dtype=float)
+    sums[:, width:] -= sums[:, :-width].copy()
+    return np.asarray(sums[0, width - 1 :] / sums[1, width - 1 :])
+
+
+def _likeness(signal: Array, period: float) -> float:
+    """Of a signal to itself, a period later."""
     centred, lag = np.nan_to_num(signal - np.nanmean(signal)), round(period)
-    repeated = np.mean(centred[lag:] * centred[:-lag]) > PURITY * np.mean(centred**2)
-    return bool(repeated) or not is_smooth(signal)
+    return float(np.mean(centred[lag:] * centred[:-lag]) / np.mean(centred**2))
 
 
 def _period(signal: Array) -> float:
     """In samples, or 0 if the swings are few or irregular."""
-    intervals = np.diff(np.flatnonzero(rises(signal[:, None], np.array([True]))[0]))
+    intervals = np.diff(_starts(signal))
     if len(intervals) < HEARD_CYCLES or intervals.min() < FEWEST_SAMPLES:
         return 0.0
-    period = float(intervals.mean())
-    return period if intervals.std() < AGREEMENT * period and _repeats(signal, period) else 0.0
+    if intervals.std() >= AGREEMENT * (period := float(intervals.mean())):
+        return 0.0
+    # The few largest swings of a wave that waxes and wanes can be evenly spaced by chance.
+    return period if _likeness(signal, period) > PURITY or not is_smooth(signal) else 0.0
+
+
+def _swings_once(signal: Array) -> bool:
+    """Whether it has regular cycles, which are the same at any level."""
+    count = len(_starts(signal))
+    others = (len(_starts(signal, levels)) for levels in OTHER_LEVELS)
+    return bool(_period(signal)) and all(abs(other - count) <= 1 for other in others)
+
+
+def _width(signal: Array) -> int:
+    """The least smoothing, in samples, that leaves one swing a cycle. It is 1 if none does."""
+    if _swings_once(signal):
+        return 1
+    least = KEPT * np.nanvar(signal)
+    # Each width is tried on the means of quarters of it, so all of them cost little more than one.
+    for octave in range(int(np.log2(len(signal) / (4 * SMOOTHED_CYCLES))) - 1):
+        for blocks in (4, 6):
+            if not np.nanvar(smooth := _smoothed(signal, blocks)) > least:
+                return 1
+            intervals = np.diff(_starts(smooth))
+            if (
+                len(intervals) >= SMOOTHED_CYCLES
+                and intervals.std() < SMOOTHED_AGREEMENT * intervals.mean()
+                and _likeness(smooth, intervals.mean()) > SMOOTHED_LIKENESS
+                and _swings_once(smooth)
+            ):
+                return int(blocks * 2**octave)
+        signal = _smoothed(signal, 2)[::2]
+    return 1
+
+
+def _peak_phase(signal: Array, starts: Array) -> float:
+    """From the start of a cycle to its highest sample."""
+    cycles = np.split(np.nan_to_num(signal, nan=-np.inf), starts)[1:-1]
+    return float(np.angle(sum(np.exp(2j * np.pi * own.argmax() / len(own)) for own in cycles)))
 
 
 def _ranges(signals: Array) -> Array:
@@ -64,6 +129,8 @@ class CycleCounter:
     first_range: float
     purity: float
     roughness: float
+    width: int  # of the smoothing before cycles are counted, in samples
+    peak: float  # its phase, from the start of a cycle
     # These are [oscillators].
     was_high: Array
     counts: Array
@@ -72,6 +139,13 @@ class CycleCounter:
     lost: Array  # whether it showed noise in its place
     swells: Swells | None  # for a smooth wave, which may turn out to wax and wane
     wanes: bool = False  # then its cycles are counted by the clock
+    _last: Array | None = None  # the samples before this batch, for the smoothing
+
+    def _smooth(self, signals: Array) -> Array:
+        last = signals[:1].repeat(self.width - 1, axis=0) if self._last is None else self._last
+        joined = np.concatenate([last, signals])
+        self._last = joined[len(signals) :]
+        return _smoothed(joined, self.width)
 
     def count(self, signals: Array) -> Array:
         """Take in the next [samples, oscillators] of `channel`, which span more than a period.
@@ -87,20 +161,18 @@ class CycleCounter:
         if self.wanes:
             self.counts += len(signals) / self.period * (ranges > 0) * ~(self.stopped | self.lost)
             return np.full(signals.shape, np.nan)
-        rising, self.was_high = rises(signals, self.was_high)
+        smooth = self._smooth(signals)
+        rising, self.was_high = _rises(smooth, self.was_high, LOW, HIGH)
         rising &= ~(self.stopped | self.lost)
         self.counts += rising.sum(axis=0)
-        samples, owners = np.nonzero(rising)
-        after, before = signals[samples, owners], signals[np.maximum(samples - 1, 0), owners]
-        level = (np.fmin.reduce(signals) + HIGH * ranges)[owners]
-        earlier = np.full(rising.shape, np.nan)
-        earlier[rising] = np.where(after > before, (after - level) / (after - before), 0.5)
-        return earlier
+        return _timed(smooth, rising)
 
 
 def hear_rhythm(probed: Array, oscillators: int) -> CycleCounter | None:
     """A counter for all, if a rhythm shows yet in [samples, a few oscillators, channels]."""
-    periods = np.apply_along_axis(_period, 0, probed)
+    width = _width(probed[:, 0, 0])
+    counted = _smoothed(probed, width)
+    periods = np.apply_along_axis(_period, 0, counted)
     # A channel may turn twice a cycle, so the slowest one is counted.
     typical = np.median(periods, axis=0)
     channel = int(np.argmax(typical > 0.75 * typical.max()))
@@ -121,6 +193,8 @@ def hear_rhythm(probed: Array, oscillators: int) -> CycleCounter | None:
         first_range=float(np.median(_ranges(signals))),
         purity=float(np.median(np.nan_to_num(purities(batches, period)))),
         roughness=float(np.median(_roughness(signals))),
+        width=width,
+        peak=_peak_phase(signals[width - 1 :, 0], _starts(counted[:, np.argmax(regular), channel])),
         was_high=np.ones(oscillators, bool),
         counts=np.zeros(oscillators),
         stopped=np.zeros(oscillators, bool),

@@ -82,6 +82,7 @@ class Estimate:
         self.cycles = self._stood_for = 0.0
         self.error = math.inf  # the expected rms error of the inputs' joint effect, as a share
         self.gain_error = math.inf  # the largest of `Curve.gain_errors`
+        self.curve: Curve | None = None
         self.scatter = 0.0  # rad: how much cycles vary by themselves
         self._recent, self._most_scatter = deque[float](maxlen=LEAST_CYCLES), math.inf
         self._powers = np.zeros(inputs)  # the mean of Z², with what may yet be hidden in it
@@ -112,7 +113,9 @@ class Estimate:
         self.error = math.sqrt(unsure.sum() / curve.powers.sum() * self.cycles / self._stood_for)
         self.gain_error = float(curve.gain_errors.max()) * math.sqrt(self.cycles / self._stood_for)
         self.scatter = min(unit * math.exp(self._settings[0]), self._most_scatter)
-        self._powers = (curve.powers + unsure) * (unit / sizes) ** 2
+        self._powers = (curve.powers + unsure) * (units := unit / sizes) ** 2
+        variances = units[:, None, None] ** 2 * self.cycles / self._stood_for
+        self.curve = Curve(curve.coefficients * units[:, None], curve.covariance * variances)
 
     def effect(self, amplitudes: Array, hold: int, period: float) -> float:
         """How much, in radians, such a stimulus makes cycles vary. Times are in samples."""

@@ -26,6 +26,7 @@ CYCLES_FOR_CONTROL, ENOUGH_FOR_ONE, MOST_CYCLES_FOR_CONTROL = 280, 160, 1500
 WANTED_GAIN_ERROR = SURE_GAIN / 2  # so that training, which fits anew, is sure of the effect too
 FEWEST_CYCLES = 50  # for one oscillator, however many there are
 MAX_VALUES = 50_000_000  # stays within what `train` reads
+CURVE_PHASES = 64
 NO_LIMIT = -1.0  # stands for one that was neither given nor lifted
 LATE_SHARE = 0.05  # with more states than this overtaken, the plant does not wait for commands
 
@@ -226,6 +227,15 @@ class Probe(Loop[Subject]):
         self._states += 1
         self.values += samples * oscillators * (channels + len(subject.inputs))
         return subject
+
+    def curve(self, plant: str = "") -> dict[str, Any] | None:
+        """Z so far, from the peak, with its 95% band. It is that of all plants together."""
+        first, curve = self.first, self._estimates and self._estimates[0].curve
+        if not (first and curve and (counter := first.reader.counter)) or counter.wanes:
+            return None
+        phases = np.linspace(0, math.tau, CURVE_PHASES, endpoint=False) + counter.peak
+        z, band = (each(phases % math.tau).T / first.reader.dt for each in (curve.at, curve.band))
+        return {"inputs": list(first.inputs), "z": z.tolist(), "band": band.tolist()}
 
     def check(self, change: Change) -> None:
         if change.gain is not None or change.of_the_goal or change.relearn:

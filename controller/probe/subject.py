@@ -96,6 +96,7 @@ class Subject(Step):
         self._stimulation, self._estimates = stimulation, estimates
         self._own: Amplitude | None = None  # unless one was given
         self._waves: Array | None = None  # of the last batch, where the rhythm waxes and wanes
+        self._sent = False  # any stimulus, in this batch
         self._learning: Iterator[None] = iter(())
         if stimulation.amplitude and stimulation.hold:
             self._hold_for(stimulation.hold)
@@ -123,7 +124,7 @@ class Subject(Step):
     def settle(self) -> None:
         """Listen for the rhythm, or count its cycles, once enough new samples have come."""
         super().settle()
-        listener = self.reader
+        listener, self._sent = self.reader, self._sent or bool(self.guard.u.any())
         with np.errstate(all="ignore"):  # a plant may send infinities
             if not listener.due:
                 next(self._learning, None)
@@ -197,9 +198,9 @@ class Subject(Step):
     def _learn(self, rising: Array, batch: Batch, period: float) -> Iterator[None]:
         """Suit the amplitude to new cycles, and add them to the estimate: a part after each state."""
         if own := self._own:
-            shares = own.share * batch.held.any(axis=(0, 2))  # none in a pause, or at a fault
-            news = self._scatter.add(rising, shares) and shares.any()
-            if news and own.suit(self._scatter, self.cycles):
+            # What was sent counts, since a stimulator may round a faint stimulus to nothing.
+            share, self._sent = own.share * self._sent, False
+            if self._scatter.add(rising, share) and share and own.suit(self._scatter, self.cycles):
                 self._dose(own.values)
             yield
         if not self._estimates:

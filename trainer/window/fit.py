@@ -24,8 +24,8 @@ from trainer.window.layout import candidate_lags
 from trainer.window.learning import CHECKED_WINDOWS, FULL, TrainingSet, choose_lags, train_reader
 from trainer.window.networks import WindowStep
 from trainer.window.present import NO_LAGS, present_parts
-from trainer.window.response import Response, fit_response
-from trainer.window.waveform import fit_waveform
+from trainer.window.response import BAND_PHASES, Response, fit_response
+from trainer.window.waveform import fit_waveform, from_phase
 
 GOOD_ENOUGH = 0.03  # rad, held out: the present sample needs no window's help
 WINDOW_ADVANTAGE = 2.0  # nor does it unless a window is this many times as good
@@ -52,6 +52,10 @@ def fit_window_model(
     )
     examples = examples_of(recording.trajectories, phases, period / recording.dt)
     waveform, variation = fit_waveform(examples, random), rhythm.variation or 0
+    # Phase zero is the peak in every model, so that plants with separate ones lock peak to peak.
+    peak = waveform.peak
+    examples = replace(examples, phases=examples.phases - peak)
+    waveform = replace(waveform, series=FourierSeries(from_phase(waveform.series.coefficients, peak)))
     if response:
         examples = with_weaker_probes(examples, waveform, response.explained, random)
         variation *= math.sqrt(1 - response.explained)
@@ -72,7 +76,7 @@ def fit_window_model(
     autoencoder, manifest = assemble(parts, recording)
     if response is None:
         return autoencoder, manifest
-    return _with_response(autoencoder, manifest, recording, response)
+    return _with_response(autoencoder, manifest, recording, response, peak)
 
 
 def _windows_that_fit(recording: Recording, rhythm: Rhythm, examples: Examples) -> list[Array]:
@@ -101,14 +105,15 @@ def _window_parts(data: TrainingSet, lags: Array, tick: Tick) -> Parts:
 
 
 def _with_response(
-    autoencoder: Autoencoder, manifest: Manifest, recording: Recording, response: Response
+    autoencoder: Autoencoder, manifest: Manifest, recording: Recording, response: Response, peak: float
 ) -> tuple[Autoencoder, Manifest]:
+    band = [np.interp(BAND_PHASES + peak, BAND_PHASES, own, period=math.tau) for own in response.band.T]
     manifest = replace(
         manifest,
         inputs=recording.inputs,
         rate_range=list(RATES),
         sensitivity_fixed=response.fixed,
-        sensitivity_band=response.band.tolist(),
+        sensitivity_band=np.transpose(band).tolist(),
         quality={
             **manifest.quality,
             "response_error": response.errors.tolist(),
@@ -116,4 +121,4 @@ def _with_response(
         },
         warnings=[*manifest.warnings, *response.warnings],
     )
-    return replace(autoencoder, sensitivity=FourierSeries(response.coefficients)), manifest
+    return replace(autoencoder, sensitivity=FourierSeries(from_phase(response.coefficients, peak))), manifest

@@ -243,7 +243,7 @@ class CouplingLaw:
         self.overruled, self._partners = np.zeros(count, bool), np.ones(1)
         self._network, links = network, network.links(guard.hello, reader.model.omega)
         self.harmonics, self.paces = links.harmonics, links.paces
-        self.shared = guard.electrodes < count
+        self.shared, self.held_back = guard.electrodes < count, guard.held_back
         coupling = Coupling(
             network.field,
             links,

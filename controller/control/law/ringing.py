@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from controller.arrays import Array
+from controller.arrays import Array, wrap
 
 GAPS_A_CYCLE = 4
 CYCLES = (16, 24, 32, 48)  # looked back over. The longer ones show the swing of a long delay
@@ -12,6 +12,8 @@ FASTEST = 0.7  # swings a cycle. Anything faster is the ripple of a reading with
 SMALLEST = 0.15  # rad, either way. Noise keeps up smaller swings in a loop that has settled
 STEADY = 0.85  # of the gaps' variance: the share of one sine. Noise spreads its own more widely
 LASTING = 0.5  # of the first half's variance: a swing that keeps less is settling by itself
+STALLED_CYCLES = 5  # in which the starting gain closes any gap that it has a grip on
+GRIP, NEARER = 0.4, 0.5  # of the strongest pull, and in rad: the least that should then be gained
 PADDING = 4  # so that some frequency of the spectrum is near that sine's
 
 
@@ -23,6 +25,29 @@ def slips(gaps: Array) -> bool:
 def holds(gaps: Array) -> bool:
     """Whether all have lately stayed within a quarter of a turn."""
     return len(gaps) >= LATELY and bool(np.ptp(gaps[-LATELY:], axis=0).max() < np.pi / 2)
+
+
+def _distances(gaps: Array, cycles: int) -> Array:
+    """[cycles, oscillators]: of the last cycles' mean gaps, from 0 to π."""
+    means = gaps[-cycles * GAPS_A_CYCLE :].reshape(cycles, GAPS_A_CYCLE, -1).mean(axis=1)
+    return np.abs(wrap(means))
+
+
+def stalls(gaps: Array) -> bool:
+    """Whether most stay over a quarter of a turn away, though they are pulled.
+
+    Unlike rates leave no gap that wide standing. A stimulus too strong to act linearly may.
+    """
+    if len(gaps) < STALLED_CYCLES * GAPS_A_CYCLE:
+        return False
+    away = _distances(gaps, STALLED_CYCLES)
+    stays = (away.min(axis=0) > np.pi / 2) & (away[-1] > away[0] - NEARER)
+    return bool(np.mean(stays & (np.sin(away).mean(axis=0) > GRIP)) > 0.5)
+
+
+def is_near(gaps: Array) -> bool:
+    """Whether all were within an eighth of a turn, in the last two cycles."""
+    return len(gaps) >= 2 * GAPS_A_CYCLE and bool(_distances(gaps, 2).max() < np.pi / 4)
 
 
 def rings(gaps: Array) -> bool:

@@ -16,7 +16,7 @@ from controller.control.law.coupling import CouplingLaw
 from controller.control.law.gain import MOST_RAISED
 from controller.control.law.goal import TOLERANCE, GoalWatch
 from controller.control.law.network import Network
-from controller.control.law.ringing import CYCLES, GAPS_A_CYCLE, holds, rings, slips
+from controller.control.law.ringing import CYCLES, GAPS_A_CYCLE, holds, is_near, rings, slips, stalls
 from controller.control.read.rates import REMEMBERED_TURNS
 from controller.control.read.reader import Reader
 
@@ -27,6 +27,7 @@ WATCHED = 16  # of a plant's oscillators, for ringing and slips
 MARGIN = 1.5  # times the spread of the rates, which is the least that lets all follow one
 RISE = 4 / 3
 FALL, LOWEST = 0.5, 0.25  # of the gain that rang, and of the one at the start
+GENTLE, GENTLE_CYCLES = 0.375, 16  # of the starting gain, and how long that is tried for
 CEILING_CYCLES = 5000  # cells change, and in a long run noise will at last look like ringing
 INTEGRAL_TIME = 3.0  # over the gain
 
@@ -43,7 +44,8 @@ class LoopWatch:
             len(reader.phases), math.nan
         )  # each one's own over its pace, once known
         self.holds = self.rings = self.slips = self.rushed = False
-        self._since_rush = math.inf  # in cycles
+        self.stalls = self.is_near = False
+        self._since_rush, self._limited = math.inf, 0.0  # in cycles, and of those under review
         self.ceiling, self._since_ringing = math.inf, 0  # for the gain, and in cycles
 
     @property
@@ -55,6 +57,9 @@ class LoopWatch:
         spread = math.inf if self.law.repels else self._goal.error / TOLERANCE
         return min(spread, MOST_RAISED) if self.law.shared and spread > 1 else 0.0
 
+    def cap(self, ceiling: float) -> None:
+        self.ceiling, self._since_ringing = ceiling, 0
+
     def look(self, passed: float) -> None:
         if not self._tuner.on:
             return
@@ -64,6 +69,7 @@ class LoopWatch:
         self._since_rush = (
             0.0 if self.law.overruled.any() else self._since_rush + due / GAPS_A_CYCLE
         )
+        self._limited += due / GAPS_A_CYCLE * bool(self.law.held_back.any())
         if not self.law.gain[0] or self.law.test_signs.any():
             self.gaps.clear()
         self.gaps.extend([self._watched.copy()] * due)
@@ -77,6 +83,8 @@ class LoopWatch:
         known = self._rates.turns >= REMEMBERED_TURNS
         self.holds, self.rings, self.slips = holds(gaps), rings(gaps), slips(gaps)
         self.rushed = self._since_rush <= REVIEW_CYCLES
+        free = not (self.rushed or self.law.shared or self._limited > REVIEW_CYCLES / 2)
+        self.stalls, self.is_near, self._limited = free and stalls(gaps), is_near(gaps), 0.0
         self.omegas = np.where(known, self._model.omega * own / self.law.paces, math.nan)
         self._period = self._model.period / own.mean()
         self._since_ringing = 0 if self.rings else self._since_ringing + REVIEW_CYCLES
@@ -99,6 +107,7 @@ class Tuner:
         self._start = self._gain = start
         self._network, self._coupled, self._use = network, coupled, use
         self.on, self._reports, self._trial = on, 0, 0  # the last counts down cycles
+        self._gentle_for: int | None = None  # and so does this, once a gentle gain is tried
 
     def start_from(self, start: float) -> None:
         """For the models that there now are."""
@@ -109,7 +118,7 @@ class Tuner:
         """What earlier plants needed says nothing of the next."""
         self._set_gain(self._start)
         self._network.integrate(math.inf, 0.0)
-        self._reports = self._trial = 0
+        self._reports, self._trial, self._gentle_for = 0, 0, None
 
     def stop(self) -> None:
         self.on = False
@@ -119,7 +128,33 @@ class Tuner:
         self._reports += 1
         if (watches := self._coupled()) and self._reports >= len(watches):
             self._reports = 0
-            self._review(watches)
+            if not self._tries_gently(watches):
+                self._review(watches)
+
+    def _tries_gently(self, watches: list[LoopWatch]) -> bool:
+        """A loop that stalls gets one try at a lower gain, which it keeps if the gaps then close.
+
+        Pushes that miss their effect pass for unlike rates, so meanwhile those are not believed.
+        """
+        gentle = min(GENTLE * self._start, self._gain)
+        if self._gentle_for is None and 2 * sum(watch.stalls for watch in watches) > len(watches):
+            self._gentle_for = GENTLE_CYCLES + REVIEW_CYCLES
+            self._set_gain(gentle)
+            self._network.integrate(math.inf, 0.0)
+            for watch in watches:
+                watch.law.integrals[:] = 0
+        if not self._gentle_for:
+            return False
+        self._gentle_for -= REVIEW_CYCLES
+        if self._gentle_for:
+            return True
+        if all(watch.is_near for watch in watches):
+            log.info("A stronger pull left the gaps open, so the gain stays under %.3g", gentle)
+            for watch in watches:
+                watch.cap(gentle)
+        else:
+            self._set_gain(self._start)
+        return False
 
     def _review(self, watches: list[LoopWatch]) -> None:
         """One that slips shakes the others at a steady pace too, so ringing cannot show then."""
