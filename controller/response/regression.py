@@ -7,15 +7,18 @@ marks, of a transient: a push also moves the next marks by more or less than it 
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import linalg, optimize
+from scipy import linalg, optimize, sparse
 
 from controller.arrays import Array
 from controller.response.curve import HARMONICS, ORDERS, SHAPES
 
 LEAST_PRIOR = 3.0  # standard errors: a probe that shows nothing must leave a wide band, not none
 OUTLIER = 3.0  # standard deviations, beyond which a cycle counts for less
+WANDERS = (0.01, 0.2)  # the variance of a rate's random step in a cycle, over the noise's
 FOLDS = 4
 RUN = 10  # successive cycles are held out together, as their errors may be alike
+
+Noise = tuple[float, float]  # the correlation of successive errors, and how the rate wanders
 
 
 @dataclass(frozen=True)
@@ -147,11 +150,22 @@ class _Problem:
         self.table = np.column_stack(columns)
         self.weights = np.ones(self.rows)
 
-    def whitened(self, correlation: float) -> tuple[Array, float]:
-        """An error in a mark lengthens one cycle and shortens the next, so errors correlate."""
-        bands = np.array([np.ones(self.rows), correlation * np.roll(self.design.follows, -1)])
+    def whitened(self, noise: Noise) -> tuple[Array, float]:
+        """An error in a mark lengthens one cycle and shortens the next, so errors correlate.
+
+        A rate that wanders correlates them all, but not the differences between successive ones.
+        """
+        (correlation, wander), table = noise, self.table
+        near = correlation * np.roll(self.design.follows, -1)
+        covariance = sparse.diags([near[:-1], np.ones(self.rows), near[:-1]], [-1, 0, 1])
+        if wander:
+            goes_on = np.diff(self.design.groups) == 0
+            change = sparse.diags([-1.0 * goes_on, np.ones(self.rows)], [-1, 0])
+            covariance = change @ covariance @ change.T + wander * sparse.eye(self.rows)
+            table = change @ table
+        bands = np.array([np.pad(covariance.diagonal(k), (0, min(k, self.rows))) for k in range(3)])
         factor = linalg.cholesky_banded(bands, lower=True)
-        table = linalg.solve_banded((1, 0), factor, self.table, check_finite=False)
+        table = linalg.solve_banded((2, 0), factor, table, check_finite=False)
         table *= self.weights[:, None]
         table, _ = without_rates(table[:, 0], table[:, 1:], self.design.groups)
         return table, 2 * np.log(factor[0]).sum()
@@ -159,20 +173,24 @@ class _Problem:
     def moments(self, table: Array) -> Moments:
         return Moments(table.T @ table, self.rows - int(self.design.groups.max()) - 1, self.inputs)
 
-    def tune(self, correlation: float) -> tuple[float, Array, Array]:
+    def tune(self, noise: Noise) -> tuple[float, Array, Array]:
         """The least cost, its settings, and the whitened table."""
-        table, log_determinant = self.whitened(correlation)
+        table, log_determinant = self.whitened(noise)
         cost, settings = self.moments(table).tune()
         return cost + log_determinant, settings, table
 
 
+def _noises(correlations: tuple[float, ...]) -> list[Noise]:
+    return [*((each, 0.0) for each in correlations), *((0.0, each) for each in WANDERS)]
+
+
 def regress(design: Design, correlations: tuple[float, ...]) -> Posterior:
     problem = _Problem(design)
-    tuned = ((*problem.tune(correlation), correlation) for correlation in correlations)
-    cost, settings, table, correlation = min(tuned, key=lambda each: each[0])
+    tuned = ((*problem.tune(noise), noise) for noise in _noises(correlations))
+    cost, settings, table, noise = min(tuned, key=lambda each: each[0])
     residuals = table @ np.append(problem.moments(table).solve(settings)[1], -1)
     problem.weights = outlier_weights(residuals, 0.5 * np.exp(settings[0]))
-    _, settings, table = problem.tune(correlation)
+    _, settings, table = problem.tune(noise)
     _, coefficients, covariance = problem.moments(table).solve(settings)
     fold = folds(problem.rows)
     others = [problem.moments(table[fold != k]).solve(settings)[1] for k in range(FOLDS)]
@@ -202,7 +220,7 @@ def log_odds(design: Design, correlations: tuple[float, ...]) -> Array:
     kept = [np.ones(len(owners), bool), *(owners != k for k in inputs)]
     costs = [
         [problem.moments(table * columns).tune()[0] + log_determinant for columns in kept]
-        for table, log_determinant in map(problem.whitened, correlations)
+        for table, log_determinant in map(problem.whitened, _noises(correlations))
     ]
     with_all, *without = np.min(costs, axis=0)
     return np.asarray(without - with_all) / 2
