@@ -40,6 +40,7 @@ SECTIONS = {
     "drift": Section("synchrony from voltage alone, while the neurons' rate drifts"),
     "curve": Section("the response curve from spike times, on simulated, sham and real cells"),
     "noisy-cells": Section("the probe on noisy neurons, and how well its model controls them"),
+    "learning": Section("published oscillators, from a limit alone to a locked pair"),
     "actuators": Section("one-way, on-off, balanced and shared actuators, and the fastest shift"),
     "suppression": Section("populations whose rhythm is probed, and then suppressed or boosted"),
     "training": Section("the time and memory of training, beside the paper's recipe"),

@@ -27,14 +27,15 @@ class Pushed:
     def gain(self):
         return self.controller.gain / self.model.omega
 
-    def run(self, cycles, effect=1):
+    def run(self, cycles, effect=1, linear_to=np.inf):
         """Each one's phase less the first's, [ticks, oscillators]."""
         model, gaps, self.gains, self.pushes = self.model, [], [], []
         for self.ticks in range(self.ticks + 1, self.ticks + 1 + cycles * TICKS):  # noqa: B020
             u = answer(self.controller, "cells", self.ticks * self.dt, model.cycle(self.phases)).u
             along = model.tangent(self.phases + np.pi / TICKS)
             self.pushes.append(np.vecdot(u, along) / np.vecdot(along, along))
-            self.on_the_way.append(effect * self.pushes[-1])
+            linear = np.abs(self.pushes[-1]) < linear_to * model.omega
+            self.on_the_way.append(effect * linear * self.pushes[-1])
             self.phases += self.dt * (model.omega * self.rates + self.on_the_way.pop(0))
             self.phases += self.noise * self.random.normal(size=len(u)) / np.sqrt(TICKS)
             gaps.append(wrapped(self.phases - self.phases[0]))
@@ -117,6 +118,27 @@ def test_a_stimulus_that_long_does_nothing_winds_nothing_up(settings):
     if not settings:
         assert np.abs(cells.run(50)).max() < 1.3
         assert (gap(cells.phases), cells.gain) == pytest.approx((0, START), abs=0.005)
+
+
+def test_cells_that_answer_only_gentle_pushes_get_a_gentle_gain():
+    given = Pushed([1, 1], [0, 2.5], gain=START * shipped(SL).omega)
+    assert abs(given.run(30, linear_to=0.04)[-1, 1]) > 2
+    cells = Pushed([1, 1], [0, 2.5])
+    assert np.abs(cells.run(50, linear_to=0.04)[30 * TICKS :]).max() < 0.05
+    assert cells.gain < START / 2
+
+
+def test_a_gentle_gain_that_does_no_better_is_given_up():
+    cells = Pushed([1, 1], [0, 2.5])
+    cells.run(40, effect=0)
+    assert min(cells.gains) < START / 2 < START <= cells.gain * (1 + 1e-9)
+
+
+@pytest.mark.parametrize(("first", "settings"), [(3.1, {}), (3.14, {}), (2.5, {"limit": 0.03})])
+def test_a_slow_start_from_antiphase_or_under_a_low_limit_is_no_stall(first, settings):
+    cells = Pushed([1, 1], [0, first], **settings)
+    cells.run(20)
+    assert min(cells.gains) == pytest.approx(START)
 
 
 def test_noise_in_a_steady_loop_is_not_taken_for_ringing():
