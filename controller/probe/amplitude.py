@@ -27,16 +27,18 @@ WEAKEST = 1 / 16  # of the amplitude at a first stop: a cell that stops under le
 class Amplitude:
     """It rises only under a `limit` on the norm, and never again once an oscillator has stopped.
 
-    It begins `gently` unless the actuator fixes the size of each push.
+    It begins `gently` unless the actuator fixes the size of each push. Before any stimulus, the
+    cycles varied by no more than `scatter`.
     """
 
-    def __init__(self, guess: Array, limit: float | None, one_way: bool, gently: bool):
+    def __init__(self, guess: Array, limit: float | None, one_way: bool, gently: bool, scatter: float):
         self._most_effect = MOST_EFFECT * (ONE_WAY if one_way else 1)
         size = float(np.linalg.norm(guess))
         self._most = self._allowed = limit / size if limit and size else 1.0  # shares of `guess`
         self._guess, self._gently = guess, gently and bool(limit)
         self.share = min(self._most, 1.0) * (FAINTEST if self._gently else 1)
         self._scatter = self._tolerated = math.inf
+        self._unstimulated, self._upset = scatter, False
         self._weakest, self._changed_at = 0.0, 0
         self.faint_for = 0  # cycles, which were too weak to teach much
 
@@ -53,22 +55,29 @@ class Amplitude:
 
     def forgive(self) -> bool:
         """For a rhythm that waxes and wanes: what seemed a stop, or scatter, was its own way."""
+        self.acquit()
         before, self._most, self._tolerated = self.share, self._allowed, math.inf
         self.share = max(self.share, min(self._most, 1.0))
         return self.share > before
+
+    def acquit(self) -> None:
+        """The stimulus shows no effect, so any new scatter is the cells' own after all."""
+        self._unstimulated, self._upset = math.inf, False
 
     def suit(self, scatter: Scatter, cycles: int) -> bool:
         """Towards the most that surely scatters the cycles no more than is wanted."""
         if not self._gently:
             return False
         wanted = min(max(ENOUGH_EFFECT, scatter.own), self._most_effect)
+        # Scatter that came with the stimulus, yet does not grow with it, is no noise to outdo.
+        self._upset = scatter.own > max(ENOUGH_EFFECT, self._unstimulated)
         before, self._tolerated = self.share, EXCESS * wanted / scatter.least
         # Noise alone may be an electrode that works loose, so only Z takes it past the guess.
         safe = max(min(wanted / scatter.most, 1.0), ENOUGH_EFFECT / scatter.most)
         higher = min(safe, LEAP * before, self._most)
         if before > self._tolerated:
             self.share = wanted / math.sqrt(scatter.least * scatter.most)
-        elif higher >= min(math.sqrt(GROWTH) * before, self._most):
+        elif not self._upset and higher >= min(math.sqrt(GROWTH) * before, self._most):
             self.share = higher
         if self.share >= 2 * before and cycles < MOST_FAINT:
             self.faint_for = cycles
@@ -82,7 +91,7 @@ class Amplitude:
         self._scatter = scatter = min(self._scatter, scatter)
         if cycles < self._changed_at + SETTLED_CYCLES or self.share >= self._most:
             return False
-        if effect >= min(scatter, self._most_effect / math.sqrt(GROWTH)):
+        if self._upset or effect >= min(scatter, self._most_effect / math.sqrt(GROWTH)):
             return False
         growth = min(GROWTH, self._most_effect / (effect + 1e-300))
         if GROWTH * growth * self.share > self._tolerated:

@@ -4,9 +4,11 @@ This is cheap enough for the control loop. It sets the probe's defaults and show
 training finds the cycles again, with care.
 """
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.special import chdtri
 
 from controller.arrays import Array
 from controller.probe.waves import PURITY, Swells, is_smooth, peak_period, purities
@@ -24,6 +26,7 @@ CHANGED = 4
 OTHER_LEVELS = ((0.15, 0.4), (0.55, 0.8))
 SMOOTHED_CYCLES = 4  # smoothing makes waves of noise too, so there more cycles must agree,
 SMOOTHED_AGREEMENT, SMOOTHED_LIKENESS = 0.08, 0.9  # and more closely, in length and in shape
+SURE = 0.995  # of the bound on the cycles' own scatter
 KEPT = 0.2  # of the variance, at least, after smoothing
 
 
@@ -107,6 +110,16 @@ def _width(signal: Array) -> int:
     return 1
 
 
+def _most_scatter(signals: Array, period: float) -> float:
+    """In rad rms: a bound on how much the cycles of [samples, n] vary, which is wide for few."""
+    earlier = _timed(signals, _rises(signals, np.ones(signals.shape[1], bool), LOW, HIGH)[0])
+    marks = np.arange(len(earlier)) - earlier.T
+    changes = np.concatenate([np.diff(own[np.isfinite(own)], 2) for own in marks])
+    if not len(changes):
+        return math.inf
+    return math.tau / period * math.sqrt(changes @ changes / 2 / chdtri(len(changes), SURE))
+
+
 def _peak_phase(signal: Array, starts: Array) -> float:
     """From the start of a cycle to its highest sample."""
     cycles = np.split(np.nan_to_num(signal, nan=-np.inf), starts)[1:-1]
@@ -130,6 +143,7 @@ class CycleCounter:
     purity: float
     roughness: float
     width: int  # of the smoothing before cycles are counted, in samples
+    most_scatter: float  # of the cycles by themselves, before any stimulus
     peak: float  # its phase, from the start of a cycle
     # These are [oscillators].
     was_high: Array
@@ -194,6 +208,7 @@ def hear_rhythm(probed: Array, oscillators: int) -> CycleCounter | None:
         purity=float(np.median(np.nan_to_num(purities(batches, period)))),
         roughness=float(np.median(_roughness(signals))),
         width=width,
+        most_scatter=math.inf if wanes else _most_scatter(counted[:, regular, channel], period),
         peak=_peak_phase(signals[width - 1 :, 0], _starts(counted[:, np.argmax(regular), channel])),
         was_high=np.ones(oscillators, bool),
         counts=np.zeros(oscillators),

@@ -10,7 +10,7 @@ from collections import deque
 import numpy as np
 
 from controller.arrays import Array
-from controller.response.curve import LEAST_CYCLES, SHAPES, Curve, shapes
+from controller.response.curve import LEAST_CYCLES, SHAPES, Curve, Verdict, shapes
 from controller.response.paths import NODES, Drive, tied
 from controller.response.regression import Moments, blocks
 
@@ -100,6 +100,11 @@ class Estimate:
         if news := len(table) > 0 and self.cycles >= LEAST_CYCLES:
             self._solve()
         return news
+
+    @property
+    def shows_nothing(self) -> bool:
+        """Whether so many cycles would have shown an effect that stands out of their scatter."""
+        return self.cycles >= 2 * LEAST_CYCLES and Verdict.of(self.gain_error) == Verdict.UNSURE
 
     def _solve(self) -> None:
         squares = np.diag(self._gram) / self.cycles + 1e-300

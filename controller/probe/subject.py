@@ -153,7 +153,7 @@ class Subject(Step):
         if self._dosing.given is None:
             gently = not (self._dosing.fixed_height or counter.wanes)
             limit = most if most < math.inf else None
-            self._own = Amplitude(strengths, limit, self._dosing.one_way, gently)
+            self._own = Amplitude(strengths, limit, self._dosing.one_way, gently, counter.most_scatter if self._estimates else math.inf)
         self._dose(self._own.values if self._own else strengths)
 
     def _hold_for(self, time: float) -> None:
@@ -208,6 +208,8 @@ class Subject(Step):
         estimate, cycles = self._estimates[0], self._cutter.cut(rising, batch.held)
         yield
         if estimate.add(*cycles, self._stands_for):
+            if own and estimate.shows_nothing:
+                own.acquit()
             self._rise(estimate.effect(self._strengths, self._hold, period), estimate.scatter)
 
     @property

@@ -48,7 +48,9 @@ def applied(probe, periods, first=0):
 @pytest.mark.parametrize(("polarity", "sign"), [("positive", 1), ("negative", -1)])
 @pytest.mark.parametrize("stimulation", [OWN, FIXED])
 def test_one_way_has_one_sign_within_its_peak_and_rests_now_and_then(polarity, sign, stimulation):
-    u = sign * applied(joined(stimulation, polarity=polarity, limit=2.5), 42)
+    u = sign * applied(joined(stimulation, polarity=polarity, limit=2.5), 65)
+    assert u.min() == 0
+    u = u[2300:]  # once its amplitude has grown
     assert set(u.ravel()) == {0, u.max()}
     assert u.max() == pytest.approx(stimulation.amplitude or 2.5, rel=1e-5)
     assert u.max() <= 2.5
@@ -65,7 +67,7 @@ def test_on_or_off_is_as_gentle_as_a_free_probe_however_high_the_limit(shape, po
     u = applied(joined(shape=shape, on_off=True, polarity=polarity, limit=5.1), 16)
     assert u.max() == pytest.approx(5.1)
     assert set(u.ravel() / u.max()) == levels
-    assert pushes(u) == pytest.approx(pushes(applied(joined(shape=shape, limit=5), 16)), rel=0.35)
+    assert pushes(u) == pytest.approx(pushes(applied(joined(shape=shape, limit=np.inf), 16)), rel=0.35)
 
 
 def test_a_shutter_takes_a_lower_amplitude_as_its_rms():
@@ -114,7 +116,7 @@ def test_blocks_too_long_to_balance_get_nothing_and_the_probe_says_so():
 
 @pytest.mark.parametrize("actuator", [{"balanced": True}, {"polarity": "positive", "on_off": True}])
 def test_plans_agree_where_they_overlap(actuator):
-    plans = np.array([each.plan for each in commands(joined(limit=3, **actuator), 24)])[80:]
+    plans = np.array([each.plan for each in commands(joined(limit=3, **actuator), 44)])[280:]
     assert plans.any()
     assert np.array_equal(plans[1:, :30], plans[:-1, 10:])
 

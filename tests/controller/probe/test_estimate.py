@@ -33,10 +33,11 @@ def probed(noise, stimulation, stops_above=np.inf, sends_applied=False, **settin
     return probe, np.array(peaks)
 
 
-def test_quiet_cells_keep_the_first_amplitude_and_the_shortest_run():
+def test_quiet_cells_are_moved_by_a_hundredth_of_a_cycle_in_the_shortest_run():
     probe, peaks = probed(0.003, Stimulation(seed=0), limit=5)
-    assert np.ptp(peaks[peaks > 0]) == 0
-    assert probe.cycles in (50, 51, 52)
+    effect = peaks[-1] * 0.3 * np.sqrt(1.5 / 25)  # a · rms(Z) · √(hold × period)
+    assert effect == pytest.approx(0.07, rel=0.3)
+    assert 50 < probe.cycles < 72
     assert probe.error < 0.1
 
 

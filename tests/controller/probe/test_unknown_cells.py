@@ -46,13 +46,17 @@ class Dish:
         """How far such a stimulus scatters a cycle, in rad rms."""
         return amplitude * self.size * math.sqrt(HOLD)
 
+    def felt(self, u):
+        return u
+
     def run(self, cycles=2000):
         while not self.probe.finished and self.cycles < cycles:
             step = self.rounding
             held, path = step * np.round(self.plan / step) if step else self.plan, []
             for u in held[..., 0]:
                 middle = self.phases + math.pi * DT
-                self.phases = self.phases + DT * (math.tau + self.size * response(middle) * u)
+                push = self.size * self.felt(u)
+                self.phases = self.phases + DT * (math.tau + response(middle) * push)
                 path.append(self.phases)
             x = self.wave(np.array(path))[..., None] + 0.02 * self.random.normal(size=held.shape)
             self.peaks.append(np.abs(self.plan).max())
@@ -71,6 +75,19 @@ def test_dull_and_delicate_cells_are_moved_alike_and_known_in_200_cycles(size, c
     assert dish.effect(max(dish.peaks)) < 0.4
     assert dish.cycles <= 200
     assert dish.probe.verdict >= Verdict.EFFECT_SURE
+
+
+def test_cells_that_the_faintest_push_upsets_are_not_taken_for_noisy_ones():
+    dish = Dish(1)
+    dish.felt = lambda u: 0.7 * np.sign(u) + 3 * u  # as an amount that rests near zero may
+    assert dish.effect(3 * max(dish.run().peaks)) < 0.12
+
+
+def test_noise_that_begins_with_the_stimulus_only_delays_the_probe():
+    dish = Dish(1).run(6)
+    dish.felt = lambda u: u + 1.5 * dish.random.normal(size=2)
+    assert dish.run().probe.verdict >= Verdict.EFFECT_SURE
+    assert dish.cycles < 500
 
 
 def test_an_input_that_is_no_channel_needs_only_a_limit():

@@ -27,7 +27,7 @@ def test_noise_does_not_move_the_peak_to_another_spike_or_along_a_plateau(name):
         random = np.random.default_rng(seed)
         x = (wave := WAVES[name](phases - origin)) + 0.05 * wave.std() * random.normal(size=8000)
         peak = fit_waveform(examples_of([x[:, None]], [phases], 100.37), random).peak
-        assert abs(wrap(peak - origin)) < 0.15
+        assert abs(wrap(np.array(peak - origin))) < 0.15
 
 
 def test_a_models_phase_and_its_z_both_begin_at_the_peak(fit_briefly):
