@@ -31,7 +31,9 @@ class Amplitude:
     cycles varied by no more than `scatter`.
     """
 
-    def __init__(self, guess: Array, limit: float | None, one_way: bool, gently: bool, scatter: float):
+    def __init__(
+        self, guess: Array, limit: float | None, one_way: bool, gently: bool, scatter: float
+    ):
         self._most_effect = MOST_EFFECT * (ONE_WAY if one_way else 1)
         size = float(np.linalg.norm(guess))
         self._most = self._allowed = limit / size if limit and size else 1.0  # shares of `guess`

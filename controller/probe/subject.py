@@ -153,7 +153,13 @@ class Subject(Step):
         if self._dosing.given is None:
             gently = not (self._dosing.fixed_height or counter.wanes)
             limit = most if most < math.inf else None
-            self._own = Amplitude(strengths, limit, self._dosing.one_way, gently, counter.most_scatter if self._estimates else math.inf)
+            self._own = Amplitude(
+                strengths,
+                limit,
+                self._dosing.one_way,
+                gently,
+                counter.most_scatter if self._estimates else math.inf,
+            )
         self._dose(self._own.values if self._own else strengths)
 
     def _hold_for(self, time: float) -> None:

@@ -88,8 +88,9 @@ def _sensitivity(cell: Cell, period: float, cycle: Array, variable: int) -> tupl
     kick, shifts = KICK * cycle[:, variable].std() * np.eye(cycle.shape[1])[variable], []
     for start in cycle[:: TICKS // KICKED_PHASES]:
         free, kicked = (
-            cell.run(start + own, 3 * RELAXING * period, 3 * RELAXING * TICKS)[1:, variable]
-            .reshape(3, -1)[1:]
+            cell.run(start + own, 3 * RELAXING * period, 3 * RELAXING * TICKS)[
+                1:, variable
+            ].reshape(3, -1)[1:]
             for own in (0, kick)
         )
         shifts.append(list(map(lead, kicked, free)))

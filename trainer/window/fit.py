@@ -55,7 +55,9 @@ def fit_window_model(
     # Phase zero is the peak in every model, so that plants with separate ones lock peak to peak.
     peak = waveform.peak
     examples = replace(examples, phases=examples.phases - peak)
-    waveform = replace(waveform, series=FourierSeries(from_phase(waveform.series.coefficients, peak)))
+    waveform = replace(
+        waveform, series=FourierSeries(from_phase(waveform.series.coefficients, peak))
+    )
     if response:
         examples = with_weaker_probes(examples, waveform, response.explained, random)
         variation *= math.sqrt(1 - response.explained)
@@ -105,9 +107,15 @@ def _window_parts(data: TrainingSet, lags: Array, tick: Tick) -> Parts:
 
 
 def _with_response(
-    autoencoder: Autoencoder, manifest: Manifest, recording: Recording, response: Response, peak: float
+    autoencoder: Autoencoder,
+    manifest: Manifest,
+    recording: Recording,
+    response: Response,
+    peak: float,
 ) -> tuple[Autoencoder, Manifest]:
-    band = [np.interp(BAND_PHASES + peak, BAND_PHASES, own, period=math.tau) for own in response.band.T]
+    band = [
+        np.interp(BAND_PHASES + peak, BAND_PHASES, own, period=math.tau) for own in response.band.T
+    ]
     manifest = replace(
         manifest,
         inputs=recording.inputs,
@@ -121,4 +129,6 @@ def _with_response(
         },
         warnings=[*manifest.warnings, *response.warnings],
     )
-    return replace(autoencoder, sensitivity=FourierSeries(from_phase(response.coefficients, peak))), manifest
+    return replace(
+        autoencoder, sensitivity=FourierSeries(from_phase(response.coefficients, peak))
+    ), manifest

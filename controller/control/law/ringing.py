@@ -1,6 +1,7 @@
 """A loop that sees its own push late overshoots again and again, at one steady pace."""
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from controller.arrays import Array, wrap
 
@@ -12,6 +13,8 @@ FASTEST = 0.7  # swings a cycle. Anything faster is the ripple of a reading with
 SMALLEST = 0.15  # rad, either way. Noise keeps up smaller swings in a loop that has settled
 STEADY = 0.85  # of the gaps' variance: the share of one sine. Noise spreads its own more widely
 LASTING = 0.5  # of the first half's variance: a swing that keeps less is settling by itself
+# A wide swing that turns over with every cycle shows sooner. Its size is in rad rms.
+FLIPPING_CYCLES, WIDE, FLIPPED = 8, 0.3, -0.75
 STALLED_CYCLES = 5  # in which the starting gain closes any gap that it has a grip on
 GRIP, NEARER = 0.4, 0.5  # of the strongest pull, and in rad: the least that should then be gained
 PADDING = 4  # so that some frequency of the spectrum is near that sine's
@@ -50,7 +53,19 @@ def is_near(gaps: Array) -> bool:
     return len(gaps) >= 2 * GAPS_A_CYCLE and bool(_distances(gaps, 2).max() < np.pi / 4)
 
 
+def _flips(gaps: Array) -> bool:
+    if len(gaps) < (count := FLIPPING_CYCLES * GAPS_A_CYCLE):
+        return False
+    means = sliding_window_view(gaps[-count:], GAPS_A_CYCLE, axis=0).mean(axis=2)  # no ripple
+    swings = means - means.mean(axis=0)
+    earlier, later = (np.mean(half**2) for half in np.array_split(swings, 2))
+    flipped = np.mean(swings[GAPS_A_CYCLE:] * swings[:-GAPS_A_CYCLE]) < FLIPPED * swings.var()
+    return bool(flipped and later > max(WIDE**2, LASTING * earlier))
+
+
 def rings(gaps: Array) -> bool:
+    if _flips(gaps):
+        return True
     for cycles in CYCLES:
         if len(gaps) < (count := cycles * GAPS_A_CYCLE):
             break

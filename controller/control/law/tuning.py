@@ -16,7 +16,15 @@ from controller.control.law.coupling import CouplingLaw
 from controller.control.law.gain import MOST_RAISED
 from controller.control.law.goal import TOLERANCE, GoalWatch
 from controller.control.law.network import Network
-from controller.control.law.ringing import CYCLES, GAPS_A_CYCLE, holds, is_near, rings, slips, stalls
+from controller.control.law.ringing import (
+    CYCLES,
+    GAPS_A_CYCLE,
+    holds,
+    is_near,
+    rings,
+    slips,
+    stalls,
+)
 from controller.control.read.rates import REMEMBERED_TURNS
 from controller.control.read.reader import Reader
 

@@ -120,6 +120,13 @@ def test_a_stimulus_that_long_does_nothing_winds_nothing_up(settings):
         assert (gap(cells.phases), cells.gain) == pytest.approx((0, START), abs=0.005)
 
 
+def test_a_wide_swing_that_turns_over_with_each_cycle_is_stopped_within_twelve():
+    cells = Pushed([1, 1], [0, 1], lag=0.5)
+    assert np.abs(cells.run(8, effect=5)[-2 * TICKS :]).max() > 0.5
+    cells.run(5, effect=5)
+    assert cells.gain < START
+
+
 def test_cells_that_answer_only_gentle_pushes_get_a_gentle_gain():
     given = Pushed([1, 1], [0, 2.5], gain=START * shipped(SL).omega)
     assert abs(given.run(30, linear_to=0.04)[-1, 1]) > 2

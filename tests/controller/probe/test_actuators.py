@@ -67,7 +67,9 @@ def test_on_or_off_is_as_gentle_as_a_free_probe_however_high_the_limit(shape, po
     u = applied(joined(shape=shape, on_off=True, polarity=polarity, limit=5.1), 16)
     assert u.max() == pytest.approx(5.1)
     assert set(u.ravel() / u.max()) == levels
-    assert pushes(u) == pytest.approx(pushes(applied(joined(shape=shape, limit=np.inf), 16)), rel=0.35)
+    assert pushes(u) == pytest.approx(
+        pushes(applied(joined(shape=shape, limit=np.inf), 16)), rel=0.35
+    )
 
 
 def test_a_shutter_takes_a_lower_amplitude_as_its_rms():
