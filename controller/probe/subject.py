@@ -202,7 +202,7 @@ class Subject(Step):
             self._rise(effect, estimate.scatter)
 
     def _learn(self, rising: Array, batch: Batch, period: float) -> Iterator[None]:
-        """Suit the amplitude to new cycles, and add them to the estimate: a part after each state."""
+        """Suit the amplitude to new cycles, and add them to the estimate: a part at each state."""
         if own := self._own:
             # What was sent counts, since a stimulator may round a faint stimulus to nothing.
             share, self._sent = own.share * self._sent, False

@@ -76,7 +76,7 @@ def _returns(states: Array) -> Array:
 def _period(cell: Cell) -> float:
     for duration in 10 * 2.0 ** np.arange(20):
         states = cell.run(cell.state, duration, POINTS)[POINTS // 2 :]
-        returns = _returns(states) if len(_moving(states)) else []
+        returns = _returns(states) if len(_moving(states)) else np.zeros(0)
         for every in range(1, len(returns) // RETURNS + 1):  # a burst may come by it several times
             if np.ptp(periods := np.diff(returns[::every])) < REGULAR * periods.mean():
                 return float(periods.mean() * duration / POINTS)
@@ -84,7 +84,9 @@ def _period(cell: Cell) -> float:
 
 
 def _sensitivity(cell: Cell, period: float, cycle: Array, variable: int) -> tuple[bool, float]:
-    """Whether kicks leave the period alone, which those on a conserved sum do not, and their effect."""
+    """Whether kicks leave the period alone, as those on a conserved sum do not, and by how much
+    they move the phase.
+    """
     kick, shifts = KICK * cycle[:, variable].std() * np.eye(cycle.shape[1])[variable], []
     for start in cycle[:: TICKS // KICKED_PHASES]:
         free, kicked = (
