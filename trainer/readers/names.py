@@ -82,11 +82,6 @@ def is_unit(text: str) -> bool:
     return bool(_UNIT.fullmatch(text))
 
 
-def is_made_up(name: str) -> bool:
-    """Whether this is a name that we give where a file has none."""
-    return bool(re.fullmatch(r"(x|column)\d+", name))
-
-
 def time_unit(name: str, unit: str) -> str:
     last = words(unit or name).rpartition(" ")[2]
     return next((short for short, forms in _TIME_UNITS.items() if re.fullmatch(forms, last)), unit)

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from controller.arrays import Array
-from controller.control.channels import place_of
+from controller.control.channels import is_made_up, names_inputs, place_of
 from controller.control.config import nearest
 from controller.errors import PhasesyncError
 from controller.model.runtime import Model
@@ -51,12 +51,21 @@ def _chosen_columns(actuate: Sequence[str], names: Sequence[str], model: Model) 
     columns = []
     for name in actuate:
         if (column := place_of(name, names)) is None:
+            advice = f"The nearest is '{nearest(name, names)}'."
+            if all(is_made_up(each, bool(model.manifest.inputs)) for each in names):
+                advice += " If its data had no names, give those, or train it again with --rename."
             raise PhasesyncError(
-                f"Cannot actuate {name!r}: {model.name} can drive {', '.join(names)}. "
-                f"The nearest is '{nearest(name, names)}'."
+                f"Cannot actuate {name!r}: {model.name} can drive {', '.join(names)}. {advice}"
             )
         columns.append(column)
     return list(dict.fromkeys(columns))
+
+
+def _renames(model: Model, actuate: Sequence[str]) -> bool:
+    inputs = model.manifest.inputs
+    if renames := names_inputs(actuate, inputs, model.manifest.channels):
+        log.warning("Took %.200s for the model's %.200s", ", ".join(actuate), ", ".join(inputs))
+    return renames
 
 
 def _through_sensitivity(model: Model, actuate: Sequence[str]) -> Actuation:
@@ -99,6 +108,8 @@ def pulse_input(model: Model, actuate: Sequence[str]) -> Actuation:
                 "'actuate' does nothing: this model's pulses go to the input %r", PULSE_INPUT
             )
         return phase_only([PULSE_INPUT])
+    if len(names) == 1 and _renames(model, actuate):
+        return phase_only(actuate)
     first, *others = actuate or names
     if others or (place := place_of(first, names)) is None:
         raise PhasesyncError(
@@ -147,6 +158,9 @@ def choose_actuation(
     projected: bool = False,
 ) -> Actuation:
     """The law that this model can support, or a refusal. Only Z can be `projected`."""
+    if _renames(model, actuate):
+        own = choose_actuation(model, (*model.manifest.inputs,), no_gain, of_amplitude, projected)
+        return Actuation(actuate, own.table)
     if of_amplitude:
         return _through_amplitude_response(model, actuate, no_gain)
     manifest = model.manifest

@@ -6,8 +6,9 @@ from dataclasses import replace
 import numpy as np
 
 from controller.arrays import Array
+from controller.control.channels import is_made_up, places_of
 from controller.errors import PhasesyncError
-from trainer.readers.names import is_made_up, listing, printable, words
+from trainer.readers.names import listing, printable, words
 from trainer.readers.options import ReadOptions
 from trainer.readers.table import Column, Table
 
@@ -90,6 +91,9 @@ def match_channels(
     if len(places) == len(wanted) and (len(places) == 1 or all(map(is_made_up, wanted))):
         channel = "channel" if len(places) == 1 else "channels"
         return places, [f"Took {listing(names)} for the {channel} {listing(wanted)}."]
+    if (order := places_of(wanted, names)) is not None:  # some of the model's had no names
+        taken = listing(names[k] for k in order)
+        return [places[k] for k in order], [f"Took {taken} for the channels {listing(wanted)}."]
     raise PhasesyncError(
         f"It has the channels {listing(names)}, but {listing(wanted)} "
         f"{'is' if len(wanted) == 1 else 'are'} needed. "
