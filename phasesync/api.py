@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from controller.arrays import Array
+from controller.control.channels import places_of
 from controller.errors import PhasesyncError, require
 from controller.model import runtime
 from controller.model.folder import as_model, write_folder
@@ -119,9 +120,10 @@ class Model:
         """[..., channels], if `data` is bare states, or one row of a frame."""
         is_row = hasattr(data, "to_frame") and len(self.channels) > 1
         if is_row and all(isinstance(name, str) for name in data.index):
-            if missing := [name for name in self.channels if name not in data.index]:
+            if (places := places_of(self.channels, list(data.index))) is None:
+                missing = [name for name in self.channels if name not in data.index]
                 raise PhasesyncError(f"The state has no {', '.join(missing)}. Give every channel.")
-            data = data[self.channels]
+            data = data.iloc[places]
         if _paths(data) or (is_described(data) and not is_row):
             return None
         try:

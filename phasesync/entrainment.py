@@ -223,7 +223,12 @@ def entrain(model: Model, period: float, settings: Settings, spread: float = 0.0
     gain_errors = zip(
         model.manifest.inputs, figures(model.manifest.quality, "gain_error"), strict=False
     )
-    errors = [2 * min(error, SURE_GAIN) for name, error in gain_errors if name in actuation.inputs]
+    every = len(actuation.inputs) == len(model.manifest.inputs)  # perhaps under other names
+    errors = [
+        2 * min(error, SURE_GAIN)
+        for name, error in gain_errors
+        if every or name in actuation.inputs
+    ]
     need = _Need(detuning, spread, max([MIN_ERROR, *errors]))
     enough = math.inf
     for stimulus in _candidates(actuation, actuator, limit, need.least * model.omega, model.omega):

@@ -9,6 +9,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from controller.arrays import Array
+from controller.control.channels import is_made_up
 from controller.errors import PhasesyncError
 from controller.wire.messages import PULSE_INPUT
 from plant_sim.cycle import Cycle, find_cycle
@@ -140,10 +141,11 @@ class Rig:
     def connect(self, inputs: Sequence[str]) -> None:
         """Name the columns of the stimulus. Each adds to a channel's rate, or to a parameter.
 
-        Pulses that name no input go to the first channel that is observed.
+        A single input that has no name of its own goes to the first channel that is observed.
         """
         known = [*self.system.channels, *self.system.parameters]
-        unnamed = list(inputs) == [PULSE_INPUT] and PULSE_INPUT not in known
+        unnamed = len(inputs) == 1 and inputs[0] not in known
+        unnamed = unnamed and (inputs[0] == PULSE_INPUT or is_made_up(inputs[0], of_input=True))
         self._driven = self.channels[:1] if unnamed else list(inputs)
         for name in self._driven:
             if name not in known:
