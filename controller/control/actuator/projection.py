@@ -46,6 +46,10 @@ class Projection:
         else:
             self.tables = actuation.table[None]
         self.peaks = np.linalg.norm(self.tables, axis=2).max(axis=1)
+        # The energy of a delay over that of an equal advance. Only one-way actuators differ.
+        costs = [_power(table) or math.inf for table in self.tables]
+        ratio = costs[-1] / costs[0] if min(costs) < math.inf else 1.0
+        self.delay_cost = min(max(ratio, WEAK), 1 / WEAK)
         self.varies = _power(curve - curve.mean(axis=0)) > WEAK * self.power
 
     def peak(self, way: int) -> float:

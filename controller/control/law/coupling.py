@@ -239,6 +239,7 @@ class CouplingLaw:
         self._targets = np.array([np.ones(count), np.zeros(count)])
         self._reader, self.readings, self.gain = reader, reader.phases, np.zeros(1)
         self.test_signs, self._along, self.integrals = np.zeros((3, count))
+        self.delay_cost = actuator.projection.delay_cost
         self.faults, self.hears = guard.faults, np.zeros(count, bool)
         self.overruled, self._partners = np.zeros(count, bool), np.ones(1)
         self._network, links = network, network.links(guard.hello, reader.model.omega)

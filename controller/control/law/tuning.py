@@ -38,6 +38,7 @@ FALL, LOWEST = 0.5, 0.25  # of the gain that rang, and of the one at the start
 GENTLE, GENTLE_CYCLES = 0.375, 16  # of the starting gain, and how long that is tried for
 CEILING_CYCLES = 5000  # cells change, and in a long run noise will at last look like ringing
 INTEGRAL_TIME = 3.0  # over the gain
+CENTRINGS = 4  # each learns better who is delayed and who advanced
 
 
 class LoopWatch:
@@ -222,8 +223,15 @@ def _match_rates(watches: list[LoopWatch], goals: Array) -> None:
 
 
 def _centre_integrals(laws: list[CouplingLaw]) -> None:
-    """Where nobody leads, what all integrals share holds no gap closed, and is only a current."""
+    """Where nobody leads, what all integrals share holds no gap closed, and is only a current.
+
+    So they meet at the rate that takes the least energy. That is their mean, unless a delay costs
+    more or less than an advance.
+    """
     healthy = np.concatenate([law.integrals[law.faults == 0] for law in laws])
-    shared = healthy.mean() if len(healthy) else 0.0
+    costs = np.concatenate([np.full(np.sum(law.faults == 0), law.delay_cost) for law in laws])
+    shared = 0.0
+    for _ in range(CENTRINGS * bool(len(healthy))):
+        shared = float(np.average(healthy, weights=costs ** np.where(healthy < shared, 0.5, -0.5)))
     for law in laws:
         law.integrals -= shared

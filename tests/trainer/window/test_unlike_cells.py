@@ -55,6 +55,9 @@ def test_six_unlike_neurons_are_probed_and_brought_into_step(train_briefly, term
     *_, voltages = neurons(controller, 1, lambda t: t < 1500)
     assert np.nanmean(disorder(voltages)[:500]) > 0.2
     assert np.nanmean(disorder(voltages)[10_000:]) < 0.05
+    # Their mean rate has a period of 10.8 ms. A positive current delays poorly, so it is less.
+    spikes = np.flatnonzero(np.diff(voltages[5000:, 0] > -20))[::2]
+    assert (DT * np.diff(spikes).mean() < 10.55) == ("polarity" in terms)
 
 
 def unlike(periods, sizes=None, cycles=40, stimulated=True):
