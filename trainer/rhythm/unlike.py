@@ -29,7 +29,7 @@ def _only(recording: Recording, members: Array) -> Recording:
         recording,
         trajectories=[recording.trajectories[k] for k in members],
         stimuli=[recording.stimuli[k] for k in members],
-        origins=[recording.origin(k) for k in members],
+        origins=[recording.origin(k) for k in members.tolist()],
     )
 
 

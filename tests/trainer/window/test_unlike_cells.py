@@ -95,10 +95,12 @@ def test_periods_that_one_model_cannot_follow_are_refused():
     assert "different periods" in find_rhythm(unlike([60, 80], stimulated=False)[0]).refusal
 
 
-def test_a_trial_without_a_rhythm_is_left_out_and_named():
+def test_a_trial_or_a_stretch_without_a_rhythm_is_left_out_and_named():
     recording, _ = unlike([60, 70, 85, 100])
     recording.trajectories[1][:] = np.random.default_rng(1).random(recording.trajectories[1].shape)
+    recording.trajectories[2][1000:1500] = 0
     rhythm = find_rhythm(recording)
     assert not rhythm.refusal
+    assert "of trial 3 (silence)" in rhythm.warnings[0]
     assert np.isnan(rhythm.phases[1]).all()
     assert "(trial 2)" in rhythm.warnings[-1]
