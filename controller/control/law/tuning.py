@@ -178,7 +178,7 @@ class Tuner:
             if spread:
                 _match_rates(watches, _known(leaders) if len(_known(leaders)) else known)
         elif any(watch.rings for watch in watches):
-            self._back_off(watches)
+            self._back_off(watches, spread)
         if not len(leaders):
             _centre_integrals([watch.law for watch in watches])
         self._trial -= REVIEW_CYCLES
@@ -196,8 +196,10 @@ class Tuner:
         self._gain = gain
         self._use(gain)
 
-    def _back_off(self, watches: list[LoopWatch]) -> None:
-        ceiling = max(FALL * self._gain, LOWEST * self._start)
+    def _back_off(self, watches: list[LoopWatch], spread: float) -> None:
+        """A cell held far from its own rate may alternate at any gain, so less is no cure."""
+        lowest = FALL if spread > 2 * self._start else LOWEST
+        ceiling = max(FALL * self._gain, lowest * self._start)
         if ceiling < self._gain:
             log.info(
                 "The loop rings at a gain of %.3g, so it stays under %.3g", self._gain, ceiling
