@@ -323,6 +323,10 @@ class Controller(Loop[Plant]):
         known = self.plants[plant]
         return known.omega * self._clocks.age(known.clock) if known.clock.aligned else None
 
+    def clock_origin(self, plant: str) -> float | None:
+        clock = self.plants[plant].clock
+        return clock.origin if clock.aligned else None
+
     def frequencies(self, plant: str) -> list[float | None]:
         own = self.plants[plant].frequencies()
         return np.where(np.isnan(own), np.array(None), own).tolist()

@@ -58,6 +58,10 @@ class Responder(ABC):
         """The angle that carries a plant's last phases to now, or None if it is not coupled."""
         return None
 
+    def clock_origin(self, plant: str) -> float | None:
+        """A plant's `t` less the loop's time, or None if its clock is not related to the others."""
+        return None
+
     def frequencies(self, plant: str) -> list[float | None]:
         """Each oscillator's own, in cycles a unit of time, if this responder tracks them."""
         return []

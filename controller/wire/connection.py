@@ -31,6 +31,10 @@ _EVENTS = _HANDSHAKE_FAILURES | zmq.EVENT_HANDSHAKE_SUCCEEDED | zmq.EVENT_DISCON
 HUNG_UP: Message = {"type": "hung_up"}  # what `receive` gives when the daemon's end has closed
 
 
+class NoDaemon(PhasesyncError):
+    """Nothing answered, and nothing refused."""
+
+
 class Connection:
     """A DEALER socket. `key` is a secret key file, with the daemon's public key beside it."""
 
@@ -144,7 +148,7 @@ class Connection:
 
     def _no_answer(self, timeout: float) -> PhasesyncError:
         if not self._handshake_failed:
-            return PhasesyncError(
+            return NoDaemon(
                 f"No daemon answered at {self.endpoint} within {timeout:g} s. "
                 "Start one with `phasesync serve`, or check the endpoint."
             )
