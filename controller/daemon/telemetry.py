@@ -15,7 +15,7 @@ from controller.runlog.trials import held_before
 from controller.wire.codec import Message
 from controller.wire.messages import Code, Command, Pulse, Refusal, State
 
-FRAME_VERSION = 3  # apart from the wire's, since only our own monitor reads a frame
+FRAME_VERSION = 4  # apart from the wire's, since only our own monitor reads a frame
 FRAME_SECONDS = 0.19  # every fourth tick of the loop
 LEASE_SECONDS = 3.0  # a monitor that stops asking is sent no more
 MAX_WATCHERS = 8
@@ -48,7 +48,7 @@ class _Trace:
                 if pulse.oscillator < self._oscillators:
                     self._pulses[pulse.oscillator, pulse.number] = pulse
 
-    def piece(self) -> dict[str, Any]:
+    def piece(self, responder: Responder) -> dict[str, Any]:
         """`t` and `samples` are for each state. `x` and `u` are [samples, oscillators, columns]."""
         hello, welcome, count = self._session.hello, self._session.welcome, self._oscillators
         states, room = [], TRACED_SAMPLES
@@ -64,6 +64,7 @@ class _Trace:
             "channels": hello.channels,
             "inputs": welcome.inputs,
             "omega": welcome.omega,
+            "origin": responder.clock_origin(hello.plant),
             "dt": hello.dt,
             **(
                 {"rhythm": self._pulsed, "pulses": [*self._pulses.values()]} if self._pulsed else {}
@@ -126,8 +127,10 @@ class Telemetry:
         return {}
 
     def _frame(self, server: Server, now: float) -> Message:
-        sessions = sorted(server.roster.by_name.items())
-        heard = [session for _, session in sessions if not session.silent(now)]
+        sessions = [session for _, session in sorted(server.roster.by_name.items())]
+        heard = [session for session in sessions if not session.silent(now)]
+        # One that stalls keeps its place on the page, unless another needs it.
+        traced = sorted(sessions, key=lambda session: session.silent(now))[:TRACED_OSCILLATORS]
         commands = {session.hello.plant: session.command for session in heard if session.command}
         phases = present_phases(commands, server.responder)
         stride = 1 + max(sum(map(len, phases.values())) - 1, 0) // PHASES_A_FRAME
@@ -137,14 +140,11 @@ class Telemetry:
             "status": server.status(),
             "recent_faults": self._faults,
             "phases": {name: own[::stride].astype("<f4").tobytes() for name, own in phases.items()},
-            "traces": self._take_traces(heard, server.responder),
+            "traces": self._take_traces(traced, server.responder),
         }
 
-    def _take_traces(
-        self, sessions: Sequence[Session], responder: Responder
-    ) -> list[dict[str, Any]]:
+    def _take_traces(self, traced: Sequence[Session], responder: Responder) -> list[dict[str, Any]]:
         """One oscillator from each of the first plants, and more where there are few plants."""
-        traced = sessions[:TRACED_OSCILLATORS]
         each = TRACED_OSCILLATORS // max(len(traced), 1)
         gathered = self._traces
         self._traces = {
@@ -155,4 +155,4 @@ class Telemetry:
             )
             for session in traced
         }
-        return [gathered.get(name, fresh).piece() for name, fresh in self._traces.items()]
+        return [gathered.get(name, fresh).piece(responder) for name, fresh in self._traces.items()]

@@ -7,7 +7,7 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, InfoM
 from prometheus_client.registry import Collector
 
 from controller.wire.messages import Goal
-from phasesync.monitor.board import Report
+from phasesync.monitor.words import Report
 
 _QUANTILES = {"0.5": "p50", "0.99": "p99", "1": "max"}
 _PATTERN_ERROR = "Rms radians from the pattern, or the order parameter for scatter."

@@ -1,7 +1,7 @@
 """The last few periods of a plant's signals and stimuli, pieced together from telemetry frames."""
 
 import math
-from collections.abc import Container, Mapping, Sequence
+from collections.abc import Container, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -41,6 +41,7 @@ class Trace:
         self, piece: Mapping[str, Any], former: "Trace | None", periods: float = SHOWN_PERIODS
     ):
         self.plant, self.oscillators = piece["plant"], piece["oscillators"]
+        self.origin: float | None = piece.get("origin")
         self.names = {"x": piece["channels"], "u": piece["inputs"]}
         self.t = sample_times(np.array(piece["t"]), np.array(piece["samples"], int), piece["dt"])
         self.values = {
@@ -63,19 +64,26 @@ class Trace:
         self.t, self._ends = self.t[first:], self._ends[first:]
         self.values = {key: values[first:] for key, values in self.values.items()}
 
-    def lines(self, key: str, name: str, shared: bool = False) -> list[dict[str, Any]]:
-        """A line for each oscillator, or one that is `shared`, against the time before the last."""
-        if name not in self.names[key] or len(self.t) < 2:
+    def lines(
+        self, key: str, name: str, shared: bool = False, now: float | None = None
+    ) -> list[dict[str, Any]]:
+        """A line for each oscillator, or one that is `shared`, against the time before `now`.
+
+        That is on the plant's clock. Without it the lines are empty, and only hold their places.
+        """
+        if name not in self.names[key]:
             return []
-        drawn = np.unique(self.t, return_index=True)[1]
-        t = self.t[drawn] - self.t[-1]
+        drawn = np.unique(self.t, return_index=True)[1][: 0 if now is None else None]
+        t = self.t[drawn] - (now or 0)
         values = self.values[key][drawn, :, self.names[key].index(name)]
-        steps = np.diff(t, prepend=t[0])
-        values[steps > HOLE_STEPS * np.median(steps)] = np.nan
+        if len(steps := np.diff(t)):
+            values[1:][steps > HOLE_STEPS * np.median(steps)] = np.nan
         columns = values.T[:1] if shared else values.T
         return [
             {
                 "name": f"{self.plant}:{index}" if len(columns) > 1 else self.plant,
+                "plant": self.plant,
+                "dash": index,
                 "t": t[kept].tolist(),
                 "values": finite_or_none(columns[index, kept]),
             }
@@ -83,14 +91,41 @@ class Trace:
         ]
 
 
-def chart(
-    traces: Sequence[Trace], key: str, asked: str, shared: Container[str] = ()
-) -> dict[str, Any]:
-    """The lines of the channel or input that was `asked` for, or else of the first.
+def present_times(traces: Sequence[Trace]) -> dict[str, float]:
+    """The newest moment of all, on each plant's own clock.
 
-    The plants in `shared` have one line each.
+    Plants' newest samples differ in age, as when one sends blocks. The daemon relates the clocks of
+    those that it couples. Any other shares the clock of a plant whose trace overlaps its own.
     """
-    names = list(dict.fromkeys(name for trace in traces for name in trace.names[key]))
-    chosen = asked if asked in names or not names else names[0]
-    lines = [line for trace in traces for line in trace.lines(key, chosen, trace.plant in shared)]
-    return {"names": names, "chosen": chosen, "lines": lines}
+    begun = [trace for trace in traces if len(trace.t)]
+    origins = {trace.plant: trace.origin for trace in begun if trace.origin is not None}
+    newest = max((each.t[-1] - each.origin for each in begun if each.origin is not None), default=0)
+    times = {plant: newest + origin for plant, origin in origins.items()}
+    for trace in begun:
+        if trace.origin is None:
+            ends = [other.t[-1] for other in begun if other.t[0] <= trace.t[-1]]
+            times[trace.plant] = max([trace.t[-1], *ends])
+    return times
+
+
+def choice(names: Iterable[str], asked: str) -> dict[str, Any]:
+    """What was `asked` for stays chosen while no plant has it, since that plant may come back."""
+    listed = list(dict.fromkeys(filter(None, [*names, asked])))
+    return {"names": listed, "chosen": asked or next(iter(listed), "")}
+
+
+def chart(
+    traces: Sequence[Trace],
+    key: str,
+    asked: str,
+    times: Mapping[str, float],
+    shared: Container[str] = (),
+) -> dict[str, Any]:
+    """The lines of one channel or input, up to `times`. The plants in `shared` have one each."""
+    menu = choice((name for trace in traces for name in trace.names[key]), asked)
+    lines = [
+        line
+        for trace in traces
+        for line in trace.lines(key, menu["chosen"], trace.plant in shared, times.get(trace.plant))
+    ]
+    return menu | {"lines": lines}

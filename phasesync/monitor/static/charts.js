@@ -1,57 +1,97 @@
 // Line charts, drawn by uPlot.
 
-// Okabe and Ito's colours, which stay apart for colour-blind readers.
+import { create, element, fill } from "./elements.js";
+
+// Okabe and Ito's colours, which stay apart for colour-blind readers. Only plants have a colour.
 const COLOURS = ["#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#d55e00"];
+export const INK = "#3a4152";
+// For the oscillators of one plant, or the lines of one measure: in pixels, and as a border.
+const DASHES = [[[], "solid"], [[6, 4], "dashed"], [[1.5, 3], "dotted"], [[14, 3, 2, 3], "double"]];
 const HEIGHT = 200;
+const DIGIT_WIDTH = 7.5;
 
-export const colour = (index) => COLOURS[index % COLOURS.length];
+export const colour = (place) => COLOURS[place % COLOURS.length];
 
-const ticks = (_, values) => values.map((value) => (value == null ? "" : +value.toPrecision(6)));
+export function swatch(stroke, dash = 0) {
+  const mark = create("span", { className: "swatch" });
+  Object.assign(mark.style, { borderColor: stroke, borderTopStyle: DASHES[dash][1] });
+  return mark;
+}
+
+// With a margin. A flat line lies in the middle.
+function fit(low, high) {
+  const margin = (high - low) / 10 || Math.abs(high) / 10 || 1;
+  return [low - margin, high + margin];
+}
 
 export class Chart {
   // A `held` value lasted from the point before it, so it is drawn as a step.
   constructor(id, across, held = false) {
     this.paths = held ? uPlot.paths.stepped({ align: -1 }) : uPlot.paths.linear();
-    this.element = document.getElementById(id);
     this.across = across;
-    new ResizeObserver(() => this.plot?.setSize(this.size())).observe(this.element);
+    this.hidden = new Set(); // the names of the lines that the reader has switched off
+    this.area = create("div", { role: "img", ariaLabel: `A chart against ${across}` });
+    this.legend = create("div", { className: "legend" });
+    element(id).append(this.area, this.legend);
+    new ResizeObserver(() => this.plot?.setSize(this.size())).observe(this.area);
   }
 
   size() {
-    return { width: this.element.clientWidth, height: HEIGHT };
+    return { width: this.area.clientWidth, height: HEIGHT };
   }
 
-  // Each line is {name, t, values}. `range` fixes either end of the vertical axis.
+  // Each line is {name, t, values}, and may have a `stroke` and a `dash`.
+  // `range` fixes either end of the vertical axis.
   draw(lines, up, range = [null, null]) {
-    const layout = JSON.stringify([lines.map((line) => line.name), up, range]);
+    this.drawn = [lines, up, range];
+    const looks = lines.map(({ name, stroke = INK, dash = 0 }) => ({ name, stroke, dash }));
+    fill(this.legend, looks, (look) => this.button(look));
+
+    const shown = (_, index) => !this.hidden.has(lines[index].name) && lines[index].t.length;
+    const layout = JSON.stringify([looks.filter(shown), up, range]);
     if (layout !== this.layout) {
       this.layout = layout;
       this.plot?.destroy();
-      this.plot = new uPlot(this.options(lines, up, range), null, this.element);
+      this.plot = new uPlot(this.options(looks.filter(shown), up, range), null, this.area);
     }
-    this.plot.setData(lines.length ? uPlot.join(lines.map((line) => [line.t, line.values])) : [[]]);
+    const tables = lines.filter(shown).map((line) => [line.t, line.values]);
+    this.empty = tables.every(([, values]) => values.every((value) => value == null));
+    this.plot.setData(tables.length ? uPlot.join(tables) : [[]]);
   }
 
-  options(lines, up, range) {
-    const grid = { stroke: "#eceef2", width: 1 };
-    const fit = (_, low, high) => uPlot.rangeNum(low ?? 0, high ?? 1, 0.1, true);
+  button({ name, stroke, dash }) {
+    const button = create("button", {}, swatch(stroke, dash), create("bdi", {}, name));
+    button.ariaPressed = !this.hidden.has(name);
+    button.onclick = () => {
+      if (!this.hidden.delete(name)) this.hidden.add(name);
+      button.ariaPressed = !this.hidden.has(name);
+      this.draw(...this.drawn);
+    };
+    return button;
+  }
+
+  options(looks, up, range) {
+    const values = (_, ticks) =>
+      ticks.map((tick) => (tick == null || this.empty ? "" : `${+tick.toPrecision(6)}`));
+    const axis = { grid: { stroke: "#eceef2", width: 1 }, labelSize: 18, values };
+    const widest = (_, ticks) => 20 + DIGIT_WIDTH * Math.max(4, ...(ticks ?? []).map((tick) => tick.length));
     return {
       ...this.size(),
       cursor: { show: false },
-      legend: { live: false },
+      legend: { show: false },
       scales: {
-        x: { time: false },
-        y: { range: (...seen) => fit(...seen).map((end, side) => range[side] ?? end) },
+        x: { time: false, range: (_, first, last) => (first < last ? [first, last] : [-1, 0]) },
+        y: { range: (_, low, high) => fit(low ?? 0, high ?? 0).map((end, side) => range[side] ?? end) },
       },
       axes: [
-        { label: this.across, grid, size: 30, labelSize: 18, values: ticks },
-        { label: up, grid, size: 56, labelSize: 18, values: ticks },
+        { ...axis, label: this.across, size: 30 },
+        { ...axis, label: up, size: widest },
       ],
       series: [
         {},
-        ...lines.map((line, index) => ({
-          label: line.name,
-          stroke: colour(index),
+        ...looks.map(({ stroke, dash }) => ({
+          stroke,
+          dash: DASHES[dash][0].map((length) => length * devicePixelRatio),
           width: 1.5,
           paths: this.paths,
           points: { show: false },

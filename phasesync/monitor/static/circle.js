@@ -1,6 +1,6 @@
 // The oscillators on the phase circle, with the mean of e^(iθ) as a hand, and the pulses' rose.
 
-import { colour } from "./charts.js";
+import { INK } from "./charts.js";
 
 const SIDE = 220;
 const RADIUS = 78;
@@ -36,7 +36,7 @@ export function drawRose(canvas, { given, sham }) {
   const most = Math.max(1, ...given.map((count, bin) => count + sham[bin]));
   const half = Math.PI / given.length;
   given.forEach((count, bin) => {
-    for (const [total, fill] of [[count + sham[bin], "#b9bfcc"], [count, colour(0)]]) {
+    for (const [total, fill] of [[count + sham[bin], "#b9bfcc"], [count, INK]]) {
       pen.fillStyle = fill;
       pen.beginPath();
       pen.moveTo(0, 0);
@@ -46,10 +46,10 @@ export function drawRose(canvas, { given, sham }) {
   });
 }
 
-// `groups` holds the phases of each plant. If `turning`, the mean phase is drawn at zero.
+// `groups` holds the `values` and `stroke` of each plant. If `turning`, the mean phase is drawn at zero.
 export function drawCircle(canvas, groups, turning) {
   const pen = dial(canvas);
-  const all = groups.flat();
+  const all = groups.flatMap((group) => group.values);
   if (!all.length) return;
   const mean = (wave) => all.reduce((sum, phase) => sum + wave(phase), 0) / all.length;
   const [across, up] = [mean(Math.cos), mean(Math.sin)];
@@ -62,9 +62,9 @@ export function drawCircle(canvas, groups, turning) {
 
   const few = all.length <= FEW;
   pen.globalAlpha = few ? 0.8 : 0.5;
-  groups.forEach((phases, plant) => {
-    pen.fillStyle = colour(plant);
-    phases.forEach((phase, index) => {
+  groups.forEach(({ values, stroke }, plant) => {
+    pen.fillStyle = stroke;
+    values.forEach((phase, index) => {
       // A crowd is spread across the ring, so that its density shows.
       const spread = few ? 0 : 18 * (((index * 0.618 + plant * 0.382) % 1) - 0.5);
       dot(pen, phase, RADIUS + spread, few ? 7 : 1.8);

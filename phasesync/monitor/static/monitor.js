@@ -1,22 +1,29 @@
-// Fetch the monitor's view and show it. Names come from plants, so they are only ever set as text.
+// Fetch the monitor's view and show it.
 
-import { Chart } from "./charts.js";
+import { Chart, colour, swatch } from "./charts.js";
 import { drawCircle, drawRose } from "./circle.js";
+import { create, element, fill, say } from "./elements.js";
 
 const REFRESH_MS = 200;
 const PATIENCE_MS = 3000;
 
-const element = (id) => document.getElementById(id);
 const synchrony = new Chart("synchrony", "seconds");
 const patternError = new Chart("pattern-error", "seconds");
 const latency = new Chart("latency", "seconds");
 const signal = new Chart("signal", "model time");
 const stimulus = new Chart("stimulus", "model time", true);
 
-// Text that is set again loses its selection, and a screen reader repeats it.
-function say(id, text) {
-  if (element(id).textContent !== text) element(id).textContent = text;
+// What the reader has picked in each menu, which outlasts the plants that offer it.
+const picked = new URLSearchParams();
+for (const menu of document.querySelectorAll("select")) {
+  menu.onchange = () => picked.set(menu.id, menu.value);
 }
+
+// The header can lie over the page, so whatever takes the focus must scroll clear of it.
+const header = document.querySelector("header");
+new ResizeObserver(() => {
+  document.documentElement.style.setProperty("--header", `${header.offsetHeight}px`);
+}).observe(header);
 
 function announce(state, text) {
   document.body.dataset.state = state;
@@ -24,19 +31,9 @@ function announce(state, text) {
   say("banner", text);
 }
 
-const filledWith = new Map();
-
-function fill(id, items, build) {
-  const content = JSON.stringify(items);
-  if (filledWith.get(id) === content) return;
-  filledWith.set(id, content);
-  element(id).replaceChildren(...items.map(build));
-}
-
-function row({ cells, fault }) {
-  const line = document.createElement("tr");
-  line.classList.toggle("fault", fault);
-  for (const text of cells) line.insertCell().textContent = text;
+function row({ cells, fault, stroke }) {
+  const line = create("tr", { className: fault ? "fault" : "" }, ...cells.map((text) => create("td", {}, text)));
+  if (stroke) line.cells[0].prepend(swatch(stroke));
   return line;
 }
 
@@ -59,21 +56,26 @@ function showGoal({ goal, history }) {
 }
 
 function showLatency({ history }) {
-  const lines = ["p50", "p99"].map((name) => ({ name, t: history.t, values: history[name] }));
+  const lines = ["p50", "p99"].map((name, dash) => ({ name, dash, t: history.t, values: history[name] }));
   const median = history.p50.at(-1);
   say("latency-now", median == null ? "" : `${median.toFixed(0)} µs`);
   latency.draw(lines, "µs", [0, null]);
 }
 
-function showTraces(chart, id, { names, chosen, lines }) {
-  fill(id, names, (name) => new Option(name, name, false, name === chosen));
-  chart.draw(lines, chosen ?? "");
+function showTraces(chart, id, { names, chosen, lines }, painted) {
+  fill(element(id), names, (name) => new Option(name, name));
+  const wanted = picked.get(id) ?? chosen;
+  if (element(id).value !== wanted) element(id).value = wanted;
+  element(id).hidden = !names.length;
+  chart.draw(painted(lines), chosen);
 }
 
 function show(view) {
+  const colours = new Map(view.colours);
+  const painted = (items) => items.map((item) => ({ ...item, stroke: colour(colours.get(item.plant)) }));
   announce(view.state, view.headline);
   say("summary", view.summary);
-  drawCircle(element("circle"), view.phases, element("turning").checked);
+  drawCircle(element("circle"), painted(view.phases), element("turning").checked);
   element("pulses").hidden = !view.rose;
   element("coupling").classList.toggle("wide", !view.rose && !view.goal);
   if (view.rose) {
@@ -83,15 +85,14 @@ function show(view) {
   showGoal(view);
   showSynchrony(view);
   showLatency(view);
-  showTraces(signal, "channel", view.signal);
-  showTraces(stimulus, "input", view.stimulus);
-  fill("plants", view.plants, row);
-  fill("changes", view.changes, row);
+  showTraces(signal, "channel", view.signal, painted);
+  showTraces(stimulus, "input", view.stimulus, painted);
+  fill(element("plants"), painted(view.plants), row);
+  fill(element("changes"), view.changes, row);
 }
 
 async function refresh() {
-  const chosen = new URLSearchParams({ channel: element("channel").value, input: element("input").value });
-  const view = await fetch(`view.json?${chosen}`, { signal: AbortSignal.timeout(PATIENCE_MS) })
+  const view = await fetch(`view.json?${picked}`, { signal: AbortSignal.timeout(PATIENCE_MS) })
     .then((response) => response.json())
     .catch(() => null);
   setTimeout(refresh, REFRESH_MS);

@@ -13,9 +13,7 @@ from controller.client import Client
 from phasesync.cli.processes import running_daemon
 from phasesync.monitor.traces import DRAWN_SAMPLES, Trace
 from tests.controller.runlog.scripted import CHANNELS, DT, OMEGA, eventually, on_cycle
-from tests.phasesync.monitor.test_monitor import fetch, metrics, page, view_once, watching
-
-__all__ = ["page"]
+from tests.phasesync.monitor.test_monitor import fetch, metrics, view_once, watching
 
 
 def test_a_splay_is_held_and_then_missed_once_the_target_changes(cli, page, tmp_path):
@@ -23,7 +21,6 @@ def test_a_splay_is_held_and_then_missed_once_the_target_changes(cli, page, tmp_
     ticks, starts, log = count(), -np.arange(3) * math.tau / 3, tmp_path / "run.log"
     options = "--target", "splay", "--clock-frequency", OMEGA / math.tau, "--record", log
     lamp = "--actuate", "x1", "--limit", 1, "--polarity", "positive", "--on-off"
-    page.set_default_timeout(60_000)
     with (
         running_daemon("stuart-landau", *options, *lamp) as daemon,
         watching(daemon.endpoint) as monitor,
@@ -92,7 +89,7 @@ def test_thinning_loses_no_brief_opening_of_a_shutter():
     u[7::100] = 5
     about = {"plant": "a", "oscillators": 1, "channels": ["V"], "inputs": ["I"], "omega": 1e-3}
     piece = about | {"dt": 1, "t": [9999], "samples": [len(u)], "x": u.tobytes(), "u": u.tobytes()}
-    (line,) = Trace(piece, None).lines("u", "I")
+    (line,) = Trace(piece, None).lines("u", "I", now=9999)
     t, values = np.array(line["t"], int), np.array(line["values"])
     assert len(t) <= DRAWN_SAMPLES
     assert np.array_equal(values, u[t + 9999])

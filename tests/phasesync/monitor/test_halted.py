@@ -13,9 +13,7 @@ from controller.model.folder import write_folder
 from phasesync.cli.processes import running_daemon
 from tests.controller.runlog.scripted import CHANNELS, DT, eventually, on_cycle
 from tests.controller.sine_model import sine_model
-from tests.phasesync.monitor.test_monitor import fetch, page, view_once, watching
-
-__all__ = ["page"]
+from tests.phasesync.monitor.test_monitor import fetch, view_once, watching
 
 
 @contextmanager
@@ -45,7 +43,6 @@ def rig(endpoint):
     [(["--paused"], "paused", "paused"), (["--start-at", 1e9], "not_started", "waiting")],
 )
 def test_a_faulty_electrode_shows_everywhere_but_on_the_wire(cli, page, options, halt, banner):
-    page.set_default_timeout(60_000)
     with (
         running_daemon("stuart-landau", *options, stderr=subprocess.PIPE) as daemon,
         watching(daemon.endpoint) as monitor,

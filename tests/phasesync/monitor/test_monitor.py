@@ -1,6 +1,5 @@
 import json
 import math
-import shutil
 import socket
 import subprocess
 import threading
@@ -22,14 +21,6 @@ from phasesync.monitor.traces import Trace
 from tests.controller.runlog.scripted import CHANNELS, DT, OMEGA, eventually, on_cycle
 
 MARKUP = '<img src=x onerror="document.title=1">'
-QUIET_CHROMIUM = [
-    "--disable-gpu",
-    "--disable-quic",
-    "--no-first-run",
-    "--disable-background-networking",
-    "--disable-component-update",
-    "--disable-sync",
-]
 
 
 def watching(endpoint, *options):
@@ -222,20 +213,9 @@ def test_a_trace_breaks_at_a_hole_and_starts_again_with_the_clock():
         return about | {"dt": 1, "t": times, "samples": [1] * len(times), "x": values, "u": values}
 
     trace = Trace(piece([50, 51, 52]), Trace(piece([1, 2, 3]), Trace(piece([]), None)))
-    assert trace.lines("x", "V")[0]["values"] == [1, 2, 3, None, 51, 52]
-    assert Trace(piece([0, 1]), trace).lines("u", "I")[0]["values"] == [0, 1]
-    assert Trace(piece([303, 304]), trace).lines("x", "V")[0]["t"] == [-1, 0]
-
-
-@pytest.fixture
-def page():
-    if not (chromium := shutil.which("chromium")):
-        pytest.skip("chromium is not installed")
-    playwright = pytest.importorskip("playwright.sync_api")
-    with playwright.sync_playwright() as driver:
-        browser = driver.chromium.launch(executable_path=chromium, args=QUIET_CHROMIUM)
-        yield browser.new_page()
-        browser.close()
+    assert trace.lines("x", "V", now=52)[0]["values"] == [1, 2, 3, None, 51, 52]
+    assert Trace(piece([0, 1]), trace).lines("u", "I", now=1)[0]["values"] == [0, 1]
+    assert Trace(piece([303, 304]), trace).lines("x", "V", now=304)[0]["t"] == [-1, 0]
 
 
 INKED = """id => {
@@ -247,10 +227,8 @@ INKED = """id => {
 
 def test_the_page_follows_a_crowd_a_fault_and_a_daemon_that_goes_and_returns(page):
     errors, requests = [], []
-    page.on("pageerror", errors.append)
     page.on("console", lambda message: "Security Policy" in message.text and errors.append(message))
     page.on("request", lambda request: requests.append(request.url))
-    page.set_default_timeout(60_000)
 
     def shown(selector, text):
         page.locator(selector, has_text=text).wait_for()
@@ -260,7 +238,7 @@ def test_the_page_follows_a_crowd_a_fault_and_a_daemon_that_goes_and_returns(pag
         page.goto(monitor.endpoint)
         with plant(daemon.endpoint, MARKUP, starts):
             shown("#plants", "NaN or infinite (1 oscillator at fault: 999)")
-            shown("#signal .u-legend", f"{MARKUP}:0")
+            shown("#signal .legend", f"{MARKUP}:0")
             shown("#summary", "1,000 oscillators")
             eventually(lambda: page.evaluate(INKED, "#circle") > 1000)
             eventually(lambda: page.evaluate(INKED, "#signal canvas") > 100)

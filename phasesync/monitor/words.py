@@ -1,0 +1,177 @@
+"""The daemon's status as the page words it."""
+
+import re
+from collections.abc import Mapping
+from operator import itemgetter
+from typing import Any
+
+from controller.daemon.roster import SILENT
+from controller.wire.codec import Message
+from controller.wire.messages import STATUS_IN_WORDS, ActuatorTerms, Goal, Status
+from phasesync.cli.console import frequency_span
+from phasesync.monitor.changes import Condition
+from phasesync.reports.daemon_status import stimulus_in_words
+from phasesync.reports.run_words import actuator_in_words
+
+LISTED_FAULTS = 8
+JUST_JOINED = "just_joined"
+_MEANINGS: dict[str, str] = {
+    **{status.value: words for status, words in STATUS_IN_WORDS.items()},
+    SILENT: "silent, and out of the coupling",
+    JUST_JOINED: "has said hello, and has had no command yet",
+}
+_INTENDED = (Status.OK, Status.PAUSED, Status.NOT_STARTED, JUST_JOINED)
+
+Report = Mapping[str, Any]  # as `phasesync status --json` prints it, or one plant of that
+
+
+def _count(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+def for_the_page(sentence: str) -> str:
+    """Our messages mark a command with backticks, as for a terminal."""
+    return re.sub(r"`([^`]+)`", r"“\1”", sentence)
+
+
+def _meaning(status: str) -> str:
+    return for_the_page(_MEANINGS.get(status, status))
+
+
+def is_sending(plant: Report) -> bool:
+    return plant["status"] not in (SILENT, JUST_JOINED)
+
+
+def has_shared_electrode(plant: Report) -> bool:
+    return bool(_actuator(plant).shared)
+
+
+def _at_fault(plant: Report) -> bool:
+    return any(status not in _INTENDED for status in plant["statuses"])
+
+
+def _in_words(plant: Report) -> str:
+    words = "; ".join(map(_meaning, plant["statuses"]))
+    return words + (f" (channel {', '.join(plant['stuck'])})" if plant["stuck"] else "")
+
+
+def _actuator(plant: Report) -> ActuatorTerms:
+    return ActuatorTerms(**plant.get("actuator", {}))
+
+
+def _missed(report: Report) -> bool:
+    return report.get("goal") == Goal.MISSED
+
+
+def _goal_in_words(report: Report, scatter: bool) -> str:
+    error = report["pattern_error"]
+    parts = [
+        report["goal"],
+        None if error is None else f"order {error:.2f}" if scatter else f"{error:.2f} rad off",
+        _count(report["slips"], "slip") if report["slips"] else None,
+    ]
+    return ", ".join(filter(None, parts))
+
+
+def goal_panel(status: Report) -> dict[str, Any] | None:
+    if not status.get("goal"):
+        return None
+    scatter = status["target"] == "scatter"
+    return {
+        "words": _goal_in_words(status, scatter) if status["sending"] else "no plant is sending",
+        "missed": _missed(status),
+        "measure": "order parameter" if scatter else "error of the pattern",
+        "unit": "" if scatter else "rad",
+    }
+
+
+def plant_row(plant: Report, scatter: bool) -> dict[str, Any]:
+    words, faults = _in_words(plant), plant["faults"]
+    if faults and plant["oscillators"] > 1:
+        listed = ", ".join(map(str, faults[:LISTED_FAULTS])) + "…" * (len(faults) > LISTED_FAULTS)
+        words += f" ({_count(len(faults), 'oscillator')} at fault: {listed})"
+    if pulses := plant.get("pulses"):
+        words += f" · {_count(pulses['given'], 'pulse')}, {pulses['sham']:,} sham"
+    if plant.get("goal") and is_sending(plant):
+        words += f" · goal {_goal_in_words(plant, scatter)}"
+    if _actuator(plant).given():
+        words += f" · stimulus: {actuator_in_words(_actuator(plant))}"
+    frequency = frequency_span(plant.get("frequencies", []))
+    cells = [plant["name"], f"{plant['oscillators']:,}", f"{plant['rate']:,.0f}", frequency, words]
+    return {"plant": plant["name"], "cells": cells, "fault": _at_fault(plant) or _missed(plant)}
+
+
+def summary(status: Report) -> str:
+    plants = status["plants"]
+    parts = [
+        status.get("model"),
+        status["endpoint"],
+        f"lockstep of {status['lockstep']}" if status["lockstep"] else "free-running",
+        status["target"] if status.get("goal") else None,
+        f"clock at {clock:g}" if (clock := status.get("clock_frequency")) else None,
+        f"gain {status['gain']:g}" if "gain" in status else None,
+        f"{_count(sum(plant['oscillators'] for plant in plants), 'oscillator')} "
+        f"on {_count(len(plants), 'plant')}",
+        f"recording to {status['recording']['file']}" if "recording" in status else None,
+    ]
+    return " · ".join(filter(None, parts))
+
+
+def concerns(status: Report) -> list[str]:
+    """What an experimenter should look at now, with every reason that no stimulus can be given."""
+    faulty = sum(map(_at_fault, status["plants"]))
+    waiting = sum(plant["status"] == JUST_JOINED for plant in status["plants"])
+    stimulus = stimulus_in_words(status)
+    recording = status.get("recording", {}).get("fault")
+    advice = for_the_page(status.get("advice") or "")
+    notes = [
+        None if stimulus == "on" else f"The stimulus is {stimulus}",
+        f"{_count(waiting, 'plant')} not yet answered" if waiting else None,
+        f"{_count(faulty, 'plant')} at fault" if faulty else None,
+        None if status["plants"] else "No plant is connected",
+        recording and f"Recording: {for_the_page(recording)}",
+        f"The goal is missed. {advice}".strip() if _missed(status) else None,
+    ]
+    return list(filter(None, notes))
+
+
+def _stimulus(status: Report) -> str:
+    """Only a command shows that the stimulus has started."""
+    words = stimulus_in_words(status)
+    return "off, as no plant is sending" if words == "on" and not status["sending"] else words
+
+
+def conditions(status: Report) -> dict[str, Condition]:
+    """Each thing whose change is worth a line, and how it stands."""
+    found = {"The stimulus": Condition(_stimulus(status), by_operator=bool(status.get("paused")))}
+    if status.get("gain") is not None:
+        found["The gain"] = Condition(f"{status['gain']:g}", by_operator=True)
+    if clock := status.get("clock_frequency"):
+        found["The clock's frequency"] = Condition(f"{clock:g}", by_operator=True)
+    if goal := status.get("goal"):
+        found["The goal"] = Condition(f"{status['target']}, {goal}", _missed(status))
+    if recording := status.get("recording"):
+        fault = recording["fault"]
+        found["Recording"] = Condition(for_the_page(fault or "on"), bool(fault))
+    for plant in status["plants"]:
+        found[f"Plant “{plant['name']}”"] = Condition(
+            _in_words(plant), _at_fault(plant), of_a_plant=True, at_end="gone"
+        )
+    return found
+
+
+def _shown(plant: Report, recent_faults: dict[str, str]) -> Report:
+    """With `statuses`: a fault, even one that came and went since the last frame, and any halt."""
+    status = JUST_JOINED if plant["t"] is None else plant["status"]
+    fault = plant["fault"] or recent_faults.get(plant["name"])
+    statuses = [each for each in dict.fromkeys([fault, status]) if each and each != Status.OK]
+    return {**plant, "status": status, "statuses": statuses or [status]}
+
+
+def status_in(frame: Message) -> Report:
+    """While no plant is `sending`, the daemon's last latencies are no measure of now."""
+    status, recent = frame["status"], frame["recent_faults"]
+    plants = sorted((_shown(each, recent) for each in status["plants"]), key=itemgetter("name"))
+    sending = any(map(is_sending, plants))
+    latency = status["latency_us"] if sending else dict.fromkeys(status["latency_us"])
+    return status | {"plants": plants, "sending": sending, "latency_us": latency}
