@@ -323,6 +323,9 @@ class Controller(Loop[Plant]):
         known = self.plants[plant]
         return known.omega * self._clocks.age(known.clock) if known.clock.aligned else None
 
+    def period(self, plant: str) -> float | None:
+        return self.plants[plant].reader.model.period
+
     def clock_origin(self, plant: str) -> float | None:
         clock = self.plants[plant].clock
         return clock.origin if clock.aligned else None

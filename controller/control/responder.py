@@ -58,6 +58,10 @@ class Responder(ABC):
         """The angle that carries a plant's last phases to now, or None if it is not coupled."""
         return None
 
+    def period(self, plant: str) -> float | None:
+        """That of a plant's model or, before it has one, of the rhythm that was heard."""
+        return None
+
     def clock_origin(self, plant: str) -> float | None:
         """A plant's `t` less the loop's time, or None if its clock is not related to the others."""
         return None

@@ -272,6 +272,13 @@ class Learner(Controller):
     def turned_since(self, plant: str) -> float | None:
         return super().turned_since(plant) if plant in self.plants else None
 
+    def period(self, plant: str) -> float | None:
+        student = self.students.get(plant)
+        return student.probe.period(plant) if student else super().period(plant)
+
+    def clock_origin(self, plant: str) -> float | None:
+        return super().clock_origin(plant) if plant in self.plants else None
+
     def frequencies(self, plant: str) -> list[float | None]:
         return super().frequencies(plant) if plant in self.plants else []
 

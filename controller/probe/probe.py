@@ -220,6 +220,10 @@ class Probe(Loop[Subject]):
         # Plans agree where they overlap, and `applied` leaves nothing to guess.
         self._overtaken += not self._count(state).hello.horizon and state.applied is None
 
+    def period(self, plant: str) -> float | None:
+        listener = self.plants[plant].reader
+        return float(listener.counter.period * listener.dt) if listener.counter else None
+
     def _count(self, state: State) -> Subject:
         subject = self.plants[state.plant]
         self.first = self.first or subject

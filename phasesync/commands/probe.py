@@ -63,6 +63,7 @@ def command(
     from controller.daemon.lockstep import Lockstep
     from controller.daemon.log import background_log
     from controller.daemon.server import Server
+    from controller.daemon.telemetry import Telemetry
     from controller.probe.probe import Probe
     from controller.probe.recording import ProbeRecorder
     from controller.probe.subject import Stimulation
@@ -85,7 +86,9 @@ def command(
     rounds = Lockstep(settings.lockstep, settings.lockstep_timeout) if settings.lockstep else None
     recorder = ProbeRecorder(out, probe)
     with background_log(), listener:
-        server = Server(listener, probe, lockstep=rounds, taps=[recorder])
+        telemetry = Telemetry()
+        server = Server(listener, probe, lockstep=rounds, taps=[recorder, telemetry])
+        server.requests["watch"] = telemetry.subscribe
         # These handlers outlast the loop, so that no signal can cut the saving short.
         for number in STOP_SIGNALS:
             signal.signal(number, lambda *_: server.stop())
