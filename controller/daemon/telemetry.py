@@ -63,7 +63,7 @@ class _Trace:
             "oscillators": count,
             "channels": hello.channels,
             "inputs": welcome.inputs,
-            "omega": welcome.omega,
+            "period": responder.period(hello.plant),
             "origin": responder.clock_origin(hello.plant),
             "dt": hello.dt,
             **(
@@ -131,6 +131,7 @@ class Telemetry:
         heard = [session for session in sessions if not session.silent(now)]
         # One that stalls keeps its place on the page, unless another needs it.
         traced = sorted(sessions, key=lambda session: session.silent(now))[:TRACED_OSCILLATORS]
+        names = [session.hello.plant for session in traced]
         commands = {session.hello.plant: session.command for session in heard if session.command}
         phases = present_phases(commands, server.responder)
         stride = 1 + max(sum(map(len, phases.values())) - 1, 0) // PHASES_A_FRAME
@@ -141,6 +142,7 @@ class Telemetry:
             "recent_faults": self._faults,
             "phases": {name: own[::stride].astype("<f4").tobytes() for name, own in phases.items()},
             "traces": self._take_traces(traced, server.responder),
+            "curves": {name: curve for name in names if (curve := server.responder.curve(name))},
         }
 
     def _take_traces(self, traced: Sequence[Session], responder: Responder) -> list[dict[str, Any]]:

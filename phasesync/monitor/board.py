@@ -13,10 +13,12 @@ from controller.daemon.telemetry import FRAME_VERSION
 from controller.errors import PhasesyncError
 from controller.wire.codec import Message
 from controller.wire.connection import Connection, NoDaemon
+from controller.wire.messages import Stage
 from controller.wire.numbers import FLOAT32
 from phasesync.cli.console import warn
 from phasesync.monitor import words
 from phasesync.monitor.changes import Changes, Condition
+from phasesync.monitor.curves import curve_chart
 from phasesync.monitor.rose import LiveRose
 from phasesync.monitor.traces import Trace, chart, finite_or_none, present_times
 from phasesync.monitor.words import Report
@@ -46,6 +48,7 @@ class Board:
         self._colours: dict[str, int] = {}
         self._pair = False
         self._traces: dict[str, Trace] = {}
+        self._curves: dict[str, Any] = {}
         self._rose = LiveRose()
         self._history: deque[tuple[Any, ...]] = deque(maxlen=HISTORY_FRAMES)
         self._changes = Changes()
@@ -59,6 +62,7 @@ class Board:
                 self._rose = LiveRose()
             self._rose.hear(frame["traces"])
             self._absence, self._status, self._phases = None, status, frame["phases"]
+            self._curves = frame["curves"]
             self._colours = _coloured(status["plants"], self._colours)
             if coupled := sum(map(len, self._phases.values())) // FLOAT32.itemsize:
                 self._pair = sum(plant["oscillators"] for plant in status["plants"]) == 2
@@ -86,13 +90,13 @@ class Board:
         with self._lock:
             return None if self._absence else self._status
 
-    def view(self, channel: str, stimulus: str) -> dict[str, Any]:
-        """All that the page shows, with the traces of one channel and one input."""
+    def view(self, channel: str, stimulus: str, curve: str = "") -> dict[str, Any]:
+        """All that the page shows: one channel's signal, and one input's stimulus or curve."""
         with self._lock:
             status, absence, pair = self._status, self._absence, self._pair
             phases, colours, traces = self._phases, self._colours, list(self._traces.values())
             history = np.array(self._history, float).reshape(-1, len(HISTORY))
-            rose, changes = self._rose.view(), self._changes.rows()
+            rose, changes, curves = self._rose.view(), self._changes.rows(), self._curves
         history[:, 0] -= history[-1:, 0]
         concerns = words.concerns(status) if status else []
         plants = status["plants"] if status else []
@@ -101,12 +105,17 @@ class Board:
         shared = {plant["name"] for plant in plants if words.has_shared_electrode(plant)}
         sending = {plant["name"] for plant in plants if words.is_sending(plant)}
         times = present_times([trace for trace in traces if trace.plant in sending])
+        modelled = {plant["name"] for plant in plants if plant.get("stage") == Stage.CONTROLLING}
+        learns = status and not status.get("model")
         absent = "waiting" if absence == self._waiting else "gone"
         return {
             "state": absent if absence else "attention" if concerns else "live",
             "headline": words.for_the_page(absence or "") or " · ".join(concerns) or "Live",
             "summary": words.summary(status) if status else "",
             "colours": list(colours.items()),
+            "stages": words.stages_panel(status) if status else None,
+            "curve": curve_chart(curves, curve, modelled) if learns else None,
+            "unknown_phases": words.unknown_phases(status) if status else "",
             "pair": pair,
             "phases": [
                 {"plant": plant, "values": finite_or_none(np.frombuffer(own, FLOAT32))}

@@ -1,12 +1,13 @@
 """The daemon's status as Prometheus metrics. Importing this needs prometheus_client."""
 
 from collections.abc import Iterator
+from enum import StrEnum
 
 from prometheus_client import generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, InfoMetricFamily, Metric
 from prometheus_client.registry import Collector
 
-from controller.wire.messages import Goal
+from controller.wire.messages import Goal, Stage
 from phasesync.monitor.words import Report
 
 _QUANTILES = {"0.5": "p50", "0.99": "p99", "1": "max"}
@@ -18,6 +19,7 @@ _OF_EACH_PLANT = {
     "skipped": (CounterMetricFamily, "states_skipped", "States overtaken by a newer one."),
     "pattern_error": (GaugeMetricFamily, "plant_pattern_error", _PATTERN_ERROR),
     "slips": (GaugeMetricFamily, "plant_slips", _SLIPS),
+    "progress": (GaugeMetricFamily, "plant_stage_progress", "From 0 to 1, within its stage."),
 }
 
 
@@ -75,17 +77,22 @@ def _of_the_plants(plants: list[Report]) -> Iterator[Metric]:
         yield pulses
 
 
-def _of_the_goal(status: Report) -> Iterator[Metric]:
-    overall = GaugeMetricFamily("phasesync_goal", "1 for how the goal stands.", labels=["goal"])
-    own = GaugeMetricFamily("phasesync_plant_goal", "The same by plant.", labels=["plant", "goal"])
+def _one_of(key: str, choices: type[StrEnum], meaning: str, status: Report) -> Iterator[Metric]:
+    """1 for the present choice and 0 for the others, for the daemon and for each plant."""
+    overall = GaugeMetricFamily(f"phasesync_{key}", meaning, labels=[key])
+    own = GaugeMetricFamily(f"phasesync_plant_{key}", "The same by plant.", labels=["plant", key])
     reports = [
         (overall, [], status),
         *((own, [plant["name"]], plant) for plant in status["plants"]),
     ]
     for family, names, report in reports:
-        for goal in Goal if report.get("goal") else ():
-            family.add_metric([*names, goal.value], report["goal"] == goal)
+        for choice in choices if report.get(key) else ():
+            family.add_metric([*names, choice.value], report[key] == choice)
     yield from (overall, own)
+
+
+def _of_the_goal(status: Report) -> Iterator[Metric]:
+    yield from _one_of("goal", Goal, "1 for how the goal stands.", status)
     if advice := status.get("advice"):
         yield InfoMetricFamily("phasesync_advice", "What would help.", {"advice": advice})
 
@@ -100,6 +107,7 @@ class _Snapshot(Collector):
         if self._status:
             yield from _of_the_daemon(self._status)
             yield from _of_the_goal(self._status)
+            yield from _one_of("stage", Stage, "1 for how far learning is.", self._status)
             yield from _of_the_plants(self._status["plants"])
 
 

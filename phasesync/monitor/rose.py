@@ -19,7 +19,7 @@ class LiveRose:
         former, self._records = self._records, {}
         for piece in (piece for piece in pieces if "rhythm" in piece):
             rhythm, trace = piece["rhythm"], Trace(piece, None, periods=math.inf)
-            key, period = (trace.plant, trace.oscillators, piece["dt"]), math.tau / piece["omega"]
+            key, period = (trace.plant, trace.oscillators, piece["dt"]), piece["period"]
             self._rose = self._rose or Rose(hindsight=bool(rhythm["band"]))
             record = self._records[key] = former.get(key) or PulseRecord(
                 trace.plant,

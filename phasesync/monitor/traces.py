@@ -55,7 +55,7 @@ class Trace:
             self.t = np.concatenate([former.t, self.t])
             for key, new in self.values.items():
                 self.values[key] = np.concatenate([former.values[key], new])
-        self._keep_last(periods * math.tau / piece["omega"])
+        self._keep_last(periods * (piece["period"] or math.inf))  # all, until a rhythm is heard
 
     def _keep_last(self, duration: float) -> None:
         old = self.t < self.t[-1:] - duration

@@ -23,6 +23,7 @@ _TYPES = {".html": "text/html", ".css": "text/css", ".js": "text/javascript"}
 # A foreign site can point its own name at 127.0.0.1, but cannot make a browser send these.
 # Any port will do, for the sake of SSH tunnels.
 _OUR_HOST = re.compile(r"(localhost|127\.0\.0\.1|\[::1\])(:[0-9]+)?", re.IGNORECASE)
+_MENUS = ("channel", "input", "curve-input")
 _HEADERS = {
     "Content-Security-Policy": "default-src 'self'; img-src data:; frame-ancestors 'none'",
     "X-Content-Type-Options": "nosniff",
@@ -62,7 +63,7 @@ class _Site(socketserver.ThreadingTCPServer):
             return HTTPStatus.FORBIDDEN, "text/plain", f"Open this page at {LOOPBACK}.".encode()
         if path == "/view.json":
             chosen = dict(parse_qsl(query))
-            view = self._board.view(chosen.get("channel", ""), chosen.get("input", ""))
+            view = self._board.view(*(chosen.get(menu, "") for menu in _MENUS))
             return HTTPStatus.OK, "application/json", json.dumps(view).encode()
         if path == "/metrics":
             return _metrics(self._board)

@@ -1,26 +1,28 @@
 """The daemon's status as the page words it."""
 
 import re
+from collections import Counter
 from collections.abc import Mapping
 from operator import itemgetter
 from typing import Any
 
 from controller.daemon.roster import SILENT
 from controller.wire.codec import Message
-from controller.wire.messages import STATUS_IN_WORDS, ActuatorTerms, Goal, Status
+from controller.wire.messages import STATUS_IN_WORDS, ActuatorTerms, Goal, Stage, Status
 from phasesync.cli.console import frequency_span
 from phasesync.monitor.changes import Condition
-from phasesync.reports.daemon_status import stimulus_in_words
+from phasesync.reports.daemon_status import NO_MODEL, NO_PLANT, UNSTIMULATED, stimulus_in_words
 from phasesync.reports.run_words import actuator_in_words
 
 LISTED_FAULTS = 8
 JUST_JOINED = "just_joined"
+PATH = [stage.value for stage in Stage if stage != Stage.FAILED]
 _MEANINGS: dict[str, str] = {
     **{status.value: words for status, words in STATUS_IN_WORDS.items()},
     SILENT: "silent, and out of the coupling",
     JUST_JOINED: "has said hello, and has had no command yet",
 }
-_INTENDED = (Status.OK, Status.PAUSED, Status.NOT_STARTED, JUST_JOINED)
+_INTENDED = (Status.OK, Status.PAUSED, Status.NOT_STARTED, Status.FINISHED, JUST_JOINED)
 
 Report = Mapping[str, Any]  # as `phasesync status --json` prints it, or one plant of that
 
@@ -50,8 +52,17 @@ def _at_fault(plant: Report) -> bool:
     return any(status not in _INTENDED for status in plant["statuses"])
 
 
+def _unstimulated(plant: Report) -> bool:
+    return plant.get("stage") in UNSTIMULATED
+
+
+def _failed(plant: Report) -> bool:
+    return plant.get("stage") == Stage.FAILED
+
+
 def _in_words(plant: Report) -> str:
-    words = "; ".join(map(_meaning, plant["statuses"]))
+    idle = {Status.NOT_STARTED: "no stimulus at this stage"} if _unstimulated(plant) else {}
+    words = "; ".join(idle.get(status) or _meaning(status) for status in plant["statuses"])
     return words + (f" (channel {', '.join(plant['stuck'])})" if plant["stuck"] else "")
 
 
@@ -101,15 +112,47 @@ def plant_row(plant: Report, scatter: bool) -> dict[str, Any]:
     return {"plant": plant["name"], "cells": cells, "fault": _at_fault(plant) or _missed(plant)}
 
 
+def _probe_in_words(status: Report) -> str:
+    known = f", Z known to {error:.0%}" if (error := status["response_error"]) else ""
+    return f"a probe, at {_count(status['cycles'], 'cycle')}{known}"
+
+
+def stages_panel(status: Report) -> dict[str, Any] | None:
+    """Under `serve --learn`, with the least advanced plants first."""
+    if "stage" not in status:
+        return None
+    plants = sorted(status["plants"], key=lambda plant: list(Stage).index(plant["stage"]))
+    rows = [
+        {
+            "plant": plant["name"],
+            "stage": plant["stage"],
+            "path": [plant["stage"]] if _failed(plant) else PATH,
+            "progress": plant["progress"],
+            "doing": for_the_page(plant["doing"]),
+        }
+        for plant in plants
+    ]
+    return {"stage": status["stage"] or "waiting for a plant", "plants": rows}
+
+
+def unknown_phases(status: Report) -> str:
+    unknown = sum(plant.get("stage") != Stage.CONTROLLING for plant in status["plants"])
+    if status.get("model") or not unknown:
+        return ""
+    return f"Not known for {_count(unknown, 'plant')} without a model."
+
+
 def summary(status: Report) -> str:
     plants = status["plants"]
     parts = [
         status.get("model"),
+        f"models in {status['learn']}" if "learn" in status else None,
+        _probe_in_words(status) if "cycles" in status else None,
         status["endpoint"],
         f"lockstep of {status['lockstep']}" if status["lockstep"] else "free-running",
         status["target"] if status.get("goal") else None,
         f"clock at {clock:g}" if (clock := status.get("clock_frequency")) else None,
-        f"gain {status['gain']:g}" if "gain" in status else None,
+        f"gain {status['gain']:g}" if status.get("gain") is not None else None,
         f"{_count(sum(plant['oscillators'] for plant in plants), 'oscillator')} "
         f"on {_count(len(plants), 'plant')}",
         f"recording to {status['recording']['file']}" if "recording" in status else None,
@@ -119,13 +162,19 @@ def summary(status: Report) -> str:
 
 def concerns(status: Report) -> list[str]:
     """What an experimenter should look at now, with every reason that no stimulus can be given."""
-    faulty = sum(map(_at_fault, status["plants"]))
+    stages = Counter(plant.get("stage") for plant in status["plants"])
+    faulty = sum(_at_fault(plant) and not _failed(plant) for plant in status["plants"])
     waiting = sum(plant["status"] == JUST_JOINED for plant in status["plants"])
     stimulus = stimulus_in_words(status)
     recording = status.get("recording", {}).get("fault")
     advice = for_the_page(status.get("advice") or "")
     notes = [
-        None if stimulus == "on" else f"The stimulus is {stimulus}",
+        *(
+            f"{_count(stages[stage], 'plant')} {stage}"
+            for stage in Stage
+            if stages[stage] and stage != Stage.CONTROLLING
+        ),
+        None if stimulus in ("on", NO_PLANT, NO_MODEL) else f"The stimulus is {stimulus}",
         f"{_count(waiting, 'plant')} not yet answered" if waiting else None,
         f"{_count(faulty, 'plant')} at fault" if faulty else None,
         None if status["plants"] else "No plant is connected",
@@ -135,15 +184,10 @@ def concerns(status: Report) -> list[str]:
     return list(filter(None, notes))
 
 
-def _stimulus(status: Report) -> str:
-    """Only a command shows that the stimulus has started."""
-    words = stimulus_in_words(status)
-    return "off, as no plant is sending" if words == "on" and not status["sending"] else words
-
-
 def conditions(status: Report) -> dict[str, Condition]:
     """Each thing whose change is worth a line, and how it stands."""
-    found = {"The stimulus": Condition(_stimulus(status), by_operator=bool(status.get("paused")))}
+    paused = bool(status.get("paused"))
+    found = {"The stimulus": Condition(stimulus_in_words(status), by_operator=paused)}
     if status.get("gain") is not None:
         found["The gain"] = Condition(f"{status['gain']:g}", by_operator=True)
     if clock := status.get("clock_frequency"):
@@ -157,6 +201,11 @@ def conditions(status: Report) -> dict[str, Condition]:
         found[f"Plant “{plant['name']}”"] = Condition(
             _in_words(plant), _at_fault(plant), of_a_plant=True, at_end="gone"
         )
+        if stage := plant.get("stage"):
+            cause = f". {for_the_page(plant['doing'])}" if _failed(plant) else ""
+            found[f"The stage of “{plant['name']}”"] = Condition(
+                stage + cause, _failed(plant), of_a_plant=True
+            )
     return found
 
 

@@ -7,6 +7,7 @@ const COLOURS = ["#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#d55e00
 export const INK = "#3a4152";
 // For the oscillators of one plant, or the lines of one measure: in pixels, and as a border.
 const DASHES = [[[], "solid"], [[6, 4], "dashed"], [[1.5, 3], "dotted"], [[14, 3, 2, 3], "double"]];
+const BAND_OPACITY = "33"; // in hexadecimal, after a colour
 const HEIGHT = 200;
 const DIGIT_WIDTH = 7.5;
 
@@ -40,11 +41,11 @@ export class Chart {
     return { width: this.area.clientWidth, height: HEIGHT };
   }
 
-  // Each line is {name, t, values}, and may have a `stroke` and a `dash`.
+  // Each line is {name, t, values}, and may have a `stroke`, a `dash` and a `band` of [tops, bottoms].
   // `range` fixes either end of the vertical axis.
   draw(lines, up, range = [null, null]) {
     this.drawn = [lines, up, range];
-    const looks = lines.map(({ name, stroke = INK, dash = 0 }) => ({ name, stroke, dash }));
+    const looks = lines.map(({ name, stroke = INK, dash = 0, band }) => ({ name, stroke, dash, banded: !!band }));
     fill(this.legend, looks, (look) => this.button(look));
 
     const shown = (_, index) => !this.hidden.has(lines[index].name) && lines[index].t.length;
@@ -54,7 +55,7 @@ export class Chart {
       this.plot?.destroy();
       this.plot = new uPlot(this.options(looks.filter(shown), up, range), null, this.area);
     }
-    const tables = lines.filter(shown).map((line) => [line.t, line.values]);
+    const tables = lines.filter(shown).map((line) => [line.t, line.values, ...(line.band ?? [])]);
     this.empty = tables.every(([, values]) => values.every((value) => value == null));
     this.plot.setData(tables.length ? uPlot.join(tables) : [[]]);
   }
@@ -75,6 +76,15 @@ export class Chart {
       ticks.map((tick) => (tick == null || this.empty ? "" : `${+tick.toPrecision(6)}`));
     const axis = { grid: { stroke: "#eceef2", width: 1 }, labelSize: 18, values };
     const widest = (_, ticks) => 20 + DIGIT_WIDTH * Math.max(4, ...(ticks ?? []).map((tick) => tick.length));
+    const [series, bands] = [[{}], []];
+    for (const { stroke, dash, banded } of looks) {
+      const line = { stroke, paths: this.paths, points: { show: false } };
+      series.push({ ...line, width: 1.5, dash: DASHES[dash][0].map((length) => length * devicePixelRatio) });
+      if (banded) {
+        bands.push({ series: [series.length, series.length + 1], fill: stroke + BAND_OPACITY });
+        series.push({ ...line, stroke: "transparent" }, { ...line, stroke: "transparent" });
+      }
+    }
     return {
       ...this.size(),
       cursor: { show: false },
@@ -87,16 +97,8 @@ export class Chart {
         { ...axis, label: this.across, size: 30 },
         { ...axis, label: up, size: widest },
       ],
-      series: [
-        {},
-        ...looks.map(({ stroke, dash }) => ({
-          stroke,
-          dash: DASHES[dash][0].map((length) => length * devicePixelRatio),
-          width: 1.5,
-          paths: this.paths,
-          points: { show: false },
-        })),
-      ],
+      series,
+      bands,
     };
   }
 }

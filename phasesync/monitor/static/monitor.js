@@ -10,6 +10,7 @@ const PATIENCE_MS = 3000;
 const synchrony = new Chart("synchrony", "seconds");
 const patternError = new Chart("pattern-error", "seconds");
 const latency = new Chart("latency", "seconds");
+const curve = new Chart("curve", "phase, rad");
 const signal = new Chart("signal", "model time");
 const stimulus = new Chart("stimulus", "model time", true);
 
@@ -37,6 +38,33 @@ function row({ cells, fault, stroke }) {
   return line;
 }
 
+function stageOf({ plant, stroke, stage, path, progress, doing }) {
+  const steps = path.map((name) => create("li", name === stage ? { ariaCurrent: "step" } : {}, name));
+  return create(
+    "div",
+    { className: stage === "failed" ? "fault" : "" },
+    swatch(stroke),
+    create("b", {}, plant),
+    create("ol", {}, ...steps),
+    progress == null ? "" : create("progress", { value: progress, ariaLabel: stage }),
+    doing,
+  );
+}
+
+function showLearning(view, painted) {
+  element("learning").hidden = !view.stages;
+  element("response").hidden = !view.curve;
+  if (view.stages) {
+    say("stage-now", view.stages.stage);
+    fill(element("stages"), painted(view.stages.plants), stageOf);
+  }
+  if (view.curve) {
+    showTraces(curve, "curve-input", view.curve, painted, "Z");
+    const drawn = view.curve.lines.length;
+    say("curve-words", drawn ? "Radians per unit of input and of time, with the 95% band." : "No estimate yet.");
+  }
+}
+
 function showSynchrony({ history, pair }) {
   const [title, values, range] = pair
     ? ["Phase gap", history.gap, [0, Math.PI]]
@@ -62,12 +90,12 @@ function showLatency({ history }) {
   latency.draw(lines, "µs", [0, null]);
 }
 
-function showTraces(chart, id, { names, chosen, lines }, painted) {
+function showTraces(chart, id, { names, chosen, lines }, painted, up = chosen) {
   fill(element(id), names, (name) => new Option(name, name));
   const wanted = picked.get(id) ?? chosen;
   if (element(id).value !== wanted) element(id).value = wanted;
   element(id).hidden = !names.length;
-  chart.draw(painted(lines), chosen);
+  chart.draw(painted(lines), up);
 }
 
 function show(view) {
@@ -75,6 +103,8 @@ function show(view) {
   const painted = (items) => items.map((item) => ({ ...item, stroke: colour(colours.get(item.plant)) }));
   announce(view.state, view.headline);
   say("summary", view.summary);
+  showLearning(view, painted);
+  say("unknown-phases", view.unknown_phases);
   drawCircle(element("circle"), painted(view.phases), element("turning").checked);
   element("pulses").hidden = !view.rose;
   element("coupling").classList.toggle("wide", !view.rose && !view.goal);

@@ -87,7 +87,7 @@ def test_a_shared_electrode_has_one_line():
 def test_thinning_loses_no_brief_opening_of_a_shutter():
     u = np.zeros(10_000, "<f4")
     u[7::100] = 5
-    about = {"plant": "a", "oscillators": 1, "channels": ["V"], "inputs": ["I"], "omega": 1e-3}
+    about = {"plant": "a", "oscillators": 1, "channels": ["V"], "inputs": ["I"], "period": 6000}
     piece = about | {"dt": 1, "t": [9999], "samples": [len(u)], "x": u.tobytes(), "u": u.tobytes()}
     (line,) = Trace(piece, None).lines("u", "I", now=9999)
     t, values = np.array(line["t"], int), np.array(line["values"])

@@ -209,7 +209,7 @@ def test_watchers_are_limited_and_their_places_fall_free():
 def test_a_trace_breaks_at_a_hole_and_starts_again_with_the_clock():
     def piece(times):
         values = np.array(times, "<f4").tobytes()
-        about = {"plant": "a", "oscillators": 1, "channels": ["V"], "inputs": ["I"], "omega": 0.1}
+        about = {"plant": "a", "oscillators": 1, "channels": ["V"], "inputs": ["I"], "period": 60}
         return about | {"dt": 1, "t": times, "samples": [1] * len(times), "x": values, "u": values}
 
     trace = Trace(piece([50, 51, 52]), Trace(piece([1, 2, 3]), Trace(piece([]), None)))

@@ -138,7 +138,7 @@ def test_plants_in_phase_are_drawn_in_phase_though_one_sends_blocks(page, daemon
 )
 def test_the_present_is_one_moment_on_each_plant_s_clock(start, origins, expected):
     def trace(plant, end, origin):
-        about = {"plant": plant, "oscillators": 1, "channels": ["V"], "inputs": ["I"], "omega": 0.1}
+        about = {"plant": plant, "oscillators": 1, "channels": ["V"], "inputs": ["I"], "period": 60}
         samples = {"dt": 1, "t": [end], "samples": [30], "x": bytes(120), "u": bytes(120)}
         return Trace(about | samples | {"origin": origin}, None)
 
