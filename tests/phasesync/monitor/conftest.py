@@ -10,6 +10,16 @@ QUIET_CHROMIUM = [
     "--disable-component-update",
     "--disable-sync",
 ]
+# Keeps each chart where a test can ask what it has drawn.
+KEEP_PLOTS = """
+let wrapped;
+Object.defineProperty(window, "uPlot", {
+  get: () => wrapped,
+  set: (original) => wrapped = new Proxy(original, {
+    construct: (kind, parts) => parts[2].parentElement.plot = new kind(...parts),
+  }),
+});
+"""
 
 
 @pytest.fixture(scope="module")
@@ -29,6 +39,7 @@ def page(browser):
     page, errors = browser.new_page(), []
     page.set_default_timeout(60_000)
     page.on("pageerror", errors.append)
+    page.add_init_script(KEEP_PLOTS)
     yield page
     page.close()
     assert not errors

@@ -17,22 +17,6 @@ from tests.phasesync.monitor.test_monitor import metrics, view_once, watching
 
 LONG = "a_long_name_for_a_dish_in_the_second_incubator_on_the_left_"
 BLOCK = 7
-# Keeps each chart where a test can ask what it has drawn.
-KEEP_PLOTS = """
-let wrapped;
-Object.defineProperty(window, "uPlot", {
-  get: () => wrapped,
-  set: (original) => wrapped = new Proxy(original, {
-    construct: (kind, parts) => parts[2].parentElement.plot = new kind(...parts),
-  }),
-});
-"""
-
-
-@pytest.fixture
-def page(page):
-    page.add_init_script(KEEP_PLOTS)
-    return page
 
 
 def plotted(page, chart, what):
