@@ -65,6 +65,12 @@ function showLearning(view, painted) {
   }
 }
 
+// From its first value on, since a plant may have been learned for minutes before it had a phase.
+function past(name, { t }, values, dash = 0) {
+  const first = Math.max(0, values.findIndex((value) => value != null));
+  return { name, dash, t: t.slice(first), values: values.slice(first) };
+}
+
 function showSynchrony({ history, pair }) {
   const [title, values, range] = pair
     ? ["Phase gap", history.gap, [0, Math.PI]]
@@ -72,7 +78,7 @@ function showSynchrony({ history, pair }) {
   const now = values.at(-1);
   say("synchrony-title", title);
   say("synchrony-now", now == null ? "" : `${now.toFixed(3)}${pair ? " rad" : ""}`);
-  synchrony.draw([{ name: title.toLowerCase(), t: history.t, values }], pair ? "rad" : "", range);
+  synchrony.draw([past(title.toLowerCase(), history, values)], pair ? "rad" : "", range);
 }
 
 function showGoal({ goal, history }) {
@@ -80,11 +86,11 @@ function showGoal({ goal, history }) {
   if (!goal) return;
   say("goal-now", goal.words);
   element("goal-now").classList.toggle("fault", goal.missed);
-  patternError.draw([{ name: goal.measure, t: history.t, values: history.error }], goal.unit, [0, null]);
+  patternError.draw([past(goal.measure, history, history.error)], goal.unit, [0, null]);
 }
 
 function showLatency({ history }) {
-  const lines = ["p50", "p99"].map((name, dash) => ({ name, dash, t: history.t, values: history[name] }));
+  const lines = ["p50", "p99"].map((name, dash) => past(name, history, history[name], dash));
   const median = history.p50.at(-1);
   say("latency-now", median == null ? "" : `${median.toFixed(0)} µs`);
   latency.draw(lines, "µs", [0, null]);
