@@ -264,10 +264,15 @@ class Learner(Controller):
         if student := self.students.get(plant):
             return student.probe.curve(plant)
         manifest = (model := self.plants[plant].reader.model).manifest
-        if not (manifest.sure_inputs and len(manifest.sensitivity_band) == len(CURVE_PHASES)):
+        if not (manifest.sure_inputs and manifest.sensitivity_band):
             return None
-        z, band = model.sensitivity(CURVE_PHASES).T, np.transpose(manifest.sensitivity_band)
-        return {"inputs": manifest.inputs, "z": z.tolist(), "band": band.tolist()}
+        band = np.transpose(manifest.sensitivity_band)
+        z = model.sensitivity(np.linspace(0, math.tau, band.shape[1], endpoint=False)).T
+        return {
+            "inputs": manifest.inputs or manifest.channels,
+            "z": z.tolist(),
+            "band": band.tolist(),
+        }
 
     def turned_since(self, plant: str) -> float | None:
         return super().turned_since(plant) if plant in self.plants else None
