@@ -66,6 +66,7 @@ class _Trace:
             "period": responder.period(hello.plant),
             "origin": responder.clock_origin(hello.plant),
             "dt": hello.dt,
+            "block": hello.block,
             **(
                 {"rhythm": self._pulsed, "pulses": [*self._pulses.values()]} if self._pulsed else {}
             ),
@@ -139,6 +140,7 @@ class Telemetry:
             "type": "telemetry",
             "version": FRAME_VERSION,
             "status": server.status(),
+            "start_at": server.responder.settings.start_at,
             "recent_faults": self._faults,
             "phases": {name: own[::stride].astype("<f4").tobytes() for name, own in phases.items()},
             "traces": self._take_traces(traced, server.responder),

@@ -13,6 +13,7 @@ from controller.wire.numbers import FLOAT32
 SHOWN_PERIODS = 4
 MOST_SAMPLES = 20_000
 DRAWN_SAMPLES = 800  # about one a pixel
+LATE_BLOCKS = 2  # the one that a plant is filling, and one on its way
 HOLE_STEPS = 10  # a jump of this many usual steps is drawn as a break
 
 
@@ -42,6 +43,7 @@ class Trace:
     ):
         self.plant, self.oscillators = piece["plant"], piece["oscillators"]
         self.origin: float | None = piece.get("origin")
+        self.block_time: float = piece["dt"] * piece["block"]
         self.names = {"x": piece["channels"], "u": piece["inputs"]}
         self.t = sample_times(np.array(piece["t"]), np.array(piece["samples"], int), piece["dt"])
         self.values = {
@@ -95,7 +97,7 @@ def present_times(traces: Sequence[Trace]) -> dict[str, float]:
     """The newest moment of all, on each plant's own clock.
 
     Plants' newest samples differ in age, as when one sends blocks. The daemon relates the clocks of
-    those that it couples. Any other shares the clock of a plant whose trace overlaps its own.
+    those that it couples. Any other shares the clock of a plant that is only a block or so ahead.
     """
     begun = [trace for trace in traces if len(trace.t)]
     origins = {trace.plant: trace.origin for trace in begun if trace.origin is not None}
@@ -103,8 +105,8 @@ def present_times(traces: Sequence[Trace]) -> dict[str, float]:
     times = {plant: newest + origin for plant, origin in origins.items()}
     for trace in begun:
         if trace.origin is None:
-            ends = [other.t[-1] for other in begun if other.t[0] <= trace.t[-1]]
-            times[trace.plant] = max([trace.t[-1], *ends])
+            latest = trace.t[-1] + LATE_BLOCKS * trace.block_time
+            times[trace.plant] = max(other.t[-1] for other in begun if other.t[-1] <= latest)
     return times
 
 

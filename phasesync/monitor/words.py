@@ -209,18 +209,21 @@ def conditions(status: Report) -> dict[str, Condition]:
     return found
 
 
-def _shown(plant: Report, recent_faults: dict[str, str]) -> Report:
+def _shown(plant: Report, frame: Message) -> Report:
     """With `statuses`: a fault, even one that came and went since the last frame, and any halt."""
     status = JUST_JOINED if plant["t"] is None else plant["status"]
-    fault = plant["fault"] or recent_faults.get(plant["name"])
+    begun = plant.get("stage") == Stage.PROBING and frame["start_at"] is None
+    if begun and status == Status.NOT_STARTED:  # its last command is from when it was listening
+        status = Status.OK
+    fault = plant["fault"] or frame["recent_faults"].get(plant["name"])
     statuses = [each for each in dict.fromkeys([fault, status]) if each and each != Status.OK]
     return {**plant, "status": status, "statuses": statuses or [status]}
 
 
 def status_in(frame: Message) -> Report:
     """While no plant is `sending`, the daemon's last latencies are no measure of now."""
-    status, recent = frame["status"], frame["recent_faults"]
-    plants = sorted((_shown(each, recent) for each in status["plants"]), key=itemgetter("name"))
+    status = frame["status"]
+    plants = sorted((_shown(each, frame) for each in status["plants"]), key=itemgetter("name"))
     sending = any(map(is_sending, plants))
     latency = status["latency_us"] if sending else dict.fromkeys(status["latency_us"])
     return status | {"plants": plants, "sending": sending, "latency_us": latency}

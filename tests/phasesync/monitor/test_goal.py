@@ -88,7 +88,14 @@ def test_thinning_loses_no_brief_opening_of_a_shutter():
     u = np.zeros(10_000, "<f4")
     u[7::100] = 5
     about = {"plant": "a", "oscillators": 1, "channels": ["V"], "inputs": ["I"], "period": 6000}
-    piece = about | {"dt": 1, "t": [9999], "samples": [len(u)], "x": u.tobytes(), "u": u.tobytes()}
+    piece = about | {
+        "dt": 1,
+        "block": len(u),
+        "t": [9999],
+        "samples": [len(u)],
+        "x": u.tobytes(),
+        "u": u.tobytes(),
+    }
     (line,) = Trace(piece, None).lines("u", "I", now=9999)
     t, values = np.array(line["t"], int), np.array(line["values"])
     assert len(t) <= DRAWN_SAMPLES

@@ -210,7 +210,8 @@ def test_a_trace_breaks_at_a_hole_and_starts_again_with_the_clock():
     def piece(times):
         values = np.array(times, "<f4").tobytes()
         about = {"plant": "a", "oscillators": 1, "channels": ["V"], "inputs": ["I"], "period": 60}
-        return about | {"dt": 1, "t": times, "samples": [1] * len(times), "x": values, "u": values}
+        about |= {"dt": 1, "block": 1}
+        return about | {"t": times, "samples": [1] * len(times), "x": values, "u": values}
 
     trace = Trace(piece([50, 51, 52]), Trace(piece([1, 2, 3]), Trace(piece([]), None)))
     assert trace.lines("x", "V", now=52)[0]["values"] == [1, 2, 3, None, 51, 52]

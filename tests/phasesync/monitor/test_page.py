@@ -118,12 +118,24 @@ def test_plants_in_phase_are_drawn_in_phase_though_one_sends_blocks(page, daemon
 
 @pytest.mark.parametrize(
     ("start", "origins", "expected"),
-    [(1000, (0, 1000), (50, 1050)), (0, (None, None), (50, 50)), (1000, (0, None), (50, 1040))],
+    [
+        (1000, (0, 1000), (50, 1050)),
+        (0, (None, None), (50, 50)),
+        (-10, (None, None), (50, 30)),
+        (1000, (0, None), (50, 1040)),
+    ],
 )
 def test_the_present_is_one_moment_on_each_plant_s_clock(start, origins, expected):
     def trace(plant, end, origin):
         about = {"plant": plant, "oscillators": 1, "channels": ["V"], "inputs": ["I"], "period": 60}
-        samples = {"dt": 1, "t": [end], "samples": [30], "x": bytes(120), "u": bytes(120)}
+        samples = {
+            "dt": 1,
+            "block": 6,
+            "t": [end],
+            "samples": [30],
+            "x": bytes(120),
+            "u": bytes(120),
+        }
         return Trace(about | samples | {"origin": origin}, None)
 
     times = present_times([trace("a", 50, origins[0]), trace("b", start + 40, origins[1])])
