@@ -40,8 +40,8 @@ def check_the_probe_s_curve(page, monitor, cells):
     shown(page, "#curve .legend", "new, the probe")
     phases, z, top, bottom = np.array(plotted(page, "curve", "data"))
     assert (phases[0], phases[-1]) == pytest.approx((0, math.tau))
-    first_harmonic = 2 * abs(np.mean(z[:-1] * np.exp(1j * phases[:-1])))
-    assert first_harmonic == pytest.approx(Z_PEAK, rel=0.25)
+    wave, size = np.exp(1j * phases[:-1]), pytest.approx(Z_PEAK, rel=0.25)
+    eventually(lambda: 2 * abs(np.mean(plotted(page, "curve", "data[1]")[:-1] * wave)) == size)
     assert np.all((bottom < z) & (z < top))
     assert page.evaluate(INKED, "#curve canvas") > 100
 
