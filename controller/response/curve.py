@@ -103,9 +103,7 @@ class Fit:
     explained: float  # the share of the cycle lengths' variance that the stimulus accounts for
     predicted: float  # the same for held-out cycles, from their starts and the stimulus alone
     cycles: int
-    log_odds: Array | float = (
-        math.inf
-    )  # [inputs]: for an effect, where the fit chose its own priors
+    log_odds: Array | float = math.inf  # [inputs]: for an effect, where the fit chose its priors
 
     @property
     def gain_errors(self) -> Array:

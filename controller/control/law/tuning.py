@@ -49,9 +49,7 @@ class LoopWatch:
         self._goal, self._watched = goal, goal.gaps[:: math.ceil(len(goal.gaps) / WATCHED)]
         self.gaps: deque[Array] = deque(maxlen=CYCLES[-1] * GAPS_A_CYCLE)
         self._cycles, self._taken, self._period = 0.0, 0, reader.model.period
-        self.omegas = np.full(
-            len(reader.phases), math.nan
-        )  # each one's own over its pace, once known
+        self.omegas = np.full(len(reader.phases), math.nan)  # own, over its pace, once known
         self.holds = self.rings = self.slips = self.rushed = False
         self.stalls = self.is_near = False
         self._since_rush, self._limited = math.inf, 0.0  # in cycles, and of those under review
