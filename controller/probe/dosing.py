@@ -38,9 +38,8 @@ class Dosing:
         self._height = amplitude and min(amplitude, guard.limit / math.sqrt(inputs))
         if actuator.on_off:
             self._height = guard.limit
-        self.given = (
-            None if self._pulsed else self._height
-        )  # the strength, unless it is to be found
+        # The strength, unless it is to be found.
+        self.given = None if self._pulsed else self._height
         if actuator.on_off and amplitude and amplitude < SAME * guard.limit:
             self.given = amplitude
         most = guard.limit if self._height is None else self._height * math.sqrt(inputs)

@@ -20,9 +20,7 @@ from trainer.state.modes import spectrum
 from trainer.state.orbit import NODES, Orbit, close_again
 from trainer.state.validation import sensitivity_error
 
-FIXED_WITHIN = (
-    2 * FIXED_ERROR
-)  # a figure whose 95% band is wider than this share of it is not fixed
+FIXED_WITHIN = 2 * FIXED_ERROR  # a figure is not fixed if its 95% band is a larger share of it
 DRAWS = 8
 DRAWN_CHANNELS = 64  # draws × channels: with many channels a draw costs seconds, and says more
 NUDGE = 1e-4  # draws are shrunk by this, and their effects scaled back, to stay linear

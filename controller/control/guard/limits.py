@@ -251,9 +251,7 @@ def _limit_plan(limits: Limits) -> None:
             if balances := net_bound < math.inf and row >= first:
                 room = _net_room(u, row, i, net, net_bound)
                 largest = min(largest, _largest_within(room, dt, dt / step))
-            if (
-                limits.whole and budgeted
-            ):  # earlier ticks come first, but not those that are written
+            if limits.whole and budgeted:  # earlier ticks come first, unless they are written
                 spare = 0.0 if row < first < rows else max(free - more, 0.0)
                 largest = min(largest, ROUNDING * promised[row, i] + INSIDE * spare / dt)
             bent = _bound(u, row, i, largest, limits.whole)
