@@ -19,6 +19,7 @@ ENOUGH_EFFECT = 0.07  # it stands out of a clean signal's timing, and leaves a d
 MOST_EFFECT = 0.07 * math.tau  # beyond it no response is linear
 ONE_WAY = 0.5  # of that: with pushes of one sign, what is not linear no longer cancels
 EXCESS = 1.4  # times the wanted effect: an amplitude that surely has more falls
+NOISY_EXCESS = 2.2  # the same, where the cells' own noise blurs the scatter
 MOST_FAINT = 40  # cycles that are made up for, at the end
 BACK_OFF = 0.5
 WEAKEST = 1 / 16  # of the amplitude at a first stop: a cell that stops under less does so by itself
@@ -73,7 +74,8 @@ class Amplitude:
         wanted = min(max(ENOUGH_EFFECT, scatter.own), self._most_effect)
         # Scatter that came with the stimulus, yet does not grow with it, is no noise to outdo.
         self._upset = scatter.own > max(ENOUGH_EFFECT, self._unstimulated)
-        before, self._tolerated = self.share, EXCESS * wanted / scatter.least
+        excess = EXCESS if wanted == ENOUGH_EFFECT else NOISY_EXCESS
+        before, self._tolerated = self.share, excess * wanted / scatter.least
         # Noise alone may be an electrode that works loose, so only Z takes it past the guess.
         safe = max(min(wanted / scatter.most, 1.0), ENOUGH_EFFECT / scatter.most)
         higher = min(safe, LEAP * before, self._most)

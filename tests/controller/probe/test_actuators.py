@@ -48,9 +48,9 @@ def applied(probe, periods, first=0):
 @pytest.mark.parametrize(("polarity", "sign"), [("positive", 1), ("negative", -1)])
 @pytest.mark.parametrize("stimulation", [OWN, FIXED])
 def test_one_way_has_one_sign_within_its_peak_and_rests_now_and_then(polarity, sign, stimulation):
-    u = sign * applied(joined(stimulation, polarity=polarity, limit=2.5), 65)
+    u = sign * applied(joined(stimulation, polarity=polarity, limit=2.5), 85)
     assert u.min() == 0
-    u = u[2300:]  # once its amplitude has grown
+    u = u[4300:]  # once its amplitude has grown
     assert set(u.ravel()) == {0, u.max()}
     assert u.max() == pytest.approx(stimulation.amplitude or 2.5, rel=1e-5)
     assert u.max() <= 2.5
