@@ -93,7 +93,8 @@ class Course(threading.Thread):
 
     def with_advice(self, cause: str) -> str:
         kept = f" The probe's data is in {self._dataset}." * self.opened.is_set()
-        return f"{' '.join(cause.split())}{kept} To try again, run `phasesync status --relearn`."
+        again = "To try again, give its name to `phasesync status --relearn`."
+        return f"{' '.join(cause.split())}{kept} {again}"
 
     def _learn(self) -> Model:
         if self._former:

@@ -44,6 +44,7 @@ class Student:
     identity: dict[str, Any]
     cause: str | None = None  # of its failure
     training: tuple[str, float] = ("Saving the probe", 0.0)  # the step, and the share done
+    _counted: tuple[int, int] = (0, 0)  # its cycles, and the samples when those last rose
 
     @property
     def stage(self) -> Stage:
@@ -57,6 +58,13 @@ class Student:
     @property
     def samples(self) -> int:
         return sum(subject.reader.samples for subject in self.probe.plants.values())
+
+    def cycles_missed(self) -> float:
+        """For how long its rhythm has been gone, unless the stimulus is halted anyway."""
+        subject, period = self.probe.plants[self.hello.plant], self.probe.period(self.hello.plant)
+        if subject.halted or subject.cycles != self._counted[0] or not period:
+            self._counted = subject.cycles, self.samples
+        return (self.samples - self._counted[1]) * self.hello.dt / (period or math.inf)
 
     def describe(self) -> dict[str, Any]:
         stage, probe, progress = self.stage, self.probe, None

@@ -16,6 +16,7 @@ from controller.wire.messages import RANDOM_NAME, Hello, Stage
 
 # Listening ends after so many samples. A live plant may be sampled finely, so it also gets time.
 PATIENCE_SAMPLES, PATIENCE_SECONDS = 30_000, 60.0
+PATIENCE_CYCLES = 100  # for a rhythm that has stopped to come back
 LINE_SECONDS = 5.0  # between lines of progress, within a stage
 SWITCH_SECONDS = 2e-4  # for which a course's thread may keep the interpreter from the loop
 CLOSING_SECONDS = 5.0  # for a dataset. After that its run log stays, which `train` opens too
@@ -113,6 +114,9 @@ class Tutor:
             return
         if course.opened.is_set() and (cause := course.recorder.flush()):
             self._give_up(course, server, f"The probe cannot be recorded: {cause}. Make room.")
+        elif student.stage == Stage.PROBING and student.cycles_missed() > PATIENCE_CYCLES:
+            cause = "The rhythm stopped under the probe. Check the oscillator, and lower --limit."
+            self._give_up(course, server, cause)
         elif student.stage == Stage.LISTENING and student.samples > PATIENCE_SAMPLES:
             live = not (student.hello.simulated or self._learner.settings.lockstep)
             if not live or now - began > PATIENCE_SECONDS:

@@ -255,6 +255,17 @@ def test_noise_fails_with_no_stimulus_and_keeps_its_dataset(tmp_path):
     assert np.load(dataset)["x"].size >= 30_000
 
 
+def test_a_rhythm_that_stops_under_the_probe_fails_too(tmp_path):
+    with learning(tmp_path) as daemon, connected(daemon) as pair:
+        pair.run_until("probing")
+        pair.rig.run = lambda u, run=pair.rig.run: run(u - 30)  # the bias is gone
+        while pair.client.stage == "probing":
+            pair.step()
+        assert pair.client.stage == "failed"
+        assert "stopped under the probe" in status(daemon)["plants"][0]["doing"]
+    assert np.load(tmp_path / "cell.npz")["u"].any()
+
+
 @given(st.lists(st.text(min_size=1, max_size=128), min_size=2, max_size=2, unique=True))
 def test_any_name_is_one_part_of_a_path_and_its_own(names):
     first, second = map(file_name, names)
