@@ -43,6 +43,8 @@ class Aim:
     changes: Array
     distances: Array
     efforts: Array
+    eased: Array  # the changes, as they are made,
+    starts: Array  # and the first entry of the table for each one's way
     pushes: Array
     powers: Array
 
@@ -68,13 +70,16 @@ def _eased(change: float, rate: float) -> float:
 @subroutine
 def _steer_each(aim: Aim) -> None:
     u, tables, phases, rates, changes = aim.u, aim.tables, aim.phases, aim.rates, aim.changes
+    table, eased, starts = tables.reshape(-1, u.shape[2]), aim.eased, aim.starts
+    for i in range(len(phases)):
+        eased[i] = _eased(changes[i], rates[i])
+        starts[i] = len(table) - TABLE_SIZE if changes[i] < 0 else 0
     for row in range(len(u)):
         ahead = _ahead(aim, row)
         for i in range(len(phases)):
-            entry, change = _entry_at(phases[i] + ahead * rates[i]), _eased(changes[i], rates[i])
-            way = len(tables) - 1 if change < 0 else 0
+            entry = np.uint64(starts[i] + _entry_at(phases[i] + ahead * rates[i]))
             for c in range(u.shape[2]):
-                u[row, i, c] = tables[way, entry, c] * change
+                u[row, i, c] = table[entry, c] * eased[i]
 
 
 @subroutine
@@ -216,6 +221,8 @@ class Steering:
             self.changes,
             self.distances,
             self.efforts,
+            np.zeros(count),
+            np.zeros(count, np.int64),
             *sums,
         )
         struct, self._shaper = struct_of(aim), Shaper(guard, reader.model.period)

@@ -155,7 +155,7 @@ class Guard:
             last=np.zeros_like(self.u),
             promised=np.zeros((terms.rows, count)),
             net=self.net,
-            net_ahead=np.zeros(inputs),
+            net_ahead=np.zeros_like(self.net),
             charges=np.zeros(count),
             spent=np.zeros(count),
             faults=self.electrode_faults,

@@ -47,7 +47,7 @@ class Limits:
     last: Array  # the command in force
     promised: Array  # [rows, electrodes]: the largest size that any command has for that row
     net: Array  # [electrodes, inputs]: ∫u dt until that first row
-    net_ahead: Array  # [inputs]: the same, along a plan
+    net_ahead: Array  # the same, along a plan
     # These are [electrodes].
     charges: Array  # since the last command
     spent: Array  # since the first
@@ -92,7 +92,7 @@ def _net_room(u: Array, row: int, i: int, net: Array, bound: float) -> float:
         value = u[row, i, c] * 1.0
         if value != 0:
             room = min(
-                room, (INSIDE * bound - math.copysign(1, value) * net[c]) * size / abs(value)
+                room, (INSIDE * bound - math.copysign(1, value) * net[i, c]) * size / abs(value)
             )
     return max(room, 0.0)
 
@@ -153,6 +153,15 @@ def _least_charge(limits: Limits, hold: float) -> float:
 
 
 @subroutine
+def _keep_net(limits: Limits, ramp: float, whole: bool) -> None:
+    """Bound a held command by the net charge that it may yet add."""
+    u, net, bound, hold = limits.u, limits.net, limits.net_bound, limits.valid_for
+    for i in range(len(net) if bound < math.inf else 0):
+        largest = _largest_within(_net_room(u, 0, i, net, bound), hold, ramp)
+        limits.held_back[i] |= _bound(u, 0, i, largest, whole)
+
+
+@subroutine
 def _limit_command(limits: Limits) -> None:
     """A command that is held until the next one, or until it expires."""
     u, last, faults, held_back = limits.u, limits.last, limits.faults, limits.held_back
@@ -163,21 +172,20 @@ def _limit_command(limits: Limits) -> None:
     # A command changes all at once, so it gets one tick's worth of slew, however long the block.
     step = INSIDE * slew * min(since / limits.block, clock.dt)
     kept, ramp = 1.0 if in_force else 0.0, 0.5 * limits.block / slew
+    whole, least = limits.whole, _least_charge(limits, hold)
+    _keep_net(limits, ramp, whole)
     for i in range(len(faults)):
         largest, left = limit, math.inf
         size = math.sqrt(_squared_size(u, 0, i))
         if budget < math.inf:
             left = max(budget - used[i], 0.0)
-            if left < _least_charge(limits, hold):
+            if left < least:
                 faults[i] |= CHARGE_SPENT
             # The charge must last for holding it until it expires, and for a ramp down after that.
             free = max(left - SPENT * budget / 2, 0.0)
             if size * (hold + size * ramp) > free * INSIDE:
                 largest = min(limit, _largest_within(free, hold, ramp))
-        if limits.net_bound < math.inf:
-            room = _net_room(u, 0, i, limits.net[i], limits.net_bound)
-            largest = min(largest, _largest_within(room, hold, ramp))
-        changed = size > largest and _bound(u, 0, i, largest, limits.whole)
+        changed = size > largest and _bound(u, 0, i, largest, whole)
         if slew < math.inf:
             squared = 0.0
             for c in range(u.shape[2]):
@@ -190,10 +198,9 @@ def _limit_command(limits: Limits) -> None:
                     u[0, i, c] = start + share * (u[0, i, c] - start)
                 if _bound(u, 0, i, left / hold, False):  # no charge for a ramp down, so zero wins
                     faults[i] |= CHARGE_SPENT
-                if limits.net_bound < math.inf:
-                    room = _net_room(u, 0, i, limits.net[i], limits.net_bound)
-                    _bound(u, 0, i, room / hold, True)
-        held_back[i] = changed
+        held_back[i] |= changed
+    if slew < math.inf:  # which may have carried it past the bound, and then zero wins
+        _keep_net(limits, 0.0, True)
 
 
 @inner
@@ -241,20 +248,21 @@ def _limit_plan(limits: Limits) -> None:
     u, last, shift, held_back = limits.u, limits.last, limits.shift, limits.held_back
     limit, step, block = limits.limit, INSIDE * limits.slew * limits.clock.dt, limits.block
     rows, dt, net, net_bound = len(u), limits.clock.dt, limits.net_ahead, limits.net_bound
+    net_now, whole = limits.net, limits.whole
     promised, first, budgeted = limits.promised, limits.first[0], limits.budget < math.inf
     for i in range(len(held_back)):
         share, changed, free, more = 1.0, False, _free_charge(limits, i), 0.0
-        for c in range(len(net)):
-            net[c] = limits.net[i, c]
+        for c in range(u.shape[2]):
+            net[i, c] = net_now[i, c]
         for row in range(rows):
             largest = min(limit, step * (rows - row))  # past the last row comes zero
             if balances := net_bound < math.inf and row >= first:
                 room = _net_room(u, row, i, net, net_bound)
                 largest = min(largest, _largest_within(room, dt, dt / step))
-            if limits.whole and budgeted:  # earlier ticks come first, unless they are written
+            if whole and budgeted:  # earlier ticks come first, unless they are written
                 spare = 0.0 if row < first < rows else max(free - more, 0.0)
                 largest = min(largest, ROUNDING * promised[row, i] + INSIDE * spare / dt)
-            bent = _bound(u, row, i, largest, limits.whole)
+            bent = _bound(u, row, i, largest, whole)
             if step < math.inf:
                 bent |= _slew_row(u, last, shift, row, i, step)
                 if _squared_size(u, row, i) > (ROUNDING * step * (rows - row)) ** 2:
@@ -262,12 +270,12 @@ def _limit_plan(limits: Limits) -> None:
             if budgeted:
                 more += dt * max(math.sqrt(_squared_size(u, row, i)) - promised[row, i], 0.0)
             if balances:
-                for c in range(len(net)):
-                    net[c] += u[row, i, c] * dt
-                    if abs(net[c]) > net_bound and net[c] * u[row, i, c] > 0:
+                for c in range(u.shape[2]):
+                    net[i, c] += u[row, i, c] * dt
+                    if abs(net[i, c]) > net_bound and net[i, c] * u[row, i, c] > 0:
                         share = 0.0
             changed |= bent and first <= row < first + block
-        held_back[i] = changed
+        held_back[i] |= changed
         if more > free:  # go only that part of the way from the last plan to the new one
             share = min(share, free / more)
         if share < 1:
@@ -314,16 +322,21 @@ def remember(limits: Limits) -> None:
 
 
 @subroutine
+def _zero_faulty(u: Array, faults: Array, halted: bool) -> None:
+    for i in range(len(faults)):
+        if faults[i] or halted:
+            _zero(u, i)
+
+
+@subroutine
 def admit_rows(limits: Limits, halted: bool) -> None:
     """Make `u` safe to give, in place."""
-    u, faults, held_back, saturated = limits.u, limits.faults, limits.held_back, limits.saturated
+    u, faults = limits.u, limits.faults
+    np.logical_or(limits.saturated, False, limits.held_back)  # a copy, which the limits add to
     _drop_not_finite(u, faults)
     if min(limits.limit, limits.slew, limits.budget) < math.inf:
         if limits.planned:
             _limit_plan(limits)
         else:
             _limit_command(limits)
-    for i in range(len(faults)):
-        held_back[i] |= saturated[i]
-        if faults[i] or halted:  # zero is safe at once, whatever the slew limit
-            _zero(u, i)
+    _zero_faulty(u, faults, halted)  # which is safe at once, whatever the slew limit
