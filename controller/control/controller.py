@@ -284,7 +284,7 @@ class Controller(Loop[Plant]):
             self.tuner.stop()
             self.gain_given = True
         self._use_gain(self.gain if change.gain is None else change.gain)
-        if change.of_the_goal:
+        if change.of_the_goal or change.gain is not None:
             for plant in self.plants.values():
                 plant.restart_goal()
 

@@ -23,7 +23,6 @@ from controller.probe.subject import Stimulation
 from controller.runlog.export import SAME_STEP
 from controller.wire.messages import Code, Command, Hello, Refusal, Stage, State, Status, Welcome
 
-CURVE_PHASES = np.linspace(0, math.tau, 64, endpoint=False)
 _IDLE = {Stage.TRAINING: Status.NOT_STARTED.value, Stage.FAILED: Status.NOT_LEARNED.value}
 
 
@@ -120,6 +119,9 @@ class Learner(Controller):
         known = self.plants.get(hello.plant)
         return bool(known and same_plant(self.identity(hello), self.identity(known.guard.hello)))
 
+    def is_its_own(self, hello: Hello, model: Model) -> bool:
+        return same_plant(self.identity(hello), model.manifest.training.get("plant"))
+
     def rehearse(self, hello: Hello, model: Model) -> None:
         """Raise PhasesyncError if a model cannot drive a plant. It changes nothing but caches."""
         self.setups.with_model(hello, model, self._rules.inputs_of(hello))
@@ -129,7 +131,7 @@ class Learner(Controller):
         name, stored, self._stored = hello.plant, self._stored, None
         if self.knows(hello) and name in self.plants:
             return self._control(hello, self.plants[name].reader.model)
-        if stored and stored.model and stored.plant == name:
+        if stored and stored.model and self.is_its_own(hello, stored.model):
             return self._control(hello, stored.model)
         check_place(hello, self.settings, self.setups.networked)
         if self.knows(hello):

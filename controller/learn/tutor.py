@@ -10,7 +10,7 @@ from controller.daemon.log import log
 from controller.daemon.server import Server
 from controller.errors import PhasesyncError
 from controller.learn.course import Course, Trainer, file_name
-from controller.learn.learner import Learner, same_plant
+from controller.learn.learner import Learner
 from controller.model.runtime import load_model
 from controller.wire.messages import RANDOM_NAME, Hello, Stage
 
@@ -43,10 +43,9 @@ class Tutor:
         folder, name = self._folder / file_name(hello.plant), hello.plant
         if RANDOM_NAME.fullmatch(name) or self._learner.knows(hello) or not folder.exists():
             return None
-        identity = self._learner.identity(hello)
         try:
             model = load_model(folder)
-            if not same_plant(identity, model.manifest.training.get("plant")):
+            if not self._learner.is_its_own(hello, model):
                 raise PhasesyncError(
                     "It is of another plant, or of other channels, inputs, band or dt."
                 )

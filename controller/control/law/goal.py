@@ -12,7 +12,7 @@ from controller.arrays import Array, wrap
 from controller.compiled import compiled
 from controller.control.check.faults import FILLING
 from controller.control.guard.guard import Guard
-from controller.control.law.coupling import Coupling, CouplingLaw, gap_of, scatters
+from controller.control.law.coupling import Coupling, CouplingLaw, gap_of
 from controller.control.read.rates import wrapped
 from controller.control.structs import bound, struct_of
 from controller.wire.messages import Goal
@@ -42,8 +42,7 @@ class Gaps:
 
 
 @compiled
-def _follow(watch: Gaps) -> bool:
-    """Returns whether the gaps are the order parameter."""
+def _follow(watch: Gaps) -> None:
     coupling, gaps, turns, sums = watch.coupling, watch.gaps, watch.turns, watch.sums
     held_back = coupling.held_back
     for i in range(len(gaps)):
@@ -59,7 +58,6 @@ def _follow(watch: Gaps) -> bool:
         sums[0, i] += 1
         sums[1, i] += gaps[i]
         sums[2, i] += held_back[min(i, len(held_back) - 1)] or coupling.overruled[i]
-    return scatters(coupling)
 
 
 class GoalWatch:
@@ -86,7 +84,7 @@ class GoalWatch:
         self.restart()
 
     def restart(self) -> None:
-        """For a new goal."""
+        """For a new goal, or a gain that an operator has set."""
         self._turns[:], self._sums[:], self._since, self._told = math.nan, 0, 0.0, Goal.REACHING
         self._slips_counted = self._slips.sum()
         self.error, self._inside, self._outside, self._limited = math.nan, 0.0, 0.0, 0.0

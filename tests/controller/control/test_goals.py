@@ -284,3 +284,9 @@ def test_a_goal_is_not_held_once_the_commands_have_stopped():
     assert side.goal == "held"
     side.stimulus(1000)
     assert side.goal == "reaching"
+
+
+def test_a_missed_goal_is_judged_anew_under_a_new_gain():
+    at = {700: lambda controller: setattr(controller, "gain", 0.2)}
+    pair = run([0, 1], 850, [27, 33], at=at, gain=0.04, limit=10)
+    assert changes(pair.goals) == ["reaching", "missed", "reaching", "held"]
