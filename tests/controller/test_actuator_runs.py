@@ -2,6 +2,7 @@
 
 import json
 import math
+from functools import partial
 
 import numpy as np
 import pytest
@@ -50,6 +51,12 @@ def play(client, ticks):
     return np.array(u)
 
 
+def reconnected(client):
+    """A step does not wait for an absent daemon, so a whole run could end before it is back."""
+    client._catch_up()
+    return client._connection._connected
+
+
 def check_values(u, keys):
     assert 0 < np.abs(u).max() <= LIMIT
     assert "polarity" not in keys or u.min() == 0
@@ -87,6 +94,7 @@ def test_a_client_keeps_its_actuator_when_a_restarted_daemon_forgot_it(tmp_path,
     with serving(*config(tmp_path, pulses, {}), *bind, "--record", path):
         for name, client in clients.items():
             with client:
+                eventually(partial(reconnected, client))
                 u = play(client, range(150, 600))
             assert u[-300:].any()
             check_values(np.concatenate([before[name], u]), ACTUATORS[name])
