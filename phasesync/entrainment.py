@@ -132,9 +132,9 @@ def _candidates(
     family, families = _switched if actuator.on_off else _scaled, []
     for terms in dict.fromkeys([actuator, actuator._replace(balanced=not actuator.sign)]):
         projection = projection_of(actuation, terms)
-        for way, table in (ADVANCE, projection.tables[0]), (DELAY, projection.tables[-1]):
+        for way in ADVANCE, DELAY:
             if projection.peak(way):
-                curve = way * change * table[MIDDLES].astype(float)
+                curve = way * change * projection.table(way)[MIDDLES].astype(float)
                 families.append(map(measured, family(curve, limit, terms.balanced)))
     return heapq.merge(*families, key=lambda stimulus: stimulus.rms)
 

@@ -199,7 +199,10 @@ class Controller(Loop[Plant]):
         if self.settings.learn and not self.gain_given:
             manifests = [each.reader.model.manifest for each in self.plants.values()]
             start = default_gain(self.settings, manifests)
-            self.tuner.start_from(start) if self.tuner.on else self._use_gain(start)
+            if self.tuner.on:
+                self.tuner.start_from(start)
+            else:
+                self._use_gain(start)
         if self.tuner.on and not self._loop_watches():
             self.tuner.restart()
         self._place({*self._placed, name}, anew=True)

@@ -95,7 +95,7 @@ class Plant(Step):
 
     @property
     def goal(self) -> str | None:
-        return self.goal_watch.word if self.goal_watch else None
+        return self.goal_watch.goal.value if self.goal_watch else None
 
     def restart_goal(self) -> None:
         if self._ways and self.goal_watch and self.loop_watch:

@@ -59,7 +59,8 @@ class Tutor:
     def see(self, event: Event) -> None:
         if isinstance(event, Step):
             for state, command in zip(event.states, event.commands, strict=True):
-                self._record(state.plant, Step([state], [command]))
+                if state.plant in self._courses:
+                    self._record(state.plant, Step([state], [command]))
         elif isinstance(event, Skip):
             self._record(event.state.plant, event)
         elif isinstance(event, Join):

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import chdtri
 
-from controller.arrays import Array
+from controller.arrays import Array, mean_angle
 from controller.probe.waves import PURITY, Swells, is_smooth, peak_period, purities
 
 LOW, HIGH = 0.35, 0.65  # of the range: far enough apart that noise does not cross both
@@ -123,7 +123,7 @@ def _most_scatter(signals: Array, period: float) -> float:
 def _peak_phase(signal: Array, starts: Array) -> float:
     """From the start of a cycle to its highest sample."""
     cycles = np.split(np.nan_to_num(signal, nan=-np.inf), starts)[1:-1]
-    return float(np.angle(sum(np.exp(2j * np.pi * own.argmax() / len(own)) for own in cycles)))
+    return mean_angle(np.array([math.tau * own.argmax() / len(own) for own in cycles]))
 
 
 def _ranges(signals: Array) -> Array:

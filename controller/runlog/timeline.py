@@ -37,7 +37,7 @@ class Note(NamedTuple):
     change: Change
 
 
-class Stage(NamedTuple):
+class Standing(NamedTuple):
     """How the goal stands from `time` on."""
 
     time: float
@@ -61,7 +61,7 @@ class Timeline:
     """Time is the first plant's. Another clock is set by it when that plant's states begin.
 
     A log does not hold the goal, so that is the responder's. Without `curves`, only the joins,
-    notes and stages are kept.
+    notes and standings are kept.
     """
 
     def __init__(self, responder: Responder, curves: bool = True):
@@ -74,7 +74,7 @@ class Timeline:
         self.zeroed: dict[str, array.array] = {}  # by status, the times of such commands
         self.notes: list[Note] = []
         self.lessons: list[tuple[float, Lesson]] = []  # with their times
-        self.stages: list[Stage] = []
+        self.standings: list[Standing] = []
         self._responder, self._curves = responder, curves
         self._now = math.nan
         self._clocks: dict[str, tuple[float, float]] = {}  # each plant's last t, and its origin
@@ -147,8 +147,10 @@ class Timeline:
         if abs(self._now - self._sampled) <= dt / 2:
             return
         self._sampled, status = self._now, self._responder.describe()
-        if (goal := status.get("goal")) and not (self.stages and self.stages[-1].goal == goal):
-            self.stages.append(Stage(self._now, goal))
+        if (goal := status.get("goal")) and not (
+            self.standings and self.standings[-1].goal == goal
+        ):
+            self.standings.append(Standing(self._now, goal))
         if self._curves:
             self._sample_synchrony(status.get("pattern_error"))
 

@@ -1,6 +1,5 @@
 """From an unknown oscillator to a locked pair, with a limit and nothing else."""
 
-import importlib.util
 import math
 import os
 from collections.abc import Iterator, Sequence
@@ -13,7 +12,7 @@ from controller.arrays import Array
 from controller.control.controller import Controller
 from controller.control.responder import Responder
 from controller.control.settings import Settings
-from controller.errors import PhasesyncError
+from controller.errors import PhasesyncError, installed
 from controller.model.runtime import Model
 from controller.probe.probe import Probe
 from controller.probe.subject import Stimulation
@@ -114,7 +113,7 @@ def run(quick: bool) -> list[Table]:
     if not paths:
         note = "Skipped: set PHASESYNC_SHARED to the folder that holds biomodels/."
         return [Table(TITLE, [], [], note)]
-    if not importlib.util.find_spec("roadrunner"):
+    if not installed("roadrunner"):
         return [Table(TITLE, [], [], "Skipped: it needs libRoadRunner, from the `sbml` extra.")]
     rows = [_row(path) for path in paths[: 2 if quick else None]]
     locked = sum((math.inf if row[-1] is None else row[-1]) < LOCKED for row in rows)

@@ -22,3 +22,8 @@ def actuator_keys(
     """As `load_settings` takes them: None for one that was not given."""
     switches = {"on_off": on_off or None, "balanced": balanced or None}
     return {"polarity": polarity, **switches, "electrode": electrode}
+
+
+def input_names(actuate: str | None) -> list[str] | None:
+    """From --actuate, or None if it was not given."""
+    return None if actuate is None else [name.strip() for name in actuate.split(",")]

@@ -7,7 +7,14 @@ import typer
 from controller.errors import PhasesyncError
 from controller.system import STOP_SIGNALS
 from controller.wire.endpoints import DEFAULT_ENDPOINT
-from phasesync.cli.actuator_options import Balanced, Electrode, OnOff, Polarity, actuator_keys
+from phasesync.cli.actuator_options import (
+    Balanced,
+    Electrode,
+    OnOff,
+    Polarity,
+    actuator_keys,
+    input_names,
+)
 from phasesync.cli.console import Overwrite, warn
 from phasesync.cli.wire_options import Bind, Insecure, Keys
 
@@ -72,7 +79,7 @@ def command(
     from controller.storage.outputs import claim
     from controller.wire.keys import key_files
 
-    inputs = None if actuate is None else [name.strip() for name in actuate.split(",")]
+    inputs = input_names(actuate)
     options = {"actuate": inputs, "limit": limit, "delay": delay, "lockstep": lockstep}
     options |= actuator_keys(polarity, on_off, balanced, electrode)
     stimulation = Stimulation(amplitude, hold, cycles, seed)

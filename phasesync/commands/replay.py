@@ -43,7 +43,7 @@ def _with_course(report: dict[str, Any], timeline: "Timeline") -> dict[str, Any]
             {"t": time, "plant": plant, "model": model and model.name, "cause": cause}
             for time, (plant, model, cause, _) in timeline.lessons
         ],
-        "goals": [{"t": time, "goal": goal} for time, goal in timeline.stages],
+        "goals": [{"t": time, "goal": goal} for time, goal in timeline.standings],
         "actuators": {plant: join.welcome.actuator._asdict() for plant, join in joins},
     }
 
@@ -72,7 +72,7 @@ def _show(report: dict[str, Any], timeline: "Timeline") -> None:
         ]
     print_table(["run", "value"], rows)
     events = [(time, change_in_words(change)) for time, change in timeline.notes]
-    events += [(time, f"goal {goal}") for time, goal in timeline.stages]
+    events += [(time, f"goal {goal}") for time, goal in timeline.standings]
     events += [
         (time, f"{plant}: {'a model' if model else 'failed'}")
         for time, (plant, model, *_) in timeline.lessons

@@ -10,7 +10,14 @@ import typer
 
 from controller.errors import PhasesyncError, require
 from controller.wire.endpoints import DEFAULT_ENDPOINT
-from phasesync.cli.actuator_options import Balanced, Electrode, OnOff, Polarity, actuator_keys
+from phasesync.cli.actuator_options import (
+    Balanced,
+    Electrode,
+    OnOff,
+    Polarity,
+    actuator_keys,
+    input_names,
+)
 from phasesync.cli.console import Overwrite, warn
 from phasesync.cli.wire_options import Bind, Insecure, Keys
 
@@ -200,7 +207,7 @@ def command(
         "target": target,
         "lockstep": lockstep,
         "lockstep_timeout": lockstep_timeout,
-        "actuate": None if actuate is None else [name.strip() for name in actuate.split(",")],
+        "actuate": input_names(actuate),
         "limit": limit,
         **actuator_keys(polarity, on_off, balanced, electrode),
         "fastest": fastest or None,

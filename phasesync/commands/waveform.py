@@ -6,7 +6,14 @@ import typer
 from controller.errors import PhasesyncError, without_controls
 from controller.storage.csv_file import TEXT, check_suffix, write_csv
 from controller.storage.outputs import claim
-from phasesync.cli.actuator_options import Balanced, Electrode, OnOff, Polarity, actuator_keys
+from phasesync.cli.actuator_options import (
+    Balanced,
+    Electrode,
+    OnOff,
+    Polarity,
+    actuator_keys,
+    input_names,
+)
 from phasesync.cli.console import AsJson, Overwrite, print_json, warn
 from phasesync.cli.plant_options import not_negative, positive
 
@@ -50,7 +57,7 @@ def command(
     from phasesync.entrainment import MIN_ERROR, ROWS, entrain
 
     check_suffix(out, TEXT)
-    names = None if actuate is None else [name.strip() for name in actuate.split(",")]
+    names = input_names(actuate)
     keys = actuator_keys(polarity, on_off, balanced, electrode)
     settings = load_settings(config, {"actuate": names, "limit": limit, **keys})
     loaded = load_model(model)

@@ -62,10 +62,10 @@ def _draw_error(axes: Axes, timeline: Timeline) -> None:
 
 
 def _draw_goal(axes: Axes, timeline: Timeline) -> None:
-    ends = [*(stage.time for stage in timeline.stages[1:]), *timeline.times[-1:]]
+    ends = [*(each.time for each in timeline.standings[1:]), *timeline.times[-1:]]
     spans = {
         f"goal {goal}": axes.axvspan(start, end, color=SHADES[goal], linewidth=0, zorder=0)
-        for (start, goal), end in zip(timeline.stages, ends, strict=False)
+        for (start, goal), end in zip(timeline.standings, ends, strict=False)
         if goal in SHADES
     }
     if spans:

@@ -117,8 +117,7 @@ def _reach(settings: Settings, projection: Projection, omega: float) -> Reach:
     peak = min(limit, (settings.slew or math.inf) * math.tau / omega / 4)
     most = sum(projection.top_speed(way, peak, omega) for way in ways)
     if settings.charge and settings.charge_window:
-        strongest = np.linalg.norm(projection.actuation.sensitivity, axis=1).max()
-        most = min(most, 2 * strongest * settings.charge / settings.charge_window)
+        most = min(most, 2 * projection.strongest() * settings.charge / settings.charge_window)
     linear_gain = limit / max(peaks) if all(peaks) and not bent else 0.0
     return Reach(float(most), settings.fastest, linear_gain)
 

@@ -52,6 +52,13 @@ class Projection:
         self.delay_cost = min(max(ratio, WEAK), 1 / WEAK)
         self.varies = _power(curve - curve.mean(axis=0)) > WEAK * self.power
 
+    def table(self, way: int) -> Array:
+        return np.asarray(self.tables[0 if way == ADVANCE else -1])
+
+    def strongest(self) -> float:
+        """The largest change of phase that a unit of charge can give."""
+        return float(np.linalg.norm(self.actuation.sensitivity, axis=1).max())
+
     def peak(self, way: int) -> float:
         """The largest size of the stimulus for a unit change that way, or 0 if there is none."""
         return float(self.peaks[0 if way == ADVANCE else -1])

@@ -22,7 +22,7 @@ class Shape:
     limits: Limits
     sign: int
     level: float  # of an on-off actuator
-    payback: Array  # [1]: the time in which a net charge falls by e, or infinity
+    payback: float  # the time in which a net charge falls by e, or infinity
     carried: Array  # [rows + 1, electrodes]: the ticks' worth that is wanted but not yet given
 
 
@@ -31,7 +31,7 @@ def _pay_back(shape: Shape, i: int) -> None:
     """The charge lags the stimulus by a quarter turn, so pulling on it hardly moves the phase."""
     limits, u = shape.limits, shape.limits.u
     each = limits.clock.dt * (1 if limits.planned else limits.block)
-    payback = max(shape.payback[0] + limits.delay[0], each)
+    payback = max(shape.payback + limits.delay[0], each)
     for c in range(u.shape[2]):
         net = limits.net[i, c]
         for row in range(len(u)):
@@ -66,7 +66,7 @@ def _shape(shape: Shape) -> None:
     for k in range(len(flat) if shape.sign else 0):
         flat[k] = 0.0 if flat[k] * shape.sign <= 0 else flat[k]
     for i in range(u.shape[1]):
-        if shape.payback[0] < math.inf:
+        if shape.payback < math.inf:
             _pay_back(shape, i)
         if shape.limits.whole:
             _modulate(shape, i)
@@ -78,10 +78,10 @@ class Shaper:
     def __init__(self, guard: Guard, period: float):
         actuator, (rows, electrodes, _) = guard.actuator, guard.u.shape
         self.needed = bool(actuator.sign or actuator.on_off or actuator.balanced)
-        self.payback = np.array([period if actuator.balanced and period else math.inf])
+        payback = float(period) if actuator.balanced and period else math.inf
         level = size_within(guard.limit, guard.limit) if actuator.on_off else 0.0
         # Staggered, or a pair would always take its ticks at once, and move in double steps.
         starts = (np.arange(electrodes if actuator.on_off else 0) + 0.5) / electrodes - 0.5
         carried = np.tile(starts, (rows + 1, 1))
-        state = Shape(guard.struct, actuator.sign, level, self.payback, carried)
+        state = Shape(guard.struct, actuator.sign, level, payback, carried)
         self.shape = bound(_shape, struct_of(state))

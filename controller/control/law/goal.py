@@ -91,7 +91,7 @@ class GoalWatch:
         self._set(Goal.REACHING)
 
     def _set(self, goal: Goal) -> None:
-        self.goal, self.word = goal, goal.value
+        self.goal = goal
         self._best, self._stalled, self._slips_before = math.inf, 0.0, self._slips.copy()
         if goal not in (self._told, Goal.REACHING) and not self.leads:
             self._told, told = goal, self.describe()
@@ -165,7 +165,7 @@ class GoalWatch:
 
     def describe(self) -> dict[str, Any]:
         return {
-            "goal": self.word,
+            "goal": self.goal.value,
             "pattern_error": None if math.isnan(self.error) else self.error,
             "slips": int(self._slips.max()),
             "advice": self._advice() if self.goal == Goal.MISSED and not self.leads else None,

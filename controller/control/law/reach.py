@@ -33,11 +33,10 @@ def _too_far(
             f"Its limit of {limit:.4g} can {verb} only to {(omega + way * top) / math.tau:.4g}. "
             f"By the model, a limit of {rounded_up(MARGIN * abs(change) * peak)} would do."
         )
-    table = projection.tables[0 if way == ADVANCE else -1]
-    strongest = float(np.linalg.norm(projection.actuation.sensitivity, axis=1).max())
     window, charge = limits.get("charge_window", 0.0), limits.get("charge", math.inf)
-    if abs(change) * window > strongest * charge:
-        needed = MARGIN * abs(change) * window * float(np.linalg.norm(table, axis=1).mean())
+    if abs(change) * window > projection.strongest() * charge:
+        size = float(np.linalg.norm(projection.table(way), axis=1).mean())
+        needed = MARGIN * abs(change) * window * size
         return f"Its charge limit is {charge:.4g}, and {rounded_up(needed)} would do."
     return ""
 

@@ -45,9 +45,8 @@ def stalls(gaps: Array) -> bool:
         return False
     away = _distances(gaps, STALLED_CYCLES)
     stays = (away.min(axis=0) > np.pi / 2) & (away[-1] > away[0] - NEARER)
-    stays &= (
-        np.abs(gaps[-1] - gaps[-STALLED_CYCLES * GAPS_A_CYCLE]) < np.pi / 2
-    )  # or it is slipping
+    moved = np.abs(gaps[-1] - gaps[-STALLED_CYCLES * GAPS_A_CYCLE])
+    stays &= moved < np.pi / 2  # or it is slipping
     return bool(np.mean(stays & (np.sin(away).mean(axis=0) > GRIP)) > 0.5)
 
 
