@@ -2,6 +2,7 @@
 
 import math
 import time
+import weakref
 from contextlib import suppress
 from pathlib import Path
 
@@ -35,6 +36,12 @@ class NoDaemon(PhasesyncError):
     """Nothing answered, and nothing refused."""
 
 
+def _close(context: zmq.Context, socket: zmq.Socket, events: zmq.Socket) -> None:
+    socket.disable_monitor()
+    events.close()
+    context.destroy()
+
+
 class Connection:
     """A DEALER socket. `key` is a secret key file, with the daemon's public key beside it."""
 
@@ -48,6 +55,9 @@ class Connection:
         self._context.setsockopt(zmq.LINGER, FAREWELL_MILLISECONDS)
         self._socket = self._context.socket(zmq.DEALER)
         self._events = self._socket.get_monitor_socket(_EVENTS)
+        # Left to the collector, a context may go before its sockets, and wait for them for ever.
+        self.close = weakref.finalize(self, _close, self._context, self._socket, self._events)
+        self.close.atexit = False  # another thread may still be using it
         self._polled = [(self._socket, int(zmq.POLLIN)), (self._events, int(zmq.POLLIN))]
         try:
             self._connect()
@@ -159,8 +169,3 @@ class Connection:
             else "it wants a key, or it is not a phasesync daemon. Give your secret key file."
         )
         return PhasesyncError(f"The handshake with {self.endpoint} failed: {advice}")
-
-    def close(self) -> None:
-        if not self._socket.closed:
-            self._socket.disable_monitor()
-            self._context.destroy()

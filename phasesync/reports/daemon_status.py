@@ -15,7 +15,8 @@ UNSTIMULATED = (Stage.LISTENING, Stage.TRAINING, Stage.FAILED)
 def stimulus_in_words(status: Mapping[str, Any]) -> str:
     """It is "on" only where nothing but a fault would keep it from a plant."""
     halts = {plant["status"] for plant in status["plants"]}
-    sending = [plant for plant in status["plants"] if plant["status"] != SILENT]
+    answered = [plant for plant in status["plants"] if plant["t"] is not None]
+    sending = [plant for plant in answered if plant["status"] != SILENT]
     due = {plant["status"] for plant in sending if plant.get("stage") not in UNSTIMULATED}
     kept = Status.PAUSED in halts and not status.get("paused")
     reasons = [

@@ -245,3 +245,15 @@ def test_a_daemon_that_is_still_compiling_is_waited_for(tmp_path, monkeypatch):
         connecting = pool.submit(pair, "ipc://late", timeout=0.01)
         with serving("--bind", "ipc://late"), connecting.result() as client:
             assert client.inputs == list("Vmhn")
+
+
+def test_a_client_that_is_never_closed_does_not_hang_the_collector():
+    program = (
+        "import gc, sys, phasesync\n"
+        "client = phasesync.Client(list('Vmhn'), 0.1, endpoint=sys.argv[1])\n"
+        "cycle = [client]; cycle.append(cycle)\n"
+        "del client, cycle\n"
+        "gc.collect()"
+    )
+    with serving() as daemon:
+        subprocess.run([sys.executable, "-c", program, daemon.endpoint], check=True, timeout=60)
