@@ -125,7 +125,7 @@ def _over_oscillators(equations: Any, channels: int, parameters: int, as_tuple: 
     if not equations.__module__.startswith(f"{__package__}."):
         return _typed(numba.njit(rates, error_model="numpy", boundscheck=not as_tuple))
     rates.__qualname__ = equations.__name__  # each system has its own cache file
-    return _typed(compiled(rates))
+    return _typed(compiled(rates, True))
 
 
 @lru_cache(maxsize=64)

@@ -142,7 +142,7 @@ def _couple(states: Array, coupling: Array, duration: float) -> None:
             states[k, channel] += share * (total / max(count, 1) - states[k, channel])
 
 
-@compiled
+@(lambda f: compiled(f, True))
 def _run(
     rates: int, solver: _Solver, dt: float, stimulus: Array, columns: Array, noise: Array
 ) -> Array:

@@ -2,6 +2,7 @@
 
 import gc
 import math
+import time
 from collections import Counter
 from collections.abc import Callable
 from pathlib import Path
@@ -73,6 +74,7 @@ class Plant:
         self.block = block
         self.actuator = ActuatorTerms(**client.actuator)
         self.speed_reached: float | None = None
+        self.seconds = 0.0  # that the run took
         self.missed_deadlines = 0
         self.dropped = 0  # ticks whose message was lost
         self.statuses: Counter[str] = Counter()  # ticks spent under each
@@ -98,9 +100,11 @@ class Plant:
     def run(self, duration: float, saved: SavedRun | None) -> None:
         """However the run ends, it is saved."""
         gc.freeze()  # a collection that looked through the libraries would outlast any plan
+        began = time.perf_counter()
         try:
             self._tick_until(duration, saved)
         finally:
+            self.seconds = time.perf_counter() - began
             self._check_speed(PLAN_SECONDS)
             if saved:
                 saved.save()

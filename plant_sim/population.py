@@ -59,7 +59,7 @@ def _mean_field(states: Array) -> float:
     return total / UNITS
 
 
-@compiled
+@(lambda f: compiled(f, True))
 def _run(
     rates: int, states: Array, own: Array, scattered: int, step: float, drive: Array, noise: Array
 ) -> Array:

@@ -30,6 +30,7 @@ from controller.control.setups import Setup, Setups
 from controller.errors import PhasesyncError
 from controller.model.folder import shipped_names
 from controller.model.runtime import Model, load_model
+from controller.structs import prepare
 from controller.wire.messages import MAX_PLANTS, Code, Goal, Hello, Refusal, State, Welcome
 
 log = logging.getLogger("phasesync")
@@ -126,7 +127,7 @@ class Controller(Loop[Plant]):
             own = replace(own, pulses=fitting, limit=None, slew=None, charge=None, valid_for=None)
         own = replace(own, on_off=False)  # and so does this
         hello = Hello(OTHER_PLANTS, 1, model.manifest.channels, dt)
-        self._plant(hello, Setup(own, actuation), model, Guards())
+        prepare(lambda: self._plant(hello, Setup(own, actuation), model, Guards()))
 
     def _sense_round(self, states: Sequence[State]) -> list[float]:
         if self.settings.lockstep:

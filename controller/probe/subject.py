@@ -15,7 +15,7 @@ from controller.control.check.faults import NO_RHYTHM, NOT_FINITE, STOPPED
 from controller.control.guard.guard import Guard
 from controller.control.law.probe import ProbeLaw
 from controller.control.step import Step
-from controller.control.structs import bound, struct_of
+from controller.structs import bound, struct_of
 from controller.daemon.log import log
 from controller.errors import PhasesyncError
 from controller.probe.amplitude import Amplitude

@@ -4,6 +4,7 @@ Times are in samples. Z is a table [NODES, inputs], and is straight between the 
 """
 
 import math
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -90,7 +91,7 @@ def _along(table: Array, node: float, pushes: Array, step: int) -> float:
     return effect
 
 
-@compiled
+@partial(compiled, allocates=True)
 def _run(totals: Array, starts: Array, steps: Array, table: Array, slopes: Array) -> Any:
     """`free`, with phases counted in nodes and lengths in steps."""
     cycles, inputs = len(starts), table.shape[1]

@@ -6,12 +6,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from phasesync.bench.round_trips import Neurons, echo, quiet_daemon, round_trips
+from controller.arrays import Array
+from controller.errors import installed
+from phasesync.bench.round_trips import LivePair, Neurons, echo, guarded, quiet_daemon, round_trips, window_model
 from phasesync.bench.table import Table
 
 FIGURES = ["p50 µs", "echo p50 µs", "p50 ratio", "p99 µs", "echo p99 µs", "p99 ratio"]
 QUICK_SHARE = 10  # --quick takes one round trip in this many
 GRAPH_OSCILLATORS = 1000
+PACED_BLOCKS, BLOCK_SECONDS = 5000, 1e-3
 
 
 class Case(NamedTuple):
@@ -27,16 +30,28 @@ OTHER_CASES = [
     Case(1000, 1500, binary=False),
     Case(2, 3000, plants=100),
 ]
-# The size and slew limits act in every spike. The budget is kept, but is too large to run out.
-GUARDS = "limit = 5\nslew = 20\ncharge = 1000\ncharge_window = 100\nintegral_time = 60\n"
+
+
+def _compared(times: Array) -> list[float]:
+    percentiles = np.percentile(times, [50, 99], axis=1)
+    return [figure for ours, bare in percentiles for figure in (ours, bare, ours / bare)]
 
 
 def _figures(daemon: str, yardstick: str, case: Case, quick: bool) -> list[float]:
     count = case.round_trips // (QUICK_SHARE if quick else 1)
     neurons = Neurons(case.oscillators, case.binary)
-    times = round_trips([daemon, yardstick], neurons, count, case.plants)
-    percentiles = np.percentile(times, [50, 99], axis=1)
-    return [figure for ours, bare in percentiles for figure in (ours, bare, ours / bare)]
+    return _compared(round_trips([daemon, yardstick], neurons, count, case.plants))
+
+
+def _paced(yardstick: str, folder: Path, quick: bool) -> Table:
+    title = "Paced round trip: two neurons by their voltages, a block each millisecond"
+    if not installed("torch"):
+        return Table(title, FIGURES, [], "Its model is trained first, which needs the train extra.")
+    with quiet_daemon(*guarded(folder), model=window_model(folder)) as daemon:
+        count = PACED_BLOCKS // (QUICK_SHARE if quick else 1)
+        times = round_trips([daemon.endpoint, yardstick], LivePair(), count, pace=BLOCK_SECONDS)
+    note = "With plans of 100 ticks, and limit, slew, charge and integral_time. Both sides sleep."
+    return Table(title, FIGURES, [_compared(times)], note)
 
 
 def _by_size(title: str, cases: list[Case], yardstick: str, quick: bool, *options: object) -> Table:
@@ -94,11 +109,11 @@ def _by_options(yardstick: str, folder: Path) -> Table:
 def run(quick: bool) -> list[Table]:
     with echo() as (yardstick, _), tempfile.TemporaryDirectory() as name:
         folder = Path(name)
-        (config := folder / "guarded.toml").write_text(GUARDS)
-        guarded = "Round trip with limit, slew, charge and integral_time"
+        limited = "Back to back, with limit, slew, charge and integral_time"
         tables = [
-            _by_size("Round trip with default settings", SIZES + OTHER_CASES, yardstick, quick),
-            _by_size(guarded, SIZES, yardstick, quick, "--config", config),
+            _paced(yardstick, folder, quick),
+            _by_size(limited, SIZES, yardstick, quick, *guarded(folder)),
+            _by_size("Back to back, with default settings", SIZES + OTHER_CASES, yardstick, quick),
             _by_edges(yardstick, folder, quick),
         ]
         return tables if quick else [*tables, _by_options(yardstick, folder)]

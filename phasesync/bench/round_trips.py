@@ -6,6 +6,7 @@ import time
 from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager, ExitStack, contextmanager
 from functools import cache
+from pathlib import Path
 
 import msgpack
 import numpy as np
@@ -15,13 +16,40 @@ from controller.arrays import Array
 from controller.errors import PhasesyncError
 from controller.model.runtime import load_model
 from controller.wire.messages import VERSION
-from phasesync.cli.processes import Daemon, running_daemon, running_listener
+from phasesync.cli.processes import Daemon, running_daemon, running_listener, running_module
 
 MODEL = "hodgkin-huxley"
 TICKS_A_PERIOD = 100
 TURN = 20  # round trips to one server before the other's turn
 WARM_UP = 100
 PATIENCE_MILLISECONDS = 20_000
+DT, BLOCK, HORIZON = 0.1, 10, 100  # a live neuron's tick in ms, and its blocks and plans in ticks
+# The size and slew limits act in every spike. The budget is kept, but is too large to run out.
+GUARDS = "limit = 5\nslew = 20\ncharge = 1000\ncharge_window = 100\nintegral_time = 60\n"
+
+
+def output_of(*arguments: object) -> str:
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
+    with running_module("phasesync", *arguments, **pipes) as process:
+        output, errors = process.communicate()
+    if process.returncode:
+        raise PhasesyncError(errors.strip())
+    return str(output)
+
+
+def guarded(folder: Path) -> list[object]:
+    """The options of a daemon with all its limits on."""
+    (config := folder / "guarded.toml").write_text(GUARDS)
+    return ["--config", config]
+
+
+def window_model(folder: Path) -> Path:
+    """Of the voltage alone, from ten recordings of fifty cycles with a probe current."""
+    probed = ["--observe", "V", "--noise", "V=1", "--stimulus", "V=1.5", "--spread", 0, "--dt", DT]
+    data = folder / "probe.npz"
+    output_of("generate", MODEL, "-o", data, *probed, "--trajectories", 10, "--periods", 50)
+    output_of("train", data, "-o", folder / "model")
+    return folder / "model"
 
 
 @cache
@@ -36,23 +64,38 @@ class Neurons:
     """The frames of a plant whose neurons go round the cycle, spread over half of it."""
 
     def __init__(self, oscillators: int, binary: bool = True):
-        states, self._channels, self._dt = _cycle()
-        self._oscillators = oscillators
+        states, channels, self._dt = _cycle()
+        self._about = {"oscillators": oscillators, "channels": channels, "dt": self._dt}
         places = np.arange(oscillators) * 17 % (TICKS_A_PERIOD // 2)
         rows = (states.take(places + k, 0, mode="wrap") for k in range(TICKS_A_PERIOD))
         self._packed = [msgpack.packb(x.tobytes() if binary else x.tolist()) for x in rows]
 
     def hello(self, name: str) -> bytes:
-        about = {"oscillators": self._oscillators, "channels": self._channels, "dt": self._dt}
-        return msgpack.packb({"type": "hello", "version": VERSION, "plant": name, **about})
+        return msgpack.packb({"type": "hello", "version": VERSION, "plant": name, **self._about})
 
     def state(self, seq: int) -> bytes:
         envelope = msgpack.packb({"type": "state", "seq": seq, "t": seq * self._dt, "x": None})
         return envelope[:-1] + self._packed[seq % TICKS_A_PERIOD]  # x in place of the nil
 
 
-def quiet_daemon(*options: object) -> AbstractContextManager[Daemon]:
-    return running_daemon(MODEL, *options, stderr=subprocess.PIPE)
+class LivePair(Neurons):
+    """Two such neurons as a rig sends them: a millisecond of noisy voltages at a time."""
+
+    def __init__(self) -> None:
+        self._model, self._random = load_model(MODEL), np.random.default_rng(0)
+        loop = {"dt": DT, "block": BLOCK, "horizon": HORIZON}
+        self._about = {"oscillators": 2, "channels": ["V"], **loop}
+
+    def state(self, seq: int) -> bytes:
+        times = DT * (BLOCK * seq + np.arange(BLOCK))
+        phases = np.add.outer(self._model.omega * times, [0, 1])
+        x = self._model.cycle(phases.ravel())[:, 0] + self._random.normal(size=phases.size)
+        state = {"type": "state", "seq": seq, "t": float(times[-1]), "samples": BLOCK}
+        return msgpack.packb({**state, "x": x.astype("<f4").tobytes()})
+
+
+def quiet_daemon(*options: object, model: str | Path = MODEL) -> AbstractContextManager[Daemon]:
+    return running_daemon(model, *options, stderr=subprocess.PIPE)
 
 
 def echo() -> AbstractContextManager[Daemon]:
@@ -87,17 +130,26 @@ def check_served(reply: bytes) -> None:
         raise PhasesyncError(f"The daemon did not serve the benchmark's plant: {reason}")
 
 
-def round_trips(endpoints: Sequence[str], neurons: Neurons, count: int, plants: int = 1) -> Array:
-    """Microseconds, [endpoints, about count]. Several plants send one after another."""
+def round_trips(
+    endpoints: Sequence[str], neurons: Neurons, count: int, plants: int = 1, pace: float = 0.0
+) -> Array:
+    """Microseconds, [endpoints, about count]. Several plants send one after another.
+
+    With a `pace`, the plant sleeps until the next state is due, so many seconds after the last.
+    """
     times: list[list[float]] = [[] for _ in endpoints]
+    turn = WARM_UP if pace else TURN
     with ExitStack() as stack:
         servers = [stack.enter_context(connected(each, neurons, plants)) for each in endpoints]
-        for first in range(0, WARM_UP + count, TURN):
-            frames = [(k % plants, neurons.state(k // plants)) for k in range(first, first + TURN)]
+        for first in range(0, WARM_UP + count, turn):
+            frames = [(k % plants, neurons.state(k // plants)) for k in range(first, first + turn)]
             for sockets, taken in zip(servers, times, strict=True):
+                due = time.perf_counter()
                 for plant, frame in frames:
-                    socket = sockets[plant]
-                    start = time.perf_counter()
+                    if pace:
+                        due = max(due + pace, now := time.perf_counter())
+                        time.sleep(due - now)
+                    socket, start = sockets[plant], time.perf_counter()
                     socket.send(frame)
                     reply = socket.recv()
                     taken.append(time.perf_counter() - start)

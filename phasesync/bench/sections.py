@@ -15,7 +15,8 @@ class Section(NamedTuple):
 SECTIONS = {
     "latency": Section("the daemon's round trip beside a bare echo", by_default=True),
     "endurance": Section("missed deadlines at 1 kHz, and memory over a million messages"),
-    "true-speed": Section("neurons at the speed of live ones, with blocks and plans"),
+    "true-speed": Section("neurons at the speed of live ones, and the simulator beside NEURON"),
+    "start": Section("the first start of serve, which compiles, beside the second"),
     "reading": Section("time and memory of reading up to ten million rows"),
     "watching": Section("what recording and the monitor add to the round trip", by_default=True),
     "shipped": Section("the accuracy of the shipped models", True, "accuracy.shipped"),

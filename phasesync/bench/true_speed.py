@@ -4,8 +4,8 @@ import gc
 import json
 import subprocess
 import tempfile
-import time
 from collections import deque
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -13,65 +13,76 @@ import numpy as np
 
 from controller.arrays import Array, rms, wrap
 from controller.client import Client
-from controller.errors import PhasesyncError, installed
+from controller.errors import installed
+from phasesync.bench.round_trips import BLOCK, DT, HORIZON, MODEL, guarded, output_of, window_model
 from phasesync.bench.table import Table
-from phasesync.cli.processes import running_daemon, running_module
+from phasesync.cli.processes import running_daemon
 from plant_sim.cycle import find_cycle
 from plant_sim.pacing import WallClock, ticks_covered
 from plant_sim.paper_systems import PAPER_SYSTEMS
 from plant_sim.rig import Rig, RigSettings
 
-SYSTEM = "hodgkin-huxley"
-SERVED = ("--actuate", "V", "--limit", 5)
-SPEED, DT = 1000, 0.1  # ms a second, and ms
-BLOCK, HORIZON = 10, 100  # ticks: 1 ms and 10 ms
+SERVED = ("--actuate", "V")
+VOLTAGE = ("--observe", "V", "--noise", "V=1")
+SPEED = 1000  # ms a second
 LATE_BLOCKS = 3
 CHARGE, CHARGE_WINDOW = 10, 10  # µA/cm²·ms, in ms: less than an unlimited controller uses
 MOST_MISSED, LEAST_ORDER = 0.5, 0.99  # for neurons to count as held: %, and order parameter
-CROWDS = (100, 125, 150, 200, 250, 300, 400, 500, 700, 1000, 1500, 2000)
-QUICK_SHARE = 5  # --quick runs for this much less time
+CROWDS = (2, 100, 250, 500, 1000, 1500, 2000, 2500, 3000, 4000)
+SECONDS = 5
+QUICK_SHARE = 5  # --quick runs for this much less time, and stops at the second crowd
+LOCKSTEP_NEURONS, LOCKSTEP_BLOCK, LOCKSTEP_TURNS = 1000, 25, 3
 
 
-def _output(*arguments: object) -> str:
-    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
-    with running_module("phasesync", *arguments, **pipes) as process:
-        output, errors = process.communicate()
-    if process.returncode:
-        raise PhasesyncError(errors.strip())
-    return str(output)
+def _simulate(endpoint: str, neurons: int, seconds: float, *options: object) -> dict[str, Any]:
+    run = ["--oscillators", neurons, "--duration", SPEED * seconds, "--seed", 0, *options]
+    return dict(json.loads(output_of("simulate", MODEL, *run, "--connect", endpoint, "--json")))
 
 
-def _simulate(endpoint: str, neurons: int, seconds: float) -> list[float]:
-    run = ["--oscillators", neurons, "--speed", SPEED, "--duration", SPEED * seconds, "--seed", 0]
-    began = time.perf_counter()
-    report = json.loads(_output("simulate", SYSTEM, *run, "--connect", endpoint, "--json"))
-    extra = time.perf_counter() - began - seconds
-    missed = 100 * report["missed_deadlines"] / report["ticks"]
-    speed = round(report["speed_reached"])
-    return [neurons, seconds, speed, missed, report["order_parameter"], extra]
-
-
-def _simulator(quick: bool) -> list[Table]:
-    header = ["neurons", "seconds", "speed reached", "missed %", "order parameter", "extra seconds"]
-    share, crowds = QUICK_SHARE if quick else 1, []
-    with running_daemon(SYSTEM, *SERVED, stderr=subprocess.DEVNULL) as (endpoint, _):
-        _simulate(endpoint, 1, 0.01)  # so that no timed run has to compile
-        rows = [_simulate(endpoint, 2, 10 / share), _simulate(endpoint, 100, 3 / share)]
-        held, last = 0, rows[-1]
-        for neurons in () if quick else CROWDS[1:]:
-            if last[3] > MOST_MISSED or (last[4] or 0) < LEAST_ORDER:
+def _crowds(title: str, served: list[object], observed: Sequence[str], quick: bool) -> Table:
+    rows, held, seconds = [], 0, SECONDS / (QUICK_SHARE if quick else 1)
+    with running_daemon(*served, *SERVED, stderr=subprocess.DEVNULL) as (endpoint, _):
+        for neurons in CROWDS[: 2 if quick else None]:
+            report = _simulate(endpoint, neurons, seconds, "--speed", SPEED, *observed)
+            missed = 100 * report["missed_deadlines"] / report["ticks"]
+            order = report["order_parameter"]
+            rows.append([neurons, round(report["speed_reached"]), missed, order])
+            if missed >= MOST_MISSED or (order or 0) < LEAST_ORDER:
                 break
-            held = int(last[0])
-            crowds.append(last := _simulate(endpoint, neurons, 3))
-    note = "Extra seconds are how much longer the command takes than the run."
-    if not quick:
-        note += f" The most neurons held at true speed: {held or 'under 100'}."
-    return [Table(f"simulate --speed {SPEED}", header, rows + crowds, note)]
+            held = neurons
+    return Table(
+        f"simulate --speed {SPEED} for {seconds:g} s, from {title}",
+        ["neurons", "speed reached", "missed %", "order parameter"],
+        rows,
+        f"With limit, slew, charge and integral_time. Held at true speed: {held:,} neurons.",
+    )
+
+
+def _lockstep(folder: Path, quick: bool) -> Table:
+    title = f"Seconds to simulate 1 s of {LOCKSTEP_NEURONS:,} neurons, in lockstep with the daemon"
+    header = ["ticks a message", "phasesync", "NEURON alone", "ratio"]
+    if not installed("neuron"):
+        return Table(title, header, [], "The yardstick needs `pip install neuron`.")
+    from phasesync.bench.neuron_crowd import NeuronCrowd
+
+    crowd, share = NeuronCrowd(LOCKSTEP_NEURONS), QUICK_SHARE if quick else 1
+    cases = {LOCKSTEP_BLOCK: ["--block", LOCKSTEP_BLOCK, "--horizon", LOCKSTEP_BLOCK], 1: []}
+    served, turns = [MODEL, *guarded(folder), *SERVED, "--lockstep", 1], []
+    with running_daemon(*served, stderr=subprocess.DEVNULL) as (endpoint, _):
+        for _ in range(1 if quick else LOCKSTEP_TURNS):
+            ours = [
+                _simulate(endpoint, LOCKSTEP_NEURONS, 1 / share, "--fast", *options)["seconds"]
+                for options in cases.values()
+            ]
+            turns.append([*ours, crowd.seconds_for(SPEED / share)])
+    *ours, theirs = share * np.median(turns, axis=0)
+    rows = [[ticks, each, theirs, each / theirs] for ticks, each in zip(cases, ours, strict=True)]
+    return Table(title, header, rows, "Neither time includes the start of its program.")
 
 
 def own_plant(endpoint: str, settings: RigSettings, seconds: float, late: int = 0) -> list[float]:
     """A rig's loop around a plain Client. Its messages are `late` blocks on their way."""
-    cycle = find_cycle(PAPER_SYSTEMS[SYSTEM])
+    cycle = find_cycle(PAPER_SYSTEMS[MODEL])
     rig = Rig(cycle.system, cycle, np.array([0, 2.5]), settings, np.random.default_rng(0))
     options: dict[str, Any] = {"block": BLOCK, "horizon": HORIZON, "speed": SPEED}
     with Client(
@@ -103,27 +114,19 @@ def own_plant(endpoint: str, settings: RigSettings, seconds: float, late: int = 
     return [100 * missed / ticks, abs(gaps[-1]), float(rms(gaps)), charge]
 
 
-def _window_model(folder: Path) -> Path:
-    """From ten recordings of fifty cycles, with a probe current."""
-    probed = ["--observe", "V", "--noise", "V=1", "--stimulus", "V=1.5", "--spread", 0, "--dt", DT]
-    data = folder / "probe.npz"
-    _output("generate", SYSTEM, "-o", data, *probed, "--trajectories", 10, "--periods", 50)
-    _output("train", data, "-o", folder / "model")
-    return folder / "model"
-
-
-def _other_plants(folder: Path, quick: bool) -> Table:
+def _other_plants(folder: Path, window: Path | None, quick: bool) -> Table:
     (budget := folder / "budget.toml").write_text(f"{CHARGE = }\n{CHARGE_WINDOW = }".lower())
     whole, voltage = RigSettings(DT), RigSettings(DT, observe=["V"], noise={"V": 1})
     cases: list[tuple[str, list[object], RigSettings, int]] = [
-        ("the whole state", [SYSTEM], whole, 0),
-        (f"every plan {LATE_BLOCKS} ms late", [SYSTEM, "--config", budget], whole, LATE_BLOCKS),
+        ("the whole state", [MODEL], whole, 0),
+        (f"every plan {LATE_BLOCKS} ms late", [MODEL, "--config", budget], whole, LATE_BLOCKS),
     ]
-    if installed("torch") and not quick:
-        cases.append(("one noisy voltage each", [_window_model(folder)], voltage, 0))
+    if window:
+        cases.append(("one noisy voltage each", [window], voltage, 0))
     rows: list[list[Any]] = []
+    limited = [*SERVED, "--limit", 5]
     for name, served, settings, late in cases:
-        with running_daemon(*served, *SERVED, stderr=subprocess.DEVNULL) as (endpoint, _):
+        with running_daemon(*served, *limited, stderr=subprocess.DEVNULL) as (endpoint, _):
             figures = own_plant(endpoint, settings, 5 / (QUICK_SHARE if quick else 1), late)
         rows.append([name, *figures, CHARGE if budget in served else None])
     return Table(
@@ -136,5 +139,11 @@ def _other_plants(folder: Path, quick: bool) -> Table:
 
 
 def run(quick: bool) -> list[Table]:
-    with tempfile.TemporaryDirectory() as folder:
-        return [*_simulator(quick), _other_plants(Path(folder), quick)]
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        window = window_model(folder) if installed("torch") and not quick else None
+        tables = [_crowds("the whole state", [MODEL, *guarded(folder)], (), quick)]
+        if window:
+            served = [window, *guarded(folder)]
+            tables.append(_crowds("one noisy voltage each", served, VOLTAGE, quick))
+        return [*tables, _lockstep(folder, quick), _other_plants(folder, window, quick)]

@@ -203,6 +203,7 @@ def _report(plant: "Plant", horizon: int, as_json: bool) -> None:
     counts = {
         "t": rig.t,
         "ticks": rig.ticks,
+        "seconds": round(plant.seconds, 3),
         "missed_deadlines": plant.missed_deadlines if plant.speed else None,
         "dropped": plant.dropped,
         "stage": plant.stage,

@@ -9,7 +9,7 @@ from controller.compiled import compiled
 from controller.control.actuator.shaping import Shaper
 from controller.control.guard.guard import Guard
 from controller.control.guard.limits import Limits
-from controller.control.structs import bound, struct_of
+from controller.structs import bound, struct_of
 
 ROUNDING = 1e-3  # of a row's charge: so small a debt waits, and plans agree where they overlap
 

@@ -11,7 +11,7 @@ from controller.control.guard.guard import Guard
 from controller.control.guard.pulses import NO_PULSE
 from controller.control.read.ticks import SAME_TICK, Clock
 from controller.control.settings import PulseSettings
-from controller.control.structs import bound, struct_of
+from controller.structs import bound, struct_of
 from controller.model.runtime import Model
 from controller.wire.messages import Hello
 

@@ -10,7 +10,7 @@ from controller.compiled import compiled, subroutine
 from controller.control.guard.guard import Guard
 from controller.control.guard.limits import Limits
 from controller.control.guard.terms import size_within
-from controller.control.structs import bound, struct_of
+from controller.structs import bound, struct_of
 
 # The guard books every tick that any plan had on. So a tick that the last plan had on stays on,
 # until the charge is this much of a tick further out than it would otherwise be.

@@ -12,7 +12,7 @@ from controller.control.actuator.projection import Projection
 from controller.control.actuator.shaping import Shaper
 from controller.control.guard.guard import Guard
 from controller.control.read.reader import Reader
-from controller.control.structs import bound, struct_of
+from controller.structs import bound, struct_of
 
 RIDGE = 0.01  # of ⟨Z²⟩: oscillators whose Z differ by less are not worth pushing apart or together
 

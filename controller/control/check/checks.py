@@ -26,7 +26,7 @@ from controller.control.read.rates import Rates, track_rates
 from controller.control.read.reader import Reader
 from controller.control.read.sensor import Sensor
 from controller.control.settings import Settings
-from controller.control.structs import bound, struct_of
+from controller.structs import bound, struct_of
 from controller.wire.messages import Command
 
 LOOKS_A_PERIOD = 8

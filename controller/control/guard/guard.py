@@ -18,7 +18,7 @@ from controller.control.guard.terms import check_on_off, command_terms, pulse_te
 from controller.control.guard.train import PulseTrain
 from controller.control.read.ticker import Ticker
 from controller.control.settings import PREDICTED_PERIODS, Settings
-from controller.control.structs import bound, struct_of
+from controller.structs import bound, struct_of
 from controller.wire.messages import (
     LIMITS,
     MAX_HORIZON,

@@ -20,7 +20,7 @@ from controller.control.guard.pulses import (
 from controller.control.guard.terms import PulseTerms
 from controller.control.read.ticks import MAX_TICKS
 from controller.control.settings import PulseSettings
-from controller.control.structs import struct_of
+from controller.structs import struct_of
 from controller.wire.messages import Command, Hello, Onset, Pulse
 
 log = logging.getLogger("phasesync")

@@ -18,7 +18,7 @@ from controller.control.guard.guard import Guard
 from controller.control.law.network import Field, Links, Network
 from controller.control.read.reader import Reader
 from controller.control.read.ticks import Clock
-from controller.control.structs import bound, struct_of
+from controller.structs import bound, struct_of
 
 INTEGRAL_REACH = 0.3  # of ω: the most detuning that integral action takes up, against wind-up
 TEST_SHARE = 0.06  # of ω: the most that a test changes the speed

@@ -14,7 +14,7 @@ from controller.control.check.faults import FILLING
 from controller.control.guard.guard import Guard
 from controller.control.law.coupling import Coupling, CouplingLaw, gap_of
 from controller.control.read.rates import wrapped
-from controller.control.structs import bound, struct_of
+from controller.structs import bound, struct_of
 from controller.wire.messages import Goal
 
 log = logging.getLogger("phasesync")

@@ -9,7 +9,7 @@ import numpy as np
 from controller.arrays import Array
 from controller.control.law import graph
 from controller.control.settings import Edge, Settings, oscillator_named
-from controller.control.structs import struct_of
+from controller.structs import struct_of
 from controller.wire.messages import MAX_PLANTS, Hello
 
 CLOCK = 0  # among the rhythms

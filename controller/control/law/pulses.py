@@ -14,7 +14,7 @@ from controller.control.guard.pulses import Train
 from controller.control.read.rates import wrapped
 from controller.control.read.reader import FINE_PHASES, Reader
 from controller.control.settings import PulseSettings
-from controller.control.structs import bound, struct_of
+from controller.structs import bound, struct_of
 
 # Between pulses the phase must be read to turn this far. So neither a phase that trembles about the
 # target, nor one that blanking carries round, makes passages.

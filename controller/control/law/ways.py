@@ -19,7 +19,7 @@ from controller.control.law.goal import LOST, TOLERANCE
 from controller.control.law.network import CLOCK
 from controller.control.read.rates import MARK, wrapped
 from controller.control.read.reader import Reader
-from controller.control.structs import bound, struct_of
+from controller.structs import bound, struct_of
 
 ARRIVED = 0.02  # rad
 # A window model shows only afterwards that a rush fell short. For this long, in radians, one that
@@ -152,7 +152,7 @@ def _rush(ways: Ways, gain: float) -> None:
         there = not coupling.links.led[0] or _arrived(total / count, total_before)
         there &= error < (SCATTERED if scatter else TOLERANCE)
         rushing.fill((rushing[0] or error > LOST) and not there)
-    tested = shared and np.count_nonzero(coupling.test_signs) > 0
+    tested = shared and coupling.test_signs.any()
     for i in range(len(distances)):
         distances[i] *= rushing[i] and not (tested or coupling.test_signs[i] != 0)
 

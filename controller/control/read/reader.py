@@ -11,7 +11,7 @@ from controller.control.guard.guard import Guard
 from controller.control.read import blanking
 from controller.control.read.rates import rates_for
 from controller.control.read.sensor import graph_runs, keep_samples, read_phases, sensor_for
-from controller.control.structs import bound, struct_of
+from controller.structs import bound, struct_of
 from controller.model.background import BandSpectrum
 from controller.model.runtime import Model
 from controller.model.step_graph import step_graph

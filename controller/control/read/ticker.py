@@ -4,7 +4,7 @@ import math
 
 from controller.compiled import compiled, subroutine
 from controller.control.read.ticks import Clock, advance, mark
-from controller.control.structs import bound, struct_of
+from controller.structs import bound, struct_of
 from controller.wire.messages import State
 
 subroutine(advance)

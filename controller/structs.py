@@ -1,0 +1,164 @@
+"""Hand a dataclass to compiled code as one pointer.
+
+Numba takes a tenth of a microsecond to accept each array, and the step has dozens. So they are
+gathered once, when a plant joins, into a C struct. Python keeps the arrays alive, and compiled code
+counts no references to them.
+"""
+
+import dataclasses
+import functools
+import hashlib
+from collections.abc import Callable
+from contextvars import ContextVar
+from typing import Any
+
+import numba
+import numpy as np
+from llvmlite import ir
+from numba.core import cgutils, imputils
+from numba.core.typing.templates import AttributeTemplate, infer_getattr
+from numba.extending import NativeValue, models, register_model, unbox
+
+from controller.compiled import Job, compile_all
+
+_NUMBERS = (bool, int, float, complex)
+_GATHERED: ContextVar[list[Job] | None] = ContextVar("gathered", default=None)
+
+
+class _StructType(numba.types.Type):
+    """`members` maps each name to its type, and its offset in bytes."""
+
+    def __init__(self, name: str, members: dict[str, tuple[Any, int]]):
+        self.members = members
+        super().__init__(f"{name}_{hashlib.sha256(repr(members).encode()).hexdigest()[:12]}")
+
+
+class Struct(int):
+    """An address. Python sees only the arrays change, through the dataclass."""
+
+    _numba_type_: _StructType
+    kept: object  # the memory, and all that it points to
+
+
+register_model(_StructType)(models.OpaqueModel)
+
+
+@unbox(_StructType)
+def _unbox(kind: Any, address: Any, c: Any) -> NativeValue:
+    return NativeValue(c.pyapi.long_as_voidptr(address))
+
+
+@infer_getattr
+class _Members(AttributeTemplate):
+    key = _StructType
+
+    def generic_resolve(self, kind: _StructType, name: str) -> Any:
+        return kind.members[name][0] if name in kind.members else None
+
+
+def _fixed(builder: Any, place: Any) -> Any:
+    """Load what never changes, so that it may be loaded once before a loop."""
+    kind = place.type.pointee
+    if not isinstance(kind, ir.Aggregate):
+        value = builder.load(place)
+        value.set_metadata("invariant.load", builder.module.add_metadata([]))
+        return value
+    value = kind(ir.Undefined)
+    for k in range(len(kind)):
+        part = _fixed(builder, cgutils.gep_inbounds(builder, place, 0, k))
+        value = builder.insert_value(value, part, k)
+    return value
+
+
+def _place(context: Any, builder: Any, kind: _StructType, struct: Any, name: str) -> Any:
+    member, offset = kind.members[name]
+    return cgutils.pointer_add(builder, struct, offset, context.get_data_type(member).as_pointer())
+
+
+@imputils.lower_getattr_generic(_StructType)
+def _get(context: Any, builder: Any, kind: _StructType, struct: Any, name: str) -> Any:
+    member, place = kind.members[name][0], _place(context, builder, kind, struct, name)
+    if isinstance(member, _StructType | numba.types.Array):
+        return _fixed(builder, place)
+    return context.unpack_value(builder, member, place)
+
+
+@imputils.lower_setattr_generic(_StructType)
+def _set(context: Any, builder: Any, signature: Any, arguments: Any, name: str) -> None:
+    (kind, given), (struct, value) = signature.args, arguments
+    if not isinstance(member := kind.members[name][0], numba.types.Number | numba.types.Boolean):
+        raise TypeError(f"Only a struct's numbers can be assigned, and {name} is none.")
+    value = context.cast(builder, value, given, member)
+    context.pack_value(builder, member, value, _place(context, builder, kind, struct, name))
+
+
+def _form(value: Any) -> object:
+    """What fixes a value's type. Numba's own typing would hold the loop for ms at each hello."""
+    if isinstance(value, np.ndarray):
+        return value.dtype, value.ndim, value.flags.carray
+    return value._numba_type_ if isinstance(value, Struct) else type(value)
+
+
+def _stored(value: Any) -> Any:
+    if isinstance(value, np.ndarray):
+        # As Numba has one, but with no owner.
+        return 0, 0, value.size, value.itemsize, value.ctypes.data, *value.shape, *value.strides
+    return value
+
+
+_LAYOUTS: dict[object, tuple[np.dtype, _StructType]] = {}
+
+
+def _layout(name: str, values: dict[str, Any]) -> tuple[np.dtype, _StructType]:
+    stored = {key: np.array(_stored(value)) for key, value in values.items()}
+    layout = np.dtype([(key, each.dtype, each.shape) for key, each in stored.items()], align=True)
+    members = {
+        key: (getattr(value, "_numba_type_", None) or numba.typeof(value), layout.fields[key][1])
+        for key, value in values.items()
+    }
+    return layout, _StructType(name, members)
+
+
+def struct_of(state: Any) -> Any:
+    """A dataclass as compiled code takes it. Numbers are copied, and arrays are shared."""
+    values = {}
+    for field in dataclasses.fields(state):
+        value = getattr(state, field.name)
+        if field.type in _NUMBERS:  # so that a whole number compiles no variant
+            value = field.type(value)
+        values[field.name] = struct_of(value) if dataclasses.is_dataclass(value) else value
+    form = (type(state), *map(_form, values.values()))
+    if form not in _LAYOUTS:
+        _LAYOUTS[form] = _layout(type(state).__name__, values)
+    layout, kind = _LAYOUTS[form]
+    memory = np.array(tuple(map(_stored, values.values())), layout)
+    struct = Struct(memory.ctypes.data)
+    struct._numba_type_, struct.kept = kind, (memory, values)
+    return struct
+
+
+def bound(function: Any, *arguments: Any) -> Callable[..., Any]:
+    """A compiled function with its structs filled in, and its types checked once.
+
+    `arguments` are structs or None, and then the types of the numbers that it is called with.
+    """
+    types = [
+        getattr(each, "_numba_type_", None) or numba.typeof(each and each(0)) for each in arguments
+    ]
+    given = [each for each in arguments if not isinstance(each, type)]
+    if (jobs := _GATHERED.get()) is None:
+        function = function.compile(tuple(types))
+    else:
+        jobs.append((function, tuple(types)))
+    return functools.partial(function, *given)
+
+
+def prepare(build: Callable[[], object]) -> None:
+    """Load or compile all that `build` binds, so that it is quick when it is done in earnest."""
+    jobs: list[Job] = []
+    token = _GATHERED.set(jobs)
+    try:
+        build()
+    finally:
+        _GATHERED.reset(token)
+    compile_all(jobs)
