@@ -17,7 +17,7 @@ import numpy as np
 from llvmlite import ir
 from numba.core import cgutils, imputils
 from numba.core.typing.templates import AttributeTemplate, infer_getattr
-from numba.extending import NativeValue, models, register_model, unbox
+from numba.extending import NativeValue, models, register_model, typeof_impl, unbox
 
 from controller.compiled import Job, compile_all
 
@@ -36,11 +36,12 @@ class _StructType(numba.types.Type):
 class Struct(int):
     """An address. Python sees only the arrays change, through the dataclass."""
 
-    _numba_type_: _StructType
+    kind: _StructType
     kept: object  # the memory, and all that it points to
 
 
 register_model(_StructType)(models.OpaqueModel)
+typeof_impl.register(Struct, lambda struct, _: struct.kind)
 
 
 @unbox(_StructType)
@@ -52,7 +53,7 @@ def _unbox(kind: Any, address: Any, c: Any) -> NativeValue:
 class _Members(AttributeTemplate):
     key = _StructType
 
-    def generic_resolve(self, kind: _StructType, name: str) -> Any:
+    def generic_resolve(self, kind: _StructType, name: str) -> Any:  # type: ignore[override]
         return kind.members[name][0] if name in kind.members else None
 
 
@@ -96,13 +97,14 @@ def _form(value: Any) -> object:
     """What fixes a value's type. Numba's own typing would hold the loop for ms at each hello."""
     if isinstance(value, np.ndarray):
         return value.dtype, value.ndim, value.flags.carray
-    return value._numba_type_ if isinstance(value, Struct) else type(value)
+    return value.kind if isinstance(value, Struct) else type(value)
 
 
 def _stored(value: Any) -> Any:
     if isinstance(value, np.ndarray):
         # As Numba has one, but with no owner.
         return 0, 0, value.size, value.itemsize, value.ctypes.data, *value.shape, *value.strides
+    assert isinstance(value, _NUMBERS), f"A struct cannot hold {value!r}."
     return value
 
 
@@ -112,10 +114,8 @@ _LAYOUTS: dict[object, tuple[np.dtype, _StructType]] = {}
 def _layout(name: str, values: dict[str, Any]) -> tuple[np.dtype, _StructType]:
     stored = {key: np.array(_stored(value)) for key, value in values.items()}
     layout = np.dtype([(key, each.dtype, each.shape) for key, each in stored.items()], align=True)
-    members = {
-        key: (getattr(value, "_numba_type_", None) or numba.typeof(value), layout.fields[key][1])
-        for key, value in values.items()
-    }
+    places: Any = layout.fields
+    members = {key: (numba.typeof(value), places[key][1]) for key, value in values.items()}
     return layout, _StructType(name, members)
 
 
@@ -133,7 +133,7 @@ def struct_of(state: Any) -> Any:
     layout, kind = _LAYOUTS[form]
     memory = np.array(tuple(map(_stored, values.values())), layout)
     struct = Struct(memory.ctypes.data)
-    struct._numba_type_, struct.kept = kind, (memory, values)
+    struct.kind, struct.kept = kind, (memory, values)
     return struct
 
 
@@ -142,9 +142,7 @@ def bound(function: Any, *arguments: Any) -> Callable[..., Any]:
 
     `arguments` are structs or None, and then the types of the numbers that it is called with.
     """
-    types = [
-        getattr(each, "_numba_type_", None) or numba.typeof(each and each(0)) for each in arguments
-    ]
+    types = [numba.typeof(each(0) if isinstance(each, type) else each) for each in arguments]
     given = [each for each in arguments if not isinstance(each, type)]
     if (jobs := _GATHERED.get()) is None:
         function = function.compile(tuple(types))

@@ -2,171 +2,247 @@
 
 SciPy's solvers share one step and one error norm among all equations, so an oscillator in mid-spike
 would slow the rest, and one that diverges would stop them. This takes SciPy's DOP853 coefficients.
-The field is an argument, so the solver is compiled once for all systems.
+
+Oscillators go through in batches, side by side in the lanes of vector instructions. Each lane keeps
+its own time, so one that needs short steps in this tick does not wait for another's in the next.
 """
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.integrate import DOP853
 
 from controller.arrays import Array
-from controller.compiled import compiled, subroutine
-from plant_sim.compiled_field import call_rates, compile_field, python_field
+from controller.compiled import compiled, subroutine, vector_loop
+from controller.structs import struct_of
+from plant_sim.compiled_field import PACE, STEP, Field, compile_field, given_table, python_field
 from plant_sim.system import System
+from plant_sim.vector_code import LANES, call_kernel
 
 TOLERANCE = 1e-9  # of one step, in units of each channel's scale
 ESCAPE = 1e4  # scales from the start; a state further than this has diverged
 SHORTEST_STEP = 1e-4  # of the longest so far; needing less again and again is a blow-up
-MOST_SHORT_STEPS = 2000  # in one tick, before an oscillator is given up
+MAX_SHORT_STEPS = 2000  # in one tick, before an oscillator is given up
+BATCH = 4 * LANES  # a neuron's stages then stay in the first cache
 
+# The slots of a batch: each stage's change, and then these.
 STAGES = DOP853.n_stages
-# Weights of the stages: for each stage's state, then for the step, and for two errors of it.
-_WEIGHTS = np.vstack([DOP853.A, DOP853.B, DOP853.E5[:-1], DOP853.E3[:-1]])
+ORIGIN, TRIAL, FIFTH, THIRD, ZERO = range(STAGES, STAGES + 5)
 
 
-class _Solver(NamedTuple):
-    states: Array  # [oscillators, channels]
-    parameters: Array  # [oscillators, parameters]
-    paces: Array  # [oscillators]
-    steps: Array  # [oscillators]: the longest that each may try next
-    longest_step: Array  # [1], of those taken so far
-    start: Array  # [channels]
-    scale: Array  # [channels]
-    bounds: Array  # [2, channels]
-    coupling: Array  # [channels]: the rate at which each is drawn to its mean over the oscillators
+def _sums() -> tuple[Array, Array]:
+    """The method as sums of four slots: each one's target, its stage or −1, and its terms.
+
+    A longer sum goes on in the next line, which starts from the target.
+    """
+    wanted = [(TRIAL, stage, row) for stage, row in enumerate(DOP853.A) if stage]
+    wanted += [(TRIAL, -1, DOP853.B), (FIFTH, -1, DOP853.E5), (THIRD, -1, DOP853.E3)]
+    lines, weights = [], []
+    for target, stage, row in wanted:
+        terms, start = np.flatnonzero(row), ORIGIN if target == TRIAL else ZERO
+        for k in range(0, len(terms), 4):
+            slots, last = [*terms[k : k + 4], ZERO, ZERO, ZERO][:4], k + 4 >= len(terms)
+            lines.append([target, stage if last else -1, target if k else start, *slots])
+            weights.append([0.0 if slot == ZERO else row[slot] for slot in slots])
+    return np.array(lines), np.array(weights)
+
+
+_LINES, _WEIGHTS = _sums()
+
+
+@dataclass
+class Solver:
+    kernel: int  # the field's address
     tolerance: float
+    count: int
+    # These have a column for each oscillator, and more up to a whole number of batches.
+    states: Array
+    undriven: Array  # what the field is given, without the stimulus
+    steps: Array  # the longest that each may try next
+    # These are [channels].
+    start: Array
+    scale: Array
+    lowest: Array
+    highest: Array
+    coupling: Array  # the rate at which each is drawn to its mean over the oscillators
+    # And these are of the batch in hand, with a column for each lane.
+    slots: Array  # [slots, channels, lanes]
+    given: Array
+    errors: Array  # [2, lanes]
+    left: Array  # of the tick
+    short_steps: Array
+    ticks: Array
+
+    longest_step: float = 0.0
+
+
+@vector_loop
+def _try_steps(solver: Solver) -> None:
+    """From ORIGIN to TRIAL, with two estimates of the error."""
+    slots, given = solver.slots, solver.given
+    flat = slots.reshape(len(slots), slots[0].size)
+    call_kernel(solver.kernel, slots[ORIGIN], given, slots[0])
+    for k in range(len(_LINES)):
+        line, weights = _LINES[k], _WEIGHTS[k]
+        total, a, b, c, d = (
+            flat[line[0]],
+            flat[line[3]],
+            flat[line[4]],
+            flat[line[5]],
+            flat[line[6]],
+        )
+        wa, wb, wc, wd = weights[0], weights[1], weights[2], weights[3]
+        if line[2] == line[0]:  # apart, since arrays that may overlap rule out vector code
+            for i in range(len(total)):
+                total[i] += wa * a[i] + wb * b[i] + wc * c[i] + wd * d[i]
+        else:
+            start = flat[line[2]]
+            for i in range(len(total)):
+                total[i] = start[i] + (wa * a[i] + wb * b[i] + wc * c[i] + wd * d[i])
+        if line[1] >= 0:
+            call_kernel(solver.kernel, slots[TRIAL], given, slots[line[1]])
 
 
 @subroutine
-def _try_steps(rates: int, solver: _Solver, drive: Array, moving: Array, steps: Array) -> Array:
-    """[3, moving · channels]: each one's change over its step, and two estimates of the error."""
-    count, channels, width = len(moving), len(solver.scale), solver.parameters.shape[1]
-    # Everything is flat, [moving · channels], so that the loops become vector instructions.
-    size = count * channels
-    origin, span, push, x = np.empty(size), np.empty(size), np.empty(size), np.empty(size)
-    parameters = np.empty(count * width)
-    for row in range(count):
-        k = moving[row]
-        for channel in range(channels):
-            origin[row * channels + channel] = solver.states[k, channel]
-            span[row * channels + channel] = steps[row] * solver.paces[k]
-            push[row * channels + channel] = steps[row] * drive[k, channel]
-        for column in range(width):
-            shift = drive[k, channels + column]
-            parameters[row * width + column] = solver.parameters[k, column] + shift
-    changes = np.empty((len(_WEIGHTS), size))
-    for stage in range(len(_WEIGHTS)):
-        change = changes[stage]
-        total = x if stage < STAGES else change
-        for i in range(size):
-            total[i] = origin[i] if stage < STAGES else 0
-        for earlier in range(STAGES):
-            weight = _WEIGHTS[stage, earlier]
-            if weight:
-                for i in range(size):
-                    total[i] += weight * changes[earlier, i]
-        if stage < STAGES:
-            call_rates(rates, x, parameters, change)
-            for i in range(size):
-                change[i] = span[i] * change[i] + push[i]
-    return changes[STAGES:]
+def _estimate_errors(solver: Solver) -> None:
+    """DOP853's estimate, in scales. It is infinite where it is no number."""
+    slots, errors, thirds = solver.slots, solver.errors[0], solver.errors[1]
+    solver.errors.fill(0)
+    for c in range(len(solver.scale)):
+        fifths, others, share = slots[FIFTH, c], slots[THIRD, c], 1 / solver.scale[c]
+        for k in range(len(errors)):
+            fifth, third = abs(fifths[k]) * share, abs(others[k]) * share
+            errors[k] = max(errors[k], fifth if fifth + third < math.inf else math.inf)
+            thirds[k] = max(thirds[k], third)
+    for k in range(len(errors)):
+        square = errors[k] * errors[k]
+        error = square / (math.sqrt(square + 0.01 * thirds[k] * thirds[k]) + 1e-300)
+        errors[k] = error if error < math.inf else math.inf
 
 
 @subroutine
-def _error(results: Array, row: int, scale: Array) -> float:
-    """DOP853's estimate for one oscillator, in units of `scale`. Infinite if it is no number."""
-    fifth = third = 0.0
-    for channel in range(len(scale)):
-        place = row * len(scale) + channel
-        if not math.isfinite(results[1, place] + results[2, place]):
-            return math.inf
-        fifth = max(fifth, abs(results[1, place]) / scale[channel])
-        third = max(third, abs(results[2, place]) / scale[channel])
-    error = fifth * fifth / (math.sqrt(fifth * fifth + 0.01 * third * third) + 1e-300)
-    return error if math.isfinite(error) else math.inf
+def _take_steps(solver: Solver, longest: Array) -> None:
+    """Those that are good enough. Sets the `longest` that each may try next, or 0 to give it up."""
+    slots, steps, left, errors = solver.slots, solver.given[STEP], solver.left, solver.errors[0]
+    short_steps, tolerance = solver.short_steps, solver.tolerance
+    shortest = SHORTEST_STEP * solver.longest_step
+    for k in range(len(left)):
+        step, error, former, to_go = steps[k], errors[k], longest[k], left[k]
+        growth = 0.9 * math.sqrt(math.sqrt(math.sqrt(tolerance / error)))  # of order 8
+        short_steps[k] = short = short_steps[k] + (step < shortest)
+        wanted = step * min(max(growth, 0.2), 5.0) * (short <= MAX_SHORT_STEPS)
+        longest[k] = wanted if to_go > 0 else former
+        steps[k] = taken = step if error <= tolerance else 0.0
+        left[k] = to_go - taken
+    for c in range(len(solver.scale)):
+        origin, trial = slots[ORIGIN, c], slots[TRIAL, c]
+        start, reach = solver.start[c], ESCAPE * solver.scale[c]
+        for k in range(len(left)):
+            old, new, former = origin[k], trial[k], longest[k]
+            origin[k] = state = new if steps[k] > 0 else old
+            longest[k] = former if abs(state - start) <= reach else 0.0
 
 
 @subroutine
-def _advance(rates: int, solver: _Solver, drive: Array, duration: float) -> None:
-    """`drive` is [oscillators, channels + parameters], and is added to the rates and to those."""
-    states, start, scale = solver.states, solver.start, solver.scale
-    left, steps, short_steps = np.empty(len(states)), np.empty(len(states)), np.empty(len(states))
-    moving = np.empty(len(states), np.int64)
-    for k in range(len(states)):
-        left[k], short_steps[k] = duration, 0
+def _advance_batch(
+    solver: Solver, first: int, dt: float, stimulus: Array, rows: Array, path: Array
+) -> None:
+    """`rows` are the inputs' places in what the field is given."""
+    origin, given, left, ticks = solver.slots[ORIGIN], solver.given, solver.left, solver.ticks
+    steps, longest, short_steps = given[STEP], solver.steps[first:], solver.short_steps
+    undriven, end = solver.undriven, np.uint64(len(stimulus))
+    left.fill(0)
+    steps.fill(0)
+    ticks.fill(0)  # those that have begun
     while True:
-        count = 0
-        for k in range(len(states)):
-            if left[k] > 0 and math.isfinite(states[k, 0]):
-                # Equal steps to the end, so that the last is no sliver.
-                steps[count] = left[k] / max(np.ceil(left[k] / solver.steps[k]), 1.0)
-                moving[count] = k
-                count += 1
-        if not count:
+        busy, longest_step = False, solver.longest_step
+        for k in range(min(len(left), solver.count - first)):
+            tick, column, lost = ticks[k], np.uint64(first + k), not longest[k] > 0
+            longest_step = max(longest_step, steps[k])
+            if left[k] > 0 and not lost:
+                busy = True
+            elif tick <= end:
+                for c in range(len(origin) if tick else 0):
+                    origin[c, k] = state = math.nan if lost else origin[c, k]
+                    path[tick - np.uint64(1), column, c] = state
+                ticks[k], left[k], short_steps[k] = tick + np.uint64(1), 0.0, 0
+                if tick < end:
+                    busy, left[k] = True, 0.0 if lost else dt
+                    for place in range(len(rows)):
+                        row = rows[place]
+                        given[row, k] = undriven[row, column] + stimulus[tick, column, place]
+        solver.longest_step = longest_step
+        if not busy:
             return
-        results = _try_steps(rates, solver, drive, moving[:count], steps)
-        for row in range(count):
-            k, step, error = moving[row], steps[row], _error(results, row, scale)
-            growth = 0.9 * math.sqrt(math.sqrt(math.sqrt(solver.tolerance / error)))  # order 8
-            solver.steps[k] = step * min(max(growth, 0.2), 5.0)
-            escaped = False
-            if error <= solver.tolerance:
-                left[k] -= step
-                solver.longest_step[0] = max(solver.longest_step[0], step)
-                for channel in range(len(scale)):
-                    states[k, channel] += results[0, row * len(scale) + channel]
-                    escaped |= abs(states[k, channel] - start[channel]) > ESCAPE * scale[channel]
-            short_steps[k] += step < SHORTEST_STEP * solver.longest_step[0]
-            if escaped or short_steps[k] > MOST_SHORT_STEPS or not step > 0:
-                states[k] = np.nan
+        for k in range(len(left)):  # equal steps to the end, so that the last is no sliver
+            to_go, step = left[k], left[k] / max(np.ceil(left[k] / longest[k]), 1.0)
+            steps[k] = step if to_go > 0 else 0.0
+        _try_steps(solver)
+        _estimate_errors(solver)
+        _take_steps(solver, longest)
 
 
 @subroutine
-def _couple(states: Array, coupling: Array, duration: float) -> None:
-    """The coupling alone, solved exactly. The mean leaves out those that have diverged.
+def _copy(source: Array, start: int, target: Array, first: int, count: int) -> None:
+    for row in range(len(target)):
+        old, new = source[row, start:], target[row, first:]
+        for k in range(count):
+            new[k] = old[k]
+
+
+@subroutine
+def _advance(solver: Solver, dt: float, stimulus: Array, rows: Array, path: Array) -> None:
+    lanes = len(solver.left)
+    for first in range(0, solver.count, lanes):
+        _copy(solver.states, first, solver.slots[ORIGIN], 0, lanes)
+        _copy(solver.undriven, first, solver.given, 0, lanes)
+        for k in range(first, first + lanes):  # the states may have been set since
+            solver.steps[k] = solver.steps[k] or math.inf
+        _advance_batch(solver, first, dt, stimulus, rows, path)
+        _copy(solver.slots[ORIGIN], 0, solver.states, first, lanes)
+
+
+@subroutine
+def _couple(states: Array, rate: float, duration: float) -> None:
+    """One channel's coupling alone, solved exactly. The mean leaves out those that have diverged.
 
     It acts between the steps, since each oscillator takes its own.
     """
-    for channel in range(len(coupling)):
-        if not coupling[channel]:
-            continue
-        total, count, share = 0.0, 0, -math.expm1(-coupling[channel] * duration)
-        for k in range(len(states)):
-            if math.isfinite(states[k, channel]):
-                total += states[k, channel]
-                count += 1
-        for k in range(len(states)):
-            states[k, channel] += share * (total / max(count, 1) - states[k, channel])
+    total, count, share = 0.0, 0, -math.expm1(-rate * duration)
+    for k in range(len(states)):
+        if math.isfinite(states[k]):
+            total, count = total + states[k], count + 1
+    for k in range(len(states)):
+        states[k] += share * (total / max(count, 1) - states[k])
 
 
-@(lambda f: compiled(f, True))
+@compiled
 def _run(
-    rates: int, solver: _Solver, dt: float, stimulus: Array, columns: Array, noise: Array
-) -> Array:
-    """`rates` is a field's address, and `columns` are the inputs' places in the drive."""
-    states, (count, channels) = solver.states, solver.states.shape
-    path = np.empty((len(stimulus), count, channels))
-    drive = np.empty((count, channels + solver.parameters.shape[1]))
-    parts = max(noise.shape[1], 1)
+    solver: Solver, dt: float, stimulus: Array, rows: Array, noise: Array, path: Array
+) -> None:
+    parts = noise.shape[1]
+    if not parts:
+        _advance(solver, dt, stimulus, rows, path)
     for tick in range(len(stimulus)):
-        drive.fill(0)
-        for k in range(count):
-            for place in range(len(columns)):
-                drive[k, columns[place]] += stimulus[tick, k, place]
         for part in range(parts):
-            _advance(rates, solver, drive, dt / parts)
-            _couple(states, solver.coupling, dt / parts)
-            for k in range(count):
-                for channel in range(channels):
-                    if noise.size and math.isfinite(states[k, channel]):
-                        noisy = states[k, channel] + noise[tick, part, k, channel]
-                        low, high = solver.bounds[0, channel], solver.bounds[1, channel]
-                        states[k, channel] = min(max(noisy, low), high)
-                    path[tick, k, channel] = states[k, channel]
-    return path
+            _advance(solver, dt / parts, stimulus[tick : tick + 1], rows, path[tick : tick + 1])
+            for c in range(len(solver.scale)):
+                states = solver.states[c, : solver.count]
+                low, high = solver.lowest[c], solver.highest[c]
+                if solver.coupling[c]:
+                    _couple(states, solver.coupling[c], dt / parts)
+                for k in range(len(states)):
+                    if math.isfinite(states[k]):
+                        states[k] = min(max(states[k] + noise[tick, part, k, c], low), high)
+                    path[tick, k, c] = states[k]
+
+
+def _aligned(*shape: int) -> Array:
+    """Zeros that begin on a line of the cache, so that no vector straddles two."""
+    memory = np.zeros(math.prod(shape) + 8)
+    return memory[-memory.ctypes.data // 8 % 8 :][: math.prod(shape)].reshape(shape)
 
 
 class Integrator:
@@ -185,31 +261,43 @@ class Integrator:
         paces: float | Array = 1.0,
         coupling: float | Array = 0.0,
     ) -> None:
-        self.system = system
-        self.field = compile_field(system, scale)
-        self._address = self.field.address
-        self._solver = _Solver(
-            np.array(states, dtype=float, order="C"),
-            system.parameter_table(len(states)),
-            np.ones(len(states)) * paces,
-            np.full(len(states), np.inf),
-            np.zeros(1),
-            np.array(system.start, dtype=float),
-            np.array(scale, dtype=float),
-            np.array(system.bounds, dtype=float, order="C"),
-            np.ones(len(scale)) * coupling,
-            float(tolerance),
-        )
-        self._inputs = [*system.channels, *system.parameters]
+        self.system, self._inputs = system, [*system.channels, *system.parameters]
+        self._scale, self._tolerance = np.array(scale, float), tolerance
+        self._coupling = np.ones(len(scale)) * coupling
+        self._undriven = given_table(system, len(states))
+        self._undriven[PACE] = paces
+        self._use(compile_field(system, scale), np.array(states, float))
         self.run(0, np.empty((0, len(states), 0)), [])  # compile now, not in the first tick
 
-    @property
-    def states(self) -> Array:
-        return self._solver.states
+    def _use(self, field: Field, states: Array) -> None:
+        count, channels = states.shape
+        # In Python, each call costs much the same however many it is for.
+        lanes = count if field.caveat else min(LANES * math.ceil(count / LANES), BATCH)
+        columns = np.minimum(np.arange(lanes * math.ceil(count / lanes)), count - 1)
+        solver = Solver(
+            field.address,
+            self._tolerance,
+            count,
+            states.T.take(columns, axis=1),
+            self._undriven.take(columns, axis=1),
+            np.full(len(columns), np.inf),
+            np.array(self.system.start, float),
+            self._scale,
+            np.array(self.system.bounds[0], float),
+            np.array(self.system.bounds[1], float),
+            self._coupling,
+            _aligned(ZERO + 1, channels, lanes),
+            _aligned(len(self._undriven), lanes),
+            _aligned(2, lanes),
+            _aligned(lanes),
+            _aligned(lanes),
+            np.zeros(lanes, np.uint64),
+        )
+        self.field, self.states, self._solver = field, solver.states.T[:count], struct_of(solver)
 
     def advance(self, duration: float, push: Array | None = None) -> None:
         """Let `duration` pass, with `push` added to dx/dt."""
-        push = np.zeros_like(self.states) if push is None else push
+        push = np.zeros(self.states.shape) if push is None else push
         self.run(duration, np.broadcast_to(push, (1, *self.states.shape)), self.system.channels)
 
     def run(self, dt: float, stimulus: Array, inputs: Sequence[str]) -> Array:
@@ -217,20 +305,23 @@ class Integrator:
 
         Each input is added to the rate of the channel, or to the parameter, of its name.
         """
-        columns = np.array([self._inputs.index(name) for name in inputs], np.int64)
-        stimulus = np.array(stimulus, float, order="C")
-        assert stimulus.shape[1:] == (len(self.states), len(columns))  # `_run` checks no index
-        arguments = self._solver, float(dt), stimulus, columns, self._noise(dt, len(stimulus))
-        before = self.states.copy()
-        if not self.field.caveat:
-            try:
-                return _run(self._address, *arguments)
-            except Exception:  # in Python, the user's own error comes with its line
-                self.states[:] = before
-                self.field = python_field(self.system, "its field raises an error when compiled")
-                self._address = self.field.address
-        with np.errstate(all="ignore"):  # a step that overflows is only tried again, shorter
-            return _run(self._address, *arguments)
+        rows, places = np.unique([*map(self._inputs.index, inputs)], return_inverse=True)
+        if len(rows) < len(inputs):  # as when a parameter that drifts is driven too
+            stimulus = stimulus @ (places[:, None] == np.arange(len(rows)))
+        else:
+            rows = rows[places]
+        stimulus = np.require(stimulus, float, ["C", "W"])
+        assert stimulus.shape[1:] == (len(self.states), len(rows))  # `_run` checks no index
+        path = np.empty((len(stimulus), *self.states.shape))
+        given = float(dt), stimulus, rows.astype(np.uint64), self._noise(dt, len(stimulus)), path
+        before = self.states.copy() if self.field.may_raise else None
+        with np.errstate(all="ignore"):  # in Python, a step that overflows is only tried again
+            _run(self._solver, *given)
+            if before is not None and np.isnan(self.states).sum() > np.isnan(before).sum():
+                # In Python, the user's own error comes with its line.
+                self._use(python_field(self.system, "its field may have raised an error"), before)
+                _run(self._solver, *given)
+        return path
 
     def _noise(self, dt: float, ticks: int) -> Array:
         """[ticks, parts, oscillators, channels], added after each equal part of a tick."""

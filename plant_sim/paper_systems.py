@@ -4,7 +4,6 @@
 import numpy as np
 
 from controller.arrays import Array
-from plant_sim.compiled_field import exp
 from plant_sim.system import system_from
 
 Rates = tuple[Array, ...]
@@ -47,10 +46,10 @@ def hodgkin_huxley(
     """In ms, mV, µA/cm², µF/cm² and mS/cm²."""
     V, m, h, n = x
     # Exponentials are most of a simulation's time, so five of the six come from one.
-    e80 = exp((-65 - V) / 80)
+    e80 = np.exp((-65 - V) / 80)
     e20 = (e80 * e80) ** 2
     e10 = e20 * e20
-    alpha_m, beta_m = _linoid(-4 - V / 10, e10 * np.e**2.5), 4 * exp((-65 - V) / 18)
+    alpha_m, beta_m = _linoid(-4 - V / 10, e10 * np.e**2.5), 4 * np.exp((-65 - V) / 18)
     alpha_h, beta_h = 0.07 * e20, 1 / (1 + e10 * np.e**3.0)
     alpha_n, beta_n = 0.1 * _linoid(-5.5 - V / 10, e10 * np.e), 0.125 * e80
     current = gNa * m * m * m * h * (ENa - V) + gK * (n * n) ** 2 * (EK - V) + gL * (EL - V)

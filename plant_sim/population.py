@@ -8,17 +8,19 @@ the first over all units. After Rosenblum, arXiv:2006.14355.
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from controller.arrays import Array
-from controller.compiled import compiled, subroutine
+from controller.compiled import compiled, vector_loop
 from controller.errors import PhasesyncError
-from plant_sim.compiled_field import call_rates, compile_field
+from plant_sim.compiled_field import STEP, compile_field, given_table
 from plant_sim.cycle import Cycle
 from plant_sim.noise import Level, per_channel
 from plant_sim.paper_systems import Rates
 from plant_sim.system import System, system_from
+from plant_sim.vector_code import call_kernel
 
 UNITS = 400
 MOST_POPULATIONS = 100  # in one plant; they take about a second to settle
@@ -51,49 +53,47 @@ _UNIT = system_from(bonhoeffer_van_der_pol, ["X", "Y"], [1.9, 0.6])
 POPULATIONS = {"population": population_of("population", _UNIT, "I", spread=0.1, coupling=0.03)}
 
 
-@subroutine
+@vector_loop
 def _mean_field(states: Array) -> float:
     total = 0.0
     for i in range(UNITS):
-        total += states[i * (len(states) // UNITS)]
+        total += states[0, i]
     return total / UNITS
 
 
-@(lambda f: compiled(f, True))
+@partial(compiled, allocates=True)
 def _run(
-    rates: int, states: Array, own: Array, scattered: int, step: float, drive: Array, noise: Array
+    kernel: int, states: Array, own: Array, scattered: int, given: Array, drive: Array, noise: Array
 ) -> Array:
     """One population's X after each tick, by the classical Runge–Kutta method.
 
-    `states` is [units · channels], and `own` [units] their deviations in the parameter `scattered`.
+    `states` is [channels, units], and `own` [units] their deviations in the parameter `scattered`.
     `drive` is [ticks, parameters and then u], and `noise` [ticks, steps, channels].
     """
-    channels, width = noise.shape[2], drive.shape[1] - 4
-    parameters, path = np.empty(UNITS * width), np.empty(len(drive))
-    x, slope, total = np.empty_like(states), np.zeros_like(states), np.empty_like(states)
+    channels, width, path = len(states), drive.shape[1] - 4, np.empty(len(drive))
+    x, change, total = np.empty_like(states), np.zeros_like(states), np.empty_like(states)
     for tick in range(len(drive)):
         spread, coupling, psi, u = drive[tick, width:]
-        along, across = u * math.cos(psi), u * math.sin(psi)
+        given[1].fill(u * math.sin(psi))
+        for column in range(width):
+            given[channels + column].fill(drive[tick, column])
         for i in range(UNITS):
-            for column in range(width):
-                parameters[i * width + column] = drive[tick, column]
-            parameters[i * width + scattered] += spread * own[i]
+            given[channels + scattered, i] += spread * own[i]
         for part in range(noise.shape[1]):
             total.fill(0)
             for reach, weight in ((0.0, 1 / 6), (0.5, 1 / 3), (0.5, 1 / 3), (1.0, 1 / 6)):
-                for k in range(len(x)):
-                    x[k] = states[k] + reach * step * slope[k]
-                call_rates(rates, x, parameters, slope)
-                pull = coupling * _mean_field(x) + along
-                for i in range(UNITS):
-                    slope[i * channels] += pull
-                    slope[i * channels + 1] += across
-                for k in range(len(x)):
-                    total[k] += weight * slope[k]
-            for i in range(UNITS):
                 for c in range(channels):
-                    k = i * channels + c
-                    states[k] += step * total[k] + noise[tick, part, c]
+                    for i in range(UNITS):
+                        x[c, i] = states[c, i] + reach * change[c, i]
+                given[0].fill(coupling * _mean_field(x) + u * math.cos(psi))
+                call_kernel(kernel, x, given, change)
+                for c in range(channels):
+                    for i in range(UNITS):
+                        total[c, i] += weight * change[c, i]
+            for c in range(channels):
+                shaken = noise[tick, part, c]
+                for i in range(UNITS):
+                    states[c, i] += total[c, i] + shaken
         path[tick] = _mean_field(states)
     return path
 
@@ -122,7 +122,8 @@ class MeanFields:
         self._inputs = [*system.parameters, *system.channels]
         self._scattered = self._inputs.index(system.scattered)
         self._undriven = np.column_stack([system.parameter_table(count), np.zeros(count)])
-        self._units = np.tile(cycle.states(np.zeros(1)), (count, UNITS))
+        self._units = np.tile(cycle.states(np.zeros(1)).T, (count, 1, UNITS))
+        self._given = given_table(system.unit, UNITS)
         self._own = random.normal(size=(count, UNITS))
         self._intensity = per_channel(level, cycle) / math.sqrt(cycle.period)
         self._longest = cycle.period / STEPS_A_PERIOD
@@ -136,9 +137,10 @@ class MeanFields:
         parts = math.ceil(dt / self._longest)
         normal = self._random.normal(size=(*drive.shape[:2], parts, len(self._intensity)))
         noise = self._intensity * math.sqrt(dt / parts) * normal
+        self._given[STEP] = dt / parts
         paths = [
-            _run(self._address, units, own, self._scattered, dt / parts, *given)
-            for units, own, *given in zip(self._units, self._own, drive, noise, strict=True)
+            _run(self._address, units, own, self._scattered, self._given, *inputs)
+            for units, own, *inputs in zip(self._units, self._own, drive, noise, strict=True)
         ]
         path = np.where(np.isfinite(paths), paths, np.nan).T[:, :, None]
         self.states: Array = path[-1]

@@ -25,7 +25,14 @@ from controller.control.loop import Loop
 from controller.control.plant import Plant
 from controller.control.read.reader import Reader, ServedModel
 from controller.control.responder import NO_GOAL
-from controller.control.settings import AMPLITUDE_TARGETS, OTHER_PLANTS, PATTERNS, Change, Settings
+from controller.control.settings import (
+    AMPLITUDE_TARGETS,
+    OTHER_PLANTS,
+    PATTERNS,
+    Change,
+    PlantSettings,
+    Settings,
+)
 from controller.control.setups import Setup, Setups
 from controller.errors import PhasesyncError
 from controller.model.folder import shipped_names
@@ -117,9 +124,14 @@ class Controller(Loop[Plant]):
         """Load or compile the step now, so that no plant waits for it."""
         setups = self.setups
         if self.settings.learn:  # the code is the same for any model
-            setups = Setups(Settings(model=shipped_names()[0]), load_model, live=False)
-        own, actuation = setups.common
-        model = setups.models[own.model]
+            tables = {"fastest": PlantSettings(fastest=True, limit=1.0)}
+            setups = Setups(Settings(shipped_names()[0], plants=tables), load_model, live=False)
+        kinds = {(each.settings.model, each.settings.fastest): each for each in setups.all[::-1]}
+        prepare(lambda: [self._trial_plant(setup, setups.models) for setup in kinds.values()])
+
+    def _trial_plant(self, setup: Setup, models: Mapping[str, Model]) -> Plant:
+        own, actuation = setup
+        model = models[own.model]
         window = model.manifest.window
         dt = window.dt if window else model.period / 100
         if own.pulses:  # whether they fit the limits depends on a real plant's hello
@@ -127,7 +139,7 @@ class Controller(Loop[Plant]):
             own = replace(own, pulses=fitting, limit=None, slew=None, charge=None, valid_for=None)
         own = replace(own, on_off=False)  # and so does this
         hello = Hello(OTHER_PLANTS, 1, model.manifest.channels, dt)
-        prepare(lambda: self._plant(hello, Setup(own, actuation), model, Guards()))
+        return self._plant(hello, Setup(own, actuation), model, Guards())
 
     def _sense_round(self, states: Sequence[State]) -> list[float]:
         if self.settings.lockstep:

@@ -15,7 +15,6 @@ from controller.control.check.faults import NO_RHYTHM, NOT_FINITE, STOPPED
 from controller.control.guard.guard import Guard
 from controller.control.law.probe import ProbeLaw
 from controller.control.step import Step
-from controller.structs import bound, struct_of
 from controller.daemon.log import log
 from controller.errors import PhasesyncError
 from controller.probe.amplitude import Amplitude
@@ -25,6 +24,7 @@ from controller.probe.estimate import CycleCutter, Estimate
 from controller.probe.listening import Batch, Listener
 from controller.probe.scatter import Scatter
 from controller.probe.waves import WaveEstimate, waves_of
+from controller.structs import bound, struct_of
 from controller.wire.messages import Command
 
 # On the Hodgkin–Huxley neuron these give 0.4 ms and about 1.4 µA/cm², which fix the response in a

@@ -3,7 +3,14 @@
 import numpy as np
 
 from controller.errors import require
-from phasesync.bench.round_trips import Neurons, check_served, connected, echo, quiet_daemon, round_trips
+from phasesync.bench.round_trips import (
+    Neurons,
+    check_served,
+    connected,
+    echo,
+    quiet_daemon,
+    round_trips,
+)
 from phasesync.bench.table import Table
 
 TICK_SECONDS = 1e-3

@@ -8,7 +8,15 @@ import numpy as np
 
 from controller.arrays import Array
 from controller.errors import installed
-from phasesync.bench.round_trips import LivePair, Neurons, echo, guarded, quiet_daemon, round_trips, window_model
+from phasesync.bench.round_trips import (
+    LivePair,
+    Neurons,
+    echo,
+    guarded,
+    quiet_daemon,
+    round_trips,
+    window_model,
+)
 from phasesync.bench.table import Table
 
 FIGURES = ["p50 µs", "echo p50 µs", "p50 ratio", "p99 µs", "echo p99 µs", "p99 ratio"]

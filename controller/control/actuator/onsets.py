@@ -11,8 +11,8 @@ from controller.control.guard.guard import Guard
 from controller.control.guard.pulses import NO_PULSE
 from controller.control.read.ticks import SAME_TICK, Clock
 from controller.control.settings import PulseSettings
-from controller.structs import bound, struct_of
 from controller.model.runtime import Model
+from controller.structs import bound, struct_of
 from controller.wire.messages import Hello
 
 LATEST = 0.35  # rad: a phase that leaps further past the target has slipped, and gets no pulse

@@ -35,6 +35,7 @@ class Aim:
     even_power: float  # an input's mean direction², which is exact where all rows are tallied; or 0
     delay: Array  # [1]
     u: Array  # [rows, electrodes, inputs]
+    rows: Array  # the same, as [rows, electrodes · inputs]
     wanted: Array  # [inputs]
     # These are [oscillators].
     phases: Array
@@ -45,6 +46,7 @@ class Aim:
     efforts: Array
     eased: Array  # the changes, as they are made,
     starts: Array  # and the first entry of the table for each one's way
+    entries: Array  # of the table, for the row in hand
     pushes: Array
     powers: Array
 
@@ -67,19 +69,21 @@ def _eased(change: float, rate: float) -> float:
     return change * min(rate * rate, 1.0)
 
 
-@subroutine
-def _steer_each(aim: Aim) -> None:
-    u, tables, phases, rates, changes = aim.u, aim.tables, aim.phases, aim.rates, aim.changes
-    table, eased, starts = tables.reshape(-1, u.shape[2]), aim.eased, aim.starts
+@inner
+def _steer_each(aim: Aim, inputs: int) -> None:
+    u, phases, rates, changes = aim.rows, aim.phases, aim.rates, aim.changes
+    table, eased, starts = aim.tables.reshape(aim.tables.size), aim.eased, aim.starts
     for i in range(len(phases)):
         eased[i] = _eased(changes[i], rates[i])
-        starts[i] = len(table) - TABLE_SIZE if changes[i] < 0 else 0
-    for row in range(len(u)):
-        ahead = _ahead(aim, row)
+        starts[i] = (len(aim.tables) - 1) * TABLE_SIZE if changes[i] < 0 else 0
+    entries = aim.entries
+    for k in range(len(u)):
+        row, ahead = u[k], _ahead(aim, k)
+        for i in range(len(phases)):  # apart, since only this becomes vector code
+            entries[i] = (starts[i] + _entry_at(phases[i] + ahead * rates[i])) * inputs
         for i in range(len(phases)):
-            entry = np.uint64(starts[i] + _entry_at(phases[i] + ahead * rates[i]))
-            for c in range(u.shape[2]):
-                u[row, i, c] = table[entry, c] * eased[i]
+            for c in range(inputs):
+                row[i * inputs + c] = table[np.uint64(entries[i] + c)] * eased[i]
 
 
 @subroutine
@@ -148,13 +152,19 @@ def _rush(aim: Aim, electrode: int, first: int, end: int) -> None:
 
 @compiled
 def _steer(aim: Aim) -> None:
-    distances, electrodes = aim.distances, aim.u.shape[1]
-    if electrodes < len(aim.phases):
+    if aim.u.shape[1] < len(aim.phases):
         _steer_all(aim)
+    elif aim.u.shape[2] == 1:
+        _steer_each(aim, 1)
     else:
-        _steer_each(aim)
-    reached = len(distances) // electrodes  # by each electrode; none but for `fastest`
-    for electrode in range(electrodes if reached else 0):
+        _steer_each(aim, aim.u.shape[2])
+
+
+@compiled
+def _rush_far_ones(aim: Aim) -> None:
+    distances, electrodes = aim.distances, aim.u.shape[1]
+    reached = len(distances) // electrodes  # by each electrode
+    for electrode in range(electrodes):
         first, rushes = electrode * reached, False
         for i in range(first, first + reached):
             rushes |= distances[i] != 0
@@ -214,6 +224,7 @@ class Steering:
             0.0 if self.smooth else np.square(actuation.table, dtype=float).mean(),
             guard.delay,
             guard.u,
+            guard.state.rows,
             np.zeros(guard.u.shape[2]),
             reader.phases,
             reader.rates.used,
@@ -221,14 +232,18 @@ class Steering:
             self.changes,
             self.distances,
             self.efforts,
-            np.zeros(count),
-            np.zeros(count, np.int64),
+            np.zeros(count, np.float32),
+            *np.zeros((2, count), np.uint32),
             *sums,
         )
-        struct, self._shaper = struct_of(aim), Shaper(guard, reader.model.period)
-        self._steer, self.tally = bound(_steer, struct), bound(_tally, struct)
-        self.drive = self._steer_and_shape if self._shaper.needed else self._steer
+        struct, shaper = struct_of(aim), Shaper(guard, reader.model.period)
+        self.tally, self._parts = bound(_tally, struct), [bound(_steer, struct)]
+        if fastest:
+            self._parts.append(bound(_rush_far_ones, struct))
+        if shaper.needed:
+            self._parts.append(shaper.shape)
+        self.drive = self._parts[0] if len(self._parts) == 1 else self._drive_in_parts
 
-    def _steer_and_shape(self) -> None:
-        self._steer()
-        self._shaper.shape()
+    def _drive_in_parts(self) -> None:
+        for part in self._parts:
+            part()

@@ -1,7 +1,7 @@
 """A pulse in whole ticks. Both ends of the wire draw by this, so that they agree."""
 
 import math
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -11,7 +11,8 @@ from controller.control.read.ticks import MAX_TICKS
 PAID = 0.01  # of a step's charge: a half with less than this left is over
 
 
-class Waveform(NamedTuple):
+@dataclass(frozen=True)
+class Waveform:
     """Each half has the charge that was asked for. Its last step holds what is left of that.
 
     Sizes and charges are as if the first half were positive, and `sign` is its real one.

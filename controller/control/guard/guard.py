@@ -12,7 +12,16 @@ from controller.arrays import Array
 from controller.compiled import compiled
 from controller.control.check.faults import WRONG_EFFECT, most_telling
 from controller.control.guard.charge import SLICES, Account, spend
-from controller.control.guard.limits import Limits, admit_rows, book, book_net, remember
+from controller.control.guard.held import limit_command
+from controller.control.guard.limits import (
+    Limits,
+    book,
+    book_net,
+    drop_not_finite,
+    remember,
+    zero_faulty,
+)
+from controller.control.guard.plans import limit_plan
 from controller.control.guard.pulses import Train, admit_pulses
 from controller.control.guard.terms import check_on_off, command_terms, pulse_terms
 from controller.control.guard.train import PulseTrain
@@ -40,7 +49,15 @@ def _admit(limits: Limits, train: Train | None, halted: bool, reports: bool) -> 
     """Make `limits.u` safe to give, in place. Returns the bits of all the faults."""
     book(limits)
     if train is None:
-        admit_rows(limits, halted)
+        for i in range(len(limits.held_back)):  # the limits add to this
+            limits.held_back[i] = limits.saturated[i]
+        drop_not_finite(limits)
+        if min(limits.limit, limits.slew, limits.budget) < math.inf:
+            if limits.planned:
+                limit_plan(limits)
+            else:
+                limit_command(limits)
+        zero_faulty(limits, halted)  # which is safe at once, whatever the slew limit
     else:
         admit_pulses(train, limits, halted, reports)
     remember(limits)
@@ -132,6 +149,7 @@ class Guard:
         self.take_turn: Callable[[Guard], None] | None = None  # where it shares with others
         self.counts_use = bool(window or (settings.pulses and settings.pulses.count))
         self.limit = self.limits.get("limit", math.inf)
+        last = np.zeros((terms.rows + 1, count, inputs), np.float32)
         self.state = Limits(
             limit=self.limit,
             # An on-off actuator has been refused, unless the slew allows its every step.
@@ -152,12 +170,18 @@ class Guard:
             delay=self.delay,
             first=self._first,
             u=self.u,
-            last=np.zeros_like(self.u),
-            promised=np.zeros((terms.rows, count)),
+            last=last[:-1],
+            rows=self.u.reshape(terms.rows, -1),
+            last_rows=last.reshape(len(last), -1),
+            before=np.zeros(count * inputs, np.float32),
+            promised=np.zeros((terms.rows, count), np.float32),
             net=self.net,
-            net_ahead=np.zeros_like(self.net),
+            net_ahead=np.zeros(count * inputs),
             charges=np.zeros(count),
             spent=np.zeros(count),
+            spare=np.full(count, math.inf),
+            added=np.zeros(count),
+            shares=np.ones(count),
             faults=self.electrode_faults,
             held_back=self.held_back,
             saturated=np.zeros(count, bool),
@@ -261,7 +285,7 @@ class Guard:
     def _promised(self) -> Array:
         """The charge that each oscillator may yet be given."""
         each = self.hello.dt if self.horizon else self.state.valid_for
-        return np.asarray(each * self.state.promised.sum(axis=0))
+        return np.asarray(each * self.state.promised.sum(axis=0, dtype=float))
 
     def used(self) -> Array:
         """The most charge and the most pulses of any oscillator, with what is promised."""

@@ -5,6 +5,8 @@ between two that are allowed, so a stimulus keeps its direction and its sign, an
 another. A row of an on-off actuator is admitted whole, or is zero.
 
 Each *electrode* is limited by itself. There is one for each oscillator, or one that all share.
+Loops go along a row, from one electrode to the next. With one input they become vector code, so the
+long ones are called with that count as a constant.
 """
 
 import math
@@ -14,14 +16,13 @@ import numpy as np
 
 from controller.arrays import Array
 from controller.compiled import compiled, inner, subroutine
-from controller.control.check.faults import CHARGE_SPENT, NOT_FINITE
+from controller.control.check.faults import NOT_FINITE
 from controller.control.guard.charge import Account, spend
-from controller.control.read.ticks import SAME_TICK, Clock
+from controller.control.read.ticks import Clock
 
 subroutine(spend)
 
 INSIDE = 1 - 1e-6  # keeps a bound through the rounding to float32
-ROUNDING = 1 + 1e-4  # what rounding can add up to along a plan
 SPENT = 1e-3  # of the budget
 
 
@@ -45,12 +46,19 @@ class Limits:
 
     u: Array  # what is wanted, and in the end what may be given
     last: Array  # the command in force
-    promised: Array  # [rows, electrodes]: the largest size that any command has for that row
+    # The same memory, as [rows, electrodes · inputs]. The second has one more row, which is zero.
+    rows: Array
+    last_rows: Array
+    before: Array  # room for one such row
+    promised: Array  # float32 [rows, electrodes]: the largest size that any command has for a row
     net: Array  # [electrodes, inputs]: ∫u dt until that first row
-    net_ahead: Array  # the same, along a plan
+    net_ahead: Array  # [electrodes · inputs]: the same, along a plan
     # These are [electrodes].
     charges: Array  # since the last command
     spent: Array  # since the first
+    spare: Array  # of the budget, once all that has been promised is given
+    added: Array  # to that, by the new plan
+    shares: Array  # of the way from the last plan to the new one, which may be gone
     faults: Array
     held_back: Array  # whether a limit changed the last command
     saturated: Array  # whether an on-off actuator was asked for more than it has
@@ -59,41 +67,38 @@ class Limits:
 
 
 @inner
-def _squared_size(u: Array, row: int, i: int) -> float:
+def size_of(row: Array, i: int, inputs: int) -> float:
+    """Of electrode `i`, in one of `Limits.rows`."""
     total = 0.0
-    for c in range(u.shape[2]):
-        total += u[row, i, c] * 1.0 * u[row, i, c]
-    return total
+    for c in range(inputs):
+        total += row[i * inputs + c] * 1.0 * row[i * inputs + c]
+    return abs(row[i] * 1.0) if inputs == 1 else math.sqrt(total)
 
 
 @inner
-def _bound(u: Array, row: int, i: int, largest: float, whole: bool) -> bool:
-    """Scale a row down to a size, and say whether that changed it."""
-    squared = _squared_size(u, row, i)
-    if squared <= largest * largest:
-        return False
-    scale = 0.0 if whole else INSIDE * largest / math.sqrt(squared)
-    for c in range(u.shape[2]):
-        u[row, i, c] *= scale
-    return True
+def scale_down(row: Array, i: int, inputs: int, largest: float, whole: bool) -> bool:
+    """To a size. Says whether that changed it."""
+    size = size_of(row, i, inputs)
+    scale = 1.0 if size <= largest else 0.0 if whole else INSIDE * largest / size
+    for c in range(inputs):
+        row[i * inputs + c] *= scale
+    return not size <= largest
 
 
 @inner
-def _largest_within(charge: float, hold: float, ramp: float) -> float:
+def largest_within(charge: float, hold: float, ramp: float) -> float:
     """The size s at which s·hold + s²·ramp, for holding it and ramping it down, is that charge."""
     return 2 * charge / (hold + math.sqrt(hold * hold + 4 * charge * ramp))
 
 
 @inner
-def _net_room(u: Array, row: int, i: int, net: Array, bound: float) -> float:
+def net_room(row: Array, i: int, inputs: int, net: Array, bound: float) -> float:
     """The charge that can be given in a row's direction, before an input's net is at its bound."""
-    room, size = 2 * bound * u.shape[2], math.sqrt(_squared_size(u, row, i))
-    for c in range(u.shape[2]):
-        value = u[row, i, c] * 1.0
-        if value != 0:
-            room = min(
-                room, (INSIDE * bound - math.copysign(1, value) * net[i, c]) * size / abs(value)
-            )
+    room, size = 2 * bound * inputs, size_of(row, i, inputs)
+    for c in range(inputs):
+        value = row[i * inputs + c] * 1.0
+        left = INSIDE * bound - math.copysign(1, value) * net[i * inputs + c]
+        room = min(room, left * size / abs(value)) if value != 0 else room
     return max(room, 0.0)
 
 
@@ -126,184 +131,69 @@ def book(limits: Limits) -> None:
     else:  # real time goes on while t stands
         elapsed = max(elapsed, clock.stated)
         each = min(elapsed, limits.valid_for) + max(clock.expected - elapsed, 0.0)
+    spare = limits.spare
     charges.fill(0)
+    spare.fill(0)
     for row in range(rows):
-        for i in range(len(charges)):
-            charges[i] += promised[row, i] * each if row < shift else 0.0
-            promised[row, i] = promised[row + shift, i] if row + shift < rows else 0.0
+        sizes = promised[row]
+        total = charges if row < shift else spare
+        for i in range(len(sizes)):
+            total[i] += sizes[i]
+    flat = promised.reshape(promised.size)
+    kept = flat[min(shift, rows) * len(charges) :]
+    for k in range(len(kept)):
+        flat[k] = kept[k]
+    flat[len(kept) :].fill(0)
+    for i in range(len(charges)):
+        charges[i] *= each
+        limits.spent[i] += charges[i]
     spend(limits.account, clock.passed, charges)
-    np.add(limits.spent, charges, limits.spent)
-
-
-@subroutine
-def charge_left(limits: Limits, i: int) -> float:
-    """Of the budget, once all that has been promised is given."""
-    if limits.budget == math.inf:
-        return math.inf
-    left = limits.budget - limits.account.used[i]
-    for row in range(len(limits.promised)):
-        left -= limits.clock.dt * limits.promised[row, i]
-    return left
+    for i in range(len(spare)):
+        spare[i] = limits.budget - limits.account.used[i] - clock.dt * spare[i]
 
 
 @inner
-def _least_charge(limits: Limits, hold: float) -> float:
+def least_charge(limits: Limits, hold: float) -> float:
     """With less than this left, the budget is spent."""
     return SPENT * limits.budget + (limits.limit * hold if limits.whole else 0.0)
 
 
 @subroutine
-def _keep_net(limits: Limits, ramp: float, whole: bool) -> None:
-    """Bound a held command by the net charge that it may yet add."""
-    u, net, bound, hold = limits.u, limits.net, limits.net_bound, limits.valid_for
-    for i in range(len(net) if bound < math.inf else 0):
-        largest = _largest_within(_net_room(u, 0, i, net, bound), hold, ramp)
-        limits.held_back[i] |= _bound(u, 0, i, largest, whole)
-
-
-@subroutine
-def _limit_command(limits: Limits) -> None:
-    """A command that is held until the next one, or until it expires."""
-    u, last, faults, held_back = limits.u, limits.last, limits.faults, limits.held_back
-    limit, slew, budget, hold = limits.limit, limits.slew, limits.budget, limits.valid_for
-    clock, used = limits.clock, limits.account.used
-    in_force = 0 <= clock.elapsed < math.inf and clock.stated <= hold + SAME_TICK * clock.dt
-    since = max(min(clock.elapsed, clock.stated), 0.0) if in_force else math.inf
-    # A command changes all at once, so it gets one tick's worth of slew, however long the block.
-    step = INSIDE * slew * min(since / limits.block, clock.dt)
-    kept, ramp = 1.0 if in_force else 0.0, 0.5 * limits.block / slew
-    whole, least = limits.whole, _least_charge(limits, hold)
-    _keep_net(limits, ramp, whole)
-    for i in range(len(faults)):
-        largest, left = limit, math.inf
-        size = math.sqrt(_squared_size(u, 0, i))
-        if budget < math.inf:
-            left = max(budget - used[i], 0.0)
-            if left < least:
-                faults[i] |= CHARGE_SPENT
-            # The charge must last for holding it until it expires, and for a ramp down after that.
-            free = max(left - SPENT * budget / 2, 0.0)
-            if size * (hold + size * ramp) > free * INSIDE:
-                largest = min(limit, _largest_within(free, hold, ramp))
-        changed = size > largest and _bound(u, 0, i, largest, whole)
-        if slew < math.inf:
-            squared = 0.0
-            for c in range(u.shape[2]):
-                change = u[0, i, c] - kept * last[0, i, c]
-                squared += change * change
-            if squared > step * step:
-                changed, share = True, step / math.sqrt(squared)
-                for c in range(u.shape[2]):
-                    start = kept * last[0, i, c]
-                    u[0, i, c] = start + share * (u[0, i, c] - start)
-                if _bound(u, 0, i, left / hold, False):  # no charge for a ramp down, so zero wins
-                    faults[i] |= CHARGE_SPENT
-        held_back[i] |= changed
-    if slew < math.inf:  # which may have carried it past the bound, and then zero wins
-        _keep_net(limits, 0.0, True)
-
-
-@inner
-def _last_plan(last: Array, row: int, i: int, c: int) -> float:
-    return last[row, i, c] * 1.0 if row < len(last) else 0.0
-
-
-@inner
-def _slew_row(u: Array, last: Array, shift: int, row: int, i: int, step: float) -> bool:
-    """Keep a row within `step` of the row before, in this plan and in the one that it replaces.
-
-    The plant may change plans at any tick. The point between those two rows is always allowed.
-    """
-    way = across = apart = 0.0
-    for c in range(u.shape[2]):
-        former = _last_plan(last, row - 1 + shift, i, c)
-        half = ((u[row - 1, i, c] if row else former) - former) / 2
-        change = u[row, i, c] - former - half
-        way, across, apart = way + change * change, across + change * half, apart + half * half
-    room = max(step * step - apart, 0.0)
-    if way + 2 * abs(across) <= room:
-        return False
-    share = (math.sqrt(across * across + way * room) - abs(across)) / way
-    for c in range(u.shape[2]):
-        former = _last_plan(last, row - 1 + shift, i, c)
-        between = ((u[row - 1, i, c] if row else former) + former) / 2
-        u[row, i, c] = between + share * (u[row, i, c] - between)
-    return True
-
-
-@subroutine
-def _free_charge(limits: Limits, i: int) -> float:
-    """What a new plan may add to the ones before it."""
-    budget, left = limits.budget, charge_left(limits, i)
-    if budget == math.inf:
-        return math.inf
-    if budget - limits.account.used[i] < _least_charge(limits, limits.clock.dt) or left < 0:
-        limits.faults[i] |= CHARGE_SPENT
-    return max(left - SPENT * budget / 2, 0.0)
-
-
-@subroutine
-def _limit_plan(limits: Limits) -> None:
-    """The last plan still meets every limit, so whatever a new one cannot meet falls back on it."""
-    u, last, shift, held_back = limits.u, limits.last, limits.shift, limits.held_back
-    limit, step, block = limits.limit, INSIDE * limits.slew * limits.clock.dt, limits.block
-    rows, dt, net, net_bound = len(u), limits.clock.dt, limits.net_ahead, limits.net_bound
-    net_now, whole = limits.net, limits.whole
-    promised, first, budgeted = limits.promised, limits.first[0], limits.budget < math.inf
-    for i in range(len(held_back)):
-        share, changed, free, more = 1.0, False, _free_charge(limits, i), 0.0
-        for c in range(u.shape[2]):
-            net[i, c] = net_now[i, c]
-        for row in range(rows):
-            largest = min(limit, step * (rows - row))  # past the last row comes zero
-            if balances := net_bound < math.inf and row >= first:
-                room = _net_room(u, row, i, net, net_bound)
-                largest = min(largest, _largest_within(room, dt, dt / step))
-            if whole and budgeted:  # earlier ticks come first, unless they are written
-                spare = 0.0 if row < first < rows else max(free - more, 0.0)
-                largest = min(largest, ROUNDING * promised[row, i] + INSIDE * spare / dt)
-            bent = _bound(u, row, i, largest, whole)
-            if step < math.inf:
-                bent |= _slew_row(u, last, shift, row, i, step)
-                if _squared_size(u, row, i) > (ROUNDING * step * (rows - row)) ** 2:
-                    share = 0.0
-            if budgeted:
-                more += dt * max(math.sqrt(_squared_size(u, row, i)) - promised[row, i], 0.0)
-            if balances:
-                for c in range(u.shape[2]):
-                    net[i, c] += u[row, i, c] * dt
-                    if abs(net[i, c]) > net_bound and net[i, c] * u[row, i, c] > 0:
-                        share = 0.0
-            changed |= bent and first <= row < first + block
-        held_back[i] |= changed
-        if more > free:  # go only that part of the way from the last plan to the new one
-            share = min(share, free / more)
-        if share < 1:
-            held_back[i] = True
-            for row in range(rows):
-                for c in range(u.shape[2]):
-                    former = _last_plan(last, row + shift, i, c)
-                    u[row, i, c] = former + share * (u[row, i, c] - former)
-
-
-@inner
-def _zero(u: Array, i: int) -> None:
-    for row in range(len(u)):
-        for c in range(u.shape[2]):
-            u[row, i, c] = 0
-
-
-@subroutine
-def _drop_not_finite(u: Array, faults: Array) -> None:
-    flat, broken = u.reshape(u.size), False
+def drop_not_finite(limits: Limits) -> None:
+    u, broken = limits.u, False
+    flat = u.reshape(u.size)
     for k in range(len(flat)):
         broken |= not abs(flat[k]) < math.inf
-    if broken:
+    for k in range(len(flat) if broken else 0):
+        if not abs(flat[k]) < math.inf:
+            limits.faults[k // u.shape[2] % u.shape[1]] |= NOT_FINITE
+            flat[k] = 0
+
+
+@inner
+def _zero_rows(rows: Array, inputs: int, faults: Array) -> None:
+    for row in rows:
         for i in range(len(faults)):
-            for row in range(len(u)):
-                if not _squared_size(u, row, i) < math.inf:
-                    faults[i] |= NOT_FINITE
-                    _zero(u, i)
+            for c in range(inputs):
+                value = row[i * inputs + c]
+                row[i * inputs + c] = np.float32(0) if faults[i] else value
+
+
+@subroutine
+def zero_faulty(limits: Limits, halted: bool) -> None:
+    u, faults = limits.u, limits.faults
+    if halted:
+        u.fill(0)
+    elif faults.any():
+        _zero_rows(limits.rows, u.shape[2], faults)
+
+
+@inner
+def _promise(promised: Array, rows: Array, inputs: int) -> None:
+    for k in range(len(rows)):
+        sizes, row = promised[k], rows[k]
+        for i in range(len(sizes)):
+            sizes[i] = max(sizes[i], np.float32(size_of(row, i, inputs)))
 
 
 @subroutine
@@ -311,32 +201,12 @@ def remember(limits: Limits) -> None:
     """Keep the command that is about to leave."""
     if not limits.looks_back:
         return
-    u, promised = limits.u, limits.promised
+    u = limits.u
     flat, last = u.reshape(u.size), limits.last.reshape(u.size)
     for k in range(len(flat)):
         last[k] = flat[k]
     if limits.budget < math.inf:
-        for row in range(len(u)):
-            for i in range(u.shape[1]):
-                promised[row, i] = max(promised[row, i], math.sqrt(_squared_size(u, row, i)))
-
-
-@subroutine
-def _zero_faulty(u: Array, faults: Array, halted: bool) -> None:
-    for i in range(len(faults)):
-        if faults[i] or halted:
-            _zero(u, i)
-
-
-@subroutine
-def admit_rows(limits: Limits, halted: bool) -> None:
-    """Make `u` safe to give, in place."""
-    u, faults = limits.u, limits.faults
-    np.logical_or(limits.saturated, False, limits.held_back)  # a copy, which the limits add to
-    _drop_not_finite(u, faults)
-    if min(limits.limit, limits.slew, limits.budget) < math.inf:
-        if limits.planned:
-            _limit_plan(limits)
+        if u.shape[2] == 1:
+            _promise(limits.promised, limits.rows, 1)
         else:
-            _limit_command(limits)
-    _zero_faulty(u, faults, halted)  # which is safe at once, whatever the slew limit
+            _promise(limits.promised, limits.rows, u.shape[2])

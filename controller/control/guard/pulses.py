@@ -13,7 +13,7 @@ from controller.arrays import Array
 from controller.compiled import subroutine
 from controller.control.actuator.waveform import Waveform, draw, unfinished
 from controller.control.check.faults import CHARGE_SPENT
-from controller.control.guard.limits import Limits, charge_left
+from controller.control.guard.limits import Limits
 
 subroutine(draw)
 subroutine(unfinished)
@@ -177,17 +177,18 @@ def admit_pulses(train: Train, limits: Limits, halted: bool, reports: bool) -> N
     train.listed[0] = 0
     for i in range(len(faults)):
         _catch_up(train, limits, i)
+    u.fill(0)
+    for i in range(len(faults)):
         stopped = halted or faults[i] != 0 or not train.wanted
         _withdraw(train, i, tick, stopped, reports)
         in_hand = _in_hand(train, i, tick)
-        free = charge_left(limits, i) - in_hand * train.reserve
+        free = limits.spare[i] - in_hand * train.reserve
         if free < train.reserve and not in_hand:
             faults[i] |= CHARGE_SPENT
         for row in train.asked[i]:
             allowed = free >= train.reserve and not stopped and (limits.planned or not in_hand)
             if row != NO_PULSE and allowed and _place(train, limits, i, row):
                 free, in_hand = free - train.reserve, in_hand + 1
-        u[:, i, 0].fill(0)
         if in_hand:
             _draw_from(train, i, tick, u[:, i, 0], 1)
         _list(train, limits, i)

@@ -63,11 +63,11 @@ def _quicker(ways: Ways, i: int, gap: float, most: float) -> float:
     return ahead if ahead * backwards <= back * forwards else -back
 
 
-@subroutine
+@compiled
 def _go_round(ways: Ways, gain: float) -> None:
     """Under the sine law, an oscillator that cannot be pushed the shorter way takes the longer."""
     coupling = ways.coupling
-    for i in range(len(ways.rushing)):
+    for i in range(len(ways.rushing) if gain else 0):
         gap = gap_of(coupling, i) / coupling.links.harmonics[i]
         ways.rushing[i] = turned = abs(gap) < math.inf and _quicker(ways, i, gap, abs(gain)) != gap
         if turned and not coupling.test_signs[i]:
@@ -122,7 +122,7 @@ def _note_overshoot(ways: Ways, i: int, lost_by: float) -> None:
         ways.since_lost[i], ways.lost_by[i] = 0.0, lost_by
 
 
-@subroutine
+@compiled
 def _rush(ways: Ways, gain: float) -> None:
     """It goes on until it arrives, and begins again only once the pattern is lost.
 
@@ -162,14 +162,6 @@ def _arrived(distance: float, before: float) -> bool:
     return abs(distance) < (LOST if distance * before < 0 else ARRIVED)
 
 
-@compiled
-def _choose(ways: Ways, gain: float) -> None:
-    if len(ways.distances):
-        _rush(ways, gain)
-    elif gain:
-        _go_round(ways, gain)
-
-
 class WayFinder:
     """The coupling law, with the way round chosen. It is `needed` only where that can differ."""
 
@@ -200,7 +192,8 @@ class WayFinder:
             misread=np.zeros(count),
             on_the_way=np.zeros(count),
         )
-        self._distances, self._choose = actuator.distances, bound(_choose, struct_of(ways), float)
+        self._distances = actuator.distances
+        self._choose = bound(_rush if self._fastest else _go_round, struct_of(ways), float)
         self.restart()
 
     def restart(self) -> None:

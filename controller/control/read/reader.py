@@ -11,11 +11,11 @@ from controller.control.guard.guard import Guard
 from controller.control.read import blanking
 from controller.control.read.rates import rates_for
 from controller.control.read.sensor import graph_runs, keep_samples, read_phases, sensor_for
-from controller.structs import bound, struct_of
 from controller.model.background import BandSpectrum
 from controller.model.runtime import Model
 from controller.model.step_graph import step_graph
 from controller.model.uncertainty import error_tables
+from controller.structs import bound, struct_of
 from controller.wire.messages import Hello, State
 
 CYCLE_PHASES = np.linspace(0, math.tau, 256, endpoint=False)

@@ -123,6 +123,8 @@ class Rig:
         course = random.normal(0, 1, (40, *self.shape)).repeat(25, axis=0) + random.choice([-1, 1])
         while self.tick < ticks:
             draw, noise = random.random() * 8 / self.block, random.normal(0, 0.3, self.shape)
+            if on_time:  # after a loss it expects a late command, and would get a longer life
+                self.side._late = 0
             self.step(
                 lambda ticks, noise=noise: course[ticks] + noise,
                 faults=FAR * (random.random(OSCILLATORS) < 0.02 * self.block),
