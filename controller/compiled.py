@@ -4,7 +4,6 @@ import functools
 import gc
 import hashlib
 import importlib
-import os
 import pickle
 import subprocess
 import sys
@@ -20,7 +19,7 @@ from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler
 from numba.extending import register_jitable
 
-from controller.system import note_compiling, private_temporary_folder
+from controller.system import note_compiling, private_temporary_folder, usable_cores
 
 COMPILING = "Compiling the control step. Only the first start takes this long."
 
@@ -60,7 +59,7 @@ def _digest(package: str) -> str:
     return hashlib.sha256(b"".join(path.read_bytes() for path in files)).hexdigest()[:12]
 
 
-def compiled(function: Function, allocates: bool = False) -> Function:
+def compiled(function: Function, allocates: bool = False, nogil: bool = False) -> Function:
     """Division by zero gives infinity or NaN, as in NumPy.
 
     Unless it `allocates`, neither it nor its subroutines can make an array. In return they count no
@@ -70,7 +69,7 @@ def compiled(function: Function, allocates: bool = False) -> Function:
     # in another. The cache goes by this name, so any change in the package renews it.
     function.__qualname__ += f"_{_digest(function.__module__.partition('.')[0])}"
     options: Any = {"error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": allocates}
-    dispatcher: Any = numba.njit(function, **options)
+    dispatcher: Any = numba.njit(function, nogil=nogil, **options)
     dispatcher._cache = _cache_for(function)
     return dispatcher
 
@@ -155,7 +154,7 @@ def compile_all(jobs: Sequence[Job]) -> None:
         if gc.isenabled():  # it would take a tenth of the time
             gc.disable()
             stack.callback(gc.enable)
-        if (os.cpu_count() or 1) > 1:
+        if usable_cores() > 1:
             with suppress(OSError):
                 stack.enter_context(_helper(jobs[::-1]))
 

@@ -109,15 +109,17 @@ class Ledger:
             times = np.full((len(rows), 1, 1), self._dt)
             times[-1] *= max(held_until - (tick + len(rows) - 1), 1)
             # Zero is safe at once, and a row that was merely cut down would break the slew limit.
-            rows = rows * self._affordable(tick, rows * times)[..., None]
+            if not (allowed := self._affordable(tick, rows * times)).all():
+                rows = rows * allowed[..., None]
         return rows
 
     def _affordable(self, tick: int, charges: Array) -> Array:
         """[ticks, electrodes]: true until the first charge that is too much."""
-        room = self.room(tick, len(charges))
-        allowed = np.cumsum(_sizes(charges), axis=0) <= (
-            room.min() if self.actuator.shared else room
-        )
+        room, sizes = self.room(tick, len(charges)), _sizes(charges)
+        room = room.min() if self.actuator.shared else room
+        allowed = np.ones(sizes.shape, bool)
+        if not (sizes.sum(axis=0) <= room).all():  # a running sum takes ten times as long
+            allowed = np.cumsum(sizes, axis=0) <= room
         if self.actuator.balanced:
             nets = self.net_before(tick)[: charges.shape[1]] + np.cumsum(charges, axis=0)
             over = (np.sign(charges) * nets > ROUNDING * self._net_bound).any(axis=2)

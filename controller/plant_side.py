@@ -115,6 +115,7 @@ class PlantSide:
         self._books = self._closed = False
         self._live = False  # whether it keeps to the wall clock, even if it has given no `speed`
         self._recent: deque[Stamp] = deque(maxlen=PACED_STATES + 1)
+        self._pace = math.inf  # seconds a tick, over those
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name[0] != "_":
@@ -256,12 +257,11 @@ class PlantSide:
         """How long they last by the wall clock: for ever, for a plant that can wait."""
         if self._speed is not None:
             return ticks * self._hello.dt / self._speed
-        if not self._live or len(recent := self._recent) < 2:
-            return math.inf
-        # The faster half counts, so that a rest between trials does not prolong a stimulus.
-        middle = recent[len(recent) // 2]
-        pace = min(_seconds_a_tick(recent[0], middle), _seconds_a_tick(middle, recent[-1]))
-        return max(ticks * pace, HICCUP_SECONDS)
+        return (
+            max(ticks * self._pace, HICCUP_SECONDS)
+            if self._live and self._pace < math.inf
+            else math.inf
+        )
 
     def _value_now(self) -> Array:
         """What `step` returns. A rig that has asked for this tick already does not apply that."""
@@ -361,7 +361,10 @@ class PlantSide:
         advance(clock, t, samples)
         self._samples += samples
         self._newest = Stamp(t, clock.time, clock.tick, time.perf_counter())
-        self._recent.append(self._newest)
+        (recent := self._recent).append(self._newest)
+        # The faster half counts, so that a rest between trials does not prolong a stimulus.
+        middle = recent[len(recent) // 2]
+        self._pace = min(_seconds_a_tick(recent[0], middle), _seconds_a_tick(middle, recent[-1]))
         if self._books:
             self._pulses.close(clock.tick)
             self._ledger.close(clock.tick, clock.passed)

@@ -26,6 +26,8 @@ STOP_SIGNALS = [
 # Elsewhere SO_REUSEADDR only skips the wait after a restart. On Windows it takes a busy port.
 REUSE_ADDRESS = sys.platform != "win32"
 _PR_SET_PDEATHSIG = 1
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
+KEPT_BYTES = 32 * 2**20  # of freed memory: several of the largest messages
 _MACOS_OPEN_MAX = 10_240
 PRIORITY = 40  # below the kernel's interrupt threads, at 50, which deliver our packets
 
@@ -97,6 +99,18 @@ def yield_processor() -> None:
         time.sleep(0)
     else:
         os.sched_yield()
+
+
+def keep_freed_memory() -> None:
+    """Linux's allocator would hand each large message back, and fault the next one in anew."""
+    if sys.platform == "linux":
+        with suppress(AttributeError):  # only glibc has it
+            for setting in (_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD):
+                ctypes.CDLL(None).mallopt(setting, KEPT_BYTES)
+
+
+def usable_cores() -> int:
+    return len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count() or 1
 
 
 def pin_to(cpus: str) -> None:

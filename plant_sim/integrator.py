@@ -9,14 +9,20 @@ its own time, so one that needs short steps in this tick does not wait for anoth
 
 import math
 from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
+from functools import partial
+from typing import Any
 
+import numba
 import numpy as np
+from numba.extending import intrinsic
 from scipy.integrate import DOP853
 
 from controller.arrays import Array
 from controller.compiled import compiled, subroutine, vector_loop
 from controller.structs import struct_of
+from controller.system import usable_cores
 from plant_sim.compiled_field import PACE, STEP, Field, compile_field, given_table, python_field
 from plant_sim.system import System
 from plant_sim.vector_code import LANES, call_kernel
@@ -26,6 +32,8 @@ ESCAPE = 1e4  # scales from the start; a state further than this has diverged
 SHORTEST_STEP = 1e-4  # of the longest so far; needing less again and again is a blow-up
 MAX_SHORT_STEPS = 2000  # in one tick, before an oscillator is given up
 BATCH = 4 * LANES  # a neuron's stages then stay in the first cache
+SHARE = 4 * BATCH  # oscillators that are worth a thread
+SHARED_TICKS = 8  # in fewer, waking it takes too much of the time
 
 # The slots of a batch: each stage's change, and then these.
 STAGES = DOP853.n_stages
@@ -57,6 +65,8 @@ class Solver:
     kernel: int  # the field's address
     tolerance: float
     count: int
+    claimed: Array  # [1]: the batches that threads have taken up, in this run
+    longest_steps: Array  # [batches], of those taken so far
     # These have a column for each oscillator, and more up to a whole number of batches.
     states: Array
     undriven: Array  # what the field is given, without the stimulus
@@ -74,8 +84,6 @@ class Solver:
     left: Array  # of the tick
     short_steps: Array
     ticks: Array
-
-    longest_step: float = 0.0
 
 
 @vector_loop
@@ -123,11 +131,10 @@ def _estimate_errors(solver: Solver) -> None:
 
 
 @subroutine
-def _take_steps(solver: Solver, longest: Array) -> None:
+def _take_steps(solver: Solver, longest: Array, shortest: float) -> None:
     """Those that are good enough. Sets the `longest` that each may try next, or 0 to give it up."""
     slots, steps, left, errors = solver.slots, solver.given[STEP], solver.left, solver.errors[0]
     short_steps, tolerance = solver.short_steps, solver.tolerance
-    shortest = SHORTEST_STEP * solver.longest_step
     for k in range(len(left)):
         step, error, former, to_go = steps[k], errors[k], longest[k], left[k]
         growth = 0.9 * math.sqrt(math.sqrt(math.sqrt(tolerance / error)))  # of order 8
@@ -152,12 +159,12 @@ def _advance_batch(
     """`rows` are the inputs' places in what the field is given."""
     origin, given, left, ticks = solver.slots[ORIGIN], solver.given, solver.left, solver.ticks
     steps, longest, short_steps = given[STEP], solver.steps[first:], solver.short_steps
-    undriven, end = solver.undriven, np.uint64(len(stimulus))
+    undriven, end, batch = solver.undriven, np.uint64(len(stimulus)), first // len(left)
     left.fill(0)
     steps.fill(0)
     ticks.fill(0)  # those that have begun
     while True:
-        busy, longest_step = False, solver.longest_step
+        busy, longest_step = False, solver.longest_steps[batch]
         for k in range(min(len(left), solver.count - first)):
             tick, column, lost = ticks[k], np.uint64(first + k), not longest[k] > 0
             longest_step = max(longest_step, steps[k])
@@ -171,9 +178,10 @@ def _advance_batch(
                 if tick < end:
                     busy, left[k] = True, 0.0 if lost else dt
                     for place in range(len(rows)):
-                        row = rows[place]
-                        given[row, k] = undriven[row, column] + stimulus[tick, column, place]
-        solver.longest_step = longest_step
+                        given[rows[place], k] = undriven[rows[place], column]
+                    for place in range(len(rows)):  # two may be of one name
+                        given[rows[place], k] += stimulus[tick, column, place]
+        solver.longest_steps[batch] = longest_step
         if not busy:
             return
         for k in range(len(left)):  # equal steps to the end, so that the last is no sliver
@@ -181,7 +189,7 @@ def _advance_batch(
             steps[k] = step if to_go > 0 else 0.0
         _try_steps(solver)
         _estimate_errors(solver)
-        _take_steps(solver, longest)
+        _take_steps(solver, longest, SHORTEST_STEP * longest_step)
 
 
 @subroutine
@@ -192,10 +200,27 @@ def _copy(source: Array, start: int, target: Array, first: int, count: int) -> N
             new[k] = old[k]
 
 
+@intrinsic
+def _count_up(_: Any, counter: Any) -> Any:
+    """Add 1 to counter[0], and return what it was. No two threads get the same number."""
+
+    def generate(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
+        place = context.make_array(counter)(context, builder, arguments[0]).data
+        return builder.atomic_rmw("add", place, place.type.pointee(1), "monotonic")
+
+    return numba.int64(counter), generate
+
+
+_claim: Any = _count_up
+
+
 @subroutine
 def _advance(solver: Solver, dt: float, stimulus: Array, rows: Array, path: Array) -> None:
     lanes = len(solver.left)
-    for first in range(0, solver.count, lanes):
+    while True:
+        first = lanes * _claim(solver.claimed)
+        if first >= solver.count:
+            return
         _copy(solver.states, first, solver.slots[ORIGIN], 0, lanes)
         _copy(solver.undriven, first, solver.given, 0, lanes)
         for k in range(first, first + lanes):  # the states may have been set since
@@ -218,7 +243,7 @@ def _couple(states: Array, rate: float, duration: float) -> None:
         states[k] += share * (total / max(count, 1) - states[k])
 
 
-@compiled
+@partial(compiled, nogil=True)
 def _run(
     solver: Solver, dt: float, stimulus: Array, rows: Array, noise: Array, path: Array
 ) -> None:
@@ -227,6 +252,7 @@ def _run(
         _advance(solver, dt, stimulus, rows, path)
     for tick in range(len(stimulus)):
         for part in range(parts):
+            solver.claimed[0] = 0
             _advance(solver, dt / parts, stimulus[tick : tick + 1], rows, path[tick : tick + 1])
             for c in range(len(solver.scale)):
                 states = solver.states[c, : solver.count]
@@ -261,11 +287,13 @@ class Integrator:
         paces: float | Array = 1.0,
         coupling: float | Array = 0.0,
     ) -> None:
-        self.system, self._inputs = system, [*system.channels, *system.parameters]
+        self.system, inputs = system, [*system.channels, *system.parameters]
+        self._rows = {name: inputs.index(name) for name in inputs}  # of what the field is given
         self._scale, self._tolerance = np.array(scale, float), tolerance
         self._coupling = np.ones(len(scale)) * coupling
         self._undriven = given_table(system, len(states))
         self._undriven[PACE] = paces
+        self._threads = ThreadPoolExecutor()
         self._use(compile_field(system, scale), np.array(states, float))
         self.run(0, np.empty((0, len(states), 0)), [])  # compile now, not in the first tick
 
@@ -273,27 +301,40 @@ class Integrator:
         count, channels = states.shape
         # In Python, each call costs much the same however many it is for.
         lanes = count if field.caveat else min(LANES * math.ceil(count / LANES), BATCH)
-        columns = np.minimum(np.arange(lanes * math.ceil(count / lanes)), count - 1)
-        solver = Solver(
-            field.address,
-            self._tolerance,
-            count,
-            states.T.take(columns, axis=1),
-            self._undriven.take(columns, axis=1),
-            np.full(len(columns), np.inf),
-            np.array(self.system.start, float),
-            self._scale,
-            np.array(self.system.bounds[0], float),
-            np.array(self.system.bounds[1], float),
-            self._coupling,
-            _aligned(ZERO + 1, channels, lanes),
-            _aligned(len(self._undriven), lanes),
-            _aligned(2, lanes),
-            _aligned(lanes),
-            _aligned(lanes),
-            np.zeros(lanes, np.uint64),
-        )
-        self.field, self.states, self._solver = field, solver.states.T[:count], struct_of(solver)
+        batches = math.ceil(count / lanes)
+        columns = np.minimum(np.arange(lanes * batches), count - 1)
+        states, undriven = states.T.take(columns, axis=1), self._undriven.take(columns, axis=1)
+        steps = np.full(len(columns), np.inf)
+
+        self._claimed, longest_steps = np.zeros(1, np.int64), np.zeros(batches)
+
+        def solver() -> Any:
+            state = Solver(
+                field.address,
+                self._tolerance,
+                count,
+                self._claimed,
+                longest_steps,
+                states,
+                undriven,
+                steps,
+                np.array(self.system.start, float),
+                self._scale,
+                np.array(self.system.bounds[0], float),
+                np.array(self.system.bounds[1], float),
+                self._coupling,
+                slots=_aligned(ZERO + 1, channels, lanes),
+                given=_aligned(len(undriven), lanes),
+                errors=_aligned(2, lanes),
+                left=_aligned(lanes),
+                short_steps=_aligned(lanes),
+                ticks=np.zeros(lanes, np.uint64),
+            )
+            return struct_of(state)
+
+        threads = max(min(usable_cores(), count // SHARE, batches), 1)
+        self._solvers = [solver() for _ in range(threads)]
+        self.field, self.states = field, states.T[:count]
 
     def advance(self, duration: float, push: Array | None = None) -> None:
         """Let `duration` pass, with `push` added to dx/dt."""
@@ -305,22 +346,25 @@ class Integrator:
 
         Each input is added to the rate of the channel, or to the parameter, of its name.
         """
-        rows, places = np.unique([*map(self._inputs.index, inputs)], return_inverse=True)
-        if len(rows) < len(inputs):  # as when a parameter that drifts is driven too
-            stimulus = stimulus @ (places[:, None] == np.arange(len(rows)))
-        else:
-            rows = rows[places]
+        rows = np.array([self._rows[name] for name in inputs], np.uint64)
         stimulus = np.require(stimulus, float, ["C", "W"])
         assert stimulus.shape[1:] == (len(self.states), len(rows))  # `_run` checks no index
         path = np.empty((len(stimulus), *self.states.shape))
-        given = float(dt), stimulus, rows.astype(np.uint64), self._noise(dt, len(stimulus)), path
-        before = self.states.copy() if self.field.may_raise else None
+        noise = self._noise(dt, len(stimulus))
+        given, before = (float(dt), stimulus, rows, noise, path), self.states.copy("K")
+        shared = len(stimulus) >= SHARED_TICKS and not noise.shape[1]
+        own, *others = self._solvers if shared else self._solvers[:1]
+        self._claimed[0] = 0
         with np.errstate(all="ignore"):  # in Python, a step that overflows is only tried again
-            _run(self._solver, *given)
-            if before is not None and np.isnan(self.states).sum() > np.isnan(before).sum():
+            tasks = [self._threads.submit(_run, solver, *given) for solver in others]
+            _run(own, *given)
+            for task in tasks:
+                if not task.cancel():
+                    task.result()
+            if self.field.may_raise and np.isnan(self.states).sum() > np.isnan(before).sum():
                 # In Python, the user's own error comes with its line.
                 self._use(python_field(self.system, "its field may have raised an error"), before)
-                _run(self._solver, *given)
+                _run(self._solvers[0], *given)
         return path
 
     def _noise(self, dt: float, ticks: int) -> Array:

@@ -27,9 +27,8 @@ def fitzhugh_nagumo(
 
 def _linoid(z: Array, exp_z: Array) -> Array:
     """z/(e^z − 1), by its series near zero, where that is 0/0. No branch, so z may be an array."""
-    near = 1.0 * (abs(z) < 0.01)
-    series = 1 - z / 2 + z * z * (1 / 12 - z * z * (1 / 720))
-    return near * series + (1 - near) * z / (exp_z - 1 + near)
+    near, series = abs(z) < 0.01, 1 + z * (z * (1 / 12 - z * z / 720) - 0.5)
+    return np.where(near, series, z) / np.where(near, 1.0, exp_z - 1)
 
 
 def hodgkin_huxley(
@@ -45,11 +44,13 @@ def hodgkin_huxley(
 ) -> Rates:
     """In ms, mV, µA/cm², µF/cm² and mS/cm²."""
     V, m, h, n = x
-    # Exponentials are most of a simulation's time, so five of the six come from one.
-    e80 = np.exp((-65 - V) / 80)
-    e20 = (e80 * e80) ** 2
+    # Exponentials are most of a simulation's time, so all six are powers of one.
+    e720 = np.exp((-65 - V) / 720)
+    e90 = e720**8
+    e80 = e90 * e720
+    e20 = e80**4
     e10 = e20 * e20
-    alpha_m, beta_m = _linoid(-4 - V / 10, e10 * np.e**2.5), 4 * np.exp((-65 - V) / 18)
+    alpha_m, beta_m = _linoid(-4 - V / 10, e10 * np.e**2.5), 4 * e20 * e720**4
     alpha_h, beta_h = 0.07 * e20, 1 / (1 + e10 * np.e**3.0)
     alpha_n, beta_n = 0.1 * _linoid(-5.5 - V / 10, e10 * np.e), 0.125 * e80
     current = gNa * m * m * m * h * (ENa - V) + gK * (n * n) ** 2 * (EK - V) + gL * (EL - V)

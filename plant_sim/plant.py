@@ -14,6 +14,7 @@ from controller.client import Client
 from controller.control.law.synchrony import order_parameter
 from controller.errors import PhasesyncError
 from controller.storage.dataset import write_dataset
+from controller.system import keep_freed_memory
 from controller.wire.messages import ActuatorTerms, Goal, Status
 from plant_sim.dose import Dose
 from plant_sim.generate import MAX_VALUES
@@ -100,6 +101,7 @@ class Plant:
     def run(self, duration: float, saved: SavedRun | None) -> None:
         """However the run ends, it is saved."""
         gc.freeze()  # a collection that looked through the libraries would outlast any plan
+        keep_freed_memory()
         began = time.perf_counter()
         try:
             self._tick_until(duration, saved)
@@ -123,7 +125,7 @@ class Plant:
             if client.goal != self.goal:
                 self.goal = client.goal
                 self.held_since = rig.t if self.goal == Goal.HELD else None
-            newest, states = x[-1:], rig.states[None].copy()
+            newest, states = x[-1:], rig.states[None].copy() if saved else x
             phases = self._coming_phases(count) if saved else self._phases
             applied, path = rig.run(commands)
             self.dose.add(applied)

@@ -158,8 +158,10 @@ class Rig:
 
     def measure(self, states: Array | None = None) -> Array:
         """The observed channels of `states`, or of the present ones, with their noise."""
-        x = (self.states if states is None else states)[..., self._observed]
-        return x + self._noise * self._random.normal(size=x.shape) if self._noisy else x
+        x = self.states.copy() if states is None else states
+        if self.channels != self.system.channels:
+            x = x.take(self._observed, axis=-1)
+        return x + self._noise * self._random.standard_normal(x.shape) if self._noisy else x
 
     def _delayed(self, command: Array) -> Array:
         """The mean over this tick of what was commanded `delay` ago."""

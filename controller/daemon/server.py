@@ -22,7 +22,7 @@ from controller.daemon.lockstep import Lockstep
 from controller.daemon.log import log
 from controller.daemon.waiting import Waiting
 from controller.errors import PhasesyncError
-from controller.system import STOP_SIGNALS
+from controller.system import STOP_SIGNALS, keep_freed_memory
 from controller.wire.codec import Message
 from controller.wire.messages import Code, Hello, Refusal
 
@@ -81,6 +81,7 @@ class Server:
     def run(self, on_ready: Callable[[], None] = lambda: None) -> None:
         """`on_ready` is called once a signal would end the loop cleanly."""
         former = [signal.signal(number, lambda *_: self.stop()) for number in STOP_SIGNALS]
+        keep_freed_memory()
         gc.collect()
         gc.freeze()  # what exists by now is never scanned again, so no collection takes long
         try:
@@ -213,7 +214,7 @@ class Server:
     def send(self, peer: bytes, frame: bytes) -> None:
         """Never blocks: a ROUTER drops what a peer has no room for."""
         _send(self._socket, peer, _MORE)
-        _send(self._socket, frame)
+        _send(self._socket, frame, 0, len(frame) < zmq.COPY_THRESHOLD)
 
     def _tell(self, event: Event) -> None:
         for tap in self.taps:

@@ -36,20 +36,13 @@ def open_session(graph: bytes) -> Session:
     return Session(graph, options, providers=["CPUExecutionProvider"])
 
 
-def _gives_uncertainty(step: Session) -> bool:
-    return any(output.name == "uncertainty" for output in step.get_outputs())
-
-
-def bound_run(
-    session: Session, states: Array, reading: Array, uncertainties: Array
-) -> Callable[[], None]:
-    """A warmed-up call of a step graph, which fills its outputs from `states`, all in place."""
+def bound_run(session: Session, buffers: Mapping[str, Array]) -> Callable[[], None]:
+    """A warmed-up call of a step graph, which reads and fills the buffers of its ports' names."""
     binding = session.io_binding()
-    binding.bind_input("state", "cpu", 0, np.float32, states.shape, states.ctypes.data)
-    binding.bind_output("reading", "cpu", 0, np.float32, reading.shape, reading.ctypes.data)
-    if _gives_uncertainty(session):
-        shape = (len(uncertainties), 1)
-        binding.bind_output("uncertainty", "cpu", 0, np.float32, shape, uncertainties.ctypes.data)
+    ports = [(binding.bind_output, each.name) for each in session.get_outputs()]
+    for bind, name in [(binding.bind_input, "state"), *ports]:
+        if (buffer := buffers.get(name)) is not None:
+            bind(name, "cpu", 0, np.float32, buffer.shape, buffer.ctypes.data)
     run = partial(session.run_with_iobinding, binding)
     # The public wrapper adds a tenth of an echo to a small round trip (docs/benchmarks). So the
     # call that it wraps is used, for as long as onnxruntime has it.
@@ -89,7 +82,7 @@ class Model:
     @property
     def gives_uncertainty(self) -> bool:
         """Whether the step graph has that second output, as a band model's does."""
-        return _gives_uncertainty(self.sessions["step"])
+        return any(each.name == "uncertainty" for each in self.sessions["step"].get_outputs())
 
     def run(self, graph: str, rows: Array, outputs: Sequence[str] = ()) -> Array:
         """A graph's first output, or the named ones side by side."""

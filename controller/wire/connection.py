@@ -47,7 +47,7 @@ class Connection:
 
     def __init__(self, endpoint: str, key: str | Path | None = None):
         self.endpoint = endpoint
-        self._key = key
+        self._key, self._packer = key, msgpack.Packer()
         # ZeroMQ's `immediate` would do this job, but it drops a dead daemon's last words unread.
         self._connected = self._handshake_failed = False
         self._reconnect_at = math.inf
@@ -88,7 +88,7 @@ class Connection:
         if not self._connected:
             return False
         try:
-            self._socket.send(msgpack.packb(message), zmq.DONTWAIT)
+            self._socket.send(self._packer.pack(message), zmq.DONTWAIT, copy=False)
         except zmq.Again:
             return False
         return True
@@ -101,7 +101,7 @@ class Connection:
             ready = zmq.zmq_poll(self._polled, math.floor(1000 * min(max(seconds, 0), 1)))
             if ready and ready[0][0] is self._socket:
                 with suppress(Refusal):
-                    return unpack(self._socket.recv_multipart()[0])
+                    return unpack(self._socket.recv_multipart(copy=False)[0])
             elif ready and self._hung_up():
                 return HUNG_UP
             if (seconds := deadline - time.perf_counter()) <= 0 and not ready:

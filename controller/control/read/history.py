@@ -105,12 +105,15 @@ def add_samples(history: History, t: float, block: Array) -> None:
 def fill_windows(history: History, windows: Array) -> None:
     """`windows` is [oscillators, lags × channels], newest first."""
     times, samples, ages, room = history.times, history.samples, history.ages, len(history.times)
-    oldest, before, channels = max(history.count - room, 0), history.count - 1, samples.shape[2]
+    older, channels = (
+        min(history.count, room) - 1,
+        samples.shape[2],
+    )  # samples, than the one in hand
+    earlier = later = (history.count - 1) % room
     for lag in range(len(ages)):
         time = history.t - ages[lag]
-        while before > oldest and times[before % room] > time:
-            before -= 1
-        earlier, later = before % room, min(before + 1, history.count - 1) % room
+        while older > 0 and times[earlier] > time:
+            older, earlier, later = older - 1, earlier - 1 if earlier else room - 1, earlier
         share = 0.0
         if times[earlier] < time < times[later]:
             share = (time - times[earlier]) / (times[later] - times[earlier])

@@ -10,8 +10,10 @@ from controller.arrays import Array
 from controller.compiled import compiled, subroutine, vector_loop
 from controller.control.read.history import History, add_samples, fill_windows, history_for
 from controller.model.runtime import Model, Session, bound_run
-from controller.model.step_graph import CyclePoints, StepGraph
+from controller.model.step_graph import CyclePoints, StepGraph, WindowSizes, size_distance
 from controller.wire.messages import Hello
+
+subroutine(size_distance)
 
 ROWS_A_RUN = 1024  # the hidden layers of this many rows stay in the cache
 ROWS_A_SEARCH = 512  # and so do this many states, while they are compared with every point
@@ -27,9 +29,11 @@ ARCTANGENT = (
 class Sensor:
     history: History
     points: CyclePoints
+    sizes: WindowSizes
     samples: Array  # float32 [block, oscillators, channels], with the newest always last
     states: Array  # float32 [oscillators, state size]: what the model sees
     reading: Array  # float32 [oscillators, 2 or 3]: what the graph makes of that
+    shapes: Array  # float32 [oscillators, sizes.width]: likewise
     scratch: Array  # float32 [columns + 1, ROWS_A_SEARCH]
     # These are float32 [oscillators].
     phases: Array  # in [0, 2π], and 0 where there is none
@@ -49,9 +53,11 @@ def sensor_for(model: Model, graph: StepGraph, hello: Hello) -> Sensor:
     return Sensor(
         history,
         points,
+        graph.sizes,
         samples,
         np.zeros((count, manifest.state_size), np.float32) if len(history.ages) else samples[-1],
-        np.zeros((count, 2 if len(points.offsets) else 3), np.float32),
+        np.zeros((count, 2 if len(points.offsets) or graph.sizes.width else 3), np.float32),
+        np.zeros((count, graph.sizes.width), np.float32),
         np.zeros((points.weights.shape[1] + 1, min(count, ROWS_A_SEARCH)), np.float32),
         *readings,
     )
@@ -60,8 +66,16 @@ def sensor_for(model: Model, graph: StepGraph, hello: Hello) -> Sensor:
 def graph_runs(session: Session, sensor: Sensor) -> list[Callable[[], None]]:
     """Calls that fill the sensor's `reading` from its `states`, both in place."""
     parts = [slice(k, k + ROWS_A_RUN) for k in range(0, len(sensor.states), ROWS_A_RUN)]
-    buffers = sensor.states, sensor.reading, sensor.uncertainties
-    return [bound_run(session, *(buffer[rows] for buffer in buffers)) for rows in parts]
+    buffers = {
+        "state": sensor.states,
+        "reading": sensor.reading,
+        "shape": sensor.shapes,
+        "nearest": sensor.distances[:, None],
+        "uncertainty": sensor.uncertainties[:, None],
+    }
+    return [
+        bound_run(session, {key: each[rows] for key, each in buffers.items()}) for rows in parts
+    ]
 
 
 @subroutine
@@ -112,6 +126,10 @@ def _measure_distances(sensor: Sensor) -> None:
     if reading.shape[1] == 3:
         for i in range(len(distances)):
             distances[i] = reading[i, 2]
+        return
+    if sensor.sizes.width:
+        for i in range(len(distances)):
+            distances[i] += size_distance(sensor.sizes, sensor.shapes[i, -1])
         return
     for k in range(0, len(distances), ROWS_A_SEARCH):
         end = k + ROWS_A_SEARCH
