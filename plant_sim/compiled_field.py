@@ -11,6 +11,7 @@ import numba
 import numpy as np
 
 from controller.arrays import Array
+from plant_sim.stand_ins import with_stand_ins
 from plant_sim.system import System
 from plant_sim.tracing import TooManyBranches, trace
 from plant_sim.vector_code import LANES, address_of, typed, vector_kernel
@@ -49,12 +50,11 @@ def _changes(field: Callable[..., Any], names: Sequence[str], x: Any, given: Any
 
 @lru_cache(maxsize=64)
 def _in_machine_code(equations: Any, channels: int, names: tuple[str, ...]) -> Field | None:
-    equations = getattr(equations, "py_func", equations)  # if the user has compiled them
+    equations = with_stand_ins(equations)
     try:
         traced = trace(
             lambda rows: _changes(equations, names, rows[:channels], rows[channels:]),
             2 * channels + len(names) + 2,
-            getattr(equations, "__globals__", {}),
         )
         if len(traced.results) == channels:
             return Field(vector_kernel(traced, channels), None, traced.may_raise)
@@ -89,7 +89,7 @@ def _agrees(field: Field, system: System, scale: Array) -> bool:
     states = system.clip(system.start + CHECKED_SPREAD * scale * offsets)
     one, found = system.of(0), np.empty(states.T.shape)
     try:
-        expected = one.velocity(states.copy())
+        expected = np.broadcast_to(one.velocity(states.copy()), states.shape)
     except Exception:  # the user's own check of the state, perhaps
         return False
     field.changes(states.T.copy(), given_table(one, CHECKED_STATES), found)

@@ -3,13 +3,10 @@
 Slices, loops, helper functions and NumPy's calls all fall away. Both sides of an `if` are followed.
 """
 
-import builtins
 import functools
 import math
 from collections.abc import Callable, Sequence
-from types import SimpleNamespace
 from typing import Any, NamedTuple
-from unittest.mock import patch
 
 import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
@@ -86,7 +83,8 @@ def _bare(value: Any) -> Any:
     return np.asarray(value, object) if isinstance(value, _Traced) else value
 
 
-def _wrapped(value: Any) -> Any:
+def wrapped(value: Any) -> Any:
+    """So that NumPy hands an array of symbols back to us."""
     if isinstance(value, np.ndarray) and value.dtype == object:
         return value.view(Symbols) if value.ndim else value.item()
     return value
@@ -101,19 +99,17 @@ class _Traced:
         self, ufunc: np.ufunc, method: str, *inputs: Any, out: Any = (), **options: Any
     ) -> Any:
         each = ufunc if ufunc.signature else _each(ufunc.__name__, ufunc.nin)
-        result = _wrapped(getattr(each, method)(*_bare(inputs), **options))
+        result = wrapped(getattr(each, method)(*_bare(inputs), **options))
         if out and isinstance(out[0], np.ndarray):
             out[0][...], result = result, out[0]
         return result
 
     def __array_function__(self, function: Any, _: Any, arguments: Any, options: Any) -> Any:
         if function is np.where:
-            return _wrapped(_each("where", 3)(*_bare(arguments)))
-        if function is np.clip:
-            return FORMULAS["clip"](*arguments, **options)
-        if function is np.interp:
-            return FORMULAS["interp"](*arguments, **options)
-        return _wrapped(function(*_bare(arguments), **options))
+            return wrapped(_each("where", 3)(*_bare(arguments)))
+        if function in (np.clip, np.interp):
+            return FORMULAS[function.__name__](*arguments, **options)
+        return wrapped(function(*_bare(arguments), **options))
 
 
 class Symbols(_Traced, np.ndarray):
@@ -138,60 +134,9 @@ class Symbol(_Traced, NDArrayOperatorsMixin):
         return functools.partial(_apply, name, self)
 
 
-def _of_objects(make: Callable[..., Any]) -> Callable[..., Any]:
-    """An array of floats that is made in the equations must be able to hold symbols."""
-
-    def made(first: Any, dtype: Any = None, **options: Any) -> Any:
-        if dtype is _STAND_INS["float"] or dtype in (float, np.float64):
-            dtype = object
-        array = make(first, dtype=dtype, **options)
-        return _wrapped(array.astype(object) if array.dtype == float else array)
-
-    return made
-
-
-def _extreme(builtin: Callable[..., Any], ufunc: np.ufunc) -> Callable[..., Any]:
-    def extreme(*values: Any, **options: Any) -> Any:
-        traced = any(isinstance(value, Symbol) for value in values)
-        return functools.reduce(ufunc, values) if traced else builtin(*values, **options)
-
-    return extreme
-
-
-def _or_traced(function: Callable[..., Any], ufunc: np.ufunc) -> Callable[..., Any]:
-    return lambda *xs: (ufunc if any(isinstance(x, Symbol) for x in xs) else function)(*xs)
-
-
-_MATH = {
-    name: _or_traced(value, ufunc)
-    for name, value in vars(math).items()
-    if isinstance(ufunc := getattr(np, name, None), np.ufunc) and name != "remainder"
-}
-_NUMPY = {
-    name: _of_objects(getattr(np, name)) for name in ("array", "asarray", "empty", "ones", "zeros")
-}
-_STAND_INS: dict[str, Any] = {
-    "float": lambda value: value if isinstance(value, Symbol) else float(value),
-    "max": _extreme(builtins.max, np.maximum),
-    "min": _extreme(builtins.min, np.minimum),
-}
-_REPLACED = {
-    id(math): SimpleNamespace(**vars(math) | _MATH),
-    id(np): SimpleNamespace(**vars(np) | _NUMPY),
-    **{id(getattr(math, name)): new for name, new in _MATH.items()},
-    **{id(getattr(np, name)): new for name, new in _NUMPY.items()},
-}
-
-
-def _stand_in(value: Any) -> Any:
-    """For what would insist on real numbers. A function that Numba compiles has a `py_func`."""
-    return _REPLACED.get(id(value), getattr(value, "py_func", value))
-
-
-def trace(function: Callable[[Any], Sequence[Any]], rows: int, names: dict[str, Any]) -> Trace:
-    """`function` takes an array of so many numbers. `names` are the globals of its equations."""
+def trace(function: Callable[[Any], Sequence[Any]], rows: int) -> Trace:
+    """`function` takes an array of so many numbers."""
     tape = _Tape()
-    inputs = _wrapped(np.array([tape.add("row", k) for k in range(rows)]))
-    with patch.dict(names, _STAND_INS | {key: _stand_in(value) for key, value in names.items()}):
-        results = tape.follow(lambda: function(inputs.copy()), {})
+    inputs = wrapped(np.array([tape.add("row", k) for k in range(rows)]))
+    results = tape.follow(lambda: function(inputs.copy()), {})
     return Trace(list(tape.symbols), [each.place for each in results], tape.may_raise)

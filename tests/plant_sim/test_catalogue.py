@@ -8,6 +8,18 @@ from plant_sim.integrator import Integrator
 
 HEAD = "import math\nimport numpy as np\nchannels = ['x', 'y']\nstart = [2, 0]\n"
 FIELD = "def field(state, mu=1, power=2):\n    x, y = state\n    return "
+FILLED = """def rates(s, mu):
+    out = np.zeros(2)
+    for k in range(2):
+        out[k] = s[1 - k]
+    out[1] *= -1
+    out[1:] += mu * (1 - s[0] ** 2) * s[1:]
+    return out"""
+CAUGHT = """def square(x):
+    try:
+        return math.fsum([x * x])
+    except TypeError:
+        return 0"""
 
 
 def system_in(tmp_path, text):
@@ -25,9 +37,15 @@ def system_in(tmp_path, text):
         # This would mix the oscillators of an array.
         ("y, mu * (1 - np.sum(state[:1] ** 2)) * y - x", True),
         ("y, mu * damping(x) * y - x\ndef damping(x): return 1 - x * x", True),
-        ("y, mu * (1 - np.polyval([1, 0, 0], x)) * y - x", False),
-        # Compiled, a whole number to a negative power is zero.
-        ("y, mu * (1 - 4 * TWO**-2 * x * x) * y - x\nTWO = 2", False),
+        ("y, mu * (1 - np.polyval([1, 0, 0], x)) * y - x", True),
+        ("y, mu * (1 - 4 * TWO**-2 * x * x) * y - x\nTWO = 2", True),
+        ("y, mu * (1 - x * x * exp(math.sin(0 * x))) * y - x\nfrom math import exp", True),
+        ("np.array([[0, 1], [-1, 0]]) @ state + np.array([0, mu * (1 - float(x) ** 2) * y])", True),
+        ("rates(state, mu)\n" + FILLED, True),
+        ("rates(state, mu)\nimport numba\n@numba.njit\n" + FILLED, True),
+        ("y, mu * (1 - math.fsum([x * x])) * y - x", False),
+        # Traced, the first is caught and gives other rates.
+        ("y, mu * (1 - square(x)) * y - x\n" + CAUGHT, False),
     ],
 )
 def test_a_users_equations_work_however_they_are_written(tmp_path, rates, compiles):
@@ -58,7 +76,7 @@ def test_a_parameter_after_another_kind_of_argument_keeps_its_name(tmp_path):
 
 
 def test_generate_says_when_a_file_runs_in_python_and_never_writes_over_it(cli, tmp_path):
-    text = HEAD + FIELD + "y, mu * (1 - np.polyval([1, 0, 0], x)) * y - x"
+    text = HEAD + FIELD + "y, mu * (1 - math.fsum([x * x])) * y - x"
     (path := tmp_path / "mine.py").write_text(text)
     assert "reads that file" in cli("generate", path, "-o", path, ok=False).stderr
     assert path.read_text() == text

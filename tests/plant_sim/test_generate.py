@@ -122,3 +122,18 @@ def test_an_oscillator_driven_where_its_equations_are_absurdly_stiff_is_given_up
     flow = Integrator(HH, [HH.start] * 2, find_cycle(HH).scale, 1e-6)
     flow.advance(1, np.array([[-1e4, 0, 0, 0], [0, 0, 0, 0]]))
     assert np.isnan(flow.states[:, 0]).tolist() == [True, False]
+
+
+def test_an_oscillator_takes_the_same_path_alone_as_in_a_crowd_that_threads_share():
+    cycle, random = find_cycle(HH), np.random.default_rng(0)
+    starts, u = cycle.states(random.uniform(0, 7, 700)), random.normal(0, 5, (60, 700, 1))
+    crowd = Integrator(HH, starts, cycle.scale, 1e-6).run(0.1, u, ["V"])
+    for k in (0, 63, 64, 699):
+        alone = Integrator(HH, starts[[k]], cycle.scale, 1e-6).run(0.1, u[:, [k]], ["V"])
+        assert alone[:, 0] == pytest.approx(crowd[:, k], rel=1e-9)
+    assert np.isfinite(crowd).all()
+
+
+def test_two_inputs_of_one_name_add_up():
+    flow = Integrator(system_from(lambda x, a=1.0: (a, 0 * a), "xy", [0, 0]), [[0, 0]], np.ones(2))
+    assert flow.run(1, [[[2, 3, 4]]], ["a", "a", "y"]).ravel() == pytest.approx([6, 4])

@@ -22,7 +22,7 @@ def rig_of(count, **parameters):
 
 def test_it_follows_its_equations_under_a_stimulus():
     rig, u, psi = rig_of(1, psi=0.8), 0.05, 0.8
-    start, currents = rig._flow._units[0].reshape(UNITS, 2).T.ravel(), 0.6 + 0.1 * rig._flow._own[0]
+    start, currents = rig._flow._units[0].flatten(), 0.6 + 0.1 * rig._flow._own[0]
 
     def field(_, state):
         x, y = state.reshape(2, UNITS)

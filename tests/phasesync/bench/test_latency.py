@@ -8,10 +8,11 @@ from phasesync.bench import endurance, latency
 
 def test_the_latency_section_times_the_daemon_beside_the_echo(monkeypatch):
     monkeypatch.setattr(latency, "QUICK_SHARE", 100)
-    by_size, guarded, by_edges = map(asdict, latency.run(quick=True))
+    paced, guarded, by_size, by_edges = map(asdict, latency.run(quick=True))
     for table in (by_size, guarded):
         assert {row[1] for row in table["rows"]} == {2, 1000, 10_000}
-    for table in (by_size, guarded, by_edges):
+    assert len(paced["rows"]) == 1
+    for table in (paced, by_size, guarded, by_edges):
         for row in table["rows"]:
             figures = dict(zip(table["header"], row, strict=True))
             assert figures["p50 ratio"] == pytest.approx(figures["p50 µs"] / figures["echo p50 µs"])

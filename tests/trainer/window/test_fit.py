@@ -1,7 +1,11 @@
 import numpy as np
 import pytest
 
-from controller.arrays import rms
+from controller.arrays import rms, wrap
+from controller.control.controller import Controller
+from controller.control.settings import Settings
+from controller.model.step_graph import step_graph
+from controller.wire.messages import Hello, State
 from plant_sim.cycle import find_cycle
 from plant_sim.paper_systems import PAPER_SYSTEMS
 from tests.trainer.rhythm.signals import TAU, lifelike, recording_of
@@ -142,3 +146,17 @@ def test_a_cycle_that_passes_twice_through_the_same_states_keeps_its_window(fit_
     phase = TAU * np.arange(750) / 30.3
     states = np.column_stack([np.cos(phase), np.cos(2 * phase)])
     assert fit_briefly(recording_of([states]), present_may_do=True).manifest.window is not None
+
+
+def test_the_daemon_reads_windows_of_any_size_as_the_stored_graph_does(model):
+    assert step_graph(model).sizes.width
+    gains, window = np.geomspace(0.01, 100, 41), model.manifest.window
+    x = pulse(1)[0][: window.lags[-1] + 1, None, None] * gains[:, None]
+    controller = Controller(Settings(model="m"), lambda _: model)
+    controller.join(Hello("a", len(gains), model.manifest.channels, window.dt, len(x)))
+    controller.step([State("a", 0, 0.0, x[-1], block=x)])
+    sensor = controller.plants["a"].reader.sensor
+    phases, distances = model.read(x[::-1, :, 0][list(window.lags)].T)
+    assert wrap(sensor.phases - phases) == pytest.approx(0, abs=1e-4)
+    assert np.sqrt(sensor.distances) == pytest.approx(distances, abs=2e-3)
+    assert min(distances[[0, -1]]) > model.manifest.distance_limit > distances.min()
