@@ -20,11 +20,11 @@ def _sizes(rows: Array) -> Array:
     return np.abs(rows[..., 0]) if rows.shape[-1] == 1 else np.sqrt(np.vecdot(rows, rows))
 
 
-def _bounded(rows: Array, bound: float | Array) -> Array:
-    sizes = _sizes(rows)
-    if (over := sizes > bound * ROUNDING).any():
-        return rows * np.divide(bound, sizes, np.ones_like(sizes), where=over)[..., None]
-    return rows
+def _bounded(rows: Array, bound: float) -> Array:
+    if (sizes := _sizes(rows)).max() <= bound * ROUNDING:
+        return rows
+    over = sizes > bound * ROUNDING
+    return rows * np.divide(bound, sizes, np.ones_like(sizes), where=over)[..., None]
 
 
 class Ledger:
@@ -106,10 +106,10 @@ class Ledger:
         if actuator.on_off and (limit := limits.get("limit")):
             rows = np.where(np.abs(rows) * ROUNDING >= limit, np.copysign(limit, rows), 0.0)
         if "charge" in limits or actuator.balanced:
-            times = np.full((len(rows), 1, 1), self._dt)
-            times[-1] *= max(held_until - (tick + len(rows) - 1), 1)
+            charges = self._dt * rows
+            charges[-1] *= max(held_until - (tick + len(rows) - 1), 1)
             # Zero is safe at once, and a row that was merely cut down would break the slew limit.
-            if not (allowed := self._affordable(tick, rows * times)).all():
+            if not (allowed := self._affordable(tick, charges)).all():
                 rows = rows * allowed[..., None]
         return rows
 

@@ -39,4 +39,5 @@ class Waiting:
         while not self._readable():
             if time.perf_counter() > end:
                 return False
+            yield_processor()  # ZeroMQ's thread, which brings the state, may want this core
         return True
