@@ -28,10 +28,10 @@ SPEED = 1000  # ms a second
 LATE_BLOCKS = 3
 CHARGE, CHARGE_WINDOW = 10, 10  # µA/cm²·ms, in ms: less than an unlimited controller uses
 MOST_MISSED, LEAST_ORDER = 0.5, 0.99  # for neurons to count as held: %, and order parameter
-CROWDS = (2, 100, 250, 500, 1000, 1500, 2000, 2500, 3000, 4000)
+CROWDS = (2, 500, 1000, 1250, 1500, 1750, 2000, 2500, 3000, 4000)
 SECONDS = 5
 QUICK_SHARE = 5  # --quick runs for this much less time, and stops at the second crowd
-LOCKSTEP_NEURONS, LOCKSTEP_BLOCK, LOCKSTEP_TURNS = 1000, 25, 3
+LOCKSTEP_NEURONS, LOCKSTEP_BLOCK, LOCKSTEP_TURNS = 1000, 25, 5
 
 
 def _simulate(endpoint: str, neurons: int, seconds: float, *options: object) -> dict[str, Any]:
