@@ -1,4 +1,4 @@
-"""What a SYSTEM argument names: one of the paper's systems, or a user's Python file."""
+"""What a SYSTEM argument names: one of the paper's systems, or a user's Python or SBML file."""
 
 import inspect
 import sys
@@ -18,6 +18,7 @@ from controller.arrays import Array
 from controller.errors import PhasesyncError
 from plant_sim.paper_systems import PAPER_SYSTEMS
 from plant_sim.population import POPULATIONS
+from plant_sim.sbml import sbml_system
 from plant_sim.system import System, system_from
 
 FILE_LAYOUT = """A system's file holds, for example:
@@ -118,12 +119,18 @@ def _takes_arrays(system: System) -> bool:
         return False
 
 
+def _is_sbml(name: str) -> bool:
+    return name.lower().endswith((".xml", ".sbml"))
+
+
 @lru_cache(maxsize=8)
 @np.errstate(all="ignore")
 def load_system(name: str, source: str | None) -> System:
     """A shipped system, or the one that a file's text defines."""
     if source is None:
         return PAPER_SYSTEMS[name]
+    if _is_sbml(name):
+        return sbml_system(name, source)
     system = _checked_system(name, _definitions(name, source))
     with _blamed_on(name):
         rates = system.velocity(system.start.copy())
@@ -141,10 +148,10 @@ def read_source(name: str) -> str | None:
             f"{name} has no fixed cycle, so only `simulate` runs it. To record it, connect that "
             "to `phasesync probe`."
         )
-    if not name.lower().endswith(".py"):
+    if not (name.lower().endswith(".py") or _is_sbml(name)):
         raise PhasesyncError(
             f"There is no system named {name!r}. "
-            f"Give one of {', '.join(PAPER_SYSTEMS)}, or a Python file of your own equations. "
+            f"Give one of {', '.join(PAPER_SYSTEMS)}, or your own Python or SBML file. "
             f"`simulate` also takes {', '.join(POPULATIONS)}."
         )
     try:

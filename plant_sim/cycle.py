@@ -8,7 +8,7 @@ from scipy.interpolate import CubicSpline
 from scipy.spatial import KDTree
 
 from controller.arrays import Array, wrap
-from plant_sim.integrator import Integrator
+from plant_sim.integrator import integrator_for
 from plant_sim.orbit import compose, find_orbit
 from plant_sim.system import System
 
@@ -76,7 +76,7 @@ class Cycle:
             cyclic[(piece + 1) % pieces, :, piece] = compose(steps)
         roots = np.linalg.eigvals(cyclic.reshape(pieces * size, -1)).astype(complex)
         roots = roots[np.argsort(-np.abs(roots))].reshape(size, pieces)[1:]
-        rates = np.log(np.abs(roots)).sum(axis=1)
+        rates = np.log(np.abs(roots) + 1e-300).sum(axis=1)
         angles = np.abs(wrap(pieces * np.angle(roots))).mean(axis=1)
         first_of_pair = np.flatnonzero(np.isclose(rates[:-1], rates[1:], rtol=1e-7))
         signed = math.pi * np.round(angles / math.pi)  # a lone multiplier is real
@@ -87,7 +87,11 @@ class Cycle:
     def perturbed(self, phases: Array, spread: float, random: np.random.Generator) -> Array:
         """States `spread` standard deviations off the cycle in each channel, within the bounds."""
         states = self.states(phases)
-        return self.system.clip(states + spread * self.scale * random.normal(size=states.shape))
+        return self.displaced(states, spread, random)
+
+    def displaced(self, states: Array, spread: float, random: np.random.Generator) -> Array:
+        offsets = spread * self.scale * random.normal(size=states.shape)
+        return self.system.displace(states, offsets, self.scale)
 
     @cached_property
     def _neighbours(self) -> KDTree:
@@ -115,7 +119,7 @@ class Cycle:
             phases[away[back]] = estimates[back]
             if back.all():
                 break
-            integrator = Integrator(self.system, states[~back], self.scale)
+            integrator = integrator_for(self.system, states[~back], self.scale)
             integrator.advance(self.period)
             states, away = integrator.states, away[~back]
         return phases

@@ -12,7 +12,7 @@ from controller.errors import PhasesyncError
 from plant_sim.compiled_field import compile_field
 from plant_sim.cycle import Cycle, find_cycle
 from plant_sim.integrator import TOLERANCE
-from plant_sim.noise import Level, NoisyIntegrator, per_channel
+from plant_sim.noise import Level, noisy_integrator, per_channel
 from plant_sim.system import System
 
 MAX_VALUES = 250_000_000  # 2 GB
@@ -75,7 +75,7 @@ def _run(
 ) -> Array:
     system, (count, samples, _) = cycle.system, u.shape
     starts = protocol.scatter(cycle, phases, protocol.spread, random)
-    flow = NoisyIntegrator(system, starts, cycle, protocol.dynamic_noise, random, TOLERANCE)
+    flow = noisy_integrator(system, starts, cycle, protocol.dynamic_noise, random, TOLERANCE)
     kicked = _kicks(protocol, (count, samples), cycle.period / dt, random)
     states = np.empty((count, samples, len(system.channels)))
     states[:, 0] = starts
@@ -85,8 +85,8 @@ def _run(
         path = flow.run(dt, u[:, first:last].swapaxes(0, 1), list(protocol.stimulus))
         states[:, first + 1 : last + 1] = path.swapaxes(0, 1)
         if (hit := kicked[:, last]).any():
-            kick = protocol.spread * cycle.scale * random.normal(size=starts[hit].shape)
-            states[hit, last] = flow.states[hit] = system.clip(flow.states[hit] + kick)
+            kicked_to = cycle.displaced(flow.states[hit], protocol.spread, random)
+            states[hit, last] = flow.states[hit] = kicked_to
         progress("Integrating", last / samples)
     return states
 
@@ -117,7 +117,7 @@ def generate(
     dt = protocol.dt or cycle.period / protocol.samples_per_period
     count, samples = protocol.trajectories, _sample_count(system, protocol, cycle.period / dt)
     random = np.random.default_rng(protocol.seed)
-    if caveat := compile_field(system, cycle.scale).caveat:
+    if not system.follow and (caveat := compile_field(system, cycle.scale).caveat):
         warn(caveat)
 
     rms = list(protocol.stimulus.values())

@@ -8,10 +8,11 @@ The next one then takes its lane. So what becomes of one does not depend on any 
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import partial
+from itertools import product
 from typing import Any
 
 import numba
@@ -197,6 +198,18 @@ def _couple(states: Array, rate: float, duration: float) -> None:
         states[k] += share * (total / max(count, 1) - states[k])
 
 
+@subroutine
+def _shake(crowd: Crowd, duration: float, noise: Array) -> None:
+    """Add the coupling and the noise of a part of a tick."""
+    for c, rate in enumerate(crowd.coupling):
+        states, low, high = crowd.states[:, c], crowd.lowest[c], crowd.highest[c]
+        if rate:
+            _couple(states, rate, duration)
+        for k in range(len(states)):
+            if math.isfinite(states[k]):
+                states[k] = min(max(states[k] + noise[k, c], low), high)
+
+
 @partial(compiled, nogil=True)
 def _run(lanes: Lanes, dt: float, stimulus: Array, rows: Array, noise: Array, path: Array) -> None:
     crowd, parts = lanes.crowd, noise.shape[1]
@@ -206,14 +219,10 @@ def _run(lanes: Lanes, dt: float, stimulus: Array, rows: Array, noise: Array, pa
         for part in range(parts):
             crowd.claimed[0] = 0
             _advance(lanes, dt / parts, stimulus[tick : tick + 1], rows, path[tick : tick + 1])
-            for c, rate in enumerate(crowd.coupling):
-                states, low, high = crowd.states[:, c], crowd.lowest[c], crowd.highest[c]
-                if rate:
-                    _couple(states, rate, dt / parts)
-                for k in range(len(states)):
-                    if math.isfinite(states[k]):
-                        states[k] = min(max(states[k] + noise[tick, part, k, c], low), high)
-                    path[tick, k, c] = states[k]
+            _shake(crowd, dt / parts, noise[tick, part])
+            for k, state in enumerate(crowd.states):
+                for c in range(len(state)):
+                    path[tick, k, c] = state[c]
 
 
 class Integrator:
@@ -248,9 +257,15 @@ class Integrator:
             highest=np.array(system.bounds[1], float),
             coupling=np.ones(len(scale)) * coupling,
         )
+        self.caveat: str | None = None  # that the equations run in Python, and why
+        # Gives [ticks, parts, oscillators, channels], to add after each equal part of a tick.
+        self.noise: Callable[[float, int], Array] = lambda dt, ticks: np.empty((ticks, 0, 0, 0))
+        self._prepare()
+
+    def _prepare(self) -> None:
         self._threads = ThreadPoolExecutor()
-        self._use(compile_field(system, scale))
-        self.run(0, np.empty((0, len(states), 0)), [])  # compile now, not in the first tick
+        self._use(compile_field(self.system, self._scale))
+        self.run(1, np.empty((0, len(self.states), 0)), [])  # compile now, not in the first tick
 
     def _use(self, field: Field) -> None:
         crowd, count = self._crowd, len(self.states)
@@ -264,7 +279,8 @@ class Integrator:
             )
 
         threads = min(usable_cores(), max(count // (4 * width), 1))
-        self.field, self._lanes = field, [lanes() for _ in range(threads)]
+        self._lanes = [lanes() for _ in range(threads)]
+        self.caveat, self._may_raise = field.caveat, field.may_raise
 
     def advance(self, duration: float, push: Array | None = None) -> None:
         """Let `duration` pass, with `push` added to dx/dt."""
@@ -280,8 +296,14 @@ class Integrator:
         stimulus = np.require(stimulus, float, ["C", "W"])
         assert stimulus.shape[1:] == (len(self.states), len(rows))  # `_run` checks no index
         path = np.empty((len(stimulus), *self.states.shape))
-        noise = self._noise(dt, len(stimulus))
-        given, before = (float(dt), stimulus, rows, noise, path), self.states.copy()
+        if dt:
+            self._run(float(dt), stimulus, rows, self.noise(dt, len(stimulus)), path)
+        else:
+            path[:] = self.states
+        return path
+
+    def _run(self, dt: float, stimulus: Array, rows: Array, noise: Array, path: Array) -> None:
+        given, before = (dt, stimulus, rows, noise, path), self.states.copy()
         work = 0 if noise.shape[1] else len(stimulus) * len(self.states)  # parts go in step
         own, *others = self._lanes[: max(work // THREAD_WORK, 1)]
         self._crowd.claimed[0] = 0
@@ -291,13 +313,51 @@ class Integrator:
             for task in tasks:
                 if not task.cancel():
                     task.result()
-            if self.field.may_raise and np.isnan(self.states).sum() > np.isnan(before).sum():
-                # In Python, the user's own error comes with its line.
-                self._use(python_field(self.system, "its field may have raised an error"))
-                self.states[:] = before
-                return self.run(dt, stimulus, inputs)
-        return path
+        if self._may_raise and np.isnan(self.states).sum() > np.isnan(before).sum():
+            # In Python, the user's own error comes with its line.
+            self._use(python_field(self.system, "its field may have raised an error"))
+            self.states[:] = before
+            self._run(*given)
 
-    def _noise(self, dt: float, ticks: int) -> Array:
-        """[ticks, parts, oscillators, channels], added after each equal part of a tick."""
-        return np.empty((ticks, 0, 0, 0))
+
+class StiffIntegrator(Integrator):
+    """For a system with a solver of its own, which takes one oscillator at a time.
+
+    That cannot add to a rate, so a tick's push on a channel is given at once, halfway through it.
+    """
+
+    def _prepare(self) -> None:
+        pass
+
+    def _run(self, dt: float, stimulus: Array, rows: Array, noise: Array, path: Array) -> None:
+        crowd, parts = self._crowd, noise.shape[1]
+        given = np.zeros((len(stimulus), *crowd.undriven.shape))
+        np.add.at(given.T, rows, stimulus.T)
+        given += crowd.undriven
+        if not (parts or stimulus.any()):
+            for k, state in enumerate(self.states):
+                path[:, k] = self._follow(state, crowd.undriven[k], dt, len(path))
+            self.states[:] = path[-1]
+            return
+        for tick, part in product(range(len(path)), range(parts or 1)):
+            for state, own in zip(self.states, given[tick], strict=True):
+                self._push(state, own, dt / (parts or 1))
+            if parts:
+                _shake(crowd, dt / parts, noise[tick, part])
+            path[tick] = self.states
+
+    def _follow(self, state: Array, given: Array, dt: float, ticks: int) -> Array:
+        assert self.system.follow
+        if not np.isfinite(state).all():
+            return np.full((ticks, len(state)), np.nan)
+        return self.system.follow(state, given[len(state) : PACE], dt * given[PACE], ticks)
+
+    def _push(self, state: Array, given: Array, dt: float) -> None:
+        if (push := dt * given[: len(state)]).any():
+            dt /= 2
+            state[:] = self.system.clip(self._follow(state, given, dt, 1)[0] + push)
+        state[:] = self._follow(state, given, dt, 1)[0]
+
+
+def integrator_for(system: System, *arguments: Any) -> Integrator:
+    return (StiffIntegrator if system.follow else Integrator)(system, *arguments)

@@ -7,7 +7,7 @@ import numpy as np
 
 from controller.arrays import Array
 from plant_sim.cycle import Cycle
-from plant_sim.integrator import Integrator
+from plant_sim.integrator import Integrator, integrator_for
 from plant_sim.system import System
 
 # A number: that many standard deviations of the cycle, on every channel.
@@ -27,31 +27,28 @@ def per_channel(level: Level, cycle: Cycle) -> Array:
     return sizes
 
 
-class NoisyIntegrator(Integrator):
-    """Adds white noise, which alone would spread a channel by `level` in one period."""
+def noisy_integrator(
+    system: System,
+    states: Array,
+    cycle: Cycle,
+    level: Level,
+    random: np.random.Generator,
+    tolerance: float,
+    paces: float | Array = 1.0,
+    coupling: float | Array = 0.0,
+) -> Integrator:
+    """With white noise, which alone would spread a channel by `level` in one period."""
+    intensity = per_channel(level, cycle) / math.sqrt(cycle.period)
+    free = system.free_directions(cycle.scale) * cycle.scale / cycle.scale[:, None]
 
-    def __init__(
-        self,
-        system: System,
-        states: Array,
-        cycle: Cycle,
-        level: Level,
-        random: np.random.Generator,
-        tolerance: float,
-        paces: float | Array = 1.0,
-        coupling: float | Array = 0.0,
-    ) -> None:
-        self._intensity = per_channel(level, cycle) / math.sqrt(cycle.period)
-        self._noisy = self._intensity.any()
-        self._in_parts = self._noisy or np.any(coupling)
-        self._longest = cycle.period / INCREMENTS_A_PERIOD
-        self._random = random
-        tolerance = NOISY_TOLERANCE if self._noisy else tolerance
-        super().__init__(system, states, cycle.scale, tolerance, paces, coupling)
+    def noise(dt: float, ticks: int) -> Array:
+        parts = math.ceil(dt / (cycle.period / INCREMENTS_A_PERIOD))
+        normal = random.normal(size=(ticks, parts, len(states), len(intensity)))
+        increments = intensity * (math.sqrt(dt / max(parts, 1)) * normal)
+        return increments if system.conserved is None else increments @ free
 
-    def _noise(self, dt: float, ticks: int) -> Array:
-        if not (self._in_parts and dt):
-            return super()._noise(dt, ticks)
-        parts = math.ceil(dt / self._longest)
-        normal = self._random.normal(size=(ticks, parts, *self.states.shape))
-        return self._intensity * (math.sqrt(dt / parts) * normal)
+    tolerance = NOISY_TOLERANCE if intensity.any() else tolerance
+    flow = integrator_for(system, states, cycle.scale, tolerance, paces, coupling)
+    if intensity.any() or np.any(coupling):
+        flow.noise = noise
+    return flow

@@ -15,12 +15,14 @@ SETTLING_STEPS = 150_000  # several hundred cycles, and a few seconds
 RECURRENCE = 1e-3  # of each channel's range: near enough for Newton's method
 CLOSURE = 1e-9  # of each channel's range
 NEWTON_ROUNDS = 8
-# To each of the solver's steps: the fewest that keep Runge–Kutta stable, for a system so large that
-# memory counts, and the usual number, between which interpolation is good to about 1e-8.
-NODES_A_STEP = 3, 12
-PROPAGATOR_VALUES = 30_000_000  # 240 MB
+# To each of the solver's steps: for a system so large that time and memory count, and the usual
+# number, between which interpolation is good to about 1e-8. A stiff solver's steps are short.
+NODES_A_STEP = 1, 12
+PROPAGATOR_VALUES = 10_000_000
 BATCH = 500  # nodes whose Jacobians are held at once
 DIFFERENCE_STEP = 2e-6  # of each channel's range: balances rounding against truncation
+NEAR_A_BOUND = 1e-3  # of the way to it, at most, for that step
+LOBATTO = [[1 / 6, -1 / 3, 1 / 6], [1 / 6, 5 / 12, -1 / 12], [1 / 6, 2 / 3, 1 / 6]]
 
 
 @dataclass(frozen=True)
@@ -38,9 +40,9 @@ def compose(propagators: Array) -> Array:
     return reduce(lambda total, step: step @ total, propagators, identity)
 
 
-def _no_cycle(system: System, cause: str) -> PhasesyncError:
+def no_cycle(name: str, cause: str) -> PhasesyncError:
     return PhasesyncError(
-        f"{system.name} has no stable cycle to find: {cause}. "
+        f"{name} has no stable cycle to find: {cause}. "
         "Change its parameters, or the state that it starts from."
     )
 
@@ -57,7 +59,7 @@ def _last_return(system: System, times: Array, states: Array, ranges: Array) -> 
     return float(times[-1] - returns[-1]) if returns.size else None
 
 
-def _settle(system: System) -> tuple[Array, float, Array]:
+def settle(system: System) -> tuple[Array, float, Array]:
     """A state near the cycle, about its period, and each channel's range."""
     size = np.where(system.start != 0, np.abs(system.start), 1)
     solver = LSODA(
@@ -70,40 +72,50 @@ def _settle(system: System) -> tuple[Array, float, Array]:
         while len(times) < steps and solver.status == "running":
             solver.step()
             if not (np.abs(solver.y) < 1e12 * size).all() or solver.t == times[-1]:
-                raise _no_cycle(system, "its state grows without bound, or is not a number")
+                raise no_cycle(system.name, "its state grows without bound, or is not a number")
             times.append(solver.t)
             states.append(solver.y)
             if len(states) > 20 and (np.abs(solver.y - states[-20]) < 1e-10 * size).all():
-                raise _no_cycle(system, "it comes to rest")
+                raise no_cycle(system.name, "it comes to rest")
         ranges = np.ptp(states, axis=0)
         widest = np.maximum(widest, ranges)
         # A channel may be constant on the cycle, and still needs a unit.
         moves = ranges > 1e-6 * np.maximum(widest, size)
         if solver.status != "running" or not moves.any():
-            raise _no_cycle(system, "it comes to rest")
+            raise no_cycle(system.name, "it comes to rest")
         ranges = np.where(moves, ranges, size)
         if period := _last_return(system, np.array(times), np.array(states), ranges):
             return solver.y, period, ranges
         steps, taken = int(1.5 * steps), taken + steps
-    raise _no_cycle(system, "its motion never repeats, so it may be chaotic")
+    raise no_cycle(system.name, "its motion never repeats, so it may be chaotic")
 
 
 def _jacobians(system: System, states: Array, ranges: Array) -> Array:
     """∂F/∂x in units of `ranges`, [states, channels, channels]."""
-    nudges = DIFFERENCE_STEP * np.diag(ranges)
-    columns = [system.velocity(states + dx) - system.velocity(states - dx) for dx in nudges]
-    return np.stack(columns, axis=2) / (2 * DIFFERENCE_STEP * ranges[:, None])
+    # Near a bound, as for an amount that is almost gone, the rates may turn on a far finer scale.
+    room = np.minimum(states - system.bounds[0], system.bounds[1] - states)
+    sizes = np.clip(NEAR_A_BOUND * room, DIFFERENCE_STEP**2 * ranges, DIFFERENCE_STEP * ranges)
+    columns = [
+        (system.velocity(states + sizes * one) - system.velocity(states - sizes * one))
+        / (2 * sizes @ one)[:, None]
+        for one in np.eye(len(ranges))
+    ]
+    return np.stack(columns, axis=2) * ranges / ranges[:, None]
 
 
 def _propagators(system: System, times: Array, states: Array, ranges: Array) -> Array:
-    """One Runge–Kutta step of the linearized equations between nodes, by their midpoints."""
-    jacobians = _jacobians(system, states, ranges)
+    """One step of the linearized equations between nodes, by their midpoints.
+
+    Its method is Lobatto IIIC, which is of fourth order and stable however stiff they are.
+    """
+    jacobians, size = _jacobians(system, states, ranges), len(ranges)
     steps = np.diff(times[::2])[:, None, None]
-    first, middle, last = steps * jacobians[:-1:2], steps * jacobians[1::2], steps * jacobians[2::2]
-    second = middle + middle @ first / 2
-    third = middle + middle @ second / 2
-    fourth = last + last @ third
-    return np.asarray(np.eye(len(ranges)) + (first + 2 * second + 2 * third + fourth) / 6)
+    stages = [steps * jacobians[k:][: 2 * len(steps) : 2] for k in range(3)]
+    blocks = [
+        [weight * stage for weight, stage in zip(row, stages, strict=True)] for row in LOBATTO
+    ]
+    solved = np.linalg.solve(np.eye(3 * size) - np.block(blocks), np.tile(np.eye(size), (3, 1)))
+    return np.asarray(solved[:, -size:] @ system.free_directions(ranges))
 
 
 def _trace(system: System, start: Array, period: float, ranges: Array) -> Orbit:
@@ -111,15 +123,16 @@ def _trace(system: System, start: Array, period: float, ranges: Array) -> Orbit:
         lambda _, x: system.velocity(x),
         (0, period),
         start,
-        "DOP853",
+        "LSODA" if system.follow else "DOP853",
         dense_output=True,
-        rtol=1e-13,
-        atol=1e-12 * ranges,
+        rtol=1e-11 if system.follow else 1e-13,
+        atol=(1e-15 if system.follow else 1e-12) * ranges,
     )
     if not path.success:
-        raise _no_cycle(system, "its motion cannot be followed for a whole period")
+        raise no_cycle(system.name, "its motion cannot be followed for a whole period")
     steps = len(path.t) - 1
-    nodes = steps * int(np.clip(PROPAGATOR_VALUES // (steps * len(start) ** 2), *NODES_A_STEP))
+    afforded = 0 if system.follow else PROPAGATOR_VALUES // (steps * len(start) ** 2)
+    nodes = steps * int(np.clip(afforded, *NODES_A_STEP))
     places = np.linspace(0, steps, 2 * nodes + 1)
     times = np.interp(places, range(len(path.t)), path.t)  # nodes, and the midpoints between
     states = path.sol(times).T
@@ -132,7 +145,7 @@ def _close(system: System, state: Array, period: float, ranges: Array) -> Orbit:
     for _ in range(NEWTON_ROUNDS):
         orbit = _trace(system, state, period, ranges)
         gap = (orbit.states[-1] - state) / ranges
-        if np.abs(gap).max() < CLOSURE:
+        if np.abs(gap).max() < (1e2 if system.follow else 1) * CLOSURE:
             return orbit
         along = system.velocity(state)[:, None] / ranges[:, None] * period
         shrink = np.eye(len(state)) - compose(orbit.propagators)
@@ -141,12 +154,12 @@ def _close(system: System, state: Array, period: float, ranges: Array) -> Orbit:
         if not np.abs(change).max() < 0.5:
             break
         state, period = state + change[:-1] * ranges, period * (1 + change[-1])
-    raise _no_cycle(system, "its motion comes close to repeating, but does not")
+    raise no_cycle(system.name, "its motion comes close to repeating, but does not")
 
 
 @np.errstate(all="ignore")
 def find_orbit(system: System) -> Orbit:
-    state, period, ranges = _settle(system)
+    state, period, ranges = settle(system)
     orbit = _close(system, state, period, ranges)
     # A deviation that alternates in sign makes two turns look like one period.
     half = _last_return(system, orbit.times[1:], orbit.states[1:], ranges)
@@ -156,5 +169,5 @@ def find_orbit(system: System) -> Orbit:
             orbit = _close(system, halved.states[0], halved.times[-1], ranges)
     multipliers = np.sort(np.abs(np.linalg.eigvals(compose(orbit.propagators))))
     if abs(multipliers[-1] - 1) > 1e-4 or multipliers[-2] > 1 - 1e-4:
-        raise _no_cycle(system, "the orbit that it follows does not attract its neighbours")
+        raise no_cycle(system.name, "the orbit that it follows does not attract its neighbours")
     return orbit

@@ -28,7 +28,7 @@ STEPS_A_PERIOD = 64  # at least. The units share X, so they share one fixed step
 SETTLING_PERIODS = 60  # from a common start, until the units are as far apart as they will be
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Population(System):
     """Its one channel is the mean of its units' first. Its parameters end with its own three."""
 
@@ -41,7 +41,7 @@ def population_of(
 ) -> Population:
     parameters = {**unit.parameters, "spread": spread, "coupling": coupling, "psi": 0.0}
     first = unit.channels[:1], unit.start[:1], parameters, unit.bounds[:, :1]
-    return Population(name, unit.field, unit.equations, *first, unit, scattered)
+    return Population(name, unit.field, unit.equations, *first, unit=unit, scattered=scattered)
 
 
 def bonhoeffer_van_der_pol(x: Array, I: float = 0.6) -> Rates:
@@ -117,8 +117,8 @@ class MeanFields:
                 f"One plant carries at most {MOST_POPULATIONS} populations, of {UNITS} units each. "
                 "Lower --oscillators."
             )
-        self.field = compile_field(system.unit, cycle.scale)
-        self._address, self._random = self.field.address, random
+        field = compile_field(system.unit, cycle.scale)
+        self._address, self.caveat, self._random = field.address, field.caveat, random
         self._inputs = [*system.parameters, *system.channels]
         self._scattered = self._inputs.index(system.scattered)
         self._undriven = np.column_stack([system.parameter_table(count), np.zeros(count)])

@@ -13,7 +13,8 @@ from controller.control.channels import is_made_up
 from controller.errors import PhasesyncError
 from controller.wire.messages import PULSE_INPUT
 from plant_sim.cycle import Cycle, find_cycle
-from plant_sim.noise import Level, NoisyIntegrator, per_channel
+from plant_sim.integrator import Integrator
+from plant_sim.noise import Level, noisy_integrator, per_channel
 from plant_sim.population import MeanFields, Population
 from plant_sim.system import Parameters, System
 
@@ -110,7 +111,7 @@ class Rig:
         self._random = random
         if settings.drift:
             self._drift_changes = settings.drift.changes(system, len(phases))
-        self._flow: NoisyIntegrator | MeanFields
+        self._flow: Integrator | MeanFields
         noise = cycle, settings.dynamic_noise, random
         if isinstance(system, Population):
             if settings.coupling:
@@ -121,10 +122,10 @@ class Rig:
             self._flow = MeanFields(system, len(phases), *noise)
         else:
             starts, coupling = cycle.states(phases), per_channel(settings.coupling, cycle)
-            self._flow = NoisyIntegrator(
+            self._flow = noisy_integrator(
                 system, starts, *noise, TOLERANCE, settings.paces, coupling
             )
-        self.caveat = self._flow.field.caveat
+        self.caveat = self._flow.caveat
         self._lag, self._lag_fraction = divmod(settings.delay / settings.dt, 1)
         self._on_the_way: deque[Array] = deque()
         self.connect([])

@@ -1,6 +1,7 @@
 """An oscillator's equations."""
 
 import inspect
+import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -9,6 +10,9 @@ import numpy as np
 
 from controller.arrays import Array
 from controller.errors import PhasesyncError
+
+MOST_LOST = 0.8  # of the way to a bound, for an amount that is pushed towards it
+SETTLING_ROUNDS = 200
 
 Parameters = Mapping[str, float | Array]  # each a number, or [oscillators]
 Bounds = Mapping[str, tuple[float, float]]
@@ -29,6 +33,9 @@ class System:
     start: Array  # [channels], a state that is drawn to the cycle
     parameters: Parameters
     bounds: Array  # [2, channels]: a perturbed state is clipped to these
+    conserved: Array | None = None  # [sums, channels]: what the equations never change
+    # A stiff solver of its own: (state, parameters, dt, ticks) -> the state after each tick.
+    follow: Callable[[Array, Array, float, int], Array] | None = None
 
     def with_parameters(self, changes: Parameters) -> "System":
         for name in changes:
@@ -68,6 +75,24 @@ class System:
 
     def clip(self, states: Array) -> Array:
         return np.clip(states, *self.bounds)
+
+    def free_directions(self, scale: Array) -> Array:
+        """The projector, in units of `scale`, on the offsets that keep the conserved sums."""
+        sums = np.zeros((0, len(scale))) if self.conserved is None else self.conserved * scale
+        return np.eye(len(scale)) - np.linalg.pinv(sums) @ sums
+
+    def displace(self, states: Array, offsets: Array, scale: Array) -> Array:
+        """Move `states` by about `offsets`, within the bounds and keeping the conserved sums."""
+        if self.conserved is None:
+            return self.clip(states + offsets)
+        low, high = MOST_LOST * (self.bounds[:, None] - states) / scale
+        free, offsets = self.free_directions(scale), offsets / scale
+        for _ in range(SETTLING_ROUNDS):
+            offsets = np.clip(offsets, low, high) @ free
+        # What is then still too far is shortened, which keeps its direction.
+        with np.errstate(all="ignore"):
+            excess = np.fmax(offsets / np.where(offsets < 0, low, high), 0) * math.sqrt(MOST_LOST)
+        return self.clip(states + scale * offsets / np.maximum(excess.max(axis=1), 1)[:, None])
 
     def velocity(self, states: Array) -> Array:
         """F at states of shape [oscillators, channels] or [channels]."""

@@ -27,7 +27,7 @@ SystemName = Annotated[
     str,
     typer.Argument(
         metavar="SYSTEM",
-        help="stuart-landau, fitzhugh-nagumo, hodgkin-huxley, fhn-ring, or a Python file. "
+        help="stuart-landau, fitzhugh-nagumo, hodgkin-huxley, fhn-ring, or a Python or SBML file. "
         "`simulate` also takes population.",
     ),
 ]

@@ -19,7 +19,9 @@ def command(
     model: Annotated[str, typer.Argument(help="A model folder, or a shipped name.")],
     system: Annotated[
         str | None,
-        typer.Option(help="The equations to score against: a shipped name, or FILE.py."),
+        typer.Option(
+            help="The equations to score against: a shipped name, FILE.py or an SBML file."
+        ),
     ] = None,
     out: Annotated[
         Path | None,

@@ -58,13 +58,13 @@ def test_a_users_equations_work_however_they_are_written(tmp_path, rates, compil
     flow = Integrator(system, starts, cycle.scale)
     flow.advance(cycle.period)
     assert flow.states == pytest.approx(starts, abs=1e-6)
-    assert (flow.field.caveat is None) == compiles
+    assert (flow.caveat is None) == compiles
 
 
 def test_an_error_far_from_the_start_is_reported_by_its_line(tmp_path):
     system = system_in(tmp_path, HEAD + "def field(s):\n    assert s[0] < 50\n    return 1.0, 0.0")
     flow = Integrator(system, [system.start], np.ones(2))
-    assert flow.field.caveat is None
+    assert flow.caveat is None
     with pytest.raises(PhasesyncError, match="line 6: AssertionError"):
         flow.advance(100)
 
