@@ -18,6 +18,7 @@ from controller.model import runtime
 from controller.model.folder import as_model, write_folder
 from controller.storage.outputs import claim
 from phasesync.cli.console import progress_bar
+from phasesync.evaluation.amplitudes import decode, encode, isostable_response, require_amplitudes
 from phasesync.figures.formats import check_picture
 from phasesync.keywords import Reading, public, warn
 from phasesync.reports.inspection import summarize
@@ -100,6 +101,15 @@ class Model:
     def channels(self) -> list[str]:
         """The channels' names, in the order of a state's columns."""
         return list(self._model.manifest.channels)
+
+    @property
+    def decay_rates(self) -> Array:
+        """The real parts of the Floquet exponents, one for each amplitude and the slowest first.
+
+        They are per unit of time. One that the training data did not determine is NaN.
+        """
+        manifest = self._model.manifest
+        return np.where(manifest.decay_rates_fixed, manifest.decay_rates, np.nan)
 
     @property
     def info(self) -> dict[str, Any]:
@@ -211,15 +221,50 @@ class Model:
         return np.where(given, self._model.sensitivity(np.ravel(phases)), np.nan)
 
     @public
-    def plot(self) -> dict[str, "Figure"]:
+    def encode(self, states: ArrayLike) -> tuple[Array, Array]:
+        """The phases [...] and the amplitudes [..., K] of states [..., channels].
+
+        An amplitude is 0 on the cycle, and decays at its `decay_rates`. Both are NaN far from it.
+        """
+        from trainer.phases import state_phases
+
+        require_amplitudes(self._model)
+        if (given := self._states(states)) is None:
+            raise PhasesyncError("encode takes an array of states, [..., channels].")
+        phases, warnings = state_phases(self._model, given)
+        warn(warnings)
+        return phases, encode(self._model, given, known=np.isfinite(phases))
+
+    @public
+    def decode(self, phases: ArrayLike, amplitudes: ArrayLike | None = None) -> Array:
+        """The states [..., channels] at phases [...] and amplitudes [..., K], by default 0.
+
+        An amplitude far outside `info["quality"]["amplitude_range"]` gives NaN.
+        """
+        if amplitudes is None:
+            return self.cycle(phases).reshape(*np.shape(phases), -1)
+        return decode(self._model, np.asarray(phases, float), np.asarray(amplitudes, float))
+
+    @public
+    def isostable_response(self, phases: ArrayLike) -> Array:
+        """Each amplitude's gradient on the cycle, [n, K, channels], at n phases in radians.
+
+        It is NaN for an amplitude whose decay rate the training data did not determine.
+        """
+        return isostable_response(self._model, np.ravel(phases))
+
+    @public
+    def plot(self, channels: Sequence[str] | None = None) -> dict[str, "Figure"]:
         """Draw the figures of `phasesync evaluate` that need no truth.
+
+        `channels` names the two whose plane the isochrons are drawn in.
 
         Returns the matplotlib Figures by name. A notebook or `plt.show()` shows them.
         """
         require("matplotlib", "plot", "Drawing")
         from phasesync.figures.model import model_figures
 
-        return model_figures(self._model)
+        return model_figures(self._model, channels=channels)
 
     @public
     def save(self, folder: PathLike, overwrite: bool = False) -> None:

@@ -100,6 +100,8 @@ def soap(
     for step in range(steps):
         rate = peak * min(1, (step + 1) / 100, (1.25 * (1 - step / steps)) ** 1.5)
         slopes = torch.autograd.grad(loss(step), weights)
+        if not all(slope.sum().isfinite() for slope in slopes):  # a wild batch
+            continue
         with torch.no_grad():
             for each, slope, state in zip(weights, slopes, states, strict=True):
                 each.sub_(state.move(slope.view_as(state.mean), step + 1).view_as(each), alpha=rate)

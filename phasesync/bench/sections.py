@@ -32,6 +32,7 @@ SECTIONS = {
     ),
     "hard-systems": Section("fresh models of mixed, stiff and large oscillators, with their times"),
     "siblings": Section("the same for others of those kinds", function="hard_systems.siblings"),
+    "biomodels": Section("fresh models of twenty published oscillators, and pairs that they lock"),
     "honesty": Section("the claimed error of Z beside the true one, on data of many kinds"),
     "causal": Section("the causal phase of one channel, beside the Hilbert transforms"),
     "uncertainty": Section("the claimed error of the phase beside the real one, for every model"),

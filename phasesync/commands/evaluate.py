@@ -6,11 +6,13 @@ import typer
 
 from controller.errors import PhasesyncError, require
 from phasesync.cli.console import AsJson, Overwrite, print_json, warn
+from phasesync.cli.plant_options import names
 
 # All that it can write, since they are claimed before it is known which figures suit the model.
 FILES = (
     *("cycle.csv", "sensitivity.csv", "verdict.txt"),
     *("phase.png", "cycle.png", "sensitivity.png", "isochrons.png", "amplitude.png"),
+    "reconstruction.png",
 )
 
 
@@ -31,6 +33,9 @@ def command(
         bool,
         typer.Option("--unsure", help="Give the guess of a Z that the data did not determine."),
     ] = False,
+    isochrons: Annotated[
+        str, typer.Option(metavar="A,B", help="The two channels to draw isochrons for.")
+    ] = "",
     overwrite: Overwrite = False,
     as_json: AsJson = False,
 ) -> None:
@@ -71,7 +76,7 @@ def command(
         from phasesync.figures.canvas import save_figure
         from phasesync.figures.model import model_figures
 
-        for name, figure in model_figures(loaded, comparison, unsure).items():
+        for name, figure in model_figures(loaded, comparison, unsure, names(isochrons)).items():
             files.append(folder / f"{name}.png")
             save_figure(figure, files[-1])
 

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
 
 import numpy as np
 
@@ -20,6 +20,8 @@ SAME_MOMENT = 1e-9  # of a period: times that differ by rounding are integrated 
 OTHER_SYSTEM = 0.1  # a period this far off is more likely a mix-up than a poor fit
 OFF_CYCLE_STATES = 1000  # the median of this many errors is good to about 4%
 SPREAD = 0.5  # in standard deviations of the cycle, as in the paper's training data
+SETTLING = 3.0  # e-foldings by which the next mode falls behind the slowest
+SAME_RATE = 1e-3  # relative, as in a complex pair
 SEED = 2403_06992  # far from the small seeds that training data is made with
 
 
@@ -87,12 +89,19 @@ class Comparison:
         if not inputs:
             return list(self.columns) if self.whole_state else []
         responses: list[int | str] = []
+        free = self.system.free_directions(self.cycle.scale)
         for name in inputs:
             place = None if name in self.system.parameters else place_of(name, self.system.channels)
             if place is None and name not in self.system.parameters:
                 self.warnings.append(
                     f"The input {name!r} is neither a channel nor a parameter of "
                     f"{self.system.name}, so its sensitivity cannot be scored."
+                )
+                return []
+            if place is not None and not np.isclose(free[place, place], 1):
+                self.warnings.append(
+                    f"A push on {name!r} changes a sum that {self.system.name} conserves, and so "
+                    "its period. There is no true sensitivity to score."
                 )
                 return []
             responses.append(name if place is None else place)
@@ -114,7 +123,8 @@ class Comparison:
         adjoint = self.cycle.sensitivity(phases - self.offset)
         states = self.cycle.states(phases - self.offset)
         pushes = [self._push(response, states) for response in self._responses]
-        return np.column_stack([np.sum(adjoint * push, axis=1) for push in pushes])
+        found = np.column_stack([np.sum(adjoint * push, axis=1) for push in pushes])
+        return self.in_free_directions(found)
 
     @property
     def sensitivity_scale(self) -> Array:
@@ -149,6 +159,21 @@ class Comparison:
             samples.append(flow.states[:, self.columns])
         windows = np.array(samples)[places.reshape(moments.shape)]
         return windows.swapaxes(1, 2).reshape(len(times), len(starts), -1)
+
+    @cached_property
+    def settled(self) -> Array:
+        """[2, starts, columns]: fresh states once faster modes are gone, and half a period on."""
+        rates, period = self.cycle.exponents.real, self.cycle.period
+        faster = rates[rates < rates[0] * (1 + SAME_RATE)]
+        wait = min(SETTLING / (rates[0] - faster[0]), period) if len(faster) else 0.0
+        return self.relax(self.truth.states, wait + np.array([0, period / 2]))
+
+    def in_free_directions(self, sensitivity: Array) -> Array:
+        """No data can show Z across a sum that the equations conserve."""
+        if self.model.manifest.inputs or not self.whole_state:
+            return sensitivity
+        free = self.system.free_directions(self.cycle.scale)[np.ix_(self.columns, self.columns)]
+        return np.asarray(sensitivity * self.scale @ free / self.scale)
 
     def off_cycle(self) -> tuple[Array, Array]:
         """States off the cycle, and their true phases."""

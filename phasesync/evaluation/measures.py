@@ -6,12 +6,13 @@ import numpy as np
 
 from controller.arrays import Array, rms, wrap
 from controller.model.runtime import Model
+from phasesync.evaluation.amplitudes import gradients
 from phasesync.evaluation.comparison import PHASES, Comparison
 from phasesync.evaluation.tables import band_at, given_columns
 from phasesync.reports.model_summary import with_unit
 
-# In standard deviations. Float32 rounding and curvature each cost the gradient about 1e-4 here.
-GRADIENT_STEP = 0.003
+SAME_DECAY = 0.25  # relative
+MAX_FOLDINGS = 4.0  # in half a period: after more, too little is left of an amplitude to score
 _MEANINGS = {  # a measure's field: its name, its unit, and what it compares
     "psf": ("PSF", "%", "Z against the adjoint"),
     "on_cycle": ("on-cycle", "rad", "rms phase error on the cycle"),
@@ -22,6 +23,12 @@ _MEANINGS = {  # a measure's field: its name, its unit, and what it compares
     "encoder_gradient": ("encoder gradient", "%", "the encoder's own ∇Θ against the adjoint"),
     "cycle": ("cycle", "σ", "rms error of the decoded cycle"),
     "reconstruction": ("reconstruction", "σ", "rms error of decode(encode(x)) off the cycle"),
+    "amplitude": ("amplitude", "%", "share of settled states that decay within 25% of e^(λt)"),
+    "settled_reconstruction": (
+        "settled reconstruction",
+        "",
+        "median miss of those, over their offset",
+    ),
     "band_coverage": ("band coverage", "%", "share of the adjoint inside the 95% band on Z"),
 }
 
@@ -35,10 +42,12 @@ class Measures:
     off_cycle: float  # radians
     tangent: float
     omega: float
-    decay: float
+    decay: float | None
     encoder_gradient: float | None
     cycle: float  # standard deviations
     reconstruction: float  # standard deviations
+    amplitude: float | None  # not an error
+    settled_reconstruction: float | None
     band_coverage: float | None  # not an error: the share of the true Z inside the 95% band
 
 
@@ -48,12 +57,31 @@ def _relative_error(found: Array, true: Array, weights: Array) -> float:
 
 def _encoder_gradient(model: Model, states: Array, scale: Array) -> Array:
     """∇Θ by central differences of the exported encoder, which is what users run."""
-    slopes = []
-    for column, step in enumerate(np.diag(GRADIENT_STEP * scale)):
-        above, below = (states + step).astype(np.float32), (states - step).astype(np.float32)
+
+    def turn(above: Array, below: Array) -> Array:
         ahead, behind = (model.encode(side)[:, :2] @ [1, 1j] for side in (above, below))
-        slopes.append(np.angle(ahead * behind.conj()) / (above - below)[:, column])
-    return np.column_stack(slopes)
+        return np.asarray(np.angle(ahead * behind.conj()))
+
+    return gradients(turn, states, scale)
+
+
+def slowest_amplitude(model: Model, latents: Array) -> Array:
+    """The size of the slowest mode, which takes two latents if it turns."""
+    width = 2 if model.manifest.decay_frequencies[0] else 1
+    return np.linalg.norm(latents[..., 2 : 2 + width], axis=-1)
+
+
+def _amplitude_measures(comparison: Comparison) -> tuple[float, float]:
+    model, cycle, states = comparison.model, comparison.cycle, comparison.settled[0]
+    before, after = (slowest_amplitude(model, model.encode(each)) for each in comparison.settled)
+    expected = before * np.exp(cycle.exponents[0].real * cycle.period / 2)
+    phases = model.phase(states)
+    offsets, misses = (
+        np.linalg.norm((each - states) / comparison.scale, axis=1)
+        for each in (comparison.states(phases), model.decode(model.encode(states)))
+    )
+    decaying = np.abs(after - expected) <= SAME_DECAY * expected
+    return float(decaying.mean()), float(np.median(misses / offsets))
 
 
 def measure(comparison: Comparison, unsure: bool = False) -> Measures:
@@ -61,26 +89,34 @@ def measure(comparison: Comparison, unsure: bool = False) -> Measures:
     model, cycle, scale = comparison.model, comparison.cycle, comparison.scale
     on_cycle = comparison.states(PHASES)
     off_cycle, off_phases = comparison.off_cycle()
-    psf = gradient = coverage = None
+    psf = gradient = coverage = amplitude = rebuilt = None
+    free = comparison.in_free_directions
     given = given_columns(model.manifest, unsure)
     if given.any() and (adjoint := comparison.sensitivity(PHASES)) is not None:
-        found, adjoint = model.sensitivity(PHASES)[:, given], adjoint[:, given]
+        found = free(model.sensitivity(PHASES))[:, given]
+        adjoint = adjoint[:, given]
         psf = _relative_error(found, adjoint, comparison.sensitivity_scale[given])
         if (band := band_at(model, PHASES)) is not None:
             coverage = float(np.mean(np.abs(found - adjoint) <= band[:, given]))
     if comparison.whole_state:
         true = cycle.sensitivity(PHASES - comparison.offset)[:, comparison.columns]
-        gradient = _relative_error(_encoder_gradient(model, on_cycle, scale), true, scale)
+        own = _encoder_gradient(model, on_cycle, scale)
+        gradient = _relative_error(free(own), free(true), scale)
+        if -cycle.exponents[0].real * cycle.period / 2 < MAX_FOLDINGS:
+            amplitude, rebuilt = _amplitude_measures(comparison)
+    rate_error = float(abs(max(model.manifest.decay_rates) / cycle.exponents[0].real - 1))
     return Measures(
         psf=psf,
         on_cycle=rms(wrap(model.phase(on_cycle) - PHASES)),
         off_cycle=float(np.median(np.abs(wrap(model.phase(off_cycle) - off_phases)))),
         tangent=_relative_error(model.tangent(PHASES), comparison.tangent(PHASES), 1 / scale),
         omega=abs(model.omega / cycle.omega - 1),
-        decay=float(abs(max(model.manifest.decay_rates) / cycle.exponents[0].real - 1)),
+        decay=None if model.manifest.window else rate_error,
         encoder_gradient=gradient,
         cycle=rms((model.cycle(PHASES) - on_cycle) / scale),
         reconstruction=rms((model.decode(model.encode(off_cycle)) - off_cycle) / scale),
+        amplitude=amplitude,
+        settled_reconstruction=rebuilt,
         band_coverage=coverage,
     )
 

@@ -1,12 +1,14 @@
 """The paper's figures of a model. Each draws the truth too, if it is given a comparison."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from controller.arrays import Array, wrap
+from controller.errors import PhasesyncError
 from controller.model.runtime import Model
 from phasesync.evaluation.comparison import PHASES, Comparison
 from phasesync.evaluation.tables import (
@@ -17,7 +19,7 @@ from phasesync.evaluation.tables import (
     state_names,
 )
 from phasesync.figures.canvas import new_figure, phase_axis, plain
-from phasesync.figures.off_cycle import amplitude_figure, isochron_figure
+from phasesync.figures.off_cycle import amplitude_figure, isochron_figure, reconstruction_figure
 
 LEARNED = {"color": "tab:red", "linewidth": 1.8, "label": "learned"}
 TRUE = {"color": "black", "linewidth": 1.0, "linestyle": "--", "label": "true"}
@@ -141,18 +143,38 @@ def sensitivity_figure(model: Model, comparison: Comparison | None, unsure: bool
     return figure
 
 
+def named_plane(model: Model, channels: Sequence[str]) -> tuple[int, int]:
+    known = model.manifest.channels
+    if model.manifest.window:
+        raise PhasesyncError(
+            "Isochrons need a model of a whole state, and this one reads a signal."
+        )
+    if len(channels) != 2 or len({*channels} & {*known}) != 2:
+        raise PhasesyncError(f"For isochrons, name two of the channels: {', '.join(known):.300}.")
+    return known.index(channels[0]), known.index(channels[1])
+
+
 def model_figures(
-    model: Model, comparison: Comparison | None = None, unsure: bool = False
+    model: Model,
+    comparison: Comparison | None = None,
+    unsure: bool = False,
+    channels: Sequence[str] | None = None,
 ) -> dict[str, Figure]:
-    """Every figure that suits this model, by name, with the truth if there is a comparison."""
+    """Every figure that suits this model, by name, with the truth if there is a comparison.
+
+    `channels` are the two that the isochrons are drawn for.
+    """
+    plane = named_plane(model, channels) if channels else _plane(model)
     figures = {
         "phase": phase_figure(model, comparison, unsure),
         "cycle": cycle_figure(model, comparison),
         "sensitivity": sensitivity_figure(model, comparison, unsure),
     }
-    planar = model.manifest.state_size == 2 and not model.manifest.window
-    if planar and (model.manifest.sensitivity_fixed or unsure):  # their slope is Z
-        figures["isochrons"] = isochron_figure(model, comparison)
+    if model.manifest.window:
+        return figures
+    if plane and (model.manifest.sensitivity_fixed or unsure):  # their slope is Z
+        figures["isochrons"] = isochron_figure(model, plane, comparison)
     if comparison:
         figures["amplitude"] = amplitude_figure(comparison)
+        figures["reconstruction"] = reconstruction_figure(comparison)
     return figures

@@ -17,6 +17,7 @@ _QUALITY = {  # a figure's key: its unit and its meaning
     "surer_half_error": ("rad", "rms, on the half of the samples with the lowest uncertainty"),
     "phase_drift": ("rad", "rms departure from an even rotation, noise included"),
     "phase_drift_at_start": ("rad", "the same at a trial's first sample"),
+    "amplitude_range": ("", "the size that each amplitude reaches in the data"),
     "reconstruction_error": ("σ", "of a rebuilt state; σ is the data's standard deviation"),
     "reconstruction_error_off_cycle": ("σ", "its median away from the cycle"),
     "normalization_error": ("%", "of the phase shift that a push along the cycle makes"),
@@ -102,7 +103,7 @@ def summarize(model: Model) -> dict[str, Any]:
         "window": window.lags[-1] * window.dt if window else None,
         "period": model.period,
         "omega": model.omega,
-        "decay_rates": manifest.decay_rates,
+        "decay_rates": None if window else manifest.decay_rates,  # a signal does not show them
         "decay_rates_fixed": manifest.decay_rates_fixed,
         "sensitivity_fixed": manifest.sensitivity_fixed,
         **manifest.quality,
@@ -126,7 +127,6 @@ def summary_rows(model: Model) -> list[tuple[str, str, str]]:
     found = summarize(model)
     time = found["time_unit"] or "time unit"
     times = found["time_unit"] or "time units"
-    decaying = "a change in the rhythm's size" if found["window"] else "an offset from the cycle"
     guide = "" if all(found["decay_rates_fixed"]) else " (only a guide)"
     meanings = {
         "channels": ("", "what the model reads"),
@@ -134,7 +134,7 @@ def summary_rows(model: Model) -> list[tuple[str, str, str]]:
         "window": (times, "how much of the past it reads"),
         "period": (times, "the length of a cycle"),
         "omega": (f"rad/{time}", "the speed of the phase"),
-        "decay_rates": (f"per {time}", f"how fast {decaying} dies out{guide}"),
+        "decay_rates": (f"per {time}", f"how fast an offset from the cycle dies out{guide}"),
     } | {key: _QUALITY.get(key, ("", "")) for key in model.manifest.quality}
     return [
         (key.replace("_", " "), with_unit(found[key], unit), meaning)

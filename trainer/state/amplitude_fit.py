@@ -8,16 +8,24 @@ from torch import Tensor, nn
 from torch.nn.functional import smooth_l1_loss
 
 from trainer.autoencoder import Decoder, angle, as_tensor, perceptron
-from trainer.optimize import Tick, adam
+from trainer.optimize import Tick, soap
 from trainer.state.modes import Mode
 from trainer.state.orbit import NODES, Orbit
 from trainer.state.rollouts import Rollouts
 
-STEPS, BATCH, RATE = 1500, 256, 1.5e-2
+STEPS, BATCH, RATE = 3000, 256, 5e-3
 HIDDEN = [48, 48, 48]
 NUDGE = 0.02  # standard deviations
+SMALL = 0.2  # standard deviations: above this, an error counts relative to the offset
 SQUARE_BELOW = 0.01  # larger errors count by their size, as amplitudes have long tails
 LONGEST_DECAY = 3.0  # time constants between two snapshots; after that nothing is left to compare
+
+
+class _Stretch(nn.Module):
+    """Leaves small values as they are, and lets large ones span decades."""
+
+    def forward(self, values: Tensor) -> Tensor:
+        return values + values**3 + values**5 / 4
 
 
 def _size(misses: Tensor) -> Tensor:
@@ -45,6 +53,7 @@ def fit_amplitudes(
     states, device = rollouts.states, rollouts.states.device
     cycle, gradients = as_tensor(orbit.states, device), _real_columns(modes).to(device)
     network = perceptron([cycle.shape[1], *HIDDEN, gradients.shape[1]]).to(device)
+    network.append(_Stretch())
     with torch.no_grad():
         nodes = torch.round(angle(phase_network(states)) * NODES / math.tau).long() % NODES
 
@@ -66,13 +75,15 @@ def fit_amplitudes(
         decayed = torch.einsum("nij,nj->ni", steps[pairs], first)
         offset = torch.einsum("nkc,nc->nk", gradients[node], before - cycle[node])
         slope = torch.einsum("nkc,nc->nk", gradients[bases], nudges)
+        # Relative errors for large amplitudes, which grow without limit towards a rest state.
+        decay_misses = (second / SMALL).asinh() - (decayed / SMALL).asinh()
         return (
-            _size(compared[pairs] * (second - decayed) + (1 - exact) * (first - offset))
-            + 0.1 * _size(((ahead - behind) / 2 - slope) / NUDGE)
-            + _size((ahead + behind) / 2)
+            _size(compared[pairs] * decay_misses + (1 - exact) * (first - offset))
+            + _size(((ahead - behind) / 2 - slope) / NUDGE)
+            + _size((ahead + behind) / 2 / SMALL)
         )
 
-    adam(network.parameters(), loss, STEPS, RATE, tick)
+    soap(network.parameters(), lambda _: loss(), STEPS, RATE, tick)
     return network
 
 
@@ -81,9 +92,10 @@ def fit_decoder(decoder: Decoder, latents: Tensor, states: Tensor, tick: Tick) -
     with torch.no_grad():
         on_cycle = torch.cat([decoder.cycle.on_circle(part) for part in latents.split(1024)])
         offsets = (states - on_cycle) / decoder.scale
+        sizes = offsets.square().mean(dim=1, keepdim=True).sqrt() + SMALL
 
     def loss() -> Tensor:
         rows = torch.randint(len(states), (BATCH,))
-        return _size(decoder.offset(latents[rows]) - offsets[rows])
+        return _size((decoder.offset(latents[rows]) - offsets[rows]) / sizes[rows])
 
-    adam(decoder.parameters(), loss, STEPS, RATE, tick)
+    soap(decoder.parameters(), lambda _: loss(), STEPS // 2, RATE, tick)

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+import scipy.linalg
 
 from controller.arrays import Array, rms
 
@@ -29,9 +30,12 @@ class Chart:
     def of_channels(cls, floors: Array, center: Array, scale: Array) -> "Chart":
         return cls(floors, center, scale, np.eye(len(scale)), np.eye(len(scale)))
 
-    def within(self, basis: Array) -> "Chart":
-        """With new coordinates, which are the present ones times `basis`."""
-        return replace(self, basis=self.basis @ basis, inverse=np.linalg.pinv(basis) @ self.inverse)
+    def within(self, basis: Array, states: Array) -> "Chart":
+        """With the channels times `basis` as coordinates, of the subspace that `states` fill."""
+        point = states.mean(axis=0)
+        inverse = np.linalg.lstsq((states - point) @ basis, states - point, rcond=None)[0]
+        center = self.center + self.scale * (point - point @ basis @ inverse)
+        return replace(self, center=center, basis=basis, inverse=inverse)
 
     @property
     def logarithmic(self) -> Array:
@@ -39,8 +43,8 @@ class Chart:
 
     @property
     def mixes(self) -> bool:
-        """Whether the coordinates are other than the channels."""
-        return not np.array_equal(self.basis, np.eye(len(self.basis)))
+        """Whether the coordinates are other than some of the channels."""
+        return not np.isin(self.basis, (0, 1)).all()
 
     def raw(self, states: Array) -> Array:
         raw = states @ self.inverse * self.scale + self.center
@@ -72,13 +76,24 @@ def filled_subspace(states: Array, following: Array) -> Array | None:
     spreads = np.sqrt(np.maximum(powers, 0) / states.size)
     filled = spreads > ROUNDING
     if channels > FEW_CHANNELS:  # sensors that outnumber the variables add directions of noise
-        filled &= np.sum((states @ directions) * (following @ directions), axis=0) > powers / 4
+        along = states @ directions
+        lasts = np.sum(along * (following @ directions), axis=0) > powers / 4
+        # An offset that is gone by the next sample is no noise, if many steps are free of it.
+        quiet = np.quantile((following @ directions - along) ** 2, 0.25, axis=0)
+        filled &= lasts | (quiet < powers / len(states) / 50)
     count = int(filled.sum())
     if count > FEW_CHANNELS and spreads[count - 1] < 10 * spreads[count:].max(initial=0):
         filled &= spreads > FAINT
     kept = np.flatnonzero(filled)[:MOST_COORDINATES]
     if len(kept) < 2 or (len(kept) == channels and spreads[-1] * np.sqrt(channels) > THIN):
         return None
+    if (
+        spreads[kept[-1]] * np.sqrt(channels) > THIN
+        and channels - len(kept) <= len(kept) <= FEW_CHANNELS
+    ):
+        # Conserved sums: channels that the others fix are left out, and the rest stay as they are.
+        chosen = scipy.linalg.qr(directions[:, kept].T, pivoting=True)[2][: len(kept)]
+        return np.eye(channels)[:, np.sort(chosen)]
     # Half whitened: small directions become large enough to learn, and stay the smaller ones.
     basis = directions[:, kept] / np.sqrt(spreads[kept])
     return basis / rms(states @ basis)

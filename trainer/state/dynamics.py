@@ -23,6 +23,7 @@ from trainer.state.modes import Mode, slowest_modes
 from trainer.state.orbit import NoCycle, Orbit
 from trainer.state.samples import Samples, samples_of
 from trainer.state.step_fit import StepFit
+from trainer.state.stiff_fit import StiffFit
 from trainer.state.uncertainty import Uncertainty, estimate_uncertainty
 from trainer.state.wide_fit import WideFit
 
@@ -33,6 +34,7 @@ MOST_MISREAD = 0.1  # past this, the cycle crosses or lingers on itself
 MOST_UNEXPLAINED_AT_FIRST = 0.1  # of a step, after the first rough fit
 MOST_UNEXPLAINED = 0.02  # and after the whole fit, where complete states leave a tenth of this
 MOST_AUTOCORRELATION = 0.12  # a filter's innovations are white if the state is complete
+LONGEST_STEP = 1.5  # standard deviations: the stiff fit blurs a spike that moves further in one
 STAGE = "Learning the dynamics"
 
 
@@ -53,11 +55,15 @@ class Dynamics(FittedField):
 
 
 def usable_samples(
-    recording: Recording, rhythm: Rhythm, random: np.random.Generator
+    recording: Recording, rhythm: Rhythm, random: np.random.Generator, logarithms: bool = True
 ) -> Samples | Obstacle:
     if len(recording.channels) == 1:
         return Obstacle(Cause.ONE_CHANNEL, 1)
-    samples = samples_of(recording, rhythm, random)
+    samples = samples_of(recording, rhythm, random, logarithms)
+    if samples.chart.logarithmic.any():  # which would bend the plane of a conserved sum
+        plain = samples_of(recording, rhythm, np.random.default_rng(0), logarithms=False)
+        if plain.in_filled_subspace(np.random.default_rng(0)).channels < plain.channels:
+            samples = plain
     jumps = find_jumps(samples)
     # A neuron that adapts answers a disturbance with intervals of quite another length.
     if (variation := rhythm.variation or 0) >= WIDEST_VARIATION and not len(jumps):
@@ -87,15 +93,13 @@ def _fit_through_noise(fit: FieldFit, errors: Errors, progress: Progress) -> Fit
     return FittedField(fit, 0, *np.sqrt(variances))
 
 
-def fit_field(fit: FieldFit, progress: Progress) -> FittedField | Obstacle:
-    """To single steps or, if the data is noisy, through a filter."""
+def fit_field(fit: FieldFit, errors: Errors, progress: Progress) -> FittedField | Obstacle:
+    """To single steps or, if the data is noisy, through a filter. `errors` follow its warm-up."""
     narrow = isinstance(fit, StepFit)
 
     def needs_filter(errors: Errors) -> bool:
         return errors.noisy and (narrow or errors.noise > HARMLESS_NOISE)
 
-    fit.warm_up(ticks(progress, STAGE, 0, 0.25))
-    errors = examine(fit)
     if narrow and not errors.noisy and errors.unexplained > MOST_UNEXPLAINED_AT_FIRST:
         return Obstacle(Cause.UNPREDICTABLE_STEPS, errors.unexplained, MOST_UNEXPLAINED)
     kicks = np.setdiff1d(find_kicks(fit, errors), fit.samples.jumps - 1)  # no kick: a spike's top
@@ -124,10 +128,16 @@ def analyze_cycle(field: FittedField, amplitudes: int) -> Dynamics | Obstacle:
         return obstacle
     modes = slowest_modes(orbit, amplitudes)
     try:
-        uncertainty = estimate_uncertainty(fit, orbit, len(modes), noisy=noise > 0)
+        uncertainty = estimate_uncertainty(fit, orbit, modes, noisy=noise > 0)
     except NoCycle:
         return Obstacle(Cause.FRAGILE_CYCLE, fit.samples.period)
     return Dynamics(**vars(field), orbit=orbit, modes=modes, uncertainty=uncertainty)
+
+
+def _may_be_stiff(samples: Samples, errors: Errors) -> bool:
+    """Whether offsets vanish at once, or amounts all but do."""
+    signs = samples.fleeting.any() or samples.chart.logarithmic.any()
+    return bool(signs and not (errors.noisy or len(samples.jumps)))
 
 
 def learn_dynamics(
@@ -138,11 +148,35 @@ def learn_dynamics(
     device: torch.device,
     progress: Progress,
 ) -> Dynamics | Obstacle:
+    """Where the data may be stiff, there are two kinds of fit to try. The likelier goes first."""
     random = np.random.default_rng(seed)
     if isinstance(samples := usable_samples(recording, rhythm, random), Obstacle):
         return samples
     wide = samples.channels > FEW_CHANNELS or samples.chart.mixes
     fit = (WideFit if wide else StepFit)(samples, random, device)
-    if isinstance(field := fit_field(fit, progress), Obstacle):
-        return field
-    return analyze_cycle(field, amplitudes)
+    fit.warm_up(ticks(progress, STAGE, 0, 0.25))
+    errors = examine(fit)
+
+    def resolved() -> Dynamics | Obstacle:
+        field = fit_field(fit, errors, progress)
+        return field if isinstance(field, Obstacle) else analyze_cycle(field, amplitudes)
+
+    def stiff() -> Dynamics | Obstacle:
+        plain = usable_samples(recording, rhythm, random, logarithms=False)
+        if isinstance(plain, Obstacle):
+            return plain
+        own = StiffFit(plain, random, device)
+        own.warm_up(ticks(progress, STAGE, 0.25, 1))
+        return analyze_cycle(FittedField(own, 0, *np.zeros((2, plain.channels))), amplitudes)
+
+    if not _may_be_stiff(samples, errors):
+        return resolved()
+    # The small network does well on a few stiff channels, if it can have their logarithms.
+    beyond_it = wide or samples.channels < len(samples.scale)
+    likely = samples.fleeting.any() and beyond_it and samples.longest_step < LONGEST_STEP
+    outcomes = {}
+    for attempt in (stiff, resolved) if likely else (resolved, stiff):
+        outcomes[attempt] = outcome = attempt()
+        if isinstance(outcome, Dynamics) and outcome.uncertainty.fixes_sensitivity:
+            return outcome
+    return outcomes[resolved]  # only that can tell why Z is not fixed

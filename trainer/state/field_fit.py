@@ -21,6 +21,9 @@ class FieldFit(ABC):
     """A field, and the pool of steps that it is fitted to."""
 
     field: Field
+    # A multiple of the draws' deviation which, with the error shown, holds 95% of the true errors
+    # on known oscillators. Without noise they are the field's own, and add up along a trajectory.
+    draws_factor = 5.0
     stiffest_step = 1.0  # in the field's fastest time constants
 
     def __init__(

@@ -68,8 +68,10 @@ def _fit_autoencoder(dynamics: Dynamics, progress: Progress) -> Autoencoder:
     widths = [2 + sum(mode.latents for mode in modes), *HIDDEN, len(samples.scale)]
     decoder = Decoder(cycle, perceptron(widths), samples.scale)
     with torch.no_grad():
-        states = rollouts.states.flatten(0, 1).cpu()
-        states = states[torch.randperm(len(states))[:DECODER_EXAMPLES]]
+        # Later snapshots more often: only once the faster modes are gone can a state be rebuilt.
+        ages = torch.arange(len(rollouts.states)).repeat_interleave(rollouts.states.shape[1])
+        drawn = torch.multinomial(1.0 + ages, DECODER_EXAMPLES, replacement=True)
+        states = rollouts.states.flatten(0, 1).cpu()[drawn]
         states = as_tensor(chart.raw(states.numpy()))
         latents = encoder(states)
     tick = ticks(progress, "Fitting the decoder", 0.9, 1)
@@ -93,7 +95,13 @@ def _warnings(modes: list[Mode], uncertainty: Uncertainty, asked: int) -> list[s
             "An amplitude dies out within a small part of a period, so its latent is the offset "
             "from the cycle, which decays at the stated rate only on average."
         )
-    if asked > 1 and (latents := sum(mode.latents for mode in modes)) > asked:
+    latents = sum(mode.latents for mode in modes)
+    if any(mode.flips for mode in modes):
+        found.append(
+            f"The model has {latents} amplitudes. A mode that changes its sign at each turn "
+            "takes two, which have one decay rate."
+        )
+    elif latents > asked > 1:
         found.append(f"The model has {latents} amplitudes, since the last two are a complex pair.")
     return found
 

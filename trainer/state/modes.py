@@ -11,6 +11,7 @@ from trainer.state.orbit import NODES, Orbit, compose
 # Past this ratio between the gradient's sizes round the cycle, no network can hold a mode's exact
 # amplitude. That is the mark of a decay that is over in a small part of a period.
 WIDEST_GRADIENT = 100.0
+SAME_ANGLE = 1e-3  # rad a period
 
 
 @dataclass(frozen=True)
@@ -18,10 +19,16 @@ class Mode:
     exponent: complex  # per unit of the field's time; a pair is given by its upper member
     gradient: Array  # [NODES, channels], complex: of the amplitude on the cycle, about 1 in size
     exact: bool  # otherwise the amplitude is the offset along the mode, decaying so on average
+    flips: bool  # whether its multiplier is negative
 
     @property
     def latents(self) -> int:
+        """One that flips takes two as well: no single smooth number changes sign at each turn."""
         return 2 if self.exponent.imag else 1
+
+    @property
+    def directions(self) -> int:
+        return 1 if self.flips else self.latents
 
 
 def spectrum(orbit: Orbit) -> tuple[Array, Array]:
@@ -38,8 +45,11 @@ def spectrum(orbit: Orbit) -> tuple[Array, Array]:
     roots, vectors = np.linalg.eig(cyclic.reshape(segments * channels, -1))
     logs = np.log(roots.astype(complex) + 1e-300) * segments
     # One root of each multiplier; a negative multiplier turns by half a circle, and makes a pair.
-    kept = np.flatnonzero((logs.imag >= 0) & (logs.imag < math.pi + 1e-3))
+    kept = np.flatnonzero((logs.imag >= 0) & (logs.imag < math.pi + SAME_ANGLE))
     kept = np.delete(kept, np.argmin(np.abs(logs[kept])))  # the phase itself
+    if not len(kept):  # all decay so fast that rounding has turned their roots
+        kept = np.argsort(-logs.real)[[segments]]
+        logs = logs.real + 0j
     kept = kept[np.argsort(-logs[kept].real)]
     return logs[kept] / orbit.period, vectors[:, kept].T.reshape(len(kept), segments, channels)
 
@@ -55,13 +65,14 @@ def _mode(orbit: Orbit, exponent: complex, covectors: Array) -> Mode:
     )
     sizes = np.linalg.norm(gradient, axis=1, keepdims=True) + 1e-300
     exact = bool(sizes.max() < WIDEST_GRADIENT * sizes.min())
-    return Mode(exponent, gradient / (np.median(sizes) if exact else sizes), exact)
+    flips = abs(exponent.imag * orbit.period - math.pi) < SAME_ANGLE
+    return Mode(exponent, gradient / (np.median(sizes) if exact else sizes), exact, flips)
 
 
-def slowest_modes(orbit: Orbit, latents: int) -> list[Mode]:
-    """The slowest modes that fill `latents` amplitudes, with one more where a pair would split."""
+def slowest_modes(orbit: Orbit, count: int) -> list[Mode]:
+    """The slowest modes that span `count` directions, with one more where a pair would split."""
     modes: list[Mode] = []
     for exponent, covectors in zip(*spectrum(orbit), strict=True):
-        if sum(mode.latents for mode in modes) < latents:
+        if sum(mode.directions for mode in modes) < count:
             modes.append(_mode(orbit, complex(exponent), covectors))
     return modes

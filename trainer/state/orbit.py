@@ -2,6 +2,7 @@
 
 import copy
 import math
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -155,16 +156,24 @@ def _loop_from_reset(field: Field, reset: Reset, step: float) -> tuple[Array, fl
     return np.roll(trace(period * np.arange(1, NODES + 1) / NODES), 1, axis=0), period
 
 
+def _smooth_orbit(field: Field, samples: Samples, longest_step: float) -> Orbit:
+    """The steps that suit most states may be too long for the stiffest stretch of the cycle."""
+    for step in (longest_step, longest_step / 4):
+        with suppress(NoCycle):
+            loop, period = _smooth_loop(field, samples, min(step / 2, math.tau / 200))
+            return close_orbit(field, loop, period, math.ceil(period / NODES / step))
+    raise NoCycle
+
+
 @torch.no_grad()
 def find_orbit(field: Field, samples: Samples, longest_step: float) -> Orbit:
     if len(samples.jumps):
         field = copy.deepcopy(field).cpu().double()
         reset = fit_reset(field, samples, np.random.default_rng(0))
         loop, period = _loop_from_reset(field, reset, min(longest_step, math.tau / 200))
+        orbit = close_orbit(field, loop, period, math.ceil(period / NODES / longest_step), reset)
     else:
-        reset, step = None, min(longest_step / 2, math.tau / 200)
-        loop, period = _smooth_loop(field, samples, step)
-    orbit = close_orbit(field, loop, period, math.ceil(period / NODES / longest_step), reset)
+        reset, orbit = None, _smooth_orbit(field, samples, longest_step)
     # An offset along the cycle must come back as it left. If not, a jump was stepped too coarsely.
     while np.abs(orbit.multipliers - 1).min() > NEUTRAL:
         if orbit.steps >= MOST_STEPS:

@@ -1,12 +1,13 @@
 """Figures that need no truth, measured on the trajectories that were held out."""
 
 import math
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from controller.arrays import Array, mean_angle, rms, wrap
+from controller.arrays import Array, mean_angle, rms, rounded, wrap
 from controller.model.manifest import Calibration
 from trainer.autoencoder import Autoencoder, angle, as_tensor, phase_gradient
 from trainer.calibration import by_distance
@@ -72,13 +73,21 @@ def _gradient_figures(autoencoder: Autoencoder, samples: Samples) -> dict[str, f
     }
 
 
+@torch.no_grad()
+def _amplitude_range(samples: Samples, autoencoder: Autoencoder) -> list[float]:
+    """The size that each amplitude reaches, but for a few wild states."""
+    rows = np.r_[samples.starts, samples.draw(MOST_ROWS // 10, np.random.default_rng(0))]
+    sizes = autoencoder.encoder(_raw(samples, rows))[:, 2:].abs().numpy()
+    return rounded(np.quantile(sizes, 0.998, axis=0))
+
+
 def _held_out(samples: Samples) -> tuple[Array, list[Array]]:
     """Its rows, and the places of each unbroken run among them."""
     rows = np.flatnonzero(samples.held_out)[:MOST_ROWS]
     return rows, np.split(np.arange(len(rows)), np.flatnonzero(samples.ends[rows])[:-1] + 1)
 
 
-def held_out_quality(samples: Samples, autoencoder: Autoencoder, omega: float) -> dict[str, float]:
+def held_out_quality(samples: Samples, autoencoder: Autoencoder, omega: float) -> dict[str, Any]:
     rows, places = _held_out(samples)
     raw = _raw(samples, rows)
     phases = _phases(autoencoder, raw)
@@ -90,11 +99,12 @@ def held_out_quality(samples: Samples, autoencoder: Autoencoder, omega: float) -
         far = autoencoder.step(raw)[:, 2].numpy() > OFF_CYCLE**2
     # In the data's own spread, since a channel that is still on the cycle may move far off it.
     misses = sizes((rebuilt - raw).numpy() / np.maximum(samples.scale, raw.numpy().std(axis=0)))
-    quality = {
+    quality: dict[str, Any] = {
         "held_out_trajectories": len(runs),
         "phase_drift": float(np.median([rms(drift) for drift in drifts])),
         "phase_drift_at_start": float(np.median([abs(drift[0]) for drift in drifts])),
         "reconstruction_error": rms(misses[_clear_of_reset(samples, phases)]),
+        "amplitude_range": _amplitude_range(samples, autoencoder),
         **_gradient_figures(autoencoder, samples),
     }
     if far.any():

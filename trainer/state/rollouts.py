@@ -17,7 +17,7 @@ from trainer.state.dynamics import Dynamics
 from trainer.state.orbit import NODES
 from trainer.state.reset import follow
 from trainer.state.samples import nearest
-from trainer.state.wide_fit import WideFit
+from trainer.state.step_fit import StepFit
 
 SNAPSHOTS = (0, 1 / 64, 1 / 24, 1 / 8, 1 / 3, 2 / 3, 1)  # dense early, where states differ most
 DECAYS = 1.5  # time constants of the slowest mode that a rollout lasts
@@ -53,7 +53,7 @@ def typical_offset(dynamics: Dynamics) -> float:
 def _shape_of_offsets(dynamics: Dynamics) -> Array:
     """Turns offsets that are even in all coordinates into ones spread like the data's."""
     samples, cycle = dynamics.fit.samples, dynamics.orbit.states
-    if not isinstance(dynamics.fit, WideFit):
+    if isinstance(dynamics.fit, StepFit):
         return np.eye(samples.channels)
     rows = np.r_[samples.starts, samples.draw(2 * samples.channels, dynamics.fit.random)]
     offsets = samples.states[rows] - cycle[nearest(samples.states[rows], cycle)[0]]
@@ -76,7 +76,7 @@ def _starts(dynamics: Dynamics, count: int) -> Tensor:
 def _followed(dynamics: Dynamics, times: Array, count: int) -> Rollouts:
     fit, reset, period = dynamics.fit, dynamics.orbit.reset, dynamics.orbit.period
     step, block = min(fit.longest_step, period / STEPS_A_PERIOD), count
-    if isinstance(fit, WideFit):
+    if not isinstance(fit, StepFit):
         step, block = min(max(fit.stable_step, step), period / STEPS_A_PERIOD), BLOCK
         count = min(count, math.ceil(WORK / fit.field.size * step / times[-1]))
     snapshots = [_starts(dynamics, count)]

@@ -16,6 +16,7 @@ SURVEYED = 20_000  # steps, from which the filled subspace is found
 BLOCK_PERIODS = 4  # a long trajectory is held out in blocks, since it cannot be held out whole
 HELD_OUT_SHARE = 0.1
 CELL = 0.2  # standard deviations: states closer than this say much the same about the dynamics
+FLEETING = 5.0  # times that an offset shrinks from one sample to the next
 QUITE_DIFFERENT = 1.0  # radians
 ENOUGH_A_PERIOD = 200  # samples; finer recordings are thinned towards this
 LARGEST_THINNED_STEP = 0.5  # standard deviations, so that thinning never steps over a spike
@@ -76,6 +77,21 @@ class Samples:
         _, cell_of, counts = np.unique(cells, return_inverse=True, return_counts=True)
         return 1 / counts[cell_of]
 
+    @cached_property
+    def fleeting(self) -> Array:
+        """[recorded channels]: whether an offset is mostly over by the next sample."""
+        starts = self.starts[self.ahead[self.starts] > 2]
+        moves = np.diff(self.states[starts + np.arange(4)[:, None]], axis=0) @ self.chart.inverse
+        first, second = np.median(np.abs(np.diff(moves, axis=0)), axis=1)
+        return np.asarray(first > FLEETING * second)
+
+    @cached_property
+    def longest_step(self) -> float:
+        """In standard deviations: the furthest that a channel moves in a sample, on the cycle."""
+        rows = np.flatnonzero((self.ahead > 0) & (self.ahead <= self.per_period))[:SURVEYED]
+        moves = (self.states[rows + 1] - self.states[rows]) @ self.chart.inverse
+        return float(np.quantile(np.abs(moves).max(axis=1), 1 - 1 / self.per_period))
+
     def draw(
         self, count: int, random: np.random.Generator, ahead: int = 1, evenness: float = 1.0
     ) -> Array:
@@ -103,9 +119,8 @@ class Samples:
         states = np.concatenate(
             [block @ basis for block in np.array_split(self.states, 100)], dtype=np.float32
         )
-        return replace(
-            self, states=states, cycle=self.cycle @ basis, chart=self.chart.within(basis)
-        )
+        chart = self.chart.within(basis, self.states[rows].astype(float))
+        return replace(self, states=states, cycle=self.cycle @ basis, chart=chart)
 
     def cut_after(self, rows: Array, cut: bool = True) -> "Samples":
         ends = self.ends.copy()

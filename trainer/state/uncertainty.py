@@ -16,9 +16,9 @@ from controller.arrays import Array, rms
 from controller.response.curve import FIXED_ERROR
 from trainer.state.disturbances import disturbed_directions
 from trainer.state.field_fit import FieldFit
-from trainer.state.modes import spectrum
+from trainer.state.modes import Mode, spectrum
 from trainer.state.orbit import NODES, Orbit, close_again
-from trainer.state.validation import sensitivity_error
+from trainer.state.validation import decay_error, sensitivity_error
 
 FIXED_WITHIN = 2 * FIXED_ERROR  # a figure is not fixed if its 95% band is a larger share of it
 DRAWS = 8
@@ -29,11 +29,10 @@ SMOOTHING = NODES // 32  # nodes over which variances are averaged, to steady a 
 # these shares of its channel's mean and of the mean over all.
 FROM_CHANNEL, FROM_ALL = 0.5, 0.1
 # Multiples of the draws' deviation, and of the error shown, that together hold 95% of the true
-# errors on known oscillators. The errors of a noise-free fit are the network's own, alike along a
-# trajectory, so they add up more.
+# errors on known oscillators.
 BAND_WITH_NOISE = 1.8
-BAND_WITHOUT_NOISE = 6.0
 BAND_OF_SHOWN = 1.4
+MAX_UNSHOWN = 12.0  # times the error that is shown; known oscillators have hidden up to as much
 LEAST_BAND = 3e-4  # of Z's size: a bias so smooth that neither shows it
 STILL = 0.01  # of a channel's spread in the data; with less on the cycle, that spread is its unit
 
@@ -72,7 +71,7 @@ def _redrawn(fit: FieldFit, orbit: Orbit, modes: int) -> tuple[Array, Array]:
         vector_to_parameters(best + NUDGE * torch.from_numpy(draw), field.parameters())
         other = close_again(field, orbit, NUDGE, fit.random)
         changes.append(_change_of_sensitivity(orbit, other) / NUDGE)
-        rate_changes.append((spectrum(other)[0][:modes].real / rates - 1) / NUDGE)
+        rate_changes.append((np.resize(spectrum(other)[0].real, modes) / rates - 1) / NUDGE)
     return np.array(changes), np.array(rate_changes)
 
 
@@ -82,28 +81,36 @@ def _variance(errors: Array) -> Array:
     return variance + FROM_CHANNEL * variance.mean(axis=0) + FROM_ALL * variance.mean()
 
 
-def estimate_uncertainty(fit: FieldFit, orbit: Orbit, modes: int, noisy: bool) -> Uncertainty:
+def estimate_uncertainty(
+    fit: FieldFit, orbit: Orbit, modes: list[Mode], noisy: bool
+) -> Uncertainty:
     samples, chart = fit.samples, fit.samples.chart
-    changes, rate_changes = _redrawn(fit, orbit, modes)
-    factor = BAND_WITH_NOISE if noisy else BAND_WITHOUT_NOISE
+    changes, rate_changes = _redrawn(fit, orbit, len(modes))
+    factor = BAND_WITH_NOISE if noisy else fit.draws_factor
     shown = BAND_OF_SHOWN * sensitivity_error(fit, orbit, noisy)
     scale = chart.raw(orbit.states).std(axis=0)
     scale = np.where(scale > STILL * samples.scale, scale, samples.scale)
     directions = disturbed_directions(samples, orbit.states, scale)
 
-    # Errors are alike from phase to phase in the standardized channels, logarithms and all.
-    stretch = chart.stretch(orbit.states)
-    to_scaled = scale / stretch
+    to_scaled = scale / chart.stretch(orbit.states)
     sensitivity, drawn, shown = (
-        (each @ chart.basis.T * to_scaled) @ directions @ directions.T / to_scaled
+        (each @ chart.basis.T * to_scaled) @ directions @ directions.T
         for each in (orbit.sensitivity, factor * changes, shown[None])
     )
+    if not noisy:  # a few steps across a spike can rule the draws, where the trials bear Z out
+        drawn *= min(1, MAX_UNSHOWN * rms(shown) / (rms(drawn) + 1e-300))
     drawn, shown = _variance(drawn), _variance(shown)
     band = np.sqrt(drawn + shown + (LEAST_BAND * rms(sensitivity)) ** 2)
+    width = rms(band) / rms(sensitivity)
+    rates = np.maximum(factor * np.sqrt(np.mean(rate_changes**2, axis=0)), width)
+    if noisy:  # noise can hide a missing variable, whose effect outlasts the field's own modes
+        rates = np.maximum(rates, decay_error(fit, orbit, modes[0]))
+    # No sample shows the rate of an offset that is gone by the next.
+    rates[[-mode.exponent.real * samples.step > 1 for mode in modes]] = np.inf
     return Uncertainty(
-        band=band / stretch,
-        width=rms(band * to_scaled) / rms(sensitivity * to_scaled),
-        misfit=bool(np.sum((shown - drawn) * to_scaled**2) > 0),
+        band=band / scale,
+        width=width,
+        misfit=bool(np.sum(shown - drawn) > 0),
         directions=directions.shape[1],
-        rates=factor * np.sqrt(np.mean(rate_changes**2, axis=0)),
+        rates=rates,
     )

@@ -15,6 +15,7 @@ from scipy.ndimage import uniform_filter1d
 from controller.arrays import Array, rms
 from trainer.autoencoder import as_tensor
 from trainer.state.field_fit import FieldFit
+from trainer.state.modes import Mode
 from trainer.state.orbit import NODES, Orbit
 from trainer.state.samples import nearest
 
@@ -25,6 +26,7 @@ SECTORS = 32  # of the cycle, each with its own regression
 # since Z is the limit of small ones. Below the second, a sample is on the cycle.
 LARGE, SETTLED = 0.3, 0.02
 NOISY_SPAN = 1 / 8  # periods over which a noisy trajectory's phase is averaged
+SEEN_FOLDINGS = 2.0  # of a mode: first for faster ones to go, and then to watch its decay
 BEYOND_CHANCE = 1.5  # times the power that noise alone gives the regression, on average
 
 
@@ -147,3 +149,24 @@ def sensitivity_error(fit: FieldFit, orbit: Orbit, noisy: bool) -> Array:
         fitted, held_out = missed / offered
         errors *= max(1, held_out / fitted)
     return errors[np.round(np.arange(NODES) * SECTORS / NODES).astype(int) % SECTORS]
+
+
+def decay_error(fit: FieldFit, orbit: Orbit, mode: Mode) -> float:
+    """By what share the runs' own offsets surely decay at another rate than the slowest mode's.
+
+    Noise differs from one sample to the next, so it drops out of a product of two.
+    """
+    samples = fit.samples
+    lag = math.ceil(SEEN_FOLDINGS / (-mode.exponent.real * samples.step))
+    starts = samples.starts[samples.ahead[samples.starts] > 2 * lag + 1]
+    if len(starts) < 2:
+        return 0.0
+    states = samples.states[starts + np.array([[lag - 1], [lag], [2 * lag]])]
+    nodes = nearest(states.reshape(-1, samples.channels), orbit.states)[0].reshape(3, -1)
+    first, now, later = np.sum((states - orbit.states[nodes]) * mode.gradient[nodes], axis=2)
+    before = (now * first.conj()).real
+    after = (later * first.conj() * np.exp(-mode.exponent * lag * samples.step)).real
+    kept = after.sum() / before.sum()  # 1, if the rate is right
+    chance = 2 * np.linalg.norm(after - kept * before) / abs(before.sum())
+    nearest_kept = np.clip(1, kept - chance, kept + chance)
+    return abs(math.log(nearest_kept)) / SEEN_FOLDINGS if nearest_kept > 0 else math.inf
