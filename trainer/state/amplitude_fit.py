@@ -25,6 +25,7 @@ class _Stretch(nn.Module):
     """Leaves small values as they are, and lets large ones span decades."""
 
     def forward(self, values: Tensor) -> Tensor:
+        values = values.clamp(-3, 3)  # further out, it would only magnify rounding
         return values + values**3 + values**5 / 4
 
 

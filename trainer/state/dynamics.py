@@ -131,13 +131,9 @@ def analyze_cycle(field: FittedField, amplitudes: int) -> Dynamics | Obstacle:
         uncertainty = estimate_uncertainty(fit, orbit, modes, noisy=noise > 0)
     except NoCycle:
         return Obstacle(Cause.FRAGILE_CYCLE, fit.samples.period)
+    if not noise and uncertainty.width > 1:  # such a field would only mislead the encoder
+        return uncertainty.obstacle
     return Dynamics(**vars(field), orbit=orbit, modes=modes, uncertainty=uncertainty)
-
-
-def _may_be_stiff(samples: Samples, errors: Errors) -> bool:
-    """Whether offsets vanish at once, or amounts all but do."""
-    signs = samples.fleeting.any() or samples.chart.logarithmic.any()
-    return bool(signs and not (errors.noisy or len(samples.jumps)))
 
 
 def learn_dynamics(
@@ -169,11 +165,15 @@ def learn_dynamics(
         own.warm_up(ticks(progress, STAGE, 0.25, 1))
         return analyze_cycle(FittedField(own, 0, *np.zeros((2, plain.channels))), amplitudes)
 
-    if not _may_be_stiff(samples, errors):
+    # Amounts that all but vanish may be stiff too, though their offsets fall at an even pace.
+    may_be_stiff = samples.fleeting.any() or samples.chart.logarithmic.any()
+    spiky = samples.longest_step > LONGEST_STEP
+    if errors.noisy or len(samples.jumps) or (spiky and not wide) or not may_be_stiff:
         return resolved()
     # The small network does well on a few stiff channels, if it can have their logarithms.
-    beyond_it = wide or samples.channels < len(samples.scale)
-    likely = samples.fleeting.any() and beyond_it and samples.longest_step < LONGEST_STEP
+    likely = (
+        samples.fleeting.any() and not spiky and (wide or samples.channels < len(samples.scale))
+    )
     outcomes = {}
     for attempt in (stiff, resolved) if likely else (resolved, stiff):
         outcomes[attempt] = outcome = attempt()

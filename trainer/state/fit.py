@@ -17,7 +17,6 @@ from trainer.autoencoder import (
     as_tensor,
     perceptron,
 )
-from trainer.obstacles import Cause, Obstacle
 from trainer.progress import Progress, part, ticks
 from trainer.recording import Recording
 from trainer.state.amplitude_fit import HIDDEN, fit_amplitudes, fit_decoder
@@ -141,6 +140,5 @@ def fit_state_model(
         warnings=_warnings(modes, uncertainty, amplitudes),
     )
     if not uncertainty.fixes_sensitivity:
-        cause = Cause.MISSED_SHIFTS if uncertainty.misfit else Cause.WIDE_BAND
-        manifest = Obstacle(cause, uncertainty.width, FIXED_WITHIN).noted_in(manifest)
+        manifest = uncertainty.obstacle.noted_in(manifest)
     return autoencoder, manifest

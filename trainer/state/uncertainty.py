@@ -14,6 +14,7 @@ from torch.nn.utils import parameters_to_vector, vector_to_parameters
 
 from controller.arrays import Array, rms
 from controller.response.curve import FIXED_ERROR
+from trainer.obstacles import Cause, Obstacle
 from trainer.state.disturbances import disturbed_directions
 from trainer.state.field_fit import FieldFit
 from trainer.state.modes import Mode, spectrum
@@ -48,6 +49,12 @@ class Uncertainty:
     @property
     def fixes_sensitivity(self) -> bool:
         return self.width <= FIXED_WITHIN
+
+    @property
+    def obstacle(self) -> Obstacle:
+        """If it does not."""
+        cause = Cause.MISSED_SHIFTS if self.misfit else Cause.WIDE_BAND
+        return Obstacle(cause, self.width, FIXED_WITHIN)
 
 
 def _change_of_sensitivity(orbit: Orbit, other: Orbit) -> Array:
