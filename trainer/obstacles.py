@@ -109,6 +109,12 @@ class Obstacle:
             Cause.CORRELATED_ERRORS,
         )
 
+    @property
+    def of_the_fit(self) -> bool:
+        """Whether the data passed as a whole, disturbed state, and only the learning failed."""
+        causes = Cause.NO_STABLE_CYCLE, Cause.FRAGILE_CYCLE, Cause.MISSED_SHIFTS, Cause.WIDE_BAND
+        return self.cause in causes
+
     def noted_in(self, manifest: Manifest) -> Manifest:
         why = self.cause.value.format(evidence=self.evidence, limit=self.limit)
         advice = f"The data does not give the sensitivity Z (the phase response curve): {why}"

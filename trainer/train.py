@@ -73,7 +73,7 @@ def _fit_default(
     if not isinstance(outcome, Obstacle):
         return fit_state_model(recording, outcome, amplitudes, part(progress, 0.5, 1))
     autoencoder, manifest = fit_window_model(
-        recording, rhythm, seed, device, progress, present_may_do=not outcome.needs_window
+        recording, rhythm, seed, device, progress, not outcome.needs_window, outcome.of_the_fit
     )
     return autoencoder, outcome.noted_in(manifest)
 

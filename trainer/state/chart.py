@@ -57,7 +57,8 @@ class Chart:
 
     def raw_gradients(self, gradients: Array, states: Array) -> Array:
         """Gradients [n, coordinates] at `states`, such as Z, by the recorded channels."""
-        return gradients @ self.basis.T / self.stretch(states)
+        # With no part across the subspace, where the data says nothing.
+        return gradients @ np.linalg.pinv(self.inverse).T / self.stretch(states)
 
 
 def logarithm_floors(states: Array, cycle: Array) -> Array:

@@ -27,6 +27,7 @@ from trainer.window.present import NO_LAGS, present_parts
 from trainer.window.response import BAND_PHASES, Response, fit_response
 from trainer.window.waveform import fit_waveform, from_phase
 
+ENOUGH_TO_DRIVE = 0.2  # rad
 GOOD_ENOUGH = 0.03  # rad, held out: the present sample needs no window's help
 WINDOW_ADVANTAGE = 2.0  # nor does it unless a window is this many times as good
 
@@ -38,8 +39,12 @@ def fit_window_model(
     device: torch.device | str = "cpu",
     progress: Progress = silent,
     present_may_do: bool = False,
+    whole_state: bool = False,
 ) -> tuple[Autoencoder, Manifest]:
-    """If `present_may_do` and one sample gives the phase well enough, the model has no window."""
+    """If `present_may_do` and one sample gives the phase well enough, the model has no window.
+
+    Of a `whole_state` a rougher phase will do, since only such a model can drive it without Z.
+    """
     assert rhythm.period is not None
     torch.manual_seed(seed)
     random = np.random.default_rng(seed)
@@ -72,7 +77,9 @@ def fit_window_model(
         parts = present_parts(data, ticks(progress, "Trying without a window", 0.3, 0.6))
         rows = parts.data.rows(NO_LAGS, True, CHECKED_WINDOWS)
         present_error = np.abs(parts.reader.errors(parts.data.examples, rows)).mean()
-        if present_error < max(GOOD_ENOUGH, WINDOW_ADVANTAGE * error):
+        if present_error < max(
+            ENOUGH_TO_DRIVE if whole_state else GOOD_ENOUGH, WINDOW_ADVANTAGE * error
+        ):
             return assemble(parts, recording)
     parts = _window_parts(data, lags, ticks(progress, "Learning the phase", 0.6, 0.95))
     autoencoder, manifest = assemble(parts, recording)
