@@ -1,4 +1,6 @@
 PYTHON ?= python3
+# Add sbml, as in EXTRAS=dev,sbml, to test SBML files too. Its licence keeps it out of dev.
+EXTRAS ?= dev
 BIN := .venv/bin
 INSTALL := $(BIN)/pip install --quiet --no-compile --constraint constraints.txt --editable
 # Where Python may not write bytecode, parsing these would add two seconds to every start.
@@ -15,14 +17,14 @@ unexport PYTHONDONTWRITEBYTECODE
 demo: .venv/with-train  ## The paper's experiment, and then two neurons learned and locked from voltage alone
 	$(BIN)/phasesync demo --train
 
-test: .venv/with-dev  ## Every check
+test: .venv/with-$(EXTRAS)  ## Every check
 	$(MAKE) --jobs 2 lint compiled
 	$(MAKE) pytest
 
-compiled: .venv/with-dev  ## Fill Numba's cache, which several tests would otherwise do at once
+compiled: .venv/with-$(EXTRAS)  ## Fill Numba's cache, which several tests would otherwise do at once
 	$(BIN)/python -c "import phasesync; phasesync.Controller('stuart-landau', ['x1', 'x2'], 0.01)"
 
-lint: .venv/with-dev
+lint: .venv/with-$(EXTRAS)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
@@ -30,7 +32,7 @@ lint: .venv/with-dev
 	$(OTHER_SYSTEM) darwin
 	$(BIN)/lint-imports
 
-pytest: .venv/with-dev
+pytest: .venv/with-$(EXTRAS)
 	OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadfile \
 	    --no-loadscope-reorder
 

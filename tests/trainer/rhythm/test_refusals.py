@@ -85,6 +85,12 @@ def test_chaos_is_refused(attractor, part):
     assert "chaos" in refusal(recording_of(attractor[part]))
 
 
+@pytest.mark.parametrize(("c", "chaotic"), [(4.3, True), (4.0, False), (3.5, False)])
+def test_weak_chaos_is_told_from_the_cycles_that_lead_to_it(c, chaotic):
+    states = integrate(rossler(c), [[3, 3, 1]], 0.15, 18000, substeps=1)[0, 2000:]
+    assert ("chaos" in (find_rhythm(recording_of([states])).refusal or "")) == chaotic
+
+
 def test_a_doubled_period_is_not_chaos():
     states = integrate(rossler(3.5), [[3, 3, 1]], 0.15, 3500, substeps=1)[0, 1000:]
     peaks, _ = signal.find_peaks(states[:, 0])
