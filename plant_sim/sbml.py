@@ -40,7 +40,8 @@ class Reactions:
         except RuntimeError as error:
             cause = " ".join(str(error).split()).partition(", at ")[0]
             raise PhasesyncError(f"Cannot load {name}: {cause:.400}") from None
-        runner, model = self._runner, self._runner.model
+        runner: Any = self._runner
+        model = runner.model
         if events := model.getEventIds():
             raise PhasesyncError(
                 f"{name} has events ({', '.join(events):.200}), which a push could step over "

@@ -28,7 +28,7 @@ class Cell:
 
         roadrunner.Logger.setLevel(roadrunner.Logger.LOG_FATAL)
         self.runner: Any = roadrunner.RoadRunner(str(path))
-        runner = self.runner
+        runner: Any = self.runner
         runner.integrator.relative_tolerance, runner.integrator.maximum_num_steps = 1e-7, 10**6
         species, assigned = runner.model.getFloatingSpeciesIds(), runner.getAssignmentRuleIds()
         names = dict.fromkeys([*species, *runner.getRateRuleIds()])
