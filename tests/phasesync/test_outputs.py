@@ -126,7 +126,7 @@ def test_evaluate_keeps_or_replaces_every_file_of_an_earlier_evaluation(cli):
     first = names()
     cli(*line, "--overwrite")
     assert names() == first
-    assert cli(*line).stderr.count("moved to") == len(first) == 8
+    assert cli(*line).stderr.count("moved to") == len(first) == 9
     assert names() == sorted(first + [name.replace(".", "-1.") for name in first])
 
 

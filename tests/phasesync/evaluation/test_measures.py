@@ -22,6 +22,7 @@ def test_the_closed_form_has_no_error_whatever_its_origin_or_channel_order(model
     errors = vars(score(model)).copy()
     assert errors.pop("band_coverage") is None
     assert errors.pop("encoder_gradient") < 1e-4
+    assert errors.pop("amplitude") == 1  # the share that decays as it should
     assert max(errors.values()) < 1e-5
 
 
