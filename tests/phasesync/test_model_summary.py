@@ -39,14 +39,13 @@ def test_figures_have_their_units():
         "window": "0.5 ms",
         "period": "1.189 ms",
         "omega": "5.283 rad/ms",
-        "decay rates": "-2 per ms",
         "phase error": "0.05 rad",
         "response error": "4%, 20%",
         "held out cycles": "12",
     }
 
 
-@pytest.mark.parametrize(("changes", "words"), [({}, "offset from the cycle"), (WINDOW, "size")])
-def test_a_decay_rate_says_what_decays(changes, words):
-    meanings = {name: meaning for name, _, meaning in summary_rows(Exact(**changes))}
-    assert words in meanings["decay rates"]
+def test_only_a_model_of_a_whole_state_gives_a_decay_rate():
+    rows = {name: rest for name, *rest in summary_rows(Exact(training={"time_unit": "ms"}))}
+    assert rows["decay rates"] == ["-2 per ms", "how fast an offset from the cycle dies out"]
+    assert summarize(Exact(**WINDOW))["decay_rates"] is None

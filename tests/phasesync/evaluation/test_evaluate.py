@@ -36,7 +36,7 @@ def test_with_a_system_it_gives_the_measures_and_the_papers_figures(cli, tmp_pat
     result = json.loads(done.stdout)
     assert 0 < result["measures"]["psf"] < 0.01
     pictures = {path.stem for path in (tmp_path / "stuart-landau-evaluation").glob("*.png")}
-    assert pictures == {"phase", "cycle", "isochrons", "sensitivity", "amplitude"}
+    assert pictures == {"phase", "cycle", "isochrons", "sensitivity", "amplitude", "reconstruction"}
     assert all((tmp_path / name).stat().st_size for name in result["files"])
 
 

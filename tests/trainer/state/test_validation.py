@@ -13,6 +13,7 @@ from trainer.rhythm.finding import find_rhythm
 from trainer.state.disturbances import disturbed_directions
 from trainer.state.field import Field
 from trainer.state.field_fit import FieldFit
+from trainer.state.modes import slowest_modes
 from trainer.state.samples import samples_of
 from trainer.state.uncertainty import estimate_uncertainty
 from trainer.state.validation import sensitivity_error
@@ -81,7 +82,7 @@ def test_the_band_holds_a_wrong_form_that_resampling_cannot_show(samples, slip):
     fit = Certain(samples, SHEAR + slip)
     orbit = fit.orbit()
     errors, size = errors_of(fit, orbit)
-    uncertainty = estimate_uncertainty(fit, orbit, 1, noisy=False)
+    uncertainty = estimate_uncertainty(fit, orbit, slowest_modes(orbit, 1), noisy=False)
     assert np.mean(np.abs(errors) < uncertainty.band) > 0.95
     assert uncertainty.width < 3 * size
     assert uncertainty.misfit
@@ -91,7 +92,9 @@ def test_the_band_holds_a_wrong_form_that_resampling_cannot_show(samples, slip):
 @pytest.mark.parametrize("noise", [0, 0.05])
 def test_the_true_field_is_blamed_neither_for_curvature_nor_for_noise(noise):
     fit = Certain(laid_out(oscillators.record(200, noise=noise)), SHEAR)
-    assert estimate_uncertainty(fit, fit.orbit(), 1, noisy=noise > 0).width < 0.002 + noise / 2
+    orbit = fit.orbit()
+    uncertainty = estimate_uncertainty(fit, orbit, slowest_modes(orbit, 1), noisy=noise > 0)
+    assert uncertainty.width < 0.002 + noise / 2
 
 
 def test_only_the_directions_that_the_starts_take_are_claimed():
