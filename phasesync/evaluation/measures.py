@@ -73,12 +73,13 @@ def slowest_amplitude(model: Model, latents: Array) -> Array:
 
 def _amplitude_measures(comparison: Comparison) -> tuple[float, float]:
     model, cycle, states = comparison.model, comparison.cycle, comparison.settled[0]
-    before, after = (slowest_amplitude(model, model.encode(each)) for each in comparison.settled)
+    latents = [model.encode(each) for each in comparison.settled]
+    before, after = (slowest_amplitude(model, each) for each in latents)
     expected = before * np.exp(cycle.exponents[0].real * cycle.period / 2)
     phases = model.phase(states)
     offsets, misses = (
         np.linalg.norm((each - states) / comparison.scale, axis=1)
-        for each in (comparison.states(phases), model.decode(model.encode(states)))
+        for each in (comparison.states(phases), model.decode(latents[0]))
     )
     decaying = np.abs(after - expected) <= SAME_DECAY * expected
     return float(decaying.mean()), float(np.median(misses / offsets))

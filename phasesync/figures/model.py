@@ -19,7 +19,12 @@ from phasesync.evaluation.tables import (
     state_names,
 )
 from phasesync.figures.canvas import new_figure, phase_axis, plain
-from phasesync.figures.off_cycle import amplitude_figure, isochron_figure, reconstruction_figure
+from phasesync.figures.off_cycle import (
+    amplitude_figure,
+    isochron_figure,
+    reconstruction_figure,
+    relaxations,
+)
 
 LEARNED = {"color": "tab:red", "linewidth": 1.8, "label": "learned"}
 TRUE = {"color": "black", "linewidth": 1.0, "linestyle": "--", "label": "true"}
@@ -175,6 +180,7 @@ def model_figures(
     if plane and (model.manifest.sensitivity_fixed or unsure):  # their slope is Z
         figures["isochrons"] = isochron_figure(model, plane, comparison)
     if comparison:
-        figures["amplitude"] = amplitude_figure(comparison)
-        figures["reconstruction"] = reconstruction_figure(comparison)
+        returns = relaxations(comparison)
+        figures["amplitude"] = amplitude_figure(comparison, *returns)
+        figures["reconstruction"] = reconstruction_figure(comparison, *returns)
     return figures

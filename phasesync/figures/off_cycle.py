@@ -81,7 +81,7 @@ def isochron_figure(
     return figure
 
 
-def _relaxations(comparison: Comparison) -> tuple[Array, Array]:
+def relaxations(comparison: Comparison) -> tuple[Array, Array]:
     """Times, and the states [times, starts, columns] of true trajectories that return."""
     model = comparison.model
     rate = comparison.cycle.exponents[0].real
@@ -90,9 +90,9 @@ def _relaxations(comparison: Comparison) -> tuple[Array, Array]:
     return times, comparison.relax(comparison.truth.states[:RELAXATIONS], times)
 
 
-def reconstruction_figure(comparison: Comparison) -> Figure:
+def reconstruction_figure(comparison: Comparison, times: Array, states: Array) -> Figure:
     """One of those trajectories, and what the decoder makes of its phase and amplitudes."""
-    model, (times, states) = comparison.model, _relaxations(comparison)
+    model = comparison.model
     true, names = states[:, 0], model.manifest.channels[:MAX_PANELS]
     rebuilt = model.decode(model.encode(true))
     figure, axes = new_figure("Reconstruction of a return to the cycle", len(names))
@@ -104,9 +104,9 @@ def reconstruction_figure(comparison: Comparison) -> Figure:
     return figure
 
 
-def amplitude_figure(comparison: Comparison) -> Figure:
+def amplitude_figure(comparison: Comparison, times: Array, states: Array) -> Figure:
     """The slowest amplitude along true trajectories that relax to the cycle."""
-    model, (times, states) = comparison.model, _relaxations(comparison)
+    model = comparison.model
     rate = model.manifest.decay_rates[0]
     latents = np.stack([model.encode(moment) for moment in states])
     sizes = slowest_amplitude(model, latents)

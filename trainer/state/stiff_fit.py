@@ -131,9 +131,8 @@ class StiffFit(FieldFit):
     def _rough_sensitivity(self) -> Tensor:
         """[POOL, coordinates], after each step. Along a run of the data, so it needs no cycle."""
         samples = self.samples
-        last = (first := samples.starts[samples.ahead[samples.starts].argmax()]) + samples.ahead[
-            first
-        ]
+        first = samples.starts[samples.ahead[samples.starts].argmax()]
+        last = first + samples.ahead[first]
         run = samples.states[max(last - samples.per_period, first) : last]
         maps = self.field.transitions(as_tensor(run, self.device), samples.step, 2)[1].cpu().numpy()
         covector, rows = np.ones(samples.channels), []

@@ -63,9 +63,8 @@ def limit_command(limits: Limits) -> None:
                 for c in range(inputs):
                     start = kept * last[i * inputs + c]
                     u[i * inputs + c] = start + share * (u[i * inputs + c] - start)
-                if scale_down(
-                    u, i, inputs, left / hold, False
-                ):  # no charge for a ramp down, so zero wins
+                # With no charge for a ramp down, zero wins.
+                if scale_down(u, i, inputs, left / hold, False):
                     faults[i] |= CHARGE_SPENT
         held_back[i] |= changed
     if slew < math.inf:  # which may have carried it past the bound, and then zero wins

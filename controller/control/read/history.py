@@ -105,10 +105,8 @@ def add_samples(history: History, t: float, block: Array) -> None:
 def fill_windows(history: History, windows: Array) -> None:
     """`windows` is [oscillators, lags × channels], newest first."""
     times, samples, ages, room = history.times, history.samples, history.ages, len(history.times)
-    older, channels = (
-        min(history.count, room) - 1,
-        samples.shape[2],
-    )  # samples, than the one in hand
+    older = min(history.count, room) - 1  # samples, than the one in hand
+    channels = samples.shape[2]
     earlier = later = (history.count - 1) % room
     for lag in range(len(ages)):
         time = history.t - ages[lag]

@@ -13,7 +13,7 @@ from phasesync.evaluation.comparison import Comparison, find_truth
 from phasesync.evaluation.tables import write_tables
 from phasesync.figures.canvas import save_figure
 from phasesync.figures.model import cycle_figure, model_figures
-from phasesync.figures.off_cycle import amplitude_figure
+from phasesync.figures.off_cycle import amplitude_figure, relaxations
 from plant_sim.paper_systems import PAPER_SYSTEMS
 from tests.phasesync.evaluation.closed_form import Delayed, Exact
 
@@ -78,7 +78,8 @@ def test_pyplot_shows_a_models_figures_until_they_are_saved(tmp_path):
 
 
 def test_the_exact_amplitude_lies_on_the_drawn_exponential():
-    lines = amplitude_figure(Comparison(Exact(), find_truth(SYSTEM))).axes[1].lines
+    comparison = Comparison(Exact(), find_truth(SYSTEM))
+    lines = amplitude_figure(comparison, *relaxations(comparison)).axes[1].lines
     curves = np.array([line.get_ydata() for line in lines])
     assert curves[:5] == pytest.approx(curves[5:], rel=1e-3)
 
