@@ -56,6 +56,11 @@ def command(
     folder = out or Path(f"{home.name}-evaluation")
     if folder.resolve().is_relative_to(home):
         raise PhasesyncError(f"{folder} is inside the model's folder. Name another with --out.")
+    if isochrons:  # before the measures, which may take a minute
+        require("matplotlib", "plot", "Drawing isochrons")
+        from phasesync.figures.model import named_plane
+
+        named_plane(loaded, names(isochrons))
     reads = [home, Path(system) if system else None]
     context.with_resource(claim([folder / name for name in FILES], reads, overwrite))
     comparison = measures = None

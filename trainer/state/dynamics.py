@@ -3,12 +3,14 @@
 Each test of the data is made as early as it can be, to save the fit that follows it.
 """
 
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
 
 from controller.arrays import Array, rms
+from controller.response.curve import FIXED_ERROR
 from trainer.obstacles import Cause, Obstacle
 from trainer.progress import Progress, ticks
 from trainer.recording import Recording
@@ -19,12 +21,12 @@ from trainer.state.disturbances import lack_of_disturbance
 from trainer.state.field_fit import FieldFit
 from trainer.state.filter_fit import FilterFit
 from trainer.state.jumps import find_jumps, too_many_resets, unexplained_resets
+from trainer.state.map_fit import MapFit
 from trainer.state.modes import Mode, slowest_modes
 from trainer.state.orbit import NoCycle, Orbit
 from trainer.state.samples import Samples, samples_of
 from trainer.state.step_fit import StepFit
-from trainer.state.stiff_fit import StiffFit
-from trainer.state.uncertainty import Uncertainty, estimate_uncertainty
+from trainer.state.uncertainty import FIXED_WITHIN, Uncertainty, estimate_uncertainty
 from trainer.state.wide_fit import WideFit
 
 WIDEST_VARIATION = 0.12  # of cycle lengths; past this no state fixes what comes next
@@ -34,7 +36,7 @@ MOST_MISREAD = 0.1  # past this, the cycle crosses or lingers on itself
 MOST_UNEXPLAINED_AT_FIRST = 0.1  # of a step, after the first rough fit
 MOST_UNEXPLAINED = 0.02  # and after the whole fit, where complete states leave a tenth of this
 MOST_AUTOCORRELATION = 0.12  # a filter's innovations are white if the state is complete
-LONGEST_STEP = 1.5  # standard deviations: the stiff fit blurs a spike that moves further in one
+LONGEST_STEP = 3.0  # standard deviations: a map blurs a spike that moves further in one sample
 STAGE = "Learning the dynamics"
 
 
@@ -102,11 +104,19 @@ def fit_field(fit: FieldFit, errors: Errors, progress: Progress) -> FittedField 
 
     if narrow and not errors.noisy and errors.unexplained > MOST_UNEXPLAINED_AT_FIRST:
         return Obstacle(Cause.UNPREDICTABLE_STEPS, errors.unexplained, MOST_UNEXPLAINED)
-    kicks = np.setdiff1d(find_kicks(fit, errors), fit.samples.jumps - 1)  # no kick: a spike's top
-    fit.samples = fit.samples.cut_after(kicks)
+    uncut = fit.samples
+
+    def cut_at_kicks() -> Array:
+        fit.samples = uncut
+        rows = np.setdiff1d(find_kicks(fit, errors), uncut.jumps - 1)  # no kick: a spike's top
+        fit.samples = uncut.cut_after(rows)
+        return rows
+
+    kicks = cut_at_kicks()
     if not needs_filter(errors):
         fit.settle(ticks(progress, STAGE, 0.25, 1))
         errors = examine(fit)
+        kicks = cut_at_kicks() if len(kicks) else kicks  # the rough field took spikes for some
     if needs_filter(errors):
         field = _fit_through_noise(fit, errors, progress)
         return field if isinstance(field, Obstacle) else replace(field, kicks=len(kicks))
@@ -136,6 +146,10 @@ def analyze_cycle(field: FittedField, amplitudes: int) -> Dynamics | Obstacle:
     return Dynamics(**vars(field), orbit=orbit, modes=modes, uncertainty=uncertainty)
 
 
+def _width(outcome: Dynamics | Obstacle) -> float:
+    return math.inf if isinstance(outcome, Obstacle) else outcome.uncertainty.width
+
+
 def learn_dynamics(
     recording: Recording,
     rhythm: Rhythm,
@@ -144,7 +158,7 @@ def learn_dynamics(
     device: torch.device,
     progress: Progress,
 ) -> Dynamics | Obstacle:
-    """Where the data may be stiff, there are two kinds of fit to try. The likelier goes first."""
+    """Where the data may be stiff, a field and a map are tried, the likelier first."""
     random = np.random.default_rng(seed)
     if isinstance(samples := usable_samples(recording, rhythm, random), Obstacle):
         return samples
@@ -153,30 +167,30 @@ def learn_dynamics(
     fit.warm_up(ticks(progress, STAGE, 0, 0.25))
     errors = examine(fit)
 
-    def resolved() -> Dynamics | Obstacle:
+    def by_field() -> Dynamics | Obstacle:
         field = fit_field(fit, errors, progress)
         return field if isinstance(field, Obstacle) else analyze_cycle(field, amplitudes)
 
-    def stiff() -> Dynamics | Obstacle:
+    def by_map() -> Dynamics | Obstacle:
         plain = usable_samples(recording, rhythm, random, logarithms=False)
         if isinstance(plain, Obstacle):
             return plain
-        own = StiffFit(plain, random, device)
+        own = MapFit(plain, random, device)
         own.warm_up(ticks(progress, STAGE, 0.25, 1))
+        if (unexplained := examine(own).unexplained) > MOST_UNEXPLAINED:
+            return Obstacle(Cause.UNPREDICTABLE_STEPS, unexplained, MOST_UNEXPLAINED)
         return analyze_cycle(FittedField(own, 0, *np.zeros((2, plain.channels))), amplitudes)
 
     # Amounts that all but vanish may be stiff too, though their offsets fall at an even pace.
-    may_be_stiff = samples.fleeting.any() or samples.chart.logarithmic.any()
-    spiky = samples.longest_step > LONGEST_STEP
-    if errors.noisy or len(samples.jumps) or (spiky and not wide) or not may_be_stiff:
-        return resolved()
-    # The small network does well on a few stiff channels, if it can have their logarithms.
-    likely = (
-        samples.fleeting.any() and not spiky and (wide or samples.channels < len(samples.scale))
-    )
+    stiff = samples.fleeting.any() or samples.chart.logarithmic.any()
+    if errors.noisy or len(samples.jumps) or samples.longest_step > LONGEST_STEP or not stiff:
+        return by_field()
+    # The narrow field does well on a few stiff channels, if it can have their logarithms.
+    map_first = samples.fleeting.any() and (wide or samples.channels < len(samples.scale))
     outcomes = {}
-    for attempt in (stiff, resolved) if likely else (resolved, stiff):
+    for attempt in (by_map, by_field) if map_first else (by_field, by_map):
         outcomes[attempt] = outcome = attempt()
-        if isinstance(outcome, Dynamics) and outcome.uncertainty.fixes_sensitivity:
-            return outcome
-    return outcomes[resolved]  # only that can tell why Z is not fixed
+        if _width(outcome) < FIXED_ERROR:
+            break
+    best = min(outcomes.values(), key=_width)
+    return best if _width(best) <= FIXED_WITHIN else outcomes[by_field]  # that one can tell why

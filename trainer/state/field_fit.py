@@ -15,6 +15,7 @@ from trainer.state.orbit import Orbit, find_orbit
 from trainer.state.samples import Samples
 
 MOST_SUBSTEPS = 16
+STEPS_A_PERIOD = 80  # of a rollout, at least
 
 
 class FieldFit(ABC):
@@ -52,6 +53,10 @@ class FieldFit(ABC):
     def longest_step(self) -> float:
         return self.samples.step / self.substeps
 
+    @property
+    def rollout_step(self) -> float:
+        return max(self.stable_step, self.longest_step)
+
     def choose_substeps(self) -> None:
         rates = torch.linalg.eigvals(self.field.slopes(self.states[:1000])).abs().amax(dim=1)
         self.stable_step = self.stiffest_step / max(float(rates.quantile(0.99)), 1.0)
@@ -68,10 +73,18 @@ class FieldFit(ABC):
         errors = torch.cat([self.change(block) for block in states.split(8192)]) - (later - states)
         return errors.nan_to_num(1e3, 1e3, 1e3).cpu().numpy()
 
+    def legs(self, times: Array) -> tuple[Array, Array]:
+        """How to follow the field near each of `times`: those reached, and the steps between."""
+        step = min(self.rollout_step, math.tau / STEPS_A_PERIOD)
+        return times, np.ceil(np.diff(times) / step).astype(int)
+
+    def _find_orbit(self) -> Orbit:
+        return find_orbit(self.field, self.samples, self.longest_step)
+
     def orbit(self) -> Orbit:
         """Kept while the field stays as it is. With a reset, it depends on the samples too."""
         parts = self.field.state_dict().values()
         key = b"".join(part.cpu().numpy().tobytes() for part in parts), self.substeps
         if key not in self._orbits or len(self.samples.jumps):
-            self._orbits = {key: find_orbit(self.field, self.samples, self.longest_step)}
+            self._orbits = {key: self._find_orbit()}
         return self._orbits[key]

@@ -34,7 +34,7 @@ class Orbit:
     maps: Array  # [NODES, channels, channels]: what becomes of a small offset by the next node
     tangents: Array  # [NODES, channels], per radian
     period: float  # in the field's time, so near 2π
-    steps: int  # of Runge–Kutta, from one node to the next
+    steps: int  # of Runge–Kutta, from one node to the next; 0 for a map
     reset: Reset | None = None  # if there is one, it comes straight after the first node
 
     def carried_back(self, covector: Array, first: int = 0, last: int = NODES) -> Array:
@@ -48,12 +48,21 @@ class Orbit:
     def multipliers(self) -> Array:
         return np.linalg.eigvals(compose(self.maps))
 
+    def neutral_covectors(self) -> Array:
+        """The adjoint equation's periodic solution, of any size."""
+        multipliers, vectors = np.linalg.eig(compose(self.maps).T)
+        return self.carried_back(vectors[:, np.argmin(np.abs(multipliers - 1))].real)
+
     @cached_property
     def sensitivity(self) -> Array:
         """Z at each node, scaled so that Z·tangent = 1."""
-        multipliers, vectors = np.linalg.eig(compose(self.maps).T)
-        rows = self.carried_back(vectors[:, np.argmin(np.abs(multipliers - 1))].real)
+        rows = self.neutral_covectors()
         return rows / np.sum(rows * self.tangents, axis=1, keepdims=True)
+
+    def of(self, field: Field, nudge: float, random: np.random.Generator) -> "Orbit":
+        """The cycle of a field near this one's own, and of a reset that is varied by `nudge`."""
+        reset = self.reset and self.reset.varied(field, nudge, random)
+        return close_orbit(field, self.states, self.period, self.steps, reset)
 
 
 def compose(maps: Array) -> Array:
@@ -114,15 +123,9 @@ def close_orbit(
     raise NoCycle
 
 
-def close_again(field: Field, orbit: Orbit, nudge: float, random: np.random.Generator) -> Orbit:
-    """The cycle of a field near `orbit`'s own, and of a reset that is varied by `nudge`."""
-    reset = orbit.reset and orbit.reset.varied(field, nudge, random)
-    return close_orbit(field, orbit.states, orbit.period, orbit.steps, reset)
-
-
-def _smooth_loop(field: Field, samples: Samples, step: float) -> tuple[Array, float]:
-    """Nodes and a period: the field is followed from the data's cycle until it comes round."""
-    path = [field.speed.new_tensor(samples.cycle[:1])]
+def repeating_trace(field: Field, start: torch.Tensor, step: float) -> tuple[CubicSpline, float]:
+    """The field's path from `start` for over two periods, and the time after which it repeats."""
+    path = [start]
     for _ in range(math.ceil(2.2 * math.tau / step)):
         path.append(path[-1] + field.change(path[-1], step, 1))
     states = torch.cat(path).cpu().double().numpy()
@@ -137,7 +140,7 @@ def _smooth_loop(field: Field, samples: Samples, step: float) -> tuple[Array, fl
         periods = period + math.tau * reach * np.linspace(-1, 1, 201)
         mismatch = np.abs(trace(times + periods[:, None]) - trace(times)).mean(axis=(1, 2))
         period = periods[np.argmin(mismatch)]
-    return trace(period * (1 + np.arange(NODES) / NODES)), period
+    return trace, period
 
 
 def _loop_from_reset(field: Field, reset: Reset, step: float) -> tuple[Array, float]:
@@ -160,9 +163,19 @@ def _smooth_orbit(field: Field, samples: Samples, longest_step: float) -> Orbit:
     """The steps that suit most states may be too long for the stiffest stretch of the cycle."""
     for step in (longest_step, longest_step / 4):
         with suppress(NoCycle):
-            loop, period = _smooth_loop(field, samples, min(step / 2, math.tau / 200))
+            start = field.speed.new_tensor(samples.cycle[:1])
+            trace, period = repeating_trace(field, start, min(step / 2, math.tau / 200))
+            loop = trace(period * (1 + np.arange(NODES) / NODES))
             return close_orbit(field, loop, period, math.ceil(period / NODES / step))
     raise NoCycle
+
+
+def attracting(orbit: Orbit, samples: Samples) -> Orbit:
+    """`orbit`, if it is stable and is the data's cycle."""
+    attracts = np.sort(np.abs(orbit.multipliers))[-2] < SLOWEST_MULTIPLIER
+    if not attracts or np.median(nearest(samples.cycle, orbit.states)[1]) > LARGEST_CORRECTION:
+        raise NoCycle
+    return orbit
 
 
 @torch.no_grad()
@@ -179,7 +192,4 @@ def find_orbit(field: Field, samples: Samples, longest_step: float) -> Orbit:
         if orbit.steps >= MOST_STEPS:
             raise NoCycle
         orbit = close_orbit(field, orbit.states, orbit.period, 3 * orbit.steps, reset)
-    attracts = np.sort(np.abs(orbit.multipliers))[-2] < SLOWEST_MULTIPLIER
-    if not attracts or np.median(nearest(samples.cycle, orbit.states)[1]) > LARGEST_CORRECTION:
-        raise NoCycle
-    return orbit
+    return attracting(orbit, samples)

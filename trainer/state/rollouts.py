@@ -22,7 +22,6 @@ from trainer.state.step_fit import StepFit
 SNAPSHOTS = (0, 1 / 64, 1 / 24, 1 / 8, 1 / 3, 2 / 3, 1)  # dense early, where states differ most
 DECAYS = 1.5  # time constants of the slowest mode that a rollout lasts
 SHORTEST, LONGEST = 0.3, 2.0  # periods
-STEPS_A_PERIOD = 80  # at least
 # A wide field is dear to follow, and its many directions need many starts. So most of its rollouts
 # stop once the fast offsets are gone, and take their phase from the fewer that go on.
 BRIEF = (1 / 8, 1 / 64)  # of the whole duration
@@ -75,13 +74,11 @@ def _starts(dynamics: Dynamics, count: int) -> Tensor:
 @torch.no_grad()
 def _followed(dynamics: Dynamics, times: Array, count: int) -> Rollouts:
     fit, reset, period = dynamics.fit, dynamics.orbit.reset, dynamics.orbit.period
-    step, block = min(fit.longest_step, period / STEPS_A_PERIOD), count
+    (times, legs), block = fit.legs(times), count
     if not isinstance(fit, StepFit):
-        step, block = min(max(fit.stable_step, step), period / STEPS_A_PERIOD), BLOCK
-        count = min(count, math.ceil(WORK / fit.field.size * step / times[-1]))
+        count, block = min(count, math.ceil(WORK / fit.field.size / legs.sum())), BLOCK
     snapshots = [_starts(dynamics, count)]
-    for time in np.diff(times):
-        steps = math.ceil(time / step)
+    for time, steps in zip(np.diff(times), legs, strict=True):
         later = [follow(fit.field, reset, rows, time, steps) for rows in snapshots[-1].split(block)]
         snapshots.append(torch.cat(later))
     states = torch.stack(snapshots)

@@ -21,6 +21,8 @@ BRIDGED = 0.007
 @torch.no_grad()
 def _fine_cycle(field: Field, orbit: Orbit) -> Array:
     """The cycle between its nodes too, so that a series through a narrow spike does not ring."""
+    if not orbit.steps:
+        return orbit.states
     field, time = copy.deepcopy(field).cpu().double(), orbit.period / NODES / POINTS_A_NODE
     points = [torch.tensor(orbit.states)]
     if orbit.reset:

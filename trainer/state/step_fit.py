@@ -64,6 +64,11 @@ class StepFit(FieldFit):
         self.last: Linearization | None = None
 
     @property
+    def rollout_step(self) -> float:
+        """This field is cheap, so it is followed as finely as it was fitted."""
+        return self.longest_step
+
+    @property
     def affordable_batches(self) -> int:
         """Counted in arithmetic and not in seconds, so that a seed always gives the same model."""
         size = self.field.size
@@ -139,9 +144,15 @@ class StepFit(FieldFit):
         self.refine(batches - CHECKED_BATCHES, lambda done: tick(0.7 * done))
         before = self._sensitivity()
         for extra in range(0, batches + 1, CHECKED_BATCHES):
+            earlier = copy.deepcopy(self.field.state_dict()), self.substeps, self.last
             self.refine(CHECKED_BATCHES, lambda _: None)
             tick(0.7 + 0.3 * extra / batches)
             after = self._sensitivity()
+            if np.isnan(after).any() and not np.isnan(before).any():
+                # A burst's cycle is lost by the least slip, such as one spike more.
+                weights, self.substeps, self.last = earlier
+                self.field.load_state_dict(weights)
+                return
             if np.linalg.norm(after - before) < SETTLED * np.linalg.norm(after):
                 return
             before = after

@@ -18,7 +18,7 @@ from trainer.obstacles import Cause, Obstacle
 from trainer.state.disturbances import disturbed_directions
 from trainer.state.field_fit import FieldFit
 from trainer.state.modes import Mode, spectrum
-from trainer.state.orbit import NODES, Orbit, close_again
+from trainer.state.orbit import NODES, Orbit
 from trainer.state.validation import decay_error, sensitivity_error
 
 FIXED_WITHIN = 2 * FIXED_ERROR  # a figure is not fixed if its 95% band is a larger share of it
@@ -33,7 +33,7 @@ FROM_CHANNEL, FROM_ALL = 0.5, 0.1
 # errors on known oscillators.
 BAND_WITH_NOISE = 1.8
 BAND_OF_SHOWN = 1.4
-MAX_UNSHOWN = 12.0  # times the error that is shown; known oscillators have hidden up to as much
+MAX_UNSHOWN = 8.0  # times the error that is shown, which bounds what the draws may claim
 LEAST_BAND = 3e-4  # of Z's size: a bias so smooth that neither shows it
 STILL = 0.01  # of a channel's spread in the data; with less on the cycle, that spread is its unit
 
@@ -71,12 +71,12 @@ def _redrawn(fit: FieldFit, orbit: Orbit, modes: int) -> tuple[Array, Array]:
     field = copy.deepcopy(fit.field).cpu().double()
     best = parameters_to_vector(field.parameters()).detach()
     # Closed once more, as each draw's is: dividing by NUDGE would magnify what gap was left.
-    orbit = close_again(field, orbit, 0, fit.random)
+    orbit = orbit.of(field, 0, fit.random)
     rates = spectrum(orbit)[0][:modes].real
     changes, rate_changes = [], []
     for draw in fit.parameter_draws(min(max(DRAWN_CHANNELS // fit.samples.channels, 2), DRAWS)):
         vector_to_parameters(best + NUDGE * torch.from_numpy(draw), field.parameters())
-        other = close_again(field, orbit, NUDGE, fit.random)
+        other = orbit.of(field, NUDGE, fit.random)
         changes.append(_change_of_sensitivity(orbit, other) / NUDGE)
         rate_changes.append((np.resize(spectrum(other)[0].real, modes) / rates - 1) / NUDGE)
     return np.array(changes), np.array(rate_changes)

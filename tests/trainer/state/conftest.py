@@ -2,6 +2,7 @@ import pytest
 
 from trainer.state import (
     amplitude_fit,
+    map_fit,
     phase_fit,
     rollouts,
     step_fit,
@@ -25,6 +26,7 @@ def brief():
         patch.setattr(uncertainty, "DRAWS", 6)
         patch.setattr(wide_fit, "NETWORK_STEPS", 600)
         patch.setattr(wide_fit, "POOL", 10_000)
+        patch.setattr(map_fit, "STEPS", 2500)
         patch.setattr(rollouts, "MOST_BRIEF", 4000)
         patch.setattr(rollouts, "WORK", 1e9)
         patch.setattr(wide_phase_fit, "WARM_STEPS", 300)

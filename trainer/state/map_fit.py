@@ -1,0 +1,112 @@
+"""Fit a map to whole steps of the data, where the equations are stiff, mixed or many.
+
+An offset may die out within one sample, and then no sample shows how fast. Only where it leaves the
+state matters to Z, and a map holds just that.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.utils import parameters_to_vector
+
+from controller.arrays import Array
+from trainer.autoencoder import as_tensor
+from trainer.optimize import Tick, soap
+from trainer.state.field_fit import FieldFit
+from trainer.state.map_orbit import map_orbit
+from trainer.state.orbit import Orbit
+from trainer.state.samples import Samples, nearest
+from trainer.state.step_map import StepMap
+
+POOL, STEPS, BATCH, RATE = 80_000, 13_000, 256, 5e-3
+FIRST_STEPS = 0.3  # of the pool: they alone show the offsets that die out at once
+SPARSITY = 3e-4  # of the loss, for each unit of weight: a rate depends on few channels
+ALONG_Z = 3.0  # errors along Z add up over a cycle, while the others die out
+UNSETTLED = (0.88, 0.94)  # of the steps: maps that are nearly as good, for the band
+
+
+def _size(misses: Tensor) -> Tensor:
+    """Squares for ordinary errors, and sizes for large ones."""
+    usual = misses.detach()[:64].abs().median(dim=0).values
+    return (misses * misses + 4 * usual * usual + 1e-14).sqrt().mean()
+
+
+def _pool(samples: Samples, random: np.random.Generator) -> Array:
+    """Rows spread evenly over the states, but for the trials that are flung far beyond the rest."""
+    starts = samples.starts[~samples.held_out[samples.starts] & ~samples.ends[samples.starts]]
+    firsts = random.choice(starts, min(int(FIRST_STEPS * POOL), 100 * len(starts)))
+    rows = np.r_[firsts, samples.draw(POOL - len(firsts), random)]
+    channels, cycle = (each @ samples.chart.inverse for each in (samples.states, samples.cycle))
+    beyond = np.abs(channels - channels.clip(cycle.min(axis=0), cycle.max(axis=0))).max(axis=1)
+    flung = beyond > 2 * np.quantile(np.maximum.reduceat(beyond, samples.starts), 0.8)
+    flung[:-1] |= flung[1:]
+    evened = StepMap(samples, rows[~flung[rows]]).evened(as_tensor(channels)).numpy()
+    near = replace(samples, states=evened, held_out=samples.held_out | flung)
+    firsts = firsts[~flung[firsts]]
+    return random.permutation(np.r_[firsts, near.draw(POOL - len(firsts), random)])
+
+
+class MapFit(FieldFit):
+    """Its samples' chart must take no logarithms, so that sums of amounts stay linear."""
+
+    field: StepMap
+    draws_factor = 4.0
+
+    def __init__(self, samples: Samples, random: np.random.Generator, device: torch.device):
+        super().__init__(samples, random, device, rows := _pool(samples, random))
+        self.field = StepMap(samples, rows).to(device)
+        self._unsettled: list[Tensor] = []
+
+    def _find_orbit(self) -> Orbit:
+        return map_orbit(self.field, self.samples)
+
+    def legs(self, times: Array) -> tuple[Array, Array]:
+        steps = np.diff(times / self.samples.step).round().clip(min=1).astype(int)
+        return self.samples.step * np.r_[0, np.cumsum(steps)], steps
+
+    def _rough_sensitivity(self) -> Tensor:
+        """[POOL, coordinates], after each step. Along a run of the data, so it needs no cycle."""
+        samples = self.samples
+        first = samples.starts[samples.ahead[samples.starts].argmax()]
+        last = first + samples.ahead[first]
+        run = samples.states[max(last - samples.per_period, first) : last]
+        maps = self.field.transitions(as_tensor(run, self.device), samples.step, 1)[1].cpu().numpy()
+        covector, rows = np.ones(samples.channels), []
+        for step in np.tile(maps[::-1], (4, 1, 1)):
+            covector = covector @ step
+            rows.append(covector := covector / (np.linalg.norm(covector) + 1e-300))
+        nodes = nearest((self.states + self.changes).cpu().numpy(), run)[0]
+        return as_tensor(np.array(rows[::-1])[nodes], self.device).nan_to_num()
+
+    def warm_up(self, tick: Tick) -> None:
+        field, time = self.field, self.samples.step
+        units = field.units((self.states + self.changes) @ field.inverse) * field.speed
+        # A step over a whole spike says little about any one state, and must not rule the fit.
+        longest = (self.changes @ field.inverse).abs().amax(dim=1, keepdim=True)
+        weights, along = 1 / (units * time * longest.clamp(min=1)), torch.zeros_like(units)
+
+        def loss(step: int) -> Tensor:
+            if step >= 2 * STEPS // 5 and step % (STEPS // 5) == 0:
+                along[:] = self._rough_sensitivity() @ field.basis.T * units
+                along.div_(along.square().mean().sqrt() * along.shape[1] + 1e-30)
+            if step in [round(share * STEPS) for share in UNSETTLED]:
+                self._unsettled.append(parameters_to_vector(field.parameters()).detach())
+            rows = torch.randint(POOL, (BATCH,))
+            misses = time * field(self.states[rows]) - self.changes[rows]
+            misses = misses @ field.inverse * weights[rows]
+            total = _size(misses) + ALONG_Z * _size((misses * along[rows]).sum(dim=1, keepdim=True))
+            spent = sum(
+                each.abs().sum() for each in (field.first[:, :-1], field.second, field.output)
+            )
+            return total + SPARSITY * total.detach() * spent
+
+        soap(field.parameters(), loss, STEPS, RATE, tick)
+
+    def settle(self, tick: Tick) -> None:
+        """The warm-up is the whole fit."""
+
+    def parameter_draws(self, count: int) -> Array:
+        best = parameters_to_vector(self.field.parameters()).detach()
+        return (torch.stack(self._unsettled) - best).cpu().double().numpy()
