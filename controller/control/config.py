@@ -2,6 +2,7 @@
 
 import difflib
 import math
+import re
 import tomllib
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import fields
@@ -27,6 +28,8 @@ from controller.wire.messages import ELECTRODES, LIMITS, MAX_OSCILLATORS, MAX_PL
 
 FORMAT_VERSION = 1
 MAX_CONFIG_BYTES = 32 * 2**20
+# No setting lies this deep, and tomllib's memory grows with the square of a key's parts.
+_DEEP_KEY = re.compile(r"""(?:\.[ \t]*+(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')[ \t]*+){32}""")
 MAX_RATIO = 12  # past this, the pull repeats within a phase's own error
 LARGEST = 1e18  # products of settings must stay finite
 
@@ -355,7 +358,11 @@ def _read_toml(path: Path) -> dict[str, Any]:
         if len(content) > MAX_CONFIG_BYTES:
             raise PhasesyncError(f"{path} is over {MAX_CONFIG_BYTES >> 20} MiB. Use fewer edges.")
         utf16 = content.startswith((b"\xff\xfe", b"\xfe\xff"))
-        return tomllib.loads(content.decode("utf-16" if utf16 else "utf-8-sig"))
+        text = content.decode("utf-16" if utf16 else "utf-8-sig")
+        if deep := _DEEP_KEY.search(text):
+            line = text.count("\n", 0, deep.start()) + 1
+            raise PhasesyncError(f"{path} has a key of over 32 parts on line {line}. Remove it.")
+        return tomllib.loads(text)
     except OSError as error:
         raise PhasesyncError(f"Cannot read {path}: {error.strerror}.") from error
     except UnicodeDecodeError as error:

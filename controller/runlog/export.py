@@ -29,8 +29,6 @@ class Dataset(NamedTuple):
     warnings: list[str]
 
     def write(self, path: Path) -> None:
-        padded = len(self.x) * max(map(len, self.x)) * (self.x[0][0].nbytes + self.u[0][0].nbytes)
-        _check_size(padded)
         write_dataset(path, self.x, self.dt, self.channels, self.u, self.inputs)
 
 

@@ -1,7 +1,10 @@
 """Write a table in the format that its name says: as arrays, or as text for a spreadsheet."""
 
 import csv
+import re
+import warnings
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from itertools import count
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +15,7 @@ from controller.errors import PhasesyncError, without_controls
 from controller.storage.atomic import atomic_path
 
 FORMULA_SIGNS = ("=", "+", "-", "@")
+MATLAB_NAME = 63  # letters
 BATCH_ROWS = 65_536
 TEXT = (".csv", ".tsv")
 TABLES = (*TEXT, ".npy", ".npz", ".mat")
@@ -58,6 +62,19 @@ def rows_of(columns: Sequence[Array]) -> Iterator[tuple[Any, ...]]:
         )
 
 
+def _for_matlab(arrays: dict[str, Any]) -> dict[str, Any]:
+    """Under names that MATLAB allows. If any had to change, `columns` lists them as they were."""
+    renamed: dict[str, Any] = {}
+    for name, values in arrays.items():
+        stem = "_".join(re.findall("[A-Za-z0-9]+", name))[: MATLAB_NAME - 5]
+        stem = name if re.fullmatch(rf"\w{{,{MATLAB_NAME}}}", name, re.ASCII) else stem
+        numbered = (stem if k == 1 else f"{stem[: MATLAB_NAME - 5]}_{k}" for k in count(1))
+        renamed[next(n for n in numbered if n == name or n not in renamed | arrays)] = values
+    if list(renamed) != list(arrays):
+        renamed["columns"] = np.array([*zip(renamed, arrays, strict=True)], object)
+    return renamed
+
+
 def write_table(path: Path, columns: Mapping[str, Array]) -> None:
     """Named columns of one length. An .npy file holds one array with a field for each."""
     check_suffix(path, TABLES)
@@ -67,13 +84,12 @@ def write_table(path: Path, columns: Mapping[str, Array]) -> None:
         return
     with atomic_path(path) as draft, draft.open("wb") as file:
         if suffix == ".npy":
-            np.save(
-                file,
-                np.rec.fromarrays(list(arrays.values()), [(k, a.dtype) for k, a in arrays.items()]),
-            )
+            fields = [(name, values.dtype) for name, values in arrays.items()]
+            with warnings.catch_warnings(action="ignore"):  # that names in UTF-8 need NumPy 1.17
+                np.save(file, np.rec.fromarrays(list(arrays.values()), fields))
         elif suffix == ".npz":
             np.savez(file, **arrays)
         else:
             import scipy.io
 
-            scipy.io.savemat(file, arrays, oned_as="column")
+            scipy.io.savemat(file, _for_matlab(arrays), oned_as="column")

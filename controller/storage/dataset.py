@@ -10,7 +10,9 @@ from controller.arrays import Array
 from controller.storage.atomic import atomic_path
 from controller.storage.csv_file import check_suffix
 
-FORMAT_VERSION = 1
+PADDED, END_TO_END = 1, 2  # the format's versions
+FORMAT_VERSION = END_TO_END
+MAX_PADDING = 1.5  # times the samples: trials that would take more when padded go end to end
 DATASET = (".npz",)
 
 
@@ -41,18 +43,20 @@ def write_dataset(
     entries, of which reading takes only `units` and `time_unit`.
     """
     check_suffix(path, DATASET)
+    lengths = [len(trajectory) for trajectory in trajectories]
+    padded = len(lengths) * max(lengths) <= MAX_PADDING * sum(lengths)
+    joined = _stacked if padded else np.concatenate
     entries: dict[str, Any] = {
         **(extras or {}),
-        "format_version": FORMAT_VERSION,
-        "x": _stacked(trajectories),
+        "format_version": PADDED if padded else END_TO_END,
+        "x": joined(trajectories),
         "dt": float(dt),
         "channels": np.array(channels, str),
     }
-    lengths = [len(trajectory) for trajectory in trajectories]
     if len(set(lengths)) > 1:
         entries["lengths"] = np.array(lengths)
     if inputs:
-        entries |= {"u": _stacked(stimuli), "inputs": np.array(inputs, str)}
+        entries |= {"u": joined(stimuli), "inputs": np.array(inputs, str)}
     # An open file keeps numpy from adding a suffix of its own.
     with atomic_path(path) as draft, draft.open("wb") as file:
         np.savez(file, **entries)

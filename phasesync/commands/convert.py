@@ -9,22 +9,19 @@ from controller.storage.dataset import DATASET, write_dataset
 from controller.storage.outputs import claim
 from phasesync.cli.console import Overwrite, warn
 from phasesync.cli.recording_options import files_read, with_recording_options
-from trainer.readers.limits import check_count
 from trainer.readers.names import counted, listing
 from trainer.readers.options import ReadOptions
 from trainer.recording import Recording
 
 
 def _write_dataset(out: Path, recording: Recording) -> None:
-    x, width = recording.trajectories, len(recording.channels + recording.inputs)
-    check_count(len(x) * max(map(len, x)) * width, what="values, once padded to one length")
     extras = {
         "units": np.array(recording.units, str),
         "time_unit": np.array(recording.time_unit),
         "trial": np.array([origin.trial for origin in recording.origins]),
         "start": np.array([origin.start for origin in recording.origins]),
     }
-    channels, inputs = recording.channels, recording.inputs
+    x, channels, inputs = recording.trajectories, recording.channels, recording.inputs
     write_dataset(out, x, recording.dt, channels, recording.stimuli, inputs, extras)
 
 

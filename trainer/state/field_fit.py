@@ -71,7 +71,7 @@ class FieldFit(ABC):
         """[rows, channels]: how far the field misses the sample after each of these."""
         states, later = (as_tensor(self.samples.states[at], self.device) for at in (rows, rows + 1))
         errors = torch.cat([self.change(block) for block in states.split(8192)]) - (later - states)
-        return errors.nan_to_num(1e3, 1e3, 1e3).cpu().numpy()
+        return errors.nan_to_num(1e3).clamp(-1e3, 1e3).cpu().numpy()
 
     def legs(self, times: Array) -> tuple[Array, Array]:
         """How to follow the field near each of `times`: those reached, and the steps between."""

@@ -43,6 +43,8 @@ def loaded(tmp_path, text, encoding="utf-8", **options):
         ("delay = 2\nvalid_for = 1", "must exceed"),
         ("format_version = 2", "format version 2.*Upgrade"),
         ("gain = ", "not valid TOML"),
+        pytest.param("\n" + "a." * 20_000 + "b = 1", "32 parts on line 2", id="deep key"),
+        pytest.param("[" + "'a' . \"b\"." * 5000 + "c]", "32 parts", id="deep table"),
     ],
 )
 def test_a_mistake_is_named_with_what_to_write(tmp_path, text, words):

@@ -242,7 +242,8 @@ def test_nothing_is_ever_unpickled(tmp_path):
 @pytest.mark.parametrize(
     ("entries", "reason"),
     [
-        ({"format_version": 2}, "newer"),
+        ({"format_version": 3}, "newer"),
+        ({"format_version": 2, "lengths": [5, 6]}, "add up"),
         ({"dt": -1}, "dt is not one positive"),
         ({"channels": ["V"]}, "1 names in 'channels'"),
         ({"u": np.ones(7)}, "400 samples"),

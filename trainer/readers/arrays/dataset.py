@@ -8,7 +8,7 @@ import numpy as np
 
 from controller.arrays import Array
 from controller.errors import PhasesyncError
-from controller.storage.dataset import FORMAT_VERSION
+from controller.storage.dataset import END_TO_END, FORMAT_VERSION
 from trainer.readers.arrays.axes import arrange
 from trainer.readers.limits import MAX_COLUMNS, MAX_TRIALS, check_count
 from trainer.readers.names import printable
@@ -139,7 +139,23 @@ def _cut(blocks: list[Array], lengths: Any) -> list[Array]:
     return [block[:length] for block, length in zip(blocks, lengths, strict=True)]
 
 
+def _split(entries: Mapping[str, Any]) -> dict[str, Any]:
+    """With a list of trials in place of `x` and `u`, which hold them end to end."""
+    lengths, split = np.ravel(entries.get("lengths", [])), dict(entries)
+    check_count(len(lengths), MAX_TRIALS, "trials")
+    split.pop("lengths", None)
+    for key in {"x", "u"} & split.keys():
+        rows = entries[key]
+        fits = lengths.dtype.kind in "iu" and rows.ndim == 2 and lengths.sum() == len(rows)
+        if not fits or lengths.min(initial=1) < 1:
+            raise PhasesyncError(f"Its 'lengths' must add up to the rows of '{key}'.")
+        split[key] = np.split(rows, np.cumsum(lengths)[:-1])
+    return split
+
+
 def read_dataset(entries: Mapping[str, Any], options: ReadOptions) -> Table:
+    if np.all(entries.get("format_version") == END_TO_END):
+        entries = _split(entries)
     blocks, notes = _trajectories(entries["x"], strings(entries.get("channels", [])), options)
     names = _names(entries.get("channels"), "channels", blocks[0].shape[1])
     units = strings(entries.get("units", []))
