@@ -52,7 +52,7 @@ class MapFit(FieldFit):
     """Its samples' chart must take no logarithms, so that sums of amounts stay linear."""
 
     field: StepMap
-    draws_factor = 4.0
+    draws_factor = 8.0  # its draws are late steps of one fit, which share most of their errors
 
     def __init__(self, samples: Samples, random: np.random.Generator, device: torch.device):
         super().__init__(samples, random, device, rows := _pool(samples, random))
