@@ -83,6 +83,11 @@ class Cause(Enum):
         "a variable is missing, or the trials are too few. Sample faster, add channels, record "
         f"more disturbances, or {_PROBE}"
     )
+    UNEVEN_PHASE = (
+        "the phase of the learned dynamics strays by {evidence:.2g} rad along held-out trials, "
+        "where {limit:.2g} is allowed. The true ones change too sharply to learn. Sample faster, "
+        f"or {_PROBE}"
+    )
     WIDE_BAND = (
         "dynamics that fit it equally well differ in Z by {evidence:.0%}, where {limit:.0%} is "
         f"allowed. Record more disturbances or larger ones, or with less noise, or {_PROBE}"
@@ -112,8 +117,13 @@ class Obstacle:
     @property
     def of_the_fit(self) -> bool:
         """Whether the data passed as a whole, disturbed state, and only the learning failed."""
-        causes = Cause.NO_STABLE_CYCLE, Cause.FRAGILE_CYCLE, Cause.MISSED_SHIFTS, Cause.WIDE_BAND
-        return self.cause in causes
+        return self.cause in (
+            Cause.NO_STABLE_CYCLE,
+            Cause.FRAGILE_CYCLE,
+            Cause.MISSED_SHIFTS,
+            Cause.UNEVEN_PHASE,
+            Cause.WIDE_BAND,
+        )
 
     def noted_in(self, manifest: Manifest) -> Manifest:
         why = self.cause.value.format(evidence=self.evidence, limit=self.limit)

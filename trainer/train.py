@@ -12,7 +12,7 @@ from controller.errors import PhasesyncError, require
 from controller.model.manifest import Manifest
 from controller.model.runtime import Model
 from trainer.band.finding import choose_rhythm
-from trainer.obstacles import Obstacle
+from trainer.obstacles import POOR_PHASE, Cause, Obstacle
 from trainer.progress import Progress, part, silent
 from trainer.recording import Recording
 from trainer.rhythm.result import Rhythm
@@ -71,7 +71,12 @@ def _fit_default(
         return fit_window_model(recording, rhythm, seed, device, progress)
     outcome = learn_dynamics(recording, rhythm, amplitudes, seed, device, part(progress, 0, 0.45))
     if not isinstance(outcome, Obstacle):
-        return fit_state_model(recording, outcome, amplitudes, part(progress, 0.5, 1))
+        autoencoder, manifest = fit_state_model(
+            recording, outcome, amplitudes, part(progress, 0.5, 1)
+        )
+        if (drift := manifest.quality["phase_drift"]) < POOR_PHASE or outcome.dynamic_noise.any():
+            return autoencoder, manifest
+        outcome = Obstacle(Cause.UNEVEN_PHASE, drift, POOR_PHASE)
     autoencoder, manifest = fit_window_model(
         recording, rhythm, seed, device, progress, not outcome.needs_window, outcome.of_the_fit
     )

@@ -52,7 +52,12 @@ def _last_gap(model: Model, cycle: Cycle) -> float | None:
 def _row(name: str) -> list[Any]:
     cycle = find_cycle(system := find_system(name))
     data, began = generate(system, USUAL), time.process_time()
-    model = train(Recording(list(data.x.astype(np.float32)), data.dt, data.channels), Training())
+    label = Path(name).stem.removeprefix("BIOMD").lstrip("0")
+    recording = Recording(list(data.x.astype(np.float32)), data.dt, data.channels)
+    try:
+        model = train(recording, Training())
+    except PhasesyncError:
+        return [label, len(data.channels), "refused", None, None, None, time.process_time() - began]
     seconds, manifest, error = time.process_time() - began, model.manifest, None
     if claimed := manifest.quality.get("sensitivity_uncertainty"):
         comparison = Comparison(model, Truth(cycle, np.zeros((0, 0)), np.zeros(0)))
@@ -61,7 +66,6 @@ def _row(name: str) -> list[Any]:
         found = comparison.in_free_directions(model.sensitivity(PHASES))
         error = rms((found - true) * scale) / rms(true * scale)
     verdict = "fixed" if manifest.sensitivity_fixed else manifest.training["obstacle"]
-    label = Path(name).stem.removeprefix("BIOMD").lstrip("0")
     return [label, len(data.channels), verdict, claimed, error, _last_gap(model, cycle), seconds]
 
 

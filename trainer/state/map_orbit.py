@@ -27,13 +27,26 @@ class MapOrbit(Orbit):
     run: Array  # [samples, channels]: one period of it, from the first node
 
     @cached_property
-    def sensitivity(self) -> Array:
+    def _covectors(self) -> tuple[CubicSpline, Array]:
+        """The adjoint's solution through the run's samples, by node, and its gain on the tangent."""
         span = self.step * NODES / self.period
-        places, nodes = span * np.arange(len(self.run) - 1), np.arange(NODES)
-        rows = CubicSpline(places, self.neutral_covectors()[places.astype(int)])(nodes)
+        places = span * np.arange(len(self.run) - 1)
+        rows = CubicSpline(places, self.neutral_covectors()[places.astype(int)])
+        gains = np.sum(rows(np.arange(NODES)) * self.tangents, axis=1)
         # The map keeps time through a spike only to a part of a sample, which ripples the tangents.
-        gains = median_filter(np.sum(rows * self.tangents, axis=1), math.ceil(STEADYING * span))
-        return np.asarray(rows / gains[:, None])
+        return rows, median_filter(gains, math.ceil(STEADYING * span))[:, None]
+
+    @cached_property
+    def sensitivity(self) -> Array:
+        rows, gains = self._covectors
+        return np.asarray(rows(np.arange(NODES)) / gains)
+
+    @property
+    def doubt(self) -> Array:
+        """A true adjoint keeps its gain all round. And between samples, Z is only drawn in."""
+        (rows, gains), span = self._covectors, self.step * NODES / self.period
+        slip = np.ptp(gains) / np.abs(gains).min() + np.abs(self.multipliers - 1).min()
+        return np.hypot(slip * self.sensitivity, rows(np.arange(NODES), 2) * span**2 / 8 / gains)
 
     def of(self, field: Field, nudge: float = 0, random: object = None) -> "MapOrbit":
         """Along the same states."""

@@ -59,6 +59,11 @@ class Orbit:
         rows = self.neutral_covectors()
         return rows / np.sum(rows * self.tangents, axis=1, keepdims=True)
 
+    @property
+    def doubt(self) -> Array:
+        """[NODES, channels]: the error of Z that comes from working it out, and not from the fit."""
+        return np.zeros_like(self.states)
+
     def of(self, field: Field, nudge: float, random: np.random.Generator) -> "Orbit":
         """The cycle of a field near this one's own, and of a reset that is varied by `nudge`."""
         reset = self.reset and self.reset.varied(field, nudge, random)

@@ -74,9 +74,9 @@ def _starts(dynamics: Dynamics, count: int) -> Tensor:
 @torch.no_grad()
 def _followed(dynamics: Dynamics, times: Array, count: int) -> Rollouts:
     fit, reset, period = dynamics.fit, dynamics.orbit.reset, dynamics.orbit.period
-    (times, legs), block = fit.legs(times), count
-    if not isinstance(fit, StepFit):
-        count, block = min(count, math.ceil(WORK / fit.field.size / legs.sum())), BLOCK
+    times, legs = fit.legs(times)
+    count = min(count, math.ceil(WORK / fit.field.size / legs.sum()))
+    block = count if isinstance(fit, StepFit) else BLOCK
     snapshots = [_starts(dynamics, count)]
     for time, steps in zip(np.diff(times), legs, strict=True):
         later = [follow(fit.field, reset, rows, time, steps) for rows in snapshots[-1].split(block)]

@@ -100,13 +100,13 @@ def estimate_uncertainty(
     directions = disturbed_directions(samples, orbit.states, scale)
 
     to_scaled = scale / chart.stretch(orbit.states)
-    sensitivity, drawn, shown = (
+    sensitivity, drawn, shown, doubt = (
         (each @ chart.basis.T * to_scaled) @ directions @ directions.T
-        for each in (orbit.sensitivity, factor * changes, shown[None])
+        for each in (orbit.sensitivity, factor * changes, shown[None], orbit.doubt[None])
     )
     if not noisy:  # a few steps across a spike can rule the draws, where the trials bear Z out
         drawn *= min(1, MAX_UNSHOWN * rms(shown) / (rms(drawn) + 1e-300))
-    drawn, shown = _variance(drawn), _variance(shown)
+    drawn, shown = _variance(drawn), _variance(shown) + _variance(doubt)
     band = np.sqrt(drawn + shown + (LEAST_BAND * rms(sensitivity)) ** 2)
     width = rms(band) / rms(sensitivity)
     rates = np.maximum(factor * np.sqrt(np.mean(rate_changes**2, axis=0)), width)
