@@ -2,6 +2,8 @@
 
 import functools
 import inspect
+import os
+import re
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Annotated, Any
@@ -9,6 +11,10 @@ from typing import Annotated, Any
 import typer
 
 from trainer.readers.options import ReadOptions
+
+_PART = re.compile(
+    r"\.(hea|dat|set|fdt|[av]hdr|vmrk|eeg|seg|rh[ds]|oebin|continuous|events|ns\d|nev|ncs)", re.I
+)
 
 # name: type, placeholder, help
 _OPTIONS = {
@@ -59,6 +65,13 @@ def with_recording_options(command: Callable[..., None]) -> Callable[..., None]:
 
 
 def files_read(files: Sequence[Path]) -> list[Path]:
-    """With the other half of each WFDB record, so that no output replaces that either."""
-    records = [file for file in files if file.name and file.with_suffix(".hea").is_file()]
-    return [*files, *(file.with_suffix(suffix) for file in records for suffix in (".hea", ".dat"))]
+    """With the other parts of each recording that has several, so that no output replaces those."""
+    found = list(files)
+    for file in files:
+        if os.path.isdir(file) or _PART.fullmatch(file.suffix):
+            folder = file if os.path.isdir(file) else file.parent
+            found += [own for own in folder.glob("*") if _PART.fullmatch(own.suffix)]
+            if os.path.isdir(file) or file.suffix == ".oebin":
+                for index in folder.glob("**/structure.oebin"):
+                    found += [index, *index.parent.glob("*/**/*.*")]
+    return found

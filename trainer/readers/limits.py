@@ -12,9 +12,7 @@ MAX_LINE_BYTES = 32 * 2**20  # a million samples in one row
 MAX_COLUMNS = 4096
 MAX_TRIALS = 100_000
 
-_ADVICE = (
-    "Read a part with --start, --stop or --columns if it is EDF, WFDB, NWB or WAV, or else cut it."
-)
+_ADVICE = "Read a part with --start, --stop or --columns if its format allows, or else cut it."
 
 
 def check_bytes(size: int, limit: int = MAX_BYTES, verb: str = "unpacks to") -> None:

@@ -3,6 +3,7 @@
 Each is known by what it offers, so none of those libraries is imported.
 """
 
+import re
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -16,6 +17,7 @@ from trainer.readers.arrays.dataset import read_dataset, strings, with_stimuli
 from trainer.readers.limits import MAX_COLUMNS, check_count
 from trainer.readers.names import listing, printable, split_unit
 from trainer.readers.options import ReadOptions
+from trainer.readers.signals import Clock, Signal
 from trainer.readers.table import Column, Kind, Table
 from trainer.readers.text.body import ColumnReader
 from trainer.readers.text.cells import decimal_mark
@@ -23,6 +25,9 @@ from trainer.readers.text.headings import distinct_names
 from trainer.readers.text.layout import SAMPLE_ROWS, kind_of
 
 _MNE_UNITS = {107: "V", 112: "T", 201: "T/m"}  # by their numbers in the FIF format
+_MNE_JOIN = re.compile(
+    r"EDGE|New Segment|boundary$|-99(\.0)?$"
+)  # EEGLAB's numbered boundary is -99
 
 
 def is_frame(data: Any) -> bool:
@@ -90,31 +95,47 @@ def _frame(frame: Any, options: ReadOptions) -> Table:
     )
 
 
-def _mne(data: Any, options: ReadOptions) -> Table:
-    """Raw or Epochs. What is marked as bad is left out, and joined recordings are kept apart."""
-    info, rate = data.info, float(data.info["sfreq"])
-    types = data.get_channel_types()
-    columns = [
-        Column(
-            printable(name),
-            _MNE_UNITS.get(int(channel["unit"]), ""),
-            Kind.SPARE if kind == "stim" or name in info["bads"] else Kind.CHANNEL,
-        )
-        for name, channel, kind in zip(data.ch_names, info["chs"], types, strict=True)
-    ]
-    picks = np.arange(len(columns))
-    if hasattr(data, "first_time"):
-        check_count(data.n_times * len(columns))
-        values = data.get_data(picks, reject_by_annotation="NaN", verbose="error").T
-        joins = [own["onset"] for own in data.annotations if own["description"].startswith("EDGE")]
-        blocks = np.split(values, np.round((np.array(joins) - data.first_time) * rate).astype(int))
+def mne_signals(
+    data: Any, units: Sequence[str], scales: Sequence[float]
+) -> tuple[list[Signal], Array]:
+    """The channels of a Raw or Epochs over their `scales`, and the times at which trials begin.
+
+    What is marked as bad is left out.
+    """
+    rate, is_raw = float(data.info["sfreq"]), hasattr(data, "first_time")
+    if is_raw:
+        onsets = [own["onset"] for own in data.annotations if _MNE_JOIN.match(own["description"])]
+        count, joins = data.n_times, np.array(onsets) - data.first_time
     else:
-        values = data.get_data(picks)
-        blocks = [own.T for own in values.reshape(-1, *values.shape[-2:])]
+        every = data.get_data(np.arange(len(units)))
+        every = np.hstack(list(every.reshape(-1, *every.shape[-2:])))
+        count = every.shape[1]
+        joins = np.arange(0, count, len(data.times)) / rate
+
+    def samples(rows: slice, places: list[int]) -> Array:
+        if is_raw:
+            values = data.get_data(places, rows.start, rows.stop, "NaN", verbose="error")
+        return (values if is_raw else every[places, rows]).T / np.take(scales, places)
+
+    clock, signals = Clock(rate, 0, count), []
+    for k, (name, kind) in enumerate(zip(data.ch_names, data.get_channel_types(), strict=True)):
+        role = Kind.SPARE if kind == "stim" or name in data.info["bads"] else Kind.CHANNEL
+        signals.append(
+            Signal(Column(printable(name), printable(units[k]), role), clock, samples, k)
+        )
+    return signals, joins
+
+
+def _mne(data: Any, options: ReadOptions) -> Table:
+    units = [_MNE_UNITS.get(int(channel["unit"]), "") for channel in data.info["chs"]]
+    signals, joins = mne_signals(data, units, [1] * len(units))
+    columns, clock = [signal.column for signal in signals], signals[0].clock
+    check_count(clock.count * len(columns))
+    values = signals[0].read(slice(0, clock.count), list(range(len(columns))))
     spare = listing(column.name for column in columns if column.kind is Kind.SPARE)
     said = spare and not options.columns and not options.wanted and not options.stimulus
     notes = [f"Left out the trigger channels and those marked as bad: {spare}."] if said else []
-    return Table(columns, blocks, 1 / rate, "s", notes)
+    return Table(columns, np.split(values, clock.cuts(joins)[1:-1]), 1 / clock.rate, "s", notes)
 
 
 def _neo(signal: Any, options: ReadOptions) -> Table:

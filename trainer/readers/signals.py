@@ -1,34 +1,101 @@
-"""Make a table of signals that each have a rate of their own, and read only those that are chosen.
+"""Make tables of signals that each have a clock of their own, and read only what is chosen.
 
-A format lists its signals from its header, reads the `places` and `span` that a `Choice` gives,
-and hands the samples to `Choice.table`.
+A format lists its signals from its header, each with a way to read some of its rows.
 """
 
-import math
-from collections.abc import Mapping
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
+from enum import Enum, auto
+from itertools import pairwise
 
 import numpy as np
 
 from controller.arrays import Array
 from controller.errors import PhasesyncError
-from trainer.readers.limits import MAX_COLUMNS, check_count
+from trainer.readers.limits import MAX_COLUMNS, MAX_TRIALS, check_count
 from trainer.readers.names import listing
 from trainer.readers.options import ReadOptions
-from trainer.readers.steps.mending import held
-from trainer.readers.steps.sampling import nothing_chosen
+from trainer.readers.steps.mending import BRIDGES, held
 from trainer.readers.steps.selection import find_columns, named_columns, renamed
-from trainer.readers.steps.timing import EVEN, PAUSE_STEPS
+from trainer.readers.steps.timing import PAUSE_STEPS
 from trainer.readers.table import Column, Kind, Table
 
-Samples = tuple[Array, Array]  # times in seconds, and values
+Reader = Callable[[slice, list[int]], Array]  # from rows and places, to [rows, places]
+MAX_PAUSE_SHARE = 0.1  # with more long steps than this, a stimulus is stamped only as it changes
+
+
+class Hold(Enum):
+    """How long a stimulus keeps each value."""
+
+    SAMPLE = auto()  # until the next is due, so it is missing in a dropout
+    LEVEL = auto()  # until the next comes, and it is 0 before the first
+    EVENT = auto()  # for one sample of the recording
+
+
+class Clock:
+    """When samples were taken: in unbroken runs, of one sample each unless `counts` is given."""
+
+    def __init__(self, rate: float, onsets: Array | float, counts: Array | int = 1):
+        self.onsets = np.atleast_1d(np.asarray(onsets, float))
+        self.firsts = np.append(0, np.cumsum(np.broadcast_to(counts, self.onsets.shape), dtype=int))
+        self.count = int(self.firsts[-1])
+        self.rate = rate or self.count / (np.ptp(self.onsets) or 1)  # the mean, if none is stated
+        self.goes_back = bool(np.any(np.diff(self.onsets) < 0))
+
+    def row(self, time: float) -> int:
+        """How many samples come before this time."""
+        run = max(int(np.searchsorted(self.onsets, time)) - 1, 0)
+        first, stop = self.firsts[run : run + 2]
+        return int(np.clip(first + np.ceil((time - self.onsets[run]) * self.rate), first, stop))
+
+    def cuts(self, joins: Iterable[float]) -> list[int]:
+        """The rows that bound the trials, from the times at which they begin, to a half sample."""
+        return sorted({0, *(self.row(time - 0.25 / self.rate) for time in joins), self.count})
+
+    def around(self, begin: float, end: float) -> slice:
+        """The rows between two times, and their neighbours."""
+        if self.goes_back:
+            return slice(0, self.count)
+        return slice(max(self.row(begin) - 2, 0), min(self.row(end) + 1, self.count))
+
+    def parts(self, rows: slice) -> Iterator[tuple[int, range, slice]]:
+        """Each run that has some of these rows, which of its own they are, and which of these."""
+        edges = np.clip(self.firsts, rows.start, rows.stop)
+        for run in np.flatnonzero(np.diff(edges)).tolist():
+            own = edges[run : run + 2]
+            yield run, range(*own - self.firsts[run]), slice(*own - rows.start)
+
+    def times(self, rows: slice) -> Array:
+        counts = np.diff(np.clip(self.firsts, rows.start, rows.stop))
+        since = np.arange(rows.start, rows.stop) - np.repeat(self.firsts[:-1], counts)
+        return since / self.rate + np.repeat(self.onsets, counts)
+
+    def time(self, row: int) -> float:
+        return float(self.times(slice(row, row + 1))[0])
 
 
 @dataclass(frozen=True)
 class Signal:
     column: Column
-    rate: float  # samples a second
-    clock: object = None  # signals were sampled together if they agree in this and in their rate
+    clock: Clock  # signals that were sampled together share one
+    read: Reader
+    place: int = 0  # as `read` counts
+    hold: Hold = Hold.SAMPLE
+    outside: float = np.nan  # a sampled stimulus, before its first sample and after its last
+
+
+def decoded(text: bytes) -> str:
+    """A header's text. The standards allow only ASCII, but µ and ° come in UTF-8 or Latin-1."""
+    import chardet
+
+    found = chardet.detect(text, include_encodings=["utf-8", "utf-8-sig", "cp1252"])
+    return text.decode(found["encoding"] or "cp1252", "replace")
+
+
+def marks(column: Column, times: Array, values: Array, hold: Hold) -> Signal:
+    """A stimulus that is stored as its events or its changes."""
+    return Signal(column, Clock(0, times), lambda rows, _: values[rows, None], hold=hold)
 
 
 def _interpolated(times: Array, values: Array, grid: Array) -> Array:
@@ -37,19 +104,42 @@ def _interpolated(times: Array, values: Array, grid: Array) -> Array:
         return np.full(len(grid), np.nan)
     steps = np.diff(times)
     step = np.median(steps)
-    found = np.interp(grid, times, values)
     paused = steps[np.clip(np.searchsorted(times, grid, "right") - 1, 0, len(steps) - 1)]
-    found[(grid < times[0] - step) | (grid > times[-1] + step) | (paused > PAUSE_STEPS * step)] = (
-        np.nan
-    )
+    missing = (grid < times[0] - step) | (grid > times[-1] + step) | (paused > PAUSE_STEPS * step)
+    return np.where(missing, np.nan, np.interp(grid, times, values))
+
+
+def _applied(signal: Signal, times: Array, values: Array, grid: Array, step: float) -> Array:
+    """A stimulus from each time of the grid to the next."""
+    edges = np.append(grid, grid[-1] + step)
+    if signal.clock.goes_back:
+        raise PhasesyncError(f"The times of {signal.column.name} go back. Choose another stimulus.")
+    if signal.hold is Hold.LEVEL:
+        return held(times, values, max(edges[-1], times[-1]), edges)
+    if signal.hold is Hold.EVENT:
+        rows = np.searchsorted(edges, times + 1e-6 * step) - 1
+        seen = (rows >= 0) & (rows < len(grid)) & (times - edges[rows] < BRIDGES[-1] * step)
+        found = np.zeros(len(grid))
+        found[rows[seen]] = values[seen]
+        return found / np.maximum(np.round(np.diff(edges) / step), 1)  # a bridge repeats its row
+    own_step, steps = 1 / signal.clock.rate, np.diff(times)
+    pauses = np.flatnonzero(steps > PAUSE_STEPS * np.median(steps)) if len(steps) else steps
+    if 0 < len(pauses) < MAX_PAUSE_SHARE * len(steps):
+        own_step = np.median(steps)
+        times = np.insert(times, pauses + 1, times[pauses] + own_step)
+        values = np.insert(values.astype(float), pauses + 1, np.nan)
+    begin, end = (times[0], times[-1] + own_step) if len(times) else (edges[0], edges[0])
+    found = held(times, values, end, edges)
+    if np.isnan(signal.outside):
+        found[(grid + step / 2 < begin) | (grid + step / 2 >= end)] = np.nan
     return found
 
 
-class Choice:
+class _Choice:
     """The signals that the options name or else a model needs, or else the fastest ones."""
 
     def __init__(self, signals: list[Signal], options: ReadOptions):
-        self.signals, self.options, self.notes = signals, options, []
+        self.signals, self.notes = signals, []
         listed = renamed(Table([signal.column for signal in signals], []), options)
         self.inputs = find_columns(listed, options.stimulus_names, "--stimulus")
         needed = [named_columns(listed, name) for name in options.wanted]
@@ -61,63 +151,73 @@ class Choice:
             raise PhasesyncError(
                 "None of its signals is left as a channel. Name one with --columns."
             )
-        self.fastest = max(rivals, key=lambda k: signals[k].rate)
-        self.rate = signals[self.fastest].rate
-        self.places = sorted({*self.inputs, *(channels or filter(self._in_step, rivals))})
+        fastest = max(rivals, key=lambda k: (k in offered, signals[k].clock.rate))
+        self.clock = signals[fastest].clock
+        together = [k for k in rivals if signals[k].clock is self.clock]
+        self.places = sorted({*self.inputs, *(channels or together)})
         check_count(len(self.places), MAX_COLUMNS, "channels")
         left = [k for k in range(len(signals)) if k not in self.places and not channels]
-        others = [k for k in rivals if channels and not self._in_step(k)]
-        rated = [f"{listed.name(k)} ({s.rate:.6g} Hz)" for k, s in enumerate(signals)]
+        rated = [f"{listed.name(k)} ({s.clock.rate:.6g} Hz)" for k, s in enumerate(signals)]
         if apart := listing(rated[k] for k in left if k in offered):
             self.notes.append(
-                f"Left out what was not sampled together with {rated[self.fastest]}: {apart}. "
+                f"Left out what was not sampled together with {rated[fastest]}: {apart}. "
                 "To read those, give --columns."
             )
         if spare := listing(listed.name(k) for k in left if k not in offered):
             self.notes.append(f"Left out what is not a measured signal: {spare}.")
-        if others:
-            resampled = listing(rated[k] for k in others)
-            self.notes.append(f"Resampled {resampled} to the times of {rated[self.fastest]}.")
+        if others := listing(rated[k] for k in rivals if channels and k not in together):
+            self.notes.append(f"Resampled {others} to the times of {rated[fastest]}.")
 
-    def _in_step(self, place: int) -> bool:
-        own, fastest = self.signals[place], self.signals[self.fastest]
-        return (own.rate, own.clock) == (fastest.rate, fastest.clock)
-
-    @property
-    def step(self) -> float:
-        return self.options.step or 1 / self.rate
-
-    def span(self, records: int, length: int = 1) -> range:
-        """Which records cover --start to --stop. Each holds `length` of the fastest samples."""
-        duration, options = length * self.step, self.options
-        if (options.start or 0) > (records * length - 1 + EVEN) * self.step and records:
-            raise nothing_chosen((records * length - 1) * self.step)
-        first = max(int((options.start or 0) / duration) - 1, 0)
-        stop = math.ceil(min((options.stop or math.inf) / duration + 1, records))
-        check_count((stop - first) * length * len(self.places))
-        return range(first, stop)
-
-    def table(
-        self, read: Mapping[int, Samples], start: float = 0.0, stamped: bool = False
-    ) -> Table:
-        """`start` is the first row's time in the trial. `stamped` times may be uneven."""
-        grid = read[self.fastest][0]
-        check_count(len(grid) * len(self.places))
-        block = np.empty((len(grid), len(self.places) + stamped))
-        for k, place in enumerate(self.places):
-            times, values = read[place]
-            if self._in_step(place) or not len(grid):
-                block[:, k] = values[: len(grid)]
-            elif place in self.inputs:
-                end = times.max(initial=grid[0]) + 1 / self.signals[place].rate
-                block[:, k] = held(times, values, end, np.append(grid, grid[-1] + 1 / self.rate))
-            else:
-                block[:, k] = _interpolated(times, values, grid)
-        columns = [replace(self.signals[k].column, kind=Kind.CHANNEL) for k in self.places]
+    def table(self, rows: slice, start: float) -> Table:
+        """`start` is the first row's time in its trial."""
+        grid, step = self.clock.times(rows), 1 / self.clock.rate
+        chosen, stamped = [self.signals[k] for k in self.places], len(self.clock.onsets) > 1
+        block = np.empty((len(grid), len(chosen) + stamped))
+        groups = defaultdict(list)
+        for k, signal in enumerate(chosen):
+            groups[signal.clock, signal.read].append(k)
+        for (clock, read), group in groups.items():
+            places = [chosen[k].place for k in group]
+            if clock is self.clock:
+                block[:, group] = read(rows, places)
+                continue
+            own = clock.around(grid.min(), grid.max() + step)
+            check_count((own.stop - own.start) * len(group))
+            times = clock.times(own)
+            for k, values in zip(group, read(own, places).T, strict=True):
+                if self.places[k] in self.inputs or chosen[k].column.kind is Kind.SPARE:
+                    block[:, k] = _applied(chosen[k], times, values, grid, step)
+                else:
+                    block[:, k] = _interpolated(times, values, grid)
+        columns = [replace(signal.column, kind=Kind.CHANNEL) for signal in chosen]
         numbers = [place + 1 for place in self.places]
         if stamped:
             block[:, -1] = grid
             columns, numbers = [*columns, Column("time", "s", Kind.TIME)], [*numbers, 0]
-        return Table(
-            columns, [block], 1 / self.rate, "s", list(self.notes), start=start, numbers=numbers
-        )
+        return Table(columns, [block], step, "s", start=start, numbers=numbers)
+
+
+def read_signals(
+    signals: list[Signal],
+    options: ReadOptions,
+    notes: Iterable[str] = (),
+    joins: Iterable[float] = (),
+) -> list[Table]:
+    """A table for each trial, from --start to --stop. `joins` are the times of new trials."""
+    choice = _Choice(signals, options)
+    clock = choice.clock
+    if not clock.count:
+        raise PhasesyncError("It holds no samples: it is empty or cut short. Copy it again.")
+    ruler = Clock(1 / options.step, 0, clock.count) if options.step else clock
+    cuts = clock.cuts(joins)
+    check_count(len(cuts) - 1, MAX_TRIALS, "trials")
+    parts = []
+    for first, stop in pairwise(cuts):
+        zero = ruler.time(first)
+        rows = ruler.around(zero + (options.start or 0), zero + (options.stop or np.inf))
+        rows = slice(min(max(rows.start, first), stop - 1), min(rows.stop, stop))
+        parts.append((rows, ruler.time(rows.start) - zero))
+    check_count(sum(rows.stop - rows.start for rows, _ in parts) * len(choice.places))
+    tables = [choice.table(*part) for part in parts]
+    tables[0].notes.extend([*choice.notes, *notes])
+    return tables

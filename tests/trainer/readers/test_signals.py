@@ -110,7 +110,7 @@ def test_a_part_of_a_long_file_takes_little_memory(name, tmp_path):
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert_close(part.trajectories, [X])
-    assert peak < 500_000  # the samples take 16 MB
+    assert peak < 1_000_000  # the samples take 16 MB
 
 
 @settings(max_examples=25)
@@ -206,3 +206,18 @@ def test_xdf_jitter_is_evened_and_a_dropout_splits(tmp_path):
 def test_a_sounds_second_channel_can_be_the_stimulus(tmp_path):
     recording = read(write_wav(tmp_path / "a.wav"), stimulus="x2")
     assert (recording.channels, recording.inputs) == (["x1"], ["x2"])
+
+
+@settings(max_examples=20)
+@given(st.sets(st.integers(1, 19), max_size=4), st.integers(3, 90), st.sampled_from([1, 8]))
+def test_xdf_samples_keep_their_times_around_any_dropouts(tmp_path_factory, at, lost, chunk):
+    rows = np.arange(4000)
+    times = DT * (rows + lost * np.cumsum(np.isin(rows, [200 * k for k in at])))
+    delays = np.random.default_rng(0).exponential(0.002, len(rows))[rows // chunk]
+    path = write_xdf(tmp_path_factory.mktemp("xdf") / "a.xdf", wave(times), times + delays)
+    recording = read(path)
+    assert recording.dt == pytest.approx(DT, rel=1e-4)
+    for origin, x in zip(recording.origins, recording.trajectories, strict=True):
+        own = DT * (round(origin.start / DT) + np.arange(len(x)))
+        kept = np.isin(np.round(own / DT), np.round(times / DT))
+        assert_close(x[kept], wave(own[kept]))

@@ -205,3 +205,30 @@ def test_resampling_keeps_a_stimulus_integral(tmp_path):
 def test_a_senseless_option_is_named(options):
     with pytest.raises(PhasesyncError, match=f"--{next(iter(options))}"):
         ReadOptions(**options)
+
+
+@pytest.mark.parametrize(("rows", "every"), [(200, 10.0), (10, 3.17)])
+def test_bursts_keep_their_own_step(rows, every, tmp_path):
+    """The long ones pause for whole periods, so that the signal does not show it."""
+    times = LONG // rows * every + LONG % rows * DT
+    recording = read_stamped(tmp_path, times, wave(times))
+    assert recording.dt == pytest.approx(DT)
+    np.testing.assert_array_equal(recording.trajectories, wave(times).reshape(-1, rows, 2))
+
+
+@pytest.mark.parametrize("stimulus", ["w", None])
+def test_a_solvers_two_rows_at_an_edge_are_not_rounding(stimulus, tmp_path):
+    pulses = 1.0 * (LONG % 40 < 7)
+    x = np.column_stack([wave(DT * LONG)[:, 0], pulses])
+    edges = np.flatnonzero(np.diff(pulses)) + 1
+    rows = np.insert(x, edges, np.column_stack([x[edges, 0], pulses[edges - 1]]), axis=0)
+    recording = read_stamped(tmp_path, DT * np.insert(LONG, edges, edges), rows, stimulus=stimulus)
+    np.testing.assert_allclose(np.hstack(recording.trajectories + recording.stimuli), x, atol=1e-9)
+
+
+@pytest.mark.parametrize("kinds", [2, 5, 13])
+def test_rows_that_take_turns_at_each_time_are_refused(kinds, tmp_path):
+    times = DT * (LONG // kinds)
+    x = wave(times) + np.outer(RANDOM[LONG % kinds], [300, 10])
+    with pytest.raises(PhasesyncError, match=f"repeated, in about {kinds} rows"):
+        read_stamped(tmp_path, times, x)

@@ -3,17 +3,21 @@
 A file is known by its first bytes, whatever it is called.
 """
 
+import warnings
 from pathlib import Path
 
 from controller.errors import PhasesyncError
 from trainer.readers.formats import (
     abf,
+    brainvision,
     delimited,
     edf,
+    eeglab,
     hdf5,
     matlab,
     numpy_files,
     nwb,
+    rigs,
     run_log,
     wav,
     wfdb_record,
@@ -28,6 +32,9 @@ from trainer.readers.table import Table
 # The first that recognises a file reads it.
 FORMATS = (
     wfdb_record,
+    brainvision,
+    eeglab,
+    rigs,
     workbook,
     numpy_files,
     matlab,
@@ -40,7 +47,7 @@ FORMATS = (
     run_log,
     delimited,
 )
-READ_IN_PARTS = (wfdb_record, nwb, edf, wav)  # so the file's own size is no limit
+READ_IN_PARTS = (wfdb_record, brainvision, eeglab, rigs, nwb, edf, wav)  # so of any size
 START_BYTES = 4096
 _REFUSED = {
     (b"\x80\x02", b"\x80\x03", b"\x80\x04", b"\x80\x05"): (
@@ -52,6 +59,8 @@ _REFUSED = {
 
 
 def _read(path: Path, options: ReadOptions) -> list[Table]:
+    if path.is_dir():
+        return rigs.read(path, options)
     with path.open("rb") as file:
         start = file.read(START_BYTES)
     found = next(each for each in FORMATS if each.recognises(path, start))
@@ -67,11 +76,19 @@ def read_tables(path: Path, options: ReadOptions) -> list[Table]:
     try:
         if not path.exists():
             raise PhasesyncError("There is no such file. Check its name.")
-        if not path.is_file():
-            raise PhasesyncError("It is a folder or a device. Give the name of a file.")
-        return _read(path, options)
+        if not path.is_file() and not path.is_dir():
+            raise PhasesyncError("It is a pipe or a device. Give the name of a file.")
+        with warnings.catch_warnings(action="ignore"):  # the libraries' own
+            return _read(path, options)
     except PhasesyncError:
         raise
+    except FileNotFoundError as error:
+        name = printable(Path(error.filename or str(error)).name)
+        raise PhasesyncError(f"It needs the file {name}. Put that in the same folder.") from error
+    except NotImplementedError as error:
+        raise PhasesyncError(
+            f"It is of a kind that is not read ({printable(str(error))}). Export it another way."
+        ) from error
     except PermissionError as error:
         raise PhasesyncError("You have no permission to read it.") from error
     except MemoryError as error:

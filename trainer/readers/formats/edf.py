@@ -5,8 +5,6 @@ The header's layout is from the specifications at edfplus.info.
 
 import io
 import re
-import warnings
-from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import IO, Any
@@ -15,15 +13,14 @@ import numpy as np
 
 from controller.arrays import Array
 from controller.errors import PhasesyncError, require
-from trainer.readers.limits import check_count
-from trainer.readers.names import printable
+from trainer.readers.names import listing, printable
 from trainer.readers.options import ReadOptions
-from trainer.readers.signals import Choice, Signal
-from trainer.readers.steps.sampling import nothing_chosen
+from trainer.readers.signals import Clock, Signal, decoded, read_signals
 from trainer.readers.table import Column, Kind, Table
 
 BLOCK = 256  # bytes of the header, for the file and for each signal
 BATCH_BYTES = 2**23
+TRIGGERS = 0xFFFF  # the bits of BioSemi's Status that are inputs. The next one begins an epoch
 
 
 @dataclass(frozen=True)
@@ -64,38 +61,57 @@ def _parsed(header: Header, records: bytes) -> Any:
     return parse(io.BytesIO(text + records), header_encoding="latin-1")
 
 
-def _decoded(text: str) -> str:
-    """The standard allows only ASCII, but µ and ° come in UTF-8 or in Latin-1."""
-    try:
-        return printable(text.encode("latin-1").decode())
-    except UnicodeDecodeError:
-        return printable(text)
+def _stored(records: Array, header: Header, label: bytes) -> Array:
+    """[records, bytes] of the first signal whose label ends so."""
+    place = next(k for k, own in enumerate(header.labels) if own.endswith(label))
+    return records[:, sum(header.sizes[:place]) :][:, : header.sizes[place]]
 
 
-def _signal(signal: Any) -> Signal:
-    name = _decoded(signal.label)
-    kind = Kind.SPARE if name == "Status" else Kind.CHANNEL  # BDF's triggers and flags
-    unit = _decoded(signal.physical_dimension)
-    return Signal(Column(name, unit, kind), signal.sampling_frequency)
+def _is_status(signal: Any) -> bool:
+    unscaled = signal.physical_max == signal.digital_max > TRIGGERS
+    return bool(signal.label == "Status" and unscaled)
 
 
-def _onsets(file: IO[bytes], header: Header, records: int) -> Array:
-    """In a recording with pauses, each record's first annotation is its time."""
-    place = next(k for k, label in enumerate(header.labels) if label.endswith(b"DF Annotations"))
-    first, size = len(header.text) + sum(header.sizes[:place]), sum(header.sizes)
-    onsets = np.empty(records)
-    for record in range(records):
-        file.seek(first + record * size)
-        onsets[record] = float(file.read(header.sizes[place]).partition(b"\x14")[0])
-    return onsets - onsets[0]
+def _column(signal: Any) -> Column:
+    texts = signal.label, signal.physical_dimension
+    name, unit = (printable(decoded(text.encode("latin-1"))) for text in texts)
+    unit = "" if signal.physical_min == signal.physical_max else unit
+    return Column(name, unit, Kind.SPARE if name == "Status" else Kind.CHANNEL)
 
 
-def _batches(file: IO[bytes], header: Header, span: range) -> Iterator[Any]:
-    size = sum(header.sizes)
-    each = max(BATCH_BYTES // size, 1)
-    file.seek(len(header.text) + span.start * size)
-    for first in span[::each]:
-        yield _parsed(header, file.read(min(each, span.stop - first) * size)).signals
+def _tables(header: Header, records: Array, options: ReadOptions, notes: list[str]) -> list[Table]:
+    edf = _parsed(header, b"")
+    if not edf.signals:
+        raise PhasesyncError("It holds only annotations. Give the file with the signals.")
+    duration, lengths = edf.data_record_duration, [s.samples_per_data_record for s in edf.signals]
+    onsets, run = np.zeros(1), len(records)
+    if edf.reserved[3:5] == "+D":  # with pauses, each record's first annotation is its time
+        texts = _stored(records, header, b"DF Annotations")
+        onsets, run = np.array([float(bytes(text).partition(b"\x14")[0]) for text in texts]), 1
+    clocks = {n: Clock(n / duration, onsets - onsets[0], n * run) for n in set(lengths)}
+
+    def samples(rows: slice, places: list[int]) -> Array:
+        length, each = lengths[places[0]], max(BATCH_BYTES // records.shape[1], 1)
+        span = records[rows.start // length : (rows.stop - 1) // length + 1]
+        values = np.empty((len(span) * length, len(places)))
+        for first in range(0, len(span), each):
+            batch = _parsed(header, span[first : first + each].tobytes()).signals
+            for column, own in zip(values.T, (batch[k] for k in places), strict=True):
+                found = own.digital & TRIGGERS if _is_status(own) else own.data
+                column[first * length :][: len(found)] = found
+        return values[rows.start % length :][: rows.stop - rows.start]
+
+    joins = []
+    for status in filter(_is_status, edf.signals):
+        flags = (_stored(records, header, b"Status")[:, 2::3] & 1).ravel()
+        clock = clocks[status.samples_per_data_record]
+        joins += [clock.time(int(row) + 1) for row in np.flatnonzero(flags[1:] > flags[:-1])]
+    if raw := listing(_column(s).name for s in edf.signals if s.physical_min == s.physical_max):
+        notes.append(f"It gives no physical range for {raw}, so the values are raw counts.")
+    signals = [
+        Signal(_column(s), clocks[lengths[k]], samples, k) for k, s in enumerate(edf.signals)
+    ]
+    return read_signals(signals, options, notes, joins)
 
 
 def recognises(path: Path, start: bytes) -> bool:
@@ -107,45 +123,13 @@ def recognises(path: Path, start: bytes) -> bool:
 
 def read(path: Path, options: ReadOptions) -> list[Table]:
     require("edfio", "readers", "Reading EDF or BDF")
-    with path.open("rb") as file, warnings.catch_warnings(action="ignore"):
+    with path.open("rb") as file:
         header = _header(file)
-        records = (path.stat().st_size - len(header.text)) // sum(header.sizes)
-        if not records:
-            raise PhasesyncError(
-                "It is cut short before its first samples. Copy or export it again."
-            )
-        stated = int(header.text[236:244].strip() or -1)  # -1 while it is being recorded
-        records = min(records, stated) if stated > 0 else records
-        edf = _parsed(header, b"")
-        if not edf.signals:
-            raise PhasesyncError("It holds only annotations. Give the file with the signals.")
-        choice = Choice([_signal(signal) for signal in edf.signals], options)
-        length = edf.signals[choice.fastest].samples_per_data_record
-        paused = edf.reserved.endswith("+D") and not options.step
-        if paused:
-            every, duration = _onsets(file, header, records), edf.data_record_duration
-            bounds = [(options.start or 0) - duration, options.stop or np.inf]
-            if not (span := range(*np.searchsorted(every, bounds))):
-                raise nothing_chosen(every[-1] + duration)
-            check_count(len(span) * length * len(choice.places))
-            onsets, start = every[span.start : span.stop], every[span.start]
-        else:
-            span = choice.span(records, length)
-            onsets, start = (
-                np.array(span) * edf.data_record_duration,
-                span.start * length * choice.step,
-            )
-        parts: dict[int, list[Array]] = {place: [] for place in choice.places}
-        for signals in _batches(file, header, span):
-            for place, own in parts.items():
-                own.append(signals[place].data)
-    lengths = {k: edf.signals[k].samples_per_data_record for k in choice.places}
-    times = {
-        count: np.add.outer(onsets, np.arange(count) * edf.data_record_duration / count).ravel()
-        for count in set(lengths.values())
-    }
-    samples = {k: (times[lengths[k]], np.concatenate(parts.pop(k))) for k in choice.places}
-    table = choice.table(samples, float(start), stamped=paused)
-    if records < stated:
-        table.notes.append(f"It is cut short: it holds {records:,} of its {stated:,} data records.")
-    return [table]
+    count = (path.stat().st_size - len(header.text)) // sum(header.sizes)
+    if not count:
+        raise PhasesyncError("It is cut short before its first samples. Copy or export it again.")
+    stated = int(header.text[236:244].strip() or -1)  # -1 while it is being recorded
+    notes = [f"It is cut short: it holds {count:,} of its {stated:,} data records."]
+    shape = min(count, stated) if stated > 0 else count, sum(header.sizes)
+    records = np.memmap(path, np.uint8, "r", len(header.text), shape)
+    return _tables(header, records, options, notes if count < stated else [])

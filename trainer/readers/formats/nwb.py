@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from controller.arrays import Array
 from controller.errors import PhasesyncError
 from trainer.readers.arrays.container import MINOR_SHARE
 from trainer.readers.formats.hdf5 import MAGIC, open_hdf5
@@ -16,7 +17,7 @@ from trainer.readers.formats.nwb_series import Pairs, Series, series_in
 from trainer.readers.limits import MAX_TRIALS, check_count
 from trainer.readers.names import listing, split_trial, words
 from trainer.readers.options import ReadOptions
-from trainer.readers.signals import Choice, Samples, Signal
+from trainer.readers.signals import Clock, Signal, read_signals
 from trainer.readers.table import Column, Kind, Table
 
 Named = dict[str, Series]  # one trial's series, by the name of their channel
@@ -76,7 +77,7 @@ def _plain(series: list[Series], asked: bool, notes: list[str]) -> list[Named]:
     return [trials[number] for number in sorted(trials)]
 
 
-def _signals(name: str, series: Series, kind: Kind) -> list[Signal]:
+def _signals(name: str, series: Series, kind: Kind, clock: Clock, invalid: Array) -> list[Signal]:
     width, parts = math.prod(series.node["data"].shape[1:]), series.path.split("/")
     general = "stimulus" if name.startswith("stimulus_") else ""
     own = [series.quantity] if kind is Kind.CHANNEL else [general]
@@ -84,32 +85,28 @@ def _signals(name: str, series: Series, kind: Kind) -> list[Signal]:
         own += ["/".join(parts[k:]) for k in range(len(parts))]
     names = [f"{name}_{k + 1}" for k in range(width)] if width > 1 else [name]
     columns = [Column(each, series.unit, kind, (name, *own)) for each in names]
-    return [Signal(column, series.rate, series.clock) for column in columns]
 
+    def samples(rows: slice, places: list[int]) -> Array:
+        values = series.values(rows, places)
+        for begin, end in invalid - 1e-6 / clock.rate if kind is Kind.CHANNEL else ():
+            first, stop = (max(clock.row(time) - rows.start, 0) for time in (begin, end))
+            values[first:stop] = np.nan
+        return values
 
-def _table(trial: Named, inputs: Named, options: ReadOptions, alone: bool) -> Table:
-    """Of a file's only trial, just the part from --start to --stop is read."""
-    listed = [
-        (series, k, signal)
-        for named, kind in ((trial, Kind.CHANNEL), (inputs, Kind.SPARE))
-        for name, series in named.items()
-        for k, signal in enumerate(_signals(name, series, kind))
+    return [
+        Signal(c, clock, samples, k, series.hold, series.outside) for k, c in enumerate(columns)
     ]
-    choice = Choice([signal for _, _, signal in listed], options)
-    main = listed[choice.fastest][0]
-    samples: dict[int, Samples] = {}
-    span = choice.span(main.count) if alone and not main.stamped else range(main.count)
-    for series in dict.fromkeys(listed[place][0] for place in choice.places):
-        places = [place for place in choice.places if listed[place][0] is series]
-        part = series.part(span.start, len(span)) if series.clock == main.clock else series
-        times, values = part.times(), part.values([listed[place][1] for place in places])
-        samples |= {place: (times, own) for place, own in zip(places, values.T, strict=True)}
-    table = choice.table(samples, span.start * choice.step, main.stamped)
-    middles = samples[choice.fastest][0] + 0.5 / choice.rate
-    for k, place in enumerate(choice.places):
-        if np.isnan((series := listed[place][0]).outside):
-            table.blocks[0][(middles < series.start) | (middles >= series.end), k] = np.nan
-    return table
+
+
+def _table(trial: Named, inputs: Named, invalid: Array, options: ReadOptions) -> Table:
+    clocks: dict[object, Clock] = {}
+    signals = []
+    for named, kind in ((trial, Kind.CHANNEL), (inputs, Kind.SPARE)):
+        for name, own in named.items():
+            # Stimuli that begin and end together may still differ in between.
+            key = own if own.stamped and kind is Kind.SPARE else own.clock
+            signals += _signals(name, own, kind, clocks.setdefault(key, own.times()), invalid)
+    return read_signals(signals, options)[0]
 
 
 def _commands(
@@ -180,7 +177,11 @@ def _tables(file: Any, options: ReadOptions) -> list[Table]:
             else [offered] * len(trials)
         )
         inputs = [own | added for own, added in zip(inputs, more, strict=True)]
-    tables = [_table(*own, options, len(trials) == 1) for own in zip(trials, inputs, strict=True)]
+    invalid = np.empty((0, 2))
+    if table := file.get("intervals/invalid_times"):
+        invalid = np.column_stack([table["start_time"], table["stop_time"]])
+        notes.append("What its table invalid_times marks was read as missing.")
+    tables = [_table(*own, invalid, options) for own in zip(trials, inputs, strict=True)]
     tables[0].notes.extend(notes)
     return tables
 

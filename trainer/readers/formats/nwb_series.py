@@ -11,6 +11,7 @@ from trainer.readers.arrays.dataset import positive_number
 from trainer.readers.formats.hdf5 import check_stored, is_dataset, nodes_of, scaled, text_attribute
 from trainer.readers.limits import check_count
 from trainer.readers.names import printable
+from trainer.readers.signals import Clock, Hold
 
 RECORDINGS = "general/intracellular_ephys/intracellular_recordings"
 SWEEPS = "general/intracellular_ephys/sweep_table"  # what files had before that table
@@ -71,22 +72,32 @@ class Series:
         count = min(count, self.count - first)
         return replace(self, start=self.start + float(since), first=self.first + first, count=count)
 
-    def times(self) -> Array:
-        check_count(self.count)
-        if not self.stamped:
-            return self.start + np.arange(self.count) / self.rate
-        stamps = np.asarray(self.node["timestamps"][self.first : self.first + self.count], float)
-        return stamps + (self.start - stamps[:1])
+    @property
+    def hold(self) -> Hold:
+        stated = text_attribute(self.node["data"], "continuity")
+        if self.kind == "IntervalSeries" or (stated == "step" and self.stamped):
+            return Hold.LEVEL
+        return Hold.EVENT if stated == "instantaneous" else Hold.SAMPLE
 
-    def values(self, columns: list[int]) -> Array:
+    def times(self) -> Clock:
+        if not self.stamped or not self.count:
+            return Clock(self.rate, self.start, self.count)
+        check_count(self.count)
+        stamps = np.asarray(self.node["timestamps"][self.first : self.first + self.count], float)
+        return Clock(self.rate, stamps + (self.start - stamps[0]))
+
+    def values(self, part: slice, columns: list[int]) -> Array:
         """[samples, columns], in the series' unit."""
-        data, rows = self.node["data"], slice(self.first, self.first + self.count)
+        data, rows = self.node["data"], slice(self.first + part.start, self.first + part.stop)
         check_stored(data)
-        check_count(self.count * len(columns))
+        if (
+            self.kind == "IntervalSeries"
+        ):  # each begins with a positive number, and ends with minus it
+            return 1.0 * (np.cumsum(np.sign(data[: rows.stop])) > 0)[rows, None]
         factors = self.node.get("channel_conversion")
         factors = 1.0 if factors is None else np.asarray(factors, float)[columns]
         values = scaled(data, factors, (rows, columns) if data.ndim == 2 else rows)
-        return values.reshape(self.count, len(columns))
+        return np.asarray(values, float).reshape(-1, len(columns))
 
 
 def _series(path: str, node: Any) -> Series | None:
@@ -105,8 +116,9 @@ def _series(path: str, node: Any) -> Series | None:
     electrode = printable(getattr(link, "path", "").rpartition("/")[2])
     sweep = int(node.attrs["sweep_number"]) if "sweep_number" in node.attrs else None
     kind, unit = text_attribute(node, "neurodata_type"), text_attribute(data, "unit")
-    # No current flows unless it is injected, but a clamp may hold any voltage.
-    outside = np.nan if kind == "VoltageClampStimulusSeries" else 0.0
+    # Nothing is given unless it is presented, but a clamp may hold any voltage.
+    presented = "stimulus/" in path or kind in ("CurrentClampStimulusSeries", "IZeroClampSeries")
+    outside = 0.0 if presented and kind != "VoltageClampStimulusSeries" else np.nan
     return Series(path, node, kind, unit, electrode, sweep, rate, start, count, outside=outside)
 
 

@@ -3,14 +3,13 @@
 import re
 from pathlib import Path
 
-import numpy as np
-
+from controller.arrays import Array
 from controller.errors import require
 from trainer.readers.options import ReadOptions
-from trainer.readers.signals import Choice, Signal
+from trainer.readers.signals import Clock, Signal, read_signals
 from trainer.readers.table import Column, Kind, Table
 
-UNKNOWN_SIZE = 0x7FFF_0000  # a recorder that streams writes a size of this or more
+UNKNOWN_SIZE = 0x7FFF_0000  # a recorder that streams writes a RIFF size of this or more
 
 
 def recognises(path: Path, start: bytes) -> bool:
@@ -21,19 +20,18 @@ def read(path: Path, options: ReadOptions) -> list[Table]:
     require("soundfile", "readers", "Reading sound")
     import soundfile
 
+    def samples(rows: slice, places: list[int]) -> Array:
+        sound.seek(rows.start)
+        return sound.read(rows.stop - rows.start, always_2d=True)[:, places]
+
     with path.open("rb") as file:
-        stated = int.from_bytes(file.read(4), "little") if file.read(4) == b"RIFF" else 0
+        start, size = file.read(28), path.stat().st_size
+        sizes = {b"RIFF": start[4:8], b"RIFX": start[7:3:-1], b"RF64": start[20:28]}
+        stated = int.from_bytes(sizes.get(start[:4], b""), "little") + 8
+        cut = size < stated - 8 and (stated < UNKNOWN_SIZE or start.startswith(b"RF64"))
+        notes = [f"It is cut short: it holds {size:,} of its {stated:,} bytes."] if cut else []
         file.seek(0)
         with soundfile.SoundFile(file) as sound:
-            signal = Signal(Column(kind=Kind.CHANNEL), sound.samplerate)
-            choice = Choice([signal] * sound.channels, options)
-            span = choice.span(sound.frames)
-            sound.seek(span.start)
-            values = sound.read(len(span), always_2d=True)
-    times = np.arange(len(values)) / choice.rate
-    table = choice.table(
-        {k: (times, values[:, k]) for k in choice.places}, span.start * choice.step
-    )
-    if (size := path.stat().st_size) < stated < UNKNOWN_SIZE:
-        table.notes.append(f"It is cut short: it holds {size:,} of its {stated + 8:,} bytes.")
-    return [table]
+            column, clock = Column(kind=Kind.CHANNEL), Clock(sound.samplerate, 0, sound.frames)
+            signals = [Signal(column, clock, samples, k) for k in range(sound.channels)]
+            return read_signals(signals, options, notes)

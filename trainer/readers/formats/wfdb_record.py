@@ -1,118 +1,141 @@
-"""Read a WFDB record, as PhysioNet keeps them, from its header or from its file of samples."""
+"""Read a WFDB record, as PhysioNet keeps them, from its header or from its file of samples.
+
+The wfdb package decodes the samples. The header is read here, by the manual page header(5), since
+that package drops exponents and the µ of µV, and loses its place after a unit such as `a.u.`.
+"""
 
 import re
-import warnings
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
+from controller.arrays import Array
 from controller.errors import PhasesyncError, require
-from trainer.readers.limits import check_bytes
+from trainer.readers.limits import check_bytes, check_count
 from trainer.readers.names import printable
 from trainer.readers.options import ReadOptions
-from trainer.readers.signals import Choice, Signal
+from trainer.readers.signals import Clock, Signal, decoded, read_signals
 from trainer.readers.table import Column, Kind, Table
 
 MAX_HEADER_BYTES = 2**24
-# A sample's bytes in each format that is not compressed, from the manual page signal(5).
-_BYTES = {"8": 1, "80": 1, "16": 2, "61": 2, "160": 2, "24": 3, "32": 4, "212": 1.5, "310": 4 / 3}
+DEFAULT_RATE, DEFAULT_GAIN = 250.0, 200.0
+_LAYOUT = re.compile(r"(\d+)(?:x(\d+))?(?::(\d+))?(?:\+(\d+))?")
+_SCALE = re.compile(r"([^(/]*)(?:\((.*?)\))?/?(.*)")
+
+
+@dataclass(frozen=True)
+class Lead:
+    """One signal's line. The fields from `file_name` to `init_value` have wfdb's names."""
+
+    file_name: str
+    fmt: str
+    samps_per_frame: int
+    skew: int
+    byte_offset: int
+    init_value: int
+    gain: float
+    baseline: int
+    column: Column
 
 
 def _lines(header: Path) -> list[list[str]]:
-    """The fields of the record's line and of each signal's. The last, a name, may have spaces."""
+    """The fields of each line, with "" for those left off. The last, a name, may have spaces."""
     check_bytes(header.stat().st_size, MAX_HEADER_BYTES, "has a header of")
-    raw = header.read_bytes()
-    try:
-        text = raw.decode("utf-8-sig")
-    except UnicodeDecodeError:
-        text = raw.decode("latin-1")
-    return [line.split(None, 8) for line in text.splitlines() if re.match(r"\s*[^#\s]", line)]
+    lines = [line.split(None, 8) for line in decoded(header.read_bytes()).splitlines()]
+    return [own + [""] * (9 - len(own)) for own in lines if own and not own[0].startswith("#")]
 
 
-def _described(header: Path, record: Any) -> tuple[list[Signal], list[float]]:
-    """The signals, and what to add to each one's values.
-
-    The wfdb package drops the µ of µV. It also loses its place in a line after a unit such as
-    `a.u.`, and with it the name and the converter's zero.
-    """
-    signals, shifts = [], []
-    for place, own in enumerate(_lines(header)[1 : 1 + record.n_sig]):
-        _, _, gain, _, zero, _, _, _, name = own + [""] * (9 - len(own))
-        unit = gain.partition("/")[2] or record.units[place]
-        rate = float(record.fs) * (record.samps_per_frame[place] or 1)
-        signals.append(Signal(Column(printable(name), printable(unit), Kind.CHANNEL), rate))
-        missed = int(zero) - record.baseline[place] if zero and "(" not in gain.split("/")[0] else 0
-        shifts.append(-missed / record.adc_gain[place])
-    return signals, shifts
+def _leads(header: Path) -> list[Lead]:
+    record, *lines = _lines(header)
+    leads = []
+    for file, layout, scale, _, zero, first, _, _, name in lines[: int(record[1])]:
+        form, length, skew, offset = _LAYOUT.findall(layout)[0]
+        gain, baseline, unit = _SCALE.findall(scale)[0]
+        stored = int(length or 1), int(skew or 0), int(offset or 0), int(first or zero or 0)
+        scaled = float(gain or 0) or DEFAULT_GAIN, int(baseline or zero or 0)
+        column = Column(printable(name), printable(unit) or "mV", Kind.CHANNEL)
+        leads.append(Lead(file, form, *stored, *scaled, column))
+    return leads
 
 
-def _frames(folder: Path, record: Any, places: list[int]) -> int | None:
-    """How many frames the files of these signals hold, as far as their sizes tell."""
+def _frames(folder: Path, leads: list[Lead]) -> int | None:
+    """How many frames the files hold, as far as their sizes tell."""
+    from wfdb.io._signal import BYTES_PER_SAMPLE
+
     counts = []
-    for name in {record.file_name[place] for place in places}:
-        own = [k for k, other in enumerate(record.file_name) if other == name]
-        if sample := _BYTES.get(record.fmt[own[0]]):
-            size = (folder / name).stat().st_size - (record.byte_offset[own[0]] or 0)
-            frame = sample * sum(record.samps_per_frame[k] or 1 for k in own)
-            counts.append(max(int(size / frame + 1e-6), 0))
+    for lead in leads:
+        if (file := folder / lead.file_name).is_file() and BYTES_PER_SAMPLE.get(lead.fmt):
+            width = sum(own.samps_per_frame for own in leads if own.file_name == lead.file_name)
+            size = max(file.stat().st_size - lead.byte_offset, 0)
+            counts.append(int(size / BYTES_PER_SAMPLE[lead.fmt] / width + 1e-6))
     return min(counts, default=None)
+
+
+def _values(header: Path, leads: list[Lead], place: int, frames: int, rows: range) -> Array:
+    from wfdb.io._signal import INVALID_SAMPLE_VALUE, _rd_segment
+
+    lead = leads[place]
+    first = 0 if lead.fmt == "8" else rows.start // lead.samps_per_frame  # 8 holds differences
+    stop = (rows.stop - 1) // lead.samps_per_frame + 1
+    check_count(stop - first)
+    stored = {key: [getattr(own, key) for own in leads] for key in list(vars(lead))[:6]}
+    span = {"sig_len": frames, "sampfrom": first, "sampto": stop, "ignore_skew": False}
+    folder = {"dir_name": str(header.parent.absolute()), "pn_dir": None}
+    (counts,) = _rd_segment(n_sig=len(leads), channels=[place], **stored, **span, **folder)
+    counts = counts[rows.start - first * lead.samps_per_frame :][: len(rows)]
+    values = (counts.astype(float) - lead.baseline) / lead.gain
+    return np.where(counts == INVALID_SAMPLE_VALUE[lead.fmt], np.nan, values)
 
 
 def recognises(path: Path, start: bytes) -> bool:
     header = path.with_suffix(".hea")
-    if (
-        (is_header := path.suffix.lower() == ".hea")
-        or not header.is_file()
-        or path.suffix == ".mat"
-    ):
-        return is_header
-    return any(fields[0] == path.name for fields in _lines(header)[1:])
-
-
-def _read(header: Path, options: ReadOptions) -> Table:
-    import wfdb
-
-    name = str(header.absolute().with_suffix(""))
-    record = first = wfdb.rdheader(name)
-    if segments := getattr(record, "seg_name", None):  # the first one lists the signals
-        header = header.with_name(f"{next(own for own in segments if own != '~')}.hea")
-        first = wfdb.rdheader(str(header.absolute().with_suffix("")))
-    if not first.n_sig:
-        raise PhasesyncError("It lists no signals. Give the header of a record that has some.")
-    signals, shifts = _described(header, first)
-    choice = Choice(signals, options)
-    stated, there = (
-        record.sig_len,
-        None if segments else _frames(header.parent, record, choice.places),
-    )
-    frames = min((count for count in (stated or None, there) if count is not None), default=0)
-    if not frames:
-        raise PhasesyncError("Its file of samples is empty or cut short. Copy it again.")
-    length = round(choice.rate / record.fs)
-    span = choice.span(frames, length)
-    stop = span.stop if stated else None  # wfdb can stop early only if the header has a length
-    read = wfdb.rdrecord(name, span.start, stop, choice.places, smooth_frames=False)
-    rates = {signals[place].rate for place in choice.places}
-    counts = {rate: round(rate / record.fs) * len(span) for rate in rates}
-    times = {rate: np.arange(count) / rate for rate, count in counts.items()}
-    samples = {}
-    for place, values in zip(choice.places, read.e_p_signal, strict=True):
-        values += shifts[place]
-        samples[place] = times[signals[place].rate], values[: counts[signals[place].rate]]
-    table = choice.table(samples, span.start * length * choice.step)
-    if stated and frames < stated:
-        table.notes.append(f"It is cut short: it holds {frames:,} of its {stated:,} samples.")
-    return table
+    if path.suffix.lower() == ".hea":
+        return True
+    beside = header.is_file() and path.suffix != ".mat"
+    return beside and any(fields[0] == path.name for fields in _lines(header)[1:])
 
 
 def read(path: Path, options: ReadOptions) -> list[Table]:
     require("wfdb", "readers", "Reading a WFDB record")
-    try:
-        with warnings.catch_warnings(action="ignore"):  # about its own use of pandas
-            return [_read(path.with_suffix(".hea"), options)]
-    except FileNotFoundError as error:
-        missing = printable(Path(error.filename or str(error)).name)
-        raise PhasesyncError(
-            f"It needs the file {missing}. Put that in the same folder."
-        ) from error
+    header, notes = path if path.suffix.lower() == ".hea" else path.with_suffix(".hea"), []
+    record, *lines = _lines(header)
+    rate, stated = float(record[2].partition("/")[0] or DEFAULT_RATE), int(record[3] or 0)
+    if "/" in record[0]:  # it lists segments, and `~` is a gap
+        kept = [k for k, line in enumerate(lines) if line[0] != "~"]
+        headers = [header.with_name(f"{lines[k][0]}.hea") for k in kept]
+        sizes = np.array([int(line[1]) for line in lines])
+        onsets, frames = (np.cumsum(sizes) - sizes)[kept] / rate, sizes[kept]
+    else:
+        there = _frames(header.parent, _leads(header))
+        count = stated if there is None else min(stated or there, there)
+        headers, onsets, frames = [header], np.zeros(1), np.array([count])
+        if count < stated:
+            notes.append(f"It is cut short: it holds {count:,} of its {stated:,} samples.")
+    if not (listed := _leads(headers[0])):
+        raise PhasesyncError("It lists no signals. Give the header of a record that has some.")
+    if by_name := len(frames) > 1 and not frames[0]:  # the first only lists the others' signals
+        headers, onsets, frames = headers[1:], onsets[1:], frames[1:]
+    clocks = {n: Clock(n * rate, onsets, n * frames) for n in {s.samps_per_frame for s in listed}}
+
+    def samples(rows: slice, places: list[int]) -> Array:
+        values = np.full((rows.stop - rows.start, len(places)), np.nan)
+        for run, own, filled in clocks[listed[places[0]].samps_per_frame].parts(rows):
+            leads = _leads(headers[run])
+            named = {lead.column.name: k for k, lead in enumerate(leads)}
+            for k, place in enumerate(places):
+                column = listed[place].column
+                if (found := named.get(column.name) if by_name else place) is None:
+                    continue
+                if (unit := leads[found].column.unit) != column.unit:
+                    raise PhasesyncError(
+                        f"It has {column.name} in {column.unit}, but in {unit} in the segment "
+                        f"{headers[run].name}. Give one segment's header."
+                    )
+                values[filled, k] = _values(headers[run], leads, found, int(frames[run]), own)
+        return values
+
+    signals = [
+        Signal(s.column, clocks[s.samps_per_frame], samples, k) for k, s in enumerate(listed)
+    ]
+    return read_signals(signals, options, notes)

@@ -12,12 +12,11 @@ from controller.arrays import Array
 from controller.errors import PhasesyncError, require
 from trainer.readers.names import printable
 from trainer.readers.options import ReadOptions
-from trainer.readers.signals import Choice, Samples, Signal
+from trainer.readers.signals import Clock, Hold, Signal, marks, read_signals
 from trainer.readers.table import Column, Kind, Table
 
-# Stamps are evened out between pauses. pyxdf's own limits, of 1 s and 500 samples, would smear
-# the samples around a shorter dropout over it. These are above what a wireless link jitters by.
-PAUSE = {"jitter_break_threshold_seconds": 0.25, "jitter_break_threshold_samples": 5}
+MAX_JITTER = 0.25  # seconds: above what a wireless link jitters by
+CATCH_UP = 2.0  # seconds, in which a link that has only stalled is on time again
 
 
 @contextmanager
@@ -50,39 +49,55 @@ def _text(node: Any, key: str) -> str:
     return next((printable(text) for text in _entries(node, key) if isinstance(text, str)), "")
 
 
-def _is_markers(stream: dict[str, Any]) -> bool:
-    info = stream["info"]
-    occasional = not float(_text(info, "nominal_srate") or 0)
-    return isinstance(stream["time_series"], list) or (
-        occasional and "marker" in _text(info, "type").lower()
-    )
+def _evened(stamps: Array, rate: float) -> Array:
+    """The stamps on a straight line between dropouts. pyxdf would draw it across a short one.
+
+    A stamp that is late by jitter is soon made up for. After a dropout they all stay late.
+    """
+    from scipy.ndimage import minimum_filter1d
+
+    rows, half = np.arange(len(stamps)), int(min(CATCH_UP * rate / 2, len(stamps))) + 1
+    lags = stamps - stamps[0] - rows / rate
+    floor = minimum_filter1d(lags, 2 * half + 1, mode="nearest", origin=-half)  # of those to come
+    least = max(min(np.percentile(lags - floor, 99), MAX_JITTER), 0.5 / rate)
+    lost = floor[1:] - lags[:-1] > least
+    runs = np.append(0, np.cumsum(lost | (np.diff(stamps) < -MAX_JITTER)))
+    sizes = np.bincount(runs)
+    middles, means = np.bincount(runs, rows) / sizes, np.bincount(runs, lags) / sizes
+    places = rows - middles[runs]
+    moments, squares = np.bincount(runs, places * lags), np.bincount(runs, places**2)
+    # The runs share a rate and a grid, so that none is resampled, unless one plainly differs.
+    slope, own = moments.sum() / max(squares.sum(), 0.5), moments / np.maximum(squares, 0.5)
+    step, offsets = 1 / rate + slope, means - slope * middles
+    offsets = offsets[0] + step * np.round((offsets - offsets[0]) / step)
+    drifts = np.where(np.abs(own - slope) * sizes / 2 > least, own - slope, 0)
+    return stamps[0] + offsets[runs] + step * rows + drifts[runs] * places
 
 
 def _signals(stream: dict[str, Any]) -> list[Signal]:
-    info, stamps = stream["info"], stream["time_stamps"]
+    info, stamps, values = stream["info"], stream["time_stamps"], stream["time_series"]
     name, rate = _text(info, "name"), float(_text(info, "nominal_srate") or 0)
-    kind = Kind.SPARE if (marks := _is_markers(stream)) else Kind.CHANNEL
-    rate = rate or len(stamps) / (np.ptp(stamps) or 1)
-    width = 1 if marks else stream["time_series"].shape[1]
-    described = _entries(info, "desc", "channels", "channel")
+    content, kind = "" if rate else _text(info, "type").lower(), Kind.CHANNEL
+    if isinstance(values, list) or "marker" in content:
+        return [marks(Column(name, kind=Kind.SPARE), stamps, np.ones(len(stamps)), Hold.EVENT)]
+    if content == "control":  # a plan: each sample drops those before it that are not earlier
+        kept = np.append(stamps[:-1] < np.minimum.accumulate(stamps[::-1])[-2::-1], True)
+        stamps, values = stamps[kept], values[kept]
+    if content in ("control", "phase"):  # what the bridge publishes
+        kind = Kind.SPARE
+    drops = _entries(info, "desc", "synchronization", "can_drop_samples") == ["true"]
+    clock = Clock(rate, _evened(stamps, rate) if rate and len(stamps) > 1 and not drops else stamps)
+
+    def samples(rows: slice, places: list[int]) -> Array:
+        return values[rows, places]
+
+    width, described = values.shape[1], _entries(info, "desc", "channels", "channel")
     signals = []
-    for k, own in enumerate(described if len(described) == width and not marks else [{}] * width):
+    for k, own in enumerate(described if len(described) == width else [{}] * width):
         label = _text(own, "label") or _text(own, "name") or name + f"_{k + 1}" * (width > 1)
         column = Column(label, _text(own, "unit"), kind, (name, f"{name}/{label}"))
-        signals.append(Signal(column, rate, info["stream_id"]))
+        signals.append(Signal(column, clock, samples, k, Hold.SAMPLE if rate else Hold.LEVEL))
     return signals
-
-
-def _samples(stream: dict[str, Any], channel: int, grid: Array) -> Samples:
-    """Markers are 1 at the sample in which each falls, and 0 elsewhere."""
-    stamps = stream["time_stamps"]
-    if not _is_markers(stream):
-        return stamps, stream["time_series"][:, channel]
-    marked = np.zeros(len(grid))
-    marked[
-        np.searchsorted(grid, stamps[(stamps >= grid[0]) & (stamps < grid[-1])], "right") - 1
-    ] = 1
-    return grid, marked
 
 
 def recognises(path: Path, start: bytes) -> bool:
@@ -94,15 +109,11 @@ def read(path: Path, options: ReadOptions) -> list[Table]:
     import pyxdf
 
     with _faults() as faults, path.open("rb") as file:
-        streams = [own for own in pyxdf.load_xdf(file, **PAUSE)[0] if len(own["time_stamps"])]
-    if not streams:
+        every = pyxdf.load_xdf(file, dejitter_timestamps=False)[0]
+    if not (streams := [own for own in every if len(own["time_stamps"])]):
         raise PhasesyncError("It holds no samples: it is empty or cut short. Copy it again.")
-    listed = [(own, k, signal) for own in streams for k, signal in enumerate(_signals(own))]
-    choice = Choice([signal for _, _, signal in listed], options)
-    grid = listed[choice.fastest][0]["time_stamps"]
-    samples = {place: _samples(*listed[place][:2], grid) for place in choice.places}
-    table = choice.table(samples, stamped=True)
+    notes = []
     if faults or any("footer" not in own for own in streams):
         cause = "is damaged or cut short" if faults else "has no footer, so it may be cut short"
-        table.notes.append(f"It {cause}. Its whole chunks were read.")
-    return [table]
+        notes.append(f"It {cause}. Its whole chunks were read.")
+    return read_signals([signal for own in streams for signal in _signals(own)], options, notes)

@@ -12,18 +12,18 @@ from trainer.readers.options import ReadOptions
 from trainer.readers.steps.calendar import with_dates
 from trainer.readers.steps.mending import Mender, without_markers
 from trainer.readers.steps.roles import Roles, find_roles
-from trainer.readers.steps.sampling import Trial, nothing_chosen, time_trial
+from trainer.readers.steps.sampling import Trial, time_trial
 from trainer.readers.steps.selection import (
     distinctly_named,
     match_channels,
     renamed,
     useful_columns,
 )
+from trainer.readers.steps.timing import EVEN
 from trainer.readers.steps.trials import split_trials
 from trainer.readers.table import Column, Table
 from trainer.recording import Origin, Recording, Rows
 
-SAME_STEP = 0.01  # steps that differ by less than this share are not worth a warning
 MAX_STEP_RATIO = 20  # steps that differ by more are probably in different units
 
 
@@ -129,7 +129,9 @@ class Assembly:
                 f"Its trials have steps from {steps[0]:.6g} to {steps[-1]:.6g}. Give time in one "
                 "unit, or choose among them with --trials."
             )
-        if steps[-1] > (1 + SAME_STEP) * steps[0]:
+        if any(
+            abs(t.timing.dt / middle - 1) * len(t.values) > 2 * EVEN for t in self.trials.values()
+        ):
             self.notes.append(
                 f"Trials with steps from {steps[0]:.6g} to {steps[-1]:.6g} were resampled "
                 f"to {middle:.6g}."
@@ -173,7 +175,10 @@ class Assembly:
                     f"Give --rename one of: {listing(self.names)}."
                 )
         if not self.trials:
-            raise nothing_chosen(self.duration)
+            raise PhasesyncError(
+                "No sample lies between --start and --stop. Its longest trial lasts "
+                f"{self.duration:.6g}, counted from the first sample."
+            )
         dt = self._step()
         places = self._useful()
         channels = distinctly_named([self.columns[k] for k in places if k < self.channels])

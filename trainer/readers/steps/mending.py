@@ -8,14 +8,13 @@ import numpy as np
 from controller.arrays import Array
 from trainer.readers.limits import check_count
 from trainer.readers.names import counted
-from trainer.readers.steps.timing import EVEN, Timing
+from trainer.readers.steps.timing import EVEN, PROBED_ROWS, Timing
 from trainer.readers.table import true_runs
 
 # A hole is bridged if the signal changes little across it. That is judged by the mean squared
 # change over that many samples, as a share of the variance: 0.75 is a seventh of a sine's cycle.
 BRIDGES = (3, 5, 8, 12, 20, 32, 50)
 BRIDGE_CHANGE = 0.75
-PROBED_ROWS = 50_000
 LARGEST_VALUE = 1e30  # models compute in float32, and some programs mark a missing value so
 LONGEST_FILL = 32  # rows: a slower sensor on the same board reports at least so often
 _NINES = re.compile(r"-99(\.9+)?|-?9{3,}(\.9+)?")
@@ -156,13 +155,15 @@ class Mender:
     def _even(self, times: Array, values: Array, timing: Timing) -> Array:
         if self._is_even(times):
             return values
-        fresh = np.diff(times, prepend=-np.inf) > 0
-        self.done["repeated"] += int(np.count_nonzero(~fresh))
-        steps = np.diff(times[fresh]) / timing.dt
-        if np.all(np.abs(steps - np.round(steps)) <= 2 * EVEN) and timing.steady:
-            self.done["bridged"] += int(np.sum(np.maximum(np.round(steps) - 1, 0)))
+        places = (times - times[0]) / timing.dt
+        if timing.steady and np.all(np.abs(places - np.round(places)) <= 2 * EVEN):
+            places = np.round(places)
+            times = times[0] + timing.dt * places
+            self.done["bridged"] += int(np.sum(np.maximum(np.diff(places) - 1, 0)))
         else:
             self.done["resampled"] += 1
+        fresh = np.diff(times, append=np.inf) > 0  # of rows with one time, the last holds
+        self.done["repeated"] += int(np.count_nonzero(~fresh))
         return _resample(times[fresh], values[fresh], self.channels, self.dt)
 
     def notes(self) -> list[str]:

@@ -34,9 +34,7 @@ def _timing(
     if stamps is not None and roles.times and not step:
         if len(stamps) < 2:
             return Timing(stamps - stamps, table.dt or np.nan)
-        repeats = np.flatnonzero(np.diff(stamps) == 0)
-        twice = np.all(values[repeats] == values[repeats + 1], axis=1)
-        return mend_times(stamps, duplicated=twice.sum() > 0.9 * len(repeats))
+        return mend_times(stamps, values, len(roles.channels), table.dt)
     if not (dt := step or table.dt):
         raise PhasesyncError(
             "It has no time column and states no sampling rate. Give the step with --dt, "
@@ -129,11 +127,4 @@ def time_trial(
         duration=float(times.max(initial=0)),
         rows=block[kept, roles.rows[0]].astype(int) if roles.rows else None,
         label=float(block[0, roles.trials[0]]) if numbered and len(block) else None,
-    )
-
-
-def nothing_chosen(duration: float) -> PhasesyncError:
-    return PhasesyncError(
-        f"No sample lies between --start and --stop. Its longest trial lasts {duration:.6g}, "
-        "counted from the first sample."
     )

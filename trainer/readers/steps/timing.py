@@ -1,6 +1,6 @@
 """Find when each sample was taken, from time stamps that are rounded, repeated or jittered."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 
 import numpy as np
@@ -16,6 +16,9 @@ REPEATED_SHARE = 0.01  # fewer repeated stamps than this are faults, not a coars
 FEWEST_PACKETS = 9  # fewer long steps than this are gaps
 DRIFT_TICKS = 3  # a coarse clock that strays further from a line shows a changing rate
 SMOOTHING_TICKS = 16  # a changing rate is followed over this many ticks of a coarse clock
+MAX_PACKET_ROWS = 32  # a longer bunch with even stamps was sampled as it is stamped
+JUMP = 3  # a signal jumps where it moves this many times as far as in the rows beside
+PROBED_ROWS = 50_000
 
 ROUNDED = "The times are rounded or repeated, so the samples were spread evenly among them."
 
@@ -39,7 +42,7 @@ def _is_rounded(stamps: Array) -> bool:
     """Whether the stamps are even ones, written with too few digits."""
     steps = np.diff(stamps)
     tick = np.ptp(steps)
-    if not 0 < tick < 1.5 * steps.min() or np.any(
+    if not EVEN * steps.min() < tick < 1.5 * steps.min() or np.any(
         np.abs(steps / tick - np.round(steps / tick)) > 0.05
     ):
         return False
@@ -49,20 +52,50 @@ def _is_rounded(stamps: Array) -> bool:
     return bool(np.ptp(stamps - _line(stamps)) < 1.1 * tick)
 
 
-def _packets(steps: Array) -> Array | None:
-    """Which steps lie between packets, if samples were stamped as they arrived in bunches."""
+def _runs_on(values: Array, ticks: Array) -> bool:
+    """Whether the signal moves from row to row alike, whether or not the stamps tick."""
+    moves = np.nan_to_num(np.abs(np.diff(values[:PROBED_ROWS], axis=0)))
+    ticks, few_repeats = ticks[: len(moves)], ticks.mean() > 0.5
+    near = np.convolve(ticks != few_repeats, [1, 1, 1])[1:-1] > 0
+    if ticks[near].all() or not ticks[near].any():
+        return True
+    across, within = moves[near & ticks].mean(axis=0), moves[near & ~ticks].mean(axis=0)
+    jumps = few_repeats & (within > JUMP * across)  # a solver's two rows at an edge or a reset
+    alike = (across <= JUMP * within) & ~jumps & moves.any(axis=0)
+    return bool(alike.any() and not np.any(jumps & (np.mean(moves[~ticks] > 0, axis=0) > 0.5)))
+
+
+def _take_turns(values: Array, ticks: Array) -> bool:
+    """Whether a row is like the one a tick before, and unlike its neighbour."""
+    probe, lag = values[:PROBED_ROWS], int(np.median(np.diff(np.flatnonzero(np.r_[1, ticks, 1]))))
+    near, far = (np.nanmean((probe[k:] - probe[:-k]) ** 2, axis=0) for k in (1, lag))
+    turns = (near > 2 * far) & (near > np.nanvar(probe, axis=0) / 2)
+    return bool(2 * np.count_nonzero(turns) > np.count_nonzero(near > 0))
+
+
+def _between_bunches(steps: Array) -> Array | None:
+    """Which steps are the long ones, if the stamps come in bunches."""
     long = steps > 2 * np.mean(np.minimum(steps, np.percentile(steps, 99.9)))
     if np.count_nonzero(long) < FEWEST_PACKETS:
         return None
+    # A solver's steps change smoothly.
+    return long if np.mean(steps[1:][long[:-1]] < 0.1 * np.median(steps[long])) > 0.9 else None
+
+
+def _are_bursts(stamps: Array, long: Array, values: Array, stated: float | None) -> bool:
+    """Whether bunches were sampled as they are stamped, and not just stamped as they arrived."""
+    first, second = np.flatnonzero(long)[:2] + 1
+    bunch, step = stamps[first:second], np.median(np.diff(stamps)[~long])
+    even = len(bunch) > MAX_PACKET_ROWS and (
+        np.ptp(np.diff(bunch)) < EVEN * step or _is_rounded(bunch)
+    )
+    return bool(even or (stated and abs(step / stated - 1) < EVEN) or not _runs_on(values, long))
+
+
+def _are_packets(steps: Array, long: Array) -> bool:
     low, middle, high = np.percentile(steps[long], [10, 50, 90])
-    abrupt = np.mean(steps[1:][long[:-1]] < 0.1 * middle) > 0.9  # a solver's steps change smoothly
     regular = high - low < middle and np.diff(np.flatnonzero(long)).max() < 4 / long.mean()
-    return long if abrupt and regular and steps[long].sum() > 0.7 * steps.sum() else None
-
-
-def _ticks(steps: Array, duplicated: bool) -> Array | None:
-    """Which steps are ticks of a clock that is slower than the samples, if it is."""
-    return steps > 0 if np.mean(steps == 0) > REPEATED_SHARE and not duplicated else _packets(steps)
+    return bool(regular and steps[long].sum() > 0.7 * steps.sum())
 
 
 def _spread(stamps: Array, ticks: Array) -> Array:
@@ -85,8 +118,11 @@ def _spread(stamps: Array, ticks: Array) -> Array:
 
 def ordinary_step(steps: Array) -> float:
     steps = steps[steps > 0]
-    median = np.median(steps)
+    median = np.percentile(steps, 50, method="lower")
     multiples = steps / median
+    usual = np.mean(steps[np.abs(multiples - 1) < EVEN])
+    if abs(np.mean(np.exp(2j * np.pi * np.cumsum(steps[multiples < 1.5]) / usual))) > 0.8:
+        return float(usual)  # the stamps keep to one grid, with a few rows between
     if np.mean(np.abs(multiples - np.round(multiples)) < 0.2) > 0.95 and multiples.min() > 0.5:
         return float(np.mean(steps[multiples < 1.5]))  # a steady rate, with samples dropped
     mean = np.mean(steps[steps <= PAUSE_STEPS * np.percentile(steps, 95)])
@@ -94,8 +130,8 @@ def ordinary_step(steps: Array) -> float:
     return float(mean if median > 0.8 * mean else max(median, mean / 8))
 
 
-def mend_times(stamps: Array, duplicated: bool) -> Timing:
-    """`stamps` are finite. `duplicated` says that rows with equal stamps have equal values too."""
+def mend_times(stamps: Array, values: Array, channels: int, stated: float | None) -> Timing:
+    """`stamps` are finite. `values` has the channels first, and `stated` is the file's own step."""
     single = stamps.astype(np.float32)
     precision = float(np.spacing(np.abs(single).max())) if np.array_equal(single, stamps) else 0
     stamps = stamps - stamps[0]
@@ -108,13 +144,36 @@ def mend_times(stamps: Array, duplicated: bool) -> Timing:
     if _is_rounded(stamps):
         line = _line(stamps)
         return Timing(line - line[0], float(np.ptp(line)) / (len(line) - 1), note=ROUNDED)
-    return _mend_between_pauses(np.maximum.accumulate(stamps), duplicated)
+    stamps = np.maximum.accumulate(stamps)
+    ticks = np.diff(stamps) > 0
+    if ticks.all():
+        return _mend_between_pauses(stamps, values, stated)
+    coarse = np.mean(~ticks) > REPEATED_SHARE and _runs_on(values, ticks)
+    if coarse and not _take_turns(values, ticks):
+        return _mend_between_pauses(stamps, values, stated, ticks)
+    differ = np.any(np.abs(np.diff(values[:, :channels], axis=0)[~ticks]) > 0, axis=1)
+    if np.count_nonzero(differ) > len(stamps) / 3:
+        raise PhasesyncError(
+            f"Its times are repeated, in about {len(stamps) / (ticks.sum() + 1):.0f} rows each, "
+            "and those are not one signal's successive samples. Keep one kind of row, or give "
+            "each kind a column. If they are successive after all, give --dt or --rate."
+        )
+    last = np.append(ticks, True)  # of rows with one time, the last holds from then on
+    timing = mend_times(stamps[last], values[last], channels, stated)
+    return replace(timing, times=timing.times[np.cumsum(last) - last])
 
 
-def _mend_between_pauses(stamps: Array, duplicated: bool) -> Timing:
-    steps = np.diff(stamps)
-    ticks = _ticks(steps, duplicated)
-    longest = PAUSE_STEPS * float(np.percentile(steps[steps > 0 if ticks is None else ticks], 95))
+def _mend_between_pauses(
+    stamps: Array, values: Array, stated: float | None, ticks: Array | None = None
+) -> Timing:
+    """`ticks` are the steps at which a clock moves on, if it is slower than the samples."""
+    steps = ordinary = np.diff(stamps)
+    if ticks is None and (long := _between_bunches(steps)) is not None:
+        if _are_bursts(stamps, long, values, stated):
+            ordinary = steps[~long]
+        elif _are_packets(steps, long):
+            ticks = long
+    longest = PAUSE_STEPS * float(np.percentile(ordinary if ticks is None else steps[ticks], 95))
     edges = [0, *(np.flatnonzero(steps > longest) + 1), len(stamps)]
     note = ""
     for start, stop in pairwise(edges):

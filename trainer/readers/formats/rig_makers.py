@@ -1,0 +1,196 @@
+"""How Neo's reader for each maker's rig is opened, and what it leaves unsaid.
+
+Neo joins or fills some dropouts, and gives digital inputs without their levels. Both are taken
+from what it has mapped of the files, so the tests pin each of these private names.
+"""
+
+import re
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from controller.arrays import Array
+from controller.errors import PhasesyncError
+from trainer.readers.names import printable
+from trainer.readers.signals import Hold
+
+Inputs = Iterator[tuple[str, Array, Array, Hold]]  # each one's name, times and values
+
+
+def _runs(ticks: Array, rate: float, each: float = 1, stride: int = 1) -> Array:
+    """From a count of ticks that goes up by `stride` a record, of `each` samples."""
+    firsts = np.zeros(1, int)
+    if int(ticks[-1]) - int(ticks[0]) != stride * (len(ticks) - 1):
+        firsts = np.append(0, np.flatnonzero(np.diff(ticks) != stride) + 1)
+    return np.array([ticks[firsts] / rate, np.diff(np.append(firsts, len(ticks)) * each // 1)])
+
+
+def _bits(name: str, times: Array, words: Array) -> Inputs:
+    """Each line of a digital port that is ever high, counted from 0."""
+    for bit in range(16):
+        if (levels := words.astype(int) >> bit & 1).any():
+            yield f"{name}{bit}", times, levels, Hold.LEVEL
+
+
+class Rig:
+    """`neo` is the reader, with its header parsed."""
+
+    def __init__(self, path: Path):
+        from neo import rawio
+
+        self.neo = self.reader(rawio, path)
+        self.neo.parse_header()
+
+    def reader(self, rawio: Any, path: Path) -> Any:
+        raise NotImplementedError
+
+    def rate(self, stream: int) -> float:
+        return float(self.neo.get_signal_sampling_rate(stream))
+
+    def runs(self, *place: int) -> Array:
+        """[2, runs]: the onsets and lengths of the unbroken runs in a block, segment and stream."""
+        return np.array([[self.neo.get_signal_t_start(*place)], [self.neo.get_signal_size(*place)]])
+
+    def inputs(self, block: int, segments: list[int]) -> Inputs:
+        """The digital inputs that are stored as events."""
+        yield from ()
+
+
+class Intan(Rig):
+    def reader(self, rawio: Any, path: Path) -> Any:
+        file = next(path.glob("info.rh[ds]")) if path.is_dir() else path
+        return rawio.IntanRawIO(file, ignore_integrity_checks=True)
+
+    def rate(self, stream: int) -> float:
+        """In files of their own, the slower inputs are repeated up to the amplifiers' rate."""
+        apart = self.neo.file_format != "header-attached"
+        return float(self.neo._global_info["sampling_rate"]) if apart else super().rate(stream)
+
+    def runs(self, *place: int) -> Array:
+        fastest = float(self.neo._global_info["sampling_rate"])
+        runs = _runs(self.neo.get_intan_timestamps(), fastest, self.rate(place[2]) / fastest)
+        if runs[1].sum() > self.neo.get_signal_size(*place):
+            raise PhasesyncError("One of its files is cut short. Copy the folder again.")
+        return runs - [[runs[0, 0]], [0]]
+
+
+class OpenEphys(Rig):
+    TTL = 3  # the type of such an event
+
+    def reader(self, rawio: Any, path: Path) -> Any:
+        return rawio.OpenEphysRawIO(path if path.is_dir() else path.parent)
+
+    def runs(self, *place: int) -> Array:
+        self.neo._gap_mode = False  # or it would fill them with zeros
+        records = self.neo._sigs_memmap[place[1]][0]
+        length = records["samples"].shape[1]
+        return _runs(records["timestamp"], self.rate(place[2]), length, length)
+
+    def inputs(self, block: int, segments: list[int]) -> Inputs:
+        if found := [own for k, own in self.neo._events_memmap.items() if k in segments]:
+            events = np.concatenate(found)
+            events = events[events["event_type"] == self.TTL]
+            for line in np.unique(events["chan_id"]).tolist():
+                own = events[events["chan_id"] == line]
+                yield f"TTL{line + 1}", own["timestamp"] / self.rate(0), own["event_id"], Hold.LEVEL
+
+
+class OpenEphysBinary(Rig):
+    def reader(self, rawio: Any, path: Path) -> Any:
+        folder = path if path.is_dir() else path.parent
+        for file in folder.glob("**/structure.oebin"):
+            if not re.search(r"/experiment\d+/recording\d+$", file.parent.as_posix()):
+                raise PhasesyncError(
+                    "Its structure.oebin must lie in folders named as Open Ephys names them, "
+                    "such as experiment1/recording1. Put it there, with the folders beside it."
+                )
+        return rawio.OpenEphysBinaryRawIO(folder)
+
+    def runs(self, *place: int) -> Array:
+        buffer = int(self.neo.header["signal_streams"]["buffer_id"][place[2]])
+        folder = Path(self.neo._sig_streams[place[0]][place[1]][buffer]["raw_filename"]).parent
+        numbers = min(folder.glob("sample_numbers.npy"), default=folder / "timestamps.npy")
+        ticks = np.load(numbers, mmap_mode="r")[: self.neo.get_signal_size(*place)]
+        return _runs(ticks, self.rate(place[2]))
+
+    def inputs(self, block: int, segments: list[int]) -> Inputs:
+        streams = [self.neo._evt_streams[block][own].values() for own in segments]
+        lines = [own for own in zip(*streams, strict=True) if "TTL" in own[0]["folder_name"]]
+        for parts in lines:
+            # Before version 0.6 the files had the second of these names.
+            ticks, states = (
+                np.concatenate([np.load(own.get(new) or own[old]) for own in parts])
+                for new, old in (
+                    ("sample_numbers_npy", "timestamps_npy"),
+                    ("states_npy", "channel_states_npy"),
+                )
+            )
+            source = f"{parts[0]['stream_name']}/" * (len(lines) > 1)
+            for line in np.unique(np.abs(states)):
+                own = np.abs(states) == line
+                times = ticks[own] / parts[0]["sample_rate"]
+                yield printable(f"{source}TTL{line}"), times, states[own] > 0, Hold.LEVEL
+
+
+class Spike2(Rig):
+    LEVEL = 4  # the kind of channel that has both edges
+
+    def reader(self, rawio: Any, path: Path) -> Any:
+        class Reader(rawio.Spike2RawIO):
+            def __setattr__(self, name: str, value: Any) -> None:
+                if name == "_global_info":  # as 16 bits, a slow channel's step would overflow
+                    value["us_per_time"] = int(value["us_per_time"])
+                super().__setattr__(name, value)
+
+        return Reader(str(path), try_signal_grouping=False)
+
+    def inputs(self, block: int, segments: list[int]) -> Inputs:
+        for k, (name, number, _) in enumerate(self.neo.header["event_channels"]):
+            ticks = self.neo.get_event_timestamps(0, 0, k, 0, 2**31 * self.neo._time_factor)[0]
+            times, info = ticks * self.neo._time_factor, self.neo._channel_infos[int(number)]
+            if info["kind"] == self.LEVEL:
+                levels = (np.arange(len(times) + 1) + (not info["init_low"])) % 2
+                yield printable(name), np.append(0, times), levels, Hold.LEVEL
+            else:
+                yield printable(name), times, np.ones(len(times)), Hold.EVENT
+
+
+class Blackrock(Rig):
+    def reader(self, rawio: Any, path: Path) -> Any:
+        number = int(path.suffix[-1]) if path.suffix[-1:].isdecimal() else "all"
+        return rawio.BlackrockRawIO(path, nsx_to_load=number, gap_tolerance_ms=0)
+
+    def inputs(self, block: int, segments: list[int]) -> Inputs:
+        for k in np.flatnonzero(self.neo.header["event_channels"]["name"] == "digital_input_port"):
+            found = [self.neo.get_event_timestamps(block, own, k)[::2] for own in segments]
+            ticks, words = map(np.concatenate, zip(*found, strict=True))
+            yield from _bits("DIN", self.neo.rescale_event_timestamp(ticks, "float64", k), words)
+
+
+class Neuralynx(Rig):
+    def reader(self, rawio: Any, path: Path) -> Any:
+        from neo.rawio.neuralynxrawio.nlxheader import NlxHeader
+
+        folder = path if path.is_dir() else path.parent
+        one = path.suffix.lower() == ".ncs"
+        signals = [path] if one else sorted(folder.glob("*.[nN][cC][sS]"))
+        names = [file.name for file in (*signals, *folder.glob("*.[nN][eE][vV]"))]
+        rate = max((NlxHeader(file)["sampling_rate"] for file in signals), default=1)
+        # A record's stamp may be off by less than a sample, with nothing lost.
+        return rawio.NeuralynxRawIO(folder, names, None, True, gap_tolerance_ms=900 / rate)
+
+    def runs(self, *place: int) -> Array:
+        for records in self.neo._sigs_memmaps[place[1]].values() if not place[2] else ():
+            if np.any(records["nb_valid"][:-1] < records["samples"].shape[1]):
+                raise NotImplementedError("records that are part full, with no pause after them")
+        return super().runs(*place)
+
+    def inputs(self, block: int, segments: list[int]) -> Inputs:
+        for events in self.neo._nev_memmap.values():
+            found = [re.match(rb"TTL .*port (\d+) value|", text) for text in events["event_string"]]
+            ports = np.array([int(own[1] or -1) for own in found if own])
+            for port in np.unique(ports[ports >= 0]):
+                own = events[ports == port]
+                yield from _bits(f"TTL{port}_", own["timestamp"] / 1e6, own["ttl_input"])
