@@ -143,3 +143,9 @@ def test_samples_that_are_cut_short_or_absent_are_named(suffix, tmp_path):
 def test_what_mne_would_misread_is_refused(tmp_path):
     with pytest.raises(PhasesyncError, match="UseBigEndianOrder"):
         read(write_brainvision(tmp_path / "a.vhdr", [X], more="UseBigEndianOrder=YES"))
+
+
+def test_brainvisions_lost_markers_are_named(tmp_path):
+    path = write_brainvision(tmp_path / "a.vhdr", [X, X])
+    path.with_suffix(".vmrk").unlink()
+    assert "markers are missing" in read(path).warnings[0]

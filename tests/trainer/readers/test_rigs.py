@@ -1,5 +1,7 @@
 """Rigs' own files, through Neo: values, units, pauses, inputs and parts."""
 
+import json
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -114,3 +116,45 @@ def test_one_neuralynx_file_is_one_channel(tmp_path):
 def test_another_folder_is_refused(tmp_path):
     with pytest.raises(PhasesyncError, match="folder, and holds no recording"):
         read(tmp_path)
+
+
+def test_another_devices_input_is_put_on_the_electrodes_clock(tmp_path):
+    """The second device counts from elsewhere, and runs faster than it says."""
+    root = next(files.open_ephys_binary(tmp_path).rglob("*.oebin")).parent
+    index = json.loads((root / "structure.oebin").read_text())
+    channels = [{"channel_name": "AI0", "bit_volts": 1.0, "units": "V"}]
+    index["continuous"].append({"folder_name": "Daq/", "sample_rate": 1990, "channels": channels})
+    (root / "structure.oebin").write_text(json.dumps(index))
+    (daq := root / "continuous/Daq").mkdir()
+    np.repeat(PULSES, 2).astype("<i2").tofile(daq / "continuous.dat")
+    np.save(daq / "sample_numbers.npy", 77 + np.arange(2 * len(PULSES)))
+    np.save(daq / "timestamps.npy", 8 + np.arange(2 * len(PULSES)) / 2000)
+    recording = read(tmp_path, columns="CH1", stimulus="AI0,TTL2")
+    np.testing.assert_allclose(recording.stimuli[0], np.c_[PULSES, PULSES], atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("write", "name"),
+    [(files.open_ephys, "100_CH2.continuous"), (files.open_ephys_binary, "continuous.dat")],
+)
+def test_a_folder_with_a_file_cut_short_says_so(write, name, tmp_path):
+    file = next(write(tmp_path).rglob(name))
+    file.write_bytes(file.read_bytes()[: 3 * file.stat().st_size // 4])
+    assert "cut short" in said(read(tmp_path))
+
+
+def test_what_neo_would_mix_up_is_refused(tmp_path):
+    for name in ("monday", "tuesday"):
+        files.open_ephys_binary(tmp_path / "binary" / name)
+    with pytest.raises(PhasesyncError, match="one session"):
+        read(tmp_path / "binary")
+    (tmp_path / "old").mkdir()
+    (tmp_path / "old/100_1.continuous").write_bytes(b"")
+    with pytest.raises(PhasesyncError, match="100_CH1"):
+        read(tmp_path / "old")
+
+
+def test_a_folder_without_events_opens(tmp_path):
+    events = files.open_ephys(tmp_path) / "all_channels.events"
+    events.write_bytes(events.read_bytes()[:1024])
+    assert read(tmp_path).channels == ["CH1", "CH2"]

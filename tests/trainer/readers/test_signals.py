@@ -213,7 +213,7 @@ def test_a_sounds_second_channel_can_be_the_stimulus(tmp_path):
 def test_xdf_samples_keep_their_times_around_any_dropouts(tmp_path_factory, at, lost, chunk):
     rows = np.arange(4000)
     times = DT * (rows + lost * np.cumsum(np.isin(rows, [200 * k for k in at])))
-    delays = np.random.default_rng(0).exponential(0.002, len(rows))[rows // chunk]
+    delays = np.random.default_rng(0).uniform(0, 0.004, len(rows))[rows // chunk]
     path = write_xdf(tmp_path_factory.mktemp("xdf") / "a.xdf", wave(times), times + delays)
     recording = read(path)
     assert recording.dt == pytest.approx(DT, rel=1e-4)

@@ -6,18 +6,17 @@ from pathlib import Path
 from controller.errors import PhasesyncError, require
 from trainer.readers.memory import mne_signals
 from trainer.readers.options import ReadOptions
-from trainer.readers.signals import read_signals
+from trainer.readers.signals import decoded, read_signals
 from trainer.readers.table import Table
 
-_MARK = re.compile(rb"(\xef\xbb\xbf)?Brain ?Vision[ \w-]* Header File")
+_SEGMENT = re.compile(rb"Mk\d+=New Segment,[^,]*,(\d+)")
 _MISREAD = re.compile(rb"(?im)^(UseBigEndianOrder=YES|DataType=FREQ\w+)")  # MNE overlooks these
 
 
 def recognises(path: Path, start: bytes) -> bool:
-    beside = (
-        path.suffix in (".eeg", ".vmrk", ".dat", ".seg") and path.with_suffix(".vhdr").is_file()
-    )
-    return beside or bool(_MARK.match(start))
+    if path.suffix in (".eeg", ".vmrk", ".dat", ".seg"):
+        return path.with_suffix(".vhdr").is_file()
+    return path.suffix == ".vhdr" or bool(re.match(rb"\W*Brain ?Vision.* Header File", start))
 
 
 def read(path: Path, options: ReadOptions) -> list[Table]:
@@ -25,11 +24,17 @@ def read(path: Path, options: ReadOptions) -> list[Table]:
     import mne
 
     header = path if path.suffix == ".ahdr" else path.with_suffix(".vhdr")
-    raw, text = mne.io.read_raw_brainvision(header, verbose="error"), header.read_bytes()
-    if setting := _MISREAD.search(text):
+    # MNE opens the markers in the locale's encoding, and says nothing if they are lost.
+    raw = mne.io.read_raw_brainvision(header, overrides={"marker_fname": False}, verbose="error")
+    if setting := _MISREAD.search(text := header.read_bytes()):
         raise NotImplementedError(setting[0].decode())
     if (stated := re.search(rb"(?m)^DataPoints=(\d+)", text)) and int(stated[1]) > raw.n_times:
         raise PhasesyncError("Its file of samples is cut short. Copy it again.")
+    names = re.findall(r"(?m)^MarkerFile=(.*\S)", decoded(text))
+    files = [*(header.parent / name for name in names), header.with_suffix(".vmrk")]
+    markers = next((file.read_bytes() for file in files if file.is_file()), b"")
+    notes = ["Its markers are missing, so no pause can be seen."] if names and not markers else []
     units = [raw._orig_units[name].replace("n/a", "") for name in raw.ch_names]
-    signals, joins = mne_signals(raw, units, [channel["range"] for channel in raw.info["chs"]])
-    return read_signals(signals, options, joins=joins)
+    signals, _ = mne_signals(raw, units, [channel["range"] for channel in raw.info["chs"]])
+    joins = [(int(row) - 1) / raw.info["sfreq"] for row in _SEGMENT.findall(markers)]
+    return read_signals(signals, options, notes, joins)

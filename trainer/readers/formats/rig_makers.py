@@ -35,11 +35,12 @@ def _bits(name: str, times: Array, words: Array) -> Inputs:
 
 
 class Rig:
-    """`neo` is the reader, with its header parsed."""
+    """`neo` is the reader, with its header parsed. Files of events are opened only if `asked`."""
 
-    def __init__(self, path: Path):
+    def __init__(self, path: Path, asked: bool):
         from neo import rawio
 
+        self.asked, self.notes = asked, list[str]()
         self.neo = self.reader(rawio, path)
         self.neo.parse_header()
 
@@ -52,6 +53,10 @@ class Rig:
     def runs(self, *place: int) -> Array:
         """[2, runs]: the onsets and lengths of the unbroken runs in a block, segment and stream."""
         return np.array([[self.neo.get_signal_t_start(*place)], [self.neo.get_signal_size(*place)]])
+
+    def compare(self, *lengths: int) -> None:
+        if min(lengths) < max(lengths):
+            self.notes.append("One of its files is cut short, so the others were read as far.")
 
     def inputs(self, block: int, segments: list[int]) -> Inputs:
         """The digital inputs that are stored as events."""
@@ -71,20 +76,26 @@ class Intan(Rig):
     def runs(self, *place: int) -> Array:
         fastest = float(self.neo._global_info["sampling_rate"])
         runs = _runs(self.neo.get_intan_timestamps(), fastest, self.rate(place[2]) / fastest)
-        if runs[1].sum() > self.neo.get_signal_size(*place):
+        if runs[1].sum() != self.neo.get_signal_size(*place):
             raise PhasesyncError("One of its files is cut short. Copy the folder again.")
-        return runs - [[runs[0, 0]], [0]]
+        return runs
 
 
 class OpenEphys(Rig):
     TTL = 3  # the type of such an event
 
     def reader(self, rawio: Any, path: Path) -> Any:
-        return rawio.OpenEphysRawIO(path if path.is_dir() else path.parent)
+        folder = path if path.is_dir() else path.parent
+        if any(re.fullmatch(r"[\d_]+", file.stem) for file in folder.glob("*.continuous")):
+            raise PhasesyncError(  # Neo would take the channels for experiments
+                "Its channels have only numbers. Rename the files from 100_1 to 100_CH1, and so on."
+            )
+        return rawio.OpenEphysRawIO(folder)
 
     def runs(self, *place: int) -> Array:
         self.neo._gap_mode = False  # or it would fill them with zeros
         records = self.neo._sigs_memmap[place[1]][0]
+        self.compare(*(file.stat().st_size for file in self.neo._info["continuous"][place[1]]))
         length = records["samples"].shape[1]
         return _runs(records["timestamp"], self.rate(place[2]), length, length)
 
@@ -100,20 +111,38 @@ class OpenEphys(Rig):
 class OpenEphysBinary(Rig):
     def reader(self, rawio: Any, path: Path) -> Any:
         folder = path if path.is_dir() else path.parent
-        for file in folder.glob("**/structure.oebin"):
-            if not re.search(r"/experiment\d+/recording\d+$", file.parent.as_posix()):
-                raise PhasesyncError(
-                    "Its structure.oebin must lie in folders named as Open Ephys names them, "
-                    "such as experiment1/recording1. Put it there, with the folders beside it."
-                )
+        tail = r"(/Record[^/]*)?/experiment\d+/recording\d+/structure.oebin$"
+        sessions = {re.sub(tail, "", own.as_posix()) for own in folder.glob("**/structure.oebin")}
+        if len(sessions) > 1 or any(own.endswith(".oebin") for own in sessions):
+            raise PhasesyncError(
+                "It must hold one session, in folders named as Open Ephys names them, such as "
+                "experiment1/recording1. Give each session's own folder."
+            )
         return rawio.OpenEphysBinaryRawIO(folder)
 
+    def _ticks(self, block: int, segment: int, stream: int) -> tuple[Array, float, float]:
+        """A stream's sample numbers, its rate, and the time of its sample number 0."""
+        every = self.neo._sig_streams[block][segment]
+        info = every[int(self.neo.header["signal_streams"]["buffer_id"][stream])]
+        folder = Path(info["raw_filename"]).parent
+        stamps = np.load(folder / "timestamps.npy", mmap_mode="r")
+        if not (numbers := folder / "sample_numbers.npy").exists():  # before version 0.6
+            return stamps, info["sample_rate"], 0.0
+        ticks = np.load(numbers, mmap_mode="r")
+        if len(every) == 1:
+            return ticks, info["sample_rate"], 0.0
+        # Each device counts by its own clock, and the stamps put them all on one.
+        rate = (ticks[-1] - ticks[0]) / (stamps[-1] - stamps[0])
+        rate = rate if stamps[-1] > stamps[0] >= 0 else info["sample_rate"]
+        return ticks, rate, stamps[0] - ticks[0] / rate
+
+    def rate(self, stream: int) -> float:
+        return float(self._ticks(0, 0, stream)[1])
+
     def runs(self, *place: int) -> Array:
-        buffer = int(self.neo.header["signal_streams"]["buffer_id"][place[2]])
-        folder = Path(self.neo._sig_streams[place[0]][place[1]][buffer]["raw_filename"]).parent
-        numbers = min(folder.glob("sample_numbers.npy"), default=folder / "timestamps.npy")
-        ticks = np.load(numbers, mmap_mode="r")[: self.neo.get_signal_size(*place)]
-        return _runs(ticks, self.rate(place[2]))
+        (ticks, rate, zero), size = self._ticks(*place), self.neo.get_signal_size(*place)
+        self.compare(len(ticks), size)
+        return _runs(ticks[:size], rate) + np.array([[zero], [0]])
 
     def inputs(self, block: int, segments: list[int]) -> Inputs:
         streams = [self.neo._evt_streams[block][own].values() for own in segments]
@@ -127,11 +156,13 @@ class OpenEphysBinary(Rig):
                     ("states_npy", "channel_states_npy"),
                 )
             )
+            times = ticks / parts[0]["sample_rate"]
+            if len(self.neo._sig_streams[block][0]) > 1 and "sample_numbers_npy" in parts[0]:
+                times = np.concatenate([np.load(own["timestamps_npy"]) for own in parts])
             source = f"{parts[0]['stream_name']}/" * (len(lines) > 1)
             for line in np.unique(np.abs(states)):
                 own = np.abs(states) == line
-                times = ticks[own] / parts[0]["sample_rate"]
-                yield printable(f"{source}TTL{line}"), times, states[own] > 0, Hold.LEVEL
+                yield printable(f"{source}TTL{line}"), times[own], states[own] > 0, Hold.LEVEL
 
 
 class Spike2(Rig):
@@ -160,7 +191,9 @@ class Spike2(Rig):
 class Blackrock(Rig):
     def reader(self, rawio: Any, path: Path) -> Any:
         number = int(path.suffix[-1]) if path.suffix[-1:].isdecimal() else "all"
-        return rawio.BlackrockRawIO(path, nsx_to_load=number, gap_tolerance_ms=0)
+        with path.open("rb") as file:  # the oldest version keeps its gains with the events
+            events = self.asked or file.read(8) == b"NEURALSG"
+        return rawio.BlackrockRawIO(path, nsx_to_load=number, load_nev=events, gap_tolerance_ms=0)
 
     def inputs(self, block: int, segments: list[int]) -> Inputs:
         for k in np.flatnonzero(self.neo.header["event_channels"]["name"] == "digital_input_port"):
@@ -176,8 +209,9 @@ class Neuralynx(Rig):
         folder = path if path.is_dir() else path.parent
         one = path.suffix.lower() == ".ncs"
         signals = [path] if one else sorted(folder.glob("*.[nN][cC][sS]"))
-        names = [file.name for file in (*signals, *folder.glob("*.[nN][eE][vV]"))]
-        rate = max((NlxHeader(file)["sampling_rate"] for file in signals), default=1)
+        events = folder.glob("*.[nN][eE][vV]") if self.asked else ()
+        names = [file.name for file in (*signals, *events)]
+        rate = max((NlxHeader(file).get("sampling_rate", 1) for file in signals), default=1)
         # A record's stamp may be off by less than a sample, with nothing lost.
         return rawio.NeuralynxRawIO(folder, names, None, True, gap_tolerance_ms=900 / rate)
 

@@ -40,7 +40,7 @@ def _maker(path: Path, start: bytes) -> type[makers.Rig] | None:
     return next((rig for rig, mark, _ in RIGS if re.match(mark, start, re.DOTALL)), None)
 
 
-def _opened(path: Path) -> makers.Rig:
+def _opened(path: Path, options: ReadOptions) -> makers.Rig:
     if path.is_file():
         with path.open("rb") as file:
             rig = _maker(path, file.read(64))
@@ -49,12 +49,12 @@ def _opened(path: Path) -> makers.Rig:
     if not rig:
         raise PhasesyncError(
             "It is a folder, and holds no recording of Open Ephys, Neuralynx or Intan's with an "
-            "info file. Give the files in it."
+            "info file. Give a file or a folder in it."
         )
     require("neo", "readers", "Reading a rig's own files")
     logging.getLogger("neo").setLevel(logging.ERROR)
     try:
-        return rig(path.resolve())
+        return rig(path.resolve(), bool(options.stimulus))
     except (PhasesyncError, FileNotFoundError, PermissionError, MemoryError):
         raise
     except Exception as error:
@@ -112,7 +112,7 @@ def _samples(
 
 def _signals(rig: makers.Rig, block: int, segments: list[int]) -> list[Signal]:
     neo, signals = rig.neo, []
-    zero, channels = neo.get_signal_t_start(block, segments[0], 0), neo.header["signal_channels"]
+    zero, channels = rig.runs(block, segments[0], 0)[0, 0], neo.header["signal_channels"]
     for stream, clock in enumerate(_clocks(rig, block, segments, zero)):
         title, key, _ = neo.header["signal_streams"][stream]
         samples = partial(_samples, rig, (block, segments, stream), clock)
@@ -133,9 +133,8 @@ def recognises(path: Path, start: bytes) -> bool:
 
 
 def read(path: Path, options: ReadOptions) -> list[Table]:
-    rig = _opened(path)
+    rig = _opened(path, options)
     if not rig.neo.signal_streams_count():
         raise PhasesyncError("It holds only spikes or events. Give the continuous signals' file.")
-    return [
-        own for trial in _trials(rig.neo) for own in read_signals(_signals(rig, *trial), options)
-    ]
+    trials = [_signals(rig, *trial) for trial in _trials(rig.neo)]
+    return [table for own in trials for table in read_signals(own, options, rig.notes)]

@@ -91,7 +91,7 @@ def _values(header: Path, leads: list[Lead], place: int, frames: int, rows: rang
 def recognises(path: Path, start: bytes) -> bool:
     header = path.with_suffix(".hea")
     if path.suffix.lower() == ".hea":
-        return True
+        return bool(start)
     beside = header.is_file() and path.suffix != ".mat"
     return beside and any(fields[0] == path.name for fields in _lines(header)[1:])
 

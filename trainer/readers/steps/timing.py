@@ -19,6 +19,7 @@ SMOOTHING_TICKS = 16  # a changing rate is followed over this many ticks of a co
 MAX_PACKET_ROWS = 32  # a longer bunch with even stamps was sampled as it is stamped
 JUMP = 3  # a signal jumps where it moves this many times as far as in the rows beside
 PROBED_ROWS = 50_000
+COMPARED_TICKS, MAX_LAGS = 100, 128  # enough to show rows that take turns
 
 ROUNDED = "The times are rounded or repeated, so the samples were spread evenly among them."
 
@@ -66,11 +67,15 @@ def _runs_on(values: Array, ticks: Array) -> bool:
 
 
 def _take_turns(values: Array, ticks: Array) -> bool:
-    """Whether a row is like the one a tick before, and unlike its neighbour."""
-    probe, lag = values[:PROBED_ROWS], int(np.median(np.diff(np.flatnonzero(np.r_[1, ticks, 1]))))
-    near, far = (np.nanmean((probe[k:] - probe[:-k]) ** 2, axis=0) for k in (1, lag))
+    """Whether a row is like the one a tick before, and unlike those between."""
+    lag = int(np.median(np.diff(np.flatnonzero(np.r_[1, ticks, 1]))))
+    probe, lags = values[: min(COMPARED_TICKS * lag, PROBED_ROWS)], np.r_[1:lag][:MAX_LAGS]
+    if not 1 < lag < len(probe) / 2:
+        return False
+    *between, far = (np.nanmean((probe[k:] - probe[:-k]) ** 2, axis=0) for k in (*lags, lag))
+    near = np.min(between, axis=0)
     turns = (near > 2 * far) & (near > np.nanvar(probe, axis=0) / 2)
-    return bool(2 * np.count_nonzero(turns) > np.count_nonzero(near > 0))
+    return bool(2 * np.count_nonzero(turns) > np.count_nonzero(between[0] > 0))
 
 
 def _between_bunches(steps: Array) -> Array | None:
@@ -82,19 +87,21 @@ def _between_bunches(steps: Array) -> Array | None:
     return long if np.mean(steps[1:][long[:-1]] < 0.1 * np.median(steps[long])) > 0.9 else None
 
 
-def _are_bursts(stamps: Array, long: Array, values: Array, stated: float | None) -> bool:
-    """Whether bunches were sampled as they are stamped, and not just stamped as they arrived."""
-    first, second = np.flatnonzero(long)[:2] + 1
-    bunch, step = stamps[first:second], np.median(np.diff(stamps)[~long])
-    even = len(bunch) > MAX_PACKET_ROWS and (
+def _are_packets(stamps: Array, long: Array, values: Array, stated: float | None) -> bool:
+    """Whether bunches were stamped as they arrived. If not, they are bursts with gaps between."""
+    steps, edges = np.diff(stamps), np.flatnonzero(long)
+    step, bunch = np.median(steps[~long]), stamps[edges[0] + 1 : edges[1] + 1]
+    if (stated and abs(step / stated - 1) < EVEN) or not _runs_on(values, long):
+        return False
+    if len(bunch) > MAX_PACKET_ROWS and (
         np.ptp(np.diff(bunch)) < EVEN * step or _is_rounded(bunch)
-    )
-    return bool(even or (stated and abs(step / stated - 1) < EVEN) or not _runs_on(values, long))
-
-
-def _are_packets(steps: Array, long: Array) -> bool:
+    ):
+        return False
     low, middle, high = np.percentile(steps[long], [10, 50, 90])
-    regular = high - low < middle and np.diff(np.flatnonzero(long)).max() < 4 / long.mean()
+    regular = high - low < middle and np.diff(edges).max() < 4 / long.mean()
+    # Packets that come at odd times hold as many samples as were taken meanwhile.
+    with np.errstate(invalid="ignore", divide="ignore"):
+        regular = regular or np.corrcoef(np.diff(edges), steps[edges[:-1]])[0, 1] > 0.5
     return bool(regular and steps[long].sum() > 0.7 * steps.sum())
 
 
@@ -169,10 +176,10 @@ def _mend_between_pauses(
     """`ticks` are the steps at which a clock moves on, if it is slower than the samples."""
     steps = ordinary = np.diff(stamps)
     if ticks is None and (long := _between_bunches(steps)) is not None:
-        if _are_bursts(stamps, long, values, stated):
-            ordinary = steps[~long]
-        elif _are_packets(steps, long):
+        if _are_packets(stamps, long, values, stated):
             ticks = long
+        elif np.ptp(np.percentile(steps[~long], [10, 90])) < np.median(steps[~long]):
+            ordinary = steps[~long]
     longest = PAUSE_STEPS * float(np.percentile(ordinary if ticks is None else steps[ticks], 95))
     edges = [0, *(np.flatnonzero(steps > longest) + 1), len(stamps)]
     note = ""
