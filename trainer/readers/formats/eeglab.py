@@ -58,4 +58,6 @@ def read(path: Path, options: ReadOptions) -> list[Table]:
     except FileNotFoundError as error:
         raise PhasesyncError(f"It needs the file {path.stem}.fdt in the same folder.") from error
     signals, joins = mne_signals(data, ["µV"] * width, [MICRO] * width)
+    if trials == 1:  # MNE would leave out what follows any event whose name begins with "bad"
+        data.set_annotations(None, verbose="error")
     return read_signals(signals, options, joins=joins)

@@ -72,20 +72,24 @@ def _frames(folder: Path, leads: list[Lead]) -> int | None:
     return min(counts, default=None)
 
 
-def _values(header: Path, leads: list[Lead], place: int, frames: int, rows: range) -> Array:
+def _values(folder: Path, leads: list[Lead], places: list[int], frames: int, rows: range) -> Array:
+    """[rows, places] of one segment."""
     from wfdb.io._signal import INVALID_SAMPLE_VALUE, _rd_segment
 
-    lead = leads[place]
-    first = 0 if lead.fmt == "8" else rows.start // lead.samps_per_frame  # 8 holds differences
-    stop = (rows.stop - 1) // lead.samps_per_frame + 1
+    chosen, length = [leads[k] for k in places], leads[places[0]].samps_per_frame
+    differences = any(lead.fmt == "8" for lead in chosen)  # those add up from the start
+    first, stop = 0 if differences else rows.start // length, (rows.stop - 1) // length + 1
     check_count(stop - first)
-    stored = {key: [getattr(own, key) for own in leads] for key in list(vars(lead))[:6]}
+    stored = {key: [getattr(own, key) for own in leads] for key in list(vars(leads[0]))[:6]}
     span = {"sig_len": frames, "sampfrom": first, "sampto": stop, "ignore_skew": False}
-    folder = {"dir_name": str(header.parent.absolute()), "pn_dir": None}
-    (counts,) = _rd_segment(n_sig=len(leads), channels=[place], **stored, **span, **folder)
-    counts = counts[rows.start - first * lead.samps_per_frame :][: len(rows)]
-    values = (counts.astype(float) - lead.baseline) / lead.gain
-    return np.where(counts == INVALID_SAMPLE_VALUE[lead.fmt], np.nan, values)
+    where = {"dir_name": str(folder.absolute()), "pn_dir": None}
+    every = _rd_segment(n_sig=len(leads), channels=places, **stored, **span, **where)
+    values = np.empty((len(rows), len(places)))
+    for column, lead, counts in zip(values.T, chosen, every, strict=True):
+        column[:] = counts[rows.start - first * length :][: len(rows)]
+        column[column == INVALID_SAMPLE_VALUE[lead.fmt]] = np.nan
+        column[:] = (column - lead.baseline) / lead.gain
+    return values
 
 
 def recognises(path: Path, start: bytes) -> bool:
@@ -123,16 +127,18 @@ def read(path: Path, options: ReadOptions) -> list[Table]:
         for run, own, filled in clocks[listed[places[0]].samps_per_frame].parts(rows):
             leads = _leads(headers[run])
             named = {lead.column.name: k for k, lead in enumerate(leads)}
-            for k, place in enumerate(places):
-                column = listed[place].column
-                if (found := named.get(column.name) if by_name else place) is None:
-                    continue
-                if (unit := leads[found].column.unit) != column.unit:
+            homes = [named.get(listed[k].column.name) if by_name else k for k in places]
+            found = {k: home for k, home in enumerate(homes) if home is not None}
+            for k, home in found.items():
+                column, unit = listed[places[k]].column, leads[home].column.unit
+                if unit != column.unit:
                     raise PhasesyncError(
                         f"It has {column.name} in {column.unit}, but in {unit} in the segment "
                         f"{headers[run].name}. Give one segment's header."
                     )
-                values[filled, k] = _values(headers[run], leads, found, int(frames[run]), own)
+            if found:
+                part = _values(header.parent, leads, [*found.values()], int(frames[run]), own)
+                values[filled, [*found]] = part
         return values
 
     signals = [
