@@ -12,11 +12,11 @@ NARROW = {wide: wide - 0xFEE0 for wide in range(0xFF01, 0xFF5F)}  # East Asian f
 
 _TIME_UNITS = {
     "s": "s|sec|secs|second|seconds",
-    "ms": "ms|msec|millis|milliseconds?",
-    "µs": "[uµμ]s|[uµμ]sec|micros|microseconds?",
+    "ms": "ms|msec|millis|milli ?sec(onds?)?",
+    "µs": "[uµμ]s|[uµμ]sec|micros|micro ?sec(onds?)?",
     "ns": "ns|nanos|nanoseconds?",
     "min": "mins?|minutes?",
-    "h": "hours?",
+    "h": "hours?|hrs",
     "d": "days?",
     "weeks": "weeks?",
     "months": "months?",
@@ -32,7 +32,9 @@ _INDEX = re.compile(
     r"|index|idx|counter|sequence|unnamed 0"
 )
 _TRIAL_WORD = "trial|sweep|trace|run|episode|trajectory|traj|rep|repeat|repetition|segment"
-_TRIAL = re.compile(rf"({_TRIAL_WORD}|session|subject)s?( ?(index|idx|number|num|no|nr|id))?|id")
+_TRIAL = re.compile(
+    rf"({_TRIAL_WORD}|session|subject|track)s?( ?(index|idx|number|num|no|nr|id))?|id"
+)
 _NUMBERED_TRIAL = re.compile(rf"(?<![a-z])(?:{_TRIAL_WORD})[ _#-]*(\d+)", re.IGNORECASE)
 _UNIT = re.compile(
     rf"(?!(week|month|year)$)({_ANY_TIME_UNIT})|[pnuµμmck]?(V|A|S|Hz|m|N|Pa|T|W|g|Ohm|Ω|M|l|L)|mv"
@@ -52,7 +54,7 @@ def printable(text: str) -> str:
 
 def words(name: str) -> str:
     """`Time_ms`, `timeMs` and `TIME [ms]` are all `time ms`."""
-    spaced = re.sub(r"(?<=[a-z])(?=[A-Z][a-z])", " ", name)
+    spaced = re.sub(r"(?<=[a-z])(?=[A-Z][a-z])|(?<=[a-z]{2})(?=[A-Z]+$)", " ", name)
     return " ".join(re.findall(r"[^\W_]+", spaced.casefold()))
 
 
@@ -83,8 +85,9 @@ def is_unit(text: str) -> bool:
 
 
 def time_unit(name: str, unit: str) -> str:
-    last = words(unit or name).rpartition(" ")[2]
-    return next((short for short, forms in _TIME_UNITS.items() if re.fullmatch(forms, last)), unit)
+    text = words(unit or name)
+    known = (k for k, forms in _TIME_UNITS.items() if re.search(rf"\b({k}|{forms})$", text))
+    return next(known, unit)
 
 
 def split_unit(heading: str) -> tuple[str, str]:

@@ -51,6 +51,26 @@ def test_a_calendar_is_time_and_no_channel(header, tmp_path):
     np.testing.assert_array_equal(recording.trajectories, [X])
 
 
+@pytest.mark.parametrize(
+    "stamps",
+    [
+        ("2024-03-31 00:30 CET", "2024-03-31 01:30 CET", "2024-03-31 03:30 CEST"),
+        ("31.03.2024 00:30 UTC+1", "31.03.2024 01:30 UTC+1", "31.03.2024 03:30 UTC+2"),
+        ("1/13/2024 11:30 AM", "1/13/2024 12:30 PM", "1/13/2024 1:30 PM"),
+        ("0 days 23:00:00", "1 days 00:00:00", "1 days 01:00:00"),
+    ],
+)
+def test_these_stamps_are_an_hour_apart(stamps, tmp_path):
+    recording = read(save(tmp_path / "a.csv", ["time,V,w", *lines("{t},{v},{w}", stamps, X[:3])]))
+    assert (recording.dt, recording.warnings) == (3600, [])
+
+
+def test_years_of_two_digits_run_on_through_a_century(tmp_path):
+    stamps = pd.date_range("1950", periods=len(T), freq="91D").strftime("%d-%b-%y")
+    recording = read(save(tmp_path / "a.csv", ["date,V,w", *lines("{t},{v},{w}", stamps)]))
+    assert (recording.dt, len(recording.trajectories)) == (91 * DAY, 1)
+
+
 @pytest.mark.parametrize("first", [0, 1950, 190_001, 19_800_105, 2_001_010_100])
 def test_a_plain_count_is_not_taken_for_a_date(first, tmp_path):
     recording = read(

@@ -106,6 +106,25 @@ def test_arrays_that_were_not_sampled_together_are_chosen_by_name(tmp_path):
     )
 
 
+def test_an_array_is_taken_only_where_it_is_the_plain_choice(tmp_path):
+    path, table = tmp_path / "a.npz", np.sin(np.arange(50_000.0))
+    np.savez(path, table=table, V=V, fs=100)
+    with pytest.raises(PhasesyncError, match=r"table \[50000\], V \[400\].*--columns"):
+        read(path)
+    np.savez(path, red=[1, 0, 0.5], blue=[0, 1, 0.2], fs=100)
+    with pytest.raises(PhasesyncError, match=r"too short.*red \[3\], blue \[3\].*--columns"):
+        read(path)
+    for others in ({"index": np.arange(50_000), "fs": 100}, {"template": W[:50], "t": T}):
+        np.savez(path, V=V, w=W, **others)
+        assert_is_the_wave(read(path), ["V", "w"])
+
+
+def test_times_a_thousand_times_the_stated_step_are_in_ms(tmp_path):
+    np.savez(tmp_path / "a.npz", V=V, times=1000 * T, srate=100)
+    recording = read(tmp_path / "a.npz")
+    assert (recording.dt, recording.time_unit) == (10, "ms")
+
+
 def test_matlab_structs_and_cells(tmp_path):
     trials, labels = np.empty(2, object), np.array(["V", "w"], object)
     trials[0], trials[1] = X.T, X.T

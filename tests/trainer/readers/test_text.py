@@ -94,6 +94,13 @@ def test_encodings_and_line_ends(encoding, end, tmp_path):
     assert_is_the_wave(read(path), ["Spannung", "Höhe"])
 
 
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16-le", "cp1252"])
+@pytest.mark.parametrize("unit", ["µV", "°C"])
+def test_a_lone_sign_in_a_file_that_is_padded_with_zeros(encoding, unit, tmp_path):
+    path = save(tmp_path / "a.csv", [f"t,V ({unit}),w", *lines(), "\0" * 3001], encoding)
+    assert read(path).units == [unit, ""]
+
+
 @pytest.mark.parametrize(
     "spelling",
     [
@@ -105,6 +112,8 @@ def test_encodings_and_line_ends(encoding, end, tmp_path):
         "%d/%m/%Y %H:%M:%S.%f",
         "%m/%d/%y %I:%M:%S.%f %p",
         "%d-%b-%Y %H:%M:%S.%f",
+        "%a, %d %B %Y %H:%M:%S.%f CET",
+        "%Y%m%dT%H:%M:%S.%f+0100 [Europe/Paris]",
         "%H:%M:%S.%f",
         "%M:%S.%f",
         "%d.%m.%Y;%H:%M:%S.%f",
@@ -204,6 +213,16 @@ def test_a_stimulus_is_no_channel(tmp_path):
 def test_dt_overrides_the_time_column(tmp_path):
     recording = read(save(tmp_path / "a.csv", CLEAN), dt=2)
     assert (recording.dt, recording.channels) == (2, NAMES)
+
+
+def test_rows_that_alternate_are_refused_and_a_bit_that_toggles_is_not(tmp_path):
+    for leds in (2, 3):
+        turn = np.arange(400) % leds
+        x = np.column_stack([X[:, 1] + turn, 2**turn])
+        with pytest.raises(PhasesyncError, match=f"among {leds} values of LED"):
+            read(save(tmp_path / "a.csv", ["t,F,LED", *lines(x=x)]))
+        x[:, 0] = X[:, 1]
+        assert read(save(tmp_path / "a.csv", ["t,F,LED", *lines(x=x)])).channels == ["F", "LED"]
 
 
 def test_a_sawtooth_is_not_taken_for_time(tmp_path):

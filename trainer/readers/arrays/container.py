@@ -16,7 +16,7 @@ from trainer.readers.names import listing, printable, split_trial, words
 from trainer.readers.options import ReadOptions
 from trainer.readers.table import Column, Table
 
-MINOR_SHARE = 0.25  # an array under this share of the longest one's length is no rival to it
+MINOR_SHARE = 0.25  # an array under this share of the longest one's length is a minor one
 _LABELS = re.compile(r"channels|(channel|ch|column) ?(names|labels)|labels?|names|columns")
 _SUFFIXES = re.compile(r"(_\d+)?(_real|_imag)?$")  # which an array's columns are given
 
@@ -30,39 +30,47 @@ def _length(variable: Variable) -> int:
     return max(variable.values.shape)
 
 
+def _may_oscillate(variable: Variable) -> bool:
+    """Not a few settings, nor a sorted list such as the times of events."""
+    values = variable.values
+    is_sorted = values.ndim == 1 and np.all(values[1:] >= values[:-1])
+    return _length(variable) >= FEWEST_SAMPLES and not is_sorted
+
+
 def _one_recording(
     signals: list[Variable], options: ReadOptions
 ) -> tuple[list[Variable], list[str]]:
-    """The arrays that share their samples, and a note about the rest."""
+    """The arrays that share their samples, if they are the one plain choice, and a note."""
     asked = [v for v in signals if _is_asked(v.path, options.in_file(options.column_names))]
     inputs = [v for v in signals if _is_asked(v.path, options.in_file(options.stimulus_names))]
-    rivals = asked or [v for v in signals if not v.is_time] or signals
+    offered = asked or [v for v in signals if not v.is_time] or signals
+    rivals = asked or [v for v in offered if _may_oscillate(v)] or offered
     main = max(rivals, key=lambda variable: (_length(variable), variable.values.size))
-    lengths = {len(v.values) for v in signals if v.is_time} & set(main.values.shape)
-    samples = max(lengths or main.values.shape)
+    timed = {len(v.values) for v in signals if v.is_time} & set(main.values.shape)
+    samples = max(timed or main.values.shape)
     alike = [
         v
         for v in signals
         if samples in v.values.shape and (v.dt is None or main.dt in (v.dt, None))
         if not asked or v.is_time or v in asked + inputs
     ]
-    others = [v for v in rivals + inputs if v not in alike]
-    least = 0 if asked else max(MINOR_SHARE * samples, FEWEST_SAMPLES)
-    if len({v.dt for v in alike if not v.is_time} - {None}) > 1 or any(
-        _length(v) >= least or v in inputs for v in others
-    ):
+    if timed and not asked:  # the file's times say which arrays are the samples
+        rivals = [v for v in rivals if _length(v) >= max(MINOR_SHARE * samples, FEWEST_SAMPLES)]
+    steps = {v.dt for v in alike if not v.is_time} - {None}
+    too_few = samples < FEWEST_SAMPLES and len(signals) > 1 and not (asked or timed)
+    if too_few or len(steps) > 1 or any(v not in alike for v in rivals + inputs):
         rates = len({v.dt for v in rivals + inputs}) > 1
         shapes = (
             f"{printable(v.path)} {list(v.values.shape)}"
             + (f" at a rate of {1 / v.dt:.6g}" if rates and v.dt else "")
             for v in dict.fromkeys(rivals + inputs)
         )
+        why = "are too short for a recording" if too_few else "were not sampled together"
         raise PhasesyncError(
-            f"It holds arrays that were not sampled together: {listing(shapes)}. "
-            "Name the ones to read with --columns."
+            f"It holds arrays that {why}: {listing(shapes)}. Name the ones to read with --columns."
         )
-    left = listing(printable(variable.path) for variable in others)
-    return alike, [f"Left out the shorter arrays: {left}."] if others else []
+    left = listing(printable(v.path) for v in offered if v not in alike)
+    return alike, [f"Left out the arrays of other lengths: {left}."] if left else []
 
 
 def _columns(variable: Variable, width: int, labels: list[list[str]], shared: bool) -> list[Column]:
@@ -103,6 +111,10 @@ def _table(signals: list[Variable], names_given: list[list[str]], options: ReadO
     check_count(trials * stacks[0].shape[1] * len(columns))
     whole = [np.broadcast_to(stack, (trials, *stack.shape[1:])) for stack in stacks]
     dt = next((v.dt for v in sorted(signals, key=lambda v: v.is_time) if v.dt), None)
+    for k, column in enumerate(columns):  # times in ms are often saved beside a rate in Hz
+        times = next((v.values for v in signals if v.is_time and v.name == column.name), [0, 0])
+        if dt and not column.unit and np.isclose(np.median(np.diff(times)) / dt, 1000, rtol=0.01):
+            columns[k] = replace(column, unit="ms")
     return Table(columns, list(np.concatenate(whole, axis=2, dtype=float)), dt, notes=notes)
 
 

@@ -12,10 +12,11 @@ from controller.errors import PhasesyncError
 from trainer.readers.limits import MAX_LINE_BYTES, check_bytes, check_count
 from trainer.readers.options import ReadOptions
 from trainer.readers.table import Kind, Table
-from trainer.readers.text.body import Body, find_mark, read_grid, turned
+from trainer.readers.text.bids import sidecar
+from trainer.readers.text.body import Body, read_grid, turned
 from trainer.readers.text.delimiter import find_delimiter, split_lines
-from trainer.readers.text.encoding import CHUNK_BYTES, count_lines, open_text
-from trainer.readers.text.layout import HEAD_ROWS, find_layout
+from trainer.readers.text.layout import HEAD_ROWS
+from trainer.readers.text.opening import CHUNK_BYTES, open_text
 
 MAX_HEAD_BYTES = 4 * MAX_LINE_BYTES  # a table with one row a channel is split all at once
 QUOTED_LINES = 4  # the most lines that one quoted cell may run over
@@ -65,20 +66,18 @@ def recognises(path: Path, start: bytes) -> bool:
 
 
 def read(path: Path, options: ReadOptions) -> list[Table]:
-    with open_text(path) as file:
-        line_count = count_lines(path)
+    with open_text(path) as (file, line_count):
         head = _read_head(file)
         delimiter = find_delimiter(head, options.decimal)
         rows = split_lines(head, delimiter)
-        if upright := turned(rows, options):
-            tables = read_grid(upright, options, delimiter)
+        known = sidecar(path, rows[0])
+        if not known and (upright := turned(rows, options)):
+            tables = read_grid(upright, options, delimiter or " ")
             tables[0].notes.append("Each row was read as a channel. If that is wrong, give --axes.")
             return tables
-        layout = find_layout(rows)
-        check_count(line_count * len(layout.columns))
-        mark = find_mark(rows, layout, delimiter, options)
-        body = Body(layout, mark, layout.start + 1, ragged_is_lost=delimiter is None)
-        lines = head[layout.start :] or file.readlines(CHUNK_BYTES)
+        body = Body(rows, options, delimiter, known)
+        check_count(line_count * len(body.kinds))
+        lines = head[body.layout.start :] or file.readlines(CHUNK_BYTES)
         while lines:
             values = _plain_numbers(lines, delimiter, body)
             if values is None:

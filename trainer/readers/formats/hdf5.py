@@ -114,4 +114,9 @@ def read(path: Path, options: ReadOptions) -> list[Table]:
     with open_hdf5(path) as file:
         check_datasets(file)
         nodes = {"": file, **nodes_of(file)}
+        if any(text_attribute(own, "pandas_type").endswith("_table") for own in nodes.values()):
+            raise PhasesyncError(
+                "It is in pandas' table format, whose column names are pickled and so never "
+                "loaded. If you trust it, convert it: pandas.read_hdf(file).to_csv(new_file)."
+            )
         return read_variables([v for item in nodes.items() for v in _variables(*item)], options)

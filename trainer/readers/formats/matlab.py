@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from trainer.readers.arrays.container import read_variables
+from trainer.readers.arrays.programs import read_export
 from trainer.readers.arrays.variable import Variable
 from trainer.readers.formats.hdf5 import MAGIC, check_datasets, is_dataset, open_hdf5
 from trainer.readers.limits import check_bytes, check_count
@@ -85,8 +86,7 @@ def _flatten(path: str, value: Any, axes: list[str], notes: list[str]) -> Iterat
     if isinstance(value, dict):
         for name, member in value.items():
             yield from _flatten(f"{path}/{name}".lstrip("/"), member, axes, notes)
-    elif isinstance(value, list) or (type(value) is np.ndarray and value.dtype == object):
-        items = value if isinstance(value, list) else list(np.ravel(value))
+    elif isinstance(items := value, list):
         if items and all(isinstance(item, str) for item in items):
             yield Variable(path, np.array(items))
         elif names := _channel_names(path, items, axes, notes):
@@ -106,18 +106,25 @@ def _flatten(path: str, value: Any, axes: list[str], notes: list[str]) -> Iterat
         yield Variable(path, np.asarray(value))
 
 
+def _plain(value: Any) -> Any:
+    """Structs as dicts, cells as lists. SciPy's own way also squeezes [trials, samples, 1]."""
+    if hasattr(value, "_fieldnames"):
+        return {name: _plain(getattr(value, name)) for name in value._fieldnames}
+    if type(value) is not np.ndarray:
+        return value
+    if value.dtype.kind in "OU":
+        items = [_plain(item) for item in value.ravel().tolist()]
+        return items[0] if len(items) == 1 else items
+    return value if value.ndim == 3 else value.squeeze()
+
+
 def _contents(path: Path) -> dict[str, Any]:
     import scipy.io
 
     _check_unpacked_size(path)
     with warnings.catch_warnings(action="ignore"), path.open("rb") as file:
-        contents = scipy.io.loadmat(file, simplify_cells=True)
-        file.seek(0)
-        shapes = {name: shape for name, shape, _ in scipy.io.whosmat(file)}
-    for name, value in contents.items():  # simplifying also squeezes [trials, samples, 1]
-        if len(shapes.get(name, ())) == 3 and isinstance(value, np.ndarray):
-            contents[name] = value.reshape(shapes[name])
-    return {name: value for name, value in contents.items() if not name.startswith("__")}
+        contents = scipy.io.loadmat(file, struct_as_record=False)
+    return {name: _plain(value) for name, value in contents.items() if not name.startswith("__")}
 
 
 def _is_field_list(node: Any) -> bool:
@@ -162,6 +169,8 @@ def read(path: Path, options: ReadOptions) -> list[Table]:
             contents = _as_saved(book)
     else:
         contents = _contents(path)
+    if tables := read_export(contents, options):
+        return tables
     notes: list[str] = []
     tables = read_variables(list(_flatten("", contents, options.axis_order, notes)), options)
     tables[0].notes.extend(notes)

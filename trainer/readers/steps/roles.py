@@ -14,6 +14,7 @@ from trainer.readers.table import Column, Kind, Table
 PROBED_ROWS = 200_000  # enough to show a column's nature
 SETBACK_SHARE = 0.05  # time runs backwards in at most this share of rows, at joins or by jitter
 LEADING_COLUMNS = 3  # where a time or trial column without a name is looked for
+MAX_TURNS = 4  # a column of numbers that repeats after more rows may be a rhythm itself
 _STATED_ROLES = {Kind.TIME: "time", Kind.INPUT: "input", Kind.SPARE: "other", Kind.ROW: "row"}
 
 
@@ -80,14 +81,22 @@ def _is_trial(column: Column, place: int, values: Array) -> bool:
     return bool(place < LEADING_COLUMNS and numbered and 0 < steps.sum() < 0.02 * len(values))
 
 
-def _refuse_long_form(table: Table, place: int, labels: Array) -> None:
-    count = len(np.unique(labels))
-    cyclic = 1 < count <= len(labels) // 8 and np.mean(labels[count:] == labels[:-count]) > 0.99
-    if cyclic and np.mean(np.diff(labels) != 0) > 0.9:
-        raise PhasesyncError(
-            f"Its rows take turns among {count} values of {table.name(place)}. If those are "
-            "channels, give each a column of its own; if they are trials, call the column 'trial'."
-        )
+def _refuse_turns(table: Table, place: int, labels: Array, others: list[Array]) -> None:
+    """Refuse rows that take turns among channels, which a word or a number in each row names."""
+    if len(labels) < 2 or np.mean(np.diff(labels) != 0) <= 0.9:
+        return
+    is_text = table.columns[place].kind is Kind.LABEL
+    for count in [len(np.unique(labels))] if is_text else range(2, MAX_TURNS + 1):
+        if 8 * count > len(labels) or np.mean(labels[count:] == labels[:-count]) <= 0.9:
+            continue
+        # A number that merely toggles leaves each row most like its neighbours.
+        moves = ((np.abs(x[count:] - x[:-count]).sum(), np.abs(np.diff(x)).sum()) for x in others)
+        if is_text or (is_whole(labels) and any(own < 0.8 * next_ for own, next_ in moves)):
+            raise PhasesyncError(
+                f"Its rows alternate: they take turns among {count} values of {table.name(place)}. "
+                "If those are channels, give each a column or a file of its own; if they are "
+                "trials, call the column 'trial'."
+            )
 
 
 def _best_times(table: Table, found: list[int], probed: dict[int, Array]) -> list[int]:
@@ -111,10 +120,7 @@ def _role(table: Table, place: int, values: Array) -> str:
     if column.kind is Kind.CLOCK:
         return "time" if len(values) > 1 else "other"
     if column.kind is Kind.LABEL:
-        if _is_trial(column, LEADING_COLUMNS, values):
-            return "trial"
-        _refuse_long_form(table, place, values)
-        return "text"
+        return "trial" if _is_trial(column, LEADING_COLUMNS, values) else "text"
     if column.kind is not Kind.NUMBER or alone:
         return _STATED_ROLES.get(column.kind, "channel")
     if means_time(column.name) and runs_one_way(values):
@@ -155,6 +161,10 @@ def find_roles(table: Table, options: ReadOptions) -> Roles:
             )
         if place not in inputs and (place not in chosen or role in ("time", "index", "ramp")):
             found.setdefault(role, []).append(place)
+    for place in found.get("text", []) + found.get("channel", []):
+        if table.columns[place].kind is not Kind.CHANNEL:
+            others = [probed[k] for k in chosen or found.get("channel", []) if k != place]
+            _refuse_turns(table, place, probed[place], others)
     ramps = found.get("ramp", [])
     times = found.get("time", [])
     if not any(np.any(np.diff(probed[k])) for k in times):  # such as one date throughout

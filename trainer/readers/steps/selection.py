@@ -48,8 +48,20 @@ def renamed(table: Table, options: ReadOptions) -> Table:
 
 
 def _numbered(table: Table, name: str) -> list[int]:
+    """The column at that place, unless numbers are the columns' names."""
+    if any(column.name.isdecimal() for column in table.columns):
+        return []
     number = int(name) if name.isdecimal() and len(name) < 9 else 0
     return [k for k in range(len(table.columns)) if number and table.number(k) == number]
+
+
+def _choices(table: Table) -> str:
+    counted = [k for k in range(len(table.columns)) if table.number(k)]
+    if any(column.name.isdecimal() for column in table.columns):
+        return f"a name from: {listing(map(table.name, counted))}"
+    return (
+        f"a name or a place from: {listing(f'{table.number(k)} {table.name(k)}' for k in counted)}"
+    )
 
 
 def find_columns(table: Table, names: list[str], option: str) -> list[int]:
@@ -58,11 +70,7 @@ def find_columns(table: Table, names: list[str], option: str) -> list[int]:
     for name in names:
         found = _numbered(table, name) or named_columns(table, name)
         if not found:
-            counted = (k for k in range(len(table.columns)) if table.number(k))
-            known = listing(f"{table.number(k)} {table.name(k)}" for k in counted)
-            raise PhasesyncError(
-                f"It has no column {name!r}. Give {option} a name or a place from: {known}."
-            )
+            raise PhasesyncError(f"It has no column {name!r}. Give {option} {_choices(table)}.")
         if len(found) > 1 and len({table.name(place).casefold() for place in found}) == 1:
             raise PhasesyncError(
                 f"Columns {listing(map(table.number, found))} are all called {name!r}. "

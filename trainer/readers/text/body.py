@@ -1,5 +1,6 @@
 """Read a table's rows of text into one array, a batch at a time."""
 
+import re
 from collections.abc import Iterable, Sequence
 from itertools import chain, groupby, islice, pairwise, zip_longest
 
@@ -9,13 +10,13 @@ from controller.arrays import Array
 from controller.errors import PhasesyncError
 from trainer.readers.arrays.axes import channels_lie_in_rows
 from trainer.readers.limits import check_count
-from trainer.readers.names import counted, listing, printable
+from trainer.readers.names import counted, listing, means_time, printable
 from trainer.readers.options import ReadOptions
 from trainer.readers.table import Kind, Row, Table, true_runs
 from trainer.readers.text.cells import decimal_mark, is_comment, is_missing, is_number, read_number
 from trainer.readers.text.clock import ClockReader
-from trainer.readers.text.layout import HEAD_ROWS, Layout, find_layout, is_blank, sample_rows
-from trainer.readers.text.settings import read_settings
+from trainer.readers.text.layout import HEAD_ROWS, find_layout, is_blank, sample_rows
+from trainer.readers.text.settings import Settings, read_settings
 
 SPACING_ROWS = 2  # this many empty rows together are spacing; more are samples that were lost
 UNREAD_SHARE = 0.2  # with more rows spoilt, the text is some spelling of values, not a few faults
@@ -60,12 +61,19 @@ class ColumnReader:
 class Body:
     """Row k of the array is row k under the header, until `tables` drops what is no sample."""
 
-    def __init__(self, layout: Layout, mark: str, first_line: int, ragged_is_lost: bool = False):
-        self.layout = layout
-        self.mark = mark
-        self.first_line = first_line
+    def __init__(
+        self,
+        head: list[Row],
+        options: ReadOptions,
+        delimiter: str | None,
+        known: Settings | None = None,
+    ):
+        self.layout = layout = find_layout(head, known)
+        probed = sample_rows(head[layout.settings.start :]) + head[layout.start :][: HEAD_ROWS // 4]
+        self.mark = decimal_mark([row[:PROBED_CELLS] for row in probed], delimiter, options.decimal)
+        self.first_line = layout.start + 1
         # Without delimiters, nothing shows which cell a short row lacks.
-        self.ragged_is_lost = ragged_is_lost
+        self.ragged_is_lost = delimiter is None
         self.kinds = [column.kind for column in layout.columns]
         self.batches: list[Array] = []
         self.length = 0
@@ -73,7 +81,7 @@ class Body:
         self.remarks: list[int] = []
         self.headings: list[int] = []
         self.steps: dict[int, float] = {}  # stated anew, from that row on
-        self.readers = [ColumnReader(kind, mark) for kind in self.kinds]
+        self.readers = [ColumnReader(kind, self.mark) for kind in self.kinds]
         self.unread = 0
         self.first_unread = ""
 
@@ -100,8 +108,11 @@ class Body:
 
     def _review(self, row: Row, values: Array, place: int) -> None:
         """Settle a row that is not simply one value a column."""
+        skipped = self.layout.settings.skipped
         if is_blank(row):
             self.blank.append(place)
+        elif skipped and re.match(skipped, "\t".join(row).rstrip()):
+            self.remarks.append(place)
         elif row == self.layout.heading or row[0] in self.layout.keys:
             self.headings.append(place)
             self._review_setting(row, place)
@@ -113,7 +124,7 @@ class Body:
         values[:] = np.nan
 
     def _review_setting(self, row: Row, place: int) -> None:
-        stated = read_settings([row])[0]
+        stated = read_settings([row])
         if stated.dt:
             self.steps[place] = stated.dt
         if stated.names and stated.names != self.layout.settings.names:
@@ -192,7 +203,7 @@ class Body:
             )
         columns, unit = self.layout.columns, settings.time_unit
         return [
-            Table(columns, [block for _, block in alike], step, unit, notes)
+            settings.finish(Table(columns, [block for _, block in alike], step, unit, notes))
             for step, alike in groupby(blocks, key=lambda block: block[0])
         ] or [Table(columns, [])]
 
@@ -206,27 +217,22 @@ def turned(head: list[Row], options: ReadOptions) -> list[Row] | None:
     ]
     if not rows or len(head) >= HEAD_ROWS:
         return None
-    if not channels_lie_in_rows(len(rows), max(map(len, rows)), options):
-        return None
     longest = max(map(len, rows))
+    headers = (row for row in head if len(row) >= longest and not any(map(is_number, row)))
+    if not options.axes and any(means_time(cell) for row in headers for cell in row[:2]):
+        return None
+    if not channels_lie_in_rows(len(rows), longest, options):
+        return None
     wide = [row for row in rows if 10 * len(row) > longest]
     return [list(cells) for cells in zip_longest(*wide, fillvalue="")]
 
 
-def find_mark(head: list[Row], layout: Layout, delimiter: str | None, options: ReadOptions) -> str:
-    rows = sample_rows(head) + head[layout.start : layout.start + HEAD_ROWS // 4]
-    return decimal_mark([row[:PROBED_CELLS] for row in rows], delimiter, options.decimal)
-
-
-def read_grid(
-    rows: Iterable[Row], options: ReadOptions, delimiter: str | None = None
-) -> list[Table]:
+def read_grid(rows: Iterable[Row], options: ReadOptions, delimiter: str = "\t") -> list[Table]:
     """Read rows that are already one a sample."""
     rest = iter(rows)
     head = list(islice(rest, HEAD_ROWS))
-    layout = find_layout(head)
-    body = Body(layout, find_mark(head, layout, delimiter, options), layout.start + 1)
-    rest = chain(head[layout.start :], rest)
-    while batch := list(islice(rest, BATCH_CELLS // len(layout.columns))):
+    body = Body(head, options, delimiter)
+    rest = chain(head[body.layout.start :], rest)
+    while batch := list(islice(rest, BATCH_CELLS // len(body.kinds))):
         body.add_rows(batch)
     return body.tables()

@@ -2,6 +2,7 @@
 
 import re
 from collections import Counter
+from itertools import zip_longest
 
 from trainer.readers.names import is_unit, means_index, means_time, printable, split_unit, words
 from trainer.readers.table import Column, Kind, Row
@@ -92,8 +93,24 @@ def distinct_names(rows: list[Row], width: int) -> Row:
     return names
 
 
+def _stated_columns(kinds: list[Kind], settings: Settings) -> list[Column]:
+    """From a known program's header."""
+    lead = [""] * (len(kinds) - len(settings.names)) if settings.names else []
+    cells = zip_longest(
+        kinds, settings.headings, lead + settings.names, lead + settings.units, fillvalue=""
+    )
+    columns = []
+    for kind, (_, heading, name, unit) in zip(kinds, cells, strict=False):
+        own, own_unit = split_unit(heading)
+        unit = "s" if kind is Kind.CLOCK else unit.strip("()") or own_unit
+        columns.append(Column(name or own, unit, kind, (heading,)))
+    return columns
+
+
 def name_columns(above: list[Row], kinds: list[Kind], settings: Settings) -> list[Column]:
     """`above` holds the rows over the samples that are not blank."""
+    if settings.headings:
+        return _stated_columns(kinds, settings)
     rows = _header_rows(above, len(kinds))
     # Rows of units, types or ranges may stand between the names and the samples.
     complete = (k for k, row in enumerate(rows) if _names_time(row) and len(set(row)) == len(row))

@@ -9,16 +9,11 @@ import numpy as np
 from controller.errors import PhasesyncError
 from trainer.readers.limits import MAX_COLUMNS, check_count
 from trainer.readers.table import Column, Kind, Row
-from trainer.readers.text.cells import (
-    is_comment,
-    is_missing,
-    is_number,
-    is_text,
-    read_number,
-)
+from trainer.readers.text.cells import is_comment, is_missing, is_number, is_text, read_number
 from trainer.readers.text.clock import is_clock
 from trainer.readers.text.headings import name_columns
-from trainer.readers.text.settings import Settings, read_settings
+from trainer.readers.text.programs import recognise
+from trainer.readers.text.settings import Settings, read_settings, stated_step
 
 HEAD_ROWS = 1000  # the samples must start within these
 SAMPLE_ROWS = 60  # enough to outvote a footer
@@ -135,8 +130,11 @@ def _extra_cells(rows: list[Row], width: int) -> slice | None:
     return slice(width - moved, len(row) - moved)
 
 
-def find_layout(head: list[Row]) -> Layout:
-    samples = sample_rows(head)
+def find_layout(head: list[Row], known: Settings | None = None) -> Layout:
+    """`known` is what a file beside this one says of it."""
+    known = known or recognise(head)
+    first = known.start if known else 0
+    samples = sample_rows(head[first:])
     widest = max(map(len, samples))
     check_count(widest, MAX_COLUMNS, "columns")
     cells = [[row[place] for row in samples if place < len(row)] for place in range(widest)]
@@ -146,16 +144,19 @@ def find_layout(head: list[Row]) -> Layout:
     beside = (
         row for row in head if len(row) == widest and is_text(row[0]) and is_number(row[margin])
     )
-    if margin > 1 and next(beside, None):
+    if margin > 1 and not known and next(beside, None):
         kinds[:margin] = [Kind.LABEL] * margin
-    start = _first_sample(head, kinds)
-    settings, above = read_settings([row for row in head[:start] if not is_blank(row)])
-    kinds = kinds[: _width(samples, above)]
-    if start < len(head) and _counts_columns(head[start : start + SAMPLE_ROWS]):
+    start = first if known else _first_sample(head, kinds)
+    above = [row for row in head[:start] if not is_blank(row)]
+    settings = known or read_settings(above)
+    kinds = kinds[: _width(samples, [known.headings] if known else above)]
+    if not known and start < len(head) and _counts_columns(head[start : start + SAMPLE_ROWS]):
         return Layout(start + 1, name_columns([], kinds, settings), [], settings)
     columns = name_columns(above, kinds, settings)
-    keys = frozenset(row[0] for row in above if row[0].endswith("="))
-    heading = above[-1] if any(column.name for column in columns) else []
-    start += _is_placeholder(head[start : start + 4])
-    extra = None if heading else _extra_cells(head[start:], len(kinds))
+    keys = frozenset(
+        row[0] for row in above if row[0].endswith("=") or (known and stated_step(row))
+    )
+    heading = above[-1] if above and any(column.name for column in columns) else []
+    start += not known and _is_placeholder(head[start : start + 4])
+    extra = None if heading or known else _extra_cells(head[start:], len(kinds))
     return Layout(start, columns, heading, settings, keys, extra)

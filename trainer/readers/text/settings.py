@@ -1,11 +1,12 @@
 """What an instrument states above its samples: the step, and the channels' names and units."""
 
 import re
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from itertools import zip_longest
 
 from trainer.readers.names import is_unit, printable, words
-from trainer.readers.table import Row
+from trainer.readers.table import Row, Table
 from trainer.readers.text.cells import read_number
 
 _VALUE = (
@@ -13,7 +14,9 @@ _VALUE = (
     r"(?P<number>\d*[.,]?\d+(?:e[-+]?\d+)?)\s*(?P<after>[^\W\d][\w/]*)?"
 )
 _RATE = re.compile(rf"(?:\bsampl(?:e|ing)[ _]?(?:rate|freq(?:uency)?)|^\W*fs){_VALUE}", re.I)
-_STEP = re.compile(rf"(?:\bsampl(?:e|ing)[ _]?(?:interval|period)|^interval|\btinc){_VALUE}", re.I)
+_STEP = re.compile(
+    rf"(?:\bsampl(?:e|ing)[ _]?(?:interval|period)|^interval|^delta_x|\btinc){_VALUE}", re.I
+)
 _RATE_UNIT = re.compile(r"([kKMG]?)(?i:hz|sa?/s|sps|samples/s(?:ec)?)")
 _PREFIXES = {"n": 1e-9, "u": 1e-6, "µ": 1e-6, "m": 1e-3, "": 1, "k": 1e3, "M": 1e6, "G": 1e9}
 _STEP_UNIT = re.compile(r"([nuµm]?)s(?:ec(?:onds?)?)?")
@@ -26,23 +29,31 @@ class Settings:
     dt: float | None = None
     time_unit: str = ""
     names: Row = field(default_factory=list)  # of the last columns; time may come before them
-    units: Row = field(default_factory=list)
+    units: Row = field(default_factory=list)  # of those or, without names, of the headings
+    # Only from a known program:
+    headings: Row = field(default_factory=list)
+    start: int = 0  # the row after its header
+    skipped: str = ""
+    finish: Callable[[Table], Table] = lambda table: table
+
+
+def step_of(text: str, unit: str, is_rate: bool) -> tuple[float, str] | None:
+    """The step and its unit, from a rate or a step as it is written."""
+    number = read_number(text, "," if "," in text else ".")
+    known = (_RATE_UNIT if is_rate else _STEP_UNIT).fullmatch(unit)
+    grouped = re.fullmatch(r"[1-9]\d*,\d{3}", text)  # 1,000 can be either
+    if not (number and number > 0) or grouped or (unit and not known):
+        return None
+    number *= _PREFIXES[known[1].replace("K", "k")] if known else 1
+    return (1 / number if is_rate else number), ("s" if known else "")
 
 
 def stated_step(row: Row) -> tuple[float, str] | None:
     """The step that a line such as `Sample rate = 250 Hz` gives, and its unit."""
     line = " ".join(row[:12])[:200]
-    found = _RATE.search(line) or _STEP.search(line)
-    if not found:
+    if not (found := _RATE.search(line) or _STEP.search(line)):
         return None
-    is_rate, unit = found.re is _RATE, found["before"] or found["after"] or ""
-    number = read_number(found["number"], "," if "," in found["number"] else ".")
-    known = (_RATE_UNIT if is_rate else _STEP_UNIT).fullmatch(unit)
-    grouped = re.fullmatch(r"[1-9]\d*,\d{3}", found["number"])  # 1,000 can be either
-    if not number or grouped or (unit and not known):
-        return None
-    number *= _PREFIXES[known[1].replace("K", "k")] if known else 1
-    return (1 / number if is_rate else number), ("s" if known else "")
+    return step_of(found["number"], found["before"] or found["after"] or "", found.re is _RATE)
 
 
 def _listed(above: list[Row], key: re.Pattern[str]) -> Row:
@@ -53,14 +64,9 @@ def _listed(above: list[Row], key: re.Pattern[str]) -> Row:
     return cells
 
 
-def read_settings(above: list[Row]) -> tuple[Settings, list[Row]]:
-    """The settings in the rows above the samples, and those rows as far as they may be a header."""
+def read_settings(above: list[Row]) -> Settings:
+    """The settings in the rows above the samples."""
     steps = set(filter(None, map(stated_step, above)))
-    keys = [words(cell) for cell in above[-2]] if len(above) > 1 else []
-    if "start" in keys and "increment" in keys:  # a scope writes these two beside its header
-        cell = "".join(above[-1][keys.index("increment") :][:1])
-        if (step := read_number(cell, ".")) and step > 0:
-            steps, above = {(step, "s")}, [row[: keys.index("start")] or [""] for row in above]
     dt, unit = steps.pop() if len(steps) == 1 else (None, "")
     names, units = _listed(above, _NAMES), _listed(above, _UNITS)
     ranges = [cell.rpartition(" ")[2] for cell in _listed(above, re.compile("range"))]
@@ -68,4 +74,4 @@ def read_settings(above: list[Row]) -> tuple[Settings, list[Row]]:
     units = [own.strip("*") or ranged for own, ranged in pairs]
     if any(read_number(name, ".") is not None for name in names):  # as in `Channels,2`
         names = []
-    return Settings(dt, unit, names, units if len(units) == len(names) else []), above
+    return Settings(dt, unit, names, units if len(units) == len(names) else [])

@@ -1,0 +1,90 @@
+"""The MATLAB files that known programs export, each recognised by the names of its variables."""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from controller.arrays import Array
+from trainer.readers.arrays.dataset import positive_number, strings
+from trainer.readers.names import listing, printable
+from trainer.readers.options import ReadOptions
+from trainer.readers.signals import Choice, Signal
+from trainer.readers.table import Column, Kind, Table
+from trainer.readers.text.settings import step_of
+
+
+class Wave(NamedTuple):
+    name: str
+    unit: str
+    rate: float
+    values: Array
+    start: float = 0.0  # in seconds
+
+
+def _biopac(file: dict[str, Any]) -> Iterator[list[Wave]]:
+    step, _ = step_of(str(file["isi"]), file["isi_units"], False) or (0, "")
+    names, rate = strings(file["labels"]), 1 / positive_number(step, "isi, in its isi_units,")
+    channels = zip(
+        names, strings(file["units"]), file["data"].reshape(-1, len(names)).T, strict=True
+    )
+    yield [Wave(name, unit, rate, values) for name, unit, values in channels]
+
+
+def _labchart(file: dict[str, Any]) -> Iterator[list[Wave]]:
+    """One vector holds every channel of every block. An empty one starts at -1."""
+    names, units = strings(file["titles"]), strings(file.get("unittext", []))
+    keys = {"datastart": 0, "dataend": 0, "samplerate": 0}
+    keys |= {"unittextmap": -1, "scaleoffset": 0, "scaleunits": 1}  # and what holds without them
+    stated = np.broadcast_arrays(*(file.get(key, usual) for key, usual in keys.items()))
+    for block in np.reshape(stated, (len(keys), len(names), -1)).T:
+        waves: list[Wave] = []
+        for name, (first, last, rate, unit, offset, scale) in zip(names, block, strict=True):
+            if first > 0:
+                values = (file["data"][int(first) - 1 : int(last)] + np.float64(offset)) * scale
+                waves.append(Wave(name, units[int(unit) - 1] if unit > 0 else "", rate, values))
+        yield waves
+
+
+def _is_waveform(value: Any) -> bool:
+    """Spike2's channels of events and of sorted spikes have no such values."""
+    marked = isinstance(value, dict) and {"title", "interval", "start", "values"} <= value.keys()
+    return marked and "codes" not in value and np.ndim(value["values"]) == 1
+
+
+def _spike2(key: str, channel: dict[str, Any]) -> Wave:
+    values, step = np.asarray(channel["values"]), positive_number(channel["interval"], "interval")
+    if values.dtype.kind == "i":  # the converter's counts
+        values = values * np.float64(channel["scale"]) + channel["offset"]
+    name, unit = ("".join(strings(channel.get(field, ""))) for field in ("title", "units"))
+    return Wave(name or printable(key), unit, 1 / step, values, float(channel["start"]))
+
+
+def _table(waves: list[Wave], options: ReadOptions) -> Table:
+    """Channels that one converter takes in turn start within a step, and count as together."""
+    zero, samples = min(wave.start for wave in waves), {}
+    late = [int((wave.start - zero) * wave.rate + 1e-6) for wave in waves]
+    columns = [Column(wave.name, wave.unit, Kind.CHANNEL) for wave in waves]
+    choice = Choice([*map(Signal, columns, (wave.rate for wave in waves), late)], options)
+    for k in choice.places:
+        together = waves[k].rate == choice.rate  # but it may end a sample sooner
+        lacking = together * (len(waves[choice.fastest].values) - len(waves[k].values))
+        values = np.append(waves[k].values, np.full(max(lacking, 0), np.nan))
+        samples[k] = ((late[k] + np.arange(len(values))) / waves[k].rate, values)
+    return choice.table(samples)
+
+
+def read_export(file: dict[str, Any], options: ReadOptions) -> list[Table]:
+    """A table for each block of a known program's export, or else none."""
+    if {"data", "isi", "isi_units", "labels", "units"} <= file.keys():
+        blocks = _biopac(file)
+    elif {"data", "datastart", "dataend", "samplerate", "titles"} <= file.keys():
+        blocks = _labchart(file)
+    else:
+        blocks = iter([[_spike2(*item) for item in file.items() if _is_waveform(item[1])]])
+    tables = [_table(waves, options) for waves in blocks if waves]
+    titled = (own for own in file.values() if isinstance(own, dict) and "title" in own)
+    events = ["".join(strings(own["title"])) for own in titled if not _is_waveform(own)]
+    if tables and events and not options.columns:
+        tables[0].notes.append(f"Left out what is no waveform: {listing(events)}.")
+    return tables
