@@ -25,7 +25,7 @@ _TIME_UNITS = {
 _ANY_TIME_UNIT = "|".join(_TIME_UNITS.values())
 _TIME = re.compile(
     rf"(.* )?(time|times|timestamps?|date|datetime|elapsed|zeit|temps|tiempo)( .*)?"
-    rf"|(t|ts|tt|tvec|tspan|tout|timer)( ?({_ANY_TIME_UNIT}))?|{_ANY_TIME_UNIT}"
+    rf"|(t|ts|tt|tvec|tspan|tout|timer|times?)( ?({_ANY_TIME_UNIT}))?|times?h|{_ANY_TIME_UNIT}"
 )
 _INDEX = re.compile(
     r"(sample|frame|row|step|time ?step)s?( ?(index|idx|number|no|nr|id|count|counter))?"
@@ -54,7 +54,7 @@ def printable(text: str) -> str:
 
 def words(name: str) -> str:
     """`Time_ms`, `timeMs` and `TIME [ms]` are all `time ms`."""
-    spaced = re.sub(r"(?<=[a-z])(?=[A-Z][a-z])|(?<=[a-z]{2})(?=[A-Z]+$)", " ", name)
+    spaced = re.sub(r"(?<=[a-z])(?=[A-Z][a-z])", " ", name)
     return " ".join(re.findall(r"[^\W_]+", spaced.casefold()))
 
 
@@ -86,7 +86,8 @@ def is_unit(text: str) -> bool:
 
 def time_unit(name: str, unit: str) -> str:
     text = words(unit or name)
-    known = (k for k, forms in _TIME_UNITS.items() if re.search(rf"\b({k}|{forms})$", text))
+    units = reversed(_TIME_UNITS.items())  # `milli sec` ends in `sec`
+    known = (k for k, forms in units if re.search(rf"(\b|^time(?!s$)s?)({k}|{forms})$", text))
     return next(known, unit)
 
 

@@ -85,6 +85,10 @@ EXPORTS = {
         1,
     ),
     "LabVIEW's segments that join": ([*LABVIEW, *segment(ROWS[:100]), *segment(ROWS[100:])], 1),
+    "LabVIEW with a header for each sample": (
+        [*LABVIEW, *(line for row in ROWS for line in segment([row]))],
+        1,
+    ),
     "LabVIEW's segments without time": ([*LABVIEW, *segment(lines("\t{v}\t{w}")) * 2], 2),
     "LabVIEW with decimal commas": (
         [row.replace(".", ",") for row in [*LABVIEW, *segment(lines("\t{v}\t{w}"))]],
@@ -123,6 +127,14 @@ def test_a_spoilt_header_is_read_or_refused(tmp_path_factory, name, line, cut, k
         message = ""
         assert all(np.isfinite(x).all() for x in recording.trajectories)
     assert "damaged" not in message
+
+
+@pytest.mark.parametrize(
+    ("name", "unit"), [("milliSec", "ms"), ("TimesH", "h"), ("TIMEMIN", "min"), ("times", "")]
+)
+def test_the_times_unit_may_be_joined_to_its_name(name, unit, tmp_path):
+    recording = read(save(tmp_path / "a.csv", [f"{name},V,w", *lines("{k},{v},{w}")]))
+    assert (recording.dt, recording.time_unit) == (1, unit)
 
 
 def test_an_axon_signal_is_a_stimulus_in_every_sweep(tmp_path):

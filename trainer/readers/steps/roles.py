@@ -1,5 +1,6 @@
 """Tell a table's time, index and trial columns from its channels."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -81,22 +82,24 @@ def _is_trial(column: Column, place: int, values: Array) -> bool:
     return bool(place < LEADING_COLUMNS and numbered and 0 < steps.sum() < 0.02 * len(values))
 
 
-def _refuse_turns(table: Table, place: int, labels: Array, others: list[Array]) -> None:
+def _refuse_turns(table: Table, place: int, labels: Array, others: Iterable[Array]) -> None:
     """Refuse rows that take turns among channels, which a word or a number in each row names."""
-    if len(labels) < 2 or np.mean(np.diff(labels) != 0) <= 0.9:
+    if len(labels) < 2 or not is_whole(labels) or np.mean(np.diff(labels) != 0) <= 0.9:
         return
     is_text = table.columns[place].kind is Kind.LABEL
-    for count in [len(np.unique(labels))] if is_text else range(2, MAX_TURNS + 1):
-        if 8 * count > len(labels) or np.mean(labels[count:] == labels[:-count]) <= 0.9:
-            continue
-        # A number that merely toggles leaves each row most like its neighbours.
-        moves = ((np.abs(x[count:] - x[:-count]).sum(), np.abs(np.diff(x)).sum()) for x in others)
-        if is_text or (is_whole(labels) and any(own < 0.8 * next_ for own, next_ in moves)):
-            raise PhasesyncError(
-                f"Its rows alternate: they take turns among {count} values of {table.name(place)}. "
-                "If those are channels, give each a column or a file of its own; if they are "
-                "trials, call the column 'trial'."
-            )
+    counts = [len(np.unique(labels))] if is_text else range(2, MAX_TURNS + 1)
+    cyclic = (
+        n for n in counts if 8 * n <= len(labels) and np.mean(labels[n:] == labels[:-n]) > 0.9
+    )
+    # A number that merely toggles leaves each row most like its neighbours.
+    if (n := next(cyclic, 0)) and (
+        is_text or any(abs(x[n:] - x[:-n]).sum() < 0.8 * abs(np.diff(x)).sum() for x in others)
+    ):
+        raise PhasesyncError(
+            f"Its rows alternate: they take turns among {n} values of {table.name(place)}. "
+            "If those are channels, give each a column or a file of its own; if they are "
+            "trials, call the column 'trial'."
+        )
 
 
 def _best_times(table: Table, found: list[int], probed: dict[int, Array]) -> list[int]:
@@ -163,7 +166,7 @@ def find_roles(table: Table, options: ReadOptions) -> Roles:
             found.setdefault(role, []).append(place)
     for place in found.get("text", []) + found.get("channel", []):
         if table.columns[place].kind is not Kind.CHANNEL:
-            others = [probed[k] for k in chosen or found.get("channel", []) if k != place]
+            others = (probed[k] for k in chosen or found.get("channel", []) if k != place)
             _refuse_turns(table, place, probed[place], others)
     ramps = found.get("ramp", [])
     times = found.get("time", [])

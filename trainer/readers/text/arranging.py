@@ -9,7 +9,6 @@ from trainer.readers.names import counted, listing, split_trial
 from trainer.readers.table import Kind, Row, Table
 
 BIOPAC_SECONDS = {"microSec": 1e-6, "milliSec": 1e-3, "sec": 1, "min": 60, "hrs": 3600}
-TRACK_AND_TIME = ("TRACK_ID", "POSITION_T")
 
 
 def sweeps(table: Table, groups: dict[str, Row]) -> Table:
@@ -50,7 +49,8 @@ def segments(table: Table, groups: dict[str, Row]) -> Table:
 
 def tracks(table: Table, groups: dict[str, Row]) -> Table:
     """Spots come in any order. A track that branches has no one value at a time."""
-    rows, places = np.vstack(table.blocks), [*map(groups["headings"].index, TRACK_AND_TIME)]
+    rows, headings = np.vstack(table.blocks), [own.upper() for own in groups["headings"]]
+    places = [headings.index("TRACK_ID"), headings.index("POSITION_T")]
     _, first, uses = np.unique(rows[:, places], axis=0, return_index=True, return_counts=True)
     kept = rows[first[(uses == 1) & np.isfinite(rows[first, places[0]])]]
     if lost := len(rows) - len(kept):

@@ -1,6 +1,5 @@
 """Read a table's rows of text into one array, a batch at a time."""
 
-import re
 from collections.abc import Iterable, Sequence
 from itertools import chain, groupby, islice, pairwise, zip_longest
 
@@ -108,10 +107,9 @@ class Body:
 
     def _review(self, row: Row, values: Array, place: int) -> None:
         """Settle a row that is not simply one value a column."""
-        skipped = self.layout.settings.skipped
         if is_blank(row):
             self.blank.append(place)
-        elif skipped and re.match(skipped, "\t".join(row).rstrip()):
+        elif self.layout.settings.skips(row):
             self.remarks.append(place)
         elif row == self.layout.heading or row[0] in self.layout.keys:
             self.headings.append(place)

@@ -133,8 +133,8 @@ def _extra_cells(rows: list[Row], width: int) -> slice | None:
 def find_layout(head: list[Row], known: Settings | None = None) -> Layout:
     """`known` is what a file beside this one says of it."""
     known = known or recognise(head)
-    first = known.start if known else 0
-    samples = sample_rows(head[first:])
+    body = known and [r for r in head[known.start :] if not (known.skips(r) or stated_step(r))]
+    samples = sample_rows(head if body is None else body)
     widest = max(map(len, samples))
     check_count(widest, MAX_COLUMNS, "columns")
     cells = [[row[place] for row in samples if place < len(row)] for place in range(widest)]
@@ -146,7 +146,7 @@ def find_layout(head: list[Row], known: Settings | None = None) -> Layout:
     )
     if margin > 1 and not known and next(beside, None):
         kinds[:margin] = [Kind.LABEL] * margin
-    start = first if known else _first_sample(head, kinds)
+    start = known.start if known else _first_sample(head, kinds)
     above = [row for row in head[:start] if not is_blank(row)]
     settings = known or read_settings(above)
     kinds = kinds[: _width(samples, [known.headings] if known else above)]

@@ -33,15 +33,15 @@ class Program:
         for k, column in enumerate(columns):
             signal = column.name and not (means_time(column.name) or means_trial(column.name))
             kind = Kind.CHANNEL if signal else Kind.NUMBER
-            kind = Kind.SPARE if re.fullmatch(self.spare, table.name(k)) else kind
-            kind = Kind.TIME if re.fullmatch(self.time, table.name(k)) else kind
+            kind = Kind.SPARE if re.fullmatch(self.spare, table.name(k), re.I) else kind
+            kind = Kind.TIME if re.fullmatch(self.time, table.name(k), re.I) else kind
             columns[k] = replace(column, kind=kind) if column.kind is Kind.NUMBER else column
         return self.arrange(replace(table, columns=columns), groups)
 
 
 PROGRAMS = {
     "Axon text": Program(
-        r"^ATF\t(?s:.*?)^Signals=\t(?P<names>.*)\n(.*=.*\n)*(?P<headings>.*)",
+        r"^ATF\t(?s:.*?)^Signals=\t(?P<names>.*)\n(.*=.*\n)*(?P<headings>\S.*)",
         arrange=arranging.sweeps,
     ),
     "Biopac AcqKnowledge": Program(
@@ -66,7 +66,7 @@ PROGRAMS = {
         arrange=arranging.segments,
     ),
     "Mind Monitor, for Muse": Program(
-        r"^(?P<headings>TimeStamp\t.*\tRAW_TP9\b.*)",
+        r"^(?P<headings>TimeStamp\t.*\tRAW[_ ]TP9\b.*)",
         spare=r"HeadBandOn|HSI_\w+|Battery|Elements",
         skipped=r"[^\t]+\t\t+[A-Za-z/][^\t]*$",  # an event, such as a blink
     ),
@@ -80,7 +80,7 @@ PROGRAMS = {
         arrange=arranging.tracks,
     ),
     "TriKinetics": Program(  # no header: ten columns about the reading, and then the counts
-        r"\A(?=\d+\t\d\d? [A-Z][a-z]{2} \d\d\t[\d:]{8}\t(\d+\t){4}\w+\t\d+\t[01](\t\d+)+$)",
+        r"^(?=\d+\t\d\d? [A-Z][a-z]{2} \d\d\t[\d:]{8}\t(\d+\t){4}\w+\t\d+\t[01](\t\d+)+$)",
         spare=r"column(\d|10)",
         arrange=arranging.valid_readings,
     ),
@@ -91,7 +91,7 @@ def recognise(head: list[Row]) -> Settings | None:
     """What the header states, if it is a known program's."""
     lines = ("\t".join(map(str.strip, row[:MAX_COLUMNS])).rstrip("\t") for row in head)
     text = "\n".join(line.replace("\n", " ") for line in lines)
-    matches = ((own, re.search(own.header, text, re.MULTILINE)) for own in PROGRAMS.values())
+    matches = ((own, re.search(own.header, text, re.M | re.I)) for own in PROGRAMS.values())
     program, found = next((each for each in matches if each[1]), (Program(), None))
     if not found:
         return None

@@ -36,6 +36,11 @@ class Settings:
     skipped: str = ""
     finish: Callable[[Table], Table] = lambda table: table
 
+    def skips(self, row: Row) -> bool:
+        return bool(
+            self.skipped and re.match(self.skipped, "\t".join(map(str.strip, row)).rstrip())
+        )
+
 
 def step_of(text: str, unit: str, is_rate: bool) -> tuple[float, str] | None:
     """The step and its unit, from a rate or a step as it is written."""
