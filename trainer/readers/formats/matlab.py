@@ -107,7 +107,7 @@ def _flatten(path: str, value: Any, axes: list[str], notes: list[str]) -> Iterat
 
 
 def _plain(value: Any) -> Any:
-    """Structs as dicts, cells as lists. SciPy's own way also squeezes [trials, samples, 1]."""
+    """Structs as dicts, and cells as lists."""
     if hasattr(value, "_fieldnames"):
         return {name: _plain(getattr(value, name)) for name in value._fieldnames}
     if type(value) is not np.ndarray:
@@ -115,7 +115,7 @@ def _plain(value: Any) -> Any:
     if value.dtype.kind in "OU":
         items = [_plain(item) for item in value.ravel().tolist()]
         return items[0] if len(items) == 1 else items
-    return value if value.ndim == 3 else value.squeeze()
+    return value.squeeze()
 
 
 def _contents(path: Path) -> dict[str, Any]:
@@ -124,7 +124,11 @@ def _contents(path: Path) -> dict[str, Any]:
     _check_unpacked_size(path)
     with warnings.catch_warnings(action="ignore"), path.open("rb") as file:
         contents = scipy.io.loadmat(file, struct_as_record=False)
-    return {name: _plain(value) for name, value in contents.items() if not name.startswith("__")}
+    return {  # SciPy's own simplifying would squeeze [trials, samples, 1] too
+        name: value if value.ndim == 3 and value.dtype != object else _plain(value)
+        for name, value in contents.items()
+        if not name.startswith("__")
+    }
 
 
 def _is_field_list(node: Any) -> bool:

@@ -133,8 +133,10 @@ def _extra_cells(rows: list[Row], width: int) -> slice | None:
 def find_layout(head: list[Row], known: Settings | None = None) -> Layout:
     """`known` is what a file beside this one says of it."""
     known = known or recognise(head)
-    body = known and [r for r in head[known.start :] if not (known.skips(r) or stated_step(r))]
-    samples = sample_rows(head if body is None else body)
+    body = head
+    if known:  # its header may come again before every sample
+        body = [row for row in head[known.start :] if not (known.skips(row) or stated_step(row))]
+    samples = sample_rows(body)
     widest = max(map(len, samples))
     check_count(widest, MAX_COLUMNS, "columns")
     cells = [[row[place] for row in samples if place < len(row)] for place in range(widest)]

@@ -66,7 +66,7 @@ PROGRAMS = {
         arrange=arranging.segments,
     ),
     "Mind Monitor, for Muse": Program(
-        r"^(?P<headings>TimeStamp\t.*\tRAW[_ ]TP9\b.*)",
+        r"^(?P<headings>Time ?Stamp\t.*\tRAW[_ ]TP9\b.*)",
         spare=r"HeadBandOn|HSI_\w+|Battery|Elements",
         skipped=r"[^\t]+\t\t+[A-Za-z/][^\t]*$",  # an event, such as a blink
     ),
