@@ -109,7 +109,7 @@ def _best_times(table: Table, found: list[int], probed: dict[int, Array]) -> lis
     finest = max(
         [place for place in found if place not in dates] or found,
         key=lambda k: (
-            round(np.mean(np.diff(probed[k]) != 0), 1),
+            round(np.count_nonzero(np.diff(probed[k])) / max(len(probed[k]) - 1, 1), 1),
             means_time(table.columns[k].name),
         ),
     )
