@@ -1,7 +1,8 @@
 """The MATLAB files that known programs export, each recognised by the names of its variables."""
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -9,17 +10,21 @@ from controller.arrays import Array
 from trainer.readers.arrays.dataset import positive_number, strings
 from trainer.readers.names import listing, printable
 from trainer.readers.options import ReadOptions
-from trainer.readers.signals import Choice, Signal
+from trainer.readers.signals import Clock, Signal, read_signals
 from trainer.readers.table import Column, Kind, Table
 from trainer.readers.text.settings import step_of
 
 
-class Wave(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Wave:
     name: str
     unit: str
     rate: float
     values: Array
     start: float = 0.0  # in seconds
+
+    def read(self, rows: slice, places: list[int]) -> Array:
+        return np.append(self.values, np.nan)[rows, None]  # its clock may have a sample more
 
 
 def _biopac(file: dict[str, Any]) -> Iterator[list[Wave]]:
@@ -60,18 +65,17 @@ def _spike2(key: str, channel: dict[str, Any]) -> Wave:
     return Wave(name or printable(key), unit, 1 / step, values, float(channel["start"]))
 
 
-def _table(waves: list[Wave], options: ReadOptions) -> Table:
-    """Channels that one converter takes in turn start within a step, and count as together."""
-    zero, samples = min(wave.start for wave in waves), {}
-    late = [int((wave.start - zero) * wave.rate + 1e-6) for wave in waves]
-    columns = [Column(wave.name, wave.unit, Kind.CHANNEL) for wave in waves]
-    choice = Choice([*map(Signal, columns, (wave.rate for wave in waves), late)], options)
-    for k in choice.places:
-        together = waves[k].rate == choice.rate  # but it may end a sample sooner
-        lacking = together * (len(waves[choice.fastest].values) - len(waves[k].values))
-        values = np.append(waves[k].values, np.full(max(lacking, 0), np.nan))
-        samples[k] = ((late[k] + np.arange(len(values))) / waves[k].rate, values)
-    return choice.table(samples)
+def _signals(waves: list[Wave]) -> Iterator[Signal]:
+    """Channels that one converter takes in turn start and end within a step, and share a clock."""
+    clocks = [Clock(wave.rate, wave.start, len(wave.values)) for wave in waves]
+    for wave in waves:
+        together = (
+            clock
+            for clock in clocks
+            if clock.rate == wave.rate and abs(len(wave.values) - clock.count) <= 1
+            if abs(wave.start - clock.onsets[0]) * wave.rate < 0.99
+        )
+        yield Signal(Column(wave.name, wave.unit, Kind.CHANNEL), next(together), wave.read)
 
 
 def read_export(file: dict[str, Any], options: ReadOptions) -> list[Table]:
@@ -82,7 +86,7 @@ def read_export(file: dict[str, Any], options: ReadOptions) -> list[Table]:
         blocks = _labchart(file)
     else:
         blocks = iter([[_spike2(*item) for item in file.items() if _is_waveform(item[1])]])
-    tables = [_table(waves, options) for waves in blocks if waves]
+    tables = [t for waves in blocks if waves for t in read_signals([*_signals(waves)], options)]
     titled = (own for own in file.values() if isinstance(own, dict) and "title" in own)
     events = ["".join(strings(own["title"])) for own in titled if not _is_waveform(own)]
     if tables and events and not options.columns:
