@@ -274,6 +274,7 @@ def test_where_numbers_name_the_columns_a_number_is_a_name(shared):
     [
         ("photometry-interleaved.csv", {}, "rows alternate.*LedState"),
         ("photometry-interleaved.csv", {"columns": "Region0G"}, "rows alternate.*LedState"),
+        ("monitor-many-rows-a-reading.txt", {}, "times are repeated"),
         ("pose-pandas-table.h5", {"rate": 100}, "pandas' table format"),
     ],
 )
