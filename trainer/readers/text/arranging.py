@@ -60,9 +60,10 @@ def tracks(table: Table, groups: dict[str, Row]) -> Table:
 
 def valid_readings(table: Table, groups: dict[str, Row]) -> Table:
     """The fourth column is 1 if the monitor answered. The first numbers the readings."""
-    if np.count_nonzero(np.diff(table.blocks[0][:, 0]) == 0) >= len(table.blocks[0]) / 2:
+    numbers = table.blocks[0][:, 0]
+    if (each := round(len(numbers) / (1 + np.count_nonzero(np.diff(numbers))))) > 1:
         raise PhasesyncError(
-            "Its times are repeated: each reading has a row for each type of data. "
+            f"Its times are repeated, in about {each} rows: one for each type of data. "
             "Keep only the rows of one type, such as MT or CT in column 8."
         )
     blocks = [block[block[:, 3] == 1] for block in table.blocks]
