@@ -28,7 +28,7 @@ class MapOrbit(Orbit):
 
     @cached_property
     def _covectors(self) -> tuple[CubicSpline, Array]:
-        """The adjoint's solution through the run's samples, by node, and its gain on the tangent."""
+        """The adjoint through the run's samples, by node, and its gain on the tangent."""
         span = self.step * NODES / self.period
         places = span * np.arange(len(self.run) - 1)
         rows = CubicSpline(places, self.neutral_covectors()[places.astype(int)])

@@ -61,7 +61,7 @@ class Orbit:
 
     @property
     def doubt(self) -> Array:
-        """[NODES, channels]: the error of Z that comes from working it out, and not from the fit."""
+        """[NODES, channels]: the error of Z that comes from working it out, not from the fit."""
         return np.zeros_like(self.states)
 
     def of(self, field: Field, nudge: float, random: np.random.Generator) -> "Orbit":

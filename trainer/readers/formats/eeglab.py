@@ -7,7 +7,7 @@ import numpy as np
 
 from controller.errors import PhasesyncError, require
 from trainer.readers.formats.hdf5 import MAGIC, check_datasets, open_hdf5
-from trainer.readers.formats.matlab import COMPRESSED, HEADER_BYTES, _check_unpacked_size
+from trainer.readers.formats.matlab import COMPRESSED, HEADER_BYTES, check_unpacked_size
 from trainer.readers.limits import check_count
 from trainer.readers.memory import mne_signals
 from trainer.readers.options import ReadOptions
@@ -44,7 +44,7 @@ def read(path: Path, options: ReadOptions) -> list[Table]:
         with open_hdf5(path) as file:
             check_datasets(file)
     else:
-        _check_unpacked_size(path)
+        check_unpacked_size(path)
     stated = read_mat(path, variable_names=["EEG", *FIELDS])
     width, length, trials = (int(stated.get("EEG", stated)[field]) for field in FIELDS[:3])
     del stated

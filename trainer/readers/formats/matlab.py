@@ -31,7 +31,7 @@ _UNIT = re.compile(r"units?")
 _CHANNEL = re.compile(r"\b(ch|chans?|channels?|sig|signals?|sensors?|electrodes?|leads?)\b")
 
 
-def _check_unpacked_size(path: Path) -> None:
+def check_unpacked_size(path: Path) -> None:
     """Each compressed variable begins with its own size."""
     total = 0
     with path.open("rb") as file:
@@ -121,7 +121,7 @@ def _plain(value: Any) -> Any:
 def _contents(path: Path) -> dict[str, Any]:
     import scipy.io
 
-    _check_unpacked_size(path)
+    check_unpacked_size(path)
     with warnings.catch_warnings(action="ignore"), path.open("rb") as file:
         contents = scipy.io.loadmat(file, struct_as_record=False)
     return {  # SciPy's own simplifying would squeeze [trials, samples, 1] too

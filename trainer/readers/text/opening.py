@@ -46,7 +46,9 @@ def open_text(path: Path) -> Iterator[tuple[io.TextIOWrapper, int]]:
         if not encoding:
             raise PhasesyncError(
                 "It is in no format that phasesync reads. Save it as a CSV, TSV or whitespace "
-                "table, .xlsx, .npy, .npz, .mat, HDF5, .abf, NWB, EDF, BDF, WFDB, XDF or WAV."
+                "table, .xlsx, .npy, .npz, .mat, HDF5, .abf, NWB, EDF, BDF, WFDB, XDF or WAV. "
+                "EEGLAB, BrainVision, Intan, Open Ephys, Spike2, Blackrock and Neuralynx files are "
+                "read too."
             )
         file.seek(0)
         lines = _count_lines(file)
