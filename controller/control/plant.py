@@ -51,7 +51,8 @@ class Plant(Step):
             if pulses.blanking:
                 reader.blank_after_pulses(guard)
             onsets = Onsets(hello, pulses, model, guard)
-            super().__init__(reader, checks, PulseLaw(pulses, reader, onsets, guard), onsets, guard)
+            passages = PulseLaw(pulses, reader, onsets, guard, actuation.lag)
+            super().__init__(reader, checks, passages, onsets, guard)
         else:
             law: CouplingLaw | AmplitudeLaw
             if settings.target in AMPLITUDE_TARGETS:
@@ -80,7 +81,8 @@ class Plant(Step):
                 steering.tally
             )
             if tests_effect and actuation.drives:
-                checks.watches.append(EffectWatch(law, steering.sums, guard, model.period).look)
+                effects = EffectWatch(law, steering.sums, guard, model.period, actuation.lag)
+                checks.watches.append(effects.look)
             deciding = self._ways if self._ways and self._ways.needed else law
             super().__init__(reader, checks, deciding, steering, guard)
 

@@ -77,7 +77,7 @@ class Setups:
         if self._live:
             check_whole_medium(model, actuation)
             if own.pulses or actuation.drives:
-                check_times(own, model)
+                check_times(own, model, actuation.lag)
             own = settings.for_plant(name, _default_limit(own, model, actuation)).keeping(kept)
         return Setup(own, actuation)
 

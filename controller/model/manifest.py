@@ -48,6 +48,8 @@ class Manifest:
     sensitivity_fixed: bool  # whether the data fixed Z, and not just the phase
     units: list[str] = field(default_factory=list)
     inputs: list[str] = field(default_factory=list)  # learned inputs: the columns of Z, if any
+    # How long after it is given each learned input acts, in model time. Z is by the phase then.
+    lag: list[float] | None = None
     window: Window | None = None
     # The slowest and fastest rate trained on, as shares of ω. With it, the step goes by each
     # oscillator's own frequency.
@@ -81,6 +83,10 @@ class Manifest:
             return self.inputs or (self.channels if self.state_size == len(self.channels) else [])
         errors = zip(self.inputs, figures(self.quality, "gain_error"), strict=False)
         return [name for name, error in errors if Verdict.of(error) >= Verdict.EFFECT_SURE]
+
+    def lag_of(self, column: int) -> float:
+        """Of that column of Z."""
+        return self.lag[column] if self.lag else 0.0
 
     def to_json(self) -> str:
         entries = {"format_version": FORMAT_VERSION, **asdict(self)}
@@ -163,6 +169,7 @@ _CHECKS: dict[str, Callable[[Any], bool]] = {
     "sensitivity_fixed": _is(bool),
     "units": _list_of(_is(str)),
     "inputs": _list_of(_is(str)),
+    "lag": lambda value: value is None or _list_of(lambda lag: _number(lag) and lag >= 0)(value),
     "window": _window,
     "rate_range": _rate_range,
     "band": _band,
@@ -175,7 +182,7 @@ _CHECKS: dict[str, Callable[[Any], bool]] = {
     "warnings": _list_of(_is(str)),
     "checksums": _is(dict),
 }
-_OPTIONAL = ("rate_range", "band", "background", "calibration", "amplitude_response")
+_OPTIONAL = ("lag", "rate_range", "band", "background", "calibration", "amplitude_response")
 _SAME_LENGTH = {
     "scale": "channels",
     "decay_frequencies": "decay_rates",
@@ -223,6 +230,8 @@ def read_manifest(folder: Path) -> Manifest:
         len(response[key]) != len(entries["inputs"]) for key in ("cosines", "sines", "fixed")
     ):
         raise damaged(folder, f"'amplitude_response' in {MANIFEST_FILE} does not match 'inputs'")
+    if entries["lag"] and len(entries["lag"]) != len(entries["inputs"]):
+        raise damaged(folder, f"'lag' in {MANIFEST_FILE} does not match 'inputs'")
     known = {entry.name: entries[entry.name] for entry in fields(Manifest)}
     if window := known["window"]:
         known["window"] = Window(window["lags"], window["dt"])

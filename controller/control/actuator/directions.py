@@ -25,11 +25,14 @@ class Actuation:
     """u = s · direction(θ), with the direction looked up in a table [phases, inputs].
 
     `sensitivity` is the change that a unit of each input makes. The paper's law pushes only along
-    its `tangent`, so there it is the change for such a push.
+    its `tangent`, so there it is the change for such a push. θ is the phase a time `lag` after
+    the stimulus is given, when it acts.
     """
 
-    def __init__(self, inputs: Sequence[str], table: Array, tangent: bool = False):
-        self.inputs = list(inputs)
+    def __init__(
+        self, inputs: Sequence[str], table: Array, tangent: bool = False, lag: float = 0.0
+    ):
+        self.inputs, self.lag = list(inputs), lag
         self.table = np.array(table, np.float32, order="C")
         if not np.isfinite(self.table).all():
             raise PhasesyncError("The model gives a stimulus that is not finite. Train it again.")
@@ -44,7 +47,7 @@ def widened(actuation: Actuation, inputs: tuple[str, ...]) -> Actuation:
     """With zeros for those of the `inputs` that it does not drive."""
     table = np.zeros((TABLE_SIZE, len(inputs)))
     table[:, [inputs.index(name) for name in actuation.inputs]] = actuation.table
-    return Actuation(inputs, table)
+    return Actuation(inputs, table, lag=actuation.lag)
 
 
 def _chosen_columns(actuate: Sequence[str], names: Sequence[str], model: Model) -> list[int]:
@@ -74,12 +77,16 @@ def _through_sensitivity(model: Model, actuate: Sequence[str]) -> Actuation:
     columns = _chosen_columns(actuate or names, names, model)
     inputs = [names[column] for column in columns]
     sensitivity = model.sensitivity(TABLE_PHASES)[:, columns]
+    # The step leads all inputs by one time, so what their lags differ by is put into the table.
+    lags = np.array([model.manifest.lag_of(column) for column in columns])
+    for place, later in enumerate(model.omega * (lags - lags.mean())):
+        sensitivity[:, place] = np.roll(sensitivity[:, place], -round(later * ENTRIES_A_RADIAN))
     power = np.mean(np.sum(sensitivity**2, axis=1))
     if not 0 < power < math.inf:
         raise PhasesyncError(
             f"By {model.name}, {', '.join(inputs)} does not move the phase. Actuate another input."
         )
-    return Actuation(inputs, sensitivity / power)
+    return Actuation(inputs, sensitivity / power, lag=float(lags.mean()))
 
 
 def check_whole_medium(model: Model, actuation: Actuation) -> None:
@@ -96,8 +103,8 @@ def check_whole_medium(model: Model, actuation: Actuation) -> None:
         )
 
 
-def phase_only(inputs: Sequence[str]) -> Actuation:
-    return Actuation(inputs, np.zeros((TABLE_SIZE, len(inputs))))
+def phase_only(inputs: Sequence[str], lag: float = 0.0) -> Actuation:
+    return Actuation(inputs, np.zeros((TABLE_SIZE, len(inputs))), lag=lag)
 
 
 def pulse_input(model: Model, actuate: Sequence[str]) -> Actuation:
@@ -109,14 +116,14 @@ def pulse_input(model: Model, actuate: Sequence[str]) -> Actuation:
             )
         return phase_only([PULSE_INPUT])
     if len(names) == 1 and _renames(model, actuate):
-        return phase_only(actuate)
+        return phase_only(actuate, model.manifest.lag_of(0))
     first, *others = actuate or names
     if others or (place := place_of(first, names)) is None:
         raise PhasesyncError(
             f"Pulses go to one input, and {model.name} has learned {', '.join(names)}. "
             "Choose one of those with --actuate."
         )
-    return phase_only([names[place]])
+    return phase_only([names[place]], model.manifest.lag_of(place))
 
 
 def _through_amplitude_response(model: Model, actuate: Sequence[str], no_gain: bool) -> Actuation:
@@ -160,7 +167,7 @@ def choose_actuation(
     """The law that this model can support, or a refusal. Only Z can be `projected`."""
     if _renames(model, actuate):
         own = choose_actuation(model, (*model.manifest.inputs,), no_gain, of_amplitude, projected)
-        return Actuation(actuate, own.table)
+        return Actuation(actuate, own.table, lag=own.lag)
     if of_amplitude:
         return _through_amplitude_response(model, actuate, no_gain)
     manifest = model.manifest

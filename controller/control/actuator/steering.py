@@ -34,6 +34,7 @@ class Aim:
     used_rows: int  # of a command, until the next
     even_power: float  # an input's mean direction², which is exact where all rows are tallied; or 0
     delay: Array  # [1]
+    lag: float
     u: Array  # [rows, electrodes, inputs]
     rows: Array  # the same, as [rows, electrodes · inputs]
     wanted: Array  # [inputs]
@@ -58,7 +59,7 @@ def _entry_at(phase: float) -> int:
 
 @inner
 def _ahead(aim: Aim, row: int) -> float:
-    return aim.omega * (aim.delay[0] + (row + 0.5) * aim.row_time)
+    return aim.omega * (aim.delay[0] + aim.lag + (row + 0.5) * aim.row_time)
 
 
 @inner
@@ -223,6 +224,7 @@ class Steering:
             1 if self.smooth else min(guard.hello.block, len(guard.u)),
             0.0 if self.smooth else np.square(actuation.table, dtype=float).mean(),
             guard.delay,
+            actuation.lag,
             guard.u,
             guard.state.rows,
             np.zeros(guard.u.shape[2]),

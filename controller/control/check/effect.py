@@ -47,7 +47,7 @@ def fitted_effects(sums: Array, counts: Array) -> tuple[Array, Array]:
 class EffectWatch:
     """`tally` is the actuator's sums, which tell what the guard let through."""
 
-    def __init__(self, law: SteeringLaw, tally: Array, guard: Guard, period: float):
+    def __init__(self, law: SteeringLaw, tally: Array, guard: Guard, period: float, lag: float):
         self._law, self._tally, self._guard, self._period = law, tally, guard, period
         self._signs, self._since, self._testing = itertools.cycle(SIGNS), 0.0, False
         count = len(guard.faults)
@@ -56,6 +56,9 @@ class EffectWatch:
         self._sums = np.zeros((count, TERMS + 1, TERMS + 1))
         self._holds, self._counts = np.zeros((2, count), int)  # those given, and those in the sums
         self._readings, self._moved = np.zeros((2, count))
+        # of the holds whose pushes have yet to act in full, newest first,
+        whole, self._later = divmod(lag / (HOLD * period), 1)
+        self._given = np.zeros((int(whole) + 2, count))
         # of their last hold,
         self._pushes, self._means = np.zeros(count), np.full(count, math.nan)
         # and of this one. An integral is NaN if there was a fault.
@@ -91,7 +94,9 @@ class EffectWatch:
 
     def _end_hold(self, time: float) -> None:
         (push, power), tested = self._tally - self._tallied, self._law.test_signs != 0
-        pushes, means = time * push / (power + 1e-300), self._integrals / time
+        self._given = np.vstack([time * push / (power + 1e-300), self._given[:-1]])
+        pushes = (1 - self._later) * self._given[-2] + self._later * self._given[-1]
+        means = self._integrals / time
         terms = pushes, self._pushes, np.full(len(push), time), self._means
         rows = np.column_stack([*terms, means - self._means])
         self._pushes, self._means = pushes, np.where(tested, means, math.nan)
@@ -112,4 +117,4 @@ class EffectWatch:
         self._patience[over] = np.where(wrong, PATIENCE, 2 * self._patience)[over]
         for state in self._law.test_signs, self._failures, self._sums, self._holds, self._counts:
             state[over] = 0
-        self._means[over] = math.nan
+        self._means[over], self._given[:, over] = math.nan, 0

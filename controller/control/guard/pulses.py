@@ -45,7 +45,7 @@ class Train:
 
     # These are [electrodes, SLOTS], which are a ring.
     onsets: Array
-    acts: Array  # when it takes effect
+    acts: Array  # when it reaches the oscillator
     kinds: Array
     confirmed: Array  # whether its kind is final
     changed: Array  # since it was last listed
@@ -64,6 +64,7 @@ class Train:
     listed: Array  # [1]
 
     wanted: bool = True  # False withdraws those that have not begun
+    lag: float = 0.0  # ticks from a pulse's arrival until it acts, for the phase in the log
     passed: float = 0.0  # the model time that has surely passed
 
 
@@ -160,7 +161,7 @@ def _list(train: Train, limits: Limits, i: int) -> None:
         if wait >= 0:
             notes[i, slot, 1] = clock.time + clock.dt * wait
         if wait >= 0 and abs(train.phases[i]) < math.inf:
-            notes[i, slot, 2] = (train.phases[i] + train.turns[i] * wait) % math.tau
+            notes[i, slot, 2] = (train.phases[i] + train.turns[i] * (wait + train.lag)) % math.tau
             notes[i, slot, 3] = train.uncertainties[i]
         line, train.changed[i, slot] = train.listed[0], False
         listing[line, 0], listing[line, 1], listing[line, 2] = i, row, train.kinds[i, slot]

@@ -30,13 +30,19 @@ def cycles_to_lock(gain: float, omega: float) -> float:
     return -math.log(math.tan(LOCKED / 2)) / (2 * abs(gain)) * omega / math.tau
 
 
-def check_times(settings: Settings, model: Model) -> None:
+def check_times(settings: Settings, model: Model, lag: float) -> None:
     """Refuse a plant's own `settings`, if their times cannot be in its model's unit."""
     if settings.delay > PREDICTED_PERIODS * model.period:
         raise PhasesyncError(
             f"A delay of {settings.delay:g} is {settings.delay / model.period:.3g} periods of "
             f"{model.name}, and no phase can be predicted more than {PREDICTED_PERIODS} ahead. "
             f"Give 'delay' in the model's unit of time, in which a period is {model.period:.3g}."
+        )
+    if (ahead := settings.delay + lag) > PREDICTED_PERIODS * model.period:
+        raise PhasesyncError(
+            f"By {model.name}, the stimulus acts {lag:.3g} after it is given. With the delay, that "
+            f"is {ahead / model.period:.3g} periods, and no phase can be predicted more than "
+            f"{PREDICTED_PERIODS} ahead. Use a quicker stimulus."
         )
     if settings.pulses and (lasts := settings.pulses.duration(settings.actuator)) >= model.period:
         raise PhasesyncError(

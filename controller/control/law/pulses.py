@@ -38,6 +38,7 @@ class Passages:
     target: float
     skips_lulls: bool
     delay: Array  # [1], in model time
+    lag: float  # from a pulse's arrival until it acts
     # These are [oscillators].
     faults: Array
     read: Array  # the model's phases
@@ -104,7 +105,8 @@ def _in_a_lull(law: Passages, i: int, faults: int) -> bool:
 def _decide(law: Passages, time: float, gain: float) -> None:
     """Each passage that cannot wait for the next command is asked for now, or never."""
     train, passages, (first, reach) = law.train, law.timing.passages, reach_of(law.timing)
-    delay, train.wanted = law.delay[0] / law.timing.clock.dt, gain != 0
+    train.lag, train.wanted = law.lag, gain != 0
+    delay = law.delay[0] / law.timing.clock.dt + law.lag
     for i in range(len(law.rates)):
         train.own_turns[i] = law.turn * law.rates[i]
     for i in range(len(passages)):
@@ -135,7 +137,9 @@ def _aim(at: str | float, reader: Reader) -> tuple[float, float]:
 class PulseLaw:
     """The gain is only a switch."""
 
-    def __init__(self, pulses: PulseSettings, reader: Reader, actuator: Onsets, guard: Guard):
+    def __init__(
+        self, pulses: PulseSettings, reader: Reader, actuator: Onsets, guard: Guard, lag: float
+    ):
         assert guard.train
         count, model = guard.electrodes, reader.model
         law = Passages(
@@ -145,6 +149,7 @@ class PulseLaw:
             *_aim(pulses.at, reader),
             skips_lulls=bool(model.manifest.band) and pulses.skip_lulls,
             delay=guard.delay,
+            lag=lag / guard.hello.dt,
             faults=guard.faults,
             read=reader.phases,
             uncertainties=reader.sensor.uncertainties,

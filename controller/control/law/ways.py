@@ -36,6 +36,7 @@ class Ways:
     delay: float
     windowed: bool
     plant_delay: Array  # [1]
+    lag: float
     push_effect: float  # in radians, of a unit of `pushes`
     # These are [oscillators], but for the first, which is empty unless the goal is `fastest`.
     distances: Array
@@ -95,7 +96,7 @@ def _unseen(ways: Ways, i: int, elapsed: float) -> float:
     A window model takes a push for a change of rate, and so errs either way within each cycle.
     From one turn's mark to the next, the model's own prediction of the push is the better guide.
     """
-    coupling, before, delay = ways.coupling, ways.before, ways.plant_delay[0]
+    coupling, before, delay = ways.coupling, ways.before, ways.plant_delay[0] + ways.lag
     pushed = ways.push_effect * (ways.pushes[i] - before[1, i])
     due = coupling.field.omegas[coupling.links.rhythm] * coupling.rates[i] * elapsed + pushed
     missed = wrapped(before[0, i] + due - ways.phases[i])
@@ -180,6 +181,7 @@ class WayFinder:
             delay=speeds[1],
             windowed=model.manifest.window is not None,
             plant_delay=guard.delay,
+            lag=actuator.projection.actuation.lag,
             push_effect=guard.row_time * actuator.projection.power,
             distances=actuator.distances,
             rushing=law.overruled,
