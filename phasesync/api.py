@@ -47,6 +47,19 @@ def _paths(data: Data) -> list[Path]:
     return named if len(named) == len(items) else []
 
 
+def _check_starts(data: Data, u: Any) -> None:
+    """Neo's signals each have a start of their own, and their samples are paired by place."""
+    trials = (each if isinstance(each, list | tuple) else [each] for each in (data, u))
+    for signal, stimulus in zip(*trials, strict=False):
+        if not all(hasattr(own, "sampling_period") for own in (signal, stimulus)):
+            return
+        if abs(signal.t_start - stimulus.t_start) > signal.sampling_period / 2:
+            raise PhasesyncError(
+                f"The data begins at {signal.t_start}, and the stimulus u at {stimulus.t_start}. "
+                "Cut both to the same times with time_slice."
+            )
+
+
 def _read(
     data: Data, reading: Reading, wanted: Sequence[str] | None = None, dt: float | None = None
 ) -> Recording:
@@ -54,6 +67,7 @@ def _read(
     given: dict[str, Any] = dict(reading)
     names, u, inputs = (given.pop(key, None) for key in ("channels", "u", "inputs"))
     if not (paths := _paths(data)):
+        _check_starts(data, u)
         return recording_from_arrays(data, ReadOptions(**given), names, u, inputs, wanted, dt)
     if any(value is not None for value in (names, u, inputs)):
         raise PhasesyncError(
@@ -312,6 +326,7 @@ def train(
     *,
     period: float | None = None,
     band: Sequence[float] | str | None = None,
+    lag: float | Sequence[float] | None = None,
     seed: int = 0,
     amplitudes: int = 1,
     device: str = "cpu",
@@ -322,12 +337,14 @@ def train(
 
     period: follow the rhythm near this period, in the data's unit of time, if there are several.
     band: (low, high) in cycles a unit of time, for a rhythm that waxes and wanes, such as theta.
+    lag: how long after it is given the stimulus acts: one time, or one for each input. It is found
+        from the data unless given. The model keeps it, as `info["lag"]`.
     seed: the same seed and data give the same model.
     amplitudes: how many directions away from the cycle to learn, besides the phase.
     device: where PyTorch computes, such as "cpu" or "cuda".
     progress: whether to show a progress bar.
     """
-    training = Training(seed, amplitudes, device, period=period, band=band)
+    training = Training(seed, amplitudes, device, period=period, band=band, lag=lag)
     recording = _read(data, reading)
     with progress_bar() if progress else nullcontext(silent) as report:
         model = train_model(recording, training, report)
@@ -341,6 +358,7 @@ def response(
     *,
     events: Any = None,
     period: float | None = None,
+    lag: float | Sequence[float] | None = None,
     plot: PathLike | None = None,
     overwrite: bool = False,
     **reading: Unpack[Reading],
@@ -349,16 +367,19 @@ def response(
 
     events: cycles begin at events, such as spikes, and not at the first channel's peaks. It is
         the name of a column that is not zero at each, a file of their times, an array of times,
-        a list with one for each trial, or a frame with the columns t and trial.
+        a Neo SpikeTrain, a list with one for each trial, or a frame with the columns t and trial.
         With times, u may stand alone, without data.
     period: take the rhythm near this period, in the data's unit of time, if there are several.
+    lag: how long after it is given the stimulus acts: one time, or one for each input. It is found
+        from the data unless given.
     plot: a file in which to draw the curve.
     overwrite: replace that file if it exists, instead of moving it aside under a number.
 
     Returns the dict that `phasesync response --json` prints: phase [n], sensitivity and band
-    [n, inputs] in radians per unit of input and of time, inputs, period, cycles, and explained,
-    the share of held-out cycle lengths' variance that it predicts. Positive is an advance, and
-    the 95% band is sensitivity ± band. Data that shows no response raises PhasesyncError.
+    [n, inputs] in radians per unit of input and of time, inputs, lag, period, cycles, and
+    explained, the share of held-out cycle lengths' variance that it predicts. Positive is an
+    advance, and the 95% band is sensitivity ± band.
+    Data that shows no response raises PhasesyncError.
     """
     from phasesync.reports import response_curve
     from trainer.response.estimate import estimate_response
@@ -369,14 +390,15 @@ def response(
     check_picture(picture)
     given: dict[str, Any] = dict(reading)
     arrays = {key: given.pop(key) for key in ("channels", "u", "inputs") if key in given}
+    signals = arrays["u"] if data is None else data
 
     def read(options: ReadOptions) -> Recording:
         keywords: Any = vars(options) | arrays
-        return _read(arrays["u"] if data is None else data, keywords)
+        return _read(signals, keywords)
 
     moves: list[str] = []
     with claim([picture], _paths(data) + _paths(events), overwrite, say=moves.append):
-        curve = estimate_response(read, ReadOptions(**given), events, period)
+        curve = estimate_response(read, ReadOptions(**given), events, period, lag, signals)
         if data is None:
             curve = replace(curve, waveform=None)
         if picture:

@@ -55,7 +55,7 @@ For data that is not in a file:
 What was mended or left out is told in warnings. What cannot be read raises PhasesyncError.
 """
 _KEYWORDS = "|".join(
-    [*Reading.__annotations__, "period", "events", "band", "seed", "amplitudes", "device"]
+    [*Reading.__annotations__, "period", "events", "lag", "band", "seed", "amplitudes", "device"]
 )
 _FLAG = re.compile(
     rf"(?<![\w/-])--({_KEYWORDS})\b(?![-/]|\.\w)"

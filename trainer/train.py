@@ -15,6 +15,7 @@ from trainer.band.finding import choose_rhythm
 from trainer.obstacles import POOR_PHASE, Cause, Obstacle
 from trainer.progress import Progress, part, silent
 from trainer.recording import Recording
+from trainer.response.lag import GivenLag, given_lags
 from trainer.rhythm.result import Rhythm
 
 if TYPE_CHECKING:
@@ -36,6 +37,7 @@ class Training:
     max_steps: int | None = None
     period: float | None = None  # of the rhythm to follow, where there are several
     band: str | Sequence[float] | None = None  # of a rhythm that may wax, wane and stop
+    lag: GivenLag = None  # of the stimulus; found from the data unless given
 
     def __post_init__(self) -> None:
         if self.recipe not in RECIPES:
@@ -50,6 +52,11 @@ class Training:
             raise PhasesyncError("--epochs and --max-steps belong to --recipe paper. Add that.")
         if self.band is not None and self.recipe == "paper":
             raise PhasesyncError("--band has one recipe. Leave out --recipe.")
+        if self.lag is not None and (self.band is not None or self.recipe == "paper"):
+            raise PhasesyncError(
+                "A band's model, and the paper's recipe, keep no lag. Leave out --lag, and give "
+                "that time to `probe` and `serve` as --delay."
+            )
         if self.band is not None and self.amplitudes > 1:
             raise PhasesyncError("--band has one amplitude. Leave out --amplitudes.")
 
@@ -68,7 +75,7 @@ def _fit_default(
 
     seed, amplitudes = training.seed, training.amplitudes
     if recording.stimuli:
-        return fit_window_model(recording, rhythm, seed, device, progress)
+        return fit_window_model(recording, rhythm, seed, device, progress, lag=training.lag)
     outcome = learn_dynamics(recording, rhythm, amplitudes, seed, device, part(progress, 0, 0.45))
     if not isinstance(outcome, Obstacle):
         autoencoder, manifest = fit_state_model(
@@ -135,6 +142,7 @@ def train(recording: Recording, training: Training, progress: Progress = silent)
             f"{channels} channels hold a phase and at most {max(channels - 1, 1)} amplitudes, "
             f"not {training.amplitudes}. Ask for fewer."
         )
+    given_lags(training.lag, recording)  # so that a wrong one is refused at once
     progress("Finding the rhythm", 0)
     rhythm = choose_rhythm(recording, training.period, training.band)
     rhythm.require_trainable()

@@ -65,11 +65,24 @@ class Curve:
         variances = np.einsum("pa,iab,pb->pi", basis, self.covariance, basis)
         return NORMAL_95 * UNMODELLED * np.sqrt(variances)
 
-    def with_doubt(self, slip: float, blur: float) -> "Curve":
-        """With a band that allows for a shift, and for smoothing, by about so many radians."""
-        cosines, sines = (self.coefficients[:, k:-1:2] * ORDERS[1::2] for k in (1, 2))
+    def from_phase(self, origin: float) -> "Curve":
+        """The same curve, which must have no jump, with its phase zero at `origin`."""
+        turn = np.eye(SHAPES)
+        for k in range(1, HARMONICS + 1):
+            cosine, sine = math.cos(k * origin), math.sin(k * origin)
+            turn[2 * k - 1 : 2 * k + 1, 2 * k - 1 : 2 * k + 1] = [[cosine, sine], [-sine, cosine]]
+        return Curve(self.coefficients @ turn.T, turn @ self.covariance @ turn.T)
+
+    def with_doubt(self, slip: Array | float, blur: float) -> "Curve":
+        """With a band that allows for a shift, and for smoothing, by about so many radians.
+
+        The `slip` may be one for each input.
+        """
+        # The rms change of a wave that is shifted at random, which is √2 at the most.
+        changes = np.sqrt(-2 * np.expm1(-(np.outer(slip, ORDERS[1::2]) ** 2) / 2))
+        cosines, sines = (self.coefficients[:, k:-1:2] * changes for k in (1, 2))
         shifted = np.zeros_like(self.coefficients)
-        shifted[:, 1:-1:2], shifted[:, 2:-1:2] = slip * sines, -slip * cosines
+        shifted[:, 1:-1:2], shifted[:, 2:-1:2] = sines, -cosines
         lost = self.coefficients * np.append(1 - np.exp(-((blur * ORDERS) ** 2) / 2), 0)
         doubts = np.array([shifted, lost])
         return Curve(self.coefficients, self.covariance + np.einsum("kia,kib->iab", doubts, doubts))

@@ -96,6 +96,7 @@ class Cycles:
             self.varies |= np.ptp(applied, axis=0) > 0
 
         parts, marks, real, echoes, offset = [], [], [], [], 0
+        origins = []
         for own, period, baseline, mean, one_way in zip(
             stretches, usual, self.baselines, self.means, self.one_way, strict=True
         ):
@@ -105,8 +106,10 @@ class Cycles:
             marks.append([edges[:-1], edges[1:]])
             real.append(np.pad(np.abs(np.log(np.diff(own.marks) / period)) < math.log(UNUSUAL), 1))
             echoes.append(_echo(own.stimulus, mean, one_way, period))
+            origins.append(offset)
             offset += len(parts[-1])
         self.drive = Drive(np.vstack(parts), dt)
+        self.origins = np.array(origins)  # [stretches]: where each one's part of the drive begins
         self.marks = np.hstack(marks)  # [2, rows]: each row's start and end
         self.owners = np.repeat(np.arange(len(counts)), counts + 2)  # [rows]: their stretches
         excess = self.means - self.baselines

@@ -26,9 +26,9 @@ class Drive:
     def __init__(self, stimulus: Array, dt: float):
         self.totals = np.pad(np.cumsum(stimulus, axis=0, dtype=float) * dt, ((1, 0), (0, 0)))
 
-    def pushes(self, edges: Array) -> Array:
+    def pushes(self, edges: Array, inputs: slice = slice(None)) -> Array:
         """[steps, cycles, inputs]: ∫ u dt between the `edges` [steps + 1, cycles]."""
-        return np.diff(_between(self.totals, edges), axis=0)
+        return np.diff(_between(self.totals[:, inputs], edges), axis=0)
 
 
 def _split(places: Array, count: int) -> tuple[Array, Array]:

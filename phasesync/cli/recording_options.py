@@ -33,6 +33,14 @@ Period = Annotated[
     float | None,
     typer.Option(metavar="P", help="Take the rhythm near this period, if there are several."),
 ]
+Lag = Annotated[
+    str | None,
+    typer.Option(
+        metavar="TIME",
+        help="How long after it is given the stimulus acts: one time, or one for each input, "
+        "with commas. Found from the data if unset.",
+    ),
+]
 Band = Annotated[
     str | None,
     typer.Option(metavar="LOW,HIGH", help="The rhythm is whatever lies at these frequencies."),

@@ -7,7 +7,7 @@ import typer
 from controller.storage.csv_file import TABLES, check_suffix, write_table
 from controller.storage.outputs import claim
 from phasesync.cli.console import AsJson, Overwrite, TableOut, print_json, warn
-from phasesync.cli.recording_options import files_read, with_recording_options
+from phasesync.cli.recording_options import Lag, files_read, with_recording_options
 from phasesync.figures.formats import check_picture
 from trainer.readers.options import ReadOptions
 
@@ -32,6 +32,7 @@ def command(
     period: Annotated[
         float | None, typer.Option(help="Take the rhythm near this period, if there are several.")
     ] = None,
+    lag: Lag = None,
     overwrite: Overwrite = False,
     as_json: AsJson = False,
 ) -> None:
@@ -44,7 +45,7 @@ def command(
     context.with_resource(claim([out, plot], reads, overwrite))
     check_suffix(out, TABLES)
     check_picture(plot)
-    curve = estimate_response(partial(read_recording, files), options, events, period)
+    curve = estimate_response(partial(read_recording, files), options, events, period, lag)
     for warning in curve.warnings:
         warn(warning)
     if out:

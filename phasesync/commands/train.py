@@ -5,7 +5,7 @@ from typing import Annotated
 import typer
 
 from phasesync.cli.console import AsJson, Overwrite, print_json, progress_bar, warn
-from phasesync.cli.recording_options import Band, Period, files_read, with_recording_options
+from phasesync.cli.recording_options import Band, Lag, Period, files_read, with_recording_options
 from trainer.readers.options import ReadOptions
 
 
@@ -21,6 +21,7 @@ def command(
     ] = 1,
     period: Period = None,
     band: Band = None,
+    lag: Lag = None,
     device: Annotated[str, typer.Option(help="PyTorch's device, such as cuda.")] = "cpu",
     recipe: Annotated[
         str, typer.Option(metavar="default|paper", help="The paper's own recipe takes hours.")
@@ -38,7 +39,7 @@ def command(
     from trainer.train import Training, train
 
     began = time.monotonic()
-    training = Training(seed, amplitudes, device, recipe, epochs, max_steps, period, band)
+    training = Training(seed, amplitudes, device, recipe, epochs, max_steps, period, band, lag)
     context.with_resource(claim([out], files_read(files), overwrite, as_model))
     recording = read_recording(files, options)
     for warning in recording.warnings:

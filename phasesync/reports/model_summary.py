@@ -99,6 +99,7 @@ def summarize(model: Model) -> dict[str, Any]:
     return {
         "channels": manifest.channels,
         "inputs": manifest.inputs,
+        "lag": manifest.lag,
         "time_unit": manifest.training.get("time_unit", ""),
         "window": window.lags[-1] * window.dt if window else None,
         "period": model.period,
@@ -131,6 +132,7 @@ def summary_rows(model: Model) -> list[tuple[str, str, str]]:
     meanings = {
         "channels": ("", "what the model reads"),
         "inputs": ("", "the stimuli that were recorded"),
+        "lag": (times, "how long after it is given each acts"),
         "window": (times, "how much of the past it reads"),
         "period": (times, "the length of a cycle"),
         "omega": (f"rad/{time}", "the speed of the phase"),

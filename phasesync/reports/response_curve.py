@@ -23,6 +23,7 @@ def summarize(curve: ResponseCurve) -> dict[str, Any]:
         "error": curve.errors,
         "inputs": curve.recording.inputs,
         "units": [unit_of(curve, place) for place in range(len(curve.errors))],
+        "lag": curve.lags,
         "period": curve.period,
         "free_period": curve.free_period,
         "cycles": curve.cycles,
@@ -56,6 +57,11 @@ def describe(curve: ResponseCurve) -> str:
             f"Response to {curve.recording.inputs[place]}, in {unit_of(curve, place)}, "
             f"uncertain by {curve.errors[place]:.0%}:"
         )
+        if lag := curve.lags[place]:
+            time = f"{lag:.3g} {curve.recording.time_unit}".rstrip()
+            lines.append(
+                f"  it acts {time} after it is given, and the phases are those at that time"
+            )
         for word, sign in (("advance", 1), ("delay", -1)):
             if (sure := sign * values > band).any():
                 k = np.argmax(sign * values * sure)

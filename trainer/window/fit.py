@@ -14,6 +14,9 @@ from trainer.fourier import FourierSeries
 from trainer.optimize import Tick
 from trainer.progress import Progress, silent, ticks
 from trainer.recording import Recording
+from trainer.response.lag import GivenLag
+from trainer.response.peak import find_peak
+from trainer.response.runs import runs_of
 from trainer.rhythm.result import Rhythm
 from trainer.window.assembly import Parts, assemble
 from trainer.window.augmentation import with_weaker_probes
@@ -40,6 +43,7 @@ def fit_window_model(
     progress: Progress = silent,
     present_may_do: bool = False,
     whole_state: bool = False,
+    lag: GivenLag = None,
 ) -> tuple[Autoencoder, Manifest]:
     """If `present_may_do` and one sample gives the phase well enough, the model has no window.
 
@@ -51,14 +55,14 @@ def fit_window_model(
     response = None
     if recording.stimuli:
         progress("Fitting the response to the stimulus", 0.0)
-        response = fit_response(recording, rhythm)
+        response = fit_response(recording, rhythm, lag)
     phases, period = (
         (response.phases, response.period) if response else (rhythm.phases, rhythm.period)
     )
     examples = examples_of(recording.trajectories, phases, period / recording.dt)
     waveform, variation = fit_waveform(examples, random), rhythm.variation or 0
     # Phase zero is the peak in every model, so that plants with separate ones lock peak to peak.
-    peak = waveform.peak
+    peak = response.peak if response else find_peak(recording, runs_of(phases)).phase
     examples = replace(examples, phases=examples.phases - peak)
     waveform = replace(
         waveform, series=FourierSeries(from_phase(waveform.series.coefficients, peak))
@@ -85,7 +89,7 @@ def fit_window_model(
     autoencoder, manifest = assemble(parts, recording)
     if response is None:
         return autoencoder, manifest
-    return _with_response(autoencoder, manifest, recording, response, peak)
+    return _with_response(autoencoder, manifest, recording, response)
 
 
 def _windows_that_fit(recording: Recording, rhythm: Rhythm, examples: Examples) -> list[Array]:
@@ -118,14 +122,15 @@ def _with_response(
     manifest: Manifest,
     recording: Recording,
     response: Response,
-    peak: float,
 ) -> tuple[Autoencoder, Manifest]:
+    peak = response.peak
     band = [
         np.interp(BAND_PHASES + peak, BAND_PHASES, own, period=math.tau) for own in response.band.T
     ]
     manifest = replace(
         manifest,
         inputs=recording.inputs,
+        lag=response.lags.tolist(),
         rate_range=list(RATES),
         sensitivity_fixed=response.fixed,
         sensitivity_band=np.transpose(band).tolist(),

@@ -13,7 +13,9 @@ from controller.response.fit import fit_cycles
 from controller.response.one_way import without_mean
 from trainer.readers.table import true_runs
 from trainer.recording import Recording
-from trainer.response.peaks import runs_of, stretches_of
+from trainer.response.lag import GivenLag, find_lags, given_lags
+from trainer.response.peak import find_peak
+from trainer.response.runs import runs_of, stretches_of
 from trainer.rhythm.result import Rhythm
 
 BAND_PHASES = np.linspace(0, math.tau, 64, endpoint=False)
@@ -28,7 +30,9 @@ class Response:
     band: Array  # [BAND_PHASES, inputs]: half the width of the 95% band
     errors: Array  # [inputs]: the expected rms error, over Z's rms
     gain_errors: Array  # [inputs]: see `Fit.gain_errors`
+    lags: Array  # [inputs]: how long after it is given each acts
     phases: list[Array]  # the rhythm's phases, moved as the stimulus moved the oscillator
+    peak: float  # the one of those at which the first channel peaks
     period: float  # without the mean of a stimulus of one sign
     explained: float  # the share of the cycle lengths' variance that the stimulus accounts for
     warnings: list[str]
@@ -92,11 +96,17 @@ def _check_stimulus(recording: Recording, rhythm: Rhythm, one_way: Array) -> lis
     return warnings
 
 
-def fit_response(recording: Recording, rhythm: Rhythm) -> Response:
+def fit_response(recording: Recording, rhythm: Rhythm, lag: GivenLag = None) -> Response:
     assert rhythm.period is not None
-    runs = runs_of(rhythm)
+    runs = runs_of(rhythm.phases)
     cycles = Cycles(stretches_of(recording, runs), recording.dt)
     warnings = _check_stimulus(recording, rhythm, cycles.one_way)
+    lags = given_lags(lag, recording) or find_lags(recording, runs, cycles, has_waveform=True)
+    if lags.times.any():
+        recording, runs = lags.acting(recording, runs)
+        if not runs:
+            raise PhasesyncError("No whole cycle is left after the lag. Record longer trials.")
+        cycles = Cycles(stretches_of(recording, runs), recording.dt)
     fit = fit_cycles(cycles)
     curve, moved = fit.curve, [np.full(len(own), np.nan) for own in rhythm.phases]
     spans = [true_runs(np.isfinite(own)) for own in rhythm.phases]
@@ -115,10 +125,22 @@ def fit_response(recording: Recording, rhythm: Rhythm) -> Response:
     free_period = rhythm.period
     if free := without_mean(cycles, fit, curve, recording.inputs, recording.dt):
         free_period, curve, warnings = free.period, free.curve, [*warnings, *free.warnings]
+    peak = find_peak(recording, runs_of(moved))
+    curve = curve.with_doubt(np.hypot(peak.error, math.tau * lags.errors / rhythm.period), 0)
+    warnings += lags.warnings(recording.inputs, rhythm.period)
     errors, gain_errors = (np.minimum(own, HOPELESS) for own in (curve.errors, fit.gain_errors))
     constant, cosines, sines = (curve.coefficients.T[k] for k in np.s_[:1, 1:-1:2, 2:-1:2])
     coefficients = np.vstack([constant, cosines - 1j * sines])
     band = curve.band(BAND_PHASES)
     return Response(
-        coefficients, band, errors, gain_errors, moved, free_period, fit.explained, warnings
+        coefficients,
+        band,
+        errors,
+        gain_errors,
+        lags.times,
+        moved,
+        peak.phase,
+        free_period,
+        fit.explained,
+        warnings,
     )

@@ -8,14 +8,11 @@ from scipy.ndimage import uniform_filter1d
 
 from controller.arrays import Array
 from trainer.fourier import FourierSeries
-from trainer.response.peaks import CREST
 from trainer.window.examples import Examples
 
 MOST_HARMONICS = 96
 FITTED_SAMPLES = 20_000
 CLEAR_POWER = 10  # times a harmonic's power by chance; one in 20,000 gets there
-PEAK_PHASES = np.linspace(-math.pi, math.pi, 1024, endpoint=False)
-BURST = 1.0  # rad: crests so near one another are the spikes of one peak
 FLAT = 1e-3  # of a channel's spread: a waveform below this is no measure of its scale
 
 
@@ -33,17 +30,6 @@ class Waveform:
     def reliability(self) -> Array:
         """The share of each channel's variance that repeats with the cycle."""
         return np.minimum(self.scale / self.spread, 1) ** 2
-
-    @property
-    def peak(self) -> float:
-        """The phase of the first channel's peak: the middle of its crest, as that may be flat."""
-        phases = PEAK_PHASES + PEAK_PHASES[self.series.at(PEAK_PHASES)[:, 0].argmax()]
-        values = self.series.at(phases)[:, 0]
-        heights = values - values.min() - CREST * np.ptp(values)
-        high = np.flatnonzero(heights >= 0)
-        crests = np.split(high, np.flatnonzero(np.diff(phases[high]) > BURST) + 1)
-        crest = max(crests, key=lambda own: heights[own].max())
-        return float(np.average(phases[crest], weights=heights[crest] + 1e-300))
 
     def windows(self, lags: Array, period: float) -> FourierSeries:
         """The window on the cycle, as a function of its newest sample's phase."""

@@ -6,10 +6,10 @@ import pytest
 from controller.arrays import wrap
 from tests.trainer.rhythm.signals import TAU, recording_of
 from tests.trainer.window.test_response import DT, probed, true_response
-from trainer.window.examples import examples_of
+from trainer.response.peak import find_peak
+from trainer.response.runs import runs_of
 from trainer.window.layout import read_trajectory
 from trainer.window.response import BAND_PHASES
-from trainer.window.waveform import fit_waveform
 
 # Each peaks at phase zero.
 WAVES = {
@@ -26,7 +26,7 @@ def test_noise_does_not_move_the_peak_to_another_spike_or_along_a_plateau(name):
     for seed, origin in enumerate([0, 2, -3]):
         random = np.random.default_rng(seed)
         x = (wave := WAVES[name](phases - origin)) + 0.05 * wave.std() * random.normal(size=8000)
-        peak = fit_waveform(examples_of([x[:, None]], [phases], 100.37), random).peak
+        peak = find_peak(recording_of([x], 1), runs_of([phases])).phase
         assert abs(wrap(np.array(peak - origin))) < 0.15
 
 

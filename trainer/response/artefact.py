@@ -1,0 +1,59 @@
+"""The stimulus's own trace in a recording, as through an electrode's resistance."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import linalg, signal
+
+from controller.arrays import Array
+from trainer.recording import Recording
+
+EARLY, TAPS = 2, 40  # samples of an artefact: those before its stimulus, and all
+SUDDEN = 0.1  # of the stimulus's changes must be unforeseen, or a locked rhythm would pass for one
+VISIBLE = 0.05  # of the channel's range
+FADED = 0.02  # of an artefact's height
+SURELY = 5.0  # standard errors
+
+
+def _products(first: list[Array], second: list[Array], lags: range) -> Array:
+    """Σ first[t + lag] · second[t] over all pairs, for each lag."""
+    pairs = zip(first, second, strict=True)
+    return np.sum([np.correlate(np.pad(a, (-lags[0], lags[-1])), b) for a, b in pairs], axis=0)
+
+
+def _trace(signals: list[Array], stimuli: list[Array]) -> Array:
+    """[taps]: what a sample of the stimulus adds, from EARLY samples before it. Empty for nothing.
+
+    An oscillator takes time to follow its stimulus, and an artefact comes and goes with it.
+    """
+    jumps, edges = ([np.diff(own.astype(float)) for own in each] for each in (signals, stimuli))
+    gram = linalg.toeplitz(_products(edges, edges, range(TAPS)))
+    if not gram[0, 0] or 1 / (inverse := np.linalg.inv(gram))[0, 0] < SUDDEN * gram[0, 0]:
+        return np.zeros(0)
+    products = _products(jumps, edges, range(-EARLY, TAPS - EARLY))
+    taps, changes = inverse @ products, np.concatenate(jumps)
+    noise = np.sqrt(max(changes @ changes - taps @ products, 0) / len(changes) * np.diag(inverse))
+    top = int(np.abs(taps[: 2 * EARLY + 1]).argmax())
+    height = abs(taps[top]) * np.ptp(np.concatenate(stimuli))
+    if abs(taps[top]) < SURELY * noise[top] or height < VISIBLE * np.ptp(np.concatenate(signals)):
+        return np.zeros(0)
+    faded = np.abs(taps[top:]) < FADED * abs(taps[top])
+    return taps[: top + np.argmax(np.append(faded[:-1] & faded[1:], True))]
+
+
+def without_artefacts(recording: Recording) -> tuple[Recording, list[str]]:
+    """With a note for each that was subtracted."""
+    trajectories, notes = list(recording.trajectories), []
+    whole = [k for k, x in enumerate(trajectories) if len(x) > TAPS]
+    for place, name in enumerate(recording.inputs if whole else ()):
+        stimuli = [recording.stimuli[k][:, place] for k in whole]
+        for channel, shown in enumerate(recording.channels):
+            if len(taps := _trace([trajectories[k][:, channel] for k in whole], stimuli)):
+                notes.append(
+                    f"The stimulus {name} leaves an artefact in {shown}. It was subtracted."
+                )
+                for k, u in zip(whole, stimuli, strict=True):
+                    held = np.pad(u, (len(taps) - 1, EARLY), mode="edge")
+                    trajectories[k] = trajectories[k].astype(float)
+                    trajectories[k][:, channel] -= signal.convolve(held, taps, "valid")[EARLY:]
+    return replace(recording, trajectories=trajectories), notes
