@@ -22,6 +22,7 @@ WIDTHS = 0.8 * 2 ** -np.arange(6, -0.5, -0.5)  # rad, of the Gaussians that smoo
 MAX_CYCLES = 2000  # which show the waveform well enough
 RESAMPLINGS = 64
 AGREEMENT = 1.5  # standard errors
+LOST = 0.1  # rad: a peak that is less sure hops along a plateau, or among the spikes of a burst
 NEAR = 0.5  # rad: the part of the waveform by which cycles are aligned on their peak
 
 
@@ -70,6 +71,8 @@ def _peak_of(profiles: Array) -> Peak:
     found = np.array([_peaks(means, width) for width in WIDTHS])
     phases = found[:, 0]
     errors = np.sqrt(np.mean(wrap(found - phases[:, None]) ** 2, axis=1))
+    steady = errors <= max(LOST, errors.min())
+    phases, errors = phases[steady], errors[steady]
     apart = np.abs(wrap(phases[:, None] - phases)) > AGREEMENT * errors
     chosen = int(np.argmax(np.append(np.tril(apart).any(axis=1), True))) - 1
     # A peak's bias goes as the square of the width, so a step less leaves half of it.
