@@ -8,7 +8,8 @@ from scipy import linalg, signal
 from controller.arrays import Array
 from trainer.recording import Recording
 
-EARLY, TAPS = 2, 40  # samples of an artefact: those before its stimulus, and all
+TAPS = 40  # samples of an artefact
+EARLY, LATE = 2, 8  # it is highest between so many samples before and after its stimulus
 SUDDEN = 0.1  # of the stimulus's changes must be unforeseen, or a locked rhythm would pass for one
 VISIBLE = 0.05  # of the channel's range
 FADED = 0.02  # of an artefact's height
@@ -33,9 +34,15 @@ def _trace(signals: list[Array], stimuli: list[Array]) -> Array:
     products = _products(jumps, edges, range(-EARLY, TAPS - EARLY))
     taps, changes = inverse @ products, np.concatenate(jumps)
     noise = np.sqrt(max(changes @ changes - taps @ products, 0) / len(changes) * np.diag(inverse))
-    top = int(np.abs(taps[: 2 * EARLY + 1]).argmax())
+    top = int(np.abs(taps[: EARLY + LATE + 1]).argmax())
     height = abs(taps[top]) * np.ptp(np.concatenate(stimuli))
     if abs(taps[top]) < SURELY * noise[top] or height < VISIBLE * np.ptp(np.concatenate(signals)):
+        return np.zeros(0)
+    # Spikes that some pulses evoke would raise the mean, but not the median.
+    steps = np.concatenate(edges)
+    large = np.flatnonzero(np.abs(steps) > np.abs(steps).max() / 4)
+    usual = np.median(changes.take(large + top - EARLY, mode="clip") / steps[large])
+    if usual / taps[top] < 0.5:
         return np.zeros(0)
     faded = np.abs(taps[top:]) < FADED * abs(taps[top])
     return taps[: top + np.argmax(np.append(faded[:-1] & faded[1:], True))]

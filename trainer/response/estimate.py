@@ -68,14 +68,14 @@ class _Marked:
     recording: Recording
     runs: list[Run]
     notes: list[str]
-    has_waveform: bool = True  # in the first channel
+    raw: Recording | None  # with any artefact still in it. None if it has no waveform
     periods: dict[int, float] = field(default_factory=dict)  # as `Rhythm` has them
 
 
 def _by_waveform(recording: Recording, period: float | None) -> _Marked:
     """Each trial may have any rate."""
-    recording, notes = without_artefacts(recording)
-    rhythm = find_rhythm(recording, period, widest=math.inf)
+    clean, notes = without_artefacts(recording)
+    rhythm = find_rhythm(clean, period, widest=math.inf)
     runs = (
         runs_of(rhythm.phases)
         if not rhythm.refusal or 0 < rhythm.cycles < verdict.LEAST_CYCLES
@@ -84,7 +84,7 @@ def _by_waveform(recording: Recording, period: float | None) -> _Marked:
     if not runs and rhythm.refusal:
         advice = "If you have the cycles' times, give --events."
         raise PhasesyncError("\n".join([*notes, rhythm.refusal, advice]))
-    return _Marked(recording, runs, notes + rhythm.warnings, periods=rhythm.periods)
+    return _Marked(clean, runs, notes + rhythm.warnings, recording, rhythm.periods)
 
 
 def _by_events(
@@ -104,7 +104,7 @@ def _by_events(
         runs, notes = timed_runs(recording, given, whole)
         drawn = not np.array_equal(recording.trajectories[0][:, 0], recording.stimuli[0][:, 0])
         drawn &= recording.channels[0] not in recording.inputs
-    return _Marked(recording, [run for run in runs if len(run[1]) > 1], notes, drawn)
+    return _Marked(recording, [run for run in runs if len(run[1]) > 1], notes, recording if drawn else None)
 
 
 def _cycles_of(recording: Recording, runs: list[Run], notes: list[str]) -> Cycles:
@@ -168,11 +168,11 @@ def estimate_response(
         raise PhasesyncError("--period chooses a waveform's rhythm. Leave it out with --events.")
     recording, runs, notes = marked.recording, marked.runs, marked.notes
     cycles = _cycles_of(recording, runs, notes)
-    lags = given_lags(lag, recording) or find_lags(recording, runs, cycles, marked.has_waveform)
+    lags = given_lags(lag, recording) or find_lags(marked.raw or recording, runs, cycles, bool(marked.raw))
     spiky, peak, waveform = True, Peak(0.0, 0.0), None
     if events is None:
         runs, peak, spiky = _about_peak(marked)
-    if marked.has_waveform:
+    if marked.raw:
         profile = cycle_profiles(recording, runs).mean(axis=0)
         waveform = np.interp(PHASES + peak.phase, PROFILE_PHASES, profile, period=math.tau)
     recording, runs = lags.acting(recording, runs)

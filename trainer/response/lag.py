@@ -151,12 +151,12 @@ def _range_of(windows: _Windows, advances: Array, place: int) -> _Range:
     start, stop = true_runs(good)[0]  # the earliest, as a stimulus that repeats fits again later
     middle, sure = (lags[start] + lags[stop - 1]) / 2, math.log(LEAST_ODDS)
     wider = windows.fit(advances, place, middle - 0.5, middle + 0.5)
-    whole = (
-        windows.may_lock
-        or best.explained >= AS_GOOD * wider.explained
-        or best.log_odds >= wider.log_odds - AS_LIKELY
+    whole = best.explained >= AS_GOOD * wider.explained or (
+        best.log_odds >= wider.log_odds - AS_LIKELY
     )
-    late = lags[start] > (PROMPT if whole else CHAINED) and odds.max() - max(odds[0], 0) > sure
+    # A slow stimulus blurs the range's ends.
+    late = (middle if windows.may_lock else lags[start]) > (PROMPT if whole else CHAINED)
+    late &= start > 0 and odds.max() - max(odds[0], 0) > sure
     return _Range(lags[start], lags[stop - 1], odds.max() > sure, late, best.advances)
 
 
