@@ -12,6 +12,7 @@ TAPS = 40  # samples of an artefact
 EARLY, LATE = 2, 8  # it is highest between so many samples before and after its stimulus
 SUDDEN = 0.1  # of the stimulus's changes must be unforeseen, or a locked rhythm would pass for one
 VISIBLE = 0.05  # of the channel's range
+MAX_SAMPLES = 500_000  # which show an artefact well enough
 FADED = 0.02  # of an artefact's height
 SURELY = 5.0  # standard errors
 
@@ -49,17 +50,18 @@ def _trace(signals: list[Array], stimuli: list[Array]) -> Array:
 
 
 def without_artefacts(recording: Recording) -> tuple[Recording, list[str]]:
-    """With a note for each that was subtracted."""
+    """With a sentence on each."""
     trajectories, notes = list(recording.trajectories), []
     whole = [k for k, x in enumerate(trajectories) if len(x) > TAPS]
+    before = np.cumsum([0, *(len(trajectories[k]) for k in whole)])
+    some = [k for k, count in zip(whole, before, strict=False) if count < MAX_SAMPLES]
     for place, name in enumerate(recording.inputs if whole else ()):
-        stimuli = [recording.stimuli[k][:, place] for k in whole]
+        stimuli = [recording.stimuli[k][:MAX_SAMPLES, place] for k in some]
         for channel, shown in enumerate(recording.channels):
-            if len(taps := _trace([trajectories[k][:, channel] for k in whole], stimuli)):
-                notes.append(
-                    f"The stimulus {name} leaves an artefact in {shown}. It was subtracted."
-                )
-                for k, u in zip(whole, stimuli, strict=True):
+            if len(taps := _trace([trajectories[k][:MAX_SAMPLES, channel] for k in some], stimuli)):
+                notes.append(f"The stimulus {name} leaves an artefact in {shown}.")
+                for k in whole:
+                    u = recording.stimuli[k][:, place]
                     held = np.pad(u, (len(taps) - 1, EARLY), mode="edge")
                     trajectories[k] = trajectories[k].astype(float)
                     trajectories[k][:, channel] -= signal.convolve(held, taps, "valid")[EARLY:]

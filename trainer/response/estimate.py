@@ -19,7 +19,7 @@ from trainer.readers.names import listing
 from trainer.readers.options import ReadOptions
 from trainer.recording import Recording
 from trainer.response.artefact import without_artefacts
-from trainer.response.events import column_runs, events_of, from_neo, read_events, timed_runs
+from trainer.response.events import TEXT, column_runs, events_of, from_neo, read_events, timed_runs
 from trainer.response.lag import GivenLag, find_lags, given_lags
 from trainer.response.peak import PHASES as PROFILE_PHASES
 from trainer.response.peak import Peak, cycle_profiles, peaks_of
@@ -49,7 +49,7 @@ class ResponseCurve:
 
 def _is_file(events: Any) -> bool:
     if isinstance(events, str):
-        return os.path.exists(events) or Path(events).suffix.lower() in (".csv", ".tsv", ".txt")
+        return os.path.exists(events) or Path(events).suffix.lower() in TEXT
     return isinstance(events, os.PathLike)
 
 
@@ -74,7 +74,8 @@ class _Marked:
 
 def _by_waveform(recording: Recording, period: float | None) -> _Marked:
     """Each trial may have any rate."""
-    clean, notes = without_artefacts(recording)
+    clean, artefacts = without_artefacts(recording)
+    notes = [f"{each} It was subtracted." for each in artefacts]
     rhythm = find_rhythm(clean, period, widest=math.inf)
     runs = (
         runs_of(rhythm.phases)
@@ -104,7 +105,9 @@ def _by_events(
         runs, notes = timed_runs(recording, given, whole)
         drawn = not np.array_equal(recording.trajectories[0][:, 0], recording.stimuli[0][:, 0])
         drawn &= recording.channels[0] not in recording.inputs
-    return _Marked(recording, [run for run in runs if len(run[1]) > 1], notes, recording if drawn else None)
+    return _Marked(
+        recording, [run for run in runs if len(run[1]) > 1], notes, recording if drawn else None
+    )
 
 
 def _cycles_of(recording: Recording, runs: list[Run], notes: list[str]) -> Cycles:
@@ -133,7 +136,7 @@ def _about_peak(marked: _Marked) -> tuple[list[Run], Peak, bool]:
     """
     recording, runs = marked.recording, marked.runs
     phases, errors = np.transpose(peaks_of(recording, runs, marked.periods))
-    waveform = cycle_profiles(recording, moved(recording, runs, phases)).mean(axis=0)
+    waveform = cycle_profiles(recording, moved(recording, runs, phases) or runs).mean(axis=0)
     spiky = bool(np.mean((waveform - waveform.mean()) ** 3) > SPIKY * waveform.std() ** 3)
     common = 0.0 if spiky else float(np.angle(np.exp(1j * phases).sum()))
     error = errors.mean() / math.sqrt(len(set(phases)))
@@ -168,16 +171,18 @@ def estimate_response(
         raise PhasesyncError("--period chooses a waveform's rhythm. Leave it out with --events.")
     recording, runs, notes = marked.recording, marked.runs, marked.notes
     cycles = _cycles_of(recording, runs, notes)
-    lags = given_lags(lag, recording) or find_lags(marked.raw or recording, runs, cycles, bool(marked.raw))
+    lags = given_lags(lag, recording) or find_lags(
+        marked.raw or recording, runs, cycles, bool(marked.raw)
+    )
     spiky, peak, waveform = True, Peak(0.0, 0.0), None
     if events is None:
         runs, peak, spiky = _about_peak(marked)
-    if marked.raw:
-        profile = cycle_profiles(recording, runs).mean(axis=0)
-        waveform = np.interp(PHASES + peak.phase, PROFILE_PHASES, profile, period=math.tau)
     recording, runs = lags.acting(recording, runs)
     cycles = _cycles_of(recording, runs, notes)
     count = len(cycles.real)
+    if marked.raw:
+        profile = cycle_profiles(recording, runs).mean(axis=0)
+        waveform = np.interp(PHASES + peak.phase, PROFILE_PHASES, profile, period=math.tau)
     fit = fit_cycles(cycles, may_jump=spiky)
     curve = timed_from_marks(fit, cycles)
     free_period = period = float(cycles.lengths.mean() * recording.dt)

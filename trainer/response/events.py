@@ -1,5 +1,6 @@
 """Cycles that begin at given events: a column that marks them, or their times."""
 
+import re
 from dataclasses import dataclass, field, replace
 from itertools import pairwise
 from pathlib import Path
@@ -16,6 +17,7 @@ from trainer.readers.table import Kind
 from trainer.recording import Recording
 from trainer.response.runs import Run
 
+REMARK = re.compile(rb"%|#(?![A-Z/0]{3})")  # but a spreadsheet's #REF! or #N/A is a cell
 TEXT = (".csv", ".tsv", ".txt")
 LEAST_SAMPLES = 4  # in a cycle: a column that is not zero more often marks no events
 OUTSIDE = 0.05  # of the events may lie beyond the recording without a warning
@@ -38,7 +40,7 @@ def _places(path: Path, marked: Array) -> str:
     numbers, word = np.arange(1, len(marked) + 1), "event"
     if path.suffix.lower() in TEXT:
         lines = [line.strip(b" \t,;\0") for line in path.read_bytes().splitlines()]
-        filled = [k for k, line in enumerate(lines, 1) if line[:1] not in (b"", b"%")]
+        filled = [k for k, line in enumerate(lines, 1) if line and not REMARK.match(line)]
         if len(filled) - len(marked) in (0, 1):  # with a heading or none
             numbers, word = np.array(filled[-len(marked) :]), "line"
     return f"{word}{'s' * int(marked.sum() > 1)} {listing(numbers[marked])}"

@@ -30,7 +30,7 @@ def _bends(recording: Recording, runs: list[Run], place: int, width: float, reac
     """
     bends, bins, stimuli = [], [], []
     for index, marks in runs:
-        part = slice(math.ceil(marks[0]), int(marks[-1]))
+        part = slice(int(marks[0]), math.ceil(marks[-1]))
         x, u = recording.trajectories[index][part, 0], recording.stimuli[index][:, place]
         slopes = np.diff(x.astype(float), append=x[-1])
         bends.append(gaussian_filter1d(slopes, width, order=2))

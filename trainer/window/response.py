@@ -13,6 +13,7 @@ from controller.response.fit import fit_cycles
 from controller.response.one_way import without_mean
 from trainer.readers.table import true_runs
 from trainer.recording import Recording
+from trainer.response.artefact import without_artefacts
 from trainer.response.lag import GivenLag, find_lags, given_lags
 from trainer.response.peak import find_peak
 from trainer.response.runs import runs_of, stretches_of
@@ -101,6 +102,7 @@ def fit_response(recording: Recording, rhythm: Rhythm, lag: GivenLag = None) -> 
     runs = runs_of(rhythm.phases)
     cycles = Cycles(stretches_of(recording, runs), recording.dt)
     warnings = _check_stimulus(recording, rhythm, cycles.one_way)
+    _, artefacts = without_artefacts(recording)
     lags = given_lags(lag, recording) or find_lags(recording, runs, cycles, has_waveform=True)
     if lags.times.any():
         recording, runs = lags.acting(recording, runs)
@@ -117,11 +119,15 @@ def fit_response(recording: Recording, rhythm: Rhythm, lag: GivenLag = None) -> 
         pushes = (recording.stimuli[index][start:stop] - baseline) * recording.dt
         moved[index][start:stop] = _driven_phases(curve, pushes, marks - start, own[1:], period)
 
-    for name, gain_error, error in zip(
-        recording.inputs, fit.gain_errors, curve.errors, strict=True
-    ):
-        if (verdict := Verdict.of(gain_error, error)) < Verdict.SHAPE_FIXED:
-            warnings.append(_shortfall(name, min(error, 1.0), verdict, fit))
+    levels = verdicts(fit.gain_errors, curve.errors)
+    warnings += [
+        f"{each} A model cannot tell that from the rhythm, so take it out at the amplifier."
+        for each in artefacts
+    ] or [
+        _shortfall(name, min(error, 1.0), level, fit)
+        for name, error, level in zip(recording.inputs, curve.errors, levels, strict=True)
+        if level < Verdict.SHAPE_FIXED
+    ]
     free_period = rhythm.period
     if free := without_mean(cycles, fit, curve, recording.inputs, recording.dt):
         free_period, curve, warnings = free.period, free.curve, [*warnings, *free.warnings]
