@@ -75,8 +75,8 @@ def _peak_of(profiles: Array) -> Peak:
     phases, errors = phases[steady], errors[steady]
     apart = np.abs(wrap(phases[:, None] - phases)) > AGREEMENT * errors
     chosen = int(np.argmax(np.append(np.tril(apart).any(axis=1), True))) - 1
-    # A peak's bias goes as the square of the width, so a step less leaves half of it.
-    bias = 2 * wrap(phases[chosen] - phases[max(chosen - 1, 0)])
+    # A peak's bias falls at least as fast as the width, which is how it falls at a corner.
+    bias = wrap(phases[chosen] - phases[max(chosen - 1, 0)]) / (1 - WIDTHS[0] / WIDTHS[1])
     return Peak(float(wrap(phases[chosen])), math.hypot(errors[chosen], bias))
 
 

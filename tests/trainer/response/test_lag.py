@@ -101,8 +101,16 @@ def test_a_lag_that_cannot_be_is_refused(lag):
 
 def test_breathing_explains_a_real_hearts_intervals(shared):
     folder = shared / "recordings/heart"
-    result = phasesync.response(
-        folder / "breathing.csv", stimulus="airflow", events=folder / "beats.csv"
-    )
-    assert result["explained"] > 0.7
-    assert 1 < result["lag"][0] < 2
+    breathing, beats = folder / "breathing.csv", folder / "beats.csv"
+    # An ECG with its R and T waves at those beats.
+    t, times = np.arange(0, 611, 0.008), np.loadtxt(beats, skiprows=1)
+    since = t - times[np.searchsorted(times, t + 0.1) - 1]
+    ecg = np.exp(-((since / 0.012) ** 2)) + 0.3 * np.exp(-(((since - 0.27) / 0.05) ** 2))
+    ecg += 0.02 * np.random.default_rng(0).normal(size=len(t))
+    airflow = np.interp(t, *np.loadtxt(breathing, delimiter=",", skiprows=1).T)
+    for result in (
+        phasesync.response(breathing, stimulus="airflow", events=beats),
+        phasesync.response(ecg, u=airflow, dt=0.008),
+    ):
+        assert result["explained"] > 0.7
+        assert 1 < result["lag"][0] < 2
