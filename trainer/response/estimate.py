@@ -19,6 +19,7 @@ from trainer.readers.names import listing
 from trainer.readers.options import ReadOptions
 from trainer.recording import Recording
 from trainer.response.artefact import without_artefacts
+from trainer.response.coupling import pooled_if_coupled
 from trainer.response.events import TEXT, column_runs, events_of, from_neo, read_events, timed_runs
 from trainer.response.lag import GivenLag, find_lags, given_lags
 from trainer.response.peak import PHASES as PROFILE_PHASES
@@ -179,11 +180,13 @@ def estimate_response(
         runs, peak, spiky = _about_peak(marked)
     recording, runs = lags.acting(recording, runs)
     cycles = _cycles_of(recording, runs, notes)
-    count = len(cycles.real)
     if marked.raw:
         profile = cycle_profiles(recording, runs).mean(axis=0)
         waveform = np.interp(PHASES + peak.phase, PROFILE_PHASES, profile, period=math.tau)
     fit = fit_cycles(cycles, may_jump=spiky)
+    if pooled := pooled_if_coupled(recording, runs, fit, spiky):
+        cycles, fit, notes = pooled.cycles, pooled.fit, [*notes, pooled.warning]
+    count = len(cycles.real)
     curve = timed_from_marks(fit, cycles)
     free_period = period = float(cycles.lengths.mean() * recording.dt)
     if free := without_mean(cycles, fit, curve, recording.inputs, recording.dt):

@@ -14,6 +14,7 @@ from controller.response.one_way import without_mean
 from trainer.readers.table import true_runs
 from trainer.recording import Recording
 from trainer.response.artefact import without_artefacts
+from trainer.response.coupling import pooled_if_coupled
 from trainer.response.lag import GivenLag, find_lags, given_lags
 from trainer.response.peak import find_peak
 from trainer.response.runs import runs_of, stretches_of
@@ -119,6 +120,9 @@ def fit_response(recording: Recording, rhythm: Rhythm, lag: GivenLag = None) -> 
         pushes = (recording.stimuli[index][start:stop] - baseline) * recording.dt
         moved[index][start:stop] = _driven_phases(curve, pushes, marks - start, own[1:], period)
 
+    if pooled := pooled_if_coupled(recording, runs, fit):
+        cycles, fit, curve = pooled.cycles, pooled.fit, pooled.fit.curve
+        warnings.append(pooled.warning)
     levels = verdicts(fit.gain_errors, curve.errors)
     warnings += [
         f"{each} A model cannot tell that from the rhythm, so take it out at the amplifier."
