@@ -140,6 +140,13 @@ def test_samples_that_are_cut_short_or_absent_are_named(suffix, tmp_path):
         read(path)
 
 
+def test_a_renamed_brainvision_set_finds_its_files(tmp_path):
+    write_brainvision(tmp_path / "a.vhdr", [X, X])
+    for file in list(tmp_path.iterdir()):
+        file.rename(file.with_stem("b"))
+    assert_is_the_wave(read(tmp_path / "b.vhdr"), ["V", "w"], trials=2)
+
+
 def test_what_mne_would_misread_is_refused(tmp_path):
     with pytest.raises(PhasesyncError, match="UseBigEndianOrder"):
         read(write_brainvision(tmp_path / "a.vhdr", [X], more="UseBigEndianOrder=YES"))

@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 
 from controller.errors import PhasesyncError
 from tests.trainer.readers.signals import DT, T, X, assert_is_the_wave, lines, read, said, save
+from trainer.readers.text.programs import recognise
 
 V, W = X.T
 NAMES = ["V", "w"]
@@ -64,6 +65,18 @@ EXPORTS = {
         ],
         2,
     ),
+    "Axon with one sweep's signals": (
+        [
+            *["ATF\t1.0", "1\t5", '"Signals="\t"V"\t"w"'],
+            '"Time (s)"' + '\t"Out (mV)"\t"Out (nA)"' * 2,
+            *lines("{t}\t{v}\t{w}\t{v}\t{w}"),
+        ],
+        2,
+    ),
+    "Biopac from a spreadsheet": (
+        ["10 msec/sample,100 Hz", *BIOPAC[3:], "CH1,CH2", "400,400", *lines("{v},{w}")],
+        1,
+    ),
     "Biopac with commas and coarse times": (
         [*BIOPAC, "sec,CH2,CH40,", ",400 samples,400 samples,", *lines("{t:.1f},{v},{w},")],
         1,
@@ -71,6 +84,21 @@ EXPORTS = {
     "Biopac without time": ([*BIOPAC, "CH1\tCH2\t", "400\t400\t", *lines("{v}\t{w}\t")], 1),
     "Gamry's cycles after a rest": (
         [*GAMRY, *RESTING, *curve("CURVE1", CURVE[:150]), *curve("CURVE2", CURVE[150:])],
+        1,
+    ),
+    "Gamry's curve after a long rest": (
+        [
+            *GAMRY,
+            "OCVCURVE\tTABLE\t1350",
+            *RESTING[1:3],
+            *RESTING[3:] * 150,
+            *curve("CURVE", CURVE),
+        ],
+        1,
+    ),
+    "Gamry's rest alone": ([*GAMRY, *curve("OCVCURVE", CURVE), "EOC\tQUANT\t0.28\tRest (V)"], 1),
+    "Inscopix with the time last": (
+        ["V (mV), w (nA), ", "accepted, rejected, Time(s)/Cell Status", *lines("{v}, {w}, {t}")],
         1,
     ),
     "Gamry's front panel": (
@@ -102,7 +130,16 @@ EXPORTS = {
         ),
         1,
     ),
+    "LabVIEW with a slower channel": (
+        LABVIEW + segment(lines("{t}\t{v}\t{w}\t{v}"), "X_Value\tV\tw\tslow", "0.01\t0.01\t1"),
+        1,
+    ),
     "TrackMate in no order": ([*SPOTS, *SHUFFLED], 2),
+    "TrackMate respelled": ([SPOTS[0].replace("_", "."), *SPOTS[2:], *SHUFFLED], 2),
+    "TrackMate without its keys": (
+        [SPOTS[1].replace("Mean,Max", "V,w"), *SPOTS[2:], *SHUFFLED],
+        2,
+    ),
 }
 
 
@@ -135,6 +172,54 @@ def test_a_spoilt_header_is_read_or_refused(tmp_path_factory, name, line, cut, k
 def test_the_times_unit_may_be_joined_to_its_name(name, unit, tmp_path):
     recording = read(save(tmp_path / "a.csv", [f"{name},V,w", *lines("{k},{v},{w}")]))
     assert (recording.dt, recording.time_unit) == (1, unit)
+
+
+@pytest.mark.parametrize(
+    "head",
+    [
+        ["ATF\t1.0", "Signals=\tV", *["a=b=c=d"] * 200, ""],
+        ["LabVIEW Measurement", "Y_Unit_Label\tV", "Delta_X\t1"] * 300,
+        ["EXPLAIN", "FREQ\tQUANT\t1"] * 450,
+    ],
+)
+def test_a_header_that_never_ends_is_no_programs(head):
+    """Trying each way to match these would not finish."""
+    assert recognise([line.split("\t") for line in head]) is None
+
+
+def test_a_monitors_short_file_after_a_spreadsheet(tmp_path):
+    counts = np.random.default_rng(0).poisson(3, (30, 32))
+    rows = [
+        f"{k}\t1-Jul-17\t3:{k:02}:00\t1\t0\t0\t0\t0\t0\t{k // 9 % 2}\t" + "\t".join(map(str, own))
+        for k, own in enumerate(counts)
+    ]
+    recording = read(save(tmp_path / "a.txt", rows))
+    assert recording.dt == 60
+    np.testing.assert_array_equal(recording.trajectories, [counts])
+
+
+def test_leds_take_turns_whatever_the_other_flags_do(tmp_path):
+    rows = [f"{k / 40},{17 + k % 2 + 256 * (k // 7 % 2)},{W[k] + 9 * (k % 2)}" for k in range(400)]
+    with pytest.raises(PhasesyncError, match="2 values of Flags"):
+        read(save(tmp_path / "a.csv", ["Timestamp,Flags,Region0G", *rows]))
+
+
+def test_packets_stamped_to_the_millisecond_are_not_resampled(tmp_path):
+    rng, x = np.random.default_rng(0), np.tile(X, (6, 1))
+    arrivals = 12 / 256 * np.arange(200) + rng.uniform(0, 0.03, 200)
+    times = (arrivals[:, None] + np.cumsum(rng.random((200, 12)) < 0.25, axis=1) / 1e3).ravel()
+    recording = read(save(tmp_path / "a.csv", ["t,V,w", *lines("{t:.3f},{v},{w}", times, x)]))
+    assert recording.dt == pytest.approx(1 / 256, rel=2e-3)
+    np.testing.assert_array_equal(recording.trajectories, [x])
+
+
+def test_a_bids_rate_holds_over_stamps_and_a_header_is_no_sample(tmp_path):
+    rows = ["timestamp\tV\tw", *lines("{t}\t{v}\t{w}", 7000 + 10 * np.arange(400))]
+    stated = {"SamplingFrequency": "100", "Columns": ["timestamp", *NAMES], "V": "a probe"}
+    (tmp_path / "a_physio.json").write_text(json.dumps(stated))
+    recording = read(save(tmp_path / "a_physio.tsv", rows))
+    assert_is_the_wave(recording, NAMES)
+    assert not recording.warnings
 
 
 def test_an_axon_signal_is_a_stimulus_in_every_sweep(tmp_path):

@@ -158,3 +158,17 @@ def test_a_folder_without_events_opens(tmp_path):
     events = files.open_ephys(tmp_path) / "all_channels.events"
     events.write_bytes(events.read_bytes()[:1024])
     assert read(tmp_path).channels == ["CH1", "CH2"]
+
+
+def test_a_line_that_starts_high_beside_a_source_with_no_events(tmp_path):
+    plain = read(files.open_ephys_binary(tmp_path), stimulus="TTL2").stimuli[0]
+    [index] = tmp_path.glob("**/structure.oebin")
+    [states] = tmp_path.glob("**/states.npy")
+    np.save(states, -np.load(states))
+    stated = json.loads(index.read_text())
+    stated["events"].append(stated["events"][0] | {"folder_name": "Network-108.0/TTL/"})
+    index.write_text(json.dumps(stated))
+    (idle := index.parent / "events" / "Network-108.0" / "TTL").mkdir(parents=True)
+    for file in states.parent.iterdir():
+        np.save(idle / file.name, np.load(file)[:0])
+    np.testing.assert_array_equal(read(tmp_path, stimulus="TTL2").stimuli[0], 1 - plain)

@@ -17,6 +17,7 @@ from trainer.readers.text.body import Body, read_grid, turned
 from trainer.readers.text.delimiter import find_delimiter, split_lines
 from trainer.readers.text.layout import HEAD_ROWS
 from trainer.readers.text.opening import CHUNK_BYTES, open_text
+from trainer.readers.text.programs import recognise, rows_passed_over
 
 MAX_HEAD_BYTES = 4 * MAX_LINE_BYTES  # a table with one row a channel is split all at once
 QUOTED_LINES = 4  # the most lines that one quoted cell may run over
@@ -35,10 +36,10 @@ def _whole_rows(lines: list[str]) -> list[str]:
 
 def _read_head(file: IO[str]) -> list[str]:
     head: list[str] = []
-    size = 0
-    while len(head) < HEAD_ROWS and (line := file.readline()):
+    size, rows = 0, HEAD_ROWS
+    while len(head) < rows and (line := file.readline()):
         head.append(line)
-        size += len(line)
+        size, rows = size + len(line), max(rows, HEAD_ROWS + rows_passed_over(line))
         check_bytes(size, MAX_HEAD_BYTES, f"has in its first {HEAD_ROWS:,} lines")
     if not "".join(head).strip():
         raise PhasesyncError("It is empty. Give a file with samples in it.")
@@ -70,7 +71,7 @@ def read(path: Path, options: ReadOptions) -> list[Table]:
         head = _read_head(file)
         delimiter = find_delimiter(head, options.decimal)
         rows = split_lines(head, delimiter)
-        known = sidecar(path, rows[0])
+        known = sidecar(path, rows[0]) or recognise(rows)
         if not known and (upright := turned(rows, options)):
             tables = read_grid(upright, options, delimiter or " ")
             tables[0].notes.append("Each row was read as a channel. If that is wrong, give --axes.")

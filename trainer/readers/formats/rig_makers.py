@@ -34,6 +34,16 @@ def _bits(name: str, times: Array, words: Array) -> Inputs:
             yield f"{name}{bit}", times, levels, Hold.LEVEL
 
 
+def _lines(name: str, times: Array, lines: Array, levels: Array) -> Inputs:
+    """Each line, from its edges. One that first falls has been high from the start."""
+    for line in np.unique(lines).tolist():
+        own = lines == line
+        edges, after = times[own], levels[own] > 0
+        if not after[0]:
+            edges, after = np.append(min(edges[0], 0), edges), np.append(True, after)
+        yield printable(f"{name}{line}"), edges, after, Hold.LEVEL
+
+
 class Rig:
     """`neo` is the reader, with its header parsed. Files of events are opened only if `asked`."""
 
@@ -103,9 +113,8 @@ class OpenEphys(Rig):
         if found := [own for k, own in self.neo._events_memmap.items() if k in segments]:
             events = np.concatenate(found)
             events = events[events["event_type"] == self.TTL]
-            for line in np.unique(events["chan_id"]).tolist():
-                own = events[events["chan_id"] == line]
-                yield f"TTL{line + 1}", own["timestamp"] / self.rate(0), own["event_id"], Hold.LEVEL
+            times = events["timestamp"] / self.rate(0)
+            yield from _lines("TTL", times, events["chan_id"] + 1, events["event_id"])
 
 
 class OpenEphysBinary(Rig):
@@ -159,10 +168,8 @@ class OpenEphysBinary(Rig):
             times = ticks / parts[0]["sample_rate"]
             if len(self.neo._sig_streams[block][0]) > 1 and "sample_numbers_npy" in parts[0]:
                 times = np.concatenate([np.load(own["timestamps_npy"]) for own in parts])
-            source = f"{parts[0]['stream_name']}/" * (len(lines) > 1)
-            for line in np.unique(np.abs(states)):
-                own = np.abs(states) == line
-                yield printable(f"{source}TTL{line}"), times[own], states[own] > 0, Hold.LEVEL
+            source = f"{Path(parts[0]['folder_name']).parts[0]}/" * (len(lines) > 1)
+            yield from _lines(f"{source}TTL", times, np.abs(states), states)
 
 
 class Spike2(Rig):

@@ -124,7 +124,8 @@ def _signals(rig: makers.Rig, block: int, segments: list[int]) -> list[Signal]:
         signals = [replace(s, column=replace(s.column, kind=Kind.CHANNEL)) for s in signals]
     for name, times, values, hold in rig.inputs(block, segments):
         if len(times):
-            signals.append(marks(Column(name, kind=Kind.SPARE), times - zero, values, hold))
+            column = Column(name, "", Kind.SPARE, (name.rpartition("/")[2],))
+            signals.append(marks(column, times - zero, values, hold))
     return signals
 
 

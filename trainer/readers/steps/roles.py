@@ -87,6 +87,8 @@ def _refuse_turns(table: Table, place: int, labels: Array, others: Iterable[Arra
     if len(labels) < 2 or not is_whole(labels) or np.mean(np.diff(labels) != 0) <= 0.9:
         return
     is_text = table.columns[place].kind is Kind.LABEL
+    if not is_text and np.mean(np.diff(labels % 8) != 0) > 0.9:
+        labels = labels % 8  # in a word of flags, the higher bits may be inputs that come and go
     counts = [len(np.unique(labels))] if is_text else range(2, MAX_TURNS + 1)
     cyclic = (
         n for n in counts if 8 * n <= len(labels) and np.mean(labels[n:] == labels[:-n]) > 0.9

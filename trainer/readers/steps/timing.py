@@ -114,7 +114,7 @@ def _spread(stamps: Array, ticks: Array) -> Array:
     slope, offset = np.polyfit(rows, stamps[rows], 1)
     stray = stamps[rows] - (offset + slope * rows)
     line = offset + slope * places
-    if np.ptp(stray) <= DRIFT_TICKS * np.median(np.diff(stamps[rows])):
+    if np.ptp(stray) <= DRIFT_TICKS * np.percentile(np.diff(stamps[rows]), 95):
         return line
     groups = np.arange(len(rows)) // SMOOTHING_TICKS
     sizes = np.bincount(groups)

@@ -5,23 +5,36 @@ from dataclasses import replace
 import numpy as np
 
 from controller.errors import PhasesyncError
-from trainer.readers.names import counted, listing, split_trial
-from trainer.readers.table import Kind, Row, Table
+from trainer.readers.names import counted, listing, split_trial, words
+from trainer.readers.table import Column, Kind, Row, Table
 
 BIOPAC_SECONDS = {"microSec": 1e-6, "milliSec": 1e-3, "sec": 1, "min": 60, "hrs": 3600}
 
 
 def sweeps(table: Table, groups: dict[str, Row]) -> Table:
     """The time is followed by a column for each signal in each sweep."""
-    places: dict[int | None, list[int]] = {}
-    for k, heading in enumerate(groups["headings"][1 : len(table.columns)], 1):
-        places.setdefault(split_trial(heading)[0], [0]).append(k)
-    signals = {tuple(map(table.name, own)) for own in places.values()}
-    if len(signals) != 1:
+    places: dict[int, list[int]] = {}
+    columns, signals = list(table.columns), groups.get("signals", [])
+    for k in range(1, len(columns)):
+        sweep, name = split_trial(columns[k].name)
+        if signals:  # some programs list them for the first sweep only
+            name, sweep = signals[(k - 1) % len(signals)], sweep or (k - 1) // len(signals)
+        columns[k] = replace(columns[k], name=name)
+        places.setdefault(sweep or 0, [0]).append(k)
+    if len({tuple(columns[k].name for k in own) for own in places.values()}) != 1:
         raise PhasesyncError("Its sweeps differ in their signals. Export the same ones for each.")
     blocks = [block[:, own] for block in table.blocks for own in places.values()]
-    columns = [table.columns[k] for k in next(iter(places.values()))]
+    columns = [columns[k] for k in next(iter(places.values()))]
     return replace(table, columns=columns, blocks=blocks)
+
+
+def cells(table: Table, groups: dict[str, Row]) -> Table:
+    """The time is named among the cells' statuses, and not among their names."""
+    columns = [
+        Column("Time", "s", Kind.TIME) if "/" in status else column
+        for column, status in zip(table.columns, groups["statuses"], strict=False)
+    ]
+    return replace(table, columns=columns + table.columns[len(columns) :])
 
 
 def evenly_timed(table: Table, groups: dict[str, Row]) -> Table:
@@ -35,12 +48,21 @@ def evenly_timed(table: Table, groups: dict[str, Row]) -> Table:
 def segments(table: Table, groups: dict[str, Row]) -> Table:
     """The time columns may be empty. If they are not, they show whether segments join."""
     filled = np.any([np.isfinite(block).any(axis=0) for block in table.blocks], axis=0)
-    steps = [step for step, full in zip(groups["step"], filled, strict=False) if step and full]
-    if len(distinct := dict.fromkeys([*filter(None, groups["step"])][:1] + steps)) > 1:
+    first = next(filter(None, groups["step"]), "")
+    steps = enumerate(groups["step"][: len(filled)])
+    others = {k: step for k, step in steps if filled[k] and step not in ("", first)}
+    if others and not filled[0]:
         raise PhasesyncError(
-            f"Its channels were not sampled together: Delta_X is {listing(distinct)}. "
+            "Its channels were not sampled together: Delta_X is "
+            f"{listing(dict.fromkeys([first, *others.values()]))}. "
             "Export those of each rate to a file of their own."
         )
+    if others:  # the times are those of the first channel
+        table.notes.append(
+            f"Left out what has another Delta_X: {listing(map(table.name, others))}."
+        )
+        for block in table.blocks:
+            block[:, list(others)] = np.nan
     time = replace(table.columns[0], unit="s", kind=Kind.TIME if filled[0] else Kind.SPARE)
     blocks = [np.vstack(table.blocks)] if filled[0] else table.blocks
     columns = [time if column.kind is Kind.TIME else column for column in table.columns]
@@ -49,8 +71,8 @@ def segments(table: Table, groups: dict[str, Row]) -> Table:
 
 def tracks(table: Table, groups: dict[str, Row]) -> Table:
     """Spots come in any order. A track that branches has no one value at a time."""
-    rows, headings = np.vstack(table.blocks), [own.upper() for own in groups["headings"]]
-    places = [headings.index("TRACK_ID"), headings.index("POSITION_T")]
+    rows, names = np.vstack(table.blocks), [words(column.name) for column in table.columns]
+    places = [names.index("track id"), names.index("position t" if "position t" in names else "t")]
     _, first, uses = np.unique(rows[:, places], axis=0, return_index=True, return_counts=True)
     kept = rows[first[(uses == 1) & np.isfinite(rows[first, places[0]])]]
     if lost := len(rows) - len(kept):

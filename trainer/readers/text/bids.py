@@ -7,10 +7,10 @@ from pathlib import Path
 from typing import Any
 
 from controller.errors import PhasesyncError
-from trainer.readers.arrays.dataset import positive_number, strings
+from trainer.readers.arrays.dataset import strings
 from trainer.readers.table import Row
 from trainer.readers.text.programs import Program
-from trainer.readers.text.settings import Settings
+from trainer.readers.text.settings import Settings, step_of
 
 LEVELS = 4  # of folders: the dataset, a subject, a session and a type of data
 
@@ -30,10 +30,13 @@ def sidecar(path: Path, first_row: Row) -> Settings | None:
     if "SamplingFrequency" not in stated:
         return None
     names = strings(stated.get("Columns", []))
-    if len(names) != len(first_row):
+    if len(names) > len(first_row) or any(first_row[len(names) :]):
         raise PhasesyncError(
             f"It has {len(first_row)} columns, and its sidecar names {len(names)}. Mend Columns."
         )
-    units = strings([stated.get(name, {}).get("Units", "") for name in names])
-    dt = 1 / positive_number(stated["SamplingFrequency"], "SamplingFrequency")
-    return Settings(dt, "s", [], units, names, finish=partial(Program().finished, {}))
+    described = (stated.get(name) for name in names)
+    units = strings([own.get("Units", "") if isinstance(own, dict) else "" for own in described])
+    if not (step := step_of(str(stated["SamplingFrequency"]), "Hz", True)):
+        raise PhasesyncError("Its sidecar's SamplingFrequency is no positive number. Mend it.")
+    finish = partial(Program(spare="time(stamp)?").finished, {})  # the rate says it all, in seconds
+    return Settings(*step, [], units, names, start=int(first_row == names), finish=finish)

@@ -15,6 +15,7 @@ from trainer.readers.table import Kind, Row, Table, true_runs
 from trainer.readers.text.cells import decimal_mark, is_comment, is_missing, is_number, read_number
 from trainer.readers.text.clock import ClockReader
 from trainer.readers.text.layout import HEAD_ROWS, find_layout, is_blank, sample_rows
+from trainer.readers.text.programs import recognise
 from trainer.readers.text.settings import Settings, read_settings
 
 SPACING_ROWS = 2  # this many empty rows together are spacing; more are samples that were lost
@@ -61,11 +62,7 @@ class Body:
     """Row k of the array is row k under the header, until `tables` drops what is no sample."""
 
     def __init__(
-        self,
-        head: list[Row],
-        options: ReadOptions,
-        delimiter: str | None,
-        known: Settings | None = None,
+        self, head: list[Row], options: ReadOptions, delimiter: str | None, known: Settings | None
     ):
         self.layout = layout = find_layout(head, known)
         probed = sample_rows(head[layout.settings.start :]) + head[layout.start :][: HEAD_ROWS // 4]
@@ -229,7 +226,7 @@ def read_grid(rows: Iterable[Row], options: ReadOptions, delimiter: str = "\t") 
     """Read rows that are already one a sample."""
     rest = iter(rows)
     head = list(islice(rest, HEAD_ROWS))
-    body = Body(head, options, delimiter)
+    body = Body(head, options, delimiter, recognise(head))
     rest = chain(head[body.layout.start :], rest)
     while batch := list(islice(rest, BATCH_CELLS // len(body.kinds))):
         body.add_rows(batch)

@@ -12,7 +12,6 @@ from trainer.readers.table import Column, Kind, Row
 from trainer.readers.text.cells import is_comment, is_missing, is_number, is_text, read_number
 from trainer.readers.text.clock import is_clock
 from trainer.readers.text.headings import name_columns
-from trainer.readers.text.programs import recognise
 from trainer.readers.text.settings import Settings, read_settings, stated_step
 
 HEAD_ROWS = 1000  # the samples must start within these
@@ -130,9 +129,8 @@ def _extra_cells(rows: list[Row], width: int) -> slice | None:
     return slice(width - moved, len(row) - moved)
 
 
-def find_layout(head: list[Row], known: Settings | None = None) -> Layout:
-    """`known` is what a file beside this one says of it."""
-    known = known or recognise(head)
+def find_layout(head: list[Row], known: Settings | None) -> Layout:
+    """`known` is what a known program's header says, or a file beside this one."""
     body = head
     if known:  # its header may come again before every sample
         body = [row for row in head[known.start :] if not (known.skips(row) or stated_step(row))]

@@ -18,7 +18,8 @@ class Program:
 
     Its groups are the `headings` of the columns from the first, or the `names` of the last ones,
     and the `units` of either. `pairs` has a name and a unit on alternate lines. `step` is in
-    seconds unless there is a `unit`, and `rate` is in Hz.
+    seconds unless there is a `unit`, and `rate` is in Hz. A search over lines is atomic, `(?>…)`,
+    so that a header that fails is not tried again in every other way.
     """
 
     header: str = ""
@@ -41,25 +42,28 @@ class Program:
 
 PROGRAMS = {
     "Axon text": Program(
-        r"^ATF\t(?s:.*?)^Signals=\t(?P<names>.*)\n(.*=.*\n)*(?P<headings>\S.*)",
+        r"\AATF\t(?>(?s:.*?)^Signals=\t(?P<signals>.*))?(?s:.*?)^(?P<headings>Time\b[^=\n]*)$",
         arrange=arranging.sweeps,
     ),
     "Biopac AcqKnowledge": Program(
-        r"^(?P<step>\S+)\s(?P<unit>\w?sec)/sample\n\d+\schannels?\n(?P<pairs>(.*\n.*\n)+?)"
+        r"\A(?>(?s:.*?)^(?P<step>\S+)\s(?P<unit>\w?sec)/sample).*\n\d+\schannels?\n"
+        r"(?P<pairs>(.*\n.*\n)+?)"
         r"(?P<headings>(\w+\t)?CH\d+(\tCH\d+)*)$(\n(\t?\d+\b( samples)?)+$)?",
         time="|".join(arranging.BIOPAC_SECONDS),
         arrange=arranging.evenly_timed,
     ),
-    "Gamry": Program(  # OCVCURVE is the rest before the experiment
-        r"^(EXPLAIN|VFP600)\n((?s:.*?)^FREQ\tQUANT\t(?P<rate>\S+))?"
-        r"(?s:.*?)^(?!OCV)\w+\tTABLE.*\n(?P<headings>.*)\n(?P<units>.*)",
+    "Gamry": Program(  # OCVCURVE is the rest before the experiment, and is read if nothing follows
+        r"\A(EXPLAIN|VFP600)\n(?>(?s:.*?)^FREQ\tQUANT\t(?P<rate>\S+))?"
+        r"((?s:.*?)^(?!OCV)|(?s:.*?)^)\w+\tTABLE.*\n(?P<headings>.*)\n(?P<units>.*)",
         spare="column1|Pt|IERange|Cycle",
         skipped=r"\w|\t(Pt|#)\t",
     ),
-    "Inscopix": Program(r"^\t(?P<names>.*)\n(?P<headings>Time ?\(s\))/Cell Status.*"),
+    "Inscopix": Program(
+        r"\A(?P<headings>.*)\n(?P<statuses>.*\bTime ?\(s\)/Cell.Status.*)", arrange=arranging.cells
+    ),
     "LabVIEW": Program(
-        r"^LabVIEW Measurement((?s:.*?)^Y_Unit_Label(?P<units>.*))?(?s:.*?)^Delta_X(?P<step>.*)"
-        r"(?s:.*?)^(?P<headings>X_Value.*)",
+        r"\ALabVIEW Measurement(?>(?s:.*?)^(?=Y_Unit_Label|Delta_X))(Y_Unit_Label(?P<units>.*+))?"
+        r"(?>(?s:.*?)^Delta_X(?P<step>.*))(?s:.*?)^(?P<headings>X_Value.*)",
         time="X_Value",
         spare="Comment",
         skipped=r"(?!X_Value|Delta_X)[A-Za-z*]",
@@ -74,17 +78,24 @@ PROGRAMS = {
         r"^(?P<headings>X\t.*)\tStart\tIncrement\n(?P<units>.*)\t\S+\t(?P<step>\S+)$", spare="X"
     ),
     "TrackMate": Program(
-        r"^(?P<headings>(?=.*\bTRACK_ID\b).*\bPOSITION_T\b.*)(\n.*\n.*\n(?P<units>\t.*\(.*))?",
-        time="POSITION_T",
-        spare=r"column1|ID|QUALITY|FRAME|VISIBILITY|MANUAL_\w+",
+        r"^(?=(.*\t)?TRACK[ _.]ID(\t|$))"
+        r"(?P<headings>(?=(.*\t)?POSITION[ _.]T(\t|$)|(?=.*Spot ID).*\tT(\t|$)).*)"
+        r"(\n.*\bTrack.ID\b.*){0,2}(\n(?P<units>(?=.*\t\().*))?",
+        time="POSITION.T|T",
+        spare=r"column1|Label|(Spot.)?ID|QUALITY|FRAME|VISIBILITY|MANUAL.*|Spot.color",
         arrange=arranging.tracks,
     ),
     "TriKinetics": Program(  # no header: ten columns about the reading, and then the counts
-        r"^(?=\d+\t\d\d? [A-Z][a-z]{2} \d\d\t[\d:]{8}\t(\d+\t){4}\w+\t\d+\t[01](\t\d+)+$)",
+        r"^(?=\d+\t\d\d?[ -][A-Z]{3}[ -]\d+\t[\d:]{7,8}\t(\d+\t){4}\w+\t\d+\t[01](\t\d+)+$)",
         spare=r"column(\d|10)",
         arrange=arranging.valid_readings,
     ),
 }
+
+
+def rows_passed_over(line: str) -> int:
+    """How many rows this line announces before the samples. A Gamry's rest may have thousands."""
+    return int(found[1]) if (found := re.match(r"OCVCURVE\tTABLE\t(\d{1,6})", line)) else 0
 
 
 def recognise(head: list[Row]) -> Settings | None:
