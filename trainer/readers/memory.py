@@ -13,7 +13,7 @@ import numpy as np
 from controller.arrays import Array
 from controller.errors import PhasesyncError
 from trainer.readers.arrays.axes import channels_lie_in_rows
-from trainer.readers.arrays.dataset import read_dataset, strings, with_stimuli
+from trainer.readers.arrays.dataset import given_names, read_dataset, strings, with_stimuli
 from trainer.readers.limits import MAX_COLUMNS, check_count
 from trainer.readers.names import listing, printable, split_unit
 from trainer.readers.options import ReadOptions
@@ -25,9 +25,7 @@ from trainer.readers.text.headings import distinct_names
 from trainer.readers.text.layout import SAMPLE_ROWS, kind_of
 
 _MNE_UNITS = {107: "V", 112: "T", 201: "T/m"}  # by their numbers in the FIF format
-_MNE_JOIN = re.compile(
-    r"EDGE|New Segment|boundary$|-99(\.0)?$"
-)  # EEGLAB's numbered boundary is -99
+_MNE_JOIN = re.compile(r"EDGE|New Segment|boundary$|-99(\.0)?$")  # -99 is EEGLAB's boundary too
 
 
 def is_frame(data: Any) -> bool:
@@ -168,12 +166,8 @@ def is_described(data: Any) -> bool:
 
 def _named(table: Table, names: Sequence[str]) -> Table:
     places = [k for k in range(len(table.columns)) if table.number(k)]
-    if len(names) != len(places):
-        raise PhasesyncError(
-            f"It has {len(names)} names in 'channels' for {len(places)}. Give one for each."
-        )
     columns = list(table.columns)
-    for place, name in zip(places, strings(names), strict=True):
+    for place, name in zip(places, given_names(names, "channels", len(places)), strict=True):
         columns[place] = replace(columns[place], name=name)
     return replace(table, columns=columns)
 

@@ -108,7 +108,7 @@ def with_stimuli(tables: list[Table], u: Any, inputs: Any) -> list[Table]:
     stimuli = [_stimulus(part, len(x)) for x, part in zip(blocks, parts, strict=True)]
     if len({own.shape[1] for own in stimuli}) > 1:
         raise PhasesyncError("The stimuli differ in their number of inputs. Make them alike.")
-    names = _names(inputs, "inputs", stimuli[0].shape[1])
+    names = given_names(inputs, "inputs", stimuli[0].shape[1])
     added = [Column(name or f"u{k}", kind=Kind.INPUT) for k, name in enumerate(names, 1)]
     each = iter(stimuli)
     return [
@@ -122,7 +122,7 @@ def with_stimuli(tables: list[Table], u: Any, inputs: Any) -> list[Table]:
     ]
 
 
-def _names(given: Any, key: str, count: int) -> list[str]:
+def given_names(given: Any, key: str, count: int) -> list[str]:
     names = strings([] if given is None else given)
     if names and len(names) != count:
         raise PhasesyncError(
@@ -157,7 +157,7 @@ def read_dataset(entries: Mapping[str, Any], options: ReadOptions) -> Table:
     if np.all(entries.get("format_version") == END_TO_END):
         entries = _split(entries)
     blocks, notes = _trajectories(entries["x"], strings(entries.get("channels", [])), options)
-    names = _names(entries.get("channels"), "channels", blocks[0].shape[1])
+    names = given_names(entries.get("channels"), "channels", blocks[0].shape[1])
     units = strings(entries.get("units", []))
     units = units if len(units) == len(names) else [""] * len(names)
     columns = [Column(*own, Kind.CHANNEL) for own in zip(names, units, strict=True)]

@@ -1,6 +1,5 @@
 """Read Axon ABF files with pyabf. Each sweep is a trial."""
 
-import warnings
 from pathlib import Path
 from typing import Any
 
@@ -73,7 +72,7 @@ def recognises(path: Path, start: bytes) -> bool:
 def read(path: Path, options: ReadOptions) -> list[Table]:
     require("pyabf", "readers", "Reading an Axon file")
     # Importing pyabf changes how numpy prints, which is not ours to change.
-    with np.printoptions(), warnings.catch_warnings(action="ignore"):
+    with np.printoptions():
         import pyabf
 
         abf = pyabf.ABF(str(path), loadData=False)

@@ -1,7 +1,6 @@
 """Read CSV, TSV and whitespace tables."""
 
 import re
-import warnings
 from pathlib import Path
 from typing import IO
 
@@ -55,8 +54,7 @@ def _plain_numbers(lines: list[str], delimiter: str | None, body: Body) -> Array
             return None
         lines = [line.replace(",", ".") for line in lines]
     try:
-        with warnings.catch_warnings(action="ignore"):  # about lines that are all empty
-            values = np.loadtxt(lines, delimiter=delimiter, comments=None, quotechar='"', ndmin=2)
+        values = np.loadtxt(lines, delimiter=delimiter, comments=None, quotechar='"', ndmin=2)
     except ValueError:
         return None
     return values if values.shape == (len(lines), len(body.kinds)) else None

@@ -3,7 +3,6 @@
 import math
 import re
 import struct
-import warnings
 import zlib
 from collections.abc import Iterator
 from dataclasses import replace
@@ -122,7 +121,7 @@ def _contents(path: Path) -> dict[str, Any]:
     import scipy.io
 
     check_unpacked_size(path)
-    with warnings.catch_warnings(action="ignore"), path.open("rb") as file:
+    with path.open("rb") as file:
         contents = scipy.io.loadmat(file, struct_as_record=False)
     return {  # SciPy's own simplifying would squeeze [trials, samples, 1] too
         name: value if value.ndim == 3 and value.dtype != object else _plain(value)

@@ -35,34 +35,19 @@ def _read_array(file: IO[bytes]) -> Array | None:
     return npy.read_array(file, allow_pickle=False)
 
 
-def _read_npy(path: Path, options: ReadOptions) -> list[Table]:
+def _members(path: Path) -> dict[str, Array | None]:
+    """An .npy holds one array, which has no name."""
     with path.open("rb") as file:
-        array = _read_array(file)
-    if array is None:
-        raise PhasesyncError(f"It holds {_PICKLED}")
-    return read_variables(fields_of("", array), options)
-
-
-def _read_npz(path: Path, options: ReadOptions) -> list[Table]:
+        if file.peek(2)[:2] != b"PK":
+            return {"": _read_array(file)}
     check_archive(path)
     arrays = {}
     with zipfile.ZipFile(path) as archive:
         for member in archive.namelist():
             if member.endswith(".npy"):
-                with archive.open(member) as file:
-                    arrays[member.removesuffix(".npy")] = _read_array(file)
-    if not arrays:
-        raise PhasesyncError(
-            "It is an archive, but not .npz or .xlsx. Unpack it, and give its files."
-        )
-    plain = {name: array for name, array in arrays.items() if array is not None}
-    pickled = [printable(name) for name in arrays if name not in plain]
-    if pickled and ({"x", "u", "dt"} & set(pickled) or all(np.size(a) < 2 for a in plain.values())):
-        raise PhasesyncError(f"In {listing(pickled)} it holds {_PICKLED}")
-    tables = read_variables([v for item in plain.items() for v in fields_of(*item)], options)
-    if pickled:
-        tables[0].notes.append(f"Left out {listing(pickled)}: {_PICKLED}")
-    return tables
+                with archive.open(member) as packed:
+                    arrays[member.removesuffix(".npy")] = _read_array(packed)
+    return arrays
 
 
 def recognises(path: Path, start: bytes) -> bool:
@@ -70,5 +55,15 @@ def recognises(path: Path, start: bytes) -> bool:
 
 
 def read(path: Path, options: ReadOptions) -> list[Table]:
-    with path.open("rb") as file:
-        return (_read_npz if file.read(2) == b"PK" else _read_npy)(path, options)
+    if not (arrays := _members(path)):
+        raise PhasesyncError(
+            "It is an archive, but not .npz or .xlsx. Unpack it, and give its files."
+        )
+    plain = {name: array for name, array in arrays.items() if array is not None}
+    pickled = [printable(name) or "its array" for name in arrays if name not in plain]
+    if pickled and ({"x", "u", "dt"} & set(pickled) or all(np.size(a) < 2 for a in plain.values())):
+        raise PhasesyncError(f"In {listing(pickled)} it holds {_PICKLED}")
+    tables = read_variables([v for item in plain.items() for v in fields_of(*item)], options)
+    if pickled:
+        tables[0].notes.append(f"Left out {listing(pickled)}: {_PICKLED}")
+    return tables

@@ -1,7 +1,6 @@
 """Read .xlsx workbooks. Sheets with the same columns are trials."""
 
 import datetime
-import warnings
 import zipfile
 from collections.abc import Iterator
 from itertools import chain, islice
@@ -87,8 +86,7 @@ def read(path: Path, options: ReadOptions) -> list[Table]:
     import openpyxl
 
     check_archive(path, MAX_WORKBOOK_BYTES)
-    # Its warnings are about styles. An open file is read whatever its suffix.
-    with warnings.catch_warnings(action="ignore"), path.open("rb") as file:
+    with path.open("rb") as file:  # an open file is read whatever its suffix
         book = openpyxl.load_workbook(file, read_only=True, data_only=True, keep_links=False)
         found = {printable(sheet.title): _read_sheet(sheet, options) for sheet in book.worksheets}
     sheets = {title: table for title, table in found.items() if table}

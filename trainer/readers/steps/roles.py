@@ -11,6 +11,7 @@ from trainer.readers.names import listing, means_index, means_time, means_trial
 from trainer.readers.options import ReadOptions
 from trainer.readers.steps.selection import find_columns, named_columns
 from trainer.readers.table import Column, Kind, Table
+from trainer.readers.text.clock import DAY
 
 PROBED_ROWS = 200_000  # enough to show a column's nature
 SETBACK_SHARE = 0.05  # time runs backwards in at most this share of rows, at joins or by jitter
@@ -107,7 +108,7 @@ def _refuse_turns(table: Table, place: int, labels: Array, others: Iterable[Arra
 def _best_times(table: Table, found: list[int], probed: dict[int, Array]) -> list[int]:
     """The finest of the time columns, with the date if that stands in a column of its own."""
     clocks = [place for place in found if table.columns[place].kind is Kind.CLOCK]
-    dates = [place for place in clocks if not np.any(probed[place] % 86_400)]
+    dates = [place for place in clocks if not np.any(probed[place] % DAY)]
     finest = max(
         [place for place in found if place not in dates] or found,
         key=lambda k: (
