@@ -183,7 +183,7 @@ def test_the_times_unit_may_be_joined_to_its_name(name, unit, tmp_path):
     ],
 )
 def test_a_header_that_never_ends_is_no_programs(head):
-    """Trying each way to match these would not finish."""
+    """A pattern that backtracks over lines takes minutes on such heads."""
     assert recognise([line.split("\t") for line in head]) is None
 
 
@@ -204,11 +204,14 @@ def test_leds_take_turns_whatever_the_other_flags_do(tmp_path):
         read(save(tmp_path / "a.csv", ["Timestamp,Flags,Region0G", *rows]))
 
 
+@pytest.mark.filterwarnings("error")
 def test_packets_stamped_to_the_millisecond_are_not_resampled(tmp_path):
     rng, x = np.random.default_rng(0), np.tile(X, (6, 1))
     arrivals = 12 / 256 * np.arange(200) + rng.uniform(0, 0.03, 200)
     times = (arrivals[:, None] + np.cumsum(rng.random((200, 12)) < 0.25, axis=1) / 1e3).ravel()
-    recording = read(save(tmp_path / "a.csv", ["t,V,w", *lines("{t:.3f},{v},{w}", times, x)]))
+    recording = read(
+        save(tmp_path / "a.csv", ["t,V,w,b", *lines("{t:.3f},{v},{w},-inf", times, x)])
+    )
     assert recording.dt == pytest.approx(1 / 256, rel=2e-3)
     np.testing.assert_array_equal(recording.trajectories, [x])
 

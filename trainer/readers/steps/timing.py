@@ -55,7 +55,8 @@ def _is_rounded(stamps: Array) -> bool:
 
 def _runs_on(values: Array, ticks: Array) -> bool:
     """Whether the signal moves from row to row alike, whether or not the stamps tick."""
-    moves = np.nan_to_num(np.abs(np.diff(values[:PROBED_ROWS], axis=0)))
+    probe = np.ma.masked_invalid(values[:PROBED_ROWS]).filled(np.nan)
+    moves = np.nan_to_num(np.abs(np.diff(probe, axis=0)))
     ticks, few_repeats = ticks[: len(moves)], ticks.mean() > 0.5
     near = np.convolve(ticks != few_repeats, [1, 1, 1])[1:-1] > 0
     if ticks[near].all() or not ticks[near].any():
@@ -72,9 +73,10 @@ def _take_turns(values: Array, ticks: Array) -> bool:
     probe, lags = values[: min(COMPARED_TICKS * lag, PROBED_ROWS)], np.r_[1:lag][:MAX_LAGS]
     if not 1 < lag < len(probe) / 2:
         return False
-    *between, far = (np.nanmean((probe[k:] - probe[:-k]) ** 2, axis=0) for k in (*lags, lag))
+    probe = np.ma.masked_invalid(probe)
+    *between, far = (((probe[k:] - probe[:-k]) ** 2).mean(axis=0).filled(0) for k in (*lags, lag))
     near = np.min(between, axis=0)
-    turns = (near > 2 * far) & (near > np.nanvar(probe, axis=0) / 2)
+    turns = (near > 2 * far) & (near > probe.var(axis=0).filled(0) / 2)
     return bool(2 * np.count_nonzero(turns) > np.count_nonzero(between[0] > 0))
 
 

@@ -42,7 +42,8 @@ class Program:
 
 PROGRAMS = {
     "Axon text": Program(
-        r"\AATF\t(?>(?s:.*?)^Signals=\t(?P<signals>.*))?(?s:.*?)^(?P<headings>Time\b[^=\n]*)$",
+        r"\A(?>(?s:.*?)^ATF\t)(?>(?s:.*?)^Signals=\t(?P<signals>.*))?"
+        r"(?s:.*?)^(?P<headings>Time\b[^=\n]*)$",
         arrange=arranging.sweeps,
     ),
     "Biopac AcqKnowledge": Program(
@@ -53,16 +54,17 @@ PROGRAMS = {
         arrange=arranging.evenly_timed,
     ),
     "Gamry": Program(  # OCVCURVE is the rest before the experiment, and is read if nothing follows
-        r"\A(EXPLAIN|VFP600)\n(?>(?s:.*?)^FREQ\tQUANT\t(?P<rate>\S+))?"
+        r"\A(?>(?s:.*?)^(EXPLAIN|VFP600)\n)(?>(?s:.*?)^FREQ\tQUANT\t(?P<rate>\S+))?"
         r"((?s:.*?)^(?!OCV)|(?s:.*?)^)\w+\tTABLE.*\n(?P<headings>.*)\n(?P<units>.*)",
         spare="column1|Pt|IERange|Cycle",
         skipped=r"\w|\t(Pt|#)\t",
     ),
     "Inscopix": Program(
-        r"\A(?P<headings>.*)\n(?P<statuses>.*\bTime ?\(s\)/Cell.Status.*)", arrange=arranging.cells
+        r"^(?P<headings>.*)\n(?P<statuses>.*\bTime ?\(s\)/Cell.Status.*)", arrange=arranging.cells
     ),
     "LabVIEW": Program(
-        r"\ALabVIEW Measurement(?>(?s:.*?)^(?=Y_Unit_Label|Delta_X))(Y_Unit_Label(?P<units>.*+))?"
+        r"\A(?>(?s:.*?)^LabVIEW Measurement)"
+        r"(?>(?s:.*?)^(?=Y_Unit_Label|Delta_X))(Y_Unit_Label(?P<units>.*+))?"
         r"(?>(?s:.*?)^Delta_X(?P<step>.*))(?s:.*?)^(?P<headings>X_Value.*)",
         time="X_Value",
         spare="Comment",
@@ -72,7 +74,7 @@ PROGRAMS = {
     "Mind Monitor, for Muse": Program(
         r"^(?P<headings>Time ?Stamp\t.*\tRAW[_ ]TP9\b.*)",
         spare=r"HeadBandOn|HSI_\w+|Battery|Elements",
-        skipped=r"[^\t]+\t\t+[A-Za-z/][^\t]*$",  # an event, such as a blink
+        skipped=r"[^\t]+(\t\t+[A-Za-z/].*)?$",  # an event, such as a blink
     ),
     "Rigol": Program(
         r"^(?P<headings>X\t.*)\tStart\tIncrement\n(?P<units>.*)\t\S+\t(?P<step>\S+)$", spare="X"
