@@ -148,9 +148,11 @@ def _as_one(cluster: Cluster) -> list[Stretch]:
 
 
 def pooled_if_coupled(
-    recording: Recording, runs: list[Run], alone: Fit, may_jump: bool = False
+    recording: Recording, runs: list[Run], cycles: Cycles, alone: Fit, may_jump: bool = False
 ) -> Pooled | None:
-    """None unless the cells are coupled. `alone` is the fit that took each to be on its own."""
+    """None unless the cells are coupled. `alone` took each of the `cycles` to be on its own."""
+    if cycles.may_lock:  # such a stimulus closes gaps by itself
+        return None
     groups = [_firing_together(cells) for cells in _recorded_together(recording, runs)]
     clusters = [cluster for group in groups for cluster in group]
     found = f"The cells of {recording.name} are coupled: a push on one moves the others too."

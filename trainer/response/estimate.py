@@ -184,7 +184,7 @@ def estimate_response(
         profile = cycle_profiles(recording, runs).mean(axis=0)
         waveform = np.interp(PHASES + peak.phase, PROFILE_PHASES, profile, period=math.tau)
     fit = fit_cycles(cycles, may_jump=spiky)
-    if pooled := pooled_if_coupled(recording, runs, fit, spiky):
+    if pooled := pooled_if_coupled(recording, runs, cycles, fit, spiky):
         cycles, fit, notes = pooled.cycles, pooled.fit, [*notes, pooled.warning]
     count = len(cycles.real)
     curve = timed_from_marks(fit, cycles)

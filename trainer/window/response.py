@@ -120,7 +120,7 @@ def fit_response(recording: Recording, rhythm: Rhythm, lag: GivenLag = None) -> 
         pushes = (recording.stimuli[index][start:stop] - baseline) * recording.dt
         moved[index][start:stop] = _driven_phases(curve, pushes, marks - start, own[1:], period)
 
-    if pooled := pooled_if_coupled(recording, runs, fit):
+    if pooled := pooled_if_coupled(recording, runs, cycles, fit):
         cycles, fit, curve = pooled.cycles, pooled.fit, pooled.fit.curve
         warnings.append(pooled.warning)
     levels = verdicts(fit.gain_errors, curve.errors)
