@@ -15,13 +15,13 @@ from trainer.band.finding import choose_rhythm
 from trainer.obstacles import POOR_PHASE, Cause, Obstacle
 from trainer.progress import Progress, part, silent
 from trainer.recording import Recording
-from trainer.response.lag import GivenLag, given_lags
 from trainer.rhythm.result import Rhythm
 
 if TYPE_CHECKING:
     import torch
 
     from trainer.autoencoder import Autoencoder
+    from trainer.response.lag import GivenLag
 
 RECIPES = ("default", "paper")
 MOST_SEED = 2**32 - 1
@@ -37,7 +37,7 @@ class Training:
     max_steps: int | None = None
     period: float | None = None  # of the rhythm to follow, where there are several
     band: str | Sequence[float] | None = None  # of a rhythm that may wax, wane and stop
-    lag: GivenLag = None  # of the stimulus; found from the data unless given
+    lag: "GivenLag" = None  # of the stimulus; found from the data unless given
 
     def __post_init__(self) -> None:
         if self.recipe not in RECIPES:
@@ -142,7 +142,10 @@ def train(recording: Recording, training: Training, progress: Progress = silent)
             f"{channels} channels hold a phase and at most {max(channels - 1, 1)} amplitudes, "
             f"not {training.amplitudes}. Ask for fewer."
         )
-    given_lags(training.lag, recording)  # so that a wrong one is refused at once
+    if training.lag is not None:  # so that a wrong one is refused at once
+        from trainer.response.lag import given_lags
+
+        given_lags(training.lag, recording)
     progress("Finding the rhythm", 0)
     rhythm = choose_rhythm(recording, training.period, training.band)
     rhythm.require_trainable()

@@ -20,7 +20,7 @@ class CosineModel:
 
     name, omega, period, gives_uncertainty = "cosine", math.tau, 1.0, False
     manifest = Manifest(
-        omega, ["V"], [1], 0.5, [-1], [0], [False], False, ["mV"], [], Window([0, QUARTER], DT)
+        omega, ["V"], [1], 0.5, [-1], [0], [False], False, ["mV"], window=Window([0, QUARTER], DT)
     )
 
     def cycle(self, phases):
