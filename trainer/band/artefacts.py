@@ -12,6 +12,7 @@ from scipy.ndimage import maximum_filter1d, uniform_filter1d
 from controller.arrays import Array
 from trainer.band.passband import Passband
 from trainer.readers.table import true_runs
+from trainer.rhythm.blocks import blocks, blockwise
 from trainer.rhythm.result import Stretch
 
 LEAPS_A_PERIOD = 8  # a leap is the change over this part of a period
@@ -35,9 +36,10 @@ def usual_leaps(trajectories: list[Array], period: float) -> Array:
     step, cycle = leap_samples(period), math.ceil(period)
     largest = np.concatenate(
         [
-            np.maximum.reduceat(_leaps(x, step), np.arange(0, len(x), cycle))
+            np.maximum.reduceat(_leaps(x[wide], step)[own], np.arange(0, own.stop - own.start, cycle))
             for x in trajectories
             if len(x) > step
+            for wide, own in blocks(*x.shape, margin=cycle)
         ]
     )
     return np.array(
@@ -45,14 +47,14 @@ def usual_leaps(trajectories: list[Array], period: float) -> Array:
     )
 
 
-def _faults(x: Array, usual: Array, period: float) -> dict[str, Array]:
-    """For each reason, the samples [samples] that it rules out."""
+def _faults(x: Array, usual: Array, period: float) -> Array:
+    """[samples, 2]: whether each is ruled out as an artefact, or as silence."""
     cycle, leaps = math.ceil(period), _leaps(x, leap_samples(period)) / usual
     allowed = USUAL_LEAPS + LOCAL_LEAPS * uniform_filter1d(leaps, 4 * cycle, axis=0)
     wild = np.any(leaps > np.minimum(allowed, GROSS), axis=1)
     still = maximum_filter1d(_leaps(x, 1), math.ceil(STUCK_PERIODS * period), axis=0) == 0
     wild, still = (maximum_filter1d(mask, 2 * cycle + 1) for mask in (wild, still.any(axis=1)))
-    return {"artefact": wild, "silence": still & ~wild}
+    return np.column_stack([wild, still & ~wild])
 
 
 def sort_samples(trajectories: list[Array], band: Passband) -> tuple[list[Stretch], list[Stretch]]:
@@ -62,9 +64,9 @@ def sort_samples(trajectories: list[Array], band: Passband) -> tuple[list[Stretc
     for k, x in enumerate(trajectories):
         if len(x) <= band.period:
             continue
-        faults = _faults(x, usual, band.period)
-        for why, mask in faults.items():
+        faults = blockwise(lambda part: _faults(part, usual, band.period), x, 4 * band.ringing)
+        for why, mask in zip(("artefact", "silence"), faults.T, strict=True):
             left_out += [Stretch(k, a, b, why) for a, b in true_runs(mask).tolist()]
-        sound = ~np.any([*faults.values()], axis=0)
+        sound = ~(faults[:, 0] | faults[:, 1])
         clean += [Stretch(k, a, b, "") for a, b in true_runs(sound).tolist()]
     return clean, left_out

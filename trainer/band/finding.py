@@ -9,20 +9,24 @@ import numpy as np
 from controller.arrays import Array
 from controller.errors import PhasesyncError
 from trainer.band.artefacts import sort_samples
-from trainer.band.hum import first_channel, is_hum, rhythm_under
+from trainer.band.hum import first_channel, is_hum, rhythm_under, without
 from trainer.band.passband import Passband, parse_band
-from trainer.band.spectrum import WIDTH, peak_in, peaks_of
+from trainer.band.spectrum import peak_in
 from trainer.readers.names import listing
 from trainer.readers.table import true_runs
 from trainer.recording import Recording
+from trainer.rhythm.blocks import MAX_BLOCK, blocks
+from trainer.rhythm.candidates import candidate_periods
 from trainer.rhythm.finding import check_period, find_rhythm
 from trainer.rhythm.interference import Hum, find_hum, only_hum
 from trainer.rhythm.phases import left_out_warning
 from trainer.rhythm.result import Found, Rhythm, Stretch, crossings, duration
+from trainer.rhythm.signal import signal_of
 from trainer.rhythm.verdict import LEAST_CYCLES
 
 SHORTEST_WINDOW = 1.5  # times the filter's ringing
-SURVEY_SAMPLES = 2_000_000  # enough to suggest a band from
+WIDTH = 1.4  # a suggested band reaches this many times below and above its peak
+SETTLED = 30  # times its ringing from a cut, the filter's output is that of the whole
 
 
 def choose_rhythm(recording: Recording, period: float | None = None, band: Any = None) -> Rhythm:
@@ -42,13 +46,14 @@ def _frequency(recording: Recording, cycles_a_sample: float) -> str:
 
 
 def _suggestion(recording: Recording) -> str:
-    """Only a band that would be accepted is suggested."""
+    """A band around one of the periods that the first channel suggests, if it would be accepted."""
     longest = max(map(len, recording.trajectories))
-    survey = [x[:SURVEY_SAMPLES, 0] for x in recording.trajectories if 2 * len(x) >= longest]
-    if not (peaks := peaks_of(survey[: SURVEY_SAMPLES // longest + 1])):
-        return ""
-    lines = find_hum(recording)
-    for peak in [peak for peak in peaks if not is_hum(peak.frequency, lines)][:2]:
+    survey = [x[:MAX_BLOCK, :1] for x in recording.trajectories if 2 * len(x) >= longest]
+    survey, lines = survey[: MAX_BLOCK // longest + 1], find_hum(recording)
+    for period in candidate_periods(signal_of(survey)):
+        peak = peak_in(survey, Passband(1 / WIDTH / period, WIDTH / period))
+        if not peak or is_hum(peak.frequency, lines):
+            continue
         edges = np.array([1 / WIDTH, WIDTH]) * peak.frequency / recording.dt
         low, high = (float(f"{edge:.2g}") for edge in edges)
         if high * recording.dt < 0.5 and not _in_band(recording, (low, high), lines).refusal:
@@ -117,7 +122,7 @@ def _in_band(recording: Recording, edges: tuple[float, float], lines: list[Hum])
     usable = sum(each.stop - each.start - shortest for each in clean)
     if usable < LEAST_CYCLES * band.period:
         return replace(nothing, refusal=_too_short(recording, band, usable, shortest))
-    peak, rests = rhythm_under(lines, trajectories, clean, band)
+    peak, fitted = rhythm_under(lines, first_channel(trajectories, clean), band)
     if not peak:
         line = peak_in(first_channel(trajectories, clean), band)
         if line and is_hum(line.frequency, lines):
@@ -129,24 +134,38 @@ def _in_band(recording: Recording, edges: tuple[float, float], lines: list[Hum])
             "--columns. A faint rhythm may show in a longer recording."
         )
         return replace(nothing, refusal=refusal)
-    if rests:
-        nothing = replace(
-            nothing, hum=[x - own for x, own in zip(trajectories, rests, strict=True)]
-        )
-    analytic = [band.analytic(x) for x in first_channel(rests or trajectories, clean)]
-    return replace(_with_phases(nothing, recording, clean, analytic), peak_height=peak.height)
+    rests = without(lines, trajectories, fitted) if fitted else trajectories
+    rhythm = _with_phases(nothing, recording, clean, first_channel(rests, clean), band)
+    # The hum takes the place of what it was taken from, which is no longer needed.
+    hum = [np.subtract(x, own, out=own) for x, own in zip(trajectories, rests, strict=True) if fitted]
+    return replace(rhythm, peak_height=peak.height, hum=hum)
+
+
+def _fill_phases(phases: Array, x: Array, band: Passband) -> tuple[complex, Array]:
+    """Returns the analytic signal's summed turn from sample to sample, and the cycles' lengths."""
+    turn, lengths = 0j, []
+    for wide, own in blocks(len(x), margin=SETTLED * band.ringing):
+        z = band.analytic(x[wide, 0])[own]
+        angles, start = np.unwrap(np.angle(z)), wide.start + own.start
+        if start:
+            angles += math.tau * round((phases[start - 1] - angles[0]) / math.tau)
+        phases[wide][own] = angles
+        turn += np.vdot(z[:-1], z[1:])
+        lengths.append(np.diff(crossings(np.maximum.accumulate(angles))))
+    return turn, np.concatenate(lengths)
 
 
 def _with_phases(
-    rhythm: Rhythm, recording: Recording, clean: list[Stretch], analytic: list[Array]
+    rhythm: Rhythm, recording: Recording, clean: list[Stretch], signals: list[Array], band: Passband
 ) -> Rhythm:
     """The period weighs each moment by the band's power, since a quiet spell has none to tell."""
-    period = math.tau / float(np.angle(sum(np.vdot(z[:-1], z[1:]) for z in analytic)))
-    lengths: list[float] = []
-    for each, z in zip(clean, analytic, strict=True):
-        phases = rhythm.phases[each.trajectory][each.start : each.stop] = np.unwrap(np.angle(z))
-        lengths += np.diff(crossings(np.maximum.accumulate(phases))).tolist()
-    cycles = round(sum(map(len, analytic)) / period)
+    filled = [
+        _fill_phases(rhythm.phases[each.trajectory][each.start : each.stop], x, band)
+        for each, x in zip(clean, signals, strict=True)
+    ]
+    period = math.tau / float(np.angle(sum(turn for turn, _ in filled)))
+    lengths = np.concatenate([own for _, own in filled])
+    cycles = round(sum(map(len, signals)) / period)
     first, last = (recording.origin(clean[k].trajectory) for k in (0, -1))
     start = first.start + clean[0].start * recording.dt
     stop = last.start + clean[-1].stop * recording.dt

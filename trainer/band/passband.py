@@ -56,5 +56,6 @@ class Passband:
     def analytic(self, x: Array) -> Array:
         """Complex, in the shape and units of `x` [samples, ...]. Its angle is 0 at a peak."""
         padding = min(2 * self.ringing, len(x) - 1)
-        passed = signal.sosfiltfilt(self._sections, x - x.mean(axis=0), axis=0, padlen=padding)
+        centred = x - x.mean(axis=0, dtype=float, keepdims=True)
+        passed = signal.sosfiltfilt(self._sections, centred, axis=0, padlen=padding)
         return signal.hilbert(passed, next_fast_len(len(x) + padding), axis=0)[: len(x)]

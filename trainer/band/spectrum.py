@@ -11,6 +11,7 @@ from scipy import signal, stats
 
 from controller.arrays import Array
 from trainer.band.passband import Passband
+from trainer.rhythm.blocks import MAX_BLOCK
 from trainer.rhythm.candidates import peak_offsets
 
 SEGMENT_PERIODS = 10  # so that a peak is placed to a tenth of its frequency
@@ -19,9 +20,6 @@ LEAST_HEIGHT = 1.6  # over the background: a sharp knee makes up to 1.4
 KNEES = 4  # the frequencies tried, below which the background is flat
 CHANCE = 1e-4  # that noise stands as high as a peak must, at any one frequency
 MOST_SEGMENTS = 1000
-TOP = 0.4  # cycles a sample: above this, a converter's own filter shapes the spectrum
-WIDTH = 1.4  # a suggested band reaches this many times below and above its peak
-LEAST_SEGMENTS = 4  # of the slowest band that is suggested
 
 
 @dataclass(frozen=True)
@@ -33,12 +31,12 @@ class Peak:
 def _spectrum(stretches: list[Array], size: int) -> tuple[Array, Array, float]:
     """Welch's frequencies and power, and how many independent segments that is worth."""
     segments = [
-        x[start : start + size]
+        x[start : start + size, 0]
         for x in stretches
         for start in range(0, len(x) - size + 1, max(size // 2, 1))
     ]
-    segments = segments[:: len(segments) // MOST_SEGMENTS + 1]
-    frequencies, power = signal.periodogram(np.array(segments), window="hann", detrend="linear")
+    segments = segments[:: len(segments) // min(MOST_SEGMENTS, 8 * MAX_BLOCK // size + 1) + 1]
+    frequencies, power = signal.periodogram(np.array(segments, float), window="hann", detrend="linear")
     return frequencies, power.mean(axis=0) + 1e-300, max(0.9 * len(segments), 1)
 
 
@@ -61,7 +59,7 @@ def _background(frequencies: Array, power: Array, scatter: float) -> Array:
 
 
 def peak_in(stretches: list[Array], band: Passband) -> Peak | None:
-    """The band's highest peak, if chance does not explain it. `stretches` are [samples]."""
+    """The band's highest peak, if chance does not explain it. `stretches` are [samples, 1]."""
     wanted = max(SEGMENT_PERIODS * band.period, 2 * band.ringing)
     size = int(min(wanted, np.median([len(x) for x in stretches])))
     frequencies, power, count = _spectrum(stretches, size)
@@ -83,12 +81,3 @@ def peak_in(stretches: list[Array], band: Passband) -> Peak | None:
     return Peak(
         float(frequencies[top] + peak_offsets(np.log(heights), top) / size), float(heights[top])
     )
-
-
-def peaks_of(stretches: list[Array]) -> list[Peak]:
-    """The peaks of the whole spectrum, highest first. One may be listed twice."""
-    slowest = LEAST_SEGMENTS * SEGMENT_PERIODS / max(map(len, stretches))
-    octaves = math.log2(TOP / WIDTH / slowest)
-    centres = TOP / WIDTH * 2 ** -np.arange(0, octaves, 0.5)
-    peaks = (peak_in(stretches, Passband(centre / WIDTH, centre * WIDTH)) for centre in centres)
-    return sorted(filter(None, peaks), key=lambda peak: -peak.height)

@@ -7,6 +7,7 @@ import numpy as np
 from scipy.ndimage import median_filter
 
 from controller.arrays import Array
+from trainer.rhythm.blocks import blockwise
 from trainer.rhythm.marks import LONGEST_CYCLE, Template, find_marks
 from trainer.rhythm.signal import Signal
 
@@ -75,11 +76,16 @@ class Cycles:
     @cached_property
     def shapes(self) -> Array:
         """Profiles without their baselines, with components weighted by how well they repeat."""
-        return self.profiles(1) * np.sqrt(self.template.weights / self.template.weights.max())
+        weights = np.sqrt(self.template.weights / self.template.weights.max())
+        return blockwise(
+            lambda some: (self.only(some).profiles(1) * weights).astype(np.float32),
+            np.arange(len(self)),
+            width=BINS * len(weights),
+        )
 
     @cached_property
     def sizes(self) -> Array:
-        return np.sqrt(np.sum(self.shapes**2, axis=(1, 2)) / BINS) + 1e-12
+        return np.sqrt(np.einsum("cbk,cbk->c", self.shapes, self.shapes, dtype=float) / BINS) + 1e-12
 
     @cached_property
     def _votes(self) -> Array:
@@ -89,9 +95,9 @@ class Cycles:
     @cached_property
     def likeness(self) -> Array:
         """Each cycle's correlation with the usual one."""
-        units = self.shapes.reshape(len(self), -1) / (self.sizes[:, None] * np.sqrt(BINS))
-        usual = self._votes @ units
-        return units @ usual / (np.linalg.norm(usual) + 1e-20)
+        shapes, norms = self.shapes.reshape(len(self), -1), self.sizes * np.sqrt(BINS)
+        usual = (self._votes / norms).astype(np.float32) @ shapes
+        return shapes @ usual / norms / (np.linalg.norm(usual) + 1e-20)
 
     @cached_property
     def usual_size(self) -> float:

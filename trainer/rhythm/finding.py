@@ -10,6 +10,7 @@ from trainer.recording import Recording
 from trainer.rhythm.cycles import SAME_PERIOD, Cycles, log_ratio
 from trainer.rhythm.evidence import fundamental_share
 from trainer.rhythm.interference import (
+    AT_ONCE,
     HUM_TRACE,
     Hum,
     find_hum,
@@ -54,15 +55,12 @@ def find_rhythm(
 def _one_rhythm(recording: Recording, period: float | None = None) -> Rhythm:
     wanted = period and period / recording.dt
     recording, warnings = without_padding(recording)
-    raw, lines = signal_of(recording.trajectories), find_hum(recording)
-    if lines and (ranked := rank_rhythms(raw)):
-        lines = [line for line in lines if not line.is_harmonic_of(ranked[0])]
-    hum = next(iter(lines), None)
+    hum = _hum(recording)
     signal, rates, others = _search(recording.trajectories, hum)
     found = rates + others
     cycles = rhythm_near(signal, wanted, found) if wanted else next(iter(found), None)
     if hum and _means_the_hum(hum, cycles, wanted):  # an oscillator may run at its frequency
-        cycles = rhythm_near(raw, 1 / hum.frequency, [])
+        cycles = rhythm_near(signal_of(recording.trajectories), 1 / hum.frequency, [])
         found = found if wanted else []
     if wanted and not cycles:
         known = "; ".join(summary(recording, each).describe(recording) for each in found)
@@ -98,6 +96,14 @@ def _one_rhythm(recording: Recording, period: float | None = None) -> Rhythm:
     return replace(rhythm, found=listing, warnings=warnings + rhythm.warnings)
 
 
+def _hum(recording: Recording) -> Hum | None:
+    """The highest line that is no harmonic of the recording's rhythm."""
+    lines = find_hum(recording)
+    if lines and (ranked := rank_rhythms(signal_of(recording.trajectories))):
+        lines = [line for line in lines if not line.is_harmonic_of(ranked[0])]
+    return next(iter(lines), None)
+
+
 def _means_the_hum(hum: Hum, cycles: Cycles | None, wanted: float | None) -> bool:
     if cycles and hum.is_near(cycles):
         return True
@@ -111,7 +117,7 @@ def _search(
     trajectories: list[Array], hum: Hum | None
 ) -> tuple[Signal, list[Cycles], list[Cycles]]:
     # What is left of a channel that held only hum must not be blown up into a rhythm.
-    least = HUM_TRACE * max(trajectories, key=len).std(axis=0) if hum else 0
+    least = HUM_TRACE * max(trajectories, key=len)[:AT_ONCE].std(axis=0) if hum else 0
     if hum:
         trajectories = [hum.removed_from(x) for x in trajectories]
     signal = signal_of(trajectories, least_scale=least)

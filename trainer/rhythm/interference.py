@@ -12,6 +12,7 @@ from scipy.signal.windows import hann
 from controller.arrays import Array
 from controller.probe.hum import MAINS, TOLERANCE
 from trainer.recording import Recording
+from trainer.rhythm.blocks import blockwise
 from trainer.rhythm.candidates import peak_offsets
 from trainer.rhythm.cycles import FAINT, Cycles, log_ratio
 from trainer.rhythm.evidence import fundamental_share
@@ -89,6 +90,10 @@ class Hum:
 
     def removed_from(self, x: Array, cycles: int = BLOCK_CYCLES) -> Array:
         """Fit the harmonics in overlapping blocks, as EEGLAB's CleanLine does, ignoring spikes."""
+        margin = round(cycles * self.harmonic / self.frequency)
+        return blockwise(lambda part: self._removed_from(part, cycles), x, margin)
+
+    def _removed_from(self, x: Array, cycles: int) -> Array:
         mains = self.frequency / self.harmonic
         lines = mains * np.arange(1, HARMONICS + 1)
         # An alias far below the mains frequency could fall on the rhythm.
@@ -108,7 +113,7 @@ class Hum:
             for start, fit in zip(some, np.hsplit(waves @ sizes, len(some)), strict=True):
                 hum[start : start + size] += window * fit
                 weights[start : start + size] += window
-        return x - hum / weights
+        return (x - hum / weights).astype(np.result_type(x, np.float32))
 
 
 def _line(trajectories: list[Array], period: float, harmonic: int) -> Hum | None:
@@ -179,7 +184,7 @@ def _is_padded(values: Array) -> bool:
 
 def without_padding(recording: Recording) -> tuple[Recording, list[str]]:
     """Silence the channels of a slower sensor, and give a warning if there are any."""
-    padded = np.array([_is_padded(x) for x in max(recording.trajectories, key=len).T])
+    padded = np.array([_is_padded(x) for x in max(recording.trajectories, key=len)[:AT_ONCE].T])
     if padded.all() or not padded.any():
         return recording, []
     return replace(recording, trajectories=[x * ~padded for x in recording.trajectories]), [

@@ -8,7 +8,7 @@ from scipy.signal import find_peaks
 
 from controller.arrays import Array
 from trainer.rhythm.candidates import peak_offsets
-from trainer.rhythm.signal import Band, Signal, band_of
+from trainer.rhythm.signal import Band, Signal, band_of, bands_of
 
 POINTS = 48  # to a period
 REACH = 28  # a template spans a little over a period
@@ -107,14 +107,20 @@ def _stretched(wave: Array, stretch: float) -> Array:
     return np.column_stack(columns).astype(np.float32)
 
 
-def find_marks(signal: Signal, template: Template) -> tuple[Array, Array]:
-    """Each mark's segment, and its place in fractional samples."""
-    band = _band(signal, template.period)
+def _marks(band: Band, own: slice, template: Template) -> tuple[Array, Array]:
     waves = [_stretched(template.wave, stretch) for stretch in STRETCHES]
     match = np.max([_match(band, wave, template.weights)[0] for wave in waves], axis=0)
     peaks = _peaks(band, match)
+    peaks = peaks[(own.start <= peaks) & (peaks < own.stop)]
     # Near an end only part of the template is compared, and a lesser hump may fit that part.
     inside = band.real[peaks - REACH] & band.real[peaks + REACH]
     if inside.any():
         peaks = peaks[inside | (match[peaks] > EDGE_MATCH * np.median(match[peaks[inside]]))]
     return band.segments[peaks], band.centres[peaks] + band.step * peak_offsets(match, peaks)
+
+
+def find_marks(signal: Signal, template: Template) -> tuple[Array, Array]:
+    """Each mark's segment, and its place in fractional samples."""
+    bands = bands_of(signal, template.period / POINTS, template.period, REACH + 1)
+    segments, places = zip(*(_marks(band, own, template) for band, own in bands), strict=True)
+    return np.concatenate(segments), np.concatenate(places)

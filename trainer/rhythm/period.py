@@ -102,7 +102,7 @@ def _comes_in_bursts(fast: Cycles, slow: Cycles) -> bool:
         return False
     some = slow.only(np.flatnonzero(slow.good)[: 3 * BRIEF])
     centres = some.starts[:, None] + np.outer(some.lengths, np.linspace(0, 1, 16 * BINS))
-    waves = replace(slow.signal, sums=fast.signal.sums)
+    waves = replace(fast.signal, starts=slow.signal.starts, stops=slow.signal.stops)
     band = waves.bandpass(some.segments[:, None], centres, fast.period / 8, fast.period)
     power = np.mean(band**2 @ fast.template.weights, axis=0)
     power = uniform_filter1d(power, math.ceil(len(power) * fast.period / slow.period), mode="wrap")

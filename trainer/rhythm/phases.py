@@ -6,6 +6,7 @@ import numpy as np
 
 from controller.arrays import Array
 from trainer.recording import Recording
+from trainer.rhythm.blocks import blocks
 from trainer.rhythm.cycles import BINS, FAINT, LOUD, Cycles
 from trainer.rhythm.result import MOST_LISTED, Stretch, listed, recording_span
 
@@ -21,7 +22,9 @@ def _fill_run(phases: Array, marks: Array, turns: Array, period: float, reach: f
     high = last if last - marks[-1] < reach * period else int(marks[-1] + OVERHANG * period)
     knots = np.concatenate([[marks[0] - last], marks, [marks[-1] + last]])
     values = np.concatenate([[turns[0] - last / period], turns, [turns[-1] + last / period]])
-    phases[low : high + 1] = math.tau * np.interp(np.arange(low, high + 1), knots, values)
+    for rows, _ in blocks(high + 1 - low):
+        samples = low + np.arange(rows.start, rows.stop)
+        phases[samples] = math.tau * np.interp(samples, knots, values)
 
 
 def sample_phases(cycles: Cycles, brief: Array) -> list[Array]:

@@ -1,12 +1,12 @@
 """All of a recording's trajectories end to end, readable at any time scale."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.ndimage import uniform_filter1d
 
 from controller.arrays import Array
+from trainer.rhythm.blocks import MAX_BLOCK, blocks
 
 MAX_COMPONENTS = 6  # principal components kept of a recording with more channels
 SURVEY_SAMPLES = 50_000  # enough to fix each channel's scale
@@ -22,12 +22,13 @@ EXCERPT_PERIODS = 24  # long enough to show whether cycles follow one another
 class Signal:
     """Segments held as running sums, so that a mean over any span costs the same."""
 
-    sums: Array  # [samples + 1, components]
+    sums: Array  # [samples / stride + 1, components]
     starts: Array  # [segments]: each segment's first sample
     stops: Array
     weighting: float = FREQUENCY_WEIGHT
     shortest: float = SHORTEST_PERIOD  # no shorter period is looked for
     longest: float = np.inf
+    stride: int = 1  # samples to a row of `sums`
 
     @property
     def lengths(self) -> Array:
@@ -43,32 +44,50 @@ class Signal:
         rest = replace(self, starts=starts, stops=stops)
         return rest.only(rest.lengths > shortest)
 
-    def _with_values(self, values: Array, shortest: float) -> "Signal":
-        sums = np.cumsum(np.pad(values, [(1, 0), (0, 0)]), axis=0)
-        return replace(self, sums=sums, shortest=max(shortest, self.shortest))
+    def _across(self, centres: Array, width: float) -> Array:
+        """Means that take no notice of the segments' ends."""
+        whole = np.array([[0], [(len(self.sums) - 1) * self.stride]])
+        return replace(self, starts=whole[0], stops=whole[1]).mean(np.array(0), centres, width)
+
+    def _derived(self, read: Callable[[Array], Array], shortest: float) -> "Signal":
+        """The signal that `read` gives at each place. A very long one is kept more coarsely."""
+        skip = 1 + self.sums.size // (8 * MAX_BLOCK)
+        stride, sums = skip * self.stride, np.zeros_like(self.sums[::skip])
+        for rows, _ in blocks(len(sums) - 1, sums.shape[1]):
+            sums[1:][rows] = stride * read(stride * (np.arange(rows.start, rows.stop) + 0.5) - 0.5)
+        shortest = max(shortest, self.shortest, SHORTEST_PERIOD * stride)
+        return replace(self, sums=sums.cumsum(axis=0, out=sums), stride=stride, shortest=shortest)
 
     def slower_than(self, period: float) -> "Signal":
         """Means over one period cancel a rhythm, with all its harmonics and multiples."""
-        return self._with_values(_smoothed(np.diff(self.sums, axis=0), round(period)), 1.2 * period)
+        once = self._derived(lambda centres: self._across(centres, period), 1.2 * period)
+        return once._derived(lambda centres: once._across(centres, period), 1.2 * period)
 
     def envelope(self) -> "Signal | None":
         """The size of the octave that comes most in bursts, if any does (after Antoni 2006)."""
-        values, width, best, envelope = np.diff(self.sums, axis=0), 3, BURSTY, None
-        survey = np.random.default_rng(0).integers(len(values), size=SURVEY_SAMPLES // 10)
-        while width * EXCERPT_PERIODS < self.lengths.max():
-            smooth = _smoothed(values, width)
-            usual, high = np.quantile(np.abs(values[survey] - smooth[survey]), [0.5, 0.95], axis=0)
+
+        def sizes(centres: Array, width: int) -> Array:
+            return np.abs(self._across(centres, width) - self._across(centres, 2 * width + 1))
+
+        survey = np.random.default_rng(0).integers(self.stops.max(), size=SURVEY_SAMPLES // 10)
+        width, best, chosen = 1, BURSTY, 0
+        while 2 * width * EXCERPT_PERIODS < self.lengths.max():
+            usual, high = np.quantile(sizes(survey, width), [0.5, 0.95], axis=0)
             # The floor keeps faint bursts in a silent band from counting.
             if (ratio := np.max(high / (usual + 0.01))) > best:
-                best, envelope = ratio, (np.abs(values - smooth), 8 * width)
-            values, width = smooth, 2 * width - 1
+                best, chosen = ratio, width
+            width = 2 * width + 1
+        if not chosen:
+            return None
+        envelope = self._derived(lambda centres: sizes(centres, chosen), 8 * (2 * chosen + 1))
         # An envelope has no wandering baseline, and its fine detail is noise.
-        return replace(self._with_values(*envelope), weighting=0) if envelope else None
+        return replace(envelope, weighting=0)
 
     def _sum_to(self, places: Array) -> Array:
-        whole = np.minimum(places.astype(np.intp), len(self.sums) - 2)
+        rows = places / self.stride
+        whole = np.minimum(rows.astype(np.intp), len(self.sums) - 2)
         below = self.sums.take(whole, axis=0)
-        return below + (places - whole)[..., None] * (self.sums.take(whole + 1, axis=0) - below)
+        return below + (rows - whole)[..., None] * (self.sums.take(whole + 1, axis=0) - below)
 
     def mean(self, segments: Array, centres: Array, width: Array | float) -> Array:
         """Means [..., components] about fractional samples. At an end, the span slides inward."""
@@ -116,19 +135,24 @@ class Band:
     step: float  # in samples
 
 
-def band_of(signal: Signal, step: float, coarse: float, gap: int) -> Band:
+def bands_of(signal: Signal, step: float, coarse: float, gap: int) -> Iterator[tuple[Band, slice]]:
+    """The band in blocks that overlap, each with the points that are its own."""
     counts = ((signal.lengths - 1) / step).astype(int) + 1
-    segments, places = numbered(counts + 2 * gap)
-    places -= gap
-    real = (places >= 0) & (places < counts[segments])
-    centres = signal.starts[segments] + places * step
-    values = np.zeros((len(real), signal.sums.shape[1]), dtype=np.float32)
-    values[real] = signal.bandpass(segments[real], centres[real], 2 * step, coarse)
-    return Band(values, real, segments, centres, step)
+    ends = np.cumsum(counts + 2 * gap)
+    for wide, own in blocks(ends[-1], margin=16 * gap):
+        points = np.arange(wide.start, wide.stop)
+        segments = np.searchsorted(ends, points, "right")
+        places = points - (ends - counts - gap)[segments]
+        real = (places >= 0) & (places < counts[segments])
+        centres = signal.starts[segments] + places * step
+        values = np.zeros((len(real), signal.sums.shape[1]), dtype=np.float32)
+        values[real] = signal.bandpass(segments[real], centres[real], 2 * step, coarse)
+        yield Band(values, real, segments, centres, step), own
 
 
-def _smoothed(values: Array, width: int) -> Array:
-    return uniform_filter1d(uniform_filter1d(values, width, axis=0), width, axis=0)
+def band_of(excerpts: Signal, step: float, coarse: float, gap: int) -> Band:
+    """The first block, which holds all of any excerpts."""
+    return next(bands_of(excerpts, step, coarse, gap))[0]
 
 
 def numbered(counts: Array) -> tuple[Array, Array]:
@@ -168,5 +192,6 @@ def signal_of(
     stops = np.cumsum(lengths)
     sums = np.zeros((stops[-1] + 1, projection.shape[1]))
     for x, stop in zip(trajectories, stops, strict=True):
-        sums[stop + 1 - len(x) : stop + 1] = (x.clip(low, high) - centre) @ projection
+        for rows, _ in blocks(*x.shape):
+            sums[stop + 1 - len(x) :][rows] = (x[rows].clip(low, high) - centre) @ projection
     return Signal(np.cumsum(sums, axis=0, out=sums), stops - lengths, stops)

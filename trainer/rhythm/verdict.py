@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from trainer.readers.table import true_runs
 from trainer.recording import Recording
 from trainer.rhythm.cycles import BRIEF, SAME_PERIOD, Cycles, log_ratio
 from trainer.rhythm.dynamics import cycles_are_chaotic, dies_out, peaks_are_chaotic
@@ -63,7 +64,8 @@ def judge(
         if (part := cycles.only(chosen)) and part.good.any():
             cycles, periods, rates = part, {}, [*rates, cycles]
     phases = sample_phases(cycles, many & (cycles.signal.lengths < BRIEF * cycles.period))
-    count = round(sum(np.nansum(np.diff(own)) for own in phases) / math.tau)
+    rises = (own[stop - 1] - own[start] for own in phases for start, stop in true_runs(np.isfinite(own)))
+    count = round(sum(rises) / math.tau)
     rhythm = Rhythm(
         phases,
         period=cycles.period * recording.dt,
