@@ -12,7 +12,6 @@ POINTS = 16  # to an octave's shortest period
 SURVEY_PERIODS = 400
 LEAST_HEIGHT = 0.04  # narrow spikes at uneven intervals correlate hardly more than this
 FAINTEST_POWER = 1e-3  # of a channel's variance
-MOST_CANDIDATES = 7
 
 
 def autocorrelation(signal: Signal, scale: float, lags: int) -> tuple[Array, float]:
@@ -63,4 +62,4 @@ def candidate_periods(signal: Signal) -> list[float]:
         allowed = 0.9 * signal.shortest < period < signal.longest
         if allowed and all(abs(np.log(period / p)) > 0.1 for p in periods):
             periods.append(float(period))
-    return periods[:MOST_CANDIDATES]
+    return periods

@@ -77,8 +77,15 @@ class Cycles:
     def shapes(self) -> Array:
         """Profiles without their baselines, with components weighted by how well they repeat."""
         weights = np.sqrt(self.template.weights / self.template.weights.max())
+
+        def shapes(some: Array) -> Array:
+            profiles = self.only(some).profiles(1)
+            # A baseline that bends leaves an offset.
+            profiles -= profiles.mean(axis=1, keepdims=True)
+            return (profiles * weights).astype(np.float32)
+
         return blockwise(
-            lambda some: (self.only(some).profiles(1) * weights).astype(np.float32),
+            shapes,
             np.arange(len(self)),
             width=BINS * len(weights),
         )
@@ -137,7 +144,7 @@ class Cycles:
         """The mean length of the good cycles in samples, without the outliers."""
         lengths = self.lengths[self.good]
         departures = np.abs(lengths - np.median(lengths))
-        return float(lengths[departures <= max(5 * np.median(departures), 1)].mean())
+        return float(lengths[departures <= max(4 * np.quantile(departures, 0.8), 1)].mean())
 
     @property
     def variation(self) -> float:

@@ -8,12 +8,11 @@ from scipy.spatial.distance import cdist
 
 from controller.arrays import Array
 from trainer.rhythm.cycles import Cycles
-from trainer.rhythm.evidence import RICH_WAVE_SHARE, fundamental_share
+from trainer.rhythm.evidence import CLEAN_MISFIT, RICH_WAVE_SHARE, fundamental_share
 from trainer.rhythm.signal import Signal, band_of, spread
 
 LEAST_DECAY = 0.003  # of the size, a cycle: slower than this passes for a steady rhythm
 LEAST_LOSS = 0.46  # the log of the factor by which the size falls in all
-CLEAN_LIKENESS = 0.9
 MOST_STATES = 1000  # compared with each other in the search for chaos
 LEAST_STATES = 16
 HORIZON = 16  # cycles over which neighbours are watched
@@ -25,7 +24,7 @@ PEAK_SURVEY_SAMPLES = 400_000
 
 def dies_out(cycles: Cycles) -> bool:
     """Near a limit cycle, small orbits hold or grow. In ringing they shrink as large ones do."""
-    clean = cycles.likeness > CLEAN_LIKENESS
+    clean = 1 - cycles.likeness < CLEAN_MISFIT
     # Spikes or beats that shrink are a sensor that is losing contact.
     if not clean.any() or fundamental_share(cycles) < RICH_WAVE_SHARE:
         return False

@@ -3,12 +3,13 @@
 import math
 from dataclasses import replace
 from numbers import Real
+from typing import NamedTuple
 
 from controller.arrays import Array
 from controller.errors import PhasesyncError
 from trainer.recording import Recording
 from trainer.rhythm.cycles import SAME_PERIOD, Cycles, log_ratio
-from trainer.rhythm.evidence import fundamental_share
+from trainer.rhythm.evidence import CLEAN_MISFIT, fundamental_share, misfit
 from trainer.rhythm.interference import (
     AT_ONCE,
     HUM_TRACE,
@@ -22,10 +23,10 @@ from trainer.rhythm.period import rank_rhythms
 from trainer.rhythm.result import Rhythm, duration
 from trainer.rhythm.separation import NEAR, rhythm_near, separate_rhythms
 from trainer.rhythm.signal import Signal, signal_of
+from trainer.rhythm.taming import as_ranks, without_jumps
 from trainer.rhythm.unlike import trial_by_trial
 from trainer.rhythm.verdict import judge, no_rhythm, summary, too_few
 
-MOST_ARTEFACTS = 0.25  # of the samples
 HUM_SHARE = 0.5  # of hum's power, at least, is in its line. A neuron at that rate has far less
 # The slowest trial's period over the fastest's. A model that was trained under a stimulus follows
 # a factor of 2.6, so this leaves each a fifth of its rate to drift by.
@@ -56,9 +57,8 @@ def _one_rhythm(recording: Recording, period: float | None = None) -> Rhythm:
     wanted = period and period / recording.dt
     recording, warnings = without_padding(recording)
     hum = _hum(recording)
-    signal, rates, others = _search(recording.trajectories, hum)
+    signal, rates, others, cycles = _best_search(recording.trajectories, hum, wanted)
     found = rates + others
-    cycles = rhythm_near(signal, wanted, found) if wanted else next(iter(found), None)
     if hum and _means_the_hum(hum, cycles, wanted):  # an oscillator may run at its frequency
         cycles = rhythm_near(signal_of(recording.trajectories), 1 / hum.frequency, [])
         found = found if wanted else []
@@ -113,18 +113,39 @@ def _means_the_hum(hum: Hum, cycles: Cycles | None, wanted: float | None) -> boo
     return bool(log_ratio(1 / hum.frequency, wanted) < nearest)
 
 
-def _search(
-    trajectories: list[Array], hum: Hum | None
-) -> tuple[Signal, list[Cycles], list[Cycles]]:
+class Search(NamedTuple):
+    signal: Signal
+    rates: list[Cycles]  # the strongest rhythm, at each of its rates
+    others: list[Cycles]  # the rhythms that run along with it
+    taken: Cycles | None
+
+    def is_better_than(self, other: "Search") -> bool:
+        if not (self.taken and other.taken):
+            return bool(self.taken or (self.rates and not other.rates and not other.taken))
+        # A view that flattens spikes may show only a slow wave beneath them.
+        as_fast = self.taken.period < 2 * NEAR * other.taken.period
+        return as_fast and misfit(self.taken) < misfit(other.taken)
+
+
+def _search(signal: Signal, hum: Hum | None, wanted: float | None) -> Search:
+    rates, others = separate_rhythms(signal)
+    if rates and hum and hum.may_have_left(rates[0]):
+        slower = separate_rhythms(signal.slower_than(1 / hum.frequency))
+        rates, others = slower if slower[0] else (rates, others)
+    taken = rhythm_near(signal, wanted, rates + others) if wanted else next(iter(rates), None)
+    return Search(signal, rates, others, taken)
+
+
+def _best_search(trajectories: list[Array], hum: Hum | None, wanted: float | None) -> Search:
+    """In the values or, if bursts of counts or violent artefacts spoil those, in their ranks."""
     # What is left of a channel that held only hum must not be blown up into a rhythm.
     least = HUM_TRACE * max(trajectories, key=len)[:AT_ONCE].std(axis=0) if hum else 0
     if hum:
         trajectories = [hum.removed_from(x) for x in trajectories]
-    signal = signal_of(trajectories, least_scale=least)
-    found = separate_rhythms(signal)
-    if not found[0]:  # long and violent artefacts may have drowned it
-        found = separate_rhythms(signal_of(trajectories, MOST_ARTEFACTS, least))
-    elif hum and hum.may_have_left(found[0][0]):
-        slower = separate_rhythms(signal.slower_than(1 / hum.frequency))
-        found = slower if slower[0] else found
-    return signal, *found
+    best = _search(signal_of(trajectories, least), hum, wanted)
+    for view in (as_ranks, without_jumps):
+        if best.taken and misfit(best.taken) < CLEAN_MISFIT:
+            break
+        other = _search(signal_of(view(trajectories), least), hum, wanted)
+        best = other if other.is_better_than(best) else best
+    return best

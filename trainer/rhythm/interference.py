@@ -168,7 +168,8 @@ def hum_warnings(recording: Recording, cycles: Cycles | None, hum: Hum | None) -
             "for the rhythm. If it is the rhythm, choose it with --period."
         )
     suspects = np.concatenate([hum.periods if hum else np.empty(0), *mains_periods(recording)])
-    if cycles and (taken or any(log_ratio(suspects, cycles.period) < TOLERANCE)):
+    steady = cycles and cycles.variation < NOTCH
+    if cycles and (taken or (steady and any(log_ratio(suspects, cycles.period) < TOLERANCE))):
         warnings.append(
             f"The rhythm may be mains hum, which shows at {duration(recording, cycles.period)} "
             "too. Train on it only if you know that it is your oscillator."

@@ -53,7 +53,7 @@ def _peaks(band: Band, match: Array) -> Array:
     peaks, _ = find_peaks(heights, distance=SHORTEST_CYCLE * POINTS)
     # A long cycle leaves room for its second hump to pass as a mark.
     fit = match[peaks]
-    weaker = 1 - fit[1:-1] > 2 * (1 - np.minimum(fit[:-2], fit[2:])) + 0.02
+    weaker = 1 - fit[1:-1] > 2 * (1 - np.minimum(fit[:-2], fit[2:])) + 0.1
     crowded = peaks[2:] - peaks[:-2] < LONGEST_CYCLE * POINTS
     return np.delete(peaks, 1 + np.flatnonzero(weaker & crowded))
 

@@ -8,9 +8,10 @@ from scipy.ndimage import uniform_filter1d
 
 from controller.arrays import Array
 from trainer.rhythm.candidates import candidate_periods
-from trainer.rhythm.cycles import BINS, BRIEF, Cycles, cut_cycles
+from trainer.rhythm.cycles import BINS, BRIEF, Cycles, cut_cycles, log_ratio
 from trainer.rhythm.dynamics import cycles_are_chaotic
 from trainer.rhythm.evidence import (
+    CLEAN_MISFIT,
     PLAIN_WAVE_SHARE,
     RICH_WAVE_SHARE,
     STEADY_LENGTH,
@@ -18,6 +19,7 @@ from trainer.rhythm.evidence import (
     fundamental_share,
     harmonic_powers,
     is_rhythmic,
+    misfit,
 )
 from trainer.rhythm.marks import learn_template
 from trainer.rhythm.signal import Signal
@@ -66,7 +68,7 @@ def _humps(cycles: Cycles) -> int:
     )
     for humps in range(2, MOST_HUMPS + 1):
         first = cycles.pairs(cycles.present, humps)
-        if len(first) < max(2 * humps, len(cycles) / 4):
+        if len(first) < max(2, len(cycles) / 4):
             break
         # Under a rich waveform, a slow swell of the baseline is another process, such as breathing.
         profiles = cycles.profiles(humps if plain or humps == 2 else 1)
@@ -79,7 +81,7 @@ def _humps(cycles: Cycles) -> int:
         ]
         # The pattern must hold nearly throughout: a run of ectopic beats is not the rhythm.
         within, across = np.median(changes[:-1], axis=1).min(), np.quantile(changes[-1], 0.75)
-        clear = across < 0.7 * within and within - across > 0.1
+        clear = across < (0.7 if len(first) >= 2 * humps else 0.1) * within and within - across > 0.1
         clear = clear and (humps < SLOW_PATTERN or _stays_locked(cycles, profiles, humps))
         exact = across < 0.01 * within and within > 0.01
         if (clear or exact) and within > sampling:
@@ -92,7 +94,9 @@ def _whole_cycles(signal: Signal, cycles: Cycles) -> Cycles:
     if humps == 1 or cycles_are_chaotic(cycles):  # chaos often comes close to a pattern
         return cycles
     whole = try_period(signal, humps * cycles.period)
-    return _whole_cycles(signal, whole) if whole and is_rhythmic(whole) else cycles
+    # Too few whole cycles to show a rhythm still explain a harmonic, whose cycles are unlike.
+    sure = whole and (is_rhythmic(whole) or (len(whole) < 4 and misfit(cycles) > CLEAN_MISFIT))
+    return _whole_cycles(signal, whole) if whole and sure else cycles
 
 
 def _comes_in_bursts(fast: Cycles, slow: Cycles) -> bool:
@@ -117,10 +121,10 @@ def _repeats_within(slow: Cycles, fast: Cycles) -> bool:
     return bool(whole and powers[times - 1 :: times].sum() > 0.7 * powers.sum())
 
 
-def _strongest(rhythms: list[Cycles]) -> Cycles:
-    """A multiple of the period is as strong as the period, and gives way to it."""
+def _strongest(rhythms: list[Cycles], tried: list[Cycles]) -> Cycles:
+    """A multiple of the period is as strong as the period, and steadier, but gives way to it."""
     best = max(rhythms, key=lambda cycles: _strength(cycles, cycles.signal.weighting))
-    return next((fast for fast in rhythms if _repeats_within(best, fast)), best)
+    return next((fast for fast in rhythms + tried if _repeats_within(best, fast)), best)
 
 
 def rank_rhythms(signal: Signal) -> list[Cycles]:
@@ -129,11 +133,11 @@ def rank_rhythms(signal: Signal) -> list[Cycles]:
     The signal's own comes first, and then the one whose pattern that is, which may be the same.
     """
     tried = (try_period(signal, period) for period in candidate_periods(signal))
-    rhythms = sorted((c for c in tried if c and is_rhythmic(c)), key=lambda c: c.period)
-    if not rhythms:
+    candidates = sorted(filter(None, tried), key=lambda cycles: cycles.period)
+    if not (rhythms := list(filter(is_rhythmic, candidates))):
         return []
-    chosen = _strongest(rhythms)
-    chosen = _strongest([slow for slow in rhythms if _comes_in_bursts(chosen, slow)] or [chosen])
+    chosen = _strongest(rhythms, candidates)
+    chosen = _strongest([slow for slow in rhythms if _comes_in_bursts(chosen, slow)] or [chosen], [])
     whole = _whole_cycles(signal, chosen)
     return [whole if whole.period < signal.longest else chosen, chosen, *rhythms]
 
@@ -153,13 +157,28 @@ def rank_with_envelope(signal: Signal) -> list[Cycles]:
     return beat + waves
 
 
+def _centred(cycles: Cycles) -> Cycles:
+    """A rate that swings or drifts widely stays within reach only of a template in its middle."""
+
+    def roughness(each: Cycles) -> float:
+        """A mark that is missed or is one too many makes a leap in the lengths, or a gap."""
+        return float(np.abs(np.diff(np.log(each.lengths))).sum() / len(each) - coverage(each))
+
+    if cycles.variation < 0.1:
+        return cycles
+    templates = (learn_template(cycles.signal, stretch * cycles.period) for stretch in (1, 1.12, 1.25))
+    tried = (cut_cycles(cycles.signal, template) for template in templates if template)
+    alike = [each for each in tried if each and log_ratio(each.period, cycles.period) < 0.25]
+    return min([cycles, *alike], key=roughness)
+
+
 def follow(chosen: Cycles, signal: Signal, example: Signal | None = None) -> Cycles | None:
     """All the cycles in `signal`'s segments, by a template learned afresh on those of `example`."""
     signal, example = (
         replace(chosen.signal, starts=part.starts, stops=part.stops)
         for part in (signal, example or signal)
     )
-    return cut_cycles(signal, (try_period(example, chosen.period) or chosen).template)
+    return cut_cycles(signal, _centred(try_period(example, chosen.period) or chosen).template)
 
 
 def strongest_rhythm(signal: Signal, example: Signal | None = None) -> Cycles | None:

@@ -10,6 +10,8 @@ from controller.arrays import Array
 from trainer.rhythm.cycles import BRIEF, FAINT, SAME_PERIOD, Cycles, cut_cycles, log_ratio
 from trainer.rhythm.evidence import coverage, is_rhythmic
 from trainer.rhythm.period import (
+    MOST_HUMPS,
+    _stays_locked,
     follow,
     rank_rhythms,
     rank_with_envelope,
@@ -45,6 +47,16 @@ def _is_new(cycles: Cycles, known: list[Cycles]) -> bool:
     return bool(differs and cycles.good.sum() > RUNNING)
 
 
+def _take_turns(rates: list[Cycles]) -> bool:
+    """Whether they are brief spells of one rate that swings, as a heart's does with each breath."""
+    goods = [rate.only(rate.good) for rate in rates]
+    order = np.argsort(np.concatenate([good.starts for good in goods]))
+    owners = np.repeat(np.arange(len(goods)), list(map(len, goods)))[order]
+    segments = np.concatenate([good.segments for good in goods])[order]
+    switches = np.count_nonzero((np.diff(owners) != 0) & (np.diff(segments) == 0))
+    return bool((switches - len(rates)) * 2 * RUNNING > len(order))
+
+
 def _successive(cycles: Cycles) -> list[Cycles]:
     """Search again in what the commonest rate leaves over, and again in what that leaves."""
     rates: list[Cycles] = []
@@ -63,7 +75,7 @@ def _successive(cycles: Cycles) -> list[Cycles]:
     starts, stops = np.hstack([(rate.starts, rate.stops) for rate in others])
     first = strongest_rhythm(cycles.signal.between(starts, stops, 2 * cycles.period))
     rates = [replace(first or rates[0], signal=cycles.signal), *others]
-    if not all(rate.good.sum() > RUNNING for rate in rates):
+    if not all(rate.good.sum() > RUNNING for rate in rates) or _take_turns(rates):
         return [cycles]
     wander = max(_running_lengths(rate.only(rate.good)).std() for rate in rates)
     step = np.diff(np.sort(np.log([rate.period for rate in rates]))).min()
@@ -105,7 +117,7 @@ def separate_rhythms(signal: Signal) -> tuple[list[Cycles], list[Cycles]]:
         if apart and (cycles := follow(other, signal)):
             rates[0] = known[0]
             others.append(cycles)
-            if other is ranked[1] and other.signal.sums is strongest.signal.sums and not rates[1:]:
+            if other in ranked[1:2] and other.signal.sums is strongest.signal.sums and not rates[1:]:
                 rates[0], others[-1] = cycles, rates[0]  # what looked like its pattern drifts
     return rates, others
 
@@ -115,6 +127,12 @@ def rhythm_near(signal: Signal, period: float, found: list[Cycles]) -> Cycles | 
     near = [cycles for cycles in found if period / NEAR < cycles.period < period * NEAR]
     if near:
         return min(near, key=lambda cycles: float(log_ratio(cycles.period, period)))
+    for humps in found:
+        count = round(period / humps.period)
+        if 1 < count <= MOST_HUMPS and _stays_locked(humps, humps.profiles(count), count):
+            whole = try_period(humps.signal, count * humps.period)
+            if whole and (cycles := follow(whole, signal)) and log_ratio(cycles.period, period) < math.log(NEAR):
+                return cycles
     if faster := [cycles.period for cycles in found if cycles.period < period]:
         signal = signal.slower_than(max(faster))
     ranked = rank_with_envelope(replace(signal, shortest=period / NEAR, longest=period * NEAR))

@@ -13,6 +13,7 @@ SURVEY_SAMPLES = 50_000  # enough to fix each channel's scale
 # Power counts for more at a higher frequency: enough for a pulse to outweigh a larger baseline
 # wander, and too little for a faint ripple to outweigh the rhythm that it rides on.
 FREQUENCY_WEIGHT = 1.5
+WILD_SHARE = 0.01  # of the samples, at most, are clipped
 SHORTEST_PERIOD = 4.0  # samples
 BURSTY = 4  # the 95th percentile of sizes over their median, which is 2.9 in Gaussian noise
 EXCERPT_PERIODS = 24  # long enough to show whether cycles follow one another
@@ -166,20 +167,21 @@ def spread(count: int, most: int) -> Array:
     return np.linspace(0, count - 1, min(count, most)).round().astype(int)
 
 
-def signal_of(
-    trajectories: Sequence[Array], wild_share: float = 0.01, least_scale: Array | float = 0
-) -> Signal:
-    """Channels on one scale, and many channels reduced to a few.
-
-    Up to `wild_share` of the samples are clipped, if they lie far outside the range of the rest.
-    """
-    lengths = np.array([len(trajectory) for trajectory in trajectories])
-    random = np.random.default_rng(0)  # an even stride could fall in step with the rhythm
-    share = min(1.0, SURVEY_SAMPLES / lengths.sum())
-    survey = np.concatenate(
+def survey_of(trajectories: Sequence[Array]) -> Array:
+    """[samples, channels], drawn at random: an even stride could fall in step with the rhythm."""
+    random, share = np.random.default_rng(0), min(1.0, SURVEY_SAMPLES / sum(map(len, trajectories)))
+    return np.concatenate(
         [x[random.integers(len(x), size=int(share * len(x)) + 1)] for x in trajectories]
     ).astype(float)
-    low, high = np.quantile(survey, [wild_share / 2, 1 - wild_share / 2], axis=0)
+
+
+def signal_of(trajectories: Sequence[Array], least_scale: Array | float = 0) -> Signal:
+    """Channels on one scale, and many channels reduced to a few.
+
+    A few samples are clipped, if they lie far outside the range of the rest.
+    """
+    lengths, survey = np.array([len(x) for x in trajectories]), survey_of(trajectories)
+    low, high = np.quantile(survey, [WILD_SHARE / 2, 1 - WILD_SHARE / 2], axis=0)
     margin = np.where(high > low, 3 * (high - low), np.inf)
     low, high = low - margin, high + margin
     survey = survey.clip(low, high)

@@ -106,10 +106,11 @@ def _refusal(
     periods: dict[int, float],
 ) -> str | None:
     if dies_out(cycles):
+        few = f" {_few(recording, rhythm)}" if rhythm.cycles < LEAST_CYCLES else ""
         return (
-            f"The oscillation in {recording.name} dies out: it is damped ringing that decays "
-            "towards rest, not a limit cycle.\nRecord where it sustains itself, or choose such a "
-            "stretch with --start and --stop."
+            f"The oscillation in {recording.name} dies out, as damped ringing does, or cells that "
+            f"drift out of step.{few}\nRecord where it sustains itself, or choose such a stretch "
+            "with --start and --stop."
         )
     explained = ("silence", "another rhythm")
     irregular = sum(gap.stop - gap.start for gap in rhythm.left_out if gap.reason not in explained)
@@ -142,10 +143,14 @@ def different_periods(recording: Recording, periods: dict[int, float]) -> str:
     )
 
 
+def _few(recording: Recording, rhythm: Rhythm) -> str:
+    return (
+        f"{recording.name} holds about {rhythm.cycles} cycles, which is too few: training needs "
+        f"at least {LEAST_CYCLES}."
+    )
+
+
 def too_few(recording: Recording, rhythm: Rhythm) -> str | None:
     if rhythm.cycles < LEAST_CYCLES:
-        return (
-            f"{recording.name} holds about {rhythm.cycles} cycles, which is too few: training "
-            f"needs at least {LEAST_CYCLES}.\nRecord for longer, or pass several files together."
-        )
+        return f"{_few(recording, rhythm)}\nRecord for longer, or pass several files together."
     return None

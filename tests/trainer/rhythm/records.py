@@ -34,9 +34,10 @@ def ecg(random, rate=125, beats=150):
     """A heart whose rate and axis swing with each breath, and the samples of its R waves."""
     period, breath = random.uniform(0.55, 1.15), random.uniform(3, 9)
     swing, times, breathed = random.uniform(0.02, 0.22), [0.4], 0.0
+    skew = random.uniform(0, 0.5)  # the slow beats are few, and long
     for _ in range(beats):
         slow = 0.05 * np.sin(TAU * times[-1] / 37) + 0.015 * random.standard_normal()
-        times.append(times[-1] + period * (1 + swing * np.sin(breathed) + slow))
+        times.append(times[-1] + period * (1 + swing * (np.sin(breathed) - skew * np.cos(2 * breathed)) + slow))
         breathed += TAU * (times[-1] - times[-2]) / breath * random.lognormal(0, 0.15)
     t = np.arange(0, times[-1] + 0.4, 1 / rate)
     breathing = np.sin(TAU * t / breath)
@@ -104,5 +105,5 @@ NO_RHYTHM = {
     "trend": lambda random, n: _trend(random, n) + _faint_noise(random, n),
     "step": lambda random, n: (np.arange(n) > random.uniform(0, n)) + _faint_noise(random, n),
     "pulse": lambda random, n: _pulse(random, n) + _faint_noise(random, n),
-    "bouts": lambda random, n: random.poisson(5 * np.exp(slow_noise(random, n, n / 50))),
+    "bouts": lambda random, n: random.poisson(5 * np.exp(slow_noise(random, n, 3 + n / 50))),
 }
