@@ -144,7 +144,9 @@ class Cycles:
         """The mean length of the good cycles in samples, without the outliers."""
         lengths = self.lengths[self.good]
         departures = np.abs(lengths - np.median(lengths))
-        return float(lengths[departures <= max(4 * np.quantile(departures, 0.8), 1)].mean())
+        # Half of a brief trajectory's cycles may be unsettled. In a long one, slow spells belong.
+        usual = 0.5 if self.signal.lengths.max() < BRIEF * self.template.period else 0.8
+        return float(lengths[departures <= max(5 * np.quantile(departures, usual), 1)].mean())
 
     @property
     def variation(self) -> float:
