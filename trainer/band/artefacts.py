@@ -36,7 +36,9 @@ def usual_leaps(trajectories: list[Array], period: float) -> Array:
     step, cycle = leap_samples(period), math.ceil(period)
     largest = np.concatenate(
         [
-            np.maximum.reduceat(_leaps(x[wide], step)[own], np.arange(0, own.stop - own.start, cycle))
+            np.maximum.reduceat(
+                _leaps(x[wide], step)[own], np.arange(0, own.stop - own.start, cycle)
+            )
             for x in trajectories
             if len(x) > step
             for wide, own in blocks(*x.shape, margin=cycle)

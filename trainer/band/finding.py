@@ -137,7 +137,9 @@ def _in_band(recording: Recording, edges: tuple[float, float], lines: list[Hum])
     rests = without(lines, trajectories, fitted) if fitted else trajectories
     rhythm = _with_phases(nothing, recording, clean, first_channel(rests, clean), band)
     # The hum takes the place of what it was taken from, which is no longer needed.
-    hum = [np.subtract(x, own, out=own) for x, own in zip(trajectories, rests, strict=True) if fitted]
+    hum = [
+        np.subtract(x, own, out=own) for x, own in zip(trajectories, rests, strict=True) if fitted
+    ]
     return replace(rhythm, peak_height=peak.height, hum=hum)
 
 

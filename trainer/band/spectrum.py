@@ -36,7 +36,9 @@ def _spectrum(stretches: list[Array], size: int) -> tuple[Array, Array, float]:
         for start in range(0, len(x) - size + 1, max(size // 2, 1))
     ]
     segments = segments[:: len(segments) // min(MOST_SEGMENTS, 8 * MAX_BLOCK // size + 1) + 1]
-    frequencies, power = signal.periodogram(np.array(segments, float), window="hann", detrend="linear")
+    frequencies, power = signal.periodogram(
+        np.array(segments, float), window="hann", detrend="linear"
+    )
     return frequencies, power.mean(axis=0) + 1e-300, max(0.9 * len(segments), 1)
 
 

@@ -92,7 +92,9 @@ class Cycles:
 
     @cached_property
     def sizes(self) -> Array:
-        return np.sqrt(np.einsum("cbk,cbk->c", self.shapes, self.shapes, dtype=float) / BINS) + 1e-12
+        return (
+            np.sqrt(np.einsum("cbk,cbk->c", self.shapes, self.shapes, dtype=float) / BINS) + 1e-12
+        )
 
     @cached_property
     def _votes(self) -> Array:

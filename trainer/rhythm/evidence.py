@@ -1,11 +1,11 @@
 """Tell a rhythm from noise, in which a search for cycles also finds some.
 
 From one cycle to the next, broadband noise changes its size by about 0.3 and its length by about
-0.2 (median absolute log ratios). A rhythm keeps at least one of the two much steadier.
+0.2 (median absolute log ratios). A rhythm keeps at least one of the two much steadier. A few cycles
+cannot show that, so they are judged by their shapes as well.
 """
 
 import numpy as np
-from scipy.stats import iqr
 
 from controller.arrays import Array
 from trainer.rhythm.candidates import POINTS, autocorrelation
@@ -15,12 +15,13 @@ from trainer.rhythm.signal import spread
 STEADY_SIZE = 0.16
 STEADY_LENGTH = 0.19  # what lengths that vary independently by 20% give
 STEADY_PRODUCT = 0.026  # of the two: both near their limits is too like noise
-MAX_UNEVENNESS = 5e-4  # misfit times the squared change of length. Noise has about 0.02
 RICH_WAVE_LENGTH = 0.12  # enough with a waveform that no narrow band of noise could make
 RICH_WAVE_SHARE = 0.6  # of the power in the first harmonic, at most
 PLAIN_WAVE_SHARE = 0.9  # at least
 LEAST_COHERENCE = 0.36  # noise in a band 40% wide has about 0.22
-CLEAN_MISFIT = 0.1
+CLEAN_MISFIT = 0.1  # noise has 0.1 to 0.5
+MAX_UNEVENNESS = 6e-4  # noise has about 0.02, and one short random walk in 300 has less than this
+LEAST_CYCLES = 20  # to train on
 SURVEY_CYCLES = 500  # enough to show the usual one
 
 
@@ -42,24 +43,26 @@ def fundamental_share(cycles: Cycles) -> float:
     return float(powers[0] / (powers.sum() + 1e-30))
 
 
-def _runs_freely(cycles: Cycles) -> bool:
-    """Whether trajectories too short for two cycles may be compared with each other.
-
-    Sweeps of one protocol are alike too, but do not repeat, and have their marks at the same times.
-    """
-    onsets = (cycles.starts - cycles.signal.starts[cycles.segments])[cycles.good]
-    return bool(iqr(onsets) > cycles.period / BINS and _correlation(cycles)[POINTS] > 0.5)
+def _are_sweeps(cycles: Cycles) -> bool:
+    """Sweeps of one protocol have their marks at the same times, yet none of them repeats itself."""
+    firsts = cycles.only(np.diff(cycles.segments, prepend=-1) > 0)
+    onsets = firsts.starts - cycles.signal.starts[firsts.segments]
+    alike = np.abs(onsets - np.quantile(onsets, 0.5, method="nearest")) < cycles.period / BINS
+    if alike.sum() <= max(2, len(alike) / 3):
+        return False
+    return bool(not cycles.follows.any() or _correlation(cycles)[POINTS] < 0.75)
 
 
 def _steps(cycles: Cycles) -> tuple[Array, Array]:
-    """The absolute log ratios of successive cycles' sizes, and of their lengths."""
+    """The log ratios of successive cycles' sizes, and of their lengths."""
     before = cycles.pairs(cycles.present)
     after = before + 1
-    if 4 * len(before) < cycles.present.sum() and _runs_freely(cycles):
+    # Trajectories may be too short for two cycles, but must still repeat themselves.
+    if 4 * len(before) < cycles.present.sum() and _correlation(cycles)[POINTS] > 0.5:
         present = np.flatnonzero(cycles.present)
         before, after = present[:-1], present[1:]
     sizes, lengths = np.log(cycles.sizes), np.log(cycles.lengths)
-    return np.abs(sizes[after] - sizes[before]), np.abs(lengths[after] - lengths[before])
+    return sizes[after] - sizes[before], lengths[after] - lengths[before]
 
 
 def _correlation(cycles: Cycles) -> Array:
@@ -76,17 +79,35 @@ def misfit(cycles: Cycles) -> float:
     return float(1 - np.median(cycles.likeness[cycles.present]))
 
 
+def _unevenness(cycles: Cycles, steps: Array) -> float:
+    """How little a few cycles agree: in shape, in length, and with the signal a period later.
+
+    Their sizes may fade, and their lengths may drift. `steps` are the log ratios of the lengths.
+    """
+    count = len(steps)
+    drift = np.clip(steps.mean(), -STEADY_LENGTH / 2, STEADY_LENGTH / 2)
+    wobble = min(np.abs(steps).mean(), np.abs(steps - drift).mean() * count / (count - 1))
+    # Each factor has a floor, since closer agreement is luck. So is any within half a sample.
+    shape, repeat = misfit(cycles) + 0.003, 1.05 - _correlation(cycles)[POINTS]
+    timing = wobble + 0.02 + 0.5 / cycles.period
+    return float(shape * repeat * (timing * max(5 / count, 1)) ** 2)
+
+
 def is_rhythmic(cycles: Cycles) -> bool:
     size_steps, length_steps = _steps(cycles)
-    if len(length_steps) < 2:
+    count = len(length_steps)
+    if _are_sweeps(cycles):  # all together say no more than one does
+        count = np.bincount(cycles.segments).max() - 1
+    if count < 2 or len(length_steps) < 2:
         return False
-    # Spikes keep their size even when they come at random.
-    size, length = max(np.median(size_steps), STEADY_SIZE / 3), np.median(length_steps)
-    # The log of a median of n such steps has a standard error of 1.17 / √n.
-    doubt = 1 - 2 / np.sqrt(len(length_steps))
-    unevenness = (misfit(cycles) + 0.003) * (length_steps.mean() + 0.01) ** 2
-    if unevenness < MAX_UNEVENNESS * min(len(length_steps) / 5, 1) ** 2:
+    short = len(length_steps) < LEAST_CYCLES and len(cycles.pairs(cycles.present, 2)) > 0
+    if short and _unevenness(cycles, length_steps) < MAX_UNEVENNESS:
         return True
+    # Spikes keep their size even when they come at random.
+    size = max(np.median(np.abs(size_steps)), STEADY_SIZE / 3)
+    length = np.median(np.abs(length_steps))
+    # The log of a median of n such steps has a standard error of 1.17 / √n.
+    doubt = 1 - 2 / np.sqrt(count)
     return misfit(cycles) < (1 - LEAST_LIKENESS) * doubt and bool(
         (size < STEADY_SIZE and length < min(STEADY_LENGTH, STEADY_PRODUCT * doubt / size))
         or (length < RICH_WAVE_LENGTH * doubt and fundamental_share(cycles) < RICH_WAVE_SHARE)
@@ -97,7 +118,7 @@ def is_rhythmic(cycles: Cycles) -> bool:
 def resonance_warning(cycles: Cycles) -> str | None:
     sizes = cycles.sizes[cycles.good]
     # Resonant noise has Rayleigh-distributed sizes, whose deviation is 0.52 of their mean.
-    varies = sizes.std() > 0.35 * sizes.mean() and np.median(_steps(cycles)[0]) > 0.08
+    varies = sizes.std() > 0.35 * sizes.mean() and np.median(np.abs(_steps(cycles)[0])) > 0.08
     if not (varies and fundamental_share(cycles) > PLAIN_WAVE_SHARE):
         return None
     return (

@@ -9,7 +9,7 @@ from controller.arrays import Array
 from controller.errors import PhasesyncError
 from trainer.recording import Recording
 from trainer.rhythm.cycles import SAME_PERIOD, Cycles, log_ratio
-from trainer.rhythm.evidence import CLEAN_MISFIT, fundamental_share, misfit
+from trainer.rhythm.evidence import CLEAN_MISFIT, coverage, fundamental_share, misfit
 from trainer.rhythm.interference import (
     AT_ONCE,
     HUM_TRACE,
@@ -23,9 +23,9 @@ from trainer.rhythm.period import rank_rhythms
 from trainer.rhythm.result import Rhythm, duration
 from trainer.rhythm.separation import NEAR, rhythm_near, separate_rhythms
 from trainer.rhythm.signal import Signal, signal_of
-from trainer.rhythm.taming import as_ranks, without_jumps
 from trainer.rhythm.unlike import trial_by_trial
 from trainer.rhythm.verdict import judge, no_rhythm, summary, too_few
+from trainer.rhythm.views import other_views
 
 HUM_SHARE = 0.5  # of hum's power, at least, is in its line. A neuron at that rate has far less
 # The slowest trial's period over the fastest's. A model that was trained under a stimulus follows
@@ -124,7 +124,8 @@ class Search(NamedTuple):
             return bool(self.taken or (self.rates and not other.rates and not other.taken))
         # A view that flattens spikes may show only a slow wave beneath them.
         as_fast = self.taken.period < 2 * NEAR * other.taken.period
-        return as_fast and misfit(self.taken) < misfit(other.taken)
+        as_full = coverage(self.taken) > coverage(other.taken) - 1 / len(other.taken)
+        return as_fast and as_full and misfit(self.taken) < misfit(other.taken)
 
 
 def _search(signal: Signal, hum: Hum | None, wanted: float | None) -> Search:
@@ -137,15 +138,14 @@ def _search(signal: Signal, hum: Hum | None, wanted: float | None) -> Search:
 
 
 def _best_search(trajectories: list[Array], hum: Hum | None, wanted: float | None) -> Search:
-    """In the values or, if bursts of counts or violent artefacts spoil those, in their ranks."""
+    """In the recording as it is and, if that shows no clean cycles, in other views of it."""
     # What is left of a channel that held only hum must not be blown up into a rhythm.
     least = HUM_TRACE * max(trajectories, key=len)[:AT_ONCE].std(axis=0) if hum else 0
     if hum:
         trajectories = [hum.removed_from(x) for x in trajectories]
     best = _search(signal_of(trajectories, least), hum, wanted)
-    for view in (as_ranks, without_jumps):
-        if best.taken and misfit(best.taken) < CLEAN_MISFIT:
-            break
-        other = _search(signal_of(view(trajectories), least), hum, wanted)
+    views = other_views(trajectories)
+    while not (best.taken and misfit(best.taken) < CLEAN_MISFIT) and (view := next(views, None)):
+        other = _search(signal_of(view, least), hum, wanted)
         best = other if other.is_better_than(best) else best
     return best

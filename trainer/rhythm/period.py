@@ -46,16 +46,20 @@ def _strength(cycles: Cycles, weighting: float) -> float:
     return float(powers @ frequencies**weighting * coverage(cycles))
 
 
-def _stays_locked(cycles: Cycles, profiles: Array, humps: int) -> bool:
-    """Whether a pattern keeps step with the cycles, as an unrelated slow rhythm does not."""
-    locked = total = 0.0
+def _stays_locked(cycles: Cycles, profiles: Array, humps: int, faint: bool = False) -> bool:
+    """Whether a pattern keeps step with the cycles, as an unrelated slow rhythm does not.
+
+    It must hold a good share of their differences or, if it may be `faint`, more than chance gives.
+    """
+    locked = total = chance = 0.0
     for run in cycles.runs(cycles.present):
         groups = profiles[run[: len(run) // humps * humps]].reshape(-1, humps, profiles[0].size)
         if len(groups) > 1:
             departures = groups - groups.mean(axis=1, keepdims=True)
             locked += len(groups) * np.sum(departures.mean(axis=0) ** 2)
             total += np.sum(departures**2)
-    return locked > 0.4 * total
+            chance += np.sum(departures**2) / len(groups)
+    return locked > 0.4 * total or (faint and locked > 3 * chance)
 
 
 def _humps(cycles: Cycles) -> int:
@@ -81,8 +85,14 @@ def _humps(cycles: Cycles) -> int:
         ]
         # The pattern must hold nearly throughout: a run of ectopic beats is not the rhythm.
         within, across = np.median(changes[:-1], axis=1).min(), np.quantile(changes[-1], 0.75)
-        clear = across < (0.7 if len(first) >= 2 * humps else 0.1) * within and within - across > 0.1
+        clear = (
+            across < (0.7 if len(first) >= 2 * humps else 0.1) * within and within - across > 0.1
+        )
         clear = clear and (humps < SLOW_PATTERN or _stays_locked(cycles, profiles, humps))
+        if humps == 2 and not clear and len(first) > BRIEF:  # as dawn and dusk are in noisy counts
+            clear = within - np.median(changes[-1]) > 0.1 and _stays_locked(
+                cycles, profiles, 2, True
+            )
         exact = across < 0.01 * within and within > 0.01
         if (clear or exact) and within > sampling:
             return humps
@@ -97,6 +107,14 @@ def _whole_cycles(signal: Signal, cycles: Cycles) -> Cycles:
     # Too few whole cycles to show a rhythm still explain a harmonic, whose cycles are unlike.
     sure = whole and (is_rhythmic(whole) or (len(whole) < 4 and misfit(cycles) > CLEAN_MISFIT))
     return _whole_cycles(signal, whole) if whole and sure else cycles
+
+
+def in_groups(cycles: Cycles, humps: int) -> Cycles | None:
+    """Cycles of that many humps, as the user expects, unless the humps are plainly all alike."""
+    if not (1 < humps <= MOST_HUMPS and _stays_locked(cycles, cycles.profiles(humps), humps, True)):
+        return None
+    whole = try_period(cycles.signal, humps * cycles.period)
+    return follow(whole, cycles.signal) if whole else None
 
 
 def _comes_in_bursts(fast: Cycles, slow: Cycles) -> bool:
@@ -137,7 +155,9 @@ def rank_rhythms(signal: Signal) -> list[Cycles]:
     if not (rhythms := list(filter(is_rhythmic, candidates))):
         return []
     chosen = _strongest(rhythms, candidates)
-    chosen = _strongest([slow for slow in rhythms if _comes_in_bursts(chosen, slow)] or [chosen], [])
+    chosen = _strongest(
+        [slow for slow in rhythms if _comes_in_bursts(chosen, slow)] or [chosen], []
+    )
     whole = _whole_cycles(signal, chosen)
     return [whole if whole.period < signal.longest else chosen, chosen, *rhythms]
 
@@ -166,7 +186,9 @@ def _centred(cycles: Cycles) -> Cycles:
 
     if cycles.variation < 0.1:
         return cycles
-    templates = (learn_template(cycles.signal, stretch * cycles.period) for stretch in (1, 1.12, 1.25))
+    templates = (
+        learn_template(cycles.signal, stretch * cycles.period) for stretch in (1, 1.12, 1.25)
+    )
     tried = (cut_cycles(cycles.signal, template) for template in templates if template)
     alike = [each for each in tried if each and log_ratio(each.period, cycles.period) < 0.25]
     return min([cycles, *alike], key=roughness)

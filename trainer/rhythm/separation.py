@@ -1,6 +1,7 @@
 """Tell a signal's rhythms apart: those that follow one another, and those that run together."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import replace
 
 import numpy as np
@@ -10,9 +11,8 @@ from controller.arrays import Array
 from trainer.rhythm.cycles import BRIEF, FAINT, SAME_PERIOD, Cycles, cut_cycles, log_ratio
 from trainer.rhythm.evidence import coverage, is_rhythmic
 from trainer.rhythm.period import (
-    MOST_HUMPS,
-    _stays_locked,
     follow,
+    in_groups,
     rank_rhythms,
     rank_with_envelope,
     strongest_rhythm,
@@ -117,27 +117,29 @@ def separate_rhythms(signal: Signal) -> tuple[list[Cycles], list[Cycles]]:
         if apart and (cycles := follow(other, signal)):
             rates[0] = known[0]
             others.append(cycles)
-            if other in ranked[1:2] and other.signal.sums is strongest.signal.sums and not rates[1:]:
+            if (
+                other in ranked[1:2]
+                and other.signal.sums is strongest.signal.sums
+                and not rates[1:]
+            ):
                 rates[0], others[-1] = cycles, rates[0]  # what looked like its pattern drifts
     return rates, others
 
 
 def rhythm_near(signal: Signal, period: float, found: list[Cycles]) -> Cycles | None:
-    """The nearest of the rhythms found, or else one that only a search around `period` shows."""
-    near = [cycles for cycles in found if period / NEAR < cycles.period < period * NEAR]
-    if near:
-        return min(near, key=lambda cycles: float(log_ratio(cycles.period, period)))
-    for humps in found:
-        count = round(period / humps.period)
-        if 1 < count <= MOST_HUMPS and _stays_locked(humps, humps.profiles(count), count):
-            whole = try_period(humps.signal, count * humps.period)
-            if whole and (cycles := follow(whole, signal)) and log_ratio(cycles.period, period) < math.log(NEAR):
-                return cycles
+    """The nearest of the rhythms found, a pattern of their cycles, or one that a search shows."""
+
+    def nearest(rhythms: Iterable[Cycles | None]) -> Cycles | None:
+        near = [each for each in rhythms if each and period / NEAR < each.period < period * NEAR]
+        return min(near, key=lambda cycles: float(log_ratio(cycles.period, period)), default=None)
+
+    groups = (in_groups(humps, round(period / humps.period)) for humps in found)
+    if cycles := nearest(found) or nearest(groups):
+        return cycles
     if faster := [cycles.period for cycles in found if cycles.period < period]:
         signal = signal.slower_than(max(faster))
     ranked = rank_with_envelope(replace(signal, shortest=period / NEAR, longest=period * NEAR))
-    cycles = follow(ranked[0], signal) if ranked else None
-    if not (cycles and period / NEAR < cycles.period < period * NEAR):
+    if not (cycles := nearest(follow(best, signal) for best in ranked[:1])):
         return None
     # Each trial is later searched alone, and must be free to show another period.
     return replace(cycles, signal=replace(cycles.signal, shortest=signal.shortest, longest=np.inf))

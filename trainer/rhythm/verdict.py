@@ -9,13 +9,12 @@ from trainer.readers.table import true_runs
 from trainer.recording import Recording
 from trainer.rhythm.cycles import BRIEF, SAME_PERIOD, Cycles, log_ratio
 from trainer.rhythm.dynamics import cycles_are_chaotic, dies_out, peaks_are_chaotic
-from trainer.rhythm.evidence import resonance_warning
+from trainer.rhythm.evidence import LEAST_CYCLES, resonance_warning
 from trainer.rhythm.phases import left_out, left_out_warning, sample_phases
 from trainer.rhythm.result import MOST_LISTED, Found, Rhythm, duration, listed
 from trainer.rhythm.signal import Signal
 from trainer.rhythm.trials import MANY_TRIALS, majority, unlike_periods
 
-LEAST_CYCLES = 20
 MODULATION = 0.3  # of the size: a slower rhythm this large explains why cycles differ
 PATCHY = 0.15  # of the samples left out: the rest may be the orderly spells of chaos
 
@@ -64,7 +63,9 @@ def judge(
         if (part := cycles.only(chosen)) and part.good.any():
             cycles, periods, rates = part, {}, [*rates, cycles]
     phases = sample_phases(cycles, many & (cycles.signal.lengths < BRIEF * cycles.period))
-    rises = (own[stop - 1] - own[start] for own in phases for start, stop in true_runs(np.isfinite(own)))
+    rises = (
+        own[stop - 1] - own[start] for own in phases for start, stop in true_runs(np.isfinite(own))
+    )
     count = round(sum(rises) / math.tau)
     rhythm = Rhythm(
         phases,

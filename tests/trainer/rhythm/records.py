@@ -12,10 +12,14 @@ def well(random):
     step, period = random.choice([1 / 6, 1 / 6, 0.5, 1]), random.uniform(21, 28)
     hours = np.arange(0, random.uniform(5.3, 6.9) * period, step)
     turns = hours / period
-    rate = 1 + random.normal(0, 0.015) * (turns - 3) + 0.03 * slow_noise(random, len(hours), 48 / step)
+    rate = (
+        1 + random.normal(0, 0.015) * (turns - 3) + 0.03 * slow_noise(random, len(hours), 48 / step)
+    )
     phase = random.uniform(0, TAU) + TAU * np.cumsum(rate) * step / period
     size = random.uniform(0.15, 0.7) * np.exp(-random.uniform(0.1, 0.6) * turns)
-    baseline = np.exp(random.normal(-0.05, 0.12) * turns + random.normal(0, 0.015) * (turns - 3) ** 2)
+    baseline = np.exp(
+        random.normal(-0.05, 0.12) * turns + random.normal(0, 0.015) * (turns - 3) ** 2
+    )
     baseline += 0.03 * slow_noise(random, len(hours), 60 / step)
     baseline += random.uniform(-0.5, 3) * np.exp(-hours / random.uniform(2, 12))  # the first day
     if random.random() < 0.6:  # a change of medium lifts the light, and moves and renews the clock
@@ -37,7 +41,10 @@ def ecg(random, rate=125, beats=150):
     skew = random.uniform(0, 0.5)  # the slow beats are few, and long
     for _ in range(beats):
         slow = 0.05 * np.sin(TAU * times[-1] / 37) + 0.015 * random.standard_normal()
-        times.append(times[-1] + period * (1 + swing * (np.sin(breathed) - skew * np.cos(2 * breathed)) + slow))
+        times.append(
+            times[-1]
+            + period * (1 + swing * (np.sin(breathed) - skew * np.cos(2 * breathed)) + slow)
+        )
         breathed += TAU * (times[-1] - times[-2]) / breath * random.lognormal(0, 0.15)
     t = np.arange(0, times[-1] + 0.4, 1 / rate)
     breathing = np.sin(TAU * t / breath)
@@ -54,7 +61,9 @@ def ecg(random, rate=125, beats=150):
         for delay, width, height in waves
     )
     x *= 1 + random.uniform(0, 0.2) * breathing
-    x += random.uniform(0, 0.2) * breathing + random.uniform(0, 0.2) * slow_noise(random, len(t), 5 * rate)
+    x += random.uniform(0, 0.2) * breathing + random.uniform(0, 0.2) * slow_noise(
+        random, len(t), 5 * rate
+    )
     return x + random.uniform(0.005, 0.05) * random.standard_normal(len(t)), rate * np.array(times)
 
 
@@ -94,6 +103,20 @@ def _pulse(random, samples):
     return (np.arange(samples) > start) & (np.arange(samples) < stop)
 
 
+def sweeps(random):
+    """A cell's current in the sweeps of one protocol: a voltage step, with a spike at each edge."""
+    t, (start, stop) = np.arange(1000), np.sort(random.uniform(20, 980, 2))
+    fast, slow = random.uniform(2, 15), random.uniform(50, 500)
+
+    def edge(time):
+        since = (t - time).clip(0)
+        return (t > time) * (1 + 4 * np.exp(-since / fast) + 0.5 * np.exp(-since / slow))
+
+    sizes = random.choice([np.ones(20), np.linspace(-1, 2, 20)])
+    noise = 10 ** random.uniform(-2.5, -0.7) * random.standard_normal((20, 1000))
+    return np.outer(sizes, edge(start) - edge(stop)) + noise
+
+
 # Each gives that many samples.
 NO_RHYTHM = {
     "white noise": lambda random, n: random.standard_normal(n),
@@ -101,7 +124,9 @@ NO_RHYTHM = {
     "red noise": lambda random, n: signal.lfilter([1], [1, -0.9], random.standard_normal(n)),
     "smooth noise": lambda random, n: slow_noise(random, n, n / random.uniform(3, 15)),
     "random walk": lambda random, n: np.cumsum(random.standard_normal(n)),
-    "smoothed walk": lambda random, n: gaussian_filter1d(np.cumsum(random.standard_normal(n)), n / 100),
+    "smoothed walk": lambda random, n: gaussian_filter1d(
+        np.cumsum(random.standard_normal(n)), n / 100
+    ),
     "trend": lambda random, n: _trend(random, n) + _faint_noise(random, n),
     "step": lambda random, n: (np.arange(n) > random.uniform(0, n)) + _faint_noise(random, n),
     "pulse": lambda random, n: _pulse(random, n) + _faint_noise(random, n),
