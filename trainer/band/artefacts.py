@@ -41,7 +41,7 @@ def usual_leaps(trajectories: list[Array], period: float) -> Array:
             )
             for x in trajectories
             if len(x) > step
-            for wide, own in blocks(*x.shape, margin=cycle)
+            for wide, own in blocks(len(x), x.shape[1], cycle)
         ]
     )
     return np.array(

@@ -20,6 +20,7 @@ LEAST_HEIGHT = 1.6  # over the background: a sharp knee makes up to 1.4
 KNEES = 4  # the frequencies tried, below which the background is flat
 CHANCE = 1e-4  # that noise stands as high as a peak must, at any one frequency
 MOST_SEGMENTS = 1000
+MAX_SLOPE = 3  # the exponent of a background: a steeper fall is a peak's skirt, or a filter's
 
 
 @dataclass(frozen=True)
@@ -60,6 +61,18 @@ def _background(frequencies: Array, power: Array, scatter: float) -> Array:
     return np.exp(min(lines, key=lambda line: says @ np.log1p(((levels - line) / scatter) ** 2)))
 
 
+def _above_filter(frequencies: Array, power: Array, above: Array, scatter: float) -> Array | float:
+    """The power law `above` the band, if a high-pass filter has cut what lies below it, or else 0.
+
+    Such a filter's corner makes a hump in any background, but none that stands over this law.
+    """
+    if above.sum() < 4 or power[0] > np.median(power[above]):
+        return 0.0
+    places = np.log(frequencies)
+    line = _line_beneath(places, np.log(power), above / frequencies, scatter)
+    return np.exp(line) if line[0] - line[-1] < MAX_SLOPE * np.ptp(places) else 0.0
+
+
 def peak_in(stretches: list[Array], band: Passband) -> Peak | None:
     """The band's highest peak, if chance does not explain it. `stretches` are [samples, 1]."""
     wanted = max(SEGMENT_PERIODS * band.period, 2 * band.ringing)
@@ -70,7 +83,9 @@ def peak_in(stretches: list[Array], band: Passband) -> Peak | None:
     if near.sum() < 4:
         return None
     frequencies, power = frequencies[near], power[near]
-    heights = power / _background(frequencies, power, 2 * max(count**-0.5, 0.15))
+    scatter = 2 * max(count**-0.5, 0.15)
+    uncut = _above_filter(frequencies, power, frequencies > band.high, scatter)
+    heights = power / np.maximum(_background(frequencies, power, scatter), uncut)
     least = max(LEAST_HEIGHT, stats.gamma.isf(CHANCE, count) / count)
     # A ripple on the skirt of a rhythm outside the band is high, but not prominent.
     tops = signal.find_peaks(np.log(heights), math.log(least), prominence=math.log(least) / 2)[0]

@@ -44,7 +44,7 @@ def fundamental_share(cycles: Cycles) -> float:
 
 
 def _are_sweeps(cycles: Cycles) -> bool:
-    """Sweeps of one protocol have their marks at the same times, yet none of them repeats itself."""
+    """Sweeps of one protocol have their marks at the same times, yet none repeats itself."""
     firsts = cycles.only(np.diff(cycles.segments, prepend=-1) > 0)
     onsets = firsts.starts - cycles.signal.starts[firsts.segments]
     alike = np.abs(onsets - np.quantile(onsets, 0.5, method="nearest")) < cycles.period / BINS

@@ -77,7 +77,7 @@ def _successive(cycles: Cycles) -> list[Cycles]:
     rates = [replace(first or rates[0], signal=cycles.signal), *others]
     if not all(rate.good.sum() > RUNNING for rate in rates) or _take_turns(rates):
         return [cycles]
-    wander = max(_running_lengths(rate.only(rate.good)).std() for rate in rates)
+    wander = max(max(_running_lengths(r.only(r.good)).std(), r.variation / 2) for r in rates)
     step = np.diff(np.sort(np.log([rate.period for rate in rates]))).min()
     return rates if step > max(LEAST_STEP, STEP * wander) else [cycles]
 

@@ -1,18 +1,20 @@
 """Other views of a recording, for when a few large values or a sudden jump hide its rhythm."""
 
+import math
 from collections.abc import Iterator
 
 import numpy as np
 from scipy.ndimage import median_filter
 
 from controller.arrays import Array
-from trainer.rhythm.blocks import MAX_BLOCK, blockwise
+from trainer.rhythm.blocks import blockwise
 from trainer.rhythm.signal import survey_of
 
 MAX_LIKENESS = 0.9  # of values to their ranks, for those to be of use. Gaussian ones have 0.98
-MAX_CHANGE = 7  # times the median change from sample to sample nearby: more is a jump
-MAX_JUMPS = 10  # in a channel: more are the signal's own
-NEARBY = 25  # samples
+MAX_CHANGE = 6  # times the median change from sample to sample: more is a jump
+MAX_FLASH = 1 / 24  # of the record's length
+MAX_MENDED = 0.25  # of the samples: more jumps than that are the signal's own
+MAX_SHORT = 10_000  # samples: a longer record has other cycles to go by
 
 
 def _as_ranks(trajectories: list[Array]) -> list[Array] | None:
@@ -30,25 +32,21 @@ def _as_ranks(trajectories: list[Array]) -> list[Array] | None:
     return [blockwise(ranks, x) for x in trajectories]
 
 
-def _jumps(x: Array) -> Array:
-    changes = np.diff(x.astype(float), axis=0, prepend=x[:1])
-    usual = np.column_stack([median_filter(own, NEARBY) for own in np.abs(changes.T)])
-    return changes * (np.abs(changes) > MAX_CHANGE * np.maximum(usual, np.median(usual, axis=0)))
-
-
 def _without_jumps(trajectories: list[Array]) -> list[Array] | None:
-    """The baseline goes on where it was, across a change of medium or a knock to the sensor.
-
-    That matters only to one short stretch: a long record has other cycles to go by.
-    """
-    x, *others = trajectories
-    if (
-        others
-        or x.size > MAX_BLOCK
-        or not 0 < np.count_nonzero(jumps := _jumps(x)) < MAX_JUMPS * x.shape[1]
-    ):
+    """Flashes and dropouts are cut out, and the baseline goes on across a change of medium."""
+    if len(trajectories) > 1 or not 1 < len(trajectories[0]) <= MAX_SHORT:
         return None
-    return [x - np.cumsum(jumps, axis=0)]
+    x = trajectories[0].astype(float)
+    limit = MAX_CHANGE * np.median(np.abs(np.diff(x, axis=0)), axis=0)
+    width = 2 * math.ceil(MAX_FLASH * len(x)) + 1
+    running = np.column_stack([median_filter(own, width, mode="nearest") for own in x.T])
+    flashes = np.abs(x - running) > limit
+    x = np.where(flashes, running, x)
+    changes = np.diff(x, axis=0, prepend=x[:1])
+    jumps = np.abs(changes) > limit
+    if not 0 < np.mean(flashes | jumps) < MAX_MENDED:
+        return None
+    return [x - np.cumsum(changes * jumps, axis=0)]
 
 
 def other_views(trajectories: list[Array]) -> Iterator[list[Array]]:
