@@ -26,6 +26,8 @@ def blockwise(
     """
     for wide, own in blocks(len(x), width or x[:1].size or 1, margin):
         part = function(x[wide])[own]
+        if len(part) == len(x):
+            return part
         if wide.start + own.start == 0:
             result = np.empty((len(x), *part.shape[1:]), part.dtype)
         result[wide][own] = part

@@ -12,7 +12,7 @@ from scipy.signal.windows import hann
 from controller.arrays import Array
 from controller.probe.hum import MAINS, TOLERANCE
 from trainer.recording import Recording
-from trainer.rhythm.blocks import blockwise
+from trainer.rhythm.blocks import MAX_BLOCK, blockwise
 from trainer.rhythm.candidates import peak_offsets
 from trainer.rhythm.cycles import FAINT, Cycles, log_ratio
 from trainer.rhythm.evidence import fundamental_share
@@ -91,7 +91,11 @@ class Hum:
     def removed_from(self, x: Array, cycles: int = BLOCK_CYCLES) -> Array:
         """Fit the harmonics in overlapping blocks, as EEGLAB's CleanLine does, ignoring spikes."""
         margin = round(cycles * self.harmonic / self.frequency)
-        return blockwise(lambda part: self._removed_from(part, cycles), x, margin)
+
+        def cleaned(channels: Array) -> Array:
+            return blockwise(lambda part: self._removed_from(part, cycles), channels.T, margin).T
+
+        return blockwise(cleaned, x.T, width=min(len(x), 4 * margin)).T
 
     def _removed_from(self, x: Array, cycles: int) -> Array:
         mains = self.frequency / self.harmonic
@@ -122,7 +126,9 @@ def _line(trajectories: list[Array], period: float, harmonic: int) -> Hum | None
     if size < LEAST_CYCLES * period or _aliased(1 / period) < 0.5 / period:
         return None
     parts = [x[k : k + size] for x in trajectories for k in range(0, len(x) - size + 1, size)]
-    survey = [_without_spikes(_high_passed(parts[k], period)) for k in spread(len(parts), 4)]
+    channels = spread(parts[0].shape[1], MAX_BLOCK // size + 1)
+    parts = [parts[k][:, channels] for k in spread(len(parts), 4)]
+    survey = [_without_spikes(_high_passed(part, period)) for part in parts]
     frequencies, power = periodogram(
         np.array(survey), window="hann", nfft=next_fast_len(2 * size), axis=1
     )

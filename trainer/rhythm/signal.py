@@ -169,7 +169,8 @@ def spread(count: int, most: int) -> Array:
 
 def survey_of(trajectories: Sequence[Array]) -> Array:
     """[samples, channels], drawn at random: an even stride could fall in step with the rhythm."""
-    random, share = np.random.default_rng(0), min(1.0, SURVEY_SAMPLES / sum(map(len, trajectories)))
+    wanted = min(SURVEY_SAMPLES, 8 * MAX_BLOCK / trajectories[0].shape[1])
+    random, share = np.random.default_rng(0), min(1.0, wanted / sum(map(len, trajectories)))
     return np.concatenate(
         [x[random.integers(len(x), size=int(share * len(x)) + 1)] for x in trajectories]
     ).astype(float)
