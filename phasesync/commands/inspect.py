@@ -1,3 +1,4 @@
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated
 
@@ -31,7 +32,8 @@ def command(
 
     context.with_resource(claim([plot], files_read(files), overwrite))
     check_picture(plot)
-    recording = read_recording(files, options)
+    # The rows' own times are not shown, and take as much memory as a channel.
+    recording = replace(read_recording(files, options), rows=[])
     rhythm = choose_rhythm(recording, period, band)
     for warning in recording.warnings + rhythm.warnings:
         warn(warning)

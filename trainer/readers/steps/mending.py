@@ -150,7 +150,10 @@ class Mender:
         ]
 
     def _is_even(self, times: Array) -> bool:
-        return bool(np.ptp(times - self.dt * np.arange(len(times))) <= 2 * EVEN * self.dt)
+        offsets = np.arange(len(times), dtype=float)  # worked in place, since it may be gigabytes
+        offsets *= self.dt
+        offsets -= times
+        return bool(np.ptp(offsets) <= 2 * EVEN * self.dt)
 
     def _even(self, times: Array, values: Array, timing: Timing) -> Array:
         if self._is_even(times):
