@@ -1,7 +1,8 @@
 """Count cycles without a model, by swings from the bottom of a channel's range to its top.
 
-This is cheap enough for the control loop. It sets the probe's defaults and shows its progress;
-training finds the cycles again, with care.
+The spectrum says at what scale to look. If the swings there are regular, they are the cycles. If
+not, a sure peak is a rhythm that waxes and wanes. This is cheap enough for the control loop. It
+sets the probe's defaults and shows its progress; training finds the cycles again, with care.
 """
 
 import math
@@ -11,7 +12,8 @@ import numpy as np
 from scipy.special import chdtri
 
 from controller.arrays import Array, mean_angle
-from controller.probe.waves import PURITY, Swells, is_smooth, peak_period, purities
+from controller.probe.spectrum import MIN_CYCLES, find_peak
+from controller.probe.waves import PURITY, Swells, is_smooth, purities
 
 LOW, HIGH = 0.35, 0.65  # of the range: far enough apart that noise does not cross both
 HEARD_CYCLES = 3  # so many intervals must agree,
@@ -24,8 +26,8 @@ COUNTED_PERIODS = 2  # cycles are counted in batches this long
 CHANGED = 4
 # A burst, or a second hump, crosses some levels more often than others, until it is smoothed.
 OTHER_LEVELS = ((0.15, 0.4), (0.55, 0.8))
-SMOOTHED_CYCLES = 4  # smoothing makes waves of noise too, so there more cycles must agree,
-SMOOTHED_AGREEMENT, SMOOTHED_LIKENESS = 0.08, 0.9  # and more closely, in length and in shape
+# Smoothing makes waves of noise too, so there cycles must agree closely, in length and in shape.
+SMOOTHED_AGREEMENT, SMOOTHED_LIKENESS = 0.08, 0.9
 SURE = 0.995  # of the bound on the cycles' own scatter
 KEPT = 0.2  # of the variance, at least, after smoothing
 
@@ -88,25 +90,23 @@ def _swings_once(signal: Array) -> bool:
     return bool(_period(signal)) and all(abs(other - count) <= 1 for other in others)
 
 
-def _width(signal: Array) -> int:
-    """The least smoothing, in samples, that leaves one swing a cycle. It is 1 if none does."""
+def _width(signal: Array, scale: float) -> int:
+    """The least smoothing, up to `scale` samples, that leaves one swing a cycle, or else 1."""
     if _swings_once(signal):
         return 1
-    least = KEPT * np.nanvar(signal)
-    # Each width is tried on the means of quarters of it, so all of them cost little more than one.
-    for octave in range(int(np.log2(len(signal) / (4 * SMOOTHED_CYCLES))) - 1):
-        for blocks in (4, 6):
-            if not np.nanvar(smooth := _smoothed(signal, blocks)) > least:
-                return 1
-            intervals = np.diff(_starts(smooth))
-            if (
-                len(intervals) >= SMOOTHED_CYCLES
-                and intervals.std() < SMOOTHED_AGREEMENT * intervals.mean()
-                and _likeness(smooth, intervals.mean()) > SMOOTHED_LIKENESS
-                and _swings_once(smooth)
-            ):
-                return int(blocks * 2**octave)
-        signal = _smoothed(signal, 2)[::2]
+    # The means of short blocks, over the last few dozen cycles, tell as much as all the samples.
+    block, least = 1 + int(scale / 64), KEPT * np.nanvar(signal)
+    means = _smoothed(signal[-int(64 * scale) :], block)[::block]
+    for width in np.unique(np.geomspace(2, max(scale / block, 2), 11).astype(int)):
+        intervals = np.diff(_starts(smooth := _smoothed(means, width)))
+        if (
+            np.nanvar(smooth) > least
+            and len(intervals) >= MIN_CYCLES
+            and intervals.std() < SMOOTHED_AGREEMENT * intervals.mean()
+            and _likeness(smooth, intervals.mean()) > SMOOTHED_LIKENESS
+            and _swings_once(smooth)
+        ):
+            return int(width * block)
     return 1
 
 
@@ -184,7 +184,8 @@ class CycleCounter:
 
 def hear_rhythm(probed: Array, oscillators: int) -> CycleCounter | None:
     """A counter for all, if a rhythm shows yet in [samples, a few oscillators, channels]."""
-    width = _width(probed[:, 0, 0])
+    peak = find_peak(probed[:, 0, 0])
+    width = _width(probed[:, 0, 0], peak.scale)
     counted = _smoothed(probed, width)
     periods = np.apply_along_axis(_period, 0, counted)
     # A channel may turn twice a cycle, so the slowest one is counted.
@@ -192,7 +193,7 @@ def hear_rhythm(probed: Array, oscillators: int) -> CycleCounter | None:
     channel = int(np.argmax(typical > 0.75 * typical.max()))
     if wanes := not typical[channel]:  # a band's rhythm is that of the first channel
         channel, periods[:] = 0, 0
-        periods[0, 0] = is_smooth(probed[:, 0, 0]) and peak_period(probed[:, 0, 0])
+        periods[0, 0] = is_smooth(probed[:, 0, 0]) and peak.sure_period
     if not (regular := periods[:, channel] > 0).any():
         return None
     smooth = is_smooth(probed[:, np.argmax(regular), channel])

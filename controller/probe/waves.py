@@ -1,4 +1,4 @@
-"""A rhythm that waxes and wanes has no cycles to time. It is heard, and judged, by its waves.
+"""A rhythm that waxes and wanes has no cycles to time. It is judged by its waves.
 
 A *wave* here is a batch's complex amplitude at the rhythm's frequency.
 """
@@ -10,9 +10,6 @@ import numpy as np
 from controller.arrays import Array
 
 MOST_SKEW = 1.0  # a field potential has less, and a train of spikes more
-PEAK, FLANK, BELOW = 1.12, 1.25, 3  # a peak's reach, where its flanks begin, and what it must top
-FEWEST_CYCLES, FEWEST_SAMPLES = 20, 4  # of a peak: in all, and in a cycle
-HEIGHT, BEYOND_CHANCE = 2.0, 5  # over its higher flank: as a ratio, and in standard errors
 SWELL = 1.5  # a rhythm that has shrunk by this factor, and grown by it again, waxes and wanes,
 PURITY = 0.5  # if its wave then holds this share of the variance
 DETUNINGS = (1, 0.8, 1.3)  # of the period, which a stimulus of one sign changes
@@ -22,32 +19,6 @@ LEAST_BATCHES = 20  # before anything is concluded
 def is_smooth(signal: Array) -> bool:
     centred = signal[np.isfinite(signal)].astype(float) - np.nanmean(signal)
     return bool(abs(np.mean(centred**3)) < MOST_SKEW * centred.std() ** 3)
-
-
-def peak_period(signal: Array) -> float:
-    """In samples, of the strongest peak that stands out from the spectrum on both sides, or 0."""
-    count = len(signal)
-    cycles = FEWEST_CYCLES * 1.03 ** np.arange(500)
-    cycles = cycles[cycles * FEWEST_SAMPLES <= count]
-    taper = np.minimum(8 * np.minimum(np.arange(count), np.arange(count)[::-1]) / count, 1)
-    powers = np.abs(np.fft.rfft(taper * np.nan_to_num(signal - np.nanmean(signal)))) ** 2
-    sums = np.append(0, np.cumsum(powers))
-
-    def mean(low: float, high: float) -> Array:
-        first, end = (low * cycles).astype(int), (high * cycles).astype(int) + 1
-        return np.asarray((sums[end] - sums[first]) / (end - first))
-
-    peaks = mean(1 / PEAK, PEAK)
-    flanks = np.maximum(mean(1 / 2, 1 / FLANK), mean(FLANK, 2))
-    error = np.sqrt((1 / (PEAK - 1 / PEAK) + 1 / (1 / FLANK - 1 / 2)) / cycles)
-    heard = peaks > flanks * np.maximum(HEIGHT, np.exp(BEYOND_CHANCE * error))
-    # A harmonic makes more cycles than its rhythm, and would be sure first.
-    heard &= peaks * (PEAK - 1 / PEAK) > mean(1 / (BELOW * PEAK), 1 / FLANK) / BELOW
-    if not heard.any():
-        return 0.0
-    best = cycles[np.argmax(heard * peaks)]
-    near = np.arange(int(best / PEAK), int(best * PEAK) + 1)
-    return count / float(np.average(near, weights=powers[near]))
 
 
 def waves_of(signals: Array, period: float, first: int) -> Array:

@@ -6,8 +6,8 @@ from scipy.signal import lfilter
 
 from controller.control.settings import Settings
 from controller.probe.probe import Probe
+from controller.probe.spectrum import find_peak
 from controller.probe.subject import Stimulation
-from controller.probe.waves import peak_period
 from controller.wire.messages import Hello, State
 
 PERIOD = BLOCK = 20  # samples
@@ -59,6 +59,7 @@ def test_under_a_limit_the_stimulus_rises_until_its_effect_is_known():
 def test_only_a_peak_in_the_spectrum_is_a_rhythm(pole):
     random = np.random.default_rng(0)
     for count in np.geomspace(64, 20_000, 30).astype(int):
-        assert not peak_period(background := lfilter([1], [1, -pole], random.normal(size=count)))
+        background = lfilter([1], [1, -pole], random.normal(size=count))
+        assert not find_peak(background).sure_period
     rhythm = lfilter([1], [1, -np.exp(2j * np.pi / PERIOD - 0.03)], random.normal(size=count)).real
-    assert peak_period(background + 3 * rhythm) == pytest.approx(PERIOD, rel=0.05)
+    assert find_peak(background + 3 * rhythm).sure_period == pytest.approx(PERIOD, rel=0.05)
