@@ -33,7 +33,9 @@ def find_peak(signal: Array) -> Peak:
     scale = count / cycles[np.argmax(peaks)]
     flanks = np.maximum(mean(1 / 2, 1 / FLANK), mean(FLANK, 2))
     error = np.sqrt((1 / (PEAK - 1 / PEAK) + 1 / (1 / FLANK - 1 / 2)) / cycles)
-    sure = (cycles >= SURE_CYCLES) & (peaks > flanks * np.maximum(HEIGHT, np.exp(BEYOND_CHANCE * error)))
+    sure = (cycles >= SURE_CYCLES) & (
+        peaks > flanks * np.maximum(HEIGHT, np.exp(BEYOND_CHANCE * error))
+    )
     # A harmonic makes more cycles than its rhythm, and would be sure first.
     sure &= peaks * (PEAK - 1 / PEAK) > mean(1 / (BELOW * PEAK), 1 / FLANK) / BELOW
     if not sure.any():

@@ -17,12 +17,12 @@ from trainer.readers.table import true_runs
 from trainer.recording import Recording
 from trainer.rhythm.blocks import MAX_BLOCK, blocks
 from trainer.rhythm.candidates import candidate_periods
+from trainer.rhythm.evidence import LEAST_CYCLES
 from trainer.rhythm.finding import check_period, find_rhythm
 from trainer.rhythm.interference import Hum, find_hum, only_hum
 from trainer.rhythm.phases import left_out_warning
 from trainer.rhythm.result import Found, Rhythm, Stretch, crossings, duration
 from trainer.rhythm.signal import signal_of
-from trainer.rhythm.verdict import LEAST_CYCLES
 
 SHORTEST_WINDOW = 1.5  # times the filter's ringing
 WIDTH = 1.4  # a suggested band reaches this many times below and above its peak

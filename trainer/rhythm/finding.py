@@ -27,6 +27,7 @@ from trainer.rhythm.unlike import trial_by_trial
 from trainer.rhythm.verdict import judge, no_rhythm, summary, too_few
 from trainer.rhythm.views import other_views
 
+MAX_VIEWED = 2**26  # values: more leave no memory for a second view
 HUM_SHARE = 0.5  # of hum's power, at least, is in its line. A neuron at that rate has far less
 # The slowest trial's period over the fastest's. A model that was trained under a stimulus follows
 # a factor of 2.6, so this leaves each a fifth of its rate to drift by.
@@ -141,11 +142,15 @@ def _best_search(trajectories: list[Array], hum: Hum | None, wanted: float | Non
     """In the recording as it is and, if that shows no clean cycles, in other views of it."""
     # What is left of a channel that held only hum must not be blown up into a rhythm.
     least = HUM_TRACE * max(trajectories, key=len)[:AT_ONCE].std(axis=0) if hum else 0
-    if hum:
-        trajectories = [hum.removed_from(x) for x in trajectories]
-    best = _search(signal_of(trajectories, least), hum, wanted)
-    views = other_views(trajectories)
-    while not (best.taken and misfit(best.taken) < CLEAN_MISFIT) and (view := next(views, None)):
+
+    def cleaned() -> list[Array]:  # made anew for the other views, so that no search holds it
+        return [hum.removed_from(x) for x in trajectories] if hum else trajectories
+
+    best = _search(signal_of(cleaned(), least), hum, wanted)
+    clean = best.taken and misfit(best.taken) < CLEAN_MISFIT
+    if clean or sum(x.size for x in trajectories) > MAX_VIEWED:
+        return best
+    for view in other_views(cleaned()):
         other = _search(signal_of(view, least), hum, wanted)
         best = other if other.is_better_than(best) else best
     return best

@@ -9,10 +9,11 @@ import numpy as np
 from controller.arrays import Array
 from trainer.recording import Recording
 from trainer.rhythm.cycles import SAME_PERIOD
+from trainer.rhythm.evidence import LEAST_CYCLES
 from trainer.rhythm.phases import LEFT_OUT, left_out_warning
 from trainer.rhythm.result import MOST_LISTED, Rhythm, Stretch, listed
 from trainer.rhythm.signal import spread
-from trainer.rhythm.verdict import LEAST_CYCLES, different_periods
+from trainer.rhythm.verdict import different_periods
 
 MOST_TRIALS = 200  # searched in seconds, and more would teach a model nothing new
 FOLLOWED = 0.8  # of the samples: with fewer in the common rhythm, each trial's own is tried

@@ -11,7 +11,6 @@ from trainer.rhythm.blocks import blockwise
 from trainer.rhythm.signal import survey_of
 
 MAX_LIKENESS = 0.9  # of values to their ranks, for those to be of use. Gaussian ones have 0.98
-MAX_RANKED = 2**26  # values: more leave no memory for a second view
 MAX_CHANGE = 6  # times the median change from sample to sample: more is a jump
 MAX_FLASH = 1 / 24  # of the record's length
 MAX_MENDED = 0.25  # of the samples: more jumps than that are the signal's own
@@ -20,8 +19,6 @@ MAX_SHORT = 10_000  # samples: a longer record has other cycles to go by
 
 def _as_ranks(trajectories: list[Array]) -> list[Array] | None:
     """No burst of counts and no artefact outweighs the rest. Each channel keeps its spread."""
-    if sum(x.size for x in trajectories) > MAX_RANKED:
-        return None
     survey = survey_of(trajectories)
     levels, spreads = np.sort(survey.T), survey.std(axis=0)
 
