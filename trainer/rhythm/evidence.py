@@ -20,7 +20,7 @@ RICH_WAVE_SHARE = 0.6  # of the power in the first harmonic, at most
 PLAIN_WAVE_SHARE = 0.9  # at least
 LEAST_COHERENCE = 0.36  # noise in a band 40% wide has about 0.22
 CLEAN_MISFIT = 0.1  # noise has 0.1 to 0.5
-MAX_UNEVENNESS = 6e-4  # noise has about 0.02, and one short random walk in 300 has less than this
+MAX_UNEVENNESS = 6e-4  # noise has about 0.02, and less than this in under 1% of short records
 LEAST_CYCLES = 20  # to train on
 SURVEY_CYCLES = 500  # enough to show the usual one
 
@@ -103,14 +103,16 @@ def is_rhythmic(cycles: Cycles) -> bool:
     short = len(length_steps) < LEAST_CYCLES and len(cycles.pairs(cycles.present, 2)) > 0
     if short and _unevenness(cycles, length_steps) < MAX_UNEVENNESS:
         return True
-    # Spikes keep their size even when they come at random.
-    size = max(np.median(np.abs(size_steps)), STEADY_SIZE / 3)
+    # Spikes keep their size even when they come at random. Like ones may swell, as an ECG's do.
+    rich = fundamental_share(cycles) < RICH_WAVE_SHARE
+    swells = rich and misfit(cycles) < CLEAN_MISFIT
+    size = max(0 if swells else np.median(np.abs(size_steps)), STEADY_SIZE / 3)
     length = np.median(np.abs(length_steps))
     # The log of a median of n such steps has a standard error of 1.17 / √n.
     doubt = 1 - 2 / np.sqrt(count)
     return misfit(cycles) < (1 - LEAST_LIKENESS) * doubt and bool(
         (size < STEADY_SIZE and length < min(STEADY_LENGTH, STEADY_PRODUCT * doubt / size))
-        or (length < RICH_WAVE_LENGTH * doubt and fundamental_share(cycles) < RICH_WAVE_SHARE)
+        or (length < RICH_WAVE_LENGTH * doubt and rich)
         or (length < STEADY_LENGTH * doubt and _coherence(cycles) > LEAST_COHERENCE)
     )
 

@@ -85,14 +85,12 @@ def _humps(cycles: Cycles) -> int:
         ]
         # The pattern must hold nearly throughout: a run of ectopic beats is not the rhythm.
         within, across = np.median(changes[:-1], axis=1).min(), np.quantile(changes[-1], 0.75)
-        clear = (
-            across < (0.7 if len(first) >= 2 * humps else 0.1) * within and within - across > 0.1
-        )
+        closely = 0.7 if len(first) >= 2 * humps else 0.1
+        clear = across < closely * within and within - across > 0.1
         clear = clear and (humps < SLOW_PATTERN or _stays_locked(cycles, profiles, humps))
-        if humps == 2 and not clear and len(first) > BRIEF:  # as dawn and dusk are in noisy counts
-            clear = within - np.median(changes[-1]) > 0.1 and _stays_locked(
-                cycles, profiles, 2, True
-            )
+        if humps == 2 and len(first) > BRIEF and within - np.median(changes[-1]) > 0.1:
+            # Dawn and dusk differ in noisy counts, if only on average.
+            clear = clear or _stays_locked(cycles, profiles, humps, faint=True)
         exact = across < 0.01 * within and within > 0.01
         if (clear or exact) and within > sampling:
             return humps
@@ -155,9 +153,8 @@ def rank_rhythms(signal: Signal) -> list[Cycles]:
     if not (rhythms := list(filter(is_rhythmic, candidates))):
         return []
     chosen = _strongest(rhythms, candidates)
-    chosen = _strongest(
-        [slow for slow in rhythms if _comes_in_bursts(chosen, slow)] or [chosen], []
-    )
+    bursts = [slow for slow in rhythms if _comes_in_bursts(chosen, slow)]
+    chosen = _strongest(bursts or [chosen], [])
     whole = _whole_cycles(signal, chosen)
     return [whole if whole.period < signal.longest else chosen, chosen, *rhythms]
 

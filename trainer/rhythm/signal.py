@@ -194,7 +194,8 @@ def signal_of(trajectories: Sequence[Array], least_scale: Array | float = 0) -> 
         projection = projection @ np.linalg.eigh(scaled.T @ scaled)[1][:, -MAX_COMPONENTS:]
     stops = np.cumsum(lengths)
     sums = np.zeros((stops[-1] + 1, projection.shape[1]))
-    for x, stop in zip(trajectories, stops, strict=True):
+    for x, start in zip(trajectories, stops - lengths, strict=True):
         for rows, _ in blocks(*x.shape):
-            sums[stop + 1 - len(x) :][rows] = (x[rows].clip(low, high) - centre) @ projection
-    return Signal(np.cumsum(sums, axis=0, out=sums), stops - lengths, stops)
+            values = (x[rows].clip(low, high) - centre) @ projection
+            sums[start + 1 :][rows] = sums[start + rows.start] + np.cumsum(values, axis=0)
+    return Signal(sums, stops - lengths, stops)
