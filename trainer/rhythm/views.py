@@ -10,7 +10,7 @@ from controller.arrays import Array
 from trainer.rhythm.blocks import blockwise
 from trainer.rhythm.signal import survey_of
 
-MAX_LIKENESS = 0.9  # of values to their ranks, for those to be of use. Gaussian ones have 0.98
+MAX_LIKENESS = 0.95  # of values to their ranks, for those to be of use. Gaussian ones have 0.98
 MAX_CHANGE = 6  # times the median change from sample to sample: more is a jump
 MAX_FLASH = 1 / 24  # of the record's length
 MAX_MENDED = 0.25  # of the samples: more jumps than that are the signal's own
