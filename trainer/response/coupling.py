@@ -23,7 +23,7 @@ from trainer.recording import Recording
 from trainer.response.runs import Run, reach
 
 SPAN = 16  # cycles, over which a push is followed
-# Shares of the gap that it opens. Where over the second is kept, Z is off by under a tenth or so.
+# Of the gap that it opens. Cells that keep less are pooled, or refused if they fire apart.
 COUPLED, TOO_COUPLED = 0.75, 0.4
 BEYOND_CHANCE = 3.5  # standard errors
 # In periods: cells fire together if they are usually within the first, and always the second.
@@ -39,7 +39,7 @@ class Cell:
     dt: float
 
     def gains(self, curve: Curve, starts: Array, span: float) -> Array:
-        """[2, starts]: the phase that Z says the stimulus gave over each span, and that gained.
+        """[2, starts]: the phase that Z says the stimulus gave in each span, and the true gain.
 
         Each is less its median, and NaN where the rhythm is broken.
         """
@@ -158,7 +158,8 @@ def pooled_if_coupled(
     found = f"The cells of {recording.name} are coupled: a push on one moves the others too."
     pooled, fit = None, alone
     in_step = any(cluster[1:] and _have_own_stimuli(cluster) for cluster in clusters)
-    if in_step and (stretches := [own for cluster in clusters for own in _as_one(cluster)]):
+    stretches = [own for cluster in clusters for own in _as_one(cluster)] if in_step else []
+    if sum(len(own.marks) - 1 for own in stretches) > SPAN:
         cycles = Cycles(stretches, recording.dt)
         together = fit_cycles(cycles, may_jump)
         members = [[[cell] for cell in own] for own in clusters]

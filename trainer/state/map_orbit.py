@@ -12,7 +12,7 @@ from scipy.ndimage import median_filter
 
 from controller.arrays import Array
 from trainer.state.field import Field
-from trainer.state.orbit import NODES, Orbit, attracting, repeating_trace
+from trainer.state.orbit import NODES, NoCycle, Orbit, attracting, compose, repeating_trace
 from trainer.state.samples import Samples
 
 SETTLING = 8  # periods, from the data's own cycle
@@ -79,4 +79,8 @@ def map_orbit(field: Field, samples: Samples) -> Orbit:
     states, phases = nodes.numpy(), np.linspace(0, math.tau, NODES + 1)
     tangents = CubicSpline(phases, np.r_[states, states[:1]], bc_type="periodic")(phases[:-1], 1)
     orbit = MapOrbit(states, np.zeros(0), tangents, period, 0, step=step, run=trace(first + times))
-    return attracting(orbit.of(field), samples)
+    orbit = orbit.of(field)
+    with np.errstate(all="ignore"):
+        if not np.isfinite(compose(orbit.maps)).all():
+            raise NoCycle
+    return attracting(orbit, samples)
