@@ -14,7 +14,7 @@ import numpy as np
 
 from controller.arrays import Array
 from controller.errors import PhasesyncError
-from controller.response.curve import LEAST_CYCLES, Curve, Fit, Verdict
+from controller.response.curve import Curve, Fit, Verdict
 from controller.response.cycles import FORESEEN, Cycles, Stretch
 from controller.response.fit import fit_cycles
 from controller.response.regression import outlier_weights
@@ -89,9 +89,36 @@ def _have_own_stimuli(cells: list[Cell]) -> bool:
     return bool(total - apart < FORESEEN * (len(cells) - 1) * apart)
 
 
-def _keeps_less(share: float, groups: list[list[Cluster]], fit: Fit) -> bool:
-    """Whether, of the gaps that pushes should open in each group, surely under `share` is kept."""
-    parts = [np.zeros((2, 0))]
+class Kept(NamedTuple):
+    """Of the phase that pushes gave, after SPAN cycles."""
+
+    share: float
+    error: float
+
+    def is_under(self, part: float, other: "Kept") -> bool:
+        chance = BEYOND_CHANCE * math.hypot(self.error, other.error)
+        return self.share < min(part * other.share, other.share - chance)
+
+
+def _kept(parts: list[Array]) -> Kept:
+    """From `Cell.gains`."""
+    gains = np.hstack(parts)
+    given, gained = gains[:, np.isfinite(gains[0])]
+    if len(given) < SPAN:
+        return Kept(0.0, math.inf)
+    weights = given * outlier_weights(gained, 0) ** 2  # such as while they first fall into step
+    power = weights @ given + 1e-300
+    kept = weights @ gained / power
+    # Spans begin a cycle apart, so they share most of their errors.
+    scatter = math.sqrt(2 / 3 * SPAN) * np.linalg.norm(weights * (gained - kept * given))
+    return Kept(kept, scatter / power)
+
+
+def _common_and_apart(groups: list[list[Cluster]], fit: Fit) -> tuple[Kept, Kept]:
+    """What is kept in each group's common phase, and in the gaps between its clusters."""
+    if Verdict.of(np.min(fit.gain_errors)) == Verdict.UNSURE:
+        groups = []
+    common, apart = [np.zeros((2, 0))], [np.zeros((2, 0))]
     for clusters in groups:
         if len(clusters) > 1 and _have_own_stimuli([c for cluster in clusters for c in cluster]):
             marks = max(clusters[0][0].runs, key=len)
@@ -99,17 +126,9 @@ def _keeps_less(share: float, groups: list[list[Cluster]], fit: Fit) -> bool:
             gains = np.ma.masked_invalid(
                 [np.mean([c.gains(fit.curve, marks, span) for c in own], 0) for own in clusters]
             )
-            parts += list((gains - gains.mean(axis=0)).filled(np.nan))
-    gaps = np.hstack(parts)
-    given, gained = gaps[:, np.isfinite(gaps[0])]
-    if len(given) < LEAST_CYCLES or Verdict.of(np.min(fit.gain_errors)) == Verdict.UNSURE:
-        return False
-    weights = given * outlier_weights(gained, 0) ** 2  # such as while they first fall into step
-    power = weights @ given + 1e-300
-    kept = weights @ gained / power
-    # Spans begin a cycle apart, so they share most of their errors.
-    doubt = math.sqrt(2 / 3 * SPAN) * np.linalg.norm(weights * (gained - kept * given)) / power
-    return bool(kept < min(share, 1 - BEYOND_CHANCE * doubt))
+            common.append(gains.mean(axis=0).filled(np.nan))
+            apart += list((gains - gains.mean(axis=0)).filled(np.nan))
+    return _kept(common), _kept(apart)
 
 
 def _firing_together(cells: list[Cell]) -> list[Cluster]:
@@ -163,10 +182,13 @@ def pooled_if_coupled(
         cycles = Cycles(stretches, recording.dt)
         together = fit_cycles(cycles, may_jump)
         members = [[[cell] for cell in own] for own in clusters]
-        if any(_keeps_less(COUPLED, members, own) for own in (together, alone)):
+        gaps = (_common_and_apart(members, own)[1] for own in (together, alone))
+        if any(own.is_under(COUPLED, Kept(1, 0)) for own in gaps):
             note = f"{found} Those that fire together count as one, which gives one cell's own Z."
             pooled, fit = Pooled(cycles, together, note), together
-    if _keeps_less(TOO_COUPLED, groups, fit):
+    # A push may also fade in a cell by itself, so a refusal needs the common phase to keep it.
+    common, apart = _common_and_apart(groups, fit)
+    if apart.is_under(TOO_COUPLED, common):
         raise PhasesyncError(
             f"{found} They do not fire together, so one cell's response is not known.\n"
             "Block the coupling, or probe more weakly, so that they stay in step."

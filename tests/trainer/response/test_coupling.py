@@ -82,3 +82,17 @@ def test_a_model_of_coupled_cells_gets_one_cells_curve(cycle):
     coefficients = fit_response(recording, find_rhythm(recording)).coefficients[:4, 0]
     true = np.fft.rfft(true_curve(cycle, np.arange(64) * np.pi / 32))[:4] / 64 * [1, 2, 2, 2]
     assert np.linalg.norm(abs(coefficients) - abs(true)) < 0.15 * np.linalg.norm(true)
+
+
+def test_a_push_that_fades_in_each_cell_by_itself_is_no_coupling():
+    """Each is drawn back to a clock of its own, and the two run half a cycle apart."""
+    random, dt = np.random.default_rng(0), 0.02
+    u, offsets = random.normal(size=(15_000, 2)), [np.zeros(2)]
+    clocks = 2 * np.pi * dt * np.arange(len(u))[:, None] + [0, np.pi]
+    for pushes, clock in zip(u, clocks, strict=True):
+        now = offsets[-1]
+        offsets.append(now + dt * (np.sin(clock + now) * pushes - 0.6 * now))
+    x = np.cos(clocks + offsets[:-1]).T[..., None]
+    assert not any(
+        "coupled" in w for w in phasesync.response(x, u=u.T[..., None], dt=dt)["warnings"]
+    )
