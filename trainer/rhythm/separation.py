@@ -122,7 +122,9 @@ def separate_rhythms(signal: Signal) -> tuple[list[Cycles], list[Cycles]]:
                 and other.signal.sums is strongest.signal.sums
                 and not rates[1:]
             ):
-                rates[0], others[-1] = cycles, rates[0]  # what looked like its pattern drifts
+                # What looked like its pattern drifts, and may span several of another's cycles.
+                rest = replace(signal.slower_than(cycles.period), longest=NEAR * rates[0].period)
+                rates[0], others[-1] = cycles, strongest_rhythm(rest) or rates[0]
     return rates, others
 
 
