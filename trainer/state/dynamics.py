@@ -15,7 +15,7 @@ from trainer.obstacles import Cause, Obstacle
 from trainer.progress import Progress, ticks
 from trainer.recording import Recording
 from trainer.rhythm.result import Rhythm
-from trainer.state.chart import FEW_CHANNELS
+from trainer.state.chart import FEW_CHANNELS, MOST_COORDINATES
 from trainer.state.diagnosis import Errors, examine, find_kicks
 from trainer.state.disturbances import lack_of_disturbance
 from trainer.state.field_fit import FieldFit
@@ -183,6 +183,7 @@ def learn_dynamics(
 
     # Amounts that all but vanish may be stiff too, though their offsets fall at an even pace.
     stiff = samples.fleeting.any() or samples.chart.logarithmic.any()
+    stiff &= len(samples.scale) <= MOST_COORDINATES  # a medium is too wide for a map
     if errors.noisy or len(samples.jumps) or samples.longest_step > LONGEST_STEP or not stiff:
         return by_field()
     # The narrow field does well on a few stiff channels, if it can have their logarithms.
