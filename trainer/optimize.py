@@ -37,6 +37,12 @@ class Linearization(NamedTuple):
     residuals: Callable[[], Tensor]  # [rows], at whatever the parameters are when it is called
 
 
+def robust_loss(misses: Tensor) -> Tensor:
+    """Of a batch [rows, columns]: squares for ordinary errors, and sizes for large ones."""
+    usual = misses.detach()[:64].abs().median(dim=0).values
+    return (misses * misses + 4 * usual * usual + 1e-14).sqrt().mean()
+
+
 def _one_cycle(step: int, steps: int, peak: float) -> tuple[float, float]:
     """The rate and the momentum of PyTorch's `OneCycleLR`: one rises and falls, one the reverse."""
     top = RISING_SHARE * steps - 1

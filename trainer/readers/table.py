@@ -54,3 +54,8 @@ class Table:
 def true_runs(mask: Array) -> Array:
     """[runs, 2]: where each stretch of True starts, and one past where it ends."""
     return np.flatnonzero(np.diff(mask, prepend=False, append=False)).reshape(-1, 2)
+
+
+def filled_down(labels: Array) -> Array:
+    """A trial's number is often written only in its first row."""
+    return labels[np.maximum.accumulate(np.where(np.isnan(labels), 0, np.arange(len(labels))))]

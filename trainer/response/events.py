@@ -13,7 +13,7 @@ from controller.errors import PhasesyncError
 from trainer.readers.formats import read_tables
 from trainer.readers.names import counted, listing, means_time, means_trial, time_unit
 from trainer.readers.options import ReadOptions
-from trainer.readers.table import Kind
+from trainer.readers.table import Kind, filled_down
 from trainer.recording import Recording
 from trainer.response.runs import Run
 
@@ -46,10 +46,9 @@ def _places(path: Path, marked: Array) -> str:
     return f"{word}{'s' * int(marked.sum() > 1)} {listing(numbers[marked])}"
 
 
-def _filled_down(path: Path, times: Array, labels: Array) -> Array:
+def _trial_labels(path: Path, times: Array, labels: Array) -> Array:
     """A trial may be named in its first row alone. Times that rise within it bear that out."""
-    empty = np.isnan(labels)
-    filled = labels[np.maximum.accumulate(np.arange(len(labels)) * ~empty)]
+    empty, filled = np.isnan(labels), filled_down(labels)
     goes_back = times < np.append(-np.inf, times[:-1])
     if (unplaced := (np.isnan(filled) | (empty & goes_back)) & np.isfinite(times)).any():
         raise PhasesyncError(
@@ -76,7 +75,7 @@ def read_events(path: Path) -> Events:
     if any(columns[k].kind in (Kind.LABEL, Kind.CLOCK) for k in times + trials):
         raise PhasesyncError(f"{path} has text or clock times. Give times and trials as numbers.")
     values, clock = rows[:, times[0]], columns[times[0]]
-    labels = _filled_down(path, values, rows[:, trials[0]]) if trials else None
+    labels = _trial_labels(path, values, rows[:, trials[0]]) if trials else None
     warnings = list(tables[0].notes)
     if (unread := ~np.isfinite(values)).any():
         warnings.append(

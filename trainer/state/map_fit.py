@@ -13,7 +13,7 @@ from torch.nn.utils import parameters_to_vector
 
 from controller.arrays import Array
 from trainer.autoencoder import as_tensor
-from trainer.optimize import Tick, soap
+from trainer.optimize import Tick, robust_loss, soap
 from trainer.state.field_fit import FieldFit
 from trainer.state.map_orbit import map_orbit
 from trainer.state.orbit import Orbit
@@ -25,12 +25,6 @@ FIRST_STEPS = 0.3  # of the pool: they alone show the offsets that die out at on
 SPARSITY = 3e-4  # of the loss, for each unit of weight: a rate depends on few channels
 ALONG_Z = 3.0  # errors along Z add up over a cycle, while the others die out
 UNSETTLED = (0.88, 0.94)  # of the steps: maps that are nearly as good, for the band
-
-
-def _size(misses: Tensor) -> Tensor:
-    """Squares for ordinary errors, and sizes for large ones."""
-    usual = misses.detach()[:64].abs().median(dim=0).values
-    return (misses * misses + 4 * usual * usual + 1e-14).sqrt().mean()
 
 
 def _pool(samples: Samples, random: np.random.Generator) -> Array:
@@ -96,7 +90,8 @@ class MapFit(FieldFit):
             rows = torch.randint(POOL, (BATCH,))
             misses = time * field(self.states[rows]) - self.changes[rows]
             misses = misses @ field.inverse * weights[rows]
-            total = _size(misses) + ALONG_Z * _size((misses * along[rows]).sum(dim=1, keepdim=True))
+            slips = (misses * along[rows]).sum(dim=1, keepdim=True)
+            total = robust_loss(misses) + ALONG_Z * robust_loss(slips)
             spent = sum(
                 each.abs().sum() for each in (field.first[:, :-1], field.second, field.output)
             )

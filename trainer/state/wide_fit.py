@@ -14,7 +14,7 @@ from torch import Tensor, nn
 
 from controller.arrays import Array, rms
 from trainer.autoencoder import as_tensor
-from trainer.optimize import Tick, soap
+from trainer.optimize import Tick, robust_loss, soap
 from trainer.state.field import Field
 from trainer.state.field_fit import FieldFit
 from trainer.state.orbit import NoCycle
@@ -200,9 +200,7 @@ class WideFit(FieldFit):
             if step and step % (NETWORK_STEPS // CORRECTIONS) == 0:
                 middles, slopes = self._slopes(POOL)
             rows = torch.randint(POOL, (BATCH,))
-            misses = self.field(middles[rows]) / self.speed - slopes[rows]
-            usual = misses.detach()[:64].abs().median(dim=0).values
-            return (misses * misses + 4 * usual * usual + 1e-14).sqrt().mean()
+            return robust_loss(self.field(middles[rows]) / self.speed - slopes[rows])
 
         soap(self.field.parameters(), loss, NETWORK_STEPS, RATE, tick)
         self._settle_on([network, *self.fixed])

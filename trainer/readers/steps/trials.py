@@ -10,7 +10,7 @@ from trainer.readers.limits import MAX_TRIALS, check_count
 from trainer.readers.names import counted
 from trainer.readers.options import ReadOptions
 from trainer.readers.steps.roles import SETBACK_SHARE, Roles
-from trainer.readers.table import Kind, Table
+from trainer.readers.table import Kind, Table, filled_down
 from trainer.readers.text.clock import DAY
 
 Stamped = tuple[Array, Array | None]  # rows of a table, and their times or index
@@ -21,16 +21,11 @@ FEWEST_WRAPS = 5  # enough for the signal to show whether it runs on across them
 SAME_STATE = 0.02  # of a channel's range: a solver that resumes repeats itself so closely
 
 
-def _filled_down(labels: Array) -> Array:
-    """A trial's number is often written only in its first row."""
-    return labels[np.maximum.accumulate(np.where(np.isnan(labels), 0, np.arange(len(labels))))]
-
-
 def _by_label(block: Array, places: list[int]) -> list[Array]:
     """Each trial's rows, in order of appearance. They may take turns with other trials' rows."""
     if not places:
         return [block]
-    labels = np.nan_to_num(_filled_down(block[:, places[0]]))
+    labels = np.nan_to_num(filled_down(block[:, places[0]]))
     codes = np.unique(labels, return_inverse=True)[1]
     if np.count_nonzero(np.diff(codes)) > len(codes) / 2:
         order = np.argsort(codes, kind="stable")
