@@ -1,10 +1,29 @@
 """The one error that users are meant to see, and what goes into its messages."""
 
 import importlib.util
+from contextvars import ContextVar
+
+# True while a function of the Python API runs, whose user types keywords and not flags.
+IN_PYTHON_API = ContextVar("IN_PYTHON_API", default=False)
 
 
 class PhasesyncError(Exception):
     """A refusal. Its message names the cause and what to change."""
+
+
+def option(name: str, value: object = None) -> str:
+    """An option as its user types it: `--band 4,10` to a command, and `band=(4, 10)` in Python."""
+    if isinstance(value, tuple):
+        listed = [f"{each:g}" for each in value]
+        flag, keyword = ",".join(listed), f"({', '.join(listed)})"
+    elif isinstance(value, float):
+        flag = keyword = f"{value:g}"
+    elif isinstance(value, str):
+        flag, keyword = value, f'"{value}"'
+    else:
+        keyword = "" if value is None else str(value)
+        flag = "" if value is True else keyword
+    return f"{name}={keyword}" if IN_PYTHON_API.get() else f"--{name} {flag}".rstrip()
 
 
 def without_controls(text: str) -> str:
@@ -21,5 +40,5 @@ def require(library: str, extra: str, purpose: str) -> None:
     if not installed(library):
         raise PhasesyncError(
             f"{purpose} needs {library}, which is not installed.\n"
-            f'In the phasesync checkout, run: pip install ".[{extra}]"'
+            f'Install it with: pip install "phasesync[{extra}]"'
         )

@@ -23,9 +23,9 @@ def _refuse_shadowed_packages() -> None:
 _refuse_shadowed_packages()
 
 if TYPE_CHECKING:
-    from controller.client import Client
+    from controller.client.local import Controller
+    from controller.client.remote import Client
     from controller.errors import PhasesyncError
-    from controller.local import Controller
     from phasesync.api import Model, inspect, load, response, train
 
 __all__ = [
@@ -40,8 +40,8 @@ __all__ = [
 ]
 
 _HOMES = {
-    "Client": "controller.client",
-    "Controller": "controller.local",
+    "Client": "controller.client.remote",
+    "Controller": "controller.client.local",
     "PhasesyncError": "controller.errors",
 }
 

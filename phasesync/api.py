@@ -22,12 +22,12 @@ from phasesync.evaluation.amplitudes import decode, encode, isostable_response, 
 from phasesync.figures.formats import check_picture
 from phasesync.keywords import Reading, public, warn
 from phasesync.reports.inspection import summarize
-from trainer.band.finding import choose_rhythm
 from trainer.progress import silent
 from trainer.readers.memory import is_described
 from trainer.readers.options import ReadOptions
 from trainer.readers.read import read_recording, recording_from_arrays
 from trainer.recording import Recording
+from trainer.rhythm.band.finding import choose_rhythm
 from trainer.train import Training
 from trainer.train import train as train_model
 

@@ -9,7 +9,7 @@ from typing import Any, ParamSpec, TypedDict, TypeVar
 
 from numpy.typing import ArrayLike
 
-from controller.errors import PhasesyncError
+from controller.errors import IN_PYTHON_API, PhasesyncError
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -95,11 +95,14 @@ def public(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]
         if unknown := sorted(keywords.keys() - known):
             raise TypeError(f"unknown option '{unknown[0]}'; use {', '.join(known)}")
         given = {k: value for k, value in keywords.items() if value is not None or k not in reading}
+        token = IN_PYTHON_API.set(True)
         try:
             return function(*arguments, **given)
         except PhasesyncError as refusal:
             refusal.args = (with_keywords(str(refusal)),)
             raise refusal from None
+        finally:
+            IN_PYTHON_API.reset(token)
 
     called.__signature__ = inspect.Signature(shown)  # type: ignore[attr-defined]
     called.__doc__ = inspect.cleandoc(function.__doc__ or "") + "\n" + READING_HELP * bool(reading)

@@ -30,7 +30,7 @@ from plant_sim.vector_code import LANES
 
 TOLERANCE = 1e-9  # of one step, in units of each channel's scale
 ESCAPE = 1e4  # scales from the start; a state further than this has diverged
-SHORTEST_STEP = 1e-4  # of its longest so far; needing less again and again is a blow-up
+MIN_STEP = 1e-4  # of its longest so far; needing less again and again is a blow-up
 MAX_SHORT_STEPS = 2000  # in one tick, before an oscillator is given up
 MAX_LANES = 4 * LANES  # a neuron's stages then stay in the first cache
 THREAD_WORK = 4000  # oscillators × ticks: waking a thread takes as long as a quarter of this
@@ -99,7 +99,7 @@ def _board(lanes: Lanes, k: int, dt: float) -> int:
     for row in range(len(given)):
         given[row, k] = crowd.undriven[i, row]
     lanes.next_steps[k] = crowd.next_steps[i] or math.inf  # its state may have been set since
-    lanes.longest_steps[k] = max(crowd.longest_steps[i], SHORTEST_STEP * dt)
+    lanes.longest_steps[k] = max(crowd.longest_steps[i], MIN_STEP * dt)
     lanes.waiting += 1
     return lanes.waiting - 1
 
@@ -158,7 +158,7 @@ def _take_steps(lanes: Lanes) -> None:
     for k in range(len(left)):
         step, error, former, to_go = steps[k], errors[k], next_steps[k], left[k]
         growth = min(max(0.9 * math.sqrt(math.sqrt(tolerance / error)), 0.2), 5.0)
-        short_steps[k] = short = short_steps[k] + (step < SHORTEST_STEP * longest_steps[k])
+        short_steps[k] = short = short_steps[k] + (step < MIN_STEP * longest_steps[k])
         wanted = step * growth * (short <= MAX_SHORT_STEPS)
         next_steps[k] = wanted if to_go > 0 else former
         steps[k] = taken = step if error <= tolerance else 0.0

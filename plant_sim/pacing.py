@@ -5,29 +5,29 @@ import time
 
 import numpy as np
 
-from controller.client import Client
+from controller.client.remote import Client
 from controller.wire.messages import MAX_BLOCK, MAX_PLAN_VALUES
 
 BLOCK_SECONDS = 2.5e-3  # each block costs a whole plan, so shorter ones hold fewer oscillators
 PLAN_SECONDS = 20e-3  # outlasts the few time slices for which a busy system holds up a process
-SHORTEST_SINGLE_TICK = 4e-3  # seconds; the usual hiccup of an idle system is shorter
+MIN_SINGLE_TICK = 4e-3  # seconds; the usual hiccup of an idle system is shorter
 # However fast the clock, feedback is needed within a cycle. Both are in periods.
-LONGEST_BLOCK, LONGEST_PLAN = 0.25, 2.0
+MAX_BLOCK_PERIODS, MAX_PLAN_PERIODS = 0.25, 2.0
 SPEED_SHORTFALL = 0.01  # of the speed asked for; more is reported
 SAME_TICK = 1e-6  # of a tick: times that differ by rounding
 
 
 def choose_block(ticks_a_second: float, ticks_a_period: float) -> int:
-    longest = min(LONGEST_BLOCK * ticks_a_period, MAX_BLOCK)
+    longest = min(MAX_BLOCK_PERIODS * ticks_a_period, MAX_BLOCK)
     return max(round(min(BLOCK_SECONDS * ticks_a_second, longest)), 1)
 
 
 def choose_horizon(ticks_a_second: float, ticks_a_period: float, block: int, width: int) -> int:
     """0 where ticks are slow enough to be answered one by one. A row has up to `width` values."""
-    if block == 1 and ticks_a_second * SHORTEST_SINGLE_TICK <= 1:
+    if block == 1 and ticks_a_second * MIN_SINGLE_TICK <= 1:
         return 0
     # A plan is asked for one block, and takes over at the next. The third is to spare.
-    rows = max(min(PLAN_SECONDS * ticks_a_second, LONGEST_PLAN * ticks_a_period), 3 * block)
+    rows = max(min(PLAN_SECONDS * ticks_a_second, MAX_PLAN_PERIODS * ticks_a_period), 3 * block)
     return min(round(rows), MAX_PLAN_VALUES // width)
 
 

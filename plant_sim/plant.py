@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from controller.arrays import Array
-from controller.client import Client
+from controller.client.remote import Client
 from controller.control.law.synchrony import order_parameter
 from controller.errors import PhasesyncError
 from controller.storage.dataset import write_dataset

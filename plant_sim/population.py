@@ -23,7 +23,7 @@ from plant_sim.system import System, system_from
 from plant_sim.vector_code import call_kernel
 
 UNITS = 400
-MOST_POPULATIONS = 100  # in one plant; they take about a second to settle
+MAX_POPULATIONS = 100  # in one plant; they take about a second to settle
 STEPS_A_PERIOD = 64  # at least. The units share X, so they share one fixed step too
 SETTLING_PERIODS = 60  # from a common start, until the units are as far apart as they will be
 
@@ -112,9 +112,9 @@ class MeanFields:
         level: Level,
         random: np.random.Generator,
     ) -> None:
-        if count > MOST_POPULATIONS:
+        if count > MAX_POPULATIONS:
             raise PhasesyncError(
-                f"One plant carries at most {MOST_POPULATIONS} populations, of {UNITS} units each. "
+                f"One plant carries at most {MAX_POPULATIONS} populations, of {UNITS} units each. "
                 "Lower --oscillators."
             )
         field = compile_field(system.unit, cycle.scale)

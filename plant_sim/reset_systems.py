@@ -15,9 +15,9 @@ from scipy.integrate import solve_ivp
 from controller.arrays import Array, wrap
 
 STEPS_A_PERIOD = 100  # at least
-LONGEST_MOVE = 0.01  # of the way from the start to the threshold, in one step
+MAX_MOVE = 0.01  # of the way from the start to the threshold, in one step
 SETTLED = 1e-8  # of the period
-MOST_PERIODS = 60
+MAX_PERIODS = 60
 NUDGE = 1e-4  # standard deviations
 UNSCORED = 0.01  # of the cycle, on each side of the reset
 
@@ -94,7 +94,7 @@ def run(system: ResetSystem, starts: Array, times: Array, push: Array) -> tuple[
     states, path = starts.astype(float), np.empty((len(starts), len(times), starts.shape[1]))
     clocks, last_resets = np.zeros(len(starts)), np.full(len(starts), np.nan)
     taken = np.zeros(len(starts), int)
-    longest_move = LONGEST_MOVE * (system.threshold - system.start[0])
+    longest_move = MAX_MOVE * (system.threshold - system.start[0])
 
     def by_time(rows: Array) -> Array:
         return system.velocity(rows) + push[live]
@@ -129,7 +129,7 @@ class ResetCycle:
         self.system = system
         self._landing, self.period = np.array([system.start], float), math.inf
         before, self._settling = 0.0, 0  # the periods in which an offset dies out
-        while abs(before / self.period - 1) > SETTLED and self._settling < MOST_PERIODS:
+        while abs(before / self.period - 1) > SETTLED and self._settling < MAX_PERIODS:
             before, (self._landing, self.period) = self.period, self._next_landing()
             self._settling += 1
         self.omega = math.tau / self.period

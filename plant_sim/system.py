@@ -11,7 +11,7 @@ import numpy as np
 from controller.arrays import Array
 from controller.errors import PhasesyncError
 
-MOST_LOST = 0.8  # of the way to a bound, for an amount that is pushed towards it
+MAX_LOST = 0.8  # of the way to a bound, for an amount that is pushed towards it
 SETTLING_ROUNDS = 200
 
 Parameters = Mapping[str, float | Array]  # each a number, or [oscillators]
@@ -85,13 +85,13 @@ class System:
         """Move `states` by about `offsets`, within the bounds and keeping the conserved sums."""
         if self.conserved is None:
             return self.clip(states + offsets)
-        low, high = MOST_LOST * (self.bounds[:, None] - states) / scale
+        low, high = MAX_LOST * (self.bounds[:, None] - states) / scale
         free, offsets = self.free_directions(scale), offsets / scale
         for _ in range(SETTLING_ROUNDS):
             offsets = np.clip(offsets, low, high) @ free
         # What is then still too far is shortened, which keeps its direction.
         with np.errstate(all="ignore"):
-            excess = np.fmax(offsets / np.where(offsets < 0, low, high), 0) * math.sqrt(MOST_LOST)
+            excess = np.fmax(offsets / np.where(offsets < 0, low, high), 0) * math.sqrt(MAX_LOST)
         return self.clip(states + scale * offsets / np.maximum(excess.max(axis=1), 1)[:, None])
 
     def velocity(self, states: Array) -> Array:

@@ -14,7 +14,7 @@ SHARES = (0.25, 0.5, 0.7, 0.85, 0.93, 0.97, 0.99)
 PHASE_BINS = 16
 SMOOTHING = 0.7  # bins: a few held-out cycles leave each one noisy
 PRIOR_CYCLES = 6  # with this many held out, half of a difference between phases is believed
-LEAST_ERROR = 1e-6  # rad: what float32 resolves
+MIN_ERROR = 1e-6  # rad: what float32 resolves
 
 
 def _rising(distances: Array, squares: Array) -> tuple[Array, Array]:
@@ -25,7 +25,7 @@ def _rising(distances: Array, squares: Array) -> tuple[Array, Array]:
     ]
     places, means = (np.array([own[rows].mean() for rows in bins]) for own in (distances, squares))
     rising = isotonic_regression(means, weights=[len(rows) for rows in bins]).x
-    return places, np.maximum(rising, LEAST_ERROR**2)
+    return places, np.maximum(rising, MIN_ERROR**2)
 
 
 def by_distance(distances: Array, errors: Array) -> Calibration:

@@ -21,8 +21,8 @@ from controller.control.check.state import (
 )
 from controller.model.runtime import Model
 from controller.model.uncertainty import PHASES
+from trainer.causal.window.layout import stack_windows
 from trainer.readers.names import listing
-from trainer.window.layout import stack_windows
 
 TRIED_STATES = 64  # in the next unit, spread over the recording
 STRETCH = 10  # settling times: over so long, neither a kick nor noise holds a state off the cycle

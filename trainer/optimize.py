@@ -24,8 +24,8 @@ RISING_SHARE = 0.15  # of Adam's steps
 ADAM: dict[str, Any] = {"beta2": 0.999, "eps": 1e-8, "weight_decay": 0, "fused": True}
 ADAM |= {"amsgrad": False, "maximize": False}
 FIRST_DAMPING = 1e-3  # of the mean curvature
-LEAST_DAMPING = 1e-7  # below this, a float32 JᵀJ is rounding noise
-MOST_DAMPING = 1.0
+MIN_DAMPING = 1e-7  # below this, a float32 JᵀJ is rounding noise
+MAX_DAMPING = 1.0
 ATTEMPTS_A_STEP = 6
 TINY = 1e-30
 MOMENTUM, MEMORY = 0.95, 0.99  # SOAP's: how much of the gradient's mean, and of its squares, stays
@@ -159,7 +159,7 @@ def _descend(parameters: list[nn.Parameter], problem: Linearization, damping: fl
             move -= solve((residuals_after(move) - before - jacobian @ move) @ jacobian)
             after = residuals_after(move)
             if after @ after < before @ before:
-                return max(damping / 3, LEAST_DAMPING)
+                return max(damping / 3, MIN_DAMPING)
         damping *= 3
     vector_to_parameters(start, parameters)
-    return min(damping, MOST_DAMPING)
+    return min(damping, MAX_DAMPING)

@@ -8,14 +8,14 @@ import numpy as np
 
 from controller.arrays import Array, wrap
 from controller.control.check.checks import LOOKS_A_PERIOD
-from controller.control.check.motion import LONGEST_ADVANCE, RATE_SPAN
+from controller.control.check.motion import MAX_ADVANCE, RATE_SPAN
 from controller.errors import PhasesyncError
 from controller.model.runtime import Model
 from controller.model.uncertainty import error_tables, uncertainties
+from trainer.causal.window.layout import trajectory_readings
 from trainer.faults import Fault, find_faults
 from trainer.readers.steps.timing import EVEN
 from trainer.recording import Recording, Rows
-from trainer.window.layout import trajectory_readings
 
 MAX_COARSENING = 2.05  # from samples further apart than this, a window cannot be rebuilt
 MAX_REFINEMENT = 500  # a step this much finer is seconds taken for milliseconds
@@ -176,7 +176,7 @@ def _tracks(
     faults = find_faults(model, signals, readings[1], step if timed else None)
     faults.append(_far(model, readings[1]))
     # A band's uncertainty shows a lull, and between samples far apart the turns cannot be counted.
-    if timed and not model.manifest.band and model.omega * step < LONGEST_ADVANCE:
+    if timed and not model.manifest.band and model.omega * step < MAX_ADVANCE:
         faults.append(_no_rhythm(model, np.split(readings[0], ends), step))
         if model.manifest.window:  # a whole state's phase does not depend on the clock
             turning = np.where(faults[-2].where | faults[-1].where, np.nan, readings[0])

@@ -11,10 +11,10 @@ from typing import TYPE_CHECKING
 from controller.errors import PhasesyncError, require
 from controller.model.manifest import Manifest
 from controller.model.runtime import Model
-from trainer.band.finding import choose_rhythm
 from trainer.obstacles import POOR_PHASE, Cause, Obstacle
 from trainer.progress import Progress, part, silent
 from trainer.recording import Recording
+from trainer.rhythm.band.finding import choose_rhythm
 from trainer.rhythm.result import Rhythm
 
 if TYPE_CHECKING:
@@ -24,7 +24,7 @@ if TYPE_CHECKING:
     from trainer.response.lag import GivenLag
 
 RECIPES = ("default", "paper")
-MOST_SEED = 2**32 - 1
+MAX_SEED = 2**32 - 1
 
 
 @dataclass(frozen=True)
@@ -42,8 +42,8 @@ class Training:
     def __post_init__(self) -> None:
         if self.recipe not in RECIPES:
             raise PhasesyncError(f"There is no recipe '{self.recipe}'. Use default or paper.")
-        if not 0 <= self.seed <= MOST_SEED:
-            raise PhasesyncError(f"The seed must be from 0 to {MOST_SEED}, and is {self.seed}.")
+        if not 0 <= self.seed <= MAX_SEED:
+            raise PhasesyncError(f"The seed must be from 0 to {MAX_SEED}, and is {self.seed}.")
         if self.amplitudes < 1:
             raise PhasesyncError(f"Ask for 1 or more amplitudes, not {self.amplitudes}.")
         if self.recipe == "paper" and self.amplitudes > 1:
@@ -69,9 +69,9 @@ def _fit_default(
     progress: Progress,
 ) -> tuple["Autoencoder", Manifest]:
     """Z comes from a recorded stimulus, or from the dynamics, or else the phase stands alone."""
+    from trainer.causal.window.fit import fit_window_model
     from trainer.state.dynamics import learn_dynamics
     from trainer.state.fit import fit_state_model
-    from trainer.window.fit import fit_window_model
 
     seed, amplitudes = training.seed, training.amplitudes
     if recording.stimuli:
@@ -93,8 +93,8 @@ def _fit_default(
 def _fit(
     recording: Recording, rhythm: Rhythm, training: Training, progress: Progress
 ) -> tuple["Autoencoder", Manifest]:
-    from trainer.band.fit import fit_band_model
-    from trainer.band.inputs import fit_driven_band_model
+    from trainer.causal.band.fit import fit_band_model
+    from trainer.causal.band.inputs import fit_driven_band_model
     from trainer.device import find_device, one_thread, seeded
     from trainer.paper.fit import fit_paper_model
 

@@ -15,7 +15,7 @@ from controller.control.actuator.directions import (
 from controller.control.actuator.projection import Projection, projection_of
 from controller.control.config import check_pulse_signs
 from controller.control.law.amplitude import USUAL
-from controller.control.law.gain import MOST_RAISED, check_times, suited_gain
+from controller.control.law.gain import MAX_RAISED, check_times, suited_gain
 from controller.control.settings import AMPLITUDE_TARGETS, OTHER_PLANTS, Settings, needs_table
 from controller.errors import PhasesyncError
 from controller.model.runtime import Model
@@ -45,7 +45,7 @@ def _default_limit(own: Settings, model: Model, actuation: Actuation) -> float:
         return abs(own.pulses.amplitude)
     change = suited_gain(model.manifest, own) * (USUAL if own.target in AMPLITUDE_TARGETS else 1)
     return (
-        MOST_RAISED * change * float(projection_of(actuation, own.actuator).peaks.max()) or math.inf
+        MAX_RAISED * change * float(projection_of(actuation, own.actuator).peaks.max()) or math.inf
     )
 
 

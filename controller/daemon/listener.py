@@ -20,7 +20,7 @@ from controller.wire.messages import MAX_MESSAGE_BYTES
 QUEUED_MESSAGES = 256  # for each peer, each way
 # A frame that is somewhat too large gets an error. Past this, ZeroMQ hangs up without reading it.
 HANG_UP_BYTES = 2 * MAX_MESSAGE_BYTES
-RESERVED_SHARE, MOST_RESERVED = 4, 1024  # file descriptors to keep free: one in so many, up to this
+RESERVED_SHARE, MAX_RESERVED = 4, 1024  # file descriptors to keep free: one in so many, up to this
 
 
 class _AllowList:
@@ -84,7 +84,7 @@ class Listener:
         self.crowded = False  # whether connections have left little room for an operator's
 
     def __enter__(self) -> Self:
-        self._reserve = min(allow_most_files() // RESERVED_SHARE, MOST_RESERVED)
+        self._reserve = min(allow_most_files() // RESERVED_SHARE, MAX_RESERVED)
         self._context = zmq.Context()
         self.socket = self._context.socket(zmq.ROUTER)
         self.socket.maxmsgsize = HANG_UP_BYTES

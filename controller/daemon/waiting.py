@@ -6,7 +6,7 @@ from collections.abc import Callable
 from controller.system import yield_processor
 
 POLL_SECONDS = 2e-4
-MOST_SKIPPED = 255
+MAX_SKIPPED = 255
 
 
 class Waiting:
@@ -31,7 +31,7 @@ class Waiting:
             self._skipped += 1
             if self._skipped > self._to_skip:
                 self._skipped = 0
-                self._to_skip = 0 if self._poll() else min(2 * self._to_skip + 1, MOST_SKIPPED)
+                self._to_skip = 0 if self._poll() else min(2 * self._to_skip + 1, MAX_SKIPPED)
         return True
 
     def _poll(self) -> bool:

@@ -20,7 +20,7 @@ from controller.model.runtime import Model, load_model
 from controller.probe.recording import ProbeRecorder
 from controller.storage.outputs import claim
 
-LONGEST_NAME = 100  # of a file, which leaves room for its number and its suffix
+MAX_NAME = 100  # of a file, which leaves room for its number and its suffix
 _TRAINERS = threading.Semaphore(os.cpu_count() or 1)  # more at once would only take more memory
 
 
@@ -39,9 +39,9 @@ Trainer = Callable[[Path, Path], AbstractContextManager[Training]]  # from a dat
 def file_name(plant: str) -> str:
     """Any name becomes one plain part of a path, and no two become the same."""
     name = quote(plant, safe="", errors="replace").replace(".", "%2E")
-    if len(name) <= LONGEST_NAME:
+    if len(name) <= MAX_NAME:
         return name
-    return f"{name[:LONGEST_NAME]}.{zlib.crc32(name.encode()):08x}"
+    return f"{name[:MAX_NAME]}.{zlib.crc32(name.encode()):08x}"
 
 
 class Course(threading.Thread):

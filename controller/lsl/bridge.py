@@ -9,7 +9,8 @@ import numpy as np
 from pylsl import local_clock
 
 from controller.arrays import Array
-from controller.client import Client
+from controller.client.plant_side import HICCUP_SECONDS
+from controller.client.remote import Client
 from controller.daemon.log import Lingering, log
 from controller.errors import PhasesyncError
 from controller.lsl.clock import (
@@ -25,7 +26,6 @@ from controller.lsl.clock import (
 from controller.lsl.outlets import Outlets
 from controller.lsl.plans import Plans
 from controller.lsl.source import SILENT_SECONDS, Source
-from controller.plant_side import HICCUP_SECONDS
 from controller.wire.messages import (
     MAX_BLOCK,
     MAX_ENVELOPE_BYTES,

@@ -7,7 +7,7 @@ import numpy as np
 from pylsl import local_clock
 
 from controller.arrays import Array
-from controller.client import Client
+from controller.client.remote import Client
 from controller.lsl.outlets import Outlets
 
 NOTICE_SECONDS = 0.002  # a change is stamped this far ahead, to reach the stimulator in time

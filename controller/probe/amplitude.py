@@ -16,11 +16,11 @@ GROWTH = 1.4  # the same, where only Z can show that effect
 SETTLED_CYCLES = 4  # of each oscillator, at an amplitude before such growth
 # These are in rad rms a cycle.
 ENOUGH_EFFECT = 0.07  # it stands out of a clean signal's timing, and leaves a delicate cycle whole
-MOST_EFFECT = 0.07 * math.tau  # beyond it no response is linear
+MAX_EFFECT = 0.07 * math.tau  # beyond it no response is linear
 ONE_WAY = 0.5  # of that: with pushes of one sign, what is not linear no longer cancels
 EXCESS = 1.4  # times the wanted effect: an amplitude that surely has more falls
 NOISY_EXCESS = 2.2  # the same, where the cells' own noise blurs the scatter
-MOST_FAINT = 40  # cycles that are made up for, at the end
+MAX_FAINT = 40  # cycles that are made up for, at the end
 BACK_OFF = 0.5
 WEAKEST = 1 / 16  # of the amplitude at a first stop: a cell that stops under less does so by itself
 
@@ -35,7 +35,7 @@ class Amplitude:
     def __init__(
         self, guess: Array, limit: float | None, one_way: bool, gently: bool, scatter: float
     ):
-        self._most_effect = MOST_EFFECT * (ONE_WAY if one_way else 1)
+        self._most_effect = MAX_EFFECT * (ONE_WAY if one_way else 1)
         size = float(np.linalg.norm(guess))
         self._most = self._allowed = limit / size if limit and size else 1.0  # shares of `guess`
         self._guess, self._gently = guess, gently and bool(limit)
@@ -83,7 +83,7 @@ class Amplitude:
             self.share = wanted / math.sqrt(scatter.least * scatter.most)
         elif not self._upset and higher >= min(math.sqrt(GROWTH) * before, self._most):
             self.share = higher
-        if self.share >= 2 * before and cycles < MOST_FAINT:
+        if self.share >= 2 * before and cycles < MAX_FAINT:
             self.faint_for = cycles
         if self.share != before:
             self._changed_at = cycles

@@ -18,7 +18,7 @@ from controller.probe.waves import PURITY, Swells, is_smooth, purities
 LOW, HIGH = 0.35, 0.65  # of the range: far enough apart that noise does not cross both
 HEARD_CYCLES = 3  # so many intervals must agree,
 AGREEMENT = 0.2  # to within this share of their mean
-FEWEST_SAMPLES = 10  # in a cycle; anything shorter is noise
+MIN_SAMPLES = 10  # in a cycle; anything shorter is noise
 FADED = 0.25  # of its first range: an oscillation this small has stopped,
 FLAT = 0.01  # and one that waxes and wanes, at this
 COUNTED_PERIODS = 2  # cycles are counted in batches this long
@@ -75,7 +75,7 @@ def _likeness(signal: Array, period: float) -> float:
 def _period(signal: Array) -> float:
     """In samples, or 0 if the swings are few or irregular."""
     intervals = np.diff(_starts(signal))
-    if len(intervals) < HEARD_CYCLES or intervals.min() < FEWEST_SAMPLES:
+    if len(intervals) < HEARD_CYCLES or intervals.min() < MIN_SAMPLES:
         return 0.0
     if intervals.std() >= AGREEMENT * (period := float(intervals.mean())):
         return 0.0

@@ -10,12 +10,12 @@ from collections import deque
 import numpy as np
 
 from controller.arrays import Array
-from controller.response.curve import LEAST_CYCLES, SHAPES, Curve, Verdict, shapes
+from controller.response.curve import MIN_CYCLES, SHAPES, Curve, Verdict, shapes
 from controller.response.paths import NODES, Drive, tied
 from controller.response.regression import Moments, blocks
 
 WATCHED = 16  # oscillators of a plant, which stand for all of its
-MOST_INPUTS = 4  # an update for more would hold up the loop
+MAX_INPUTS = 4  # an update for more would hold up the loop
 KEPT_PERIODS = 3  # of the stimulus, for the cycles that began in earlier batches
 SETTLING = 2  # cycles that only show an oscillator's own period,
 MEMORY = 30  # which is the mean of about so many, as it may drift
@@ -84,7 +84,7 @@ class Estimate:
         self.gain_error = math.inf  # the largest of `Curve.gain_errors`
         self.curve: Curve | None = None
         self.scatter = 0.0  # rad: how much cycles vary by themselves
-        self._recent, self._most_scatter = deque[float](maxlen=LEAST_CYCLES), math.inf
+        self._recent, self._most_scatter = deque[float](maxlen=MIN_CYCLES), math.inf
         self._powers = np.zeros(inputs)  # the mean of Z², with what may yet be hidden in it
 
     def add(self, advances: Array, pushes: Array, stands_for: float) -> bool:
@@ -95,16 +95,16 @@ class Estimate:
         self.cycles += len(table)
         self._stood_for += stands_for * len(table)
         self._recent += np.abs(table[:, -1]).tolist()
-        if 2 * len(self._recent) >= LEAST_CYCLES:
+        if 2 * len(self._recent) >= MIN_CYCLES:
             self._most_scatter = min(self._most_scatter, QUIETEST * float(np.median(self._recent)))
-        if news := len(table) > 0 and self.cycles >= LEAST_CYCLES:
+        if news := len(table) > 0 and self.cycles >= MIN_CYCLES:
             self._solve()
         return news
 
     @property
     def shows_nothing(self) -> bool:
         """Whether so many cycles would have shown an effect that stands out of their scatter."""
-        return self.cycles >= 2 * LEAST_CYCLES and Verdict.of(self.gain_error) == Verdict.UNSURE
+        return self.cycles >= 2 * MIN_CYCLES and Verdict.of(self.gain_error) == Verdict.UNSURE
 
     def _solve(self) -> None:
         squares = np.diag(self._gram) / self.cycles + 1e-300

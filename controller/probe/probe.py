@@ -12,7 +12,7 @@ from controller.control.guard.names import Guards
 from controller.control.loop import Loop
 from controller.control.settings import OTHER_PLANTS, Change, Settings, needs_table
 from controller.errors import PhasesyncError
-from controller.probe.estimate import MOST_INPUTS, Estimate
+from controller.probe.estimate import MAX_INPUTS, Estimate
 from controller.probe.subject import Stimulation, Subject
 from controller.probe.waves import WaveEstimate
 from controller.response.curve import SURE_GAIN, WANTED_ERROR, Verdict
@@ -20,11 +20,11 @@ from controller.runlog.export import SAME_STEP
 from controller.wire.messages import Code, Command, Hello, Refusal, State, Status, Welcome
 
 CYCLES_IN_ALL = 500  # at least: they teach the phase, and fix a quiet neuron's response to 5%
-MOST_CYCLES_IN_ALL = 3600  # while the response is still unsure
+MAX_CYCLES_IN_ALL = 3600  # while the response is still unsure
 # A probe for control needs only the phase and the effect. One oscillator alone gets by with fewer.
-CYCLES_FOR_CONTROL, ENOUGH_FOR_ONE, MOST_CYCLES_FOR_CONTROL = 280, 160, 1500
+CYCLES_FOR_CONTROL, ENOUGH_FOR_ONE, MAX_CYCLES_FOR_CONTROL = 280, 160, 1500
 WANTED_GAIN_ERROR = SURE_GAIN / 2  # so that training, which fits anew, is sure of the effect too
-FEWEST_CYCLES = 50  # for one oscillator, however many there are
+MIN_CYCLES = 50  # for one oscillator, however many there are
 MAX_VALUES = 50_000_000  # stays within what `train` reads
 CURVE_PHASES = 64
 NO_LIMIT = -1.0  # stands for one that was neither given nor lifted
@@ -83,13 +83,13 @@ class Probe(Loop[Subject]):
         oscillators = max(sum(subject.hello.oscillators for subject in self.plants.values()), 1)
         if self._stimulation.for_control:
             least = min(CYCLES_FOR_CONTROL / oscillators, ENOUGH_FOR_ONE)
-            most, shortfall = MOST_CYCLES_FOR_CONTROL, self._gain_error / WANTED_GAIN_ERROR
+            most, shortfall = MAX_CYCLES_FOR_CONTROL, self._gain_error / WANTED_GAIN_ERROR
         else:
             least = CYCLES_IN_ALL / oscillators
-            most, shortfall = MOST_CYCLES_IN_ALL, (self.error or 0) / WANTED_ERROR
+            most, shortfall = MAX_CYCLES_IN_ALL, (self.error or 0) / WANTED_ERROR
         faint = max((subject.faint_cycles for subject in self.plants.values()), default=0)
         needed = min(math.ceil(self.cycles * shortfall**2), most // oscillators)
-        return max(faint + max(math.ceil(least), FEWEST_CYCLES), needed)
+        return max(faint + max(math.ceil(least), MIN_CYCLES), needed)
 
     @property
     def _gain_error(self) -> float:
@@ -182,7 +182,7 @@ class Probe(Loop[Subject]):
             raise Refusal(Code.NOT_CONFIGURED, f"{cause} {advice}") from None
         guard = self._guards.issue(hello, settings, len(inputs))
         if not self.first and not self.plants.keys() - {hello.plant}:
-            few = len(inputs) <= MOST_INPUTS
+            few = len(inputs) <= MAX_INPUTS
             self._estimates = (Estimate(len(inputs)), WaveEstimate(len(inputs))) if few else None
         seed = self._seeds.spawn(1)[0]
         self.plants[hello.plant] = Subject(inputs, guard, self._stimulation, seed, self._estimates)

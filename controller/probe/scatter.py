@@ -16,7 +16,7 @@ USUAL, BREADTH = 0.2, 2.0  # of the effects' log-normal prior
 TAILS = 15  # of Student's t: one false cycle decides nothing, but frequent jumps count
 DOUBT = 0.1  # the chance that the effect is beyond each of its bounds
 LONGEST = 4  # periods: a longer wait is a gap in the data
-MOST_AT_ONCE = 64  # cycles, which bounds the time of an update
+MAX_AT_ONCE = 64  # cycles, which bounds the time of an update
 
 
 class Scatter:
@@ -43,7 +43,7 @@ class Scatter:
         self._marks -= len(rising)
         if not changes:
             return False
-        squares = (math.tau / self._period * np.array(changes[-MOST_AT_ONCE:])) ** 2 / 2
+        squares = (math.tau / self._period * np.array(changes[-MAX_AT_ONCE:])) ** 2 / 2
         scales = OWN**2 + (share * EFFECTS) ** 2
         costs = np.log(scales) + (TAILS + 1) * np.log1p(squares[:, None, None] / (TAILS * scales))
         self._costs += costs.sum(axis=0) / 2

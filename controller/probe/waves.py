@@ -9,16 +9,16 @@ import numpy as np
 
 from controller.arrays import Array
 
-MOST_SKEW = 1.0  # a field potential has less, and a train of spikes more
+MAX_SKEW = 1.0  # a field potential has less, and a train of spikes more
 SWELL = 1.5  # a rhythm that has shrunk by this factor, and grown by it again, waxes and wanes,
 PURITY = 0.5  # if its wave then holds this share of the variance
 DETUNINGS = (1, 0.8, 1.3)  # of the period, which a stimulus of one sign changes
-LEAST_BATCHES = 20  # before anything is concluded
+MIN_BATCHES = 20  # before anything is concluded
 
 
 def is_smooth(signal: Array) -> bool:
     centred = signal[np.isfinite(signal)].astype(float) - np.nanmean(signal)
-    return bool(abs(np.mean(centred**3)) < MOST_SKEW * centred.std() ** 3)
+    return bool(abs(np.mean(centred**3)) < MAX_SKEW * centred.std() ** 3)
 
 
 def waves_of(signals: Array, period: float, first: int) -> Array:
@@ -72,7 +72,7 @@ class WaveEstimate:
         self._batches += len(table)
         self._stood_for += stands_for * len(table)
         sizes = np.sqrt(np.diag(self._gram).real)
-        if not len(table) or self._batches < LEAST_BATCHES or not sizes.all():
+        if not len(table) or self._batches < MIN_BATCHES or not sizes.all():
             return False
         gram = self._gram / np.outer(sizes, sizes)
         inverse = np.linalg.inv(gram[:-1, :-1] + 1e-9 * np.eye(len(gram) - 1))

@@ -16,8 +16,8 @@ UNMODELLED = 1.25  # for nonlinear effects, without which simulated neurons' ban
 SURE_GAIN = 0.2  # at this standard error, an effect under half the one meant is a 1% chance
 FIXED_ERROR = 0.15  # of Z's own size: its 95% band is then about 30% of it
 WANTED_ERROR = 0.1  # what to record for, so that a second estimate is under FIXED_ERROR too
-LEAST_CYCLES = 40  # before anything is concluded: ten in each held-out quarter
-LEAST_ODDS = 3000  # for an effect against none, so that a sham passes about once in as many
+MIN_CYCLES = 40  # before anything is concluded: ten in each held-out quarter
+MIN_ODDS = 3000  # for an effect against none, so that a sham passes about once in as many
 
 
 class Verdict(IntEnum):
@@ -124,6 +124,6 @@ class Fit:
 
         The curve's own errors take the noise as known. A few dozen cycles can mislead about it.
         """
-        borne_out = self.cycles >= LEAST_CYCLES and self.predicted > 0
-        real = borne_out & (np.asarray(self.log_odds) >= math.log(LEAST_ODDS))
+        borne_out = self.cycles >= MIN_CYCLES and self.predicted > 0
+        real = borne_out & (np.asarray(self.log_odds) >= math.log(MIN_ODDS))
         return np.maximum(self.curve.gain_errors, np.where(real, 0, 1))

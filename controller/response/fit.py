@@ -22,7 +22,7 @@ MULTIPLIERS = (-0.4, 0.15, 0.5, 0.75, 0.9)  # how much of the transient each cyc
 CORRELATIONS = (-0.49, -0.4, -0.25, 0.0, 0.25)  # between successive cycles' errors
 REFINEMENTS = 2
 SLIP = 0.12  # of the cycles' scatter: how far it moves simulated neurons' curves from their marks,
-MOST_SLIP = 0.025  # up to so many radians
+MAX_SLIP = 0.025  # up to so many radians
 
 
 def _transients(by_knot: Array, owners: Array, multiplier: float) -> Array:
@@ -82,4 +82,4 @@ def timed_from_marks(fit: Fit, cycles: Cycles) -> Curve:
     scatter = math.tau * float(shares.std())
     # A free path misses the true phase by the cycle's own noise, half of it on average.
     blur = scatter * math.sqrt((1 - fit.explained) / 2) * cycles.may_lock
-    return fit.curve.with_doubt(min(SLIP * scatter, MOST_SLIP), blur)
+    return fit.curve.with_doubt(min(SLIP * scatter, MAX_SLIP), blur)

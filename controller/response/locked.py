@@ -15,7 +15,7 @@ from controller.response.curve import ORDERS, PRODUCTS, Curve, Fit
 from controller.response.cycles import Cycles
 from controller.response.regression import (
     FOLDS,
-    LEAST_PRIOR,
+    MIN_PRIOR,
     blocks,
     folds,
     outlier_weights,
@@ -31,7 +31,7 @@ STEP_SHARES = (1.0, 0.4, 0.1)  # a full step overshoots where a cycle is about t
 WORTHWHILE = 0.01  # of the variance explained, or of that left if it is less
 SURELY = 2.0  # standard errors by which easing must help the blocks that were not fitted
 BLOCKS = 12  # at least so many parts of the data show how far errors go together,
-MOST_BLOCKS = 256  # and more would only take time
+MAX_BLOCKS = 256  # and more would only take time
 
 
 class _Guess:
@@ -81,7 +81,7 @@ def _block_starts(cycles: Cycles) -> Array:
     starts = np.diff(cycles.groups, prepend=-1) != 0
     if starts.sum() < BLOCKS:
         starts[:: max(len(starts) // BLOCKS, 1)] = True
-    return np.flatnonzero(starts)[:: starts.sum() // MOST_BLOCKS + 1]
+    return np.flatnonzero(starts)[:: starts.sum() // MAX_BLOCKS + 1]
 
 
 def _unseen_misfits(guess: _Guess, table: Array, penalty: Array) -> Array:
@@ -119,7 +119,7 @@ def _covariance(guess: _Guess, table: Array, penalty: Array, powers: Array) -> A
     for typical in KINDS * guess.basis.any(axis=0):
         shown = np.einsum("iab,ac,icb,b->i", kept, PRODUCTS, kept, typical, optimize=True)
         sizes = np.sum(fitted @ PRODUCTS * fitted, axis=1) / (shown + 1e-300)
-        priors.append(np.outer(np.maximum(sizes, LEAST_PRIOR**2 * noise / powers), typical).ravel())
+        priors.append(np.outer(np.maximum(sizes, MIN_PRIOR**2 * noise / powers), typical).ravel())
         root = np.sqrt(priors[-1])
         precision = gram * np.outer(root, root) / noise + np.eye(len(root))
         explained = root * pull @ np.linalg.solve(precision, root * pull)

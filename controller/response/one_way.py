@@ -19,9 +19,9 @@ from controller.response.regression import outlier_weights
 # would favour short cycles, which catch fewer pulses.
 QUIET = (-0.75, 1.2)
 FAINT = 0.05  # of its mean: so little counts as a rest, as in a noisy record of the stimulus
-FEWEST_RESTS = 4
-MOST_DOUBTS = 3  # that rests may correct: beyond that, the rate has drifted
-MOST_SHIFT = 0.5  # of the rate
+MIN_RESTS = 4
+MAX_DOUBTS = 3  # that rests may correct: beyond that, the rate has drifted
+MAX_SHIFT = 0.5  # of the rate
 # The *bend* is how much the mean changes the phase's speed round the cycle, as an rms share. The
 # *kick* is how far one pulse moves the phase, beyond what pulses of the other sign would cancel.
 BEND_SLIP, KICK_SLIP = 0.3, 0.45  # rad for each: how far they move simulated neurons' curves
@@ -63,13 +63,13 @@ def _kicks(cycles: Cycles, rows: Array) -> Array:
 
 def _correction(misses: Array, doubt: float) -> tuple[float, float]:
     """From the log lengths of rested cycles over the expected ones. Also the doubt that is left."""
-    if len(misses) < FEWEST_RESTS:
+    if len(misses) < MIN_RESTS:
         return 0.0, doubt
     middle = np.median(misses)
     misses = middle + (misses - middle) * outlier_weights(misses - middle, 0.5 * misses.std())
     noise = misses.var(ddof=1) / len(misses)
     trust = doubt**2 / (doubt**2 + noise + 1e-300)
-    correction = np.clip(trust * misses.mean(), -MOST_DOUBTS * doubt, MOST_DOUBTS * doubt)
+    correction = np.clip(trust * misses.mean(), -MAX_DOUBTS * doubt, MAX_DOUBTS * doubt)
     return float(correction), math.hypot(
         math.sqrt(trust * noise), trust * misses.mean() - correction
     )
@@ -86,7 +86,7 @@ def without_mean(
     levels = (cycles.baselines if cycles.may_lock else cycles.means)[owners] * one_way
     fitted = fit.periods[groups]
     shifts = levels @ curve.coefficients[:, 0] * fitted * dt / math.tau
-    expected = fitted / (1 - np.clip(shifts, -MOST_SHIFT, MOST_SHIFT))
+    expected = fitted / (1 - np.clip(shifts, -MAX_SHIFT, MAX_SHIFT))
     period = float(expected[lit].mean())
 
     driven = np.abs(cycles.means[owners] * one_way)[lit].mean(axis=0)

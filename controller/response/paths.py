@@ -17,7 +17,7 @@ NODES = np.linspace(0, math.tau, STEPS + 1)
 BATCH = 2048  # cycles at once, so that their steps stay in the cache
 LONGEST = 3  # periods, after which a predicted cycle is taken to end
 SLOWEST = 0.5  # of ω: a cycle that barely ends would otherwise outweigh all the others
-MOST_STRETCH = 1.5  # nor may the path's log sensitivity to an earlier push exceed this
+MAX_STRETCH = 1.5  # nor may the path's log sensitivity to an earlier push exceed this
 
 
 class Drive:
@@ -114,7 +114,7 @@ def _run(totals: Array, starts: Array, steps: Array, table: Array, slopes: Array
         for step in range(count - 1, -1, -1):
             # Later pushes widen or narrow a gap between two paths, and so weight earlier ones.
             own = part * _along(slopes, middles[step], pushes, step)
-            weight = part * math.exp(min(stretch + own / 2, MOST_STRETCH)) / max(gain, SLOWEST)
+            weight = part * math.exp(min(stretch + own / 2, MAX_STRETCH)) / max(gain, SLOWEST)
             before, share = _place(middles[step], STEPS + 1)
             for k in range(inputs):
                 by_node[cycle, k, before] += (1 - share) * weight * pushes[step, k]

@@ -12,7 +12,7 @@ from scipy import linalg, optimize, sparse
 from controller.arrays import Array
 from controller.response.curve import HARMONICS, ORDERS, SHAPES
 
-LEAST_PRIOR = 3.0  # standard errors: a probe that shows nothing must leave a wide band, not none
+MIN_PRIOR = 3.0  # standard errors: a probe that shows nothing must leave a wide band, not none
 OUTLIER = 3.0  # standard deviations, beyond which a cycle counts for less
 WANDERS = (0.01, 0.2)  # the variance of a rate's random step in a cycle, over the noise's
 FOLDS = 4
@@ -113,7 +113,7 @@ class Moments:
 
     @property
     def _bounds(self) -> list[tuple[float, float]]:
-        least = np.log(LEAST_PRIOR / np.sqrt(self.rows))
+        least = np.log(MIN_PRIOR / np.sqrt(self.rows))
         corners = np.log(2), np.log(2 * HARMONICS)
         return [(-6, 1), corners, (-5, 1), (-3, 1), *[(least, 2)] * self.inputs]
 

@@ -15,8 +15,8 @@ from controller.storage.dataset import write_dataset
 from controller.wire.messages import Command, State
 
 MAX_BYTES = 2**30  # of samples and stimuli, which are held in memory a few times over
-LONGEST_GAP = 8  # steps. A shorter one is filled with NaN, and a longer one ends the trial
-LONGEST_PROBE_GAP = 100  # the response is fitted over whole cycles, so a probe is split less
+MAX_GAP = 8  # steps. A shorter one is filled with NaN, and a longer one ends the trial
+MAX_PROBE_GAP = 100  # the response is fitted over whole cycles, so a probe is split less
 SAME_STEP = 0.01
 
 
@@ -94,7 +94,7 @@ def dataset_of(log: RunLog, plant: str | None = None) -> Dataset:
     for exchange in exchanges:
         _check_alike(exchanges[0], exchange)
     hello, inputs, dt = exchanges[0].hello, exchanges[0].inputs, _real_step(exchanges)
-    gap = LONGEST_PROBE_GAP if log.of_a_probe else LONGEST_GAP
+    gap = MAX_PROBE_GAP if log.of_a_probe else MAX_GAP
     if not (trials := [trial for each in exchanges for trial in each.trials(dt, gap)]):
         raise PhasesyncError(f"{log.path} holds no evenly spaced states, so there is no dataset.")
     x = [own for x, _ in trials for own in x.swapaxes(0, 1)]

@@ -19,8 +19,8 @@ from controller.wire.messages import Pulse, State
 
 KINDS = GIVEN, SHAM, WITHDRAWN = "given", "sham", "withdrawn"
 REACH = 2.5  # times the longer of a period and 1/bandwidth: the filter has died away by then
-MOST_TAPS = 2**14  # each way
-LONGEST_GAP = 0.25  # of a period, beyond the blanking
+MAX_TAPS = 2**14  # each way
+MAX_GAP = 0.25  # of a period, beyond the blanking
 
 
 class Outcome(NamedTuple):
@@ -43,7 +43,7 @@ def _kernel(low: float, high: float, dt: float) -> tuple[Array, Array]:
     The band-pass is a second-order Butterworth filter, run forward and backward.
     """
     reach = REACH * max(1 / (high - low), 1 / math.sqrt(low * high))
-    taps = min(math.ceil(reach / dt), MOST_TAPS)
+    taps = min(math.ceil(reach / dt), MAX_TAPS)
     frequencies = np.fft.fftfreq(8 * taps, reach / taps)
     with np.errstate(divide="ignore"):
         detuning = (frequencies**2 - low * high) / (frequencies * (high - low))
@@ -137,7 +137,7 @@ class PulseRecord:
             kept &= np.abs(times - onset - self._blanking / 2) > (self._blanking + self._dt) / 2
         edges = np.concatenate([[-math.inf], times[kept], [math.inf]])
         gaps = np.diff(np.clip(edges, t + offsets[0], t + offsets[-1]))
-        if not kept.any() or gaps.max() > self._blanking + LONGEST_GAP * self._period + self._dt:
+        if not kept.any() or gaps.max() > self._blanking + MAX_GAP * self._period + self._dt:
             return 0
         return complex(weights @ np.interp(t + offsets, times[kept], signal[kept]))
 

@@ -44,7 +44,7 @@ MAX_KEYS = 256
 _ARRAY_KEYS = ("x", "applied", "net", "u", "phase", "plan")
 _LIST_MARKERS = {*range(0x90, 0xA0), 0xDC, 0xDD}
 _NUMBER_TYPES = (float, int)
-_WIDEST_NUMBER_BYTES = 9
+_MAX_NUMBER_BYTES = 9
 
 
 def _next_value(unpacker: msgpack.Unpacker, frame: memoryview) -> memoryview:
@@ -248,7 +248,7 @@ def state_form(hello: Hello, welcome: Welcome) -> StateForm:
     inputs = len(welcome.inputs)
     numbers = hello.oscillators * (len(hello.channels) + 2 * inputs + 3)  # and each row's header
     numbers *= MAX_BLOCK if hello.block > 1 else 1
-    largest = min(MAX_MESSAGE_BYTES, MAX_ENVELOPE_BYTES + _WIDEST_NUMBER_BYTES * numbers)
+    largest = min(MAX_MESSAGE_BYTES, MAX_ENVELOPE_BYTES + _MAX_NUMBER_BYTES * numbers)
     return StateForm(hello.plant, (hello.oscillators, len(hello.channels)), inputs, largest)
 
 

@@ -9,7 +9,7 @@ from controller.errors import PhasesyncError
 
 DEFAULT_ENDPOINT = "tcp://127.0.0.1:5570"
 _TCP = re.compile(r"tcp://(?P<host>\[[^]]+\]|[^:;\s]+):(?P<port>\*|[0-9]{1,5})")
-_HIGHEST_PORT = 65535
+_MAX_PORT = 65535
 
 
 def ipc_path(endpoint: str) -> str | None:
@@ -43,7 +43,7 @@ def checked_endpoint(endpoint: str) -> str:
             )
         return endpoint
     address = _TCP.fullmatch(endpoint)
-    if not address or (address["port"] != "*" and int(address["port"]) > _HIGHEST_PORT):
+    if not address or (address["port"] != "*" and int(address["port"]) > _MAX_PORT):
         raise PhasesyncError(
             f"{endpoint!r} is not an endpoint. Write tcp://HOST:PORT, as in {DEFAULT_ENDPOINT}, "
             "or ipc://PATH."

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from controller.arrays import Array, rms, wrap
-from controller.local import Controller
+from controller.client.local import Controller
 from controller.model.runtime import Model, load_model
 from phasesync.api import Model as PublicModel
 from phasesync.bench.noisy_cells import LIMIT, probe

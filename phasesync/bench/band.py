@@ -15,9 +15,9 @@ from controller.errors import require
 from controller.model.runtime import Model
 from phasesync.bench.recordings import BRAIN_RHYTHMS, TRAINING_SHARE, WHERE, recorded
 from phasesync.bench.table import Table
+from trainer.causal.window.layout import trajectory_readings
 from trainer.recording import Recording
 from trainer.train import Training, train
-from trainer.window.layout import trajectory_readings
 
 LAST_PERIODS = 2  # are not scored, since the truth is unsure there
 

@@ -17,13 +17,13 @@ from phasesync.bench.table import Table
 from plant_sim.cycle import find_cycle
 from plant_sim.generate import Protocol, generate
 from plant_sim.paper_systems import PAPER_SYSTEMS
+from trainer.causal.window.layout import read_trajectory
 from trainer.readers.options import ReadOptions
 from trainer.readers.read import read_recording
 from trainer.recording import Recording
 from trainer.rhythm.candidates import peak_offsets
 from trainer.rhythm.finding import find_rhythm
 from trainer.train import Training, train
-from trainer.window.layout import read_trajectory
 
 if TYPE_CHECKING:
     from phasesync.bench.hilbert_peers import Estimator

@@ -26,7 +26,7 @@ NOISE = 0.02  # of the channel's standard deviation
 LIMIT = 3.0  # standard deviations a period
 FIRST_GAP, LOCKED = 2.5, 0.15  # rad
 CONTROLLED, SCORED = 60, 3  # cycles
-MOST_CYCLES = 4000  # of a probe, which never ends if it hears no rhythm
+MAX_CYCLES = 4000  # of a probe, which never ends if it hears no rhythm
 TITLE = "Published oscillators, probed and then locked through one channel"
 
 
@@ -62,7 +62,7 @@ def ticks(cells: Cells, responder: Responder, seed: Sequence[int]) -> Iterator[T
     random, u = np.random.default_rng(seed), np.zeros(2)
     cells.place(FIRST_GAP)
     responder.join(Hello("pair", 2, [cells.channel], cells.dt))
-    for tick in range(MOST_CYCLES * TICKS):
+    for tick in range(MAX_CYCLES * TICKS):
         truth = cells.step(u)
         seen = (truth + NOISE * cells.spread * random.standard_normal(2)).astype("f4")
         (command,) = responder.step([State("pair", tick, tick * cells.dt, seen[:, None])])

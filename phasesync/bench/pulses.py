@@ -7,7 +7,7 @@ import numpy as np
 from scipy import signal
 
 from controller.arrays import Array
-from controller.local import Controller
+from controller.client.local import Controller
 from phasesync.api import Model, train
 from phasesync.bench.band import bias, scatter
 from phasesync.bench.recordings import BRAIN_RHYTHMS, SKIPPED, TRAINING_SHARE, recorded

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from controller.arrays import Array, rms, wrap
-from controller.client import Client
+from controller.client.remote import Client
 from controller.errors import installed
 from phasesync.bench.round_trips import BLOCK, DT, HORIZON, MODEL, guarded, output_of, window_model
 from phasesync.bench.table import Table
@@ -27,7 +27,7 @@ VOLTAGE = ("--observe", "V", "--noise", "V=1")
 SPEED = 1000  # ms a second
 LATE_BLOCKS = 3
 CHARGE, CHARGE_WINDOW = 10, 10  # µA/cm²·ms, in ms: less than an unlimited controller uses
-MOST_MISSED, LEAST_ORDER = 0.5, 0.99  # for neurons to count as held: %, and order parameter
+MAX_MISSED, MIN_ORDER = 0.5, 0.99  # for neurons to count as held: %, and order parameter
 CROWDS = (2, 500, 1000, 1250, 1500, 1750, 2000, 2500, 3000, 4000)
 SECONDS = 5
 QUICK_SHARE = 5  # --quick runs for this much less time, and stops at the second crowd
@@ -47,7 +47,7 @@ def _crowds(title: str, served: list[object], observed: Sequence[str], quick: bo
             missed = 100 * report["missed_deadlines"] / report["ticks"]
             order = report["order_parameter"]
             rows.append([neurons, round(report["speed_reached"]), missed, order])
-            if missed >= MOST_MISSED or (order or 0) < LEAST_ORDER:
+            if missed >= MAX_MISSED or (order or 0) < MIN_ORDER:
                 break
             held = neurons
     return Table(

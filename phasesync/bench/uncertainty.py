@@ -15,11 +15,11 @@ from plant_sim.cycle import find_cycle
 from plant_sim.generate import Dataset, Protocol, generate
 from plant_sim.paper_systems import PAPER_SYSTEMS
 from plant_sim.system import System
-from trainer.band.passband import Passband
 from trainer.phases import PhaseTable, phase_table
 from trainer.readers.options import ReadOptions
 from trainer.readers.read import recording_from_arrays
 from trainer.recording import Recording
+from trainer.rhythm.band.passband import Passband
 from trainer.train import Training, train
 
 NEURON, RELAXING = PAPER_SYSTEMS["hodgkin-huxley"], PAPER_SYSTEMS["fitzhugh-nagumo"]

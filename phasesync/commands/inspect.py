@@ -27,8 +27,8 @@ def command(
 ) -> None:
     """Show what was read from a recording, and whether it oscillates."""
     from phasesync.reports.inspection import describe, summarize
-    from trainer.band.finding import choose_rhythm
     from trainer.readers.read import read_recording
+    from trainer.rhythm.band.finding import choose_rhythm
 
     context.with_resource(claim([plot], files_read(files), overwrite))
     check_picture(plot)

@@ -58,7 +58,7 @@ def command(
 ) -> None:
     """Read a Lab Streaming Layer stream as a plant, and publish its phase and stimulus."""
     _require_liblsl()
-    from controller.client import Client
+    from controller.client.remote import Client
     from controller.daemon.log import background_log
     from controller.lsl.bridge import Bridge, Conversion, measure_pace
     from controller.lsl.outlets import Outlets

@@ -94,7 +94,7 @@ def command(
     as_json: AsJson = False,
 ) -> None:
     """Be a plant: simulate oscillators, and apply what a daemon commands."""
-    from controller.client import Client
+    from controller.client.remote import Client
     from controller.wire.keys import key_files
     from plant_sim.catalogue import find_system, system_file
     from plant_sim.cycle import find_cycle

@@ -20,7 +20,7 @@ from phasesync.demo.experiment import (
 
 LIMIT = 5  # µA/cm²
 ASK_SECONDS = 0.1
-LONGEST_SECONDS = 900  # a busy machine starves the trainer, which has a low priority
+MAX_SECONDS = 900  # a busy machine starves the trainer, which has a low priority
 
 
 def _seconds_until(daemon: Connection) -> dict[str, float]:
@@ -39,7 +39,7 @@ def _seconds_until(daemon: Connection) -> dict[str, float]:
         plant, joined = plants[0], joined or now - ASK_SECONDS
         if plant["stage"] not in seen:
             print(f"{now - joined:5.1f} s  {plant['doing']}", file=sys.stderr, flush=True)
-        if plant["stage"] == Stage.FAILED or now - joined > LONGEST_SECONDS:
+        if plant["stage"] == Stage.FAILED or now - joined > MAX_SECONDS:
             raise PhasesyncError(f"The demo's neurons were not locked. {plant['doing']}")
         for reached in filter(None, (plant["stage"], plant["goal"])):
             seen.setdefault(reached, now - joined)

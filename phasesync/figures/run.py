@@ -14,7 +14,7 @@ from controller.wire.messages import Goal
 from phasesync.figures.canvas import new_figure, plain
 from phasesync.reports.run_words import actuator_in_words, change_in_words
 
-MOST_NOTES = 20  # more labels would cover the curve
+MAX_NOTES = 20  # more labels would cover the curve
 SHADES = {Goal.HELD.value: "#d9f2e1", Goal.MISSED.value: "#f9dedc"}
 
 
@@ -73,7 +73,7 @@ def _draw_goal(axes: Axes, timeline: Timeline) -> None:
 
 
 def _draw_changes(axes: Axes, timeline: Timeline) -> None:
-    for time, change in timeline.notes[:MOST_NOTES]:
+    for time, change in timeline.notes[:MAX_NOTES]:
         time = axes.get_xlim()[0] if math.isnan(time) else time
         axes.axvline(time, color="0.5", linewidth=0.8, linestyle="--")
         label = axes.text(time, 0.98, change_in_words(change), ha="right", va="top", rotation=90)

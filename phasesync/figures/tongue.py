@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from phasesync.figures.canvas import new_figure
 from plant_sim.sweep.runs import Condition, Outcome
 
-MOST_PANELS = 24
+MAX_PANELS = 24
 
 
 def tongue_figure(title: str, outcomes: Mapping[Condition, Outcome], linear_gain: float) -> Figure:
@@ -20,9 +20,9 @@ def tongue_figure(title: str, outcomes: Mapping[Condition, Outcome], linear_gain
     gains = sorted({condition.gain for condition in outcomes})
     detunings = sorted({condition.detuning for condition in outcomes})
     panels = sorted({(condition.delay, condition.noise) for condition in outcomes})
-    if len(panels) > MOST_PANELS:
-        title += f" (the first {MOST_PANELS} of {len(panels)} panels)"
-        panels = panels[:MOST_PANELS]
+    if len(panels) > MAX_PANELS:
+        title += f" (the first {MAX_PANELS} of {len(panels)} panels)"
+        panels = panels[:MAX_PANELS]
     locked = defaultdict(list)
     for condition, outcome in outcomes.items():
         locked[condition[:-1]].append(outcome.locked)

@@ -11,7 +11,7 @@ from controller.runlog.trials import sample_times
 from controller.wire.numbers import FLOAT32
 
 SHOWN_PERIODS = 4
-MOST_SAMPLES = 20_000
+MAX_SAMPLES = 20_000
 DRAWN_SAMPLES = 800  # about one a pixel
 LATE_BLOCKS = 2  # the one that a plant is filling, and one on its way
 HOLE_STEPS = 10  # a jump of this many usual steps is drawn as a break
@@ -62,7 +62,7 @@ class Trace:
     def _keep_last(self, duration: float) -> None:
         old = self.t < self.t[-1:] - duration
         old[:-1] |= np.diff(self._ends) < 0  # the clock was set back after these
-        first = max([len(self.t) - MOST_SAMPLES, 0, *(np.flatnonzero(old)[-1:] + 1)])
+        first = max([len(self.t) - MAX_SAMPLES, 0, *(np.flatnonzero(old)[-1:] + 1)])
         self.t, self._ends = self.t[first:], self._ends[first:]
         self.values = {key: values[first:] for key, values in self.values.items()}
 

@@ -26,7 +26,7 @@ PLANT = "pair"
 # The settings that a sweep takes, besides `actuate` and `limit`.
 KEYS = (*ActuatorTerms._fields, "fastest", "slew", "charge", "charge_window")
 TIME_CONSTANTS = 20  # of the gap, 1/pull, in a run: places the tongue's edge to about 5%
-FEWEST_PERIODS, MOST_PERIODS = 20, 500
+MIN_PERIODS, MAX_PERIODS = 20, 500
 LOCKED_BEAT = 0.05  # of the pull; just outside the tongue, the gap never creeps more slowly
 START_GAPS = (0.5, 1.5)  # rad: clear of the unstable gap, wherever in the tongue that lies
 SAMPLES_A_PERIOD = 8  # of the true phases
@@ -183,7 +183,7 @@ def run_batch(setup: Setup, batch: Sequence[Condition]) -> list[Outcome]:
 
     pull = runs[0].reach.pull(gain)
     periods = TIME_CONSTANTS / (pull * cycle.period) if pull else 0
-    half = math.ceil(np.clip(periods, FEWEST_PERIODS, MOST_PERIODS) * cycle.period / dt / 2)
+    half = math.ceil(np.clip(periods, MIN_PERIODS, MAX_PERIODS) * cycle.period / dt / 2)
     stride = max(round(cycle.period / dt / SAMPLES_A_PERIOD), 1)
     samples, energy, faults = [], np.zeros(len(batch)), np.zeros(len(batch))
     for tick in range(2 * half):

@@ -12,9 +12,9 @@ import msgpack
 import numpy as np
 import pytest
 
-from controller import client as client_module
 from controller import system
-from controller.client import Client
+from controller.client import remote as client_module
+from controller.client.remote import Client
 from controller.daemon.listener import Listener
 from controller.errors import PhasesyncError
 from controller.wire import connection
@@ -185,7 +185,7 @@ PARTNER = """
 import itertools, sys
 from controller import system
 from controller.wire import connection
-from controller.client import Client
+from controller.client.remote import Client
 client = Client(list("Vmhn"), 0.1, name="partner", simulated=True, endpoint=sys.argv[1], timeout=60)
 print(flush=True)
 for k in itertools.count():

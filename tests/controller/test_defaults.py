@@ -14,8 +14,8 @@ from contextlib import ExitStack, contextmanager
 import numpy as np
 import pytest
 
-from controller import client as client_module
-from controller import plant_side
+from controller.client import plant_side
+from controller.client import remote as client_module
 from phasesync import Client, Controller, PhasesyncError
 from phasesync.cli.processes import FREE_PORT, running_listener
 from tests.controller.loops import HH, SL, shipped, true_cycle

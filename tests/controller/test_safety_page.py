@@ -12,7 +12,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from controller import client as client_module
+from controller.client import remote as client_module
 from controller.model.folder import write_folder
 from controller.wire.keys import make_keys
 from phasesync import Client, Controller, PhasesyncError

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import phasesync
-from controller.client import Client
+from controller.client.remote import Client
 from controller.model.folder import find_folder
 from controller.model.runtime import load_model
 from controller.runlog.reader import Ending, RunLog

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from controller.arrays import wrap
-from controller.client import Client
+from controller.client.remote import Client
 from controller.wire.connection import Connection
 from phasesync.cli.processes import running_daemon, running_module
 from plant_sim import pacing

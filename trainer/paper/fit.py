@@ -18,7 +18,7 @@ from trainer.state.quality import calibrate, distance_limit, held_out_quality
 from trainer.state.samples import Samples, samples_of
 
 SHRINK_RANGE = (1e-6, 1 - 1e-6)  # nothing in the recipe keeps e^(λ Δt) between 0 and 1
-SMALLEST_TURN = 1e-9  # nor ω above 0
+MIN_TURN = 1e-9  # nor ω above 0
 UNCHECKED = (
     "The paper's recipe does not check whether the data fixes the sensitivity or the decay rate, "
     "so both are marked as not fixed. The default recipe checks them."
@@ -82,7 +82,7 @@ def fit_paper_model(
     descent = Descent(networks)
     descent.run(windows, seed, epochs, max_steps, progress)
     autoencoder = assemble(networks, Standardize(samples.center, samples.scale))
-    omega = max(networks.turn.item(), SMALLEST_TURN) / step
+    omega = max(networks.turn.item(), MIN_TURN) / step
 
     return autoencoder, Manifest(
         omega=omega,

@@ -11,7 +11,7 @@ import numpy as np
 
 from controller.arrays import Array, wrap
 from controller.errors import PhasesyncError
-from controller.response.curve import LEAST_CYCLES, Verdict, verdicts
+from controller.response.curve import MIN_CYCLES, Verdict, verdicts
 from controller.response.cycles import Cycles
 from controller.response.fit import fit_cycles, timed_from_marks
 from controller.response.one_way import without_mean
@@ -80,7 +80,7 @@ def _by_waveform(recording: Recording, period: float | None) -> _Marked:
     rhythm = find_rhythm(clean, period, widest=math.inf)
     runs = (
         runs_of(rhythm.phases)
-        if not rhythm.refusal or 0 < rhythm.cycles < verdict.LEAST_CYCLES
+        if not rhythm.refusal or 0 < rhythm.cycles < verdict.MIN_CYCLES
         else []
     )
     if not runs and rhythm.refusal:
@@ -115,10 +115,10 @@ def _cycles_of(recording: Recording, runs: list[Run], notes: list[str]) -> Cycle
     """Or a refusal, if they can show no response."""
     cycles = Cycles(stretches_of(recording, runs), recording.dt) if runs else None
     count = len(cycles.real) if cycles else 0
-    if not cycles or count < LEAST_CYCLES:
+    if not cycles or count < MIN_CYCLES:
         raise PhasesyncError(
             f"{recording.name} holds {count} cycles, which is too few: a response curve needs at "
-            f"least {LEAST_CYCLES}, and often hundreds.\n"
+            f"least {MIN_CYCLES}, and often hundreds.\n"
             + (" ".join(notes) or "Record for longer, or pass several files together.")
         )
     if not cycles.varies.any():

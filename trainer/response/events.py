@@ -19,7 +19,7 @@ from trainer.response.runs import Run
 
 REMARK = re.compile(rb"%|#(?![A-Z/0]{3})")  # but a spreadsheet's #REF! or #N/A is a cell
 TEXT = (".csv", ".tsv", ".txt")
-LEAST_SAMPLES = 4  # in a cycle: a column that is not zero more often marks no events
+MIN_SAMPLES = 4  # in a cycle: a column that is not zero more often marks no events
 OUTSIDE = 0.05  # of the events may lie beyond the recording without a warning
 
 
@@ -136,7 +136,7 @@ def column_runs(recording: Recording, name: str) -> list[Run]:
     marks = [np.flatnonzero(np.diff(x[:, -1] != 0, prepend=0) > 0) for x in recording.trajectories]
     marked = sum(np.count_nonzero(x[:, -1]) for x in recording.trajectories)
     samples = sum(map(len, recording.trajectories))
-    if 2 * marked > samples or LEAST_SAMPLES * sum(map(len, marks)) > samples:
+    if 2 * marked > samples or MIN_SAMPLES * sum(map(len, marks)) > samples:
         raise PhasesyncError(
             f"{name} is not zero in {marked / samples:.0%} of the samples, so it does not mark "
             "events. If it is a waveform, give it to --columns, and leave out --events."

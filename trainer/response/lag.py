@@ -14,7 +14,7 @@ import numpy as np
 
 from controller.arrays import Array
 from controller.errors import PhasesyncError
-from controller.response.curve import LEAST_ODDS, shapes
+from controller.response.curve import MIN_ODDS, shapes
 from controller.response.cycles import Cycles
 from controller.response.locked import VARIANCES
 from controller.response.regression import outlier_weights, without_rates
@@ -149,7 +149,7 @@ def _range_of(windows: _Windows, advances: Array, place: int) -> _Range:
     odds *= (1 - alike) / (1 + alike)
     good = (explained >= AS_GOOD * best.explained) | (odds >= odds.max() - AS_LIKELY)
     start, stop = true_runs(good)[0]  # the earliest, as a stimulus that repeats fits again later
-    middle, sure = (lags[start] + lags[stop - 1]) / 2, math.log(LEAST_ODDS)
+    middle, sure = (lags[start] + lags[stop - 1]) / 2, math.log(MIN_ODDS)
     wider = windows.fit(advances, place, middle - 0.5, middle + 0.5)
     whole = best.explained >= AS_GOOD * wider.explained or (
         best.log_odds >= wider.log_odds - AS_LIKELY

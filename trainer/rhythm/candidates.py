@@ -6,11 +6,11 @@ from scipy.ndimage import uniform_filter1d
 from scipy.signal import find_peaks
 
 from controller.arrays import Array
-from trainer.rhythm.signal import SHORTEST_PERIOD, Signal, band_of
+from trainer.rhythm.signal import MIN_PERIOD, Signal, band_of
 
 POINTS = 16  # to an octave's shortest period
 SURVEY_PERIODS = 400
-LEAST_HEIGHT = 0.04  # narrow spikes at uneven intervals correlate hardly more than this
+MIN_HEIGHT = 0.04  # narrow spikes at uneven intervals correlate hardly more than this
 FAINTEST_POWER = 1e-3  # of a channel's variance
 
 
@@ -38,7 +38,7 @@ def _octave(signal: Signal, scale: float) -> list[tuple[float, float]]:
     correlation, power = autocorrelation(signal, scale, 3 * POINTS)
     if power < FAINTEST_POWER:
         return []
-    peaks, _ = find_peaks(correlation, height=LEAST_HEIGHT, prominence=LEAST_HEIGHT)
+    peaks, _ = find_peaks(correlation, height=MIN_HEIGHT, prominence=MIN_HEIGHT)
     peaks = peaks[(peaks >= POINTS - 1) & (peaks <= 2 * POINTS + 1)]
     periods = (peaks + peak_offsets(correlation, peaks)) * scale / POINTS
     promises = correlation[peaks] ** 2 * power / periods**signal.weighting
@@ -53,7 +53,7 @@ def peak_offsets(curve: Array, peaks: Array) -> Array:
 
 def candidate_periods(signal: Signal) -> list[float]:
     """Periods in samples, the most promising first."""
-    found, scale = [], SHORTEST_PERIOD
+    found, scale = [], MIN_PERIOD
     while scale < signal.longest and (long_enough := signal.lengths >= 2 * scale).any():
         found += _octave(signal.only(long_enough), scale) if 2 * scale > signal.shortest else []
         scale *= 2

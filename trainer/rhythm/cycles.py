@@ -8,15 +8,15 @@ from scipy.ndimage import median_filter
 
 from controller.arrays import Array
 from trainer.rhythm.blocks import blockwise
-from trainer.rhythm.marks import LONGEST_CYCLE, Template, find_marks
+from trainer.rhythm.marks import MAX_CYCLE, Template, find_marks
 from trainer.rhythm.signal import Signal
 
 BINS = 32  # to a cycle
 FAINT = 0.15  # of the usual size: below this the rhythm has stopped
 LOUD = 3.0  # times the neighbours' size: above this a cycle is an artefact
 NEIGHBOURS = 21
-LEAST_LIKENESS = 0.55  # correlation with the usual cycle
-LEAST_RUN = 3  # cycles in a row; noise throws up one or two by chance
+MIN_LIKENESS = 0.55  # correlation with the usual cycle
+MIN_RUN = 3  # cycles in a row; noise throws up one or two by chance
 SAME_PERIOD = 0.15  # as a log ratio: periods that differ by less are one rhythm's
 BRIEF = 8  # periods: a trajectory this short may be mostly its approach to the cycle
 
@@ -136,10 +136,10 @@ class Cycles:
     @cached_property
     def good(self) -> Array:
         around = np.maximum(median_filter(self.sizes, NEIGHBOURS, mode="mirror"), self.usual_size)
-        good = self.present & (self.sizes < LOUD * around) & (self.likeness > LEAST_LIKENESS)
+        good = self.present & (self.sizes < LOUD * around) & (self.likeness > MIN_LIKENESS)
         run = np.cumsum(~(self.follows & good & np.roll(good, 1)))
         brief = self.signal.lengths[self.segments] < BRIEF * self.template.period
-        return good & (brief | (np.bincount(run)[run] >= LEAST_RUN))
+        return good & (brief | (np.bincount(run)[run] >= MIN_RUN))
 
     @property
     def period(self) -> float:
@@ -158,6 +158,6 @@ class Cycles:
 def cut_cycles(signal: Signal, template: Template) -> Cycles | None:
     """None if there is not one good cycle."""
     segments, places = find_marks(signal, template)
-    whole = (np.diff(segments) == 0) & (np.diff(places) < LONGEST_CYCLE * template.period)
+    whole = (np.diff(segments) == 0) & (np.diff(places) < MAX_CYCLE * template.period)
     cycles = Cycles(signal, template, places[:-1][whole], places[1:][whole])
     return cycles if len(cycles) and cycles.good.any() else None

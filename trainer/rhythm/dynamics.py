@@ -11,14 +11,14 @@ from trainer.rhythm.cycles import Cycles
 from trainer.rhythm.evidence import CLEAN_MISFIT, RICH_WAVE_SHARE, fundamental_share
 from trainer.rhythm.signal import Signal, band_of, spread
 
-LEAST_DECAY = 0.003  # of the size, a cycle: slower than this passes for a steady rhythm
-LEAST_LOSS = 0.46  # the log of the factor by which the size falls in all
-MOST_STATES = 1000  # compared with each other in the search for chaos
-LEAST_STATES = 16
+MIN_DECAY = 0.003  # of the size, a cycle: slower than this passes for a steady rhythm
+MIN_LOSS = 0.46  # the log of the factor by which the size falls in all
+MAX_STATES = 1000  # compared with each other in the search for chaos
+MIN_STATES = 16
 HORIZON = 16  # cycles over which neighbours are watched
-LEAST_GROWTH = 1.06  # of their distance, a cycle; Rössler's chaos has 1.1 at its onset, then 1.5
+MIN_GROWTH = 1.06  # of their distance, a cycle; Rössler's chaos has 1.1 at its onset, then 1.5
 FORECAST_ERROR = 0.3  # of the distance between two states taken at random
-LEAST_GAP = 0.015  # of a state's size: less is an error of sampling
+MIN_GAP = 0.015  # of a state's size: less is an error of sampling
 PEAK_SURVEY_SAMPLES = 400_000
 
 
@@ -35,7 +35,7 @@ def dies_out(cycles: Cycles) -> bool:
     decays = np.log(cycles.sizes[first] / cycles.sizes[first + lag]) / lag
     decay = np.median(decays)
     even = np.median(np.abs(decays - decay)) < 0.35 * decay
-    return bool(even and decay > LEAST_DECAY and decay * clean.sum() > LEAST_LOSS)
+    return bool(even and decay > MIN_DECAY and decay * clean.sum() > MIN_LOSS)
 
 
 def _linear_error(states: Array, first: Array, lags: int) -> float:
@@ -53,12 +53,12 @@ def _are_chaotic(states: Array, lasting: Callable[[int], Array]) -> bool:
 
     `states` is [events, features], and `lasting(lag)` gives the events that `lag` more follow.
     """
-    enough = max(LEAST_STATES, len(states) / 4)
+    enough = max(MIN_STATES, len(states) / 4)
     horizon = sum(len(lasting(lag)) >= enough for lag in range(1, HORIZON + 1))
     if not horizon:
         return False
     first = lasting(horizon)
-    first = first[spread(len(first), MOST_STATES)]
+    first = first[spread(len(first), MAX_STATES)]
     distances = cdist(states[first], states[first])
     distances[np.abs(first[:, None] - first) <= 1] = np.inf
     nearest = first[distances.argmin(axis=1)]
@@ -72,8 +72,8 @@ def _are_chaotic(states: Array, lasting: Callable[[int], Array]) -> bool:
     gaps = np.array([apart(first + lag, nearest + lag) for lag in lags])
     return bool(
         apart(first + 1, nearest + 1, 0.75) < FORECAST_ERROR * usual
-        and (gaps > gaps[0] * LEAST_GROWTH ** (lags - lags[0]))[len(lags) // 2 :].any()
-        and gaps[-1] > LEAST_GAP * np.linalg.norm(states[first], axis=1).mean()
+        and (gaps > gaps[0] * MIN_GROWTH ** (lags - lags[0]))[len(lags) // 2 :].any()
+        and gaps[-1] > MIN_GAP * np.linalg.norm(states[first], axis=1).mean()
         # A second rhythm, such as breathing under a pulse, is foretold better by a linear rule.
         and apart(first + 1, nearest + 1) < _linear_error(states, first, min(horizon, 4))
     )
@@ -81,7 +81,7 @@ def _are_chaotic(states: Array, lasting: Callable[[int], Array]) -> bool:
 
 def cycles_are_chaotic(cycles: Cycles) -> bool:
     """Chaos that keeps good time, as Rössler's does, shows in the sizes of its cycles."""
-    some = cycles.only(np.arange(len(cycles)) < 5 * MOST_STATES)
+    some = cycles.only(np.arange(len(cycles)) < 5 * MAX_STATES)
     profiles = some.profiles(None)
     states = (profiles - profiles.mean(axis=(0, 1))).reshape(len(some), -1)
     return _are_chaotic(states, lambda lag: some.pairs(some.present, lag))
@@ -93,7 +93,7 @@ def peaks_are_chaotic(signal: Signal) -> bool:
     band = band_of(excerpts, 1.0, np.inf, 1)
     peaks, _ = find_peaks(band.values[:, -1], prominence=0.5, wlen=4001)
     peaks = peaks[band.real[peaks - 1] & band.real[peaks + 1]]
-    if len(peaks) < LEAST_STATES:
+    if len(peaks) < MIN_STATES:
         return False
     segments, span = band.segments[peaks], np.median(np.diff(peaks))
     centres = band.centres[peaks, None] - span * np.linspace(0, 0.5, 8)

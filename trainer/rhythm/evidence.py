@@ -9,7 +9,7 @@ import numpy as np
 
 from controller.arrays import Array
 from trainer.rhythm.candidates import POINTS, autocorrelation
-from trainer.rhythm.cycles import BINS, LEAST_LIKENESS, Cycles
+from trainer.rhythm.cycles import BINS, MIN_LIKENESS, Cycles
 from trainer.rhythm.signal import spread
 
 STEADY_SIZE = 0.16
@@ -18,10 +18,10 @@ STEADY_PRODUCT = 0.026  # of the two: both near their limits is too like noise
 RICH_WAVE_LENGTH = 0.12  # enough with a waveform that no narrow band of noise could make
 RICH_WAVE_SHARE = 0.6  # of the power in the first harmonic, at most
 PLAIN_WAVE_SHARE = 0.9  # at least
-LEAST_COHERENCE = 0.36  # noise in a band 40% wide has about 0.22
+MIN_COHERENCE = 0.36  # noise in a band 40% wide has about 0.22
 CLEAN_MISFIT = 0.1  # noise has 0.1 to 0.5
 MAX_UNEVENNESS = 6e-4  # noise has about 0.02, and less than this in under 1% of short records
-LEAST_CYCLES = 20  # to train on
+MIN_CYCLES = 20  # to train on
 SURVEY_CYCLES = 500  # enough to show the usual one
 
 
@@ -100,7 +100,7 @@ def is_rhythmic(cycles: Cycles) -> bool:
         count = np.bincount(cycles.segments).max() - 1
     if count < 2 or len(length_steps) < 2:
         return False
-    short = len(length_steps) < LEAST_CYCLES and len(cycles.pairs(cycles.present, 2)) > 0
+    short = len(length_steps) < MIN_CYCLES and len(cycles.pairs(cycles.present, 2)) > 0
     if short and _unevenness(cycles, length_steps) < MAX_UNEVENNESS:
         return True
     # Spikes keep their size even when they come at random. Like ones may swell, as an ECG's do.
@@ -110,10 +110,10 @@ def is_rhythmic(cycles: Cycles) -> bool:
     length = np.median(np.abs(length_steps))
     # The log of a median of n such steps has a standard error of 1.17 / √n.
     doubt = 1 - 2 / np.sqrt(count)
-    return misfit(cycles) < (1 - LEAST_LIKENESS) * doubt and bool(
+    return misfit(cycles) < (1 - MIN_LIKENESS) * doubt and bool(
         (size < STEADY_SIZE and length < min(STEADY_LENGTH, STEADY_PRODUCT * doubt / size))
         or (length < RICH_WAVE_LENGTH * doubt and rich)
-        or (length < STEADY_LENGTH * doubt and _coherence(cycles) > LEAST_COHERENCE)
+        or (length < STEADY_LENGTH * doubt and _coherence(cycles) > MIN_COHERENCE)
     )
 
 

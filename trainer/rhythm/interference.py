@@ -20,7 +20,7 @@ from trainer.rhythm.result import duration
 from trainer.rhythm.signal import spread
 
 SECONDS = {"s": 1.0, "ms": 1e-3, "µs": 1e-6}
-LEAST_CYCLES, SURVEY_CYCLES = 20, 500  # of the mains, in one spectrum
+MIN_CYCLES, SURVEY_CYCLES = 20, 500  # of the mains, in one spectrum
 LINE_HEIGHT = 30  # times the median power beside it, which noise reaches with a chance of 2**-30
 BLOCK_CYCLES = 25  # of the mains, over which hum is taken to be steady
 NOTCH = 1.25 / BLOCK_CYCLES  # of the frequency: a rhythm this near is partly removed with the hum
@@ -121,9 +121,9 @@ class Hum:
 
 
 def _line(trajectories: list[Array], period: float, harmonic: int) -> Hum | None:
-    enough = np.clip(AT_ONCE, LEAST_CYCLES * period, SURVEY_CYCLES * period)
+    enough = np.clip(AT_ONCE, MIN_CYCLES * period, SURVEY_CYCLES * period)
     size = min(max(map(len, trajectories)), math.ceil(enough))
-    if size < LEAST_CYCLES * period or _aliased(1 / period) < 0.5 / period:
+    if size < MIN_CYCLES * period or _aliased(1 / period) < 0.5 / period:
         return None
     parts = [x[k : k + size] for x in trajectories for k in range(0, len(x) - size + 1, size)]
     channels = spread(parts[0].shape[1], MAX_BLOCK // size + 1)
@@ -185,7 +185,7 @@ def hum_warnings(recording: Recording, cycles: Cycles | None, hum: Hum | None) -
 
 def _is_padded(values: Array) -> bool:
     gaps = np.diff(np.flatnonzero(values))
-    sparse = len(gaps) >= LEAST_CYCLES and 1 < gaps.min() < SLOWEST_SENSOR
+    sparse = len(gaps) >= MIN_CYCLES and 1 < gaps.min() < SLOWEST_SENSOR
     return bool(sparse and np.quantile(gaps, 0.8) <= gaps.min() + 2)
 
 

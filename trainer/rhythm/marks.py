@@ -17,8 +17,8 @@ OFFSETS = np.arange(-REACH, REACH + 1)
 TAPER = np.cos(0.5 * np.pi * OFFSETS / (REACH + 1)).astype(np.float32)
 SEEDS = 8
 STRETCHES = (0.83, 1.0, 1.2)  # of the template, for cycles that are shorter or longer
-SHORTEST_CYCLE, LONGEST_CYCLE = 0.6, 1.6  # in periods; twice the one must exceed a period
-LEAST_MATCH = 0.3
+MIN_CYCLE, MAX_CYCLE = 0.6, 1.6  # in periods; twice the one must exceed a period
+MIN_MATCH = 0.3
 EDGE_MATCH = 0.9  # of the usual match
 
 
@@ -47,14 +47,14 @@ def _match(band: Band, wave: Array, weights: Array) -> tuple[Array, Array]:
 
 
 def _peaks(band: Band, match: Array) -> Array:
-    peaks, _ = find_peaks(match, height=LEAST_MATCH)
+    peaks, _ = find_peaks(match, height=MIN_MATCH)
     heights = np.zeros_like(match)
     heights[peaks] = match[peaks] * band.real[peaks]
-    peaks, _ = find_peaks(heights, distance=SHORTEST_CYCLE * POINTS)
+    peaks, _ = find_peaks(heights, distance=MIN_CYCLE * POINTS)
     # A long cycle leaves room for its second hump to pass as a mark.
     fit = match[peaks]
     weaker = 1 - fit[1:-1] > 2 * (1 - np.minimum(fit[:-2], fit[2:])) + 0.1
-    crowded = peaks[2:] - peaks[:-2] < LONGEST_CYCLE * POINTS
+    crowded = peaks[2:] - peaks[:-2] < MAX_CYCLE * POINTS
     return np.delete(peaks, 1 + np.flatnonzero(weaker & crowded))
 
 

@@ -28,7 +28,7 @@ TRIAL_PERIODS = 150  # of the signal, on which each candidate is tried
 SLOW_PATTERN = 4  # cycles: from here on a pattern may be another rhythm, such as breathing
 ENVELOPE_MARGIN = 4  # in strength: where the waveform repeats too, it gives the sharper marks
 PAUSE = 0.25  # of a burst's size
-MOST_HUMPS = 6  # alike enough to be taken for cycles, in one true cycle
+MAX_HUMPS = 6  # alike enough to be taken for cycles, in one true cycle
 
 
 def try_period(signal: Signal, period: float) -> Cycles | None:
@@ -70,7 +70,7 @@ def _humps(cycles: Cycles) -> int:
     sampling = np.median(
         np.mean((later.shapes - cycles.shapes) ** 2, axis=1).sum(axis=1) / cycles.sizes**2
     )
-    for humps in range(2, MOST_HUMPS + 1):
+    for humps in range(2, MAX_HUMPS + 1):
         first = cycles.pairs(cycles.present, humps)
         if len(first) < max(2, len(cycles) / 4):
             break
@@ -109,7 +109,7 @@ def _whole_cycles(signal: Signal, cycles: Cycles) -> Cycles:
 
 def in_groups(cycles: Cycles, humps: int) -> Cycles | None:
     """Cycles of that many humps, as the user expects, unless the humps are plainly all alike."""
-    if not (1 < humps <= MOST_HUMPS and _stays_locked(cycles, cycles.profiles(humps), humps, True)):
+    if not (1 < humps <= MAX_HUMPS and _stays_locked(cycles, cycles.profiles(humps), humps, True)):
         return None
     whole = try_period(cycles.signal, humps * cycles.period)
     return follow(whole, cycles.signal) if whole else None

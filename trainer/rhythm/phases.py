@@ -8,7 +8,7 @@ from controller.arrays import Array
 from trainer.recording import Recording
 from trainer.rhythm.blocks import blocks
 from trainer.rhythm.cycles import BINS, FAINT, LOUD, Cycles
-from trainer.rhythm.result import MOST_LISTED, Stretch, listed, recording_span
+from trainer.rhythm.result import MAX_LISTED, Stretch, listed, recording_span
 
 OVERHANG = 0.25  # periods for which a phase is trusted beyond a run's last mark
 EDGE_REACH = 1.25  # periods: a trajectory that ends this soon after a mark just lacks the next one
@@ -73,7 +73,7 @@ def left_out(
 
 
 def left_out_warning(recording: Recording, stretches: list[Stretch]) -> str:
-    longest = sorted(stretches, key=lambda stretch: stretch.start - stretch.stop)[:MOST_LISTED]
+    longest = sorted(stretches, key=lambda stretch: stretch.start - stretch.stop)[:MAX_LISTED]
     places = []
     for stretch in sorted(longest, key=lambda stretch: (stretch.trajectory, stretch.start)):
         origin = recording.origin(stretch.trajectory)

@@ -9,7 +9,7 @@ from controller.arrays import Array
 from controller.errors import PhasesyncError
 from trainer.recording import Recording
 
-MOST_LISTED = 6  # stretches or trials in one message
+MAX_LISTED = 6  # stretches or trials in one message
 
 
 @dataclass(frozen=True)

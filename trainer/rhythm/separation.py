@@ -22,9 +22,9 @@ from trainer.rhythm.signal import Signal
 
 NEAR = 1.3  # the factor by which a period that was asked for may be off
 RUNNING = 9  # cycles in a running median, which is more than a breath or an ectopic beat lasts
-MOST_RATES = 4
+MAX_RATES = 4
 STEP = 4  # standard deviations between two rates; adjoining parts of a drift are 3.5 apart
-LEAST_STEP = 0.2  # as a log ratio
+MIN_STEP = 0.2  # as a log ratio
 LOCKED = 0.6  # mean resultant length; that of n unrelated marks is over it with chance e^(−0.36 n)
 
 
@@ -62,7 +62,7 @@ def _successive(cycles: Cycles) -> list[Cycles]:
     rates: list[Cycles] = []
     rest: Signal = cycles.signal
     found: Cycles | None = cycles
-    for _ in range(MOST_RATES):
+    for _ in range(MAX_RATES):
         if not (found and (found := _commonest_rate(found)).good.any()):
             break
         rates += [replace(found, signal=cycles.signal)] * (not rates or _is_new(found, rates))
@@ -79,7 +79,7 @@ def _successive(cycles: Cycles) -> list[Cycles]:
         return [cycles]
     wander = max(max(_running_lengths(r.only(r.good)).std(), r.variation / 2) for r in rates)
     step = np.diff(np.sort(np.log([rate.period for rate in rates]))).min()
-    return rates if step > max(LEAST_STEP, STEP * wander) else [cycles]
+    return rates if step > max(MIN_STEP, STEP * wander) else [cycles]
 
 
 def _are_locked(one: Cycles, other: Cycles) -> bool:

@@ -14,7 +14,7 @@ SURVEY_SAMPLES = 50_000  # enough to fix each channel's scale
 # wander, and too little for a faint ripple to outweigh the rhythm that it rides on.
 FREQUENCY_WEIGHT = 1.5
 WILD_SHARE = 0.01  # of the samples, at most, are clipped
-SHORTEST_PERIOD = 4.0  # samples
+MIN_PERIOD = 4.0  # samples
 BURSTY = 4  # the 95th percentile of sizes over their median, which is 2.9 in Gaussian noise
 EXCERPT_PERIODS = 24  # long enough to show whether cycles follow one another
 
@@ -27,7 +27,7 @@ class Signal:
     starts: Array  # [segments]: each segment's first sample
     stops: Array
     weighting: float = FREQUENCY_WEIGHT
-    shortest: float = SHORTEST_PERIOD  # no shorter period is looked for
+    shortest: float = MIN_PERIOD  # no shorter period is looked for
     longest: float = np.inf
     stride: int = 1  # samples to a row of `sums`
 
@@ -56,7 +56,7 @@ class Signal:
         stride, sums = skip * self.stride, np.zeros_like(self.sums[::skip])
         for rows, _ in blocks(len(sums) - 1, sums.shape[1]):
             sums[1:][rows] = stride * read(stride * (np.arange(rows.start, rows.stop) + 0.5) - 0.5)
-        shortest = max(shortest, self.shortest, SHORTEST_PERIOD * stride)
+        shortest = max(shortest, self.shortest, MIN_PERIOD * stride)
         return replace(self, sums=sums.cumsum(axis=0, out=sums), stride=stride, shortest=shortest)
 
     def slower_than(self, period: float) -> "Signal":

@@ -11,7 +11,7 @@ MANY_TRIALS = 30  # from here on, the majority defines the oscillator and the re
 STRAY_DISTANCE = 0.4  # of the cycle's own size
 STRAY_PERIOD = 0.08  # as a log ratio
 STRAY_MARGIN = 8  # times the usual departure, where noise or slow attraction makes that larger
-LEAST_CYCLES = 5  # to give a trial a period of its own
+MIN_CYCLES = 5  # to give a trial a period of its own
 
 
 def settled(cycles: Cycles) -> Array:
@@ -50,7 +50,7 @@ def unlike_periods(cycles: Cycles, trials: Array) -> dict[int, float]:
     """Each trial's period in samples if they clearly differ, and otherwise nothing."""
     many = len(set(trials)) >= MANY_TRIALS
     if many:
-        counted = np.flatnonzero(np.bincount(cycles.segments[cycles.good]) >= LEAST_CYCLES)
+        counted = np.flatnonzero(np.bincount(cycles.segments[cycles.good]) >= MIN_CYCLES)
         own = {k: [cycles.only(cycles.segments == k)] for k in counted[spread(len(counted), 200)]}
     else:  # each is searched alone, since one template would bend them all to its period
         longest = np.argsort(-cycles.signal.lengths)[: MANY_TRIALS * (len(set(trials)) > 1)]
@@ -59,7 +59,7 @@ def unlike_periods(cycles: Cycles, trials: Array) -> dict[int, float]:
         k: (one.period, one.variation)
         for k in own
         for one in own[k]
-        if one.good.sum() >= LEAST_CYCLES
+        if one.good.sum() >= MIN_CYCLES
     }
     if not summaries:
         return {}

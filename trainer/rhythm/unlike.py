@@ -9,13 +9,13 @@ import numpy as np
 from controller.arrays import Array
 from trainer.recording import Recording
 from trainer.rhythm.cycles import SAME_PERIOD
-from trainer.rhythm.evidence import LEAST_CYCLES
+from trainer.rhythm.evidence import MIN_CYCLES
 from trainer.rhythm.phases import LEFT_OUT, left_out_warning
-from trainer.rhythm.result import MOST_LISTED, Rhythm, Stretch, listed
+from trainer.rhythm.result import MAX_LISTED, Rhythm, Stretch, listed
 from trainer.rhythm.signal import spread
 from trainer.rhythm.verdict import different_periods
 
-MOST_TRIALS = 200  # searched in seconds, and more would teach a model nothing new
+MAX_TRIALS = 200  # searched in seconds, and more would teach a model nothing new
 FOLLOWED = 0.8  # of the samples: with fewer in the common rhythm, each trial's own is tried
 WORTHWHILE = 1.02  # times the samples in the common rhythm
 BINS = 128  # to a cycle, for matching waveforms
@@ -78,7 +78,7 @@ def _joined(recording: Recording, owners: Array, found: dict[int, Rhythm]) -> Rh
         ]
         # What was left out is told once for all.
         notes += [note for note in own.warnings if not note.startswith(LEFT_OUT)]
-    notes = list(dict.fromkeys(notes))[:MOST_LISTED]
+    notes = list(dict.fromkeys(notes))[:MAX_LISTED]
     lacking = np.flatnonzero(~np.isin(owners, list(found))).tolist()
     counts = [own.cycles for own in found.values()]
     # Midway, so that the fastest and the slowest have the same room to drift.
@@ -119,7 +119,7 @@ def trial_by_trial(
         rhythms = {int(k): search(_only(recording, np.flatnonzero(owners == k))) for k in chosen}
         return {trial: own for trial, own in rhythms.items() if own.cycles and not own.refusal}
 
-    searched = trials[spread(len(trials), MOST_TRIALS)]
+    searched = trials[spread(len(trials), MAX_TRIALS)]
     doubtful = np.intersect1d(searched, owners[held < FOLLOWED * lengths])
     if not (found := own_rhythms(doubtful)):
         return common
@@ -127,7 +127,7 @@ def trial_by_trial(
     rhythm, within = _joined(recording, owners, found), np.isin(owners, searched)
     ratio = max(rhythm.periods.values()) / min(rhythm.periods.values())
     # A brief trial is too short to show chaos, so only unlike periods can explain a refusal.
-    brief = np.median([own.cycles for own in found.values()]) < LEAST_CYCLES
+    brief = np.median([own.cycles for own in found.values()]) < MIN_CYCLES
     unfit = brief and math.log(ratio) < SAME_PERIOD if common.refusal else ratio > widest
     needed = max(WORTHWHILE * held[within].sum(), lengths[within].sum() / 2)
     if unfit or _followed(rhythm.phases) < needed:
@@ -137,7 +137,7 @@ def trial_by_trial(
     if lacking := [str(trial) for trial in searched if trial not in found]:
         warnings.append(
             f"No steady rhythm was found in {len(lacking)} of the {len(searched)} trials "
-            f"(trial {listed(lacking[:MOST_LISTED], len(lacking))})."
+            f"(trial {listed(lacking[:MAX_LISTED], len(lacking))})."
         )
     if len(searched) < len(trials):
         warnings.append(f"The trials are unlike, so {len(searched)} of {len(trials)} were used.")

@@ -9,9 +9,9 @@ from trainer.readers.table import true_runs
 from trainer.recording import Recording
 from trainer.rhythm.cycles import BRIEF, SAME_PERIOD, Cycles, log_ratio
 from trainer.rhythm.dynamics import cycles_are_chaotic, dies_out, peaks_are_chaotic
-from trainer.rhythm.evidence import LEAST_CYCLES, resonance_warning
+from trainer.rhythm.evidence import MIN_CYCLES, resonance_warning
 from trainer.rhythm.phases import left_out, left_out_warning, sample_phases
-from trainer.rhythm.result import MOST_LISTED, Found, Rhythm, duration, listed
+from trainer.rhythm.result import MAX_LISTED, Found, Rhythm, duration, listed
 from trainer.rhythm.signal import Signal
 from trainer.rhythm.trials import MANY_TRIALS, majority, unlike_periods
 
@@ -31,7 +31,7 @@ def summary(recording: Recording, cycles: Cycles) -> Found:
 def no_rhythm(recording: Recording, signal: Signal) -> Rhythm:
     refusal = (
         f"{recording.name} has no rhythm: no cycle repeats, as in noise or a random walk, or in a "
-        f"recording of too few cycles to show one. Training needs at least {LEAST_CYCLES}.\n"
+        f"recording of too few cycles to show one. Training needs at least {MIN_CYCLES}.\n"
         "Choose the oscillating channels with --columns and the stretch with --start and --stop, "
         "or record for longer."
     )
@@ -78,7 +78,7 @@ def judge(
     )
     refusal, warnings = _refusal(recording, rhythm, cycles, others, periods), []
     if rhythm.strays:
-        some = [str(trial) for trial in trials[rhythm.strays[:MOST_LISTED]]]
+        some = [str(trial) for trial in trials[rhythm.strays[:MAX_LISTED]]]
         warnings.append(
             f"Left out {len(rhythm.strays)} of {len(trials)} trials, which had not joined "
             "the cycle by their end: they go to another attractor, or return too slowly "
@@ -107,7 +107,7 @@ def _refusal(
     periods: dict[int, float],
 ) -> str | None:
     if dies_out(cycles):
-        few = f" {_few(recording, rhythm)}" if rhythm.cycles < LEAST_CYCLES else ""
+        few = f" {_few(recording, rhythm)}" if rhythm.cycles < MIN_CYCLES else ""
         return (
             f"The oscillation in {recording.name} dies out, as damped ringing does, or cells that "
             f"drift out of step.{few}\nRecord where it sustains itself, or choose such a stretch "
@@ -147,11 +147,11 @@ def different_periods(recording: Recording, periods: dict[int, float]) -> str:
 def _few(recording: Recording, rhythm: Rhythm) -> str:
     return (
         f"{recording.name} holds about {rhythm.cycles} cycles, which is too few: training needs "
-        f"at least {LEAST_CYCLES}."
+        f"at least {MIN_CYCLES}."
     )
 
 
 def too_few(recording: Recording, rhythm: Rhythm) -> str | None:
-    if rhythm.cycles < LEAST_CYCLES:
+    if rhythm.cycles < MIN_CYCLES:
         return f"{_few(recording, rhythm)}\nRecord for longer, or pass several files together."
     return None

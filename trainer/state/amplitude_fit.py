@@ -18,7 +18,7 @@ HIDDEN = [48, 48, 48]
 NUDGE = 0.02  # standard deviations
 SMALL = 0.2  # standard deviations: above this, an error counts relative to the offset
 SQUARE_BELOW = 0.01  # larger errors count by their size, as amplitudes have long tails
-LONGEST_DECAY = 3.0  # time constants between two snapshots; after that nothing is left to compare
+MAX_DECAY = 3.0  # time constants between two snapshots; after that nothing is left to compare
 
 
 class _Stretch(nn.Module):
@@ -64,7 +64,7 @@ def fit_amplitudes(
     of_latent = [mode for mode in modes for _ in range(mode.latents)]
     exact = gaps.new_tensor([mode.exact for mode in of_latent])
     decays = gaps[:, None] * gaps.new_tensor([-mode.exponent.real for mode in of_latent])
-    compared = exact * (decays < LONGEST_DECAY)
+    compared = exact * (decays < MAX_DECAY)
 
     def loss() -> Tensor:
         pairs, starts = torch.randint(len(gaps), (BATCH,)), torch.randint(states.shape[1], (BATCH,))

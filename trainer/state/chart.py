@@ -11,7 +11,7 @@ DECADE = 10.0
 RARE = 0.002  # of the samples: a few trials may plunge far deeper than the rest
 ROUNDING = 1e-5  # standard deviations: a direction with less holds only float32's rounding
 FAINT = 5e-4  # the same, where a medium's directions fade away with no clear end
-MOST_COORDINATES = 48  # the cycle's analysis costs the cube of this
+MAX_COORDINATES = 48  # the cycle's analysis costs the cube of this
 THIN = 0.02  # a direction with less is stretched, as mixing large and small variables leaves it so
 FEW_CHANNELS = 8  # Levenberg–Marquardt, which costs the cube of the weights, can afford no more
 
@@ -85,7 +85,7 @@ def filled_subspace(states: Array, following: Array) -> Array | None:
     count = int(filled.sum())
     if count > FEW_CHANNELS and spreads[count - 1] < 10 * spreads[count:].max(initial=0):
         filled &= spreads > FAINT
-    kept = np.flatnonzero(filled)[:MOST_COORDINATES]
+    kept = np.flatnonzero(filled)[:MAX_COORDINATES]
     if len(kept) < 2 or (len(kept) == channels and spreads[-1] * np.sqrt(channels) > THIN):
         return None
     if (

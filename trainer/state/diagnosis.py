@@ -13,8 +13,8 @@ EXAMINED = 12_000  # steps
 MAD_TO_DEVIATION = 1.4826
 UNPREDICTABLE = 0.6  # of the error: at least this much differs between neighbouring states
 WHITE = 0.3  # an error that is correlated less than this with the next one is noise
-LEAST_NOISE = 2e-5  # standard deviations; below this the fit to single steps does as well
-LEAST_KICK = 0.1  # standard deviations
+MIN_NOISE = 2e-5  # standard deviations; below this the fit to single steps does as well
+MIN_KICK = 0.1  # standard deviations
 
 
 def _deviation(values: Array) -> Array:
@@ -33,7 +33,7 @@ class Errors:
     @property
     def noisy(self) -> bool:
         white = (self.share > UNPREDICTABLE) & (self.correlation < WHITE)
-        return bool(np.any(white & (self.scatter > LEAST_NOISE)))
+        return bool(np.any(white & (self.scatter > MIN_NOISE)))
 
     @property
     def noise(self) -> float:
@@ -67,7 +67,7 @@ def examine(fit: FieldFit) -> Errors:
 def find_kicks(fit: FieldFit, errors: Errors) -> Array:
     """The rows after which the state jumps in a way that its dynamics cannot explain."""
     samples = fit.samples
-    least = max(LEAST_KICK, 4 * rms(errors.scatter))
+    least = max(MIN_KICK, 4 * rms(errors.scatter))
     rows = 1 + np.flatnonzero(sizes(np.diff(samples.states, n=2, axis=0)) > least / 2)
     rows = rows[~samples.ends[rows] & ~samples.ends[rows - 1]]
     before, at = sizes(fit.errors_at(rows - 1)), sizes(fit.errors_at(rows))

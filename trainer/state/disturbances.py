@@ -8,11 +8,11 @@ from trainer.obstacles import Cause, Obstacle
 from trainer.state.chart import FEW_CHANNELS
 from trainer.state.samples import Samples, nearest, sizes
 
-LEAST_OFFSET = 0.005  # standard deviations; nearer states may be on the cycle
+MIN_OFFSET = 0.005  # standard deviations; nearer states may be on the cycle
 CLEAR_OF_NOISE = 3.5  # times the noise, which alone hardly ever makes such an offset
 SECTORS = 12
 ENOUGH_OFFSETS = 2.0  # whole samples' worth, in the least disturbed direction of a typical sector
-LEAST_DISTURBANCE = 0.02  # standard deviations; undisturbed samples of a spike differ by less
+MIN_DISTURBANCE = 0.02  # standard deviations; undisturbed samples of a spike differ by less
 DISTURBANCES_A_DIRECTION = 10  # about the fewest that give ENOUGH_OFFSETS
 FAINTEST_PUSH = 0.03  # of the strongest direction's, for a direction to count as disturbed
 ORIGIN_ROUNDS = 12
@@ -21,7 +21,7 @@ ORIGIN_ROUNDS = 12
 def _count_disturbances(samples: Samples, rows: Array, offsets: Array, slack: Array) -> int:
     """`rows` are in order of phase. An offset that neighbours share is the cycle's own shape."""
     apart = np.r_[np.inf, sizes(np.diff(offsets, axis=0)), np.inf]
-    disturbed = np.sort(rows[np.minimum(apart[:-1], apart[1:]) > LEAST_DISTURBANCE + slack])
+    disturbed = np.sort(rows[np.minimum(apart[:-1], apart[1:]) > MIN_DISTURBANCE + slack])
     runs = np.searchsorted(samples.cut_after(samples.jumps, cut=False).starts, disturbed, "right")
     anew = (np.diff(runs) > 0) | (np.diff(disturbed) > 2 * samples.per_period)
     return int(anew.sum()) + bool(len(disturbed))
@@ -40,7 +40,7 @@ def lack_of_disturbance(
         along = np.sum((states - loop(places)) * tangents, axis=1)
         places += np.clip(along / (np.sum(tangents**2, axis=1) + 1e-30), -1, 1)
     offsets = states - loop(places)
-    off = sizes(offsets) > max(LEAST_OFFSET, CLEAR_OF_NOISE * noise)
+    off = sizes(offsets) > max(MIN_OFFSET, CLEAR_OF_NOISE * noise)
     sectors = (places % len(cycle) * SECTORS / len(cycle)).astype(int)
     # Among many, some directions only follow others. Z's band tells if that leaves it unknown.
     weakest, needed = [], min(samples.channels, FEW_CHANNELS)
@@ -53,12 +53,12 @@ def lack_of_disturbance(
     share = max(0, float(np.median(weakest))) / (ENOUGH_OFFSETS * min(1, 6 / samples.channels))
     if share > 1:
         return None
-    if CLEAR_OF_NOISE * noise > LEAST_OFFSET:
+    if CLEAR_OF_NOISE * noise > MIN_OFFSET:
         return Obstacle(Cause.DISTURBED_BELOW_NOISE, noise)
     order = np.argsort(places % len(cycle))
     slack = sizes(tangents)  # in a jump, the cycle's table is too coarse to place a state
     if not (count := _count_disturbances(samples, rows[order], offsets[order], slack[order])):
-        return Obstacle(Cause.UNDISTURBED, share, LEAST_DISTURBANCE)
+        return Obstacle(Cause.UNDISTURBED, share, MIN_DISTURBANCE)
     if count < (wanted := DISTURBANCES_A_DIRECTION * (needed - 1)):
         return Obstacle(Cause.FEW_DISTURBANCES, count, wanted)
     return Obstacle(Cause.ONE_SIDED_DISTURBANCES, share)

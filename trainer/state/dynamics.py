@@ -15,7 +15,7 @@ from trainer.obstacles import Cause, Obstacle
 from trainer.progress import Progress, ticks
 from trainer.recording import Recording
 from trainer.rhythm.result import Rhythm
-from trainer.state.chart import FEW_CHANNELS, MOST_COORDINATES
+from trainer.state.chart import FEW_CHANNELS, MAX_COORDINATES
 from trainer.state.diagnosis import Errors, examine, find_kicks
 from trainer.state.disturbances import lack_of_disturbance
 from trainer.state.field_fit import FieldFit
@@ -29,14 +29,14 @@ from trainer.state.step_fit import StepFit
 from trainer.state.uncertainty import FIXED_WITHIN, Uncertainty, estimate_uncertainty
 from trainer.state.wide_fit import WideFit
 
-WIDEST_VARIATION = 0.12  # of cycle lengths; past this no state fixes what comes next
-MOST_CHANNELS = 32  # with noise: the filter's cost goes with about the cube of this
+MAX_VARIATION = 0.12  # of cycle lengths; past this no state fixes what comes next
+MAX_CHANNELS = 32  # with noise: the filter's cost goes with about the cube of this
 HARMLESS_NOISE = 1e-3  # standard deviations; a wide field's regression averages this much away
-MOST_MISREAD = 0.1  # past this, the cycle crosses or lingers on itself
-MOST_UNEXPLAINED_AT_FIRST = 0.1  # of a step, after the first rough fit
-MOST_UNEXPLAINED = 0.02  # and after the whole fit, where complete states leave a tenth of this
-MOST_AUTOCORRELATION = 0.12  # a filter's innovations are white if the state is complete
-LONGEST_STEP = 3.0  # standard deviations: a map blurs a spike that moves further in one sample
+MAX_MISREAD = 0.1  # past this, the cycle crosses or lingers on itself
+MAX_UNEXPLAINED_AT_FIRST = 0.1  # of a step, after the first rough fit
+MAX_UNEXPLAINED = 0.02  # and after the whole fit, where complete states leave a tenth of this
+MAX_AUTOCORRELATION = 0.12  # a filter's innovations are white if the state is complete
+MAX_STEP = 3.0  # standard deviations: a map blurs a spike that moves further in one sample
 STAGE = "Learning the dynamics"
 
 
@@ -68,10 +68,10 @@ def usable_samples(
             samples = plain
     jumps = find_jumps(samples)
     # A neuron that adapts answers a disturbance with intervals of quite another length.
-    if (variation := rhythm.variation or 0) >= WIDEST_VARIATION and not len(jumps):
-        return Obstacle(Cause.IRREGULAR_RHYTHM, variation, WIDEST_VARIATION)
-    if samples.misread > MOST_MISREAD:
-        return Obstacle(Cause.AMBIGUOUS_STATES, samples.misread, MOST_MISREAD)
+    if (variation := rhythm.variation or 0) >= MAX_VARIATION and not len(jumps):
+        return Obstacle(Cause.IRREGULAR_RHYTHM, variation, MAX_VARIATION)
+    if samples.misread > MAX_MISREAD:
+        return Obstacle(Cause.AMBIGUOUS_STATES, samples.misread, MAX_MISREAD)
     samples = replace(samples, jumps=jumps).cut_after(jumps)
     samples = samples.in_filled_subspace(np.random.default_rng(0))
     undisturbed = lack_of_disturbance(samples, samples.cycle, 0, random)
@@ -82,15 +82,15 @@ def _fit_through_noise(fit: FieldFit, errors: Errors, progress: Progress) -> Fit
     samples, noise = fit.samples, errors.noise
     if obstacle := lack_of_disturbance(samples, samples.cycle, noise, fit.random):
         return obstacle
-    if samples.channels > MOST_CHANNELS:
-        return Obstacle(Cause.TOO_MANY_CHANNELS, samples.channels, MOST_CHANNELS)
+    if samples.channels > MAX_CHANNELS:
+        return Obstacle(Cause.TOO_MANY_CHANNELS, samples.channels, MAX_CHANNELS)
     if not isinstance(fit, StepFit):  # only a narrow field can go through the filter
         fit = StepFit(samples, fit.random, fit.device)
         fit.warm_up(lambda _: None)
     filtered = FilterFit(fit, *errors.noise_variances())
     filtered.refine(ticks(progress, "Telling the dynamics from the noise", 0.25, 1))
-    if filtered.autocorrelation > MOST_AUTOCORRELATION:
-        return Obstacle(Cause.CORRELATED_ERRORS, filtered.autocorrelation, MOST_AUTOCORRELATION)
+    if filtered.autocorrelation > MAX_AUTOCORRELATION:
+        return Obstacle(Cause.CORRELATED_ERRORS, filtered.autocorrelation, MAX_AUTOCORRELATION)
     variances = torch.stack([filtered.measurement, filtered.dynamics]).cpu().numpy()
     return FittedField(fit, 0, *np.sqrt(variances))
 
@@ -102,8 +102,8 @@ def fit_field(fit: FieldFit, errors: Errors, progress: Progress) -> FittedField 
     def needs_filter(errors: Errors) -> bool:
         return errors.noisy and (narrow or errors.noise > HARMLESS_NOISE)
 
-    if narrow and not errors.noisy and errors.unexplained > MOST_UNEXPLAINED_AT_FIRST:
-        return Obstacle(Cause.UNPREDICTABLE_STEPS, errors.unexplained, MOST_UNEXPLAINED)
+    if narrow and not errors.noisy and errors.unexplained > MAX_UNEXPLAINED_AT_FIRST:
+        return Obstacle(Cause.UNPREDICTABLE_STEPS, errors.unexplained, MAX_UNEXPLAINED)
     uncut = fit.samples
 
     def cut_at_kicks() -> Array:
@@ -120,8 +120,8 @@ def fit_field(fit: FieldFit, errors: Errors, progress: Progress) -> FittedField 
     if needs_filter(errors):
         field = _fit_through_noise(fit, errors, progress)
         return field if isinstance(field, Obstacle) else replace(field, kicks=len(kicks))
-    if not errors.noisy and errors.unexplained > MOST_UNEXPLAINED:
-        return Obstacle(Cause.UNPREDICTABLE_STEPS, errors.unexplained, MOST_UNEXPLAINED)
+    if not errors.noisy and errors.unexplained > MAX_UNEXPLAINED:
+        return Obstacle(Cause.UNPREDICTABLE_STEPS, errors.unexplained, MAX_UNEXPLAINED)
     return FittedField(fit, len(kicks), *np.zeros((2, fit.samples.channels)))
 
 
@@ -177,14 +177,14 @@ def learn_dynamics(
             return plain
         own = MapFit(plain, random, device)
         own.warm_up(ticks(progress, STAGE, 0.25, 1))
-        if (unexplained := examine(own).unexplained) > MOST_UNEXPLAINED:
-            return Obstacle(Cause.UNPREDICTABLE_STEPS, unexplained, MOST_UNEXPLAINED)
+        if (unexplained := examine(own).unexplained) > MAX_UNEXPLAINED:
+            return Obstacle(Cause.UNPREDICTABLE_STEPS, unexplained, MAX_UNEXPLAINED)
         return analyze_cycle(FittedField(own, 0, *np.zeros((2, plain.channels))), amplitudes)
 
     # Amounts that all but vanish may be stiff too, though their offsets fall at an even pace.
     stiff = samples.fleeting.any() or samples.chart.logarithmic.any()
-    stiff &= len(samples.scale) <= MOST_COORDINATES  # a medium is too wide for a map
-    if errors.noisy or len(samples.jumps) or samples.longest_step > LONGEST_STEP or not stiff:
+    stiff &= len(samples.scale) <= MAX_COORDINATES  # a medium is too wide for a map
+    if errors.noisy or len(samples.jumps) or samples.longest_step > MAX_STEP or not stiff:
         return by_field()
     # The narrow field does well on a few stiff channels, if it can have their logarithms.
     map_first = samples.fleeting.any() and (wide or samples.channels < len(samples.scale))

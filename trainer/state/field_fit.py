@@ -14,7 +14,7 @@ from trainer.state.field import Field
 from trainer.state.orbit import Orbit, find_orbit
 from trainer.state.samples import Samples
 
-MOST_SUBSTEPS = 16
+MAX_SUBSTEPS = 16
 STEPS_A_PERIOD = 80  # of a rollout, at least
 
 
@@ -60,7 +60,7 @@ class FieldFit(ABC):
     def choose_substeps(self) -> None:
         rates = torch.linalg.eigvals(self.field.slopes(self.states[:1000])).abs().amax(dim=1)
         self.stable_step = self.stiffest_step / max(float(rates.quantile(0.99)), 1.0)
-        self.substeps = min(math.ceil(self.samples.step / self.stable_step), MOST_SUBSTEPS)
+        self.substeps = min(math.ceil(self.samples.step / self.stable_step), MAX_SUBSTEPS)
 
     def change(self, states: Tensor) -> Tensor:
         """How far the field moves `states` by the next sample."""

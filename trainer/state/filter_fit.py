@@ -28,7 +28,7 @@ BINS_A_PERIOD = 50  # neighbouring innovations say the same about the field, so 
 WEIGHT_PRIOR = 2.0  # the standard deviation of a parameter, before the data is seen
 FIELD_ERROR = 0.01  # of a step's length, so that the filter trusts the field less in a spike
 OUTLIER = 3.0  # standard deviations of innovation
-LEAST_VARIANCE = 1e-11
+MIN_VARIANCE = 1e-11
 
 
 @dataclass
@@ -54,8 +54,8 @@ class FilterFit:
         """The two are first guesses of each channel's noise variance, a sample."""
         self.fit, self.field, self.samples = fit, fit.field, fit.samples
         self.field.load_state_dict(fit.regressed)
-        self.measurement = as_tensor(measurement, fit.device) + LEAST_VARIANCE
-        self.dynamics = as_tensor(dynamics, fit.device) + LEAST_VARIANCE
+        self.measurement = as_tensor(measurement, fit.device) + MIN_VARIANCE
+        self.dynamics = as_tensor(dynamics, fit.device) + MIN_VARIANCE
         self.eye = torch.eye(self.samples.channels, device=fit.device)
         self.bin = math.ceil(self.samples.per_period / BINS_A_PERIOD)
         self.samples = self.samples.cut_after(self.samples.jumps, cut=False)
@@ -167,8 +167,8 @@ class FilterFit:
             pull, certainty = _times(step_map.mT, pull), step_map.mT @ certainty @ step_map
         ratios = (found / expected).nan_to_num(1.0)
         # Squared for the dynamics, whose plain update takes dozens of rounds to settle.
-        self.measurement = self.measurement * ratios[0].clamp(0.3, 3) + LEAST_VARIANCE
-        self.dynamics = self.dynamics * ratios[1].square().clamp(0.2, 3) + LEAST_VARIANCE
+        self.measurement = self.measurement * ratios[0].clamp(0.3, 3) + MIN_VARIANCE
+        self.dynamics = self.dynamics * ratios[1].square().clamp(0.2, 3) + MIN_VARIANCE
         white = torch.stack(list(map(_times, done.whiteners, done.innovations)))
         span = math.ceil(len(white) / 8)  # a slow hidden variable shows only in sums
         sums = torch.stack([part.sum(dim=0) for part in white.split(span)])

@@ -31,7 +31,7 @@ from trainer.state.series import cycle_series
 from trainer.state.uncertainty import FIXED_WITHIN, Uncertainty
 from trainer.state.wide_phase_fit import fit_wide_phase
 
-ROLLOUTS_A_CHANNEL, MOST_ROLLOUTS = 3000, 16_000
+ROLLOUTS_A_CHANNEL, MAX_ROLLOUTS = 3000, 16_000
 DECODER_EXAMPLES = 40_000
 BAND_PHASES = 128
 
@@ -48,7 +48,7 @@ def _fit_autoencoder(dynamics: Dynamics, progress: Progress) -> Autoencoder:
     samples, orbit, device = dynamics.fit.samples, dynamics.orbit, dynamics.fit.device
     modes, chart = dynamics.modes, samples.chart
     progress("Fitting the phase", 0)
-    count = min(ROLLOUTS_A_CHANNEL * samples.channels, MOST_ROLLOUTS)
+    count = min(ROLLOUTS_A_CHANNEL * samples.channels, MAX_ROLLOUTS)
     rollouts = roll_out(dynamics, count)
     tick = ticks(progress, "Fitting the phase", 0.1, 0.75)
     if samples.channels > FEW_CHANNELS:

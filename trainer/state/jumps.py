@@ -12,24 +12,24 @@ from trainer.state.field_fit import FieldFit
 from trainer.state.orbit import Orbit
 from trainer.state.samples import Samples, sizes
 
-LEAST_JUMP = 0.1  # standard deviations
-FEWEST_JUMPS, MOST_JUMPS = 0.7, 1.4  # a cycle, for one jump in each
+MIN_JUMP = 0.1  # standard deviations
+MIN_JUMPS, MAX_JUMPS = 0.7, 1.4  # a cycle, for one jump in each
 # Jumps stand apart if those this share of the list further down are under half as large. The
 # share is for the odd kick.
 STRAYS, APART = 0.02, 2.0
 # A sample sometimes catches a continuous jump on its way, with at least CAUGHT of it on either
 # side. One that is caught as rarely as this takes under 1% of a step, and passes for a reset.
-MOST_CAUGHT, CAUGHT = 0.003, 0.2
-MOST_HELD_BACK = 0.02  # of the first step after a reset; a field is far more exact than that
+MAX_CAUGHT, CAUGHT = 0.003, 0.2
+MAX_HELD_BACK = 0.02  # of the first step after a reset; a field is far more exact than that
 CLEAR_OF_NOISE = 4.0  # standard deviations
 
 
 def _recurring(steps: Array, surprises: Array, cycles: float) -> Array:
     """The rows whose surprises are alike, and stand apart from all others. There may be none."""
-    largest = np.argsort(-sizes(surprises))[: int(FEWEST_JUMPS * cycles) + 1]
+    largest = np.argsort(-sizes(surprises))[: int(MIN_JUMPS * cycles) + 1]
     typical = surprises[largest[len(largest) // 2]]
     typical = np.median(surprises[largest[surprises[largest] @ typical >= 0]], axis=0)
-    if sizes(typical[None])[0] < LEAST_JUMP:
+    if sizes(typical[None])[0] < MIN_JUMP:
         return largest[:0]
     along = surprises @ typical
     ranked = -np.sort(-along)
@@ -43,7 +43,7 @@ def _recurring(steps: Array, surprises: Array, cycles: float) -> Array:
     moves = steps @ typical / (typical @ typical)
     caught = np.minimum(moves[1:-2] - moves[:-3], moves[2:-1] - moves[3:]) > CAUGHT
     caught &= moves[1:-2] + moves[2:-1] > 1 - CAUGHT
-    return rows if caught.sum() <= MOST_CAUGHT * len(rows) else rows[:0]
+    return rows if caught.sum() <= MAX_CAUGHT * len(rows) else rows[:0]
 
 
 def find_jumps(samples: Samples) -> Array:
@@ -65,7 +65,7 @@ def find_jumps(samples: Samples) -> Array:
 
 def too_many_resets(samples: Samples) -> Obstacle | None:
     a_cycle = len(samples.jumps) / samples.cycles
-    return Obstacle(Cause.SEVERAL_RESETS, a_cycle) if a_cycle > MOST_JUMPS else None
+    return Obstacle(Cause.SEVERAL_RESETS, a_cycle) if a_cycle > MAX_JUMPS else None
 
 
 @torch.no_grad()
@@ -78,8 +78,8 @@ def unexplained_resets(fit: FieldFit, orbit: Orbit, noise: float) -> Obstacle | 
     errors, stride = fit.errors_at(landed), samples.step * np.linalg.norm(orbit.tangents[1])
     chance = CLEAR_OF_NOISE * np.median(np.linalg.norm(errors, axis=1)) / np.sqrt(len(errors))
     held_back = np.linalg.norm(np.median(errors, axis=0))
-    if held_back > MOST_HELD_BACK * stride + chance + noise / 2:  # noise also blurs the field
-        return Obstacle(Cause.HELD_AFTER_RESET, float(held_back / stride), MOST_HELD_BACK)
+    if held_back > MAX_HELD_BACK * stride + chance + noise / 2:  # noise also blurs the field
+        return Obstacle(Cause.HELD_AFTER_RESET, float(held_back / stride), MAX_HELD_BACK)
 
     later = orbit.reset.across(fit.field, passages.before.to(fit.field.speed), passages.time)
     slips = np.abs((later.cpu() - passages.after).numpy() @ orbit.sensitivity[1])

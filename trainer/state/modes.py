@@ -10,7 +10,7 @@ from trainer.state.orbit import NODES, Orbit, compose
 
 # Past this ratio between the gradient's sizes round the cycle, no network can hold a mode's exact
 # amplitude. That is the mark of a decay that is over in a small part of a period.
-WIDEST_GRADIENT = 100.0
+MAX_GRADIENT = 100.0
 SAME_ANGLE = 1e-3  # rad a period
 
 
@@ -64,7 +64,7 @@ def _mode(orbit: Orbit, exponent: complex, covectors: Array) -> Mode:
         ]
     )
     sizes = np.linalg.norm(gradient, axis=1, keepdims=True) + 1e-300
-    exact = bool(sizes.max() < WIDEST_GRADIENT * sizes.min())
+    exact = bool(sizes.max() < MAX_GRADIENT * sizes.min())
     flips = abs(exponent.imag * orbit.period - math.pi) < SAME_ANGLE
     return Mode(exponent, gradient / (np.median(sizes) if exact else sizes), exact, flips)
 

@@ -18,9 +18,9 @@ from trainer.state.samples import Samples, nearest
 NODES = 1024
 NEWTON_ROUNDS = 20
 CLOSED = 1e-6  # standard deviations
-LARGEST_CORRECTION = 0.5  # standard deviations
+MAX_CORRECTION = 0.5  # standard deviations
 SLOWEST_MULTIPLIER = 0.999  # an offset that outlasts a thousand cycles is not seen to decay
-NEUTRAL, MOST_STEPS = 0.003, 40
+NEUTRAL, MAX_STEPS = 0.003, 40
 OMEGA_TOLERANCE = 0.1  # a cycle further than this from the rhythm's frequency is some other cycle
 
 
@@ -121,7 +121,7 @@ def close_orbit(
         size = max(np.abs(moves).max(), abs(longer))
         if attempt and size < CLOSED:
             return Orbit(states, maps, velocities * period / math.tau, period, steps, reset)
-        share = min(1, LARGEST_CORRECTION / size)
+        share = min(1, MAX_CORRECTION / size)
         states, period = states + share * moves, period + share * longer
         if abs(period / math.tau - 1) > OMEGA_TOLERANCE:
             break
@@ -178,7 +178,7 @@ def _smooth_orbit(field: Field, samples: Samples, longest_step: float) -> Orbit:
 def attracting(orbit: Orbit, samples: Samples) -> Orbit:
     """`orbit`, if it is stable and is the data's cycle."""
     attracts = np.sort(np.abs(orbit.multipliers))[-2] < SLOWEST_MULTIPLIER
-    if not attracts or np.median(nearest(samples.cycle, orbit.states)[1]) > LARGEST_CORRECTION:
+    if not attracts or np.median(nearest(samples.cycle, orbit.states)[1]) > MAX_CORRECTION:
         raise NoCycle
     return orbit
 
@@ -194,7 +194,7 @@ def find_orbit(field: Field, samples: Samples, longest_step: float) -> Orbit:
         reset, orbit = None, _smooth_orbit(field, samples, longest_step)
     # An offset along the cycle must come back as it left. If not, a jump was stepped too coarsely.
     while np.abs(orbit.multipliers - 1).min() > NEUTRAL:
-        if orbit.steps >= MOST_STEPS:
+        if orbit.steps >= MAX_STEPS:
             raise NoCycle
         orbit = close_orbit(field, orbit.states, orbit.period, 3 * orbit.steps, reset)
     return attracting(orbit, samples)

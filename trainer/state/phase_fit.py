@@ -19,7 +19,7 @@ WARM_STEPS, WARM_BATCH, WARM_RATE = 3000, 512, 1.5e-2
 FOLDED, FOLDED_WARM_STEPS = 0.018, 13_000
 ROWS_A_PARAMETER = 4
 STEPS_A_BATCH = 3
-MOST_BATCHES = 7
+MAX_BATCHES = 7
 WORK = 2.5e11  # batches × parameters³
 ON_CYCLE_ROWS, ON_CYCLE_WEIGHT = 400, 5.0
 GRADIENT_ROWS, GRADIENT_WEIGHT = 900, 0.15
@@ -128,7 +128,7 @@ class PhaseFit:
 
     def refine(self, tick: Tick) -> None:
         damping = FIRST_DAMPING
-        batches = min(max(round(WORK / self.size**3), 1), MOST_BATCHES)
+        batches = min(max(round(WORK / self.size**3), 1), MAX_BATCHES)
         for batch in range(batches):
             linearize = partial(self._linearize, *self._batch())
             damping = levenberg_marquardt(self.network, linearize, STEPS_A_BATCH, damping)

@@ -13,15 +13,15 @@ from trainer.autoencoder import Autoencoder, angle, as_tensor, phase_gradient
 from trainer.calibration import by_distance
 from trainer.state.samples import Samples, sizes
 
-MOST_ROWS = 60_000
+MAX_ROWS = 60_000
 CHECKED_PHASES = 512
 OFF_CYCLE = 0.2  # standard deviations
 AT_RESET = 0.01  # of the cycle on each side, where the stored series round off its jump
 LIMIT_MARGIN = 1.4  # the furthest training states are rare, so fresh ones go somewhat further
-LEAST_LIMIT = 1.0  # standard deviations; control itself pushes a state about this far at most
-SHORTEST_RUN = 1.5  # periods: one to settle in, and some time before it
-FEWEST_RUNS = 8  # each passes the far states only once
-MOST_WANDERING = 0.5  # in a period, over the error. Noise in the dynamics gives 1, and none 0.2
+MIN_LIMIT = 1.0  # standard deviations; control itself pushes a state about this far at most
+MIN_RUN = 1.5  # periods: one to settle in, and some time before it
+MIN_RUNS = 8  # each passes the far states only once
+MAX_WANDERING = 0.5  # in a period, over the error. Noise in the dynamics gives 1, and none 0.2
 
 
 def _raw(samples: Samples, rows: Array) -> Tensor:
@@ -38,7 +38,7 @@ def measure_omega(
 ) -> float:
     """From the data itself, over whole periods, where the encoder's small errors cancel."""
     lag = min(samples.per_period, int(np.quantile(samples.ahead[~samples.held_out], 0.6)))
-    rows, time = samples.draw(MOST_ROWS, random, ahead=lag, evenness=0), lag * samples.dt
+    rows, time = samples.draw(MAX_ROWS, random, ahead=lag, evenness=0), lag * samples.dt
     before, after = (_phases(autoencoder, _raw(samples, at)) for at in (rows, rows + lag))
     return guess + float(np.median(wrap(after - before - guess * time))) / time
 
@@ -47,9 +47,9 @@ def measure_omega(
 def distance_limit(
     samples: Samples, autoencoder: Autoencoder, random: np.random.Generator
 ) -> float:
-    raw = _raw(samples, samples.draw(MOST_ROWS, random))
+    raw = _raw(samples, samples.draw(MAX_ROWS, random))
     furthest = autoencoder.step(raw)[:, 2].quantile(0.9999).clamp(min=0).sqrt()
-    return max(LEAST_LIMIT, LIMIT_MARGIN * float(furthest))
+    return max(MIN_LIMIT, LIMIT_MARGIN * float(furthest))
 
 
 def _clear_of_reset(samples: Samples, phases: Array) -> Array:
@@ -76,14 +76,14 @@ def _gradient_figures(autoencoder: Autoencoder, samples: Samples) -> dict[str, f
 @torch.no_grad()
 def _amplitude_range(samples: Samples, autoencoder: Autoencoder) -> list[float]:
     """The size that each amplitude reaches, but for a few wild states."""
-    rows = np.r_[samples.starts, samples.draw(MOST_ROWS // 10, np.random.default_rng(0))]
+    rows = np.r_[samples.starts, samples.draw(MAX_ROWS // 10, np.random.default_rng(0))]
     sizes = autoencoder.encoder(_raw(samples, rows))[:, 2:].abs().numpy()
     return rounded(np.quantile(sizes, 0.998, axis=0))
 
 
 def _held_out(samples: Samples) -> tuple[Array, list[Array]]:
     """Its rows, and the places of each unbroken run among them."""
-    rows = np.flatnonzero(samples.held_out)[:MOST_ROWS]
+    rows = np.flatnonzero(samples.held_out)[:MAX_ROWS]
     return rows, np.split(np.arange(len(rows)), np.flatnonzero(samples.ends[rows])[:-1] + 1)
 
 
@@ -124,7 +124,7 @@ def calibrate(
     raw = _raw(samples, rows)
     reading = torch.cat([autoencoder.step(part) for part in raw.split(4096)]).double()
     offsets = angle(reading).numpy() + omega * samples.dt * samples.ahead[rows]
-    if len(runs := [run for run in runs if len(run) >= SHORTEST_RUN * period]) < FEWEST_RUNS:
+    if len(runs := [run for run in runs if len(run) >= MIN_RUN * period]) < MIN_RUNS:
         return None
 
     def settled(run: Array) -> float:  # over a whole period, where the errors on the cycle cancel
@@ -133,7 +133,7 @@ def calibrate(
     errors = np.concatenate([wrap(offsets[run] - settled(run)) for run in runs])
     slips = [settled(run) - settled(run[: max(len(run) - period, period)]) for run in runs]
     wandering = np.median(np.abs(wrap(np.array(slips))))
-    if noisy and wandering > MOST_WANDERING * np.median(np.abs(errors)):
+    if noisy and wandering > MAX_WANDERING * np.median(np.abs(errors)):
         return None
     distances = reading[np.concatenate(runs), 2].clamp(min=0).sqrt().numpy()
     return by_distance(distances, errors)

@@ -26,7 +26,7 @@ SHORTEST, LONGEST = 0.3, 2.0  # periods
 # stop once the fast offsets are gone, and take their phase from the fewer that go on.
 BRIEF = (1 / 8, 1 / 64)  # of the whole duration
 WORK = 1.2e10  # weights × steps × starts, at each duration: about five seconds
-MOST_BRIEF = 40_000
+MAX_BRIEF = 40_000
 BLOCK = 512  # starts whose terms stay in the processor's cache
 
 
@@ -99,6 +99,6 @@ def roll_out(dynamics: Dynamics, count: int) -> Rollouts:
 def brief_rollouts(dynamics: Dynamics, whole: Rollouts) -> list[Rollouts]:
     duration = float(whole.times[-1])
     return [
-        _followed(dynamics, share * duration * np.array([0, 1 / 3, 1]), MOST_BRIEF)
+        _followed(dynamics, share * duration * np.array([0, 1 / 3, 1]), MAX_BRIEF)
         for share in BRIEF
     ]

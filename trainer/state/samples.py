@@ -19,7 +19,7 @@ CELL = 0.2  # standard deviations: states closer than this say much the same abo
 FLEETING = 5.0  # times that an offset shrinks from one sample to the next
 QUITE_DIFFERENT = 1.0  # radians
 ENOUGH_A_PERIOD = 200  # samples; finer recordings are thinned towards this
-LARGEST_THINNED_STEP = 0.5  # standard deviations, so that thinning never steps over a spike
+MAX_THINNED_STEP = 0.5  # standard deviations, so that thinning never steps over a spike
 
 
 @dataclass(frozen=True)
@@ -156,7 +156,7 @@ def _rough_cycle(states: Array, phases: Array, bins: int) -> Array:
 
 def _stride(cycle: Array, per_period: float) -> int:
     move_a_sample = np.abs(np.diff(cycle, axis=0)).max() * len(cycle) / per_period + 1e-9
-    return max(1, int(min(per_period / ENOUGH_A_PERIOD, LARGEST_THINNED_STEP / move_a_sample)))
+    return max(1, int(min(per_period / ENOUGH_A_PERIOD, MAX_THINNED_STEP / move_a_sample)))
 
 
 def _center_and_scale(states: Array, settled: Array, cycle: Array) -> tuple[Array, Array]:

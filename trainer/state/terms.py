@@ -12,8 +12,8 @@ from torch.nn.functional import silu, softplus
 
 from trainer.state.field import bends_along
 
-MOST_BENDS, BENDS_A_CHANNEL = 400, 20  # about what a few hundred starts can fix
-MOST_PAIRED = 24  # coordinates; the products of more outnumber all the other terms
+MAX_BENDS, BENDS_A_CHANNEL = 400, 20  # about what a few hundred starts can fix
+MAX_PAIRED = 24  # coordinates; the products of more outnumber all the other terms
 UNITS, PRODUCTS, GATES = 128, 48, 32  # about 20,000 weights, which SOAP fits in 40 s
 
 
@@ -33,7 +33,7 @@ class Bends(nn.Module):
 
     def __init__(self, channels: Tensor):
         super().__init__()
-        count = max(min(MOST_BENDS // channels.shape[1], BENDS_A_CHANNEL), 2)
+        count = max(min(MAX_BENDS // channels.shape[1], BENDS_A_CHANNEL), 2)
         levels = torch.linspace(0.002, 0.998, count + 2).to(channels)
         knots = channels.quantile(levels, dim=0)
         knots = torch.lerp(
@@ -74,7 +74,7 @@ class Partners(nn.Module):
 def fixed_terms(states: Tensor, channels: Tensor) -> list[nn.Module]:
     """Those that are worth trying on this data."""
     count = channels.shape[1]
-    terms = [Powers(), Bends(channels)] + [Pairs()] * (states.shape[1] <= MOST_PAIRED)
+    terms = [Powers(), Bends(channels)] + [Pairs()] * (states.shape[1] <= MAX_PAIRED)
     apart = {1} | {count // species for species in (2, 3) if count % species == 0}
     return terms + [Partners(each, count) for each in sorted(apart)]
 

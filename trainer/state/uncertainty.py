@@ -34,7 +34,7 @@ FROM_CHANNEL, FROM_ALL = 0.5, 0.1
 BAND_WITH_NOISE = 1.8
 BAND_OF_SHOWN = 1.4
 MAX_UNSHOWN = 8.0  # times the error that is shown, which bounds what the draws may claim
-LEAST_BAND = 3e-4  # of Z's size: a bias so smooth that neither shows it
+MIN_BAND = 3e-4  # of Z's size: a bias so smooth that neither shows it
 STILL = 0.01  # of a channel's spread in the data; with less on the cycle, that spread is its unit
 
 
@@ -107,7 +107,7 @@ def estimate_uncertainty(
     if not noisy:  # a few steps across a spike can rule the draws, where the trials bear Z out
         drawn *= min(1, MAX_UNSHOWN * rms(shown) / (rms(drawn) + 1e-300))
     drawn, shown = _variance(drawn), _variance(shown) + _variance(doubt)
-    band = np.sqrt(drawn + shown + (LEAST_BAND * rms(sensitivity)) ** 2)
+    band = np.sqrt(drawn + shown + (MIN_BAND * rms(sensitivity)) ** 2)
     width = rms(band) / rms(sensitivity)
     rates = np.maximum(factor * np.sqrt(np.mean(rate_changes**2, axis=0)), width)
     if noisy:  # noise can hide a missing variable, whose effect outlasts the field's own modes

@@ -19,8 +19,8 @@ from trainer.state.modes import Mode
 from trainer.state.orbit import NODES, Orbit
 from trainer.state.samples import nearest
 
-MOST_STEPS, LEAST_ROWS = 600_000, 150_000  # of Runge–Kutta, and of the data: a second or two
-LONGEST_WAIT = 2  # periods; any longer, and noise in the dynamics hides the miss
+MAX_STEPS, MIN_ROWS = 600_000, 150_000  # of Runge–Kutta, and of the data: a second or two
+MAX_WAIT = 2  # periods; any longer, and noise in the dynamics hides the miss
 SECTORS = 32  # of the cycle, each with its own regression
 # As shares of a sector's large offsets: above the first, misses count relative to their offsets,
 # since Z is the limit of small ones. Below the second, a sample is on the cycle.
@@ -41,7 +41,7 @@ class _Misses:
 
 def _chosen_runs(fit: FieldFit) -> list[Array]:
     """The rows of whole runs, for as many as can be afforded. Held-out runs have first call."""
-    samples, budget = fit.samples, max(MOST_STEPS // fit.substeps, LEAST_ROWS)
+    samples, budget = fit.samples, max(MAX_STEPS // fit.substeps, MIN_ROWS)
     starts = fit.random.permutation(samples.starts[samples.ahead[samples.starts] > 1])
     chosen, left = [], budget // 2
     for held_out in (True, False):
@@ -100,7 +100,7 @@ def _find_misses(fit: FieldFit, orbit: Orbit, noisy: bool) -> _Misses:
     kept = np.flatnonzero(ahead > noisy)
     since, left = kept + noisy, ahead[kept] - noisy
     # Over whole periods, the field's errors on the cycle itself are the same for every sample.
-    waits = np.where(left < period, left, period * np.minimum(left // period, LONGEST_WAIT))
+    waits = np.where(left < period, left, period * np.minimum(left // period, MAX_WAIT))
     misses = np.interp(since + waits, np.arange(len(total)), total) - total[since]
     misses -= waits * np.quantile(misses / waits, 0.5, weights=waits**2, method="inverted_cdf")
     whole = left >= min(period, np.median(lengths) / 2)

@@ -23,7 +23,7 @@ HOLD = 1.5  # periods. A band's model blurs a shorter push, and a longer one is 
 SIGNS = (1, 1, -1, -1, 1, -1, -1, -1, 1, 1, -1, 1, 1, 1, -1, -1)
 WRONG = -1 / 3  # of the predicted effect
 SURELY_WRONG, SURELY_NOT = 5, 3  # standard errors: from no effect, and from WRONG
-FEWEST_TO_PASS, FEWEST_TO_FAIL, MOST = 7, 10, 40  # holds
+MIN_TO_PASS, MIN_TO_FAIL, MOST = 7, 10, 40  # holds
 # A hold's change is fitted to its push and the one before, since a model reads a push late. The
 # other two terms are the time, for a rate of the cell's own, and the last mean, for a pull back.
 PUSHES, TERMS = 2, 4
@@ -105,13 +105,13 @@ class EffectWatch:
         self._sums[added] += rows[added, None] * rows[added, :, None]
         self._holds += given
         self._counts += added
-        self._judge(added & (self._counts >= FEWEST_TO_PASS))
+        self._judge(added & (self._counts >= MIN_TO_PASS))
 
     def _judge(self, fitted: Array) -> None:
         effects, errors = np.full((2, len(fitted)), math.nan)
         effects[fitted], errors[fitted] = fitted_effects(self._sums[fitted], self._counts[fitted])
         wrong = effects < np.minimum(WRONG, -SURELY_WRONG * errors)
-        wrong &= self._counts >= FEWEST_TO_FAIL
+        wrong &= self._counts >= MIN_TO_FAIL
         over = wrong | (effects > WRONG + SURELY_NOT * errors) | (self._holds > MOST)
         self._guard.latched[wrong] |= WRONG_EFFECT
         self._patience[over] = np.where(wrong, PATIENCE, 2 * self._patience)[over]

@@ -17,7 +17,7 @@ MOTION = 0.3  # in σ: more than noise moves a resting state, less than a quarte
 STOPPED_AFTER = 2 * math.tau  # a skipped beat is not yet a stop
 RATE_SPAN = 6 * math.tau  # long enough to average out wandering, a pause and the stimulus
 UNSTEADY = 1.0  # rad: when two advances in a row differ by more, the rate cannot be told
-LONGEST_ADVANCE = 2.0  # rad: over a longer gap, whole turns might go unseen
+MAX_ADVANCE = 2.0  # rad: over a longer gap, whole turns might go unseen
 ODD_TURNS = 3  # in a row, too slow or too fast, make a wrong rate too
 
 
@@ -72,9 +72,9 @@ def _compare_rate(watch: MotionWatch, phases: Array, faults: Array, due: float) 
     """Where t leaps too far to follow the turns, test only whether its unit is the next one."""
     former, advances, still_for = watch.phases, watch.advances, watch.still_for
     seen, dues = watch.seen, watch.due
-    coarse = due >= LONGEST_ADVANCE
+    coarse = due >= MAX_ADVANCE
     same, watch.coarse = coarse == watch.coarse, coarse
-    due, span = (due / PREFIX, LONGEST_ADVANCE) if coarse else (due, RATE_SPAN)
+    due, span = (due / PREFIX, MAX_ADVANCE) if coarse else (due, RATE_SPAN)
     for i in range(len(phases)):
         advance, stopped = wrapped(phases[i] - former[i]), still_for[i] > STOPPED_AFTER
         steady = same & (abs(wrapped(advance - advances[i])) < UNSTEADY)

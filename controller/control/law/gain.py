@@ -9,7 +9,7 @@ from controller.model.manifest import Manifest
 from controller.model.runtime import Model
 
 DEFAULT_SHARE = 0.08  # of ω. Weaker takes long to lock, and much stronger leaves the cycle
-MOST_RAISED = 3.0  # times the default gain
+MAX_RAISED = 3.0  # times the default gain
 LOCKED = 0.01  # rad
 
 

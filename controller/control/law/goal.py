@@ -27,7 +27,7 @@ STRAY = 1.0  # rad: one oscillator so far out spoils the pattern, however many h
 STAY, STAY_CYCLES = 0.25, (3, 50)
 # The goal is missed once the error has not fallen by a tenth in so many cycles and time constants,
 PROGRESS, PATIENCE, TIME_CONSTANTS = 0.9, 25, 4
-MOST_SLIPS = 3  # or once an oscillator has lost so many turns
+MAX_SLIPS = 3  # or once an oscillator has lost so many turns
 LIMITED = 0.1  # of the time: a limit that acts for longer is named as the cause
 
 
@@ -146,7 +146,7 @@ class GoalWatch:
         if self.error < PROGRESS * self._best and not slips:
             self._best, self._stalled = self.error, 0.0
         patience = max(PATIENCE, TIME_CONSTANTS / (gain * self._period), self._turn_cycles)
-        return self._stalled > patience or slips >= MOST_SLIPS
+        return self._stalled > patience or slips >= MAX_SLIPS
 
     def _advice(self) -> str:
         if math.isnan(self.error):

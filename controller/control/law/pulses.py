@@ -22,7 +22,7 @@ MIN_TURN = math.pi / 2
 # A band's phase slips in a lull. So a passage is let go if its uncertainty is over LATEST, and this
 # many times its mean of late. docs/benchmarks/accuracy.md has the gain and the cost.
 LULL, USUAL_OVER = 1.5, 10 * math.tau
-LONGEST_GAP = 4 * math.tau  # rad, between states; over a longer one the passages are not counted
+MAX_GAP = 4 * math.tau  # rad, between states; over a longer one the passages are not counted
 # Phases that cancel have no mean. It counts as lost under this order, if it is unsure by LATEST.
 LOW_ORDER = 0.5
 
@@ -61,7 +61,7 @@ def _follow(law: Passages, i: int, phase: float, nearest: float, furthest: float
     to_go = law.to_go[i] - advance
     if law.placed[i] != train.placed[i]:
         law.placed[i], law.turned[i] = train.placed[i], 0.0
-    if not (abs(to_go) < math.inf and due < LONGEST_GAP):
+    if not (abs(to_go) < math.inf and due < MAX_GAP):
         to_go, law.turned[i] = nearest + (law.target - phase - nearest) % math.tau, 0.0
     elif not (law.blanked[i] or law.was_blanked[i]):
         law.turned[i] = max(law.turned[i] + advance, 0.0)

@@ -8,7 +8,7 @@ from controller.arrays import Array, wrap
 GAPS_A_CYCLE = 4
 CYCLES = (16, 24, 32, 48)  # looked back over. The longer ones show the swing of a long delay
 LATELY = 12 * GAPS_A_CYCLE
-FEWEST_SWINGS = 3  # in a look back
+MIN_SWINGS = 3  # in a look back
 FASTEST = 0.7  # swings a cycle. Anything faster is the ripple of a reading within its cycle
 SMALLEST = 0.15  # rad, either way. Noise keeps up smaller swings in a loop that has settled
 STEADY = 0.85  # of the gaps' variance: the share of one sine. Noise spreads its own more widely
@@ -77,7 +77,7 @@ def rings(gaps: Array) -> bool:
             continue
         waves = np.fft.rfft(swings, PADDING * count, axis=0)[: round(FASTEST * PADDING * cycles)]
         power = np.abs(waves) ** 2
-        peak = power[PADDING * FEWEST_SWINGS + power[PADDING * FEWEST_SWINGS :].sum(1).argmax()]
+        peak = power[PADDING * MIN_SWINGS + power[PADDING * MIN_SWINGS :].sum(1).argmax()]
         if peak.max() > (SMALLEST * count / 2) ** 2 and PADDING * peak.sum() > STEADY * power.sum():
             return True
     return False

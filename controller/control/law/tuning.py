@@ -13,7 +13,7 @@ import numpy as np
 
 from controller.arrays import Array
 from controller.control.law.coupling import CouplingLaw
-from controller.control.law.gain import MOST_RAISED
+from controller.control.law.gain import MAX_RAISED
 from controller.control.law.goal import TOLERANCE, GoalWatch
 from controller.control.law.network import Network
 from controller.control.law.ringing import (
@@ -62,7 +62,7 @@ class LoopWatch:
         It can then give only about a third of the pull that is wanted.
         """
         spread = math.inf if self.law.repels else self._goal.error / TOLERANCE
-        return min(spread, MOST_RAISED) if self.law.shared and spread > 1 else 0.0
+        return min(spread, MAX_RAISED) if self.law.shared and spread > 1 else 0.0
 
     def cap(self, ceiling: float) -> None:
         self.ceiling, self._since_ringing = ceiling, 0
@@ -119,7 +119,7 @@ class Tuner:
     def start_from(self, start: float) -> None:
         """For the models that there now are."""
         self._start = start
-        self._set_gain(min(self._gain or start, MOST_RAISED * start))
+        self._set_gain(min(self._gain or start, MAX_RAISED * start))
 
     def restart(self) -> None:
         """What earlier plants needed says nothing of the next."""
@@ -182,7 +182,7 @@ class Tuner:
         self._trial -= REVIEW_CYCLES
         tried = self._trial <= 0 and all(watch.holds for watch in watches)
         most = RISE * self._gain if tried else self._gain
-        needed = min(max(MARGIN * spread, self._start), MOST_RAISED * self._start)
+        needed = min(max(MARGIN * spread, self._start), MAX_RAISED * self._start)
         gain = max(min(needed, most), *(self._start * watch.shortfall for watch in watches))
         self._set_gain(min(gain, *(watch.ceiling for watch in watches)))
         # The rates bound what the integral must make up, so among like cells it cannot wind up.

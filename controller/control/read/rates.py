@@ -13,7 +13,7 @@ from controller.model.manifest import Manifest
 SLOWEST, FASTEST = 0.55, 1.8  # a clock that is out by a factor of two falls outside these
 MARK = math.pi / 2  # a turn ends here: a window model knows the phase best just after its landmark
 REMEMBERED_TURNS = 8  # so intervals that vary by 5% move the estimate by 1.3%
-LONGEST_LOOK = 2 * math.tau  # over a longer time, the whole turns cannot be counted
+MAX_LOOK = 2 * math.tau  # over a longer time, the whole turns cannot be counted
 
 
 @dataclass
@@ -79,7 +79,7 @@ def track_rates(rates: Rates, phases: Array, faults: Array, due: float, omega: f
     angles, lasted, own = rates.angles, rates.lasted, rates.own
     turn_faults, sums, first_sums = rates.faults, rates.sums, rates.first_sums
     for i in range(len(phases)):
-        if faults[i] & NO_PHASE or math.isnan(angles[i]) or not 0 < due <= LONGEST_LOOK:
+        if faults[i] & NO_PHASE or math.isnan(angles[i]) or not 0 < due <= MAX_LOOK:
             angles[i] = math.nan if faults[i] & NO_PHASE else (phases[i] - MARK) % math.tau
             lasted[i] = math.nan
             continue

@@ -9,12 +9,12 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from controller.client.plant_side import PlantSide
 from controller.control.actuator.shaping import Shaper
 from controller.control.check.faults import FAR
 from controller.control.config import settings_from
 from controller.control.guard.names import Guards
 from controller.errors import PhasesyncError
-from controller.plant_side import PlantSide
 from controller.wire.codec import read_hello, read_state
 from controller.wire.messages import ActuatorTerms, Hello, State, Status, Welcome
 

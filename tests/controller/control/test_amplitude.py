@@ -6,9 +6,9 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from controller.client import Client
+from controller.client.local import Controller
+from controller.client.remote import Client
 from controller.errors import PhasesyncError
-from controller.local import Controller
 from controller.model.folder import write_folder
 from controller.model.runtime import load_model
 from phasesync.bench.suppression import CASES, driven, probed

@@ -7,9 +7,9 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from controller.client.local import Controller
 from controller.control.actuator.directions import TABLE_PHASES, choose_actuation
 from controller.errors import PhasesyncError
-from controller.local import Controller
 from controller.model.folder import write_folder
 from controller.model.runtime import Model, load_model
 from tests.controller.control.test_pulses import PULSES, Bare, wave, whole_pulses

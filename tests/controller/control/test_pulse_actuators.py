@@ -7,9 +7,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from controller.client.local import Controller
 from controller.control.settings import Change
 from controller.errors import PhasesyncError
-from controller.local import Controller
 from controller.wire.messages import ActuatorTerms, Hello, State
 from tests.controller.control.test_pulses import (
     PERIOD,

@@ -9,10 +9,10 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from controller.client.local import Controller
+from controller.client.plant_side import PlantSide
 from controller.control.settings import Change
 from controller.errors import PhasesyncError
-from controller.local import Controller
-from controller.plant_side import PlantSide
 from controller.wire.codec import read_state
 from controller.wire.messages import Hello, State
 from tests.controller.loops import HH, controller_with, shipped, true_cycle, wrapped

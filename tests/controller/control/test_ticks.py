@@ -5,8 +5,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from controller.client.plant_side import PlantSide
 from controller.control.read.ticks import Clock, advance, tick_at
-from controller.plant_side import PlantSide
 from controller.wire.messages import Hello, Welcome
 from tests.controller.loops import guarded
 

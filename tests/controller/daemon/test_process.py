@@ -8,7 +8,7 @@ import stat
 import pytest
 
 from controller import system
-from controller.client import Client
+from controller.client.remote import Client
 from controller.daemon.listener import Listener
 from controller.errors import PhasesyncError
 from controller.wire.keys import make_keys

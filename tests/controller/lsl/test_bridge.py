@@ -14,8 +14,8 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
+from controller.client.local import Controller
 from controller.errors import PhasesyncError
-from controller.local import Controller
 from controller.lsl.clock import ClockOffset, RateCheck, SteadyClock, chunk_seconds, real_step
 from controller.model.runtime import load_model
 from controller.wire.connection import Connection

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from controller.client import Client
+from controller.client.remote import Client
 from controller.control.settings import Change, PlantSettings, Settings
 from controller.probe.probe import Probe
 from controller.probe.subject import Stimulation

@@ -10,7 +10,7 @@ from contextlib import closing, suppress
 import numpy as np
 import pytest
 
-from controller.client import Client
+from controller.client.remote import Client
 from controller.control.responder import Join, Skip, Step
 from controller.control.settings import Change, Settings
 from controller.errors import PhasesyncError

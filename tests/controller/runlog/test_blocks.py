@@ -7,7 +7,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from controller.client import Client
+from controller.client.remote import Client
 from controller.control.controller import Controller
 from controller.control.responder import Join, Step
 from controller.control.settings import PlantSettings, Settings

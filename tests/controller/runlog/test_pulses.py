@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from scipy import signal
 
-from controller.client import Client
+from controller.client.remote import Client
 from controller.runlog.pulses import Outcome, PulseRecord, write_outcomes
 from controller.wire.connection import Connection
 from controller.wire.messages import Pulse

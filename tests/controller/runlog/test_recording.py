@@ -7,7 +7,7 @@ from contextlib import closing
 import numpy as np
 import pytest
 
-from controller.client import Client
+from controller.client.remote import Client
 from controller.control.responder import Step
 from controller.runlog import writer
 from controller.runlog.reader import Ending, RunLog

@@ -9,7 +9,7 @@ import pytest
 
 import phasesync
 from controller.arrays import wrap
-from controller.client import Client
+from controller.client.remote import Client
 from phasesync.cli.processes import running_daemon
 from phasesync.monitor.traces import DRAWN_SAMPLES, Trace
 from tests.controller.runlog.scripted import CHANNELS, DT, OMEGA, eventually, on_cycle

@@ -8,7 +8,7 @@ from itertools import count
 
 import pytest
 
-from controller.client import Client
+from controller.client.remote import Client
 from controller.model.folder import write_folder
 from phasesync.cli.processes import running_daemon
 from tests.controller.runlog.scripted import CHANNELS, DT, eventually, on_cycle

@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
-from controller.client import Client
+from controller.client.remote import Client
 from controller.daemon.telemetry import MAX_WATCHERS
 from controller.errors import PhasesyncError
 from controller.wire.connection import Connection

@@ -8,7 +8,7 @@ from itertools import count
 import numpy as np
 import pytest
 
-from controller.client import Client
+from controller.client.remote import Client
 from controller.wire.connection import Connection
 from phasesync.cli.processes import running_daemon
 from phasesync.monitor.traces import Trace, present_times

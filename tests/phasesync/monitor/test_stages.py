@@ -7,7 +7,7 @@ from itertools import count
 import numpy as np
 import pytest
 
-from controller.client import Client
+from controller.client.remote import Client
 from controller.model.folder import write_folder
 from controller.model.runtime import load_model
 from phasesync.cli.processes import FREE_PORT, running_daemon, running_listener

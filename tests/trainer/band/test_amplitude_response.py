@@ -8,8 +8,8 @@ import pytest
 from scipy.signal import lfilter
 
 import phasesync
-from trainer.band.amplitude_response import Unlearnable, learn_responses
-from trainer.band.inputs import SURE_PHASE
+from trainer.causal.band.amplitude_response import Unlearnable, learn_responses
+from trainer.causal.band.inputs import SURE_PHASE
 from trainer.recording import Recording
 
 DT, BAND, SAMPLES = 0.05, (0.65, 1.4), 6000  # the period is 1

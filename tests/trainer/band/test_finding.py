@@ -12,9 +12,9 @@ from hypothesis import strategies as st
 import phasesync
 from controller.errors import PhasesyncError
 from phasesync.bench.band import bursts
-from trainer.band.finding import choose_rhythm
-from trainer.band.passband import Passband, parse_band
 from trainer.recording import Recording
+from trainer.rhythm.band.finding import choose_rhythm
+from trainer.rhythm.band.passband import Passband, parse_band
 
 RATE, BAND = 250, (8, 13)
 ALPHA = bursts(40, RATE, 10, 2, 0)

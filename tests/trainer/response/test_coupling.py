@@ -7,9 +7,9 @@ import phasesync
 from plant_sim.cycle import find_cycle
 from plant_sim.noise import noisy_integrator
 from plant_sim.paper_systems import PAPER_SYSTEMS
+from trainer.causal.window.response import fit_response
 from trainer.recording import Recording
 from trainer.rhythm.finding import find_rhythm
-from trainer.window.response import fit_response
 
 DT, HOLD, CELLS = 0.1, 4, 6
 

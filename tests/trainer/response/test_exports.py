@@ -6,13 +6,13 @@ import pytest
 import phasesync
 from phasesync import PhasesyncError
 from tests.trainer.rhythm.signals import recording_of
+from trainer.causal.window.response import fit_response
 from trainer.fourier import FourierSeries
 from trainer.readers.read import read_recording
 from trainer.response.artefact import without_artefacts
 from trainer.response.estimate import PHASES
 from trainer.response.events import read_events
 from trainer.rhythm.finding import find_rhythm
-from trainer.window.response import fit_response
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 CELL = 4 * (1 - np.cos(PHASES))

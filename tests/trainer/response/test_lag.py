@@ -13,10 +13,10 @@ from phasesync.bench.response import Case
 from plant_sim.rig import Rig, RigSettings
 from tests.trainer.response.test_response_curve import cell, error
 from tests.trainer.rhythm.signals import recording_of
+from trainer.causal.window.response import fit_response
 from trainer.response.lag import find_lags
 from trainer.response.runs import stretches_of
 from trainer.rhythm.finding import find_rhythm
-from trainer.window.response import fit_response
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 

@@ -14,8 +14,8 @@ from phasesync import PhasesyncError
 from phasesync.bench.phase_cells import DT, biphasic, driven_phases, stimulus
 from tests.controller.sine_model import sine_model
 from tests.trainer.rhythm.signals import recording_of
+from trainer.causal.window.response import fit_response
 from trainer.rhythm.finding import find_rhythm
-from trainer.window.response import fit_response
 
 
 def by_train(x, u):

@@ -9,10 +9,10 @@ from scipy import signal
 
 from tests.trainer.rhythm.records import NO_RHYTHM, activity, ecg, sweeps, well
 from tests.trainer.rhythm.signals import lifelike, recording_of
-from trainer.band.finding import choose_rhythm
 from trainer.readers.options import ReadOptions
 from trainer.readers.read import read_recording
 from trainer.rhythm import blocks
+from trainer.rhythm.band.finding import choose_rhythm
 from trainer.rhythm.finding import find_rhythm
 
 DAY = 86_400

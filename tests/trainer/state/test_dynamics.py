@@ -112,7 +112,7 @@ def test_data_that_cannot_give_the_dynamics_is_told_its_own_reason(cause):
 
 
 def test_noisy_data_with_too_many_channels_is_told_so(monkeypatch):
-    monkeypatch.setattr("trainer.state.dynamics.MOST_CHANNELS", 1)
+    monkeypatch.setattr("trainer.state.dynamics.MAX_CHANNELS", 1)
     outcome = learn(oscillators.record(100, noise=0.02))
     check(outcome, Cause.TOO_MANY_CHANNELS, False, "fills 2 directions.* at most 1")
 

@@ -2,11 +2,11 @@ from contextlib import contextmanager
 
 import pytest
 
+from trainer.causal.window import fit, learning, present
+from trainer.causal.window.learning import Effort
 from trainer.export import export
 from trainer.rhythm.finding import find_rhythm
 from trainer.train import Training, train
-from trainer.window import fit, learning, present
-from trainer.window.learning import Effort
 
 
 @contextmanager

@@ -5,7 +5,7 @@ import pytest
 
 from phasesync import Controller, Model
 from phasesync.bench.drift import DT, NEURONS, drifting_pair, probe
-from trainer.window.layout import read_trajectory
+from trainer.causal.window.layout import read_trajectory
 
 NEURON = NEURONS[0]
 SOUND, BROKEN = 600, 2400  # ticks

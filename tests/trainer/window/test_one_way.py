@@ -13,10 +13,10 @@ from controller.probe.subject import Stimulation
 from phasesync.bench.noisy_cells import BIAS, Cells
 from phasesync.bench.response import DT, NOISE, Case
 from plant_sim.rig import Rig, RigSettings
+from trainer.causal.window.layout import read_trajectory
+from trainer.causal.window.response import fit_response
 from trainer.recording import Recording
 from trainer.rhythm.finding import find_rhythm
-from trainer.window.layout import read_trajectory
-from trainer.window.response import fit_response
 
 CYCLE = Case(BIAS, 0).cycle
 

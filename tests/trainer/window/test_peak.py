@@ -6,10 +6,10 @@ import pytest
 from controller.arrays import wrap
 from tests.trainer.rhythm.signals import TAU, recording_of
 from tests.trainer.window.test_response import DT, probed, true_response
+from trainer.causal.window.layout import read_trajectory
+from trainer.causal.window.response import BAND_PHASES
 from trainer.response.peak import find_peak
 from trainer.response.runs import runs_of
-from trainer.window.layout import read_trajectory
-from trainer.window.response import BAND_PHASES
 
 # Each peaks at phase zero.
 WAVES = {

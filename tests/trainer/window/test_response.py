@@ -7,11 +7,11 @@ from controller.errors import PhasesyncError
 from controller.response.curve import SURE_GAIN
 from phasesync.bench.response import Case, closed_loop, probe
 from tests.trainer.rhythm.signals import TAU, WAVES, recording_of
+from trainer.causal.window.layout import read_trajectory
+from trainer.causal.window.response import BAND_PHASES, fit_response
 from trainer.fourier import FourierSeries
 from trainer.recording import Recording
 from trainer.rhythm.finding import find_rhythm
-from trainer.window.layout import read_trajectory
-from trainer.window.response import BAND_PHASES, fit_response
 
 DT = 0.02
 

@@ -7,11 +7,11 @@ from controller.errors import PhasesyncError
 from trainer.readers.options import AXES, ReadOptions
 
 PLAIN_RATIO = 4  # an axis this many times longer than another is the samples
-FEWEST_SAMPLES = 32  # an axis shorter than this holds no rhythm, however it compares
+MIN_SAMPLES = 32  # an axis shorter than this holds no rhythm, however it compares
 
 
 def _dwarfs(long: int, short: int) -> bool:
-    return short == 1 or (long >= PLAIN_RATIO * short and long >= FEWEST_SAMPLES)
+    return short == 1 or (long >= PLAIN_RATIO * short and long >= MIN_SAMPLES)
 
 
 def _unclear(shape: tuple[int, ...]) -> PhasesyncError:
@@ -29,7 +29,7 @@ def channels_lie_in_rows(rows: int, columns: int, options: ReadOptions) -> bool:
     """For a table, which has one row a sample unless it is wider than long."""
     if options.axis_order:
         return options.axis_order[0] != "samples"
-    if columns < FEWEST_SAMPLES or columns <= rows:
+    if columns < MIN_SAMPLES or columns <= rows:
         return False
     if not _dwarfs(columns, rows):
         raise _unclear((rows, columns))
@@ -42,7 +42,7 @@ def _order_of_two(shape: tuple[int, ...], samples: int | None, usual: bool) -> l
         swapped = columns == samples
     elif _dwarfs(columns, rows) or _dwarfs(rows, columns):
         swapped = columns > rows
-    elif (usual and rows >= columns) or max(shape) < FEWEST_SAMPLES:
+    elif (usual and rows >= columns) or max(shape) < MIN_SAMPLES:
         swapped = False
     else:
         raise _unclear(shape)
@@ -54,7 +54,7 @@ def _order_of_three(shape: tuple[int, ...], samples: int | None, usual: bool) ->
     if third > second and (third == samples or _dwarfs(third, second)):
         return ["trials", "channels", "samples"]
     longer = second == samples or (second >= third if usual else _dwarfs(second, third))
-    if longer and second >= min(FEWEST_SAMPLES, first):
+    if longer and second >= min(MIN_SAMPLES, first):
         return list(AXES)
     raise _unclear(shape)
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from controller.arrays import Array
 from controller.errors import PhasesyncError
-from trainer.readers.arrays.axes import FEWEST_SAMPLES, arrange
+from trainer.readers.arrays.axes import MIN_SAMPLES, arrange
 from trainer.readers.arrays.dataset import check_version, read_dataset, strings
 from trainer.readers.arrays.variable import Variable, stated_steps, with_steps
 from trainer.readers.limits import MAX_COLUMNS, MAX_TRIALS, check_count
@@ -34,7 +34,7 @@ def _may_oscillate(variable: Variable) -> bool:
     """Not a few settings, nor a sorted list such as the times of events."""
     values = variable.values
     is_sorted = values.ndim == 1 and np.all(values[1:] >= values[:-1])
-    return _length(variable) >= FEWEST_SAMPLES and not is_sorted
+    return _length(variable) >= MIN_SAMPLES and not is_sorted
 
 
 def _one_recording(
@@ -55,9 +55,9 @@ def _one_recording(
         if not asked or v.is_time or v in asked + inputs
     ]
     if timed and not asked:  # the file's times say which arrays are the samples
-        rivals = [v for v in rivals if _length(v) >= max(MINOR_SHARE * samples, FEWEST_SAMPLES)]
+        rivals = [v for v in rivals if _length(v) >= max(MINOR_SHARE * samples, MIN_SAMPLES)]
     steps = {v.dt for v in alike if not v.is_time} - {None}
-    too_few = samples < FEWEST_SAMPLES and len(signals) > 1 and not (asked or timed)
+    too_few = samples < MIN_SAMPLES and len(signals) > 1 and not (asked or timed)
     if too_few or len(steps) > 1 or any(v not in alike for v in rivals + inputs):
         rates = len({v.dt for v in rivals + inputs}) > 1
         shapes = (
@@ -182,7 +182,7 @@ def read_variables(variables: list[Variable], options: ReadOptions) -> list[Tabl
         f"{printable(v.path)} ({v.values.ndim} axes)" if v.values.ndim > 3 else printable(v.path)
         for v in squeezed
         if not v.is_signal and not _LABELS.fullmatch(words(v.name))
-        if v.values.size >= FEWEST_SAMPLES or v.values.dtype == object
+        if v.values.size >= MIN_SAMPLES or v.values.dtype == object
     ]
     if unread and not options.columns:
         tables[0].notes.append(f"Left out what is no plain array of numbers: {listing(unread)}.")

@@ -15,8 +15,8 @@ from trainer.readers.table import true_runs
 # change over that many samples, as a share of the variance: 0.75 is a seventh of a sine's cycle.
 BRIDGES = (3, 5, 8, 12, 20, 32, 50)
 BRIDGE_CHANGE = 0.75
-LARGEST_VALUE = 1e30  # models compute in float32, and some programs mark a missing value so
-LONGEST_FILL = 32  # rows: a slower sensor on the same board reports at least so often
+MAX_VALUE = 1e30  # models compute in float32, and some programs mark a missing value so
+MAX_FILL = 32  # rows: a slower sensor on the same board reports at least so often
 _NINES = re.compile(r"-99(\.9+)?|-?9{3,}(\.9+)?")
 
 
@@ -33,13 +33,13 @@ def _nines(column: Array) -> float | None:
 def _is_zero_filled(column: Array) -> bool:
     """Whether it is zero but for lone samples at a short, regular spacing."""
     gaps = np.diff(np.flatnonzero(column[:PROBED_ROWS]))
-    usual = np.median(gaps) if len(gaps) >= LONGEST_FILL else 0
-    return bool(2 <= usual <= LONGEST_FILL and np.mean(np.abs(gaps / usual - 1) < 0.25) > 0.8)
+    usual = np.median(gaps) if len(gaps) >= MAX_FILL else 0
+    return bool(2 <= usual <= MAX_FILL and np.mean(np.abs(gaps / usual - 1) < 0.25) > 0.8)
 
 
 def without_markers(values: Array, channels: list[str], notes: list[str]) -> Array:
     """NaN in place of the numbers that stand for a missing one."""
-    missing = (values > LARGEST_VALUE) | (values < -LARGEST_VALUE)
+    missing = (values > MAX_VALUE) | (values < -MAX_VALUE)
     filled = [_is_zero_filled(column) for column in values.T[: len(channels)]]
     for place, name in enumerate(channels):
         column = values[:, place]

@@ -13,7 +13,7 @@ from trainer.readers.table import Kind, Table, true_runs
 
 # A rate is the median over a group of steps, and holds if it lasts for some groups.
 GROUP_STEPS = 32
-FEWEST_GROUPS = 3
+MIN_GROUPS = 3
 RATE_CHANGE = 1.2  # rates that differ by a smaller factor are jitter or drift
 STEADY_SHARE = 0.8  # with fewer groups at a steady rate, the steps are an adaptive solver's
 
@@ -51,7 +51,7 @@ def _steady_stretches(steps: Array) -> list[tuple[slice, float]]:
     groups = len(steps) // GROUP_STEPS
     medians = np.median(steps[: groups * GROUP_STEPS].reshape(groups, GROUP_STEPS), axis=1)
     alike = (medians[1:] < RATE_CHANGE * medians[:-1]) & (medians[:-1] < RATE_CHANGE * medians[1:])
-    runs = [(a, b + 1) for a, b in true_runs(alike) if b + 1 - a >= FEWEST_GROUPS]
+    runs = [(a, b + 1) for a, b in true_runs(alike) if b + 1 - a >= MIN_GROUPS]
     if sum(b - a for a, b in runs) < STEADY_SHARE * groups:
         return []
     runs.sort(key=lambda run: run[0] - run[1])

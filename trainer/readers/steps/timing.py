@@ -13,7 +13,7 @@ MONTH = (28 * DAY, 31 * DAY)  # calendar months count as even steps
 EVEN = 0.02  # of a step: stamps this close to a straight line need no mending
 PAUSE_STEPS = 2.5  # a step this many times the longest ordinary one is a pause in the stamps
 REPEATED_SHARE = 0.01  # fewer repeated stamps than this are faults, not a coarse clock
-FEWEST_PACKETS = 9  # fewer long steps than this are gaps
+MIN_PACKETS = 9  # fewer long steps than this are gaps
 DRIFT_TICKS = 3  # a coarse clock that strays further from a line shows a changing rate
 SMOOTHING_TICKS = 16  # a changing rate is followed over this many ticks of a coarse clock
 MAX_PACKET_ROWS = 32  # a longer bunch with even stamps was sampled as it is stamped
@@ -83,7 +83,7 @@ def _take_turns(values: Array, ticks: Array) -> bool:
 def _between_bunches(steps: Array) -> Array | None:
     """Which steps are the long ones, if the stamps come in bunches."""
     long = steps > 2 * np.mean(np.minimum(steps, np.percentile(steps, 99.9)))
-    if np.count_nonzero(long) < FEWEST_PACKETS:
+    if np.count_nonzero(long) < MIN_PACKETS:
         return None
     # A solver's steps change smoothly.
     return long if np.mean(steps[1:][long[:-1]] < 0.1 * np.median(steps[long])) > 0.9 else None

@@ -17,7 +17,7 @@ Stamped = tuple[Array, Array | None]  # rows of a table, and their times or inde
 RESTART_STEPS = 4  # time that falls by more than this many steps has started again
 COUNTER_SIZES = (16, 256, 65_536)  # where devices' sample counters wrap
 DIALS = (24, 24 * 60, DAY, 1000 * DAY, 2**32)  # a day in its units, and a 32-bit timer
-FEWEST_WRAPS = 5  # enough for the signal to show whether it runs on across them
+MIN_WRAPS = 5  # enough for the signal to show whether it runs on across them
 SAME_STATE = 0.02  # of a channel's range: a solver that resumes repeats itself so closely
 
 
@@ -54,7 +54,7 @@ def _unwrapped_counter(counts: Array, channels: Array) -> Array:
     if not falls.any():
         return counts
     size = np.ptp(counts) + np.median(steps)
-    if np.count_nonzero(falls) < FEWEST_WRAPS:
+    if np.count_nonzero(falls) < MIN_WRAPS:
         wraps = size in COUNTER_SIZES
     else:
         jumps = np.nan_to_num(np.abs(np.diff(channels, axis=0)))

@@ -1,0 +1,97 @@
+"""Windows with the analytic signal that hindsight gives them, from a recording and its copies."""
+
+import math
+from dataclasses import dataclass, fields
+
+import numpy as np
+from scipy.ndimage import uniform_filter1d
+from scipy.signal import resample_poly
+
+from controller.arrays import Array
+from trainer.causal.band.layout import Layout
+from trainer.rhythm.band.passband import Passband
+from trainer.rhythm.signal import spread
+
+FOLDS = 10  # each is one part of the recording, in order
+ENOUGH_SAMPLES = 1_000_000
+ENOUGH_RINGINGS = (400, 4000)  # in lengths of the filter's ringing: the least and most of that
+EXCERPT = 50  # in the same unit
+ROWS_A_PERIOD = 16
+MAX_ROWS = 16_000  # from the recording, and again from all its copies
+# The copies are this many samples long for every 32 of the recording. They show a short recording's
+# rhythm at frequencies that it did not happen to visit.
+LENGTHS, ORIGINAL = (28, 30, 31, 33, 34, 36), 32
+COPY_WEIGHT = 0.5
+# At 1, a quiet spell's phase would count as much as a burst's, and at 0 hardly at all.
+LEVELLING = 0.75
+QUIET = 0.05  # of the median power: quieter windows are not magnified further
+
+
+@dataclass(frozen=True)
+class Examples:
+    features: Array  # [rows, features]
+    targets: Array  # complex [rows], in units of the first channel's scale
+    sizes: Array  # [rows]: the band's rms amplitude over the window
+    first_fold: Array  # [rows]: the folds at either end of the samples that a row draws on
+    last_fold: Array
+    fold: Array  # [rows]: the fold of its present sample
+    recorded: Array  # [rows]: False for a copy
+
+    def __getitem__(self, rows: Array) -> "Examples":
+        return Examples(*(getattr(self, each.name)[rows] for each in fields(self)))
+
+    @property
+    def weights(self) -> Array:
+        """[rows], adding up to 1."""
+        powers = self.sizes**2 + QUIET * np.median(self.sizes**2)
+        weights = np.where(self.recorded, 1, COPY_WEIGHT) / powers**LEVELLING
+        return weights / weights.sum()
+
+    def apart_from(self, fold: int) -> Array:
+        """The rows that share no sample with a fold's targets."""
+        return (fold < self.first_fold) | (self.last_fold < fold)
+
+
+def excerpts(stretches: list[Array], band: Passband) -> list[Array]:
+    """No more of a long recording than training has a use for, from all over it."""
+    enough = np.clip(ENOUGH_SAMPLES / band.ringing, *ENOUGH_RINGINGS) * band.ringing
+    if (total := sum(map(len, stretches))) <= enough:
+        return stretches
+    size = EXCERPT * band.ringing
+    parts = [part for x in stretches for part in np.array_split(x, max(len(x) // size, 1))]
+    return [parts[k] for k in spread(len(parts), math.ceil(len(parts) * enough / total))]
+
+
+def _rows(length: int, layout: Layout, band: Passband, step: float) -> Array:
+    return np.unique(np.arange(layout.lags[-1], length - band.ringing, step).astype(int))
+
+
+def examples_of(
+    stretches: list[Array], hums: list[Array], layout: Layout, band: Passband
+) -> Examples:
+    """`stretches` are [samples, channels]. The windows hold their `hums`, but no target does."""
+    span = int(layout.lags[-1])
+    kept = [k for k, x in enumerate(stretches) if len(x) > span + band.ringing]
+    stretches, hums = [stretches[k] for k in kept], [hums[k] for k in kept]
+    usable = np.array([len(x) - span - band.ringing for x in stretches])
+    starts, block = np.cumsum(usable) - usable, usable.sum() / FOLDS
+    step = max(band.period / ROWS_A_PERIOD, usable.sum() / MAX_ROWS, 1)
+    copy_step = max(step, len(LENGTHS) * usable.sum() / MAX_ROWS)
+    parts = []
+    for x, hum, start, count in zip(stretches, hums, starts, usable, strict=True):
+        sources, lines = (x - hum - x.mean(axis=0)) @ layout.mixing, hum @ layout.mixing
+        for length in (ORIGINAL, *LENGTHS):
+            recorded = length == ORIGINAL
+            copy = resample_poly(sources, length, ORIGINAL, padtype="line")
+            rows = _rows(len(copy), layout, band, step if recorded else copy_step)
+            analytic = band.analytic(copy[:, 0])
+            powers = uniform_filter1d(np.abs(analytic) ** 2, span, origin=(span - 1) // 2)
+            places = (rows + np.array([[-band.ringing], [band.ringing], [0]])) * ORIGINAL / length
+            folds = ((start + (places - span).clip(0, count - 1)) // block).astype(int)
+            features = layout.features(copy, rows)
+            # The mains keep their rate in a copy, so that the filter need only be blind to that.
+            if lines.any():
+                features += layout.features(lines, span + (rows - span) % count)
+            sizes = np.sqrt(np.abs(powers[rows]))
+            parts.append((features, analytic[rows], sizes, *folds, np.full(len(rows), recorded)))
+    return Examples(*map(np.concatenate, zip(*parts, strict=True)))

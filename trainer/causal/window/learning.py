@@ -1,0 +1,150 @@
+"""Train a small network to read the phase from a window's shape, and choose the window."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from controller.arrays import Array
+from trainer.autoencoder import Standardize, as_tensor, perceptron
+from trainer.causal.window.augmentation import distorted_windows
+from trainer.causal.window.drift import Drifts
+from trainer.causal.window.examples import Examples, chunks
+from trainer.causal.window.layout import pooling
+from trainer.causal.window.networks import Project, Shape
+from trainer.causal.window.waveform import Waveform
+from trainer.optimize import Tick, adam
+
+MAX_FEATURES = 48
+HIDDEN = (64, 64, 64)
+BATCH = 256
+RATE = 1e-2
+WHITENING_FLOOR = 0.02  # of the largest variance: fainter directions are mostly noise
+SMALL_ERROR = 0.05  # rad; larger errors count linearly, so that artefacts do not steer the fit
+STEPS_A_SAMPLE = 2
+CHECKED_WINDOWS = 8000
+BRIEF_RESOLUTION = 0.025  # rad: brief training cannot tell smaller errors apart
+WORTH_A_LONGER_WINDOW = 0.92  # of the shorter one's error
+
+
+@dataclass(frozen=True)
+class Effort:
+    windows: int
+    steps: int
+
+
+BRIEF = Effort(windows=8_000, steps=500)
+FULL = Effort(windows=60_000, steps=6_000)
+
+
+@dataclass(frozen=True)
+class TrainingSet:
+    """The examples, what is known of their rhythm, and where to compute."""
+
+    examples: Examples
+    waveform: Waveform
+    variation: float  # of the cycle lengths
+    random: np.random.Generator
+    device: torch.device | str
+    drifts: Drifts | None = None
+
+    def rows(self, lags: Array, held_out: bool, count: int) -> Array:
+        return self.random.choice(self.examples.rows(int(lags[-1]), held_out), count)
+
+
+@dataclass(frozen=True)
+class PhaseReader:
+    lags: Array
+    standardize: Standardize
+    pool: nn.Module  # standardized window to features
+    network: nn.Sequential  # features to (Y1, Y2)
+
+    @torch.no_grad()
+    def features(self, examples: Examples, rows: Array) -> Tensor:
+        windows = (examples.windows(chunk, self.lags) for chunk in chunks(rows))
+        return torch.cat([self.pool(self.standardize(as_tensor(chunk))) for chunk in windows])
+
+    @torch.no_grad()
+    def errors(self, examples: Examples, rows: Array) -> Array:
+        """In radians, against the phase that hindsight gives."""
+        points = self.network(self.features(examples, rows)).numpy()
+        return np.angle((points[:, 0] + 1j * points[:, 1]) * np.exp(-1j * examples.phases[rows]))
+
+
+def _principal_axes(rows: Array) -> tuple[Array, Array]:
+    """The largest mean squares [axes] and their directions [columns, axes]."""
+    powers, directions = np.linalg.eigh(rows.T @ rows / len(rows))
+    return powers[-MAX_FEATURES:].clip(0), directions[:, -MAX_FEATURES:]
+
+
+def _front_end(data: TrainingSet, lags: Array) -> tuple[Standardize, Project]:
+    """Maps from raw windows to features of about unit length."""
+    waveform = data.waveform
+    center, spread = np.tile(waveform.center, len(lags)), np.tile(waveform.spread, len(lags))
+    matrix = pooling(lags, waveform.reliability)
+    windows = data.examples.windows(data.rows(lags, False, CHECKED_WINDOWS // 2), lags)
+    pooled = (windows - center) / spread @ matrix
+    sizes = np.linalg.norm(pooled, axis=1, keepdims=True)
+    usual = np.quantile(sizes, 0.6)
+    _, directions = _principal_axes(pooled / np.maximum(sizes, usual))
+    return Standardize(center, spread), Project(matrix @ directions / usual)
+
+
+def train_network(
+    data: TrainingSet, inputs: Tensor, phases: Array, effort: Effort, tick: Tick
+) -> nn.Sequential:
+    """A network, on the CPU, that takes these inputs to (cos, sin) of their phases."""
+    device = data.device
+    inputs, targets = inputs.to(device), as_tensor(np.c_[np.cos(phases), np.sin(phases)], device)
+    network = perceptron([inputs.shape[1], *HIDDEN, 2]).to(device)
+
+    def loss() -> Tensor:
+        batch = torch.from_numpy(data.random.integers(len(phases), size=BATCH)).to(device)
+        misses = network(inputs[batch]) - targets[batch]
+        return ((misses * misses).sum(dim=1) + SMALL_ERROR**2).sqrt().mean()
+
+    adam(network.parameters(), loss, effort.steps, RATE, tick)
+    return network.cpu()
+
+
+def distorted_shapes(
+    data: TrainingSet, lags: Array, rows: Array, *front_end: nn.Module
+) -> tuple[Tensor, Array]:
+    """The shapes of altered copies of these windows, and their phases."""
+    to_shape, scale = nn.Sequential(*front_end, Shape()), data.waveform.scale
+    shapes, phases = [], []
+    for chunk in chunks(rows):
+        windows, own = distorted_windows(
+            data.examples, chunk, lags, scale, data.variation, data.drifts, data.random
+        )
+        shapes.append(to_shape(as_tensor(windows)))
+        phases.append(own)
+    return torch.cat(shapes), np.concatenate(phases)
+
+
+def train_reader(data: TrainingSet, lags: Array, effort: Effort, tick: Tick) -> PhaseReader:
+    standardize, pool = _front_end(data, lags)
+    rows = data.rows(lags, False, effort.windows)
+    shapes, phases = distorted_shapes(data, lags, rows, standardize, pool)
+    powers, directions = _principal_axes(shapes.double().numpy())
+    whiten = Project(directions / np.sqrt(powers + WHITENING_FLOOR * powers.max()))
+    # A few hundred samples would be learned by heart, distortions and all.
+    steps = min(effort.steps, max(BRIEF.steps, STEPS_A_SAMPLE * len(np.unique(rows))))
+    effort = replace(effort, steps=steps)
+    network = train_network(data, whiten(shapes), phases, effort, tick)
+    return PhaseReader(lags, standardize, pool, nn.Sequential(Shape(), whiten, network))
+
+
+def choose_lags(data: TrainingSet, candidates: list[Array], tick: Tick) -> tuple[Array, float]:
+    """The shortest window that no longer one clearly beats, and its mean held-out error."""
+    rows = data.rows(candidates[-1], True, CHECKED_WINDOWS)
+    errors = []
+    for done, lags in enumerate(candidates):
+        tick(done / len(candidates))
+        reader = train_reader(data, lags, BRIEF, lambda fraction: None)
+        errors.append(float(np.abs(reader.errors(data.examples, rows)).mean()))
+    if min(errors) < BRIEF_RESOLUTION:  # so regular a rhythm gains from all the past it can get
+        return candidates[-1], min(errors)
+    chosen = int(np.argmax(WORTH_A_LONGER_WINDOW * np.array(errors) <= min(errors)))
+    return candidates[chosen], errors[chosen]

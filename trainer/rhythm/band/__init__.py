@@ -1,0 +1,1 @@
+"""Whether a band holds a rhythm, and its phase with hindsight."""
