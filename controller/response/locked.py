@@ -11,6 +11,7 @@ import math
 import numpy as np
 
 from controller.arrays import Array
+from controller.outliers import outlier_weights
 from controller.response.curve import ORDERS, PRODUCTS, Curve, Fit
 from controller.response.cycles import Cycles
 from controller.response.regression import (
@@ -18,7 +19,6 @@ from controller.response.regression import (
     MIN_PRIOR,
     blocks,
     folds,
-    outlier_weights,
     without_rates,
 )
 

@@ -11,9 +11,9 @@ from typing import NamedTuple
 import numpy as np
 
 from controller.arrays import Array
+from controller.outliers import outlier_weights
 from controller.response.curve import Curve, Fit
 from controller.response.cycles import Cycles
-from controller.response.regression import outlier_weights
 
 # Periods from a cycle's start, between which the stimulus must rest. Going by the cycle's own end
 # would favour short cycles, which catch fewer pulses.

@@ -10,10 +10,10 @@ import numpy as np
 from scipy import linalg, optimize, sparse
 
 from controller.arrays import Array
+from controller.outliers import outlier_weights
 from controller.response.curve import HARMONICS, ORDERS, SHAPES
 
 MIN_PRIOR = 3.0  # standard errors: a probe that shows nothing must leave a wide band, not none
-OUTLIER = 3.0  # standard deviations, beyond which a cycle counts for less
 WANDERS = (0.01, 0.2)  # the variance of a rate's random step in a cycle, over the noise's
 FOLDS = 4
 RUN = 10  # successive cycles are held out together, as their errors may be alike
@@ -47,12 +47,6 @@ def without_rates(by_rate: Array, table: Array, groups: Array) -> tuple[Array, A
     sums = np.array([np.bincount(groups, by_rate * column) for column in table.T]).T
     slopes = sums / np.bincount(groups, by_rate**2)[:, None]
     return table - by_rate[:, None] * slopes[groups], slopes
-
-
-def outlier_weights(residuals: Array, least: float) -> Array:
-    """For each row. `least` is the smallest standard deviation to believe."""
-    usual = max(1.5 * float(np.median(np.abs(residuals))), least)
-    return np.minimum(1, OUTLIER * usual / (np.abs(residuals) + 1e-300))
 
 
 @dataclass(frozen=True)

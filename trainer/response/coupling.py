@@ -14,10 +14,10 @@ import numpy as np
 
 from controller.arrays import Array
 from controller.errors import PhasesyncError
+from controller.outliers import outlier_weights
 from controller.response.curve import Curve, Fit, Verdict
 from controller.response.cycles import FORESEEN, Cycles, Stretch
 from controller.response.fit import fit_cycles
-from controller.response.regression import outlier_weights
 from trainer.readers.table import true_runs
 from trainer.recording import Recording
 from trainer.response.runs import Run, reach

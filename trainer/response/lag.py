@@ -14,10 +14,11 @@ import numpy as np
 
 from controller.arrays import Array
 from controller.errors import PhasesyncError
+from controller.outliers import outlier_weights
 from controller.response.curve import MIN_ODDS, shapes
 from controller.response.cycles import Cycles
 from controller.response.locked import VARIANCES
-from controller.response.regression import outlier_weights, without_rates
+from controller.response.regression import without_rates
 from trainer.readers.names import listing
 from trainer.readers.table import true_runs
 from trainer.recording import Recording

@@ -10,6 +10,7 @@ from scipy.signal import periodogram
 from scipy.signal.windows import hann
 
 from controller.arrays import Array
+from controller.outliers import outlier_limit
 from controller.probe.hum import MAINS, TOLERANCE
 from trainer.recording import Recording
 from trainer.rhythm.blocks import MAX_BLOCK, blockwise
@@ -28,7 +29,7 @@ HARMONICS, ALIASES = 30, 5  # the highest that are removed, below and above the 
 HUM_TRACE = 0.1  # of the hum's size: the most that its removal leaves, if it wavers
 SLOWEST_SENSOR = 30  # rows to a reading: sparser values may be the events of a rhythm
 AT_ONCE = 200_000  # samples, which bounds the memory
-OUTLIER = 4  # times the median size: beyond this a sample belongs to a spike
+SPIKE = 4  # times the median size: beyond this a sample belongs to a spike
 
 
 def mains_periods(recording: Recording) -> list[list[float]]:
@@ -50,7 +51,7 @@ def _high_passed(x: Array, period: float) -> Array:
 
 
 def _without_spikes(x: Array) -> Array:
-    limit = OUTLIER * np.median(np.abs(x), axis=0)
+    limit = outlier_limit(x, SPIKE)
     return x.clip(-limit, limit)
 
 

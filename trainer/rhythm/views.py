@@ -7,6 +7,7 @@ import numpy as np
 from scipy.ndimage import median_filter
 
 from controller.arrays import Array
+from controller.outliers import outlier_limit
 from trainer.rhythm.blocks import blockwise
 from trainer.rhythm.signal import survey_of
 
@@ -37,7 +38,7 @@ def _without_jumps(trajectories: list[Array]) -> list[Array] | None:
     if len(trajectories) > 1 or not 1 < len(trajectories[0]) <= MAX_SHORT:
         return None
     x = trajectories[0].astype(float)
-    limit = MAX_CHANGE * np.median(np.abs(np.diff(x, axis=0)), axis=0)
+    limit = outlier_limit(np.diff(x, axis=0), MAX_CHANGE)
     width = 2 * math.ceil(MAX_FLASH * len(x)) + 1
     running = np.column_stack([median_filter(own, width, mode="nearest") for own in x.T])
     flashes = np.abs(x - running) > limit

@@ -15,6 +15,7 @@ from torch import Tensor
 from torch.nn.utils import parameters_to_vector
 
 from controller.arrays import Array
+from controller.outliers import OUTLIER
 from trainer.autoencoder import as_tensor
 from trainer.optimize import FIRST_DAMPING, Linearization, Tick, levenberg_marquardt
 from trainer.state.field import Activations
@@ -27,7 +28,6 @@ WORK_A_STEP = 4e8  # samples × channels × parameters: a few seconds, and the m
 BINS_A_PERIOD = 50  # neighbouring innovations say the same about the field, so they are summed
 WEIGHT_PRIOR = 2.0  # the standard deviation of a parameter, before the data is seen
 FIELD_ERROR = 0.01  # of a step's length, so that the filter trusts the field less in a spike
-OUTLIER = 3.0  # standard deviations of innovation
 MIN_VARIANCE = 1e-11
 
 

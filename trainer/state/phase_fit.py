@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from controller.arrays import wrap
+from controller.outliers import soft_weights
 from trainer.autoencoder import angle, as_tensor, perceptron
 from trainer.optimize import FIRST_DAMPING, Linearization, Tick, adam, levenberg_marquardt
 from trainer.state.orbit import NODES, Orbit
@@ -115,7 +116,7 @@ class PhaseFit:
         with torch.no_grad():
             sizes = misses()[: len(states) - ON_CYCLE_ROWS].abs()
         # Near an unstable rest state the phase winds without limit; such rows must not rule.
-        robust = (1 + (sizes / (3 * sizes.median())) ** 2) ** -0.4
+        robust = soft_weights(sizes, 3 * sizes.median(), 0.4)
         fixed = [ON_CYCLE_WEIGHT] * ON_CYCLE_ROWS + [GRADIENT_WEIGHT] * GRADIENT_ROWS
         weights = torch.cat([robust, robust.new_tensor(fixed)])
 

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from controller.arrays import Array, rms
+from controller.outliers import outlier_limit
 from trainer.autoencoder import as_tensor
 from trainer.state.dynamics import Dynamics
 from trainer.state.orbit import NODES
@@ -85,7 +86,7 @@ def _followed(dynamics: Dynamics, times: Array, count: int) -> Rollouts:
 
     ends = states[-1].nan_to_num(1e3).clamp(-1e3, 1e3).cpu().numpy()
     distances = nearest(ends, dynamics.orbit.states)[1]
-    returning = distances < max(3 * np.median(distances), typical_offset(dynamics) / 2)
+    returning = distances < outlier_limit(distances, 3, typical_offset(dynamics) / 2)
     turns = as_tensor(times * math.tau / period, fit.device)
     return Rollouts(states[:, torch.from_numpy(returning)], turns)
 

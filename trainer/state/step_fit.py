@@ -11,6 +11,7 @@ from torch import Tensor
 from torch.nn.functional import smooth_l1_loss
 
 from controller.arrays import Array
+from controller.outliers import soft_weights
 from trainer.autoencoder import as_tensor
 from trainer.optimize import (
     FIRST_DAMPING,
@@ -120,7 +121,7 @@ class StepFit(FieldFit):
         errors = ((moved - changes) * directions).sum(dim=1)
         size = errors.detach().abs() / (4 * errors.detach().abs().median() + 1e-9)
         # Squares for ordinary errors, sizes for large ones, and no pull at all from wild ones.
-        robust = (1 + size**2) ** -0.25 * (1 + (size / 100) ** 2) ** -0.5
+        robust = soft_weights(size, 1, 0.25) * soft_weights(size, 100, 0.5)
         self.last = Linearization(
             self.field.parameter_jacobian(activations, errors * robust),
             lambda: ((self.change(states) - changes) * directions).sum(dim=1) * robust,

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor, nn
 
 from controller.arrays import Array, rms
+from controller.outliers import outlier_limit, soft_weights
 from trainer.autoencoder import as_tensor
 from trainer.optimize import Tick, robust_loss, soap
 from trainer.state.field import Field
@@ -126,9 +127,9 @@ class WideFit(FieldFit):
         )
         found = torch.cat([self.field(x) for x in middles.split(BLOCK)]) / self.speed
         misses = self._misses((found - slopes).cpu().numpy())
-        size = misses / (2 * np.median(misses) + 1e-12)
+        size = misses / outlier_limit(misses, 2, 1e-12)
         # Squares for ordinary errors, sizes for large ones, and little pull from wild ones.
-        weights = ((1 + size**2) ** -0.25 * (1 + (size / 300) ** 2) ** -0.25)[:, None]
+        weights = (soft_weights(size, 1, 0.25) * soft_weights(size, 300, 0.25))[:, None]
         features *= weights
         return features, slopes.cpu().numpy() * weights, weights
 

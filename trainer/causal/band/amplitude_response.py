@@ -20,6 +20,7 @@ from scipy.ndimage import uniform_filter1d
 from scipy.signal import lfilter, oaconvolve
 
 from controller.arrays import Array
+from controller.outliers import outlier_limit
 from trainer.recording import Recording
 
 MIN_PERIODS = 3  # in the window. A whole number of them shuts out the baseline and the harmonics
@@ -144,7 +145,7 @@ def _block_sums(tables: Sequence[Array]) -> Array:
     """[BLOCKS, columns, columns], of tables whose last column is to be explained."""
     rows = np.concatenate(tables)
     powers = uniform_filter1d((rows[:, -1] - np.median(rows[:, -1])) ** 2, UPHEAVAL_ROWS)
-    usual = UPHEAVAL * np.median(powers) + 1e-200
+    usual = outlier_limit(powers, UPHEAVAL, 1e-200)
     weights = usual / np.maximum(powers, usual)
     rows = (rows - np.average(rows, axis=0, weights=weights)) * np.sqrt(weights)[:, None]
     return np.array([block.T @ block for block in np.array_split(rows, BLOCKS)])

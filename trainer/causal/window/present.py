@@ -8,6 +8,7 @@ import torch
 from torch import nn
 
 from controller.arrays import Array
+from controller.outliers import outlier_limit, soft_weights
 from trainer.autoencoder import Standardize, Step, as_tensor
 from trainer.causal.window.assembly import CYCLE_PHASES, Parts
 from trainer.causal.window.examples import Examples
@@ -58,7 +59,7 @@ def _fit_cycle(examples: Examples, rows: Array, scale: Array, free_running: bool
         residuals = (values - series.at(phases[rows])) / scale
         sizes = np.linalg.norm(residuals, axis=1)
         fitted = replace(examples, phases=phases, period=math.tau / speed)
-        weights = 1 / (1 + (sizes / (OUTLYING * np.median(sizes) + 1e-12)) ** 2)
+        weights = soft_weights(sizes, outlier_limit(sizes, OUTLYING, 1e-12))
         if free_running:
             tangents = series.derivative().at(phases[rows]) / scale
             leverage = weights * np.sum(tangents**2, axis=1) + 1e-300
