@@ -9,7 +9,7 @@ import numpy as np
 from controller.arrays import Array, wrap
 from controller.control.check.checks import LOOKS_A_PERIOD
 from controller.control.check.motion import MAX_ADVANCE, RATE_SPAN
-from controller.errors import PhasesyncError
+from controller.errors import PhasesyncError, option
 from controller.model.runtime import Model
 from controller.model.uncertainty import error_tables, uncertainties
 from trainer.causal.window.layout import trajectory_readings
@@ -57,7 +57,7 @@ def _model_step(model: Model, recording: Recording) -> float:
         raise PhasesyncError(
             f"{recording.name} has a step of {recording.dt:.6g}, but {model.name} reads a window "
             f"of samples {window.dt:.6g} apart, which cannot be made from those.\n"
-            "Give the step in the model's unit of time with --dt, or train at this rate."
+            f"Give the step in the model's unit of time with {option('dt')}, or train at this rate."
         )
     return window.dt
 

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 from importlib.metadata import version
 from typing import TYPE_CHECKING
 
-from controller.errors import PhasesyncError, require
+from controller.errors import PhasesyncError, option, require
 from controller.model.manifest import Manifest
 from controller.model.runtime import Model
 from trainer.obstacles import POOR_PHASE, Cause, Obstacle
@@ -46,19 +46,18 @@ class Training:
             raise PhasesyncError(f"The seed must be from 0 to {MAX_SEED}, and is {self.seed}.")
         if self.amplitudes < 1:
             raise PhasesyncError(f"Ask for 1 or more amplitudes, not {self.amplitudes}.")
-        if self.recipe == "paper" and self.amplitudes > 1:
-            raise PhasesyncError("The paper's recipe has one amplitude. Leave out --amplitudes.")
+        if self.amplitudes > 1 and (self.band is not None or self.recipe == "paper"):
+            which = "The paper's recipe" if self.band is None else option("band")
+            raise PhasesyncError(f"{which} has one amplitude. Leave out {option('amplitudes')}.")
         if self.recipe != "paper" and (self.epochs, self.max_steps) != (None, None):
             raise PhasesyncError("--epochs and --max-steps belong to --recipe paper. Add that.")
         if self.band is not None and self.recipe == "paper":
-            raise PhasesyncError("--band has one recipe. Leave out --recipe.")
+            raise PhasesyncError(f"{option('band')} has one recipe. Leave out --recipe.")
         if self.lag is not None and (self.band is not None or self.recipe == "paper"):
             raise PhasesyncError(
-                "A band's model, and the paper's recipe, keep no lag. Leave out --lag, and give "
-                "that time to `probe` and `serve` as --delay."
+                f"A band's model, and the paper's recipe, keep no lag. Leave out {option('lag')}, "
+                "and give that time to `probe` and `serve` as --delay."
             )
-        if self.band is not None and self.amplitudes > 1:
-            raise PhasesyncError("--band has one amplitude. Leave out --amplitudes.")
 
 
 def _fit_default(

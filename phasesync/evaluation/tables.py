@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from controller.arrays import Array
+from controller.errors import option
 from controller.model.manifest import Manifest
 from controller.model.runtime import Model
 from controller.storage.atomic import atomic_path
@@ -34,7 +35,8 @@ def caveats(manifest: Manifest, unsure: bool) -> list[str]:
     if (sure := given_columns(manifest)).all():
         return []
     which = f" for {', '.join(compress(manifest.inputs, ~sure))}" if sure.any() else ""
-    outcome = "this is a guess" if unsure else "it is left out. --unsure gives the guess"
+    left_out = f"it is left out. {option('unsure', True)} gives the guess"
+    outcome = "this is a guess" if unsure else left_out
     return [f"The data did not determine Z{which}, so {outcome}."]
 
 
