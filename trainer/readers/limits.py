@@ -3,7 +3,7 @@
 import zipfile
 from pathlib import Path
 
-from controller.errors import PhasesyncError
+from controller.errors import PhasesyncError, option
 
 MAX_BYTES = 2 * 2**30  # of a file, and of what it unpacks to
 MAX_VALUES = 200_000_000  # 1.6 GB as float64
@@ -12,22 +12,23 @@ MAX_LINE_BYTES = 32 * 2**20  # a million samples in one row
 MAX_COLUMNS = 4096
 MAX_TRIALS = 100_000
 
-_ADVICE = "Read a part with --start, --stop or --columns if its format allows, or else cut it."
+
+def _too_large(how: str) -> PhasesyncError:
+    return PhasesyncError(
+        f"It is too large: it {how}. Read a part with {option('start')}, {option('stop')} or "
+        f"{option('columns')} if its format allows, or else cut it."
+    )
 
 
 def check_bytes(size: int, limit: int = MAX_BYTES, verb: str = "unpacks to") -> None:
     if size > limit:
         shown = f"{limit >> 30} GiB" if limit >= 2**30 else f"{limit >> 20} MiB"
-        raise PhasesyncError(
-            f"It is too large: it {verb} more than the limit of {shown}. {_ADVICE}"
-        )
+        raise _too_large(f"{verb} more than the limit of {shown}")
 
 
 def check_count(count: int, limit: int = MAX_VALUES, what: str = "values") -> None:
     if count > limit:
-        raise PhasesyncError(
-            f"It is too large: it holds {count:,} {what}, and the limit is {limit:,}. {_ADVICE}"
-        )
+        raise _too_large(f"holds {count:,} {what}, and the limit is {limit:,}")
 
 
 def check_archive(path: Path, limit: int = MAX_BYTES) -> None:

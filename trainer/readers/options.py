@@ -6,7 +6,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Integral, Real
 
-from controller.errors import PhasesyncError
+from controller.errors import PhasesyncError, option
 
 Choice = str | int | Iterable[str | int] | None  # "A,B" as typed, or from Python a list
 AXES = ("trials", "samples", "channels")
@@ -24,7 +24,8 @@ def _span(item: str) -> range:
     found = re.fullmatch(r"(\d{1,9})(?:\s*[-–]\s*(\d{1,9}))?", item)
     if not found or not 1 <= int(found[1]) <= int(found[2] or found[1]):
         raise PhasesyncError(
-            f"--trials cannot take {item!r}. Count from 1, as in --trials 3 or --trials 3,5-8."
+            f"{option('trials')} cannot take {item!r}. Count from 1, as in {option('trials', 3)} "
+            f"or {option('trials', '3,5-8')}."
         )
     return range(int(found[1]), int(found[2] or found[1]) + 1)
 
@@ -51,16 +52,17 @@ class ReadOptions:
         for name in ("columns", "stimulus", "trials"):
             choice = getattr(self, name)
             if choice is not None and not isinstance(choice, Integral) and not any(_items(choice)):
-                raise PhasesyncError(f"--{name} is empty. Give it a value, or leave it out.")
+                raise PhasesyncError(f"{option(name)} is empty. Give it a value, or leave it out.")
         _ = self.trial_spans, self.new_names
         order = self.axis_order
         if order and ("samples" not in order or len(set(order) & set(AXES)) != len(order)):
             raise PhasesyncError(
-                f"--axes cannot take {self.axes!r}. Name each axis once, in the file's order, "
-                "as in --axes channels,samples or --axes trials,samples,channels."
+                f"{option('axes')} cannot take {self.axes!r}. Name each axis once, in the file's "
+                f"order, as in {option('axes', 'channels,samples')} or "
+                f"{option('axes', 'trials,samples,channels')}."
             )
         if self.decimal not in (None, "point", "comma"):
-            raise PhasesyncError(f"--decimal takes point or comma, not {self.decimal!r}.")
+            raise PhasesyncError(f"{option('decimal')} takes point or comma, not {self.decimal!r}.")
 
     def _check_times(self) -> None:
         for name in ("dt", "rate", "start", "stop"):
@@ -68,15 +70,21 @@ class ReadOptions:
             if value is None:
                 continue
             if not isinstance(value, Real) or not math.isfinite(value):
-                raise PhasesyncError(f"--{name} must be a finite number, not {value!r}.")
+                raise PhasesyncError(f"{option(name)} must be a finite number, not {value!r}.")
             if name == "start" and value < 0:
-                raise PhasesyncError("--start counts from a trial's first sample: give 0 or more.")
+                raise PhasesyncError(
+                    f"{option('start')} counts from a trial's first sample: give 0 or more."
+                )
             if name != "start" and not 1e-100 < float(value) < 1e100:
-                raise PhasesyncError(f"--{name} must be a positive number, not {value}.")
+                raise PhasesyncError(f"{option(name)} must be a positive number, not {value}.")
         if self.dt and self.rate and not math.isclose(self.dt * self.rate, 1, rel_tol=1e-6):
-            raise PhasesyncError("--dt and --rate disagree. Give only one of them.")
+            raise PhasesyncError(
+                f"{option('dt')} and {option('rate')} disagree. Give only one of them."
+            )
         if self.stop is not None and self.stop <= (self.start or 0):
-            raise PhasesyncError(f"--stop {self.stop:g} must come after --start {self.start:g}.")
+            raise PhasesyncError(
+                f"{option('stop', self.stop)} must come after {option('start', self.start)}."
+            )
 
     @property
     def step(self) -> float | None:
@@ -107,8 +115,8 @@ class ReadOptions:
         names = {str(old).strip(): str(new).strip() for old, new in pairs}
         if not all([*names, *names.values()]) or len(set(names.values())) < len(names):
             raise PhasesyncError(
-                f"--rename cannot take {given!r}. Give each old name a new one of its own, "
-                "as in --rename ch1=V,ch2=I."
+                f"{option('rename')} cannot take {given!r}. Give each old name a new one of its "
+                f"own, as in {option('rename', 'ch1=V,ch2=I')}."
             )
         return names
 

@@ -6,7 +6,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from controller.errors import PhasesyncError
+from controller.errors import PhasesyncError, option
 from trainer.readers.formats import read_tables
 from trainer.readers.memory import is_described, read_memory
 from trainer.readers.names import listing, printable
@@ -70,7 +70,9 @@ def recording_from_arrays(
     assembly = Assembly(options)
     with _about(name):
         if not (options.step or assumed_dt or is_described(x)):
-            raise PhasesyncError("Its sampling step is not known. Give --dt or --rate.")
+            raise PhasesyncError(
+                f"Its sampling step is not known. Give {option('dt')} or {option('rate')}."
+            )
         for table in read_memory(x, options, names, stimulus, inputs):
             assembly.add(replace(table, dt=table.dt or assumed_dt))
         return assembly.recording(name)

@@ -12,7 +12,7 @@ from itertools import pairwise
 import numpy as np
 
 from controller.arrays import Array
-from controller.errors import PhasesyncError
+from controller.errors import PhasesyncError, option
 from trainer.readers.limits import MAX_COLUMNS, MAX_TRIALS, check_count
 from trainer.readers.names import listing
 from trainer.readers.options import ReadOptions
@@ -141,15 +141,15 @@ class _Choice:
     def __init__(self, signals: list[Signal], options: ReadOptions):
         self.signals, self.notes = signals, []
         listed = renamed(Table([signal.column for signal in signals], []), options)
-        self.inputs = find_columns(listed, options.stimulus_names, "--stimulus")
+        self.inputs = find_columns(listed, options.stimulus_names, "stimulus")
         needed = [named_columns(listed, name) for name in options.wanted]
-        channels = find_columns(listed, options.column_names, "--columns")
+        channels = find_columns(listed, options.column_names, "columns")
         channels = channels or ([k for found in needed for k in found] if all(needed) else [])
         offered = [k for k, signal in enumerate(signals) if signal.column.kind is Kind.CHANNEL]
         rivals = [k for k in channels or offered if k not in self.inputs]
         if not rivals:
             raise PhasesyncError(
-                "None of its signals is left as a channel. Name one with --columns."
+                f"None of its signals is left as a channel. Name one with {option('columns')}."
             )
         fastest = max(rivals, key=lambda k: (k in offered, signals[k].clock.rate))
         self.clock = signals[fastest].clock
@@ -161,7 +161,7 @@ class _Choice:
         if apart := listing(rated[k] for k in left if k in offered):
             self.notes.append(
                 f"Left out what was not sampled together with {rated[fastest]}: {apart}. "
-                "To read those, give --columns."
+                f"To read those, give {option('columns')}."
             )
         if spare := listing(listed.name(k) for k in left if k not in offered):
             self.notes.append(f"Left out what is not a measured signal: {spare}.")

@@ -6,7 +6,7 @@ from numbers import Real
 from typing import NamedTuple
 
 from controller.arrays import Array
-from controller.errors import PhasesyncError
+from controller.errors import PhasesyncError, option
 from trainer.recording import Recording
 from trainer.rhythm.cycles import SAME_PERIOD, Cycles, log_ratio
 from trainer.rhythm.evidence import CLEAN_MISFIT, coverage, fundamental_share, misfit
@@ -36,7 +36,7 @@ WIDEST = 1.8
 
 def check_period(period: float | None) -> None:
     if period is not None and not (isinstance(period, Real) and 0 < period < math.inf):
-        raise PhasesyncError(f"--period must be a positive number, not {period!r}.")
+        raise PhasesyncError(f"{option('period')} must be a positive number, not {period!r}.")
 
 
 def find_rhythm(
@@ -68,7 +68,7 @@ def _one_rhythm(recording: Recording, period: float | None = None) -> Rhythm:
         raise PhasesyncError(
             f"{recording.name} has no rhythm with a period near {duration(recording, wanted)}. "
             f"Found: {known or 'none'}.\n"
-            "Give --period in the recording's unit of time, or leave it out."
+            f"Give {option('period')} in the recording's unit of time, or leave it out."
         )
     rhythm = (
         judge(recording, cycles, rates, others, wanted) if cycles else no_rhythm(recording, signal)
@@ -92,7 +92,7 @@ def _one_rhythm(recording: Recording, period: float | None = None) -> Rhythm:
         warnings.append(
             f"{'The rate changes' if len(rates) > 1 else 'There are several rhythms'}: "
             f"{'; '.join(each.describe(recording) for each in listing)}. The first is taken. "
-            "Choose another with --period."
+            f"Choose another with {option('period')}."
         )
     return replace(rhythm, found=listing, warnings=warnings + rhythm.warnings)
 

@@ -10,6 +10,7 @@ from scipy.signal import periodogram
 from scipy.signal.windows import hann
 
 from controller.arrays import Array
+from controller.errors import option
 from controller.outliers import outlier_limit
 from controller.probe.hum import MAINS, TOLERANCE
 from trainer.recording import Recording
@@ -160,10 +161,11 @@ def find_hum(recording: Recording) -> list[Hum]:
 
 def only_hum(recording: Recording, period: float) -> str:
     """The refusal. `period` is in samples."""
+    rounded = float(f"{period * recording.dt:.4g}")
     return (
         f"{recording.name} shows mains hum, of period {duration(recording, period)}, and no rhythm "
         "that can be told from it.\nCheck the electrodes and their ground. If your oscillator does "
-        f"run at that rate, say so with --period {period * recording.dt:.4g}."
+        f"run at that rate, say so with {option('period', rounded)}."
     )
 
 
@@ -172,7 +174,7 @@ def hum_warnings(recording: Recording, cycles: Cycles | None, hum: Hum | None) -
     if hum and not taken:
         warnings.append(
             f"Ignored mains hum, of period {duration(recording, 1 / hum.frequency)}, in the search "
-            "for the rhythm. If it is the rhythm, choose it with --period."
+            f"for the rhythm. If it is the rhythm, choose it with {option('period')}."
         )
     suspects = np.concatenate([hum.periods if hum else np.empty(0), *mains_periods(recording)])
     steady = cycles and cycles.variation < NOTCH
@@ -197,5 +199,6 @@ def without_padding(recording: Recording) -> tuple[Recording, list[str]]:
         return recording, []
     return replace(recording, trajectories=[x * ~padded for x in recording.trajectories]), [
         f"Ignored {', '.join(np.array(recording.channels)[padded])} in the search for the rhythm: "
-        "zero except in every few rows, as from a slower sensor. Leave them out with --columns."
+        "zero except in every few rows, as from a slower sensor. Leave them out with "
+        f"{option('columns')}."
     ]

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from controller.errors import option
 from trainer.readers.table import true_runs
 from trainer.recording import Recording
 from trainer.rhythm.cycles import BRIEF, SAME_PERIOD, Cycles, log_ratio
@@ -31,9 +32,9 @@ def summary(recording: Recording, cycles: Cycles) -> Found:
 def no_rhythm(recording: Recording, signal: Signal) -> Rhythm:
     refusal = (
         f"{recording.name} has no rhythm: no cycle repeats, as in noise or a random walk, or in a "
-        f"recording of too few cycles to show one. Training needs at least {MIN_CYCLES}.\n"
-        "Choose the oscillating channels with --columns and the stretch with --start and --stop, "
-        "or record for longer."
+        f"recording of too few cycles to show one. Training needs at least {MIN_CYCLES}.\nChoose "
+        f"the oscillating channels with {option('columns')} and the stretch with {option('start')} "
+        f"and {option('stop')}, or record for longer."
     )
     phases = [np.full(length, np.nan) for length in signal.lengths]
     return Rhythm(phases, refusal=_chaos(recording) if peaks_are_chaotic(signal) else refusal)
@@ -111,7 +112,7 @@ def _refusal(
         return (
             f"The oscillation in {recording.name} dies out, as damped ringing does, or cells that "
             f"drift out of step.{few}\nRecord where it sustains itself, or choose such a stretch "
-            "with --start and --stop."
+            f"with {option('start')} and {option('stop')}."
         )
     explained = ("silence", "another rhythm")
     irregular = sum(gap.stop - gap.start for gap in rhythm.left_out if gap.reason not in explained)
@@ -127,7 +128,7 @@ def _refusal(
         return (
             f"{recording.name} has no rhythm that lasts: a few like cycles come now and then, as "
             "they do in chaos or noise, and most of it is irregular.\nChoose a steady stretch with "
-            "--start and --stop, or the steady trials with --trials."
+            f"{option('start')} and {option('stop')}, or the steady trials with {option('trials')}."
         )
     return None
 
@@ -139,8 +140,8 @@ def different_periods(recording: Recording, periods: dict[int, float]) -> str:
         f"The trials of {recording.name} have different periods, from "
         f"{duration(recording, periods[fastest])} (trial {fastest}) to "
         f"{duration(recording, periods[slowest])} (trial {slowest}), so they are not one "
-        "oscillator.\nChoose trials that share a period with --period, or with --trials, such "
-        f"as --trials {fastest}."
+        f"oscillator.\nChoose trials that share a period with {option('period')}, or with "
+        f"{option('trials')}, such as {option('trials', fastest)}."
     )
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from controller.arrays import Array
-from controller.errors import PhasesyncError
+from controller.errors import PhasesyncError, option
 from trainer.readers.options import AXES, ReadOptions
 
 PLAIN_RATIO = 4  # an axis this many times longer than another is the samples
@@ -15,13 +15,13 @@ def _dwarfs(long: int, short: int) -> bool:
 
 
 def _unclear(shape: tuple[int, ...]) -> PhasesyncError:
-    orders = {
-        2: "samples,channels or --axes channels,samples or --axes trials,samples",
-        3: "trials,samples,channels or those three in another order",
-    }
+    orders = ("samples,channels", "channels,samples", "trials,samples")
+    choices = " or ".join(option("axes", order) for order in orders)
+    if len(shape) == 3:
+        choices = f"{option('axes', ','.join(AXES))} or those three in another order"
     return PhasesyncError(
         f"Its shape, {' × '.join(map(str, shape))}, does not show which axis is the samples and "
-        f"which the channels. Say so with --axes {orders[len(shape)]}."
+        f"which the channels. Say so with {choices}."
     )
 
 
@@ -76,12 +76,14 @@ def arrange(
     if array.ndim == 1:
         order = ["samples"]
     elif order and len(order) != array.ndim:
-        raise PhasesyncError(f"--axes names {len(order)} axes, and the samples have {array.ndim}.")
+        raise PhasesyncError(
+            f"{option('axes')} names {len(order)} axes, and the samples have {array.ndim}."
+        )
     elif not order:
         order = (_order_of_two if array.ndim == 2 else _order_of_three)(array.shape, samples, usual)
         if order != list(AXES[-array.ndim :]) or (array.ndim == 3 and not usual):
             sizes = " × ".join(f"{n} {axis}" for n, axis in zip(array.shape, order, strict=True))
-            notes = [f"The array was read as {sizes}. If that is wrong, give --axes."]
+            notes = [f"The array was read as {sizes}. If that is wrong, give {option('axes')}."]
     whole = [*order, *(axis for axis in AXES if axis not in order)]
     array = np.expand_dims(array, tuple(range(array.ndim, 3)))
     return array.transpose([whole.index(axis) for axis in AXES]), notes

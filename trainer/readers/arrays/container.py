@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from controller.arrays import Array
-from controller.errors import PhasesyncError
+from controller.errors import PhasesyncError, option
 from trainer.readers.arrays.axes import MIN_SAMPLES, arrange
 from trainer.readers.arrays.dataset import check_version, read_dataset, strings
 from trainer.readers.arrays.variable import Variable, stated_steps, with_steps
@@ -67,7 +67,8 @@ def _one_recording(
         )
         why = "are too short for a recording" if too_few else "were not sampled together"
         raise PhasesyncError(
-            f"It holds arrays that {why}: {listing(shapes)}. Name the ones to read with --columns."
+            f"It holds arrays that {why}: {listing(shapes)}. Name the ones to read with "
+            f"{option('columns')}."
         )
     left = listing(printable(v.path) for v in offered if v not in alike)
     return alike, [f"Left out the arrays of other lengths: {left}."] if left else []
@@ -105,7 +106,8 @@ def _table(signals: list[Variable], names_given: list[list[str]], options: ReadO
     trials = max(map(len, stacks))
     if len({stack.shape[1] for stack in stacks}) > 1 or {len(s) for s in stacks} - {1, trials}:
         raise PhasesyncError(
-            f"The arrays {listing(names)} differ in shape. Name the ones to read with --columns."
+            f"The arrays {listing(names)} differ in shape. Name the ones to read with "
+            f"{option('columns')}."
         )
     check_count(trials, MAX_TRIALS, "trials")
     check_count(trials * stacks[0].shape[1] * len(columns))
@@ -166,7 +168,9 @@ def read_variables(variables: list[Variable], options: ReadOptions) -> list[Tabl
         table = read_dataset(entries, options)
         if beside and "format_version" not in entries:
             others = listing(printable(variable.path) for variable in beside)
-            table.notes.append(f"Read x, and left out {others}. To read those, give --columns.")
+            table.notes.append(
+                f"Read x, and left out {others}. To read those, give {option('columns')}."
+            )
         return [table]
     if not signals:
         raise PhasesyncError(

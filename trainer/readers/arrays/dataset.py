@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from controller.arrays import Array
-from controller.errors import PhasesyncError
+from controller.errors import PhasesyncError, option
 from controller.storage.dataset import END_TO_END, FORMAT_VERSION
 from trainer.readers.arrays.axes import arrange
 from trainer.readers.limits import MAX_COLUMNS, MAX_TRIALS, check_count
@@ -38,7 +38,9 @@ def strings(value: Any) -> list[str]:
 def positive_number(value: Any, name: str) -> float:
     numbers = np.ravel(value)
     if numbers.size != 1 or numbers.dtype.kind not in "iuf" or not 0 < numbers[0] < np.inf:
-        raise PhasesyncError(f"Its {name} is not one positive number. Give the step with --dt.")
+        raise PhasesyncError(
+            f"Its {name} is not one positive number. Give the step with {option('dt')}."
+        )
     return float(str(numbers[0]))  # the digits that were meant, not float32's rounding of them
 
 

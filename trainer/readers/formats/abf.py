@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from controller.arrays import Array
-from controller.errors import PhasesyncError, require
+from controller.errors import PhasesyncError, option, require
 from trainer.readers.formats.abf_command import command
 from trainer.readers.formats.abf_protocol import BLOCK, Uncertain, outputs
 from trainer.readers.limits import MAX_TRIALS, check_count
@@ -94,7 +94,8 @@ def read(path: Path, options: ReadOptions) -> list[Table]:
         except Uncertain as cause:
             channels = (f"{recorded.name(k)} ({c.unit})" for k, c in enumerate(columns))
             advice = (
-                f"Give --stimulus the channel that recorded it, from: {listing(channels)}."
+                f"Give {option('stimulus')} the channel that recorded it, from: "
+                f"{listing(channels)}."
                 if len(columns) > 1
                 else f"Its only channel is {next(channels)}: record the stimulus on a second one."
             )

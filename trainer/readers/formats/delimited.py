@@ -7,7 +7,7 @@ from typing import IO
 import numpy as np
 
 from controller.arrays import Array
-from controller.errors import PhasesyncError
+from controller.errors import PhasesyncError, option
 from trainer.readers.limits import MAX_LINE_BYTES, check_bytes, check_count
 from trainer.readers.options import ReadOptions
 from trainer.readers.table import Kind, Table
@@ -72,7 +72,9 @@ def read(path: Path, options: ReadOptions) -> list[Table]:
         known = sidecar(path, rows[0]) or recognise(rows)
         if not known and (upright := turned(rows, options)):
             tables = read_grid(upright, options, delimiter or " ")
-            tables[0].notes.append("Each row was read as a channel. If that is wrong, give --axes.")
+            tables[0].notes.append(
+                f"Each row was read as a channel. If that is wrong, give {option('axes')}."
+            )
             return tables
         body = Body(rows, options, delimiter, known)
         check_count(line_count * len(body.kinds))

@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from controller.errors import option
 from trainer.readers.arrays.container import read_variables
 from trainer.readers.arrays.programs import read_export
 from trainer.readers.arrays.variable import Variable
@@ -69,7 +70,7 @@ def _channel_names(path: str, items: list[Any], axes: list[str], notes: list[str
         return names
     notes.append(
         f"The elements of {printable(path)} ({listing(names)}) were read as trials. "
-        "If they are channels, give --axes samples,channels."
+        f"If they are channels, give {option('axes', 'samples,channels')}."
     )
     return []
 

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from controller.arrays import Array
-from controller.errors import PhasesyncError
+from controller.errors import PhasesyncError, option
 from trainer.readers.arrays.container import MINOR_SHARE
 from trainer.readers.formats.hdf5 import MAGIC, open_hdf5
 from trainer.readers.formats.nwb_series import Pairs, Series, series_in
@@ -70,7 +70,7 @@ def _plain(series: list[Series], asked: bool, notes: list[str]) -> list[Named]:
         if any(trial[name].count >= MINOR_SHARE * main.count for name in apart):
             raise PhasesyncError(
                 f"Its series were not sampled together: {listing(trial)}. "
-                "Name the ones to read with --columns."
+                f"Name the ones to read with {option('columns')}."
             )
         if left := [trial.pop(name).name for name in apart]:
             notes.append(f"Left out the shorter series: {listing(left)}.")
@@ -120,7 +120,7 @@ def _commands(
             "None of its sweeps has a stimulus that is certainly its own, by the file's tables, "
             "sweep numbers and times. "
             + (
-                f"Give --stimulus the series that recorded it, from: {recorded}."
+                f"Give {option('stimulus')} the series that recorded it, from: {recorded}."
                 if recorded
                 else "Pair them in intracellular_recordings."
             )
@@ -155,7 +155,9 @@ def _tables(file: Any, options: ReadOptions) -> list[Table]:
     if not series:
         raise PhasesyncError("It holds no time series under acquisition or processing.")
     if not names and (left := set(measured) - set(series)):
-        notes.append(f"Left out {listing(sorted(s.name for s in left))}. Those need --columns.")
+        notes.append(
+            f"Left out {listing(sorted(s.name for s in left))}. Those need {option('columns')}."
+        )
     pairs, is_sweeps = Pairs(file, presented + every), all(own.quantity for own in series)
     if is_sweeps:
         trials = _sweeps([part for own in series for part in pairs.parts(own)], names, notes)

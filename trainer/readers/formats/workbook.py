@@ -7,7 +7,7 @@ from itertools import chain, islice
 from pathlib import Path
 from typing import Any
 
-from controller.errors import PhasesyncError, require
+from controller.errors import PhasesyncError, option, require
 from trainer.readers.limits import MAX_WORKBOOK_BYTES, check_archive
 from trainer.readers.names import listing, printable
 from trainer.readers.options import ReadOptions
@@ -63,7 +63,7 @@ def _recordings(sheets: dict[str, Table], hidden: set[str], options: ReadOptions
     if any(lengths[title] >= MINOR_SHARE * lengths[main] for title in asked if title not in alike):
         raise PhasesyncError(
             f"Its sheets ({listing(asked)}) have different columns. "
-            "Choose among them by naming the channels with --columns."
+            f"Choose among them by naming the channels with {option('columns')}."
         )
     if main in hidden:
         asked[main].notes.append(f"Read the hidden sheet {main}.")

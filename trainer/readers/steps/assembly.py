@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 from controller.arrays import Array
-from controller.errors import PhasesyncError
+from controller.errors import PhasesyncError, option
 from trainer.readers.limits import MAX_TRIALS, check_count
 from trainer.readers.names import counted, listing, printable, split_trial, time_unit
 from trainer.readers.options import ReadOptions
@@ -70,7 +70,8 @@ class Assembly:
             yield table, roles
             return
         notes.append(
-            "Each column was read as a trial. If they are channels, give --axes samples,channels."
+            "Each column was read as a trial. If they are channels, give "
+            f"{option('axes', 'samples,channels')}."
         )
         name = (numbered and parts[0][1]) or "x1"
         for place in roles.channels:
@@ -127,7 +128,7 @@ class Assembly:
         if steps[-1] > MAX_STEP_RATIO * steps[0]:
             raise PhasesyncError(
                 f"Its trials have steps from {steps[0]:.6g} to {steps[-1]:.6g}. Give time in one "
-                "unit, or choose among them with --trials."
+                f"unit, or choose among them with {option('trials')}."
             )
         if any(
             abs(t.timing.dt / middle - 1) * len(t.values) > 2 * EVEN for t in self.trials.values()
@@ -158,7 +159,7 @@ class Assembly:
         if not pieces:
             raise PhasesyncError(
                 "It has no stretch in which every channel has values. "
-                "Choose among them with --columns."
+                f"Choose among them with {option('columns')}."
             )
         self.notes += mender.notes()
         return pieces
@@ -166,18 +167,18 @@ class Assembly:
     def recording(self, name: str) -> Recording:
         if (last := max((span[-1] for span in self.spans), default=0)) > self.seen:
             raise PhasesyncError(
-                f"It has {counted(self.seen, 'trial')}, so --trials cannot take {last}."
+                f"It has {counted(self.seen, 'trial')}, so {option('trials')} cannot take {last}."
             )
         for old, new in self.options.new_names.items():
             if printable(new) not in self.names:
                 raise PhasesyncError(
                     f"It has no channel {old!r} to rename. "
-                    f"Give --rename one of: {listing(self.names)}."
+                    f"Give {option('rename')} one of: {listing(self.names)}."
                 )
         if not self.trials:
             raise PhasesyncError(
-                "No sample lies between --start and --stop. Its longest trial lasts "
-                f"{self.duration:.6g}, counted from the first sample."
+                f"No sample lies between {option('start')} and {option('stop')}. Its longest trial "
+                f"lasts {self.duration:.6g}, counted from the first sample."
             )
         dt = self._step()
         places = self._useful()

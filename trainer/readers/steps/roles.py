@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from controller.arrays import Array
-from controller.errors import PhasesyncError
+from controller.errors import PhasesyncError, option
 from trainer.readers.names import listing, means_index, means_time, means_trial
 from trainer.readers.options import ReadOptions
 from trainer.readers.steps.selection import find_columns, named_columns
@@ -142,8 +142,8 @@ def _role(table: Table, place: int, values: Array) -> str:
 
 
 def find_roles(table: Table, options: ReadOptions) -> Roles:
-    chosen = find_columns(table, options.column_names, "--columns")
-    inputs = find_columns(table, options.stimulus_names, "--stimulus")
+    chosen = find_columns(table, options.column_names, "columns")
+    inputs = find_columns(table, options.stimulus_names, "stimulus")
     longest = max(table.blocks, key=len)[:PROBED_ROWS]
     probed = {k: values[np.isfinite(values)] for k, values in enumerate(longest.T)}
     # What bears the name of a model's channel is one, however it runs.
@@ -163,7 +163,7 @@ def find_roles(table: Table, options: ReadOptions) -> Roles:
         if place in chosen and role == "time" and len(chosen) == 1:
             raise PhasesyncError(
                 f"Column {table.number(place)}, {table.name(place)}, is the time. "
-                "Give --columns a channel; places count time and index columns too."
+                f"Give {option('columns')} a channel; places count time and index columns too."
             )
         if place not in inputs and (place not in chosen or role in ("time", "index", "ramp")):
             found.setdefault(role, []).append(place)
@@ -193,6 +193,7 @@ def find_roles(table: Table, options: ReadOptions) -> Roles:
     if not roles.channels:
         names = listing(table.name(place) for place in probed if table.number(place))
         raise PhasesyncError(
-            f"None of its columns ({names}) is left as a channel. Name the channels with --columns."
+            f"None of its columns ({names}) is left as a channel. Name the channels with "
+            f"{option('columns')}."
         )
     return roles

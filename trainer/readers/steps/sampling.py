@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from controller.arrays import Array
-from controller.errors import PhasesyncError
+from controller.errors import PhasesyncError, option
 from trainer.readers.options import ReadOptions
 from trainer.readers.steps.roles import PROBED_ROWS, Roles
 from trainer.readers.steps.timing import EVEN, PAUSE_STEPS, Timing, mend_times, ordinary_step
@@ -37,8 +37,8 @@ def _timing(
         return mend_times(stamps, values, len(roles.channels), table.dt)
     if not (dt := step or table.dt):
         raise PhasesyncError(
-            "It has no time column and states no sampling rate. Give the step with --dt, "
-            "or the samples a second with --rate."
+            "It has no time column and states no sampling rate. Give the step with "
+            f"{option('dt')}, or the samples a second with {option('rate')}."
         )
     counts = np.arange(len(values), dtype=float)
     if stamps is not None and not roles.times and np.all(np.diff(stamps) > 0) and len(values) > 1:
@@ -96,8 +96,8 @@ def _with_own_rate(timing: Timing, channels: Array) -> Timing:
     if abs(pace) < abs(np.log(after / before)) / 3:
         raise PhasesyncError(
             f"By its time stamps the {change}, yet the signal moves from row to row as before. "
-            "If the stamps are wrong, give --dt or --rate; "
-            "if not, choose one part with --start or --stop."
+            f"If the stamps are wrong, give {option('dt')} or {option('rate')}; "
+            f"if not, choose one part with {option('start')} or {option('stop')}."
         )
     longest = max(timing.longest_step, PAUSE_STEPS * max(step for _, step in stretches))
     return Timing(timing.times, stretches[0][1], longest, f"The {change}.", steady=False)

@@ -7,7 +7,7 @@ import numpy as np
 
 from controller.arrays import Array
 from controller.control.channels import is_made_up, places_of
-from controller.errors import PhasesyncError
+from controller.errors import PhasesyncError, option
 from trainer.readers.names import listing, printable, words
 from trainer.readers.options import ReadOptions
 from trainer.readers.table import Column, Table
@@ -64,17 +64,19 @@ def _choices(table: Table) -> str:
     )
 
 
-def find_columns(table: Table, names: list[str], option: str) -> list[int]:
+def find_columns(table: Table, names: list[str], given_to: str) -> list[int]:
     """A name may stand for several columns, as that of a matrix or an upper header does."""
     places: list[int] = []
     for name in names:
         found = _numbered(table, name) or named_columns(table, name)
         if not found:
-            raise PhasesyncError(f"It has no column {name!r}. Give {option} {_choices(table)}.")
+            raise PhasesyncError(
+                f"It has no column {name!r}. Give {option(given_to)} {_choices(table)}."
+            )
         if len(found) > 1 and len({table.name(place).casefold() for place in found}) == 1:
             raise PhasesyncError(
                 f"Columns {listing(map(table.number, found))} are all called {name!r}. "
-                f"Give {option} a place instead."
+                f"Give {option(given_to)} a place instead."
             )
         places += found
     return list(dict.fromkeys(places))
@@ -104,8 +106,8 @@ def match_channels(
         return [places[k] for k in order], [f"Took {taken} for the channels {listing(wanted)}."]
     raise PhasesyncError(
         f"It has the channels {listing(names)}, but {listing(wanted)} "
-        f"{'is' if len(wanted) == 1 else 'are'} needed. "
-        "Name the matching columns, in that order, with --columns, or give --rename."
+        f"{'is' if len(wanted) == 1 else 'are'} needed. Name the matching columns, in that order, "
+        f"with {option('columns')}, or give {option('rename')}."
     )
 
 
@@ -135,7 +137,7 @@ def useful_columns(
         said = (f"{c.name} is {why}" for c, why in zip(columns[:channels], reasons, strict=False))
         raise PhasesyncError(
             f"Nothing in it varies, so it does not oscillate: {listing(said)}. "
-            "Choose other --columns, or another stretch."
+            f"Choose other {option('columns')}, or another stretch."
         )
     notes = [
         f"Left out what is {reason}: "

@@ -6,7 +6,7 @@ from itertools import pairwise
 import numpy as np
 
 from controller.arrays import Array
-from controller.errors import PhasesyncError
+from controller.errors import PhasesyncError, option
 from trainer.readers.text.clock import DAY
 
 MONTH = (28 * DAY, 31 * DAY)  # calendar months count as even steps
@@ -145,7 +145,10 @@ def mend_times(stamps: Array, values: Array, channels: int, stated: float | None
     precision = float(np.spacing(np.abs(single).max())) if np.array_equal(single, stamps) else 0
     stamps = stamps - stamps[0]
     if stamps[-1] <= 0:
-        raise PhasesyncError("Its time column does not advance. Give the step with --dt or --rate.")
+        raise PhasesyncError(
+            f"Its time column does not advance. Give the step with {option('dt')} or "
+            f"{option('rate')}."
+        )
     even = np.linspace(0, stamps[-1], len(stamps))
     slack = MONTH[1] - MONTH[0] if MONTH[0] <= even[1] <= MONTH[1] else 2 * precision
     if np.abs(stamps - even).max() <= max(EVEN * even[1], slack):
@@ -164,8 +167,9 @@ def mend_times(stamps: Array, values: Array, channels: int, stated: float | None
     if np.count_nonzero(differ) > len(stamps) / 3:
         raise PhasesyncError(
             f"Its times are repeated, in about {len(stamps) / (ticks.sum() + 1):.0f} rows each, "
-            "and those are not one signal's successive samples. Keep one kind of row, or give "
-            "each kind a column. If they are successive after all, give --dt or --rate."
+            "and those are not one signal's successive samples. Keep one kind of row, or give each "
+            f"kind a column. If they are successive after all, give {option('dt')} or "
+            f"{option('rate')}."
         )
     last = np.append(ticks, True)  # of rows with one time, the last holds from then on
     timing = mend_times(stamps[last], values[last], channels, stated)

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 from controller.arrays import Array
-from controller.errors import PhasesyncError
+from controller.errors import PhasesyncError, option
 from trainer.readers.limits import MAX_TRIALS, check_count
 from trainer.readers.names import counted
 from trainer.readers.options import ReadOptions
@@ -115,8 +115,9 @@ def _runs(table: Table, roles: Roles, options: ReadOptions, notes: list[str]) ->
         if len(restarts) > SETBACK_SHARE * len(block):
             if roles.times and not options.step:
                 raise PhasesyncError(
-                    f"Its time column runs backwards {counted(len(restarts), 'time')}. "
-                    "Sort the rows by time or, if they are in order, give --dt or --rate."
+                    f"Its time column runs backwards {counted(len(restarts), 'time')}. Sort the "
+                    f"rows by time or, if they are in order, give {option('dt')} or "
+                    f"{option('rate')}."
                 )
             yield block, None
             continue

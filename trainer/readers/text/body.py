@@ -6,7 +6,7 @@ from itertools import chain, groupby, islice, pairwise, zip_longest
 import numpy as np
 
 from controller.arrays import Array
-from controller.errors import PhasesyncError
+from controller.errors import PhasesyncError, option
 from trainer.readers.arrays.axes import channels_lie_in_rows
 from trainer.readers.limits import check_count
 from trainer.readers.names import counted, listing, means_time, printable
@@ -152,7 +152,7 @@ class Body:
         if kind is Kind.NUMBER and is_number(cell):
             raise PhasesyncError(
                 f"Line {line:,} has {cell.strip()!r}, but the rest was read with {self.mark!r} as "
-                "the decimal mark. Use one mark throughout, and name it with --decimal."
+                f"the decimal mark. Use one mark throughout, and name it with {option('decimal')}."
             )
         self.unread += 1
         self.first_unread = self.first_unread or f"{printable(cell)!r} on line {line:,}"

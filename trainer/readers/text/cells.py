@@ -4,7 +4,7 @@ import math
 import re
 from itertools import zip_longest
 
-from controller.errors import PhasesyncError
+from controller.errors import PhasesyncError, option
 from trainer.readers.names import NARROW
 from trainer.readers.text.clock import is_clock
 
@@ -81,5 +81,5 @@ def decimal_mark(rows: list[list[str]], delimiter: str | None, stated: str | Non
         return ","
     raise PhasesyncError(
         f"In {doubtful!r} the mark may set off decimals or thousands. "
-        "Name the decimal mark with --decimal comma or --decimal point."
+        f"Name the decimal mark with {option('decimal', 'comma')} or {option('decimal', 'point')}."
     )

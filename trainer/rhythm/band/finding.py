@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from controller.arrays import Array
-from controller.errors import PhasesyncError
+from controller.errors import PhasesyncError, option
 from trainer.readers.names import listing
 from trainer.readers.table import true_runs
 from trainer.recording import Recording
@@ -60,7 +60,7 @@ def _suggestion(recording: Recording) -> str:
             return (
                 f"The spectrum of {recording.channels[0]} has a peak near "
                 f"{_frequency(recording, peak.frequency)}. If that is a rhythm that waxes and "
-                f"wanes, as brain rhythms do, try --band {low:g},{high:g}."
+                f"wanes, as brain rhythms do, try {option('band', (low, high))}."
             )
     return ""
 
@@ -70,7 +70,8 @@ def _band_rhythm(recording: Recording, band: tuple[float, float], period: float 
         raise PhasesyncError(
             f"The band {band[0]:g} to {band[1]:g} is outside the sampling range of "
             f"{recording.name}, which ends at {_frequency(recording, 0.5)}: half its sampling "
-            "rate.\nGive --band in cycles a unit of the recording's time, and check --rate or --dt."
+            f"rate.\nGive {option('band')} in cycles a unit of the recording's time, and check "
+            f"{option('rate')} or {option('dt')}."
         )
     check_period(period)
     lines = find_hum(recording)
@@ -79,8 +80,8 @@ def _band_rhythm(recording: Recording, band: tuple[float, float], period: float 
     others = [line for line in lines if not is_hum(recording.dt / period, [line])]
     if len(others) == len(lines) or not band[0] <= 1 / period <= band[1]:
         raise PhasesyncError(
-            "--band and --period each choose the rhythm. Give only one of them, unless the period "
-            "is that of a line in the band which was taken for mains hum."
+            f"{option('band')} and {option('period')} each choose the rhythm. Give only one of "
+            "them, unless the period is that of a line in the band which was taken for mains hum."
         )
     return _in_band(recording, band, others)
 
@@ -90,7 +91,7 @@ def _too_short(recording: Recording, band: Passband, usable: float, shortest: fl
         f"{recording.name} is too short for this band: it has {usable / band.period:.0f} usable "
         f"cycles, and training needs at least {MIN_CYCLES}. Each unbroken stretch loses "
         f"{duration(recording, shortest)} to the filter and the window.\nRecord for longer or in "
-        "longer trials, or widen the band. Check that --band is in cycles a unit of the "
+        f"longer trials, or widen the band. Check that {option('band')} is in cycles a unit of the "
         "recording's time."
     )
 
@@ -102,8 +103,8 @@ def _in_band(recording: Recording, edges: tuple[float, float], lines: list[Hum])
     if band.low * max(map(len, trajectories)) < 1 or band.high - band.low < 1e-9:
         refusal = (
             f"{recording.name} is too short for this band: its longest stretch lasts "
-            f"{duration(recording, max(map(len, trajectories)))}.\nGive --band in cycles a unit "
-            "of the recording's time, and check --rate or --dt."
+            f"{duration(recording, max(map(len, trajectories)))}.\nGive {option('band')} in cycles "
+            f"a unit of the recording's time, and check {option('rate')} or {option('dt')}."
         )
         return replace(nothing, refusal=refusal)
     if flat := np.array(recording.channels)[
@@ -111,7 +112,7 @@ def _in_band(recording: Recording, edges: tuple[float, float], lines: list[Hum])
     ].tolist():
         refusal = (
             f"There is no rhythm in {listing(flat)} of {recording.name}, which never changes.\n"
-            "Choose other channels with --columns."
+            f"Choose other channels with {option('columns')}."
         )
         return replace(nothing, refusal=refusal)
     clean, left_out = sort_samples(trajectories, band)
@@ -131,7 +132,7 @@ def _in_band(recording: Recording, edges: tuple[float, float], lines: list[Hum])
             f"{recording.name} has no rhythm above the background from {edges[0]:g} to "
             f"{_frequency(recording, band.high)}: the spectrum of {recording.channels[0]} has no "
             "peak there.\nChoose another band, or put the channel with the rhythm first in "
-            "--columns. A faint rhythm may show in a longer recording."
+            f"{option('columns')}. A faint rhythm may show in a longer recording."
         )
         return replace(nothing, refusal=refusal)
     rests = without(lines, trajectories, fitted) if fitted else trajectories

@@ -9,7 +9,7 @@ from scipy import signal
 from scipy.fft import next_fast_len
 
 from controller.arrays import Array
-from controller.errors import PhasesyncError
+from controller.errors import PhasesyncError, option
 
 ORDER = 2  # of the Butterworth filter, as is usual in the field
 
@@ -23,7 +23,7 @@ def parse_band(band: Any) -> tuple[float, float]:
     if not 0 < low < high < math.inf:
         raise PhasesyncError(
             f"{band!r:.60} is not a band. Give two frequencies above zero, the lower first, in "
-            "cycles a unit of time, such as --band 4,10."
+            f"cycles a unit of time, such as {option('band', (4, 10))}."
         )
     return low, high
 
