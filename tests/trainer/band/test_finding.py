@@ -64,19 +64,21 @@ def test_a_background_alone_has_no_rhythm_and_earns_no_suggestion(exponent, knee
     for seed in range(3):
         said = refusal(background(exponent, knee, seed))
         assert "no rhythm above the background" in said
-        assert "try --band" not in said
+        assert "try band=" not in said
 
 
 @pytest.mark.parametrize("band", [(13, 30), (3, 7), (40, 80)])
 def test_the_wrong_band_is_pointed_to_the_right_one(band):
-    low, high = map(float, re.search(r"try --band (.+),(.+)\.", refusal(ALPHA, band=band)).groups())
+    low, high = map(
+        float, re.search(r"try band=\((.+), (.+)\)", refusal(ALPHA, band=band)).groups()
+    )
     assert 5 < low < 9 < 11 < high < 16
 
 
 def test_each_other_obstacle_is_named():
     assert "too short" in refusal(ALPHA[:500])
     assert "too short" in refusal(list(ALPHA.reshape(-1, 100)))
-    assert "check --rate" in refusal(ALPHA, band=(0.008, 0.013))
+    assert "check rate=" in refusal(ALPHA, band=(0.008, 0.013))
     dead = Recording([np.column_stack([ALPHA, 0 * ALPHA])], 1 / RATE, ["Oz", "Cz"])
     assert "no rhythm in Cz" in choose_rhythm(dead, band=BAND).refusal
     with pytest.raises(PhasesyncError, match=r"outside the sampling range.*125"):
@@ -96,8 +98,8 @@ def test_hum_alone_is_refused_unless_its_period_is_given(hertz, rate, noise):
     x = mains(hertz, 5000, rate) + noise * np.random.default_rng(0).standard_normal(5000)
     said = refusal(x, rate=rate, band=(30, 80))
     assert "mains hum" in said
-    assert "try --band" not in said
-    period = float(re.search(r"--period (.+)\.", said)[1])
+    assert "try band=" not in said
+    period = float(re.search(r"period=(.+)\.", said)[1])
     found = phasesync.inspect(x, rate=rate, band=(30, 80), period=period)
     assert found["trainable"]
     assert found["period"] == pytest.approx(1 / hertz, rel=0.02)
@@ -124,7 +126,7 @@ def test_a_model_follows_gamma_and_not_the_hum_over_it(hertz, size):
 
 
 def test_hum_earns_no_suggestion():
-    assert "try --band" not in refusal(background(1, 0.1, 0) + mains(50, len(ALPHA), RATE))
+    assert "try band=" not in refusal(background(1, 0.1, 0) + mains(50, len(ALPHA), RATE))
 
 
 def test_refused_beta_is_suggested_a_band_that_is_accepted(shared, cli):
