@@ -13,6 +13,7 @@ import numpy as np
 from scipy.integrate import solve_ivp
 
 from controller.arrays import Array, wrap
+from plant_sim.generate import Dataset, Protocol
 
 STEPS_A_PERIOD = 100  # at least
 MAX_MOVE = 0.01  # of the way from the start to the threshold, in one step
@@ -185,3 +186,13 @@ class ResetCycle:
     def record(self, starts: Array, dt: float, samples: int) -> Array:
         """[starts, samples, channels]."""
         return run(self.system, starts, dt * np.arange(samples), 0 * starts)[0]
+
+    def generate(self, protocol: Protocol) -> Dataset:
+        """Trials from perturbed starts, with no kicks and no stimulus."""
+        random, dt = np.random.default_rng(protocol.seed), self.period / protocol.samples_per_period
+        phases = np.linspace(0, math.tau, protocol.trajectories, endpoint=False)
+        starts = self.perturbed(phases, protocol.spread, random)
+        states = self.record(starts, dt, round(protocol.periods * protocol.samples_per_period))
+        assert isinstance(protocol.noise, float | int)
+        x = states + protocol.noise * self.scale * random.normal(size=states.shape)
+        return Dataset(x, dt, self.system.channels, x[:, :, :0], [], states)

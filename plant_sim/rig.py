@@ -108,7 +108,7 @@ class Rig:
         self._observed = system.columns(self.channels)
         self._noise = per_channel(settings.noise, cycle)[self._observed]
         self._noisy = self._noise.any()
-        self._random = random
+        self.random = random
         if settings.drift:
             self._drift_changes = settings.drift.changes(system, len(phases))
         self._flow: Integrator | MeanFields
@@ -162,7 +162,7 @@ class Rig:
         x = self.states.copy() if states is None else states
         if self.channels != self.system.channels:
             x = x.take(self._observed, axis=-1)
-        return x + self._noise * self._random.standard_normal(x.shape) if self._noisy else x
+        return x + self._noise * self.random.standard_normal(x.shape) if self._noisy else x
 
     def _delayed(self, command: Array) -> Array:
         """The mean over this tick of what was commanded `delay` ago."""

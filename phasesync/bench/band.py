@@ -8,13 +8,13 @@ from typing import Any
 
 import numpy as np
 from scipy import signal, stats
-from scipy.ndimage import gaussian_filter1d
 
 from controller.arrays import Array, wrap
 from controller.errors import require
 from controller.model.runtime import Model
 from phasesync.bench.recordings import BRAIN_RHYTHMS, TRAINING_SHARE, WHERE, recorded
 from phasesync.bench.table import Table
+from plant_sim.synthetic import bursts
 from trainer.causal.window.layout import trajectory_readings
 from trainer.recording import Recording
 from trainer.train import Training, train
@@ -43,22 +43,6 @@ class Case:
 
     def scored(self, values: Array) -> Array:
         return values[self.split : -round(LAST_PERIODS * self.rate / np.mean(self.band))]
-
-
-def bursts(
-    seconds: float, rate: float, frequency: float, size: float, harmonic: float, seed: int = 0
-) -> Array:
-    """A rhythm that wanders, and is absent for a third of the time, over 1/f noise of size 1."""
-    random, count, period = np.random.default_rng(seed), round(seconds * rate), rate / frequency
-
-    def wander(periods: float) -> Array:
-        return stats.zscore(gaussian_filter1d(random.standard_normal(count), periods * period))
-
-    amplitude = size * np.maximum(wander(2.5) + 0.4, 0)
-    phase = np.cumsum(math.tau / period * (1 + 0.08 * wander(1.5)))
-    slope = (np.fft.rfftfreq(count) + 0.03 / period) ** -0.5
-    noise = np.fft.irfft(slope * np.fft.rfft(random.standard_normal(count)), count)
-    return amplitude * (np.cos(phase) + harmonic * np.cos(2 * phase + 1)) + stats.zscore(noise)
 
 
 def _cases(quick: bool) -> Iterator[Case]:

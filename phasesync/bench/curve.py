@@ -11,8 +11,8 @@ from controller.response.curve import SURE_GAIN, Fit, Verdict
 from controller.response.cycles import Cycles, Stretch
 from controller.response.fit import fit_cycles, timed_from_marks
 from phasesync.bench import pallidus
-from phasesync.bench.phase_cells import DT, STIMULI, biphasic, driven_phases, spike_times, stimulus
 from phasesync.bench.table import Table
+from plant_sim.synthetic import DT, STIMULI, biphasic, driven_phases, spike_times, stimulus
 
 PHASES = np.linspace(0, math.tau, 100, endpoint=False)
 TRIALS, SAMPLES, SHAM_SAMPLES = 20, 5000, 1500

@@ -11,18 +11,19 @@ from controller.client.remote import Client
 from controller.errors import PhasesyncError
 from controller.model.folder import write_folder
 from controller.model.runtime import load_model
-from phasesync.bench.suppression import CASES, driven, probed
 from phasesync.cli.processes import FREE_PORT, running_listener
 from plant_sim.cycle import find_cycle
+from plant_sim.experiments import Suppression
 from plant_sim.rig import Rig, RigSettings
+from tests.trainer.simulated import recorded
 from trainer.train import Training, train
 
-CASE = CASES["ψ = 0"]
+CASE = Suppression()
 
 
 @pytest.fixture(scope="module")
 def recording():
-    return probed(CASE)
+    return recorded(CASE.probed())
 
 
 @pytest.fixture(scope="module")
@@ -38,10 +39,10 @@ def folder(recording, tmp_path_factory):
 def test_the_default_gain_suppresses_and_the_stimulus_dies_away(recording):
     model = train(recording, Training(band=CASE.band))
     for share in (1, 2):
-        left, stimulus = driven(CASE, model, share * model.manifest.amplitude_response["gain"])
+        left, stimulus = CASE.driven(model, share * model.manifest.amplitude_response["gain"])
         assert left < 0.12
         assert stimulus < 0.1
-    assert driven(CASES["boost, coupling 0.01"], model)[0] > 5
+    assert Suppression({"coupling": 0.01}, target="boost").driven(model)[0] > 5
 
 
 @pytest.mark.parametrize(("leads", "status"), [(1, "ok"), (0, "ok"), (-1, "wrong_effect")])

@@ -8,7 +8,7 @@ import pytest
 
 import phasesync
 from phasesync import Controller
-from phasesync.bench.band import bursts
+from plant_sim.synthetic import bursts
 from tests.controller.control.test_pulses import onsets
 from tests.controller.rigs import play
 

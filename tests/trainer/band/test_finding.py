@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 import phasesync
 from controller.errors import PhasesyncError
-from phasesync.bench.band import bursts
+from plant_sim.synthetic import bursts
 from trainer.recording import Recording
 from trainer.rhythm.band.finding import choose_rhythm
 from trainer.rhythm.band.passband import Passband, parse_band

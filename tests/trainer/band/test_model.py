@@ -9,7 +9,7 @@ from scipy import signal, stats
 
 import phasesync
 from controller.arrays import rms, wrap
-from phasesync.bench.band import bursts
+from plant_sim.synthetic import bursts
 
 RATE, BAND, SPLIT = 250, (8, 13), 15_000
 X = bursts(100, RATE, 10, 2, 0.3)

@@ -8,9 +8,9 @@ import pytest
 import phasesync
 from controller.response.cycles import Cycles
 from phasesync import PhasesyncError
-from phasesync.bench.phase_cells import DT, STIMULI, biphasic, stimulus
-from phasesync.bench.response import Case
+from plant_sim import experiments
 from plant_sim.rig import Rig, RigSettings
+from plant_sim.synthetic import DT, STIMULI, biphasic, stimulus
 from tests.trainer.response.test_response_curve import cell, error
 from tests.trainer.rhythm.signals import recording_of
 from trainer.causal.window.response import fit_response
@@ -24,7 +24,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 @cache
 def neuron(lag):
     """Hodgkin and Huxley's, with a period of 10.1 ms: its voltage, current, spikes and true Z."""
-    cycle, random = Case(30, 0).cycle, np.random.default_rng(0)
+    cycle, random = experiments.neuron(30), np.random.default_rng(0)
     u = 1.5 * random.choice([-1.0, 1.0], (1500, 4, 1)).repeat(4, axis=0)
     rig = Rig(cycle.system, cycle, random.uniform(0, 6, 4), RigSettings(0.1, delay=lag), random)
     rig.connect(["V"])

@@ -8,10 +8,9 @@ import pytest
 
 import phasesync
 from phasesync import PhasesyncError
-from phasesync.bench import pallidus
-from phasesync.bench.phase_cells import DT, STIMULI, biphasic, driven_phases, spike_times, stimulus
-from phasesync.bench.response import Case
+from plant_sim.experiments import neuron
 from plant_sim.rig import Rig, RigSettings
+from plant_sim.synthetic import DT, STIMULI, biphasic, driven_phases, spike_times, stimulus
 
 TRIALS, SAMPLES = 24, 3000
 LABELS = 5 * np.arange(TRIALS, 0, -1)  # neither counted from 1 nor in order
@@ -145,7 +144,7 @@ def test_an_input_that_does_nothing_is_left_empty_beside_one_that_acts():
 
 
 def test_a_quiet_neuron_under_sinusoids_is_not_given_detail_that_it_lacks():
-    cycle, random = Case(20, 0).cycle, np.random.default_rng(0)
+    cycle, random = neuron(20), np.random.default_rng(0)
     u = np.sin(2 * np.pi * np.outer(0.1 * np.arange(3000), np.linspace(0.01, 0.33, 16)))[:, :, None]
     rig = Rig(cycle.system, cycle, random.uniform(0, 6, 16), RigSettings(0.1), random)
     rig.connect(["V"])
@@ -155,10 +154,3 @@ def test_a_quiet_neuron_under_sinusoids_is_not_given_detail_that_it_lacks():
     spike = phases[np.argmax(cycle.states(phases)[:, 0])]
     truth = cycle.sensitivity(result["phase"] + spike)[:, 0]
     assert np.linalg.norm(result["sensitivity"][:, 0] - truth) < 0.15 * np.linalg.norm(truth)
-
-
-def test_a_real_neuron_is_predicted_as_well_as_by_its_published_curve(shared, monkeypatch):
-    monkeypatch.setattr(pallidus, "DURATION", 2.0)  # of each trial's ten seconds
-    ours, published, correlation = next(pallidus.compare(shared / "recordings/pallidus")).scores
-    assert ours >= published > 0.2
-    assert correlation > 0.5

@@ -11,7 +11,7 @@ from controller.response.curve import Verdict, verdicts
 from controller.response.cycles import Cycles, Stretch
 from controller.response.fit import fit_cycles
 from phasesync import PhasesyncError
-from phasesync.bench.phase_cells import DT, biphasic, driven_phases, stimulus
+from plant_sim.synthetic import DT, biphasic, driven_phases, stimulus
 from tests.controller.sine_model import sine_model
 from tests.trainer.rhythm.signals import recording_of
 from trainer.causal.window.response import fit_response

@@ -9,8 +9,9 @@ import pytest
 
 import phasesync
 from controller.arrays import rms, wrap
-from phasesync.bench.reset_cases import ResetCase
-from plant_sim.reset_systems import izhikevich, run
+from phasesync.evaluation.comparison import SEED
+from plant_sim.generate import Protocol
+from plant_sim.reset_systems import ResetCycle, izhikevich, run
 from tests.trainer.state.test_dynamics import check, learn
 from trainer.device import seeded
 from trainer.export import export
@@ -25,10 +26,15 @@ from trainer.state.jumps import find_jumps
 from trainer.state.samples import samples_of
 
 pytestmark = pytest.mark.usefixtures("brief")
-# The whole upstroke falls within two samples, and the step divides the period.
-NEURON = ResetCase(izhikevich(), trajectories=120, samples_per_period=80)
+NEURON = ResetCycle(izhikevich())
 PHASES = (np.arange(200) + 0.5) * math.tau / 200
 SCORED = PHASES[2:-2]
+
+
+def trials(noise=0.0):
+    """The whole upstroke falls within two samples, and the step divides the period."""
+    data = NEURON.generate(Protocol(120, samples_per_period=80, noise=noise))
+    return Recording(list(data.x.astype(np.float32)), data.dt, data.channels)
 
 
 def jumps_in(x):
@@ -71,7 +77,7 @@ def test_a_series_across_a_jump_does_not_ring_beyond_a_hundredth_of_the_cycle():
 
 @pytest.fixture(scope="module")
 def recording():
-    return NEURON.recording()
+    return trials()
 
 
 @pytest.fixture(scope="module")
@@ -93,15 +99,16 @@ def test_the_sensitivity_and_the_phase_are_learned_up_to_the_reset(model):
     assert rms(model.sensitivity(SCORED) * NEURON.scale - true) < 0.01 * rms(true)
     phases = np.r_[1e-3, PHASES, -1e-3]
     assert wrap(model.phase(NEURON.states(phases)) - phases) == pytest.approx(0, abs=0.02)
-    states, phases = NEURON.off_cycle()
-    assert np.median(np.abs(wrap(model.phase(states) - phases))) < 0.01
+    random = np.random.default_rng(SEED)
+    states = NEURON.perturbed(random.uniform(0, math.tau, 300), 0.5, random)
+    assert np.median(np.abs(wrap(model.phase(states) - NEURON.phase(states)))) < 0.01
 
 
 def test_the_cycle_is_right_on_both_sides_and_its_tangent_holds_no_jump(model):
     states = NEURON.states(SCORED)
     phases = SCORED + np.mean(wrap(model.phase(states) - SCORED))
     assert (model.cycle(phases) - states) / NEURON.scale == pytest.approx(0, abs=0.01)
-    true = NEURON.system.velocity(states) / NEURON.cycle.omega
+    true = NEURON.system.velocity(states) / NEURON.omega
     assert rms(model.tangent(phases) - true) < 0.03 * rms(true)
     at_reset = model.tangent(np.linspace(-0.1, 0.1, 500))[:, 0]
     assert 2 * true[:, 0].min() < at_reset.min() < at_reset.max() < 4 * true[:, 0].max()
@@ -116,13 +123,13 @@ def test_two_neurons_are_locked_through_their_voltage(model):
         push = controller.step(tick * dt, states) * [1, 0]
         assert controller.status == "ok"
         states = run(NEURON.system, states, np.array([dt]), push)[0][:, 0]
-    assert wrap(np.diff(NEURON.cycle.phase(states))) == pytest.approx(0, abs=0.01)
+    assert wrap(np.diff(NEURON.phase(states))) == pytest.approx(0, abs=0.01)
 
 
 def test_noise_is_measured_by_a_filter_that_runs_across_the_resets(monkeypatch):
     monkeypatch.setattr(filter_fit, "SCHEDULE", ((0.1, 3), (0.5, 2)))
     monkeypatch.setattr(filter_fit, "WORK_A_STEP", 2e7)
-    dynamics = learn(replace(NEURON, noise=0.01).recording())
+    dynamics = learn(trials(noise=0.01))
     assert dynamics.measurement_noise == pytest.approx(0.01, rel=0.2)
     assert dynamics.orbit.period / dynamics.fit.samples.omega == pytest.approx(
         NEURON.period, rel=0.01

@@ -3,21 +3,24 @@
 import numpy as np
 import pytest
 
+from controller.arrays import rms
 from phasesync import Controller, Model
-from phasesync.bench.drift import DT, NEURONS, drifting_pair, probe
+from plant_sim.experiments import DT, GAIN, neuron, neuron_pair, stimulated
+from plant_sim.loop import PLANT, Loop, controller_of
+from plant_sim.rig import Drift
+from tests.trainer.simulated import recorded
 from trainer.causal.window.layout import read_trajectory
 
-NEURON = NEURONS[0]
 SOUND, BROKEN = 600, 2400  # ticks
 
 
 @pytest.fixture(scope="module")
 def model(fit_briefly):
-    return fit_briefly(probe(NEURON))
+    return fit_briefly(recorded(stimulated(neuron(20))))
 
 
 def voltage(bias, ticks, speed=1):
-    cycle = NEURON.cycle(bias)
+    cycle = neuron(bias)
     phases = speed * cycle.omega * DT * np.arange(ticks)
     return cycle.states(phases)[:, :1] + np.random.default_rng(0).normal(size=(ticks, 1)), phases
 
@@ -33,10 +36,13 @@ def test_the_phase_is_read_at_rates_that_the_probe_did_not_show(model, bias, err
 
 @pytest.mark.parametrize(("bias", "block"), [(45, 20), (11, 1)])
 def test_a_pair_stays_locked_while_its_bias_drifts(model, bias, block):
-    outcome = drifting_pair(model, NEURON, bias, block, ramp=150, after=300)
-    assert outcome.unserved < 0.03
-    assert outcome.gap < 0.15
-    assert outcome.rate == pytest.approx(NEURON.rate(bias), rel=0.03)
+    controller = controller_of(model, gain=GAIN, limit=5)
+    rig = neuron_pair(neuron(20), Drift({"I": [bias]}, 100, 250))
+    history = Loop(rig, controller, block, own_input=1.0).run(550)
+    assert history.since(100).faulty.mean() < 0.03
+    assert rms(history.since(250).gaps(neuron(bias), every=50)) < 0.15
+    rate = np.mean(controller.frequencies(PLANT)) * model.period
+    assert rate == pytest.approx(neuron(bias).omega / neuron(20).omega, rel=0.03)
 
 
 def statuses(model, x, times, block=5):

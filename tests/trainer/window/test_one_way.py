@@ -10,15 +10,16 @@ from controller.arrays import wrap
 from controller.control.settings import Settings
 from controller.probe.probe import Probe
 from controller.probe.subject import Stimulation
-from phasesync.bench.noisy_cells import BIAS, Cells
-from phasesync.bench.response import DT, NOISE, Case
+from plant_sim.experiments import DT, NOISE, neuron, neuron_dish
 from plant_sim.rig import Rig, RigSettings
+from tests.trainer.simulated import recorded
 from trainer.causal.window.layout import read_trajectory
 from trainer.causal.window.response import fit_response
 from trainer.recording import Recording
 from trainer.rhythm.finding import find_rhythm
 
-CYCLE = Case(BIAS, 0).cycle
+BIAS = 20
+CYCLE = neuron(BIAS)
 
 
 def recording_of(x, u):
@@ -30,10 +31,7 @@ def recording_of(x, u):
 @cache
 def probed(**actuator):
     probe = Probe(Settings(limit=5, **actuator), Stimulation(seed=0))
-    cells, blocks = Cells(probe, 10, 0.0, 0), []
-    while not probe.finished:
-        blocks.append(cells.step())
-    return recording_of(*(np.concatenate(own, dtype=float) for own in zip(*blocks, strict=True)))
+    return recorded(neuron_dish(CYCLE, probe).record_probe())
 
 
 def rig_at(phases):
@@ -98,7 +96,7 @@ def test_a_mean_that_is_too_large_to_take_out_is_reported():
 def test_a_steady_bias_stays_part_of_the_oscillator():
     recording = played(2, bias=5)
     response = fit_response(recording, find_rhythm(recording))
-    assert response.period == pytest.approx(Case(BIAS + 6, 0).cycle.period, rel=2e-3)
+    assert response.period == pytest.approx(neuron(BIAS + 6).period, rel=2e-3)
     assert "steady input" in response.warnings[0]
 
 

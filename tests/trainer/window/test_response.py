@@ -5,12 +5,13 @@ import pytest
 
 from controller.errors import PhasesyncError
 from controller.response.curve import SURE_GAIN
-from phasesync.bench.response import Case, closed_loop, probe
+from plant_sim.experiments import GAIN, neuron, neuron_pair, stimulated
+from plant_sim.loop import Loop, controller_of
 from tests.trainer.rhythm.signals import TAU, WAVES, recording_of
+from tests.trainer.simulated import recorded
 from trainer.causal.window.layout import read_trajectory
 from trainer.causal.window.response import BAND_PHASES, fit_response
 from trainer.fourier import FourierSeries
-from trainer.recording import Recording
 from trainer.rhythm.finding import find_rhythm
 
 DT = 0.02
@@ -86,10 +87,9 @@ def test_a_constant_stimulus_is_refused():
 
 
 def test_a_neuron_is_read_and_synchronized_from_its_voltage_alone(fit_briefly):
-    case = Case(current=20, probe=1.5)
-    cycle = case.cycle
-    data = probe(cycle, case, 10)
-    model = fit_briefly(Recording(list(data.x), data.dt, ["V"], stimuli=list(data.u), inputs=["V"]))
+    cycle = neuron(20)
+    data = stimulated(cycle)
+    model = fit_briefly(recorded(data))
     assert model.manifest.inputs == ["V"]
     assert model.manifest.sensitivity_fixed
 
@@ -98,6 +98,7 @@ def test_a_neuron_is_read_and_synchronized_from_its_voltage_alone(fit_briefly):
     truth = cycle.sensitivity(true_phases[-200:])[:, :1]
     assert relative(model.sensitivity(phases) - truth, truth) < 0.1
 
-    gaps, faults = closed_loop(model, cycle, duration=250)
+    history = Loop(neuron_pair(cycle), controller_of(model, gain=GAIN)).run(250)
+    gaps, faults = history.since(200).gaps(cycle), history.since(2 * cycle.period).faulty.mean()
     assert np.sqrt(np.mean(gaps**2)) < 0.02
     assert faults < 0.01

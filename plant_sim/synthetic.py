@@ -1,9 +1,11 @@
-"""Cells that obey dθ/dt = ω + Z(θ)·u with noise, so that their response is known exactly."""
+"""Signals made from a phase: cells that obey dθ/dt = ω + Z(θ)·u exactly, and brain rhythms."""
 
 import math
 from collections.abc import Callable
 
 import numpy as np
+from scipy import stats
+from scipy.ndimage import gaussian_filter1d
 
 from controller.arrays import Array
 
@@ -46,3 +48,19 @@ def spike_times(phases: Array) -> list[Array]:
     """When each trial's phase first reaches each whole turn."""
     turns = np.maximum.accumulate(phases, axis=1) / math.tau
     return [DT * np.interp(np.arange(1, own[-1]), own, np.arange(len(own))) for own in turns]
+
+
+def bursts(
+    seconds: float, rate: float, frequency: float, size: float, harmonic: float, seed: int = 0
+) -> Array:
+    """A rhythm that wanders, and is absent for a third of the time, over 1/f noise of size 1."""
+    random, count, period = np.random.default_rng(seed), round(seconds * rate), rate / frequency
+
+    def wander(periods: float) -> Array:
+        return stats.zscore(gaussian_filter1d(random.standard_normal(count), periods * period))
+
+    amplitude = size * np.maximum(wander(2.5) + 0.4, 0)
+    phase = np.cumsum(math.tau / period * (1 + 0.08 * wander(1.5)))
+    slope = (np.fft.rfftfreq(count) + 0.03 / period) ** -0.5
+    noise = np.fft.irfft(slope * np.fft.rfft(random.standard_normal(count)), count)
+    return amplitude * (np.cos(phase) + harmonic * np.cos(2 * phase + 1)) + stats.zscore(noise)
