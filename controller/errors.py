@@ -1,6 +1,8 @@
 """The one error that users are meant to see, and what goes into its messages."""
 
+import difflib
 import importlib.util
+from collections.abc import Iterable
 from contextvars import ContextVar
 
 # True while a function of the Python API runs, whose user types keywords and not flags.
@@ -24,6 +26,12 @@ def option(name: str, value: object = None) -> str:
         keyword = "" if value is None else str(value)
         flag = "" if value is True else keyword
     return f"{name}={keyword}" if IN_PYTHON_API.get() else f"--{name} {flag}".rstrip()
+
+
+def nearest(word: str, choices: Iterable[str]) -> str:
+    """The choice that a misspelt word most likely meant."""
+    spelt = {choice.casefold(): choice for choice in choices}
+    return spelt[difflib.get_close_matches(word.casefold()[:100], spelt, n=1, cutoff=0)[0]]
 
 
 def without_controls(text: str) -> str:

@@ -21,9 +21,8 @@ from controller.control.actuator.directions import (
 )
 from controller.control.actuator.projection import ADVANCE, DELAY, projection_of
 from controller.control.channels import place_of
-from controller.control.config import LARGEST
 from controller.control.law.reach import rounded_up
-from controller.control.settings import Settings
+from controller.control.settings import MAX_NUMBER, Settings
 from controller.errors import PhasesyncError
 from controller.model.manifest import figures
 from controller.model.runtime import Model
@@ -207,7 +206,7 @@ def entrain(model: Model, period: float, settings: Settings, spread: float = 0.0
     """It holds the model's frequency, and those within a share `spread` of it, with a margin."""
     actuation, actuator = _actuation(model, settings), settings.actuator
     limit = math.inf if settings.limit is None else settings.limit
-    if limit < 1 / LARGEST or (actuator.on_off and limit == math.inf):
+    if limit < 1 / MAX_NUMBER or (actuator.on_off and limit == math.inf):
         raise PhasesyncError(f"No waveform can be made at a limit of {limit:g}. Set --limit.")
     if spread >= MAX_DETUNING:
         raise PhasesyncError(f"--spread is a share, such as 0.02, and under {MAX_DETUNING:g}.")

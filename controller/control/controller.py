@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from controller.control.check.checks import NONE_HEALTHY, SOME_HEALTHY
-from controller.control.config import check_together, nearest
+from controller.control.conflicts import check_together
 from controller.control.guard.guard import limits_for
 from controller.control.guard.names import Guards
 from controller.control.law.gain import default_gain
@@ -34,7 +34,7 @@ from controller.control.settings import (
     Settings,
 )
 from controller.control.setups import Setup, Setups
-from controller.errors import PhasesyncError
+from controller.errors import PhasesyncError, nearest
 from controller.model.folder import shipped_names
 from controller.model.runtime import Model, load_model
 from controller.structs import prepare

@@ -3,28 +3,72 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, field, replace
-from typing import Any
+from typing import Annotated, Any, Literal
+
+from msgspec import Meta
 
 from controller.control.channels import place_of
 from controller.errors import PhasesyncError
-from controller.wire.messages import ANY_VALUES, LIMITS, ActuatorTerms, Code, Refusal
+from controller.wire.messages import (
+    ANY_VALUES,
+    ELECTRODES,
+    LIMITS,
+    MAX_PLANTS,
+    POLARITIES,
+    ActuatorTerms,
+    Code,
+    Refusal,
+)
 
 AMPLITUDE_TARGETS = ("suppress", "boost")
 PATTERNS = ("in-phase", "anti-phase", "splay", "wave", "scatter")
 TARGETS = (*PATTERNS, *AMPLITUDE_TARGETS)
 PREDICTED_PERIODS = 3  # a phase cannot be carried further forward than this
 OTHER_PLANTS = ""  # stands for those that the config names nowhere; no plant has this name
+MAX_RATIO = 12  # past this, the pull repeats within a phase's own error
+MAX_NUMBER = 1e18  # products of settings must stay finite
+
+
+def _one_of(choices: Sequence[str]) -> Meta:
+    return Meta(pattern=rf"^({'|'.join(choices)})\Z", description=f"one of {', '.join(choices)}")
+
+
+# msgspec checks each setting against its type. The description is what a refusal asks for.
+Number = Annotated[float, Meta(gt=-MAX_NUMBER, lt=MAX_NUMBER, description="a finite number")]
+Positive = Annotated[float, Meta(gt=0, lt=MAX_NUMBER, description="a number above 0")]
+NotNegative = Annotated[float, Meta(ge=0, lt=MAX_NUMBER, description="a number, 0 or more")]
+Limit = Annotated[float, Meta(ge=0, description="a number, 0 or more, or inf for none")]
+Share = Annotated[float, Meta(ge=0, le=1, description="a share from 0 to 1")]
+Count = Annotated[int, Meta(gt=0, lt=int(MAX_NUMBER), description="a whole number above 0")]
+Seed = Annotated[int, Meta(ge=0, lt=int(MAX_NUMBER), description="a whole number, 0 or more")]
+Plants = Annotated[int, Meta(ge=0, le=MAX_PLANTS, description=f"from 0 to {MAX_PLANTS} plants")]
+Switch = Annotated[bool, Meta(description="true or false")]
+Name = Annotated[str, Meta(min_length=1, description="a name in quotes")]
+Names = Annotated[Sequence[Name], Meta(description='a list of names, such as ["V"]')]
+Phases = Annotated[Sequence[Number], Meta(description="a list of phases, one for each oscillator")]
+Target = Annotated[str, _one_of(TARGETS)]
+Polarity = Annotated[str, _one_of(POLARITIES)]
+Electrode = Annotated[str, _one_of(ELECTRODES)]
+PulsePhase = Annotated[
+    Literal["peak", "trough"] | Number,
+    Meta(description='"peak", "trough", or a number of radians after the peak'),
+]
+_Cycles = Annotated[int, Meta(gt=0, le=MAX_RATIO)]
+Ratio = Annotated[
+    tuple[_Cycles, _Cycles],
+    Meta(description=f"two whole numbers from 1 to {MAX_RATIO}, such as [1, 2]"),
+]
 
 
 @dataclass(frozen=True)
 class Edge:
     """`source` pulls on `sink`, until it leads it by `offset`. Both are PLANT or PLANT:INDEX."""
 
-    source: str
-    sink: str
-    weight: float = 1.0
-    offset: float = 0.0
-    ratio: tuple[int, int] = (1, 1)  # the sink's cycles, to the source's
+    source: Name
+    sink: Name
+    weight: Number = 1.0
+    offset: Number = 0.0
+    ratio: Ratio = (1, 1)  # the sink's cycles, to the source's
 
     def entries(self) -> dict[str, Any]:
         ratio = {"ratio": list(self.ratio)} if self.ratio != Edge.ratio else {}
@@ -36,35 +80,35 @@ class Edge:
 class PlantSettings:
     """What differs for one plant."""
 
-    model: str | None = None
-    actuate: Sequence[str] | None = None
-    delay: float | None = None
-    limit: float | None = None
-    slew: float | None = None
-    charge: float | None = None
-    polarity: str | None = None
-    on_off: bool | None = None
-    balanced: bool | None = None
-    electrode: str | None = None
-    fastest: bool | None = None
-    offsets: Sequence[float] | None = None  # each oscillator's target phase
+    model: Name | None = None
+    actuate: Names | None = None
+    delay: NotNegative | None = None
+    limit: Limit | None = None
+    slew: Positive | None = None
+    charge: Positive | None = None
+    polarity: Polarity | None = None
+    on_off: Switch | None = None
+    balanced: Switch | None = None
+    electrode: Electrode | None = None
+    fastest: Switch | None = None
+    offsets: Phases | None = None  # each oscillator's target phase
 
 
 @dataclass(frozen=True)
 class PulseSettings:
     """docs/pulses.md explains each."""
 
-    amplitude: float
-    width: float
-    at: str | float = "peak"
-    biphasic: bool | None = None  # None leaves it to the actuator
-    refractory: float = 0.0
-    count: int | None = None
-    blanking: float = 0.0
-    sham: float = 0.0
-    seed: int | None = None  # of the choice of shams; drawn at the start, unless it is given
-    lead: float | None = None
-    skip_lulls: bool = True
+    amplitude: Number
+    width: Positive
+    at: PulsePhase = "peak"
+    biphasic: Switch | None = None  # None leaves it to the actuator
+    refractory: NotNegative = 0.0
+    count: Count | None = None
+    blanking: NotNegative = 0.0
+    sham: Share = 0.0
+    seed: Seed | None = None  # of the choice of shams; drawn at the start, unless it is given
+    lead: NotNegative | None = None
+    skip_lulls: Switch = True
 
     def halves(self, actuator: ActuatorTerms) -> int:
         return 1 + (not actuator.sign if self.biphasic is None else self.biphasic)
@@ -77,7 +121,7 @@ class PulseSettings:
 class Learning:
     """`serve --learn`, in place of a model."""
 
-    seed: int  # of the probes, which is kept for a replay
+    seed: Seed  # of the probes, which is kept for a replay
     band: str | None = None
 
 
@@ -85,37 +129,37 @@ class Learning:
 class Settings:
     """Times are in model time and angles in radians. docs/control.md explains each."""
 
-    model: str = ""
-    gain: float | None = None  # None tunes it
-    paused: bool = False  # at the start
-    actuate: Sequence[str] = ()
-    delay: float = 0.0
-    start_at: float | None = None
-    lockstep: int = 0  # plants in a round, or 0 to run free
-    lockstep_timeout: float = 10.0  # seconds
-    hybrid: bool = False  # whether simulated plants may meet real ones
+    model: Name = ""
+    gain: Number | None = None  # None tunes it
+    paused: Switch = False  # at the start
+    actuate: Names = ()
+    delay: NotNegative = 0.0
+    start_at: Number | None = None
+    lockstep: Plants = 0  # plants in a round, or 0 to run free
+    lockstep_timeout: Positive = 10.0  # seconds
+    hybrid: Switch = False  # whether simulated plants may meet real ones
     learn: Learning | None = None
 
-    target: str = "in-phase"
-    wave_step: float | None = None
-    leader: str | None = None
-    clock_frequency: float | None = None
+    target: Target = "in-phase"
+    wave_step: Number | None = None
+    leader: Name | None = None
+    clock_frequency: Positive | None = None
     edges: Sequence[Edge] = ()
-    integral_time: float | None = None
-    fastest: bool = False
+    integral_time: Positive | None = None
+    fastest: Switch = False
     pulses: PulseSettings | None = None
 
-    polarity: str = ANY_VALUES.polarity
-    on_off: bool = False
-    balanced: bool = False
-    electrode: str = ANY_VALUES.electrode
+    polarity: Polarity = ANY_VALUES.polarity
+    on_off: Switch = False
+    balanced: Switch = False
+    electrode: Electrode = ANY_VALUES.electrode
 
-    limit: float | None = None
-    slew: float | None = None
-    charge: float | None = None
-    charge_window: float | None = None
-    valid_for: float | None = None
-    max_uncertainty: float | None = None
+    limit: Limit | None = None
+    slew: Positive | None = None
+    charge: Positive | None = None
+    charge_window: Positive | None = None
+    valid_for: Positive | None = None
+    max_uncertainty: Positive | None = None
 
     plants: Mapping[str, PlantSettings] = field(default_factory=dict)
 
@@ -199,13 +243,13 @@ class Settings:
 class Change:
     """What changes while the daemon runs. None leaves a thing as it is."""
 
-    paused: bool | None = None
-    gain: float | None = None
+    paused: Switch | None = None
+    gain: Number | None = None
     crowded: bool | None = None  # whether connections have left no room for an operator's
-    shift: float | None = None  # of the clock, ahead
-    clock_frequency: float | None = None
-    target: str | None = None
-    relearn: str | None = None  # a plant's name
+    shift: Number | None = None  # of the clock, ahead
+    clock_frequency: Positive | None = None
+    target: Target | None = None
+    relearn: Name | None = None  # a plant's name
 
     @property
     def of_the_goal(self) -> bool:

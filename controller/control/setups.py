@@ -13,7 +13,7 @@ from controller.control.actuator.directions import (
     widened,
 )
 from controller.control.actuator.projection import Projection, projection_of
-from controller.control.config import check_pulse_signs
+from controller.control.conflicts import check_pulse_signs
 from controller.control.law.amplitude import USUAL
 from controller.control.law.gain import MAX_RAISED, check_times, suited_gain
 from controller.control.settings import AMPLITUDE_TARGETS, OTHER_PLANTS, Settings, needs_table
@@ -112,7 +112,7 @@ class Setups:
         settings, manifest = self._settings, model.manifest
         sure = manifest.sure_inputs
         if settings.target in AMPLITUDE_TARGETS:
-            fixed = (manifest.amplitude_response or {}).get("fixed", [])
+            fixed = manifest.amplitude_response["fixed"] if manifest.amplitude_response else []
             sure = [name for name, known in zip(manifest.inputs, fixed, strict=False) if known]
         if not sure:
             raise PhasesyncError(

@@ -1,11 +1,12 @@
 """`model.json`: what a model folder says about itself."""
 
 import json
-import math
-from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import asdict, dataclass, field, fields
 from pathlib import Path
-from typing import Any
+from typing import Annotated, Any, TypedDict
+
+from msgspec import Meta, ValidationError, convert
 
 from controller.errors import PhasesyncError
 from controller.response.curve import Verdict
@@ -18,12 +19,21 @@ MAX_LAG = 1_000_000
 WINDOW_ORDER = "newest sample first, channels together"
 
 
+# msgspec checks each entry against its type. The bounds keep out NaN and infinity.
+Number = Annotated[float, Meta(gt=-1e300, lt=1e300)]
+Positive = Annotated[float, Meta(gt=0, lt=1e300)]
+NotNegative = Annotated[float, Meta(ge=0, lt=1e300)]
+Negative = Annotated[float, Meta(gt=-1e300, lt=0)]
+Factor = Annotated[float, Meta(gt=1e-6, lt=1e6)]
+SOME = Meta(min_length=1)
+
+
 @dataclass(frozen=True)
 class Window:
     """State column `i * channels + c` holds channel `c`, `lags[i]` samples of `dt` ago."""
 
-    lags: list[int]  # rising from 0
-    dt: float
+    lags: Annotated[list[Annotated[int, Meta(ge=0, le=MAX_LAG)]], SOME]  # rising from 0
+    dt: Positive
     order: str = WINDOW_ORDER
 
 
@@ -31,38 +41,45 @@ class Window:
 class Calibration:
     """The rms error of the phase on held-out data: `errors` at that distance, times `by_phase`."""
 
-    distances: list[float]  # from the cycle, rising
-    errors: list[float]  # rad
-    by_phase: list[float]  # at evenly spaced phases from 0; empty where Z gives it
+    distances: Annotated[list[Number], SOME]  # from the cycle, rising
+    errors: list[Positive]  # rad
+    by_phase: list[Factor]  # at evenly spaced phases from 0; empty where Z gives it
+
+
+class AmplitudeResponse(TypedDict):
+    """How each input changes a band's amplitude: R(θ) = `cosines`·cos θ + `sines`·sin θ."""
+
+    cosines: list[Number]
+    sines: list[Number]
+    fixed: list[bool]  # whether the data fixed that
+    gain: Positive  # the default for a loop through it
 
 
 @dataclass(frozen=True)
 class Manifest:
-    omega: float
-    channels: list[str]
-    scale: list[float]  # each channel's standard deviation on the cycle
-    distance_limit: float  # further from the cycle than this, a state is unlike the training data
-    decay_rates: list[float]  # one an amplitude latent, slowest first
-    decay_frequencies: list[float]  # their imaginary parts: +f, -f for a pair, otherwise 0
+    omega: Positive
+    channels: Annotated[list[str], SOME]
+    scale: list[Positive]  # each channel's standard deviation on the cycle
+    distance_limit: Positive  # further from the cycle, a state is unlike the training data
+    decay_rates: Annotated[list[Negative], SOME]  # one for each amplitude, slowest first
+    decay_frequencies: list[Number]  # their imaginary parts: +f, -f for a pair, otherwise 0
     decay_rates_fixed: list[bool]  # whether the data fixed each rate
     sensitivity_fixed: bool  # whether the data fixed Z, and not just the phase
     units: list[str] = field(default_factory=list)
     inputs: list[str] = field(default_factory=list)  # learned inputs: the columns of Z, if any
     # How long after it is given each learned input acts, in model time. Z is by the phase then.
-    lag: list[float] | None = None
+    lag: list[NotNegative] | None = None
     window: Window | None = None
     # The slowest and fastest rate trained on, as shares of ω. With it, the step goes by each
     # oscillator's own frequency.
-    rate_range: list[float] | None = None
+    rate_range: list[Positive] | None = None
     # Low and high, in cycles a unit of time, for a rhythm that is whatever lies between them.
-    band: list[float] | None = None
-    background: list[float] | None = None  # a band's usual one, as `BandSpectrum` measures it
+    band: list[Positive] | None = None
+    background: list[Number] | None = None  # a band's usual one, as `BandSpectrum` measures it
     calibration: Calibration | None = None
-    # How each input changes a band's amplitude: R(θ) = `cosines`·cos θ + `sines`·sin θ, whether the
-    # data `fixed` that, and the default `gain` of a loop through it.
-    amplitude_response: dict[str, Any] | None = None
+    amplitude_response: AmplitudeResponse | None = None
     # Half the width of the 95% band on Z: [evenly spaced phases from 0][columns of Z].
-    sensitivity_band: list[list[float]] = field(default_factory=list)
+    sensitivity_band: list[list[Number]] = field(default_factory=list)
     training: dict[str, Any] = field(default_factory=dict)
     quality: dict[str, Any] = field(default_factory=dict)  # on held-out data
     warnings: list[str] = field(default_factory=list)
@@ -94,100 +111,36 @@ class Manifest:
         return json.dumps(entries, indent=1, allow_nan=False) + "\n"
 
 
-def _number(value: Any) -> bool:
-    return type(value) in (int, float) and abs(value) < 1e300 and math.isfinite(value)
-
-
-def _positive(value: Any) -> bool:
-    return _number(value) and value > 0
-
-
-def _is(kind: type) -> Callable[[Any], bool]:
-    return lambda value: type(value) is kind
-
-
-def _list_of(check: Callable[[Any], bool], least: int = 0) -> Callable[[Any], bool]:
-    return lambda value: type(value) is list and len(value) >= least and all(map(check, value))
-
-
 def figures(report: dict[str, Any], key: str) -> list[float]:
     """The numbers under a key of `quality` or `training`, which may hold anything."""
-    values: list[Any] = value if type(value := report.get(key)) is list else [value]
-    return values if all(map(_number, values)) else []
+    with suppress(ValidationError):
+        return convert(value if type(value := report.get(key)) is list else [value], list[Number])
+    return []
 
 
-def _window(value: Any) -> bool:
-    return value is None or (
-        type(value) is dict
-        and _positive(value.get("dt"))
-        and value.get("order") == WINDOW_ORDER
-        and _list_of(_is(int), 1)(lags := value.get("lags", []))
-        and lags == sorted(set(lags))
-        and lags[0] == 0
-        and lags[-1] <= MAX_LAG
-    )
-
-
-def _rate_range(value: Any) -> bool:
-    return value is None or (
-        _list_of(_positive)(value) and len(value) == 2 and value[0] <= 1 <= value[1]
-    )
-
-
-def _band(value: Any) -> bool:
-    return value is None or (_list_of(_positive)(value) and len(value) == 2 and value[0] < value[1])
-
-
-def _calibration(value: Any) -> bool:
-    return value is None or (
-        type(value) is dict
-        and _list_of(_number, 1)(distances := value.get("distances", []))
-        and _list_of(_positive)(errors := value.get("errors", []))
-        and _list_of(lambda factor: _number(factor) and 1e-6 < factor < 1e6)(value.get("by_phase"))
-        and distances == sorted(distances)
-        and len(distances) == len(errors)
-    )
-
-
-def _amplitude_response(value: Any) -> bool:
-    return value is None or (
-        type(value) is dict
-        and all(_list_of(_number)(value.get(key)) for key in ("cosines", "sines"))
-        and _list_of(_is(bool))(value.get("fixed"))
-        and _positive(value.get("gain"))
-    )
-
-
-_CHECKS: dict[str, Callable[[Any], bool]] = {
-    "omega": _positive,
-    "channels": _list_of(_is(str), 1),
-    "scale": _list_of(_positive, 1),
-    "distance_limit": _positive,
-    "decay_rates": _list_of(lambda rate: _number(rate) and rate < 0, 1),
-    "decay_frequencies": _list_of(_number),
-    "decay_rates_fixed": _list_of(_is(bool)),
-    "sensitivity_fixed": _is(bool),
-    "units": _list_of(_is(str)),
-    "inputs": _list_of(_is(str)),
-    "lag": lambda value: value is None or _list_of(lambda lag: _number(lag) and lag >= 0)(value),
-    "window": _window,
-    "rate_range": _rate_range,
-    "band": _band,
-    "background": lambda value: value is None or (_list_of(_number)(value) and len(value) == 3),
-    "amplitude_response": _amplitude_response,
-    "calibration": _calibration,
-    "sensitivity_band": _list_of(_list_of(_number)),
-    "training": _is(dict),
-    "quality": _is(dict),
-    "warnings": _list_of(_is(str)),
-    "checksums": _is(dict),
-}
-_OPTIONAL = ("lag", "rate_range", "band", "background", "calibration", "amplitude_response")
-_SAME_LENGTH = {
-    "scale": "channels",
-    "decay_frequencies": "decay_rates",
-    "decay_rates_fixed": "decay_rates",
-}
+def _consistent(manifest: Manifest) -> dict[str, bool]:
+    """For each entry that its type does not settle, whether it is right."""
+    window, calibration = manifest.window, manifest.calibration
+    rates, band, response = manifest.rate_range, manifest.band, manifest.amplitude_response
+    inputs, amplitudes = len(manifest.inputs), len(manifest.decay_rates)
+    return {
+        "scale": len(manifest.scale) == len(manifest.channels),
+        "decay_frequencies": len(manifest.decay_frequencies) == amplitudes,
+        "decay_rates_fixed": len(manifest.decay_rates_fixed) == amplitudes,
+        "lag": not manifest.lag or len(manifest.lag) == inputs,
+        "window": window is None
+        or (window.order == WINDOW_ORDER and window.lags == sorted({0, *window.lags})),
+        "rate_range": rates is None or (len(rates) == 2 and rates[0] <= 1 <= rates[1]),
+        "band": band is None or (len(band) == 2 and band[0] < band[1]),
+        "background": manifest.background is None or len(manifest.background) == 3,
+        "calibration": calibration is None
+        or (
+            calibration.distances == sorted(calibration.distances)
+            and len(calibration.distances) == len(calibration.errors)
+        ),
+        "amplitude_response": response is None
+        or len(response["cosines"]) == len(response["sines"]) == len(response["fixed"]) == inputs,
+    }
 
 
 def damaged(folder: Path, cause: str) -> PhasesyncError:
@@ -212,7 +165,7 @@ def _read_entries(folder: Path) -> dict[str, Any]:
 
 
 def read_manifest(folder: Path) -> Manifest:
-    entries: dict[str, Any] = dict.fromkeys(_OPTIONAL) | _read_entries(folder)
+    entries = _read_entries(folder)
     if entries["format_version"] > FORMAT_VERSION:
         raise PhasesyncError(
             f"The model in {folder} has format version {entries['format_version']}, which is newer "
@@ -220,21 +173,14 @@ def read_manifest(folder: Path) -> Manifest:
         )
     if entries["format_version"] < 1:
         raise damaged(folder, f"there is no format version {entries['format_version']}")
-    for key, check in _CHECKS.items():
-        if key not in entries or not check(entries[key]):
-            raise damaged(folder, f"'{key}' in {MANIFEST_FILE} is missing or has a wrong value")
-    for key, other in _SAME_LENGTH.items():
-        if len(entries[key]) != len(entries[other]):
-            raise damaged(folder, f"'{key}' and '{other}' in {MANIFEST_FILE} differ in length")
-    if (response := entries["amplitude_response"]) and any(
-        len(response[key]) != len(entries["inputs"]) for key in ("cosines", "sines", "fixed")
-    ):
-        raise damaged(folder, f"'amplitude_response' in {MANIFEST_FILE} does not match 'inputs'")
-    if entries["lag"] and len(entries["lag"]) != len(entries["inputs"]):
-        raise damaged(folder, f"'lag' in {MANIFEST_FILE} does not match 'inputs'")
-    known = {entry.name: entries[entry.name] for entry in fields(Manifest)}
-    if window := known["window"]:
-        known["window"] = Window(window["lags"], window["dt"])
-    if stored := known["calibration"]:
-        known["calibration"] = Calibration(*(stored[entry.name] for entry in fields(Calibration)))
-    return Manifest(**known)
+    values = {}
+    for entry in fields(Manifest):
+        with suppress(ValidationError):
+            values[entry.name] = convert(entries.get(entry.name), entry.type)
+    wrong = [entry.name for entry in fields(Manifest) if entry.name not in values]
+    if not wrong:
+        manifest = Manifest(**values)
+        wrong = [key for key, right in _consistent(manifest).items() if not right]
+    if wrong:
+        raise damaged(folder, f"'{wrong[0]}' in {MANIFEST_FILE} is missing or has a wrong value")
+    return manifest

@@ -9,8 +9,7 @@ import numpy as np
 
 from controller.arrays import Array
 from controller.control.channels import is_made_up, names_inputs, place_of
-from controller.control.config import nearest
-from controller.errors import PhasesyncError
+from controller.errors import PhasesyncError, nearest
 from controller.model.runtime import Model
 from controller.wire.messages import PULSE_INPUT
 

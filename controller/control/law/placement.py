@@ -7,8 +7,8 @@ from collections.abc import Mapping
 import numpy as np
 
 from controller.arrays import Array
-from controller.control.config import nearest
 from controller.control.settings import Settings
+from controller.errors import nearest
 from controller.wire.messages import RANDOM_NAME, Code, Hello, Refusal
 
 # Repulsion alone cannot part oscillators that are exactly alike; a slight difference can.

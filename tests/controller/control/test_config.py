@@ -3,6 +3,7 @@ from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -112,3 +113,11 @@ def test_a_rough_z_may_drive_only_where_its_gain_is_sure(quality, actuate, drive
     else:
         with pytest.raises(PhasesyncError, match="Will not actuate"):
             choose_actuation(model, tuple(actuate), False)
+
+
+def test_numpys_numbers_and_arrays_count_as_pythons():
+    plants = {"a": {"offsets": np.linspace(0, 1, 3)}}
+    settings = settings_from({"gain": np.float64(0.5), "lockstep": np.int64(2), "plants": plants})
+    stored = json.loads(json.dumps(settings.to_dict()))
+    assert (stored["gain"], stored["lockstep"]) == (0.5, 2)
+    assert stored["plants"] == {"a": {"offsets": [0, 0.5, 1]}}
