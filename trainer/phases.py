@@ -8,7 +8,7 @@ import numpy as np
 
 from controller.arrays import Array, wrap
 from controller.control.check.checks import LOOKS_A_PERIOD
-from controller.control.check.motion import MAX_ADVANCE, RATE_SPAN
+from controller.control.check.timing import MAX_ADVANCE, RATE_SPAN
 from controller.errors import PhasesyncError, option
 from controller.model.runtime import Model
 from controller.model.uncertainty import error_tables, uncertainties

@@ -11,8 +11,8 @@ from numpy.typing import ArrayLike
 from controller.arrays import Array
 from controller.client.plant_side import PlantSide
 from controller.compiled import announcing
-from controller.control import controller
 from controller.control.config import change_from, user_settings
+from controller.control.controller import ControlLoop
 from controller.control.settings import Change
 from controller.errors import PhasesyncError
 from controller.model.runtime import Model, load_model
@@ -93,7 +93,7 @@ class Controller(PlantSide):
             raise PhasesyncError(f"The settings name {sorted(named)}. Say which this is, by name=.")
         super().__init__(channels, dt, oscillators, name or min(named or ["plant"]), block, horizon)
         with announcing():
-            self._controller = controller.Controller(
+            self._controller = ControlLoop(
                 checked, lambda each: loaded if each == loaded.name else load_model(each)
             )
             welcome = self._controller.join(self._hello)

@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 from controller.arrays import Array
 from controller.client.ledger import Ledger
 from controller.client.whole_pulses import WholePulses
-from controller.control.read.ticks import SAME_TICK, Clock, advance, mark, tick_at
+from controller.control.read.ticks import SAME_TICK, TickClock, advance, mark, tick_at
 from controller.errors import PhasesyncError
 from controller.wire.codec import Message, read_hello
 from controller.wire.messages import (
@@ -102,7 +102,7 @@ class PlantSide:
         }
         self._hello = read_hello(self._greeting)
         self._shape = (self._hello.oscillators, len(self._hello.channels))
-        self._clock, self._samples = Clock(self._hello.dt), 0
+        self._clock, self._samples = TickClock(self._hello.dt), 0
         self._newest = self._stamp = NO_STAMP  # of the newest state, and of the last one answered
         self._command: Command | None = None
         self._goal: str | None = None

@@ -14,17 +14,15 @@ from controller.control.check.checks import NONE_HEALTHY, SOME_HEALTHY
 from controller.control.conflicts import check_together
 from controller.control.guard.guard import limits_for
 from controller.control.guard.names import Guards
-from controller.control.law.gain import default_gain
 from controller.control.law.goal import GoalWatch, worst
+from controller.control.law.graph import target_phases
 from controller.control.law.loop_time import Clocks
 from controller.control.law.network import Network
-from controller.control.law.placement import check_place, target_phases
 from controller.control.law.reach import check_reach
-from controller.control.law.tuning import LoopWatch, Tuner
-from controller.control.loop import Loop
-from controller.control.plant import Plant
+from controller.control.law.tuning import LoopWatch, Tuner, default_gain
+from controller.control.loop import NO_GOAL, Loop
+from controller.control.plant import ModelStep
 from controller.control.read.reader import Reader, ServedModel
-from controller.control.responder import NO_GOAL
 from controller.control.settings import (
     AMPLITUDE_TARGETS,
     OTHER_PLANTS,
@@ -33,7 +31,7 @@ from controller.control.settings import (
     PlantSettings,
     Settings,
 )
-from controller.control.setups import Setup, Setups
+from controller.control.setups import PlantSetup, Setups
 from controller.errors import PhasesyncError, nearest
 from controller.model.folder import shipped_names
 from controller.model.runtime import Model, load_model
@@ -43,7 +41,7 @@ from controller.wire.messages import MAX_PLANTS, Code, Goal, Hello, Refusal, Sta
 log = logging.getLogger("phasesync")
 
 
-class Controller(Loop[Plant]):
+class ControlLoop(Loop[ModelStep]):
     """`load` turns the name of a model in `settings` into the model.
 
     A replay or a sweep is not `live`: it drives nothing real, so `Setups` adds no precaution.
@@ -104,19 +102,21 @@ class Controller(Loop[Plant]):
         watch = self._worst_goal()
         return watch.goal if watch and not watch.leads else Goal.REACHING
 
-    def _check_reach(self, hello: Hello, setup: Setup, omega: float, led_at: list[float]) -> None:
+    def _check_reach(
+        self, hello: Hello, setup: PlantSetup, omega: float, led_at: list[float]
+    ) -> None:
         stimulates = self.gain or not self.gain_given
         if self._live and stimulates and not (self.of_amplitude or self.settings.pulses):
             check_reach(hello, setup.projection, limits_for(hello, setup.settings), omega, led_at)
 
-    def _plant(self, hello: Hello, setup: Setup, model: Model, guards: Guards) -> Plant:
+    def _plant(self, hello: Hello, setup: PlantSetup, model: Model, guards: Guards) -> ModelStep:
         """Raises Refusal, and then has changed nothing."""
         own, actuation = setup
         reader = Reader(hello, self.served(model))
         guard = guards.issue(hello, own, len(actuation.inputs), model.period)
         others = {plant.reader.model.omega for plant in self.plants.values()}
         self._network.make_room(model.omega, others)
-        return Plant(
+        return ModelStep(
             reader, guard, setup, self._network, self._tests_effect, self.tuner, self._others_goal
         )
 
@@ -129,7 +129,7 @@ class Controller(Loop[Plant]):
         kinds = {(each.settings.model, each.settings.fastest): each for each in setups.all[::-1]}
         prepare(lambda: [self._trial_plant(setup, setups.models) for setup in kinds.values()])
 
-    def _trial_plant(self, setup: Setup, models: Mapping[str, Model]) -> Plant:
+    def _trial_plant(self, setup: PlantSetup, models: Mapping[str, Model]) -> ModelStep:
         own, actuation = setup
         model = models[own.model]
         window = model.manifest.window
@@ -139,7 +139,7 @@ class Controller(Loop[Plant]):
             own = replace(own, pulses=fitting, limit=None, slew=None, charge=None, valid_for=None)
         own = replace(own, on_off=False)  # and so does this
         hello = Hello(OTHER_PLANTS, 1, model.manifest.channels, dt)
-        return self._plant(hello, Setup(own, actuation), model, Guards())
+        return self._plant(hello, PlantSetup(own, actuation), model, Guards())
 
     def _sense_round(self, states: Sequence[State]) -> list[float]:
         if self.settings.lockstep:
@@ -196,9 +196,9 @@ class Controller(Loop[Plant]):
         setup = self.setups.of(hello)
         return self._admit(hello, setup, self.models[setup.settings.model])
 
-    def _admit(self, hello: Hello, setup: Setup, model: Model) -> Welcome:
+    def _admit(self, hello: Hello, setup: PlantSetup, model: Model) -> Welcome:
         name = hello.plant
-        check_place(hello, self.settings, self.setups.networked)
+        self.setups.check_place(hello)
         led_at = self._network.led_at(
             name, lambda each: model.omega if each == name else self._omega_of(each)
         )
@@ -236,7 +236,7 @@ class Controller(Loop[Plant]):
         self.plants.pop(plant, None)
         self._place(self._placed - {plant})
 
-    def _release(self, name: str) -> Plant | None:
+    def _release(self, name: str) -> ModelStep | None:
         if plant := self.plants.get(name):
             plant.withdraw()
             self._clocks.release(plant.clock)

@@ -1,18 +1,20 @@
 """The plants of one daemon, each with its step. The controller and the probe are both loops."""
 
-from collections.abc import Sequence
-from typing import Generic, TypeVar
+from collections.abc import Mapping, Sequence
+from typing import Any, Generic, TypeVar
 
+from controller.control.events import Lesson
 from controller.control.guard.names import Guards
-from controller.control.responder import Responder
 from controller.control.settings import Change, Settings
-from controller.control.step import Step
-from controller.wire.messages import Command, State, Status
+from controller.control.step import ControlStep
+from controller.wire.messages import Command, Hello, State, Status, Welcome
 
-Plant = TypeVar("Plant", bound=Step)
+NO_GOAL = dict.fromkeys(["goal", "pattern_error", "slips", "advice"])
+
+Plant = TypeVar("Plant", bound=ControlStep)
 
 
-class Loop(Responder, Generic[Plant]):
+class Loop(Generic[Plant]):
     """What it returns depends only on its settings, its models and its calls."""
 
     def __init__(self, settings: Settings, guards: Guards | None = None):
@@ -21,7 +23,12 @@ class Loop(Responder, Generic[Plant]):
         self._guards, self._signed_gain = guards or Guards(), 1.0
         self._unsettled: list[Plant] = []
 
+    def join(self, hello: Hello) -> Welcome:
+        """Take in a plant, in place of any of that name, or raise Refusal and change nothing."""
+        raise NotImplementedError
+
     def step(self, states: Sequence[State]) -> list[Command]:
+        """Answer one plant's state or, in lockstep, those of a whole round."""
         if self._unsettled:
             self.settle()
         if len(states) > 1:
@@ -49,11 +56,12 @@ class Loop(Responder, Generic[Plant]):
         return Status.NOT_STARTED if start is not None and state.time < start else None
 
     def settle(self) -> None:
-        """Calling this is optional: the next step does so otherwise."""
+        """Do what can wait until the replies have left. Otherwise the next step does it."""
         while self._unsettled:
             self._unsettled.pop().settle()
 
     def skip(self, state: State) -> None:
+        """Take in a state that gets no answer, because a newer one has arrived."""
         self.settle()
         self.plants[state.plant].skip(state)
 
@@ -61,6 +69,9 @@ class Loop(Responder, Generic[Plant]):
         self.settle()
         self.plants.pop(plant, None)
         self._guards.retire(plant)
+
+    def check(self, change: Change) -> None:
+        """Raise Refusal if an operator may not make this change."""
 
     def adjust(self, change: Change) -> None:
         self.settle()
@@ -70,3 +81,47 @@ class Loop(Responder, Generic[Plant]):
             self.paused = change.paused
         if change.paused is False:
             self._guards.resume()
+
+    def learn(self, lesson: "Lesson") -> None:
+        raise NotImplementedError
+
+    @property
+    def busy(self) -> bool:
+        """Whether it waits for something, so that a lockstep had better wait too."""
+        return False
+
+    def describe(self) -> dict[str, Any]:
+        """What `status` shows of it."""
+        return {}
+
+    def turned_since(self, plant: str) -> float | None:
+        """The angle that carries a plant's last phases to now, or None if it is not coupled."""
+        return None
+
+    def period(self, plant: str) -> float | None:
+        """That of a plant's model or, before it has one, of the rhythm that was heard."""
+        return None
+
+    def clock_origin(self, plant: str) -> float | None:
+        """A plant's `t` less the loop's time, or None if its clock is not related to the others."""
+        return None
+
+    def frequencies(self, plant: str) -> list[float | None]:
+        """Each oscillator's own, in cycles a unit of time, if this loop tracks them."""
+        return []
+
+    def describe_plant(self, plant: str) -> Mapping[str, Any]:
+        """What `status` shows of a plant's goal and stage."""
+        return NO_GOAL
+
+    def curve(self, plant: str) -> Mapping[str, Any] | None:
+        """What has been learned of a plant's Z: its `inputs`, and `z` and `band` for each."""
+        return None
+
+    def pulses(self, plant: str) -> dict[str, int] | None:
+        """How many were given, sham and withdrawn, if this loop gives pulses."""
+        return None
+
+    def pulsed_rhythm(self, plant: str) -> dict[str, Any] | None:
+        """What a monitor needs to judge the pulses: the model's first column, band and blanking."""
+        return None

@@ -22,12 +22,12 @@ from controller.control.law.tuning import LoopWatch, Tuner
 from controller.control.law.ways import WayFinder
 from controller.control.read.reader import Reader
 from controller.control.settings import AMPLITUDE_TARGETS
-from controller.control.setups import Setup
-from controller.control.step import Step
+from controller.control.setups import PlantSetup
+from controller.control.step import ControlStep
 from controller.wire.messages import Goal, Welcome
 
 
-class Plant(Step):
+class ModelStep(ControlStep):
     reader: Reader
     checks: Checks
 
@@ -35,7 +35,7 @@ class Plant(Step):
         self,
         reader: Reader,
         guard: Guard,
-        setup: Setup,
+        setup: PlantSetup,
         network: Network,
         tests_effect: bool,
         tuner: Tuner,
@@ -52,7 +52,7 @@ class Plant(Step):
                 reader.blank_after_pulses(guard)
             onsets = Onsets(hello, pulses, model, guard)
             passages = PulseLaw(pulses, reader, onsets, guard, actuation.lag)
-            super().__init__(reader, checks, passages, onsets, guard)
+            super().__init__(reader, checks, passages.decide, onsets.drive, guard)
         else:
             law: CouplingLaw | AmplitudeLaw
             if settings.target in AMPLITUDE_TARGETS:
@@ -84,7 +84,7 @@ class Plant(Step):
                 effects = EffectWatch(law, steering.sums, guard, model.period, actuation.lag)
                 checks.watches.append(effects.look)
             deciding = self._ways if self._ways and self._ways.needed else law
-            super().__init__(reader, checks, deciding, steering, guard)
+            super().__init__(reader, checks, deciding.decide, steering.drive, guard)
 
         spelt = dict(zip(model.manifest.channels, reader.channels, strict=True))
         learned = model.manifest.inputs or pulses

@@ -5,21 +5,45 @@
 Each stage has its folder. They hand on their results in arrays, which are made once.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Protocol
 
+from controller.arrays import Array
 from controller.control.guard.guard import Guard
-from controller.control.stages import Actuator, Checks, Law, Reader
 from controller.wire.messages import Command, State, Status
 
 
+class ReadStage(Protocol):
+    phases: Array  # float32 [oscillators], and 0 where there is none
+
+    def take_in(self, state: State) -> None:
+        """Keep its samples, without reading them."""
+
+    def read(self, state: State) -> None: ...
+
+    def settle(self) -> None: ...
+
+
+class CheckStage(Protocol):
+    def check(self) -> None:
+        """Set the guard's `faults`."""
+
+    def explain(self, command: Command) -> None:
+        """Add what is known of its faults' causes."""
+
+    def watch(self) -> None:
+        """Look for the faults that show only over time."""
+
+
 @dataclass
-class Step:
+class ControlStep:
     """One plant's."""
 
-    reader: Reader
-    checks: Checks
-    law: Law
-    actuator: Actuator
+    reader: ReadStage
+    checks: CheckStage
+    decide: Callable[[float, float], None]  # the law, given the time and the gain
+    drive: Callable[[], None]  # the actuator
     guard: Guard
 
     @property
@@ -34,8 +58,8 @@ class Step:
 
     def answer(self, seq: int, time: float, gain: float, halt: Status | None) -> Command:
         """`time` is the one that all plants share, and `halt` a reason to give no stimulus."""
-        self.law.decide(time, 0.0 if halt else gain)
-        self.actuator.drive()
+        self.decide(time, 0.0 if halt else gain)
+        self.drive()
         command = self.guard.admit(seq, self.reader.phases, halt)
         command.goal = self.goal
         if command.faults:

@@ -6,16 +6,20 @@ A state goes one way: frame → `read_frame` → pending → the step → `pack_
 import math
 import time
 from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING
 
 import msgpack
 
-from controller.control.responder import Event, Join, Leave, Responder, Skip, Step
+from controller.control.events import Event, Join, Leave, Skip, Step
 from controller.daemon.journal import Journal
 from controller.daemon.lockstep import Lockstep
 from controller.daemon.log import log
 from controller.daemon.roster import Roster, Session
 from controller.wire.codec import Frame, Message, pack_command, pack_error, pack_welcome, read_frame
 from controller.wire.messages import Hello, Refusal, State, Welcome
+
+if TYPE_CHECKING:
+    from controller.control.loop import Loop
 
 
 def _log_join(hello: Hello, welcome: Welcome) -> None:
@@ -32,14 +36,14 @@ class Dispatcher:
 
     def __init__(
         self,
-        responder: Responder,
+        loop: "Loop",
         lockstep: Lockstep | None,
         send: Callable[[bytes, bytes], None],
         tell: Callable[[Event], None],
     ):
-        self.roster = Roster(responder.settings.hybrid)
+        self.roster = Roster(loop.settings.hybrid)
         self.journal = Journal(time.perf_counter())
-        self._responder, self._lockstep = responder, lockstep
+        self._loop, self._lockstep = loop, lockstep
         self._send, self._tell = send, tell
         self.before_hello: Callable[[Hello], None] = lambda _: None
         self._round_at = -math.inf  # when the last one was answered
@@ -73,7 +77,7 @@ class Dispatcher:
         session.seq = state.seq
         if overtaken := self._pending.get(state.plant):
             session.skipped += 1
-            self._responder.skip(overtaken)
+            self._loop.skip(overtaken)
             self._tell(Skip(overtaken))
         self._pending[state.plant] = state
 
@@ -83,14 +87,14 @@ class Dispatcher:
         if self._lockstep is None:
             while pending:
                 self._reply([pending.pop(next(iter(pending)))])
-        elif self._responder.busy and time.perf_counter() < self._round_at + self._lockstep.pause:
+        elif self._loop.busy and time.perf_counter() < self._round_at + self._lockstep.pause:
             return
         elif names := self._lockstep.round(pending):
             self._round_at = time.perf_counter()
             self._reply([pending.pop(name) for name in names])
 
     def _reply(self, states: Sequence[State]) -> None:
-        commands, newest = self._responder.step(states), 0.0
+        commands, newest = self._loop.step(states), 0.0
         for k, command in enumerate(commands):
             state = states[k]
             session = self.roster.by_name[state.plant]
@@ -110,10 +114,10 @@ class Dispatcher:
         for session in self.roster.unlike(hello):
             self._dismiss(session, f"is simulated, and makes way for {hello.plant!r}")
         self.before_hello(hello)
-        welcome = self._responder.join(hello)
+        welcome = self._loop.join(hello)
         rounds = self._lockstep
         terms = {"lockstep": rounds.size, "timeout": rounds.longest_wait} if rounds else {}
-        terms |= {"paused": True} if self._responder.paused else {}
+        terms |= {"paused": True} if self._loop.paused else {}
         self._send(peer, pack_welcome(welcome, terms))
         self._tell(Join(hello, welcome))
         if (former := self.roster.by_peer.get(peer)) and former.hello.plant != hello.plant:
@@ -135,7 +139,7 @@ class Dispatcher:
         self._pending.pop(name, None)
         if self._lockstep:
             self._lockstep.vacate(name)
-        self._responder.leave(name)
+        self._loop.leave(name)
         self._tell(Leave(name))
         log.info("Plant %r %s", name, reason)
 

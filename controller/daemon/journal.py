@@ -2,15 +2,17 @@
 
 from collections import Counter, deque
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from controller.control.law.synchrony import order_parameter, present_phases
-from controller.control.responder import Responder
 from controller.daemon.log import log
 from controller.daemon.roster import SILENT, Session
 from controller.wire.messages import STATUS_IN_WORDS, Refusal, Status
+
+if TYPE_CHECKING:
+    from controller.control.loop import Loop
 
 SURVEY_SECONDS = 0.5  # so a status that flickers makes one line, not thousands
 REPEAT_SECONDS = 10.0  # an error is logged no more often than this, for each code
@@ -59,9 +61,7 @@ class Journal:
                 self._logged[name] = words
                 log.info("Plant %r: %s", name, words)
 
-    def status(
-        self, sessions: Mapping[str, Session], responder: Responder, now: float
-    ) -> dict[str, Any]:
+    def status(self, sessions: Mapping[str, Session], loop: "Loop", now: float) -> dict[str, Any]:
         ordered = np.sort(1e6 * np.array(self.latencies)).tolist()
         latency = {
             name: ordered[round(share * (len(ordered) - 1))] if ordered else None
@@ -73,25 +73,25 @@ class Journal:
             if session.command and not session.silent(now)
         }
         return {
-            **responder.describe(),
+            **loop.describe(),
             "uptime": now - self.started,
-            "plants": [_plant_status(session, responder, now) for session in sessions.values()],
-            "order_parameter": order_parameter(present_phases(commands, responder)),
+            "plants": [_plant_status(session, loop, now) for session in sessions.values()],
+            "order_parameter": order_parameter(present_phases(commands, loop)),
             "latency_us": latency,
             "errors": dict(self._errors),
         }
 
 
-def _plant_status(session: Session, responder: Responder, now: float) -> dict[str, Any]:
+def _plant_status(session: Session, loop: "Loop", now: float) -> dict[str, Any]:
     command, silent = session.command, session.silent(now)
-    pulses = responder.pulses(session.hello.plant)
+    pulses = loop.pulses(session.hello.plant)
     return {
         "name": session.hello.plant,
         "oscillators": session.hello.oscillators,
         "dt": session.hello.dt,
         "t": session.state.t if session.state else None,
         "rate": 0.0 if silent else session.rate,
-        "frequencies": [] if silent else responder.frequencies(session.hello.plant),
+        "frequencies": [] if silent else loop.frequencies(session.hello.plant),
         "answered": session.answered,
         "skipped": session.skipped,
         "status": SILENT if silent or command is None else command.status,
@@ -100,6 +100,6 @@ def _plant_status(session: Session, responder: Responder, now: float) -> dict[st
         "stuck": list(command.stuck) if command else [],
         "limits": dict(session.welcome.limits),
         "actuator": session.welcome.actuator._asdict(),
-        **responder.describe_plant(session.hello.plant),
+        **loop.describe_plant(session.hello.plant),
         **({"pulses": pulses} if pulses else {}),
     }

@@ -7,14 +7,14 @@ import time
 from collections import deque
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any, Protocol
+from typing import TYPE_CHECKING, Any, Protocol
 
 import msgpack
 import numpy as np
 import zmq
 
 from controller.control.config import change_from
-from controller.control.responder import Event, Lesson, Responder
+from controller.control.events import Event, Lesson
 from controller.control.settings import Change
 from controller.daemon.dispatcher import Dispatcher
 from controller.daemon.listener import Listener
@@ -25,6 +25,9 @@ from controller.errors import PhasesyncError
 from controller.system import STOP_SIGNALS, keep_freed_memory
 from controller.wire.codec import Message
 from controller.wire.messages import Code, Hello, Refusal
+
+if TYPE_CHECKING:
+    from controller.control.loop import Loop
 
 REMEMBERED_CHANGES = 256  # one that is sent again after a hang-up comes within seconds
 TICK_SECONDS = 0.05  # how often timeouts and signals are looked at
@@ -51,7 +54,7 @@ class Tap(Protocol):
 
 
 class Server:
-    """Serves `responder` on a bound listener, until `stop` or a signal.
+    """Serves `loop` on a bound listener, until `stop` or a signal.
 
     `requests` maps further message types to `handler(peer, message)`, which may raise Refusal.
     """
@@ -59,15 +62,15 @@ class Server:
     def __init__(
         self,
         listener: Listener,
-        responder: Responder,
+        loop: "Loop",
         *,
         lockstep: Lockstep | None = None,
         taps: Sequence[Tap] = (),
         busy_poll: bool = False,
     ):
-        self.listener, self.responder, self.taps = listener, responder, list(taps)
+        self.listener, self.loop, self.taps = listener, loop, list(taps)
         self.requests: dict[str, Callable[[bytes, Message], None]] = {"status": self._report}
-        self._dispatcher = Dispatcher(responder, lockstep, self.send, self._tell)
+        self._dispatcher = Dispatcher(loop, lockstep, self.send, self._tell)
         self.stored_lesson: Callable[[Hello], Lesson | None] = lambda _: None
         self._dispatcher.before_hello = lambda hello: self.teach(self.stored_lesson(hello))
         self.roster, self._journal = self._dispatcher.roster, self._dispatcher.journal
@@ -87,7 +90,7 @@ class Server:
         try:
             on_ready()
             with np.errstate(all="ignore"):  # a warning could block, and a status says more
-                self._loop()
+                self._serve()
             for session in self.roster.by_name.values():
                 self._journal.report(session, session.heard)
         finally:
@@ -97,7 +100,7 @@ class Server:
     def stop(self) -> None:
         self._stopping = True
 
-    def _loop(self) -> None:
+    def _serve(self) -> None:
         next_tick = next_look = now = 0.0
         waited = math.inf
         while not self._stopping:
@@ -106,7 +109,7 @@ class Server:
             if waited < NO_WAIT_SECONDS and now > next_look:
                 next_look = now if self._catch_up() else now + LOOK_AHEAD_SECONDS
             self._dispatcher.answer()
-            self.responder.settle()
+            self.loop.settle()
             if (now := time.perf_counter()) >= next_tick:
                 next_tick = now + TICK_SECONDS
                 if self.listener.review():
@@ -176,8 +179,8 @@ class Server:
             raise Refusal(refusal.code, f"Paused, but nothing else changed. {refusal}") from None
 
     def _change(self, change: Change) -> None:
-        self.responder.check(change)
-        self.responder.adjust(change)
+        self.loop.check(change)
+        self.loop.adjust(change)
         self._tell(change)
         if change.paused is not None:
             self._dispatcher.announce_pause(change.paused)
@@ -195,7 +198,7 @@ class Server:
 
     def teach(self, lesson: Lesson | None) -> None:
         if lesson:
-            self.responder.learn(lesson)
+            self.loop.learn(lesson)
             self._tell(lesson)
 
     def _report(self, peer: bytes, _: Message) -> None:
@@ -208,7 +211,7 @@ class Server:
             **{key: value for tap in self.taps for key, value in tap.describe().items()},
             "endpoint": self.listener.endpoint,
             "lockstep": self._lockstep.size if self._lockstep else 0,
-            **self._journal.status(self.roster.by_name, self.responder, time.perf_counter()),
+            **self._journal.status(self.roster.by_name, self.loop, time.perf_counter()),
         }
 
     def send(self, peer: bytes, frame: bytes) -> None:

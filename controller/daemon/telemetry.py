@@ -3,17 +3,20 @@
 import time
 from collections import deque
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import msgpack
 
+from controller.control.events import Event, Join, Leave, Skip, Step
 from controller.control.law.synchrony import present_phases
-from controller.control.responder import Event, Join, Leave, Responder, Skip, Step
 from controller.daemon.roster import Session
 from controller.daemon.server import Server
 from controller.runlog.trials import held_before
 from controller.wire.codec import Message
 from controller.wire.messages import Code, Command, Pulse, Refusal, State
+
+if TYPE_CHECKING:
+    from controller.control.loop import Loop
 
 FRAME_VERSION = 4  # apart from the wire's, since only our own monitor reads a frame
 FRAME_SECONDS = 0.19  # every fourth tick of the loop
@@ -48,7 +51,7 @@ class _Trace:
                 if pulse.oscillator < self._oscillators:
                     self._pulses[pulse.oscillator, pulse.number] = pulse
 
-    def piece(self, responder: Responder) -> dict[str, Any]:
+    def piece(self, loop: "Loop") -> dict[str, Any]:
         """`t` and `samples` are for each state. `x` and `u` are [samples, oscillators, columns]."""
         hello, welcome, count = self._session.hello, self._session.welcome, self._oscillators
         states, room = [], TRACED_SAMPLES
@@ -63,8 +66,8 @@ class _Trace:
             "oscillators": count,
             "channels": hello.channels,
             "inputs": welcome.inputs,
-            "period": responder.period(hello.plant),
-            "origin": responder.clock_origin(hello.plant),
+            "period": loop.period(hello.plant),
+            "origin": loop.clock_origin(hello.plant),
             "dt": hello.dt,
             "block": hello.block,
             **(
@@ -134,20 +137,20 @@ class Telemetry:
         traced = sorted(sessions, key=lambda session: session.silent(now))[:TRACED_OSCILLATORS]
         names = [session.hello.plant for session in traced]
         commands = {session.hello.plant: session.command for session in heard if session.command}
-        phases = present_phases(commands, server.responder)
+        phases = present_phases(commands, server.loop)
         stride = 1 + max(sum(map(len, phases.values())) - 1, 0) // PHASES_A_FRAME
         return {
             "type": "telemetry",
             "version": FRAME_VERSION,
             "status": server.status(),
-            "start_at": server.responder.settings.start_at,
+            "start_at": server.loop.settings.start_at,
             "recent_faults": self._faults,
             "phases": {name: own[::stride].astype("<f4").tobytes() for name, own in phases.items()},
-            "traces": self._take_traces(traced, server.responder),
-            "curves": {name: curve for name in names if (curve := server.responder.curve(name))},
+            "traces": self._take_traces(traced, server.loop),
+            "curves": {name: curve for name in names if (curve := server.loop.curve(name))},
         }
 
-    def _take_traces(self, traced: Sequence[Session], responder: Responder) -> list[dict[str, Any]]:
+    def _take_traces(self, traced: Sequence[Session], loop: "Loop") -> list[dict[str, Any]]:
         """One oscillator from each of the first plants, and more where there are few plants."""
         each = TRACED_OSCILLATORS // max(len(traced), 1)
         gathered = self._traces
@@ -155,8 +158,8 @@ class Telemetry:
             session.hello.plant: _Trace(
                 session,
                 min(each, session.hello.oscillators),
-                responder.pulsed_rhythm(session.hello.plant),
+                loop.pulsed_rhythm(session.hello.plant),
             )
             for session in traced
         }
-        return [gathered.get(name, fresh).piece(responder) for name, fresh in self._traces.items()]
+        return [gathered.get(name, fresh).piece(loop) for name, fresh in self._traces.items()]

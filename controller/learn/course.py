@@ -11,7 +11,7 @@ from tempfile import TemporaryDirectory
 from typing import Protocol
 from urllib.parse import quote
 
-from controller.control.responder import Join, Lesson
+from controller.control.events import Join, Lesson
 from controller.daemon.log import log
 from controller.errors import PhasesyncError
 from controller.learn.learner import Learner, Student

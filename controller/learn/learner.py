@@ -11,9 +11,9 @@ from typing import Any
 
 import numpy as np
 
-from controller.control.controller import Controller
-from controller.control.law.placement import check_place
-from controller.control.responder import NO_GOAL, Lesson
+from controller.control.controller import ControlLoop
+from controller.control.events import Lesson
+from controller.control.loop import NO_GOAL
 from controller.control.settings import Change, Settings
 from controller.daemon.log import log
 from controller.errors import PhasesyncError
@@ -81,7 +81,7 @@ class Student:
         return {"stage": stage.value, "progress": progress, "doing": doing}
 
 
-class Learner(Controller):
+class Learner(ControlLoop):
     """`plants` are those that it controls, and `students` the others."""
 
     def __init__(self, settings: Settings, live: bool = True):
@@ -133,7 +133,7 @@ class Learner(Controller):
             return self._control(hello, self.plants[name].reader.model)
         if stored and stored.model and self.is_its_own(hello, stored.model):
             return self._control(hello, stored.model)
-        check_place(hello, self.settings, self.setups.networked)
+        self.setups.check_place(hello)
         if self.knows(hello):
             student = self.students[name]
             student.welcome, student.hello = student.probe.join(hello), hello

@@ -4,7 +4,7 @@ import sys
 from pathlib import Path
 from typing import Any, Self
 
-from controller.control.responder import Event, Join, Leave, Lesson, Skip, Step
+from controller.control.events import Event, Join, Leave, Lesson, Skip, Step
 from controller.control.settings import Change
 from controller.daemon.log import log
 from controller.daemon.server import Server

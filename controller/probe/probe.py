@@ -10,7 +10,8 @@ import numpy as np
 from controller.control.channels import place_of
 from controller.control.guard.names import Guards
 from controller.control.loop import Loop
-from controller.control.settings import OTHER_PLANTS, Change, Settings, needs_table
+from controller.control.settings import OTHER_PLANTS, Change, Settings
+from controller.control.setups import allowed_settings
 from controller.errors import PhasesyncError
 from controller.probe.estimate import MAX_INPUTS, Estimate
 from controller.probe.subject import Stimulation, Subject
@@ -110,14 +111,8 @@ class Probe(Loop[Subject]):
         return deserted or self._done or self.values >= MAX_VALUES
 
     def _settings_for(self, hello: Hello) -> Settings:
-        """A plant that is named nowhere gets what all tables allow. A probe gives no pulses."""
-        settings = replace(self.settings, pulses=None)
-        if hello.plant in settings.plants or hello.plant in settings.networked():
-            return settings
-        try:
-            return settings.for_others(hello.channels)
-        except PhasesyncError as cause:
-            raise needs_table(hello.plant, cause) from None
+        """A probe gives no pulses."""
+        return allowed_settings(replace(self.settings, pulses=None), hello.plant, hello.channels)
 
     def _inputs(self, hello: Hello, settings: Settings) -> list[str]:
         inputs, own = [], settings.for_plant(hello.plant)

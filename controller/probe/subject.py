@@ -10,11 +10,11 @@ import numpy as np
 from controller.arrays import Array
 from controller.compiled import compiled
 from controller.control.actuator.direct import Direct
-from controller.control.check.clock import ClockCheck, clock_faults
 from controller.control.check.faults import NO_RHYTHM, NOT_FINITE, STOPPED
+from controller.control.check.timing import ClockCheck, clock_faults
 from controller.control.guard.guard import Guard
 from controller.control.law.probe import ProbeLaw
-from controller.control.step import Step
+from controller.control.step import ControlStep
 from controller.daemon.log import log
 from controller.errors import PhasesyncError
 from controller.probe.amplitude import Amplitude
@@ -76,9 +76,8 @@ class Checks:
         """Its `Subject` counts the cycles."""
 
 
-class Subject(Step):
+class Subject(ControlStep):
     reader: Listener
-    law: ProbeLaw
 
     def __init__(
         self,
@@ -89,9 +88,8 @@ class Subject(Step):
         estimates: tuple[Estimate, WaveEstimate] | None,
     ):
         listener, direct = Listener(guard, bool(stimulation.amplitude)), Direct(guard)
-        super().__init__(
-            listener, Checks(listener, guard), ProbeLaw(seed, direct, guard), direct, guard
-        )
+        self.law = ProbeLaw(seed, direct, guard)
+        super().__init__(listener, Checks(listener, guard), self.law.decide, direct.drive, guard)
         self.hello, self.inputs, self.halted = guard.hello, inputs, False
         self._stimulation, self._estimates = stimulation, estimates
         self._own: Amplitude | None = None  # unless one was given

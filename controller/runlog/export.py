@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from controller.arrays import Array
-from controller.control.responder import Join, Skip, Step
+from controller.control.events import Join, Skip, Step
 from controller.errors import PhasesyncError
 from controller.runlog.reader import RunLog
 from controller.runlog.trials import Exchange

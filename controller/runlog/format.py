@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 import msgpack
 
 from controller.control.config import change_from
-from controller.control.read.ticks import Clock, advance
-from controller.control.responder import Event, Join, Leave, Lesson, Skip, Step
+from controller.control.events import Event, Join, Leave, Lesson, Skip, Step
+from controller.control.read.ticks import TickClock, advance
 from controller.model.folder import files_of
 from controller.model.manifest import Manifest
 from controller.model.runtime import Model, model_from
@@ -110,7 +110,7 @@ class EntryReader:
 
     def __init__(self) -> None:
         self.plants: dict[str, Join] = {}
-        self._clocks: dict[str, Clock] = {}
+        self._clocks: dict[str, TickClock] = {}
         self._models: dict[str, Model] = {}  # by checksum
 
     def event_of(self, kind: str, content: Sequence[Any]) -> Event:
@@ -132,7 +132,7 @@ class EntryReader:
                 if not terms.get("kept_actuator"):
                     hello = replace(hello, actuator=ANY_VALUES)
                 self.plants[hello.plant] = Join(hello, welcome)
-                self._clocks[hello.plant] = Clock(hello.dt)
+                self._clocks[hello.plant] = TickClock(hello.dt)
                 return self.plants[hello.plant]
             case "leave", plant:
                 return Leave(self.plants.pop(plant).hello.plant)

@@ -11,7 +11,7 @@ import numpy as np
 
 from controller.arrays import Array
 from controller.control.channels import columns_of
-from controller.control.responder import Event, Join, Skip, Step
+from controller.control.events import Event, Join, Skip, Step
 from controller.errors import PhasesyncError
 from controller.runlog.reader import RunLog
 from controller.storage.csv_file import as_text, write_csv

@@ -12,7 +12,7 @@ from typing import Any, BinaryIO, NamedTuple
 import msgpack
 
 from controller.control.config import settings_from
-from controller.control.responder import Event
+from controller.control.events import Event
 from controller.errors import PhasesyncError
 from controller.model.runtime import Model, model_from
 from controller.runlog.format import (

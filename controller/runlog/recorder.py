@@ -8,7 +8,7 @@ from typing import Any, Protocol, Self
 
 import msgpack
 
-from controller.control.responder import Event
+from controller.control.events import Event
 from controller.control.settings import Settings
 from controller.errors import PhasesyncError
 from controller.model.folder import files_of, find_folder

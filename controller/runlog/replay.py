@@ -11,9 +11,9 @@ import numpy as np
 
 from controller.arrays import Array, wrap
 from controller.control.config import settings_from
-from controller.control.controller import Controller
-from controller.control.law.gain import DEFAULT_SHARE
-from controller.control.responder import Event, Join, Leave, Lesson, Skip, Step
+from controller.control.controller import ControlLoop
+from controller.control.events import Event, Join, Leave, Lesson, Skip, Step
+from controller.control.law.tuning import DEFAULT_SHARE
 from controller.control.settings import Change
 from controller.errors import PhasesyncError
 from controller.learn.learner import Learner
@@ -86,10 +86,10 @@ class Rerun:
                 raise PhasesyncError(
                     f"{log.path} learned a model for each plant. Leave out --model."
                 )
-            self.controller: Controller = Learner(settings_from(settings), live=False)
+            self.controller: ControlLoop = Learner(settings_from(settings), live=False)
             self.as_recorded = gain is None
             return
-        self.controller = Controller(
+        self.controller = ControlLoop(
             settings_from(settings),
             lambda name: load_model(name) if name == model else _recorded_model(log, name),
             live=False,

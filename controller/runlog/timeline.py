@@ -4,17 +4,20 @@ import array
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from controller.arrays import Array
+from controller.control.events import Event, Join, Leave, Lesson, Skip, Step
 from controller.control.law.synchrony import order_parameter, present_phases
-from controller.control.responder import Event, Join, Leave, Lesson, Responder, Skip, Step
 from controller.control.settings import Change, Settings
 from controller.runlog.trials import held_before
 from controller.wire.messages import MAX_BLOCK, Command, State, Status
 from controller.wire.numbers import FLOAT32
+
+if TYPE_CHECKING:
+    from controller.control.loop import Loop
 
 TRACED_OSCILLATORS = 6
 JUMP_PERIODS = 10  # a clock that leaps further than this has been set anew
@@ -64,7 +67,7 @@ class Timeline:
     notes and standings are kept.
     """
 
-    def __init__(self, responder: Responder, curves: bool = True):
+    def __init__(self, responder: "Loop", curves: bool = True):
         self.joins: dict[str, Join] = {}
         self.traces: dict[tuple[str, int], Trace] = {}
         self.times, self.orders = array.array("d"), array.array("d")

@@ -8,7 +8,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from controller.arrays import Array
-from controller.control.responder import Join
+from controller.control.events import Join
 from controller.wire.messages import Command, State
 from controller.wire.numbers import FLOAT32
 

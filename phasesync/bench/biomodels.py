@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from controller.arrays import rms, wrap
-from controller.control.controller import Controller
+from controller.control.controller import ControlLoop
 from controller.control.settings import Settings
 from controller.errors import PhasesyncError, installed
 from controller.model.runtime import Model
@@ -40,7 +40,7 @@ def _last_gap(model: Model, cycle: Cycle) -> float | None:
     rig = Rig(cycle.system, cycle, np.array([0, FIRST_GAP]), RigSettings(dt), random)
     try:
         settings = Settings(model=model.name, gain=GAIN / cycle.period, lockstep=1)
-        controller = Controller(settings, lambda _: model)
+        controller = ControlLoop(settings, lambda _: model)
         rig.connect(controller.join(Hello("pair", 2, rig.channels, dt)).inputs)
     except PhasesyncError:
         return None

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from controller.arrays import rms, wrap
-from controller.control.controller import Controller
+from controller.control.controller import ControlLoop
 from controller.control.settings import Settings
 from controller.model.runtime import Model
 from controller.wire.messages import Hello, State, Status
@@ -70,7 +70,7 @@ def drifting_pair(
     model: Model, neuron: Neuron, bias: float, block: int, ramp: float = RAMP, after: float = AFTER
 ) -> Outcome:
     settings = Settings(model=model.name, gain=GAIN, limit=LIMIT, lockstep=1)
-    controller, random = Controller(settings, lambda _: model), np.random.default_rng(1)
+    controller, random = ControlLoop(settings, lambda _: model), np.random.default_rng(1)
     cycle, drift = neuron.cycle(neuron.bias), Drift({"I": [bias]}, START, START + ramp)
     conditions = RigSettings(DT, observe=["V"], noise=NOISE, drift=drift)
     rig = Rig(cycle.system, cycle, np.array([0, FIRST_GAP]), conditions, random)

@@ -9,8 +9,8 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from controller.arrays import Array
-from controller.control.controller import Controller
-from controller.control.responder import Responder
+from controller.control.controller import ControlLoop
+from controller.control.loop import Loop
 from controller.control.settings import Settings
 from controller.errors import PhasesyncError, installed
 from controller.model.runtime import Model
@@ -58,7 +58,7 @@ def limit_for(cells: Cells) -> float:
     return LIMIT * cells.spread / (TICKS * cells.dt)
 
 
-def ticks(cells: Cells, responder: Responder, seed: Sequence[int]) -> Iterator[Tick]:
+def ticks(cells: Cells, responder: Loop, seed: Sequence[int]) -> Iterator[Tick]:
     random, u = np.random.default_rng(seed), np.zeros(2)
     cells.place(FIRST_GAP)
     responder.join(Hello("pair", 2, [cells.channel], cells.dt))
@@ -83,7 +83,7 @@ def probed(cells: Cells, seed: int = 0) -> Recording:
 
 
 def locking(cells: Cells, model: Model, seed: int = 0) -> Locking:
-    controller = Controller(Settings(model=model.name, limit=limit_for(cells)), lambda _: model)
+    controller = ControlLoop(Settings(model=model.name, limit=limit_for(cells)), lambda _: model)
     run = ticks(cells, controller, [seed, 1])
     truths, _, commands = zip(*(next(run) for _ in range(CONTROLLED * TICKS)), strict=True)
     first, second = np.transpose(truths)

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from controller.arrays import Array, rms, wrap
-from controller.control.controller import Controller
-from controller.control.responder import Responder
+from controller.control.controller import ControlLoop
+from controller.control.loop import Loop
 from controller.control.settings import Settings
 from controller.model.runtime import Model
 from controller.probe.probe import Probe
@@ -29,7 +29,7 @@ class Cells:
     """Hodgkin–Huxley neurons that send their voltage in blocks, and follow the plans they get."""
 
     def __init__(
-        self, responder: Responder, count: int, own_current: float, seed: int, bias: float = BIAS
+        self, responder: Loop, count: int, own_current: float, seed: int, bias: float = BIAS
     ):
         self.cycle, self.random = Case(bias, 0).cycle, np.random.default_rng(seed)
         phases, settings = self.random.uniform(0, 6, count), RigSettings(DT, ["V"], NOISE)
@@ -71,7 +71,7 @@ def probe(
 
 def noisy_gap(model: Model, gain: float, duration: float) -> float:
     """Rad rms, between the true phases of a noisy pair, which gets the same noise every time."""
-    controller = Controller(Settings(model=model.name, gain=gain, limit=LIMIT), lambda _: model)
+    controller = ControlLoop(Settings(model=model.name, gain=gain, limit=LIMIT), lambda _: model)
     pair, states = Cells(controller, 2, OWN_CURRENT, 1), []
     while pair.rig.t < duration:
         pair.step()

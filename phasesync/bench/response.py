@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from controller.arrays import Array, rms, wrap
-from controller.control.controller import Controller
+from controller.control.controller import ControlLoop
 from controller.control.settings import Settings
 from controller.model.runtime import Model
 from controller.wire.messages import Hello, State, Status
@@ -72,7 +72,7 @@ def _judge_response(cycle: Cycle, data: Dataset, part: slice) -> list[float]:
 
 def closed_loop(model: Model, cycle: Cycle, duration: float = DURATION) -> tuple[Array, float]:
     """Two neurons' true gap once they should be locked, and the share of ticks with a fault."""
-    controller = Controller(Settings(model=model.name, gain=GAIN, lockstep=1), lambda _: model)
+    controller = ControlLoop(Settings(model=model.name, gain=GAIN, lockstep=1), lambda _: model)
     settings = RigSettings(DT, observe=["V"], noise=NOISE)
     rig = Rig(cycle.system, cycle, np.array([0, FIRST_GAP]), settings, np.random.default_rng(1))
     rig.connect(controller.join(Hello("pair", 2, ["V"], DT)).inputs)

@@ -22,7 +22,7 @@ from phasesync.cli.console import Overwrite, warn
 from phasesync.cli.wire_options import Bind, Insecure, Keys
 
 if TYPE_CHECKING:
-    from controller.control.controller import Controller
+    from controller.control.controller import ControlLoop
 
 PHASE_ONLY = (
     "{} has not learned what a stimulus does, so it serves the phase alone, and every command is "
@@ -39,8 +39,8 @@ def _say(line: str) -> None:
     print(line, file=sys.stderr, flush=True)
 
 
-def _say_law(controller: "Controller") -> None:
-    from controller.control.law.gain import cycles_to_lock
+def _say_law(controller: "ControlLoop") -> None:
+    from controller.control.law.tuning import cycles_to_lock
 
     gain, model = controller.gain, controller.models[controller.settings.model]
     if pulses := controller.settings.pulses:
@@ -64,7 +64,7 @@ def _say_law(controller: "Controller") -> None:
         )
 
 
-def _say_limits(controller: "Controller") -> None:
+def _say_limits(controller: "ControlLoop") -> None:
     setups = controller.setups
     for name, (own, actuation) in {**setups.tables, "": setups.others()}.items():
         if actuation.drives or own.pulses:
@@ -185,7 +185,7 @@ def command(
     """Run the daemon: read the plants' phases, and command the stimulus that couples them."""
     from controller.compiled import announcing
     from controller.control.config import load_settings
-    from controller.control.controller import Controller
+    from controller.control.controller import ControlLoop
     from controller.daemon.listener import Listener
     from controller.daemon.lockstep import Lockstep
     from controller.daemon.log import background_log
@@ -223,7 +223,7 @@ def command(
     settings = load_settings(config, options)
     listener = Listener(bind, keys, insecure)
     with announcing():
-        controller = Learner(settings) if learn else Controller(settings)
+        controller = Learner(settings) if learn else ControlLoop(settings)
         reads = [config, *key_files(keys), *map(find_folder, controller.models)]
         context.with_resource(claim([record], reads, overwrite, as_log))
         controller.compile()

@@ -11,7 +11,7 @@ import numpy as np
 
 from controller.arrays import Array, wrap
 from controller.control.actuator.projection import ADVANCE, DELAY, Projection
-from controller.control.controller import Controller
+from controller.control.controller import ControlLoop
 from controller.control.settings import Settings
 from controller.errors import PhasesyncError
 from controller.model.manifest import Manifest
@@ -135,7 +135,7 @@ class Run:
             lockstep=1,
             **dict(setup.keys),
         )
-        self._controller = Controller(settings, lambda _: model, live=False, tests_effect=False)
+        self._controller = ControlLoop(settings, lambda _: model, live=False, tests_effect=False)
         if condition.gain and not self._controller.drives:
             raise PhasesyncError(
                 "This model has not learned what a stimulus does, so no run could lock. "

@@ -5,7 +5,7 @@ import functools
 import numpy as np
 
 from controller.control.config import settings_from
-from controller.control.controller import Controller
+from controller.control.controller import ControlLoop
 from controller.control.guard.names import Guards
 from controller.model.runtime import load_model
 from controller.wire.messages import Hello, State
@@ -26,7 +26,7 @@ def true_cycle(system):
 
 
 def controller_with(model=HH, load=shipped, live=True, **settings):
-    return Controller(settings_from({"model": model, **settings}), load, live)
+    return ControlLoop(settings_from({"model": model, **settings}), load, live)
 
 
 def answer(controller, plant, t, x, arrival=0.0):

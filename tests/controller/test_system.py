@@ -10,7 +10,7 @@ import pytest
 
 from controller import compiled, system
 from controller.control.config import settings_from
-from controller.control.controller import Controller
+from controller.control.controller import ControlLoop
 from controller.errors import PhasesyncError
 from controller.model.folder import write_folder
 from controller.model.runtime import load_model
@@ -146,7 +146,7 @@ def test_no_plant_makes_the_loop_compile(capsys):
     entries = {"model": SL, "limit": 1, "slew": 2, "charge": 3, "charge_window": 4}
     entries |= {"plants": {"b": {"model": "sine"}}}
     entries |= {"edges": [{"from": "a", "to": "b:1", "ratio": [1, 5]}]}
-    controller = Controller(
+    controller = ControlLoop(
         settings_from(entries), lambda name: shipped(SL) if name == SL else sine_model()
     )
     controller.compile()

@@ -9,7 +9,7 @@ from controller.arrays import Array
 from controller.compiled import compiled, subroutine
 from controller.control.guard.guard import Guard
 from controller.control.guard.pulses import NO_PULSE
-from controller.control.read.ticks import SAME_TICK, Clock
+from controller.control.read.ticks import SAME_TICK, TickClock
 from controller.control.settings import PulseSettings
 from controller.model.runtime import Model
 from controller.structs import bound, struct_of
@@ -25,7 +25,7 @@ BAND_LEAD, CYCLE_LEAD = 0.125, 0.5
 class Timing:
     """Times are in ticks from the state."""
 
-    clock: Clock
+    clock: TickClock
     block: int
     rows: int  # of a plan, or 0 without one
     lead: int

@@ -9,9 +9,7 @@ import numpy as np
 from controller.arrays import Array
 from controller.compiled import compiled
 from controller.control.check.channels import ChannelWatch, channel_watch, watch_channels
-from controller.control.check.clock import ClockCheck, clock_faults
 from controller.control.check.faults import CHANNEL_STUCK, UNCERTAIN
-from controller.control.check.motion import MotionWatch, motion_watch, watch_motion
 from controller.control.check.rhythm import RhythmWatch
 from controller.control.check.state import (
     Health,
@@ -19,6 +17,13 @@ from controller.control.check.state import (
     health_for,
     name_faults,
     try_other_units,
+)
+from controller.control.check.timing import (
+    ClockCheck,
+    MotionWatch,
+    clock_faults,
+    motion_watch,
+    watch_motion,
 )
 from controller.control.check.uncertainty import Uncertainty, check_uncertainty, uncertainty_for
 from controller.control.guard.guard import Guard

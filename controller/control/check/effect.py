@@ -13,7 +13,8 @@ import numpy as np
 from controller.arrays import Array
 from controller.control.check.faults import STILL_FOLLOWED, WRONG_EFFECT
 from controller.control.guard.guard import Guard
-from controller.control.stages import SteeringLaw
+from controller.control.law.amplitude import AmplitudeLaw
+from controller.control.law.coupling import CouplingLaw
 
 PATIENCE = 25  # cycles of failure before the first test; each later one waits twice as long
 SLOW_GAIN = 0.15  # a cycle: a weaker law is given more cycles, in proportion
@@ -45,9 +46,15 @@ def fitted_effects(sums: Array, counts: Array) -> tuple[Array, Array]:
 
 
 class EffectWatch:
-    """`tally` is the actuator's sums, which tell what the guard let through."""
+    """`tally` is the actuator's sums, which tell what the guard let through.
 
-    def __init__(self, law: SteeringLaw, tally: Array, guard: Guard, period: float, lag: float):
+    The `law` has `readings` of what it changes. Where its `test_signs` are not 0, a push of that
+    sign takes the place of its demand.
+    """
+
+    def __init__(
+        self, law: CouplingLaw | AmplitudeLaw, tally: Array, guard: Guard, period: float, lag: float
+    ):
         self._law, self._tally, self._guard, self._period = law, tally, guard, period
         self._signs, self._since, self._testing = itertools.cycle(SIGNS), 0.0, False
         count = len(guard.faults)

@@ -18,7 +18,7 @@ from controller.arrays import Array
 from controller.compiled import compiled, inner, subroutine
 from controller.control.check.faults import NOT_FINITE
 from controller.control.guard.charge import Account, spend
-from controller.control.read.ticks import Clock
+from controller.control.read.ticks import TickClock
 
 subroutine(spend)
 
@@ -39,7 +39,7 @@ class Limits:
     valid_for: float
     planned: bool
     block: int
-    clock: Clock
+    clock: TickClock
     account: Account
     delay: Array  # [1]
     first: Array  # [1]: of a plan's rows, the first that the plant has not written already

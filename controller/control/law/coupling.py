@@ -17,7 +17,7 @@ from controller.control.actuator.steering import Steering
 from controller.control.guard.guard import Guard
 from controller.control.law.network import Field, Links, Network
 from controller.control.read.reader import Reader
-from controller.control.read.ticks import Clock
+from controller.control.read.ticks import TickClock
 from controller.structs import bound, struct_of
 
 INTEGRAL_REACH = 0.3  # of ω: the most detuning that integral action takes up, against wind-up
@@ -28,7 +28,7 @@ TEST_SHARE = 0.06  # of ω: the most that a test changes the speed
 class Coupling:
     field: Field
     links: Links
-    clock: Clock
+    clock: TickClock
     valid_for: float
     shared: bool  # whether one electrode reaches all
     gain: Array  # [1]

@@ -2,20 +2,23 @@
 
 import math
 from collections.abc import Mapping
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from controller.arrays import Array
-from controller.control.responder import Responder
 from controller.wire.messages import Command
 
+if TYPE_CHECKING:
+    from controller.control.loop import Loop
 
-def present_phases(commands: Mapping[str, Command], responder: Responder) -> dict[str, Array]:
+
+def present_phases(commands: Mapping[str, Command], loop: "Loop") -> dict[str, Array]:
     """By plant, the healthy, coupled oscillators' phases, carried forward to one moment."""
     return {
         plant: np.delete(command.phase, np.array(command.faults, int)).astype(float) + turned
         for plant, command in commands.items()
-        if (turned := responder.turned_since(plant)) is not None
+        if (turned := loop.turned_since(plant)) is not None
     }
 
 

@@ -1,4 +1,4 @@
-"""Where no gain is given, it is suited to the oscillators while they run.
+"""The gain ε. Where none is given, it is suited to the oscillators while they run.
 
 Integral action takes up what their rates differ by. The gain follows in steps, each long enough to
 show whether the loop rings.
@@ -7,13 +7,12 @@ show whether the loop rings.
 import logging
 import math
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from controller.arrays import Array
 from controller.control.law.coupling import CouplingLaw
-from controller.control.law.gain import MAX_RAISED
 from controller.control.law.goal import TOLERANCE, GoalWatch
 from controller.control.law.network import Network
 from controller.control.law.ringing import (
@@ -27,6 +26,12 @@ from controller.control.law.ringing import (
 )
 from controller.control.read.rates import REMEMBERED_TURNS
 from controller.control.read.reader import Reader
+from controller.control.settings import AMPLITUDE_TARGETS, Settings
+from controller.model.manifest import Manifest
+
+DEFAULT_SHARE = 0.08  # of ω. Weaker takes long to lock, and much stronger leaves the cycle
+MAX_RAISED = 3.0  # times the default gain
+LOCKED = 0.01  # rad
 
 log = logging.getLogger("phasesync")
 
@@ -39,6 +44,23 @@ GENTLE, GENTLE_CYCLES = 0.375, 16  # of the starting gain, and how long that is 
 CEILING_CYCLES = 5000  # cells change, and in a long run noise will at last look like ringing
 INTEGRAL_TIME = 3.0  # over the gain
 CENTRINGS = 4  # each learns better who is delayed and who advanced
+
+
+def suited_gain(manifest: Manifest, settings: Settings) -> float:
+    if settings.target not in AMPLITUDE_TARGETS:
+        return DEFAULT_SHARE * manifest.omega
+    return float(manifest.amplitude_response["gain"]) if manifest.amplitude_response else 0.0
+
+
+def default_gain(settings: Settings, manifests: Sequence[Manifest]) -> float:
+    """For pulses it is only a switch."""
+    gains = [suited_gain(each, settings) for each in manifests]
+    return 1.0 if settings.pulses else min(gains, default=0.0)
+
+
+def cycles_to_lock(gain: float, omega: float) -> float:
+    """For a pair that starts a quarter of a cycle apart, by tan(φ/2) = tan(φ₀/2)·e^(−2εt)."""
+    return -math.log(math.tan(LOCKED / 2)) / (2 * abs(gain)) * omega / math.tau
 
 
 class LoopWatch:

@@ -11,7 +11,7 @@ from controller.control.check.faults import NO_PHASE
 from controller.control.guard.guard import Guard
 from controller.control.guard.pulses import FREE, SLOTS, Train
 from controller.control.read.sensor import Sensor
-from controller.control.read.ticks import SAME_TICK, Clock
+from controller.control.read.ticks import SAME_TICK, TickClock
 from controller.model.runtime import Model
 
 BASELINE_TURN = 1.0  # rad: a mean over this long is rid of the noise, and follows slower waves
@@ -22,7 +22,7 @@ class Blanking:
     """A sample is predicted as baseline + size · swing(phase)."""
 
     sensor: Sensor
-    clock: Clock
+    clock: TickClock
     train: Train
     swings: Array  # [phases, channels]: the model's cycle about its mean
     radius: float  # the sensor's amplitude on that cycle; 0 if size and baseline are the model's

@@ -3,7 +3,7 @@
 import math
 
 from controller.compiled import compiled, subroutine
-from controller.control.read.ticks import Clock, advance, mark
+from controller.control.read.ticks import TickClock, advance, mark
 from controller.structs import bound, struct_of
 from controller.wire.messages import State
 
@@ -12,7 +12,9 @@ subroutine(mark)
 
 
 @compiled
-def _count(clock: Clock, t: float, samples: int, fresh: bool, greeted: bool) -> tuple[int, float]:
+def _count(
+    clock: TickClock, t: float, samples: int, fresh: bool, greeted: bool
+) -> tuple[int, float]:
     if fresh:
         mark(clock)
     advance(clock, t, samples)
@@ -25,7 +27,7 @@ class Ticker:
     """The totals in `clock` run from the last state that was answered."""
 
     def __init__(self, dt: float, plan_span: float):
-        self.clock = struct_of(Clock(dt, plan_span))
+        self.clock = struct_of(TickClock(dt, plan_span))
         self._count = bound(_count, self.clock, float, int, bool, bool)
         self.tick, self.time = 0, -math.inf
         self._fresh = self.greeted = True

@@ -18,7 +18,7 @@ SAME_TICK = 0.01  # forgives rounding in a time that is meant to be a whole tick
 
 
 @dataclass
-class Clock:
+class TickClock:
     dt: float
     plan_span: float = 0.0  # the time that a plan covers, over which samples may be lost
 
@@ -37,12 +37,12 @@ class Clock:
     passed: float = 0.0  # the time that has surely passed
 
 
-def mark(clock: Clock) -> None:
+def mark(clock: TickClock) -> None:
     clock.gone = 0
     clock.expected = clock.elapsed = clock.stated = clock.passed = 0.0
 
 
-def advance(clock: Clock, t: float, samples: int) -> None:
+def advance(clock: TickClock, t: float, samples: int) -> None:
     """Count a state of so many samples, whose newest was taken at `t`."""
     time, gone = t, samples
     if clock.t > -math.inf:
@@ -71,7 +71,7 @@ def advance(clock: Clock, t: float, samples: int) -> None:
     clock.passed += expected if leapt else max(elapsed, 0.0)
 
 
-def tick_at(clock: Clock, t: float, likely: tuple[int, ...] = ()) -> float:
+def tick_at(clock: TickClock, t: float, likely: tuple[int, ...] = ()) -> float:
     """Where another `t` lies, in ticks. Within the clock's jitter it is one of those `likely`."""
     place = clock.tick + (t - clock.t) / clock.dt
     slack = JITTER_MARGIN * clock.jitter + SAME_TICK

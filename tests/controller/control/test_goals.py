@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from controller.control.config import settings_from
-from controller.control.controller import Controller as Loop
+from controller.control.controller import ControlLoop
 from controller.model.runtime import Model
 from controller.wire.messages import Hello, State
 from phasesync import Client, Controller, PhasesyncError
@@ -86,7 +86,7 @@ def test_where_z_has_one_sign_a_delay_is_an_advance_by_the_rest_of_the_cycle(fas
     model = OneSigned(shipped(HH).manifest, shipped(HH).graphs)
     keys = {"clock_frequency": model.omega / (2 * np.pi), "fastest": fastest, "limit": 3}
     keys |= {"model": HH, "actuate": ["V"], "polarity": "positive", "lockstep": 1}
-    loop = Loop(settings_from(keys), lambda _: model)
+    loop = ControlLoop(settings_from(keys), lambda _: model)
     loop.join(Hello("a", 1, CHANNELS, DT))
     lead = 1.0
     for tick in range(3000):
@@ -96,7 +96,7 @@ def test_where_z_has_one_sign_a_delay_is_an_advance_by_the_rest_of_the_cycle(fas
     assert lead == pytest.approx(2 * np.pi, abs=0.05)
     keys["clock_frequency"] *= 0.98
     with pytest.raises(PhasesyncError, match="cannot slow it down at all"):
-        Loop(settings_from(keys), lambda _: model).join(Hello("a", 1, CHANNELS, DT))
+        ControlLoop(settings_from(keys), lambda _: model).join(Hello("a", 1, CHANNELS, DT))
 
 
 def test_a_cell_is_led_at_one_cycle_for_two_and_at_its_offset():

@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from controller.client.plant_side import PlantSide
-from controller.control.read.ticks import Clock, advance, tick_at
+from controller.control.read.ticks import TickClock, advance, tick_at
 from controller.wire.messages import Hello, Welcome
 from tests.controller.loops import guarded
 
@@ -15,7 +15,7 @@ SEEDS = st.integers(0, 2**32)
 
 
 def counted(times, block=1):
-    clock, ticks = Clock(DT), []
+    clock, ticks = TickClock(DT), []
     for t in times:
         advance(clock, t, block)
         ticks.append(clock.tick)

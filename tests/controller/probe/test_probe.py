@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 from controller.client.remote import Client
-from controller.control.responder import Join, Skip, Step
+from controller.control.events import Join, Skip, Step
 from controller.control.settings import Change, Settings
 from controller.errors import PhasesyncError
 from controller.probe.probe import Probe

@@ -8,8 +8,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from controller.client.remote import Client
-from controller.control.controller import Controller
-from controller.control.responder import Join, Step
+from controller.control.controller import ControlLoop
+from controller.control.events import Join, Step
 from controller.control.settings import PlantSettings, Settings
 from controller.runlog.export import dataset_of
 from controller.runlog.reader import RunLog
@@ -29,7 +29,7 @@ def block_to(k, samples=BLOCK):
 
 
 def record(path, block=1, horizon=0, applied=None, alter=lambda command: command, **settings):
-    controller = Controller(Settings(model="stuart-landau", **settings))
+    controller = ControlLoop(Settings(model="stuart-landau", **settings))
     hello = Hello("a", 2, CHANNELS, DT, block, horizon)
     with Recorder(path, controller) as recorder:
         recorder.see(Join(hello, controller.join(hello)))

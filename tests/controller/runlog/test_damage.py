@@ -8,8 +8,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from controller.control.controller import Controller
-from controller.control.responder import Join, Step
+from controller.control.controller import ControlLoop
+from controller.control.events import Join, Step
 from controller.control.settings import Settings
 from controller.errors import PhasesyncError
 from controller.runlog.format import FRAME_BYTES
@@ -30,7 +30,7 @@ def scratch(tmp_path_factory):
 @pytest.fixture(scope="module")
 def whole(tmp_path_factory):
     path = tmp_path_factory.mktemp("logs") / "run"
-    controller, hello = Controller(Settings(model="stuart-landau")), Hello("a", 2, CHANNELS, DT)
+    controller, hello = ControlLoop(Settings(model="stuart-landau")), Hello("a", 2, CHANNELS, DT)
     with Recorder(path, controller) as recorder:
         recorder.see(Join(hello, controller.join(hello)))
         for seq in range(STEPS):

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from controller.client.remote import Client
-from controller.control.responder import Step
+from controller.control.events import Step
 from controller.runlog import writer
 from controller.runlog.reader import Ending, RunLog
 from controller.runlog.replay import Rerun, replay

@@ -8,8 +8,8 @@ from itertools import pairwise
 import numpy as np
 import pytest
 
-from controller.control.controller import Controller
-from controller.control.responder import Join, Skip, Step
+from controller.control.controller import ControlLoop
+from controller.control.events import Join, Skip, Step
 from controller.control.settings import Settings
 from controller.errors import PhasesyncError
 from controller.model.folder import EARLIER_MODELS, find_folder, write_folder
@@ -34,7 +34,7 @@ def report_on(path, **changes):
 
 def record(path, plants, skipped=(), alter=lambda command: command, model=MODEL, **settings):
     """`plants` gives each one's step, and the times of its states. Each carries a pair."""
-    controller = Controller(Settings(model=str(model), **settings))
+    controller = ControlLoop(Settings(model=str(model), **settings))
     commands = []
     with Recorder(path, controller) as log:
         for name, (dt, times) in plants.items():
@@ -249,7 +249,7 @@ def test_an_earlier_releases_differences_are_reported_and_are_no_failure(
 
 def test_a_log_of_a_shipped_model_replays_once_that_has_been_rebuilt(tmp_path):
     folder = shutil.copytree(EARLIER_MODELS / "fhn-ring", tmp_path / "fhn-ring")
-    controller = Controller(Settings(model=str(folder)))
+    controller = ControlLoop(Settings(model=str(folder)))
     (model,) = controller.models.values()
     hello = Hello("a", 2, model.manifest.channels, DT)
     state = State("a", 0, 0.0, model.cycle(np.array([0.0, 1.0])))

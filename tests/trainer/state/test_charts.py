@@ -7,7 +7,7 @@ import pytest
 import torch
 
 from controller.arrays import rms, wrap
-from controller.control.controller import Controller
+from controller.control.controller import ControlLoop
 from controller.control.settings import Settings
 from controller.errors import PhasesyncError
 from controller.model.step_graph import step_graph
@@ -95,8 +95,8 @@ def test_ten_variables_in_fourteen_sensors_of_unlike_gains_give_the_phase_and_z(
     assert error < min(0.05, max(0.03, 3 * model.manifest.quality["sensitivity_uncertainty"]))
     assert any("directions" in warning for warning in model.manifest.warnings)
     with pytest.raises(PhasesyncError, match="along 10 directions of its 14 channels"):
-        Controller(Settings(actuate=["y3"]), lambda _: model)
-    assert Controller(Settings(actuate=names), lambda _: model).drives
+        ControlLoop(Settings(actuate=["y3"]), lambda _: model)
+    assert ControlLoop(Settings(actuate=names), lambda _: model).drives
 
     fresh = oscillators.observe(*oscillators.starts(200, random, channels=4))
     read = model.phase(sensed(fresh, 0.3 * random.normal(size=(200, 6))))

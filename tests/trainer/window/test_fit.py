@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from controller.arrays import rms, wrap
-from controller.control.controller import Controller
+from controller.control.controller import ControlLoop
 from controller.control.settings import Settings
 from controller.model.step_graph import step_graph
 from controller.wire.messages import Hello, State
@@ -152,7 +152,7 @@ def test_the_daemon_reads_windows_of_any_size_as_the_stored_graph_does(model):
     assert step_graph(model).sizes.width
     gains, window = np.geomspace(0.01, 100, 41), model.manifest.window
     x = pulse(1)[0][: window.lags[-1] + 1, None, None] * gains[:, None]
-    controller = Controller(Settings(model="m"), lambda _: model)
+    controller = ControlLoop(Settings(model="m"), lambda _: model)
     controller.join(Hello("a", len(gains), model.manifest.channels, window.dt, len(x)))
     controller.step([State("a", 0, 0.0, x[-1], block=x)])
     sensor = controller.plants["a"].reader.sensor

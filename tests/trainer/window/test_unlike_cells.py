@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from controller.control.controller import Controller
+from controller.control.controller import ControlLoop
 from controller.control.settings import Settings
 from controller.probe.probe import Probe
 from controller.probe.subject import Stimulation
@@ -51,7 +51,7 @@ def test_six_unlike_neurons_are_probed_and_brought_into_step(train_briefly, term
     recording = recording_of(x[:-1].T, DT, stimuli=stimuli, inputs=["V"])
     model = train_briefly(recording)
 
-    controller = Controller(Settings(model=model.name, **terms), lambda _: model)
+    controller = ControlLoop(Settings(model=model.name, **terms), lambda _: model)
     *_, voltages = neurons(controller, 1, lambda t: t < 1500)
     assert np.nanmean(disorder(voltages)[:500]) > 0.2
     assert np.nanmean(disorder(voltages)[10_000:]) < 0.05

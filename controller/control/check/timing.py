@@ -1,4 +1,9 @@
-"""An oscillator that has stopped, or that turns at a wrong rate by its plant's clock."""
+"""Faults of timing: a plant's clock that is wrong, and an oscillator that has stopped.
+
+A wrong rate has three signs. `t` may disagree with `dt`, which shows within a few states. The phase
+may disagree with `t`, which takes some cycles. And where a rate puts a part of each cycle far from
+the model's, only the time of whole turns shows it.
+"""
 
 import math
 from dataclasses import dataclass
@@ -7,11 +12,25 @@ import numpy as np
 
 from controller.arrays import Array
 from controller.compiled import subroutine
-from controller.control.check.faults import STOPPED, UNREADABLE, WRONG_RATE
+from controller.control.check.faults import (
+    CLOCK_REVERSED,
+    CLOCK_STOPPED,
+    STOPPED,
+    UNREADABLE,
+    WRONG_RATE,
+    WRONG_STEP,
+)
 from controller.control.check.state import PREFIX
 from controller.control.read.rates import FASTEST, SLOWEST, Rates, wrapped
 from controller.control.read.sensor import Sensor
+from controller.control.read.ticks import TickClock
 from controller.model.runtime import Model
+
+WORST_LEAD_ERROR = 0.5  # rad. A neuron's pull has lost a third by here, and reverses near 1.1
+ODD_STEPS = 3  # in a row make a wrong step, and as many right ones end it
+STOPPED_STATES, STOPPED_PERIODS = 16, 0.5  # a coarse clock may repeat itself for this long
+FINEST_SHARE = 0.01  # of a period, which t must be able to resolve
+DOUBLE_PRECISION = 2.0**-52
 
 MOTION = 0.3  # in σ: more than noise moves a resting state, less than a quarter turn moves it
 STOPPED_AFTER = 2 * math.tau  # a skipped beat is not yet a stop
@@ -19,6 +38,46 @@ RATE_SPAN = 6 * math.tau  # long enough to average out wandering, a pause and th
 UNSTEADY = 1.0  # rad: when two advances in a row differ by more, the rate cannot be told
 MAX_ADVANCE = 2.0  # rad: over a longer gap, whole turns might go unseen
 ODD_TURNS = 3  # in a row, too slow or too fast, make a wrong rate too
+
+
+@dataclass
+class ClockCheck:
+    clock: TickClock
+    period: float  # 0 where there is no model
+
+    stood_for: float = 0.0
+    odd_steps: int = 0
+    wrong_step: bool = False
+
+
+@subroutine
+def _misleads(clock: TickClock, period: float) -> bool:
+    """Whether a stimulus timed by dt would meet the wrong phase."""
+    elapsed, expected = clock.elapsed, clock.expected
+    covered = max(expected, clock.plan_span)
+    error = 0.0
+    if elapsed < SLOWEST * expected:
+        error = covered * (1 - elapsed / expected) / 2
+    elif elapsed > FASTEST * expected:
+        error = (elapsed - covered) / 2
+    return period > 0 and math.tau * error > WORST_LEAD_ERROR * period
+
+
+@subroutine
+def clock_faults(check: ClockCheck) -> int:
+    clock, period = check.clock, check.period
+    check.stood_for = check.stood_for + clock.expected if clock.elapsed == 0 else 0.0
+    if 0 < clock.elapsed < math.inf:
+        odd = min(max(check.odd_steps + (1 if _misleads(clock, period) else -1), 0), ODD_STEPS)
+        check.odd_steps, check.wrong_step = odd, odd == ODD_STEPS or (check.wrong_step and odd > 0)
+
+    faults = CLOCK_REVERSED if clock.elapsed < 0 else 0
+    if check.stood_for > max(STOPPED_STATES * clock.expected, STOPPED_PERIODS * period):
+        faults |= CLOCK_STOPPED
+    resolution = FINEST_SHARE * period if period else clock.dt
+    if check.wrong_step or DOUBLE_PRECISION * abs(clock.t) > resolution:
+        faults |= WRONG_STEP
+    return faults
 
 
 @dataclass
