@@ -6,7 +6,7 @@ from functools import cache
 import numpy as np
 
 from controller.arrays import rms
-from controller.control.responder import Responder
+from controller.control.loop import Responder
 from controller.control.settings import Settings
 from controller.model.runtime import Model
 from controller.probe.probe import Probe

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from controller.arrays import Array, wrap
-from controller.control.controller import Controller
-from controller.control.responder import Responder
+from controller.control.controller import ControlLoop
+from controller.control.loop import Responder
 from controller.control.settings import Settings
 from controller.model.runtime import Model
 from controller.probe.probe import Probe
@@ -20,8 +20,8 @@ from plant_sim.rig import Rig
 PLANT = "plant"
 
 
-def controller_of(model: Model, **settings: Any) -> Controller:
-    return Controller(Settings(model.name, lockstep=1, **settings), lambda _: model)
+def controller_of(model: Model, **settings: Any) -> ControlLoop:
+    return ControlLoop(Settings(model.name, lockstep=1, **settings), lambda _: model)
 
 
 class History(NamedTuple):

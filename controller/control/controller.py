@@ -20,7 +20,7 @@ from controller.control.law.loop_time import Clocks
 from controller.control.law.network import Network
 from controller.control.law.reach import check_reach
 from controller.control.law.tuning import LoopWatch, Tuner, default_gain
-from controller.control.loop import NO_GOAL, Loop
+from controller.control.loop import NO_GOAL, Responder
 from controller.control.plant import ModelStep
 from controller.control.read.reader import Reader, ServedModel
 from controller.control.settings import (
@@ -41,7 +41,7 @@ from controller.wire.messages import MAX_PLANTS, Code, Goal, Hello, Refusal, Sta
 log = logging.getLogger("phasesync")
 
 
-class ControlLoop(Loop[ModelStep]):
+class ControlLoop(Responder[ModelStep]):
     """`load` turns the name of a model in `settings` into the model.
 
     A replay or a sweep is not `live`: it drives nothing real, so `Setups` adds no precaution.

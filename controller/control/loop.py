@@ -14,7 +14,7 @@ NO_GOAL = dict.fromkeys(["goal", "pattern_error", "slips", "advice"])
 Plant = TypeVar("Plant", bound=ControlStep)
 
 
-class Loop(Generic[Plant]):
+class Responder(Generic[Plant]):
     """What it returns depends only on its settings, its models and its calls."""
 
     def __init__(self, settings: Settings, guards: Guards | None = None):

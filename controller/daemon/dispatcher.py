@@ -19,7 +19,7 @@ from controller.wire.codec import Frame, Message, pack_command, pack_error, pack
 from controller.wire.messages import Hello, Refusal, State, Welcome
 
 if TYPE_CHECKING:
-    from controller.control.loop import Loop
+    from controller.control.loop import Responder
 
 
 def _log_join(hello: Hello, welcome: Welcome) -> None:
@@ -36,7 +36,7 @@ class Dispatcher:
 
     def __init__(
         self,
-        loop: "Loop",
+        loop: "Responder",
         lockstep: Lockstep | None,
         send: Callable[[bytes, bytes], None],
         tell: Callable[[Event], None],

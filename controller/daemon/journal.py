@@ -12,7 +12,7 @@ from controller.daemon.roster import SILENT, Session
 from controller.wire.messages import STATUS_IN_WORDS, Refusal, Status
 
 if TYPE_CHECKING:
-    from controller.control.loop import Loop
+    from controller.control.loop import Responder
 
 SURVEY_SECONDS = 0.5  # so a status that flickers makes one line, not thousands
 REPEAT_SECONDS = 10.0  # an error is logged no more often than this, for each code
@@ -61,7 +61,9 @@ class Journal:
                 self._logged[name] = words
                 log.info("Plant %r: %s", name, words)
 
-    def status(self, sessions: Mapping[str, Session], loop: "Loop", now: float) -> dict[str, Any]:
+    def status(
+        self, sessions: Mapping[str, Session], loop: "Responder", now: float
+    ) -> dict[str, Any]:
         ordered = np.sort(1e6 * np.array(self.latencies)).tolist()
         latency = {
             name: ordered[round(share * (len(ordered) - 1))] if ordered else None
@@ -82,7 +84,7 @@ class Journal:
         }
 
 
-def _plant_status(session: Session, loop: "Loop", now: float) -> dict[str, Any]:
+def _plant_status(session: Session, loop: "Responder", now: float) -> dict[str, Any]:
     command, silent = session.command, session.silent(now)
     pulses = loop.pulses(session.hello.plant)
     return {

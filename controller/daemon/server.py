@@ -27,7 +27,7 @@ from controller.wire.codec import Message
 from controller.wire.messages import Code, Hello, Refusal
 
 if TYPE_CHECKING:
-    from controller.control.loop import Loop
+    from controller.control.loop import Responder
 
 REMEMBERED_CHANGES = 256  # one that is sent again after a hang-up comes within seconds
 TICK_SECONDS = 0.05  # how often timeouts and signals are looked at
@@ -62,7 +62,7 @@ class Server:
     def __init__(
         self,
         listener: Listener,
-        loop: "Loop",
+        loop: "Responder",
         *,
         lockstep: Lockstep | None = None,
         taps: Sequence[Tap] = (),

@@ -16,7 +16,7 @@ from controller.wire.codec import Message
 from controller.wire.messages import Code, Command, Pulse, Refusal, State
 
 if TYPE_CHECKING:
-    from controller.control.loop import Loop
+    from controller.control.loop import Responder
 
 FRAME_VERSION = 4  # apart from the wire's, since only our own monitor reads a frame
 FRAME_SECONDS = 0.19  # every fourth tick of the loop
@@ -51,7 +51,7 @@ class _Trace:
                 if pulse.oscillator < self._oscillators:
                     self._pulses[pulse.oscillator, pulse.number] = pulse
 
-    def piece(self, loop: "Loop") -> dict[str, Any]:
+    def piece(self, loop: "Responder") -> dict[str, Any]:
         """`t` and `samples` are for each state. `x` and `u` are [samples, oscillators, columns]."""
         hello, welcome, count = self._session.hello, self._session.welcome, self._oscillators
         states, room = [], TRACED_SAMPLES
@@ -150,7 +150,7 @@ class Telemetry:
             "curves": {name: curve for name in names if (curve := server.loop.curve(name))},
         }
 
-    def _take_traces(self, traced: Sequence[Session], loop: "Loop") -> list[dict[str, Any]]:
+    def _take_traces(self, traced: Sequence[Session], loop: "Responder") -> list[dict[str, Any]]:
         """One oscillator from each of the first plants, and more where there are few plants."""
         each = TRACED_OSCILLATORS // max(len(traced), 1)
         gathered = self._traces

@@ -9,7 +9,7 @@ import numpy as np
 
 from controller.control.channels import place_of
 from controller.control.guard.names import Guards
-from controller.control.loop import Loop
+from controller.control.loop import Responder
 from controller.control.settings import OTHER_PLANTS, Change, Settings
 from controller.control.setups import allowed_settings
 from controller.errors import PhasesyncError
@@ -32,7 +32,7 @@ NO_LIMIT = -1.0  # stands for one that was neither given nor lifted
 LATE_SHARE = 0.05  # with more states than this overtaken, the plant does not wait for commands
 
 
-class Probe(Loop[Subject]):
+class Probe(Responder[Subject]):
     """It keeps no samples but those that it has yet to count. A recorder keeps the run."""
 
     models: ClassVar[dict[str, Any]] = {}

@@ -17,7 +17,7 @@ from controller.wire.messages import MAX_BLOCK, Command, State, Status
 from controller.wire.numbers import FLOAT32
 
 if TYPE_CHECKING:
-    from controller.control.loop import Loop
+    from controller.control.loop import Responder
 
 TRACED_OSCILLATORS = 6
 JUMP_PERIODS = 10  # a clock that leaps further than this has been set anew
@@ -67,7 +67,7 @@ class Timeline:
     notes and standings are kept.
     """
 
-    def __init__(self, responder: "Loop", curves: bool = True):
+    def __init__(self, responder: "Responder", curves: bool = True):
         self.joins: dict[str, Join] = {}
         self.traces: dict[tuple[str, int], Trace] = {}
         self.times, self.orders = array.array("d"), array.array("d")

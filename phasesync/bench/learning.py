@@ -10,7 +10,7 @@ import numpy as np
 
 from controller.arrays import Array
 from controller.control.controller import ControlLoop
-from controller.control.loop import Loop
+from controller.control.loop import Responder
 from controller.control.settings import Settings
 from controller.errors import PhasesyncError, installed
 from controller.model.runtime import Model
@@ -58,7 +58,7 @@ def limit_for(cells: Cells) -> float:
     return LIMIT * cells.spread / (TICKS * cells.dt)
 
 
-def ticks(cells: Cells, responder: Loop, seed: Sequence[int]) -> Iterator[Tick]:
+def ticks(cells: Cells, responder: Responder, seed: Sequence[int]) -> Iterator[Tick]:
     random, u = np.random.default_rng(seed), np.zeros(2)
     cells.place(FIRST_GAP)
     responder.join(Hello("pair", 2, [cells.channel], cells.dt))

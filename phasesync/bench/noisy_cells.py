@@ -7,7 +7,7 @@ import numpy as np
 
 from controller.arrays import Array, rms, wrap
 from controller.control.controller import ControlLoop
-from controller.control.loop import Loop
+from controller.control.loop import Responder
 from controller.control.settings import Settings
 from controller.model.runtime import Model
 from controller.probe.probe import Probe
@@ -29,7 +29,7 @@ class Cells:
     """Hodgkin–Huxley neurons that send their voltage in blocks, and follow the plans they get."""
 
     def __init__(
-        self, responder: Loop, count: int, own_current: float, seed: int, bias: float = BIAS
+        self, responder: Responder, count: int, own_current: float, seed: int, bias: float = BIAS
     ):
         self.cycle, self.random = Case(bias, 0).cycle, np.random.default_rng(seed)
         phases, settings = self.random.uniform(0, 6, count), RigSettings(DT, ["V"], NOISE)

@@ -8,7 +8,7 @@ import numpy as np
 
 from controller.arrays import Array, rms
 from controller.control.controller import ControlLoop
-from controller.control.loop import Loop
+from controller.control.loop import Responder
 from controller.control.settings import Settings
 from controller.model.runtime import Model
 from controller.probe.probe import Probe
@@ -79,7 +79,7 @@ CASES = {
 class Subject:
     """One population, which sends its noisy mean field in blocks and follows the plans it gets."""
 
-    def __init__(self, case: Case, responder: Loop, seed: int, delay: float = 0.0):
+    def __init__(self, case: Case, responder: Responder, seed: int, delay: float = 0.0):
         settings = RigSettings(case.dt, noise={"X": case.noise}, delay=delay)
         system, cycle = case.system.with_parameters(case.parameters), find_cycle(case.system.unit)
         self.rig = Rig(system, cycle, np.zeros(1), settings, np.random.default_rng(seed))

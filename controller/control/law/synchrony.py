@@ -10,10 +10,10 @@ from controller.arrays import Array
 from controller.wire.messages import Command
 
 if TYPE_CHECKING:
-    from controller.control.loop import Loop
+    from controller.control.loop import Responder
 
 
-def present_phases(commands: Mapping[str, Command], loop: "Loop") -> dict[str, Array]:
+def present_phases(commands: Mapping[str, Command], loop: "Responder") -> dict[str, Array]:
     """By plant, the healthy, coupled oscillators' phases, carried forward to one moment."""
     return {
         plant: np.delete(command.phase, np.array(command.faults, int)).astype(float) + turned
