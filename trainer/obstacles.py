@@ -94,8 +94,10 @@ class Cause(Enum):
     )
 
 
-@dataclass(frozen=True)
-class Obstacle:
+@dataclass(eq=False)
+class Obstacle(Exception):
+    """Raised by a test of the data that fails. Training then goes on for the phase alone."""
+
     cause: Cause
     evidence: float
     limit: float | None = None

@@ -4,8 +4,9 @@ SOAP is for networks with too many weights for the second.
 """
 
 import math
+from collections import defaultdict
 from collections.abc import Callable, Iterable
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -29,7 +30,7 @@ MAX_DAMPING = 1.0
 ATTEMPTS_A_STEP = 6
 TINY = 1e-30
 MOMENTUM, MEMORY = 0.95, 0.99  # SOAP's: how much of the gradient's mean, and of its squares, stays
-STEPS_A_BASIS = 50  # its eigenbases are dear, and turn slowly
+STEPS_A_BASIS = 50  # its eigenbases are costly, and change slowly
 
 
 class Linearization(NamedTuple):
@@ -95,11 +96,15 @@ class _Rotated:
 
 
 def soap(
-    parameters: Iterable[Tensor], loss: Callable[[int], Tensor], steps: int, peak: float, tick: Tick
+    parameters: Iterable[Tensor],
+    loss: Callable[[int], Tensor],
+    steps: int,
+    tick: Tick,
+    peak: float = 5e-3,
 ) -> None:
     """Adam in the eigenbases of each matrix's gradients (Vyas et al., arXiv:2409.11321).
 
-    `loss` is told the step.
+    `loss` is told the step, and `peak` is the highest learning rate.
     """
     weights = list(parameters)
     states = [_Rotated(each.detach().view(-1, each.shape[-1])) for each in weights]
@@ -113,6 +118,34 @@ def soap(
                 each.sub_(state.move(slope.view_as(state.mean), step + 1).view_as(each), alpha=rate)
         if step % 50 == 0:
             tick(step / steps)
+
+
+def parameter_jacobian(network: nn.Module, values: Callable[[], Tensor]) -> Tensor:
+    """[rows, parameters]: the gradient of each of `values()`, in one backward pass.
+
+    All the parameters must be in dense layers. Each may run many times, on the same rows.
+    """
+    inputs: dict[nn.Module, list[Tensor]] = defaultdict(list)
+    outputs: dict[nn.Module, list[Tensor]] = defaultdict(list)
+
+    def record(layer: nn.Module, arguments: tuple[Tensor], output: Tensor) -> None:
+        inputs[layer].append(arguments[0].detach())
+        outputs[layer].append(output)
+
+    layers = [layer for layer in network.modules() if isinstance(layer, nn.Linear)]
+    with ExitStack() as hooks, torch.enable_grad():
+        for layer in layers:
+            hooks.enter_context(layer.register_forward_hook(record))
+        found = values()
+        slopes = iter(torch.autograd.grad(found.sum(), [y for at in layers for y in outputs[at]]))
+    sizes = [weights.numel() for weights in network.parameters()]
+    jacobian = found.new_empty(len(found), sum(sizes))
+    blocks = iter(jacobian.split(sizes, dim=1))
+    for layer in layers:
+        slope = torch.stack([next(slopes) for _ in outputs[layer]], dim=2)
+        next(blocks).copy_(torch.bmm(slope, torch.stack(inputs[layer], dim=1)).flatten(1))
+        next(blocks).copy_(slope.sum(dim=2))
+    return jacobian
 
 
 def levenberg_marquardt(

@@ -80,7 +80,8 @@ def _fit_default(
         autoencoder, manifest = fit_state_model(
             recording, outcome, amplitudes, part(progress, 0.5, 1)
         )
-        if (drift := manifest.quality["phase_drift"]) < POOR_PHASE or outcome.dynamic_noise.any():
+        drift = manifest.quality["phase_drift"]
+        if drift < POOR_PHASE or outcome.fit.dynamic_noise.any():
             return autoencoder, manifest
         outcome = Obstacle(Cause.UNEVEN_PHASE, drift, POOR_PHASE)
     autoencoder, manifest = fit_window_model(

@@ -9,7 +9,7 @@ from controller.model.runtime import Model
 from phasesync.evaluation.amplitudes import gradients
 from phasesync.evaluation.comparison import PHASES, Comparison
 from phasesync.evaluation.tables import band_at, given_columns
-from phasesync.reports.model_summary import with_unit
+from phasesync.reports.model_summary import summarize, with_unit
 
 SAME_DECAY = 0.25  # relative
 MAX_FOLDINGS = 4.0  # in half a period: after more, too little is left of an amplitude to score
@@ -105,14 +105,14 @@ def measure(comparison: Comparison, unsure: bool = False) -> Measures:
         gradient = _relative_error(free(own), free(true), scale)
         if -cycle.exponents[0].real * cycle.period / 2 < MAX_FOLDINGS:
             amplitude, rebuilt = _amplitude_measures(comparison)
-    rate_error = float(abs(max(model.manifest.decay_rates) / cycle.exponents[0].real - 1))
+    rates = summarize(model)["decay_rates"]
     return Measures(
         psf=psf,
         on_cycle=rms(wrap(model.phase(on_cycle) - PHASES)),
         off_cycle=float(np.median(np.abs(wrap(model.phase(off_cycle) - off_phases)))),
         tangent=_relative_error(model.tangent(PHASES), comparison.tangent(PHASES), 1 / scale),
         omega=abs(model.omega / cycle.omega - 1),
-        decay=None if model.manifest.window else rate_error,
+        decay=float(abs(max(rates) / cycle.exponents[0].real - 1)) if rates else None,
         encoder_gradient=gradient,
         cycle=rms((model.cycle(PHASES) - on_cycle) / scale),
         reconstruction=rms((model.decode(model.encode(off_cycle)) - off_cycle) / scale),

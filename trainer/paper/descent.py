@@ -22,7 +22,7 @@ SWITCH_PHASE_LOSS = 0.01
 SWITCH_AUXILIARY_LOSS = 0.05
 
 
-class Terms(NamedTuple):
+class LossTerms(NamedTuple):
     """One number for each loss: its value, or its weight."""
 
     reconstruction: float
@@ -31,27 +31,27 @@ class Terms(NamedTuple):
     auxiliary: float
 
 
-FIRST_WEIGHTS = Terms(reconstruction=1.0, phase=0.5, deviation=0.5, auxiliary=2.0)
+FIRST_WEIGHTS = LossTerms(reconstruction=1.0, phase=0.5, deviation=0.5, auxiliary=2.0)
 SECOND_WEIGHTS = FIRST_WEIGHTS._replace(phase=5.0, auxiliary=0.0)
 
 
 @dataclass(frozen=True)
-class Schedule:
+class LossSchedule:
     exponent: float = 1.0  # α_k = 1 / k^exponent
     switched: bool = False
 
     @property
-    def weights(self) -> Terms:
+    def weights(self) -> LossTerms:
         return SECOND_WEIGHTS if self.switched else FIRST_WEIGHTS
 
-    def after(self, epoch: Terms) -> "Schedule":
+    def after(self, epoch: LossTerms) -> "LossSchedule":
         """The schedule for the epoch that follows one with these mean losses."""
         ready = epoch.phase < SWITCH_PHASE_LOSS and epoch.auxiliary < SWITCH_AUXILIARY_LOSS
-        return Schedule(min(1.0, epoch.phase), self.switched or ready)
+        return LossSchedule(min(1.0, epoch.phase), self.switched or ready)
 
 
 def losses(networks: PaperNetworks, windows: Tensor, exponent: float) -> Tensor:
-    """The losses in the order of `Terms`, for `windows` [batch, K + 1, channels].
+    """The losses in the order of `LossTerms`, for `windows` [batch, K + 1, channels].
 
     The paper prints sums over components, but its authors' code takes means, and its weights need
     them: with sums, the false solution ω = 0 costs less than the way to the true one.
@@ -66,26 +66,15 @@ def losses(networks: PaperNetworks, windows: Tensor, exponent: float) -> Tensor:
     return torch.stack([reconstruction, by_latent[:2].mean(), by_latent[2], off_center])
 
 
-@dataclass(frozen=True)
-class Windows:
-    states: Tensor  # standardized, [samples of all trajectories, channels]
-    starts: Tensor  # the rows at which a window fits inside one trajectory
-    stride: int  # samples to a step
-
-    def at(self, starts: Tensor) -> Tensor:
-        offsets = self.stride * torch.arange(HORIZON + 1)
-        return self.states[(starts[:, None] + offsets).to(self.states.device)]
-
-
 class Descent:
     """One training run, and how far it has come."""
 
     def __init__(self, networks: PaperNetworks):
         self.networks = networks
         self.optimizer = torch.optim.Adam(networks.parameters(), LEARNING_RATE)
-        self.schedule = Schedule()
+        self.schedule = LossSchedule()
         self.steps = 0
-        self.epochs: list[Terms] = []  # each one's mean losses
+        self.epochs: list[LossTerms] = []  # each one's mean losses
 
     def step(self, batch: Tensor) -> Tensor:
         terms = losses(self.networks, batch, self.schedule.exponent)
@@ -96,29 +85,35 @@ class Descent:
         return terms.detach()
 
     def run(
-        self, windows: Windows, seed: int, epochs: int, max_steps: int | None, progress: Progress
+        self,
+        windows: Tensor,
+        starts: Tensor,
+        seed: int,
+        epochs: int,
+        max_steps: int | None,
+        progress: Progress,
     ) -> None:
+        """On those of `windows` [samples, K + 1, channels] that begin at `starts`."""
         random = torch.Generator().manual_seed(seed)
-        # Near-equal batches: batch norm cannot take a last one of a single window.
-        batches = math.ceil(len(windows.starts) / BATCH_SIZE)
-        total = min(epochs * batches, max_steps or epochs * batches)
-        while self.steps < total:
-            shuffled = windows.starts[torch.randperm(len(windows.starts), generator=random)]
-            seen = []
-            for starts in shuffled.tensor_split(batches)[: total - self.steps]:
-                progress("Training by the paper's recipe", self.steps / total)
-                seen.append(self.step(windows.at(starts)))
-            self.epochs.append(Terms(*torch.stack(seen).mean(dim=0).tolist()))
+        batches = math.ceil(len(starts) / BATCH_SIZE)
+        steps = min(epochs * batches, max_steps or epochs * batches)
+        while self.steps < steps:
+            shuffled, seen = starts[torch.randperm(len(starts), generator=random)], []
+            # Near-equal batches: batch norm cannot take a last one of a single window.
+            for batch in shuffled.tensor_split(batches)[: steps - self.steps]:
+                progress("Training by the paper's recipe", self.steps / steps)
+                seen.append(self.step(windows[batch].contiguous()))
+            self.epochs.append(LossTerms(*torch.stack(seen).mean(dim=0).tolist()))
             self.schedule = self.schedule.after(self.epochs[-1])
 
 
 def seconds_a_step(channels: int, steps: int) -> float:
     """Time `steps` full batches on the CPU. The cost does not depend on the states' values."""
     descent = Descent(PaperNetworks(channels, math.tau / HORIZON))
-    windows = Windows(torch.randn(BATCH_SIZE + HORIZON, channels), torch.arange(BATCH_SIZE), 1)
+    windows = torch.randn(BATCH_SIZE, HORIZON + 1, channels)
     for _ in range(WARM_UP_STEPS):
-        descent.step(windows.at(windows.starts))
+        descent.step(windows)
     started = time.perf_counter()
     for _ in range(steps):
-        descent.step(windows.at(windows.starts))
+        descent.step(windows)
     return (time.perf_counter() - started) / steps

@@ -8,7 +8,7 @@ import torch
 from controller.errors import PhasesyncError
 from controller.model.manifest import Manifest
 from trainer.autoencoder import Autoencoder, Standardize, as_tensor
-from trainer.paper.descent import EPOCHS, HORIZON, Descent, Windows
+from trainer.paper.descent import EPOCHS, HORIZON, Descent
 from trainer.paper.networks import PaperNetworks, assemble
 from trainer.progress import Progress, silent
 from trainer.recording import Recording
@@ -73,14 +73,14 @@ def fit_paper_model(
             f"The paper's recipe needs unbroken stretches of over {HORIZON * stride + 1} samples, "
             f"and {recording.name} has none.\nRecord longer trials."
         )
-    windows = Windows(as_tensor(samples.states, device), torch.from_numpy(starts), stride)
+    windows = as_tensor(samples.states, device).unfold(0, HORIZON * stride + 1, 1)[..., ::stride].mT
 
     torch.manual_seed(seed)
     step = stride * samples.dt
     # ω = 0 is a local minimum when a window spans a whole period, so ω starts at the data's own.
     networks = PaperNetworks(len(recording.channels), samples.omega * step).to(device)
     descent = Descent(networks)
-    descent.run(windows, seed, epochs, max_steps, progress)
+    descent.run(windows, torch.from_numpy(starts), seed, epochs, max_steps, progress)
     autoencoder = assemble(networks, Standardize(samples.center, samples.scale))
     omega = max(networks.turn.item(), MIN_TURN) / step
 

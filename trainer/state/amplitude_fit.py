@@ -9,11 +9,10 @@ from torch.nn.functional import smooth_l1_loss
 
 from trainer.autoencoder import Decoder, angle, as_tensor, perceptron
 from trainer.optimize import Tick, soap
-from trainer.state.modes import Mode
-from trainer.state.orbit import NODES, Orbit
+from trainer.state.orbit import NODES, Mode, Orbit
 from trainer.state.rollouts import Rollouts
 
-STEPS, BATCH, RATE = 3000, 256, 5e-3
+STEPS, BATCH = 3000, 256
 HIDDEN = [48, 48, 48]
 NUDGE = 0.02  # standard deviations
 SMALL = 0.2  # standard deviations: above this, an error counts relative to the offset
@@ -84,7 +83,7 @@ def fit_amplitudes(
             + _size((ahead + behind) / 2 / SMALL)
         )
 
-    soap(network.parameters(), lambda _: loss(), STEPS, RATE, tick)
+    soap(network.parameters(), lambda _: loss(), STEPS, tick)
     return network
 
 
@@ -99,4 +98,4 @@ def fit_decoder(decoder: Decoder, latents: Tensor, states: Tensor, tick: Tick) -
         rows = torch.randint(len(states), (BATCH,))
         return _size((decoder.offset(latents[rows]) - offsets[rows]) / sizes[rows])
 
-    soap(decoder.parameters(), lambda _: loss(), STEPS // 2, RATE, tick)
+    soap(decoder.parameters(), lambda _: loss(), STEPS // 2, tick)

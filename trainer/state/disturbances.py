@@ -27,10 +27,10 @@ def _count_disturbances(samples: Samples, rows: Array, offsets: Array, slack: Ar
     return int(anew.sum()) + bool(len(disturbed))
 
 
-def lack_of_disturbance(
+def check_disturbances(
     samples: Samples, cycle: Array, noise: float, random: np.random.Generator
-) -> Obstacle | None:
-    """None if states lie off `cycle` in every direction, all round it, by more than `noise`."""
+) -> None:
+    """States must lie off `cycle` in every direction, all round it, by more than `noise`."""
     loop = CubicSpline(np.arange(len(cycle) + 1), np.r_[cycle, cycle[:1]], bc_type="periodic")
     rows = np.unique(samples.draw(50_000, random))
     states = samples.states[rows].astype(float)
@@ -52,16 +52,16 @@ def lack_of_disturbance(
     # Among many directions, each offset has only a small part in any one.
     share = max(0, float(np.median(weakest))) / (ENOUGH_OFFSETS * min(1, 6 / samples.channels))
     if share > 1:
-        return None
+        return
     if CLEAR_OF_NOISE * noise > MIN_OFFSET:
-        return Obstacle(Cause.DISTURBED_BELOW_NOISE, noise)
+        raise Obstacle(Cause.DISTURBED_BELOW_NOISE, noise)
     order = np.argsort(places % len(cycle))
     slack = sizes(tangents)  # in a jump, the cycle's table is too coarse to place a state
     if not (count := _count_disturbances(samples, rows[order], offsets[order], slack[order])):
-        return Obstacle(Cause.UNDISTURBED, share, MIN_DISTURBANCE)
+        raise Obstacle(Cause.UNDISTURBED, share, MIN_DISTURBANCE)
     if count < (wanted := DISTURBANCES_A_DIRECTION * (needed - 1)):
-        return Obstacle(Cause.FEW_DISTURBANCES, count, wanted)
-    return Obstacle(Cause.ONE_SIDED_DISTURBANCES, share)
+        raise Obstacle(Cause.FEW_DISTURBANCES, count, wanted)
+    raise Obstacle(Cause.ONE_SIDED_DISTURBANCES, share)
 
 
 def disturbed_directions(samples: Samples, cycle: Array, scale: Array) -> Array:

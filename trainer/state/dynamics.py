@@ -9,24 +9,28 @@ from dataclasses import dataclass, replace
 import numpy as np
 import torch
 
-from controller.arrays import Array, rms
-from controller.response.curve import FIXED_ERROR
+from controller.arrays import rms
 from trainer.obstacles import Cause, Obstacle
 from trainer.progress import Progress, ticks
 from trainer.recording import Recording
 from trainer.rhythm.result import Rhythm
-from trainer.state.chart import FEW_CHANNELS, MAX_COORDINATES
-from trainer.state.diagnosis import Errors, examine, find_kicks
-from trainer.state.disturbances import lack_of_disturbance
+from trainer.state.chart import FEW_CHANNELS
+from trainer.state.diagnosis import (
+    MAX_JUMPS,
+    StepErrors,
+    check_resets,
+    examine,
+    find_jumps,
+    find_kicks,
+)
+from trainer.state.disturbances import check_disturbances
 from trainer.state.field_fit import FieldFit
 from trainer.state.filter_fit import FilterFit
-from trainer.state.jumps import find_jumps, too_many_resets, unexplained_resets
-from trainer.state.map_fit import MapFit
-from trainer.state.modes import Mode, slowest_modes
-from trainer.state.orbit import NoCycle, Orbit
+from trainer.state.map_fit import MapFit, suits_a_map
+from trainer.state.orbit import Mode, NoCycle, Orbit, slowest_modes
 from trainer.state.samples import Samples, samples_of
 from trainer.state.step_fit import StepFit
-from trainer.state.uncertainty import FIXED_WITHIN, Uncertainty, estimate_uncertainty
+from trainer.state.uncertainty import Uncertainty, estimate_uncertainty, is_fixed
 from trainer.state.wide_fit import WideFit
 
 MAX_VARIATION = 0.12  # of cycle lengths; past this no state fixes what comes next
@@ -36,21 +40,12 @@ MAX_MISREAD = 0.1  # past this, the cycle crosses or lingers on itself
 MAX_UNEXPLAINED_AT_FIRST = 0.1  # of a step, after the first rough fit
 MAX_UNEXPLAINED = 0.02  # and after the whole fit, where complete states leave a tenth of this
 MAX_AUTOCORRELATION = 0.12  # a filter's innovations are white if the state is complete
-MAX_STEP = 3.0  # standard deviations: a map blurs a spike that moves further in one sample
 STAGE = "Learning the dynamics"
 
 
 @dataclass(frozen=True)
-class FittedField:
+class Dynamics:
     fit: FieldFit
-    kicks: int
-    # Standard deviations in each standardized channel, a sample; zero for noise-free data.
-    measurement_noise: Array
-    dynamic_noise: Array
-
-
-@dataclass(frozen=True)
-class Dynamics(FittedField):
     orbit: Orbit
     modes: list[Mode]
     uncertainty: Uncertainty
@@ -58,9 +53,9 @@ class Dynamics(FittedField):
 
 def usable_samples(
     recording: Recording, rhythm: Rhythm, random: np.random.Generator, logarithms: bool = True
-) -> Samples | Obstacle:
+) -> Samples:
     if len(recording.channels) == 1:
-        return Obstacle(Cause.ONE_CHANNEL, 1)
+        raise Obstacle(Cause.ONE_CHANNEL, 1)
     samples = samples_of(recording, rhythm, random, logarithms)
     if samples.chart.logarithmic.any():  # which would bend the plane of a conserved sum
         plain = samples_of(recording, rhythm, np.random.default_rng(0), logarithms=False)
@@ -69,81 +64,82 @@ def usable_samples(
     jumps = find_jumps(samples)
     # A neuron that adapts answers a disturbance with intervals of quite another length.
     if (variation := rhythm.variation or 0) >= MAX_VARIATION and not len(jumps):
-        return Obstacle(Cause.IRREGULAR_RHYTHM, variation, MAX_VARIATION)
+        raise Obstacle(Cause.IRREGULAR_RHYTHM, variation, MAX_VARIATION)
     if samples.misread > MAX_MISREAD:
-        return Obstacle(Cause.AMBIGUOUS_STATES, samples.misread, MAX_MISREAD)
+        raise Obstacle(Cause.AMBIGUOUS_STATES, samples.misread, MAX_MISREAD)
     samples = replace(samples, jumps=jumps).cut_after(jumps)
     samples = samples.in_filled_subspace(np.random.default_rng(0))
-    undisturbed = lack_of_disturbance(samples, samples.cycle, 0, random)
-    return undisturbed or too_many_resets(samples) or samples
+    check_disturbances(samples, samples.cycle, 0, random)
+    if (a_cycle := len(jumps) / samples.cycles) > MAX_JUMPS:
+        raise Obstacle(Cause.SEVERAL_RESETS, a_cycle)
+    return samples
 
 
-def _fit_through_noise(fit: FieldFit, errors: Errors, progress: Progress) -> FittedField | Obstacle:
-    samples, noise = fit.samples, errors.noise
-    if obstacle := lack_of_disturbance(samples, samples.cycle, noise, fit.random):
-        return obstacle
+def _check_predictable(errors: StepErrors, limit: float = MAX_UNEXPLAINED) -> None:
+    if errors.unexplained > limit:
+        raise Obstacle(Cause.UNPREDICTABLE_STEPS, errors.unexplained, MAX_UNEXPLAINED)
+
+
+def _fit_through_noise(fit: FieldFit, errors: StepErrors, progress: Progress) -> StepFit:
+    samples = fit.samples
+    check_disturbances(samples, samples.cycle, errors.noise, fit.random)
     if samples.channels > MAX_CHANNELS:
-        return Obstacle(Cause.TOO_MANY_CHANNELS, samples.channels, MAX_CHANNELS)
+        raise Obstacle(Cause.TOO_MANY_CHANNELS, samples.channels, MAX_CHANNELS)
     if not isinstance(fit, StepFit):  # only a narrow field can go through the filter
         fit = StepFit(samples, fit.random, fit.device)
         fit.warm_up(lambda _: None)
     filtered = FilterFit(fit, *errors.noise_variances())
     filtered.refine(ticks(progress, "Telling the dynamics from the noise", 0.25, 1))
     if filtered.autocorrelation > MAX_AUTOCORRELATION:
-        return Obstacle(Cause.CORRELATED_ERRORS, filtered.autocorrelation, MAX_AUTOCORRELATION)
-    variances = torch.stack([filtered.measurement, filtered.dynamics]).cpu().numpy()
-    return FittedField(fit, 0, *np.sqrt(variances))
+        raise Obstacle(Cause.CORRELATED_ERRORS, filtered.autocorrelation, MAX_AUTOCORRELATION)
+    return fit
 
 
-def fit_field(fit: FieldFit, errors: Errors, progress: Progress) -> FittedField | Obstacle:
+def _fit_field(fit: StepFit | WideFit, errors: StepErrors, progress: Progress) -> FieldFit:
     """To single steps or, if the data is noisy, through a filter. `errors` follow its warm-up."""
-    narrow = isinstance(fit, StepFit)
+    narrow, uncut = isinstance(fit, StepFit), fit.samples
 
-    def needs_filter(errors: Errors) -> bool:
+    def needs_filter() -> bool:
         return errors.noisy and (narrow or errors.noise > HARMLESS_NOISE)
 
-    if narrow and not errors.noisy and errors.unexplained > MAX_UNEXPLAINED_AT_FIRST:
-        return Obstacle(Cause.UNPREDICTABLE_STEPS, errors.unexplained, MAX_UNEXPLAINED)
-    uncut = fit.samples
-
-    def cut_at_kicks() -> Array:
+    def cut_at_kicks() -> int:
         fit.samples = uncut
-        rows = np.setdiff1d(find_kicks(fit, errors), uncut.jumps - 1)  # no kick: a spike's top
+        rows = np.setdiff1d(find_kicks(fit, errors), uncut.jumps - 1)  # those are spikes' tops
         fit.samples = uncut.cut_after(rows)
-        return rows
+        return len(rows)
 
+    if narrow and not errors.noisy:
+        _check_predictable(errors, MAX_UNEXPLAINED_AT_FIRST)
     kicks = cut_at_kicks()
-    if not needs_filter(errors):
+    if not needs_filter():
         fit.settle(ticks(progress, STAGE, 0.25, 1))
         errors = examine(fit)
-        kicks = cut_at_kicks() if len(kicks) else kicks  # the rough field took spikes for some
-    if needs_filter(errors):
-        field = _fit_through_noise(fit, errors, progress)
-        return field if isinstance(field, Obstacle) else replace(field, kicks=len(kicks))
-    if not errors.noisy and errors.unexplained > MAX_UNEXPLAINED:
-        return Obstacle(Cause.UNPREDICTABLE_STEPS, errors.unexplained, MAX_UNEXPLAINED)
-    return FittedField(fit, len(kicks), *np.zeros((2, fit.samples.channels)))
+        kicks = cut_at_kicks() if kicks else 0  # the rough field may have taken spikes for kicks
+    if needs_filter():
+        fit = _fit_through_noise(fit, errors, progress)
+    elif not errors.noisy:
+        _check_predictable(errors)
+    fit.kicks = kicks
+    return fit
 
 
-def analyze_cycle(field: FittedField, amplitudes: int) -> Dynamics | Obstacle:
-    fit, noise = field.fit, rms(field.measurement_noise)
+def analyze_cycle(fit: FieldFit, amplitudes: int) -> Dynamics:
+    noise = rms(fit.measurement_noise)
     fit.samples = fit.samples.cut_after(fit.samples.jumps, cut=False)  # the field is fitted
     try:
         orbit = fit.orbit()
     except NoCycle:
-        return Obstacle(Cause.NO_STABLE_CYCLE, fit.samples.period)
-    if obstacle := lack_of_disturbance(fit.samples, orbit.states, noise, fit.random):
-        return obstacle
-    if obstacle := unexplained_resets(fit, orbit, noise + rms(field.dynamic_noise)):
-        return obstacle
+        raise Obstacle(Cause.NO_STABLE_CYCLE, fit.samples.period) from None
+    check_disturbances(fit.samples, orbit.states, noise, fit.random)
+    check_resets(fit, orbit)
     modes = slowest_modes(orbit, amplitudes)
     try:
         uncertainty = estimate_uncertainty(fit, orbit, modes, noisy=noise > 0)
     except NoCycle:
-        return Obstacle(Cause.FRAGILE_CYCLE, fit.samples.period)
+        raise Obstacle(Cause.FRAGILE_CYCLE, fit.samples.period) from None
     if not noise and uncertainty.width > 1:  # such a field would only mislead the encoder
-        return uncertainty.obstacle
-    return Dynamics(**vars(field), orbit=orbit, modes=modes, uncertainty=uncertainty)
+        raise uncertainty.obstacle
+    return Dynamics(fit, orbit, modes, uncertainty)
 
 
 def _width(outcome: Dynamics | Obstacle) -> float:
@@ -160,38 +156,36 @@ def learn_dynamics(
 ) -> Dynamics | Obstacle:
     """Where the data may be stiff, a field and a map are tried, the likelier first."""
     random = np.random.default_rng(seed)
-    if isinstance(samples := usable_samples(recording, rhythm, random), Obstacle):
-        return samples
+    try:
+        samples = usable_samples(recording, rhythm, random)
+    except Obstacle as obstacle:
+        return obstacle
     wide = samples.channels > FEW_CHANNELS or samples.chart.mixes
-    fit = (WideFit if wide else StepFit)(samples, random, device)
+    fit = WideFit(samples, random, device) if wide else StepFit(samples, random, device)
     fit.warm_up(ticks(progress, STAGE, 0, 0.25))
     errors = examine(fit)
 
-    def by_field() -> Dynamics | Obstacle:
-        field = fit_field(fit, errors, progress)
-        return field if isinstance(field, Obstacle) else analyze_cycle(field, amplitudes)
+    def by_field() -> FieldFit:
+        return _fit_field(fit, errors, progress)
 
-    def by_map() -> Dynamics | Obstacle:
-        plain = usable_samples(recording, rhythm, random, logarithms=False)
-        if isinstance(plain, Obstacle):
-            return plain
-        own = MapFit(plain, random, device)
-        own.warm_up(ticks(progress, STAGE, 0.25, 1))
-        if (unexplained := examine(own).unexplained) > MAX_UNEXPLAINED:
-            return Obstacle(Cause.UNPREDICTABLE_STEPS, unexplained, MAX_UNEXPLAINED)
-        return analyze_cycle(FittedField(own, 0, *np.zeros((2, plain.channels))), amplitudes)
+    def by_map() -> FieldFit:
+        own = MapFit(usable_samples(recording, rhythm, random, logarithms=False), random, device)
+        own.fit(ticks(progress, STAGE, 0.25, 1))
+        _check_predictable(examine(own))
+        return own
 
-    # Amounts that all but vanish may be stiff too, though their offsets fall at an even pace.
-    stiff = samples.fleeting.any() or samples.chart.logarithmic.any()
-    stiff &= len(samples.scale) <= MAX_COORDINATES  # a medium is too wide for a map
-    if errors.noisy or len(samples.jumps) or samples.longest_step > MAX_STEP or not stiff:
-        return by_field()
-    # The narrow field does well on a few stiff channels, if it can have their logarithms.
-    map_first = samples.fleeting.any() and (wide or samples.channels < len(samples.scale))
-    outcomes = {}
-    for attempt in (by_map, by_field) if map_first else (by_field, by_map):
-        outcomes[attempt] = outcome = attempt()
-        if _width(outcome) < FIXED_ERROR:
+    attempts = [by_field]
+    if not errors.noisy and suits_a_map(samples):
+        # The narrow field does well on a few stiff channels, if it can have their logarithms.
+        map_first = samples.fleeting.any() and (wide or samples.channels < len(samples.scale))
+        attempts = [by_map, by_field] if map_first else [by_field, by_map]
+    outcomes: dict[object, Dynamics | Obstacle] = {}
+    for attempt in attempts:
+        try:
+            outcomes[attempt] = analyze_cycle(attempt(), amplitudes)
+        except Obstacle as obstacle:
+            outcomes[attempt] = obstacle.with_traceback(None)  # which would keep the fit's memory
+        if is_fixed(2 * _width(outcomes[attempt])):  # with room to spare
             break
     best = min(outcomes.values(), key=_width)
-    return best if _width(best) <= FIXED_WITHIN else outcomes[by_field]  # that one can tell why
+    return best if is_fixed(_width(best)) else outcomes[by_field]  # that one can tell why

@@ -1,4 +1,4 @@
-"""What the fits of a narrow and of a wide field share."""
+"""What the fits of a narrow field, a wide field and a map share."""
 
 import math
 from abc import ABC, abstractmethod
@@ -9,13 +9,19 @@ from torch import Tensor
 
 from controller.arrays import Array
 from trainer.autoencoder import as_tensor
-from trainer.optimize import Tick
-from trainer.state.field import Field
-from trainer.state.orbit import Orbit, find_orbit
+from trainer.state.field import BLOCK, Field
+from trainer.state.field_orbit import find_orbit
+from trainer.state.orbit import Orbit
 from trainer.state.samples import Samples
 
 MAX_SUBSTEPS = 16
 STEPS_A_PERIOD = 80  # of a rollout, at least
+ALONG_Z = 3.0  # the weight of errors along Z, which add up over a cycle while the others die out
+
+
+def longest_moves(changes: Tensor) -> Tensor:
+    """[n, 1], at least 1. A step over a whole spike says little, and is weighed down by this."""
+    return changes.abs().amax(dim=1, keepdim=True).clamp(min=1)
 
 
 class FieldFit(ABC):
@@ -35,27 +41,21 @@ class FieldFit(ABC):
         self.changes = as_tensor(samples.states[rows + 1], device) - self.states
         self.substeps = 1  # of Runge–Kutta, from one sample to the next
         self.stable_step = samples.step
+        self.kicks = 0  # that were cut out of the samples
+        # Standard deviations in each coordinate, a sample; zero for noise-free data.
+        self.measurement_noise, self.dynamic_noise = np.zeros((2, samples.channels))
         self._orbits: dict[tuple[bytes, int], Orbit] = {}
 
     @abstractmethod
-    def warm_up(self, tick: Tick) -> None:
-        """A quick fit, good enough to show noise and kicks."""
-
-    @abstractmethod
-    def settle(self, tick: Tick) -> None:
-        """The whole fit, to data without noise."""
-
-    @abstractmethod
     def parameter_draws(self, count: int) -> Array:
-        """[count, parameters]: where the fit would have gone under other errors."""
+        """[count, parameters]: how the parameters move when the errors are resampled."""
 
     @property
     def longest_step(self) -> float:
         return self.samples.step / self.substeps
 
-    @property
     def rollout_step(self) -> float:
-        return max(self.stable_step, self.longest_step)
+        return self.longest_step
 
     def choose_substeps(self) -> None:
         rates = torch.linalg.eigvals(self.field.slopes(self.states[:1000])).abs().amax(dim=1)
@@ -70,12 +70,12 @@ class FieldFit(ABC):
     def errors_at(self, rows: Array) -> Array:
         """[rows, channels]: how far the field misses the sample after each of these."""
         states, later = (as_tensor(self.samples.states[at], self.device) for at in (rows, rows + 1))
-        errors = torch.cat([self.change(block) for block in states.split(8192)]) - (later - states)
+        errors = torch.cat([self.change(block) for block in states.split(BLOCK)]) - (later - states)
         return errors.nan_to_num(1e3).clamp(-1e3, 1e3).cpu().numpy()
 
     def legs(self, times: Array) -> tuple[Array, Array]:
         """How to follow the field near each of `times`: those reached, and the steps between."""
-        step = min(self.rollout_step, math.tau / STEPS_A_PERIOD)
+        step = min(self.rollout_step(), math.tau / STEPS_A_PERIOD)
         return times, np.ceil(np.diff(times) / step).astype(int)
 
     def _find_orbit(self) -> Orbit:

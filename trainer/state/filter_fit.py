@@ -6,8 +6,8 @@ the errors of its predictions. The noise in the measurements and in the dynamics
 """
 
 import math
-from dataclasses import dataclass, field
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -17,8 +17,13 @@ from torch.nn.utils import parameters_to_vector
 from controller.arrays import Array
 from controller.outliers import OUTLIER
 from trainer.autoencoder import as_tensor
-from trainer.optimize import FIRST_DAMPING, Linearization, Tick, levenberg_marquardt
-from trainer.state.field import Activations
+from trainer.optimize import (
+    FIRST_DAMPING,
+    Linearization,
+    Tick,
+    levenberg_marquardt,
+    parameter_jacobian,
+)
 from trainer.state.samples import nearest
 from trainer.state.step_fit import StepFit
 
@@ -31,14 +36,13 @@ FIELD_ERROR = 0.01  # of a step's length, so that the filter trusts the field le
 MIN_VARIANCE = 1e-11
 
 
-@dataclass
-class _Pass:
-    """What the filter did at each step, [segments, channels, ...] each."""
+class _Update(NamedTuple):
+    """What the filter did at one step, [segments, channels, ...] each."""
 
-    maps: list[Tensor] = field(default_factory=list)
-    gains: list[Tensor] = field(default_factory=list)
-    whiteners: list[Tensor] = field(default_factory=list)
-    innovations: list[Tensor] = field(default_factory=list)
+    step_map: Tensor
+    gain: Tensor
+    whitener: Tensor
+    innovation: Tensor
 
 
 def _times(matrices: Tensor, vectors: Tensor) -> Tensor:
@@ -52,13 +56,13 @@ def _correlation_with_next(series: Tensor) -> float:
 class FilterFit:
     def __init__(self, fit: StepFit, measurement: Array, dynamics: Array):
         """The two are first guesses of each channel's noise variance, a sample."""
-        self.fit, self.field, self.samples = fit, fit.field, fit.samples
+        self.fit, self.field = fit, fit.field
+        self.samples = fit.samples.cut_after(fit.samples.jumps, cut=False)
         self.field.load_state_dict(fit.regressed)
         self.measurement = as_tensor(measurement, fit.device) + MIN_VARIANCE
         self.dynamics = as_tensor(dynamics, fit.device) + MIN_VARIANCE
         self.eye = torch.eye(self.samples.channels, device=fit.device)
         self.bin = math.ceil(self.samples.per_period / BINS_A_PERIOD)
-        self.samples = self.samples.cut_after(self.samples.jumps, cut=False)
         self.autocorrelation = 0.0  # the innovations' correlation with the next ones
 
     def _segments(self, periods: float) -> Array:
@@ -86,11 +90,10 @@ class FilterFit:
         """A step's derivatives by the state and by the parameters, from its midpoint alone."""
         time, middles = self.samples.step, states + change / 2
         half_map = torch.linalg.matrix_exp(self.field.slopes(middles) * time / 2).clamp(-30, 30)
-        activations: Activations = []
-        with torch.enable_grad():
-            velocities = self.field(middles.repeat_interleave(len(self.eye), dim=0), activations)
-            pushes = time * (velocities * half_map.flatten(0, 1)).sum(dim=1)
-            by_parameters = self.field.parameter_jacobian(activations, pushes)
+        copies, rows = middles.repeat_interleave(len(self.eye), dim=0), half_map.flatten(0, 1)
+        by_parameters = parameter_jacobian(
+            self.field, lambda: time * (self.field(copies) * rows).sum(dim=1)
+        )
         return half_map @ half_map, by_parameters.view(*states.shape, -1)
 
     def _update(self, spread: Tensor, innovation: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -118,7 +121,7 @@ class FilterFit:
         jacobian[rows:].fill_diagonal_(1 / WEIGHT_PRIOR)
         binned = jacobian[:rows].view(-1, count, channels, size)
         states, spread = segments[0], torch.diag(self.measurement).expand(count, -1, -1)
-        influence, kept, done = segments.new_zeros(count, channels, size), self.eye, _Pass()
+        influence, kept, done = segments.new_zeros(count, channels, size), self.eye, []
         for step, seen in enumerate(segments[1:]):
             change = self._change(states)
             step_map, by_parameters = self._advance(states, change)
@@ -133,18 +136,15 @@ class FilterFit:
             binned[step // self.bin].baddbmm_(whitener, influence, alpha=-(self.bin**-0.5))
             kept = self.eye - gain
             states = seen - _times(kept, innovation)
-            done.maps.append(step_map)
-            done.gains.append(gain)
-            done.whiteners.append(whitener)
-            done.innovations.append(innovation)
+            done.append(_Update(step_map, gain, whitener, innovation))
         self._estimate_noise(done)
         self.fit.last = Linearization(jacobian, lambda: self._residuals(segments, done))
         return self.fit.last
 
-    def _residuals(self, segments: Tensor, done: _Pass) -> Tensor:
+    def _residuals(self, segments: Tensor, done: list[_Update]) -> Tensor:
         """The whitened innovations of the present field, under the gains of an earlier pass."""
         states, white = segments[0], []
-        for seen, gain, whitener in zip(segments[1:], done.gains, done.whiteners, strict=True):
+        for seen, (_, gain, whitener, _) in zip(segments[1:], done, strict=True):
             expected = states + self._change(states)
             white.append(_times(whitener, seen - expected))
             states = expected + _times(gain, seen - expected)
@@ -152,12 +152,11 @@ class FilterFit:
         prior = parameters_to_vector(self.field.parameters()) / WEIGHT_PRIOR
         return torch.cat([binned.flatten(), prior])
 
-    def _estimate_noise(self, done: _Pass) -> None:
+    def _estimate_noise(self, done: list[_Update]) -> None:
         """Scale each variance by its smoothed disturbances' power over the power expected."""
-        pull, certainty = torch.zeros_like(done.innovations[0]), torch.zeros_like(done.maps[0])
+        pull, certainty = torch.zeros_like(done[0].innovation), torch.zeros_like(done[0].gain)
         found, expected = self.eye.new_zeros(2, 2, len(self.eye))
-        steps = list(zip(done.maps, done.gains, done.whiteners, done.innovations, strict=True))
-        for step_map, gain, whitener, innovation in reversed(steps):
+        for step_map, gain, whitener, innovation in reversed(done):
             precision, kept = whitener.mT @ whitener, self.eye - gain
             error = _times(precision, innovation) - _times(gain.mT, pull)
             error_variance = precision + gain.mT @ certainty @ gain
@@ -169,7 +168,7 @@ class FilterFit:
         # Squared for the dynamics, whose plain update takes dozens of rounds to settle.
         self.measurement = self.measurement * ratios[0].clamp(0.3, 3) + MIN_VARIANCE
         self.dynamics = self.dynamics * ratios[1].square().clamp(0.2, 3) + MIN_VARIANCE
-        white = torch.stack(list(map(_times, done.whiteners, done.innovations)))
+        white = torch.stack([_times(each.whitener, each.innovation) for each in done])
         span = math.ceil(len(white) / 8)  # a slow hidden variable shows only in sums
         sums = torch.stack([part.sum(dim=0) for part in white.split(span)])
         self.autocorrelation = max(_correlation_with_next(white), _correlation_with_next(sums))
@@ -183,4 +182,5 @@ class FilterFit:
                 damping = levenberg_marquardt(self.field, linearize, 1, damping)
                 finished += 1
                 tick(finished / total)
-        self.fit.damping = damping
+        variances = torch.stack([self.measurement, self.dynamics]).cpu().numpy()
+        self.fit.measurement_noise, self.fit.dynamic_noise = np.sqrt(variances)

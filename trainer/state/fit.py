@@ -17,23 +17,38 @@ from trainer.autoencoder import (
     as_tensor,
     perceptron,
 )
+from trainer.fourier import FourierSeries
 from trainer.progress import Progress, part, ticks
 from trainer.recording import Recording
 from trainer.state.amplitude_fit import HIDDEN, fit_amplitudes, fit_decoder
-from trainer.state.chart import FEW_CHANNELS, Chart
+from trainer.state.chart import Chart
 from trainer.state.dynamics import Dynamics
-from trainer.state.modes import Mode
-from trainer.state.orbit import NODES
+from trainer.state.orbit import NODES, Mode
 from trainer.state.phase_fit import fit_phase
 from trainer.state.quality import calibrate, distance_limit, held_out_quality, measure_omega
-from trainer.state.rollouts import brief_rollouts, roll_out
-from trainer.state.series import cycle_series
-from trainer.state.uncertainty import FIXED_WITHIN, Uncertainty
-from trainer.state.wide_phase_fit import fit_wide_phase
+from trainer.state.rollouts import roll_out
+from trainer.state.uncertainty import Uncertainty
 
-ROLLOUTS_A_CHANNEL, MAX_ROLLOUTS = 3000, 16_000
 DECODER_EXAMPLES = 40_000
 BAND_PHASES = 128
+# The last share of the cycle before a reset, where the tangent is led over to its value after it. A
+# spike explodes there, and a push along it would outlast the spike.
+BRIDGED = 0.007
+
+
+def _cycle_series(dynamics: Dynamics) -> tuple[FourierSeries, FourierSeries, FourierSeries]:
+    """The cycle, its tangent and Z, in the recorded channels."""
+    orbit, chart = dynamics.orbit, dynamics.fit.samples.chart
+    states = chart.raw(orbit.fine_states(dynamics.fit.field))
+    sensitivity = chart.raw_gradients(orbit.sensitivity, orbit.states)
+    if not orbit.reset:
+        cycle = FourierSeries.through(states)
+        return cycle, cycle.derivative(), FourierSeries.through(sensitivity, tolerance=1e-5)
+    tangents = np.gradient(np.roll(states, -1, axis=0), math.tau / len(states), axis=0)
+    bridged = round(BRIDGED * len(states))
+    tangents[-bridged:] = np.linspace(tangents[-bridged], tangents[0], bridged)
+    across = FourierSeries.across_jump
+    return across(states), across(np.roll(tangents, 1, axis=0)), across(sensitivity)
 
 
 def _reading_channels(network: nn.Sequential, chart: Chart) -> nn.Sequential:
@@ -48,19 +63,13 @@ def _fit_autoencoder(dynamics: Dynamics, progress: Progress) -> Autoencoder:
     samples, orbit, device = dynamics.fit.samples, dynamics.orbit, dynamics.fit.device
     modes, chart = dynamics.modes, samples.chart
     progress("Fitting the phase", 0)
-    count = min(ROLLOUTS_A_CHANNEL * samples.channels, MAX_ROLLOUTS)
-    rollouts = roll_out(dynamics, count)
-    tick = ticks(progress, "Fitting the phase", 0.1, 0.75)
-    if samples.channels > FEW_CHANNELS:
-        phase = fit_wide_phase(orbit, [rollouts, *brief_rollouts(dynamics, rollouts)], tick)
-    else:
-        phase = fit_phase(orbit, rollouts, tick)
-    amplitudes = fit_amplitudes(
-        orbit, modes, rollouts, phase, ticks(progress, "Fitting the amplitudes", 0.75, 0.9)
-    )
+    rollouts, *brief = roll_out(dynamics)
+    phase = fit_phase(orbit, [rollouts, *brief], ticks(progress, "Fitting the phase", 0.1, 0.75))
+    tick = ticks(progress, "Fitting the amplitudes", 0.75, 0.9)
+    amplitudes = fit_amplitudes(orbit, modes, rollouts, phase, tick)
 
     raw_cycle = chart.raw(orbit.states)
-    cycle, tangent, sensitivity = cycle_series(dynamics.fit.field, orbit, chart)
+    cycle, tangent, sensitivity = _cycle_series(dynamics)
     standardize = Standardize(chart.center, chart.scale, chart.floors)
     phase, amplitudes = _reading_channels(phase, chart), _reading_channels(amplitudes, chart)
     encoder = Encoder(standardize, phase, amplitudes, raw_cycle)
@@ -87,7 +96,7 @@ def _warnings(modes: list[Mode], uncertainty: Uncertainty, asked: int) -> list[s
             f"The disturbances span {uncertainty.directions} directions, of the {channels} that "
             "the channels have. Z and its band hold for pushes along those, and not for others."
         )
-    if np.any(uncertainty.rates > FIXED_WITHIN):
+    if not all(uncertainty.fixes_rates):
         found.append("The data does not fix every decay rate: see decay_rates_fixed in model.json.")
     if not all(mode.exact for mode in modes):
         found.append(
@@ -108,7 +117,7 @@ def _warnings(modes: list[Mode], uncertainty: Uncertainty, asked: int) -> list[s
 def fit_state_model(
     recording: Recording, dynamics: Dynamics, amplitudes: int, progress: Progress
 ) -> tuple[Autoencoder, Manifest]:
-    samples, random = dynamics.fit.samples, dynamics.fit.random
+    fit, samples, random = dynamics.fit, dynamics.fit.samples, dynamics.fit.random
     orbit, modes, uncertainty = dynamics.orbit, dynamics.modes, dynamics.uncertainty
     autoencoder = _fit_autoencoder(dynamics, part(progress, 0, 0.96))
 
@@ -122,16 +131,16 @@ def fit_state_model(
         distance_limit=distance_limit(samples, autoencoder, random),
         decay_rates=[modes[k].exponent.real * samples.omega for k, _ in latents],
         decay_frequencies=[sign * modes[k].exponent.imag * samples.omega for k, sign in latents],
-        decay_rates_fixed=[bool(uncertainty.rates[k] <= FIXED_WITHIN) for k, _ in latents],
+        decay_rates_fixed=[uncertainty.fixes_rates[k] for k, _ in latents],
         sensitivity_fixed=uncertainty.fixes_sensitivity,
         sensitivity_band=rounded(uncertainty.band[:: NODES // BAND_PHASES]),
-        calibration=calibrate(samples, autoencoder, omega, bool(dynamics.dynamic_noise.any())),
+        calibration=calibrate(samples, autoencoder, omega, bool(fit.dynamic_noise.any())),
         training={
             "directions": uncertainty.directions,
-            "kicks": dynamics.kicks,
+            "kicks": fit.kicks,
             "resets": len(samples.jumps),
-            "measurement_noise": rounded(samples.raw_spread(dynamics.measurement_noise)),
-            "dynamic_noise": rounded(samples.raw_spread(dynamics.dynamic_noise)),
+            "measurement_noise": rounded(samples.raw_spread(fit.measurement_noise)),
+            "dynamic_noise": rounded(samples.raw_spread(fit.dynamic_noise)),
         },
         quality={
             **held_out_quality(samples, autoencoder, omega),

@@ -14,17 +14,28 @@ from torch.nn.utils import parameters_to_vector
 from controller.arrays import Array
 from trainer.autoencoder import as_tensor
 from trainer.optimize import Tick, robust_loss, soap
-from trainer.state.field_fit import FieldFit
-from trainer.state.map_orbit import map_orbit
+from trainer.state.chart import MAX_COORDINATES
+from trainer.state.field_fit import ALONG_Z, FieldFit, longest_moves
 from trainer.state.orbit import Orbit
-from trainer.state.samples import Samples, nearest
-from trainer.state.step_map import StepMap
+from trainer.state.samples import SURVEYED, Samples, nearest
+from trainer.state.step_map import Amounts, StepMap, map_orbit
 
-POOL, STEPS, BATCH, RATE = 80_000, 13_000, 256, 5e-3
+MAX_STEP = 3.0  # standard deviations: a map blurs a spike that moves further in one sample
+POOL, STEPS, BATCH = 80_000, 13_000, 256
 FIRST_STEPS = 0.3  # of the pool: they alone show the offsets that die out at once
 SPARSITY = 3e-4  # of the loss, for each unit of weight: a rate depends on few channels
-ALONG_Z = 3.0  # errors along Z add up over a cycle, while the others die out
 UNSETTLED = (0.88, 0.94)  # of the steps: maps that are nearly as good, for the band
+
+
+def suits_a_map(samples: Samples) -> bool:
+    """Whether the data may be stiff, and has no reset, no spike within a sample and no medium."""
+    # Amounts that all but vanish may be stiff too, though their offsets fall at an even pace.
+    stiff = samples.fleeting.any() or samples.chart.logarithmic.any()
+    if not stiff or len(samples.jumps) or len(samples.scale) > MAX_COORDINATES:
+        return False
+    rows = np.flatnonzero((samples.ahead > 0) & (samples.ahead <= samples.per_period))[:SURVEYED]
+    moves = np.abs((samples.states[rows + 1] - samples.states[rows]) @ samples.chart.inverse)
+    return bool(np.quantile(moves.max(axis=1), 1 - 1 / samples.per_period) <= MAX_STEP)
 
 
 def _pool(samples: Samples, random: np.random.Generator) -> Array:
@@ -36,7 +47,7 @@ def _pool(samples: Samples, random: np.random.Generator) -> Array:
     beyond = np.abs(channels - channels.clip(cycle.min(axis=0), cycle.max(axis=0))).max(axis=1)
     flung = beyond > 2 * np.quantile(np.maximum.reduceat(beyond, samples.starts), 0.8)
     flung[:-1] |= flung[1:]
-    evened = StepMap(samples, rows[~flung[rows]]).evened(as_tensor(channels)).numpy()
+    evened = Amounts(samples, rows[~flung[rows]])(as_tensor(channels)).numpy()
     near = replace(samples, states=evened, held_out=samples.held_out | flung)
     firsts = firsts[~flung[firsts]]
     return random.permutation(np.r_[firsts, near.draw(POOL - len(firsts), random)])
@@ -74,12 +85,11 @@ class MapFit(FieldFit):
         nodes = nearest((self.states + self.changes).cpu().numpy(), run)[0]
         return as_tensor(np.array(rows[::-1])[nodes], self.device).nan_to_num()
 
-    def warm_up(self, tick: Tick) -> None:
+    def fit(self, tick: Tick) -> None:
         field, time = self.field, self.samples.step
-        units = field.units((self.states + self.changes) @ field.inverse) * field.speed
-        # A step over a whole spike says little about any one state, and must not rule the fit.
-        longest = (self.changes @ field.inverse).abs().amax(dim=1, keepdim=True)
-        weights, along = 1 / (units * time * longest.clamp(min=1)), torch.zeros_like(units)
+        units = field.amounts.units((self.states + self.changes) @ field.inverse) * field.speed
+        weights = 1 / (units * time * longest_moves(self.changes @ field.inverse))
+        along = torch.zeros_like(units)
 
         def loss(step: int) -> Tensor:
             if step >= 2 * STEPS // 5 and step % (STEPS // 5) == 0:
@@ -92,15 +102,10 @@ class MapFit(FieldFit):
             misses = misses @ field.inverse * weights[rows]
             slips = (misses * along[rows]).sum(dim=1, keepdim=True)
             total = robust_loss(misses) + ALONG_Z * robust_loss(slips)
-            spent = sum(
-                each.abs().sum() for each in (field.first[:, :-1], field.second, field.output)
-            )
-            return total + SPARSITY * total.detach() * spent
+            sparse = field.layers.first[:, :-1], field.layers.second, field.output
+            return total + SPARSITY * total.detach() * sum(each.abs().sum() for each in sparse)
 
-        soap(field.parameters(), loss, STEPS, RATE, tick)
-
-    def settle(self, tick: Tick) -> None:
-        """The warm-up is the whole fit."""
+        soap(field.parameters(), loss, STEPS, tick)
 
     def parameter_draws(self, count: int) -> Array:
         best = parameters_to_vector(self.field.parameters()).detach()

@@ -1,27 +1,27 @@
-"""The learned field's limit cycle, and the linear maps along it."""
+"""A learned limit cycle, the linear maps along it, and the Z and Floquet modes that they give."""
 
-import copy
 import math
-from contextlib import suppress
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 import torch
-from scipy.interpolate import CubicSpline, PchipInterpolator
+from scipy.interpolate import CubicSpline
 
 from controller.arrays import Array
 from trainer.state.field import Field
-from trainer.state.reset import Reset, fit_reset
+from trainer.state.reset import Reset
 from trainer.state.samples import Samples, nearest
 
 NODES = 1024
-NEWTON_ROUNDS = 20
-CLOSED = 1e-6  # standard deviations
-MAX_CORRECTION = 0.5  # standard deviations
+SAME_CYCLE = 0.5  # standard deviations: a cycle further than this from another is not that one
+OMEGA_TOLERANCE = 0.1  # nor is one whose frequency differs by more
 SLOWEST_MULTIPLIER = 0.999  # an offset that outlasts a thousand cycles is not seen to decay
-NEUTRAL, MAX_STEPS = 0.003, 40
-OMEGA_TOLERANCE = 0.1  # a cycle further than this from the rhythm's frequency is some other cycle
+# Past this ratio between the gradient's sizes round the cycle, no network can hold a mode's exact
+# amplitude. That is the mark of a decay that is over in a small part of a period.
+MAX_GRADIENT = 100.0
+SAME_ANGLE = 1e-3  # rad a period
 
 
 class NoCycle(Exception):
@@ -29,12 +29,11 @@ class NoCycle(Exception):
 
 
 @dataclass(frozen=True)
-class Orbit:
+class Orbit(ABC):
     states: Array  # [NODES, channels], at evenly spaced phases
     maps: Array  # [NODES, channels, channels]: what becomes of a small offset by the next node
     tangents: Array  # [NODES, channels], per radian
     period: float  # in the field's time, so near 2π
-    steps: int  # of Runge–Kutta, from one node to the next; 0 for a map
     reset: Reset | None = None  # if there is one, it comes straight after the first node
 
     def carried_back(self, covector: Array, first: int = 0, last: int = NODES) -> Array:
@@ -60,14 +59,17 @@ class Orbit:
         return rows / np.sum(rows * self.tangents, axis=1, keepdims=True)
 
     @property
-    def doubt(self) -> Array:
+    def numerical_error(self) -> Array:
         """[NODES, channels]: the error of Z that comes from working it out, not from the fit."""
         return np.zeros_like(self.states)
 
-    def of(self, field: Field, nudge: float, random: np.random.Generator) -> "Orbit":
-        """The cycle of a field near this one's own, and of a reset that is varied by `nudge`."""
-        reset = self.reset and self.reset.varied(field, nudge, random)
-        return close_orbit(field, self.states, self.period, self.steps, reset)
+    def fine_states(self, field: Field) -> Array:
+        """The cycle at even phases, between its nodes too where `field` can be followed there."""
+        return self.states
+
+    @abstractmethod
+    def of(self, field: Field) -> "Orbit":
+        """The cycle of a field that differs slightly from this one's own."""
 
 
 def compose(maps: Array) -> Array:
@@ -75,57 +77,6 @@ def compose(maps: Array) -> Array:
     while maps.shape[-3] > 1:
         maps = maps[..., 1::2, :, :] @ maps[..., ::2, :, :]
     return maps[..., 0, :, :]
-
-
-def _correction(maps: Array, gaps: Array, velocities: Array, held: Array) -> tuple[Array, float]:
-    """Newton's step for every node and for the period. The first moves square to `held`."""
-    channels = gaps.shape[1]
-    # Each node's move is linear in the first node's move, the change of period, and 1.
-    moves = np.zeros((NODES + 1, channels, channels + 2))
-    moves[0, :, :channels] = np.eye(channels)
-    moves[1:, :, -2] = np.roll(velocities, -1, axis=0) / NODES
-    moves[1:, :, -1] = gaps
-    for node in range(NODES):
-        moves[node + 1] += maps[node] @ moves[node]
-    closure = np.vstack([moves[-1] - moves[0], np.r_[held, 0, 0]])
-    if not np.all(np.isfinite(closure)):
-        raise NoCycle
-    unknowns = np.linalg.lstsq(closure[:, :-1], -closure[:, -1], rcond=None)[0]
-    return moves[:-1] @ np.r_[unknowns, 1], unknowns[-1]
-
-
-def _transitions(
-    field: Field, reset: Reset | None, nodes: torch.Tensor, time: float, steps: int
-) -> tuple[Array, Array]:
-    """Where each node is after `time`, and what becomes of a small offset from it."""
-    saltation, starts = torch.eye(nodes.shape[1]).to(nodes), nodes.clone()
-    if reset:
-        starts[0], saltation = reset.saltation(field, nodes[0])
-    later, maps = field.transitions(starts, time, steps)
-    maps[0] = maps[0] @ saltation
-    return later.numpy(), maps.numpy()
-
-
-@torch.no_grad()
-def close_orbit(
-    field: Field, states: Array, period: float, steps: int, reset: Reset | None = None
-) -> Orbit:
-    """The cycle near `states` [NODES, channels], by multiple shooting."""
-    field = copy.deepcopy(field).cpu().double()
-    for attempt in range(NEWTON_ROUNDS):
-        nodes = torch.from_numpy(states)
-        later, maps = _transitions(field, reset, nodes, period / NODES, steps)
-        velocities = field(nodes).numpy()
-        held = reset.threshold.normal.numpy() if reset else velocities[0]
-        moves, longer = _correction(maps, later - np.roll(states, -1, axis=0), velocities, held)
-        size = max(np.abs(moves).max(), abs(longer))
-        if attempt and size < CLOSED:
-            return Orbit(states, maps, velocities * period / math.tau, period, steps, reset)
-        share = min(1, MAX_CORRECTION / size)
-        states, period = states + share * moves, period + share * longer
-        if abs(period / math.tau - 1) > OMEGA_TOLERANCE:
-            break
-    raise NoCycle
 
 
 def repeating_trace(field: Field, start: torch.Tensor, step: float) -> tuple[CubicSpline, float]:
@@ -138,63 +89,81 @@ def repeating_trace(field: Field, start: torch.Tensor, step: float) -> tuple[Cub
         raise NoCycle
     trace = CubicSpline(step * np.arange(len(states)), states)
     times, period = math.tau * np.linspace(0.1, 1.05, 400), math.tau
-    for reach in (
-        OMEGA_TOLERANCE,
-        OMEGA_TOLERANCE / 50,
-    ):  # finely, as Newton cannot move a sharp jump far
+    # The second search is fine, as Newton's method cannot move a sharp jump far.
+    for reach in (OMEGA_TOLERANCE, OMEGA_TOLERANCE / 50):
         periods = period + math.tau * reach * np.linspace(-1, 1, 201)
         mismatch = np.abs(trace(times + periods[:, None]) - trace(times)).mean(axis=(1, 2))
         period = periods[np.argmin(mismatch)]
     return trace, period
 
 
-def _loop_from_reset(field: Field, reset: Reset, step: float) -> tuple[Array, float]:
-    """Nodes and a period: the field is followed from the reset until it is due again."""
-    path = [reset.land(reset.threshold.point[None])]
-    while reset.threshold.height(later := path[-1] + field.change(path[-1], step, 1)) < 0:
-        path.append(later)
-        if len(path) * step > 2 * math.tau:
-            raise NoCycle
-    peak, wait = reset.threshold.reach(field, path[-1])
-    times = step * np.arange(len(path))
-    period, states = times[-1] + float(wait), torch.cat([*path, peak]).numpy()
-    if not (period > times[-1] and np.all(np.abs(states) < 1e3)):
-        raise NoCycle
-    trace = PchipInterpolator(np.r_[times, period], states)
-    return np.roll(trace(period * np.arange(1, NODES + 1) / NODES), 1, axis=0), period
-
-
-def _smooth_orbit(field: Field, samples: Samples, longest_step: float) -> Orbit:
-    """The steps that suit most states may be too long for the stiffest stretch of the cycle."""
-    for step in (longest_step, longest_step / 4):
-        with suppress(NoCycle):
-            start = field.speed.new_tensor(samples.cycle[:1])
-            trace, period = repeating_trace(field, start, min(step / 2, math.tau / 200))
-            loop = trace(period * (1 + np.arange(NODES) / NODES))
-            return close_orbit(field, loop, period, math.ceil(period / NODES / step))
-    raise NoCycle
-
-
 def attracting(orbit: Orbit, samples: Samples) -> Orbit:
     """`orbit`, if it is stable and is the data's cycle."""
     attracts = np.sort(np.abs(orbit.multipliers))[-2] < SLOWEST_MULTIPLIER
-    if not attracts or np.median(nearest(samples.cycle, orbit.states)[1]) > MAX_CORRECTION:
+    if not attracts or np.median(nearest(samples.cycle, orbit.states)[1]) > SAME_CYCLE:
         raise NoCycle
     return orbit
 
 
-@torch.no_grad()
-def find_orbit(field: Field, samples: Samples, longest_step: float) -> Orbit:
-    if len(samples.jumps):
-        field = copy.deepcopy(field).cpu().double()
-        reset = fit_reset(field, samples, np.random.default_rng(0))
-        loop, period = _loop_from_reset(field, reset, min(longest_step, math.tau / 200))
-        orbit = close_orbit(field, loop, period, math.ceil(period / NODES / longest_step), reset)
-    else:
-        reset, orbit = None, _smooth_orbit(field, samples, longest_step)
-    # An offset along the cycle must come back as it left. If not, a jump was stepped too coarsely.
-    while np.abs(orbit.multipliers - 1).min() > NEUTRAL:
-        if orbit.steps >= MAX_STEPS:
-            raise NoCycle
-        orbit = close_orbit(field, orbit.states, orbit.period, 3 * orbit.steps, reset)
-    return attracting(orbit, samples)
+@dataclass(frozen=True)
+class Mode:
+    exponent: complex  # per unit of the field's time; a pair is given by its upper member
+    gradient: Array  # [NODES, channels], complex: of the amplitude on the cycle, about 1 in size
+    exact: bool  # otherwise the amplitude is the offset along the mode, decaying so on average
+    flips: bool  # whether its multiplier is negative
+
+    @property
+    def latents(self) -> int:
+        """One that flips takes two as well: no single smooth number changes sign at each turn."""
+        return 2 if self.exponent.imag else 1
+
+    @property
+    def directions(self) -> int:
+        return 1 if self.flips else self.latents
+
+
+def spectrum(orbit: Orbit) -> tuple[Array, Array]:
+    """Exponents, slowest first, and left eigenvectors [modes, segments, channels].
+
+    A period's multipliers span more decades than a float holds. The matrix that carries offsets
+    from each segment of the cycle to the next has their roots as eigenvalues, which do not.
+    """
+    channels = orbit.states.shape[1]
+    segments = 64 if channels <= 4 else 32 if channels <= 8 else 16
+    blocks = compose(orbit.maps.reshape(segments, -1, channels, channels))
+    cyclic = np.zeros((segments, channels, segments, channels))
+    cyclic[np.arange(segments), :, np.roll(np.arange(segments), -1)] = blocks.transpose(0, 2, 1)
+    roots, vectors = np.linalg.eig(cyclic.reshape(segments * channels, -1))
+    logs = np.log(roots.astype(complex) + 1e-300) * segments
+    # One root of each multiplier; a negative multiplier turns by half a circle, and makes a pair.
+    kept = np.flatnonzero((logs.imag >= 0) & (logs.imag < math.pi + SAME_ANGLE))
+    kept = np.delete(kept, np.argmin(np.abs(logs[kept])))  # the phase itself
+    if not len(kept):  # all decay so fast that rounding has turned their roots
+        kept = np.argsort(-logs.real)[[segments]]
+        logs = logs.real + 0j
+    kept = kept[np.argsort(-logs[kept].real)]
+    return logs[kept] / orbit.period, vectors[:, kept].T.reshape(len(kept), segments, channels)
+
+
+def _mode(orbit: Orbit, exponent: complex, covectors: Array) -> Mode:
+    span = NODES // len(covectors)
+    growth = np.exp(-exponent * orbit.period / NODES * np.arange(span, 0, -1))[:, None]
+    gradient = np.concatenate(
+        [
+            growth * orbit.carried_back(covector, segment * span, (segment + 1) * span)
+            for segment, covector in enumerate(np.roll(covectors, -1, axis=0))
+        ]
+    )
+    sizes = np.linalg.norm(gradient, axis=1, keepdims=True) + 1e-300
+    exact = bool(sizes.max() < MAX_GRADIENT * sizes.min())
+    flips = abs(exponent.imag * orbit.period - math.pi) < SAME_ANGLE
+    return Mode(exponent, gradient / (np.median(sizes) if exact else sizes), exact, flips)
+
+
+def slowest_modes(orbit: Orbit, count: int) -> list[Mode]:
+    """The slowest modes that span `count` directions, with one more where a pair would split."""
+    modes: list[Mode] = []
+    for exponent, covectors in zip(*spectrum(orbit), strict=True):
+        if sum(mode.directions for mode in modes) < count:
+            modes.append(_mode(orbit, complex(exponent), covectors))
+    return modes

@@ -2,6 +2,7 @@
 
 import math
 from functools import partial
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -9,12 +10,21 @@ from torch import Tensor, nn
 from controller.arrays import wrap
 from controller.outliers import soft_weights
 from trainer.autoencoder import angle, as_tensor, perceptron
-from trainer.optimize import FIRST_DAMPING, Linearization, Tick, adam, levenberg_marquardt
+from trainer.optimize import (
+    FIRST_DAMPING,
+    Linearization,
+    Tick,
+    adam,
+    levenberg_marquardt,
+    parameter_jacobian,
+    soap,
+)
+from trainer.state.chart import FEW_CHANNELS
 from trainer.state.orbit import NODES, Orbit
 from trainer.state.rollouts import Rollouts
 from trainer.state.samples import nearest
 
-WARM_STEPS, WARM_BATCH, WARM_RATE = 3000, 512, 1.5e-2
+WARM_STEPS, BATCH, WARM_RATE = 3000, 512, 1.5e-2
 # A median miss this large, in radians, after the warm-up marks a phase that folds too much for
 # the small network. A deeper one then starts afresh, with a longer warm-up.
 FOLDED, FOLDED_WARM_STEPS = 0.018, 13_000
@@ -25,29 +35,25 @@ WORK = 2.5e11  # batches × parameters³
 ON_CYCLE_ROWS, ON_CYCLE_WEIGHT = 400, 5.0
 GRADIENT_ROWS, GRADIENT_WEIGHT = 900, 0.15
 NUDGE = 0.01  # standard deviations, for central differences in float32
+# For many channels, whose network has too many weights for Levenberg–Marquardt.
+WIDE_HIDDEN = [96, 64, 48]
+WIDE_WARM_STEPS, WIDE_STEPS, WIDE_RATE = 1000, 5000, 4e-3  # about twenty seconds
+WIDE_NODES = 48  # of the cycle in a batch, which has twice as many slopes
+STEPS_A_READING = 250  # of the phases at the rollouts' ends
 
 
-def _hidden_widths(channels: int, deep: bool) -> list[int]:
-    """Small, since the daemon runs this network for every oscillator on every tick."""
-    return [24 if channels == 2 else 32] * (5 if deep else 3)
+class _Targets(NamedTuple):
+    """A batch of states with known phases, then of cycle points nudged ahead, and behind."""
 
+    states: Tensor
+    phases: Tensor
+    slopes: Tensor  # Z along each nudge
 
-def _angle_jacobian(network: nn.Sequential, rows: Tensor) -> Tensor:
-    """[rows, parameters]: the gradient of each row's angle, in one backward pass."""
-    inputs, outputs = [], []
-    for layer in network:
-        source, rows = rows, layer(rows)
-        if isinstance(layer, nn.Linear):
-            inputs.append(source.detach())
-            outputs.append(rows)
-    slopes = torch.autograd.grad(angle(rows).sum(), outputs)
-    jacobian = rows.new_empty(len(rows), sum(weights.numel() for weights in network.parameters()))
-    blocks = iter(jacobian.split([weights.numel() for weights in network.parameters()], dim=1))
-    for source, slope in zip(inputs, slopes, strict=True):
-        block = next(blocks).unflatten(1, (slope.shape[1], source.shape[1]))
-        torch.mul(slope[:, :, None], source[:, None, :], out=block)
-        next(blocks).copy_(slope)
-    return jacobian
+    def misses(self, points: Tensor) -> Tensor:
+        """Of the phases and then the slopes, given the network's output for `states`."""
+        read, ahead, behind = angle(points).split([len(self.phases), *2 * [len(self.slopes)]])
+        slopes = wrap(ahead - behind) / (2 * NUDGE)
+        return torch.cat([wrap(read - self.phases), slopes - self.slopes])
 
 
 class PhaseFit:
@@ -55,7 +61,6 @@ class PhaseFit:
         self.orbit, self.rollouts = orbit, rollouts
         device, channels = rollouts.states.device, orbit.states.shape[1]
         self.network = perceptron([channels, *hidden, 2]).to(device)
-        self.size = sum(weights.numel() for weights in self.network.parameters())
         self.cycle = as_tensor(orbit.states, device)
         self.sensitivity = as_tensor(orbit.sensitivity, device)
         self.cycle_phases = torch.arange(NODES, device=device) * math.tau / NODES
@@ -73,7 +78,7 @@ class PhaseFit:
         points = torch.stack([phases.cos(), phases.sin()], dim=1)
 
         def loss() -> Tensor:
-            rows = torch.randint(len(points), (WARM_BATCH,))
+            rows = torch.randint(len(points), (BATCH,))
             miss = self.network(self.states[rows]) - points[rows]
             across = miss[:, 0] * points[rows, 1] - miss[:, 1] * points[rows, 0]
             # The radius need only stay clear of zero.
@@ -88,52 +93,67 @@ class PhaseFit:
         return float(wrap(last - first - self.rollouts.times[-1]).abs().median())
 
     @torch.no_grad()
-    def _batch(self) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        """States with their phases, the last few on the cycle; then nudged pairs with slopes."""
-        # A rollout ends much nearer the cycle than it starts, where the network is already right.
-        phases = self.rollouts.carried_back(angle(self.network(self.rollouts.states[-1]))).flatten()
-        odds = torch.tensor([3.0, 2, 1.5, 1, 1, 0.5]).repeat_interleave(
-            self.rollouts.states.shape[1]
-        )
-        rows = torch.multinomial(odds, ROWS_A_PARAMETER * self.size, replacement=True)
-        nodes = torch.randperm(NODES)[:ON_CYCLE_ROWS]
-        states = torch.cat([self.states[rows], self.cycle[nodes]])
+    def _phases(self, rollouts: Rollouts) -> Tensor:
+        """From each rollout's end, which is near the cycle, where the network is already right."""
+        return rollouts.carried_back(angle(self.network(rollouts.states[-1])))
 
-        bases = torch.randint(NODES, (GRADIENT_ROWS,))
+    def _targets(self, states: Tensor, phases: Tensor, nodes: Tensor, slopes: int) -> _Targets:
+        """`states` with their `phases`, these `nodes` of the cycle, and so many slopes on it."""
+        bases = torch.randint(NODES, (slopes,))
         directions = nn.functional.normalize(torch.randn_like(self.cycle[bases]))
-        nudged = torch.cat([self.cycle[bases] + side * NUDGE * directions for side in (1, -1)])
-        slopes = (self.sensitivity[bases] * directions).sum(dim=1)
-        return states, torch.cat([phases[rows], self.cycle_phases[nodes]]), nudged, slopes
+        nudged = [self.cycle[bases] + side * NUDGE * directions for side in (1, -1)]
+        return _Targets(
+            torch.cat([states, self.cycle[nodes], *nudged]),
+            torch.cat([phases, self.cycle_phases[nodes]]),
+            (self.sensitivity[bases] * directions).sum(dim=1),
+        )
 
-    def _linearize(
-        self, states: Tensor, phases: Tensor, nudged: Tensor, slopes: Tensor
-    ) -> Linearization:
+    def _linearize(self, targets: _Targets) -> Linearization:
         def misses() -> Tensor:
-            ahead, behind = angle(self.network(nudged)).chunk(2)
-            slope_misses = wrap(ahead - behind) / (2 * NUDGE) - slopes
-            return torch.cat([wrap(angle(self.network(states)) - phases), slope_misses])
+            return targets.misses(self.network(targets.states))
 
+        fixed = [ON_CYCLE_WEIGHT] * ON_CYCLE_ROWS + [GRADIENT_WEIGHT] * GRADIENT_ROWS
         with torch.no_grad():
-            sizes = misses()[: len(states) - ON_CYCLE_ROWS].abs()
+            sizes = misses()[: -len(fixed)].abs()
         # Near an unstable rest state the phase winds without limit; such rows must not rule.
         robust = soft_weights(sizes, 3 * sizes.median(), 0.4)
-        fixed = [ON_CYCLE_WEIGHT] * ON_CYCLE_ROWS + [GRADIENT_WEIGHT] * GRADIENT_ROWS
         weights = torch.cat([robust, robust.new_tensor(fixed)])
-
-        jacobian = _angle_jacobian(self.network, torch.cat([states, nudged]))
-        ahead, behind = jacobian[len(states) :].chunk(2)
+        jacobian = parameter_jacobian(self.network, lambda: angle(self.network(targets.states)))
+        ahead, behind = jacobian[len(targets.phases) :].chunk(2)
         ahead.sub_(behind).div_(2 * NUDGE)
-        return Linearization(
-            jacobian[: len(weights)].mul_(weights[:, None]), lambda: misses() * weights
-        )
+        weighted = jacobian[: len(weights)].mul_(weights[:, None])
+        return Linearization(weighted, lambda: misses() * weights)
 
     def refine(self, tick: Tick) -> None:
-        damping = FIRST_DAMPING
-        batches = min(max(round(WORK / self.size**3), 1), MAX_BATCHES)
+        """By Levenberg–Marquardt, which only a small network can afford."""
+        size = sum(weights.numel() for weights in self.network.parameters())
+        damping, batches = FIRST_DAMPING, min(max(round(WORK / size**3), 1), MAX_BATCHES)
+        starts = self.rollouts.states.shape[1]
+        odds = torch.tensor([3.0, 2, 1.5, 1, 1, 0.5]).repeat_interleave(starts)
         for batch in range(batches):
-            linearize = partial(self._linearize, *self._batch())
+            rows = torch.multinomial(odds, ROWS_A_PARAMETER * size, replacement=True)
+            nodes, phases = torch.randperm(NODES)[:ON_CYCLE_ROWS], self._phases(self.rollouts)
+            targets = self._targets(self.states[rows], phases.flatten()[rows], nodes, GRADIENT_ROWS)
+            linearize = partial(self._linearize, targets)
             damping = levenberg_marquardt(self.network, linearize, STEPS_A_BATCH, damping)
             tick((batch + 1) / batches)
+
+    def refine_wide(self, rollouts: list[Rollouts], tick: Tick) -> None:
+        """By SOAP, on rollouts of several durations."""
+        states = torch.cat([each.states[:-1].flatten(0, 1) for each in rollouts])
+        phases = states.new_zeros(len(states))
+
+        def loss(step: int) -> Tensor:
+            if step % STEPS_A_READING == 0:
+                torch.cat([self._phases(each)[:-1].flatten() for each in rollouts], out=phases)
+            rows, nodes = torch.randint(len(states), (BATCH,)), torch.randint(NODES, (WIDE_NODES,))
+            targets = self._targets(states[rows], phases[rows], nodes, 2 * WIDE_NODES)
+            points = self.network(targets.states)
+            # The radius need only stay clear of zero.
+            radii = points.square().sum(dim=1).log().square().mean()
+            return (targets.misses(points) ** 2 + 1e-5).sqrt().mean() + 1e-3 * radii
+
+        soap(self.network.parameters(), loss, WIDE_STEPS, tick, WIDE_RATE)
 
     @torch.no_grad()
     def center(self) -> None:
@@ -148,14 +168,22 @@ class PhaseFit:
             weights.copy_(turn @ weights)
 
 
-def fit_phase(orbit: Orbit, rollouts: Rollouts, tick: Tick) -> nn.Sequential:
-    """A network from a standardized state to a point whose angle is the phase."""
-    channels = orbit.states.shape[1]
-    fit = PhaseFit(orbit, rollouts, _hidden_widths(channels, deep=False))
-    fit.warm_up(WARM_STEPS, lambda done: tick(0.15 * done))
-    if fit.median_miss() > FOLDED:
-        fit = PhaseFit(orbit, rollouts, _hidden_widths(channels, deep=True))
-        fit.warm_up(FOLDED_WARM_STEPS, lambda done: tick(0.15 + 0.15 * done))
-    fit.refine(lambda done: tick(0.3 + 0.7 * done))
+def fit_phase(orbit: Orbit, rollouts: list[Rollouts], tick: Tick) -> nn.Sequential:
+    """A network from a standardized state to a point whose angle is the phase.
+
+    It is small, since the daemon runs it for every oscillator on every tick.
+    """
+    if (channels := orbit.states.shape[1]) > FEW_CHANNELS:
+        fit = PhaseFit(orbit, rollouts[0], WIDE_HIDDEN)
+        fit.warm_up(WIDE_WARM_STEPS, lambda done: tick(0.05 * done))
+        fit.refine_wide(rollouts, lambda done: tick(0.05 + 0.95 * done))
+    else:
+        width = 24 if channels == 2 else 32
+        fit = PhaseFit(orbit, rollouts[0], [width] * 3)
+        fit.warm_up(WARM_STEPS, lambda done: tick(0.15 * done))
+        if fit.median_miss() > FOLDED:
+            fit = PhaseFit(orbit, rollouts[0], [width] * 5)
+            fit.warm_up(FOLDED_WARM_STEPS, lambda done: tick(0.15 + 0.15 * done))
+        fit.refine(lambda done: tick(0.3 + 0.7 * done))
     fit.center()
     return fit.network

@@ -11,6 +11,7 @@ from controller.arrays import Array, mean_angle, rms, rounded, wrap
 from controller.model.manifest import Calibration
 from trainer.autoencoder import Autoencoder, angle, as_tensor, phase_gradient
 from trainer.calibration import by_distance
+from trainer.state.field import BLOCK
 from trainer.state.samples import Samples, sizes
 
 MAX_ROWS = 60_000
@@ -29,8 +30,10 @@ def _raw(samples: Samples, rows: Array) -> Tensor:
 
 
 @torch.no_grad()
-def _phases(autoencoder: Autoencoder, raw: Tensor) -> Array:
-    return torch.cat([angle(autoencoder.step(part)) for part in raw.split(4096)]).double().numpy()
+def _read(samples: Samples, autoencoder: Autoencoder, rows: Array) -> tuple[Array, Array]:
+    """The phase of each of `rows`, and its distance from the cycle."""
+    found = torch.cat([autoencoder.step(part) for part in _raw(samples, rows).split(BLOCK)])
+    return angle(found).double().numpy(), found[:, 2].double().clamp(min=0).sqrt().numpy()
 
 
 def measure_omega(
@@ -39,17 +42,15 @@ def measure_omega(
     """From the data itself, over whole periods, where the encoder's small errors cancel."""
     lag = min(samples.per_period, int(np.quantile(samples.ahead[~samples.held_out], 0.6)))
     rows, time = samples.draw(MAX_ROWS, random, ahead=lag, evenness=0), lag * samples.dt
-    before, after = (_phases(autoencoder, _raw(samples, at)) for at in (rows, rows + lag))
+    before, after = (_read(samples, autoencoder, at)[0] for at in (rows, rows + lag))
     return guess + float(np.median(wrap(after - before - guess * time))) / time
 
 
-@torch.no_grad()
 def distance_limit(
     samples: Samples, autoencoder: Autoencoder, random: np.random.Generator
 ) -> float:
-    raw = _raw(samples, samples.draw(MAX_ROWS, random))
-    furthest = autoencoder.step(raw)[:, 2].quantile(0.9999).clamp(min=0).sqrt()
-    return max(MIN_LIMIT, LIMIT_MARGIN * float(furthest))
+    distances = _read(samples, autoencoder, samples.draw(MAX_ROWS, random))[1]
+    return max(MIN_LIMIT, LIMIT_MARGIN * float(np.quantile(distances, 0.9999)))
 
 
 def _clear_of_reset(samples: Samples, phases: Array) -> Array:
@@ -88,15 +89,12 @@ def _held_out(samples: Samples) -> tuple[Array, list[Array]]:
 
 
 def held_out_quality(samples: Samples, autoencoder: Autoencoder, omega: float) -> dict[str, Any]:
-    rows, places = _held_out(samples)
-    raw = _raw(samples, rows)
-    phases = _phases(autoencoder, raw)
+    rows, runs = _held_out(samples)
+    raw, (phases, distances) = _raw(samples, rows), _read(samples, autoencoder, rows)
     offsets = phases + omega * samples.dt * samples.ahead[rows]
-    runs = [offsets[run] for run in places]
-    drifts = [wrap(run - mean_angle(run[len(run) // 2 :])) for run in runs]
+    drifts = [wrap(offsets[run] - mean_angle(offsets[run[len(run) // 2 :]])) for run in runs]
     with torch.no_grad():
-        rebuilt = torch.cat([autoencoder.decoder(autoencoder.encoder(x)) for x in raw.split(4096)])
-        far = autoencoder.step(raw)[:, 2].numpy() > OFF_CYCLE**2
+        rebuilt = torch.cat([autoencoder.decoder(autoencoder.encoder(x)) for x in raw.split(BLOCK)])
     # In the data's own spread, since a channel that is still on the cycle may move far off it.
     misses = sizes((rebuilt - raw).numpy() / np.maximum(samples.scale, raw.numpy().std(axis=0)))
     quality: dict[str, Any] = {
@@ -107,12 +105,11 @@ def held_out_quality(samples: Samples, autoencoder: Autoencoder, omega: float) -
         "amplitude_range": _amplitude_range(samples, autoencoder),
         **_gradient_figures(autoencoder, samples),
     }
-    if far.any():
+    if (far := distances > OFF_CYCLE).any():
         quality["reconstruction_error_off_cycle"] = float(np.median(misses[far]))
     return quality
 
 
-@torch.no_grad()
 def calibrate(
     samples: Samples, autoencoder: Autoencoder, omega: float, noisy: bool = True
 ) -> Calibration | None:
@@ -121,9 +118,8 @@ def calibrate(
     None where the runs are too few, or the rhythm's own wandering hides the errors.
     """
     (rows, runs), period = _held_out(samples), samples.per_period
-    raw = _raw(samples, rows)
-    reading = torch.cat([autoencoder.step(part) for part in raw.split(4096)]).double()
-    offsets = angle(reading).numpy() + omega * samples.dt * samples.ahead[rows]
+    phases, distances = _read(samples, autoencoder, rows)
+    offsets = phases + omega * samples.dt * samples.ahead[rows]
     if len(runs := [run for run in runs if len(run) >= MIN_RUN * period]) < MIN_RUNS:
         return None
 
@@ -135,5 +131,4 @@ def calibrate(
     wandering = np.median(np.abs(wrap(np.array(slips))))
     if noisy and wandering > MAX_WANDERING * np.median(np.abs(errors)):
         return None
-    distances = reading[np.concatenate(runs), 2].clamp(min=0).sqrt().numpy()
-    return by_distance(distances, errors)
+    return by_distance(distances[np.concatenate(runs)], errors)

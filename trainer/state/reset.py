@@ -4,7 +4,6 @@ The plane is not quite the oscillator's threshold, which samples may never show.
 part of a step before it, and the landing makes up for the difference.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -15,6 +14,7 @@ from scipy.special import expit
 from torch import Tensor
 
 from controller.arrays import Array
+from controller.runge_kutta import runge_kutta
 from trainer.state.field import Field
 from trainer.state.samples import Samples, sizes
 
@@ -23,21 +23,9 @@ SHORT_OF_PLANE = 0.97  # of the last samples before a reset; the rest are too fe
 BYSTANDERS = 5000  # states from anywhere, which the plane must leave on its near side
 SQUARENESS = 0.1  # keeps the plane square to the flow where the data does not tilt it
 SLOWEST_APPROACH = 0.05  # of the usual speed; a state that grazes the plane has no sure time
-WILD = 6.0  # times the usual miss; a passage that misses by more counts for less
-NEAR = 0.3  # standard deviations; further passages count for less, as Z lives on the cycle
+WILD = 6.0  # times the usual miss; a crossing that misses by more counts for less
+NEAR = 0.3  # standard deviations; further crossings count for less, as Z lives on the cycle
 ROBUST_ROUNDS = 8
-BLOCK = 2048  # states that are stepped together stay in the processor's cache
-
-
-def _integrate(slope: Callable[[Tensor], Tensor], rows: Tensor, spans: Tensor) -> Tensor:
-    """By classical Runge–Kutta, over a span of its own for each row."""
-    step = spans[:, None] / STEPS
-    for _ in range(STEPS):
-        first = slope(rows) * step
-        second = slope(rows + first / 2) * step
-        third = slope(rows + second / 2) * step
-        rows = rows + (first + 2 * (second + third) + slope(rows + third) * step) / 6
-    return rows
 
 
 @dataclass(frozen=True)
@@ -54,7 +42,7 @@ class Threshold:
     def reach(self, field: Field, states: Tensor) -> tuple[Tensor, Tensor]:
         """Where and when each state meets the plane, in the future or in the past.
 
-        The height is the clock (Hénon, 1982), so no step can overshoot in an exploding spike.
+        It integrates over the height, not the time (Hénon, 1982), so as not to overshoot a spike.
         """
 
         def slope(rows: Tensor) -> Tensor:
@@ -63,7 +51,7 @@ class Threshold:
             return torch.cat([velocities, torch.ones_like(rows[:, :1])], dim=1) / rises[:, None]
 
         timed = torch.cat([states, torch.zeros_like(states[:, :1])], dim=1)
-        timed = _integrate(slope, timed, -self.height(states))
+        timed = runge_kutta(slope, timed, -self.height(states)[:, None], STEPS)
         return timed[:, :-1], timed[:, -1]
 
     def features(self, states: Tensor) -> Tensor:
@@ -73,22 +61,22 @@ class Threshold:
 
 
 @dataclass(frozen=True)
-class Passages:
+class ResetSteps:
     """The steps of the data that hold a reset."""
 
-    before: Tensor  # [passages, channels]
+    before: Tensor  # [crossings, channels]
     after: Tensor
-    weights: Tensor  # [passages]
+    weights: Tensor  # [crossings]
     time: float
 
 
 @dataclass(frozen=True)
 class Reset:
     threshold: Threshold
-    passages: Passages
+    crossings: ResetSteps
     landing: Tensor  # [features, channels]
-    # The same for each of the passages' residuals: `landing` moves by their sum, with any signs.
-    influences: Tensor  # [passages, features, channels]
+    # Each crossing's residual moves `landing` by this much, which the bootstrap gives random signs.
+    influences: Tensor  # [crossings, features, channels]
 
     def land(self, states: Tensor) -> Tensor:
         """From states on the plane."""
@@ -97,7 +85,7 @@ class Reset:
     def across(self, field: Field, states: Tensor, time: float) -> Tensor:
         """Where states near the plane are after `time`, in which they are reset."""
         peaks, waits = self.threshold.reach(field, states)
-        return _integrate(field, self.land(peaks), time - waits)
+        return runge_kutta(field, self.land(peaks), (time - waits)[:, None], STEPS)
 
     def saltation(self, field: Field, state: Tensor) -> tuple[Tensor, Tensor]:
         """Where a state [channels] on the plane lands, and what becomes of a small offset."""
@@ -109,27 +97,10 @@ class Reset:
 
     def varied(self, field: Field, nudge: float, random: np.random.Generator) -> "Reset":
         """Fitted again through `field`, with `nudge` times its residuals added under any signs."""
-        again = _fit_landing(field, self.threshold, self.passages)
+        again = _fit_landing(field, self.threshold, self.crossings)
         signs = nudge * random.choice([-1.0, 1.0], len(self.influences))
         change = torch.tensordot(torch.from_numpy(signs), self.influences, dims=1)
         return replace(again, landing=again.landing + change)
-
-
-def follow(field: Field, reset: Reset | None, states: Tensor, time: float, steps: int) -> Tensor:
-    """The states `time` later, through any resets on the way."""
-
-    def smoothly(states: Tensor, time: float, steps: int) -> Tensor:
-        return torch.cat([rows + field.change(rows, time, steps) for rows in states.split(BLOCK)])
-
-    if reset is None:
-        return smoothly(states, time, steps)
-    for _ in range(steps):
-        later = smoothly(states, time / steps, 1)
-        fired = ~(reset.threshold.height(later) < 0) & states.isfinite().all(dim=1)
-        if fired.any():
-            later = later.index_put((fired,), reset.across(field, states[fired], time / steps))
-        states = later
-    return states
 
 
 def _normal(near: Array, far: Array, stride: Array) -> Array:
@@ -170,16 +141,16 @@ def _find_threshold(
 
 
 @torch.no_grad()
-def _fit_landing(field: Field, threshold: Threshold, passages: Passages) -> Reset:
-    """Follow each passage to the reset from both ends, and regress one side on the other."""
-    peaks, waits = threshold.reach(field, passages.before)
-    origins = _integrate(field, passages.after, waits - passages.time)
+def _fit_landing(field: Field, threshold: Threshold, crossings: ResetSteps) -> Reset:
+    """Follow each crossing to the reset from both ends, and regress one side on the other."""
+    peaks, waits = threshold.reach(field, crossings.before)
+    origins = runge_kutta(field, crossings.after, (waits - crossings.time)[:, None], STEPS)
     sound = torch.cat([peaks, origins], dim=1).abs().amax(dim=1, keepdim=True) < 1e2
     features, landed = (
         torch.where(sound, part, 0).numpy() for part in (threshold.features(peaks), origins)
     )
     offsets = sizes(features[:, 1 : landed.shape[1]])
-    weights = passages.weights.numpy() * sound[:, 0].numpy() / (1 + offsets / NEAR)
+    weights = crossings.weights.numpy() * sound[:, 0].numpy() / (1 + offsets / NEAR)
     robust = weights
     for _ in range(ROBUST_ROUNDS):
         solver = np.linalg.pinv(features * robust[:, None], rcond=1e-6) * robust
@@ -188,14 +159,14 @@ def _fit_landing(field: Field, threshold: Threshold, passages: Passages) -> Rese
         usual = np.quantile(misses, 0.5, weights=weights**2, method="inverted_cdf")
         robust = weights / np.sqrt(1 + (misses / (WILD * usual + 1e-9)) ** 2)
     influences = solver.T[:, :, None] * residuals[:, None]
-    return Reset(threshold, passages, torch.from_numpy(landing), torch.from_numpy(influences))
+    return Reset(threshold, crossings, torch.from_numpy(landing), torch.from_numpy(influences))
 
 
 def fit_reset(field: Field, samples: Samples, random: np.random.Generator) -> Reset:
     """`field` is in double precision, on the CPU."""
     jumps = samples.jumps[~samples.held_out[samples.jumps]]
     before, after = (torch.from_numpy(samples.states[at]).double() for at in (jumps, jumps + 1))
-    # Most passages are on the cycle, and the few off it are all that shows the reset's slope.
+    # Most crossings are on the cycle, and the few off it are all that shows the reset's slope.
     weights = torch.from_numpy(np.sqrt(samples.rarity[jumps + 1]))
     threshold = _find_threshold(field, samples, jumps, random)
-    return _fit_landing(field, threshold, Passages(before, after, weights, samples.step))
+    return _fit_landing(field, threshold, ResetSteps(before, after, weights, samples.step))

@@ -85,13 +85,6 @@ class Samples:
         first, second = np.median(np.abs(np.diff(moves, axis=0)), axis=1)
         return np.asarray(first > FLEETING * second)
 
-    @cached_property
-    def longest_step(self) -> float:
-        """In standard deviations: the furthest that a channel moves in a sample, on the cycle."""
-        rows = np.flatnonzero((self.ahead > 0) & (self.ahead <= self.per_period))[:SURVEYED]
-        moves = (self.states[rows + 1] - self.states[rows]) @ self.chart.inverse
-        return float(np.quantile(np.abs(moves).max(axis=1), 1 - 1 / self.per_period))
-
     def draw(
         self, count: int, random: np.random.Generator, ahead: int = 1, evenness: float = 1.0
     ) -> Array:

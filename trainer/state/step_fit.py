@@ -20,9 +20,10 @@ from trainer.optimize import (
     adam,
     damped_factor,
     levenberg_marquardt,
+    parameter_jacobian,
 )
-from trainer.state.field import Activations, NarrowField, runge_kutta
-from trainer.state.field_fit import FieldFit
+from trainer.state.field import NarrowField, typical_speed
+from trainer.state.field_fit import ALONG_Z, FieldFit, longest_moves
 from trainer.state.orbit import NoCycle, Orbit
 from trainer.state.samples import Samples, nearest
 
@@ -32,20 +33,13 @@ WARM_STEPS, WARM_BATCH, WARM_RATE = 1500, 384, 2e-2
 ROWS_A_PARAMETER = 7  # fewer, and each step overfits its batch
 STEPS_A_BATCH = 5
 NEAR = 0.1  # standard deviations; beyond this an error counts for less, as Z lives on the cycle
-PHASE_EMPHASIS = 3.0  # errors along Z add up over a cycle, while the others die out
-LONG_STEP = 1.0  # standard deviations
-WORK = 1.5e10
+WORK = (
+    1.5e10  # counted in arithmetic and not in seconds, so that a seed always gives the same model
+)
 SETTLED = 0.004  # the change in Z, over CHECKED_BATCHES, at which the fit stops
 CHECKED_BATCHES = 2
 LAST_DAMPING = 1e-5  # about that of the fit's own last steps
 STEP_COST = 400  # one Runge–Kutta step of a row costs as much as this many columns of JᵀJ
-
-
-def _widths(channels: int) -> tuple[int, int]:
-    """A step's cost goes with the cube of the parameters, so they are kept under 2,000 or so."""
-    if channels <= 8:
-        return max(20, 6 * min(channels, 5)), 16 if channels == 2 else 24
-    return max(8, 280 // channels), 8
 
 
 class StepFit(FieldFit):
@@ -54,26 +48,13 @@ class StepFit(FieldFit):
     def __init__(self, samples: Samples, random: np.random.Generator, device: torch.device):
         rows = samples.draw(POOL, random, evenness=EVENNESS)
         super().__init__(samples, random, device, rows)
-        # A step over a whole spike says little about any one state, and must not rule the fit.
-        self.resolved = 1 / (self.changes.abs().amax(dim=1, keepdim=True) / LONG_STEP).clamp(min=1)
-        moves = (self.changes * self.resolved).abs()
-        speed = 1.5 * moves.mean(dim=0).cpu().numpy() / samples.step + 1e-3
-        self.field = NarrowField(self.states[:5000], speed, *_widths(samples.channels)).to(device)
+        self.resolved = 1 / longest_moves(self.changes)
+        speed = typical_speed(self.changes * self.resolved, samples.step)
+        self.field = NarrowField(self.states[:5000], speed).to(device)
         distances = nearest(samples.states[rows], samples.cycle)[1]
         self.weights = as_tensor(1 / (1 + distances / NEAR), device) * self.resolved[:, 0]
         self.damping = FIRST_DAMPING
         self.last: Linearization | None = None
-
-    @property
-    def rollout_step(self) -> float:
-        """This field is cheap, so it is followed as finely as it was fitted."""
-        return self.longest_step
-
-    @property
-    def affordable_batches(self) -> int:
-        """Counted in arithmetic and not in seconds, so that a seed always gives the same model."""
-        size = self.field.size
-        return int(np.clip(WORK / (size**2 * (size + STEP_COST * self.substeps)), 3, 8))
 
     def warm_up(self, tick: Tick) -> None:
         """Regress each step's slope on its midpoint, which needs no integration. Then refine."""
@@ -107,25 +88,24 @@ class StepFit(FieldFit):
         if orbit is not None:
             sensitivity = orbit.sensitivity / np.sqrt(np.sum(orbit.sensitivity**2, axis=1).mean())
             nodes = nearest(self.states[rows[:half]].cpu().numpy(), orbit.states)[0]
-            directions[:half] = PHASE_EMPHASIS * as_tensor(sensitivity[nodes], self.device)
+            directions[:half] = ALONG_Z * as_tensor(sensitivity[nodes], self.device)
         return rows, directions * self.weights[rows, None]
 
     def _linearize(self, rows: Tensor, directions: Tensor) -> Linearization:
         states, changes = self.states[rows], self.changes[rows]
         with torch.no_grad():
-            finite = (self.change(states) - changes).abs().amax(dim=1) < 1e2
+            misses = self.change(states) - changes
+        finite = misses.abs().amax(dim=1) < 1e2
         states, changes, directions = states[finite], changes[finite], directions[finite]
-        activations: Activations = []
-        velocity = partial(self.field.forward, activations=activations)
-        moved = runge_kutta(velocity, states, self.samples.step, self.substeps)
-        errors = ((moved - changes) * directions).sum(dim=1)
-        size = errors.detach().abs() / (4 * errors.detach().abs().median() + 1e-9)
+        errors = (misses[finite] * directions).sum(dim=1).abs()
+        size = errors / (4 * errors.median() + 1e-9)
         # Squares for ordinary errors, sizes for large ones, and no pull at all from wild ones.
         robust = soft_weights(size, 1, 0.25) * soft_weights(size, 100, 0.5)
-        self.last = Linearization(
-            self.field.parameter_jacobian(activations, errors * robust),
-            lambda: ((self.change(states) - changes) * directions).sum(dim=1) * robust,
-        )
+
+        def residuals() -> Tensor:
+            return ((self.change(states) - changes) * directions).sum(dim=1) * robust
+
+        self.last = Linearization(parameter_jacobian(self.field, residuals), residuals)
         return self.last
 
     def refine(self, batches: int, tick: Tick, along_phase: bool = True) -> None:
@@ -140,8 +120,9 @@ class StepFit(FieldFit):
             tick((batch + 1) / batches)
 
     def settle(self, tick: Tick) -> None:
-        """Refine by the affordable batches, then by as many again if Z is still moving."""
-        batches = self.affordable_batches
+        """Refine by the batches that `WORK` affords, and by as many again if Z still moves."""
+        size = self.field.size
+        batches = int(np.clip(WORK / (size**2 * (size + STEP_COST * self.substeps)), 3, 8))
         self.refine(batches - CHECKED_BATCHES, lambda done: tick(0.7 * done))
         before = self._sensitivity()
         for extra in range(0, batches + 1, CHECKED_BATCHES):
@@ -150,7 +131,7 @@ class StepFit(FieldFit):
             tick(0.7 + 0.3 * extra / batches)
             after = self._sensitivity()
             if np.isnan(after).any() and not np.isnan(before).any():
-                # A burst's cycle is lost by the least slip, such as one spike more.
+                # A bursting cycle is fragile: keep the last field that had one.
                 weights, self.substeps, self.last = earlier
                 self.field.load_state_dict(weights)
                 return

@@ -4,8 +4,7 @@ Two things go into Z's band: how far Z moves among fields that fit the data as w
 that the trajectories' own phase shifts show, which covers a wrong form of the field.
 """
 
-import copy
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -13,19 +12,16 @@ from scipy.ndimage import uniform_filter1d
 from torch.nn.utils import parameters_to_vector, vector_to_parameters
 
 from controller.arrays import Array, rms
-from controller.response.curve import FIXED_ERROR
+from controller.response.curve import FIXED_ERROR, Verdict
 from trainer.obstacles import Cause, Obstacle
 from trainer.state.disturbances import disturbed_directions
 from trainer.state.field_fit import FieldFit
-from trainer.state.modes import Mode, spectrum
-from trainer.state.orbit import NODES, Orbit
-from trainer.state.validation import decay_error, sensitivity_error
+from trainer.state.orbit import NODES, Mode, Orbit, spectrum
+from trainer.state.validation import SECTORS, decay_error, sensitivity_error
 
-FIXED_WITHIN = 2 * FIXED_ERROR  # a figure is not fixed if its 95% band is a larger share of it
 DRAWS = 8
 DRAWN_CHANNELS = 64  # draws × channels: with many channels a draw costs seconds, and says more
 NUDGE = 1e-4  # draws are shrunk by this, and their effects scaled back, to stay linear
-SMOOTHING = NODES // 32  # nodes over which variances are averaged, to steady a few draws
 # An error in one place is carried round the cycle and into other channels, so each variance gains
 # these shares of its channel's mean and of the mean over all.
 FROM_CHANNEL, FROM_ALL = 0.5, 0.1
@@ -38,23 +34,28 @@ MIN_BAND = 3e-4  # of Z's size: a bias so smooth that neither shows it
 STILL = 0.01  # of a channel's spread in the data; with less on the cycle, that spread is its unit
 
 
+def is_fixed(width: float) -> bool:
+    """Whether a figure is known if its 95% band, two standard errors, is this share of it."""
+    return Verdict.of(0, width / 2) is Verdict.SHAPE_FIXED
+
+
 @dataclass(frozen=True)
 class Uncertainty:
     band: Array  # [NODES, recorded channels]: half the width of the 95% band on Z
     width: float  # the band's size over Z's, with each channel in its σ on the cycle
     misfit: bool  # whether most of that is error that the trajectories show
     directions: int  # of the recorded channels' space, along which Z and its band hold
-    rates: Array  # [modes]: half the band's width for each decay rate, as a share of it
+    fixes_rates: list[bool]  # for each mode's decay rate
 
     @property
     def fixes_sensitivity(self) -> bool:
-        return self.width <= FIXED_WITHIN
+        return is_fixed(self.width)
 
     @property
     def obstacle(self) -> Obstacle:
-        """If it does not."""
+        """Why the data does not fix Z, where it does not."""
         cause = Cause.MISSED_SHIFTS if self.misfit else Cause.WIDE_BAND
-        return Obstacle(cause, self.width, FIXED_WITHIN)
+        return Obstacle(cause, self.width, 2 * FIXED_ERROR)
 
 
 def _change_of_sensitivity(orbit: Orbit, other: Orbit) -> Array:
@@ -68,23 +69,28 @@ def _change_of_sensitivity(orbit: Orbit, other: Orbit) -> Array:
 
 def _redrawn(fit: FieldFit, orbit: Orbit, modes: int) -> tuple[Array, Array]:
     """Under other errors of the fit: the changes of Z, and the relative ones of the rates."""
-    field = copy.deepcopy(fit.field).cpu().double()
+    field = fit.field.in_double()
     best = parameters_to_vector(field.parameters()).detach()
+
+    def found_again(orbit: Orbit, nudge: float) -> Orbit:
+        reset = orbit.reset and orbit.reset.varied(field, nudge, fit.random)
+        return replace(orbit, reset=reset).of(field)
+
     # Closed once more, as each draw's is: dividing by NUDGE would magnify what gap was left.
-    orbit = orbit.of(field, 0, fit.random)
+    orbit = found_again(orbit, 0)
     rates = spectrum(orbit)[0][:modes].real
     changes, rate_changes = [], []
     for draw in fit.parameter_draws(min(max(DRAWN_CHANNELS // fit.samples.channels, 2), DRAWS)):
         vector_to_parameters(best + NUDGE * torch.from_numpy(draw), field.parameters())
-        other = orbit.of(field, NUDGE, fit.random)
+        other = found_again(orbit, NUDGE)
         changes.append(_change_of_sensitivity(orbit, other) / NUDGE)
         rate_changes.append((np.resize(spectrum(other)[0].real, modes) / rates - 1) / NUDGE)
     return np.array(changes), np.array(rate_changes)
 
 
 def _variance(errors: Array) -> Array:
-    """[NODES, channels], from a few examples of the error."""
-    variance = uniform_filter1d(np.mean(errors**2, axis=0), SMOOTHING, axis=0, mode="wrap")
+    """[NODES, channels], from a few examples of the error, averaged over a sector."""
+    variance = uniform_filter1d(np.mean(errors**2, axis=0), NODES // SECTORS, axis=0, mode="wrap")
     return variance + FROM_CHANNEL * variance.mean(axis=0) + FROM_ALL * variance.mean()
 
 
@@ -100,13 +106,13 @@ def estimate_uncertainty(
     directions = disturbed_directions(samples, orbit.states, scale)
 
     to_scaled = scale / chart.stretch(orbit.states)
-    sensitivity, drawn, shown, doubt = (
+    sensitivity, drawn, shown, numerical = (
         (each @ chart.basis.T * to_scaled) @ directions @ directions.T
-        for each in (orbit.sensitivity, factor * changes, shown[None], orbit.doubt[None])
+        for each in (orbit.sensitivity, factor * changes, shown[None], orbit.numerical_error[None])
     )
     if not noisy:  # a few steps across a spike can rule the draws, where the trials bear Z out
         drawn *= min(1, MAX_UNSHOWN * rms(shown) / (rms(drawn) + 1e-300))
-    drawn, shown = _variance(drawn), _variance(shown) + _variance(doubt)
+    drawn, shown = _variance(drawn), _variance(shown) + _variance(numerical)
     band = np.sqrt(drawn + shown + (MIN_BAND * rms(sensitivity)) ** 2)
     width = rms(band) / rms(sensitivity)
     rates = np.maximum(factor * np.sqrt(np.mean(rate_changes**2, axis=0)), width)
@@ -114,10 +120,5 @@ def estimate_uncertainty(
         rates = np.maximum(rates, decay_error(fit, orbit, modes[0]))
     # No sample shows the rate of an offset that is gone by the next.
     rates[[-mode.exponent.real * samples.step > 1 for mode in modes]] = np.inf
-    return Uncertainty(
-        band=band / scale,
-        width=width,
-        misfit=bool(np.sum(shown - drawn) > 0),
-        directions=directions.shape[1],
-        rates=rates,
-    )
+    misfit = bool(np.sum(shown - drawn) > 0)
+    return Uncertainty(band / scale, width, misfit, directions.shape[1], [*map(is_fixed, rates)])

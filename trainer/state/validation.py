@@ -1,6 +1,6 @@
 """Test Z against the phase shifts of the recorded trajectories, whatever the field's form.
 
-From any sample the field foretells a phase, and the trajectory shows the phase that really came.
+From any sample the field predicts a phase, and the trajectory shows the phase that really came.
 The miss between the two is the sum of the field's errors along Z, step by step. Near the cycle it
 is also the error of Z times the sample's offset, so a regression on the offsets gives that error.
 """
@@ -15,8 +15,7 @@ from scipy.ndimage import uniform_filter1d
 from controller.arrays import Array, rms
 from trainer.autoencoder import as_tensor
 from trainer.state.field_fit import FieldFit
-from trainer.state.modes import Mode
-from trainer.state.orbit import NODES, Orbit
+from trainer.state.orbit import NODES, Mode, Orbit
 from trainer.state.samples import nearest
 
 MAX_STEPS, MIN_ROWS = 600_000, 150_000  # of Runge–Kutta, and of the data: a second or two
@@ -40,7 +39,7 @@ class _Misses:
 
 
 def _chosen_runs(fit: FieldFit) -> list[Array]:
-    """The rows of whole runs, for as many as can be afforded. Held-out runs have first call."""
+    """The rows of whole runs, for as many as can be afforded. Held-out runs come first."""
     samples, budget = fit.samples, max(MAX_STEPS // fit.substeps, MIN_ROWS)
     starts = fit.random.permutation(samples.starts[samples.ahead[samples.starts] > 1])
     chosen, left = [], budget // 2

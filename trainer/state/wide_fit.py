@@ -10,18 +10,18 @@ from collections.abc import Sequence
 import numpy as np
 import scipy.linalg
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from controller.arrays import Array, rms
 from controller.outliers import outlier_limit, soft_weights
 from trainer.autoencoder import as_tensor
 from trainer.optimize import Tick, robust_loss, soap
-from trainer.state.field import Field
+from trainer.state.field import BLOCK, typical_speed
 from trainer.state.field_fit import FieldFit
 from trainer.state.orbit import NoCycle
 from trainer.state.samples import Samples
-from trainer.state.terms import Network, fixed_terms
 from trainer.state.validation import sensitivity_error
+from trainer.state.wide_field import LearnedTerms, TermGroup, WideField, fixed_terms
 
 POOL, SOLVED_ROWS = 60_000, 24_000
 RIDGE = 1e-9  # of a term's mean square: what float32 data can tell apart
@@ -31,63 +31,28 @@ JUDGED_AT = 0.8  # the quantile of the errors: lower ones lie on the cycle, wher
 # nothing. Over the second they are not worth a check of their Z.
 EXACT, CLOSE = 1e-3, 0.04
 GOOD_ENOUGH = 0.004  # the error of Z that the trajectories show; a network does no better
-NETWORK_STEPS, BATCH, RATE = 6000, 512, 5e-3
+BENDS, GATES = 128, 32  # about 20,000 weights, which SOAP fits in 40 s
+NETWORK_STEPS, BATCH = 6000, 512
 CORRECTIONS = 5  # times that the slopes are found anew while the network learns
 CHECKING_RUNS = 6  # one run in so many judges the terms
-STEPS_A_PIECE = 3  # of Runge–Kutta, which share one pair of Jacobians
-GAUSS = math.sqrt(3) / 6  # of a piece, from its middle to each of the two points
-BLOCK = 4096  # states whose terms are held at once
-
-
-class WideField(Field):
-    """A weighted sum of the state, a constant, and groups of terms."""
-
-    inverse: Tensor
-
-    def __init__(self, speed: Tensor, inverse: Tensor, terms: Sequence[nn.Module]):
-        """`inverse` takes states to standardized channels."""
-        super().__init__(speed)
-        self.register_buffer("inverse", inverse)
-        self.terms = nn.ModuleList(terms)
-        columns = self.features(speed[None]).shape[1]
-        self.weights = nn.Parameter(speed.new_zeros(len(speed), columns))
-
-    def features(self, states: Tensor) -> Tensor:
-        channels = states @ self.inverse
-        terms = [group(states, channels) for group in self.terms]
-        return torch.cat([states, torch.ones_like(states[:, :1]), *terms], dim=1)
-
-    def forward(self, states: Tensor) -> Tensor:
-        return self.features(states) @ self.weights.T * self.speed
-
-    def transitions(self, states: Tensor, time: float, steps: int) -> tuple[Tensor, Tensor]:
-        """By exponentials at Gauss's points (Blanes and Moan, 2006): far fewer Jacobians."""
-        pieces, maps = math.ceil(steps / STEPS_A_PIECE), torch.eye(states.shape[1]).to(states)
-        time, steps = time / pieces, math.ceil(steps / pieces)
-        for _ in range(pieces):
-            early, late = (
-                self.slopes(states + self.change(states, time * (0.5 + side * GAUSS), steps)) * time
-                for side in (-1, 1)
-            )
-            mean, lean = (early + late) / 4, GAUSS * (late - early)
-            maps = torch.matrix_exp(mean + lean) @ torch.matrix_exp(mean - lean) @ maps
-            states = states + self.change(states, time, steps)
-        return states, maps
 
 
 class WideFit(FieldFit):
     field: WideField
-    stiffest_step = 2.0  # Runge–Kutta is stable up to 2.8, and this field is dear
+    stiffest_step = 2.0  # Runge–Kutta is stable up to 2.8, and this field is costly
 
     def __init__(self, samples: Samples, random: np.random.Generator, device: torch.device):
         rows = samples.draw(POOL, random)
         super().__init__(samples, random, device, rows)
         self.runs = np.searchsorted(samples.starts, rows, side="right")
         self.inverse = as_tensor(samples.chart.inverse, device)
-        self.speed = 1.5 * self.changes.abs().mean(dim=0) / samples.step + 1e-3
+        self.speed = typical_speed(self.changes, samples.step)
         self.field = WideField(self.speed, self.inverse, [])
         self.fixed = fixed_terms(self.states[:5000], self.states[:5000] @ self.inverse)
         self.error = np.inf  # of the field on the runs that check it, as a share of a step
+
+    def rollout_step(self) -> float:
+        return max(self.stable_step, self.longest_step)
 
     @torch.no_grad()
     def _slopes(self, count: int) -> tuple[Tensor, Tensor]:
@@ -101,13 +66,9 @@ class WideFit(FieldFit):
             self.states[:count].split(BLOCK), self.changes[:count].split(BLOCK), strict=True
         ):
             first, last = field(states), field(states + changes)
-            most = changes.norm(dim=1, keepdim=True) / 2
             bow = time / 8 * (first - last)
-            middles = (
-                states
-                + changes / 2
-                + bow * (most / bow.norm(dim=1, keepdim=True)).nan_to_num().clamp(max=1)
-            )
+            allowed = changes.norm(dim=1, keepdim=True) / 2 / bow.norm(dim=1, keepdim=True)
+            middles = states + changes / 2 + bow * allowed.nan_to_num().clamp(max=1)
             found.append((middles, changes / time - (first + last - 2 * field(middles)) / 6))
         middles, slopes = map(torch.cat, zip(*found, strict=True))
         return middles, slopes / self.speed
@@ -118,14 +79,13 @@ class WideFit(FieldFit):
         return np.linalg.norm(residuals @ spread, axis=1) / np.linalg.norm(spread)
 
     @torch.no_grad()
-    def _problem(self, terms: Sequence[nn.Module]) -> tuple[Array, Array, Array]:
+    def _problem(self, terms: Sequence[TermGroup]) -> tuple[Array, Array, Array]:
         """Features and slopes, weighed against the field's large errors, and those weights."""
         middles, slopes = self._slopes(SOLVED_ROWS)
         field = WideField(self.speed, self.inverse, terms)
-        features = np.concatenate(
-            [field.features(x).cpu() for x in middles.split(BLOCK)], dtype=float
-        )
-        found = torch.cat([self.field(x) for x in middles.split(BLOCK)]) / self.speed
+        blocks = middles.split(BLOCK)
+        features = np.concatenate([field.features(x).cpu() for x in blocks], dtype=float)
+        found = torch.cat([self.field(x) for x in blocks]) / self.speed
         misses = self._misses((found - slopes).cpu().numpy())
         size = misses / outlier_limit(misses, 2, 1e-12)
         # Squares for ordinary errors, sizes for large ones, and little pull from wild ones.
@@ -138,13 +98,13 @@ class WideFit(FieldFit):
         damped = gram + np.diag(RIDGE * gram.diagonal() + 1e-12)
         return scipy.linalg.cho_solve(scipy.linalg.cho_factor(damped), moments)
 
-    def _solve(self, terms: Sequence[nn.Module]) -> None:
+    def _solve(self, terms: Sequence[TermGroup]) -> None:
         features, slopes, _ = self._problem(terms)
         self.field = WideField(self.speed, self.inverse, terms)
         weights = self._solved(features.T @ features, features.T @ slopes)
         self.field.weights.data.copy_(torch.from_numpy(weights.T))
 
-    def _choose(self, groups: Sequence[nn.Module]) -> list[nn.Module]:
+    def _choose(self, groups: Sequence[TermGroup]) -> list[TermGroup]:
         """Drop each group, widest first, that runs which were not fitted can do without."""
         features, slopes, weights = self._problem(groups)
         checking = self.runs[: len(features)] % CHECKING_RUNS == 0
@@ -169,7 +129,7 @@ class WideFit(FieldFit):
                 chosen, self.error, least = rest, without, min(least, without)
         return [groups[k] for k in chosen]
 
-    def _settle_on(self, groups: Sequence[nn.Module]) -> None:
+    def _settle_on(self, groups: Sequence[TermGroup]) -> None:
         terms = self._choose(groups)
         self._solve(terms)
         self._solve(terms)
@@ -192,7 +152,7 @@ class WideFit(FieldFit):
         return rms(sensitivity_error(self, orbit, noisy=False)) / rms(orbit.sensitivity)
 
     def _learn_terms(self, tick: Tick) -> None:
-        network = Network(self.states[:5000] @ self.inverse, self.inverse).to(self.device)
+        network = LearnedTerms(self.states[:5000], self.inverse, BENDS, GATES).to(self.device)
         middles, slopes = self._slopes(POOL)
         self.field = WideField(self.speed, self.inverse, [network])
 
@@ -203,7 +163,7 @@ class WideFit(FieldFit):
             rows = torch.randint(POOL, (BATCH,))
             return robust_loss(self.field(middles[rows]) / self.speed - slopes[rows])
 
-        soap(self.field.parameters(), loss, NETWORK_STEPS, RATE, tick)
+        soap(self.field.parameters(), loss, NETWORK_STEPS, tick)
         self._settle_on([network, *self.fixed])
 
     def settle(self, tick: Tick) -> None:
@@ -218,7 +178,7 @@ class WideFit(FieldFit):
 
     def parameter_draws(self, count: int) -> Array:
         """Only the weights move, and the errors of a whole run change sign together."""
-        features, slopes, _ = self._problem(list(self.field.terms))
+        features, slopes, _ = self._problem(self.field.terms)
         residuals = slopes - features @ self.field.weights.detach().cpu().numpy().T
         signs = self.random.choice([-1.0, 1.0], (count, self.runs.max() + 1))
         flipped = signs[:, self.runs[: len(features)]].T[:, :, None] * residuals[:, None]

@@ -12,7 +12,7 @@ from plant_sim.generate import Protocol, generate
 from plant_sim.paper_systems import PAPER_SYSTEMS
 from trainer.export import export
 from trainer.paper import descent
-from trainer.paper.descent import Schedule, Terms, losses
+from trainer.paper.descent import LossSchedule, LossTerms, losses
 from trainer.paper.fit import fit_paper_model
 from trainer.paper.networks import PaperNetworks
 from trainer.recording import Recording
@@ -76,17 +76,17 @@ def test_the_losses_follow_the_papers_formulas():
     networks.encoder = networks.decoder = torch.nn.Identity()
     k = np.arange(21)
     window = np.column_stack([2 * np.cos(0.4 * k), 2 * np.sin(0.4 * k), np.ones(21)])
-    found = Terms(*losses(networks, torch.tensor(window[None]).float(), exponent=0.5).tolist())
+    found = LossTerms(*losses(networks, torch.tensor(window[None]).float(), exponent=0.5).tolist())
     alpha = k[1:] ** -0.5
     phase, deviation = alpha @ (1 - np.cos(0.1 * k[1:])), alpha @ (1 - 0.99 ** k[1:]) ** 2
-    assert found == pytest.approx(Terms(1 / 3, phase, deviation, 1), rel=1e-4)
+    assert found == pytest.approx(LossTerms(1 / 3, phase, deviation, 1), rel=1e-4)
 
 
 def test_the_weights_switch_once_both_losses_are_small_and_stay_switched():
-    first = Schedule()
-    assert first.after(Terms(0, 3.0, 0, 0.01)) == Schedule(1.0, False)
-    assert first.after(Terms(0, 0.005, 0, 0.2)) == Schedule(0.005, False)
-    second = first.after(Terms(0, 0.005, 0, 0.01)).after(Terms(0, 0.5, 0, 0.5))
+    first = LossSchedule()
+    assert first.after(LossTerms(0, 3.0, 0, 0.01)) == LossSchedule(1.0, False)
+    assert first.after(LossTerms(0, 0.005, 0, 0.2)) == LossSchedule(0.005, False)
+    second = first.after(LossTerms(0, 0.005, 0, 0.01)).after(LossTerms(0, 0.5, 0, 0.5))
     assert (first.weights, second.weights) == ((1, 0.5, 0.5, 2), (1, 5, 0.5, 0))
 
 

@@ -8,7 +8,6 @@ from trainer.state import (
     step_fit,
     uncertainty,
     wide_fit,
-    wide_phase_fit,
 )
 
 
@@ -29,6 +28,6 @@ def brief():
         patch.setattr(map_fit, "STEPS", 2500)
         patch.setattr(rollouts, "MAX_BRIEF", 4000)
         patch.setattr(rollouts, "WORK", 1e9)
-        patch.setattr(wide_phase_fit, "WARM_STEPS", 300)
-        patch.setattr(wide_phase_fit, "STEPS", 500)
+        patch.setattr(phase_fit, "WIDE_WARM_STEPS", 300)
+        patch.setattr(phase_fit, "WIDE_STEPS", 500)
         yield

@@ -15,8 +15,7 @@ from tests.trainer.state import oscillators
 from trainer.optimize import soap
 from trainer.state.chart import filled_subspace, logarithm_floors
 from trainer.state.field import Field
-from trainer.state.terms import fixed_terms
-from trainer.state.wide_fit import WideField
+from trainer.state.wide_field import WideField, fixed_terms
 from trainer.train import Training, train
 
 PHASES = np.linspace(0, 2 * np.pi, 200, endpoint=False)
@@ -121,5 +120,5 @@ def test_soap_solves_a_problem_whose_columns_are_nearly_alike():
     rotation = torch.linalg.qr(torch.randn(8, 8)).Q
     rows = torch.randn(256, 8) * torch.logspace(0, -2.5, 8) @ rotation
     true, weights = torch.randn(3, 8), torch.zeros(3, 8, requires_grad=True)
-    soap([weights], lambda _: (rows @ (weights - true).T).square().mean(), 600, 0.05, lambda _: 0)
+    soap([weights], lambda _: (rows @ (weights - true).T).square().mean(), 600, lambda _: 0, 0.05)
     assert (weights - true).abs().max() < 0.02

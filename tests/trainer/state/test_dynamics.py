@@ -11,12 +11,12 @@ import torch
 from tests.trainer.state import oscillators
 from tests.trainer.test_export import MANIFEST
 from trainer.device import seeded
-from trainer.obstacles import Cause
+from trainer.obstacles import Cause, Obstacle
 from trainer.progress import silent
 from trainer.recording import Recording
 from trainer.rhythm.finding import find_rhythm
 from trainer.state import uncertainty
-from trainer.state.dynamics import FittedField, analyze_cycle, learn_dynamics
+from trainer.state.dynamics import analyze_cycle, learn_dynamics
 
 pytestmark = pytest.mark.usefixtures("brief")
 CPU = torch.device("cpu")
@@ -35,7 +35,7 @@ def error(dynamics):
 
 def test_measurement_noise_is_measured_and_does_not_hide_the_sensitivity():
     dynamics = learn(oscillators.record(400, noise=0.05))
-    assert dynamics.measurement_noise == pytest.approx(0.05, rel=0.1)
+    assert dynamics.fit.measurement_noise == pytest.approx(0.05, rel=0.1)
     assert error(dynamics) < 0.06
 
 
@@ -51,7 +51,7 @@ def kicked(brief):
 
 
 def test_kicks_in_one_long_trial_are_cut_out_and_give_the_sensitivity(kicked):
-    assert kicked.kicks == pytest.approx(119, abs=6)
+    assert kicked.fit.kicks == pytest.approx(119, abs=6)
     assert error(kicked) < 0.02
 
 
@@ -98,6 +98,12 @@ OBSTACLES = {  # the data, whether one sample cannot be its state, and words of 
 }
 
 
+def obstacle_to(fit):
+    with pytest.raises(Obstacle) as raised:
+        analyze_cycle(fit, 1)
+    return raised.value
+
+
 def check(obstacle, cause, needs_window, words):
     assert (obstacle.cause, obstacle.needs_window) == (cause, needs_window)
     noted = obstacle.noted_in(MANIFEST)
@@ -121,12 +127,12 @@ def test_a_field_with_no_cycle_at_the_rhythms_period_is_not_used(kicked):
     fit = copy.copy(kicked.fit)
     fit.field = copy.deepcopy(fit.field)
     fit.field.speed *= 1.5
-    outcome = analyze_cycle(FittedField(fit, 0, *np.zeros((2, 2))), 1)
+    outcome = obstacle_to(fit)
     check(outcome, Cause.NO_STABLE_CYCLE, False, r"period of 2\.[01]")
 
 
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")
 def test_a_cycle_that_a_change_of_the_field_loses_is_not_used(kicked, monkeypatch):
     monkeypatch.setattr(uncertainty, "NUDGE", 1e4)
-    outcome = analyze_cycle(FittedField(kicked.fit, 0, *np.zeros((2, 2))), 1)
+    outcome = obstacle_to(kicked.fit)
     check(outcome, Cause.FRAGILE_CYCLE, False, "slightest change")

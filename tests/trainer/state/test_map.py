@@ -9,7 +9,7 @@ from tests.trainer.state.oscillators import RADIAL_RATE, SCALES
 from trainer.device import seeded
 from trainer.recording import Recording
 from trainer.rhythm.finding import find_rhythm
-from trainer.state.dynamics import FittedField, analyze_cycle, usable_samples
+from trainer.state.dynamics import analyze_cycle, usable_samples
 from trainer.state.map_fit import MapFit
 
 # From the oscillator's two channels and a fleeting offset, to the three that are recorded.
@@ -27,8 +27,8 @@ def dynamics(brief, request):
     with seeded(0):
         samples = usable_samples(recording, find_rhythm(recording), random, logarithms=False)
         fit = MapFit(samples, random, torch.device("cpu"))
-        fit.warm_up(lambda _: None)
-        return analyze_cycle(FittedField(fit, 0, *np.zeros((2, 3))), 1)
+        fit.fit(lambda _: None)
+        return analyze_cycle(fit, 1)
 
 
 def test_the_map_gives_z_along_the_fleeting_offset_too(dynamics):

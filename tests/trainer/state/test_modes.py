@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
 
-from trainer.state.modes import slowest_modes
-from trainer.state.orbit import NODES, Orbit, compose
+from trainer.state.field_orbit import FieldOrbit
+from trainer.state.orbit import NODES, compose, slowest_modes
 
 
 def test_a_negative_multiplier_does_not_take_the_place_of_the_next_mode():
@@ -13,7 +13,7 @@ def test_a_negative_multiplier_does_not_take_the_place_of_the_next_mode():
     maps = frames[1:] * np.exp(rates * period / NODES) @ frames[:-1].transpose(0, 2, 1)
     assert np.diag(compose(maps)) == pytest.approx(np.exp(rates * period) * [1, -1, -1])
 
-    orbit = Orbit(np.zeros((NODES, 3)), maps, frames[:-1, :, 0], period, 1)
+    orbit = FieldOrbit(np.zeros((NODES, 3)), maps, frames[:-1, :, 0], period, steps=1)
     modes = slowest_modes(orbit, 2)
     assert [mode.exponent for mode in modes] == pytest.approx(rates[1:] + 0.5j)
     assert [mode.latents for mode in modes] == [2, 2]

@@ -12,7 +12,7 @@ from controller.arrays import rms, wrap
 from phasesync.evaluation.comparison import SEED
 from plant_sim.generate import Protocol
 from plant_sim.reset_systems import ResetCycle, izhikevich, run
-from tests.trainer.state.test_dynamics import check, learn
+from tests.trainer.state.test_dynamics import check, learn, obstacle_to
 from trainer.device import seeded
 from trainer.export import export
 from trainer.fourier import FourierSeries
@@ -20,9 +20,8 @@ from trainer.obstacles import Cause
 from trainer.progress import silent
 from trainer.recording import Recording
 from trainer.rhythm.finding import find_rhythm
-from trainer.state import filter_fit, fit
-from trainer.state.dynamics import FittedField, analyze_cycle
-from trainer.state.jumps import find_jumps
+from trainer.state import filter_fit, fit, rollouts
+from trainer.state.diagnosis import find_jumps
 from trainer.state.samples import samples_of
 
 pytestmark = pytest.mark.usefixtures("brief")
@@ -88,7 +87,7 @@ def dynamics(brief, recording):
 @pytest.fixture(scope="module")
 def model(recording, dynamics):
     with pytest.MonkeyPatch.context() as patch, seeded(0):
-        patch.setattr(fit, "ROLLOUTS_A_CHANNEL", 1000)
+        patch.setattr(rollouts, "ROLLOUTS_A_CHANNEL", 1000)
         return export(*fit.fit_state_model(recording, dynamics, 1, silent))
 
 
@@ -130,7 +129,7 @@ def test_noise_is_measured_by_a_filter_that_runs_across_the_resets(monkeypatch):
     monkeypatch.setattr(filter_fit, "SCHEDULE", ((0.1, 3), (0.5, 2)))
     monkeypatch.setattr(filter_fit, "WORK_A_STEP", 2e7)
     dynamics = learn(trials(noise=0.01))
-    assert dynamics.measurement_noise == pytest.approx(0.01, rel=0.2)
+    assert dynamics.fit.measurement_noise == pytest.approx(0.01, rel=0.2)
     assert dynamics.orbit.period / dynamics.fit.samples.omega == pytest.approx(
         NEURON.period, rel=0.01
     )
@@ -147,7 +146,7 @@ def test_a_burst_is_told_that_it_has_several_resets():
 def outcome_with(dynamics, states):
     changed = copy.copy(dynamics.fit)
     changed.samples = replace(changed.samples, states=states)
-    return analyze_cycle(FittedField(changed, 0, *np.zeros((2, 2))), 1)
+    return obstacle_to(changed)
 
 
 def test_a_state_that_is_held_after_its_reset_gives_no_sensitivity(dynamics):

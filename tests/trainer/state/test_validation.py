@@ -13,7 +13,7 @@ from trainer.rhythm.finding import find_rhythm
 from trainer.state.disturbances import disturbed_directions
 from trainer.state.field import Field
 from trainer.state.field_fit import FieldFit
-from trainer.state.modes import slowest_modes
+from trainer.state.orbit import slowest_modes
 from trainer.state.samples import samples_of
 from trainer.state.uncertainty import estimate_uncertainty
 from trainer.state.validation import sensitivity_error
@@ -44,8 +44,6 @@ class Certain(FieldFit):
     def __init__(self, samples, shear):
         super().__init__(samples, np.random.default_rng(0), torch.device("cpu"), np.arange(9))
         self.field = Sheared(samples, shear)
-
-    warm_up = settle = None
 
     def parameter_draws(self, count):
         return np.zeros((1, 1))
