@@ -1,4 +1,4 @@
-"""Hand a dataclass to compiled code as one pointer.
+"""Hand the state of a stage to compiled code as one pointer.
 
 Numba takes a tenth of a microsecond to accept each array, and the step has dozens. So they are
 gathered once, when a plant joins, into a C struct. Python keeps the arrays alive, and compiled code
@@ -33,15 +33,28 @@ class _StructType(numba.types.Type):
         super().__init__(f"{name}_{hashlib.sha256(repr(members).encode()).hexdigest()[:12]}")
 
 
-class Struct(int):
-    """An address. Python sees only the arrays change, through the dataclass."""
+class Pointer(int):
+    """The address of a C struct."""
 
     kind: _StructType
     kept: object  # the memory, and all that it points to
 
 
+class Struct:
+    """Compiled code sees its public numbers, arrays, dataclasses and other structs.
+
+    They are gathered when it is first bound. Arrays are shared. Numbers are copied, so Python does
+    not see them change. A number that a user may give as an int must be made a float, or the
+    function would be compiled again for it.
+    """
+
+    @functools.cached_property
+    def pointer(self) -> Pointer:
+        return struct_of(self)
+
+
 register_model(_StructType)(models.OpaqueModel)
-typeof_impl.register(Struct, lambda struct, _: struct.kind)
+typeof_impl.register(Pointer, lambda struct, _: struct.kind)
 
 
 @unbox(_StructType)
@@ -97,7 +110,7 @@ def _form(value: Any) -> object:
     """What fixes a value's type. Numba's own typing would hold the loop for ms at each hello."""
     if isinstance(value, np.ndarray):
         return value.dtype, value.ndim, value.flags.carray
-    return value.kind if isinstance(value, Struct) else type(value)
+    return value.kind if isinstance(value, Pointer) else type(value)
 
 
 def _stored(value: Any) -> Any:
@@ -119,22 +132,35 @@ def _layout(name: str, values: dict[str, Any]) -> tuple[np.dtype, _StructType]:
     return layout, _StructType(name, members)
 
 
+def _members(state: Any) -> dict[str, Any]:
+    if dataclasses.is_dataclass(state):
+        fields = [(each, getattr(state, each.name)) for each in dataclasses.fields(state)]
+        return {f.name: f.type(value) if f.type in _NUMBERS else value for f, value in fields}
+    held = (*_NUMBERS, np.generic, np.ndarray, Struct)
+    return {
+        name: value.item() if isinstance(value, np.generic) else value
+        for name, value in vars(state).items()
+        if name[0] != "_" and (isinstance(value, held) or dataclasses.is_dataclass(value))
+    }
+
+
+def _passed(value: Any) -> Any:
+    if isinstance(value, Struct):
+        return value.pointer
+    return struct_of(value) if dataclasses.is_dataclass(value) else value
+
+
 def struct_of(state: Any) -> Any:
-    """A dataclass as compiled code takes it. Numbers are copied, and arrays are shared."""
-    values = {}
-    for field in dataclasses.fields(state):
-        value = getattr(state, field.name)
-        if field.type in _NUMBERS:  # so that a whole number compiles no variant
-            value = field.type(value)
-        values[field.name] = struct_of(value) if dataclasses.is_dataclass(value) else value
+    """A new C struct, of a `Struct` or of a dataclass's fields."""
+    values = {name: _passed(value) for name, value in _members(state).items()}
     form = (type(state), *map(_form, values.values()))
     if form not in _LAYOUTS:
         _LAYOUTS[form] = _layout(type(state).__name__, values)
     layout, kind = _LAYOUTS[form]
     memory = np.array(tuple(map(_stored, values.values())), layout)
-    struct = Struct(memory.ctypes.data)
-    struct.kind, struct.kept = kind, (memory, values)
-    return struct
+    pointer = Pointer(memory.ctypes.data)
+    pointer.kind, pointer.kept = kind, (memory, values)
+    return pointer
 
 
 def bound(function: Any, *arguments: Any) -> Callable[..., Any]:
@@ -142,8 +168,10 @@ def bound(function: Any, *arguments: Any) -> Callable[..., Any]:
 
     `arguments` are structs or None, and then the types of the numbers that it is called with.
     """
-    types = [numba.typeof(each(0) if isinstance(each, type) else each) for each in arguments]
-    given = [each for each in arguments if not isinstance(each, type)]
+    given = [_passed(each) for each in arguments if not isinstance(each, type)]
+    types = [
+        numba.typeof(each) for each in (*given, *(kind(0) for kind in arguments[len(given) :]))
+    ]
     if (jobs := _GATHERED.get()) is None:
         function = function.compile(tuple(types))
     else:

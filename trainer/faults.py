@@ -10,13 +10,13 @@ from typing import NamedTuple
 import numpy as np
 
 from controller.arrays import Array, wrap
-from controller.control.check.channels import STUCK_AFTER, channel_watch, watch_channels
+from controller.control.check.channels import STUCK_AFTER, ChannelWatch, watch_channels
 from controller.control.check.state import (
     OFF_CYCLE,
+    Health,
     Seen,
     check_units,
     explains,
-    health_for,
     try_other_units,
 )
 from controller.model.runtime import Model
@@ -48,7 +48,7 @@ def _in_the_next_unit(model: Model, x: Array, ages: Array, distances: Array) -> 
     rows = rows[np.unique(np.linspace(0, len(rows) - 1, TRIED_STATES).astype(int))]
     seen = Seen(stack_windows(x, lags, rows), distances[rows] ** 2)
     faults = np.zeros(len(rows), np.uint16)
-    health = health_for(model, _cycle(model), faults)
+    health = Health(model, _cycle(model), faults)
     check_units(health, seen, faults)  # it suspects a channel only at the second sight
     if check_units(health, seen, faults):
         try_other_units(health, seen, model, faults)
@@ -108,7 +108,7 @@ def _in_any_unit(model: Model, x: Array, ages: Array, distances: Array) -> Itera
 
 def _stuck(model: Model, x: Array, ages: Array, distances: Array, dt: float) -> Iterator[Fault]:
     """The daemon's own watch. A channel was stuck for as long as the watch took to be sure, too."""
-    watch, half = channel_watch(model, _cycle(model), 1), math.ceil(model.period / 2 / dt)
+    watch, half = ChannelWatch(model, _cycle(model), 1), math.ceil(model.period / 2 / dt)
     if dt >= watch.longest_gaps.max() or len(x) < STUCK_AFTER * half:
         return
     starts = np.flatnonzero(ages % half == 0)

@@ -108,7 +108,7 @@ class Ledger:
         if "charge" in limits or actuator.balanced:
             charges = self._dt * rows
             charges[-1] *= max(held_until - (tick + len(rows) - 1), 1)
-            # Zero is safe at once, and a row that was merely cut down would break the slew limit.
+            # A row that was scaled down could break the slew limit, and a drop to zero cannot.
             if not (allowed := self._affordable(tick, charges)).all():
                 rows = rows * allowed[..., None]
         return rows
@@ -128,7 +128,7 @@ class Ledger:
 
     @staticmethod
     def _slewed(rows: Array, before: Array, step: float) -> Array:
-        """Zero is safe at once."""
+        """A drop to zero is always allowed."""
         changes = _sizes(rows - np.concatenate([before[None], rows[:-1]]))
         if changes.max() <= ROUNDING * step:
             return rows

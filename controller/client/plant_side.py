@@ -231,7 +231,7 @@ class PlantSide:
         )
 
     def _place(self, t: float, last: Request) -> float:
-        """In ticks, or NaN where no command could reach. A rough `t` keeps up the rig's pattern."""
+        """In ticks, or NaN where no command could reach. A rough `t` snaps to the expected tick."""
         clock, t = self._clock, float(t)
         if not abs(t - clock.t) <= MAX_HORIZON * clock.dt:
             return math.nan
@@ -306,7 +306,7 @@ class PlantSide:
         pulses, command, offers = self._pulses, self._command, []
         assert pulses.shape
         if command and self._age(tick) <= self._life + SAME_TICK:
-            # What was under way at a fault is finished by a plant that began it, and by no other.
+            # At a fault, a pulse under way is not offered, so only a plant that began it goes on.
             stamp, ok = self._stamp, command.status == Status.OK
             offers = [
                 (i, stamp.tick + row)
@@ -362,7 +362,7 @@ class PlantSide:
         self._samples += samples
         self._newest = Stamp(t, clock.time, clock.tick, time.perf_counter())
         (recent := self._recent).append(self._newest)
-        # The faster half counts, so that a rest between trials does not prolong a stimulus.
+        # Take the faster half's pace, so that a rest between trials does not prolong a stimulus.
         middle = recent[len(recent) // 2]
         self._pace = min(_seconds_a_tick(recent[0], middle), _seconds_a_tick(middle, recent[-1]))
         if self._books:
@@ -381,3 +381,22 @@ class PlantSide:
             self._life = command.valid_for / self._hello.dt
         else:
             self._command = None
+
+
+class TickBooks:
+    """What the LSL bridge needs of its plant's side, beyond the public calls."""
+
+    def __init__(self, side: PlantSide):
+        self._side, self._first_net = side, side._ledger.net.copy()
+
+    @property
+    def tick(self) -> int:
+        return self._side._clock.tick
+
+    def correct_net(self, tick: int, given: Array) -> None:
+        """To the net charge that was really `given` before `tick`, since this was made."""
+        ledger = self._side._ledger
+        ledger.net += self._first_net + given - ledger.net_before(tick)
+
+    def end_command(self) -> None:
+        self._side._command = None

@@ -132,7 +132,6 @@ class Client(PlantSide):
                     return np.zeros(self._row)
                 if wait is None or not self.horizon:
                     self._command = None
-                    return self._value_now()
         return self._value_now()
 
     def close(self) -> None:

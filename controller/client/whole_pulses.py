@@ -12,7 +12,7 @@ import numpy as np
 
 from controller.arrays import Array
 from controller.client.ledger import ROUNDING, Ledger
-from controller.control.actuator.waveform import Waveform, draw, unfinished, waveform_of
+from controller.control.actuator.waveform import PulseShape, draw, unfinished, waveform_of
 from controller.wire.messages import MAX_ONSETS, Hello
 
 
@@ -29,8 +29,8 @@ class WholePulses:
 
     def __init__(self, hello: Hello, ledger: Ledger):
         self._hello, self._ledger = hello, ledger
-        self.shape: Waveform | None = None
-        self._agreed: Waveform | None = None  # which takes over once no pulse is in hand
+        self.shape: PulseShape | None = None
+        self._agreed: PulseShape | None = None  # which takes over once no pulse is in hand
         self._planned, self._spacing, self._since = False, 0, 0
         self._coming: list[Begun] = []
         self._unreported: list[Begun] = []
@@ -98,7 +98,7 @@ class WholePulses:
             self._unreported = [each for each in kept if each.onset >= answered]
         return [(i, offered - tick, onset - tick) for i, offered, onset in self._unreported]
 
-    def _suits(self, shape: Waveform) -> bool:
+    def _suits(self, shape: PulseShape) -> bool:
         """Whether the actuator has its values, and the limits allow them."""
         actuator, limits = self._ledger.actuator, self._ledger.limits
         return (

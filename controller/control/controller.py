@@ -17,7 +17,7 @@ from controller.control.guard.names import Guards
 from controller.control.law.goal import GoalWatch, worst
 from controller.control.law.graph import target_phases
 from controller.control.law.loop_time import Clocks
-from controller.control.law.network import Network
+from controller.control.law.network import CouplingNetwork
 from controller.control.law.reach import check_reach
 from controller.control.law.tuning import LoopWatch, Tuner, default_gain
 from controller.control.loop import NO_GOAL, Responder
@@ -68,7 +68,7 @@ class ControlLoop(Responder[ModelStep]):
         tuned = settings.gain is None and not (self.of_amplitude or settings.pulses)
         super().__init__(settings if tuned or settings.learn else replace(settings, gain=gain))
         self._has_targets = settings.target != "in-phase" or self._has_offsets
-        self._network = Network(settings)
+        self._network = CouplingNetwork(settings)
         self._use_gain(gain)
         self._clocks = Clocks(run_on=settings.clock_frequency is not None)
         self._placed: set[str] = set()  # the live plants, which hold the pattern's places
@@ -325,7 +325,7 @@ class ControlLoop(Responder[ModelStep]):
 
     def pulses(self, plant: str) -> dict[str, int] | None:
         train = self.plants[plant].guard.train
-        return train.totals() if train else None
+        return train.counts() if train else None
 
     def pulsed_rhythm(self, plant: str) -> dict[str, Any] | None:
         if not (pulses := self.settings.pulses):

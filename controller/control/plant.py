@@ -8,7 +8,7 @@ import numpy as np
 from controller.arrays import Array
 from controller.control.actuator.onsets import Onsets
 from controller.control.actuator.steering import Steering
-from controller.control.check.checks import Checks
+from controller.control.check.checks import ModelChecks
 from controller.control.check.effect import EffectWatch
 from controller.control.check.faults import STILL_FOLLOWED
 from controller.control.guard.guard import Guard
@@ -16,10 +16,11 @@ from controller.control.law.amplitude import AmplitudeLaw
 from controller.control.law.coupling import CouplingLaw
 from controller.control.law.goal import GoalWatch
 from controller.control.law.loop_time import PlantClock
-from controller.control.law.network import Network
+from controller.control.law.network import CouplingNetwork
 from controller.control.law.pulses import PulseLaw
 from controller.control.law.tuning import LoopWatch, Tuner
 from controller.control.law.ways import WayFinder
+from controller.control.read.blanking import Blanking
 from controller.control.read.reader import Reader
 from controller.control.settings import AMPLITUDE_TARGETS
 from controller.control.setups import PlantSetup
@@ -29,45 +30,37 @@ from controller.wire.messages import Goal, Welcome
 
 class ModelStep(ControlStep):
     reader: Reader
-    checks: Checks
+    checks: ModelChecks
 
     def __init__(
         self,
         reader: Reader,
         guard: Guard,
         setup: PlantSetup,
-        network: Network,
+        network: CouplingNetwork,
         tests_effect: bool,
         tuner: Tuner,
         others_goal: Callable[[], Goal],
     ):
         settings, actuation = self.setup = setup
-        hello, model, checks = guard.hello, reader.model, Checks(reader, guard, settings)
+        hello, model, checks = guard.hello, reader.model, ModelChecks(reader, guard, settings)
         self.coupling: CouplingLaw | None = None
         self.loop_watch: LoopWatch | None = None
         self.goal_watch: GoalWatch | None = None
         self._ways: WayFinder | None = None
         if pulses := settings.pulses:
             if pulses.blanking:
-                reader.blank_after_pulses(guard)
-            onsets = Onsets(hello, pulses, model, guard)
+                Blanking(reader, guard)
+            onsets = Onsets(pulses, model, guard)
             passages = PulseLaw(pulses, reader, onsets, guard, actuation.lag)
             super().__init__(reader, checks, passages.decide, onsets.drive, guard)
         else:
             law: CouplingLaw | AmplitudeLaw
-            if settings.target in AMPLITUDE_TARGETS:
-                sums = np.zeros((2, hello.oscillators))
-                steering = Steering(setup.projection, reader, guard, sums, of_phases=False)
+            of_phases = settings.target not in AMPLITUDE_TARGETS
+            steering = Steering(setup.projection, reader, guard, of_phases, settings.fastest)
+            if not of_phases:
                 law = AmplitudeLaw(reader, steering, guard)
             else:
-                steering = Steering(
-                    setup.projection,
-                    reader,
-                    guard,
-                    reader.rates.sums,
-                    of_phases=True,
-                    fastest=settings.fastest,
-                )
                 law = self.coupling = CouplingLaw(network, reader, steering, guard)
                 checks.at_each_look.append(law.post_rates)
                 if actuation.drives:

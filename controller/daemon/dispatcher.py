@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING
 import msgpack
 
 from controller.control.events import Event, Join, Leave, Skip, Step
-from controller.daemon.journal import Journal
+from controller.daemon.journal import StatusJournal
 from controller.daemon.lockstep import Lockstep
 from controller.daemon.log import log
 from controller.daemon.roster import Roster, Session
@@ -42,7 +42,7 @@ class Dispatcher:
         tell: Callable[[Event], None],
     ):
         self.roster = Roster(loop.settings.hybrid)
-        self.journal = Journal(time.perf_counter())
+        self.journal = StatusJournal(time.perf_counter())
         self._loop, self._lockstep = loop, lockstep
         self._send, self._tell = send, tell
         self.before_hello: Callable[[Hello], None] = lambda _: None
@@ -151,10 +151,10 @@ class Dispatcher:
         """Do what the passing of time calls for."""
         sessions = self.roster.by_name
         if self._lockstep:
-            verdict = self._lockstep.review(self._pending, sessions, now)
-            for name, refusal in verdict.refused.items():
+            refused, unseated = self._lockstep.review(self._pending, sessions, now)
+            for name, refusal in refused.items():
                 self.refuse(sessions[name].peer, refusal, self._pending.pop(name).seq)
-            for name in verdict.unseated:
+            for name in unseated:
                 self._dismiss(sessions[name], "fell silent, and lost its place in the lockstep")
             self.answer()
         for session in self.roster.long_silent(now):

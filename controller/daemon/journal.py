@@ -29,7 +29,7 @@ def _in_words(statuses: set[str], stuck: set[str]) -> str:
     return "; ".join(reasons) or "ok"
 
 
-class Journal:
+class StatusJournal:
     def __init__(self, now: float):
         self.latencies: deque[float] = deque(maxlen=TIMED_REPLIES)  # seconds, state to command
         self.started = self._surveyed = now

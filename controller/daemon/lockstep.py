@@ -1,7 +1,6 @@
 """Rounds: wait until each of N plants has a state pending."""
 
 from collections.abc import Mapping
-from typing import NamedTuple
 
 from controller.daemon.roster import Session
 from controller.wire.messages import Code, Refusal, State
@@ -9,13 +8,6 @@ from controller.wire.messages import Code, Refusal, State
 # A program that is run again under new names should not wait long for the seats of its last run.
 SEAT_KEPT_SECONDS = 2.0
 FIRST_ROUND_PATIENCE = 3  # times the timeout: simulators are slow to start
-
-
-class Verdict(NamedTuple):
-    """What a look at the clock decided."""
-
-    refused: dict[str, Refusal]  # these plants' pending states get an error
-    unseated: list[str]  # these are forgotten
 
 
 class Lockstep:
@@ -51,22 +43,23 @@ class Lockstep:
 
     def review(
         self, pending: Mapping[str, State], sessions: Mapping[str, Session], now: float
-    ) -> Verdict:
+    ) -> tuple[dict[str, Refusal], list[str]]:
+        """The plants whose pending states get an error, and those that lose their seats."""
         late = [name for name in self._seats if name not in pending]
         waited = {name: now - state.arrival for name, state in pending.items()}
         if standing := [name for name in pending if name not in self._seats]:
             gone = [name for name in late if now - sessions[name].heard > SEAT_KEPT_SECONDS]
             if gone:
-                return Verdict({}, gone[: len(standing)])
+                return {}, gone[: len(standing)]
             if turned_away := [name for name in standing if waited[name] > 2 * SEAT_KEPT_SECONDS]:
-                return Verdict(dict.fromkeys(turned_away, self._full()), [])
+                return dict.fromkeys(turned_away, self._full()), []
         seated = [name for name in self._seats if name in pending]
         # A plant that has said hello has started, and has no excuse for being slow.
         started = self._running or len(sessions) >= self.size
         patience = self._timeout if started else self.longest_wait
         if seated and max(waited[name] for name in seated) > patience:
-            return Verdict(dict.fromkeys(seated, self._timed_out(late, patience)), late)
-        return Verdict({}, [])
+            return dict.fromkeys(seated, self._timed_out(late, patience)), late
+        return {}, []
 
     def _full(self) -> Refusal:
         return Refusal(

@@ -20,9 +20,8 @@ from controller.daemon.dispatcher import Dispatcher
 from controller.daemon.listener import Listener
 from controller.daemon.lockstep import Lockstep
 from controller.daemon.log import log
-from controller.daemon.waiting import Waiting
 from controller.errors import PhasesyncError
-from controller.system import STOP_SIGNALS, keep_freed_memory
+from controller.system import STOP_SIGNALS, keep_freed_memory, yield_processor
 from controller.wire.codec import Message
 from controller.wire.messages import Code, Hello, Refusal
 
@@ -34,6 +33,8 @@ TICK_SECONDS = 0.05  # how often timeouts and signals are looked at
 NO_WAIT_SECONDS = 5e-5  # a message that comes this soon after the last reply was already queued
 LOOK_AHEAD_SECONDS = 0.001  # after finding no backlog, the loop does not look again for this long
 CATCH_UP_SECONDS = 0.002  # for so long a backlog is read before its newest states are answered
+POLL_SECONDS = 2e-4  # before a sleep
+MAX_SKIPPED = 255  # of those polls, once they find nothing
 
 # pyzmq's enums and its Python wrapper round `send` cost microseconds each time.
 _MORE = int(zmq.SNDMORE)
@@ -51,6 +52,40 @@ class Tap(Protocol):
 
     def describe(self) -> dict[str, Any]:
         """What it adds to `status`."""
+
+
+class Waiting:
+    """Sleeping leaves the caches cold, which triples what a small step costs.
+
+    So while states follow closely on their replies, as a simulator's do, the loop polls briefly
+    before it sleeps. Polls that find nothing make it try ever more rarely. With `busy` it never
+    sleeps.
+    """
+
+    def __init__(self, readable: Callable[[], bool], busy: bool):
+        self._readable, self._busy = readable, busy
+        self._skipped = self._to_skip = 0
+
+    def before_receiving(self, last_wait: float) -> bool:
+        """Whether to go on to the socket's own wait. `last_wait` is in seconds."""
+        if self._busy:
+            if not (ready := self._readable()):
+                yield_processor()
+            return ready
+        if last_wait < POLL_SECONDS:
+            self._skipped += 1
+            if self._skipped > self._to_skip:
+                self._skipped = 0
+                self._to_skip = 0 if self._poll() else min(2 * self._to_skip + 1, MAX_SKIPPED)
+        return True
+
+    def _poll(self) -> bool:
+        end = time.perf_counter() + POLL_SECONDS
+        while not self._readable():
+            if time.perf_counter() > end:
+                return False
+            yield_processor()  # ZeroMQ's thread, which brings the state, may want this core
+        return True
 
 
 class Server:

@@ -23,8 +23,7 @@ from controller.lsl.clock import (
     rates_agree,
     real_step,
 )
-from controller.lsl.outlets import Outlets
-from controller.lsl.plans import Plans
+from controller.lsl.outlets import Outlets, Plans
 from controller.lsl.source import SILENT_SECONDS, Source
 from controller.wire.messages import (
     MAX_BLOCK,

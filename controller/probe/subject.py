@@ -9,7 +9,7 @@ import numpy as np
 
 from controller.arrays import Array
 from controller.compiled import compiled
-from controller.control.actuator.direct import Direct
+from controller.control.actuator.shaping import Direct
 from controller.control.check.faults import NO_RHYTHM, NOT_FINITE, STOPPED
 from controller.control.check.timing import ClockCheck, clock_faults
 from controller.control.guard.guard import Guard
@@ -59,7 +59,7 @@ class Checks:
 
     def __init__(self, listener: Listener, guard: Guard):
         self._listener, self._faults = listener, guard.faults
-        self._of_clock = bound(_clock_faults, struct_of(ClockCheck(guard.ticker.clock, 0.0)))
+        self._of_clock = bound(_clock_faults, struct_of(ClockCheck(guard.ticker, 0.0)))
 
     def check(self) -> None:
         faults = self._of_clock() | NOT_FINITE * ~np.isfinite(self._listener.newest).all(

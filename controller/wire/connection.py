@@ -48,7 +48,7 @@ class Connection:
     def __init__(self, endpoint: str, key: str | Path | None = None):
         self.endpoint = endpoint
         self._key, self._packer = key, msgpack.Packer()
-        # ZeroMQ's `immediate` would do this job, but it drops a dead daemon's last words unread.
+        # ZeroMQ's `immediate` would do this job, but it drops a dead daemon's last messages.
         self._connected = self._handshake_failed = False
         self._reconnect_at = math.inf
         self._context = zmq.Context()

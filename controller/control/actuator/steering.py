@@ -1,7 +1,6 @@
 """From a wanted change of speed, or of amplitude, to the rows of stimulus that make it."""
 
 import math
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -12,44 +11,63 @@ from controller.control.actuator.projection import Projection
 from controller.control.actuator.shaping import Shaper
 from controller.control.guard.guard import Guard
 from controller.control.read.reader import Reader
-from controller.structs import bound, struct_of
+from controller.structs import Struct, bound
 
 RIDGE = 0.01  # of ⟨Z²⟩: oscillators whose Z differ by less are not worth pushing apart or together
 
 
-@dataclass
-class Aim:
-    """u = change · table(θ), with θ carried to the middle of each row's own time."""
+class Steering(Struct):
+    """u = change · table(θ), with θ carried to the middle of each row's own time.
 
-    tables: Array  # as `Projection` has them
-    # These are [phases, inputs].
-    directions: Array  # the table of an actuator that can give any value
-    sensitivity: Array
-    at_limit: Array
-    sign: int
-    limit: float
-    ridge: float  # infinite where the oscillators are not to be moved against one another
-    omega: float
-    row_time: float
-    used_rows: int  # of a command, until the next
-    even_power: float  # an input's mean direction², which is exact where all rows are tallied; or 0
-    delay: Array  # [1]
-    lag: float
-    u: Array  # [rows, electrodes, inputs]
-    rows: Array  # the same, as [rows, electrodes · inputs]
-    wanted: Array  # [inputs]
-    # These are [oscillators].
-    phases: Array
-    rates: Array
-    faults: Array
-    changes: Array
-    distances: Array
-    efforts: Array
-    eased: Array  # the changes, as they are made,
-    starts: Array  # and the first entry of the table for each one's way
-    entries: Array  # of the table, for the row in hand
-    pushes: Array
-    powers: Array
+    The law sets `changes` [oscillators]. With `fastest` it also sets `distances`, in radians,
+    for those that are to be moved at the limit, or at the share of it in `efforts`.
+
+    `tally` adds what the guard let through to `sums`, which are Σ u·direction and Σ |direction|².
+    Over any stretch, their ratio is the change that the stimulus made, by the model. A stimulus
+    that is `smooth` in the phase need be tallied only a few times a cycle.
+    """
+
+    def __init__(
+        self, projection: Projection, reader: Reader, guard: Guard, of_phases: bool, fastest: bool
+    ):
+        count, actuation, actuator = len(reader.phases), projection.actuation, guard.actuator
+        self.projection, self.tables, self.at_limit = (
+            projection,
+            projection.tables,
+            projection.at_limit,
+        )
+        self.directions, self.sensitivity = actuation.table, actuation.sensitivity
+        self.sign, self.limit, self.row_time = actuator.sign, guard.limit, float(guard.row_time)
+        self.omega, self.delay, self.lag = (
+            float(reader.model.omega),
+            guard.delay,
+            float(actuation.lag),
+        )
+        self.u, self.rows, self.faults = guard.u, guard.state.rows, guard.faults
+        self.phases, self.rates = reader.phases, reader.rates.used
+        # Infinite where the oscillators are not to be moved against one another.
+        self.ridge = RIDGE * projection.power if of_phases and actuation.drives else math.inf
+        self.smooth = not (actuator.on_off or actuator.shared or fastest)
+        self.used_rows = 1 if self.smooth else min(guard.hello.block, len(guard.u))  # of a command
+        # An input's mean direction², which is exact where all rows are tallied.
+        self.even_power = 0.0 if self.smooth else np.square(actuation.table, dtype=float).mean()
+        self.sums = reader.rates.sums if of_phases else np.zeros((2, count))
+        self.pushes, self.powers = self.sums
+        self.changes, self.distances = np.zeros(count), np.zeros(count if fastest else 0)
+        self.efforts = np.ones_like(self.distances)
+        # Room to work in: each one's eased change, and its way's first and present table entry.
+        self.eased, self.wanted = np.zeros(count, np.float32), np.zeros(guard.u.shape[2])
+        self.starts, self.entries = np.zeros((2, count), np.uint32)
+        self.tally, self._parts = bound(_tally, self), [bound(_steer, self)]
+        if fastest:
+            self._parts.append(bound(_rush_far_ones, self))
+        if actuator.sign or actuator.on_off or actuator.balanced:
+            self._parts.append(Shaper(guard, reader.model.period).shape)
+        self.drive = self._parts[0] if len(self._parts) == 1 else self._drive_in_parts
+
+    def _drive_in_parts(self) -> None:
+        for part in self._parts:
+            part()
 
 
 @subroutine
@@ -58,8 +76,8 @@ def _entry_at(phase: float) -> int:
 
 
 @inner
-def _ahead(aim: Aim, row: int) -> float:
-    return aim.omega * (aim.delay[0] + aim.lag + (row + 0.5) * aim.row_time)
+def _ahead(steering: Steering, row: int) -> float:
+    return steering.omega * (steering.delay[0] + steering.lag + (row + 0.5) * steering.row_time)
 
 
 @inner
@@ -71,15 +89,19 @@ def _eased(change: float, rate: float) -> float:
 
 
 @inner
-def _steer_each(aim: Aim, inputs: int) -> None:
-    u, phases, rates, changes = aim.rows, aim.phases, aim.rates, aim.changes
-    table, eased, starts = aim.tables.reshape(aim.tables.size), aim.eased, aim.starts
+def _steer_each(steering: Steering, inputs: int) -> None:
+    u, phases, rates, changes = steering.rows, steering.phases, steering.rates, steering.changes
+    table, eased, starts = (
+        steering.tables.reshape(steering.tables.size),
+        steering.eased,
+        steering.starts,
+    )
     for i in range(len(phases)):
         eased[i] = _eased(changes[i], rates[i])
-        starts[i] = (len(aim.tables) - 1) * TABLE_SIZE if changes[i] < 0 else 0
-    entries = aim.entries
+        starts[i] = (len(steering.tables) - 1) * TABLE_SIZE if changes[i] < 0 else 0
+    entries = steering.entries
     for k in range(len(u)):
-        row, ahead = u[k], _ahead(aim, k)
+        row, ahead = u[k], _ahead(steering, k)
         for i in range(len(phases)):  # apart, since only this becomes vector code
             entries[i] = (starts[i] + _entry_at(phases[i] + ahead * rates[i])) * inputs
         for i in range(len(phases)):
@@ -97,15 +119,21 @@ def _healthy_mean(values: Array, faults: Array, first: int, end: int) -> tuple[f
 
 
 @subroutine
-def _steer_all(aim: Aim) -> None:
-    """What all want takes the mean of their own commands. What they differ by takes least squares,
-    since only the differences between their Z move them apart or together.
+def _steer_all(steering: Steering) -> None:
+    """One stimulus for all. For the mean change of speed, it is the mean of their own commands.
+    The rest is fitted by least squares, since only differences in Z move them apart or together.
     """
-    u, phases, rates, faults, changes = aim.u, aim.phases, aim.rates, aim.faults, aim.changes
+    u, phases, rates, faults, changes = (
+        steering.u,
+        steering.phases,
+        steering.rates,
+        steering.faults,
+        steering.changes,
+    )
     common, count = _healthy_mean(changes, faults, 0, len(faults))
-    table, curve = aim.tables[-1 if common < 0 else 0], aim.sensitivity
+    table, curve = steering.tables[-1 if common < 0 else 0], steering.sensitivity
     for row in range(len(u)):
-        ahead, variance = _ahead(aim, row), aim.ridge * count
+        ahead, variance = _ahead(steering, row), steering.ridge * count
         for c in range(u.shape[2]):
             together = apart = total = squares = 0.0
             for i in range(len(faults)):
@@ -115,18 +143,18 @@ def _steer_all(aim: Aim) -> None:
                     together += table[entry, c] * _eased(common, rates[i])
                     apart += z * _eased(changes[i] - common, rates[i])
                     total, squares = total + z, squares + z * z
-            u[row, 0, c], aim.wanted[c] = together / max(count, 1), apart
+            u[row, 0, c], steering.wanted[c] = together / max(count, 1), apart
             variance += squares - total * total / max(count, 1)
         for c in range(u.shape[2] if count else 0):
-            apart = aim.wanted[c] / variance
+            apart = steering.wanted[c] / variance
             # A one-way stimulus acts for half of the time.
-            u[row, 0, c] += apart * (2 * (apart * aim.sign > 0) if aim.sign else 1)
+            u[row, 0, c] += apart * (2 * (apart * steering.sign > 0) if steering.sign else 1)
 
 
 @subroutine
-def _rush(aim: Aim, electrode: int, first: int, end: int) -> None:
+def _rush(steering: Steering, electrode: int, first: int, end: int) -> None:
     """The limit, with the sign of Σ distance · Z, until their mean distance is used up."""
-    u, wanted, distances, faults = aim.u, aim.wanted, aim.distances, aim.faults
+    u, wanted, distances, faults = steering.u, steering.wanted, steering.distances, steering.faults
     common, count = _healthy_mean(distances, faults, first, end)
     left = common
     for row in range(len(u) if count else 0):
@@ -136,14 +164,17 @@ def _rush(aim: Aim, electrode: int, first: int, end: int) -> None:
             for i in range(first, end):
                 if not faults[i]:
                     entry = _entry_at(
-                        aim.phases[i] + _ahead(aim, row) * aim.rates[i] + common - left
+                        steering.phases[i]
+                        + _ahead(steering, row) * steering.rates[i]
+                        + common
+                        - left
                     )
-                    wanted[c] += (distances[i] - common + left) * aim.at_limit[entry, c]
-                    mean += aim.sensitivity[entry, c] / count
-            wanted[c] *= wanted[c] * aim.sign >= 0
+                    wanted[c] += (distances[i] - common + left) * steering.at_limit[entry, c]
+                    mean += steering.sensitivity[entry, c] / count
+            wanted[c] *= wanted[c] * steering.sign >= 0
             size, effect = size + wanted[c] * wanted[c], effect + wanted[c] * mean
-        scale = aim.limit * aim.efforts[first] / math.sqrt(size) if size else 0.0
-        effect *= scale * aim.row_time
+        scale = steering.limit * steering.efforts[first] / math.sqrt(size) if size else 0.0
+        effect *= scale * steering.row_time
         if effect * left >= left * left:  # it arrives within this row
             scale, effect = scale * left / effect if count == 1 and left else scale, left
         left -= effect
@@ -152,100 +183,36 @@ def _rush(aim: Aim, electrode: int, first: int, end: int) -> None:
 
 
 @compiled
-def _steer(aim: Aim) -> None:
-    if aim.u.shape[1] < len(aim.phases):
-        _steer_all(aim)
-    elif aim.u.shape[2] == 1:
-        _steer_each(aim, 1)
+def _steer(steering: Steering) -> None:
+    if steering.u.shape[1] < len(steering.phases):
+        _steer_all(steering)
+    elif steering.u.shape[2] == 1:
+        _steer_each(steering, 1)
     else:
-        _steer_each(aim, aim.u.shape[2])
+        _steer_each(steering, steering.u.shape[2])
 
 
 @compiled
-def _rush_far_ones(aim: Aim) -> None:
-    distances, electrodes = aim.distances, aim.u.shape[1]
+def _rush_far_ones(steering: Steering) -> None:
+    distances, electrodes = steering.distances, steering.u.shape[1]
     reached = len(distances) // electrodes  # by each electrode
     for electrode in range(electrodes):
         first, rushes = electrode * reached, False
         for i in range(first, first + reached):
             rushes |= distances[i] != 0
         if rushes:
-            _rush(aim, electrode, first, first + reached)
+            _rush(steering, electrode, first, first + reached)
 
 
 @compiled
-def _tally(aim: Aim) -> None:
-    u, table, pushes, powers = aim.u, aim.directions, aim.pushes, aim.powers
-    phases, rates, last = aim.phases, aim.rates, aim.u.shape[1] - 1
-    for row in range(aim.used_rows):
-        ahead = _ahead(aim, row)
+def _tally(steering: Steering) -> None:
+    u, table, pushes, powers = steering.u, steering.directions, steering.pushes, steering.powers
+    phases, rates, last = steering.phases, steering.rates, steering.u.shape[1] - 1
+    for row in range(steering.used_rows):
+        ahead = _ahead(steering, row)
         for i in range(len(phases)):
             entry = _entry_at(phases[i] + ahead * rates[i])
             for c in range(u.shape[2]):
                 direction = table[entry, c] * 1.0
                 pushes[i] += u[row, min(i, last), c] * direction
-                powers[i] += aim.even_power or direction * direction
-
-
-class Steering:
-    """The law sets `changes` [oscillators]. With `fastest` it also sets `distances`, in radians,
-    for those that are to be moved at the limit, or at the share of it in `efforts`.
-
-    `tally` adds what the guard let through to `sums`, which are Σ u·direction and Σ |direction|².
-    Over any stretch, their ratio is the change that the stimulus made, by the model. A stimulus
-    that is `smooth` in the phase need be tallied only a few times a cycle.
-    """
-
-    def __init__(
-        self,
-        projection: Projection,
-        reader: Reader,
-        guard: Guard,
-        sums: Array,
-        *,
-        of_phases: bool,
-        fastest: bool = False,
-    ):
-        count, actuation, actuator = len(reader.phases), projection.actuation, guard.actuator
-        self.projection, self.sums = projection, sums
-        self.changes, self.distances = np.zeros(count), np.zeros(count if fastest else 0)
-        self.efforts = np.ones_like(self.distances)
-        self.smooth = not (actuator.on_off or actuator.shared or fastest)
-        aim = Aim(
-            projection.tables,
-            actuation.table,
-            actuation.sensitivity,
-            projection.at_limit,
-            actuator.sign,
-            guard.limit,
-            RIDGE * projection.power if of_phases and actuation.drives else math.inf,
-            reader.model.omega,
-            guard.row_time,
-            1 if self.smooth else min(guard.hello.block, len(guard.u)),
-            0.0 if self.smooth else np.square(actuation.table, dtype=float).mean(),
-            guard.delay,
-            actuation.lag,
-            guard.u,
-            guard.state.rows,
-            np.zeros(guard.u.shape[2]),
-            reader.phases,
-            reader.rates.used,
-            guard.faults,
-            self.changes,
-            self.distances,
-            self.efforts,
-            np.zeros(count, np.float32),
-            *np.zeros((2, count), np.uint32),
-            *sums,
-        )
-        struct, shaper = struct_of(aim), Shaper(guard, reader.model.period)
-        self.tally, self._parts = bound(_tally, struct), [bound(_steer, struct)]
-        if fastest:
-            self._parts.append(bound(_rush_far_ones, struct))
-        if shaper.needed:
-            self._parts.append(shaper.shape)
-        self.drive = self._parts[0] if len(self._parts) == 1 else self._drive_in_parts
-
-    def _drive_in_parts(self) -> None:
-        for part in self._parts:
-            part()
+                powers[i] += steering.even_power or direction * direction

@@ -12,7 +12,7 @@ PAID = 0.01  # of a step's charge: a half with less than this left is over
 
 
 @dataclass(frozen=True)
-class Waveform:
+class PulseShape:
     """Each half has the charge that was asked for. Its last step holds what is left of that.
 
     Sizes and charges are as if the first half were positive, and `sign` is its real one.
@@ -39,22 +39,28 @@ class Waveform:
 
 def waveform_of(
     amplitude: float, ticks: float, biphasic: bool, on_off: bool, step: int
-) -> Waveform:
+) -> PulseShape:
     """`ticks` is the width, which need not be whole."""
     steps = max(math.ceil(min(ticks / step, MAX_TICKS) - PAID), 1)
     sign, size, ticks = math.copysign(1, amplitude), abs(amplitude), min(ticks, steps * step)
     length = steps * step * (1 + biphasic)
     peak = size if on_off else size * min(ticks / step, 1.0)
-    return Waveform(sign, peak, size * ticks, biphasic, on_off, step, length)
+    return PulseShape(sign, peak, size * ticks, biphasic, on_off, step, length)
 
 
-def unfinished(shape: Waveform, left: float, owed: float) -> bool:
+def unfinished(shape: PulseShape, left: float, owed: float) -> bool:
     """`left` is what the first half has yet to give, and `owed` the net charge so far."""
     return max(left, owed) > PAID * shape.peak * shape.step
 
 
 def draw(
-    shape: Waveform, left: float, owed: float, onsets: Array, rows: Array, into_step: int, each: int
+    shape: PulseShape,
+    left: float,
+    owed: float,
+    onsets: Array,
+    rows: Array,
+    into_step: int,
+    each: int,
 ) -> tuple[float, float]:
     """Fill one oscillator's `rows`, which last `each` ticks. Returns `left` and `owed` after them.
 

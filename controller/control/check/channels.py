@@ -1,7 +1,6 @@
 """A channel that stands still while others move, as when its electrode comes off."""
 
 import math
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -9,6 +8,7 @@ from controller.arrays import Array
 from controller.compiled import subroutine
 from controller.control.check.faults import CHANNEL_STUCK, WRONG_UNITS
 from controller.model.runtime import Model
+from controller.structs import Struct
 
 # A channel's range is taken over each half period, in σ. On the cycle it spans at least 2 in all.
 SWING = 1.0
@@ -18,42 +18,25 @@ STUCK_AFTER = 4  # half periods, so that a rhythm at the slowest rate allowed st
 FROZEN = 1e-4  # in σ: a band's rhythm may fade away, so there only this little motion is stuck
 
 
-@dataclass
-class ChannelWatch:
-    period: float
-    sustained: bool  # False for a band's rhythm, which may fade
-    scales: Array  # [channels]
-    longest_gaps: Array  # [STILL, channels]: samples further apart could miss that much motion
-    # These are [oscillators, channels].
-    lows: Array
-    highs: Array
-    still_for: Array  # half periods
-    stuck: Array
-    swung_ago: Array  # [oscillators]: half periods since any channel swung
-
-    passed: float = 0.0
-    gap: float = 0.0  # the longest in that time between two samples that were seen
-
-
-def channel_watch(model: Model, cycle: Array, oscillators: int) -> ChannelWatch:
+class ChannelWatch(Struct):
     """`cycle` is the model's, [phases, channels]."""
-    scales, shape = np.array(model.manifest.scale, float), (oscillators, cycle.shape[1])
-    ordered, places = np.sort(cycle / scales, axis=0).T, np.arange(len(cycle))
-    fullest_bands = [
-        [np.max(np.searchsorted(each, each + SURELY_MOVING * still) - places) for each in ordered]
-        for still in STILL
-    ]
-    return ChannelWatch(
-        model.period,
-        not model.manifest.band,
-        scales,
-        model.period * (1 - np.array(fullest_bands) / len(cycle)) / 2,
-        np.full(shape, math.inf, np.float32),
-        np.full(shape, -math.inf, np.float32),
-        np.zeros(shape, np.int64),
-        np.zeros(shape, bool),
-        np.full(oscillators, STUCK_AFTER, np.int64),
-    )
+
+    def __init__(self, model: Model, cycle: Array, oscillators: int):
+        self.period, self.scales = model.period, np.array(model.manifest.scale, float)
+        self.sustained = not model.manifest.band  # a band's rhythm may fade
+        ordered, places = np.sort(cycle / self.scales, axis=0).T, np.arange(len(cycle))
+        fullest_bands = [
+            [np.max(np.searchsorted(one, one + SURELY_MOVING * still) - places) for one in ordered]
+            for still in STILL
+        ]
+        # [STILL, channels]: samples further apart could miss that much motion.
+        self.longest_gaps = model.period * (1 - np.array(fullest_bands) / len(cycle)) / 2
+        shape = oscillators, cycle.shape[1]
+        self.lows = np.full(shape, math.inf, np.float32)
+        self.highs, self.stuck = -self.lows, np.zeros(shape, bool)
+        self.still_for = np.zeros(shape, np.int64)  # in half periods, as is the next
+        self.swung_ago = np.full(oscillators, STUCK_AFTER, np.int64)  # for any channel
+        self.passed = self.gap = 0.0  # in this half period, and its longest between seen samples
 
 
 @subroutine

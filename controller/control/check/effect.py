@@ -18,13 +18,13 @@ from controller.control.law.coupling import CouplingLaw
 
 PATIENCE = 25  # cycles of failure before the first test; each later one waits twice as long
 SLOW_GAIN = 0.15  # a cycle: a weaker law is given more cycles, in proportion
-FORGIVING = 0.25  # of a failed cycle, for each good one
+CREDIT = 0.25  # of a failed cycle, for each good one
 HOLD = 1.5  # periods. A band's model blurs a shorter push, and a longer one is no longer linear
 # Irregular, so that no rhythm of the cell's own follows it, and never far out of balance.
 SIGNS = (1, 1, -1, -1, 1, -1, -1, -1, 1, 1, -1, 1, 1, 1, -1, -1)
 WRONG = -1 / 3  # of the predicted effect
 SURELY_WRONG, SURELY_NOT = 5, 3  # standard errors: from no effect, and from WRONG
-MIN_TO_PASS, MIN_TO_FAIL, MOST = 7, 10, 40  # holds
+MIN_TO_PASS, MIN_TO_FAIL, MAX_HOLDS = 7, 10, 40  # holds
 # A hold's change is fitted to its push and the one before, since a model reads a push late. The
 # other two terms are the time, for a rate of the cell's own, and the last mean, for a pull back.
 PUSHES, TERMS = 2, 4
@@ -80,7 +80,7 @@ class EffectWatch:
         law, time, self._since = self._law, self._since, 0.0
         if gain := abs(law.gain[0]):
             cycles = time * min(1 / self._period, gain / SLOW_GAIN)
-            failed = np.where(law.failing(), cycles, -FORGIVING * cycles)
+            failed = np.where(law.failing(), cycles, -CREDIT * cycles)
             self._failures = np.maximum(self._failures + failed * (self._guard.faults == 0), 0)
         if self._testing:
             self._end_hold(time)
@@ -119,7 +119,7 @@ class EffectWatch:
         effects[fitted], errors[fitted] = fitted_effects(self._sums[fitted], self._counts[fitted])
         wrong = effects < np.minimum(WRONG, -SURELY_WRONG * errors)
         wrong &= self._counts >= MIN_TO_FAIL
-        over = wrong | (effects > WRONG + SURELY_NOT * errors) | (self._holds > MOST)
+        over = wrong | (effects > WRONG + SURELY_NOT * errors) | (self._holds > MAX_HOLDS)
         self._guard.latched[wrong] |= WRONG_EFFECT
         self._patience[over] = np.where(wrong, PATIENCE, 2 * self._patience)[over]
         for state in self._law.test_signs, self._failures, self._sums, self._holds, self._counts:

@@ -23,9 +23,9 @@ FOLLOWING = 0.1  # of each change of the background, while the rhythm shows
 
 class RhythmWatch:
     def __init__(self, reader: Reader, faults: Array, standing: Array):
-        self._states, self._spectrum = reader.sensor.states, reader.served.spectrum
+        self._states, self._spectrum = reader.states, reader.served.spectrum
         self._faults, self._standing = faults, standing
-        self._every, self._window = EVERY * reader.model.period, reader.sensor.history.span
+        self._every, self._window = EVERY * reader.model.period, reader.history.span
         self._waver = WAVER * math.sqrt(FLANK_BINS / self._spectrum.bins)
         trained = reader.model.manifest.background or [math.nan] * 3
         self._background, self._since = np.tile(trained, (len(faults), 1)), 0.0
@@ -54,7 +54,7 @@ class RhythmWatch:
         lost = np.where(self._standing & NO_RHYTHM, doubts > 0, (doubts > FAULT) & ~artefact)
         set_fault(self._standing, NO_RHYTHM, lost)
 
-        # A model that keeps no background takes its first from a rhythm that cannot be chance.
+        # If the model stores no background, the first is taken where the rhythm is very clear.
         unknown = np.isnan(changes[:, 0])
         shows = read & (doubts == 0) & (heights > PRESENT * (1 + unknown))
         followed = self._background + FOLLOWING * np.clip(changes, -WAVER, WAVER)

@@ -22,9 +22,10 @@ from controller.control.check.faults import (
 )
 from controller.control.check.state import PREFIX
 from controller.control.read.rates import FASTEST, SLOWEST, Rates, wrapped
-from controller.control.read.sensor import Sensor
+from controller.control.read.reader import Reader
 from controller.control.read.ticks import TickClock
 from controller.model.runtime import Model
+from controller.structs import Struct
 
 WORST_LEAD_ERROR = 0.5  # rad. A neuron's pull has lost a third by here, and reverses near 1.1
 ODD_STEPS = 3  # in a row make a wrong step, and as many right ones end it
@@ -80,36 +81,24 @@ def clock_faults(check: ClockCheck) -> int:
     return faults
 
 
-@dataclass
-class MotionWatch:
-    motion: Array  # [state size]
-    marked_states: Array  # where each oscillator last was when it had moved
-    wrong_rate: Array  # [oscillators]
-    # These are [oscillators], in radians.
-    marked_phases: Array
-    still_for: Array
-    phases: Array
-    advances: Array
-    seen: Array  # how far the phase has turned, while it was steady,
-    due: Array  # and how far the clock says it should have
-
-    coarse: bool = False
-
-
-def motion_watch(model: Model, oscillators: int) -> MotionWatch:
-    scales = np.resize(model.manifest.scale, model.manifest.state_size)
-    marked = np.zeros((oscillators, len(scales)), np.float32)
-    return MotionWatch(
-        MOTION * scales, marked, np.zeros(oscillators, bool), *np.zeros((6, oscillators))
-    )
+class MotionWatch(Struct):
+    def __init__(self, model: Model, count: int):
+        self.motion = MOTION * np.resize(model.manifest.scale, model.manifest.state_size)
+        # Where each oscillator was when it last moved, and the radians since then.
+        self.marked_states = np.zeros((count, len(self.motion)), np.float32)
+        self.marked_phases, self.still_for = np.zeros((2, count))
+        self.phases, self.advances = np.zeros((2, count))  # at the last look
+        # How far the phase has turned while it was steady, and how far the clock says it should.
+        self.seen, self.due = np.zeros((2, count))
+        self.wrong_rate, self.coarse = np.zeros(count, bool), False
 
 
 @subroutine
 def _look_for_motion(
-    watch: MotionWatch, sensor: Sensor, rates: Array, faults: Array, due: float
+    watch: MotionWatch, reader: Reader, rates: Array, faults: Array, due: float
 ) -> None:
     """Noise about a resting state can spin the phase, so the state must move as well."""
-    states, phases, motion, still_for = sensor.states, sensor.phases, watch.motion, watch.still_for
+    states, phases, motion, still_for = reader.states, reader.phases, watch.motion, watch.still_for
     marked_states, marked_phases = watch.marked_states, watch.marked_phases
     for i in range(len(phases)):
         if faults[i] & UNREADABLE:
@@ -147,14 +136,14 @@ def _compare_rate(watch: MotionWatch, phases: Array, faults: Array, due: float) 
 
 @subroutine
 def watch_motion(
-    watch: MotionWatch, rates: Rates, sensor: Sensor, faults: Array, standing: Array, due: float
+    watch: MotionWatch, rates: Rates, reader: Reader, faults: Array, standing: Array, due: float
 ) -> None:
     """`due` is how far the model would have turned since the last look."""
-    _look_for_motion(watch, sensor, rates.used, faults, due)
-    _compare_rate(watch, sensor.phases, faults, due)
+    _look_for_motion(watch, reader, rates.used, faults, due)
+    _compare_rate(watch, reader.phases, faults, due)
     follows_drift = rates.slowest < rates.fastest
     for i in range(len(standing)):
-        # Such a model finds too slow a cycle far in part, which breaks every steady stretch.
+        # To such a model, part of a very slow cycle is `FAR`, so no stretch is ever steady.
         if follows_drift and rates.odd_turns[i] >= ODD_TURNS:
             wrong, watch.wrong_rate[i], watch.seen[i], watch.due[i] = True, False, 0.0, 0.0
         else:

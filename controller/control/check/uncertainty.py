@@ -1,55 +1,33 @@
 """Each phase's uncertainty, by the law of `controller.model.uncertainty`, and the limit on it."""
 
 import math
-from dataclasses import dataclass
 
 import numpy as np
 
 from controller.arrays import Array
 from controller.compiled import subroutine
 from controller.control.check.faults import UNCERTAIN, UNREADABLE
-from controller.control.read.sensor import Sensor
+from controller.control.read.reader import Reader
 from controller.control.settings import Settings
 from controller.model.runtime import Model
 from controller.model.uncertainty import ErrorTables
+from controller.structs import Struct
 
 
-@dataclass
-class Uncertainty:
-    tables: ErrorTables
-    estimates: bool  # only if something uses the uncertainties, and the graph does not give them
-    limit: float  # infinite when it is not set
-    # These are [oscillators], as of the last look, and NaN where there was no phase.
-    phases: Array
-    slips: Array  # how much further the phase turned than ω says
-    bends: Array  # [2, oscillators]: the change of the slip, and the one before
-    # And these fade with each look.
-    totals: Array
-    weights: Array
-    jitters: Array  # rad
-
-    t: float = math.nan
-    looks: int = 0
-
-
-def uncertainty_for(
-    model: Model, tables: ErrorTables, settings: Settings, oscillators: int
-) -> Uncertainty:
-    used = settings.max_uncertainty is not None or settings.pulses is not None
-    unknown = np.full((4, oscillators), math.nan)
-    return Uncertainty(
-        tables,
-        used and not model.gives_uncertainty,
-        settings.max_uncertainty or math.inf,
-        unknown[0],
-        unknown[1],
-        unknown[2:],
-        *np.zeros((3, oscillators)),
-    )
+class UncertaintyCheck(Struct):
+    def __init__(self, model: Model, tables: ErrorTables, settings: Settings, count: int):
+        used = settings.max_uncertainty is not None or settings.pulses is not None
+        self.tables, self.estimates = tables, used and not model.gives_uncertainty
+        self.limit = float(settings.max_uncertainty or math.inf)
+        self.t, self.looks = math.nan, 0
+        # As of the last look, and NaN without a phase. A slip is the turn beyond what ω gives.
+        self.phases, self.slips = np.full((2, count), math.nan)
+        self.bends = np.full((2, count), math.nan)  # the change of the slip, and the one before
+        self.totals, self.weights, self.jitters = np.zeros((3, count))  # which fade with each look
 
 
 @subroutine
-def _follow_jitter(check: Uncertainty, phases: Array, faults: Array, t: float) -> None:
+def _follow_jitter(check: UncertaintyCheck, phases: Array, faults: Array, t: float) -> None:
     tables, since = check.tables, t - check.t
     if check.looks >= tables.first_looks and 0 <= since < tables.look_every:
         return
@@ -70,10 +48,10 @@ def _follow_jitter(check: Uncertainty, phases: Array, faults: Array, t: float) -
 
 
 @subroutine
-def _estimate(check: Uncertainty, sensor: Sensor, faults: Array) -> None:
-    tables, jitters, uncertainties = check.tables, check.jitters, sensor.uncertainties
+def _estimate(check: UncertaintyCheck, reader: Reader, faults: Array) -> None:
+    tables, jitters, uncertainties = check.tables, check.jitters, reader.uncertainties
     by_distance, by_phase, entries = tables.by_distance, tables.by_phase, len(tables.by_phase)
-    phases, distances, lengths = sensor.phases, sensor.distances, sensor.amplitudes
+    phases, distances, lengths = reader.phases, reader.distances, reader.amplitudes
     for i in range(len(faults)):
         if faults[i] & UNREADABLE or not abs(phases[i]) < math.inf:
             uncertainties[i] = tables.guess
@@ -85,12 +63,12 @@ def _estimate(check: Uncertainty, sensor: Sensor, faults: Array) -> None:
 
 
 @subroutine
-def check_uncertainty(check: Uncertainty, sensor: Sensor, faults: Array, t: float) -> None:
+def check_uncertainty(check: UncertaintyCheck, reader: Reader, faults: Array, t: float) -> None:
     """Follows the naming of the other faults."""
     if check.estimates:
-        _follow_jitter(check, sensor.phases, faults, t)
-        _estimate(check, sensor, faults)
+        _follow_jitter(check, reader.phases, faults, t)
+        _estimate(check, reader, faults)
     if check.limit < math.inf:
-        uncertainties, limit = sensor.uncertainties, check.limit
+        uncertainties, limit = reader.uncertainties, check.limit
         for i in range(len(faults)):
             faults[i] |= 0 if uncertainties[i] <= limit else UNCERTAIN

@@ -9,10 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from controller.arrays import Array
-from controller.compiled import compiled
+from controller.compiled import compiled, subroutine
 from controller.control.check.faults import WRONG_EFFECT, most_telling
 from controller.control.guard.charge import SLICES, Account, spend
-from controller.control.guard.held import limit_command
 from controller.control.guard.limits import (
     Limits,
     book,
@@ -21,13 +20,12 @@ from controller.control.guard.limits import (
     remember,
     zero_faulty,
 )
-from controller.control.guard.plans import limit_plan
-from controller.control.guard.pulses import Train, admit_pulses
+from controller.control.guard.pulses import PulseTrain, admit_pulses
+from controller.control.guard.rows import limit_command, limit_plan
 from controller.control.guard.terms import check_on_off, command_terms, pulse_terms
-from controller.control.guard.train import PulseTrain
-from controller.control.read.ticker import Ticker
+from controller.control.read.ticks import TickClock, advance, mark
 from controller.control.settings import PREDICTED_PERIODS, Settings
-from controller.structs import bound, struct_of
+from controller.structs import Struct, bound
 from controller.wire.messages import (
     LIMITS,
     MAX_HORIZON,
@@ -39,13 +37,44 @@ from controller.wire.messages import (
     tighter,
 )
 
+subroutine(advance)
+subroutine(mark)
+
 log = logging.getLogger("phasesync")
 
 _OK = Status.OK.value
 
 
 @compiled
-def _admit(limits: Limits, train: Train | None, halted: bool, reports: bool) -> int:
+def _count(
+    clock: TickClock, t: float, samples: int, fresh: bool, greeted: bool
+) -> tuple[int, float]:
+    if fresh:
+        mark(clock)
+    advance(clock, t, samples)
+    if greeted and clock.elapsed < 0:  # after a hello, t may start again
+        clock.elapsed = math.inf
+    return clock.tick, clock.time
+
+
+class Ticker(TickClock, Struct):
+    """Its totals run from the last state that was answered. Python sees only `tick` and `time`."""
+
+    def __init__(self, dt: float, plan_span: float):
+        super().__init__(dt, plan_span)
+        self._count = bound(_count, self, float, int, bool, bool)
+        self._fresh = self.greeted = True
+
+    def count(self, state: State, answered: bool) -> None:
+        """Sets the state's `time` too."""
+        samples = 1 if state.block is None else len(state.block)
+        self.tick, self.time = self._count(state.t, samples, self._fresh, self.greeted)
+        state.time, self._fresh = self.time, answered
+        self.greeted = self.greeted and not answered
+
+
+@compiled
+def _admit(limits: Limits, train: PulseTrain | None, halted: bool, reports: bool) -> int:
     """Make `limits.u` safe to give, in place. Returns the bits of all the faults."""
     book(limits)
     if train is None:
@@ -63,7 +92,7 @@ def _admit(limits: Limits, train: Train | None, halted: bool, reports: bool) -> 
     remember(limits)
     found = 0
     for fault in limits.faults:
-        found |= fault
+        found |= int(fault)
     return found
 
 
@@ -80,7 +109,7 @@ def terms_of(hello: Hello, limits: Mapping[str, float], actuator: ActuatorTerms)
     return hello.oscillators, *loop, hello.simulated, limits, actuator
 
 
-class Past(NamedTuple):
+class Carryover(NamedTuple):
     """What a guard leaves to the next one of its name."""
 
     terms: object
@@ -100,16 +129,15 @@ class Guard:
     """
 
     def __init__(
-        self, hello: Hello, settings: Settings, inputs: int, period: float, past: Past | None
+        self, hello: Hello, settings: Settings, inputs: int, period: float, past: Carryover | None
     ):
         self.limits = limits_for(hello, settings)
         settings = replace(settings, **self.limits)  # type: ignore[arg-type]
         self.hello, self._settings, self.actuator = hello, settings, settings.actuator
-        self.period = period
         self.electrodes = count = 1 if self.actuator.shared else hello.oscillators
         self.terms = terms = command_terms(hello, settings, inputs, period)
         if settings.on_off and not settings.pulses:
-            check_on_off(hello, settings, inputs, terms, period)
+            check_on_off(hello, settings, inputs, terms)
         self.horizon, self._valid_for = terms.horizon, terms.valid_for
         self.row_time = hello.dt * (1 if self.horizon else hello.block)
         window = self.limits.get("charge_window", 0.0)
@@ -122,74 +150,40 @@ class Guard:
         if settings.pulses:
             # A pulse must fit the plant's own account too, whose oldest slice may be older.
             window *= 1 + 2 / SLICES
-            fitted = pulse_terms(settings.pulses, hello, settings, terms, period)
+            fitted = pulse_terms(settings.pulses, hello, settings, terms)
             self.train = self.train or PulseTrain(
                 hello, count, settings.pulses, fitted, settings.delay
             )
             if past and past.train and not same:
                 self.train.follow_on(past.train, past.ticker.tick)
 
-        self.delay = np.array([float(settings.delay)])  # from a state until its command acts
-        self.ahead = np.zeros(1, np.int64)  # ticks
-        self._furthest = PREDICTED_PERIODS * period / hello.dt or MAX_HORIZON
-        self._told_ahead, self._reports, self._warned = 0, False, False
         self._plan = np.zeros((max(self.horizon, 1), count, inputs), np.float32)
-        self.u = self._plan[: terms.rows]
-        self.faults, self.held_back = np.zeros(hello.oscillators, np.uint16), np.zeros(count, bool)
+        account = Account.empty(window, count if window else 0)
+        if past and past.account.window and window:
+            account = replace(past.account.carried_over(count), window=window)
+        self.state = state = Limits(self._plan[: terms.rows], settings, terms, self.ticker, account)
+        self.u, self.limit, self.delay = state.u, state.limit, state.delay
         self._shared = count < hello.oscillators
-        self.electrode_faults = np.zeros(1, np.uint16) if self._shared else self.faults
+        self.faults = np.zeros(hello.oscillators, np.uint16) if self._shared else state.faults
         self.latched = np.zeros_like(self.faults)  # those that wait for an operator
         if past and past.latched is not None:  # other oscillators may be on the same leads
             alike = len(past.latched) == hello.oscillators
             self.latched[:] = past.latched if alike else past.latched.max()
-        self.net, self._first = np.zeros((count, inputs)), np.zeros(1, np.int64)
-        if settings.balanced and past and past.net is not None and past.net.shape == self.net.shape:
-            self.net[:] = past.net
+        if (
+            settings.balanced
+            and past
+            and past.net is not None
+            and past.net.shape == self.u.shape[1:]
+        ):
+            state.net[:] = past.net
         self.paused = bool(past and past.paused)  # by an earlier daemon's operator
+        self.ahead = np.zeros(1, np.int64)  # ticks
+        self._furthest = PREDICTED_PERIODS * period / hello.dt or MAX_HORIZON
+        self._told_ahead, self._reports, self._warned = 0, False, False
         self.take_turn: Callable[[Guard], None] | None = None  # where it shares with others
         self.counts_use = bool(window or (settings.pulses and settings.pulses.count))
-        self.limit = self.limits.get("limit", math.inf)
-        last = np.zeros((terms.rows + 1, count, inputs), np.float32)
-        self.state = Limits(
-            limit=self.limit,
-            # An on-off actuator has been refused, unless the slew allows its every step.
-            slew=math.inf if settings.on_off else self.limits.get("slew", math.inf),
-            budget=self.limits.get("charge", math.inf),
-            net_bound=self.actuator.net_bound(self.limit, period),
-            whole=settings.on_off,
-            looks_back=any([settings.slew, settings.charge, settings.on_off, settings.balanced]),
-            valid_for=terms.valid_for,
-            planned=self.horizon > 0,
-            block=hello.block,
-            clock=self.ticker.clock,
-            account=(
-                replace(past.account.carried_over(count), window=window)
-                if past and past.account.window and window
-                else Account.empty(window, count if window else 0)
-            ),
-            delay=self.delay,
-            first=self._first,
-            u=self.u,
-            last=last[:-1],
-            rows=self.u.reshape(terms.rows, -1),
-            last_rows=last.reshape(len(last), -1),
-            before=np.zeros(count * inputs, np.float32),
-            promised=np.zeros((terms.rows, count), np.float32),
-            net=self.net,
-            net_ahead=np.zeros(count * inputs),
-            charges=np.zeros(count),
-            spent=np.zeros(count),
-            spare=np.full(count, math.inf),
-            added=np.zeros(count),
-            shares=np.ones(count),
-            faults=self.electrode_faults,
-            held_back=self.held_back,
-            saturated=np.zeros(count, bool),
-        )
-        train = self.train.struct if self.train else None
-        self.struct = struct_of(self.state)
-        self._admit = bound(_admit, self.struct, train, bool, bool)
-        self._book_net = bound(book_net, self.struct, int, float)
+        self._admit = bound(_admit, state, self.train, bool, bool)
+        self._book_net = bound(book_net, state, int, float)
         self._shaped = settings.balanced or settings.on_off
 
     @property
@@ -197,11 +191,11 @@ class Guard:
         return terms_of(self.hello, self.limits, self.actuator)
 
     def greet(self, hello: Hello) -> None:
-        """It may be another program's, which cannot report the pulses before it."""
+        """A hello may come from a new program, which cannot confirm the earlier pulses."""
         self.hello, self.ticker.greeted = hello, True
         self.latched[list(hello.wrong_effect)] |= WRONG_EFFECT
         if self.train:
-            self.train.state.confirmed[:] = self.train.state.onsets <= self.ticker.tick
+            self.train.confirmed[:] = self.train.onsets <= self.ticker.tick
 
     def hear(self, state: State, answered: bool) -> None:
         """Count a state's ticks, and take in what it says of the stimulus."""
@@ -221,16 +215,16 @@ class Guard:
         if self.actuator.balanced and reported is None:
             self._book_net(written, max(life, 0.0))
             return
-        self._first[0] = written
+        self.state.first[0] = written
         if self.actuator.balanced and reported is not None:
-            self.net[:] = reported[: self.electrodes]
+            self.state.net[:] = reported[: self.electrodes]
 
     def _net_left(self) -> Array | None:
         """If the plant goes now. It is taken to have applied a block of its last command."""
         if not self.actuator.balanced:
             return None
-        rows = self.state.last[self._first[0] :][: self.hello.block]
-        net = self.net + self.row_time * rows.sum(axis=0, dtype=float)
+        rows = self.state.last[self.state.first[0] :][: self.hello.block]
+        net = self.state.net + self.row_time * rows.sum(axis=0, dtype=float)
         return net if net.any() else None
 
     def net_so_far(self) -> Array | None:
@@ -277,9 +271,9 @@ class Guard:
 
     def _admit_shared(self, halted: bool) -> int:
         of_any = np.bitwise_or.reduce(self.faults)
-        self.electrode_faults[0] = of_any * self.faults.all()
+        self.state.faults[0] = of_any * self.faults.all()
         found = self._admit(halted, self._reports)
-        self.faults |= found & ~of_any  # the guard's own are everybody's
+        self.faults |= found & ~of_any  # a fault of the electrode is one of every oscillator
         return found | int(of_any)
 
     def _promised(self) -> Array:
@@ -292,17 +286,17 @@ class Guard:
         charge = (self.state.spent + self._promised()).max()
         return np.array([charge, self.train.counted().max() if self.train else 0])
 
-    def bear(self, charge: float, pulses: float) -> None:
+    def book_others(self, charge: float, pulses: float) -> None:
         """Book what another plant was given."""
         state = self.state
         if state.account.window:
             spend(state.account, 0.0, np.full(self.electrodes, min(charge, state.budget)))
         if self.train:
-            self.train.state.borne[0] += round(pulses)
+            self.train.from_others[0] += round(pulses)
 
-    def past(self) -> Past:
+    def past(self) -> Carryover:
         if (account := self.state.account).window:
             account = account.carried_over(1, self._promised().max())
         latched = self.latched if self.latched.any() else None
         net = self._net_left()
-        return Past(self.granted, self.ticker, account, self.train, latched, self.paused, net)
+        return Carryover(self.granted, self.ticker, account, self.train, latched, self.paused, net)

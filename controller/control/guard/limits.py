@@ -1,16 +1,12 @@
-"""The limits on size, slew, charge and net charge, for rows of stimulus.
+"""The limits on size, slew, charge and net charge, and the account of what was given.
 
-A row's size is its Euclidean norm. Rows are only ever scaled whole, or moved along a straight line
-between two that are allowed, so a stimulus keeps its direction and its sign, and no limit undoes
-another. A row of an on-off actuator is admitted whole, or is zero.
-
+A row's size is its Euclidean norm.
 Each *electrode* is limited by itself. There is one for each oscillator, or one that all share.
 Loops go along a row, from one electrode to the next. With one input they become vector code, so the
 long ones are called with that count as a constant.
 """
 
 import math
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -18,52 +14,49 @@ from controller.arrays import Array
 from controller.compiled import compiled, inner, subroutine
 from controller.control.check.faults import NOT_FINITE
 from controller.control.guard.charge import Account, spend
+from controller.control.guard.terms import CommandTerms
 from controller.control.read.ticks import TickClock
+from controller.control.settings import Settings
+from controller.structs import Struct
 
 subroutine(spend)
 
-INSIDE = 1 - 1e-6  # keeps a bound through the rounding to float32
-SPENT = 1e-3  # of the budget
 
-
-@dataclass
-class Limits:
+class Limits(Struct):
     """Arrays of stimulus are float32 [rows, electrodes, inputs]. A held command has one row."""
 
-    limit: float  # each of these four is infinite when it is not set
-    slew: float
-    budget: float
-    net_bound: float
-    whole: bool  # whether rows are on or off
-    looks_back: bool  # whether the command in force is kept
-    valid_for: float
-    planned: bool
-    block: int
-    clock: TickClock
-    account: Account
-    delay: Array  # [1]
-    first: Array  # [1]: of a plan's rows, the first that the plant has not written already
+    def __init__(
+        self, u: Array, settings: Settings, terms: CommandTerms, clock: TickClock, account: Account
+    ):
+        rows, count, inputs = u.shape
+        self.clock, self.account, self.block = clock, account, terms.block
+        self.valid_for, self.planned = float(terms.valid_for), terms.horizon > 0
+        # Each of these four is infinite when it is not set. On-off steps were checked at hello.
+        self.limit = math.inf if settings.limit is None else float(settings.limit)
+        self.slew = math.inf if settings.on_off else float(settings.slew or math.inf)
+        self.budget = float(settings.charge or math.inf)
+        self.net_bound = settings.actuator.net_bound(self.limit, terms.period)
+        self.whole = settings.on_off  # whether rows are on or off
+        self.looks_back = any([settings.slew, settings.charge, settings.on_off, settings.balanced])
+        self.delay = np.array([float(settings.delay)])  # from a state until its command acts
+        self.first = np.zeros(1, np.int64)  # of a plan's rows that the plant has not yet written
+        self.shift = 0  # rows of the last plan that have gone by
 
-    u: Array  # what is wanted, and in the end what may be given
-    last: Array  # the command in force
-    # The same memory, as [rows, electrodes · inputs]. The second has one more row, which is zero.
-    rows: Array
-    last_rows: Array
-    before: Array  # room for one such row
-    promised: Array  # float32 [rows, electrodes]: the largest size that any command has for a row
-    net: Array  # [electrodes, inputs]: ∫u dt until that first row
-    net_ahead: Array  # [electrodes · inputs]: the same, along a plan
-    # These are [electrodes].
-    charges: Array  # since the last command
-    spent: Array  # since the first
-    spare: Array  # of the budget, once all that has been promised is given
-    added: Array  # to that, by the new plan
-    shares: Array  # of the way from the last plan to the new one, which may be gone
-    faults: Array
-    held_back: Array  # whether a limit changed the last command
-    saturated: Array  # whether an on-off actuator was asked for more than it has
-
-    shift: int = 0  # rows of the last plan that have gone by
+        self.u, self.rows = u, u.reshape(rows, -1)  # what is wanted, and then what may be given
+        # The command in force. As `rows` it has one more, which is zero.
+        self.last_rows = np.zeros((rows + 1, count * inputs), np.float32)
+        self.last = self.last_rows[:-1].reshape(u.shape)
+        self.before = np.zeros(count * inputs, np.float32)  # room for one row
+        self.promised = np.zeros((rows, count), np.float32)  # the largest size in any command
+        self.net = np.zeros((count, inputs))  # ∫u dt until the row `first`
+        self.net_ahead = np.zeros(count * inputs)  # the same, along a plan
+        self.charges, self.spent = np.zeros((2, count))  # since the last command, and the first
+        self.spare = np.full(count, math.inf)  # of the budget, once all that is promised is given
+        self.added = np.zeros(count)  # to what is promised, by the new plan
+        self.shares = np.ones(count)  # of the way from the last plan to the new one, as allowed
+        self.faults = np.zeros(count, np.uint16)
+        self.held_back = np.zeros(count, bool)  # whether a limit changed the last command
+        self.saturated = np.zeros(count, bool)  # whether an on-off actuator was asked for too much
 
 
 @inner
@@ -73,33 +66,6 @@ def size_of(row: Array, i: int, inputs: int) -> float:
     for c in range(inputs):
         total += row[i * inputs + c] * 1.0 * row[i * inputs + c]
     return abs(row[i] * 1.0) if inputs == 1 else math.sqrt(total)
-
-
-@inner
-def scale_down(row: Array, i: int, inputs: int, largest: float, whole: bool) -> bool:
-    """To a size. Says whether that changed it."""
-    size = size_of(row, i, inputs)
-    scale = 1.0 if size <= largest else 0.0 if whole else INSIDE * largest / size
-    for c in range(inputs):
-        row[i * inputs + c] *= scale
-    return not size <= largest
-
-
-@inner
-def largest_within(charge: float, hold: float, ramp: float) -> float:
-    """The size s at which s·hold + s²·ramp, for holding it and ramping it down, is that charge."""
-    return 2 * charge / (hold + math.sqrt(hold * hold + 4 * charge * ramp))
-
-
-@inner
-def net_room(row: Array, i: int, inputs: int, net: Array, bound: float) -> float:
-    """The charge that can be given in a row's direction, before an input's net is at its bound."""
-    room, size = 2 * bound * inputs, size_of(row, i, inputs)
-    for c in range(inputs):
-        value = row[i * inputs + c] * 1.0
-        left = INSIDE * bound - math.copysign(1, value) * net[i * inputs + c]
-        room = min(room, left * size / abs(value)) if value != 0 else room
-    return max(room, 0.0)
 
 
 @compiled
@@ -128,7 +94,7 @@ def book(limits: Limits) -> None:
         return
     if limits.planned:
         each = max(clock.dt, elapsed / clock.gone) if elapsed < math.inf else clock.dt
-    else:  # real time goes on while t stands
+    else:  # a held command is still applied while t stands still
         elapsed = max(elapsed, clock.stated)
         each = min(elapsed, limits.valid_for) + max(clock.expected - elapsed, 0.0)
     spare = limits.spare
@@ -150,12 +116,6 @@ def book(limits: Limits) -> None:
     spend(limits.account, clock.passed, charges)
     for i in range(len(spare)):
         spare[i] = limits.budget - limits.account.used[i] - clock.dt * spare[i]
-
-
-@inner
-def least_charge(limits: Limits, hold: float) -> float:
-    """With less than this left, the budget is spent."""
-    return SPENT * limits.budget + (limits.limit * hold if limits.whole else 0.0)
 
 
 @subroutine

@@ -3,7 +3,7 @@
 import numpy as np
 
 from controller.arrays import Array
-from controller.control.guard.guard import Guard, Past, limits_for, terms_of
+from controller.control.guard.guard import Carryover, Guard, limits_for, terms_of
 from controller.control.settings import Settings
 from controller.wire.messages import MAX_OSCILLATORS, RANDOM_NAME, Hello
 
@@ -17,11 +17,11 @@ def _owner(hello: Hello) -> Owner:
     return UNNAMED if RANDOM_NAME.fullmatch(hello.plant) else hello.plant, hello.simulated
 
 
-class Sharing:
-    """Unnamed plants may all be one cell. So each bears the charge and pulses of the others."""
+class SharedBudget:
+    """Unnamed plants may all be one cell. So each is booked the others' charge and pulses too."""
 
     def __init__(self) -> None:
-        self.latest: Guard | None = None  # to be answered, so its account is whole
+        self.latest: Guard | None = None  # the last to be answered, whose account is complete
         self._total = np.zeros(2)  # of charge, and of pulses
         # For each guard: its own use as far as the total has it, and the total when it last looked.
         self._marks: dict[Guard, tuple[Array, Array]] = {}
@@ -48,22 +48,23 @@ class Sharing:
         if guard is not self.latest:
             if guard.counts_use:
                 self._add_latest()
-                guard.bear(*self._total - self._marks[guard][1])
+                guard.book_others(*self._total - self._marks[guard][1])
             self.latest = guard
 
 
 class Guards:
     def __init__(self) -> None:
         self._present: dict[str, Guard] = {}
-        self._past: dict[Owner, Past] = {}  # oldest first
-        self._sharing = {(UNNAMED, simulated): Sharing() for simulated in (False, True)}
+        self._past: dict[Owner, Carryover] = {}  # oldest first
+        self._sharing = {(UNNAMED, simulated): SharedBudget() for simulated in (False, True)}
         self._resumed = False
 
     def issue(self, hello: Hello, settings: Settings, inputs: int, period: float = 0.0) -> Guard:
         """A plant that says the same hello again keeps its guard, and so its command in force."""
         guard = self._present.get(hello.plant)
         terms = terms_of(hello, limits_for(hello, settings), settings.actuator)
-        if not guard or (guard.granted, guard.u.shape[2], guard.period) != (terms, inputs, period):
+        wanted = terms, inputs, period
+        if not guard or (guard.granted, guard.u.shape[2], guard.terms.period) != wanted:
             guard = Guard(hello, settings, inputs, period, self._past_of(hello))
             self.retire(hello.plant)
             self._present[hello.plant] = guard
@@ -75,13 +76,13 @@ class Guards:
         guard.paused |= bool(hello.paused) and not self._resumed
         return guard
 
-    def _past_of(self, hello: Hello) -> Past | None:
+    def _past_of(self, hello: Hello) -> Carryover | None:
         owner = _owner(hello)
         sharing = self._sharing.get(owner)
         guard = sharing.latest if sharing else self._present.get(hello.plant)
         past = guard.past() if guard and _owner(guard.hello) == owner else self._past.get(owner)
         if past and sharing:
-            # Its ticks are its own, and one that is still here pays back for itself.
+            # The new plant counts its own ticks. The net charge stays with one that is still here.
             return past._replace(terms=None, net=None if guard else past.net)
         return past
 
@@ -98,12 +99,12 @@ class Guards:
             del self._past[next(iter(self._past))]
         room = MAX_OSCILLATORS  # a train and a net charge take memory for each of them
         for known, past in reversed(self._past.items()):
-            kept = past.train.state.own_turns if past.train else past.net
+            kept = past.train.own_turns if past.train else past.net
             if kept is not None and (room := room - len(kept)) < 0:
                 self._past[known] = past._replace(train=None, net=None)
 
     def resume(self) -> None:
-        """End what waits for an operator. A pause that a plant brings later is older than this."""
+        """End what waits for an operator. From now on, a pause in a hello is out of date."""
         self._resumed = True
         for guard in self._present.values():
             guard.latched[:], guard.paused = 0, False

@@ -4,16 +4,25 @@ A pulse is placed once, and never moved. So all plans agree on it, and a plant t
 to the next gives it once and whole. Times are in ticks, unless they are said to be in model time.
 """
 
+import logging
 import math
-from dataclasses import dataclass
+import zlib
+from collections.abc import Iterable
 
 import numpy as np
 
 from controller.arrays import Array
 from controller.compiled import subroutine
-from controller.control.actuator.waveform import Waveform, draw, unfinished
+from controller.control.actuator.waveform import draw, unfinished
 from controller.control.check.faults import CHARGE_SPENT
 from controller.control.guard.limits import Limits
+from controller.control.guard.terms import PulseTerms
+from controller.control.read.ticks import MAX_TICKS
+from controller.control.settings import PulseSettings
+from controller.structs import Struct
+from controller.wire.messages import Command, Hello, Onset, Pulse
+
+log = logging.getLogger("phasesync")
 
 subroutine(draw)
 subroutine(unfinished)
@@ -23,58 +32,108 @@ FREE, GIVEN, SHAM, WITHDRAWN = range(4)  # what a slot holds
 NO_PULSE = -1
 
 
-@dataclass
-class Train:
-    """One plant's pulses. Each oscillator has an electrode, or all share one."""
+class PulseTrain(Struct):
+    """One plant's pulses. Of its `count` electrodes, each oscillator has one, or all share one."""
 
-    shape: Waveform
-    life: int  # for which a held command is applied, if no other follows
-    spacing: float  # the least model time between onsets
-    reserve: float  # of the charge budget, for a pulse to begin
-    blanking: float
-    count: int
-    sham: float
-    seed: int
+    def __init__(
+        self, hello: Hello, count: int, pulses: PulseSettings, terms: PulseTerms, delay: float
+    ):
+        self.terms, self._dt, self._delay = terms, hello.dt, delay / hello.dt
+        self.shape, self.life, self.spacing, self.reserve = terms[:4]
+        self.blanking = float(min(pulses.blanking / hello.dt, MAX_TICKS))
+        self.count, self.sham = pulses.count or MAX_TICKS, float(pulses.sham)
+        self.seed = (pulses.seed or 0) ^ zlib.crc32(hello.plant.encode(errors="replace")) << 30
+        self._reached, slots = hello.oscillators // count, (count, SLOTS)  # by each electrode
+        self.passed = 0.0  # the model time that has surely passed
 
-    # From the law and the actuator. These are [electrodes], and the first has SLOTS columns.
-    asked: Array  # rows at which pulses should begin
-    phases: Array  # for the log, after the peak; NaN if not known
-    turns: Array  # rad a tick
-    uncertainties: Array
-    own_turns: Array  # [oscillators], for blanking
+        # The law and the actuator set these.
+        self.wanted = True  # False withdraws those that have not begun
+        self.lag = 0.0  # ticks from a pulse's arrival until it acts, for the phase in the log
+        self.asked = np.full(slots, NO_PULSE)  # rows at which pulses should begin
+        self.phases, self.uncertainties = np.zeros((2, count))  # after the peak; NaN if not known
+        self.turns, self.own_turns = np.zeros(count), np.zeros(hello.oscillators)  # rad a tick
 
-    # These are [electrodes, SLOTS], which are a ring.
-    onsets: Array
-    acts: Array  # when it reaches the oscillator
-    kinds: Array
-    confirmed: Array  # whether its kind is final
-    changed: Array  # since it was last listed
-    notes: Array  # 4 more columns: its number, and the time, phase and uncertainty when it acts
+        # Each electrode has a ring of slots.
+        self.onsets, self.kinds = np.zeros(slots, np.int64), np.zeros(slots, np.int8)
+        self.acts = np.zeros(slots)  # when it reaches the oscillator
+        self.confirmed = np.zeros(slots, bool)  # whether its kind is final
+        self.changed = np.zeros(slots, bool)  # since it was last listed
+        self.notes = np.zeros((*slots, 4))  # its number, and its time, phase and uncertainty
 
-    # And these are [electrodes].
-    placed: Array  # how many there have been, which numbers the next
-    totals: Array  # 4 more columns, by kind
-    earliest: Array  # for the next onset, by `passed`
-    left: Array  # as `draw` has them, at the last command
-    owed: Array
+        self.placed = np.zeros(count, np.int64)  # how many there have been, which numbers the next
+        self.totals = np.zeros((count, 4), np.int64)  # by kind
+        self.earliest = np.zeros(count)  # for the next onset, by `passed`
+        self.left, self.owed = np.zeros((2, count))  # as `draw` has them, at the last command
+        self.from_others = np.zeros(
+            1, np.int64
+        )  # the pulses of other plants, which count as its own
+        self.starts = np.zeros(SLOTS, np.int64)  # room for `draw`
+        # Electrode, row, kind and notes of those that are not over, and how many those are.
+        self.listing, self.listed = np.zeros((count * SLOTS, 7)), np.zeros(1, np.int64)
+        if (held := terms.shape.step * hello.dt) > 1.01 * terms.told["width"]:
+            log.warning(
+                "Plant %r holds each value for %g, which is over a pulse's width. So each half is "
+                "given as %g for that long, which has the same charge",
+                *(hello.plant, held, terms.shape.sign * terms.shape.peak),
+            )
 
-    borne: Array  # [1]: the pulses of other plants, which count as its own
-    starts: Array  # [SLOTS], for `draw`
-    listing: Array  # [electrodes × SLOTS, 7]: electrode, row, kind and notes of those in hand
-    listed: Array  # [1]
+    def follow_on(self, old: "PulseTrain", tick: int) -> None:
+        """After a train whose plant had other terms, and left off at `tick`.
 
-    wanted: bool = True  # False withdraws those that have not begun
-    lag: float = 0.0  # ticks from a pulse's arrival until it acts, for the phase in the log
-    passed: float = 0.0  # the model time that has surely passed
+        The oscillators may not be the same, so each takes on the furthest one's count.
+        """
+        furthest = old.counted().argmax()
+        self.totals[:] = old.totals[slice(None) if len(old.left) == len(self.left) else furthest]
+        self.placed[:], self.from_others[:] = old.placed.max(), old.from_others
+        self.earliest[:] = self.spacing + max(old.onsets.max() - tick, 0) * old._dt
+
+    def confirm(self, begun: Iterable[Onset], tick: int) -> None:
+        """Take the plant's word for the pulses that it began, and for when."""
+        for i, offered, row in dict.fromkeys((i // self._reached, *rows) for i, *rows in begun):
+            apart = np.abs(self.onsets[i] - float(tick + offered))
+            apart[(self.kinds[i] != GIVEN) & (self.kinds[i] != WITHDRAWN)] = math.inf
+            slot = int(apart.argmin())
+            if 2 * apart[slot] * self._dt > self.spacing or self.confirmed[i, slot]:
+                continue
+            later = self.onsets[i, slot] + max(self._delay, row - offered) - self.acts[i, slot]
+            self.acts[i, slot] += later
+            notes = self.notes[i, slot]
+            notes[1:3] = notes[1] + later * self._dt, (notes[2] + later * self.turns[i]) % math.tau
+            _change_kind(self, i, slot, GIVEN)
+            self.confirmed[i, slot] = True
+
+    def tell(self, command: Command) -> None:
+        """Add the pulses in hand to a command. The plant is not told of shams.
+
+        The log has a shared electrode's pulse once, and the plant has it for each oscillator.
+        """
+        if not (listed := self.listed[0]):
+            return
+        command.pulses = [
+            Pulse(int(i), int(row), int(number), t, phase, error, kind == SHAM, kind == WITHDRAWN)
+            for i, row, kind, number, t, phase, error in self.listing[:listed].tolist()
+        ]
+        command.onsets = [
+            (pulse.oscillator + other, pulse.row)
+            for pulse in command.pulses
+            if not (pulse.sham or pulse.withdrawn) and pulse.row > -self.shape.length
+            for other in range(self._reached)
+        ]
+
+    def counted(self) -> Array:
+        """Each electrode's own pulses, as `count` has them."""
+        return np.asarray(self.totals[:, GIVEN] + self.totals[:, SHAM])
+
+    def counts(self) -> dict[str, int]:
+        totals = self.totals.sum(axis=0).tolist()
+        return {"given": totals[GIVEN], "sham": totals[SHAM], "withdrawn": totals[WITHDRAWN]}
 
 
-def change_kind(train: Train, i: int, slot: int, kind: int) -> None:
+@subroutine
+def _change_kind(train: PulseTrain, i: int, slot: int, kind: int) -> None:
     train.totals[i, train.kinds[i, slot]] -= 1
     train.totals[i, kind] += 1
     train.kinds[i, slot], train.changed[i, slot] = kind, True
-
-
-subroutine(change_kind)
 
 
 @subroutine
@@ -90,7 +149,7 @@ def _chance(seed: int, electrode: int, number: int) -> float:
 
 
 @subroutine
-def _draw_from(train: Train, i: int, tick: int, rows: Array, each: int) -> tuple[float, float]:
+def _draw_from(train: PulseTrain, i: int, tick: int, rows: Array, each: int) -> tuple[float, float]:
     starts = train.starts
     for slot in range(SLOTS):
         starts[slot] = train.onsets[i, slot] - tick if train.kinds[i, slot] == GIVEN else NO_PULSE
@@ -98,7 +157,7 @@ def _draw_from(train: Train, i: int, tick: int, rows: Array, each: int) -> tuple
 
 
 @subroutine
-def _in_hand(train: Train, i: int, tick: int) -> int:
+def _in_hand(train: PulseTrain, i: int, tick: int) -> int:
     """How many pulses are under way at `tick`, or still to come."""
     count = int(unfinished(train.shape, train.left[i], train.owed[i]))
     for slot in range(SLOTS):
@@ -107,7 +166,7 @@ def _in_hand(train: Train, i: int, tick: int) -> int:
 
 
 @subroutine
-def _catch_up(train: Train, limits: Limits, i: int) -> None:
+def _catch_up(train: PulseTrain, limits: Limits, i: int) -> None:
     """Follow the pulses through as much of the last command as has gone by."""
     gone, commanded = limits.clock.gone, limits.clock.tick - limits.clock.gone
     if _in_hand(train, i, commanded):
@@ -117,21 +176,21 @@ def _catch_up(train: Train, limits: Limits, i: int) -> None:
 
 
 @subroutine
-def _withdraw(train: Train, i: int, tick: int, stopped: bool, reports: bool) -> None:
+def _withdraw(train: PulseTrain, i: int, tick: int, stopped: bool, reports: bool) -> None:
     """If `stopped`, those that have not begun. If the plant `reports`, those that it left out."""
     for slot in range(SLOTS):
         kind, overdue = train.kinds[i, slot], train.acts[i, slot] + train.shape.length < tick
         if (kind in (GIVEN, SHAM) and stopped and train.onsets[i, slot] >= tick) or (
             kind == GIVEN and reports and overdue and not train.confirmed[i, slot]
         ):
-            change_kind(train, i, slot, WITHDRAWN)
+            _change_kind(train, i, slot, WITHDRAWN)
 
 
 @subroutine
-def _place(train: Train, limits: Limits, i: int, row: int) -> bool:
+def _place(train: PulseTrain, limits: Limits, i: int, row: int) -> bool:
     """Place a pulse, if one is allowed then. Returns whether it is to be given."""
     clock, number, totals = limits.clock, train.placed[i], train.totals
-    slot, counted = number % SLOTS, totals[i, GIVEN] + totals[i, SHAM] + train.borne[0]
+    slot, counted = number % SLOTS, totals[i, GIVEN] + totals[i, SHAM] + train.from_others[0]
     time, in_use = train.passed + row * clock.dt, max(train.shape.length, train.blanking)
     if (
         counted >= train.count
@@ -150,7 +209,7 @@ def _place(train: Train, limits: Limits, i: int, row: int) -> bool:
 
 
 @subroutine
-def _list(train: Train, limits: Limits, i: int) -> None:
+def _list(train: PulseTrain, limits: Limits, i: int) -> None:
     """List the pulses that are not over, each with its phase by the last state before it acts."""
     clock, notes, listing = limits.clock, train.notes, train.listing
     for slot in range(SLOTS):
@@ -171,7 +230,7 @@ def _list(train: Train, limits: Limits, i: int) -> None:
 
 
 @subroutine
-def admit_pulses(train: Train, limits: Limits, halted: bool, reports: bool) -> None:
+def admit_pulses(train: PulseTrain, limits: Limits, halted: bool, reports: bool) -> None:
     """Fill `limits.u` with the pulses in hand, and with those asked for that are allowed."""
     u, faults, tick = limits.u, limits.faults, limits.clock.tick
     train.passed += limits.clock.passed

@@ -5,8 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from controller.control.actuator.waveform import Waveform, waveform_of
-from controller.control.guard.limits import INSIDE, SPENT
+from controller.control.actuator.waveform import PulseShape, waveform_of
 from controller.control.read.ticks import MAX_TICKS, SAME_TICK
 from controller.control.settings import PREDICTED_PERIODS, PulseSettings, Settings
 from controller.wire.messages import (
@@ -19,18 +18,22 @@ from controller.wire.messages import (
     usual_validity,
 )
 
+INSIDE = 1 - 1e-6  # keeps a bound through the rounding to float32
+SPENT = 1e-3  # of the budget: with less left, it counts as spent
 FASTEST_PASSAGES = 0.5  # periods apart; any closer is a slip
 WIDTH_ROUNDING = 0.05  # of an on-off pulse's width: a stream's rate is measured about this well
 
 
-class Terms(NamedTuple):
+class CommandTerms(NamedTuple):
     horizon: int  # rows of plan
     valid_for: float
     rows: int  # of a command, within that time
+    block: int
+    period: float  # 0 where there is no model
 
 
 class PulseTerms(NamedTuple):
-    shape: Waveform
+    shape: PulseShape
     life: int  # ticks for which a held command is applied, if no other follows
     spacing: float  # the least model time between onsets
     reserve: float  # of the charge budget, for a pulse to begin
@@ -46,7 +49,7 @@ def _check_size(hello: Hello, inputs: int, horizon: int) -> None:
         )
 
 
-def command_terms(hello: Hello, settings: Settings, inputs: int, period: float) -> Terms:
+def command_terms(hello: Hello, settings: Settings, inputs: int, period: float) -> CommandTerms:
     """`period` is 0 where there is no model."""
     dt = hello.dt
     rows = min(hello.horizon, math.ceil(PREDICTED_PERIODS * period / dt) if period else MAX_HORIZON)
@@ -54,11 +57,12 @@ def command_terms(hello: Hello, settings: Settings, inputs: int, period: float) 
     _check_size(hello, inputs, horizon)
     if horizon:
         valid_for = min(settings.valid_for or math.inf, rows * dt)
-        return Terms(horizon, valid_for, max(math.floor(valid_for / dt + SAME_TICK), 1))
+        rows = max(math.floor(valid_for / dt + SAME_TICK), 1)
+        return CommandTerms(horizon, valid_for, rows, hello.block, period)
     usual = usual_validity(hello.block * dt, period)
     if settings.pulses:  # a command that outstays its step stretches the pulse
         usual = hello.block * dt * (1 if settings.charge else VALID_STATES)
-    return Terms(0, settings.valid_for or settings.delay + usual, 1)
+    return CommandTerms(0, settings.valid_for or settings.delay + usual, 1, hello.block, period)
 
 
 def size_within(size: float, most: float) -> float:
@@ -67,11 +71,9 @@ def size_within(size: float, most: float) -> float:
     return float(np.nextafter(near, np.float32(0)) if float(near) > most else near)
 
 
-def check_on_off(
-    hello: Hello, settings: Settings, inputs: int, terms: Terms, period: float
-) -> None:
+def check_on_off(hello: Hello, settings: Settings, inputs: int, terms: CommandTerms) -> None:
     """A tick that is on cannot be scaled, so every limit must allow one."""
-    limit, dt = settings.limit or 0.0, hello.dt
+    limit, dt, period = settings.limit or 0.0, hello.dt, terms.period
     edge = limit * (1 if settings.actuator.sign else 2)
     held = dt if terms.horizon else terms.valid_for
     if inputs > 1:
@@ -101,7 +103,7 @@ def _refuse(cause: str) -> Refusal:
     return Refusal(Code.NOT_CONFIGURED, f"The daemon cannot give this plant its pulses: {cause}")
 
 
-def _amplitude(asked: float, shape: Waveform, settings: Settings, dt: float) -> float:
+def _amplitude(asked: float, shape: PulseShape, settings: Settings, dt: float) -> float:
     """As asked, but within the limits. Refuses an edge that is too steep."""
     steepest = (settings.slew or math.inf) * dt
     limit = math.inf if settings.limit is None else settings.limit
@@ -134,7 +136,7 @@ def _whole_width(width: float, held: float) -> float:
     return steps * held
 
 
-def _reserve(shape: Waveform, settings: Settings, dt: float, overstay: float) -> float:
+def _reserve(shape: PulseShape, settings: Settings, dt: float, overstay: float) -> float:
     """A held command may outstay its step: at the end of each half, and while it is paid back."""
     own = dt * shape.charge
     budget, more = settings.charge or math.inf, (1 + 2 * shape.biphasic) * shape.peak * overstay
@@ -148,10 +150,10 @@ def _reserve(shape: Waveform, settings: Settings, dt: float, overstay: float) ->
 
 
 def pulse_terms(
-    pulses: PulseSettings, hello: Hello, settings: Settings, terms: Terms, period: float
+    pulses: PulseSettings, hello: Hello, settings: Settings, terms: CommandTerms
 ) -> PulseTerms:
     """Refuses pulses that could never be given whole within the limits."""
-    dt, step = hello.dt, 1 if terms.horizon else hello.block
+    dt, period, step = hello.dt, terms.period, 1 if terms.horizon else hello.block
     if terms.valid_for < (hello.block - SAME_TICK) * dt:
         raise _refuse(
             f"a command lasts {terms.valid_for:g}, and the next comes after {hello.block * dt:g}. "

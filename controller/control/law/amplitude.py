@@ -15,7 +15,7 @@ CHANGED = 1.25  # times smaller or larger, a rhythm shows that the law works
 
 class AmplitudeLaw:
     def __init__(self, reader: Reader, actuator: Steering, guard: Guard):
-        self.readings, self._changes = reader.sensor.amplitudes, actuator.changes
+        self.readings, self._changes = reader.amplitudes, actuator.changes
         self.gain, self.test_signs = np.zeros(1), np.zeros(len(self.readings))
         self._faults, self._largest = guard.faults, np.zeros(len(self.readings))
 

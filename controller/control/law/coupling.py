@@ -7,7 +7,6 @@ An edge with the ratio p:q pulls by sin(p·θ_j − q·(θ_i + offset_ij)).
 """
 
 import math
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -15,56 +14,58 @@ from controller.arrays import Array, wrap
 from controller.compiled import compiled, inner, subroutine, vector_loop
 from controller.control.actuator.steering import Steering
 from controller.control.guard.guard import Guard
-from controller.control.law.network import Field, Links, Network
+from controller.control.law.network import CouplingNetwork, Links
 from controller.control.read.reader import Reader
-from controller.control.read.ticks import TickClock
-from controller.structs import bound, struct_of
+from controller.structs import Struct, bound
 
 INTEGRAL_REACH = 0.3  # of ω: the most detuning that integral action takes up, against wind-up
 TEST_SHARE = 0.06  # of ω: the most that a test changes the speed
 
 
-@dataclass
-class Coupling:
-    field: Field
-    links: Links
-    clock: TickClock
-    valid_for: float
-    shared: bool  # whether one electrode reaches all
-    gain: Array  # [1]
-    partners: Array  # [1]: how many each one hears in the mean field, but at least 1
-    held_back: Array  # [electrodes]
-    targets: Array  # [2, oscillators]: the cosine and sine of each one's place in the pattern
-    # These are [oscillators].
-    read_cosines: Array
-    read_sines: Array
-    rates: Array
-    faults: Array
-    speed_changes: Array
-    cosines: Array  # of its phase less its place, and 0 at a fault
-    sines: Array
-    hears: Array  # whether any other pulls on it
-    integrals: Array
-    test_signs: Array
-    overruled: Array  # whether it is being moved otherwise than by this law
-    along: Array  # Σ w·cos(gap) over those that it hears,
-    across: Array  # and Σ w·sin(gap)
+class CouplingLaw(Struct):
+    def __init__(self, network: CouplingNetwork, reader: Reader, actuator: Steering, guard: Guard):
+        count, self._reader, self.clock = len(guard.faults), reader, guard.ticker
+        self.field, self.links = network, Links(network, guard.hello, reader.model.omega)
+        self.valid_for, self.delay_cost = guard.state.valid_for, actuator.projection.delay_cost
+        self.shared = guard.electrodes < count  # whether one electrode reaches all
+        self.faults, self.held_back = guard.faults, guard.state.held_back
+        self.readings, self.rates = reader.phases, reader.rates.used
+        self.read_cosines, self.read_sines = reader.cosines, reader.sines
+        self.gain, self.speed_changes = np.zeros(1), actuator.changes
+        self.targets = np.array([np.ones(count), np.zeros(count)])  # cosine and sine of its place
+        self.cosines, self.sines = np.zeros((2, count))  # of its phase less that; 0 at a fault
+        self.along, self.across = np.zeros((2, count))  # Σ w·cos(gap) and Σ w·sin(gap)
+        self.integrals, self.test_signs = np.zeros((2, count))
+        self.hears = np.zeros(count, bool)  # whether any other pulls on it
+        self.overruled = np.zeros(count, bool)  # whether it is moved otherwise than by this law
+        self.partners = np.ones(1)  # how many each one hears in the mean field, but at least 1
+        # What this plant has added to the field's totals, and when.
+        self.share, self.count, self.rate_total, self.rate_count, self.time = 0j, 0, 0.0, 0, 0.0
+        self.post, self.decide = bound(_post, self, float), bound(_decide, self, float, float)
+        self.post_rates, self.withdraw = bound(_post_rates, self), bound(_withdraw, self)
 
-    share: complex = 0j  # of the field's total
-    count: int = 0
-    rate_total: float = 0.0
-    rate_count: int = 0
-    time: float = 0.0  # of the last post
+    def set_targets(self, phases: Array) -> None:
+        self.targets[:] = np.cos(phases), np.sin(phases)
+
+    def failing(self) -> Array:
+        """Whether the mean cosine of its gaps, its own included, is under a half."""
+        apart = (self.partners - 1) / (2 * self.partners)
+        return np.asarray((self.gain * (self.along - apart) < 0) & self.hears & (self.faults == 0))
+
+    def change(self, difference: Array, time: float) -> Array:
+        due = self._reader.model.omega * time
+        whole = self._reader.rates.own * due  # only to count the turns by
+        return np.asarray(wrap(difference - whole) + whole - due)
 
 
 @subroutine
-def _turn(field: Field, rhythm: int, time: float) -> complex:
+def _turn(field: CouplingNetwork, rhythm: int, time: float) -> complex:
     angle = field.carriers[rhythm] * time + field.origins[rhythm]
     return complex(math.cos(angle), math.sin(angle))
 
 
 @subroutine
-def _enter(coupling: Coupling, share: complex, count: int) -> None:
+def _enter(coupling: CouplingLaw, share: complex, count: int) -> None:
     field, rhythm = coupling.field, coupling.links.rhythm
     field.totals[rhythm] += share - coupling.share
     field.count += count - coupling.count
@@ -74,7 +75,7 @@ def _enter(coupling: Coupling, share: complex, count: int) -> None:
 
 
 @subroutine
-def _enter_rates(coupling: Coupling, total: float, count: int) -> None:
+def _enter_rates(coupling: CouplingLaw, total: float, count: int) -> None:
     field, rhythm = coupling.field, coupling.links.rhythm
     field.rate_totals[rhythm] += total - coupling.rate_total
     field.rate_counts[rhythm] += count - coupling.rate_count
@@ -90,7 +91,7 @@ def _total(values: Array) -> float:
 
 
 @compiled
-def _post(coupling: Coupling, time: float) -> None:
+def _post(coupling: CouplingLaw, time: float) -> None:
     """Tell the field the phases of the plant's healthy oscillators."""
     field, links, faults = coupling.field, coupling.links, coupling.faults
     own_cosines, own_sines = coupling.read_cosines, coupling.read_sines
@@ -111,7 +112,7 @@ def _post(coupling: Coupling, time: float) -> None:
 
 
 @compiled
-def _post_rates(coupling: Coupling) -> None:
+def _post_rates(coupling: CouplingLaw) -> None:
     """Tell the field the rates of the plant's healthy oscillators, as shares of the model's."""
     field, rhythm, total, count = coupling.field, coupling.links.rhythm, 0.0, 0
     rates, faults = coupling.rates, coupling.faults
@@ -126,7 +127,7 @@ def _post_rates(coupling: Coupling) -> None:
 
 
 @compiled
-def _withdraw(coupling: Coupling) -> None:
+def _withdraw(coupling: CouplingLaw) -> None:
     _enter(coupling, 0j, 0)
     _enter_rates(coupling, 0.0, 0)
     for i in range(coupling.links.node_count):
@@ -134,7 +135,7 @@ def _withdraw(coupling: Coupling) -> None:
 
 
 @subroutine
-def _mean_field(coupling: Coupling) -> complex:
+def _mean_field(coupling: CouplingLaw) -> complex:
     """Its sum, at the time of this plant's post. It sets the field's `turns` for that time too."""
     field, total = coupling.field, 0j
     for rhythm in range(field.rhythms[0]):
@@ -152,7 +153,7 @@ def _power(turn: complex, times: int) -> complex:
 
 
 @subroutine
-def _listen(coupling: Coupling) -> None:
+def _listen(coupling: CouplingLaw) -> None:
     """Follows the same plant's post."""
     field, links, cosines, sines = coupling.field, coupling.links, coupling.cosines, coupling.sines
     along, across, hears, turns = coupling.along, coupling.across, coupling.hears, field.turns
@@ -178,12 +179,12 @@ def _listen(coupling: Coupling) -> None:
 
 
 @inner
-def scatters(coupling: Coupling) -> bool:
+def scatters(coupling: CouplingLaw) -> bool:
     return coupling.field.all_to_all and coupling.field.repels[0]
 
 
 @inner
-def gap_of(coupling: Coupling, i: int) -> float:
+def gap_of(coupling: CouplingLaw, i: int) -> float:
     """From an oscillator to where it is pulled, in radians of its harmonic, or NaN if it is not.
 
     Where all repel one another there is no such place, and it is the order parameter.
@@ -197,7 +198,7 @@ def gap_of(coupling: Coupling, i: int) -> float:
 
 
 @subroutine
-def _integrate(coupling: Coupling, on: bool) -> None:
+def _integrate(coupling: CouplingLaw, on: bool) -> None:
     """Add (1/T)∫s dt. It holds still while a limit acts.
 
     One electrode cannot give each its own change of speed, so there all share one integral.
@@ -221,7 +222,7 @@ def _integrate(coupling: Coupling, on: bool) -> None:
 
 
 @compiled
-def _decide(coupling: Coupling, time: float, gain: float) -> None:
+def _decide(coupling: CouplingLaw, time: float, gain: float) -> None:
     _post(coupling, time)
     _listen(coupling)
     np.multiply(coupling.across, gain, coupling.speed_changes)
@@ -231,65 +232,3 @@ def _decide(coupling: Coupling, time: float, gain: float) -> None:
     size = min(abs(gain), TEST_SHARE * coupling.field.omegas[coupling.links.rhythm])
     for i in range(len(test_signs)):
         changes[i] = size * test_signs[i] if test_signs[i] else changes[i]
-
-
-class CouplingLaw:
-    def __init__(self, network: Network, reader: Reader, actuator: Steering, guard: Guard):
-        count = len(guard.faults)
-        self._targets = np.array([np.ones(count), np.zeros(count)])
-        self._reader, self.readings, self.gain = reader, reader.phases, np.zeros(1)
-        self.test_signs, self._along, self.integrals = np.zeros((3, count))
-        self.delay_cost = actuator.projection.delay_cost
-        self.faults, self.hears = guard.faults, np.zeros(count, bool)
-        self.overruled, self._partners = np.zeros(count, bool), np.ones(1)
-        self._network, links = network, network.links(guard.hello, reader.model.omega)
-        self.harmonics, self.paces = links.harmonics, links.paces
-        self.shared, self.held_back = guard.electrodes < count, guard.held_back
-        coupling = Coupling(
-            network.field,
-            links,
-            guard.ticker.clock,
-            guard.terms.valid_for,
-            self.shared,
-            self.gain,
-            self._partners,
-            guard.held_back,
-            self._targets,
-            read_cosines=reader.sensor.cosines,
-            read_sines=reader.sensor.sines,
-            rates=reader.rates.used,
-            faults=guard.faults,
-            speed_changes=actuator.changes,
-            cosines=np.zeros(count),
-            sines=np.zeros(count),
-            hears=self.hears,
-            integrals=self.integrals,
-            test_signs=self.test_signs,
-            overruled=self.overruled,
-            along=self._along,
-            across=np.zeros(count),
-        )
-        self.struct = struct = struct_of(coupling)
-        self.post, self.decide = bound(_post, struct, float), bound(_decide, struct, float, float)
-        self.post_rates, self.withdraw = bound(_post_rates, struct), bound(_withdraw, struct)
-
-    @property
-    def integrates(self) -> bool:
-        return self._network.integrates
-
-    @property
-    def repels(self) -> bool:
-        return bool(self._network.repels[0])
-
-    def set_targets(self, phases: Array) -> None:
-        self._targets[:] = np.cos(phases), np.sin(phases)
-
-    def failing(self) -> Array:
-        """Whether the mean cosine of its gaps, its own included, is under a half."""
-        apart = (self._partners - 1) / (2 * self._partners)
-        return np.asarray((self.gain * (self._along - apart) < 0) & self.hears & (self.faults == 0))
-
-    def change(self, difference: Array, time: float) -> Array:
-        due = self._reader.model.omega * time
-        whole = self._reader.rates.own * due  # only to count the turns by
-        return np.asarray(wrap(difference - whole) + whole - due)

@@ -3,18 +3,17 @@
 import logging
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from controller.arrays import Array, wrap
+from controller.arrays import wrap
 from controller.compiled import compiled
 from controller.control.check.faults import FILLING
 from controller.control.guard.guard import Guard
-from controller.control.law.coupling import Coupling, CouplingLaw, gap_of
+from controller.control.law.coupling import CouplingLaw, gap_of
 from controller.control.read.rates import wrapped
-from controller.structs import bound, struct_of
+from controller.structs import Struct, bound
 from controller.wire.messages import Goal
 
 log = logging.getLogger("phasesync")
@@ -31,36 +30,7 @@ MAX_SLIPS = 3  # or once an oscillator has lost so many turns
 LIMITED = 0.1  # of the time: a limit that acts for longer is named as the cause
 
 
-@dataclass
-class Gaps:
-    coupling: Coupling
-    # These are [oscillators].
-    gaps: Array  # unwrapped
-    turns: Array  # the whole turns in a gap when it was last near one; NaN if not known
-    slips: Array
-    sums: Array  # [3, oscillators], over this cycle: the looks, the gaps, and the looks at a limit
-
-
-@compiled
-def _follow(watch: Gaps) -> None:
-    coupling, gaps, turns, sums = watch.coupling, watch.gaps, watch.turns, watch.sums
-    held_back = coupling.held_back
-    for i in range(len(gaps)):
-        gap = gap_of(coupling, i)
-        if math.isnan(gap):
-            turns[i] = math.nan
-            continue
-        gaps[i] += wrapped(gap - gaps[i])
-        if abs(gap) < math.pi / 2:
-            whole = np.floor(gaps[i] / math.tau + 0.5)
-            watch.slips[i] += int(abs(whole - turns[i]) >= 1)
-            turns[i] = whole
-        sums[0, i] += 1
-        sums[1, i] += gaps[i]
-        sums[2, i] += held_back[min(i, len(held_back) - 1)] or coupling.overruled[i]
-
-
-class GoalWatch:
+class GoalWatch(Struct):
     """`slowest_turn` is the time that the actuator needs to move a phase right round.
 
     A plant that only leads has the goal of the `others`.
@@ -74,25 +44,24 @@ class GoalWatch:
         slowest_turn: float,
         others: Callable[[], Goal],
     ):
-        self._law, self._guard, self._others = law, guard, others
+        self.law, self._guard, self._others = law, guard, others
         self._period, self._turn_cycles, count = period, slowest_turn / period, len(guard.faults)
-        self.gaps, self._turns, self._slips = np.zeros((3, count))
-        self._sums, self._since = np.zeros((3, count)), 0.0
-        state = Gaps(law.struct, self.gaps, self._turns, self._slips, self._sums)
-        self._follow = bound(_follow, struct_of(state))
-        self.leads = False
+        self.gaps, self.slips = np.zeros((2, count))  # the first are unwrapped
+        self.turns = np.zeros(count)  # the whole ones in a gap when it was last near one, or NaN
+        self.sums = np.zeros((3, count))  # over this cycle: looks, gaps, and looks at a limit
+        self._follow, self.leads = bound(_follow, self), False
         self.restart()
 
     def restart(self) -> None:
         """For a new goal, or a gain that an operator has set."""
-        self._turns[:], self._sums[:], self._since, self._told = math.nan, 0, 0.0, Goal.REACHING
-        self._slips_counted = self._slips.sum()
+        self.turns[:], self.sums[:], self._since, self._told = math.nan, 0, 0.0, Goal.REACHING
+        self._slips_counted = self.slips.sum()
         self.error, self._inside, self._outside, self._limited = math.nan, 0.0, 0.0, 0.0
         self._set(Goal.REACHING)
 
     def _set(self, goal: Goal) -> None:
         self.goal = goal
-        self._best, self._stalled, self._slips_before = math.inf, 0.0, self._slips.copy()
+        self._best, self._stalled, self._slips_before = math.inf, 0.0, self.slips.copy()
         if goal not in (self._told, Goal.REACHING) and not self.leads:
             self._told, told = goal, self.describe()
             line = "Plant %r: the goal is %s, with an error of %.2g and %d slips. %s"
@@ -104,16 +73,16 @@ class GoalWatch:
         self._since += passed
         if self._since >= self._period:
             self._review(self._since / self._period)
-            self._sums[:], self._since = 0, 0.0
+            self.sums[:], self._since = 0, 0.0
 
     def _measure(self) -> bool:
         """Over the last cycle, since a reading ripples. Returns whether the pattern is there."""
-        (looks, totals, limited), slips = self._sums, self._slips.sum()
+        (looks, totals, limited), slips = self.sums, self.slips.sum()
         slipped, self._slips_counted = slips > self._slips_counted, slips
         if not (seen := looks > 0).any():
             self.error = math.nan
             return False
-        gaps = np.abs(wrap(totals[seen] / looks[seen])) / self._law.harmonics[seen]
+        gaps = np.abs(wrap(totals[seen] / looks[seen])) / self.law.links.harmonics[seen]
         self.error = math.sqrt(gaps @ gaps / len(gaps))
         self._limited += ((limited[seen] / looks[seen]).max() - self._limited) / PATIENCE
         tolerance = LOST if self.goal == Goal.HELD else TOLERANCE
@@ -138,11 +107,11 @@ class GoalWatch:
                 self._set(Goal.MISSED)
 
     def _given_up(self, cycles: float) -> bool:
-        if not (gain := abs(self._law.gain[0])) or (self._guard.faults & FILLING).all():
-            self._slips_before[:] = self._slips
+        if not (gain := abs(self.law.gain[0])) or (self._guard.faults & FILLING).all():
+            self._slips_before[:] = self.slips
             return False
         self._stalled += cycles
-        slips = (self._slips - self._slips_before).max()
+        slips = (self.slips - self._slips_before).max()
         if self.error < PROGRESS * self._best and not slips:
             self._best, self._stalled = self.error, 0.0
         patience = max(PATIENCE, TIME_CONSTANTS / (gain * self._period), self._turn_cycles)
@@ -155,7 +124,7 @@ class GoalWatch:
             remedy = (
                 "The stimulus is at its 'limit', 'slew' or 'charge'. Raise that, if it is safe."
             )
-        elif not (self._law.integrates or self._law.shared):
+        elif not (self.law.field.integrates or self.law.shared):
             remedy = "Leave out 'gain', so that it is tuned, or raise it and set 'integral_time'."
         else:
             remedy = "The oscillators' own coupling or noise may call for a higher 'gain'."
@@ -167,9 +136,28 @@ class GoalWatch:
         return {
             "goal": self.goal.value,
             "pattern_error": None if math.isnan(self.error) else self.error,
-            "slips": int(self._slips.max()),
+            "slips": int(self.slips.max()),
             "advice": self._advice() if self.goal == Goal.MISSED and not self.leads else None,
         }
+
+
+@compiled
+def _follow(watch: GoalWatch) -> None:
+    coupling, gaps, turns, sums = watch.law, watch.gaps, watch.turns, watch.sums
+    held_back = coupling.held_back
+    for i in range(len(gaps)):
+        gap = gap_of(coupling, i)
+        if math.isnan(gap):
+            turns[i] = math.nan
+            continue
+        gaps[i] += wrapped(gap - gaps[i])
+        if abs(gap) < math.pi / 2:
+            whole = np.floor(gaps[i] / math.tau + 0.5)
+            watch.slips[i] += int(abs(whole - turns[i]) >= 1)
+            turns[i] = whole
+        sums[0, i] += 1
+        sums[1, i] += gaps[i]
+        sums[2, i] += held_back[min(i, len(held_back) - 1)] or coupling.overruled[i]
 
 
 def worst(watches: list[GoalWatch]) -> GoalWatch | None:

@@ -2,61 +2,19 @@
 
 import math
 from collections.abc import Callable, Collection
-from dataclasses import dataclass
 
 import numpy as np
 
-from controller.arrays import Array
 from controller.control.law import graph
 from controller.control.settings import Edge, Settings, oscillator_named
-from controller.structs import struct_of
+from controller.structs import Struct
 from controller.wire.messages import MAX_PLANTS, Hello
 
 CLOCK = 0  # among the rhythms
 
 
-@dataclass
-class Field:
-    """What all plants have posted."""
-
-    all_to_all: bool
-    rhythms: Array  # [1]: how many are in use
-    omegas: Array  # [rhythms]: the clock's, and then each model's
-    carriers: Array  # [rhythms]: the ω at which posts are carried forward
-    origins: Array  # [rhythms]: added to ωt, so that it does not jump when ω changes
-    rate_totals: Array  # [rhythms]: the sum of the healthy oscillators' rates,
-    rate_counts: Array  # and their number
-    totals: Array  # complex [rhythms]: the mean field's sums
-    turns: Array  # complex [rhythms]: e^{iωt}, at the time of the plant that is being answered
-    count: int  # of the oscillators in the mean field
-    nodes: Array  # complex [the graph's oscillators], 0 for one that is absent or at fault
-    node_rhythms: Array
-    integral: Array  # [2]: its time, which is infinite for none, and the most that it may reach
-    repels: Array  # [1]: whether the gain is negative, even while it is not in force
-
-
-@dataclass
-class Links:
-    """One plant's place in the network."""
-
-    rhythm: int
-    first_heard: int  # its oscillators from here
-    last_heard: int  # to before here are in the mean field
-    first_node: int
-    node_count: int
-    # These are [the edges that end in this plant].
-    sources: Array
-    sinks: Array
-    weights: Array  # w·e^{−i·q·offset}
-    ratios: Array  # 2 more columns: the sink makes p cycles for every q of the source
-    # And these are [oscillators].
-    harmonics: Array  # the largest q of its edges: it has so many places on its cycle
-    led: Array  # whether those that it hears pay it no heed
-    paces: Array  # its frequency in the pattern, against the others'
-
-
-class Network:
-    """Each model has its place among the field's rhythms, for as long as a plant has that model."""
+class CouplingNetwork(Struct):
+    """Each model has its place among the rhythms, for as long as a plant has that model."""
 
     def __init__(self, settings: Settings):
         self._settings = settings
@@ -72,50 +30,40 @@ class Network:
             links.append((j, self._first_nodes[sink] + i, edge.ratio[0] / edge.ratio[1]))
         self._led = graph.led(links, ends[-1]) if links else np.zeros(0, bool)
         self._paces, self._leaders = graph.paces_and_leaders(links, ends[-1])
-        clock = settings.clock_frequency or 0.0
-        self._rhythms = rhythms = np.zeros(2 + MAX_PLANTS)
-        rhythms[CLOCK], self._in_use = math.tau * clock, np.ones(1, np.int64)
-        self._carriers, self._origins = rhythms.copy(), np.zeros(len(rhythms))
-        self.repels = np.zeros(1, bool)
-        self._integral = np.array([settings.integral_time or math.inf, math.inf])
-        self.field = struct_of(
-            Field(
-                all_to_all=not (settings.edges or settings.leader or clock),
-                rhythms=self._in_use,
-                omegas=rhythms,
-                carriers=self._carriers,
-                origins=self._origins,
-                rate_totals=np.zeros(len(rhythms)),
-                rate_counts=np.zeros(len(rhythms), np.int64),
-                totals=(np.arange(len(rhythms)) == CLOCK) * complex(clock > 0),
-                turns=np.zeros(len(rhythms), complex),
-                count=clock > 0,
-                nodes=np.zeros(ends[-1], complex),
-                node_rhythms=np.zeros(ends[-1], np.int64),
-                integral=self._integral,
-                repels=self.repels,
-            )
-        )
+        clock, room = settings.clock_frequency or 0.0, 2 + MAX_PLANTS
+        self.all_to_all = not (settings.edges or settings.leader or clock)
+        self.repels = np.zeros(1, bool)  # whether the gain is negative, even while not in force
+        # The integral's time, which is infinite for none, and the most that it may reach.
+        self.integral = np.array([settings.integral_time or math.inf, math.inf])
+        self.rhythms = np.ones(1, np.int64)  # how many are in use: the clock's, and each model's
+        self.omegas = np.zeros(room)
+        self.omegas[CLOCK] = math.tau * clock
+        self.carriers = self.omegas.copy()  # the ω at which posts are carried forward
+        self.origins = np.zeros(room)  # added to ωt, so that it does not jump when ω changes
+        # The sum of the healthy oscillators' rates, and their number.
+        self.rate_totals, self.rate_counts = np.zeros(room), np.zeros(room, np.int64)
+        # The mean field's sums, and e^{iωt} at the time of the plant that is being answered.
+        self.totals, self.turns = np.zeros((2, room), complex)
+        self.totals[CLOCK] = self.count = int(clock > 0)  # of the oscillators in the mean field
+        self.nodes = np.zeros(ends[-1], complex)  # of the graph: 0 if absent or at fault
+        self.node_rhythms = np.zeros(ends[-1], np.int64)
 
     @property
     def clock_omega(self) -> float:
-        return float(self._rhythms[CLOCK])
+        return float(self.omegas[CLOCK])
 
     def move_clock(self, time: float, shift: float, omega: float) -> None:
         """Ahead by `shift`, and on from `time` at another ω."""
-        self._origins[CLOCK] += shift + (self.clock_omega - omega) * time
-        self._rhythms[CLOCK] = self._carriers[CLOCK] = omega
+        self.origins[CLOCK] += shift + (self.clock_omega - omega) * time
+        self.omegas[CLOCK] = self.carriers[CLOCK] = omega
 
     def make_room(self, omega: float, others: Collection[float]) -> None:
         """For a model's rhythm. `others` are those of the plants that are there."""
-        if omega not in (known := self._rhythms[: self._in_use[0]].tolist())[1:]:
+        if omega not in (known := self.omegas[: self.rhythms[0]].tolist())[1:]:
             free = (k for k in range(1, len(known)) if known[k] not in others)
             rhythm = next(free, len(known))
-            self._rhythms[rhythm] = self._carriers[rhythm] = omega
-            self._in_use[0] = max(len(known), rhythm + 1)
-
-    def _rhythm_of(self, omega: float) -> int:
-        return int(self._rhythms.tolist().index(omega, 1))
+            self.omegas[rhythm] = self.carriers[rhythm] = omega
+            self.rhythms[0] = max(len(known), rhythm + 1)
 
     def led_at(self, plant: str, omega_of: Callable[[str], float | None]) -> list[float]:
         """The slowest and fastest ω at which a plant's oscillators are led, as far as is known."""
@@ -138,40 +86,36 @@ class Network:
 
     @property
     def integrates(self) -> bool:
-        return bool(self._integral[0] < math.inf)
+        return bool(self.integral[0] < math.inf)
 
     def integrate(self, time: float, reach: float) -> None:
         """Set the integral action, unless the config does."""
         if not self._settings.integral_time:
-            self._integral[:] = time, reach
+            self.integral[:] = time, reach
 
-    def _heard(self, hello: Hello) -> tuple[int, int]:
-        settings = self._settings
-        if settings.leader:
-            plant, index = oscillator_named(settings.leader)
-            return (index, index + 1) if plant == hello.plant else (0, 0)
-        return 0, 0 if settings.edges or settings.clock_frequency else hello.oscillators
 
-    def links(self, hello: Hello, omega: float) -> Links:
-        edges, nodes = self._edges.get(hello.plant, []), self._nodes(hello.plant)
-        sinks = np.array([sink for _, sink, _ in edges], np.int64)
-        ratios = np.array([edge.ratio for *_, edge in edges], np.int64).reshape(-1, 2)
+class Links(Struct):
+    """One plant's place in the network."""
+
+    def __init__(self, network: CouplingNetwork, hello: Hello, omega: float):
+        settings, nodes = network._settings, network._nodes(hello.plant)
+        self.rhythm = network.omegas.tolist().index(omega, 1)
+        # Its oscillators from the first to before the last are in the mean field.
+        self.first_heard, self.last_heard = 0, int(hello.oscillators) * network.all_to_all
+        if settings.leader and (leader := oscillator_named(settings.leader))[0] == hello.plant:
+            self.first_heard, self.last_heard = leader[1], leader[1] + 1
+        self.first_node, self.node_count = nodes.start, nodes.stop - nodes.start
+        edges = network._edges.get(hello.plant, [])  # those that end in this plant
+        self.sources = np.array([source for source, _, _ in edges], np.int64)
+        self.sinks = np.array([sink for _, sink, _ in edges], np.int64)
+        # The sink makes p cycles for every q of the source, and the weight is w·e^{−i·q·offset}.
+        self.ratios = np.array([edge.ratio for *_, edge in edges], np.int64).reshape(-1, 2)
         weights = [edge.weight * np.exp(-1j * edge.ratio[1] * edge.offset) for *_, edge in edges]
-        harmonics, paces = np.ones((2, hello.oscillators))
-        np.maximum.at(harmonics, sinks, ratios[:, 1])
-        led = np.full(hello.oscillators, bool(self._settings.leader or self.clock_omega))
-        count = nodes.stop - nodes.start
-        led[:count], paces[:count] = self._led[nodes], self._paces[nodes]
-        return Links(
-            self._rhythm_of(omega),
-            *self._heard(hello),
-            first_node=nodes.start,
-            node_count=count,
-            sources=np.array([source for source, _, _ in edges], np.int64),
-            sinks=sinks,
-            weights=np.array(weights, complex),
-            ratios=ratios,
-            harmonics=harmonics,
-            led=led,
-            paces=paces,
-        )
+        self.weights = np.array(weights, complex)
+        # Each oscillator's largest q, and its frequency in the pattern against the others'.
+        self.harmonics, self.paces = np.ones((2, hello.oscillators))
+        np.maximum.at(self.harmonics, self.sinks, self.ratios[:, 1])
+        # Whether it has no pull on those that it hears.
+        self.led = np.full(hello.oscillators, bool(settings.leader or network.clock_omega))
+        self.led[: self.node_count] = network._led[nodes]
+        self.paces[: self.node_count] = network._paces[nodes]

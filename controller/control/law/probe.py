@@ -8,7 +8,7 @@ import math
 import numpy as np
 
 from controller.arrays import Array
-from controller.control.actuator.direct import Direct
+from controller.control.actuator.shaping import Direct
 from controller.control.guard.guard import Guard
 from controller.control.read.ticks import MAX_TICKS
 

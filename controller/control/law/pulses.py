@@ -1,62 +1,60 @@
 """A pulse at each passage of a phase. docs/pulses.md says which passages get one."""
 
 import math
-from dataclasses import dataclass
 
 import numpy as np
 
 from controller.arrays import Array
 from controller.compiled import compiled, subroutine
-from controller.control.actuator.onsets import LATEST, Onsets, Timing, reach_of
+from controller.control.actuator.onsets import MAX_LATENESS, Onsets, reach_of
 from controller.control.check.faults import NO_PHASE, UNREADABLE
 from controller.control.guard.guard import Guard
-from controller.control.guard.pulses import Train
 from controller.control.read.rates import wrapped
 from controller.control.read.reader import FINE_PHASES, Reader
 from controller.control.settings import PulseSettings
-from controller.structs import bound, struct_of
+from controller.structs import Struct, bound
 
 # Between pulses the phase must be read to turn this far. So neither a phase that trembles about the
 # target, nor one that blanking carries round, makes passages.
 MIN_TURN = math.pi / 2
-# A band's phase slips in a lull. So a passage is let go if its uncertainty is over LATEST, and this
-# many times its mean of late. docs/benchmarks/accuracy.md has the gain and the cost.
+# A band's phase slips in a lull. So a passage is skipped if its uncertainty is over MAX_LATENESS,
+# and this many times its recent mean. docs/benchmarks/accuracy.md has the gain and the cost.
 LULL, USUAL_OVER = 1.5, 10 * math.tau
 MAX_GAP = 4 * math.tau  # rad, between states; over a longer one the passages are not counted
-# Phases that cancel have no mean. It counts as lost under this order, if it is unsure by LATEST.
+# Phases that cancel have no mean. Under this order parameter, an uncertain mean is not used.
 LOW_ORDER = 0.5
 
 
-@dataclass
-class Passages:
-    """Phases are in radians after the first channel's peak, and times in ticks."""
+class PulseLaw(Struct):
+    """Phases are in radians after the first channel's peak, and times in ticks.
 
-    timing: Timing
-    train: Train
-    turn: float  # a tick, at the model's rate
-    peak_phase: float  # by the model
-    target: float
-    skips_lulls: bool
-    delay: Array  # [1], in model time
-    lag: float  # from a pulse's arrival until it acts
-    # These are [oscillators].
-    faults: Array
-    read: Array  # the model's phases
-    uncertainties: Array
-    rates: Array
-    blanked: Array  # whether the newest sample is
-    # And these are [electrodes].
-    was_blanked: Array
-    to_go: Array  # to the next passage that has not been dealt with; NaN if not known
-    turned: Array  # as read, since the last pulse was placed
-    placed: Array  # the train's count, as last seen
-    usual: Array  # [2, electrodes]: a fading sum of the uncertainty, and of its weights
+    The gain is only a switch. `lag` is the model time from a pulse's arrival until it acts.
+    """
+
+    def __init__(
+        self, pulses: PulseSettings, reader: Reader, actuator: Onsets, guard: Guard, lag: float
+    ):
+        assert guard.train
+        count, model, dt = guard.electrodes, reader.model, float(guard.hello.dt)
+        self.actuator, self.train = actuator, guard.train
+        self.faults: Array = guard.faults
+        self.turn, self.delay, self.lag = model.omega * dt, guard.delay, lag / dt
+        self.peak_phase, self.target = map(float, _aim(pulses.at, reader))
+        self.skips_lulls = bool(model.manifest.band) and pulses.skip_lulls
+        self.read, self.uncertainties = reader.phases, reader.uncertainties
+        self.rates, self.blanked = reader.rates.own, reader.blanked
+        self.was_blanked = np.zeros(count, bool)
+        self.to_go = np.full(count, math.nan)  # to the next passage that is not yet dealt with
+        self.turned = np.zeros(count)  # as read, since the last pulse was placed
+        self.placed = guard.train.placed.copy()  # as last seen
+        self.usual = np.zeros((2, count))  # a fading sum of the uncertainty, and of its weights
+        self.decide = bound(_decide, self, float, float)
 
 
 @subroutine
-def _follow(law: Passages, i: int, phase: float, nearest: float, furthest: float) -> None:
+def _follow(law: PulseLaw, i: int, phase: float, nearest: float, furthest: float) -> None:
     """Keep `to_go` by the unwrapped phase, so that a step back makes no second passage."""
-    train, due = law.train, law.train.turns[i] * law.timing.clock.gone
+    train, due = law.train, law.train.turns[i] * law.actuator.clock.gone
     advance = due + wrapped(phase - train.phases[i] - due)
     to_go = law.to_go[i] - advance
     if law.placed[i] != train.placed[i]:
@@ -71,7 +69,7 @@ def _follow(law: Passages, i: int, phase: float, nearest: float, furthest: float
 
 
 @subroutine
-def _read_together(law: Passages) -> tuple[float, float, float, int]:
+def _read_together(law: PulseLaw) -> tuple[float, float, float, int]:
     """The mean phase, its uncertainty and its turn, and the faults that all have.
 
     They are of the healthy oscillators. While there are none, any that has a phase is followed.
@@ -85,28 +83,28 @@ def _read_together(law: Passages) -> tuple[float, float, float, int]:
             x, y, count = x + math.cos(law.read[i]), y + math.sin(law.read[i]), count + 1
             errors, turns = errors + law.uncertainties[i], turns + law.train.own_turns[i]
     length = math.hypot(x, y)
-    if not count or (length < LOW_ORDER * count and not errors < LATEST * length):
+    if not count or (length < LOW_ORDER * count and not errors < MAX_LATENESS * length):
         return 0.0, math.nan, law.train.own_turns.mean(), NO_PHASE
     return math.atan2(y, x), errors / length, turns / count, common
 
 
 @subroutine
-def _in_a_lull(law: Passages, i: int, faults: int) -> bool:
+def _in_a_lull(law: PulseLaw, i: int, faults: int) -> bool:
     uncertainty, usual = law.train.uncertainties[i], law.usual
     if not law.skips_lulls or faults & UNREADABLE or not uncertainty < math.inf:
         return False
-    kept = math.exp(-law.train.turns[i] * law.timing.clock.gone / USUAL_OVER)
+    kept = math.exp(-law.train.turns[i] * law.actuator.clock.gone / USUAL_OVER)
     usual[0, i] = kept * usual[0, i] + (1 - kept) * uncertainty
     usual[1, i] = kept * usual[1, i] + (1 - kept)
-    return uncertainty > LATEST and uncertainty * usual[1, i] > LULL * usual[0, i]
+    return uncertainty > MAX_LATENESS and uncertainty * usual[1, i] > LULL * usual[0, i]
 
 
 @compiled
-def _decide(law: Passages, time: float, gain: float) -> None:
+def _decide(law: PulseLaw, time: float, gain: float) -> None:
     """Each passage that cannot wait for the next command is asked for now, or never."""
-    train, passages, (first, reach) = law.train, law.timing.passages, reach_of(law.timing)
+    train, passages, (first, reach) = law.train, law.actuator.passages, reach_of(law.actuator)
     train.lag, train.wanted = law.lag, gain != 0
-    delay = law.delay[0] / law.timing.clock.dt + law.lag
+    delay = law.delay[0] / law.actuator.clock.dt + law.lag
     for i in range(len(law.rates)):
         train.own_turns[i] = law.turn * law.rates[i]
     for i in range(len(passages)):
@@ -132,33 +130,3 @@ def _aim(at: str | float, reader: Reader) -> tuple[float, float]:
     if reader.model.manifest.band:
         peak, trough = 0.0, math.pi
     return peak, {"peak": 0.0, "trough": trough - peak}[at] if isinstance(at, str) else at
-
-
-class PulseLaw:
-    """The gain is only a switch."""
-
-    def __init__(
-        self, pulses: PulseSettings, reader: Reader, actuator: Onsets, guard: Guard, lag: float
-    ):
-        assert guard.train
-        count, model = guard.electrodes, reader.model
-        law = Passages(
-            actuator.timing,
-            guard.train.struct,
-            model.omega * guard.hello.dt,
-            *_aim(pulses.at, reader),
-            skips_lulls=bool(model.manifest.band) and pulses.skip_lulls,
-            delay=guard.delay,
-            lag=lag / guard.hello.dt,
-            faults=guard.faults,
-            read=reader.phases,
-            uncertainties=reader.sensor.uncertainties,
-            rates=reader.rates.own,
-            blanked=reader.blanked,
-            was_blanked=np.zeros(count, bool),
-            to_go=np.full(count, math.nan),
-            turned=np.zeros(count),
-            placed=guard.train.state.placed.copy(),
-            usual=np.zeros((2, count)),
-        )
-        self.decide = bound(_decide, struct_of(law), float, float)

@@ -7,12 +7,16 @@ from controller.arrays import Array, wrap
 
 GAPS_A_CYCLE = 4
 CYCLES = (16, 24, 32, 48)  # looked back over. The longer ones show the swing of a long delay
-LATELY = 12 * GAPS_A_CYCLE
+RECENT_GAPS = 12 * GAPS_A_CYCLE
 MIN_SWINGS = 3  # in a look back
-FASTEST = 0.7  # swings a cycle. Anything faster is the ripple of a reading within its cycle
-SMALLEST = 0.15  # rad, either way. Noise keeps up smaller swings in a loop that has settled
-STEADY = 0.85  # of the gaps' variance: the share of one sine. Noise spreads its own more widely
-LASTING = 0.5  # of the first half's variance: a swing that keeps less is settling by itself
+MAX_FREQUENCY = 0.7  # swings a cycle. Anything faster is the ripple of a reading within its cycle
+MIN_AMPLITUDE = 0.15  # rad, either way. Noise keeps up smaller swings in a loop that has settled
+MIN_SINE_SHARE = (
+    0.85  # of the gaps' variance: the share of one sine. Noise spreads its own more widely
+)
+MIN_KEPT_VARIANCE = (
+    0.5  # of the first half's variance: a swing that keeps less is settling by itself
+)
 # A wide swing that turns over with every cycle shows sooner. Its size is in rad rms.
 FLIPPING_CYCLES, WIDE, FLIPPED = 8, 0.3, -0.75
 STALLED_CYCLES = 5  # in which the starting gain closes any gap that it has a grip on
@@ -22,12 +26,12 @@ PADDING = 4  # so that some frequency of the spectrum is near that sine's
 
 def slips(gaps: Array) -> bool:
     """Whether one is losing whole turns. `gaps` are [time, oscillators], unwrapped."""
-    return bool(np.abs(gaps[-1] - gaps[-LATELY:][0]).max() > 1.5 * np.pi)
+    return bool(np.abs(gaps[-1] - gaps[-RECENT_GAPS:][0]).max() > 1.5 * np.pi)
 
 
 def holds(gaps: Array) -> bool:
     """Whether all have lately stayed within a quarter of a turn."""
-    return len(gaps) >= LATELY and bool(np.ptp(gaps[-LATELY:], axis=0).max() < np.pi / 2)
+    return len(gaps) >= RECENT_GAPS and bool(np.ptp(gaps[-RECENT_GAPS:], axis=0).max() < np.pi / 2)
 
 
 def _distances(gaps: Array, cycles: int) -> Array:
@@ -62,7 +66,7 @@ def _flips(gaps: Array) -> bool:
     swings = means - means.mean(axis=0)
     earlier, later = (np.mean(half**2) for half in np.array_split(swings, 2))
     flipped = np.mean(swings[GAPS_A_CYCLE:] * swings[:-GAPS_A_CYCLE]) < FLIPPED * swings.var()
-    return bool(flipped and later > max(WIDE**2, LASTING * earlier))
+    return bool(flipped and later > max(WIDE**2, MIN_KEPT_VARIANCE * earlier))
 
 
 def rings(gaps: Array) -> bool:
@@ -73,11 +77,16 @@ def rings(gaps: Array) -> bool:
             break
         swings = gaps[-count:] - gaps[-count:].mean(axis=0)
         earlier, later = swings.reshape(2, count // 2, -1).var(axis=1).max(axis=1)
-        if later < max(SMALLEST**2 / 2, LASTING * earlier):
+        if later < max(MIN_AMPLITUDE**2 / 2, MIN_KEPT_VARIANCE * earlier):
             continue
-        waves = np.fft.rfft(swings, PADDING * count, axis=0)[: round(FASTEST * PADDING * cycles)]
+        waves = np.fft.rfft(swings, PADDING * count, axis=0)[
+            : round(MAX_FREQUENCY * PADDING * cycles)
+        ]
         power = np.abs(waves) ** 2
         peak = power[PADDING * MIN_SWINGS + power[PADDING * MIN_SWINGS :].sum(1).argmax()]
-        if peak.max() > (SMALLEST * count / 2) ** 2 and PADDING * peak.sum() > STEADY * power.sum():
+        if (
+            peak.max() > (MIN_AMPLITUDE * count / 2) ** 2
+            and PADDING * peak.sum() > MIN_SINE_SHARE * power.sum()
+        ):
             return True
     return False

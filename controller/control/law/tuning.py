@@ -14,7 +14,7 @@ import numpy as np
 from controller.arrays import Array
 from controller.control.law.coupling import CouplingLaw
 from controller.control.law.goal import TOLERANCE, GoalWatch
-from controller.control.law.network import Network
+from controller.control.law.network import CouplingNetwork
 from controller.control.law.ringing import (
     CYCLES,
     GAPS_A_CYCLE,
@@ -39,11 +39,11 @@ REVIEW_CYCLES = 4
 WATCHED = 16  # of a plant's oscillators, for ringing and slips
 MARGIN = 1.5  # times the spread of the rates, which is the least that lets all follow one
 RISE = 4 / 3
-FALL, LOWEST = 0.5, 0.25  # of the gain that rang, and of the one at the start
+FALL, MIN_SHARE = 0.5, 0.25  # of the gain that rang, and of the one at the start
 GENTLE, GENTLE_CYCLES = 0.375, 16  # of the starting gain, and how long that is tried for
 CEILING_CYCLES = 5000  # cells change, and in a long run noise will at last look like ringing
 INTEGRAL_TIME = 3.0  # over the gain
-CENTRINGS = 4  # each learns better who is delayed and who advanced
+CENTRINGS = 4  # rounds of reweighting, by who is delayed and who advanced
 
 
 def suited_gain(manifest: Manifest, settings: Settings) -> float:
@@ -83,7 +83,7 @@ class LoopWatch:
 
         It can then give only about a third of the pull that is wanted.
         """
-        spread = math.inf if self.law.repels else self._goal.error / TOLERANCE
+        spread = math.inf if self.law.field.repels[0] else self._goal.error / TOLERANCE
         return min(spread, MAX_RAISED) if self.law.shared and spread > 1 else 0.0
 
     def cap(self, ceiling: float) -> None:
@@ -114,7 +114,7 @@ class LoopWatch:
         self.rushed = self._since_rush <= REVIEW_CYCLES
         free = not (self.rushed or self.law.shared or self._limited > REVIEW_CYCLES / 2)
         self.stalls, self.is_near, self._limited = free and stalls(gaps), is_near(gaps), 0.0
-        self.omegas = np.where(known, self._model.omega * own / self.law.paces, math.nan)
+        self.omegas = np.where(known, self._model.omega * own / self.law.links.paces, math.nan)
         self._period = self._model.period / own.mean()
         self._since_ringing = 0 if self.rings else self._since_ringing + REVIEW_CYCLES
         if self._since_ringing > CEILING_CYCLES:
@@ -128,15 +128,15 @@ class Tuner:
     def __init__(
         self,
         start: float,
-        network: Network,
+        network: CouplingNetwork,
         coupled: Callable[[], list[LoopWatch]],
         use: Callable[[float], None],
         on: bool,
     ):
         self._start = self._gain = start
         self._network, self._coupled, self._use = network, coupled, use
-        self.on, self._reports, self._trial = on, 0, 0  # the last counts down cycles
-        self._gentle_for: int | None = None  # and so does this, once a gentle gain is tried
+        self.on, self._reports, self._trial = on, 0, 0  # cycles until the gain may rise again
+        self._gentle_for: int | None = None  # cycles left of the try at a gentle gain
 
     def start_from(self, start: float) -> None:
         """For the models that there now are."""
@@ -144,7 +144,7 @@ class Tuner:
         self._set_gain(min(self._gain or start, MAX_RAISED * start))
 
     def restart(self) -> None:
-        """What earlier plants needed says nothing of the next."""
+        """Forget what was tuned for the plants that have left."""
         self._set_gain(self._start)
         self._network.integrate(math.inf, 0.0)
         self._reports, self._trial, self._gentle_for = 0, 0, None
@@ -163,7 +163,7 @@ class Tuner:
     def _tries_gently(self, watches: list[LoopWatch]) -> bool:
         """A loop that stalls gets one try at a lower gain, which it keeps if the gaps then close.
 
-        Pushes that miss their effect pass for unlike rates, so meanwhile those are not believed.
+        A push with no effect distorts the measured rates, so they are not used meanwhile.
         """
         gentle = min(GENTLE * self._start, self._gain)
         if self._gentle_for is None and 2 * sum(watch.stalls for watch in watches) > len(watches):
@@ -186,13 +186,13 @@ class Tuner:
         return False
 
     def _review(self, watches: list[LoopWatch]) -> None:
-        """One that slips shakes the others at a steady pace too, so ringing cannot show then."""
+        """While one oscillator slips, the others swing as if they rang, so that is not judged."""
         omegas = np.concatenate([watch.omegas for watch in watches])
         led = np.concatenate([watch.law.hears | (watch.law.faults != 0) for watch in watches])
         clock = np.array([self._network.clock_omega] * bool(self._network.clock_omega))
         known, leaders = _known(np.append(omegas, clock)), np.append(omegas[~led], clock)
         spread = float(np.ptp(known)) if len(known) else 0.0
-        # A rush blurs the measured rates a little, so only a wide spread is then believed.
+        # Driving at the limit blurs the rates, so only a wide spread is then believed.
         rushed = any(watch.rushed for watch in watches) and spread > self._gain / 2
         if rushed or any(watch.slips for watch in watches):
             if spread:
@@ -217,8 +217,8 @@ class Tuner:
         self._use(gain)
 
     def _back_off(self, watches: list[LoopWatch], spread: float) -> None:
-        """A cell held far from its own rate may alternate at any gain, so less is no cure."""
-        lowest = FALL if spread > 2 * self._start else LOWEST
+        """Halve the gain, but less far among unlike cells, which may alternate at any gain."""
+        lowest = FALL if spread > 2 * self._start else MIN_SHARE
         ceiling = max(FALL * self._gain, lowest * self._start)
         if ceiling < self._gain:
             log.info(
@@ -235,19 +235,19 @@ def _known(values: Array) -> Array:
 
 
 def _match_rates(watches: list[LoopWatch], goals: Array) -> None:
-    """The pull on one that slips is for and against it by turns, so an integral gains little.
+    """Set the integrals from the measured rates.
 
-    Nor does it while one is driven at the limit.
+    They would hardly grow by themselves: the pull on a slipping oscillator averages to about zero.
     """
     for watch in watches:
-        needed = watch.law.paces * (goals.mean() - watch.omegas)
+        needed = watch.law.links.paces * (goals.mean() - watch.omegas)
         np.copyto(watch.law.integrals, needed, where=~np.isnan(needed))
 
 
 def _centre_integrals(laws: list[CouplingLaw]) -> None:
-    """Where nobody leads, what all integrals share holds no gap closed, and is only a current.
+    """With no leader, a part that is common to all integrals closes no gap, and wastes current.
 
-    So they meet at the rate that takes the least energy. That is their mean, unless a delay costs
+    So the part is removed that leaves the least energy. That is their mean, unless a delay costs
     more or less than an advance.
     """
     healthy = np.concatenate([law.integrals[law.faults == 0] for law in laws])

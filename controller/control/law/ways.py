@@ -5,54 +5,62 @@ other, and is no way at all if it can push only one.
 """
 
 import math
-from dataclasses import dataclass
 
 import numpy as np
 
-from controller.arrays import Array
 from controller.compiled import compiled, subroutine
 from controller.control.actuator.projection import ADVANCE, DELAY
 from controller.control.actuator.steering import Steering
 from controller.control.guard.guard import Guard
-from controller.control.law.coupling import Coupling, CouplingLaw, gap_of, scatters
+from controller.control.law.coupling import CouplingLaw, gap_of, scatters
 from controller.control.law.goal import LOST, TOLERANCE
 from controller.control.law.network import CLOCK
 from controller.control.read.rates import MARK, wrapped
 from controller.control.read.reader import Reader
-from controller.structs import bound, struct_of
+from controller.structs import Struct, bound
 
 ARRIVED = 0.02  # rad
-# A window model shows only afterwards that a rush fell short. For this long, in radians, one that
-# did by over so much is taken up again.
+# To rush is to drive at the limit. A window model shows only later that a rush fell short. So for
+# SETTLING radians after one, an oscillator that is still over SHORT from its place is rushed again.
 SETTLING, SHORT = 3 * math.tau, 0.05
 RECOVERY = 6 * math.tau  # in which an effort that was halved is doubled: longer than any swing
 SCATTERED = 0.1  # of the order parameter
 
 
-@dataclass
-class Ways:
-    coupling: Coupling
-    advance: float  # the actuator's top speeds
-    delay: float
-    windowed: bool
-    plant_delay: Array  # [1]
-    lag: float
-    push_effect: float  # in radians, of a unit of `pushes`
-    # These are [oscillators], but for the first, which is empty unless the goal is `fastest`.
-    distances: Array
-    rushing: Array
-    phases: Array
-    pushes: Array  # the actuator's tally
-    before: Array  # [2, oscillators]: those two, at the last command
-    efforts: Array
-    lost_by: Array  # its distance when it was last far from its place,
-    since_lost: Array  # and the time since then, in radians
-    misread: Array  # how far the phase is ahead of its reading
-    on_the_way: Array  # how far the stimulus that has yet to act will move it
+class WayFinder(Struct):
+    """The coupling law, with the way round chosen. It is `needed` only where that can differ."""
+
+    def __init__(self, law: CouplingLaw, reader: Reader, actuator: Steering, guard: Guard):
+        model, projection, count = reader.model, actuator.projection, len(guard.faults)
+        speeds = [projection.top_speed(way, guard.limit, model.omega) for way in (ADVANCE, DELAY)]
+        self.coupling, (self.advance, self.delay) = law, map(float, speeds)
+        self.slowest_turn = math.tau / max(*speeds, 1e-300)
+        self._fastest = len(actuator.distances) > 0
+        self.needed = self._fastest or (any(speeds) and not all(speeds))
+        self.windowed, self.phases = model.manifest.window is not None, reader.phases
+        self.plant_delay, self.lag = guard.delay, actuator.lag
+        self.distances, self.efforts = actuator.distances, actuator.efforts
+        self.rushing, self.pushes = law.overruled, actuator.pushes
+        self.push_effect = guard.row_time * projection.power  # in radians, of a unit of `pushes`
+        self.before = np.full((2, count), math.nan)  # phases and pushes, at the last command
+        # Its distance when it was last far from its place, and the radians since then.
+        self.lost_by, self.since_lost = np.zeros((2, count))
+        self.misread = np.zeros(count)  # how far the phase is ahead of its reading
+        self.on_the_way = np.zeros(count)  # how far the stimulus that has yet to act will move it
+        self._choose = bound(_rush if self._fastest else _go_round, self, float)
+        self.restart()
+
+    def restart(self) -> None:
+        """For a new goal, however near."""
+        self.rushing[:], self.distances[:], self.since_lost[:] = self._fastest, 0, math.inf
+
+    def decide(self, time: float, gain: float) -> None:
+        self.coupling.decide(time, gain)
+        self._choose(gain)
 
 
 @subroutine
-def _quicker(ways: Ways, i: int, gap: float, most: float) -> float:
+def _quicker(ways: WayFinder, i: int, gap: float, most: float) -> float:
     """`gap`, or the rest of the turn the other way. No change of speed is over `most`."""
     coupling, field, links = ways.coupling, ways.coupling.field, ways.coupling.links
     if not links.led[i] or abs(gap) < LOST / links.harmonics[i]:
@@ -65,7 +73,7 @@ def _quicker(ways: Ways, i: int, gap: float, most: float) -> float:
 
 
 @compiled
-def _go_round(ways: Ways, gain: float) -> None:
+def _go_round(ways: WayFinder, gain: float) -> None:
     """Under the sine law, an oscillator that cannot be pushed the shorter way takes the longer."""
     coupling = ways.coupling
     for i in range(len(ways.rushing) if gain else 0):
@@ -77,7 +85,7 @@ def _go_round(ways: Ways, gain: float) -> None:
 
 
 @subroutine
-def _distance(ways: Ways, i: int, gap: float) -> float:
+def _distance(ways: WayFinder, i: int, gap: float) -> float:
     """How far an oscillator is to be moved."""
     coupling, links = ways.coupling, ways.coupling.links
     if scatters(coupling):  # moving each by this much takes the order parameter to 0
@@ -90,7 +98,7 @@ def _distance(ways: Ways, i: int, gap: float) -> float:
 
 
 @subroutine
-def _unseen(ways: Ways, i: int, elapsed: float) -> float:
+def _unseen(ways: WayFinder, i: int, elapsed: float) -> float:
     """How much further an oscillator will prove to be than it reads.
 
     A window model takes a push for a change of rate, and so errs either way within each cycle.
@@ -111,8 +119,8 @@ def _unseen(ways: Ways, i: int, elapsed: float) -> float:
 
 
 @subroutine
-def _note_overshoot(ways: Ways, i: int, lost_by: float) -> None:
-    """One that is lost again, on the other side, was pushed harder than it can be followed."""
+def _note_overshoot(ways: WayFinder, i: int, lost_by: float) -> None:
+    """An oscillator that overshoots its place gets half the effort, which then recovers."""
     coupling = ways.coupling
     turned = coupling.field.omegas[coupling.links.rhythm] * max(coupling.clock.elapsed, 0.0)
     ways.efforts[i] = min(ways.efforts[i] * 2 ** (turned / RECOVERY), 1.0)
@@ -124,10 +132,10 @@ def _note_overshoot(ways: Ways, i: int, lost_by: float) -> None:
 
 
 @compiled
-def _rush(ways: Ways, gain: float) -> None:
-    """It goes on until it arrives, and begins again only once the pattern is lost.
+def _rush(ways: WayFinder, gain: float) -> None:
+    """Rush each oscillator until it arrives, and again only once the pattern is lost.
 
-    One electrode can bring its crowd only near, and moves all or none.
+    A shared electrode rushes all or none, and stops as soon as they are within the tolerance.
     """
     coupling, distances, rushing = ways.coupling, ways.distances, ways.rushing
     scatter, shared = scatters(coupling), coupling.shared
@@ -161,47 +169,3 @@ def _rush(ways: Ways, gain: float) -> None:
 @subroutine
 def _arrived(distance: float, before: float) -> bool:
     return abs(distance) < (LOST if distance * before < 0 else ARRIVED)
-
-
-class WayFinder:
-    """The coupling law, with the way round chosen. It is `needed` only where that can differ."""
-
-    def __init__(self, law: CouplingLaw, reader: Reader, actuator: Steering, guard: Guard):
-        model, count, self._law = reader.model, len(guard.faults), law
-        speeds = [
-            actuator.projection.top_speed(way, guard.limit, model.omega) for way in (ADVANCE, DELAY)
-        ]
-        self.slowest_turn = math.tau / max(*speeds, 1e-300)
-        self._fastest = len(actuator.distances) > 0
-        self.needed = self._fastest or (any(speeds) and not all(speeds))
-        self._since_lost = np.zeros(count)
-        ways = Ways(
-            law.struct,
-            advance=speeds[0],
-            delay=speeds[1],
-            windowed=model.manifest.window is not None,
-            plant_delay=guard.delay,
-            lag=actuator.projection.actuation.lag,
-            push_effect=guard.row_time * actuator.projection.power,
-            distances=actuator.distances,
-            rushing=law.overruled,
-            phases=reader.phases,
-            pushes=actuator.sums[0],
-            before=np.full((2, count), math.nan),
-            efforts=actuator.efforts,
-            lost_by=np.zeros(count),
-            since_lost=self._since_lost,
-            misread=np.zeros(count),
-            on_the_way=np.zeros(count),
-        )
-        self._distances = actuator.distances
-        self._choose = bound(_rush if self._fastest else _go_round, struct_of(ways), float)
-        self.restart()
-
-    def restart(self) -> None:
-        """For a new goal, however near."""
-        self._law.overruled[:], self._distances[:], self._since_lost[:] = self._fastest, 0, math.inf
-
-    def decide(self, time: float, gain: float) -> None:
-        self._law.decide(time, gain)
-        self._choose(gain)

@@ -5,13 +5,13 @@ a dropped sample, a block and a plant with another `dt` are all one case.
 """
 
 import math
-from dataclasses import dataclass
 
 import numpy as np
 
 from controller.arrays import Array
 from controller.compiled import subroutine
 from controller.model.manifest import Window
+from controller.structs import Struct
 from controller.wire.messages import Code, Hello, Refusal
 
 COARSEST_STEP = 1.5  # in the model's steps; interpolating further would blunt spikes
@@ -22,36 +22,21 @@ SPARE_ROOM = 2  # for samples that come closer together than the plant said
 MAX_VALUES = 2**24
 
 
-@dataclass
-class History:
-    dt: float
-    longest_gap: float
-    span: float  # a window is full once its samples reach this far back
-    ages: Array  # [lags], rising; empty for a model that reads the present sample alone
-    times: Array  # [room], a ring
-    samples: Array  # float32 [room, oscillators, channels], a ring
-    unbroken_since: Array  # [oscillators]
-
-    t: float = -math.inf
-    count: int = 0  # of samples since the last gap, which may have gone round the ring
-
-
-def history_for(window: Window | None, period: float, hello: Hello, channels: int) -> History:
-    ages, room, span = np.zeros(0), 0, 0.0
-    if window and window.lags[-1] > 0:
-        ages = np.array(window.lags) * float(window.dt)
-        room = SPARE_ROOM * (math.ceil(ages[-1] / hello.dt) + 2)
-        span = ages[-1] - 0.01 * window.dt  # forgives rounding in t
-        _refuse_unfit(window, hello, room * hello.oscillators * channels)
-    return History(
-        dt=hello.dt,
-        longest_gap=max(BRIDGED_STEPS * hello.dt, BRIDGED_PERIODS * period),
-        span=span,
-        ages=ages,
-        times=np.zeros(2 * room),
-        samples=np.zeros((2 * room, hello.oscillators, channels), np.float32),
-        unbroken_since=np.full(hello.oscillators, math.inf),
-    )
+class History(Struct):
+    def __init__(self, window: Window | None, period: float, hello: Hello, channels: int):
+        self.dt, room = float(hello.dt), 0
+        self.longest_gap = max(BRIDGED_STEPS * hello.dt, BRIDGED_PERIODS * period)
+        self.ages: Array = np.zeros(0)  # [lags], rising; empty if the model reads no window
+        self.span = 0.0  # a window is full once its samples reach this far back
+        if window and window.lags[-1] > 0:
+            self.ages = np.array(window.lags) * float(window.dt)
+            self.span = self.ages[-1] - 0.01 * window.dt  # forgives rounding in t
+            room = SPARE_ROOM * (math.ceil(self.ages[-1] / hello.dt) + 2)
+            _refuse_unfit(window, hello, room * hello.oscillators * channels)
+        self.times = np.zeros(2 * room)  # a ring, as is the next
+        self.samples = np.zeros((2 * room, hello.oscillators, channels), np.float32)
+        self.unbroken_since = np.full(hello.oscillators, math.inf)
+        self.t, self.count = -math.inf, 0  # of the newest sample, and of those since the last gap
 
 
 def _refuse_unfit(window: Window, hello: Hello, values: int) -> None:

@@ -1,7 +1,6 @@
 """Each oscillator's own rate, as a share of its model's, from how long its turns take."""
 
 import math
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -9,6 +8,7 @@ from controller.arrays import Array
 from controller.compiled import subroutine
 from controller.control.check.faults import NO_PHASE, STILL_FOLLOWED
 from controller.model.manifest import Manifest
+from controller.structs import Struct
 
 SLOWEST, FASTEST = 0.55, 1.8  # a clock that is out by a factor of two falls outside these
 MARK = math.pi / 2  # a turn ends here: a window model knows the phase best just after its landmark
@@ -16,40 +16,20 @@ REMEMBERED_TURNS = 8  # so intervals that vary by 5% move the estimate by 1.3%
 MAX_LOOK = 2 * math.tau  # over a longer time, the whole turns cannot be counted
 
 
-@dataclass
-class Rates:
+class Rates(Struct):
     """Times are in radians of the model's own rhythm."""
 
-    slowest: float  # the rates that the model was trained on
-    fastest: float
-    # These are [oscillators].
-    own: Array  # the estimate
-    used: Array  # the same, within the trained rates: what the step goes by
-    turns: Array  # how many the estimate rests on
-    odd_turns: Array  # how many in a row were too slow or too fast
-    # And these are of the turn under way.
-    angles: Array  # from the mark; NaN if there was no phase
-    lasted: Array  # NaN if its start was not seen
-    faults: Array
-    sums: Array  # [2, oscillators], as `Steering` keeps them
-    first_sums: Array
-
-
-def rates_for(manifest: Manifest, oscillators: int) -> Rates:
-    slowest, fastest = manifest.rate_range or (1, 1)
-    return Rates(
-        slowest,
-        fastest,
-        own=np.ones(oscillators),
-        used=np.ones(oscillators),
-        turns=np.zeros(oscillators, np.int64),
-        odd_turns=np.zeros(oscillators, np.int64),
-        angles=np.zeros(oscillators),
-        lasted=np.full(oscillators, math.nan),
-        faults=np.zeros(oscillators, np.uint16),
-        sums=np.zeros((2, oscillators)),
-        first_sums=np.zeros((2, oscillators)),
-    )
+    def __init__(self, manifest: Manifest, count: int):
+        self.slowest, self.fastest = map(float, manifest.rate_range or (1, 1))  # as trained
+        self.own = np.ones(count)  # the estimate
+        self.used = np.ones(count)  # the same, within the trained rates: what the step goes by
+        self.turns = np.zeros(count, np.int64)  # how many the estimate rests on
+        self.odd_turns = np.zeros(count, np.int64)  # how many in a row were too slow or too fast
+        # These are of the turn under way.
+        self.angles = np.zeros(count)  # from the mark; NaN if there was no phase
+        self.lasted = np.full(count, math.nan)  # NaN if its start was not seen
+        self.faults = np.zeros(count, np.uint16)
+        self.sums, self.first_sums = np.zeros((2, 2, count))  # as `Steering` keeps them
 
 
 @subroutine
@@ -86,7 +66,7 @@ def track_rates(rates: Rates, phases: Array, faults: Array, due: float, omega: f
         advance = phases[i] - MARK - angles[i]
         advance -= math.tau * np.floor((advance - own[i] * due) / math.tau + 0.5)
         angles[i] += advance
-        if angles[i] < -math.tau:  # turns that noise makes backwards need not be made up
+        if angles[i] < -math.tau:  # whole turns backwards are noise, so they are forgotten
             angles[i] += math.tau
         lasted[i] += due
         turn_faults[i] |= faults[i]

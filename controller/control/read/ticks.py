@@ -12,7 +12,7 @@ JITTER_MARGIN = 2.5  # times the largest recent jitter, since a wall clock's has
 ROUGH = 0.75  # ticks: with more jitter than this, the count times a sample better than t does
 MAX_JITTER = 50.0  # ticks
 KEPT_LEAD, KEPT_JITTER = 1 - 1 / 128, 1 - 1 / 2048  # at each state, so that t may drift
-LEAP = 4.5  # times the samples that came: a longer step of t renews no budget
+LEAP = 4.5  # times the samples that came: a longer step of t does not refill a budget
 MAX_TICKS = 2**40  # any longer is for ever, and sums of ticks must fit in 64 bits
 SAME_TICK = 0.01  # forgives rounding in a time that is meant to be a whole tick
 
@@ -48,7 +48,7 @@ def advance(clock: TickClock, t: float, samples: int) -> None:
     if clock.t > -math.inf:
         surplus = (t - clock.t) / clock.dt - samples
         lead, clock.jitter = clock.lead + surplus, KEPT_JITTER * clock.jitter
-        # A loss or a wrong rate only ever adds to the lead. Jitter is what a later step takes back.
+        # Lost samples and a wrong rate only add to the lead, so a step that shrinks it is jitter.
         if abs(lead) < abs(clock.lead):
             clock.jitter = max(clock.jitter, min(abs(surplus), MAX_JITTER))
         slack = max(JITTER_MARGIN * clock.jitter, MIN_SLACK)

@@ -397,10 +397,9 @@ def net_charges(rows, stamps):
 def test_the_published_net_charge_keeps_its_bound_however_the_stamps_jitter(
     pylsl, model, monkeypatch, on_off
 ):
-    from controller.lsl import outlets, plans
+    from controller.lsl import outlets
 
     now, published, random = [100.0], [], np.random.default_rng(0)
-    monkeypatch.setattr(plans, "local_clock", lambda: now[0])
     monkeypatch.setattr(pylsl, "local_clock", lambda: now[0])
     monkeypatch.setattr(outlets, "_outlet", lambda *_: SimpleNamespace(push_chunk=push))
 
@@ -411,7 +410,7 @@ def test_the_published_net_charge_keeps_its_bound_however_the_stamps_jitter(
     shape = {"oscillators": 2, "block": 3, "horizon": 15}
     side = Controller("stuart-landau", ["x1", "x2"], 0.01, **shape, **keys)
     streams = outlets.Outlets("a", "plan", 2, side.inputs, side.horizon)
-    publisher = plans.Plans(side, streams, 0.01, 0.01)
+    publisher = outlets.Plans(side, streams, 0.01, 0.01)
     for tick in range(2, 6000, 3):
         phases = np.add.outer(model.omega * 0.01 * np.arange(tick - 2, tick + 1), [0, LEAD])
         side.step(0.01 * tick, model.cycle(phases.ravel() % (2 * np.pi)).reshape(3, 2, 2))

@@ -155,7 +155,7 @@ def test_the_daemon_reads_windows_of_any_size_as_the_stored_graph_does(model):
     controller = ControlLoop(Settings(model="m"), lambda _: model)
     controller.join(Hello("a", len(gains), model.manifest.channels, window.dt, len(x)))
     controller.step([State("a", 0, 0.0, x[-1], block=x)])
-    sensor = controller.plants["a"].reader.sensor
+    sensor = controller.plants["a"].reader
     phases, distances = model.read(x[::-1, :, 0][list(window.lags)].T)
     assert wrap(sensor.phases - phases) == pytest.approx(0, abs=1e-4)
     assert np.sqrt(sensor.distances) == pytest.approx(distances, abs=2e-3)
