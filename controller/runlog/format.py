@@ -1,4 +1,4 @@
-"""The run log's layout. docs/watching.md describes it for other readers."""
+"""The run log's layout. docs/log-format.md describes it for other readers."""
 
 import re
 import zlib

@@ -1,4 +1,4 @@
-"""The measures of a model's accuracy. docs/training.md defines each."""
+"""The measures of a model's accuracy. docs/results.md defines each."""
 
 from dataclasses import asdict, dataclass
 

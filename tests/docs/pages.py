@@ -7,12 +7,9 @@ import shutil
 import signal
 import subprocess
 import sys
-import tempfile
 import time
 from contextlib import ExitStack, closing
 from pathlib import Path
-
-from PIL import Image
 
 from controller.wire.connection import Connection
 from phasesync.cli.processes import FREE_PORT, running_listener, running_module
@@ -53,8 +50,8 @@ def interrupt(process):
 def follow(page, folder):
     """Run a page's examples in order. Returns what each block printed.
 
-    `serve` runs as in a second terminal, until Ctrl-C after `simulate`. It takes a free port,
-    since on the default one the test could join a real daemon and pull on its oscillators.
+    `serve` and `probe` run as in a second terminal, until Ctrl-C after `simulate`. They take a free
+    port, since on the default one the test could join a real daemon and pull on its oscillators.
     A `simulate` with no end runs on, and the goal is awaited before and after each `status`.
     """
     shutil.copytree(ROOT / "examples", folder / "examples")
@@ -65,7 +62,7 @@ def follow(page, folder):
             for program, *arguments in shell_lines(text) if language == "sh" else []:
                 assert program == "phasesync"
                 command = [sys.executable, "-P", "-m", program, *arguments]
-                if arguments[0] == "serve":
+                if arguments[0] in ("serve", "probe"):
                     listener = running_listener(
                         program, *arguments, "--bind", FREE_PORT, cwd=folder
                     )
@@ -90,12 +87,3 @@ def follow(page, folder):
 
 def pictures(page):
     return re.findall(r"\]\(pictures/(\S+)\)", page.read_text("utf-8"))
-
-
-def redraw(page):
-    with tempfile.TemporaryDirectory() as folder:
-        print(*follow(page, Path(folder)), sep="")
-        for name in pictures(page):
-            image = Image.open(Path(folder, name)).convert("RGB")
-            image.thumbnail((1000, 760), Image.Resampling.LANCZOS)
-            image.quantize(128, Image.Quantize.FASTOCTREE).save(page.parent / "pictures" / name)

@@ -1,9 +1,7 @@
-"""docs/clock.md runs as it stands. Run as a module, this redraws it and measures its table."""
+"""docs/clock.md runs as it stands."""
 
 import math
 import re
-import tempfile
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -13,11 +11,18 @@ from controller.arrays import wrap
 from plant_sim.catalogue import find_system
 from plant_sim.cycle import find_cycle
 from plant_sim.rig import Rig, RigSettings
-from tests.docs.pages import ROOT, follow, redraw
+from tests.docs.pages import ROOT, follow
 
 PAGE = ROOT / "docs/clock.md"
 DT, HOUR = 0.25, math.tau / 24
 DAY = round(24 / DT)
+# By the hours of the shift and by `fastest`. Each range is over eight times of day.
+DAYS = {
+    (8, True): (3.1, 3.7),
+    (8, False): (4.1, 4.7),
+    (-8, True): (3.4, 4.1),
+    (-8, False): (4.3, 5.1),
+}
 
 
 @pytest.fixture(scope="module")
@@ -26,15 +31,19 @@ def followed(tmp_path_factory):
     return folder, follow(PAGE, folder)
 
 
-def days_to_shift(model, hours, hour_of_day, **settings):
+@pytest.fixture(scope="module")
+def cycle():
+    return find_cycle(find_system(str(ROOT / "examples/clock.py")))
+
+
+def days_to_shift(cycle, model, hours, fastest):
     """By the phase that the equations give, against where it was held the day before."""
-    cycle = find_cycle(find_system(str(ROOT / "examples/clock.py")))
     conditions = RigSettings(DT, ["x"], {"x": 0.03})
     rig = Rig(cycle.system, cycle, np.zeros(1), conditions, np.random.default_rng(0))
     rig.connect(["light"])
     lamp = {"polarity": "positive", "limit": 0.2, "clock_frequency": 1 / 24}
-    controller = phasesync.Controller(model, ["x"], DT, **lamp, **settings)
-    asked, path = 15 * DAY + round(hour_of_day / DT), []
+    controller = phasesync.Controller(model, ["x"], DT, **lamp, fastest=fastest)
+    asked, path = 15 * DAY, []
     for tick in range(asked + 15 * DAY):
         if tick == asked:
             controller.shift(hours * HOUR)
@@ -61,25 +70,8 @@ def test_light_alone_moves_the_peak_eight_hours_earlier(followed, cli):
     assert np.angle(after / before) / HOUR == pytest.approx(8, abs=1)
 
 
-@pytest.mark.parametrize(("row", "hours"), [("East", 8), ("West", -8)])
-def test_it_takes_the_days_that_the_table_gives(followed, row, hours):
-    (line,) = [line for line in PAGE.read_text("utf-8").splitlines() if line.startswith(f"| {row}")]
-    ranges = np.array(re.findall(r"([\d.]+) to ([\d.]+)", line), float)
-    for fastest, (least, most) in zip((True, False), ranges, strict=True):
-        days = days_to_shift(followed[0] / "clock-model", hours, 0, fastest=fastest)
-        assert 0.8 * least < days < 1.2 * most
-
-
-def measure():
-    with tempfile.TemporaryDirectory() as folder:
-        follow(PAGE, Path(folder))
-        for hours in (8, -8):
-            for fastest in (True, False):
-                model = Path(folder, "clock-model")
-                days = [days_to_shift(model, hours, at, fastest=fastest) for at in range(0, 24, 3)]
-                print(f"{hours:+} h, {fastest=}: {min(days):.1f} to {max(days):.1f} days")
-
-
-if __name__ == "__main__":
-    redraw(PAGE)
-    measure()
+@pytest.mark.parametrize(("hours", "fastest"), DAYS)
+def test_it_takes_three_to_five_days_either_way(followed, cycle, hours, fastest):
+    least, most = DAYS[hours, fastest]
+    days = days_to_shift(cycle, followed[0] / "clock-model", hours, fastest)
+    assert 0.8 * least < days < 1.2 * most

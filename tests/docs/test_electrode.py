@@ -1,4 +1,4 @@
-"""docs/electrode.md runs as it stands. Run as a module, this redraws it and measures its table."""
+"""docs/electrode.md runs as it stands."""
 
 import re
 
@@ -9,16 +9,17 @@ import phasesync
 from plant_sim.cycle import find_cycle
 from plant_sim.paper_systems import PAPER_SYSTEMS
 from plant_sim.rig import Rig, RigSettings, population, typical_cycle
-from tests.docs.pages import ROOT, follow, redraw
+from tests.docs.pages import ROOT, follow
 
 PAGE = ROOT / "docs/electrode.md"
 HH = PAPER_SYSTEMS["hodgkin-huxley"]
 DT, START = 0.1, 100
-ROWS = {
-    "As above": {},
-    "`--fastest`": {"fastest": True},
-    "`--balanced`": {"balanced": True},
-    "`--polarity": {"polarity": "positive", "on_off": True},
+# The settings, and the range of each of the figures over five dishes.
+WAYS = {
+    "plain": ({}, [(41, 81), (0.02, 0.06), (0.04, 0.10)]),
+    "fastest": ({"fastest": True}, [(19, 32), (0.01, 0.06), (0.03, 0.10)]),
+    "balanced": ({"balanced": True}, [(41, 81), (0.02, 0.07), (0.03, 0.11)]),
+    "shutter": ({"polarity": "positive", "on_off": True}, [(51, 74), (0.02, 0.07), (0.32, 0.57)]),
 }
 
 
@@ -30,12 +31,12 @@ def spike_order(voltages, tick):
     return abs(np.exp(2j * np.pi * turns).mean(axis=0))
 
 
-def figures(seed, **settings):
-    """A row of the table, for one dish."""
-    random = np.random.default_rng(seed)
+def figures(cycle, **settings):
+    """The ms of stimulus to an order of 0.3, and the mean order and rms current after 500 ms."""
+    random = np.random.default_rng(0)
     cells = population(HH, 20, {}, {"I": 0.5}, random)
     conditions = RigSettings(DT, dynamic_noise={"V": 1}, coupling={"V": 0.02})
-    rig = Rig(cells, typical_cycle(cells, find_cycle(HH)), np.zeros(20), conditions, random)
+    rig = Rig(cells, typical_cycle(cells, cycle), np.zeros(20), conditions, random)
     rig.connect(["V"])
     settings |= {"actuate": ["V"], "limit": 3, "electrode": "shared", "target": "scatter"}
     controller = phasesync.Controller(
@@ -68,16 +69,14 @@ def test_one_current_scatters_the_spikes(tmp_path, cli):
     assert (rms, lowest, highest, net, energy) == pytest.approx(truth, rel=0.01)
 
 
-@pytest.mark.parametrize("row", ROWS)
-def test_a_dish_is_within_the_tables_ranges(row):
-    (line,) = [line for line in PAGE.read_text("utf-8").splitlines() if line.startswith(f"| {row}")]
-    least, most = np.array(re.findall(r"([\d.]+) to ([\d.]+)", line), float).T
-    found = figures(0, **ROWS[row])
+@pytest.fixture(scope="module")
+def cycle():
+    return find_cycle(HH)
+
+
+@pytest.mark.parametrize("way", WAYS)
+def test_each_way_to_drive_scatters_a_dish(cycle, way):
+    settings, ranges = WAYS[way]
+    least, most = np.transpose(ranges)
+    found = figures(cycle, **settings)
     assert np.all((0.5 * least < found) & (found < 1.2 * most)), found
-
-
-if __name__ == "__main__":
-    redraw(PAGE)
-    for name, settings in {**ROWS, "No stimulus": {"gain": 0}}.items():
-        table = np.array([figures(seed, **settings) for seed in range(5)])
-        print(name, *(f"{min(own):.3g} to {max(own):.3g}" for own in table.T), sep=" | ")

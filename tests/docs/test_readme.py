@@ -6,7 +6,10 @@ import tomllib
 from tests.docs.pages import ROOT, blocks, run, shell_lines
 
 README = ROOT / "README.md"
-WITH_MAKE, WITHOUT_MAKE = (shell_lines(text) for _, text in blocks(README)[1:3])
+WITH_MAKE, WITH_PIP = (shell_lines(text) for _, text in blocks(README)[:2])
+PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+FIGURE_ROW = r"^\| \[.*\]\((docs/benchmarks/.*?)\).*? \| (.*) \| .* \|$"
+NUMBER = re.compile(r"\d[\d,.]*\d|\d")
 
 
 def plan(command):
@@ -22,23 +25,23 @@ def test_the_make_targets_do_what_their_comments_say():
 
 
 def test_the_plain_commands_are_those_of_make():
-    words = plan(WITH_MAKE[0]).replace('"', "").split()
-    assert {word for line in WITHOUT_MAKE for word in line} <= set(words)
+    words = plan(WITH_MAKE[0]).replace('"', "").replace(".venv/bin/", "").split()
+    from_checkout, *_, demo = WITH_PIP
+    assert {*from_checkout, *demo} <= set(words)
+
+
+def test_the_wheel_is_of_this_version():
+    assert WITH_PIP[1][-1].startswith(f"phasesync-{PROJECT['version']}-")
 
 
 def test_every_extra_is_named():
-    extras = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"][
-        "optional-dependencies"
-    ]
+    extras = PROJECT["optional-dependencies"]
     assert extras.keys() <= set(re.findall(r"[`\[](\w+)[`\]]", README.read_text("utf-8")))
 
 
-def test_each_headline_figure_stands_in_the_section_that_it_links_to():
-    row = r"^\| \[.*\]\((.*)#(.*?)\).*? \| (.*) \| .* \|$"
-    rows = re.findall(row, README.read_text("utf-8"), re.MULTILINE)
+def test_each_headline_figure_stands_on_the_page_that_it_links_to():
+    rows = re.findall(FIGURE_ROW, README.read_text("utf-8"), re.MULTILINE)
     assert rows
-    for path, anchor, figures in rows:
-        sections = re.split(r"\n#+ ", (ROOT / path).read_text("utf-8"))
-        letters = [re.sub(r"\W", "", section.split("\n")[0]).lower() for section in sections]
-        numbers = re.findall(r"\d[\d,.]*\d|\d", sections[letters.index(anchor.replace("-", ""))])
-        assert set(re.findall(r"\d[\d,.]*\d|\d", figures)) <= set(numbers), anchor
+    for path, figures in rows:
+        numbers = NUMBER.findall((ROOT / path).read_text("utf-8"))
+        assert set(NUMBER.findall(figures)) <= set(numbers), figures

@@ -1,4 +1,4 @@
-"""The tutorial runs as it stands, and shows what it says. Run as a module, this redraws it."""
+"""The tutorial runs as it stands, and shows what it says."""
 
 import re
 
@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from PIL import Image
 
-from tests.docs.pages import ROOT, blocks, follow, pictures, redraw
+from tests.docs.pages import ROOT, blocks, follow, pictures
 
 PAGE = ROOT / "docs/tutorial.md"
 NUMBER = re.compile(r"\d+(?:\.\d+)?")
@@ -55,7 +55,3 @@ def test_the_response_curve_is_flat_then_delays_then_advances(followed):
 def test_the_neurons_lock(followed):
     (order,) = re.findall(r"order parameter\D+([\d.]+)", "".join(followed[1]))
     assert float(order) > 0.99
-
-
-if __name__ == "__main__":
-    redraw(PAGE)
