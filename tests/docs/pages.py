@@ -36,6 +36,12 @@ def run(command, folder):
     return done.stdout
 
 
+def typed(*arguments, cwd):
+    """Like the `cli` fixture, for use outside pytest."""
+    command = [sys.executable, "-P", "-m", "phasesync", *arguments]
+    return subprocess.run(command, cwd=cwd, stdout=subprocess.PIPE, text=True, check=True)
+
+
 def wait_until_held(endpoint):
     with closing(Connection(endpoint)) as operator:
         eventually(lambda: operator.ask({"type": "status"}, 30)["goal"] == "held", 120)
@@ -47,7 +53,7 @@ def interrupt(process):
     assert process.wait() == 0
 
 
-def follow(page, folder):
+def follow(page, folder, cli=typed):
     """Run a page's examples in order. Returns what each block printed.
 
     `serve` and `probe` run as in a second terminal, until Ctrl-C after `simulate`. They take a free
@@ -61,26 +67,25 @@ def follow(page, folder):
             output = run([sys.executable, "-P", "-c", text], folder) if language == "python" else ""
             for program, *arguments in shell_lines(text) if language == "sh" else []:
                 assert program == "phasesync"
-                command = [sys.executable, "-P", "-m", program, *arguments]
                 if arguments[0] in ("serve", "probe"):
                     listener = running_listener(
                         program, *arguments, "--bind", FREE_PORT, cwd=folder
                     )
                     endpoint, daemon = running.enter_context(listener)
                 elif arguments[0] == "simulate" and "--duration" in arguments:
-                    output += run([*command, "--connect", endpoint], folder)
+                    output += cli(*arguments, "--connect", endpoint, cwd=folder).stdout
                     interrupt(daemon)
                 elif arguments[0] == "simulate":
                     line = program, *arguments, "--connect", endpoint
                     plant = running.enter_context(running_module(*line, cwd=folder))
                 elif arguments[0] == "status":
                     wait_until_held(endpoint)
-                    output += run([*command, "--connect", endpoint], folder)
+                    output += cli(*arguments, "--connect", endpoint, cwd=folder).stdout
                     wait_until_held(endpoint)
                     interrupt(plant)
                     interrupt(daemon)
                 else:
-                    output += run(command, folder)
+                    output += cli(*arguments, cwd=folder).stdout
             printed.append(output)
     return printed
 

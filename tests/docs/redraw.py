@@ -12,7 +12,7 @@ from scipy import signal
 
 from phasesync import Client
 from phasesync.cli.processes import FREE_PORT, running_listener
-from tests.docs.pages import ROOT, blocks, follow, interrupt, pictures, run, shell_lines
+from tests.docs.pages import ROOT, blocks, follow, interrupt, pictures, shell_lines, typed
 
 
 def block(page, language):
@@ -20,7 +20,7 @@ def block(page, language):
 
 
 def phasesync(arguments, folder):
-    return run([sys.executable, "-P", "-m", "phasesync", *arguments], folder)
+    return typed(*arguments, cwd=folder).stdout
 
 
 def eeg(page, folder):

@@ -26,9 +26,9 @@ DAYS = {
 
 
 @pytest.fixture(scope="module")
-def followed(tmp_path_factory):
+def followed(tmp_path_factory, cli):
     folder = tmp_path_factory.mktemp("clock")
-    return folder, follow(PAGE, folder)
+    return folder, follow(PAGE, folder, cli)
 
 
 @pytest.fixture(scope="module")

@@ -55,7 +55,7 @@ def figures(cycle, **settings):
 
 
 def test_one_current_scatters_the_spikes(tmp_path, cli):
-    report = follow(PAGE, tmp_path)[1]
+    report = follow(PAGE, tmp_path, cli)[1]
     assert re.search(r"goal +\| held .*held since +\| [12]\d\d .*electrodes +\| 1 ", report, re.S)
     assert (tmp_path / "electrode.png").exists()
     cli("replay", tmp_path / "run.log", "--export", tmp_path / "run.npz")

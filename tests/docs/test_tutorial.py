@@ -13,9 +13,9 @@ NUMBER = re.compile(r"\d+(?:\.\d+)?")
 
 
 @pytest.fixture(scope="module")
-def followed(tmp_path_factory):
+def followed(tmp_path_factory, cli):
     folder = tmp_path_factory.mktemp("tutorial")
-    return folder, follow(PAGE, folder)
+    return folder, follow(PAGE, folder, cli)
 
 
 def test_the_output_that_it_shows_is_what_the_commands_print(followed):
