@@ -8,6 +8,8 @@ import numpy as np
 import pytest
 from hypothesis import settings
 
+from tests.forked import run_forked
+
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
 settings.load_profile("seeded")
 
@@ -36,8 +38,12 @@ def cli():
     """Run `phasesync ARGUMENTS` as a user would. It must end as `ok` says, with no traceback."""
 
     def run(*arguments, ok=True, **options):
-        command = [sys.executable, "-P", "-m", "phasesync", *map(str, arguments)]
-        done = subprocess.run(command, capture_output=True, text=True, check=False, **options)
+        words = list(map(str, arguments))
+        if options.keys() <= {"cwd"}:
+            done = run_forked(words, **options)
+        else:  # such as another environment, which needs a fresh interpreter
+            command = [sys.executable, "-P", "-m", "phasesync", *words]
+            done = subprocess.run(command, capture_output=True, text=True, check=False, **options)
         assert "Traceback" not in done.stderr, done.stderr
         assert (done.returncode == 0) == ok, done.stdout + done.stderr
         return done
