@@ -27,7 +27,7 @@ from trainer.readers.memory import is_described
 from trainer.readers.options import ReadOptions
 from trainer.readers.read import read_recording, recording_from_arrays
 from trainer.recording import Recording
-from trainer.rhythm.band.finding import choose_rhythm
+from trainer.rhythm.finding import choose_rhythm
 from trainer.train import Training
 from trainer.train import train as train_model
 

@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass, field
 
+import numpy as np
+
 from controller.arrays import Array
 
 
@@ -44,3 +46,13 @@ class Recording:
     def origin(self, trajectory: int) -> Origin:
         """Trajectories that were not read from anywhere are each a whole trial."""
         return self.origins[trajectory] if self.origins else Origin(trajectory + 1, 0.0)
+
+    @property
+    def trials(self) -> Array:
+        """The trial that each trajectory is from."""
+        return np.array([self.origin(k).trial for k in range(len(self.trajectories))])
+
+    def place(self, trajectory: int, sample: float) -> tuple[int, float]:
+        """A sample's trial, and its time there."""
+        origin = self.origin(trajectory)
+        return int(origin.trial), float(origin.start + sample * self.dt)

@@ -14,7 +14,7 @@ from controller.model.runtime import Model
 from trainer.obstacles import POOR_PHASE, Cause, Obstacle
 from trainer.progress import Progress, part, silent
 from trainer.recording import Recording
-from trainer.rhythm.band.finding import choose_rhythm
+from trainer.rhythm.finding import choose_rhythm
 from trainer.rhythm.result import Rhythm
 
 if TYPE_CHECKING:

@@ -21,8 +21,8 @@ from trainer.causal.window.layout import read_trajectory
 from trainer.readers.options import ReadOptions
 from trainer.readers.read import read_recording
 from trainer.recording import Recording
-from trainer.rhythm.candidates import peak_offsets
 from trainer.rhythm.finding import find_rhythm
+from trainer.rhythm.spectrum import peak_offsets
 from trainer.train import Training, train
 
 if TYPE_CHECKING:

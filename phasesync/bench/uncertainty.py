@@ -19,7 +19,7 @@ from trainer.phases import PhaseTable, phase_table
 from trainer.readers.options import ReadOptions
 from trainer.readers.read import recording_from_arrays
 from trainer.recording import Recording
-from trainer.rhythm.band.passband import Passband
+from trainer.rhythm.passband import Passband
 from trainer.train import Training, train
 
 NEURON, RELAXING = PAPER_SYSTEMS["hodgkin-huxley"], PAPER_SYSTEMS["fitzhugh-nagumo"]

@@ -28,7 +28,7 @@ def command(
     """Show what was read from a recording, and whether it oscillates."""
     from phasesync.reports.inspection import describe, summarize
     from trainer.readers.read import read_recording
-    from trainer.rhythm.band.finding import choose_rhythm
+    from trainer.rhythm.finding import choose_rhythm
 
     context.with_resource(claim([plot], files_read(files), overwrite))
     check_picture(plot)

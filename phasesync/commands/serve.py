@@ -83,7 +83,7 @@ def _learning(model: str | None, folder: Path | None, band: str | None) -> dict[
         return None
     require("torch", "train", "--learn")
     if band is not None:
-        from trainer.rhythm.band.passband import parse_band
+        from trainer.rhythm.passband import parse_band
 
         parse_band(band)
     return {"seed": secrets.randbits(32), "band": band}

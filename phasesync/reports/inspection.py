@@ -5,7 +5,7 @@ from typing import Any
 
 from trainer.readers.names import listing
 from trainer.recording import Recording
-from trainer.rhythm.interference import SECONDS
+from trainer.rhythm.hum import SECONDS
 from trainer.rhythm.result import Rhythm
 
 

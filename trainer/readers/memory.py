@@ -12,16 +12,14 @@ import numpy as np
 
 from controller.arrays import Array
 from controller.errors import PhasesyncError
-from trainer.readers.arrays.axes import channels_lie_in_rows
-from trainer.readers.arrays.dataset import given_names, read_dataset, strings, with_stimuli
-from trainer.readers.limits import MAX_COLUMNS, check_count
-from trainer.readers.names import listing, printable, split_unit
+from trainer.readers.dataset import channels_lie_in_rows, given_names, read_dataset, with_stimuli
+from trainer.readers.names import listing, printable, split_unit, strings
 from trainer.readers.options import ReadOptions
 from trainer.readers.signals import Clock, Signal
-from trainer.readers.table import Column, Kind, Table
+from trainer.readers.table import MAX_COLUMNS, Column, Kind, Table, check_count
 from trainer.readers.text.body import ColumnReader
 from trainer.readers.text.cells import decimal_mark
-from trainer.readers.text.headings import distinct_names
+from trainer.readers.text.header import distinct_names
 from trainer.readers.text.layout import SAMPLE_ROWS, kind_of
 
 _MNE_UNITS = {107: "V", 112: "T", 201: "T/m"}  # by their numbers in the FIF format

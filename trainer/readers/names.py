@@ -3,6 +3,9 @@
 import re
 import unicodedata
 from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
 
 from controller.errors import without_controls
 
@@ -106,3 +109,9 @@ def split_trial(name: str) -> tuple[int | None, str]:
         return None, name
     parts = name[: found.start()].rstrip("/_ -"), name[found.end() :].lstrip("/_ -")
     return int(found[1]), "/".join(filter(None, parts))
+
+
+def strings(value: Any) -> list[str]:
+    items = np.ravel(value).tolist()
+    texts = (item.decode(errors="replace") if isinstance(item, bytes) else item for item in items)
+    return [printable(str(text)) for text in texts]

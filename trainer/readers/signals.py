@@ -13,13 +13,12 @@ import numpy as np
 
 from controller.arrays import Array
 from controller.errors import PhasesyncError, option
-from trainer.readers.limits import MAX_COLUMNS, MAX_TRIALS, check_count
 from trainer.readers.names import listing
 from trainer.readers.options import ReadOptions
 from trainer.readers.steps.mending import BRIDGES, held
 from trainer.readers.steps.selection import find_columns, named_columns, renamed
 from trainer.readers.steps.timing import PAUSE_STEPS
-from trainer.readers.table import Column, Kind, Table
+from trainer.readers.table import MAX_COLUMNS, MAX_TRIALS, Column, Kind, Table, check_count
 
 Reader = Callable[[slice, list[int]], Array]  # from rows and places, to [rows, places]
 MAX_PAUSE_SHARE = 0.1  # with more long steps than this, a stimulus is stamped only as it changes
@@ -38,10 +37,18 @@ class Clock:
 
     def __init__(self, rate: float, onsets: Array | float, counts: Array | int = 1):
         self.onsets = np.atleast_1d(np.asarray(onsets, float))
-        self.firsts = np.append(0, np.cumsum(np.broadcast_to(counts, self.onsets.shape), dtype=int))
+        self.counts = np.broadcast_to(counts, self.onsets.shape)
+        self.firsts = np.append(0, np.cumsum(self.counts, dtype=int))
         self.count = int(self.firsts[-1])
         self.rate = rate or self.count / (np.ptp(self.onsets) or 1)  # the mean, if none is stated
         self.goes_back = bool(np.any(np.diff(self.onsets) < 0))
+
+    def is_with(self, other: "Clock") -> bool:
+        """Channels that one converter takes in turn start and end within a step of each other."""
+        if (self.rate, self.onsets.shape) != (other.rate, other.onsets.shape):
+            return False
+        near = np.abs(self.onsets - other.onsets) * self.rate < 0.999
+        return bool(np.all(near & (np.abs(self.counts - other.counts) <= 1)))
 
     def row(self, time: float) -> int:
         """How many samples come before this time."""
@@ -83,14 +90,6 @@ class Signal:
     place: int = 0  # as `read` counts
     hold: Hold = Hold.SAMPLE
     outside: float = np.nan  # a sampled stimulus, before its first sample and after its last
-
-
-def decoded(text: bytes) -> str:
-    """A header's text. The standards allow only ASCII, but µ and ° come in UTF-8 or Latin-1."""
-    import chardet
-
-    found = chardet.detect(text, include_encodings=["utf-8", "utf-8-sig", "cp1252"])
-    return text.decode(found["encoding"] or "cp1252", "replace")
 
 
 def marks(column: Column, times: Array, values: Array, hold: Hold) -> Signal:

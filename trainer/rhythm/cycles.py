@@ -25,12 +25,6 @@ def log_ratio(period: Array | float, other: float) -> Array:
     return np.abs(np.log(period / other))
 
 
-def weighted_median(values: Array, weights: Array) -> float:
-    order = np.argsort(values)
-    votes = np.cumsum(weights[order])
-    return float(values[order][np.searchsorted(votes, votes[-1] / 2)])
-
-
 @dataclass(frozen=True, eq=False)
 class Cycles:
     """The spans between successive marks, in order. Arrays are [cycles] unless they say more."""
@@ -52,11 +46,7 @@ class Cycles:
 
     @cached_property
     def segments(self) -> Array:
-        return np.searchsorted(self.signal.stops, self.middles)
-
-    @property
-    def middles(self) -> Array:
-        return (self.starts + self.stops) / 2
+        return np.searchsorted(self.signal.stops, (self.starts + self.stops) / 2)
 
     def turns(self, places: Array) -> Array:
         """How far through a good cycle each place lies, from 0 to 1, and NaN outside them."""
@@ -84,17 +74,12 @@ class Cycles:
             profiles -= profiles.mean(axis=1, keepdims=True)
             return (profiles * weights).astype(np.float32)
 
-        return blockwise(
-            shapes,
-            np.arange(len(self)),
-            width=BINS * len(weights),
-        )
+        return blockwise(shapes, np.arange(len(self)), width=BINS * len(weights))
 
     @cached_property
     def sizes(self) -> Array:
-        return (
-            np.sqrt(np.einsum("cbk,cbk->c", self.shapes, self.shapes, dtype=float) / BINS) + 1e-12
-        )
+        energies = np.einsum("cbk,cbk->c", self.shapes, self.shapes, dtype=float)
+        return np.sqrt(energies / BINS) + 1e-12
 
     @cached_property
     def _votes(self) -> Array:
@@ -111,7 +96,8 @@ class Cycles:
     @cached_property
     def usual_size(self) -> float:
         """Weighted so that the chance marks of a long silence do not set it."""
-        return weighted_median(self.sizes, self._votes * self.likeness.clip(0) ** 4)
+        weights = self._votes * self.likeness.clip(0) ** 4 + 1e-300
+        return float(np.quantile(self.sizes, 0.5, weights=weights, method="inverted_cdf"))
 
     @cached_property
     def present(self) -> Array:

@@ -1,31 +1,32 @@
-"""Find a recording's rhythms, apart from any hum, and take the strongest or the one asked for."""
+"""What a recording's rhythm is: the strongest apart from any hum, or the one that is asked for."""
 
 import math
 from dataclasses import replace
 from numbers import Real
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from controller.arrays import Array
 from controller.errors import PhasesyncError, option
 from trainer.recording import Recording
+from trainer.rhythm.artefacts import other_views
+from trainer.rhythm.band import band_rhythm, suggested_band
 from trainer.rhythm.cycles import SAME_PERIOD, Cycles, log_ratio
 from trainer.rhythm.evidence import CLEAN_MISFIT, coverage, fundamental_share, misfit
-from trainer.rhythm.interference import (
+from trainer.rhythm.hum import (
     AT_ONCE,
     HUM_TRACE,
     Hum,
     find_hum,
     hum_warnings,
     only_hum,
-    without_padding,
 )
+from trainer.rhythm.passband import parse_band
 from trainer.rhythm.period import rank_rhythms
 from trainer.rhythm.result import Rhythm, duration
 from trainer.rhythm.separation import NEAR, rhythm_near, separate_rhythms
 from trainer.rhythm.signal import Signal, signal_of
-from trainer.rhythm.unlike import trial_by_trial
+from trainer.rhythm.trials import trial_by_trial
 from trainer.rhythm.verdict import judge, no_rhythm, summary, too_few
-from trainer.rhythm.views import other_views
 
 MAX_VIEWED = 2**26  # values: more leave no memory for a second view
 HUM_SHARE = 0.5  # of hum's power, at least, is in its line. A neuron at that rate has far less
@@ -34,9 +35,21 @@ HUM_SHARE = 0.5  # of hum's power, at least, is in its line. A neuron at that ra
 WIDEST = 1.8
 
 
-def check_period(period: float | None) -> None:
+def _check_period(period: float | None) -> None:
     if period is not None and not (isinstance(period, Real) and 0 < period < math.inf):
         raise PhasesyncError(f"{option('period')} must be a positive number, not {period!r}.")
+
+
+def choose_rhythm(recording: Recording, period: float | None = None, band: Any = None) -> Rhythm:
+    """The rhythm in `band`, or else a limit cycle. If that is refused, a band may be suggested."""
+    if band is None:
+        rhythm = find_rhythm(recording, period)
+    else:
+        _check_period(period)
+        rhythm = band_rhythm(recording, parse_band(band), period)
+    if rhythm.refusal and (advice := suggested_band(recording)):
+        return replace(rhythm, refusal=f"{rhythm.refusal}\n{advice}")
+    return rhythm
 
 
 def find_rhythm(
@@ -47,7 +60,7 @@ def find_rhythm(
     Under a stimulus, trials may have periods of their own, which differ by up to `widest` times.
     What rules out training is in the result's `refusal`. Only a wrong `period` raises an error.
     """
-    check_period(period)
+    _check_period(period)
     rhythm = _one_rhythm(recording, period)
     if recording.stimuli and period is None:
         rhythm = trial_by_trial(recording, rhythm, _one_rhythm, widest)
@@ -56,7 +69,6 @@ def find_rhythm(
 
 def _one_rhythm(recording: Recording, period: float | None = None) -> Rhythm:
     wanted = period and period / recording.dt
-    recording, warnings = without_padding(recording)
     hum = _hum(recording)
     signal, rates, others, cycles = _best_search(recording.trajectories, hum, wanted)
     found = rates + others
@@ -73,16 +85,10 @@ def _one_rhythm(recording: Recording, period: float | None = None) -> Rhythm:
     rhythm = (
         judge(recording, cycles, rates, others, wanted) if cycles else no_rhythm(recording, signal)
     )
-    if (
-        hum
-        and cycles
-        and not wanted
-        and hum.is_near(cycles)
-        and fundamental_share(cycles) > HUM_SHARE
-    ):
-        rhythm = replace(rhythm, refusal=only_hum(recording, cycles.period))
-    else:
-        warnings += hum_warnings(recording, cycles, hum)
+    warnings = hum_warnings(recording, cycles, hum)
+    is_line = hum and cycles and not wanted and hum.is_near(cycles)
+    if cycles and is_line and fundamental_share(cycles) > HUM_SHARE:
+        rhythm, warnings = replace(rhythm, refusal=only_hum(recording, cycles.period)), []
     listing = rhythm.found + [
         summary(recording, each)
         for each in found

@@ -7,8 +7,8 @@ from scipy.ndimage import correlate1d, gaussian_filter1d
 from scipy.signal import find_peaks
 
 from controller.arrays import Array
-from trainer.rhythm.candidates import peak_offsets
 from trainer.rhythm.signal import Band, Signal, band_of, bands_of
+from trainer.rhythm.spectrum import peak_offsets
 
 POINTS = 48  # to a period
 REACH = 28  # a template spans a little over a period

@@ -7,15 +7,14 @@ import numpy as np
 from scipy.ndimage import uniform_filter1d
 
 from controller.arrays import Array
-from trainer.rhythm.candidates import candidate_periods
 from trainer.rhythm.cycles import BINS, BRIEF, Cycles, cut_cycles, log_ratio
-from trainer.rhythm.dynamics import cycles_are_chaotic
 from trainer.rhythm.evidence import (
     CLEAN_MISFIT,
     PLAIN_WAVE_SHARE,
     RICH_WAVE_SHARE,
     STEADY_LENGTH,
     coverage,
+    cycles_are_chaotic,
     fundamental_share,
     harmonic_powers,
     is_rhythmic,
@@ -23,6 +22,7 @@ from trainer.rhythm.evidence import (
 )
 from trainer.rhythm.marks import learn_template
 from trainer.rhythm.signal import Signal
+from trainer.rhythm.spectrum import candidate_periods
 
 TRIAL_PERIODS = 150  # of the signal, on which each candidate is tried
 SLOW_PATTERN = 4  # cycles: from here on a pattern may be another rhythm, such as breathing

@@ -1,6 +1,7 @@
 """What was found out about a recording's rhythm."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -10,6 +11,7 @@ from controller.errors import PhasesyncError
 from trainer.recording import Recording
 
 MAX_LISTED = 6  # stretches or trials in one message
+LEFT_OUT = "Left out"  # begins the warning about gaps
 
 
 @dataclass(frozen=True)
@@ -26,7 +28,7 @@ def duration(recording: Recording, samples: float) -> str:
     return f"{samples * recording.dt:.4g} {recording.time_unit}".rstrip()
 
 
-def recording_span(recording: Recording, first: int, start: float, last: int, stop: float) -> str:
+def _span(recording: Recording, first: int, start: float, last: int, stop: float) -> str:
     """From a time in one trial to a time in another, in words."""
     if first != last:
         return f"trials {first} to {last}"
@@ -34,8 +36,27 @@ def recording_span(recording: Recording, first: int, start: float, last: int, st
     return f"t = {start:.5g} to {stop:.5g}" + f" of trial {first}" * several
 
 
-def listed(items: list[str], count: int) -> str:
-    return ", ".join(items) + f", and {count - len(items)} more" * (count > len(items))
+def listed(items: Sequence[object], count: int) -> str:
+    """The first few of `count` things."""
+    more = f", and {count - MAX_LISTED} more" * (count > MAX_LISTED)
+    return ", ".join(map(str, items[:MAX_LISTED])) + more
+
+
+def left_out_warning(recording: Recording, gaps: list[Stretch]) -> str:
+    longest = sorted(gaps, key=lambda gap: gap.start - gap.stop)[:MAX_LISTED]
+    places = []
+    for gap in sorted(longest, key=lambda gap: (gap.trajectory, gap.start)):
+        start, stop = (recording.place(gap.trajectory, k) for k in (gap.start, gap.stop))
+        places.append(f"{_span(recording, *start, *stop)} ({gap.reason})")
+    share = sum(gap.stop - gap.start for gap in gaps) / sum(map(len, recording.trajectories))
+    return (
+        f"{LEFT_OUT} {share:.1%} of the samples, where the rhythm is missing: "
+        f"{listed(places, len(gaps))}."
+    )
+
+
+def no_phases(recording: Recording) -> list[Array]:
+    return [np.full(len(x), np.nan) for x in recording.trajectories]
 
 
 def crossings(phases: Array) -> Array:
@@ -57,7 +78,7 @@ class Found:
     stop: float
 
     def describe(self, recording: Recording) -> str:
-        place = recording_span(recording, self.first_trial, self.start, self.last_trial, self.stop)
+        place = _span(recording, self.first_trial, self.start, self.last_trial, self.stop)
         return (
             f"{duration(recording, self.period / recording.dt)} ({self.cycles:,} cycles, {place})"
         )
@@ -82,11 +103,6 @@ class Rhythm:
     peak_height: float | None = None  # the band's peak power, over the background's
     # For each trajectory [samples, channels]: the mains hum that a band's phases leave out, if any.
     hum: list[Array] = field(default_factory=list)
-
-    @property
-    def marks(self) -> list[Array]:
-        """For each trajectory, the fractional sample indices at which a cycle begins."""
-        return [crossings(phases) for phases in self.phases]
 
     def require_trainable(self) -> None:
         if self.refusal:

@@ -114,7 +114,7 @@ class Signal:
         wanted = int(np.ceil(periods * period / sizes.mean()))
         survey = spread(len(starts), 40 * wanted)
         cut = replace(self, starts=starts[survey], stops=(starts + sizes)[survey])
-        # Whole trajectories get an equal say, so that a lively minority cannot outvote the rest.
+        # Whole trajectories weigh alike, so that a few loud ones do not outweigh the rest.
         weights = cut._activity(period) if parts.max() > 1 else np.ones(len(survey))
         shares = (np.arange(wanted) + 0.5) / wanted * weights.sum()
         return cut.only(np.unique(np.searchsorted(np.cumsum(weights), shares)))

@@ -1,32 +1,102 @@
-"""From a rhythm's cycles to its phases, and to whether a model can be trained on them."""
+"""From a rhythm's cycles to its phases and gaps, and to whether a model can be trained on it."""
 
 import math
 from dataclasses import replace
 
 import numpy as np
 
+from controller.arrays import Array
 from controller.errors import option
 from trainer.readers.table import true_runs
 from trainer.recording import Recording
-from trainer.rhythm.cycles import BRIEF, SAME_PERIOD, Cycles, log_ratio
-from trainer.rhythm.dynamics import cycles_are_chaotic, dies_out, peaks_are_chaotic
-from trainer.rhythm.evidence import MIN_CYCLES, resonance_warning
-from trainer.rhythm.phases import left_out, left_out_warning, sample_phases
-from trainer.rhythm.result import MAX_LISTED, Found, Rhythm, duration, listed
+from trainer.rhythm.blocks import blocks
+from trainer.rhythm.cycles import BINS, BRIEF, FAINT, LOUD, SAME_PERIOD, Cycles, log_ratio
+from trainer.rhythm.evidence import (
+    MIN_CYCLES,
+    cycles_are_chaotic,
+    dies_out,
+    peaks_are_chaotic,
+    resonance_warning,
+)
+from trainer.rhythm.result import (
+    Found,
+    Rhythm,
+    Stretch,
+    left_out_warning,
+    listed,
+    no_phases,
+)
 from trainer.rhythm.signal import Signal
-from trainer.rhythm.trials import MANY_TRIALS, majority, unlike_periods
+from trainer.rhythm.trials import MANY_TRIALS, different_periods, majority, unlike_periods
 
+OVERHANG = 0.25  # periods for which a phase is trusted beyond a run's last mark
+EDGE_REACH = 1.25  # periods: a trajectory that ends this soon after a mark just lacks the next one
 MODULATION = 0.3  # of the size: a slower rhythm this large explains why cycles differ
 PATCHY = 0.15  # of the samples left out: the rest may be the orderly spells of chaos
 
 
+def _fill_run(phases: Array, marks: Array, turns: Array, period: float, reach: float) -> None:
+    """Write the phase that is `turns` at `marks`, and carry it on a little at both ends."""
+    last = len(phases) - 1
+    low = 0 if marks[0] < reach * period else math.ceil(marks[0] - OVERHANG * period)
+    high = last if last - marks[-1] < reach * period else int(marks[-1] + OVERHANG * period)
+    knots = np.concatenate([[marks[0] - last], marks, [marks[-1] + last]])
+    values = np.concatenate([[turns[0] - last / period], turns, [turns[-1] + last / period]])
+    for rows, _ in blocks(high + 1 - low):
+        samples = low + np.arange(rows.start, rows.stop)
+        phases[samples] = math.tau * np.interp(samples, knots, values)
+
+
+def _sample_phases(cycles: Cycles, brief: Array) -> list[Array]:
+    """Phases that rise evenly between marks. Those of `brief` trajectories reach both ends."""
+    signal, period, lengths = cycles.signal, cycles.period, cycles.lengths
+    phases = [np.full(length, np.nan) for length in signal.lengths]
+    segment, mark, turn = -1, 0.0, 0.0
+    for run in cycles.runs(cycles.good):
+        if cycles.segments[run[0]] != segment:
+            segment, mark, turn = cycles.segments[run[0]], 0.0, 0.0
+        marks = (
+            cycles.starts[run[0]] - signal.starts[segment] + np.append(0, np.cumsum(lengths[run]))
+        )
+        turns = turn + max(1, round((marks[0] - mark) / period)) + np.arange(len(marks))
+        _fill_run(phases[segment], marks, turns, period, np.inf if brief[segment] else EDGE_REACH)
+        mark, turn = marks[-1], turns[-1]
+    return phases
+
+
+def _reason(cycles: Cycles, rivals: list[Cycles], segment: int, start: int, stop: int) -> str:
+    period = cycles.template.period
+    centres = cycles.signal.starts[segment] + np.linspace(start, stop - 1, 16 * BINS)
+    if any(np.isfinite(rival.turns(centres)).mean() > 0.5 for rival in rivals):
+        return "another rhythm"
+    band = cycles.signal.bandpass(np.array(segment), centres, 2 * period / BINS, period)
+    levels = np.sqrt(band**2 @ cycles.template.weights / cycles.template.weights.max())
+    if np.quantile(levels, 0.7) < FAINT * cycles.usual_size:
+        return "silence"
+    return "artefact" if np.quantile(levels, 0.7) > LOUD / 2 * cycles.usual_size else "no rhythm"
+
+
+def _left_out(
+    cycles: Cycles, phases: list[Array], strays: Array, rivals: list[Cycles]
+) -> list[Stretch]:
+    stretches = []
+    for segment, missing in enumerate(map(np.isnan, phases)):
+        if strays[segment]:
+            stretches.append(Stretch(segment, 0, len(missing), "another attractor"))
+        else:
+            stretches += [
+                Stretch(segment, start, stop, _reason(cycles, rivals, segment, start, stop))
+                for start, stop in true_runs(missing).tolist()
+            ]
+    return stretches
+
+
 def summary(recording: Recording, cycles: Cycles) -> Found:
-    ends, (first, last) = [], np.flatnonzero(cycles.good)[[0, -1]]
-    for k, place in ((first, cycles.starts[first]), (last, cycles.stops[last])):
-        origin = recording.origin(cycles.segments[k])
-        samples = max(0.0, place - cycles.signal.starts[cycles.segments[k]])
-        ends.append((int(origin.trial), float(origin.start + samples * recording.dt)))
-    return Found(cycles.period * recording.dt, int(cycles.good.sum()), *ends[0], *ends[1])
+    good = cycles.only(cycles.good)
+    first, last = good.segments[[0, -1]]
+    start = recording.place(first, max(good.starts[0] - cycles.signal.starts[first], 0))
+    stop = recording.place(last, good.stops[-1] - cycles.signal.starts[last])
+    return Found(cycles.period * recording.dt, len(good), *start, *stop)
 
 
 def no_rhythm(recording: Recording, signal: Signal) -> Rhythm:
@@ -36,8 +106,8 @@ def no_rhythm(recording: Recording, signal: Signal) -> Rhythm:
         f"the oscillating channels with {option('columns')} and the stretch with {option('start')} "
         f"and {option('stop')}, or record for longer."
     )
-    phases = [np.full(length, np.nan) for length in signal.lengths]
-    return Rhythm(phases, refusal=_chaos(recording) if peaks_are_chaotic(signal) else refusal)
+    refusal = _chaos(recording) if peaks_are_chaotic(signal) else refusal
+    return Rhythm(no_phases(recording), refusal=refusal)
 
 
 def judge(
@@ -48,7 +118,7 @@ def judge(
     wanted: float | None,
 ) -> Rhythm:
     """`rates` may take over from this rhythm, and `others` run with it. `wanted` is in samples."""
-    trials = np.array([recording.origin(k).trial for k in range(len(recording.trajectories))])
+    trials = recording.trials
     many = len(set(trials)) >= MANY_TRIALS
     kept = np.ones(len(trials), dtype=bool)
     if many:
@@ -63,7 +133,7 @@ def judge(
         chosen = np.isin(trials[cycles.segments], alike)
         if (part := cycles.only(chosen)) and part.good.any():
             cycles, periods, rates = part, {}, [*rates, cycles]
-    phases = sample_phases(cycles, many & (cycles.signal.lengths < BRIEF * cycles.period))
+    phases = _sample_phases(cycles, many & (cycles.signal.lengths < BRIEF * cycles.period))
     rises = (
         own[stop - 1] - own[start] for own in phases for start, stop in true_runs(np.isfinite(own))
     )
@@ -73,17 +143,16 @@ def judge(
         period=cycles.period * recording.dt,
         cycles=count,
         variation=cycles.variation,
-        left_out=left_out(cycles, phases, ~kept, rates),
+        left_out=_left_out(cycles, phases, ~kept, rates),
         strays=np.flatnonzero(~kept).tolist(),
         found=[replace(summary(recording, cycles), cycles=count)],
     )
     refusal, warnings = _refusal(recording, rhythm, cycles, others, periods), []
     if rhythm.strays:
-        some = [str(trial) for trial in trials[rhythm.strays[:MAX_LISTED]]]
         warnings.append(
             f"Left out {len(rhythm.strays)} of {len(trials)} trials, which had not joined "
             "the cycle by their end: they go to another attractor, or return too slowly "
-            f"(trial {listed(some, len(rhythm.strays))})."
+            f"(trial {listed(trials[~kept].tolist(), len(rhythm.strays))})."
         )
     if stretches := [stretch for stretch in rhythm.left_out if kept[stretch.trajectory]]:
         warnings.append(left_out_warning(recording, stretches))
@@ -131,18 +200,6 @@ def _refusal(
             f"{option('start')} and {option('stop')}, or the steady trials with {option('trials')}."
         )
     return None
-
-
-def different_periods(recording: Recording, periods: dict[int, float]) -> str:
-    """`periods` are each trial's, in samples."""
-    fastest, *_, slowest = sorted(periods, key=periods.__getitem__)
-    return (
-        f"The trials of {recording.name} have different periods, from "
-        f"{duration(recording, periods[fastest])} (trial {fastest}) to "
-        f"{duration(recording, periods[slowest])} (trial {slowest}), so they are not one "
-        f"oscillator.\nChoose trials that share a period with {option('period')}, or with "
-        f"{option('trials')}, such as {option('trials', fastest)}."
-    )
 
 
 def _few(recording: Recording, rhythm: Rhythm) -> str:

@@ -13,8 +13,8 @@ import phasesync
 from controller.errors import PhasesyncError
 from plant_sim.synthetic import bursts
 from trainer.recording import Recording
-from trainer.rhythm.band.finding import choose_rhythm
-from trainer.rhythm.band.passband import Passband, parse_band
+from trainer.rhythm.finding import choose_rhythm
+from trainer.rhythm.passband import Passband, parse_band
 
 RATE, BAND = 250, (8, 13)
 ALPHA = bursts(40, RATE, 10, 2, 0)

@@ -13,6 +13,7 @@ from tests.trainer.rhythm.signals import (
 from trainer.readers.options import ReadOptions
 from trainer.readers.read import read_recording
 from trainer.rhythm.finding import find_rhythm
+from trainer.rhythm.result import crossings
 
 
 def scatter(found, true):
@@ -93,7 +94,7 @@ def test_marks_fall_on_the_beats_and_measure_their_variation():
     x, phase = lifelike(np.random.default_rng(2), "ecg", variation=0.1, drift=0)
     rhythm = find_rhythm(recording_of([x]))
     beats = np.interp(TAU * np.arange(1, 80), phase, np.arange(len(x)))
-    assert np.abs(rhythm.marks[0][:, None] - beats).min(axis=0).max() < 4
+    assert np.abs(crossings(rhythm.phases[0])[:, None] - beats).min(axis=0).max() < 4
     assert rhythm.variation == pytest.approx(np.diff(beats).std() / np.diff(beats).mean(), rel=0.1)
     assert scatter(rhythm.phases[0][100:-100], phase[100:-100]) < 0.06
 

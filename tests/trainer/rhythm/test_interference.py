@@ -12,8 +12,10 @@ from tests.trainer.rhythm.signals import (
     recording_of,
     wandering_phase,
 )
+from trainer.readers.options import ReadOptions
+from trainer.readers.read import recording_from_arrays
 from trainer.rhythm.finding import find_rhythm
-from trainer.rhythm.interference import find_hum
+from trainer.rhythm.hum import find_hum
 
 
 def hum(samples, period):
@@ -87,12 +89,13 @@ def test_there_is_no_mains_in_a_series_of_years():
     assert find_rhythm(recording_of([x], time_unit="years")).warnings == []
 
 
-def test_a_sensor_read_in_every_few_rows_is_no_rhythm():
+@pytest.mark.parametrize(("cycles", "spacing"), [(30, 10.2), (30, 2.5), (7, 28)])
+def test_a_sensor_read_in_every_few_rows_is_no_rhythm(cycles, spacing):
     random = np.random.default_rng(4)
-    x, phase = lifelike(random, "sine", cycles=30)
+    x, phase = lifelike(random, "sine", cycles=cycles)
     padded = np.zeros(len(x))
-    rows = np.arange(0, len(x), 10.2).astype(int)
+    rows = np.arange(0, len(x), spacing).astype(int)
     padded[rows] = 1 + 0.01 * random.standard_normal(len(rows))
-    rhythm = find_rhythm(recording_of([np.column_stack([x, padded])]))
-    assert rhythm.period == pytest.approx(mean_period(phase), rel=0.02)
-    assert rhythm.warnings[0].startswith("Ignored x2 ")
+    recording = recording_from_arrays(np.column_stack([x, padded]), ReadOptions(dt=1))
+    assert find_rhythm(recording).period == pytest.approx(mean_period(phase), rel=0.02)
+    assert recording.warnings[-1] == "Left out what is mostly empty: x2."

@@ -12,8 +12,8 @@ from tests.trainer.rhythm.signals import lifelike, recording_of
 from trainer.readers.options import ReadOptions
 from trainer.readers.read import read_recording
 from trainer.rhythm import blocks
-from trainer.rhythm.band.finding import choose_rhythm
-from trainer.rhythm.finding import find_rhythm
+from trainer.rhythm.finding import choose_rhythm, find_rhythm
+from trainer.rhythm.result import crossings
 
 DAY = 86_400
 
@@ -98,13 +98,13 @@ def test_a_heart_whose_rate_swings_is_one_rhythm_marked_at_every_beat(shared):
     assert rhythm.period == pytest.approx(0.695, rel=0.005)
     assert (rhythm.refusal, rhythm.warnings, len(rhythm.found)) == (None, [], 1)
     beats, _ = signal.find_peaks(np.load(shared / "exports" / name).ravel(), height=0.6)
-    assert_marked_once_each(rhythm.marks[0], beats)
+    assert_marked_once_each(crossings(rhythm.phases[0]), beats)
 
 
 @pytest.mark.parametrize("seed", range(4))
 def test_so_are_other_hearts(seed):
     x, beats = ecg(np.random.default_rng(seed), beats=80)
-    assert_marked_once_each(find_rhythm(recording_of([x])).marks[0], beats)
+    assert_marked_once_each(crossings(find_rhythm(recording_of([x])).phases[0]), beats)
 
 
 @pytest.mark.parametrize("wanted", [None, DAY])

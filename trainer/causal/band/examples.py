@@ -9,7 +9,7 @@ from scipy.signal import resample_poly
 
 from controller.arrays import Array
 from trainer.causal.band.layout import Layout
-from trainer.rhythm.band.passband import Passband
+from trainer.rhythm.passband import Passband
 from trainer.rhythm.signal import spread
 
 FOLDS = 10  # each is one part of the recording, in order

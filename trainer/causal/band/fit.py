@@ -20,10 +20,10 @@ from trainer.causal.window.networks import WindowDecoder
 from trainer.fourier import FourierSeries
 from trainer.progress import Progress, silent
 from trainer.recording import Recording
-from trainer.rhythm.band.artefacts import usual_leaps
-from trainer.rhythm.band.finding import clean_stretches
-from trainer.rhythm.band.passband import Passband
-from trainer.rhythm.interference import mains_periods
+from trainer.rhythm.artefacts import usual_leaps
+from trainer.rhythm.band import clean_stretches
+from trainer.rhythm.hum import mains_periods
+from trainer.rhythm.passband import Passband
 from trainer.rhythm.result import Rhythm
 
 CYCLE_PHASES = np.linspace(0, math.tau, 32, endpoint=False)

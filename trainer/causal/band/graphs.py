@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from controller.arrays import Array
 from trainer.autoencoder import as_tensor, unit_circle
 from trainer.causal.window.networks import LogSize
-from trainer.rhythm.band.artefacts import (
+from trainer.rhythm.artefacts import (
     GROSS,
     LOCAL_LEAPS,
     STUCK_PERIODS,

@@ -10,7 +10,7 @@ from controller.arrays import Array
 from trainer.autoencoder import as_tensor
 from trainer.causal.band.examples import Examples
 from trainer.causal.band.layout import Layout
-from trainer.rhythm.band.passband import Passband
+from trainer.rhythm.passband import Passband
 
 # Of the band's power, as white noise in each period's mean. Whitening would otherwise magnify what
 # a clean recording happens to lack.

@@ -23,7 +23,7 @@ from trainer.causal.window.response import BAND_PHASES, HOPELESS
 from trainer.fourier import FourierSeries
 from trainer.progress import Progress
 from trainer.recording import Recording
-from trainer.rhythm.band.finding import clean_stretches
+from trainer.rhythm.band import clean_stretches
 from trainer.rhythm.result import Rhythm
 
 SURE_PHASE = 0.2  # rad. To get under this error, a response must be five standard errors from none

@@ -8,8 +8,8 @@ import numpy as np
 from controller.arrays import Array
 from controller.model.manifest import MAX_LAG
 from trainer.causal.window.layout import VALUES_AT_ONCE, crowded, hats
-from trainer.rhythm.band.finding import MIN_WINDOW
-from trainer.rhythm.band.passband import Passband
+from trainer.rhythm.band import MIN_WINDOW
+from trainer.rhythm.passband import Passband
 
 WINDOW = 4.0  # times the filter's ringing; older samples say nothing more
 MAX_WINDOW = 25  # periods, however narrow the band

@@ -1,53 +1,55 @@
-"""One file a format. Each has `recognises(path, start)`, and `read(path, options)` for tables.
+"""One file a format, whose `read(path, options)` gives tables.
 
 A file is known by its first bytes, whatever it is called.
 """
 
+import re
 import warnings
+from collections.abc import Callable
 from pathlib import Path
 
 from controller.errors import PhasesyncError
+from controller.runlog.format import HEAD
+from trainer.readers.dataset import read_run_log
 from trainer.readers.formats import (
     abf,
-    brainvision,
     delimited,
     edf,
-    eeglab,
+    eeg,
     hdf5,
     matlab,
     numpy_files,
     nwb,
     rigs,
-    run_log,
     wav,
     wfdb_record,
     workbook,
     xdf,
 )
-from trainer.readers.limits import check_bytes
 from trainer.readers.names import printable
 from trainer.readers.options import ReadOptions
-from trainer.readers.table import Table
+from trainer.readers.table import Table, check_bytes
 
+Mark = bytes | Callable[[Path, bytes], bool]  # a pattern for the first bytes, or a test of them
+WHOLE, IN_PARTS = True, False  # a file that is read in parts may be of any size
 # The first that recognises a file reads it.
-FORMATS = (
-    wfdb_record,
-    brainvision,
-    eeglab,
-    rigs,
-    workbook,
-    numpy_files,
-    matlab,
-    nwb,
-    hdf5,
-    abf,
-    edf,
-    xdf,
-    wav,
-    run_log,
-    delimited,
+FORMATS: tuple[tuple[Mark, Callable[[Path, ReadOptions], list[Table]], bool], ...] = (
+    (wfdb_record.recognises, wfdb_record.read, IN_PARTS),
+    (eeg.is_brainvision, eeg.read_brainvision, IN_PARTS),
+    (eeg.is_eeglab, eeg.read_eeglab, IN_PARTS),
+    (rigs.MARK, rigs.read, IN_PARTS),
+    (workbook.recognises, workbook.read, WHOLE),
+    (rb"\x93NUMPY|PK\x03\x04|PK\x05\x06", numpy_files.read, WHOLE),
+    (matlab.recognises, matlab.read, WHOLE),
+    (nwb.recognises, nwb.read, IN_PARTS),
+    (rb"(|.{512}|.{1024}|.{2048})" + re.escape(hdf5.MAGIC), hdf5.read, WHOLE),
+    (rb"ABF[ 2].*\x00", abf.read, WHOLE),
+    (edf.recognises, edf.read, IN_PARTS),
+    (rb"XDF:", xdf.read, WHOLE),
+    (rb"(RIFF|RIFX|RF64)....WAVE|fLaC", wav.read, IN_PARTS),
+    (re.escape(HEAD[:-1]), read_run_log, WHOLE),  # whose last byte is the version
+    (rb"", delimited.read, WHOLE),  # text has no mark of its own
 )
-READ_IN_PARTS = (wfdb_record, brainvision, eeglab, rigs, nwb, edf, wav)  # so of any size
 START_BYTES = 4096
 _REFUSED = {
     (b"\x80\x02", b"\x80\x03", b"\x80\x04", b"\x80\x05"): (
@@ -63,13 +65,17 @@ def _read(path: Path, options: ReadOptions) -> list[Table]:
         return rigs.read(path, options)
     with path.open("rb") as file:
         start = file.read(START_BYTES)
-    found = next(each for each in FORMATS if each.recognises(path, start))
-    if found not in READ_IN_PARTS:
+
+    def matches(mark: Mark) -> object:
+        return mark(path, start) if callable(mark) else re.match(mark, start, re.DOTALL)
+
+    read, whole = next((read, whole) for mark, read, whole in FORMATS if matches(mark))
+    if whole:
         check_bytes(path.stat().st_size, verb="takes")
     for magics, refusal in _REFUSED.items():
-        if found is delimited and start.startswith(magics):
+        if read is delimited.read and start.startswith(magics):
             raise PhasesyncError(refusal)
-    return found.read(path, options)
+    return read(path, options)
 
 
 def read_tables(path: Path, options: ReadOptions) -> list[Table]:

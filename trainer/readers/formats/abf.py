@@ -7,13 +7,11 @@ import numpy as np
 
 from controller.arrays import Array
 from controller.errors import PhasesyncError, option, require
-from trainer.readers.formats.abf_command import command
-from trainer.readers.formats.abf_protocol import BLOCK, Uncertain, outputs
-from trainer.readers.limits import MAX_TRIALS, check_count
+from trainer.readers.formats.abf_command import BLOCK, Uncertain, command, outputs
 from trainer.readers.names import listing, printable
 from trainer.readers.options import ReadOptions
 from trainer.readers.steps.selection import named_columns, renamed
-from trainer.readers.table import Column, Kind, Table
+from trainer.readers.table import MAX_TRIALS, Column, Kind, Table, check_count
 
 VARIABLE_LENGTH, EPISODIC = 1, 5  # nOperationMode
 
@@ -61,12 +59,7 @@ def _commands(abf: Any, names: list[str]) -> list[tuple[Column, list[Array]]]:
         places |= {k for k, output in enumerate(every) if output.source}
     if not every[0].source:
         raise Uncertain("none of its analog outputs has a waveform")
-    found = [k for k in range(len(every)) if k in places]
-    return [(columns[k], command(abf, every[k])) for k in found]
-
-
-def recognises(path: Path, start: bytes) -> bool:
-    return b"\0" in start and start.startswith((b"ABF ", b"ABF2"))
+    return [(columns[k], command(abf, every[k])) for k in sorted(places)]
 
 
 def read(path: Path, options: ReadOptions) -> list[Table]:
@@ -103,7 +96,5 @@ def read(path: Path, options: ReadOptions) -> list[Table]:
                 f"Its command cannot be rebuilt for certain: {cause}. {advice}"
             ) from cause
     if commands:
-        sweeps = [
-            np.column_stack(own) for own in zip(sweeps, *(c for _, c in commands), strict=True)
-        ]
+        sweeps = list(map(np.column_stack, zip(sweeps, *(c for _, c in commands), strict=True)))
     return [Table(columns + [column for column, _ in commands], sweeps, _step(abf), "s")]

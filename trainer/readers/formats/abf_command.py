@@ -1,19 +1,138 @@
-"""Rebuild what an analog output played in each sweep, by the rules of Axon's file support pack."""
+"""Rebuild what an ABF file's analog outputs played in each sweep, in either version of the format.
 
-from dataclasses import replace
+The rules, and the header's fields and their places, are from Axon's file support pack: ABFHEADR.H
+and ProtocolStructs.h. pyabf leaves some unread, and misreads version 1's holding levels and lists.
+"""
+
+import struct
+from dataclasses import dataclass, replace
 from pathlib import Path, PureWindowsPath
 from typing import Any
 
 import numpy as np
 
 from controller.arrays import Array
-from trainer.readers.formats.abf_protocol import BLOCK, WAVEFORM_FILE, Epoch, Output, Uncertain
 from trainer.readers.names import printable
 
+BLOCK = 512
+LONG_HEADER = 6144  # of version 1.6 and later. Earlier ones keep their protocol elsewhere
+WAVEFORM_FILE = 2  # of nWaveformSource, where 1 is the table of epochs
 HOLDING_SHARE = 64  # a sweep begins and ends with a 64th of its samples at the holding level
 STEP, RAMP, PULSES, TRIANGLES, COSINES, BIPHASIC = 1, 2, 3, 4, 5, 7  # nEpochType
 OTHER_HOLDING, FIRST_OF_EPOCHS = 8, 11  # nULParamToVary; from 11, a row of the table at a time
+# Those of an `Epoch`'s fields that pyabf reads in both versions.
+_ROWS = "nEpochType", "fEpochInitLevel", "fEpochLevelInc", "lEpochInitDuration", "lEpochDurationInc"
 _LISTED_ROWS = ("digital", "level", "duration", "period", "width")
+
+
+class Uncertain(Exception):
+    """Why an output's waveform cannot be known."""
+
+
+@dataclass(frozen=True)
+class Epoch:
+    """One column of the protocol's table. Times are in samples."""
+
+    shape: int
+    level: float
+    level_step: float  # from one sweep to the next
+    duration: int
+    duration_step: int
+    period: int
+    width: int
+
+
+@dataclass(frozen=True)
+class UserList:
+    """Values that replace one parameter, a value a sweep."""
+
+    parameter: int
+    repeats: bool
+    text: str
+
+
+@dataclass(frozen=True)
+class Output:
+    number: int
+    name: str
+    unit: str
+    source: int  # 0 if it only holds
+    holding: float
+    keeps_last_level: bool  # between sweeps
+    conditioned: bool  # by a train of pulses before each sweep
+    alternates: bool  # the first two outputs take turns
+    epochs: dict[int, Epoch]  # those that are on, by their place in the table
+    lists: dict[int, UserList]  # every output's, by its number
+    file: str  # the waveform file's path, on the computer that recorded
+
+
+def _outputs_1(abf: Any) -> list[Output]:
+    with Path(abf.abfFilePath).open("rb") as file:
+        raw = file.read(LONG_HEADER)
+    header = abf._headerV1
+    if abf.dataByteStart < LONG_HEADER or header.fFileVersionNumber < 1.6:
+        raise Uncertain("its header is older than version 1.6")
+
+    def at(offset: int, form: str) -> tuple[Any, ...]:
+        return struct.unpack_from(f"<{form}", raw, offset)
+
+    table = *(getattr(header, row) for row in _ROWS), at(2136, "20i"), at(2216, "20i")
+    epochs = [Epoch(*fields) for fields in zip(*table, strict=True)]
+    entries = zip(at(3368, "4h"), at(4400, "4h"), at(3376, "256s" * 4), strict=True)
+    lists = {
+        k: UserList(parameter, bool(repeats), text.decode("latin-1").strip("\0 "))
+        for k, (parameter, repeats, text) in enumerate(entries)
+        if at(3360, "4h")[k]
+    }
+    return [
+        Output(
+            number=k,
+            name=header.sDACChannelName[k],
+            unit=header.sDACChannelUnit[k],
+            source=header.nWaveformSource[k] * bool(header.nWaveformEnable[k]),
+            holding=at(1394, "4f")[k],
+            keeps_last_level=bool(header.nInterEpisodeLevel[k]),
+            conditioned=bool(at(3260, "2h")[k]),
+            alternates=bool(at(5876, "h")[0]),
+            epochs={n: epoch for n, epoch in enumerate(epochs[10 * k :][:10]) if epoch.shape},
+            lists=lists,
+            file=header.sDACFilePath[k].strip("\0"),
+        )
+        for k in range(2)
+    ]
+
+
+def _outputs_2(abf: Any) -> list[Output]:
+    dac, table, section = abf._dacSection, abf._epochPerDacSection, abf._userListSection
+    strings, lists = abf._stringsSection._indexedStrings, {}
+    with Path(abf.abfFilePath).open("rb") as file:
+        for entry in range(section._entryCount):  # only lists that are on have an entry
+            file.seek(section._byteStart + entry * section._entrySize)
+            number, _, parameter, repeats, text = struct.unpack("<4hi", file.read(12))
+            lists[number] = UserList(parameter, bool(repeats), strings[text])
+    rows = *(getattr(table, row) for row in _ROWS), table.lEpochPulsePeriod, table.lEpochPulseWidth
+    fields = zip(*rows, strict=True)
+    epochs = sorted(zip(table.nDACNum, table.nEpochNum, fields, strict=True))
+    return [
+        Output(
+            number=number,
+            name=strings[dac.lDACChannelNameIndex[k]],
+            unit=strings[dac.lDACChannelUnitsIndex[k]],
+            source=dac.nWaveformSource[k] * bool(dac.nWaveformEnable[k]),
+            holding=dac.fDACHoldingLevel[k],
+            keeps_last_level=bool(dac.nInterEpisodeLevel[k]),
+            conditioned=bool(dac.nConditEnable[k]),
+            alternates=bool(abf._protocolSection.nAlternateDACOutputState),
+            epochs={n: Epoch(*own) for output, n, own in epochs if output == number and own[0]},
+            lists=lists,
+            file=strings[dac.lDACFilePathIndex[k]],
+        )
+        for k, number in enumerate(dac.nDACNum)
+    ]
+
+
+def outputs(abf: Any) -> list[Output]:
+    return _outputs_1(abf) if abf.abfVersion["major"] == 1 else _outputs_2(abf)
 
 
 def _shape(epoch: Epoch, before: float) -> Array:
@@ -31,9 +150,8 @@ def _shape(epoch: Epoch, before: float) -> Array:
     elif epoch.shape == TRIANGLES:
         rise = np.interp(within, [0, width, period], [0, 1, 0])
     else:
-        rise = (within < width) * np.where(
-            (epoch.shape == BIPHASIC) & (within >= width // 2), -1, 1
-        )
+        second_half = (epoch.shape == BIPHASIC) & (within >= width // 2)
+        rise = (within < width) * np.where(second_half, -1, 1)
     needed = width if epoch.shape in (PULSES, BIPHASIC) else period  # no pulse is cut short
     return before + (epoch.level - before) * rise * (k - within + needed <= len(k))
 
@@ -55,9 +173,8 @@ def _epochs(output: Output, sweep: int) -> list[Epoch]:
         row, place = divmod(number, 50 if number >= 50 or max(epochs, default=0) >= 10 else 10)
         values = listed.text.replace(",", " ").split()
         if row and place in epochs:
-            entry = (
-                sweep % len(values) if listed.repeats and values else min(sweep, len(values) - 1)
-            )
+            last = len(values) - 1
+            entry = sweep % len(values) if listed.repeats and values else min(sweep, last)
             try:
                 value: Any = (float if row == 1 else int)(values[entry])
                 epochs[place] = replace(epochs[place], **{_LISTED_ROWS[row]: value})
@@ -69,9 +186,9 @@ def _epochs(output: Output, sweep: int) -> list[Epoch]:
 def _from_table(output: Output, sweeps: int, samples: int) -> list[Array]:
     waveforms, holding = [], output.holding
     for sweep in range(sweeps):
-        rests = output.alternates and sweep % 2 != output.number
+        rests = not output.source or (output.alternates and sweep % 2 != output.number)
         parts, level = [np.full(max(samples // HOLDING_SHARE, 1), holding)], holding
-        epochs = [epoch for epoch in _epochs(output, sweep) if epoch.duration > 0 and not rests]
+        epochs = [] if rests else [epoch for epoch in _epochs(output, sweep) if epoch.duration > 0]
         if (left := samples - len(parts[0]) - sum(epoch.duration for epoch in epochs)) < 0:
             raise Uncertain(f"the epochs of sweep {sweep + 1} are longer than the sweep")
         for epoch in epochs:
@@ -141,9 +258,7 @@ def command(abf: Any, output: Output) -> list[Array]:
             raise Uncertain("its waveform file has fewer sweeps than it has")
         waveforms = [played[sweep % len(played)] for sweep in range(sweeps)]
     else:
-        waveforms = _from_table(
-            output if output.source else replace(output, epochs={}), sweeps, samples
-        )
+        waveforms = _from_table(output, sweeps, samples)
     # A run may be stopped early, but only an editor takes sweeps out of its middle.
     edited = abf.abfVersion["major"] > 1 and abf._headerV2.uModifierNameIndex
     moved = sweeps > header.lEpisodesPerRun or (edited and sweeps < header.lEpisodesPerRun)

@@ -15,12 +15,14 @@ from controller.arrays import Array
 from controller.errors import PhasesyncError, require
 from trainer.readers.names import listing, printable
 from trainer.readers.options import ReadOptions
-from trainer.readers.signals import Clock, Signal, decoded, read_signals
+from trainer.readers.signals import Clock, Signal, read_signals
 from trainer.readers.table import Column, Kind, Table
+from trainer.readers.text.opening import decoded
 
 BLOCK = 256  # bytes of the header, for the file and for each signal
 BATCH_BYTES = 2**23
 TRIGGERS = 0xFFFF  # the bits of BioSemi's Status that are inputs. The next one begins an epoch
+_BLANKED = bytes.maketrans(bytes([*range(32), 127]), b" " * 33)  # control characters
 
 
 @dataclass(frozen=True)
@@ -32,18 +34,15 @@ class Header:
 
 def _header(file: IO[bytes]) -> Header:
     """Real headers have NULs for spaces, decimal commas, and points in whole numbers."""
-    text = bytearray(file.read(BLOCK).replace(b"\0", b" "))
+    text = bytearray(file.read(BLOCK).translate(_BLANKED))
     count = int(text[252:BLOCK])
-    text += file.read(BLOCK * count).replace(b"\0", b" ")
+    text += file.read(BLOCK * count).translate(_BLANKED)
     if len(text) < BLOCK * (count + 1):
         raise PhasesyncError("It is cut short within its header. Copy or export it again.")
     text[184:192] = b"%-8d" % len(text)
     ranges, lengths = BLOCK + 104 * count, BLOCK + 216 * count
-    for at in [
-        244,
-        *range(ranges, ranges + 32 * count, 8),
-        *range(lengths, lengths + 8 * count, 8),
-    ]:
+    numbers = [*range(ranges, ranges + 32 * count, 8), *range(lengths, lengths + 8 * count, 8)]
+    for at in (244, *numbers):
         number = text[at : at + 8].replace(b",", b".").strip()
         float(number)  # edfio would take a range that is no number to mean no calibration
         text[at : at + 8] = re.sub(rb"\.0*$", b"", number).ljust(8)
@@ -61,10 +60,17 @@ def _parsed(header: Header, records: bytes) -> Any:
     return parse(io.BytesIO(text + records), header_encoding="latin-1")
 
 
-def _stored(records: Array, header: Header, label: bytes) -> Array:
-    """[records, bytes] of the first signal whose label ends so."""
-    place = next(k for k, own in enumerate(header.labels) if own.endswith(label))
+def _stored(records: Array, header: Header, *labels: bytes) -> Array:
+    """[records, bytes] of the first signal that has one of these labels."""
+    place = next(k for k, own in enumerate(header.labels) if own in labels)
     return records[:, sum(header.sizes[:place]) :][:, : header.sizes[place]]
+
+
+def _is_raw(signal: Any) -> bool:
+    """edfio gives the counts of a signal that has no scale."""
+    return bool(
+        signal.physical_min == signal.physical_max or signal.digital_min == signal.digital_max
+    )
 
 
 def _is_status(signal: Any) -> bool:
@@ -75,8 +81,9 @@ def _is_status(signal: Any) -> bool:
 def _column(signal: Any) -> Column:
     texts = signal.label, signal.physical_dimension
     name, unit = (printable(decoded(text.encode("latin-1"))) for text in texts)
-    unit = "" if signal.physical_min == signal.physical_max else unit
-    return Column(name, unit, Kind.SPARE if name == "Status" else Kind.CHANNEL)
+    return Column(
+        name, "" if _is_raw(signal) else unit, Kind.SPARE if name == "Status" else Kind.CHANNEL
+    )
 
 
 def _tables(header: Header, records: Array, options: ReadOptions, notes: list[str]) -> list[Table]:
@@ -86,7 +93,7 @@ def _tables(header: Header, records: Array, options: ReadOptions, notes: list[st
     duration, lengths = edf.data_record_duration, [s.samples_per_data_record for s in edf.signals]
     onsets, run = np.zeros(1), len(records)
     if edf.reserved[3:5] == "+D":  # with pauses, each record's first annotation is its time
-        texts = _stored(records, header, b"DF Annotations")
+        texts = _stored(records, header, b"EDF Annotations", b"BDF Annotations")
         onsets, run = np.array([float(bytes(text).partition(b"\x14")[0]) for text in texts]), 1
     clocks = {n: Clock(n / duration, onsets - onsets[0], n * run) for n in set(lengths)}
 
@@ -106,7 +113,7 @@ def _tables(header: Header, records: Array, options: ReadOptions, notes: list[st
         flags = (_stored(records, header, b"Status")[:, 2::3] & 1).ravel()
         clock = clocks[status.samples_per_data_record]
         joins += [clock.time(int(row) + 1) for row in np.flatnonzero(flags[1:] > flags[:-1])]
-    if raw := listing(_column(s).name for s in edf.signals if s.physical_min == s.physical_max):
+    if raw := listing(_column(s).name for s in edf.signals if _is_raw(s)):
         notes.append(f"It gives no physical range for {raw}, so the values are raw counts.")
     signals = [
         Signal(_column(s), clocks[lengths[k]], samples, k) for k, s in enumerate(edf.signals)

@@ -8,13 +8,10 @@ import numpy as np
 
 from controller.arrays import Array
 from controller.errors import PhasesyncError, require
-from trainer.readers.arrays.container import read_variables
-from trainer.readers.arrays.dataset import strings
-from trainer.readers.arrays.variable import Variable, fields_of
-from trainer.readers.limits import check_bytes, check_count
-from trainer.readers.names import printable
+from trainer.readers.names import printable, strings
 from trainer.readers.options import ReadOptions
-from trainer.readers.table import Table
+from trainer.readers.table import Table, check_bytes, check_count
+from trainer.readers.variables import Variable, fields_of, read_variables
 
 MAGIC = b"\x89HDF\r\n\x1a\n"  # a block of the user's own may come first
 
@@ -104,10 +101,6 @@ def _variables(path: str, node: Any) -> Iterator[Variable]:
         yield from fields_of(path, np.asarray(node))
     elif is_dataset(node):
         yield Variable(path, _plain(scaled(node)), text_attribute(node, "unit", "units"))
-
-
-def recognises(path: Path, start: bytes) -> bool:
-    return any(start.startswith(MAGIC, place) for place in (0, 512, 1024, 2048))
 
 
 def read(path: Path, options: ReadOptions) -> list[Table]:

@@ -12,14 +12,12 @@ from typing import Any
 import numpy as np
 
 from controller.errors import option
-from trainer.readers.arrays.container import read_variables
-from trainer.readers.arrays.programs import read_export
-from trainer.readers.arrays.variable import Variable
 from trainer.readers.formats.hdf5 import MAGIC, check_datasets, is_dataset, open_hdf5
-from trainer.readers.limits import check_bytes, check_count
+from trainer.readers.formats.matlab_exports import read_export
 from trainer.readers.names import listing, means_trial, printable, split_trial, words
 from trainer.readers.options import ReadOptions
-from trainer.readers.table import Table
+from trainer.readers.table import Table, check_bytes, check_count
+from trainer.readers.variables import Variable, read_variables
 
 # From MathWorks' "MAT-File Format".
 HEADER_BYTES = 128
@@ -58,9 +56,7 @@ def _channel_names(path: str, items: list[Any], axes: list[str], notes: list[str
     names, own = [_text(element, _NAME) for element in elements], path.rpartition("/")[2]
     named = all(names) and len(set(names)) == len(names) > 1
     if axes:
-        arrays = [
-            a for item in items for a in (item.values() if isinstance(item, dict) else [item])
-        ]
+        arrays = [*items, *(field for element in elements for field in element.values())]
         vectors = all(getattr(array, "ndim", 0) <= 1 for array in arrays)
         numbered = [f"{own}_{k + 1}" for k in range(len(items))]
         return (names if named else numbered) if vectors and axes == ["samples", "channels"] else []
@@ -121,6 +117,11 @@ def _plain(value: Any) -> Any:
 def _contents(path: Path) -> dict[str, Any]:
     import scipy.io
 
+    with path.open("rb") as file:
+        if file.read(HDF5_OFFSET + len(MAGIC)).endswith(MAGIC):
+            with open_hdf5(path) as book:
+                check_datasets(book)
+                return _as_saved(book)
     check_unpacked_size(path)
     with path.open("rb") as file:
         contents = scipy.io.loadmat(file, struct_as_record=False)
@@ -144,9 +145,8 @@ def _as_saved(node: Any, depth: int = 0) -> Any:
         fields = {name: _as_saved(member, depth + 1) for name, member in members.items()}
         # A struct array is kept as a list for each field, and only a cell array has a class.
         if depth and members and all(_is_field_list(member) for member in members.values()):
-            return [
-                dict(zip(fields, own, strict=True)) for own in zip(*fields.values(), strict=True)
-            ]
+            elements = zip(*fields.values(), strict=True)
+            return [dict(zip(fields, own, strict=True)) for own in elements]
         return fields
     values = np.asarray(node).T
     if values.dtype.names == ("real", "imag"):
@@ -165,14 +165,7 @@ def recognises(path: Path, start: bytes) -> bool:
 
 
 def read(path: Path, options: ReadOptions) -> list[Table]:
-    with path.open("rb") as file:
-        is_hdf5 = file.read(HDF5_OFFSET + len(MAGIC)).endswith(MAGIC)
-    if is_hdf5:
-        with open_hdf5(path) as book:
-            check_datasets(book)
-            contents = _as_saved(book)
-    else:
-        contents = _contents(path)
+    contents = _contents(path)
     if tables := read_export(contents, options):
         return tables
     notes: list[str] = []

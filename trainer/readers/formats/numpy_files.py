@@ -10,12 +10,10 @@ from numpy.lib import format as npy
 
 from controller.arrays import Array
 from controller.errors import PhasesyncError
-from trainer.readers.arrays.container import read_variables
-from trainer.readers.arrays.variable import fields_of
-from trainer.readers.limits import check_archive, check_bytes, check_count
 from trainer.readers.names import listing, printable
 from trainer.readers.options import ReadOptions
-from trainer.readers.table import Table
+from trainer.readers.table import Table, check_archive, check_bytes, check_count
+from trainer.readers.variables import fields_of, read_variables
 
 _PICKLED = (
     "pickled Python objects, which are never loaded because they can run code. "
@@ -48,10 +46,6 @@ def _members(path: Path) -> dict[str, Array | None]:
                 with archive.open(member) as packed:
                     arrays[member.removesuffix(".npy")] = _read_array(packed)
     return arrays
-
-
-def recognises(path: Path, start: bytes) -> bool:
-    return start.startswith((npy.MAGIC_PREFIX, b"PK\x03\x04", b"PK\x05\x06"))
 
 
 def read(path: Path, options: ReadOptions) -> list[Table]:

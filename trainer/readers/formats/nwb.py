@@ -11,14 +11,13 @@ import numpy as np
 
 from controller.arrays import Array
 from controller.errors import PhasesyncError, option
-from trainer.readers.arrays.container import MINOR_SHARE
 from trainer.readers.formats.hdf5 import MAGIC, open_hdf5
 from trainer.readers.formats.nwb_series import Pairs, Series, series_in
-from trainer.readers.limits import MAX_TRIALS, check_count
 from trainer.readers.names import listing, split_trial, words
 from trainer.readers.options import ReadOptions
 from trainer.readers.signals import Clock, Signal, read_signals
-from trainer.readers.table import Column, Kind, Table
+from trainer.readers.table import MAX_TRIALS, Column, Kind, Table, check_count
+from trainer.readers.variables import MINOR_SHARE
 
 Named = dict[str, Series]  # one trial's series, by the name of their channel
 

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from controller.arrays import Array
-from trainer.readers.arrays.dataset import positive_number
+from trainer.readers.dataset import positive_number
 from trainer.readers.formats.hdf5 import check_stored, is_dataset, nodes_of, scaled, text_attribute
-from trainer.readers.limits import check_count
 from trainer.readers.names import printable
 from trainer.readers.signals import Clock, Hold
+from trainer.readers.table import check_count
 
 RECORDINGS = "general/intracellular_ephys/intracellular_recordings"
 SWEEPS = "general/intracellular_ephys/sweep_table"  # what files had before that table
@@ -90,9 +90,7 @@ class Series:
         """[samples, columns], in the series' unit."""
         data, rows = self.node["data"], slice(self.first + part.start, self.first + part.stop)
         check_stored(data)
-        if (
-            self.kind == "IntervalSeries"
-        ):  # each begins with a positive number, and ends with minus it
+        if self.kind == "IntervalSeries":  # a positive number begins each, and minus it ends it
             return 1.0 * (np.cumsum(np.sign(data[: rows.stop])) > 0)[rows, None]
         factors = self.node.get("channel_conversion")
         factors = 1.0 if factors is None else np.asarray(factors, float)[columns]

@@ -176,13 +176,13 @@ class Spike2(Rig):
     LEVEL = 4  # the kind of channel that has both edges
 
     def reader(self, rawio: Any, path: Path) -> Any:
-        class Reader(rawio.Spike2RawIO):
+        class WideSteps(rawio.Spike2RawIO):
             def __setattr__(self, name: str, value: Any) -> None:
                 if name == "_global_info":  # as 16 bits, a slow channel's step would overflow
                     value["us_per_time"] = int(value["us_per_time"])
                 super().__setattr__(name, value)
 
-        return Reader(str(path), try_signal_grouping=False)
+        return WideSteps(str(path), try_signal_grouping=False)
 
     def inputs(self, block: int, segments: list[int]) -> Inputs:
         for k, (name, number, _) in enumerate(self.neo.header["event_channels"]):

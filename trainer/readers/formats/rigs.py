@@ -7,7 +7,6 @@ import logging
 import re
 from collections.abc import Iterator
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -18,7 +17,7 @@ from controller.errors import PhasesyncError, require
 from trainer.readers.formats import rig_makers as makers
 from trainer.readers.names import printable
 from trainer.readers.options import ReadOptions
-from trainer.readers.signals import Clock, Signal, marks, read_signals
+from trainer.readers.signals import Clock, Reader, Signal, marks, read_signals
 from trainer.readers.table import Column, Kind, Table
 
 # By a file's first bytes, and by the names of a folder's files.
@@ -30,23 +29,21 @@ RIGS = (
     (makers.Blackrock, rb"NEURAL(SG|CD|EV)|BRSMPGRP|BREVENTS", None),
     (makers.Neuralynx, rb"#{8} Neuralynx", "*.[nN][cC][sS]"),
 )
+MARK = b"|".join(mark for _, mark, _ in RIGS)
 # Streams and channels that are not the electrodes' own signals.
 _INPUT = re.compile(
     r"^(USB board|RHD2000 (aux|supply)|DC Amp|Stim channel).*/|/(ainp|.*(ADC|AUX|SYNC))"
 )
 
 
-def _maker(path: Path, start: bytes) -> type[makers.Rig] | None:
-    return next((rig for rig, mark, _ in RIGS if re.match(mark, start, re.DOTALL)), None)
-
-
 def _opened(path: Path, options: ReadOptions) -> makers.Rig:
     if path.is_file():
         with path.open("rb") as file:
-            rig = _maker(path, file.read(64))
+            start = file.read(64)
+        rig = next(rig for rig, mark, _ in RIGS if re.match(mark, start, re.DOTALL))
+    elif found := [rig for rig, _, files in RIGS if files and any(path.glob(files))]:
+        rig = found[0]
     else:
-        rig = next((rig for rig, _, files in RIGS if files and any(path.glob(files))), None)
-    if not rig:
         raise PhasesyncError(
             "It is a folder, and holds no recording of Open Ephys, Neuralynx or Intan's with an "
             "info file. Give a file or a folder in it."
@@ -76,38 +73,33 @@ def _trials(neo: Any) -> Iterator[tuple[int, list[int]]]:
 
 
 def _clocks(rig: makers.Rig, block: int, segments: list[int], zero: float) -> list[Clock]:
-    """One for each stream. Those that one converter takes in turn share theirs."""
-    rates = [rig.rate(stream) for stream in range(rig.neo.signal_streams_count())]
-    runs = [np.hstack([rig.runs(block, own, k) for own in segments]) for k in range(len(rates))]
-    clocks: dict[int, Clock] = {}
-    for k, (rate, own) in enumerate(zip(rates, runs, strict=True)):
-        alike = (n for n in range(len(rates)) if (rates[n], runs[n].shape) == (rate, own.shape))
-        peers = [n for n in alike if np.all(np.abs(runs[n] - own) <= [[0.999 / rate], [1]])]
-        if k not in clocks:
-            counts = np.min([runs[n][1] for n in peers], axis=0).astype(int)
-            clocks = dict.fromkeys(peers, Clock(rate, own[0] - zero, counts)) | clocks
-    return [clocks[k] for k in range(len(rates))]
+    """One for each stream. Those that were sampled together share the part that they all have."""
+    own = []
+    for stream in range(rig.neo.signal_streams_count()):
+        onsets, counts = np.hstack([rig.runs(block, segment, stream) for segment in segments])
+        own.append(Clock(rig.rate(stream), onsets - zero, counts))
+    shared: dict[Clock, Clock] = {}
+    for clock in own:
+        peers = list(filter(clock.is_with, own))
+        common = Clock(clock.rate, clock.onsets, np.min([peer.counts for peer in peers], axis=0))
+        shared = dict.fromkeys(peers, shared.get(clock, common)) | shared
+    return [shared[clock] for clock in own]
 
 
-def _samples(
-    rig: makers.Rig,
-    place: tuple[int, list[int], int],
-    clock: Clock,
-    rows: slice,
-    places: list[int],
-) -> Array:
-    """`place` is a block, its segments and a stream."""
-    neo, (block, segments, stream) = rig.neo, place
-    # Each run's segment, and its first row there.
-    lengths = {own: rig.runs(block, own, stream)[1].astype(int) for own in segments}
-    homes = [(own, first) for own, n in lengths.items() for first in np.cumsum(n) - n]
-    values = np.empty((rows.stop - rows.start, len(places)))
-    for run, own, filled in clock.parts(rows):
-        segment, first = homes[run]
-        span = int(first + own.start), int(first + own.stop)
-        counts = neo.get_analogsignal_chunk(block, segment, *span, stream, places)
-        values[filled] = neo.rescale_signal_raw_to_float(counts, "float64", stream, places)
-    return values
+def _reader(rig: makers.Rig, block: int, segments: list[int], stream: int, clock: Clock) -> Reader:
+    def samples(rows: slice, places: list[int]) -> Array:
+        # Each run's segment, and its first row there.
+        lengths = {own: rig.runs(block, own, stream)[1].astype(int) for own in segments}
+        homes = [(own, first) for own, n in lengths.items() for first in np.cumsum(n) - n]
+        values = np.empty((rows.stop - rows.start, len(places)))
+        for run, own, filled in clock.parts(rows):
+            segment, first = homes[run]
+            span = int(first + own.start), int(first + own.stop)
+            counts = rig.neo.get_analogsignal_chunk(block, segment, *span, stream, places)
+            values[filled] = rig.neo.rescale_signal_raw_to_float(counts, "float64", stream, places)
+        return values
+
+    return samples
 
 
 def _signals(rig: makers.Rig, block: int, segments: list[int]) -> list[Signal]:
@@ -115,7 +107,7 @@ def _signals(rig: makers.Rig, block: int, segments: list[int]) -> list[Signal]:
     zero, channels = rig.runs(block, segments[0], 0)[0, 0], neo.header["signal_channels"]
     for stream, clock in enumerate(_clocks(rig, block, segments, zero)):
         title, key, _ = neo.header["signal_streams"][stream]
-        samples = partial(_samples, rig, (block, segments, stream), clock)
+        samples = _reader(rig, block, segments, stream, clock)
         for k, channel in enumerate(channels[channels["stream_id"] == key]):
             name, unit = printable(channel["name"]), printable(channel["units"])
             kind = Kind.SPARE if _INPUT.search(full := f"{title}/{name}") else Kind.CHANNEL
@@ -127,10 +119,6 @@ def _signals(rig: makers.Rig, block: int, segments: list[int]) -> list[Signal]:
             column = Column(name, "", Kind.SPARE, (name.rpartition("/")[2],))
             signals.append(marks(column, times - zero, values, hold))
     return signals
-
-
-def recognises(path: Path, start: bytes) -> bool:
-    return _maker(path, start) is not None
 
 
 def read(path: Path, options: ReadOptions) -> list[Table]:

@@ -1,6 +1,5 @@
 """Read WAV and FLAC sound with soundfile. Whole numbers are scaled so that full scale is 1."""
 
-import re
 from pathlib import Path
 
 from controller.arrays import Array
@@ -10,10 +9,6 @@ from trainer.readers.signals import Clock, Signal, read_signals
 from trainer.readers.table import Column, Kind, Table
 
 UNKNOWN_SIZE = 0x7FFF_0000  # a recorder that streams writes a RIFF size of this or more
-
-
-def recognises(path: Path, start: bytes) -> bool:
-    return bool(re.match(rb"(RIFF|RIFX|RF64)....WAVE|fLaC", start, re.DOTALL))
 
 
 def read(path: Path, options: ReadOptions) -> list[Table]:

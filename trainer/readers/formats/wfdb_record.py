@@ -12,11 +12,11 @@ import numpy as np
 
 from controller.arrays import Array
 from controller.errors import PhasesyncError, require
-from trainer.readers.limits import check_bytes, check_count
 from trainer.readers.names import printable
 from trainer.readers.options import ReadOptions
-from trainer.readers.signals import Clock, Signal, decoded, read_signals
-from trainer.readers.table import Column, Kind, Table
+from trainer.readers.signals import Clock, Signal, read_signals
+from trainer.readers.table import Column, Kind, Table, check_bytes, check_count
+from trainer.readers.text.opening import decoded
 
 MAX_HEADER_BYTES = 2**24
 DEFAULT_RATE, DEFAULT_GAIN = 250.0, 200.0

@@ -8,11 +8,10 @@ from pathlib import Path
 from typing import Any
 
 from controller.errors import PhasesyncError, option, require
-from trainer.readers.limits import MAX_WORKBOOK_BYTES, check_archive
 from trainer.readers.names import listing, printable
 from trainer.readers.options import ReadOptions
 from trainer.readers.steps.selection import has_columns
-from trainer.readers.table import Row, Table
+from trainer.readers.table import MAX_WORKBOOK_BYTES, Row, Table, check_archive
 from trainer.readers.text.body import read_grid, turned
 from trainer.readers.text.cells import is_number
 from trainer.readers.text.layout import HEAD_ROWS

@@ -100,10 +100,6 @@ def _signals(stream: dict[str, Any]) -> list[Signal]:
     return signals
 
 
-def recognises(path: Path, start: bytes) -> bool:
-    return start.startswith(b"XDF:")
-
-
 def read(path: Path, options: ReadOptions) -> list[Table]:
     require("pyxdf", "readers", "Reading XDF")
     import pyxdf

@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import replace
+from datetime import datetime
 
 import numpy as np
 
@@ -9,9 +10,8 @@ from controller.arrays import Array
 from trainer.readers.names import listing, means_time, words
 from trainer.readers.steps.roles import PROBED_ROWS, is_whole, runs_one_way
 from trainer.readers.table import Column, Kind, Table
-from trainer.readers.text.clock import DAY, MONTHS
+from trainer.readers.text.cells import DAY, MONTHS
 
-Parts = dict[str, Array]
 # part: its column's names, its least and greatest value, and its seconds
 _PARTS = {
     "year": ("year|yr|yy|yyyy", 0, 9999, 0),
@@ -22,9 +22,11 @@ _PARTS = {
     "second": ("seconds?|secs?|ss", 0, 60.999, 1),
 }
 YEARS = (1500, 2200)  # a number with no name to say so is a year only between these
-_LETTERS = dict(zip("YMDhms", _PARTS, strict=True))
-_STAMPS = ("YYYYMM", "YYYYMMDD", "YYYYMMDDhh", "YYYYMMDDhhmm", "YYYYMMDDhhmmss")
-_DATES = ("YYMMDD", "DDMMYYYY", "MMDDYYYY", "DDMMYY", "MMDDYY", "YYYYDDD")  # if called a date
+# By their number of digits: a date as strptime spells it, and the digits of hhmmss that follow it.
+_STAMPS = {6: ("%Y%m", 0), **{8 + digits: ("%Y%m%d", digits) for digits in (0, 2, 4, 6)}}
+_DATES = ("%y%m%d", "%d%m%Y", "%m%d%Y", "%d%m%y", "%m%d%y", "%Y%j")  # if it is called a date
+PROBED_DATES = 200
+UNKNOWN_SHARE = 0.05  # of the dates may be in no calendar, as a climate model's 30 February is
 
 
 def _fits(part: str, values: Array) -> bool:
@@ -33,45 +35,54 @@ def _fits(part: str, values: Array) -> bool:
     return bool(within and (part == "second" or is_whole(values)))
 
 
-def _seconds(parts: Parts) -> Array:
+def _seconds(parts: dict[str, Array]) -> Array:
     seconds = sum(values * _PARTS[part][3] for part, values in parts.items())
     if "year" in parts:
-        months = 12 * (parts["year"] - 1970) + parts.get("month", 1) - 1
-        first = np.nan_to_num(months).astype(int).astype("datetime64[M]")
-        seconds = seconds + first.astype("datetime64[s]").astype(float)
+        months = np.nan_to_num(12 * (parts["year"] - 1970) + parts.get("month", 1) - 1).astype(int)
+        seconds = seconds + months.astype("datetime64[M]").astype("datetime64[s]").astype(float)
     return np.asarray(seconds)
 
 
-def _unpacked(numbers: Array, spelling: str) -> Parts:
-    found = {}
-    for letter in reversed(dict.fromkeys(spelling)):
-        numbers, found[_LETTERS[letter]] = np.divmod(numbers, 10 ** spelling.count(letter))
-    if spelling.count("Y") == 2:
-        found["year"] += np.where(found["year"] < 69, 2000, 1900)  # as POSIX reads them
-    return found
+def _day(number: float, spelling: str) -> float:
+    digits = len(datetime(2000, 1, 1).strftime(spelling))
+    try:
+        date = datetime.strptime(f"{number:0{digits}.15g}", spelling)
+    except ValueError:
+        return np.nan
+    return date.toordinal() if YEARS[0] <= date.year <= YEARS[1] else np.nan
 
 
-def _spelling(name: str, values: Array) -> str:
+def _stamp_seconds(numbers: Array, date: str, clock_digits: int) -> Array:
+    """NaN where a number is no such stamp. With no `date`, it is a time of day."""
+    days, clock = np.divmod(numbers, 10**clock_digits) if clock_digits else (numbers, 0 * numbers)
+    hours, rest = np.divmod(clock * 10 ** (6 - clock_digits), 10_000)
+    minutes, seconds = np.divmod(rest, 100)
+    if date:
+        distinct, places = np.unique(days, return_inverse=True)
+        days = np.array([_day(each, date) for each in distinct])[places]
+    valid = (hours <= 24) & (minutes < 60) & (seconds < 61)
+    return np.where(valid, DAY * days + 3600 * hours + 60 * minutes + seconds, np.nan)
+
+
+def _spelling(name: str, values: Array) -> tuple[str, int] | None:
     """How a column such as 19800105 or 235959 spells a date or a time of day, if it does."""
     if len(values) < 3 or values.min() < 0 or (digits := len(f"{values.max():.0f}")) < 3:
-        return ""
-    stamps = [own for own in _STAMPS if len(own) == digits]
-    for spelling in [*stamps, *_DATES * ("date" in words(name).split())]:
-        if digits <= len(spelling):
-            parts = _unpacked(values, spelling)
-            days = parts.get("day", values * 0).max() <= (31 if "M" in spelling else 366)
-            years = YEARS[0] <= parts["year"].min() and parts["year"].max() <= YEARS[1]
-            fits = days and years and all(_fits(*item) for item in parts.items())
-            if fits and runs_one_way(_seconds(parts)):
-                return spelling
+        return None
+    dates = [(own, 0) for own in _DATES if "date" in words(name).split()]
+    for spelling in filter(None, [_STAMPS.get(digits), *dates]):
+        some = _stamp_seconds(values[:: len(values) // PROBED_DATES + 1], *spelling)
+        if np.isnan(some).mean() < UNKNOWN_SHARE and runs_one_way(
+            _stamp_seconds(values, *spelling)
+        ):
+            return spelling
     if means_time(name) and digits <= 6 and np.any(values % 100):
-        parts = _unpacked(values, "hhmmss")
+        seconds = _stamp_seconds(values, "", 6)
         # Seconds jump by 40 at each minute, and only reading them as a clock closes that.
-        carried = np.diff(_seconds(parts))[np.diff(values // 100) == 1]
+        carried = np.diff(seconds)[np.diff(values // 100) == 1]
         closes = len(carried) > 1 and np.allclose(carried, np.median(np.diff(values)), rtol=0.5)
-        if closes and all(_fits(*item) for item in parts.items()):
-            return "hhmmss"
-    return ""
+        if closes and np.isfinite(seconds).all():
+            return "", 6
+    return None
 
 
 def _part_columns(table: Table, dates: list[int]) -> dict[str, int]:
@@ -136,7 +147,7 @@ def with_dates(table: Table) -> Table:
     table = _unfolded(table)
     for place, values in _probed(table, Kind.NUMBER).items():
         if spelling := _spelling(table.columns[place].name, values):
-            seconds = [_seconds(_unpacked(block[:, place], spelling)) for block in table.blocks]
+            seconds = [_stamp_seconds(block[:, place], *spelling) for block in table.blocks]
             table = _as_clock(table, [place], seconds)
     dates = [k for k, values in _probed(table, Kind.CLOCK).items() if not np.any(values % DAY)][:1]
     found = _part_columns(table, dates)

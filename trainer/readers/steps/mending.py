@@ -6,10 +6,9 @@ from collections import Counter
 import numpy as np
 
 from controller.arrays import Array
-from trainer.readers.limits import check_count
 from trainer.readers.names import counted
-from trainer.readers.steps.timing import EVEN, PROBED_ROWS, Timing
-from trainer.readers.table import true_runs
+from trainer.readers.steps.timing import EVEN, PROBED_ROWS, Timing, mean_squared_change
+from trainer.readers.table import check_count, true_runs
 
 # A hole is bridged if the signal changes little across it. That is judged by the mean squared
 # change over that many samples, as a share of the variance: 0.75 is a seventh of a sine's cycle.
@@ -17,6 +16,7 @@ BRIDGES = (3, 5, 8, 12, 20, 32, 50)
 BRIDGE_CHANGE = 0.75
 MAX_VALUE = 1e30  # models compute in float32, and some programs mark a missing value so
 MAX_FILL = 32  # rows: a slower sensor on the same board reports at least so often
+MIN_READINGS = 20  # of that sensor: fewer could not pass for a rhythm to train on
 _NINES = re.compile(r"-99(\.9+)?|-?9{3,}(\.9+)?")
 
 
@@ -33,8 +33,10 @@ def _nines(column: Array) -> float | None:
 def _is_zero_filled(column: Array) -> bool:
     """Whether it is zero but for lone samples at a short, regular spacing."""
     gaps = np.diff(np.flatnonzero(column[:PROBED_ROWS]))
-    usual = np.median(gaps) if len(gaps) >= MAX_FILL else 0
-    return bool(2 <= usual <= MAX_FILL and np.mean(np.abs(gaps / usual - 1) < 0.25) > 0.8)
+    if len(gaps) < MIN_READINGS or not 2 <= (usual := np.median(gaps)) <= MAX_FILL:
+        return False
+    close = gaps.min() > 1 and np.quantile(gaps, 0.8) <= gaps.min() + 2
+    return bool(close or np.mean(np.abs(gaps / usual - 1) < 0.25) > 0.8)
 
 
 def without_markers(values: Array, channels: list[str], notes: list[str]) -> Array:
@@ -44,22 +46,22 @@ def without_markers(values: Array, channels: list[str], notes: list[str]) -> Arr
     for place, name in enumerate(channels):
         column = values[:, place]
         # Pulses of one height, with nothing beside them, are the signal itself.
-        zeros = filled[place] and (not all(filled) or len(np.unique(column[:PROBED_ROWS])) > 2)
+        readings = column[np.flatnonzero(column[:PROBED_ROWS])]
+        varied = len(readings) > MAX_FILL and np.any(readings != readings[0])
+        zeros = filled[place] and (varied or not all(filled))
         if (marker := 0 if zeros else _nines(column)) is not None:
             missing[:, place] |= column == marker
             notes.append(f"In {name}, {marker:g} was read as a missing value.")
     return np.where(missing, np.nan, values) if missing.any() else values
 
 
-def longest_bridge(channels: Array) -> int:
+def _longest_bridge(channels: Array) -> int:
     """How many missing samples together can be drawn as a straight line."""
     probe = np.ma.masked_invalid(channels[:PROBED_ROWS])
     allowed = BRIDGE_CHANGE * probe.var(axis=0)
     longest = BRIDGES[0]
     for lag in BRIDGES[1:]:
-        if 2 * lag > len(probe) or np.ma.any(
-            ((probe[lag:] - probe[:-lag]) ** 2).mean(axis=0) > allowed
-        ):
+        if 2 * lag > len(probe) or np.ma.any(mean_squared_change(probe, lag) > allowed):
             break
         longest = lag
     return longest
@@ -110,11 +112,10 @@ def _resample(times: Array, values: Array, channels: int, dt: float) -> Array:
     grid = times[0] + dt * np.arange(count + 1)
     even = np.empty((count, values.shape[1]))
     for place, column in enumerate(values.T):
-        even[:, place] = (
-            np.interp(grid[:-1], times, column)
-            if place < channels
-            else held(times, column, times[-1] + 2 * dt, grid)
-        )
+        if place < channels:
+            even[:, place] = np.interp(grid[:-1], times, column)
+        else:
+            even[:, place] = held(times, column, times[-1] + 2 * dt, grid)
     return even
 
 
@@ -128,26 +129,19 @@ class Mender:
 
     def pieces(self, timing: Timing, values: Array) -> list[tuple[float, Array]]:
         """Each unbroken stretch's start and samples."""
-        times, own_dt = timing.times, timing.dt
-        finite = np.isfinite(values).all(axis=1)
+        times, finite = timing.times, np.isfinite(values).all(axis=1)
         if finite.all() and self._is_even(times):
             return [(float(times[0]), values)]
-        reach = max(
-            (longest_bridge(values[:, : self.channels]) + 1.5) * own_dt, timing.longest_step
-        )
+        longest = (_longest_bridge(values[:, : self.channels]) + 1.5) * timing.dt
+        reach = max(longest, timing.longest_step)
         values, usable = _bridge(times, values, self.channels, reach)
         self.done["bridged"] += int(np.count_nonzero(usable & ~finite))
         self.done["lost"] += int(np.count_nonzero(~usable))
         joined = usable[:-1] & usable[1:] & (np.diff(times) <= reach)
         runs = true_runs(joined)
         self.done["splits"] += max(len(runs) - 1, 0)
-        return [
-            (
-                float(times[start]),
-                self._even(times[start : stop + 1], values[start : stop + 1], timing),
-            )
-            for start, stop in runs
-        ]
+        parts = ((times[start : stop + 1], values[start : stop + 1]) for start, stop in runs)
+        return [(float(own[0]), self._even(own, x, timing)) for own, x in parts]
 
     def _is_even(self, times: Array) -> bool:
         offsets = np.arange(len(times), dtype=float)  # worked in place, since it may be gigabytes

@@ -1,7 +1,7 @@
 """Tell a table's time, index and trial columns from its channels."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -11,7 +11,7 @@ from trainer.readers.names import listing, means_index, means_time, means_trial
 from trainer.readers.options import ReadOptions
 from trainer.readers.steps.selection import find_columns, named_columns
 from trainer.readers.table import Column, Kind, Table
-from trainer.readers.text.clock import DAY
+from trainer.readers.text.cells import DAY
 
 PROBED_ROWS = 200_000  # enough to show a column's nature
 SETBACK_SHARE = 0.05  # time runs backwards in at most this share of rows, at joins or by jitter
@@ -24,13 +24,12 @@ _STATED_ROLES = {Kind.TIME: "time", Kind.INPUT: "input", Kind.SPARE: "other", Ki
 class Roles:
     """Places of columns, from 0."""
 
-    times: list[int] = field(default_factory=list)  # the time, and then its date if that is apart
-    index: list[int] = field(default_factory=list)  # one or none
-    trials: list[int] = field(default_factory=list)
-    channels: list[int] = field(default_factory=list)
-    inputs: list[int] = field(default_factory=list)
-    rows: list[int] = field(default_factory=list)  # one or none
-    notes: list[str] = field(default_factory=list)
+    times: list[int]  # the time, and then its date if that is apart
+    index: list[int]  # one or none
+    trials: list[int]
+    channels: list[int]
+    inputs: list[int]
+    rows: list[int]  # one or none
 
 
 def is_whole(values: Array) -> bool:
@@ -55,20 +54,16 @@ def _is_ramp(values: Array) -> bool:
     steps = np.diff(values)
     if len(steps) < 3 or np.mean(steps > 0) < 0.02:
         return False
-    if (
-        steps.min() >= -np.mean(np.abs(steps))
-        and values[-1] - values[0] > 0.8 * np.abs(steps).sum()
-    ):
+    sizes = np.abs(steps)
+    if steps.min() >= -sizes.mean() and values[-1] - values[0] > 0.8 * sizes.sum():
         return True
     even = np.mean(np.abs(steps / (np.median(steps) or np.inf) - 1) < 0.01) > 1 - SETBACK_SHARE
     return bool(even and np.all(values[1:][steps < 0] == values[0]))
 
 
 def _is_straight(values: Array) -> bool:
-    paces = [
-        np.maximum(np.diff(part), 0).mean()
-        for part in np.array_split(values, min(8, len(values) // 2))
-    ]
+    parts = np.array_split(values, min(8, len(values) // 2))
+    paces = [np.maximum(np.diff(part), 0).mean() for part in parts]
     return bool(np.mean(np.abs(paces - np.median(paces)) < 0.1 * np.median(paces)) > 0.7)
 
 
@@ -141,7 +136,7 @@ def _role(table: Table, place: int, values: Array) -> str:
     return "ramp" if _is_ramp(values) and (place == 0 or _is_straight(values)) else "channel"
 
 
-def find_roles(table: Table, options: ReadOptions) -> Roles:
+def find_roles(table: Table, options: ReadOptions, notes: list[str]) -> Roles:
     chosen = find_columns(table, options.column_names, "columns")
     inputs = find_columns(table, options.stimulus_names, "stimulus")
     longest = max(table.blocks, key=len)[:PROBED_ROWS]
@@ -179,15 +174,16 @@ def find_roles(table: Table, options: ReadOptions) -> Roles:
         times=_best_times(table, times, probed) if times else [],
         index=found.get("index", [])[:1],
         trials=found.get("trial", []),
+        channels=chosen or found.get("channel", []),
         rows=found.get("row", []),
         inputs=inputs or found.get("input", []),
     )
     taken = roles.times + roles.inputs
-    roles.channels = [place for place in chosen or found.get("channel", []) if place not in taken]
+    roles.channels = [place for place in roles.channels if place not in taken]
     reasons = {"holds text": found.get("text", []), "only rises": sorted({*ramps} - {*taken})}
     for reason, places in reasons.items():
         if places and not chosen:
-            roles.notes.append(f"Left out what {reason}: {listing(map(table.name, places))}.")
+            notes.append(f"Left out what {reason}: {listing(map(table.name, places))}.")
     if not roles.channels and options.stimulus_may_do:
         roles.channels = roles.inputs[:1]
     if not roles.channels:

@@ -21,13 +21,8 @@ def named_columns(table: Table, name: str) -> list[int]:
     for aliases in (False, True):
         for like in _LIKENESSES:
             wanted = like(printable(name))
-            places = [
-                place
-                for place, column in enumerate(table.columns)
-                if wanted
-                and wanted in map(like, column.aliases if aliases else [table.name(place)])
-            ]
-            if places:
+            known = (c.aliases if aliases else [table.name(k)] for k, c in enumerate(table.columns))
+            if places := [k for k, own in enumerate(known) if wanted and wanted in map(like, own)]:
                 return places
     return []
 
@@ -83,9 +78,9 @@ def find_columns(table: Table, names: list[str], given_to: str) -> list[int]:
 
 
 def match_channels(
-    table: Table, places: list[int], wanted: Sequence[str], chosen: bool
-) -> tuple[list[int], list[str]]:
-    """The columns among `places` that hold a model's channels, in its order, and a note.
+    table: Table, places: list[int], wanted: Sequence[str], chosen: bool, notes: list[str]
+) -> list[int]:
+    """The columns among `places` that hold a model's channels, in its order.
 
     Order stands in for names only if the user chose the columns, if there is just one, or if one
     side has no names of its own.
@@ -95,15 +90,14 @@ def match_channels(
     by_name = [matches[0] for matches in found if len(matches) == 1]
     nameless = not any(table.columns[place].name for place in places)
     if len(set(by_name)) == len(wanted) and not (nameless and len(places) == len(wanted)):
-        return by_name, []
+        return by_name
     if len(places) == len(wanted) and (nameless or chosen):
-        return places, []
-    if len(places) == len(wanted) and (len(places) == 1 or all(map(is_made_up, wanted))):
-        channel = "channel" if len(places) == 1 else "channels"
-        return places, [f"Took {listing(names)} for the {channel} {listing(wanted)}."]
-    if (order := places_of(wanted, names)) is not None:  # some of the model's had no names
-        taken = listing(names[k] for k in order)
-        return [places[k] for k in order], [f"Took {taken} for the channels {listing(wanted)}."]
+        return places
+    in_order = len(places) == len(wanted) and (len(places) == 1 or all(map(is_made_up, wanted)))
+    if (order := range(len(places)) if in_order else places_of(wanted, names)) is not None:
+        channels = f"channel{'s' * (len(places) > 1)} {listing(wanted)}"
+        notes.append(f"Took {listing(names[k] for k in order)} for the {channels}.")
+        return [places[k] for k in order]
     raise PhasesyncError(
         f"It has the channels {listing(names)}, but {listing(wanted)} "
         f"{'is' if len(wanted) == 1 else 'are'} needed. Name the matching columns, in that order, "
@@ -129,9 +123,9 @@ def _reasons(blocks: list[Array], channels: int, chosen: bool) -> list[str]:
 
 
 def useful_columns(
-    blocks: list[Array], columns: list[Column], channels: int, chosen: bool
-) -> tuple[list[int], list[str]]:
-    """The places worth keeping among the channels and then the inputs, and notes on the rest."""
+    blocks: list[Array], columns: list[Column], channels: int, chosen: bool, notes: list[str]
+) -> list[int]:
+    """The places worth keeping among the channels and then the inputs."""
     reasons = _reasons(blocks, channels, chosen)
     if all(reasons[:channels]):
         said = (f"{c.name} is {why}" for c, why in zip(columns[:channels], reasons, strict=False))
@@ -139,12 +133,10 @@ def useful_columns(
             f"Nothing in it varies, so it does not oscillate: {listing(said)}. "
             f"Choose other {option('columns')}, or another stretch."
         )
-    notes = [
-        f"Left out what is {reason}: "
-        f"{listing(c.name for c, why in zip(columns, reasons, strict=True) if why == reason)}."
-        for reason in dict.fromkeys(filter(None, reasons))
-    ]
-    return [place for place, reason in enumerate(reasons) if not reason], notes
+    for reason in dict.fromkeys(filter(None, reasons)):
+        names = (c.name for c, why in zip(columns, reasons, strict=True) if why == reason)
+        notes.append(f"Left out what is {reason}: {listing(names)}.")
+    return [place for place, reason in enumerate(reasons) if not reason]
 
 
 def distinctly_named(columns: list[Column]) -> list[Column]:

@@ -2,12 +2,13 @@
 
 from dataclasses import dataclass, replace
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 
 from controller.arrays import Array
 from controller.errors import PhasesyncError, option
-from trainer.readers.text.clock import DAY
+from trainer.readers.text.cells import DAY
 
 MONTH = (28 * DAY, 31 * DAY)  # calendar months count as even steps
 EVEN = 0.02  # of a step: stamps this close to a straight line need no mending
@@ -67,6 +68,11 @@ def _runs_on(values: Array, ticks: Array) -> bool:
     return bool(alike.any() and not np.any(jumps & (np.mean(moves[~ticks] > 0, axis=0) > 0.5)))
 
 
+def mean_squared_change(values: Any, lag: int) -> Any:
+    """For each column of a masked array, over so many rows."""
+    return ((values[lag:] - values[:-lag]) ** 2).mean(axis=0)
+
+
 def _take_turns(values: Array, ticks: Array) -> bool:
     """Whether a row is like the one a tick before, and unlike those between."""
     lag = int(np.median(np.diff(np.flatnonzero(np.r_[1, ticks, 1]))))
@@ -74,7 +80,7 @@ def _take_turns(values: Array, ticks: Array) -> bool:
     if not 1 < lag < len(probe) / 2:
         return False
     probe = np.ma.masked_invalid(probe)
-    *between, far = (((probe[k:] - probe[:-k]) ** 2).mean(axis=0).filled(0) for k in (*lags, lag))
+    *between, far = (mean_squared_change(probe, k).filled(0) for k in (*lags, lag))
     near = np.min(between, axis=0)
     turns = (near > 2 * far) & (near > probe.var(axis=0).filled(0) / 2)
     return bool(2 * np.count_nonzero(turns) > np.count_nonzero(between[0] > 0))

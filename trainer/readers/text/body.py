@@ -7,16 +7,21 @@ import numpy as np
 
 from controller.arrays import Array
 from controller.errors import PhasesyncError, option
-from trainer.readers.arrays.axes import channels_lie_in_rows
-from trainer.readers.limits import check_count
+from trainer.readers.dataset import channels_lie_in_rows
 from trainer.readers.names import counted, listing, means_time, printable
 from trainer.readers.options import ReadOptions
-from trainer.readers.table import Kind, Row, Table, true_runs
-from trainer.readers.text.cells import decimal_mark, is_comment, is_missing, is_number, read_number
-from trainer.readers.text.clock import ClockReader
+from trainer.readers.table import Kind, Row, Table, check_count, true_runs
+from trainer.readers.text.cells import (
+    ClockReader,
+    decimal_mark,
+    is_comment,
+    is_missing,
+    is_number,
+    read_number,
+)
+from trainer.readers.text.header import Settings, read_settings
 from trainer.readers.text.layout import HEAD_ROWS, find_layout, is_blank, sample_rows
 from trainer.readers.text.programs import recognise
-from trainer.readers.text.settings import Settings, read_settings
 
 SPACING_ROWS = 2  # this many empty rows together are spacing; more are samples that were lost
 UNREAD_SHARE = 0.2  # with more rows spoilt, the text is some spelling of values, not a few faults
@@ -41,9 +46,9 @@ class ColumnReader:
             return self.clock.read(cells)
         if self.kind is Kind.LABEL:
             return np.array([self._label(cell.strip()) for cell in cells], float)
-        plain = (
-            cells if self.mark == "." else [c.replace(".", "_.").replace(",", ".") for c in cells]
-        )
+        plain = cells
+        if self.mark == ",":  # a point must then fail here
+            plain = [cell.replace(".", "_.").replace(",", ".") for cell in cells]
         try:
             return np.array([cell or "nan" for cell in plain], float)
         except ValueError:
@@ -92,10 +97,7 @@ class Body:
             long = width + extra.stop - extra.start
             rows = [r[: extra.start] + r[extra.stop :] if len(r) == long else r for r in rows]
         batch = np.full((len(rows), width), np.nan)
-        cells = zip_longest(
-            *(row if len(row) <= width else row[:width] for row in rows), fillvalue=""
-        )
-        for place, column in enumerate(cells):
+        for place, column in enumerate(islice(zip_longest(*rows, fillvalue=""), width)):
             batch[:, place] = self.readers[place].read(column)
         odd = np.isnan(batch).any(axis=1) | (np.fromiter(map(len, rows), int) != width)
         for k in np.flatnonzero(odd):
@@ -205,11 +207,8 @@ class Body:
 
 def turned(head: list[Row], options: ReadOptions) -> list[Row] | None:
     """The rows of a table that has one row a channel, turned to one row a sample."""
-    rows = [
-        row
-        for row in head
-        if row and not is_comment(row[0]) and any(map(is_number, row[:PROBED_CELLS]))
-    ]
+    uncommented = (row for row in head if row and not is_comment(row[0]))
+    rows = [row for row in uncommented if any(map(is_number, row[:PROBED_CELLS]))]
     if not rows or len(head) >= HEAD_ROWS:
         return None
     longest = max(map(len, rows))

@@ -2,17 +2,21 @@
 
 import re
 from collections import Counter
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 
 from controller.errors import PhasesyncError
-from trainer.readers.limits import MAX_COLUMNS, check_count
-from trainer.readers.table import Column, Kind, Row
-from trainer.readers.text.cells import is_comment, is_missing, is_number, is_text, read_number
-from trainer.readers.text.clock import is_clock
-from trainer.readers.text.headings import name_columns
-from trainer.readers.text.settings import Settings, read_settings, stated_step
+from trainer.readers.table import MAX_COLUMNS, Column, Kind, Row, check_count
+from trainer.readers.text.cells import (
+    is_clock,
+    is_comment,
+    is_missing,
+    is_number,
+    is_text,
+    read_number,
+)
+from trainer.readers.text.header import Settings, name_columns, read_settings, stated_step
 
 HEAD_ROWS = 1000  # the samples must start within these
 SAMPLE_ROWS = 60  # enough to outvote a footer
@@ -24,7 +28,7 @@ class Layout:
     start: int  # the first row of samples
     columns: list[Column]
     heading: Row  # the row of names, whose return marks another trial
-    settings: Settings = field(default_factory=Settings)
+    settings: Settings
     keys: frozenset[str] = frozenset()  # such as `Interval=`, whose return marks another trial too
     extra: slice | None = None  # the cells that only some rows have
 

@@ -1,53 +1,46 @@
 """The MATLAB files that known programs export, each recognised by the names of its variables."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from controller.arrays import Array
-from trainer.readers.arrays.dataset import positive_number, strings
-from trainer.readers.names import listing, printable
+from trainer.readers.dataset import positive_number
+from trainer.readers.names import listing, printable, strings
 from trainer.readers.options import ReadOptions
 from trainer.readers.signals import Clock, Signal, read_signals
 from trainer.readers.table import Column, Kind, Table
-from trainer.readers.text.settings import step_of
+from trainer.readers.text.header import step_of
 
 
-@dataclass(frozen=True, eq=False)
-class Wave:
-    name: str
-    unit: str
-    rate: float
-    values: Array
-    start: float = 0.0  # in seconds
+def _wave(name: str, unit: str, rate: float, values: Array, start: float = 0.0) -> Signal:
+    def samples(rows: slice, places: list[int]) -> Array:
+        return np.append(values, np.nan)[rows, None]  # a clock that it shares may have a row more
 
-    def read(self, rows: slice, places: list[int]) -> Array:
-        return np.append(self.values, np.nan)[rows, None]  # its clock may have a sample more
+    return Signal(Column(name, unit, Kind.CHANNEL), Clock(rate, start, len(values)), samples)
 
 
-def _biopac(file: dict[str, Any]) -> Iterator[list[Wave]]:
+def _biopac(file: dict[str, Any]) -> Iterator[list[Signal]]:
     step, _ = step_of(str(file["isi"]), file["isi_units"], False) or (0, "")
     names, rate = strings(file["labels"]), 1 / positive_number(step, "isi, in its isi_units,")
-    channels = zip(
-        names, strings(file["units"]), file["data"].reshape(-1, len(names)).T, strict=True
-    )
-    yield [Wave(name, unit, rate, values) for name, unit, values in channels]
+    units, channels = strings(file["units"]), file["data"].reshape(-1, len(names)).T
+    yield [_wave(name, unit, rate, x) for name, unit, x in zip(names, units, channels, strict=True)]
 
 
-def _labchart(file: dict[str, Any]) -> Iterator[list[Wave]]:
+def _labchart(file: dict[str, Any]) -> Iterator[list[Signal]]:
     """One vector holds every channel of every block. An empty one starts at -1."""
     names, units = strings(file["titles"]), strings(file.get("unittext", []))
     keys = {"datastart": 0, "dataend": 0, "samplerate": 0}
     keys |= {"unittextmap": -1, "scaleoffset": 0, "scaleunits": 1}  # and what holds without them
     stated = np.broadcast_arrays(*(file.get(key, usual) for key, usual in keys.items()))
     for block in np.reshape(stated, (len(keys), len(names), -1)).T:
-        waves: list[Wave] = []
+        waves: list[Signal] = []
         for name, (first, last, rate, unit, offset, scale) in zip(names, block, strict=True):
             if first > 0:
                 values = (file["data"][int(first) - 1 : int(last)] + np.float64(offset)) * scale
-                waves.append(Wave(name, units[int(unit) - 1] if unit > 0 else "", rate, values))
+                waves.append(_wave(name, units[int(unit) - 1] if unit > 0 else "", rate, values))
         yield waves
 
 
@@ -57,25 +50,17 @@ def _is_waveform(value: Any) -> bool:
     return marked and "codes" not in value and np.ndim(value["values"]) == 1
 
 
-def _spike2(key: str, channel: dict[str, Any]) -> Wave:
+def _spike2(key: str, channel: dict[str, Any]) -> Signal:
     values, step = np.asarray(channel["values"]), positive_number(channel["interval"], "interval")
     if values.dtype.kind == "i":  # the converter's counts
         values = values * np.float64(channel["scale"]) + channel["offset"]
     name, unit = ("".join(strings(channel.get(field, ""))) for field in ("title", "units"))
-    return Wave(name or printable(key), unit, 1 / step, values, float(channel["start"]))
+    return _wave(name or printable(key), unit, 1 / step, values, float(channel["start"]))
 
 
-def _signals(waves: list[Wave]) -> Iterator[Signal]:
-    """Channels that one converter takes in turn start and end within a step, and share a clock."""
-    clocks = [Clock(wave.rate, wave.start, len(wave.values)) for wave in waves]
-    for wave in waves:
-        together = (
-            clock
-            for clock in clocks
-            if clock.rate == wave.rate and abs(len(wave.values) - clock.count) <= 1
-            if abs(wave.start - clock.onsets[0]) * wave.rate < 0.99
-        )
-        yield Signal(Column(wave.name, wave.unit, Kind.CHANNEL), next(together), wave.read)
+def _on_shared_clocks(waves: list[Signal]) -> list[Signal]:
+    clocks = [wave.clock for wave in waves]
+    return [replace(wave, clock=next(filter(wave.clock.is_with, clocks))) for wave in waves]
 
 
 def read_export(file: dict[str, Any], options: ReadOptions) -> list[Table]:
@@ -86,7 +71,7 @@ def read_export(file: dict[str, Any], options: ReadOptions) -> list[Table]:
         blocks = _labchart(file)
     else:
         blocks = iter([[_spike2(*item) for item in file.items() if _is_waveform(item[1])]])
-    tables = [t for waves in blocks if waves for t in read_signals([*_signals(waves)], options)]
+    tables = [t for own in blocks if own for t in read_signals(_on_shared_clocks(own), options)]
     titled = (own for own in file.values() if isinstance(own, dict) and "title" in own)
     events = ["".join(strings(own["title"])) for own in titled if not _is_waveform(own)]
     if tables and events and not options.columns:

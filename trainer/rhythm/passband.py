@@ -49,13 +49,10 @@ class Passband:
         """How far the filter reaches each way, and so how far from an end it can be trusted."""
         return math.ceil(max(1 / (self.high - self.low), self.period))
 
-    @property
-    def _sections(self) -> Array:
-        return signal.butter(ORDER, [self.low, self.high], "band", fs=1, output="sos")
-
     def analytic(self, x: Array) -> Array:
         """Complex, in the shape and units of `x` [samples, ...]. Its angle is 0 at a peak."""
         padding = min(2 * self.ringing, len(x) - 1)
         centred = x - x.mean(axis=0, dtype=float, keepdims=True)
-        passed = signal.sosfiltfilt(self._sections, centred, axis=0, padlen=padding)
+        sections = signal.butter(ORDER, [self.low, self.high], "band", fs=1, output="sos")
+        passed = signal.sosfiltfilt(sections, centred, axis=0, padlen=padding)
         return signal.hilbert(passed, next_fast_len(len(x) + padding), axis=0)[: len(x)]

@@ -1,7 +1,7 @@
-"""What the apparatus adds that is more regular than any rhythm: mains hum, and padding."""
+"""Mains hum is more regular than any rhythm. Find it, remove it, and tell a rhythm from it."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.fft import next_fast_len
@@ -15,11 +15,12 @@ from controller.outliers import outlier_limit
 from controller.probe.hum import MAINS, TOLERANCE
 from trainer.recording import Recording
 from trainer.rhythm.blocks import MAX_BLOCK, blockwise
-from trainer.rhythm.candidates import peak_offsets
 from trainer.rhythm.cycles import FAINT, Cycles, log_ratio
 from trainer.rhythm.evidence import fundamental_share
+from trainer.rhythm.passband import Passband
 from trainer.rhythm.result import duration
 from trainer.rhythm.signal import spread
+from trainer.rhythm.spectrum import SEGMENT_PERIODS, Peak, peak_in, peak_offsets
 
 SECONDS = {"s": 1.0, "ms": 1e-3, "µs": 1e-6}
 MIN_CYCLES, SURVEY_CYCLES = 20, 500  # of the mains, in one spectrum
@@ -28,9 +29,10 @@ BLOCK_CYCLES = 25  # of the mains, over which hum is taken to be steady
 NOTCH = 1.25 / BLOCK_CYCLES  # of the frequency: a rhythm this near is partly removed with the hum
 HARMONICS, ALIASES = 30, 5  # the highest that are removed, below and above the Nyquist frequency
 HUM_TRACE = 0.1  # of the hum's size: the most that its removal leaves, if it wavers
-SLOWEST_SENSOR = 30  # rows to a reading: sparser values may be the events of a rhythm
 AT_ONCE = 200_000  # samples, which bounds the memory
 SPIKE = 4  # times the median size: beyond this a sample belongs to a spike
+# Of the mains. A fit this long takes little of a rhythm with it, but follows no hum that wavers.
+STEADY_CYCLES = 8 * BLOCK_CYCLES
 
 
 def mains_periods(recording: Recording) -> list[list[float]]:
@@ -58,10 +60,10 @@ def _without_spikes(x: Array) -> Array:
 
 @dataclass(frozen=True)
 class Hum:
-    """A narrow line at a mains frequency, or at its `harmonic`. Frequencies are cycles a sample."""
+    """A narrow line at the frequency of the `mains`, or at a harmonic. Both are cycles a sample."""
 
     frequency: float
-    harmonic: int
+    mains: float
     height: float  # over the power beside it
     example: Array  # [samples] of the channel where the line stands out most
 
@@ -85,14 +87,9 @@ class Hum:
         faster = cycles.period * self.frequency < 1
         return self.is_near(cycles) or (faster and cycles.usual_size < 2 * FAINT)
 
-    @property
-    def periods(self) -> Array:
-        """In samples, of the first harmonics of the mains or of their aliases."""
-        return 1 / _aliased(self.frequency / self.harmonic * np.arange(1, 2 * ALIASES)).clip(1e-9)
-
     def removed_from(self, x: Array, cycles: int = BLOCK_CYCLES) -> Array:
         """Fit the harmonics in overlapping blocks, as EEGLAB's CleanLine does, ignoring spikes."""
-        margin = round(cycles * self.harmonic / self.frequency)
+        margin = round(cycles / self.mains)
 
         def cleaned(channels: Array) -> Array:
             return blockwise(lambda part: self._removed_from(part, cycles), channels.T, margin).T
@@ -100,7 +97,7 @@ class Hum:
         return blockwise(cleaned, x.T, width=min(len(x), 4 * margin)).T
 
     def _removed_from(self, x: Array, cycles: int) -> Array:
-        mains = self.frequency / self.harmonic
+        mains = self.mains
         lines = mains * np.arange(1, HARMONICS + 1)
         # An alias far below the mains frequency could fall on the rhythm.
         folded = (lines < (ALIASES + 0.5) * mains) & (_aliased(lines) > mains / 3)
@@ -147,7 +144,7 @@ def _line(trajectories: list[Array], period: float, harmonic: int) -> Hum | None
     frequency = float(seen if period > 2 else 1 - seen)
     if heights[best] < LINE_HEIGHT or abs(frequency * period - 1) > TOLERANCE:
         return None
-    return Hum(frequency, harmonic, heights[best], parts[0][:, best])
+    return Hum(frequency, frequency / harmonic, heights[best], parts[0][:, best])
 
 
 def find_hum(recording: Recording) -> list[Hum]:
@@ -176,7 +173,8 @@ def hum_warnings(recording: Recording, cycles: Cycles | None, hum: Hum | None) -
             f"Ignored mains hum, of period {duration(recording, 1 / hum.frequency)}, in the search "
             f"for the rhythm. If it is the rhythm, choose it with {option('period')}."
         )
-    suspects = np.concatenate([hum.periods if hum else np.empty(0), *mains_periods(recording)])
+    aliases = 1 / _aliased(hum.mains * np.arange(1, 2 * ALIASES)).clip(1e-9) if hum else []
+    suspects = np.concatenate([aliases, *mains_periods(recording)])
     steady = cycles and cycles.variation < NOTCH
     if cycles and (taken or (steady and any(log_ratio(suspects, cycles.period) < TOLERANCE))):
         warnings.append(
@@ -186,19 +184,48 @@ def hum_warnings(recording: Recording, cycles: Cycles | None, hum: Hum | None) -
     return warnings
 
 
-def _is_padded(values: Array) -> bool:
-    gaps = np.diff(np.flatnonzero(values))
-    sparse = len(gaps) >= MIN_CYCLES and 1 < gaps.min() < SLOWEST_SENSOR
-    return bool(sparse and np.quantile(gaps, 0.8) <= gaps.min() + 2)
+def is_hum(frequency: float, lines: list[Hum]) -> bool:
+    """Whether that many cycles a sample are too near a harmonic of the mains to be told from it."""
+    harmonics = (line.mains * max(round(frequency / line.mains), 1) for line in lines)
+    return any(log_ratio(each, frequency) < NOTCH for each in harmonics)
 
 
-def without_padding(recording: Recording) -> tuple[Recording, list[str]]:
-    """Silence the channels of a slower sensor, and give a warning if there are any."""
-    padded = np.array([_is_padded(x) for x in max(recording.trajectories, key=len)[:AT_ONCE].T])
-    if padded.all() or not padded.any():
-        return recording, []
-    return replace(recording, trajectories=[x * ~padded for x in recording.trajectories]), [
-        f"Ignored {', '.join(np.array(recording.channels)[padded])} in the search for the rhythm: "
-        "zero except in every few rows, as from a slower sensor. Leave them out with "
-        f"{option('columns')}."
-    ]
+def without_hum(lines: list[Hum], trajectories: list[Array], cycles: int) -> list[Array]:
+    for line in lines:
+        trajectories = [line.removed_from(x, cycles) for x in trajectories]
+    return trajectories
+
+
+def _survey(signals: list[Array], band: Passband) -> list[Array]:
+    """Pieces from all over, which are enough to weigh the hum against the rhythm."""
+    size = max(MAX_BLOCK // 8, SEGMENT_PERIODS * band.ringing)
+    pieces = [piece for x in signals for piece in np.array_split(x, max(len(x) // size, 1))]
+    wanted = math.ceil(len(pieces) * 8 * size / sum(map(len, pieces)))
+    return [pieces[k] for k in spread(len(pieces), wanted)]
+
+
+def peak_under(
+    lines: list[Hum], peak: Peak, signals: list[Array], band: Passband
+) -> tuple[Peak | None, int]:
+    """What is left of the band's `peak` without hum, and the cycles of the mains to fit hum over.
+
+    Those are 0 if the hum may stay in.
+    """
+    if not lines:
+        return peak, 0
+    signals = _survey(signals, band)
+    rests = without_hum(lines, signals, BLOCK_CYCLES)
+    hum, rest = (
+        math.hypot(*(np.linalg.norm(band.analytic(x)) for x in parts))
+        for parts in ([x - own for x, own in zip(signals, rests, strict=True)], rests)
+    )
+    if hum < HUM_TRACE * rest and not is_hum(peak.frequency, lines):  # it hardly moves the phase
+        return peak, 0
+    steadily = without_hum(lines, signals, STEADY_CYCLES)
+    # Each removal can leave a false peak: one between its notches, and the other at the line.
+    if not ((left := peak_in(rests, band)) and peak_in(steadily, band)):
+        return None, 0
+    # Hum that wavers leaves a trace. An oscillator that was taken for hum leaves more.
+    if rest < (1 if is_hum(left.frequency, lines) else HUM_TRACE) * hum:
+        return None, 0
+    return left, BLOCK_CYCLES if hum > rest else STEADY_CYCLES

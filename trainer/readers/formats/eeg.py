@@ -1,5 +1,6 @@
-"""Read an EEGLAB dataset with MNE: continuous or in epochs, in one file or with an `.fdt`."""
+"""Read BrainVision and EEGLAB with MNE. A recording may be given by any of its files."""
 
+import re
 import zlib
 from pathlib import Path
 
@@ -8,17 +9,55 @@ import numpy as np
 from controller.errors import PhasesyncError, require
 from trainer.readers.formats.hdf5 import MAGIC, check_datasets, open_hdf5
 from trainer.readers.formats.matlab import COMPRESSED, HEADER_BYTES, check_unpacked_size
-from trainer.readers.limits import check_count
 from trainer.readers.memory import mne_signals
 from trainer.readers.options import ReadOptions
 from trainer.readers.signals import read_signals
-from trainer.readers.table import Table
+from trainer.readers.table import Table, check_count
+from trainer.readers.text.opening import decoded
 
+_SEGMENT = re.compile(rb"Mk\d+=New Segment,[^,]*,(\d+)")
+_MISREAD = re.compile(r"(?im)^(UseBigEndianOrder=YES|DataType=FREQ\w+)")  # MNE overlooks these
 FIELDS = ("nbchan", "pnts", "trials", "srate", "chanlocs")
 MICRO = 1e-6  # EEGLAB keeps microvolts, and MNE gives volts
 
 
-def recognises(path: Path, start: bytes) -> bool:
+def is_brainvision(path: Path, start: bytes) -> bool:
+    if path.suffix in (".eeg", ".vmrk", ".dat", ".seg"):
+        return path.with_suffix(".vhdr").is_file()
+    return path.suffix == ".vhdr" or bool(re.match(rb"\W*Brain ?Vision.* Header File", start))
+
+
+def _companion(header: Path, text: str, key: str, suffix: str) -> Path:
+    """The file that the header names or else, since sets get renamed, the one named like it."""
+    names = re.findall(rf"(?m)^{key}=(.*\S)", text.replace("$b", header.stem))
+    files = [*(header.parent / name for name in names), header.with_suffix(suffix)]
+    return next((file for file in files if file.is_file()), files[0])
+
+
+def read_brainvision(path: Path, options: ReadOptions) -> list[Table]:
+    require("mne", "readers", "Reading BrainVision")
+    import mne
+
+    header = path if path.suffix == ".ahdr" else path.with_suffix(".vhdr")
+    if setting := _MISREAD.search(text := decoded(header.read_bytes())):
+        raise NotImplementedError(setting[0])
+    # MNE opens the markers in the locale's encoding, and says nothing if they are lost.
+    samples = _companion(header, text, "DataFile", ".eeg").absolute()
+    files = {"data_fname": samples, "marker_fname": False}
+    raw = mne.io.read_raw_brainvision(header, overrides=files, verbose="error")
+    if (stated := re.search(r"(?m)^DataPoints=(\d+)", text)) and int(stated[1]) > raw.n_times:
+        raise PhasesyncError("Its file of samples is cut short. Copy it again.")
+    file = _companion(header, text, "MarkerFile", ".vmrk")
+    markers = file.read_bytes() if file.is_file() else b""
+    lost = not markers and re.search(r"(?m)^MarkerFile=.*\S", text)
+    notes = ["Its markers are missing, so no pause can be seen."] if lost else []
+    units = [raw._orig_units[name].replace("n/a", "") for name in raw.ch_names]
+    signals, _ = mne_signals(raw, units, [channel["range"] for channel in raw.info["chs"]])
+    joins = [(int(row) - 1) / raw.info["sfreq"] for row in _SEGMENT.findall(markers)]
+    return read_signals(signals, options, notes, joins)
+
+
+def is_eeglab(path: Path, start: bytes) -> bool:
     """By its suffix or else, where a script saved the struct `EEG`, by that struct's fields."""
     if not start.startswith(b"MATLAB") or path.suffix.lower() == ".set":
         beside = path.suffix == ".fdt" and path.with_suffix(".set").is_file()
@@ -32,7 +71,7 @@ def recognises(path: Path, start: bytes) -> bool:
     return b"\3\0EEG\0" in first[:64] and all(field.encode() in first for field in FIELDS)
 
 
-def read(path: Path, options: ReadOptions) -> list[Table]:
+def read_eeglab(path: Path, options: ReadOptions) -> list[Table]:
     for library in ("mne", "pymatreader"):
         require(library, "readers", "Reading EEGLAB")
     import h5py

@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -11,33 +10,26 @@ from controller.errors import PhasesyncError, option
 from trainer.readers.names import listing
 from trainer.readers.table import true_runs
 from trainer.recording import Recording
-from trainer.rhythm.band.artefacts import sort_samples
-from trainer.rhythm.band.hum import first_channel, is_hum, rhythm_under, without
-from trainer.rhythm.band.passband import Passband, parse_band
-from trainer.rhythm.band.spectrum import peak_in
+from trainer.rhythm.artefacts import sort_samples
 from trainer.rhythm.blocks import MAX_BLOCK, blocks
-from trainer.rhythm.candidates import candidate_periods
 from trainer.rhythm.evidence import MIN_CYCLES
-from trainer.rhythm.finding import check_period, find_rhythm
-from trainer.rhythm.interference import Hum, find_hum, only_hum
-from trainer.rhythm.phases import left_out_warning
-from trainer.rhythm.result import Found, Rhythm, Stretch, crossings, duration
+from trainer.rhythm.hum import Hum, find_hum, is_hum, only_hum, peak_under, without_hum
+from trainer.rhythm.passband import Passband
+from trainer.rhythm.result import (
+    Found,
+    Rhythm,
+    Stretch,
+    crossings,
+    duration,
+    left_out_warning,
+    no_phases,
+)
 from trainer.rhythm.signal import signal_of
+from trainer.rhythm.spectrum import candidate_periods, peak_in
 
 MIN_WINDOW = 1.5  # times the filter's ringing
 WIDTH = 1.4  # a suggested band reaches this many times below and above its peak
 SETTLED = 30  # times its ringing from a cut, the filter's output is that of the whole
-
-
-def choose_rhythm(recording: Recording, period: float | None = None, band: Any = None) -> Rhythm:
-    """The rhythm in `band`, or else a limit cycle. If that is refused, a band may be suggested."""
-    if band is not None:
-        rhythm = _band_rhythm(recording, parse_band(band), period)
-    else:
-        rhythm = find_rhythm(recording, period)
-    if rhythm.refusal and (advice := _suggestion(recording)):
-        return replace(rhythm, refusal=f"{rhythm.refusal}\n{advice}")
-    return rhythm
 
 
 def _frequency(recording: Recording, cycles_a_sample: float) -> str:
@@ -45,7 +37,7 @@ def _frequency(recording: Recording, cycles_a_sample: float) -> str:
     return f"{cycles_a_sample / recording.dt:.4g} {unit or f'cycles a {recording.time_unit}'}"
 
 
-def _suggestion(recording: Recording) -> str:
+def suggested_band(recording: Recording) -> str:
     """A band around one of the periods that the first channel suggests, if it would be accepted."""
     longest = max(map(len, recording.trajectories))
     survey = [x[:MAX_BLOCK, :1] for x in recording.trajectories if 2 * len(x) >= longest]
@@ -65,15 +57,13 @@ def _suggestion(recording: Recording) -> str:
     return ""
 
 
-def _band_rhythm(recording: Recording, band: tuple[float, float], period: float | None) -> Rhythm:
+def band_rhythm(recording: Recording, band: tuple[float, float], period: float | None) -> Rhythm:
     if band[1] * recording.dt >= 0.5:
         raise PhasesyncError(
             f"The band {band[0]:g} to {band[1]:g} is outside the sampling range of "
             f"{recording.name}, which ends at {_frequency(recording, 0.5)}: half its sampling "
-            f"rate.\nGive {option('band')} in cycles a unit of the recording's time, and check "
-            f"{option('rate')} or {option('dt')}."
+            f"rate.\n{_check_units()}"
         )
-    check_period(period)
     lines = find_hum(recording)
     if period is None:
         return _in_band(recording, band, lines)
@@ -86,62 +76,67 @@ def _band_rhythm(recording: Recording, band: tuple[float, float], period: float 
     return _in_band(recording, band, others)
 
 
-def _too_short(recording: Recording, band: Passband, usable: float, shortest: float) -> str:
-    return (
-        f"{recording.name} is too short for this band: it has {usable / band.period:.0f} usable "
-        f"cycles, and training needs at least {MIN_CYCLES}. Each unbroken stretch loses "
-        f"{duration(recording, shortest)} to the filter and the window.\nRecord for longer or in "
-        f"longer trials, or widen the band. Check that {option('band')} is in cycles a unit of the "
-        "recording's time."
-    )
-
-
 def _in_band(recording: Recording, edges: tuple[float, float], lines: list[Hum]) -> Rhythm:
     """`lines` are hum, which is no part of the rhythm."""
     band, trajectories = Passband.of(edges, recording.dt), recording.trajectories
-    nothing = Rhythm([np.full(len(x), np.nan) for x in trajectories], band=edges)
-    if band.low * max(map(len, trajectories)) < 1 or band.high - band.low < 1e-9:
-        refusal = (
+    rhythm, longest = Rhythm(no_phases(recording), band=edges), max(map(len, trajectories))
+
+    def refused(why: str) -> Rhythm:
+        return replace(rhythm, refusal=why)
+
+    def first_channel(whole: list[Array]) -> list[Array]:
+        return [whole[own.trajectory][own.start : own.stop, :1] for own in clean]
+
+    if band.low * longest < 1 or band.high - band.low < 1e-9:
+        return refused(
             f"{recording.name} is too short for this band: its longest stretch lasts "
-            f"{duration(recording, max(map(len, trajectories)))}.\nGive {option('band')} in cycles "
-            f"a unit of the recording's time, and check {option('rate')} or {option('dt')}."
+            f"{duration(recording, longest)}.\n{_check_units()}"
         )
-        return replace(nothing, refusal=refusal)
-    if flat := np.array(recording.channels)[
-        ~np.any([np.ptp(x, 0) for x in trajectories], 0)
-    ].tolist():
-        refusal = (
-            f"There is no rhythm in {listing(flat)} of {recording.name}, which never changes.\n"
+    varies = np.any([np.ptp(x, 0) for x in trajectories], 0)
+    if flat := listing(np.array(recording.channels)[~varies]):
+        return refused(
+            f"There is no rhythm in {flat} of {recording.name}, which never changes.\n"
             f"Choose other channels with {option('columns')}."
         )
-        return replace(nothing, refusal=refusal)
-    clean, left_out = sort_samples(trajectories, band)
-    warnings = [left_out_warning(recording, left_out)] if left_out else []
-    nothing = replace(nothing, left_out=left_out, warnings=warnings)
+    clean, gaps = sort_samples(trajectories, band)
+    if gaps:
+        rhythm = replace(rhythm, left_out=gaps, warnings=[left_out_warning(recording, gaps)])
     shortest = (MIN_WINDOW + 1) * band.ringing
     clean = [each for each in clean if each.stop - each.start > shortest + band.period]
-    usable = sum(each.stop - each.start - shortest for each in clean)
-    if usable < MIN_CYCLES * band.period:
-        return replace(nothing, refusal=_too_short(recording, band, usable, shortest))
-    peak, fitted = rhythm_under(lines, first_channel(trajectories, clean), band)
+    usable = sum(each.stop - each.start - shortest for each in clean) / band.period
+    if usable < MIN_CYCLES:
+        return refused(
+            f"{recording.name} is too short for this band: it has {usable:.0f} usable cycles, and "
+            f"training needs at least {MIN_CYCLES}. Each unbroken stretch loses "
+            f"{duration(recording, shortest)} to the filter and the window.\nRecord for longer or "
+            f"in longer trials, or widen the band. Check that {option('band')} is in cycles a unit "
+            "of the recording's time."
+        )
+    line = peak_in(first_channel(trajectories), band)
+    peak, fitted = peak_under(lines, line, first_channel(trajectories), band) if line else (None, 0)
+    if line and not peak and is_hum(line.frequency, lines):
+        return refused(only_hum(recording, 1 / line.frequency))
     if not peak:
-        line = peak_in(first_channel(trajectories, clean), band)
-        if line and is_hum(line.frequency, lines):
-            return replace(nothing, refusal=only_hum(recording, 1 / line.frequency))
-        refusal = (
+        return refused(
             f"{recording.name} has no rhythm above the background from {edges[0]:g} to "
             f"{_frequency(recording, band.high)}: the spectrum of {recording.channels[0]} has no "
             "peak there.\nChoose another band, or put the channel with the rhythm first in "
             f"{option('columns')}. A faint rhythm may show in a longer recording."
         )
-        return replace(nothing, refusal=refusal)
-    rests = without(lines, trajectories, fitted) if fitted else trajectories
-    rhythm = _with_phases(nothing, recording, clean, first_channel(rests, clean), band)
+    rests = without_hum(lines, trajectories, fitted) if fitted else trajectories
+    rhythm = _with_phases(rhythm, recording, clean, first_channel(rests), band)
     # The hum takes the place of what it was taken from, which is no longer needed.
-    hum = [
-        np.subtract(x, own, out=own) for x, own in zip(trajectories, rests, strict=True) if fitted
-    ]
-    return replace(rhythm, peak_height=peak.height, hum=hum)
+    pairs = zip(trajectories, rests, strict=True) if fitted else ()
+    return replace(
+        rhythm, peak_height=peak.height, hum=[np.subtract(x, y, out=y) for x, y in pairs]
+    )
+
+
+def _check_units() -> str:
+    return (
+        f"Give {option('band')} in cycles a unit of the recording's time, and check "
+        f"{option('rate')} or {option('dt')}."
+    )
 
 
 def _fill_phases(phases: Array, x: Array, band: Passband) -> tuple[complex, Array]:
@@ -169,10 +164,9 @@ def _with_phases(
     period = math.tau / float(np.angle(sum(turn for turn, _ in filled)))
     lengths = np.concatenate([own for _, own in filled])
     cycles = round(sum(map(len, signals)) / period)
-    first, last = (recording.origin(clean[k].trajectory) for k in (0, -1))
-    start = first.start + clean[0].start * recording.dt
-    stop = last.start + clean[-1].stop * recording.dt
-    found = Found(period * recording.dt, cycles, first.trial, start, last.trial, stop)
+    start = recording.place(clean[0].trajectory, clean[0].start)
+    stop = recording.place(clean[-1].trajectory, clean[-1].stop)
+    found = Found(period * recording.dt, cycles, *start, *stop)
     variation = float(np.std(lengths) / np.mean(lengths))
     return replace(rhythm, period=found.period, cycles=cycles, variation=variation, found=[found])
 

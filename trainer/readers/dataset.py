@@ -1,19 +1,105 @@
-"""Read our own dataset layout (`x`, `dt`, `u` and their names), from a file or from Python."""
+"""Lay arrays out as trials, samples and channels, and read our own formats.
+
+A dataset has `x`, `dt`, `u` and their names, from a file or from Python.
+"""
 
 from collections.abc import Mapping
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from controller.arrays import Array
 from controller.errors import PhasesyncError, option
+from controller.runlog.export import dataset_of
+from controller.runlog.reader import RunLog
 from controller.storage.dataset import END_TO_END, FORMAT_VERSION
-from trainer.readers.arrays.axes import arrange
-from trainer.readers.limits import MAX_COLUMNS, MAX_TRIALS, check_count
-from trainer.readers.names import printable
-from trainer.readers.options import ReadOptions
-from trainer.readers.table import Column, Kind, Table
+from trainer.readers.names import printable, strings
+from trainer.readers.options import AXES, ReadOptions
+from trainer.readers.table import MAX_COLUMNS, MAX_TRIALS, Column, Kind, Table, check_count
+
+PLAIN_RATIO = 4  # an axis this many times longer than another is the samples
+MIN_SAMPLES = 32  # an axis shorter than this holds no rhythm, however it compares
+
+
+def _dwarfs(long: int, short: int) -> bool:
+    return short == 1 or (long >= PLAIN_RATIO * short and long >= MIN_SAMPLES)
+
+
+def _unclear(shape: tuple[int, ...]) -> PhasesyncError:
+    orders = ("samples,channels", "channels,samples", "trials,samples")
+    choices = " or ".join(option("axes", order) for order in orders)
+    if len(shape) == 3:
+        choices = f"{option('axes', ','.join(AXES))} or those three in another order"
+    return PhasesyncError(
+        f"Its shape, {' × '.join(map(str, shape))}, does not show which axis is the samples and "
+        f"which the channels. Say so with {choices}."
+    )
+
+
+def channels_lie_in_rows(rows: int, columns: int, options: ReadOptions) -> bool:
+    """For a table, which has one row a sample unless it is wider than long."""
+    if options.axis_order:
+        return options.axis_order[0] != "samples"
+    if columns < MIN_SAMPLES or columns <= rows:
+        return False
+    if not _dwarfs(columns, rows):
+        raise _unclear((rows, columns))
+    return True
+
+
+def _order_of_two(shape: tuple[int, ...], samples: int | None, usual: bool) -> list[str]:
+    rows, columns = shape
+    if samples in shape and rows != columns:
+        swapped = columns == samples
+    elif _dwarfs(columns, rows) or _dwarfs(rows, columns):
+        swapped = columns > rows
+    elif (usual and rows >= columns) or max(shape) < MIN_SAMPLES:
+        swapped = False
+    else:
+        raise _unclear(shape)
+    return ["channels", "samples"] if swapped else ["samples", "channels"]
+
+
+def _order_of_three(shape: tuple[int, ...], samples: int | None, usual: bool) -> list[str]:
+    first, second, third = shape
+    if third > second and (third == samples or _dwarfs(third, second)):
+        return ["trials", "channels", "samples"]
+    longer = second == samples or (second >= third if usual else _dwarfs(second, third))
+    if longer and second >= min(MIN_SAMPLES, first):
+        return list(AXES)
+    raise _unclear(shape)
+
+
+def arrange(
+    array: Array, options: ReadOptions, samples: int | None = None, usual: bool = False
+) -> tuple[Array, list[str]]:
+    """A view as [trials, samples, channels], and a note if its axes had to be guessed.
+
+    `samples` is that axis's length where a time vector shows it. `usual` says that the array
+    ought to be in our own order, so that only plain evidence turns it.
+    """
+    if not 1 <= array.ndim <= 3:
+        raise PhasesyncError(
+            f"The samples have {array.ndim} dimensions. Give [samples], [samples, channels] "
+            "or [trials, samples, channels]."
+        )
+    order, notes = options.axis_order, []
+    if array.ndim == 1:
+        order = ["samples"]
+    elif order and len(order) != array.ndim:
+        raise PhasesyncError(
+            f"{option('axes')} names {len(order)} axes, and the samples have {array.ndim}."
+        )
+    elif not order:
+        order = (_order_of_two if array.ndim == 2 else _order_of_three)(array.shape, samples, usual)
+        if order != list(AXES[-array.ndim :]) or (array.ndim == 3 and not usual):
+            sizes = " × ".join(f"{n} {axis}" for n, axis in zip(array.shape, order, strict=True))
+            notes = [f"The array was read as {sizes}. If that is wrong, give {option('axes')}."]
+    whole = [*order, *(axis for axis in AXES if axis not in order)]
+    array = np.expand_dims(array, tuple(range(array.ndim, 3)))
+    return array.transpose([whole.index(axis) for axis in AXES]), notes
 
 
 def check_version(entries: Mapping[str, Any]) -> None:
@@ -27,12 +113,6 @@ def check_version(entries: Mapping[str, Any]) -> None:
             f"It has format version {version[0]:g}, which is newer than this phasesync reads "
             f"(version {FORMAT_VERSION}). Upgrade phasesync."
         )
-
-
-def strings(value: Any) -> list[str]:
-    items = np.ravel(value).tolist()
-    texts = (item.decode(errors="replace") if isinstance(item, bytes) else item for item in items)
-    return [printable(str(text)) for text in texts]
 
 
 def positive_number(value: Any, name: str) -> float:
@@ -133,12 +213,11 @@ def given_names(given: Any, key: str, count: int) -> list[str]:
     return names or [""] * count
 
 
-def _cut(blocks: list[Array], lengths: Any) -> list[Array]:
-    lengths = np.ravel(lengths)
-    fits = lengths.dtype.kind in "iu" and len(lengths) == len(blocks)
-    if not fits or lengths.min() < 0 or lengths.max() > len(blocks[0]):
+def _cut(table: Table, lengths: Array) -> Table:
+    fits = lengths.dtype.kind in "iu" and len(lengths) == len(table.blocks)
+    if not fits or lengths.min() < 0 or lengths.max() > len(table.blocks[0]):
         raise PhasesyncError("Its 'lengths' must give the number of samples in each trial.")
-    return [block[:length] for block, length in zip(blocks, lengths, strict=True)]
+    return replace(table, blocks=[x[:n] for x, n in zip(table.blocks, lengths, strict=True)])
 
 
 def _split(entries: Mapping[str, Any]) -> dict[str, Any]:
@@ -167,8 +246,13 @@ def read_dataset(entries: Mapping[str, Any], options: ReadOptions) -> Table:
     table = Table(columns, blocks, dt, "".join(strings(entries.get("time_unit", []))), notes)
     if "u" in entries:
         [table] = with_stimuli([table], entries["u"], entries.get("inputs"))
-    return (
-        replace(table, blocks=_cut(table.blocks, entries["lengths"]))
-        if "lengths" in entries
-        else table
-    )
+    return _cut(table, np.ravel(entries["lengths"])) if "lengths" in entries else table
+
+
+def read_run_log(path: Path, options: ReadOptions) -> list[Table]:
+    """What a probe has written until it finishes, and what `serve --record` writes."""
+    x, u, dt, channels, inputs, warnings = dataset_of(RunLog(path))
+    columns = [Column(printable(name), kind=Kind.CHANNEL) for name in channels]
+    columns += [Column(printable(name), kind=Kind.INPUT) for name in inputs]
+    blocks = [np.hstack(trial, dtype=float)[:, : len(columns)] for trial in zip(x, u, strict=True)]
+    return [Table(columns, blocks, None if options.step else dt, notes=warnings)]

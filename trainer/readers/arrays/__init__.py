@@ -1,1 +1,0 @@
-"""From the named arrays of a NumPy, MATLAB or HDF5 file to `Table`s."""

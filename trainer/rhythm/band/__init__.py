@@ -1,1 +1,0 @@
-"""Whether a band holds a rhythm, and its phase with hindsight."""
