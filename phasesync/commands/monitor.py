@@ -21,16 +21,16 @@ def command(
 ) -> None:
     """Serve a live, read-only page of a running daemon, and its Prometheus metrics."""
     from controller.wire.connection import Connection
-    from phasesync.monitor.board import Board, follow
+    from phasesync.monitor.dashboard import Dashboard, follow
     from phasesync.monitor.web import serving
 
     lower_priority(NICENESS)
     interrupt_on_stop_signals()
-    board = Board(connect)
+    dashboard = Dashboard(connect)
     with (
         suppress(KeyboardInterrupt),
         closing(Connection(connect, key)) as connection,
-        serving(board, port) as address,
+        serving(dashboard, port) as address,
     ):
         print(f"Watching {connect} at {address}", flush=True)
-        follow(connection, board)
+        follow(connection, dashboard)

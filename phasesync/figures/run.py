@@ -102,7 +102,7 @@ def run_figure(
 ) -> Figure:
     """Signals, stimuli, and the goal or the pulses' rose. Also any zero commands, by reason."""
     measures = [_draw_error] if np.isfinite(timeline.errors).any() else []
-    if timeline.order_tells or not measures:
+    if timeline.most_coupled > 1 and (timeline.order_tells or not measures):
         measures.append(_draw_synchrony)
     lines = 2 + (0 if rose else len(measures)) + bool(timeline.zeroed)
     figure, axes = new_figure(title, lines + 2 * bool(rose), 1, (10, 2.0))
@@ -115,7 +115,7 @@ def run_figure(
         for panel, draw in zip(axes[2:], measures, strict=False):
             draw(panel, timeline)
             _draw_goal(panel, timeline)
-    _draw_changes(axes[1 if rose else 2], timeline)
+    _draw_changes(axes[2 if measures and not rose else 1], timeline)
     if timeline.zeroed:
         for row, times in enumerate(timeline.zeroed.values()):
             axes[-1].plot(times, [row] * len(times), "|", color="tab:red", rasterized=True)

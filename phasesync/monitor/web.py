@@ -13,7 +13,7 @@ from urllib.parse import parse_qsl
 
 from controller.errors import PhasesyncError, require
 from controller.system import REUSE_ADDRESS
-from phasesync.monitor.board import Board
+from phasesync.monitor.dashboard import Dashboard
 
 LOOPBACK = "127.0.0.1"
 STALLED_SECONDS = 10  # after which a browser that neither asks nor reads is dropped
@@ -33,23 +33,23 @@ _HEADERS = {
 Reply = tuple[HTTPStatus, str, bytes]  # with the content's type
 
 
-def _metrics(board: Board) -> Reply:
+def _metrics(dashboard: Dashboard) -> Reply:
     try:
         require("prometheus_client", "monitor", "Serving metrics")
     except PhasesyncError as missing:
         return HTTPStatus.NOT_IMPLEMENTED, "text/plain", str(missing).encode()
     from phasesync.monitor.metrics import metrics_text
 
-    return HTTPStatus.OK, "text/plain; version=0.0.4", metrics_text(board.live_status())
+    return HTTPStatus.OK, "text/plain; version=0.0.4", metrics_text(dashboard.live_status())
 
 
 class _Site(socketserver.ThreadingTCPServer):
     allow_reuse_address, daemon_threads = REUSE_ADDRESS, True
     request_queue_size = 64
 
-    def __init__(self, port: int, board: Board):
+    def __init__(self, port: int, dashboard: Dashboard):
         super().__init__((LOOPBACK, port), _Handler)
-        self._board = board
+        self._dashboard = dashboard
         self._files = {
             f"/{path.relative_to(STATIC).as_posix()}": (_TYPES[path.suffix], path.read_bytes())
             for path in STATIC.rglob("*")
@@ -63,10 +63,10 @@ class _Site(socketserver.ThreadingTCPServer):
             return HTTPStatus.FORBIDDEN, "text/plain", f"Open this page at {LOOPBACK}.".encode()
         if path == "/view.json":
             chosen = dict(parse_qsl(query))
-            view = self._board.view(*(chosen.get(menu, "") for menu in _MENUS))
+            view = self._dashboard.view(*(chosen.get(menu, "") for menu in _MENUS))
             return HTTPStatus.OK, "application/json", json.dumps(view).encode()
         if path == "/metrics":
-            return _metrics(self._board)
+            return _metrics(self._dashboard)
         if path in self._files:
             return HTTPStatus.OK, *self._files[path]
         return HTTPStatus.NOT_FOUND, "text/plain", b"There is no such page."
@@ -94,10 +94,10 @@ class _Handler(BaseHTTPRequestHandler):
 
 
 @contextmanager
-def serving(board: Board, port: int) -> Iterator[str]:
+def serving(dashboard: Dashboard, port: int) -> Iterator[str]:
     """Serve the page from other threads, and yield its address."""
     try:
-        site = _Site(port, board)
+        site = _Site(port, dashboard)
     except OSError as error:
         raise PhasesyncError(
             f"Cannot serve the page on port {port}: {error.strerror}. Choose another with --port."

@@ -14,7 +14,7 @@ from controller.runlog.pulses import Outcome, PulseRecord, write_outcomes
 from controller.wire.connection import Connection
 from controller.wire.messages import Pulse
 from phasesync.cli.processes import running_daemon
-from phasesync.monitor.board import Board
+from phasesync.monitor.dashboard import Dashboard
 from tests.controller.loops import shipped, wrapped
 
 DT, BLOCK = 0.1, 5
@@ -30,7 +30,7 @@ blanking = 0.5
 
 def test_every_pulse_of_a_served_run_is_counted_replayed_tabled_and_drawn(cli, tmp_path):
     (tmp_path / "rig.toml").write_text(CONFIG)
-    model, log, board = shipped("stuart-landau"), tmp_path / "run.log", Board("")
+    model, log, dashboard = shipped("stuart-landau"), tmp_path / "run.log", Dashboard("")
     x = model.cycle(model.omega * DT * np.arange(2000) % math.tau)[:, None]
     options, u = (
         ("--config", tmp_path / "rig.toml", "--record", log, "--lockstep", 1),
@@ -41,17 +41,17 @@ def test_every_pulse_of_a_served_run_is_counted_replayed_tabled_and_drawn(cli, t
         watcher = Connection(daemon.endpoint, None)
         with Client(model.manifest.channels, DT, simulated=True, **terms) as client:
             for _ in range(2):  # the second frame is the first that traces the plant
-                board.hear(watcher.ask({"type": "watch"}, 30))
+                dashboard.hear(watcher.ask({"type": "watch"}, 30))
             for k in range(BLOCK - 1, len(x), BLOCK):
                 block = x[k + 1 - BLOCK : k + 1] if k < 1900 else np.full_like(x[:BLOCK], np.nan)
                 held = np.append(np.zeros(BLOCK), u)[k : k + BLOCK, None, None]
                 client.step(k * DT, block, applied=held)
                 u[k : k + BLOCK] = client.plan(k * DT, BLOCK).ravel()
-            while (board.live_status()["plants"][0]["t"] or 0) < k * DT:
-                board.hear(watcher.ask({"type": "watch"}, 30))
+            while (dashboard.live_status()["plants"][0]["t"] or 0) < k * DT:
+                dashboard.hear(watcher.ask({"type": "watch"}, 30))
             assert client.inputs == ["pulse"]
         watcher.close()
-    counts = board.live_status()["plants"][0]["pulses"]
+    counts = dashboard.live_status()["plants"][0]["pulses"]
 
     files = "--pulses", tmp_path / "pulses.csv", "--plot", tmp_path / "run.png"
     report = json.loads(cli("replay", log, "--json", *files).stdout)
@@ -69,7 +69,7 @@ def test_every_pulse_of_a_served_run_is_counted_replayed_tabled_and_drawn(cli, t
     assert report["pulses"]["mean_phase"] == pytest.approx(1.5, abs=0.1)
     assert (tmp_path / "run.png").stat().st_size > 10_000
     assert next(msgpack.Unpacker(log.open("rb")))["format_version"] == 3
-    rose = board.view("", "")["rose"]
+    rose = dashboard.view("", "")["rose"]
     assert sum(rose["given"][4:6]) + sum(rose["sham"][4:6]) >= len(given) + len(shams) - 3
 
 

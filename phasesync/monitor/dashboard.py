@@ -38,7 +38,7 @@ def _coloured(plants: list[Report], former: dict[str, int]) -> dict[str, int]:
     return {name: former[name] if name in former else next(free) for name in names}
 
 
-class Board:
+class Dashboard:
     def __init__(self, endpoint: str):
         self._lock = threading.Lock()
         self._waiting = WAITING.format(endpoint)
@@ -141,13 +141,13 @@ def _next_frame(connection: Connection) -> Message:
     return frame
 
 
-def follow(connection: Connection, board: Board) -> NoReturn:
+def follow(connection: Connection, dashboard: Dashboard) -> NoReturn:
     warned = None
     while True:
         try:
-            board.hear(_next_frame(connection))
+            dashboard.hear(_next_frame(connection))
             warned = None
         except PhasesyncError as cause:
-            if (reason := board.miss(cause)) != warned:
+            if (reason := dashboard.miss(cause)) != warned:
                 warn(warned := reason)
             time.sleep(REFUSED_SECONDS)
