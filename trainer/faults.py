@@ -21,7 +21,7 @@ from controller.control.check.state import (
 )
 from controller.model.runtime import Model
 from controller.model.uncertainty import PHASES
-from trainer.causal.window.layout import stack_windows
+from trainer.causal.layout import stack_windows
 from trainer.readers.names import listing
 
 TRIED_STATES = 64  # in the next unit, spread over the recording

@@ -12,7 +12,7 @@ from controller.control.check.timing import MAX_ADVANCE, RATE_SPAN
 from controller.errors import PhasesyncError, option
 from controller.model.runtime import Model
 from controller.model.uncertainty import error_tables, uncertainties
-from trainer.causal.window.layout import trajectory_readings
+from trainer.causal.layout import trajectory_readings
 from trainer.faults import Fault, find_faults
 from trainer.readers.steps.timing import EVEN
 from trainer.recording import Recording, Rows

@@ -1,6 +1,6 @@
 """The loop for plants that come with no model. It probes each, and controls it once it has one.
 
-Like any loop, it depends only on its calls. A `Tutor` does the work on disk.
+Like any loop, it depends only on its calls. `jobs.py` does the work on disk.
 """
 
 import math
@@ -34,7 +34,7 @@ def same_plant(one: Mapping[str, Any], other: object) -> bool:
 
 
 @dataclass(eq=False)
-class Student:
+class UntrainedPlant:
     """A plant that has no model yet. Once its probe has finished, that gives only zeros."""
 
     probe: Probe
@@ -82,11 +82,11 @@ class Student:
 
 
 class Learner(ControlLoop):
-    """`plants` are those that it controls, and `students` the others."""
+    """`plants` are those that it controls, and `untrained` the others."""
 
     def __init__(self, settings: Settings, live: bool = True):
         super().__init__(settings, live=live)
-        self.students: dict[str, Student] = {}  # one that is training stays, even if it has left
+        self.untrained: dict[str, UntrainedPlant] = {}  # one in training stays, even if it has left
         if settings.limit is None and not settings.plants:
             raise PhasesyncError(
                 "--learn cannot know the unit in which your plant takes a stimulus. Give --limit, "
@@ -114,8 +114,8 @@ class Learner(ControlLoop):
 
     def knows(self, hello: Hello) -> bool:
         """Whether this hello carries on where the last one of its name is."""
-        if student := self.students.get(hello.plant):
-            return not student.cause and same_plant(self.identity(hello), student.identity)
+        if pending := self.untrained.get(hello.plant):
+            return not pending.cause and same_plant(self.identity(hello), pending.identity)
         known = self.plants.get(hello.plant)
         return bool(known and same_plant(self.identity(hello), self.identity(known.guard.hello)))
 
@@ -135,12 +135,12 @@ class Learner(ControlLoop):
             return self._control(hello, stored.model)
         self.setups.check_place(hello)
         if self.knows(hello):
-            student = self.students[name]
-            student.welcome, student.hello = student.probe.join(hello), hello
-            return student.welcome
-        return self._enrol(hello).welcome
+            pending = self.untrained[name]
+            pending.welcome, pending.hello = pending.probe.join(hello), hello
+            return pending.welcome
+        return self._begin_probe(hello).welcome
 
-    def _enrol(self, hello: Hello) -> Student:
+    def _begin_probe(self, hello: Hello) -> UntrainedPlant:
         """Begin a probe. The plant's guard goes on, with all that it has spent."""
         assert self.settings.learn
         name = zlib.crc32(hello.plant.encode(errors="replace"))
@@ -149,15 +149,15 @@ class Learner(ControlLoop):
         probe = Probe(settings, Stimulation(seed=seed, for_control=True), self._guards)
         gain = self.gain if self.gain_given else None
         probe.adjust(Change(self.paused or None, gain, self._crowded))
-        student = Student(probe, hello, probe.join(hello), self.identity(hello))
+        pending = UntrainedPlant(probe, hello, probe.join(hello), self.identity(hello))
         self._drop(hello.plant)
-        self.students[hello.plant], self._probes = student, self._probes + 1
-        return student
+        self.untrained[hello.plant], self._probes = pending, self._probes + 1
+        return pending
 
     def _control(self, hello: Hello, model: Model) -> Welcome:
         setup = self.setups.with_model(hello, model, self._rules.inputs_of(hello))
         welcome = self._admit(hello, setup, model)
-        self.students.pop(hello.plant, None)
+        self.untrained.pop(hello.plant, None)
         return welcome
 
     def learn(self, lesson: Lesson) -> None:
@@ -165,19 +165,19 @@ class Learner(ControlLoop):
         if lesson.stored:
             self._stored = lesson
             return
-        student, cause = self.students[lesson.plant], lesson.cause
-        if not student.probe.plants:  # it has left
-            del self.students[lesson.plant]
+        pending, cause = self.untrained[lesson.plant], lesson.cause
+        if not pending.probe.plants:  # it has left
+            del self.untrained[lesson.plant]
             return
         if lesson.model:
             try:
-                self._control(student.hello, lesson.model)
+                self._control(pending.hello, lesson.model)
                 log.info("Plant %r: controlling", lesson.plant)
                 return
             except PhasesyncError as refusal:
                 cause = str(refusal)
-        student.cause = cause
-        student.probe.end()
+        pending.cause = cause
+        pending.probe.end()
         log.warning("Plant %r: failed. %s", lesson.plant, cause)
 
     def step(self, states: Sequence[State]) -> list[Command]:
@@ -186,7 +186,7 @@ class Learner(ControlLoop):
         return [
             self._stamped(next(controlled), state.plant)
             if state.plant in self.plants
-            else self._study(self.students[state.plant], state)
+            else self._probe_step(self.untrained[state.plant], state)
             for state in states
         ]
 
@@ -194,48 +194,48 @@ class Learner(ControlLoop):
         command.stage, command.omega = Stage.CONTROLLING.value, self.plants[plant].welcome.omega
         return command
 
-    def _study(self, student: Student, state: State) -> Command:
-        (command,) = student.probe.step([state])
-        stage = student.stage
+    def _probe_step(self, pending: UntrainedPlant, state: State) -> Command:
+        (command,) = pending.probe.step([state])
+        stage = pending.stage
         command.stage = stage.value
         if command.status == Status.FINISHED:
-            paused = self.paused or student.probe.plants[state.plant].guard.paused
+            paused = self.paused or pending.probe.plants[state.plant].guard.paused
             command.status = Status.PAUSED.value if paused else _IDLE[stage]
         return command
 
     def settle(self) -> None:
         super().settle()
-        for student in self.students.values():
-            student.probe.settle()
+        for pending in self.untrained.values():
+            pending.probe.settle()
 
     def skip(self, state: State) -> None:
-        if student := self.students.get(state.plant):
-            student.probe.skip(state)
+        if pending := self.untrained.get(state.plant):
+            pending.probe.skip(state)
         else:
             super().skip(state)
 
     def leave(self, plant: str) -> None:
-        if not (student := self.students.get(plant)):
+        if not (pending := self.untrained.get(plant)):
             super().leave(plant)
             return
-        if student.stage != Stage.TRAINING:
-            del self.students[plant]
-        student.probe.leave(plant)
+        if pending.stage != Stage.TRAINING:
+            del self.untrained[plant]
+        pending.probe.leave(plant)
 
     @property
     def busy(self) -> bool:
-        present = (student for student in self.students.values() if student.probe.plants)
-        return any(student.stage == Stage.TRAINING for student in present)
+        present = (pending for pending in self.untrained.values() if pending.probe.plants)
+        return any(pending.stage == Stage.TRAINING for pending in present)
 
     def _hello_of(self, plant: str) -> Hello | None:
         if known := self.plants.get(plant):
             return known.guard.hello
-        student = self.students.get(plant)
-        return student.hello if student and student.probe.plants else None
+        pending = self.untrained.get(plant)
+        return pending.hello if pending and pending.probe.plants else None
 
     def check(self, change: Change) -> None:
         if change.relearn is not None and not self._hello_of(change.relearn):
-            there = [name for name in (*self.plants, *self.students) if self._hello_of(name)]
+            there = [name for name in (*self.plants, *self.untrained) if self._hello_of(name)]
             raise Refusal(
                 Code.FORBIDDEN,
                 f"No plant {change.relearn!r} is connected, so it cannot be probed. "
@@ -245,34 +245,34 @@ class Learner(ControlLoop):
 
     def adjust(self, change: Change) -> None:
         super().adjust(change)
-        for student in self.students.values():
-            student.probe.adjust(Change(change.paused, change.gain, change.crowded))
+        for pending in self.untrained.values():
+            pending.probe.adjust(Change(change.paused, change.gain, change.crowded))
         if change.relearn is not None and (hello := self._hello_of(change.relearn)):
-            student = self._enrol(replace(hello, wrong_effect=()))
-            student.probe.plants[hello.plant].guard.latched[:] = 0  # the old model's verdict
+            pending = self._begin_probe(replace(hello, wrong_effect=()))
+            pending.probe.plants[hello.plant].guard.latched[:] = 0  # the old model's verdict
 
     @property
     def drives(self) -> bool:
         return True
 
     def describe(self) -> dict[str, Any]:
-        stages = [each.stage for each in self.students.values() if each.probe.plants]
+        stages = [each.stage for each in self.untrained.values() if each.probe.plants]
         stages += [Stage.CONTROLLING] * bool(self.plants)
         first = min(stages, key=list(Stage).index).value if stages else None
         gain = self.gain if self.plants or self.gain_given else None
         return super().describe() | {"model": None, "gain": gain, "stage": first}
 
     def describe_plant(self, plant: str) -> Mapping[str, Any]:
-        if student := self.students.get(plant):
-            return NO_GOAL | student.describe()
+        if pending := self.untrained.get(plant):
+            return NO_GOAL | pending.describe()
         model = self.plants[plant].reader.model
         doing = f"Controlling, with the model {model.name}, whose period is {model.period:.4g}."
         stage = {"stage": Stage.CONTROLLING.value, "progress": None, "doing": doing}
         return {**super().describe_plant(plant), **stage}
 
     def curve(self, plant: str) -> Mapping[str, Any] | None:
-        if student := self.students.get(plant):
-            return student.probe.curve(plant)
+        if pending := self.untrained.get(plant):
+            return pending.probe.curve(plant)
         manifest = (model := self.plants[plant].reader.model).manifest
         if not (manifest.sure_inputs and manifest.sensitivity_band):
             return None
@@ -288,8 +288,8 @@ class Learner(ControlLoop):
         return super().turned_since(plant) if plant in self.plants else None
 
     def period(self, plant: str) -> float | None:
-        student = self.students.get(plant)
-        return student.probe.period(plant) if student else super().period(plant)
+        pending = self.untrained.get(plant)
+        return pending.probe.period(plant) if pending else super().period(plant)
 
     def clock_origin(self, plant: str) -> float | None:
         return super().clock_origin(plant) if plant in self.plants else None

@@ -6,14 +6,12 @@ sets the probe's defaults and shows its progress; training finds the cycles agai
 """
 
 import math
-from dataclasses import dataclass
 
 import numpy as np
 from scipy.special import chdtri
 
 from controller.arrays import Array, mean_angle
-from controller.probe.spectrum import MIN_CYCLES, find_peak
-from controller.probe.waves import PURITY, Swells, is_smooth, purities
+from controller.probe.spectrum import MIN_CYCLES, PURITY, Swells, find_peak, is_smooth, purities
 
 LOW, HIGH = 0.35, 0.65  # of the range: far enough apart that noise does not cross both
 HEARD_CYCLES = 3  # so many intervals must agree,
@@ -22,7 +20,7 @@ MIN_SAMPLES = 10  # in a cycle; anything shorter is noise
 FADED = 0.25  # of its first range: an oscillation this small has stopped,
 FLAT = 0.01  # and one that waxes and wanes, at this
 COUNTED_PERIODS = 2  # cycles are counted in batches this long
-# So many times less pure than it was heard, a batch is unclear. As much rougher too, it is lost.
+# A batch is unclear if its purity has fallen by this factor, and lost if it is as much rougher too.
 CHANGED = 4
 # A burst, or a second hump, crosses some levels more often than others, until it is smoothed.
 OTHER_LEVELS = ((0.15, 0.4), (0.55, 0.8))
@@ -110,7 +108,7 @@ def _width(signal: Array, scale: float) -> int:
     return 1
 
 
-def _most_scatter(signals: Array, period: float) -> float:
+def _max_scatter(signals: Array, period: float) -> float:
     """In rad rms: a bound on how much the cycles of [samples, n] vary, which is wide for few."""
     earlier = _timed(signals, _rises(signals, np.ones(signals.shape[1], bool), LOW, HIGH)[0])
     marks = np.arange(len(earlier)) - earlier.T
@@ -134,32 +132,38 @@ def _roughness(signals: Array) -> Array:
     return np.asarray(np.mean(np.diff(signals, 2, axis=0) ** 2, axis=0))
 
 
-@dataclass
 class CycleCounter:
-    period: float  # in samples
-    channel: int
-    spread: Array  # [channels]: standard deviations, for a typical oscillator
-    first_range: float
-    purity: float
-    roughness: float
-    width: int  # of the smoothing before cycles are counted, in samples
-    most_scatter: float  # of the cycles by themselves, before any stimulus
-    peak: float  # its phase, from the start of a cycle
-    # These are [oscillators].
-    was_high: Array
-    counts: Array
-    stopped: Array
-    clear: Array  # whether the last batch showed the rhythm
-    lost: Array  # whether it showed noise in its place
-    swells: Swells | None  # for a smooth wave, which may turn out to wax and wane
-    wanes: bool = False  # then its cycles are counted by the clock
-    _last: Array | None = None  # the samples before this batch, for the smoothing
+    """Counts the cycles of all `oscillators` in one `channel`. Times are in samples."""
+
+    def __init__(
+        self, heard: Array, channel: int, period: float, width: int, wanes: bool, oscillators: int
+    ):
+        """`heard` [samples, n, channels] has the rhythm, once it is smoothed over `width`."""
+        self.channel, self.period, self._width = channel, period, width
+        self.wanes = wanes  # then its cycles are counted by the clock
+        signals, size = heard[:, :, channel], int(COUNTED_PERIODS * period)
+        batches = signals[len(signals) % size :].reshape(-1, size, signals.shape[1]).swapaxes(0, 1)
+        self._range = float(np.median(_ranges(signals)))
+        self._purity = float(np.median(np.nan_to_num(purities(batches, period))))
+        self._roughness = float(np.median(_roughness(signals)))
+        # [channels]: standard deviations, for a typical oscillator
+        self.spread = np.ma.median(np.ma.masked_invalid(heard).std(axis=0), axis=0).filled(0)
+        counted = _smoothed(signals, width)
+        self.max_scatter = math.inf if wanes else _max_scatter(counted, period)
+        self.peak = _peak_phase(signals[width - 1 :, 0], _starts(counted[:, 0]))
+        # Only a smooth wave may turn out to wax and wane.
+        self.swells = Swells(oscillators) if is_smooth(signals[:, 0]) else None
+        self.counts, self.stopped = np.zeros(oscillators), np.zeros(oscillators, bool)
+        # Whether the last batch showed the rhythm, or noise in its place.
+        self.clear, self.lost = np.ones(oscillators, bool), np.zeros(oscillators, bool)
+        self._was_high = np.ones(oscillators, bool)
+        self._last: Array | None = None  # the samples before this batch, for the smoothing
 
     def _smooth(self, signals: Array) -> Array:
-        last = signals[:1].repeat(self.width - 1, axis=0) if self._last is None else self._last
+        last = signals[:1].repeat(self._width - 1, axis=0) if self._last is None else self._last
         joined = np.concatenate([last, signals])
         self._last = joined[len(signals) :]
-        return _smoothed(joined, self.width)
+        return _smoothed(joined, self._width)
 
     def count(self, signals: Array) -> Array:
         """Take in the next [samples, oscillators] of `channel`, which span more than a period.
@@ -167,16 +171,16 @@ class CycleCounter:
         Returns [samples, oscillators]: by what part of a step a cycle began before each, or NaN.
         """
         size = int(COUNTED_PERIODS * self.period)  # the newest part, if the blocks are long
-        self.clear = CHANGED * purities(signals[-size:], self.period) > self.purity
-        self.lost = ~self.clear & (_roughness(signals) > CHANGED * self.roughness)
+        self.clear = CHANGED * purities(signals[-size:], self.period) > self._purity
+        self.lost = ~self.clear & (_roughness(signals) > CHANGED * self._roughness)
         self.wanes = self.wanes or bool(self.swells and self.swells.seen(signals, self.period))
         ranges = _ranges(signals)
-        self.stopped = ranges < (FLAT if self.wanes else FADED) * self.first_range
+        self.stopped = ranges < (FLAT if self.wanes else FADED) * self._range
         if self.wanes:
             self.counts += len(signals) / self.period * (ranges > 0) * ~(self.stopped | self.lost)
             return np.full(signals.shape, np.nan)
         smooth = self._smooth(signals)
-        rising, self.was_high = _rises(smooth, self.was_high, LOW, HIGH)
+        rising, self._was_high = _rises(smooth, self._was_high, LOW, HIGH)
         rising &= ~(self.stopped | self.lost)
         self.counts += rising.sum(axis=0)
         return _timed(smooth, rising)
@@ -186,8 +190,7 @@ def hear_rhythm(probed: Array, oscillators: int) -> CycleCounter | None:
     """A counter for all, if a rhythm shows yet in [samples, a few oscillators, channels]."""
     peak = find_peak(probed[:, 0, 0])
     width = _width(probed[:, 0, 0], peak.scale)
-    counted = _smoothed(probed, width)
-    periods = np.apply_along_axis(_period, 0, counted)
+    periods = np.apply_along_axis(_period, 0, _smoothed(probed, width))
     # A channel may turn twice a cycle, so the slowest one is counted.
     typical = np.median(periods, axis=0)
     channel = int(np.argmax(typical > 0.75 * typical.max()))
@@ -196,26 +199,5 @@ def hear_rhythm(probed: Array, oscillators: int) -> CycleCounter | None:
         periods[0, 0] = is_smooth(probed[:, 0, 0]) and peak.sure_period
     if not (regular := periods[:, channel] > 0).any():
         return None
-    smooth = is_smooth(probed[:, np.argmax(regular), channel])
-    healthy = np.ma.masked_invalid(probed[:, regular])
-    period, signals = float(np.median(periods[regular, channel])), probed[:, regular, channel]
-    size = int(COUNTED_PERIODS * period)
-    batches = signals[len(signals) % size :].reshape(-1, size, signals.shape[1]).swapaxes(0, 1)
-    return CycleCounter(
-        period=period,
-        channel=channel,
-        spread=np.ma.median(healthy.std(axis=0), axis=0).filled(0),
-        first_range=float(np.median(_ranges(signals))),
-        purity=float(np.median(np.nan_to_num(purities(batches, period)))),
-        roughness=float(np.median(_roughness(signals))),
-        width=width,
-        most_scatter=math.inf if wanes else _most_scatter(counted[:, regular, channel], period),
-        peak=_peak_phase(signals[width - 1 :, 0], _starts(counted[:, np.argmax(regular), channel])),
-        was_high=np.ones(oscillators, bool),
-        counts=np.zeros(oscillators),
-        stopped=np.zeros(oscillators, bool),
-        clear=np.ones(oscillators, bool),
-        lost=np.zeros(oscillators, bool),
-        swells=Swells(oscillators) if smooth else None,
-        wanes=wanes,
-    )
+    period = float(np.median(periods[regular, channel]))
+    return CycleCounter(probed[:, regular], channel, period, width, wanes, oscillators)

@@ -4,7 +4,6 @@ Its *strength* is the A for which ±A, at the usual hold, would vary the cycles 
 """
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
@@ -18,12 +17,6 @@ HEIGHT = 1 / math.sqrt(SPARSE * (1 - SPARSE))  # of such pulses, over their stre
 SLOWEST = 0.04  # pulses in a usual hold, at first: as much as one a period, so that an effect shows
 GUESSED = 0.2  # of the limit: the first guess for an input that is no channel
 SAME = 1 - 1e-6  # a limit may be an amplitude that was rounded
-
-
-class Dose(NamedTuple):
-    amplitudes: Array  # [inputs]
-    duties: Array  # [inputs]: the share of the holds that are on
-    hold: int  # in ticks
 
 
 class Dosing:
@@ -59,9 +52,10 @@ class Dosing:
         narrowest = np.where(guess > 0, self._shortest / self._hold, 1)
         return np.maximum(guess, self._height * narrowest * math.sqrt(SLOWEST))
 
-    def dose(self, strengths: Array) -> Dose:
+    def dose(self, strengths: Array) -> tuple[Array, Array, int]:
+        """Amplitudes and the shares of the holds that are on [inputs], and the hold in ticks."""
         if not (self._pulsed and strengths.any()):
-            return Dose(strengths, np.ones(len(strengths)), self._hold)
+            return strengths, np.ones(len(strengths)), self._hold
         hold, heights = self._hold, HEIGHT * strengths
         if self._height is None:
             heights *= min(self._limit / float(np.linalg.norm(heights)), 1)
@@ -70,5 +64,5 @@ class Dosing:
             hold, heights = self._shortest * max(rows, 1), np.full(len(heights), self._height)
         variances = (strengths / (heights + 1e-300)) ** 2 * self._hold / hold
         if self.one_way:  # it varies by duty × (1 − duty)
-            return Dose(heights, 0.5 - np.sqrt(np.maximum(0.25 - variances, 0)), hold)
-        return Dose(heights, np.minimum(variances, 1), hold)
+            return heights, 0.5 - np.sqrt(np.maximum(0.25 - variances, 0)), hold
+        return heights, np.minimum(variances, 1), hold

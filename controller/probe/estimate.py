@@ -10,7 +10,7 @@ from collections import deque
 import numpy as np
 
 from controller.arrays import Array
-from controller.response.curve import MIN_CYCLES, SHAPES, Curve, Verdict, shapes
+from controller.response.curve import MIN_CYCLES, SHAPES, Curve, is_sure, shapes
 from controller.response.paths import NODES, Drive, tied
 from controller.response.regression import Moments, blocks
 
@@ -24,6 +24,7 @@ NUDGE = 0.005  # of the period: all that such a cycle changes it
 # Of the median advance of the quietest stretch: the most that cycles are taken to scatter. So a
 # few false cycles, or a signal that gets worse, is no reason for a stronger stimulus.
 QUIETEST = 2.2
+MIN_BATCHES = 20  # of waves, before anything is concluded
 BASIS = shapes(NODES) * (np.arange(SHAPES) < SHAPES - 1)  # with no jump, as in a model
 
 
@@ -84,7 +85,7 @@ class Estimate:
         self.gain_error = math.inf  # the largest of `Curve.gain_errors`
         self.curve: Curve | None = None
         self.scatter = 0.0  # rad: how much cycles vary by themselves
-        self._recent, self._most_scatter = deque[float](maxlen=MIN_CYCLES), math.inf
+        self._recent, self._max_scatter = deque[float](maxlen=MIN_CYCLES), math.inf
         self._powers = np.zeros(inputs)  # the mean of Z², with what may yet be hidden in it
 
     def add(self, advances: Array, pushes: Array, stands_for: float) -> bool:
@@ -96,7 +97,7 @@ class Estimate:
         self._stood_for += stands_for * len(table)
         self._recent += np.abs(table[:, -1]).tolist()
         if 2 * len(self._recent) >= MIN_CYCLES:
-            self._most_scatter = min(self._most_scatter, QUIETEST * float(np.median(self._recent)))
+            self._max_scatter = min(self._max_scatter, QUIETEST * float(np.median(self._recent)))
         if news := len(table) > 0 and self.cycles >= MIN_CYCLES:
             self._solve()
         return news
@@ -104,7 +105,7 @@ class Estimate:
     @property
     def shows_nothing(self) -> bool:
         """Whether so many cycles would have shown an effect that stands out of their scatter."""
-        return self.cycles >= 2 * MIN_CYCLES and Verdict.of(self.gain_error) == Verdict.UNSURE
+        return self.cycles >= 2 * MIN_CYCLES and not is_sure(self.gain_error)
 
     def _solve(self) -> None:
         squares = np.diag(self._gram) / self.cycles + 1e-300
@@ -117,7 +118,7 @@ class Estimate:
         unsure = curve.errors**2 * curve.powers
         self.error = math.sqrt(unsure.sum() / curve.powers.sum() * self.cycles / self._stood_for)
         self.gain_error = float(curve.gain_errors.max()) * math.sqrt(self.cycles / self._stood_for)
-        self.scatter = min(unit * math.exp(self._settings[0]), self._most_scatter)
+        self.scatter = min(unit * math.exp(self._settings[0]), self._max_scatter)
         self._powers = (curve.powers + unsure) * (units := unit / sizes) ** 2
         variances = units[:, None, None] ** 2 * self.cycles / self._stood_for
         self.curve = Curve(curve.coefficients * units[:, None], curve.covariance * variances)
@@ -125,3 +126,42 @@ class Estimate:
     def effect(self, amplitudes: Array, hold: int, period: float) -> float:
         """How much, in radians, such a stimulus makes cycles vary. Times are in samples."""
         return math.sqrt(self._powers @ amplitudes**2 * hold * period)
+
+
+class WaveEstimate:
+    """Each wave from the one before, and from the stimulus's waves in both batches.
+
+    It stands for `Estimate` where a rhythm waxes and wanes, and so has no cycles to time.
+    """
+
+    def __init__(self, inputs: int):
+        self._gram, self._batches = np.zeros((2 * inputs + 2,) * 2, complex), 0
+        self._stood_for, self._powers = 0.0, np.zeros(inputs)
+        self.error = self.gain_error = math.inf  # of the inputs' joint effect, as a share
+        self.scatter = 0.0  # how much a wave changes by itself, as a share of the usual one
+
+    def add(self, before: Array, now: Array, stands_for: float) -> bool:
+        """The waves [oscillators, 1 + inputs] of the signal and the stimulus, in two batches."""
+        table = np.column_stack([before, now[:, 1:], now[:, 0]])
+        table = table[np.isfinite(table).all(axis=1) & table[:, 1:-1].any(axis=1)]
+        self._gram += table.conj().T @ table
+        self._batches += len(table)
+        self._stood_for += stands_for * len(table)
+        sizes = np.sqrt(np.diag(self._gram).real)
+        if not len(table) or self._batches < MIN_BATCHES or not sizes.all():
+            return False
+        gram = self._gram / np.outer(sizes, sizes)
+        inverse = np.linalg.inv(gram[:-1, :-1] + 1e-9 * np.eye(len(gram) - 1))
+        coefficients = inverse @ gram[:-1, -1]
+        left = max(1 - (gram[-1, :-1] @ coefficients).real, 1e-12)
+        chance = left / (self._batches - len(inverse))  # what one column explains by it
+        explained = 1 - abs(gram[0, -1]) ** 2 - left - chance * (len(inverse) - 1)
+        self.error = math.sqrt(chance / max(explained, chance) * self._batches / self._stood_for)
+        self.gain_error, self.scatter = self.error, math.sqrt(left)
+        powers = (np.abs(coefficients) ** 2 + chance * np.diag(inverse).real) / sizes[:-1] ** 2
+        self._powers = powers[1:].reshape(2, -1).sum(axis=0) * self._batches
+        return True
+
+    def effect(self, amplitudes: Array, hold: int, batch: float) -> float:
+        """How much such a stimulus changes a wave, like `scatter`. Times are in samples."""
+        return math.sqrt(self._powers @ amplitudes**2 * 4 * hold / batch)

@@ -7,6 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from controller.arrays import Array
+from controller.compiled import compiled
+from controller.control.check.faults import NO_RHYTHM, NOT_FINITE, STOPPED
+from controller.control.check.timing import ClockCheck, clock_faults
 from controller.control.guard.guard import Guard
 from controller.probe.cycles import COUNTED_PERIODS, CycleCounter, hear_rhythm
 from controller.probe.estimate import WATCHED
@@ -22,8 +25,9 @@ from controller.probe.hum import (
     mains_periods,
     without_hum,
 )
-from controller.probe.waves import purities
-from controller.wire.messages import State
+from controller.probe.spectrum import purities
+from controller.structs import bound, struct_of
+from controller.wire.messages import Command, State
 from controller.wire.numbers import FLOAT32
 
 FIRST_LISTEN = 64  # samples
@@ -63,8 +67,13 @@ def _has_just_come(counter: CycleCounter, x: Array, lines: list[Line]) -> bool:
     return bool(np.nanmax(purities(beginning, counter.period)) < STRONG)
 
 
-class Listener:
-    """The step's reader. With `any_rhythm`, even a line that could be hum will do."""
+@compiled
+def _clock_faults(check: ClockCheck) -> int:
+    return clock_faults(check)
+
+
+class RhythmListener:
+    """The step's reader and checks. With `any_rhythm`, even a line that could be hum will do."""
 
     def __init__(self, guard: Guard, any_rhythm: bool):
         self._guard, self._hello, self._any_rhythm = guard, guard.hello, any_rhythm
@@ -77,13 +86,14 @@ class Listener:
         self._heard, self._held = bytearray(), bytearray()  # only what is yet to be judged
         self._promised = np.zeros_like(self._planned()[:0])  # for the next samples
         self._recent = np.zeros((0, self._hello.oscillators), FLOAT32)  # to fit hum to
+        self._clock_faults = bound(_clock_faults, struct_of(ClockCheck(guard.ticker, 0.0)))
 
     @property
     def dt(self) -> float:
         return float(np.median(self._steps or [self._hello.dt]))
 
     def take_in(self, state: State) -> None:
-        self.newest = samples = state.samples
+        self._newest = samples = state.samples
         if state.time > self._time:
             self._steps.append((state.time - self._time) / len(samples))
         self._heard += (samples if self.counter else samples[:, :HEARD_OSCILLATORS]).tobytes()
@@ -92,6 +102,18 @@ class Listener:
         self.samples, self._time = self.samples + len(samples), state.time
 
     read = take_in
+
+    def check(self) -> None:
+        faults = self._clock_faults() | NOT_FINITE * ~np.isfinite(self._newest).all(axis=(0, 2))
+        if self.counter:
+            faults |= STOPPED * self.counter.stopped | NO_RHYTHM * self.counter.lost
+        self._guard.faults[:] = faults
+
+    def explain(self, command: Command) -> None:
+        """There is no more to say."""
+
+    def watch(self) -> None:
+        """Its plant counts the cycles."""
 
     def _applied(self, state: State) -> Array:
         """What the watched oscillators held before each sample, or else what they were sent."""

@@ -13,10 +13,9 @@ from controller.control.loop import Responder
 from controller.control.settings import OTHER_PLANTS, Change, Settings
 from controller.control.setups import allowed_settings
 from controller.errors import PhasesyncError
-from controller.probe.estimate import MAX_INPUTS, Estimate
-from controller.probe.subject import Stimulation, Subject
-from controller.probe.waves import WaveEstimate
-from controller.response.curve import SURE_GAIN, WANTED_ERROR, Verdict
+from controller.probe.estimate import MAX_INPUTS, Estimate, WaveEstimate
+from controller.probe.subject import ProbedPlant, Stimulation
+from controller.response.curve import WANTED_ERROR, WANTED_GAIN_ERROR, Verdict
 from controller.runlog.export import SAME_STEP
 from controller.wire.messages import Code, Command, Hello, Refusal, State, Status, Welcome
 
@@ -24,57 +23,53 @@ CYCLES_IN_ALL = 500  # at least: they teach the phase, and fix a quiet neuron's 
 MAX_CYCLES_IN_ALL = 3600  # while the response is still unsure
 # A probe for control needs only the phase and the effect. One oscillator alone gets by with fewer.
 CYCLES_FOR_CONTROL, ENOUGH_FOR_ONE, MAX_CYCLES_FOR_CONTROL = 280, 160, 1500
-WANTED_GAIN_ERROR = SURE_GAIN / 2  # so that training, which fits anew, is sure of the effect too
-MIN_CYCLES = 50  # for one oscillator, however many there are
+MIN_CYCLES_EACH = 50  # for one oscillator, however many there are
 MAX_VALUES = 50_000_000  # stays within what `train` reads
 CURVE_PHASES = 64
 NO_LIMIT = -1.0  # stands for one that was neither given nor lifted
 LATE_SHARE = 0.05  # with more states than this overtaken, the plant does not wait for commands
 
 
-class Probe(Responder[Subject]):
+class Probe(Responder[ProbedPlant]):
     """It keeps no samples but those that it has yet to count. A recorder keeps the run."""
 
     models: ClassVar[dict[str, Any]] = {}
 
     def __init__(self, settings: Settings, stimulation: Stimulation, guards: Guards | None = None):
         super().__init__(settings, guards)
-        limits = [
-            settings.for_plant(name, NO_LIMIT).limit for name in (OTHER_PLANTS, *settings.plants)
-        ]
+        names = OTHER_PLANTS, *settings.plants
+        limits = [settings.for_plant(name, NO_LIMIT).limit for name in names]
         if NO_LIMIT in limits and not stimulation.amplitude:
             raise PhasesyncError(
                 "A probe cannot know the unit in which your plant takes a stimulus. Give --limit, "
                 "the most that is safe, and it finds its own size below that. Or give --amplitude."
             )
         self._stimulation, self._seeds = stimulation, np.random.SeedSequence(stimulation.seed)
-        self.first: Subject | None = None  # to send a state; the others must be like it
+        self.first: ProbedPlant | None = None  # to send a state; the others must be like it
         self._estimates: tuple[Estimate, WaveEstimate] | None = None
         self._stimulated = self._gave = self._ending = self._done = False
         self.told: set[str] = set()  # the plants that know that it has finished
         self._states = self._overtaken = self.values = 0
 
     @property
-    def error(self) -> float | None:
-        """The expected error of Z as a share of it, up to 1, once there is an estimate.
-
-        For a rhythm that waxes and wanes, it is that of the stimulus's effect on its waves.
-        """
+    def _estimate(self) -> Estimate | WaveEstimate | None:
+        """That of the waves, once the rhythm has turned out to wax and wane."""
         if not self._estimates:
             return None
         cycles, waves = self._estimates
-        error = waves.error if waves.scatter else cycles.error
-        return min(error, 1.0) if math.isfinite(error) else None
+        return waves if waves.scatter else cycles
+
+    @property
+    def error(self) -> float | None:
+        """The expected error of Z, or of the effect on waves, as a share up to 1."""
+        known = self._estimate
+        return min(known.error, 1.0) if known and math.isfinite(known.error) else None
 
     @property
     def verdict(self) -> Verdict:
         """On the input that is known least."""
-        if not self._estimates:
-            return Verdict.UNSURE
-        cycles, waves = self._estimates
-        if waves.scatter:  # their error is that of the effect itself
-            return Verdict.of(waves.error, waves.error)
-        return Verdict.of(cycles.gain_error, cycles.error)
+        known = self._estimate
+        return Verdict.of(known.gain_error, known.error) if known else Verdict.UNSURE
 
     @property
     def goal(self) -> int:
@@ -84,21 +79,14 @@ class Probe(Responder[Subject]):
         oscillators = max(sum(subject.hello.oscillators for subject in self.plants.values()), 1)
         if self._stimulation.for_control:
             least = min(CYCLES_FOR_CONTROL / oscillators, ENOUGH_FOR_ONE)
-            most, shortfall = MAX_CYCLES_FOR_CONTROL, self._gain_error / WANTED_GAIN_ERROR
+            error = min(self._estimate.gain_error, 1) if self._estimate and self.error else 0
+            most, shortfall = MAX_CYCLES_FOR_CONTROL, error / WANTED_GAIN_ERROR
         else:
             least = CYCLES_IN_ALL / oscillators
             most, shortfall = MAX_CYCLES_IN_ALL, (self.error or 0) / WANTED_ERROR
         faint = max((subject.faint_cycles for subject in self.plants.values()), default=0)
         needed = min(math.ceil(self.cycles * shortfall**2), most // oscillators)
-        return max(faint + max(math.ceil(least), MIN_CYCLES), needed)
-
-    @property
-    def _gain_error(self) -> float:
-        """As `error`, but of the effect."""
-        if not self._estimates or self.error is None:
-            return 0.0
-        cycles, waves = self._estimates
-        return min(waves.error if waves.scatter else cycles.gain_error, 1.0)
+        return max(faint + max(math.ceil(least), MIN_CYCLES_EACH), needed)
 
     @property
     def cycles(self) -> int:
@@ -159,7 +147,7 @@ class Probe(Responder[Subject]):
     def compile(self) -> None:
         """Load or compile the step now, so that no plant waits for it."""
         guard = Guards().issue(Hello("", 1, [""], 1.0), Settings(), 1)
-        Subject([""], guard, Stimulation(), np.random.SeedSequence(), None)
+        ProbedPlant([""], guard, Stimulation(), np.random.SeedSequence(), None)
 
     def join(self, hello: Hello) -> Welcome:
         settings = self._settings_for(hello)
@@ -180,7 +168,9 @@ class Probe(Responder[Subject]):
             few = len(inputs) <= MAX_INPUTS
             self._estimates = (Estimate(len(inputs)), WaveEstimate(len(inputs))) if few else None
         seed = self._seeds.spawn(1)[0]
-        self.plants[hello.plant] = Subject(inputs, guard, self._stimulation, seed, self._estimates)
+        self.plants[hello.plant] = ProbedPlant(
+            inputs, guard, self._stimulation, seed, self._estimates
+        )
         return Welcome(
             inputs, 0.0, guard.horizon, guard.limits, None, guard.actuator, guard.net_so_far()
         )
@@ -201,7 +191,7 @@ class Probe(Responder[Subject]):
                 subject.law.wind_down()
             self._done = all(subject.may_end for subject in self.plants.values())
 
-    def _halt(self, plant: Subject, state: State) -> Status | None:
+    def _halt(self, plant: ProbedPlant, state: State) -> Status | None:
         if self.finished:
             self.told.add(state.plant)
             return Status.FINISHED
@@ -219,7 +209,7 @@ class Probe(Responder[Subject]):
         listener = self.plants[plant].reader
         return float(listener.counter.period * listener.dt) if listener.counter else None
 
-    def _count(self, state: State) -> Subject:
+    def _count(self, state: State) -> ProbedPlant:
         subject = self.plants[state.plant]
         self.first = self.first or subject
         samples, oscillators, channels = state.samples.shape

@@ -8,24 +8,18 @@ from dataclasses import dataclass
 import numpy as np
 
 from controller.arrays import Array
-from controller.compiled import compiled
 from controller.control.actuator.shaping import Direct
-from controller.control.check.faults import NO_RHYTHM, NOT_FINITE, STOPPED
-from controller.control.check.timing import ClockCheck, clock_faults
 from controller.control.guard.guard import Guard
 from controller.control.law.probe import ProbeLaw
 from controller.control.step import ControlStep
 from controller.daemon.log import log
 from controller.errors import PhasesyncError
-from controller.probe.amplitude import Amplitude
+from controller.probe.amplitude import Amplitude, Scatter
 from controller.probe.cycles import CycleCounter
 from controller.probe.dosing import Dosing
-from controller.probe.estimate import CycleCutter, Estimate
-from controller.probe.listening import Batch, Listener
-from controller.probe.scatter import Scatter
-from controller.probe.waves import WaveEstimate, waves_of
-from controller.structs import bound, struct_of
-from controller.wire.messages import Command
+from controller.probe.estimate import CycleCutter, Estimate, WaveEstimate
+from controller.probe.listening import Batch, RhythmListener
+from controller.probe.spectrum import waves_of
 
 # On the Hodgkin–Huxley neuron these give 0.4 ms and about 1.4 µA/cm², which fix the response in a
 # few hundred cycles and move each spike by about a hundredth of a period.
@@ -49,35 +43,8 @@ class Stimulation:
                 raise PhasesyncError(f"--{name} must be a number above 0, not {value}.")
 
 
-@compiled
-def _clock_faults(check: ClockCheck) -> int:
-    return clock_faults(check)
-
-
-class Checks:
-    """Those that need no model."""
-
-    def __init__(self, listener: Listener, guard: Guard):
-        self._listener, self._faults = listener, guard.faults
-        self._of_clock = bound(_clock_faults, struct_of(ClockCheck(guard.ticker, 0.0)))
-
-    def check(self) -> None:
-        faults = self._of_clock() | NOT_FINITE * ~np.isfinite(self._listener.newest).all(
-            axis=(0, 2)
-        )
-        if counter := self._listener.counter:
-            faults |= STOPPED * counter.stopped | NO_RHYTHM * counter.lost
-        self._faults[:] = faults
-
-    def explain(self, command: Command) -> None:
-        """There is no more to say."""
-
-    def watch(self) -> None:
-        """Its `Subject` counts the cycles."""
-
-
-class Subject(ControlStep):
-    reader: Listener
+class ProbedPlant(ControlStep):
+    reader: RhythmListener
 
     def __init__(
         self,
@@ -87,9 +54,9 @@ class Subject(ControlStep):
         seed: np.random.SeedSequence,
         estimates: tuple[Estimate, WaveEstimate] | None,
     ):
-        listener, direct = Listener(guard, bool(stimulation.amplitude)), Direct(guard)
+        listener, direct = RhythmListener(guard, bool(stimulation.amplitude)), Direct(guard)
         self.law = ProbeLaw(seed, direct, guard)
-        super().__init__(listener, Checks(listener, guard), self.law.decide, direct.drive, guard)
+        super().__init__(listener, listener, self.law.decide, direct.drive, guard)
         self.hello, self.inputs, self.halted = guard.hello, inputs, False
         self._stimulation, self._estimates = stimulation, estimates
         self._own: Amplitude | None = None  # unless one was given
@@ -151,13 +118,8 @@ class Subject(ControlStep):
         if self._dosing.given is None:
             gently = not (self._dosing.fixed_height or counter.wanes)
             limit = most if most < math.inf else None
-            self._own = Amplitude(
-                strengths,
-                limit,
-                self._dosing.one_way,
-                gently,
-                counter.most_scatter if self._estimates else math.inf,
-            )
+            scatter = counter.max_scatter if self._estimates else math.inf
+            self._own = Amplitude(strengths, limit, self._dosing.one_way, gently, scatter)
         self._dose(self._own.values if self._own else strengths)
 
     def _hold_for(self, time: float) -> None:
@@ -172,7 +134,7 @@ class Subject(ControlStep):
             counter.counts[:] = counted
         if counter.wanes and not waned:
             log.info("Plant %r: its rhythm waxes and wanes", self.hello.plant)
-            if self._own and self._own.forgive():
+            if self._own and self._own.restore():
                 self._dose(self._own.values)
         if self._own and np.any(counter.stopped & ~was_stopped) and self._own.back_off():
             log.warning("Plant %r: an oscillator stopped, so the probe backs off", self.hello.plant)
@@ -204,7 +166,7 @@ class Subject(ControlStep):
         if own := self._own:
             # What was sent counts, since a stimulator may round a faint stimulus to nothing.
             share, self._sent = own.share * self._sent, False
-            if self._scatter.add(rising, share) and share and own.suit(self._scatter, self.cycles):
+            if self._scatter.add(rising, share) and share and own.adapt(self._scatter, self.cycles):
                 self._dose(own.values)
             yield
         if not self._estimates:
@@ -213,7 +175,7 @@ class Subject(ControlStep):
         yield
         if estimate.add(*cycles, self._stands_for):
             if own and estimate.shows_nothing:
-                own.acquit()
+                own.take_scatter_as_own()
             self._rise(estimate.effect(self._strengths, self._hold, period), estimate.scatter)
 
     @property

@@ -16,8 +16,14 @@ UNMODELLED = 1.25  # for nonlinear effects, without which simulated neurons' ban
 SURE_GAIN = 0.2  # at this standard error, an effect under half the one meant is a 1% chance
 FIXED_ERROR = 0.15  # of Z's own size: its 95% band is then about 30% of it
 WANTED_ERROR = 0.1  # what to record for, so that a second estimate is under FIXED_ERROR too
+WANTED_GAIN_ERROR = SURE_GAIN / 2  # likewise, so that a second estimate is sure of the effect too
 MIN_CYCLES = 40  # before anything is concluded: ten in each held-out quarter
 MIN_ODDS = 3000  # for an effect against none, so that a sham passes about once in as many
+
+
+def is_sure(gain_errors: Array | float) -> Array:
+    """Whether each effect is known well enough to control with. NaN is not."""
+    return np.asarray(np.less_equal(gain_errors, SURE_GAIN))
 
 
 class Verdict(IntEnum):
@@ -29,8 +35,8 @@ class Verdict(IntEnum):
 
     @classmethod
     def of(cls, gain_error: float, error: float = math.inf) -> "Verdict":
-        """From `Curve.gain_errors` and `Curve.errors`. NaN is unsure."""
-        if not gain_error <= SURE_GAIN:
+        """From `Curve.gain_errors` and `Curve.errors`."""
+        if not is_sure(gain_error):
             return cls.UNSURE
         return cls.SHAPE_FIXED if error < FIXED_ERROR else cls.EFFECT_SURE
 
@@ -44,6 +50,11 @@ def shapes(phases: Array) -> Array:
     """[phases, SHAPES]: 1, cos θ, sin θ, cos 2θ, …, and a ramp for a curve that jumps at 2π."""
     waves = np.exp(1j * np.outer(phases, np.arange(1, HARMONICS + 1))).view(float)
     return np.column_stack([np.ones(len(phases)), waves, phases / math.pi - 1])
+
+
+def hats(places: Array, nodes: Array) -> Array:
+    """[places, nodes]: the weights of linear interpolation between the nodes."""
+    return np.column_stack([np.interp(places, nodes, unit) for unit in np.eye(len(nodes))])
 
 
 _EVEN = shapes((np.arange(64) + 0.5) * math.tau / 64)
@@ -73,7 +84,7 @@ class Curve:
             turn[2 * k - 1 : 2 * k + 1, 2 * k - 1 : 2 * k + 1] = [[cosine, sine], [-sine, cosine]]
         return Curve(self.coefficients @ turn.T, turn @ self.covariance @ turn.T)
 
-    def with_doubt(self, slip: Array | float, blur: float) -> "Curve":
+    def widened(self, slip: Array | float, blur: float) -> "Curve":
         """With a band that allows for a shift, and for smoothing, by about so many radians.
 
         The `slip` may be one for each input.
@@ -84,8 +95,8 @@ class Curve:
         shifted = np.zeros_like(self.coefficients)
         shifted[:, 1:-1:2], shifted[:, 2:-1:2] = sines, -cosines
         lost = self.coefficients * np.append(1 - np.exp(-((blur * ORDERS) ** 2) / 2), 0)
-        doubts = np.array([shifted, lost])
-        return Curve(self.coefficients, self.covariance + np.einsum("kia,kib->iab", doubts, doubts))
+        errors = np.array([shifted, lost])
+        return Curve(self.coefficients, self.covariance + np.einsum("kia,kib->iab", errors, errors))
 
     @property
     def powers(self) -> Array:
@@ -111,7 +122,7 @@ class Curve:
 @dataclass(frozen=True)
 class Fit:
     curve: Curve
-    leads: Array  # [rows of Cycles]: how far the phase is past a whole turn as each begins
+    leads: Array  # [rows of DrivenCycles]: how far the phase is past a whole turn as each begins
     periods: Array  # [groups], in samples: under the mean stimulus, or the baseline if it may lock
     explained: float  # the share of the cycle lengths' variance that the stimulus accounts for
     predicted: float  # the same for held-out cycles, from their starts and the stimulus alone

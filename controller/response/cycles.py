@@ -10,11 +10,10 @@ from scipy.ndimage import maximum_filter1d
 
 from controller.arrays import Array
 from controller.response.paths import BATCH, LONGEST, Drive, free
-from controller.response.regression import folds
 
 CYCLES_AN_OWN_RATE = 5  # shorter trials share one rate
 UNUSUAL = 3.0  # a cycle this many times longer or shorter than usual is a pause or a burst
-FORESEEN = 0.3  # a stimulus that correlates so with its past can lock the cycles to it
+MAY_LOCK = 0.3  # a stimulus that correlates so with its past can lock the cycles to it
 SOON = 0.1  # periods: a stimulus that has changed by then is as good as random
 PULSED = 0.7  # of the time, pulses rest at one level,
 RESTING = 0.2  # to within so many standard deviations
@@ -22,17 +21,23 @@ SPARSE = 1  # pulse a cycle: more than that act like their mean, with noise abou
 # In standard deviations: a stimulus of one sign passes zero by no more than the first, and its mean
 # is within the second. So a steady bias with something on top is none.
 PAST_ZERO, FROM_ZERO = 0.3, 3.0
+FOLDS, FOLD_RUN = 4, 10  # successive cycles are held out together, as their errors may be alike
 JUDGED_SAMPLES = 50_000
 JUDGED_CYCLES = 200  # of a stretch, which show that correlation well enough
 
 
 @dataclass(frozen=True)
-class Stretch:
+class MarkedStretch:
     """Unbroken rhythm, with at least two marks."""
 
     marks: Array  # where cycles begin, in fractional samples from the stretch's start
     stimulus: Array  # [samples, inputs], held from each sample to the next
     trial: int
+
+
+def folds(rows: int) -> Array:
+    """The fold in which each row is held out."""
+    return np.arange(rows) // FOLD_RUN % FOLDS
 
 
 def is_one_way(stimulus: Array) -> Array:
@@ -44,7 +49,7 @@ def is_one_way(stimulus: Array) -> Array:
     return np.asarray(returns & (mean != 0) & (np.abs(mean) < FROM_ZERO * spread))
 
 
-def _echo(stimulus: Array, mean: Array, one_way: Array, period: float) -> float:
+def _autocorrelation(stimulus: Array, mean: Array, one_way: Array, period: float) -> float:
     """The largest correlation of an input with itself, from SOON to LONGEST periods later."""
     part = stimulus[: round(JUDGED_CYCLES * period)]
     # A long rest lowers the mean for a while, but locks nothing.
@@ -65,24 +70,21 @@ def _baseline(stimulus: Array, period: float) -> Array:
     return np.where((resting.mean(axis=0) > PULSED) & (pulses < SPARSE), median, mean)
 
 
-class Cycles:
+class DrivenCycles:
     """A row for each cycle, and for a period before and after each stretch, on one time axis.
 
     The stimulus is taken less its baseline in the trial, as a steady input is part of the rate.
     `baselines`, `means` and `one_way` are [stretches, inputs].
     """
 
-    def __init__(self, stretches: Sequence[Stretch], dt: float):
+    def __init__(self, stretches: Sequence[MarkedStretch], dt: float):
         counts = np.array([len(own.marks) - 1 for own in stretches])
         inputs = stretches[0].stimulus.shape[1]
         trials = np.unique([own.trial for own in stretches], return_inverse=True)[1]
         has_own = np.bincount(trials, counts)[trials] >= CYCLES_AN_OWN_RATE
         groups = np.unique(np.where(has_own, trials, -1), return_inverse=True)[1]
         usual, self.baselines = np.zeros(len(counts)), np.zeros((len(counts), inputs))
-        self.means, self.one_way = (
-            np.zeros_like(self.baselines),
-            np.zeros_like(self.baselines, bool),
-        )
+        self.means, self.one_way = self.baselines.copy(), self.baselines.astype(bool)
         self.varies = np.zeros(inputs, bool)  # each input, while the cycles last
         for members in np.split(np.argsort(groups), np.cumsum(np.bincount(groups))[:-1]):
             group = [stretches[k] for k in members]
@@ -95,21 +97,23 @@ class Cycles:
             self.means[members], self.one_way[members] = applied.mean(axis=0), is_one_way(applied)
             self.varies |= np.ptp(applied, axis=0) > 0
 
-        parts, marks, real, echoes, offset = [], [], [], [], 0
-        origins = []
+        parts, marks, real, correlations, origins = [], [], [], [], [0]
         for own, period, baseline, mean, one_way in zip(
             stretches, usual, self.baselines, self.means, self.one_way, strict=True
         ):
             gap = math.ceil(period)
             parts.append(np.pad(own.stimulus - baseline, ((gap, gap), (0, 0))))
-            edges = np.r_[own.marks[0] - period, own.marks, own.marks[-1] + period] + offset + gap
+            edges = (
+                np.r_[own.marks[0] - period, own.marks, own.marks[-1] + period] + origins[-1] + gap
+            )
             marks.append([edges[:-1], edges[1:]])
             real.append(np.pad(np.abs(np.log(np.diff(own.marks) / period)) < math.log(UNUSUAL), 1))
-            echoes.append(_echo(own.stimulus, mean, one_way, period))
-            origins.append(offset)
-            offset += len(parts[-1])
+            correlations.append(_autocorrelation(own.stimulus, mean, one_way, period))
+            origins.append(origins[-1] + len(parts[-1]))
         self.drive = Drive(np.vstack(parts), dt)
-        self.origins = np.array(origins)  # [stretches]: where each one's part of the drive begins
+        self.origins = np.array(
+            origins[:-1]
+        )  # [stretches]: where each one's part of the drive begins
         self.marks = np.hstack(marks)  # [2, rows]: each row's start and end
         self.owners = np.repeat(np.arange(len(counts)), counts + 2)  # [rows]: their stretches
         excess = self.means - self.baselines
@@ -118,7 +122,9 @@ class Cycles:
         self.real = np.flatnonzero(np.concatenate(real))  # the rows that are cycles to be fitted
         self.groups = groups[self.owners[self.real]]  # [real], like `lengths`
         self.lengths = np.diff(self.marks, axis=0)[0, self.real]
-        self.may_lock = bool(np.average(np.array(echoes) > FORESEEN, weights=counts) > 0.5)
+        self.periods = self.group_means(self.lengths)  # [groups], in samples
+        self.relative_lengths = self.lengths / self.periods[self.groups]
+        self.may_lock = bool(np.average(np.array(correlations) > MAY_LOCK, weights=counts) > 0.5)
 
     def group_means(self, values: Array) -> Array:
         return np.bincount(self.groups, values) / np.bincount(self.groups)

@@ -10,16 +10,15 @@ import numpy as np
 from scipy import linalg
 
 from controller.arrays import Array
-from controller.response.curve import SHAPES, Curve, Fit, shapes
-from controller.response.cycles import Cycles, batches
+from controller.response.curve import SHAPES, Curve, Fit, hats, shapes
+from controller.response.cycles import DrivenCycles, batches, folds
 from controller.response.locked import fit_locked
 from controller.response.paths import NODES, tied
-from controller.response.regression import Design, folds, log_odds, regress
+from controller.response.regression import Design, log_odds, regress
 
 KNOTS = np.linspace(0, math.tau, 11)  # of the transient's dependence on the phase of a push
-HATS = np.column_stack([np.interp(NODES, KNOTS, unit) for unit in np.eye(len(KNOTS))])
+HATS = hats(NODES, KNOTS)
 MULTIPLIERS = (-0.4, 0.15, 0.5, 0.75, 0.9)  # how much of the transient each cycle may leave
-CORRELATIONS = (-0.49, -0.4, -0.25, 0.0, 0.25)  # between successive cycles' errors
 REFINEMENTS = 2
 SLIP = 0.12  # of the cycles' scatter: how far it moves simulated neurons' curves from their marks,
 MAX_SLIP = 0.025  # up to so many radians
@@ -35,26 +34,22 @@ def _transients(by_knot: Array, owners: Array, multiplier: float) -> Array:
     return np.concatenate([by_knot, before, np.roll(faded.reshape(before.shape), 1, 0)], axis=2)
 
 
-def _fit_tied(cycles: Cycles, basis: Array) -> Fit:
-    real, groups, multiplier = cycles.real, cycles.groups, MULTIPLIERS[1]
-    periods, follows = cycles.group_means(cycles.lengths), np.diff(real, prepend=-2) == 1
-    advances = math.tau * (1 - cycles.lengths / periods[groups])
+def _fit_tied(cycles: DrivenCycles, basis: Array) -> Fit:
+    real, periods, multiplier = cycles.real, cycles.periods, MULTIPLIERS[1]
     table, leads = np.zeros((len(NODES), len(cycles.varies))), np.zeros(len(cycles.owners))
     for refinement in range(1 + REFINEMENTS):
         ends, columns = np.array([leads, np.roll(leads, -1)]), np.hstack([basis, HATS])
+        marks, means = cycles.marks, cycles.mean_pushes
         parts = [
-            tied(
-                cycles.drive, cycles.marks[:, rows], ends[:, rows], table, cycles.mean_pushes[rows]
-            )
-            @ columns
+            tied(cycles.drive, marks[:, rows], ends[:, rows], table, means[rows]) @ columns
             for rows in batches(np.arange(len(leads)))
         ]
         lasting, by_knot = np.split(np.concatenate(parts), [SHAPES], axis=2)
         designs, fits = {}, {}
         for tried in MULTIPLIERS if refinement == 1 else (multiplier,):
             transient = np.diff(_transients(by_knot, cycles.owners, tried), axis=0)[real]
-            designs[tried] = Design(advances, follows, lasting[real], transient, groups)
-            fits[tried] = regress(designs[tried], CORRELATIONS)
+            designs[tried] = Design(cycles, lasting[real], transient)
+            fits[tried] = regress(designs[tried])
         multiplier = max(fits, key=lambda each: fits[each].log_evidence)
         posterior, at_marks = fits[multiplier], _transients(by_knot, cycles.owners, multiplier)
         table = basis @ posterior.lasting.T
@@ -62,24 +57,23 @@ def _fit_tied(cycles: Cycles, basis: Array) -> Fit:
 
     others, passing = np.split(posterior.without_fold, [SHAPES], axis=2)
     moved = np.sum(np.diff(at_marks, axis=0)[real] * passing[folds(len(real))], axis=(1, 2))
-    lengths = cycles.held_out(basis, others, periods) - moved * periods[groups] / math.tau
+    lengths = cycles.held_out(basis, others, periods) - moved * periods[cycles.groups] / math.tau
     used = basis.any(axis=0)
     curve = Curve(posterior.lasting, posterior.covariance * np.outer(used, used))
-    predicted, odds = cycles.share_explained(lengths), log_odds(designs[multiplier], CORRELATIONS)
+    predicted, odds = cycles.share_explained(lengths), log_odds(designs[multiplier])
     return Fit(curve, leads, periods, posterior.explained, predicted, len(real), odds)
 
 
-def fit_cycles(cycles: Cycles, may_jump: bool = False) -> Fit:
+def fit_cycles(cycles: DrivenCycles, may_jump: bool = False) -> Fit:
     """If `may_jump`, Z need not end a cycle where it began, as where a spike resets a neuron."""
     basis = shapes(NODES)
     basis[:, -1] *= may_jump
     return fit_locked(cycles, basis) if cycles.may_lock else _fit_tied(cycles, basis)
 
 
-def timed_from_marks(fit: Fit, cycles: Cycles) -> Curve:
+def timed_from_marks(fit: Fit, cycles: DrivenCycles) -> Curve:
     """The curve with the band that it needs as that of the undisturbed cycle, from its mark."""
-    shares = cycles.lengths / cycles.group_means(cycles.lengths)[cycles.groups]
-    scatter = math.tau * float(shares.std())
+    scatter = math.tau * float(cycles.relative_lengths.std())
     # A free path misses the true phase by the cycle's own noise, half of it on average.
     blur = scatter * math.sqrt((1 - fit.explained) / 2) * cycles.may_lock
-    return fit.curve.with_doubt(min(SLIP * scatter, MAX_SLIP), blur)
+    return fit.curve.widened(min(SLIP * scatter, MAX_SLIP), blur)

@@ -13,19 +13,13 @@ import numpy as np
 from controller.arrays import Array
 from controller.outliers import outlier_weights
 from controller.response.curve import ORDERS, PRODUCTS, Curve, Fit
-from controller.response.cycles import Cycles
-from controller.response.regression import (
-    FOLDS,
-    MIN_PRIOR,
-    blocks,
-    folds,
-    without_rates,
-)
+from controller.response.cycles import FOLDS, DrivenCycles, folds
+from controller.response.regression import MIN_PRIOR, blocks, without_rates
 
 VARIANCES = np.append((1 + (ORDERS / 2) ** 2) ** -2, 1)  # of each shape, in a typical Z
 KINDS = np.array([np.append(VARIANCES[:-1] ** p, jump) for p in (1, 2) for jump in (1, 0.01)])
 PENALTIES = 0.3 * 0.2 ** np.arange(9)  # beside the weight of the data on the best seen shape
-UNTESTED = 2  # of those are always eased to, since the first shrinks even what is well seen
+UNTESTED = 2  # penalties are taken without a test, since the first shrinks even a clear Z
 STEPS_A_PENALTY = 2  # of Gauss and Newton
 STEP_SHARES = (1.0, 0.4, 0.1)  # a full step overshoots where a cycle is about to skip a beat
 WORTHWHILE = 0.01  # of the variance explained, or of that left if it is less
@@ -34,18 +28,14 @@ BLOCKS = 12  # at least so many parts of the data show how far errors go togethe
 MAX_BLOCKS = 256  # and more would only take time
 
 
-class _Guess:
-    """A Z and the trials' periods, with how the cycles miss them and what would mend that."""
+class _Iterate:
+    """A Z and the trials' periods, with the residuals of the cycles and their Jacobian."""
 
-    def __init__(self, cycles: Cycles, basis: Array, coefficients: Array, periods: Array):
+    def __init__(self, cycles: DrivenCycles, basis: Array, coefficients: Array, periods: Array):
         self.cycles, self.basis = cycles, basis
         self.coefficients, self.periods = coefficients, periods
-        self.lengths, by_shape, self.by_rate = cycles.run(
-            basis,
-            coefficients.reshape(len(cycles.varies), -1),
-            periods,
-            np.arange(len(cycles.real)),
-        )
+        by_input, every = coefficients.reshape(len(cycles.varies), -1), np.arange(len(cycles.real))
+        self.lengths, by_shape, self.by_rate = cycles.run(basis, by_input, periods, every)
         self.by_shape = by_shape.reshape(len(by_shape), -1)
         self.misses = math.tau * (self.lengths - cycles.lengths) / periods[cycles.groups]
 
@@ -62,7 +52,7 @@ class _Guess:
         pull = gram[:-1, -1] - penalty * self.coefficients
         return np.linalg.solve(gram[:-1, :-1] + np.diag(penalty), pull)
 
-    def improved(self, weights: Array, penalty: Array) -> "_Guess":
+    def improved(self, weights: Array, penalty: Array) -> "_Iterate":
         table, slopes = self.table(weights)
         step = self.step(table, penalty)
         speed_ups = np.clip(slopes @ np.append(-step, 1) / math.tau, -0.5, 0.5)
@@ -70,13 +60,13 @@ class _Guess:
         for share in STEP_SHARES:
             coefficients = self.coefficients + share * step
             periods = self.periods * np.exp(-share * speed_ups)
-            guess = _Guess(self.cycles, self.basis, coefficients, periods)
+            guess = _Iterate(self.cycles, self.basis, coefficients, periods)
             if guess.misfit(weights) + penalty @ coefficients**2 < cost:
                 return guess
         return self
 
 
-def _block_starts(cycles: Cycles) -> Array:
+def _block_starts(cycles: DrivenCycles) -> Array:
     """Where the equation is not exact, a trial's cycles all err alike. So trials are blocks."""
     starts = np.diff(cycles.groups, prepend=-1) != 0
     if starts.sum() < BLOCKS:
@@ -84,7 +74,7 @@ def _block_starts(cycles: Cycles) -> Array:
     return np.flatnonzero(starts)[:: starts.sum() // MAX_BLOCKS + 1]
 
 
-def _unseen_misfits(guess: _Guess, table: Array, penalty: Array) -> Array:
+def _unseen_misfits(guess: _Iterate, table: Array, penalty: Array) -> Array:
     """[blocks]: each one's squared misses, had the others alone been fitted under `penalty`."""
     parts = np.split(table, _block_starts(guess.cycles)[1:])
     own = np.array([part.T @ part for part in parts]) / len(table)
@@ -95,13 +85,13 @@ def _unseen_misfits(guess: _Guess, table: Array, penalty: Array) -> Array:
     return np.einsum("ka,kab,kb->k", weights, own, weights)
 
 
-def _surely_helps(guess: _Guess, weights: Array, penalty: Array, eased: Array) -> bool:
+def _surely_helps(guess: _Iterate, weights: Array, penalty: Array, eased: Array) -> bool:
     table, _ = guess.table(weights)
     gains = _unseen_misfits(guess, table, penalty) - _unseen_misfits(guess, table, eased)
     return bool(gains.mean() > SURELY * gains.std() / math.sqrt(len(gains)))
 
 
-def _covariance(guess: _Guess, table: Array, penalty: Array, powers: Array) -> Array:
+def _covariance(guess: _Iterate, table: Array, penalty: Array, powers: Array) -> Array:
     """[inputs, SHAPES, SHAPES]: from the cycles' scatter, and what the penalty smooths away."""
     rows, inputs, columns = len(table), len(powers), table[:, :-1]
     gram = columns.T @ columns / rows
@@ -129,21 +119,17 @@ def _covariance(guess: _Guess, table: Array, penalty: Array, powers: Array) -> A
     return blocks(covariance, inputs)
 
 
-def fit_locked(cycles: Cycles, basis: Array) -> Fit:
+def fit_locked(cycles: DrivenCycles, basis: Array) -> Fit:
     rows, shape = len(cycles.real), (len(cycles.varies), basis.shape[1])
-    first = guess = _Guess(
-        cycles, basis, np.zeros(math.prod(shape)), cycles.group_means(cycles.lengths)
-    )
+    first = guess = _Iterate(cycles, basis, np.zeros(math.prod(shape)), cycles.periods)
     powers = np.mean(first.by_shape**2, axis=0).reshape(shape).max(axis=1) + 1e-300
     penalty = np.zeros(len(first.coefficients))
-    for strength in PENALTIES:
+    for tried, strength in enumerate(PENALTIES):
         eased, better = strength * np.outer(powers, 1 / VARIANCES).ravel(), guess
         weights = outlier_weights(guess.misses, 0.5 * guess.misses.std() + 1e-12)
         for _ in range(STEPS_A_PENALTY):
             better = better.improved(weights, eased)
-        if strength < PENALTIES[UNTESTED - 1] and not _surely_helps(
-            better, weights, penalty, eased
-        ):
+        if tried >= UNTESTED and not _surely_helps(better, weights, penalty, eased):
             break
         left = better.misfit(weights)
         gained, guess, penalty = guess.misfit(weights) - left, better, eased

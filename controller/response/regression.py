@@ -4,6 +4,7 @@ A cycle's advance is the lasting effect of the stimulus during it, plus the chan
 marks, of a transient: a push also moves the next marks by more or less than it moves the phase.
 """
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,29 +13,12 @@ from scipy import linalg, optimize, sparse
 from controller.arrays import Array
 from controller.outliers import outlier_weights
 from controller.response.curve import HARMONICS, ORDERS, SHAPES
+from controller.response.cycles import FOLDS, DrivenCycles, folds
 
 MIN_PRIOR = 3.0  # standard errors: a probe that shows nothing must leave a wide band, not none
-WANDERS = (0.01, 0.2)  # the variance of a rate's random step in a cycle, over the noise's
-FOLDS = 4
-RUN = 10  # successive cycles are held out together, as their errors may be alike
-
-Noise = tuple[float, float]  # the correlation of successive errors, and how the rate wanders
-
-
-@dataclass(frozen=True)
-class Design:
-    """A row for each cycle."""
-
-    advances: Array  # [rows]: in radians
-    follows: Array  # [rows]: whether the row before ends at the mark where this one begins
-    lasting: Array  # [rows, inputs, SHAPES]: the advance that each shape of Z would give
-    transient: Array  # [rows, inputs, terms]
-    groups: Array  # [rows]: from 0. The cycles of a group have one rate
-
-
-def folds(rows: int) -> Array:
-    """The fold in which each row is held out."""
-    return np.arange(rows) // RUN % FOLDS
+# The noises that are tried: the correlation of successive cycles' errors, and the variance of the
+# rate's random step in a cycle, over the noise's.
+NOISES = ((-0.49, 0.0), (-0.4, 0.0), (-0.25, 0.0), (0.0, 0.0), (0.25, 0.0), (0.0, 0.01), (0.0, 0.2))
 
 
 def blocks(covariance: Array, inputs: int) -> Array:
@@ -131,68 +115,62 @@ class Moments:
         return np.clip(settings - steps, *np.transpose(self._bounds)), coefficients, covariance
 
 
-class _Problem:
-    """The design in units where the advances and each input's columns are of size one."""
+class Design:
+    """A row for each cycle, with the advances and each input's columns scaled to a size of one."""
 
-    def __init__(self, design: Design):
-        self.design = design
-        self.rows, self.inputs, _ = design.lasting.shape
-        self.unit = float(design.advances.std()) + 1e-12
-        self.sizes = np.sqrt(np.mean(design.lasting**2, axis=(0, 2)))[:, None] + 1e-300
-        driven = np.concatenate([design.lasting, design.transient], axis=2) / self.sizes
-        columns = [np.ones(self.rows), driven.reshape(self.rows, -1), design.advances / self.unit]
-        self.table = np.column_stack(columns)
-        self.weights = np.ones(self.rows)
+    def __init__(self, cycles: DrivenCycles, lasting: Array, transient: Array):
+        """Both are [cycles, inputs, terms]: the advance, in radians, that each term would give."""
+        self.rows, self.inputs, _ = lasting.shape
+        self.groups, advances = cycles.groups, math.tau * (1 - cycles.relative_lengths)
+        self._goes_on = np.diff(cycles.real, append=-1) == 1  # whether the next begins at its end
+        self.unit = float(advances.std()) + 1e-12
+        self.sizes = np.sqrt(np.mean(lasting**2, axis=(0, 2)))[:, None] + 1e-300
+        driven = (np.concatenate([lasting, transient], axis=2) / self.sizes).reshape(self.rows, -1)
+        self.table = np.column_stack([np.ones(self.rows), driven, advances / self.unit])
 
-    def whitened(self, noise: Noise) -> tuple[Array, float]:
+    def whitened(self, noise: tuple[float, float], weights: Array) -> tuple[Array, float]:
         """An error in a mark lengthens one cycle and shortens the next, so errors correlate.
 
         A rate that wanders correlates them all, but not the differences between successive ones.
         """
         (correlation, wander), table = noise, self.table
-        near = correlation * np.roll(self.design.follows, -1)
+        near = correlation * self._goes_on
         covariance = sparse.diags([near[:-1], np.ones(self.rows), near[:-1]], [-1, 0, 1])
         if wander:
-            goes_on = np.diff(self.design.groups) == 0
-            change = sparse.diags([-1.0 * goes_on, np.ones(self.rows)], [-1, 0])
+            same_rate = np.diff(self.groups) == 0
+            change = sparse.diags([-1.0 * same_rate, np.ones(self.rows)], [-1, 0])
             covariance = change @ covariance @ change.T + wander * sparse.eye(self.rows)
             table = change @ table
         bands = np.array([np.pad(covariance.diagonal(k), (0, min(k, self.rows))) for k in range(3)])
         factor = linalg.cholesky_banded(bands, lower=True)
         table = linalg.solve_banded((2, 0), factor, table, check_finite=False)
-        table *= self.weights[:, None]
-        table, _ = without_rates(table[:, 0], table[:, 1:], self.design.groups)
+        table *= weights[:, None]
+        table, _ = without_rates(table[:, 0], table[:, 1:], self.groups)
         return table, 2 * np.log(factor[0]).sum()
 
     def moments(self, table: Array) -> Moments:
-        return Moments(table.T @ table, self.rows - int(self.design.groups.max()) - 1, self.inputs)
+        return Moments(table.T @ table, self.rows - int(self.groups.max()) - 1, self.inputs)
 
-    def tune(self, noise: Noise) -> tuple[float, Array, Array]:
+    def tune(self, noise: tuple[float, float], weights: Array) -> tuple[float, Array, Array]:
         """The least cost, its settings, and the whitened table."""
-        table, log_determinant = self.whitened(noise)
+        table, log_determinant = self.whitened(noise, weights)
         cost, settings = self.moments(table).tune()
         return cost + log_determinant, settings, table
 
 
-def _noises(correlations: tuple[float, ...]) -> list[Noise]:
-    return [*((each, 0.0) for each in correlations), *((0.0, each) for each in WANDERS)]
-
-
-def regress(design: Design, correlations: tuple[float, ...]) -> Posterior:
-    problem = _Problem(design)
-    tuned = ((*problem.tune(noise), noise) for noise in _noises(correlations))
+def regress(design: Design) -> Posterior:
+    tuned = ((*design.tune(noise, np.ones(design.rows)), noise) for noise in NOISES)
     cost, settings, table, noise = min(tuned, key=lambda each: each[0])
-    residuals = table @ np.append(problem.moments(table).solve(settings)[1], -1)
-    problem.weights = outlier_weights(residuals, 0.5 * np.exp(settings[0]))
-    _, settings, table = problem.tune(noise)
-    _, coefficients, covariance = problem.moments(table).solve(settings)
-    fold = folds(problem.rows)
-    others = [problem.moments(table[fold != k]).solve(settings)[1] for k in range(FOLDS)]
+    residuals = table @ np.append(design.moments(table).solve(settings)[1], -1)
+    _, settings, table = design.tune(noise, outlier_weights(residuals, 0.5 * np.exp(settings[0])))
+    _, coefficients, covariance = design.moments(table).solve(settings)
+    fold = folds(design.rows)
+    others = [design.moments(table[fold != k]).solve(settings)[1] for k in range(FOLDS)]
 
-    plain, _ = without_rates(problem.table[:, 0], problem.table[:, 1:], design.groups)
+    plain, _ = without_rates(design.table[:, 0], design.table[:, 1:], design.groups)
     weights = np.append(-coefficients, 1)
     fitted, unexplained = np.var(plain[:, :-1] @ coefficients), np.var(plain @ weights)
-    inputs, units = problem.inputs, problem.unit / problem.sizes
+    inputs, units = design.inputs, design.unit / design.sizes
     lasting, transient = np.split(coefficients.reshape(inputs, -1) * units, [SHAPES], axis=1)
     return Posterior(
         lasting,
@@ -204,17 +182,18 @@ def regress(design: Design, correlations: tuple[float, ...]) -> Posterior:
     )
 
 
-def log_odds(design: Design, correlations: tuple[float, ...]) -> Array:
+def log_odds(design: Design) -> Array:
     """[inputs]: the log of how much likelier the advances are with each input than without it."""
-    problem = _Problem(design)
     # Outliers are judged without the fit, which would otherwise set aside whatever it misses.
-    problem.weights = outlier_weights(problem.table[:, -1], 0.5)
-    inputs = np.arange(problem.inputs)
-    owners = np.append(inputs.repeat(SHAPES + design.transient.shape[2]), -1)  # of the columns
+    weights = outlier_weights(design.table[:, -1], 0.5)
+    inputs = np.arange(design.inputs)
+    owners = np.append(
+        inputs.repeat((design.table.shape[1] - 2) // len(inputs)), -1
+    )  # of the columns
     kept = [np.ones(len(owners), bool), *(owners != k for k in inputs)]
     costs = [
-        [problem.moments(table * columns).tune()[0] + log_determinant for columns in kept]
-        for table, log_determinant in map(problem.whitened, _noises(correlations))
+        [design.moments(table * columns).tune()[0] + log_determinant for columns in kept]
+        for table, log_determinant in (design.whitened(noise, weights) for noise in NOISES)
     ]
     with_all, *without = np.min(costs, axis=0)
     return np.asarray(without - with_all) / 2

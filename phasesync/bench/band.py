@@ -15,7 +15,7 @@ from controller.model.runtime import Model
 from phasesync.bench.recordings import BRAIN_RHYTHMS, TRAINING_SHARE, WHERE, recorded
 from phasesync.bench.table import Table
 from plant_sim.synthetic import bursts
-from trainer.causal.window.layout import trajectory_readings
+from trainer.causal.layout import trajectory_readings
 from trainer.recording import Recording
 from trainer.train import Training, train
 

@@ -17,7 +17,7 @@ from phasesync.bench.table import Table
 from plant_sim.cycle import find_cycle
 from plant_sim.generate import Protocol, generate
 from plant_sim.paper_systems import PAPER_SYSTEMS
-from trainer.causal.window.layout import read_trajectory
+from trainer.causal.layout import read_trajectory
 from trainer.readers.options import ReadOptions
 from trainer.readers.read import read_recording
 from trainer.recording import Recording

@@ -8,7 +8,7 @@ import numpy as np
 
 from controller.arrays import Array
 from controller.response.curve import SURE_GAIN, Fit, Verdict
-from controller.response.cycles import Cycles, Stretch
+from controller.response.cycles import DrivenCycles, MarkedStretch
 from controller.response.fit import fit_cycles, timed_from_marks
 from phasesync.bench import pallidus
 from phasesync.bench.table import Table
@@ -21,13 +21,13 @@ VARIATIONS = 0.02, 0.1
 
 def _fits(
     kind: str, response: Callable[[Array], Array], variation: float, samples: int, repeats: int
-) -> Iterator[tuple[Fit, Cycles]]:
+) -> Iterator[tuple[Fit, DrivenCycles]]:
     random = np.random.default_rng(0)
     u = np.vstack([stimulus(kind, TRIALS, samples, random) for _ in range(repeats)])
     times = spike_times(driven_phases(response, u, variation, random))
-    stretches = [Stretch(own / DT, u[k, :, None], k) for k, own in enumerate(times)]
+    stretches = [MarkedStretch(own / DT, u[k, :, None], k) for k, own in enumerate(times)]
     for first in range(0, len(u), TRIALS):
-        cycles = Cycles(stretches[first : first + TRIALS], DT)
+        cycles = DrivenCycles(stretches[first : first + TRIALS], DT)
         yield fit_cycles(cycles, may_jump=True), cycles
 
 

@@ -17,7 +17,7 @@ import numpy as np
 
 import phasesync
 from controller.arrays import Array
-from controller.response.cycles import Cycles, Stretch
+from controller.response.cycles import DrivenCycles, MarkedStretch
 from controller.response.paths import NODES, free
 from phasesync.bench.recordings import SKIPPED, WHERE, recorded
 from phasesync.bench.table import Table
@@ -47,7 +47,7 @@ def _spikes(path: Path) -> dict[int, Array]:
     return {f: own[own < DURATION] for f, own in sorted(times.items()) if len(own) > 2}
 
 
-def _explained(cycles: Cycles, phases: Array, curve: Array) -> float:
+def _explained(cycles: DrivenCycles, phases: Array, curve: Array) -> float:
     table, means = np.interp(NODES, phases, curve)[:, None], cycles.group_means(cycles.lengths)
     periods = means
     for _ in range(RATE_PASSES):
@@ -65,8 +65,10 @@ def compare(folder: Path) -> Iterator[Cell]:
         u, events = [_current(f) for f in seen], [spikes[f] for f in seen]
         with warnings.catch_warnings(action="ignore"):  # the picture shows how sure it is
             result = phasesync.response(events=events, u=u, dt=DT)
-        unseen = [Stretch(own / DT, _current(f), f) for f, own in spikes.items() if f not in seen]
-        cycles, ours = Cycles(unseen, DT), (result["phase"], result["sensitivity"][:, 0])
+        unseen = [
+            MarkedStretch(own / DT, _current(f), f) for f, own in spikes.items() if f not in seen
+        ]
+        cycles, ours = DrivenCycles(unseen, DT), (result["phase"], result["sensitivity"][:, 0])
         scores = [_explained(cycles, *each) for each in (ours, (PUBLISHED_PHASES, published))]
         correlation = np.corrcoef(np.interp(PUBLISHED_PHASES, *ours), published)[0, 1]
         yield Cell(number, result, published, [*scores, correlation])

@@ -14,7 +14,8 @@ from plant_sim.cycle import Cycle, find_cycle
 from plant_sim.generate import Dataset, Protocol, generate
 from plant_sim.paper_systems import PAPER_SYSTEMS
 from plant_sim.rig import Rig, RigSettings
-from trainer.causal.window.response import BAND_PHASES, fit_response
+from trainer.causal.assembly import BAND_PHASES
+from trainer.causal.window.response import fit_response
 from trainer.fourier import FourierSeries
 from trainer.recording import Recording
 from trainer.rhythm.finding import find_rhythm

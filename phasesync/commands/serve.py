@@ -191,8 +191,8 @@ def command(
     from controller.daemon.log import background_log
     from controller.daemon.server import Server
     from controller.daemon.telemetry import Telemetry
+    from controller.learn.jobs import LearningJobs
     from controller.learn.learner import Learner
-    from controller.learn.tutor import Tutor
     from controller.model.folder import find_folder
     from controller.runlog.recorder import Recorder
     from controller.storage.outputs import as_log, claim
@@ -250,9 +250,9 @@ def command(
             listener, controller, lockstep=rounds, taps=[telemetry], busy_poll=busy_poll
         )
         if learn and isinstance(controller, Learner):
-            tutor = Tutor(controller, learn, partial(training_process, band=band))
-            server.taps.append(stack.enter_context(tutor))
-            server.stored_lesson = tutor.stored_lesson
+            jobs = LearningJobs(controller, learn, partial(training_process, band=band))
+            server.taps.append(stack.enter_context(jobs))
+            server.stored_lesson = jobs.stored_lesson
         server.requests["watch"] = telemetry.subscribe
         if record:
             server.taps.append(stack.enter_context(Recorder(record, controller)))

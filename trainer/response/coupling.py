@@ -15,12 +15,12 @@ import numpy as np
 from controller.arrays import Array
 from controller.errors import PhasesyncError
 from controller.outliers import outlier_weights
-from controller.response.curve import Curve, Fit, Verdict
-from controller.response.cycles import FORESEEN, Cycles, Stretch
+from controller.response.curve import Curve, Fit, is_sure
+from controller.response.cycles import MAY_LOCK, DrivenCycles, MarkedStretch
 from controller.response.fit import fit_cycles
 from trainer.readers.table import true_runs
 from trainer.recording import Recording
-from trainer.response.runs import Run, reach
+from trainer.response.marks import Run, reach
 
 SPAN = 16  # cycles, over which a push is followed
 # Of the gap that it opens. Cells that keep less are pooled, or refused if they fire apart.
@@ -32,7 +32,7 @@ TABLE = np.linspace(0, math.tau, 64, endpoint=False)
 
 
 @dataclass(frozen=True, eq=False)
-class Cell:
+class RecordedCell:
     trial: int
     runs: list[Array]  # of marks, in samples
     stimulus: Array  # [samples, inputs]
@@ -61,32 +61,26 @@ class Cell:
         return np.asarray(marks[np.interp(times, marks, np.arange(len(marks))).round().astype(int)])
 
 
-Cluster = list[Cell]
+Cluster = list[RecordedCell]
 
 
-class Pooled(NamedTuple):
-    cycles: Cycles
-    fit: Fit
-    warning: str
-
-
-def _recorded_together(recording: Recording, runs: list[Run]) -> list[list[Cell]]:
+def _recorded_together(recording: Recording, runs: list[Run]) -> list[list[RecordedCell]]:
     """Trials with the same start and length may have been, and the data will show."""
     marks, groups = defaultdict(list), defaultdict(list)
     for index, own in runs:
         marks[index].append(own)
     for index, own_runs in marks.items():
         origin, stimulus = recording.origin(index), recording.stimuli[index]
-        cell = Cell(origin.trial, own_runs, stimulus, recording.dt)
+        cell = RecordedCell(origin.trial, own_runs, stimulus, recording.dt)
         groups[origin.start, len(stimulus)].append(cell)
     return list(groups.values())
 
 
-def _have_own_stimuli(cells: list[Cell]) -> bool:
+def _have_own_stimuli(cells: list[RecordedCell]) -> bool:
     """Under a common one, cells that are not coupled would seem to answer each other's."""
     total = np.sum([cell.stimulus for cell in cells], axis=0).var(axis=0).sum()
     apart = sum(cell.stimulus.var(axis=0).sum() for cell in cells)
-    return bool(total - apart < FORESEEN * (len(cells) - 1) * apart)
+    return bool(total - apart < MAY_LOCK * (len(cells) - 1) * apart)
 
 
 class Kept(NamedTuple):
@@ -101,7 +95,7 @@ class Kept(NamedTuple):
 
 
 def _kept(parts: list[Array]) -> Kept:
-    """From `Cell.gains`."""
+    """From `RecordedCell.gains`."""
     gains = np.hstack(parts)
     given, gained = gains[:, np.isfinite(gains[0])]
     if len(given) < SPAN:
@@ -116,7 +110,7 @@ def _kept(parts: list[Array]) -> Kept:
 
 def _common_and_apart(groups: list[list[Cluster]], fit: Fit) -> tuple[Kept, Kept]:
     """What is kept in each group's common phase, and in the gaps between its clusters."""
-    if Verdict.of(np.min(fit.gain_errors)) == Verdict.UNSURE:
+    if not is_sure(np.min(fit.gain_errors)):
         groups = []
     common, apart = [np.zeros((2, 0))], [np.zeros((2, 0))]
     for clusters in groups:
@@ -131,7 +125,7 @@ def _common_and_apart(groups: list[list[Cluster]], fit: Fit) -> tuple[Kept, Kept
     return _kept(common), _kept(apart)
 
 
-def _firing_together(cells: list[Cell]) -> list[Cluster]:
+def _firing_together(cells: list[RecordedCell]) -> list[Cluster]:
     clusters: list[Cluster] = []
     for cell in cells:
         for cluster in clusters:
@@ -144,7 +138,7 @@ def _firing_together(cells: list[Cell]) -> list[Cluster]:
     return clusters
 
 
-def _as_one(cluster: Cluster) -> list[Stretch]:
+def _as_one(cluster: Cluster) -> list[MarkedStretch]:
     """Each cell's stimulus is moved in time as its marks are, so that it meets the same phase."""
     stretches, edges = [], np.arange(len(cluster[0].stimulus) + 1)
     totals = [np.pad(np.cumsum(c.stimulus, axis=0, dtype=float), [(1, 0), (0, 0)]) for c in cluster]
@@ -162,30 +156,29 @@ def _as_one(cluster: Cluster) -> list[Stretch]:
                 for at, total in zip(own, totals, strict=True)
             ]
             stimulus = np.diff(np.mean(moved, axis=0)).T
-            stretches.append(Stretch(marks - span.start, stimulus, cluster[0].trial))
+            stretches.append(MarkedStretch(marks - span.start, stimulus, cluster[0].trial))
     return stretches
 
 
 def pooled_if_coupled(
-    recording: Recording, runs: list[Run], cycles: Cycles, alone: Fit, may_jump: bool = False
-) -> Pooled | None:
-    """None unless the cells are coupled. `alone` took each of the `cycles` to be on its own."""
+    recording: Recording, runs: list[Run], cycles: DrivenCycles, alone: Fit, may_jump: bool
+) -> tuple[DrivenCycles, Fit, list[str]]:
+    """`alone` took each of the `cycles` to be on its own. If that is wrong, there is a warning."""
     if cycles.may_lock:  # such a stimulus closes gaps by itself
-        return None
+        return cycles, alone, []
     groups = [_firing_together(cells) for cells in _recorded_together(recording, runs)]
     clusters = [cluster for group in groups for cluster in group]
     found = f"The cells of {recording.name} are coupled: a push on one moves the others too."
-    pooled, fit = None, alone
+    fit, warnings = alone, []
     in_step = any(cluster[1:] and _have_own_stimuli(cluster) for cluster in clusters)
     stretches = [own for cluster in clusters for own in _as_one(cluster)] if in_step else []
     if sum(len(own.marks) - 1 for own in stretches) > SPAN:
-        cycles = Cycles(stretches, recording.dt)
-        together = fit_cycles(cycles, may_jump)
+        together = fit_cycles(pooled := DrivenCycles(stretches, recording.dt), may_jump)
         members = [[[cell] for cell in own] for own in clusters]
         gaps = (_common_and_apart(members, own)[1] for own in (together, alone))
         if any(own.is_under(COUPLED, Kept(1, 0)) for own in gaps):
             note = f"{found} Those that fire together count as one, which gives one cell's own Z."
-            pooled, fit = Pooled(cycles, together, note), together
+            cycles, fit, warnings = pooled, together, [note]
     # A push may also fade in a cell by itself, so a refusal needs the common phase to keep it.
     common, apart = _common_and_apart(groups, fit)
     if apart.is_under(TOO_COUPLED, common):
@@ -193,4 +186,4 @@ def pooled_if_coupled(
             f"{found} They do not fire together, so one cell's response is not known.\n"
             "Block the coupling, or probe more weakly, so that they stay in step."
         )
-    return pooled
+    return cycles, fit, warnings

@@ -3,33 +3,36 @@
 import math
 import os
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from controller.arrays import Array, wrap
-from controller.errors import PhasesyncError
-from controller.response.curve import MIN_CYCLES, Verdict, verdicts
-from controller.response.cycles import Cycles
-from controller.response.fit import fit_cycles, timed_from_marks
-from controller.response.one_way import without_mean
+from controller.arrays import Array, mean_angle, wrap
+from controller.errors import PhasesyncError, option
+from controller.probe.spectrum import SPIKY, skewness
+from controller.response.curve import Verdict, verdicts
 from trainer.readers.names import listing
 from trainer.readers.options import ReadOptions
 from trainer.recording import Recording
 from trainer.response.artefact import without_artefacts
-from trainer.response.coupling import pooled_if_coupled
 from trainer.response.events import TEXT, column_runs, events_of, from_neo, read_events, timed_runs
-from trainer.response.lag import GivenLag, find_lags, given_lags
-from trainer.response.peak import PHASES as PROFILE_PHASES
-from trainer.response.peak import Peak, cycle_profiles, peaks_of
-from trainer.response.runs import Run, moved, runs_of, stretches_of
+from trainer.response.fit import Marked, enough_cycles, fit_stimulus
+from trainer.response.lag import GivenLag
+from trainer.response.marks import PHASES as PROFILE_PHASES
+from trainer.response.marks import (
+    WaveformPeak,
+    cycle_profiles,
+    moved,
+    peaks_of,
+    runs_of,
+    with_cycles,
+)
 from trainer.rhythm import verdict
 from trainer.rhythm.finding import find_rhythm
 
 PHASES = np.linspace(0, math.tau, 100, endpoint=False)
-SPIKY = 1.0  # a waveform with more skewness has spikes, across which Z may jump
 
 
 @dataclass(frozen=True)
@@ -59,39 +62,38 @@ def _require_stimulus(recording: Recording) -> Recording:
         raise PhasesyncError(
             "".join(f"{note} " for note in recording.warnings if "is constant" in note)
             + f"{recording.name} has no stimulus that varies, so it shows no response. Name the "
-            "stimulus's column with --stimulus, or record with pulses, noise or sinusoids."
+            f"stimulus's column with {option('stimulus')}, or record with pulses, noise or "
+            "sinusoids."
         )
     return recording
 
 
-@dataclass(frozen=True)
-class _Marked:
-    recording: Recording
-    runs: list[Run]
-    notes: list[str]
-    raw: Recording | None  # with any artefact still in it. None if it has no waveform
-    periods: dict[int, float] = field(default_factory=dict)  # as `Rhythm` has them
+def _by_waveform(recording: Recording, period: float | None) -> tuple[Marked, WaveformPeak]:
+    """With the marks of all runs as far from their peak, and that peak. Rates may differ.
 
-
-def _by_waveform(recording: Recording, period: float | None) -> _Marked:
-    """Each trial may have any rate."""
+    Marks stay near where the cycles were timed, which fits best. But Z may jump only at a mark.
+    """
     clean, artefacts = without_artefacts(recording)
     notes = [f"{each} It was subtracted." for each in artefacts]
     rhythm = find_rhythm(clean, period, widest=math.inf)
-    runs = (
-        runs_of(rhythm.phases)
-        if not rhythm.refusal or 0 < rhythm.cycles < verdict.MIN_CYCLES
-        else []
-    )
+    usable = not rhythm.refusal or 0 < rhythm.cycles < verdict.MIN_CYCLES
+    runs = runs_of(rhythm.phases) if usable else []
     if not runs and rhythm.refusal:
-        advice = "If you have the cycles' times, give --events."
+        advice = f"If you have the cycles' times, give {option('events')}."
         raise PhasesyncError("\n".join([*notes, rhythm.refusal, advice]))
-    return _Marked(clean, runs, notes + rhythm.warnings, recording, rhythm.periods)
+    enough_cycles(clean, runs, notes := notes + rhythm.warnings)
+    phases, errors = np.transpose(peaks_of(clean, runs, rhythm.periods))
+    waveform = cycle_profiles(clean, moved(clean, runs, phases) or runs).mean(axis=0)
+    spiky = skewness(waveform) > SPIKY
+    peak = WaveformPeak(
+        0.0 if spiky else mean_angle(phases), errors.mean() / math.sqrt(len(set(phases)))
+    )
+    return Marked(clean, runs, recording, notes, spiky, wrap(phases - peak.phase)), peak
 
 
 def _by_events(
     read: Callable[[ReadOptions], Recording], options: ReadOptions, events: Any, signals: Any
-) -> _Marked:
+) -> Marked:
     if isinstance(events, str) and not _is_file(events):
         shown = [name for name in options.column_names[:1] if name != events]
         recording = _require_stimulus(read(replace(options, columns=[*shown, events])))
@@ -106,50 +108,7 @@ def _by_events(
         runs, notes = timed_runs(recording, given, whole)
         drawn = not np.array_equal(recording.trajectories[0][:, 0], recording.stimuli[0][:, 0])
         drawn &= recording.channels[0] not in recording.inputs
-    return _Marked(
-        recording, [run for run in runs if len(run[1]) > 1], notes, recording if drawn else None
-    )
-
-
-def _cycles_of(recording: Recording, runs: list[Run], notes: list[str]) -> Cycles:
-    """Or a refusal, if they can show no response."""
-    cycles = Cycles(stretches_of(recording, runs), recording.dt) if runs else None
-    count = len(cycles.real) if cycles else 0
-    if not cycles or count < MIN_CYCLES:
-        raise PhasesyncError(
-            f"{recording.name} holds {count} cycles, which is too few: a response curve needs at "
-            f"least {MIN_CYCLES}, and often hundreds.\n"
-            + (" ".join(notes) or "Record for longer, or pass several files together.")
-        )
-    if not cycles.varies.any():
-        raise PhasesyncError(
-            f"The stimulus {listing(recording.inputs)} is constant while each trial of "
-            f"{recording.name} oscillates, so it shows no response.\nRecord with pulses, noise or "
-            "sinusoids."
-        )
-    return cycles
-
-
-def _about_peak(marked: _Marked) -> tuple[list[Run], Peak, bool]:
-    """Runs whose marks are all as far from their peak, that peak, and whether it is a spike.
-
-    Marks stay near where the cycles were timed, which fits best. But Z may jump only at a mark.
-    """
-    recording, runs = marked.recording, marked.runs
-    phases, errors = np.transpose(peaks_of(recording, runs, marked.periods))
-    waveform = cycle_profiles(recording, moved(recording, runs, phases) or runs).mean(axis=0)
-    spiky = bool(np.mean((waveform - waveform.mean()) ** 3) > SPIKY * waveform.std() ** 3)
-    common = 0.0 if spiky else float(np.angle(np.exp(1j * phases).sum()))
-    error = errors.mean() / math.sqrt(len(set(phases)))
-    return moved(recording, runs, wrap(phases - common)), Peak(common, error), spiky
-
-
-def _no_response(recording: Recording, names: list[str], cycles: int) -> str:
-    return (
-        f"The stimulus {listing(names)} explains nothing of the {cycles:,} cycles' lengths in "
-        f"{recording.name} that chance would not, so no response curve is known for it.\nRecord "
-        "for longer or with a stronger stimulus, and check that its column and clock are right."
-    )
+    return Marked(recording, with_cycles(runs), recording if drawn else None, notes, may_jump=True)
 
 
 def estimate_response(
@@ -165,59 +124,47 @@ def estimate_response(
     `signals` is what `read` reads, if that is in memory.
     """
     if events is None:
-        marked = _by_waveform(_require_stimulus(read(options)), period)
+        marked, peak = _by_waveform(_require_stimulus(read(options)), period)
     elif period is None:
-        marked = _by_events(read, options, events, signals)
+        marked, peak = _by_events(read, options, events, signals), WaveformPeak(0.0, 0.0)
     else:
-        raise PhasesyncError("--period chooses a waveform's rhythm. Leave it out with --events.")
-    recording, runs, notes = marked.recording, marked.runs, marked.notes
-    cycles = _cycles_of(recording, runs, notes)
-    lags = given_lags(lag, recording) or find_lags(
-        marked.raw or recording, runs, cycles, bool(marked.raw)
-    )
-    spiky, peak, waveform = True, Peak(0.0, 0.0), None
-    if events is None:
-        runs, peak, spiky = _about_peak(marked)
-    recording, runs = lags.acting(recording, runs)
-    cycles = _cycles_of(recording, runs, notes)
-    if marked.raw:
-        profile = cycle_profiles(recording, runs).mean(axis=0)
-        waveform = np.interp(PHASES + peak.phase, PROFILE_PHASES, profile, period=math.tau)
-    fit = fit_cycles(cycles, may_jump=spiky)
-    if pooled := pooled_if_coupled(recording, runs, cycles, fit, spiky):
-        cycles, fit, notes = pooled.cycles, pooled.fit, [*notes, pooled.warning]
-    count = len(cycles.real)
-    curve = timed_from_marks(fit, cycles)
-    free_period = period = float(cycles.lengths.mean() * recording.dt)
-    if free := without_mean(cycles, fit, curve, recording.inputs, recording.dt):
-        free_period, curve = free.period, free.curve
-    slips = np.hypot(peak.error, math.tau * lags.errors / period)
-    curve = curve.from_phase(peak.phase).with_doubt(slips, 0)
-    notes = notes + lags.warnings(recording.inputs, period)
-    levels = verdicts(fit.gain_errors, curve.errors)
-    known = cycles.varies & (levels >= Verdict.EFFECT_SURE)
+        raise PhasesyncError(
+            f"{option('period')} chooses a waveform's rhythm. Leave it out with {option('events')}."
+        )
+    found, waveform = fit_stimulus(marked, lag), None
+    recording, fit, notes = found.recording, found.fit, found.notes
+    curve = found.curve(peak).from_phase(peak.phase)
+    levels = verdicts(fit.gain_errors, curve.errors) * found.unpooled[0].varies
+    known = levels >= Verdict.EFFECT_SURE
     if unknown := [name for name, sure in zip(recording.inputs, known, strict=True) if not sure]:
-        if not known.any():
-            raise PhasesyncError("\n".join([*notes, _no_response(recording, unknown, count)]))
-        notes = [*notes, _no_response(recording, unknown, count)]
-    hidden = np.where(known, 1, np.nan)
-    errors = curve.errors * hidden
+        notes.append(
+            f"The stimulus {listing(unknown)} explains nothing of the {fit.cycles:,} cycles' "
+            f"lengths in {recording.name} that chance would not, so no response curve is known for "
+            "it.\nRecord for longer or with a stronger stimulus, and check that its column and "
+            "clock are right."
+        )
+    if not known.any():
+        raise PhasesyncError("\n".join(notes))
     rough = [
         f"The response to {name} is uncertain by {error:.0%}: trust no detail inside its band."
-        for name, error, level in zip(recording.inputs, errors, levels * known, strict=True)
+        for name, error, level in zip(recording.inputs, curve.errors, levels, strict=True)
         if level == Verdict.EFFECT_SURE
     ]
+    if marked.raw:
+        profile = cycle_profiles(recording, found.runs).mean(axis=0)
+        waveform = np.interp(PHASES + peak.phase, PROFILE_PHASES, profile, period=math.tau)
+    hidden = np.where(known, 1, np.nan)
     return ResponseCurve(
         recording,
         curve.at(PHASES) * hidden,
         curve.band(PHASES) * hidden,
-        errors,
-        lags=lags.times * hidden,
-        period=period,
-        free_period=free_period,
-        cycles=count,
+        curve.errors * hidden,
+        lags=found.lags.times * hidden,
+        period=found.period,
+        free_period=found.free.period or found.period,
+        cycles=fit.cycles,
         explained=fit.predicted,
-        origin="event" if events is not None else "spike" if spiky else "peak",
+        origin="event" if events is not None else "spike" if marked.may_jump else "peak",
         waveform=waveform,
-        warnings=[*recording.warnings, *notes, *(free.warnings if free else []), *rough],
+        warnings=[*recording.warnings, *notes, *found.free.warnings, *rough],
     )

@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 
 from controller.arrays import Array
-from controller.errors import PhasesyncError
+from controller.errors import PhasesyncError, option
 from trainer.readers.formats import read_tables
 from trainer.readers.names import counted, listing, means_time, means_trial, time_unit
 from trainer.readers.options import ReadOptions
 from trainer.readers.table import Kind, filled_down
 from trainer.recording import Recording
-from trainer.response.runs import Run
+from trainer.response.marks import Run
 
 REMARK = re.compile(rb"%|#(?![A-Z/0]{3})")  # but a spreadsheet's #REF! or #N/A is a cell
 TEXT = (".csv", ".tsv", ".txt")
@@ -139,7 +139,8 @@ def column_runs(recording: Recording, name: str) -> list[Run]:
     if 2 * marked > samples or MIN_SAMPLES * sum(map(len, marks)) > samples:
         raise PhasesyncError(
             f"{name} is not zero in {marked / samples:.0%} of the samples, so it does not mark "
-            "events. If it is a waveform, give it to --columns, and leave out --events."
+            f"events. If it is a waveform, give it to {option('columns')}, and leave out "
+            f"{option('events')}."
         )
     return [(index, own.astype(float)) for index, own in enumerate(marks)]
 

@@ -2,7 +2,8 @@
 
 Within a cycle, a lag only turns Z round. What shows it is which cycle a push shortens or lengthens.
 So the cycles' lengths are fitted to one period of the stimulus, taken ever earlier. That leaves a
-range of lags, within which the waveform may show the very moment.
+range of lags, within which the waveform may show the very moment, as a step of current bends a
+voltage.
 """
 
 import math
@@ -11,19 +12,21 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
+from scipy import signal
+from scipy.ndimage import gaussian_filter1d
+from scipy.stats import median_abs_deviation
 
 from controller.arrays import Array
-from controller.errors import PhasesyncError
+from controller.errors import PhasesyncError, option
 from controller.outliers import outlier_weights
 from controller.response.curve import MIN_ODDS, shapes
-from controller.response.cycles import Cycles
+from controller.response.cycles import DrivenCycles
 from controller.response.locked import VARIANCES
 from controller.response.regression import without_rates
 from trainer.readers.names import listing
 from trainer.readers.table import true_runs
 from trainer.recording import Recording
-from trainer.response.onset import find_onset
-from trainer.response.runs import MAX_LAG, Run
+from trainer.response.marks import MAX_LAG, Run, with_cycles
 
 GivenLag: TypeAlias = str | float | Sequence[float] | None
 
@@ -37,6 +40,17 @@ AS_GOOD, AS_LIKELY = 0.96, 2.0  # as the best lag: a share of what it explains, 
 PROMPT, CHAINED = 0.25, 1.0
 SILENT = 0.1  # about so long before a mark, a push comes too late to move it
 TIMING_ERROR = 0.15  # of a lag that only the marks show
+
+BEND_WIDTH = 1 / 64  # of a period: the Gaussian by which the waveform is smoothed,
+MIN_WIDTH = 0.7  # and in samples
+PHASE_BINS = 64
+SURELY = 5.5  # standard errors
+# A sharp bend shows as a lobe between two of the other sign and about half its height. A push that
+# passes through a hidden variable bends the waveform softly, and lies between two equal lobes.
+MAIN, BEFORE, AFTER = 0.7, 0.25, 0.85  # of the highest lobe, and of the first that is so high
+BIAS = 0.25  # widths: how far smoothing moves the lobe, in simulated neurons
+# So soon after the stimulus, a bend is the oscillator's own doing.
+AT_ONCE, SOFT_AT_ONCE = 4, 16  # widths
 
 
 @dataclass(frozen=True)
@@ -52,12 +66,13 @@ class Lags:
             return recording, runs
         stimuli = [_delayed(own, shifts) for own in recording.stimuli]
         known = [(index, marks[marks >= shifts.max()]) for index, marks in runs]
-        return replace(recording, stimuli=stimuli), [run for run in known if len(run[1]) > 1]
+        return replace(recording, stimuli=stimuli), with_cycles(known)
 
     def warnings(self, names: Sequence[str], period: float) -> list[str]:
         return [
             f"The stimulus {name} acts {time:.3g} ± {error:.2g} after it is given. Its Z may be "
-            "shifted by as much, which the band allows for. If you know the lag, give --lag."
+            "shifted by as much, which the band allows for. If you know the lag, give "
+            f"{option('lag')}."
             for name, time, error in zip(names, self.times, self.errors, strict=True)
             if error > TIMING_ERROR * period / 2
         ]
@@ -74,8 +89,8 @@ def given_lags(lag: GivenLag, recording: Recording) -> Lags | None:
         return None
     if not recording.inputs:
         raise PhasesyncError(
-            f"--lag is that of a stimulus, and {recording.name} has none. Name its column with "
-            "--stimulus."
+            f"{option('lag')} is that of a stimulus, and {recording.name} has none. Name its "
+            f"column with {option('stimulus')}."
         )
     try:
         given = np.array(lag.split(",") if isinstance(lag, str) else lag, float)
@@ -84,7 +99,7 @@ def given_lags(lag: GivenLag, recording: Recording) -> Lags | None:
         times = np.array([math.nan])
     if not np.all((times >= 0) & (times < recording.dt * max(map(len, recording.stimuli)))):
         raise PhasesyncError(
-            f"--lag must be a time from 0 to the length of a trial, or one for each of "
+            f"{option('lag')} must be a time from 0 to the length of a trial, or one for each of "
             f"{listing(recording.inputs)}, and is {lag!r}. Give it in the recording's unit of time."
         )
     return Lags(times, np.zeros(len(times)))
@@ -99,9 +114,9 @@ class _Fit(NamedTuple):
 class _Windows:
     """The stimulus in a period from each cycle's start. It knows nothing of the cycle's end."""
 
-    def __init__(self, cycles: Cycles):
+    def __init__(self, cycles: DrivenCycles):
         rows, groups = cycles.real[:MAX_CYCLES], cycles.groups[:MAX_CYCLES]
-        periods = cycles.group_means(cycles.lengths)[groups]
+        periods = cycles.periods[groups]
         self.period, self.may_lock = float(np.median(periods)), cycles.may_lock
         advances = 1 - cycles.lengths[:MAX_CYCLES] / periods
         self._weights = outlier_weights(advances, 0.5 * advances.std() + 1e-12)
@@ -173,7 +188,9 @@ def _by_timing(found: _Range, may_lock: bool) -> tuple[float, float]:
     return (middle if may_lock else max(middle, found.last - SILENT)), max(TIMING_ERROR, spread)
 
 
-def find_lags(recording: Recording, runs: list[Run], cycles: Cycles, has_waveform: bool) -> Lags:
+def find_lags(
+    recording: Recording, runs: list[Run], cycles: DrivenCycles, has_waveform: bool
+) -> Lags:
     """Zero unless the data shows another. A mark must be where its cycle was timed, not moved."""
     windows = _Windows(cycles)
     inputs, ranges = len(recording.inputs), dict[int, _Range]()
@@ -184,6 +201,59 @@ def find_lags(recording: Recording, runs: list[Run], cycles: Cycles, has_wavefor
     for place, own in ranges.items():
         span = own.first - PROMPT, own.last + SILENT
         shows = has_waveform and own.acts
-        onset = find_onset(recording, runs, place, windows.period, span) if shows else None
+        onset = _find_onset(recording, runs, place, windows.period, span) if shows else None
         lags.append(onset or _by_timing(own, windows.may_lock))
     return Lags(*np.transpose(lags) * windows.period * recording.dt)
+
+
+def _bends(recording: Recording, runs: list[Run], place: int, width: float, reach: int) -> Array:
+    """[lags from −reach to reach]: how the waveform's bends go with the input, in standard errors.
+
+    Each is taken less the usual one at its phase, and counts for less where they vary much.
+    """
+    bends, bins, stimuli = [], [], []
+    for index, marks in runs:
+        part = slice(int(marks[0]), math.ceil(marks[-1]))
+        x, u = recording.trajectories[index][part, 0], recording.stimuli[index][:, place]
+        slopes = np.diff(x.astype(float), append=x[-1])
+        bends.append(gaussian_filter1d(slopes, width, order=2))
+        turns = np.interp(np.arange(part.start, part.stop), marks, np.arange(len(marks)))
+        bins.append((turns % 1 * PHASE_BINS).astype(int))
+        first, end = part.start - reach, part.stop + reach
+        around = u[max(first, 0) : end] - u[part].mean()
+        stimuli.append(np.pad(around, (max(-first, 0), max(end - len(u), 0))))
+    where, values = np.concatenate(bins), np.concatenate(bends)
+    counts = np.maximum(np.bincount(where), 1)
+    usual = np.bincount(where, values) / counts
+    variances = np.bincount(where, (values - usual[where]) ** 2) / counts
+    variances += 1e-3 * np.median(variances[where]) + 1e-200
+    sums = sum(
+        signal.correlate(u, (own - usual[at]) / variances[at], "valid")[::-1]
+        for own, at, u in zip(bends, bins, stimuli, strict=True)
+    )
+    return np.asarray(sums / (median_abs_deviation(sums, scale="normal") + 1e-200))
+
+
+def _find_onset(
+    recording: Recording, runs: list[Run], place: int, period: float, span: tuple[float, float]
+) -> tuple[float, float] | None:
+    """The lag of input `place` and its error, if the first channel shows one within `span`.
+
+    Those are all in periods, and `period` is in samples.
+    """
+    width, reach = max(BEND_WIDTH * period, MIN_WIDTH), math.ceil((MAX_LAG + 1) * period)
+    bends = _bends(recording, runs, place, width, reach)
+    lobes, _ = signal.find_peaks(np.abs(bends))
+    within = (lobes - reach >= span[0] * period) & (lobes - reach <= span[1] * period)
+    heights = np.abs(bends[lobes]) * within
+    if heights.max(initial=0) < SURELY:
+        return None
+    main = int(np.argmax(heights >= MAIN * heights.max()))
+    before, top, after = bends[lobes[main] - 1 : lobes[main] + 2]
+    lag = lobes[main] - reach + (after - before) / (2 * (2 * top - before - after))
+    error, least = width * math.hypot(BIAS, 1 / top), AT_ONCE
+    earlier, later = lobes.take([main - 1, main + 1], mode="clip")
+    if -bends[earlier] / top < BEFORE or -bends[later] / top > AFTER:
+        error, least = (later - lobes[main]) / 2, SOFT_AT_ONCE
+        lag += error
+    return (lag / period, error / period) if lag > least * width else (0.0, 0.0)

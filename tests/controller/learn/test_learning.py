@@ -16,7 +16,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import phasesync
-from controller.learn.course import file_name
+from controller.learn.jobs import file_name
 from phasesync import Client
 from phasesync.cli.processes import running_daemon, running_listener
 from plant_sim.rig import Rig, RigSettings

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import phasesync
-from controller.response.cycles import Cycles
+from controller.response.cycles import DrivenCycles
 from phasesync import PhasesyncError
 from plant_sim import experiments
 from plant_sim.rig import Rig, RigSettings
@@ -15,7 +15,7 @@ from tests.trainer.response.test_response_curve import cell, error
 from tests.trainer.rhythm.signals import recording_of
 from trainer.causal.window.response import fit_response
 from trainer.response.lag import find_lags
-from trainer.response.runs import stretches_of
+from trainer.response.marks import stretches_of
 from trainer.rhythm.finding import find_rhythm
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
@@ -54,7 +54,7 @@ def test_spike_times_alone_show_it_roughly(lag):
     _, u, spikes, _ = neuron(lag)
     result = phasesync.response(events=spikes, u=u, dt=0.1)
     assert result["lag"][0] == pytest.approx(lag, abs=2.5 * bool(lag))
-    assert ("--lag" in str(result["warnings"])) == bool(lag)
+    assert ("lag=" in str(result["warnings"])) == bool(lag)
 
 
 def test_training_finds_the_lag_or_takes_the_given_one():
@@ -88,7 +88,7 @@ def test_the_search_finds_no_lag_in_a_stimulus_that_does_nothing(kind):
         wander = np.convolve(random.normal(size=79), np.full(20, 0.5), "valid")
         runs = [(0, np.cumsum(100 + wander + 2 * random.normal(size=60)))]
         recording = recording_of(u, DT, stimuli=[u.T], inputs=["I"])
-        cycles = Cycles(stretches_of(recording, runs), DT)
+        cycles = DrivenCycles(stretches_of(recording, runs), DT)
         assert not find_lags(recording, runs, cycles, has_waveform=False).times.any()
 
 

@@ -8,7 +8,7 @@ import pytest
 
 import phasesync
 from controller.response.curve import Verdict, verdicts
-from controller.response.cycles import Cycles, Stretch
+from controller.response.cycles import DrivenCycles, MarkedStretch
 from controller.response.fit import fit_cycles
 from phasesync import PhasesyncError
 from plant_sim.synthetic import DT, biphasic, driven_phases, stimulus
@@ -57,7 +57,7 @@ def test_a_sham_is_not_sure_even_where_few_cycles_happen_to_fit_it():
         random = np.random.default_rng(seed)
         marks = 60 + np.cumsum(50 + 2 * random.standard_normal((2, 41))[0])
         u = random.choice([-1.0, 1.0], int(marks[-1]) // 2 + 31).repeat(2)
-        fit = fit_cycles(Cycles([Stretch(marks, u[:, None], 0)], 0.02))
+        fit = fit_cycles(DrivenCycles([MarkedStretch(marks, u[:, None], 0)], 0.02))
         assert Verdict.of(fit.gain_errors[0]) == Verdict.UNSURE
         misled += Verdict.of(fit.curve.gain_errors[0]) > Verdict.UNSURE and fit.predicted > 0
     assert misled

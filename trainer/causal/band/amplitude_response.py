@@ -32,21 +32,21 @@ BLOCKS = 24  # of rows, which are resampled for the errors
 MIN_ROWS = 4 * BLOCKS
 # Where the rhythm changes with over this many times its usual power, as when it first builds up,
 # the rows count for less. That power is a mean over so many rows.
-UPHEAVAL, UPHEAVAL_ROWS = 2.0, 9
+SURGE, SURGE_ROWS = 2.0, 9
 RESAMPLES = 200
 MAX_INPUTS = 16  # the work grows with their cube
 LEAK_PASSES = 4  # a large leak bends θ, so it is taken out and the fit repeated
 # A large leak that lags, as through an amplifier's filter, can mimic a response of up to its own
 # slope across the band. This share of that slope counts as an error, so it never passes as sure.
-LAG_DOUBT = 0.3
+LEAK_ERROR = 0.3
 HARMONICS = 5  # are fitted. R keeps the first, since only that acts once the rhythm is small
 LOOKS, LOOKS_A_PERIOD = 12, 8  # into the past, to see whether a stimulus is random
 MAX_LOOKS = 20_000
-FORETOLD = 0.1  # of its variance, beyond chance: then it is not
+PREDICTABLE = 0.1  # of its variance, beyond chance: then it is not
 
 
 @dataclass(frozen=True)
-class AmplitudeResponse:
+class AmplitudeFit:
     """R(θ) = Re(`waves`·e^{iθ}), in the first channel's unit per unit of input and of time."""
 
     waves: Array  # complex [inputs]
@@ -59,7 +59,7 @@ class AmplitudeResponse:
 
 
 @dataclass(frozen=True)
-class PhaseResponse:
+class PhaseFit:
     """Z(θ) = Re Σ `waves`[k]·e^{ikθ}, at the rhythm's mean amplitude."""
 
     waves: Array  # complex [HARMONICS + 1, inputs]
@@ -89,45 +89,32 @@ class _Filter:
         return np.asarray(passed[:: self.stride])
 
 
-@dataclass(frozen=True)
-class _Stretch:
+class _Baseband:
     """One trajectory's band. Complex signals are divided by e^{iωt}, and so change slowly."""
 
-    stimulus: Array  # [all samples, inputs]
-    signal: Array  # [samples]
-    pushes: Array  # [samples, inputs]: the stimulus's part near +ω
-    leaks: Array  # [samples, 3 · inputs]: that and two derivatives, for a leak that lags
+    def __init__(self, x: Array, u: Array, band: _Filter):
+        u = u - u.mean(axis=0)
+        self.stimulus = u = (u + np.vstack([u[:1], u[:-1]])) / 2  # at the samples, not between
+        back = np.exp(-1j * band.turn * np.arange(len(x)))[:, None]
+        slow = band.slow(np.column_stack([2 * (x[:, 0] - x[:, 0].mean()), u]) * back)
+        self.signal, self.pushes = slow[:, 0], slow[:, 1:]  # the stimulus's part near +ω
+        slopes = np.gradient(self.pushes, axis=0)  # for a leak that lags
+        self.leaks = np.hstack([self.pushes, slopes, np.gradient(slopes, axis=0)])
 
 
-def _stretch(x: Array, u: Array, band: _Filter) -> _Stretch:
-    u = u - u.mean(axis=0)
-    u = (u + np.vstack([u[:1], u[:-1]])) / 2  # at the samples, and not between them
-    back = np.exp(-1j * band.turn * np.arange(len(x)))[:, None]
-    slow = band.slow(np.column_stack([2 * (x[:, 0] - x[:, 0].mean()), u]) * back)
-    pushes, slopes = slow[:, 1:], np.gradient(slow[:, 1:], axis=0)
-    return _Stretch(u, slow[:, 0], pushes, np.hstack([pushes, slopes, np.gradient(slopes, axis=0)]))
-
-
-@dataclass(frozen=True)
 class _View:
-    """A stretch as seen from its rhythm's own phase θ."""
+    """A trajectory as seen from its rhythm's own phase θ, with `leaks` taken out of the signal."""
 
-    size: Array  # [samples]: A
-    lag: Array  # θ − ωt
-    pushes: Array  # [samples, k, inputs]: the slow part of u·e^{−ikθ}, for k = 1 and those asked
-    leaks: Array
-    ripple: Array  # [samples, 1]: e^{iθ}, as which the wave's second harmonic shows in A and θ
-
-
-def _view(own: _Stretch, leaks: Array, harmonics: list[int], band: _Filter) -> _View:
-    """With `leaks` taken out of the signal."""
-    signal, count = own.signal - own.leaks @ leaks, len(own.stimulus)
-    lag, kept, everywhere = np.unwrap(np.angle(signal)), band.kept(count), np.arange(count)
-    phases = (np.interp(everywhere, kept, lag) + band.turn * everywhere)[:, None]
-    back = np.exp(-1j * lag)[:, None]
-    others = [band.slow(own.stimulus * np.exp(-1j * k * phases)) for k in harmonics]
-    pushes = np.stack([own.pushes * back, *others], axis=1)
-    return _View(np.abs(signal), lag, pushes, own.leaks * back, np.exp(1j * phases[kept]))
+    def __init__(self, own: _Baseband, leaks: Array, harmonics: list[int], band: _Filter):
+        signal, count = own.signal - own.leaks @ leaks, len(own.stimulus)
+        self.size, self.lag = np.abs(signal), np.unwrap(np.angle(signal))  # A, and θ − ωt
+        kept, everywhere = band.kept(count), np.arange(count)
+        phases = (np.interp(everywhere, kept, self.lag) + band.turn * everywhere)[:, None]
+        back = np.exp(-1j * self.lag)[:, None]
+        others = [band.slow(own.stimulus * np.exp(-1j * k * phases)) for k in harmonics]
+        # [samples, k, inputs]: the slow part of u·e^{−ikθ}, for k = 1 and then the `harmonics`
+        self.pushes, self.leaks = np.stack([own.pushes * back, *others], axis=1), own.leaks * back
+        self.ripple = np.exp(1j * phases[kept])  # the wave's second harmonic shows so in A and θ
 
 
 def _parts(values: Array) -> Array:
@@ -144,8 +131,8 @@ def _lasting(pushes: Array, decay: float, step: float) -> Array:
 def _block_sums(tables: Sequence[Array]) -> Array:
     """[BLOCKS, columns, columns], of tables whose last column is to be explained."""
     rows = np.concatenate(tables)
-    powers = uniform_filter1d((rows[:, -1] - np.median(rows[:, -1])) ** 2, UPHEAVAL_ROWS)
-    usual = outlier_limit(powers, UPHEAVAL, 1e-200)
+    powers = uniform_filter1d((rows[:, -1] - np.median(rows[:, -1])) ** 2, SURGE_ROWS)
+    usual = outlier_limit(powers, SURGE, 1e-200)
     weights = usual / np.maximum(powers, usual)
     rows = (rows - np.average(rows, axis=0, weights=weights)) * np.sqrt(weights)[:, None]
     return np.array([block.T @ block for block in np.array_split(rows, BLOCKS)])
@@ -209,7 +196,7 @@ def _phase_table(own: _View, decay: float, step: float) -> Array:
     return np.diff(table[::ROW], axis=0)
 
 
-def _fit_phase(views: Sequence[_View], decays: Array, step: float) -> PhaseResponse:
+def _fit_phase(views: Sequence[_View], decays: Array, step: float) -> PhaseFit:
     size = np.concatenate([np.minimum(own.size[ROW::ROW], own.size[:-ROW:ROW]) for own in views])
     weights = size / size.mean()  # a small rhythm's phase is loose, and a push moves it further
     candidates = []
@@ -235,10 +222,10 @@ def _fit_phase(views: Sequence[_View], decays: Array, step: float) -> PhaseRespo
     along = np.sqrt(np.mean(np.sum(moves * found, axis=1) ** 2, axis=0))
     gain_errors = np.minimum(np.hypot(along, noise), power) / power
     waves = fits[0, inputs : inputs * len(norms)].view(complex).conj().reshape(HARMONICS, inputs)
-    return PhaseResponse(np.vstack([found[0], waves]), errors, gain_errors, np.sqrt(variances[0]))
+    return PhaseFit(np.vstack([found[0], waves]), errors, gain_errors, np.sqrt(variances[0]))
 
 
-def _fit_linear(stretches: Sequence[_Stretch], step: float) -> tuple[Array, Array]:
+def _fit_linear(stretches: Sequence[_Baseband], step: float) -> tuple[Array, Array]:
     """`pushes` and `leaks`, from dz/dt = λ·z + push·u + leak·du/dt."""
     inputs, tables = stretches[0].pushes.shape[1], []
     for own in stretches:
@@ -252,7 +239,7 @@ def _fit_linear(stretches: Sequence[_Stretch], step: float) -> tuple[Array, Arra
 
 
 def _follows_signal(trajectories: Sequence[Array], stimuli: Sequence[Array], turn: float) -> bool:
-    """Whether the signal's past foretells an input, beyond what the inputs' own past does.
+    """Whether the signal's past predicts an input, beyond what the inputs' own past does.
 
     That is so in a closed loop, and even a sham would then seem to act.
     """
@@ -274,12 +261,12 @@ def _follows_signal(trajectories: Sequence[Array], stimuli: Sequence[Array], tur
         np.mean((now - past @ np.linalg.lstsq(past, now)[0]) ** 2, axis=0) + 1e-9
         for past in (own_past, np.hstack([own_past, rows[:, 0]]))
     )
-    return bool(np.any(1 - helped / alone > FORETOLD + 3 * LOOKS / len(rows)))
+    return bool(np.any(1 - helped / alone > PREDICTABLE + 3 * LOOKS / len(rows)))
 
 
 def learn_responses(
     recording: Recording, edges: Sequence[float], omega: float
-) -> tuple[AmplitudeResponse, PhaseResponse]:
+) -> tuple[AmplitudeFit, PhaseFit]:
     inputs, turn = len(recording.inputs), omega * recording.dt
     if inputs > MAX_INPUTS:
         raise Unlearnable(f"there are more than {MAX_INPUTS} inputs")
@@ -289,7 +276,7 @@ def learn_responses(
     shortest = 2 * half + 2 * ROW * band.stride + 2
     pairs = zip(recording.trajectories, recording.stimuli, strict=True)
     long = [(x, u) for x, u in pairs if len(x) > shortest]
-    stretches = [_stretch(x, u, band) for x, u in long]
+    stretches = [_Baseband(x, u, band) for x, u in long]
     if sum((len(own.signal) - 1) // ROW for own in stretches) < MIN_ROWS:
         raise Unlearnable("the recording, or each of its trials, is too short")
     if _follows_signal([x for x, _ in long], [u for _, u in long], turn):
@@ -297,11 +284,11 @@ def learn_responses(
     leaks = np.zeros(stretches[0].leaks.shape[1], complex)
     for passes_left in range(LEAK_PASSES, -1, -1):
         harmonics = [] if passes_left else [*range(2, HARMONICS + 1), 0]
-        views = [_view(own, leaks, harmonics, band) for own in stretches]
+        views = [_View(own, leaks, harmonics, band) for own in stretches]
         found, textbook = _fit_amplitude(views, DECAYS * width, step)
         leaks += found[0, inputs : inputs + len(leaks)]
     waves = found[:, :inputs].conj()
-    mimicked = LAG_DOUBT * np.abs(leaks[inputs : 2 * inputs]) * step * width**2
+    mimicked = LEAK_ERROR * np.abs(leaks[inputs : 2 * inputs]) * step * width**2
     errors = _errors(waves[0], waves[1:], textbook[:inputs], mimicked)
-    amplitude = AmplitudeResponse(waves[0], *errors, *_fit_linear(stretches, step))
+    amplitude = AmplitudeFit(waves[0], *errors, *_fit_linear(stretches, step))
     return amplitude, _fit_phase(views, DECAYS * width, step)

@@ -1,4 +1,4 @@
-"""Windows with the analytic signal that hindsight gives them, from a recording and its copies."""
+"""A band's windows as a few features, with the analytic signal that hindsight gives each."""
 
 import math
 from dataclasses import dataclass, fields
@@ -8,9 +8,22 @@ from scipy.ndimage import uniform_filter1d
 from scipy.signal import resample_poly
 
 from controller.arrays import Array
-from trainer.causal.band.layout import Layout
+from controller.model.manifest import MAX_LAG
+from trainer.causal.layout import VALUES_AT_ONCE, bin_shares, crowded
+from trainer.rhythm.band import MIN_WINDOW
 from trainer.rhythm.passband import Passband
 from trainer.rhythm.signal import spread
+
+WINDOW = 4.0  # times the filter's ringing; older samples say nothing more
+MAX_WINDOW = 25  # periods, however narrow the band
+LOST_SHARE = 0.35  # of a short trial, at most, while its window fills
+MAX_COLUMNS = 4096  # of a state: each costs the daemon time on every tick
+# Lags that skip samples fold broadband noise into the band, so every sample is read up to the most.
+MAX_LAGS = 1024
+BINS = 64  # local means, crowded towards the present
+MIN_BINS_A_PERIOD = 5  # in a long window
+MIN_LAGS_A_BIN = 2  # however many channels there are
+MAX_HELPERS = 4  # mixtures of the other channels
 
 FOLDS = 10  # each is one part of the recording, in order
 ENOUGH_SAMPLES = 1_000_000
@@ -28,7 +41,46 @@ QUIET = 0.05  # of the median power: quieter windows are not magnified further
 
 
 @dataclass(frozen=True)
-class Examples:
+class BandLayout:
+    lags: Array
+    pooling: Array  # [lags, features]: differences of local means, so blind to a constant
+    ages: Array  # [features], in samples, oldest first
+    mixing: Array  # [channels, sources]: the first channel, then mixtures of the others
+
+    def features(self, sources: Array, rows: Array) -> Array:
+        """[rows, sources × features], for the windows of `sources` that end at `rows`."""
+        parts = np.array_split(rows, len(rows) * len(self.lags) // VALUES_AT_ONCE + 1)
+        return np.block(
+            [[own[part[:, None] - self.lags] @ self.pooling for own in sources.T] for part in parts]
+        )
+
+
+def _mixing(analytic: Array, scale: Array) -> Array:
+    """The helpers are the leading components of the other channels' bands."""
+    others = analytic[:, 1:] / scale[1:]
+    powers, axes = np.linalg.eigh((others.conj().T @ others).real / (2 * len(others)))
+    kept = np.flatnonzero(powers > 1e-6)[::-1][:MAX_HELPERS]
+    mixing = np.zeros((len(scale), 1 + len(kept)))
+    mixing[0, 0], mixing[1:, 1:] = 1, axes[:, kept] / np.sqrt(powers[kept])
+    return mixing / scale[:, None]
+
+
+def layout_for(band: Passband, lengths: list[int], analytic: Array, scale: Array) -> BandLayout:
+    """`analytic` is [samples, channels], and `scale` each channel's size in the band."""
+    typical = np.quantile(lengths, 0.5, weights=lengths, method="inverted_cdf")
+    wanted = np.clip(LOST_SHARE * typical, MIN_WINDOW * band.ringing, WINDOW * band.ringing)
+    span = int(min(wanted, MAX_WINDOW * band.period, MAX_LAG))
+    bins = max(BINS, math.ceil(MIN_BINS_A_PERIOD * span / band.period))
+    count = np.clip(MAX_COLUMNS // len(scale), MIN_LAGS_A_BIN * bins, MAX_LAGS)
+    lags = crowded(span, int(count))
+    shares = bin_shares(lags, bins)
+    means = shares / shares.sum(axis=0)
+    steps = np.diff(means[:, ::-1])
+    return BandLayout(lags, steps, (lags @ means)[-2::-1], _mixing(analytic, scale))
+
+
+@dataclass(frozen=True)
+class BandExamples:
     features: Array  # [rows, features]
     targets: Array  # complex [rows], in units of the first channel's scale
     sizes: Array  # [rows]: the band's rms amplitude over the window
@@ -37,8 +89,8 @@ class Examples:
     fold: Array  # [rows]: the fold of its present sample
     recorded: Array  # [rows]: False for a copy
 
-    def __getitem__(self, rows: Array) -> "Examples":
-        return Examples(*(getattr(self, each.name)[rows] for each in fields(self)))
+    def __getitem__(self, rows: Array) -> "BandExamples":
+        return BandExamples(*(getattr(self, each.name)[rows] for each in fields(self)))
 
     @property
     def weights(self) -> Array:
@@ -62,13 +114,9 @@ def excerpts(stretches: list[Array], band: Passband) -> list[Array]:
     return [parts[k] for k in spread(len(parts), math.ceil(len(parts) * enough / total))]
 
 
-def _rows(length: int, layout: Layout, band: Passband, step: float) -> Array:
-    return np.unique(np.arange(layout.lags[-1], length - band.ringing, step).astype(int))
-
-
 def examples_of(
-    stretches: list[Array], hums: list[Array], layout: Layout, band: Passband
-) -> Examples:
+    stretches: list[Array], hums: list[Array], layout: BandLayout, band: Passband
+) -> BandExamples:
     """`stretches` are [samples, channels]. The windows hold their `hums`, but no target does."""
     span = int(layout.lags[-1])
     kept = [k for k, x in enumerate(stretches) if len(x) > span + band.ringing]
@@ -83,7 +131,8 @@ def examples_of(
         for length in (ORIGINAL, *LENGTHS):
             recorded = length == ORIGINAL
             copy = resample_poly(sources, length, ORIGINAL, padtype="line")
-            rows = _rows(len(copy), layout, band, step if recorded else copy_step)
+            rows = np.arange(span, len(copy) - band.ringing, step if recorded else copy_step)
+            rows = np.unique(rows.astype(int))
             analytic = band.analytic(copy[:, 0])
             powers = uniform_filter1d(np.abs(analytic) ** 2, span, origin=(span - 1) // 2)
             places = (rows + np.array([[-band.ringing], [band.ringing], [0]])) * ORIGINAL / length
@@ -94,4 +143,4 @@ def examples_of(
                 features += layout.features(lines, span + (rows - span) % count)
             sizes = np.sqrt(np.abs(powers[rows]))
             parts.append((features, analytic[rows], sizes, *folds, np.full(len(rows), recorded)))
-    return Examples(*map(np.concatenate, zip(*parts, strict=True)))
+    return BandExamples(*map(np.concatenate, zip(*parts, strict=True)))

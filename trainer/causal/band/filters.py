@@ -15,9 +15,8 @@ from torch import Tensor, nn
 
 from controller.arrays import Array
 from trainer.autoencoder import as_tensor
-from trainer.causal.band.examples import FOLDS, Examples
-from trainer.causal.band.layout import Layout
-from trainer.causal.window.networks import Project, squared_size
+from trainer.causal.band.examples import FOLDS, BandExamples, BandLayout
+from trainer.causal.graphs import Project, squared_size
 
 # Ridges are shares of a column's variance.
 RIDGE, LEFT_OUT = 1e-3, 1e9
@@ -45,7 +44,7 @@ def as_points(values: Array) -> Array:
     return np.column_stack([values.real, values.imag])
 
 
-def _best_filter(columns: Array, examples: Examples, candidates: Iterable[Array]) -> Filter:
+def _best_filter(columns: Array, examples: BandExamples, candidates: Iterable[Array]) -> Filter:
     """Of the `candidates` for the ridges, the one with the least held-out error."""
     weights, moments = examples.weights, []
     for rows in [*map(examples.apart_from, range(FOLDS)), np.ones(len(weights), bool)]:
@@ -66,7 +65,7 @@ def _best_filter(columns: Array, examples: Examples, candidates: Iterable[Array]
     return min(map(fitted, candidates), key=error)
 
 
-def _recent_shapes(layout: Layout, whiten: Array, period: float) -> Array:
+def _recent_shapes(layout: BandLayout, whiten: Array, period: float) -> Array:
     """[features, shapes]: from innovations to the first channel's leading recent components."""
     count = len(layout.ages)
     levels = np.linalg.inv(whiten)[:, :count].cumsum(axis=1)
@@ -102,7 +101,9 @@ class Mixture(nn.Module):
         return self.second(torch.cat([innovations, corrections], dim=1))
 
 
-def fit_estimator(examples: Examples, layout: Layout, whiten: Array, period: float) -> Estimator:
+def fit_estimator(
+    examples: BandExamples, layout: BandLayout, whiten: Array, period: float
+) -> Estimator:
     """The examples' features are innovations."""
     innovations = examples.features
     own = np.arange(innovations.shape[1]) < len(layout.ages)

@@ -2,21 +2,25 @@
 
 import math
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
 from controller.arrays import Array, rms, rounded
+from controller.errors import option
 from controller.model.background import BandSpectrum
-from controller.model.manifest import Manifest, Window
-from trainer.autoencoder import Autoencoder, as_tensor, phase_gradient
-from trainer.causal.band.examples import examples_of, excerpts
-from trainer.causal.band.filters import Estimator, Mixture, as_points, fit_estimator
-from trainer.causal.band.graphs import USUAL_AMPLITUDE, BandEncoder, BandStep, Distance, Windows
+from controller.model.manifest import Manifest
+from trainer.autoencoder import as_tensor
+from trainer.causal.assembly import CausalParts, Trained, assemble
+from trainer.causal.band.examples import examples_of, excerpts, layout_for
+from trainer.causal.band.filters import Mixture, as_points, fit_estimator
 from trainer.causal.band.innovations import Denoise, Innovations, nuisances, whitening
-from trainer.causal.band.layout import layout_for
-from trainer.causal.band.uncertainty import fit_uncertainty
-from trainer.causal.window.networks import WindowDecoder
+from trainer.causal.band.step import (
+    USUAL_AMPLITUDE,
+    BandEncoder,
+    BandStep,
+    Distance,
+    fit_uncertainty,
+)
 from trainer.fourier import FourierSeries
 from trainer.progress import Progress, silent
 from trainer.recording import Recording
@@ -37,11 +41,9 @@ def _cycle(centre: Array, analytic: Array, turns: Array) -> FourierSeries:
     return FourierSeries(np.array([np.tile(centre, len(turns)), waves]))
 
 
-def _decay_a_cycle(amplitudes: Array, period: float) -> float:
-    """The log of how much of a change in size is left a cycle later. A guide, not an exponent."""
-    changes, lag = amplitudes - amplitudes.mean(), round(period)
-    kept = np.mean(changes[lag:] * changes[:-lag]) / (changes.var() + 1e-300)
-    return math.log(np.clip(kept, 0.01, 0.99))
+def _autocorrelation(values: Array, lag: int) -> float:
+    changes = values - values.mean()
+    return float(np.mean(changes[lag:] * changes[:-lag]) / (changes.var() + 1e-300))
 
 
 def _background(manifest: Manifest, stretches: list[Array], lags: Array) -> list[float]:
@@ -53,30 +55,11 @@ def _background(manifest: Manifest, stretches: list[Array], lags: Array) -> list
     return rounded(np.median(np.concatenate(levels), axis=0))
 
 
-def _quality(errors: Array, uncertainties: Array) -> dict[str, Any]:
-    return {
-        "phase_error": rms(errors),
-        "median_phase_error": float(np.median(np.abs(errors))),
-        "surer_half_error": rms(errors[uncertainties <= np.median(uncertainties)]),
-    }
-
-
-def _helper_warnings(recording: Recording, estimator: Estimator) -> list[str]:
-    if len(recording.channels) == 1 or estimator.uses_helpers:
-        return []
-    return [
-        f"The other channels did not improve the phase of {recording.channels[0]} on held-out "
-        "data. A fault in any of them still stops the stimulus, so leave them out with --columns."
-    ]
-
-
 def _excerpts(trajectories: list[Array], rhythm: Rhythm, band: Passband) -> list[Array]:
     return [x.astype(float) for x in excerpts(clean_stretches(trajectories, rhythm), band)]
 
 
-def fit_band_model(
-    recording: Recording, rhythm: Rhythm, progress: Progress = silent
-) -> tuple[Autoencoder, Manifest]:
+def fit_band_model(recording: Recording, rhythm: Rhythm, progress: Progress = silent) -> Trained:
     assert rhythm.band is not None
     assert rhythm.period is not None
     band, period = Passband.of(rhythm.band, recording.dt), rhythm.period / recording.dt
@@ -103,36 +86,27 @@ def fit_band_model(
     uncertainty = fit_uncertainty(own.features, estimates, own.targets, layout, period)
     expected = uncertainty(as_tensor(own.features), as_tensor(as_points(estimates)))[:, 0].numpy()
 
-    step = BandStep(
-        Windows(len(layout.lags), len(scale)),
-        Innovations(layout, whiten, denoise),
-        estimator.network,
-        Distance(layout.lags, band.period, usual_leaps(stretches, band.period)),
-        uncertainty,
-    )
+    distance = Distance(layout.lags, band.period, usual_leaps(stretches, band.period))
+    step = BandStep(Innovations(layout, whiten, denoise), estimator.network, distance, uncertainty)
     centre = np.average([x.mean(axis=0) for x in stretches], 0, [len(x) for x in stretches])
     encoder, cycle = BandEncoder(step), _cycle(centre, analytic, layout.lags / period)
-    gradient = phase_gradient(encoder, as_tensor(cycle.at(CYCLE_PHASES)))
-    sensitivity = FourierSeries.through(gradient, tolerance=0.1)
-    manifest = Manifest(
-        omega=math.tau / rhythm.period,
-        channels=recording.channels,
+    errors = np.angle(estimates * own.targets.conj())
+    correlation = _autocorrelation(np.abs(analytic[:, 0]), round(period))
+    unhelpful = (
+        f"The other channels did not improve the phase of {recording.channels[0]} on held-out "
+        "data. A fault in any of them still stops the stimulus, so leave them out with "
+        f"{option('columns')}."
+    )
+    autoencoder, manifest = assemble(
+        recording,
+        CausalParts(layout.lags, rhythm.period, cycle, encoder, step, errors, correlation),
+        cycle.at(CYCLE_PHASES),
+        tolerance=0.1,
         scale=scale.tolist(),
         distance_limit=1.0,
-        decay_rates=[_decay_a_cycle(np.abs(analytic[:, 0]), period) / rhythm.period],
-        decay_frequencies=[0.0],
-        decay_rates_fixed=[False],
-        sensitivity_fixed=False,
-        window=Window(layout.lags.tolist(), recording.dt),
         band=list(rhythm.band),
-        training={
-            "window_periods": float(layout.lags[-1] / period),
-            "mixture": isinstance(estimator.network, Mixture),
-        },
-        quality=_quality(np.angle(estimates * own.targets.conj()), expected),
-        warnings=_helper_warnings(recording, estimator),
+        training={"mixture": isinstance(estimator.network, Mixture)},
+        quality={"surer_half_error": rms(errors[expected <= np.median(expected)])},
+        warnings=[] if len(scale) == 1 or estimator.uses_helpers else [unhelpful],
     )
-    return (
-        Autoencoder(encoder, WindowDecoder(cycle), cycle.derivative(), sensitivity, step),
-        replace(manifest, background=_background(manifest, stretches, layout.lags)),
-    )
+    return autoencoder, replace(manifest, background=_background(manifest, stretches, layout.lags))

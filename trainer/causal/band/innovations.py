@@ -8,8 +8,7 @@ from torch import Tensor, nn
 
 from controller.arrays import Array
 from trainer.autoencoder import as_tensor
-from trainer.causal.band.examples import Examples
-from trainer.causal.band.layout import Layout
+from trainer.causal.band.examples import BandExamples, BandLayout
 from trainer.rhythm.passband import Passband
 
 # Of the band's power, as white noise in each period's mean. Whitening would otherwise magnify what
@@ -28,15 +27,13 @@ class Denoise(nn.Module):
     A filter that was always blind to them would be a few percent worse wherever they are absent.
     """
 
-    directions: Tensor  # [features, nuisances], orthonormal
-    limits: Tensor  # [nuisances]: power, as a share of the rest's
-
     def __init__(self, directions: Array, innovations: Array):
+        """`directions` is [features, nuisances], orthonormal."""
         super().__init__()
-        self.register_buffer("directions", as_tensor(directions))
+        self.directions = nn.Buffer(as_tensor(directions))
         shares = self._split(as_tensor(innovations))[2].numpy()
         usual = np.quantile(shares, USUAL_SHARE, axis=0)
-        self.register_buffer("limits", as_tensor(MARGIN * usual + 1e-6))
+        self.limits = nn.Buffer(as_tensor(MARGIN * usual + 1e-6))
 
     def _split(self, innovations: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         amounts = innovations @ self.directions
@@ -50,22 +47,17 @@ class Denoise(nn.Module):
         return rest + (amounts / (1 + excess * excess * excess)) @ self.directions.T
 
 
-def _noise_covariance(layout: Layout, band: Passband) -> Array:
-    """Of the features, under the white noise of NOISE_FLOOR."""
-    one = NOISE_FLOOR * band.period * layout.pooling.T @ layout.pooling
-    return np.kron(np.eye(layout.mixing.shape[1]), one)
-
-
-def whitening(examples: Examples, layout: Layout, band: Passband) -> Array:
+def whitening(examples: BandExamples, layout: BandLayout, band: Passband) -> Array:
     """[features, features], triangular, so that the first channel's come from it alone."""
     features, weights = examples.features, examples.weights
     covariance = (features.T * weights) @ features
-    covariance += _noise_covariance(layout, band) * (weights @ examples.sizes**2) / 2
+    noise = NOISE_FLOOR * band.period * layout.pooling.T @ layout.pooling  # of one source
+    covariance += np.kron(np.eye(layout.mixing.shape[1]), noise) * (weights @ examples.sizes**2) / 2
     root = np.linalg.cholesky(covariance)
     return scipy.linalg.solve_triangular(root, np.eye(len(root)), lower=True).T
 
 
-def nuisances(layout: Layout, band: Passband, whiten: Array, mains: list[float]) -> Array:
+def nuisances(layout: BandLayout, band: Passband, whiten: Array, mains: list[float]) -> Array:
     """[features, nuisances]: a slope, a bend, and hum at the `mains`, in cycles a sample."""
     ages = layout.lags / layout.lags[-1]
     shapes = [ages, ages**2]
@@ -79,18 +71,17 @@ def nuisances(layout: Layout, band: Passband, whiten: Array, mains: list[float])
 
 
 class Innovations(nn.Module):
-    """From windows [n, channels, lags], less their baselines."""
-
-    mixing: Tensor
-    pooling: Tensor
-    whiten: Tensor
-
-    def __init__(self, layout: Layout, whiten: Array, denoise: Denoise):
+    def __init__(self, layout: BandLayout, whiten: Array, denoise: Denoise):
         super().__init__()
-        self.register_buffer("mixing", as_tensor(layout.mixing.T))
-        self.register_buffer("pooling", as_tensor(layout.pooling))
-        self.register_buffer("whiten", as_tensor(whiten))
-        self.denoise = denoise
+        self.mixing = nn.Buffer(as_tensor(layout.mixing.T))
+        self.pooling = nn.Buffer(as_tensor(layout.pooling))
+        self.whiten = nn.Buffer(as_tensor(whiten))
+        self.denoise, self.shape = denoise, (-1, len(layout.lags), len(layout.mixing))
+
+    def windows(self, state: Tensor) -> Tensor:
+        """[n, channels, lags], less the present sample, before float32 loses the swing."""
+        windows = state.reshape(self.shape).transpose(1, 2)
+        return windows - windows[:, :, :1]
 
     def forward(self, windows: Tensor) -> Tensor:
         sources = self.mixing @ windows if self.mixing.numel() > 1 else self.mixing * windows

@@ -8,26 +8,24 @@ import torch
 
 from controller.arrays import Array
 from controller.model.manifest import Manifest
-from controller.response.curve import NORMAL_95, Verdict, verdicts
+from controller.response.curve import NORMAL_95, SURE_GAIN, WANTED_GAIN_ERROR, is_sure
 from controller.response.cycles import is_one_way
 from controller.response.one_way import period_warnings
 from trainer.autoencoder import Autoencoder, as_tensor
+from trainer.causal.assembly import BAND_PHASES, MAX_ERROR, InputResponse, Trained
 from trainer.causal.band.amplitude_response import (
-    AmplitudeResponse,
-    PhaseResponse,
+    AmplitudeFit,
+    PhaseFit,
     Unlearnable,
     learn_responses,
 )
 from trainer.causal.band.fit import fit_band_model
-from trainer.causal.window.response import BAND_PHASES, HOPELESS
 from trainer.fourier import FourierSeries
 from trainer.progress import Progress
 from trainer.recording import Recording
 from trainer.rhythm.band import clean_stretches
 from trainer.rhythm.result import Rhythm
 
-SURE_PHASE = 0.2  # rad. To get under this error, a response must be five standard errors from none
-WANTED_PHASE = 0.1  # rad: what the advice aims at
 MARGIN = 3  # from the default gain to the one that should make the loop oscillate
 FASTEST = 0.5  # of ω: the loop is taken to oscillate at this rate, if not before
 SECTOR = math.pi / 4  # the loop's angle may be out by this much, away from the rhythm's frequency
@@ -81,44 +79,41 @@ def _unstable_gain(gains: Array, wave: complex, yielding: float, leak: complex) 
     return float(1 / against.max(initial=abs(push / wave) / FASTEST))
 
 
-def _default_gain(
-    autoencoder: Autoencoder, manifest: Manifest, amplitude: AmplitudeResponse
-) -> float:
+def _default_gain(model: Trained, amplitude: AmplitudeFit) -> float:
     """The rate at which the amplitude is driven, through any input that may drive it."""
-    gains, omega = _filter_gains(autoencoder, manifest), manifest.omega
+    gains, omega = _filter_gains(*model), model[1].omega
     unstable = [
         _unstable_gain(
             gains, amplitude.waves[k], abs(amplitude.pushes[k]), amplitude.leaks[k] * omega
         )
-        for k in np.flatnonzero(amplitude.phase_errors <= SURE_PHASE)
+        for k in np.flatnonzero(is_sure(amplitude.phase_errors))
     ]
     return float(f"{min(unstable, default=FASTEST) * omega / MARGIN:.2g}")
 
 
 def _shortfall(name: str, error: float) -> str:
     seen, about = f"its phase is uncertain by {error:.2f} rad", "about"
-    if error > 2 * SURE_PHASE:
-        seen, about, error = "it does not stand out from the noise", "at least", 2 * SURE_PHASE
+    if error > 2 * SURE_GAIN:
+        seen, about, error = "it does not stand out from the noise", "at least", 2 * SURE_GAIN
+    ratio = error / WANTED_GAIN_ERROR
     return (
         f"The data did not fix how {name} changes the amplitude: {seen}. To suppress or boost "
-        f"through it, record {about} {(error / WANTED_PHASE) ** 2:.0f} times as long, or probe "
-        f"{about} {error / WANTED_PHASE:.1f} times as strongly."
+        f"through it, record {about} {ratio**2:.0f} times as long, or probe "
+        f"{about} {ratio:.1f} times as strongly."
     )
 
 
-def _free_period(clean: Recording, phase: PhaseResponse, omega: float) -> tuple[float, list[str]]:
+def _free_period(clean: Recording, phase: PhaseFit, omega: float) -> tuple[float, list[str]]:
     """Without the mean of a stimulus of one sign, as far as its effect is sure. With warnings."""
     stimulus = np.concatenate(clean.stimuli)
     means = stimulus.mean(axis=0) * is_one_way(stimulus)
-    shift, doubt = means @ phase.waves[0].real, float(np.linalg.norm(means * phase.mean_errors))
-    shift *= max(1 - (doubt / shift) ** 2, 0) if shift else 0
+    shift, error = means @ phase.waves[0].real, float(np.linalg.norm(means * phase.mean_errors))
+    shift *= max(1 - (error / shift) ** 2, 0) if shift else 0
     names = [name for name, mean in zip(clean.inputs, means, strict=True) if mean]
-    return math.tau / float(omega - shift), period_warnings(names, doubt / omega)
+    return math.tau / float(omega - shift), period_warnings(names, error / omega)
 
 
-def fit_driven_band_model(
-    recording: Recording, rhythm: Rhythm, progress: Progress
-) -> tuple[Autoencoder, Manifest]:
+def fit_driven_band_model(recording: Recording, rhythm: Rhythm, progress: Progress) -> Trained:
     assert rhythm.band is not None
     assert rhythm.period is not None
     clean, omega = _clean(recording, rhythm), math.tau / rhythm.period
@@ -132,30 +127,26 @@ def fit_driven_band_model(
         autoencoder, manifest = fit_band_model(recording, rhythm, progress)
         return autoencoder, replace(manifest, warnings=[*manifest.warnings, warning])
     period, warnings = _free_period(clean, phase, omega)
-    autoencoder, manifest = fit_band_model(recording, replace(rhythm, period=period), progress)
-    fixed, sensitivity = amplitude.phase_errors <= SURE_PHASE, FourierSeries(phase.waves)
-    sizes = np.sqrt(np.mean(sensitivity.at(BAND_PHASES) ** 2, axis=0))
-    errors = phase.errors / np.maximum(sizes, phase.errors / HOPELESS)
-    unsure = zip(recording.inputs, amplitude.phase_errors, strict=True)
-    warnings += [_shortfall(name, error) for name, error in unsure if error > SURE_PHASE]
-    return replace(autoencoder, sensitivity=sensitivity), replace(
-        manifest,
-        inputs=recording.inputs,
+    model = fit_band_model(recording, replace(rhythm, period=period), progress)
+    # An error in R's phase, in radians, is a gain error at right angles to R.
+    fixed = is_sure(amplitude.phase_errors)
+    each = zip(recording.inputs, amplitude.phase_errors, fixed, strict=True)
+    warnings += [_shortfall(name, error) for name, error, sure in each if not sure]
+    sizes = np.sqrt(np.mean(FourierSeries(phase.waves).at(BAND_PHASES) ** 2, axis=0))
+    errors = phase.errors / np.maximum(sizes, phase.errors / MAX_ERROR)
+    band = np.tile(NORMAL_95 * phase.errors, (len(BAND_PHASES), 1))
+    return InputResponse(phase.waves, band, errors, phase.gain_errors, warnings).added_to(
+        model,
+        recording.inputs,
         amplitude_response={
             "cosines": amplitude.waves.real.tolist(),
             "sines": (-amplitude.waves.imag).tolist(),
             "fixed": fixed.tolist(),
-            "gain": _default_gain(autoencoder, manifest, amplitude),
+            "gain": _default_gain(model, amplitude),
         },
-        sensitivity_fixed=bool(np.all(verdicts(phase.gain_errors, errors) == Verdict.SHAPE_FIXED)),
-        sensitivity_band=[(NORMAL_95 * phase.errors).tolist()] * len(BAND_PHASES),
         quality={
-            **manifest.quality,
             "amplitude_phase_error": amplitude.phase_errors.tolist(),
             "amplitude_size_error": amplitude.size_errors.tolist(),
-            "response_error": errors.tolist(),
-            "gain_error": phase.gain_errors.tolist(),
             "sensitivity_uncertainty": NORMAL_95 * float(errors.max()),
         },
-        warnings=[*manifest.warnings, *warnings],
     )

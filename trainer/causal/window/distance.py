@@ -6,15 +6,19 @@ from dataclasses import replace
 import numpy as np
 import torch
 from scipy.cluster.vq import kmeans2, vq
+from torch import Tensor, nn
 
 from controller.arrays import Array
-from trainer.causal.window.learning import (
+from trainer.autoencoder import as_tensor
+from trainer.causal.graphs import LogSize, squared_size
+from trainer.causal.window.augmentation import TrainingSet
+from trainer.causal.window.reader import (
     CHECKED_WINDOWS,
     PhaseReader,
-    TrainingSet,
+    TrainedReader,
+    UnitLength,
     distorted_shapes,
 )
-from trainer.causal.window.networks import LogSize, Shape, WindowDistance
 
 ANCHORS = 192
 MAX_ANCHORS = 768  # a narrow spike at every rate needs many, and each costs the daemon time
@@ -28,6 +32,39 @@ NOISE_DISTANCE = 0.85  # about how far noise is from the nearest shape
 LIMIT_MARGIN = 1.7  # over the distance within which the typical windows lie
 
 
+class WindowDistance(nn.Module):
+    """The squared distance of a window's shape, and of its size, from those trained on."""
+
+    def __init__(self, anchors: Array, log_sizes: tuple[float, float]):
+        """`anchors` [anchors, features] are typical shapes, and `log_sizes` the usual range."""
+        super().__init__()
+        self.weights = nn.Buffer(as_tensor(-2 * anchors.T))
+        self.offsets = nn.Buffer(as_tensor(np.sum(anchors**2, axis=1)))
+        self.smallest, self.largest = log_sizes
+        self.log_size = LogSize()
+
+    def forward(self, features: Tensor, shapes: Tensor) -> Tensor:
+        nearest = torch.addmm(self.offsets, shapes, self.weights).amin(dim=1, keepdim=True)
+        log_size = self.log_size(features)
+        excess = log_size - log_size.clamp(self.smallest, self.largest)
+        return nearest + squared_size(shapes) + excess * excess
+
+
+class WindowStep(nn.Module):
+    """All that the daemon needs in a tick: (Y1, Y2) at any length, and the squared distance."""
+
+    def __init__(self, reader: PhaseReader, distance: WindowDistance):
+        super().__init__()
+        self.features = nn.Sequential(reader.standardize, reader.pool)
+        self.shape, self.reader = reader.network[0], reader.network[1:]  # the distance shares it
+        self.distance = distance
+
+    def forward(self, state: Tensor) -> Tensor:
+        features = self.features(state)
+        shapes = self.shape(features)
+        return torch.cat([self.reader(shapes), self.distance(features, shapes)], dim=1)
+
+
 def _anchors(shapes: Array, count: int) -> Array:
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "One of the clusters is empty")  # it keeps its place
@@ -36,8 +73,7 @@ def _anchors(shapes: Array, count: int) -> Array:
 
 def _covering_anchors(data: TrainingSet, reader: PhaseReader, rows: Array) -> Array:
     """No more than the drifts need, since more would also lie nearer to artefacts."""
-    if data.drifts:
-        data = replace(data, drifts=replace(data.drifts, share=DRIFTED_SHARE))
+    data = replace(data, drifted_share=DRIFTED_SHARE)
     copies = distorted_shapes(data, reader.lags, rows, reader.standardize, reader.pool)[0].numpy()
     anchors = _anchors(copies, ANCHORS)
     while data.drifts and len(anchors) < MAX_ANCHORS:
@@ -48,11 +84,11 @@ def _covering_anchors(data: TrainingSet, reader: PhaseReader, rows: Array) -> Ar
 
 
 @torch.no_grad()
-def fit_distance(data: TrainingSet, reader: PhaseReader) -> tuple[WindowDistance, float]:
-    """The measure of distance, and the limit on it."""
+def with_distance(data: TrainingSet, reader: PhaseReader) -> TrainedReader:
+    """Fit the measure of distance, and the limit on it."""
     rows = data.rows(reader.lags, False, CHECKED_WINDOWS)
     features = reader.features(data.examples, rows)
-    shapes = Shape()(features)
+    shapes = UnitLength()(features)
     misfits = vq(shapes.numpy(), _anchors(shapes.numpy(), ROUGH_ANCHORS))[1]
     typical = rows[misfits <= np.quantile(misfits, TYPICAL_SHARE)]
     anchors = _covering_anchors(data, reader, typical)
@@ -62,4 +98,4 @@ def fit_distance(data: TrainingSet, reader: PhaseReader) -> tuple[WindowDistance
     distances = distance(features, shapes).clamp(min=0).sqrt().numpy()
     usual, rare = np.quantile(distances, [TYPICAL_SHARE, 0.995])
     limit = np.clip(LIMIT_MARGIN * usual, MIN_LIMIT, max(NOISE_DISTANCE, rare))
-    return distance, float(limit)
+    return TrainedReader(data, reader, WindowStep(reader, distance), float(limit))

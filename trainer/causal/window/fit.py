@@ -5,35 +5,34 @@ from dataclasses import replace
 
 import numpy as np
 import torch
+from torch import nn
 
-from controller.arrays import Array
+from controller.arrays import Array, rms
 from controller.errors import PhasesyncError
-from controller.model.manifest import Manifest
-from trainer.autoencoder import Autoencoder
-from trainer.causal.window.assembly import Parts, assemble
-from trainer.causal.window.augmentation import with_weaker_probes
-from trainer.causal.window.distance import fit_distance
-from trainer.causal.window.drift import RATES, drifts_of
-from trainer.causal.window.examples import Examples, examples_of
-from trainer.causal.window.layout import candidate_lags
-from trainer.causal.window.learning import (
+from trainer.autoencoder import Encoder, as_tensor
+from trainer.calibration import by_distance_and_phase
+from trainer.causal.assembly import BAND_PHASES, CausalParts, Trained, assemble
+from trainer.causal.graphs import LogSize, WindowDecoder
+from trainer.causal.window.augmentation import RATES, Drifts, TrainingSet, with_weaker_probes
+from trainer.causal.window.distance import with_distance
+from trainer.causal.window.examples import WindowExamples, examples_of, fit_waveform
+from trainer.causal.window.present import CYCLE_PHASES, NO_LAGS, present_parts
+from trainer.causal.window.reader import (
     CHECKED_WINDOWS,
     FULL,
-    TrainingSet,
+    PhaseReader,
+    TrainedReader,
+    candidate_lags,
     choose_lags,
     train_reader,
 )
-from trainer.causal.window.networks import WindowStep
-from trainer.causal.window.present import NO_LAGS, present_parts
-from trainer.causal.window.response import BAND_PHASES, Response, fit_response
-from trainer.causal.window.waveform import fit_waveform, from_phase
+from trainer.causal.window.response import fit_response
 from trainer.fourier import FourierSeries
-from trainer.optimize import Tick
+from trainer.obstacles import POOR_PHASE
 from trainer.progress import Progress, silent, ticks
 from trainer.recording import Recording
 from trainer.response.lag import GivenLag
-from trainer.response.peak import find_peak
-from trainer.response.runs import runs_of
+from trainer.response.marks import find_peak, runs_of
 from trainer.rhythm.result import Rhythm
 
 ENOUGH_TO_DRIVE = 0.2  # rad
@@ -50,7 +49,7 @@ def fit_window_model(
     present_may_do: bool = False,
     whole_state: bool = False,
     lag: GivenLag = None,
-) -> tuple[Autoencoder, Manifest]:
+) -> Trained:
     """If `present_may_do` and one sample gives the phase well enough, the model has no window.
 
     Of a `whole_state` a rougher phase will do, since only such a model can drive it without Z.
@@ -62,21 +61,20 @@ def fit_window_model(
     if recording.stimuli:
         progress("Fitting the response to the stimulus", 0.0)
         response = fit_response(recording, rhythm, lag)
-    phases, period = (
-        (response.phases, response.period) if response else (rhythm.phases, rhythm.period)
-    )
+        phases, period, peak = response.phases, response.period, response.peak
+    else:
+        phases, period = rhythm.phases, rhythm.period
+        peak = find_peak(recording, runs_of(phases)).phase
     examples = examples_of(recording.trajectories, phases, period / recording.dt)
     waveform, variation = fit_waveform(examples, random), rhythm.variation or 0
     # Phase zero is the peak in every model, so that plants with separate ones lock peak to peak.
-    peak = response.peak if response else find_peak(recording, runs_of(phases)).phase
     examples = replace(examples, phases=examples.phases - peak)
-    waveform = replace(
-        waveform, series=FourierSeries(from_phase(waveform.series.coefficients, peak))
-    )
+    series = FourierSeries(_from_phase(waveform.series.coefficients, peak))
+    waveform = replace(waveform, series=series)
     if response:
         examples = with_weaker_probes(examples, waveform, response.explained, random)
         variation *= math.sqrt(1 - response.explained)
-    drifts = drifts_of(waveform, random) if response else None
+    drifts = Drifts(waveform, random) if response else None
     data = TrainingSet(examples, waveform, variation, random, device, drifts)
     candidates = _windows_that_fit(recording, rhythm, examples)
     if response:  # in a closed loop, the longest window passes the least noise into the gap
@@ -87,18 +85,28 @@ def fit_window_model(
         parts = present_parts(data, ticks(progress, "Trying without a window", 0.3, 0.6))
         rows = parts.data.rows(NO_LAGS, True, CHECKED_WINDOWS)
         present_error = np.abs(parts.reader.errors(parts.data.examples, rows)).mean()
-        if present_error < max(
-            ENOUGH_TO_DRIVE if whole_state else GOOD_ENOUGH, WINDOW_ADVANTAGE * error
-        ):
-            return assemble(parts, recording)
-    parts = _window_parts(data, lags, ticks(progress, "Learning the phase", 0.6, 0.95))
-    autoencoder, manifest = assemble(parts, recording)
+        enough = ENOUGH_TO_DRIVE if whole_state else GOOD_ENOUGH
+        if present_error < max(enough, WINDOW_ADVANTAGE * error):
+            return _assembled(parts, recording)
+    reader = train_reader(data, lags, FULL, ticks(progress, "Learning the phase", 0.6, 0.95))
+    model = _assembled(with_distance(data, reader), recording)
     if response is None:
-        return autoencoder, manifest
-    return _with_response(autoencoder, manifest, recording, response)
+        return model
+    band = [np.interp(BAND_PHASES + peak, BAND_PHASES, b, period=math.tau) for b in response.band.T]
+    z = _from_phase(response.coefficients, peak)
+    return replace(response, coefficients=z, band=np.transpose(band)).added_to(
+        model, recording.inputs, lag=response.lags.tolist(), rate_range=list(RATES)
+    )
 
 
-def _windows_that_fit(recording: Recording, rhythm: Rhythm, examples: Examples) -> list[Array]:
+def _from_phase(coefficients: Array, origin: float) -> Array:
+    """The same Fourier series [harmonics + 1, columns], with its phase zero at `origin`."""
+    return np.asarray(coefficients * np.exp(1j * origin * np.arange(len(coefficients)))[:, None])
+
+
+def _windows_that_fit(
+    recording: Recording, rhythm: Rhythm, examples: WindowExamples
+) -> list[Array]:
     rhythmic = sum(np.isfinite(phases).any() for phases in rhythm.phases)
     candidates = candidate_lags(
         examples.period, rhythm.cycles / rhythmic, len(recording.channels), bool(recording.stimuli)
@@ -116,37 +124,60 @@ def _windows_that_fit(recording: Recording, rhythm: Rhythm, examples: Examples) 
     return fitting
 
 
-def _window_parts(data: TrainingSet, lags: Array, tick: Tick) -> Parts:
-    reader = train_reader(data, lags, FULL, tick)
-    distance, limit = fit_distance(data, reader)
-    step = WindowStep(reader.standardize, reader.pool, reader.network, distance)
-    return Parts(data, reader, step, limit)
+def _size_correlation(data: TrainingSet, reader: PhaseReader) -> float:
+    examples = data.examples
+    rows = data.rows(reader.lags, False, CHECKED_WINDOWS)
+    earlier = np.maximum(rows - round(examples.period), reader.lags[-1])
+    now, then = (LogSize()(reader.features(examples, own)).numpy()[:, 0] for own in (rows, earlier))
+    return float(np.mean((now - now.mean()) * (then - then.mean())) / (now.var() + 1e-12))
 
 
-def _with_response(
-    autoencoder: Autoencoder,
-    manifest: Manifest,
-    recording: Recording,
-    response: Response,
-) -> tuple[Autoencoder, Manifest]:
-    peak = response.peak
-    band = [
-        np.interp(BAND_PHASES + peak, BAND_PHASES, own, period=math.tau) for own in response.band.T
-    ]
-    manifest = replace(
-        manifest,
-        inputs=recording.inputs,
-        lag=response.lags.tolist(),
-        rate_range=list(RATES),
-        sensitivity_fixed=response.fixed,
-        sensitivity_band=np.transpose(band).tolist(),
-        quality={
-            **manifest.quality,
-            "response_error": response.errors.tolist(),
-            "gain_error": response.gain_errors.tolist(),
-        },
-        warnings=[*manifest.warnings, *response.warnings],
+def _reconstruction_error(data: TrainingSet, misses: Array) -> float:
+    """Of the median window, where 1 is no better than a constant. `misses` is [windows, columns].
+
+    A channel may hardly move with the cycle, and yet drift or be noisy. So each is measured in all
+    of its variation, and counts as far as that variation follows the cycle.
+    """
+    examples, waveform = data.examples, data.waveform
+    variation = examples.signal[np.isfinite(examples.phases)].std(axis=0)
+    sizes = np.max([variation, waveform.spread, waveform.scale], axis=0)
+    squares = np.mean((misses.reshape(len(misses), -1, len(sizes)) / sizes) ** 2, axis=1)
+    return math.sqrt(np.median(np.average(squares, axis=1, weights=(waveform.scale / sizes) ** 2)))
+
+
+def _assembled(parts: TrainedReader, recording: Recording) -> Trained:
+    """With its quality on held-out windows, and a calibration on those that get a phase."""
+    data, reader, examples = parts.data, parts.reader, parts.data.examples
+    cycle = data.waveform.windows(reader.lags, examples.period)
+    on_cycle = cycle.at(CYCLE_PHASES)
+    networks = nn.Sequential(reader.pool, reader.network), nn.Sequential(reader.pool, LogSize())
+    encoder = Encoder(reader.standardize, *networks, on_cycle)
+
+    rows = data.rows(reader.lags, True, CHECKED_WINDOWS // 2)
+    errors, windows = reader.errors(examples, rows), as_tensor(examples.windows(rows, reader.lags))
+    with torch.no_grad():
+        misses = (WindowDecoder(cycle)(encoder(windows)) - windows).numpy()
+        distances = parts.step(windows)[:, 2].clamp(min=0).sqrt().numpy()
+    near = distances <= parts.distance_limit
+    cycles = np.isfinite(examples.phases[examples.held_out]).sum() / examples.period
+    read = distances[near], (examples.phases[rows] + errors)[near], errors[near]
+    poor = (
+        f"The phase of held-out cycles is off by {rms(errors):.2f} rad rms: the past says little "
+        "about it. Record with less noise, or add channels."
     )
-    return replace(
-        autoencoder, sensitivity=FourierSeries(from_phase(response.coefficients, peak))
-    ), manifest
+    period, correlation = examples.period * recording.dt, _size_correlation(data, reader)
+    return assemble(
+        recording,
+        CausalParts(reader.lags, period, cycle, encoder, parts.step, errors, correlation),
+        on_cycle,
+        tolerance=1e-2,
+        scale=data.waveform.scale.tolist(),
+        distance_limit=parts.distance_limit,
+        calibration=by_distance_and_phase(*read, cycles) if near.any() else None,
+        quality={
+            "held_out_cycles": round(cycles),
+            "reconstruction_error": _reconstruction_error(data, misses),
+            "flagged_share": float(np.mean(~near)),
+        },
+        warnings=[] if rms(errors) < POOR_PHASE else [poor],
+    )

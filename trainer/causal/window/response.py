@@ -8,40 +8,26 @@ import numpy as np
 from controller.arrays import Array
 from controller.errors import PhasesyncError
 from controller.response.curve import MIN_CYCLES, WANTED_ERROR, Curve, Fit, Verdict, verdicts
-from controller.response.cycles import Cycles
-from controller.response.fit import fit_cycles
-from controller.response.one_way import without_mean
+from trainer.causal.assembly import BAND_PHASES, InputResponse
 from trainer.readers.table import true_runs
 from trainer.recording import Recording
 from trainer.response.artefact import without_artefacts
-from trainer.response.coupling import pooled_if_coupled
-from trainer.response.lag import GivenLag, find_lags, given_lags
-from trainer.response.peak import find_peak
-from trainer.response.runs import runs_of, stretches_of
+from trainer.response.fit import Marked, StimulusFit, fit_stimulus
+from trainer.response.lag import GivenLag
+from trainer.response.marks import find_peak, runs_of
 from trainer.rhythm.result import Rhythm
 
-BAND_PHASES = np.linspace(0, math.tau, 64, endpoint=False)
 TABLE_PHASES = np.linspace(0, math.tau, 512, endpoint=False)
-HOPELESS = 1e6  # stands for an infinite error, which JSON cannot hold
 PASSES = 3  # a push acts at the phase that earlier ones have led to, which each pass knows better
 
 
 @dataclass(frozen=True)
-class Response:
-    coefficients: Array  # Z as a Fourier series [harmonics + 1, inputs], in rad / (unit × time)
-    band: Array  # [BAND_PHASES, inputs]: half the width of the 95% band
-    errors: Array  # [inputs]: the expected rms error, over Z's rms
-    gain_errors: Array  # [inputs]: see `Fit.gain_errors`
+class ProbeResponse(InputResponse):
     lags: Array  # [inputs]: how long after it is given each acts
-    phases: list[Array]  # the rhythm's phases, moved as the stimulus moved the oscillator
+    phases: list[Array]  # the rhythm's, moved as the stimulus moved the oscillator
     peak: float  # the one of those at which the first channel peaks
     period: float  # without the mean of a stimulus of one sign
     explained: float  # the share of the cycle lengths' variance that the stimulus accounts for
-    warnings: list[str]
-
-    @property
-    def fixed(self) -> bool:
-        return bool(np.all(verdicts(self.gain_errors, self.errors) == Verdict.SHAPE_FIXED))
 
 
 def _driven_phases(curve: Curve, pushes: Array, marks: Array, leads: Array, period: float) -> Array:
@@ -79,78 +65,59 @@ def _shortfall(name: str, error: float, verdict: Verdict, fit: Fit) -> str:
     )
 
 
-def _check_stimulus(recording: Recording, rhythm: Rhythm, one_way: Array) -> list[str]:
-    pairs = zip(recording.stimuli, rhythm.phases, strict=True)
-    applied = np.concatenate([stimulus[np.isfinite(phases)] for stimulus, phases in pairs])
-    warnings = []
-    for name, values, by_stretch in zip(recording.inputs, applied.T, one_way.T, strict=True):
-        if np.ptp(values) == 0:
-            raise PhasesyncError(
-                f"The stimulus {name} never changes while {recording.name} oscillates, so the "
-                "probe is too weak to show any response.\nRecord with a random stimulus, as "
-                "`phasesync probe` does, or train without this input."
-            )
-        if abs(values.mean()) > values.std() / 2 and not by_stretch.any():
-            warnings.append(
-                f"The stimulus {name} has a mean of {values.mean():.3g}. The model describes the "
-                "oscillator with that steady input applied, and commands add to it."
-            )
-    return warnings
-
-
-def fit_response(recording: Recording, rhythm: Rhythm, lag: GivenLag = None) -> Response:
-    assert rhythm.period is not None
-    runs = runs_of(rhythm.phases)
-    cycles = Cycles(stretches_of(recording, runs), recording.dt)
-    warnings = _check_stimulus(recording, rhythm, cycles.one_way)
-    _, artefacts = without_artefacts(recording)
-    lags = given_lags(lag, recording) or find_lags(recording, runs, cycles, has_waveform=True)
-    if lags.times.any():
-        recording, runs = lags.acting(recording, runs)
-        if not runs:
-            raise PhasesyncError("No whole cycle is left after the lag. Record longer trials.")
-        cycles = Cycles(stretches_of(recording, runs), recording.dt)
-    fit = fit_cycles(cycles)
-    curve, moved = fit.curve, [np.full(len(own), np.nan) for own in rhythm.phases]
+def _true_phases(found: StimulusFit, rhythm: Rhythm) -> list[Array]:
+    """The rhythm's phases, which follow each push as Z says, and not only the marks."""
+    recording, (cycles, fit) = found.recording, found.unpooled
+    phases = [np.full(len(own), np.nan) for own in rhythm.phases]
     spans = [true_runs(np.isfinite(own)) for own in rhythm.phases]
     leads = np.split(fit.leads, np.flatnonzero(np.diff(cycles.owners)) + 1)
-    for (index, marks), own, baseline in zip(runs, leads, cycles.baselines, strict=True):
-        start, stop = spans[index][np.searchsorted(spans[index][:, 1], marks[0])]
-        period = rhythm.periods.get(recording.origin(index).trial, rhythm.period) / recording.dt
-        pushes = (recording.stimuli[index][start:stop] - baseline) * recording.dt
-        moved[index][start:stop] = _driven_phases(curve, pushes, marks - start, own[1:], period)
+    for (k, marks), own, baseline in zip(found.runs, leads, cycles.baselines, strict=True):
+        start, stop = spans[k][np.searchsorted(spans[k][:, 1], marks[0])]
+        period = rhythm.periods.get(recording.origin(k).trial, found.period) / recording.dt
+        pushes = (recording.stimuli[k][start:stop] - baseline) * recording.dt
+        phases[k][start:stop] = _driven_phases(fit.curve, pushes, marks - start, own[1:], period)
+    return phases
 
-    if pooled := pooled_if_coupled(recording, runs, cycles, fit):
-        cycles, fit, curve = pooled.cycles, pooled.fit, pooled.fit.curve
-        warnings.append(pooled.warning)
-    levels = verdicts(fit.gain_errors, curve.errors)
-    warnings += [
+
+def fit_response(recording: Recording, rhythm: Rhythm, lag: GivenLag = None) -> ProbeResponse:
+    pairs = zip(recording.stimuli, rhythm.phases, strict=True)
+    applied = np.concatenate([stimulus[np.isfinite(phases)] for stimulus, phases in pairs])
+    if (constant := np.ptp(applied, axis=0) == 0).any():
+        raise PhasesyncError(
+            f"The stimulus {recording.inputs[constant.argmax()]} never changes while "
+            f"{recording.name} oscillates, so the probe is too weak to show any response.\nRecord "
+            "with a random stimulus, as `phasesync probe` does, or train without this input."
+        )
+    found = fit_stimulus(Marked(recording, runs_of(rhythm.phases), recording), lag, rhythm.period)
+    fit, phases = found.fit, _true_phases(found, rhythm)
+    one_way = found.unpooled[0].one_way.T
+    steady = [
+        f"The stimulus {name} has a mean of {values.mean():.3g}. The model describes the "
+        "oscillator with that steady input applied, and commands add to it."
+        for name, values, one_sign in zip(recording.inputs, applied.T, one_way, strict=True)
+        if abs(values.mean()) > values.std() / 2 and not one_sign.any()
+    ]
+    levels = verdicts(fit.gain_errors, fit.curve.errors)
+    shortfalls = [
         f"{each} A model cannot tell that from the rhythm, so take it out at the amplifier."
-        for each in artefacts
+        for each in without_artefacts(recording)[1]
     ] or [
         _shortfall(name, min(error, 1.0), level, fit)
-        for name, error, level in zip(recording.inputs, curve.errors, levels, strict=True)
+        for name, error, level in zip(recording.inputs, fit.curve.errors, levels, strict=True)
         if level < Verdict.SHAPE_FIXED
     ]
-    free_period = rhythm.period
-    if free := without_mean(cycles, fit, curve, recording.inputs, recording.dt):
-        free_period, curve, warnings = free.period, free.curve, [*warnings, *free.warnings]
-    peak = find_peak(recording, runs_of(moved))
-    curve = curve.with_doubt(np.hypot(peak.error, math.tau * lags.errors / rhythm.period), 0)
-    warnings += lags.warnings(recording.inputs, rhythm.period)
-    errors, gain_errors = (np.minimum(own, HOPELESS) for own in (curve.errors, fit.gain_errors))
-    constant, cosines, sines = (curve.coefficients.T[k] for k in np.s_[:1, 1:-1:2, 2:-1:2])
-    coefficients = np.vstack([constant, cosines - 1j * sines])
-    band = curve.band(BAND_PHASES)
-    return Response(
-        coefficients,
-        band,
-        errors,
-        gain_errors,
-        lags.times,
-        moved,
-        peak.phase,
-        free_period,
-        fit.explained,
-        warnings,
+    peak = find_peak(recording, runs_of(phases))
+    curve = found.curve(peak)
+    z = curve.coefficients.T
+    return ProbeResponse(
+        np.vstack([z[0], z[1:-1:2] - 1j * z[2:-1:2]]),
+        curve.band(BAND_PHASES),
+        curve.errors,
+        fit.gain_errors,
+        warnings=[*steady, *found.notes, *shortfalls, *found.free.warnings],
+        lags=found.lags.times,
+        phases=phases,
+        peak=peak.phase,
+        period=found.free.period or found.period,
+        explained=fit.explained,
     )

@@ -8,8 +8,8 @@ import pytest
 from scipy.signal import lfilter
 
 import phasesync
+from controller.response.curve import SURE_GAIN
 from trainer.causal.band.amplitude_response import Unlearnable, learn_responses
-from trainer.causal.band.inputs import SURE_PHASE
 from trainer.recording import Recording
 
 DT, BAND, SAMPLES = 0.05, (0.65, 1.4), 6000  # the period is 1
@@ -45,7 +45,7 @@ def test_both_responses_are_those_of_the_equations(leak, trials):
     x, u = oscillator()
     amplitude, phase = learned(x + leak * np.roll(u, 1), u, trials=trials)
     assert amplitude.waves[0] == pytest.approx(PUSH.conjugate(), rel=0.1)
-    assert amplitude.phase_errors[0] < SURE_PHASE / 2
+    assert amplitude.phase_errors[0] < SURE_GAIN / 2
     assert abs(amplitude.leaks[0]) == pytest.approx(leak, abs=0.1)
     # The asymptotic phase is θ − SHEAR·log A.
     true = np.array([0, (1j - SHEAR) * PUSH.conjugate() / RADIUS, 0, 0, 0, 0])
@@ -58,14 +58,14 @@ def test_a_rhythm_that_first_builds_up_does_not_drown_the_response():
     growth = 1 / (1 + np.exp(6 - np.arange(SAMPLES) * DT))
     amplitude, _ = learned((x - 40) * growth, u)
     assert amplitude.waves[0] == pytest.approx(PUSH.conjugate(), rel=0.15)
-    assert amplitude.phase_errors[0] < SURE_PHASE / 2
+    assert amplitude.phase_errors[0] < SURE_GAIN / 2
 
 
 def test_of_several_inputs_only_the_one_that_acts_is_sure():
     (x, u), sham, leaking = oscillator(), signs(2), signs(3)
     x = x + 3 * lfilter([0, 0.3], [1, -0.7], leaking)
     amplitude, phase = learned(x, sham, u, leaking, np.ones(SAMPLES))
-    assert (amplitude.phase_errors <= SURE_PHASE).tolist() == [False, True, False, False]
+    assert (amplitude.phase_errors <= SURE_GAIN).tolist() == [False, True, False, False]
     assert amplitude.waves[1] == pytest.approx(PUSH.conjugate(), rel=0.15)
     assert phase.gain_errors[[0, 2, 3]].min() > 0.3
 

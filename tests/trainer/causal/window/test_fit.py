@@ -9,8 +9,8 @@ from controller.wire.messages import Hello, State
 from plant_sim.cycle import find_cycle
 from plant_sim.paper_systems import PAPER_SYSTEMS
 from tests.trainer.rhythm.signals import TAU, lifelike, recording_of
+from trainer.causal.layout import read_trajectory, stack_windows
 from trainer.causal.window.examples import examples_of
-from trainer.causal.window.layout import read_trajectory, stack_windows
 from trainer.phases import phase_table
 from trainer.readers.options import ReadOptions
 from trainer.readers.read import read_recording, recording_from_arrays

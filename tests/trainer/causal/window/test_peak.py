@@ -4,12 +4,11 @@ import numpy as np
 import pytest
 
 from controller.arrays import wrap
+from tests.trainer.causal.window.test_response import DT, probed, true_response
 from tests.trainer.rhythm.signals import TAU, recording_of
-from tests.trainer.window.test_response import DT, probed, true_response
-from trainer.causal.window.layout import read_trajectory
-from trainer.causal.window.response import BAND_PHASES
-from trainer.response.peak import find_peak
-from trainer.response.runs import runs_of
+from trainer.causal.assembly import BAND_PHASES
+from trainer.causal.layout import read_trajectory
+from trainer.response.marks import find_peak, runs_of
 
 # Each peaks at phase zero.
 WAVES = {

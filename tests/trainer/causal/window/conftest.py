@@ -2,8 +2,8 @@ from contextlib import contextmanager
 
 import pytest
 
-from trainer.causal.window import fit, learning, present
-from trainer.causal.window.learning import Effort
+from trainer.causal.window import fit, present, reader
+from trainer.causal.window.reader import Effort
 from trainer.export import export
 from trainer.rhythm.finding import find_rhythm
 from trainer.train import Training, train
@@ -15,7 +15,7 @@ def briefly():
     with pytest.MonkeyPatch.context() as patch:
         for module in (fit, present):
             patch.setattr(module, "FULL", Effort(windows=15_000, steps=1500))
-        patch.setattr(learning, "BRIEF", Effort(windows=3000, steps=250))
+        patch.setattr(reader, "BRIEF", Effort(windows=3000, steps=250))
         yield
 
 

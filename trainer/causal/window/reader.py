@@ -1,4 +1,4 @@
-"""Train a small network to read the phase from a window's shape, and choose the window."""
+"""Choose a window of past samples, and train a small network to read the phase from its shape."""
 
 from dataclasses import dataclass, replace
 
@@ -7,14 +7,21 @@ import torch
 from torch import Tensor, nn
 
 from controller.arrays import Array
+from controller.model.manifest import MAX_LAG
 from trainer.autoencoder import Standardize, as_tensor, perceptron
-from trainer.causal.window.augmentation import distorted_windows
-from trainer.causal.window.drift import Drifts
-from trainer.causal.window.examples import Examples, chunks
-from trainer.causal.window.layout import pooling
-from trainer.causal.window.networks import Project, Shape
-from trainer.causal.window.waveform import Waveform
+from trainer.causal.graphs import Project, squared_size
+from trainer.causal.layout import bin_shares, crowded
+from trainer.causal.window.augmentation import TrainingSet, distorted_windows
+from trainer.causal.window.examples import WindowExamples, chunks
 from trainer.optimize import Tick, adam
+
+SPANS = (0.5, 0.9, 1.3, 1.7)  # the window lengths that are tried, in periods
+ALWAYS_AFFORDABLE = 0.9  # periods: under 5% of the fewest cycles that are trained on
+LOST_SHARE = 0.035  # of a trajectory, while its first window fills
+PROBE_LOST_SHARE = 0.2  # a probe is made for serving, and only a long window shows a drifting rate
+MAX_COLUMNS = 768  # of a state: each costs the daemon time on every tick
+MIN_LAGS, MAX_LAGS = 24, 384
+MIN_BINS, MAX_BINS = 12, 48  # local means. One channel alone gets the most
 
 MAX_FEATURES = 48
 HIDDEN = (64, 64, 64)
@@ -24,8 +31,33 @@ WHITENING_FLOOR = 0.02  # of the largest variance: fainter directions are mostly
 SMALL_ERROR = 0.05  # rad; larger errors count linearly, so that artefacts do not steer the fit
 STEPS_A_SAMPLE = 2
 CHECKED_WINDOWS = 8000
+SOFTNESS = 0.2  # of the usual size: a fainter window is not magnified, since it is mostly noise
 BRIEF_RESOLUTION = 0.025  # rad: brief training cannot tell smaller errors apart
 WORTH_A_LONGER_WINDOW = 0.92  # of the shorter one's error
+
+
+def candidate_lags(
+    period: float, cycles_a_trajectory: float, channels: int, probed: bool
+) -> list[Array]:
+    """The lags of each window worth trying, shortest first. `period` is in samples."""
+    longest = max(
+        ALWAYS_AFFORDABLE, (PROBE_LOST_SHARE if probed else LOST_SHARE) * cycles_a_trajectory
+    )
+    count = int(np.clip(MAX_COLUMNS // channels, MIN_LAGS, MAX_LAGS))
+    spans = {int(np.clip(span * period, 3, MAX_LAG)) for span in SPANS if span <= longest}
+    return [crowded(span, count) for span in sorted(spans)]
+
+
+def _pooling(lags: Array, weights: Array) -> Array:
+    """[lags × channels, bins × channels]: local means, less the window's own mean.
+
+    The features' sum of squares is the window's variance over time, averaged over the channels
+    with these `weights`.
+    """
+    bins = max(MIN_BINS, round(MAX_BINS / np.sqrt(len(weights))))
+    shares = bin_shares(lags, bins)
+    means = shares / shares.sum(axis=0) - shares.sum(axis=1, keepdims=True)
+    return np.kron(means * np.sqrt(shares.sum(axis=0)), np.diag(np.sqrt(weights / weights.sum())))
 
 
 @dataclass(frozen=True)
@@ -38,19 +70,11 @@ BRIEF = Effort(windows=8_000, steps=500)
 FULL = Effort(windows=60_000, steps=6_000)
 
 
-@dataclass(frozen=True)
-class TrainingSet:
-    """The examples, what is known of their rhythm, and where to compute."""
+class UnitLength(nn.Module):
+    """Scales a window's features to about unit length, which leaves its *shape*."""
 
-    examples: Examples
-    waveform: Waveform
-    variation: float  # of the cycle lengths
-    random: np.random.Generator
-    device: torch.device | str
-    drifts: Drifts | None = None
-
-    def rows(self, lags: Array, held_out: bool, count: int) -> Array:
-        return self.random.choice(self.examples.rows(int(lags[-1]), held_out), count)
+    def forward(self, features: Tensor) -> Tensor:
+        return features / (squared_size(features) + SOFTNESS**2).sqrt()
 
 
 @dataclass(frozen=True)
@@ -61,15 +85,23 @@ class PhaseReader:
     network: nn.Sequential  # features to (Y1, Y2)
 
     @torch.no_grad()
-    def features(self, examples: Examples, rows: Array) -> Tensor:
+    def features(self, examples: WindowExamples, rows: Array) -> Tensor:
         windows = (examples.windows(chunk, self.lags) for chunk in chunks(rows))
         return torch.cat([self.pool(self.standardize(as_tensor(chunk))) for chunk in windows])
 
     @torch.no_grad()
-    def errors(self, examples: Examples, rows: Array) -> Array:
+    def errors(self, examples: WindowExamples, rows: Array) -> Array:
         """In radians, against the phase that hindsight gives."""
         points = self.network(self.features(examples, rows)).numpy()
         return np.angle((points[:, 0] + 1j * points[:, 1]) * np.exp(-1j * examples.phases[rows]))
+
+
+@dataclass(frozen=True)
+class TrainedReader:
+    data: TrainingSet
+    reader: PhaseReader
+    step: nn.Module
+    distance_limit: float
 
 
 def _principal_axes(rows: Array) -> tuple[Array, Array]:
@@ -82,7 +114,7 @@ def _front_end(data: TrainingSet, lags: Array) -> tuple[Standardize, Project]:
     """Maps from raw windows to features of about unit length."""
     waveform = data.waveform
     center, spread = np.tile(waveform.center, len(lags)), np.tile(waveform.spread, len(lags))
-    matrix = pooling(lags, waveform.reliability)
+    matrix = _pooling(lags, waveform.reliability)
     windows = data.examples.windows(data.rows(lags, False, CHECKED_WINDOWS // 2), lags)
     pooled = (windows - center) / spread @ matrix
     sizes = np.linalg.norm(pooled, axis=1, keepdims=True)
@@ -112,14 +144,9 @@ def distorted_shapes(
     data: TrainingSet, lags: Array, rows: Array, *front_end: nn.Module
 ) -> tuple[Tensor, Array]:
     """The shapes of altered copies of these windows, and their phases."""
-    to_shape, scale = nn.Sequential(*front_end, Shape()), data.waveform.scale
-    shapes, phases = [], []
-    for chunk in chunks(rows):
-        windows, own = distorted_windows(
-            data.examples, chunk, lags, scale, data.variation, data.drifts, data.random
-        )
-        shapes.append(to_shape(as_tensor(windows)))
-        phases.append(own)
+    to_shape = nn.Sequential(*front_end, UnitLength())
+    copies = (distorted_windows(data, chunk, lags) for chunk in chunks(rows))
+    shapes, phases = zip(*((to_shape(as_tensor(x)), own) for x, own in copies), strict=True)
     return torch.cat(shapes), np.concatenate(phases)
 
 
@@ -133,7 +160,7 @@ def train_reader(data: TrainingSet, lags: Array, effort: Effort, tick: Tick) -> 
     steps = min(effort.steps, max(BRIEF.steps, STEPS_A_SAMPLE * len(np.unique(rows))))
     effort = replace(effort, steps=steps)
     network = train_network(data, whiten(shapes), phases, effort, tick)
-    return PhaseReader(lags, standardize, pool, nn.Sequential(Shape(), whiten, network))
+    return PhaseReader(lags, standardize, pool, nn.Sequential(UnitLength(), whiten, network))
 
 
 def choose_lags(data: TrainingSet, candidates: list[Array], tick: Tick) -> tuple[Array, float]:

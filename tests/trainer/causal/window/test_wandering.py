@@ -1,7 +1,7 @@
 import numpy as np
 
+from tests.trainer.causal.window.test_response import DT, judged, true_response
 from tests.trainer.rhythm.signals import TAU, WAVES, recording_of
-from tests.trainer.window.test_response import DT, judged, true_response
 
 
 def test_a_rate_that_wanders_further_than_the_probe_moves_it_does_not_hide_z():

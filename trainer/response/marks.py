@@ -1,21 +1,25 @@
-"""Where in the cycle the first channel peaks, which is phase zero, and how well that is known.
+"""Runs of unbroken rhythm, with the *marks* at which their cycles begin, and where those peak.
 
-Smoothing steadies a peak against noise, but draws a lopsided one towards its gentler side. So the
-mean waveform is smoothed as much as agrees, within the noise, with all lighter smoothings (Lepski's
-method).
+Phase zero is the first channel's peak. Smoothing steadies a peak against noise, but draws a
+lopsided one towards its gentler side. So the mean waveform is smoothed as much as agrees, within
+the noise, with all lighter smoothings (Lepski's method).
 """
 
 import math
 from collections import defaultdict
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
 from scipy.ndimage import gaussian_filter1d, map_coordinates, uniform_filter1d
 
 from controller.arrays import Array, wrap
+from controller.response.cycles import MarkedStretch
+from trainer.readers.table import true_runs
 from trainer.recording import Recording
-from trainer.response.runs import Run
+from trainer.rhythm.result import crossings
 
+MAX_LAG = 6  # periods: a stimulus is not taken to act later, unless that is given
 POINTS = 512
 PHASES = np.arange(POINTS) * math.tau / POINTS
 WIDTHS = 0.8 * 2 ** -np.arange(6, -0.5, -0.5)  # rad, of the Gaussians that smooth
@@ -25,8 +29,49 @@ AGREEMENT = 1.5  # standard errors
 LOST = 0.1  # rad: a peak that is less sure hops along a plateau, or among the spikes of a burst
 NEAR = 0.5  # rad: the part of the waveform by which cycles are aligned on their peak
 
+Run = tuple[int, Array]  # a trajectory, and the marks of unbroken rhythm in it, in samples
 
-class Peak(NamedTuple):
+
+def with_cycles(runs: Iterable[Run]) -> list[Run]:
+    return [run for run in runs if len(run[1]) > 1]
+
+
+def runs_of(all_phases: list[Array]) -> list[Run]:
+    """From unwrapped phases, as `Rhythm` has them."""
+    return with_cycles(
+        (index, start + crossings(phases[start:stop]))
+        for index, phases in enumerate(all_phases)
+        for start, stop in true_runs(np.isfinite(phases))
+    )
+
+
+def moved(recording: Recording, runs: list[Run], phases: Array) -> list[Run]:
+    """With the marks of each run later by so many radians of its mean cycle."""
+    kept = []
+    for (index, marks), phase in zip(runs, phases, strict=True):
+        later = marks + phase / math.tau * np.diff(marks).mean()
+        kept.append((index, later[(later >= 0) & (later < len(recording.trajectories[index]))]))
+    return with_cycles(kept)
+
+
+def reach(marks: Array) -> slice:
+    """The samples of a run, and those around it whose pushes may also move its marks."""
+    period = np.mean(np.diff(marks))
+    return slice(max(int(marks[0] - MAX_LAG * period), 0), int(marks[-1] + 2 * period) + 1)
+
+
+def stretches_of(recording: Recording, runs: list[Run]) -> list[MarkedStretch]:
+    return [
+        MarkedStretch(
+            marks - reach(marks).start,
+            recording.stimuli[index][reach(marks)],
+            recording.origin(index).trial,
+        )
+        for index, marks in runs
+    ]
+
+
+class WaveformPeak(NamedTuple):
     phase: float  # from the cycles' start, between −π and π
     error: float  # rad
 
@@ -64,7 +109,7 @@ def _aligned(profiles: Array, about: float) -> Array:
     return map_coordinates(profiles, [rows, places], order=1, mode="grid-wrap")
 
 
-def _peak_of(profiles: Array) -> Peak:
+def _peak_of(profiles: Array) -> WaveformPeak:
     weights = np.random.default_rng(0).exponential(size=(RESAMPLINGS, len(profiles)))
     weights[0] = 1
     means = weights @ profiles / weights.sum(axis=1, keepdims=True)
@@ -77,15 +122,17 @@ def _peak_of(profiles: Array) -> Peak:
     chosen = int(np.argmax(np.append(np.tril(apart).any(axis=1), True))) - 1
     # A peak's bias falls at least as fast as the width, which is how it falls at a corner.
     bias = wrap(phases[chosen] - phases[max(chosen - 1, 0)]) / (1 - WIDTHS[0] / WIDTHS[1])
-    return Peak(float(wrap(phases[chosen])), math.hypot(errors[chosen], bias))
+    return WaveformPeak(float(wrap(phases[chosen])), math.hypot(errors[chosen], bias))
 
 
-def find_peak(recording: Recording, runs: list[Run]) -> Peak:
+def find_peak(recording: Recording, runs: list[Run]) -> WaveformPeak:
     profiles = cycle_profiles(recording, runs)
     return _peak_of(_aligned(profiles, _peak_of(profiles).phase))
 
 
-def peaks_of(recording: Recording, runs: list[Run], periods: dict[int, float]) -> list[Peak]:
+def peaks_of(
+    recording: Recording, runs: list[Run], periods: dict[int, float]
+) -> list[WaveformPeak]:
     """[runs]. Trials that have `periods` of their own were marked apart, and so have own peaks."""
     kinds = [periods.get(recording.origin(index).trial) for index, _ in runs]
     groups = defaultdict(list)

@@ -2,7 +2,7 @@ import math
 
 import numpy as np
 
-from trainer.causal.window.waveform import fit_series
+from trainer.causal.window.examples import fit_series
 
 
 def test_scatter_about_the_cycle_does_not_make_its_tangent_jagged():

@@ -9,8 +9,9 @@ from plant_sim.experiments import GAIN, neuron, neuron_pair, stimulated
 from plant_sim.loop import Loop, controller_of
 from tests.trainer.rhythm.signals import TAU, WAVES, recording_of
 from tests.trainer.simulated import recorded
-from trainer.causal.window.layout import read_trajectory
-from trainer.causal.window.response import BAND_PHASES, fit_response
+from trainer.causal.assembly import BAND_PHASES
+from trainer.causal.layout import read_trajectory
+from trainer.causal.window.response import fit_response
 from trainer.fourier import FourierSeries
 from trainer.rhythm.finding import find_rhythm
 

@@ -13,7 +13,7 @@ from controller.probe.subject import Stimulation
 from plant_sim.experiments import DT, NOISE, neuron, neuron_dish
 from plant_sim.rig import Rig, RigSettings
 from tests.trainer.simulated import recorded
-from trainer.causal.window.layout import read_trajectory
+from trainer.causal.layout import read_trajectory
 from trainer.causal.window.response import fit_response
 from trainer.recording import Recording
 from trainer.rhythm.finding import find_rhythm

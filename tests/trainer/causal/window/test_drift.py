@@ -9,7 +9,7 @@ from plant_sim.experiments import DT, GAIN, neuron, neuron_pair, stimulated
 from plant_sim.loop import PLANT, Loop, controller_of
 from plant_sim.rig import Drift
 from tests.trainer.simulated import recorded
-from trainer.causal.window.layout import read_trajectory
+from trainer.causal.layout import read_trajectory
 
 SOUND, BROKEN = 600, 2400  # ticks
 
