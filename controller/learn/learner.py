@@ -92,7 +92,7 @@ class Learner(ControlLoop):
                 "--learn cannot know the unit in which your plant takes a stimulus. Give --limit, "
                 "the most that is safe."
             )
-        self._rules = Probe(settings, Stimulation())  # it never runs
+        self._rules = Probe(settings, Stimulation())  # never runs, but checks limits and names inputs
         self._stored: Lesson | None = None  # for the hello that follows
         self._probes = 0
 
@@ -141,7 +141,7 @@ class Learner(ControlLoop):
         return self._begin_probe(hello).welcome
 
     def _begin_probe(self, hello: Hello) -> UntrainedPlant:
-        """Begin a probe. The plant's guard goes on, with all that it has spent."""
+        """The plant's guard goes on, with all that it has spent."""
         assert self.settings.learn
         name = zlib.crc32(hello.plant.encode(errors="replace"))
         seed = (self.settings.learn.seed << 32 | name) + self._probes

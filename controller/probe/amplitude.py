@@ -30,7 +30,7 @@ MAX_EFFECT = 0.07 * math.tau  # beyond it no response is linear
 ONE_WAY = 0.5  # of that: with pushes of one sign, what is not linear no longer cancels
 EXCESS = 1.4  # times the wanted effect: an amplitude that surely has more falls
 NOISY_EXCESS = 2.2  # the same, where the cells' own noise blurs the scatter
-MAX_FAINT = 40  # cycles that are made up for, at the end
+MAX_FAINT = 40  # cycles under too weak a stimulus, by which the probe is made longer
 BACK_OFF = 0.5
 WEAKEST = 1 / 16  # of the amplitude at a first stop: a cell that stops under less does so by itself
 

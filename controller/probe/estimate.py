@@ -21,7 +21,7 @@ SETTLING = 2  # cycles that only show an oscillator's own period,
 MEMORY = 30  # which is the mean of about so many, as it may drift
 ODD = 0.4  # of the period: a cycle that is further off has skipped a beat, or gained one
 NUDGE = 0.005  # of the period: all that such a cycle changes it
-# Of the median advance of the quietest stretch: the most that cycles are taken to scatter. So a
+# Times the median advance of the quietest stretch: a bound on the scatter of the cycles. So a
 # few false cycles, or a signal that gets worse, is no reason for a stronger stimulus.
 QUIETEST = 2.2
 MIN_BATCHES = 20  # of waves, before anything is concluded
@@ -86,7 +86,7 @@ class Estimate:
         self.curve: Curve | None = None
         self.scatter = 0.0  # rad: how much cycles vary by themselves
         self._recent, self._max_scatter = deque[float](maxlen=MIN_CYCLES), math.inf
-        self._powers = np.zeros(inputs)  # the mean of Z², with what may yet be hidden in it
+        self._powers = np.zeros(inputs)  # the mean of Z², plus its squared error
 
     def add(self, advances: Array, pushes: Array, stands_for: float) -> bool:
         """Each cycle `stands_for` so many in the recording. Returns whether there is news."""

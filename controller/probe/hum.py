@@ -12,9 +12,9 @@ MAINS = (50, 60)  # Hz
 TOLERANCE = 0.011  # of the frequency: grids keep within 1%, and a rig's clock adds a little
 FITTED_CYCLES = 24  # of the mains: with fewer, a rhythm's harmonics leak into the fit
 HARMONICS = np.array([1, 3, 5])  # the strong ones. The second could be a neuron's own rate
-# Shares of a signal's variance. Hum is ignored under the first, is no mere leak from the rhythm
-# over the second, and could pass for the rhythm over the third.
-FAINT, CLEAR, STRONG = 0.003, 0.01, 0.1
+FAINT = 0.003  # of a signal's variance: less hum is ignored,
+CLEAR = 0.01  # more than this is not just the rhythm leaking into the fit,
+STRONG = 0.1  # and more than this could pass for the rhythm
 MAX_PERIOD = 5000  # samples, so that a fit never holds up the loop for long
 
 

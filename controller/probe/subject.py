@@ -105,7 +105,7 @@ class ProbedPlant(ControlStep):
         self._scatter = Scatter(self.reader.watched, counter.period)
         self.law.follow(counter.period)
         period = counter.period * self.reader.dt
-        if self.stimulated:  # waves are slow to hear, and all that time counts
+        if self.stimulated:  # a waning rhythm takes long to find, so count the time until now
             counter.counts += counter.wanes * self.reader.samples / counter.period
             if self._dosing.given is not None:
                 return
@@ -139,7 +139,7 @@ class ProbedPlant(ControlStep):
         if self._own and np.any(counter.stopped & ~was_stopped) and self._own.back_off():
             log.warning("Plant %r: an oscillator stopped, so the probe backs off", self.hello.plant)
             self._dose(self._own.values)
-        deque(self._learning, maxlen=0)  # what long blocks have left no time for
+        deque(self._learning, maxlen=0)  # finish the last batch's learning first
         # Noise or hum does not respond, and would call for an ever stronger stimulus.
         watched = self.reader.watched
         sound = counter.clear[:watched] & (not batch.humming)
@@ -162,7 +162,7 @@ class ProbedPlant(ControlStep):
             self._rise(effect, estimate.scatter)
 
     def _learn(self, rising: Array, batch: Batch, period: float) -> Iterator[None]:
-        """Suit the amplitude to new cycles, and add them to the estimate: a part at each state."""
+        """Adapt the amplitude to new cycles, and add them to the estimate: a part at each state."""
         if own := self._own:
             # What was sent counts, since a stimulator may round a faint stimulus to nothing.
             share, self._sent = own.share * self._sent, False

@@ -18,9 +18,8 @@ SOON = 0.1  # periods: a stimulus that has changed by then is as good as random
 PULSED = 0.7  # of the time, pulses rest at one level,
 RESTING = 0.2  # to within so many standard deviations
 SPARSE = 1  # pulse a cycle: more than that act like their mean, with noise about it
-# In standard deviations: a stimulus of one sign passes zero by no more than the first, and its mean
-# is within the second. So a steady bias with something on top is none.
-PAST_ZERO, FROM_ZERO = 0.3, 3.0
+PAST_ZERO = 0.3  # standard deviations, by which a stimulus of one sign may cross zero
+FROM_ZERO = 3.0  # standard deviations: a larger mean is a steady bias
 FOLDS, FOLD_RUN = 4, 10  # successive cycles are held out together, as their errors may be alike
 JUDGED_SAMPLES = 50_000
 JUDGED_CYCLES = 200  # of a stretch, which show that correlation well enough

@@ -2,7 +2,7 @@
 
 The cycles lock to such a stimulus, so a path that knew its cycle's end would explain that end by
 itself. Here each path runs free from its start, and Z is chosen so that it ends on time. The
-stimulus shows little of Z's fine detail, which would be spent on whatever the equation leaves out.
+stimulus shows little of Z's fine detail, which would then fit whatever the equation leaves out.
 So the fit starts smooth, and a penalty is eased only while that clearly helps.
 """
 

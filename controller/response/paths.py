@@ -24,7 +24,8 @@ class Drive:
     """A stimulus [samples, inputs] that is held over each sample, and is zero outside them."""
 
     def __init__(self, stimulus: Array, dt: float):
-        self.totals = np.pad(np.cumsum(stimulus, axis=0, dtype=float) * dt, ((1, 0), (0, 0)))
+        totals = np.pad(np.cumsum(stimulus, axis=0, dtype=float) * dt, ((1, 0), (0, 0)))
+        self.totals = np.ascontiguousarray(totals)  # another layout would be compiled anew
 
     def pushes(self, edges: Array, inputs: slice = slice(None)) -> Array:
         """[steps, cycles, inputs]: ∫ u dt between the `edges` [steps + 1, cycles]."""

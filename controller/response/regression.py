@@ -8,7 +8,7 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import linalg, optimize, sparse
+from scipy import linalg, optimize
 
 from controller.arrays import Array
 from controller.outliers import outlier_weights
@@ -17,7 +17,7 @@ from controller.response.cycles import FOLDS, DrivenCycles, folds
 
 MIN_PRIOR = 3.0  # standard errors: a probe that shows nothing must leave a wide band, not none
 # The noises that are tried: the correlation of successive cycles' errors, and the variance of the
-# rate's random step in a cycle, over the noise's.
+# rate's random step in a cycle, over the noise's. One of the two must be zero.
 NOISES = ((-0.49, 0.0), (-0.4, 0.0), (-0.25, 0.0), (0.0, 0.0), (0.25, 0.0), (0.0, 0.01), (0.0, 0.2))
 
 
@@ -134,16 +134,14 @@ class Design:
         A rate that wanders correlates them all, but not the differences between successive ones.
         """
         (correlation, wander), table = noise, self.table
-        near = correlation * self._goes_on
-        covariance = sparse.diags([near[:-1], np.ones(self.rows), near[:-1]], [-1, 0, 1])
+        # The errors' covariance is tridiagonal: these are its diagonal, and what is below that.
+        bands = [np.ones(self.rows), correlation * self._goes_on]
         if wander:
-            same_rate = np.diff(self.groups) == 0
-            change = sparse.diags([-1.0 * same_rate, np.ones(self.rows)], [-1, 0])
-            covariance = change @ covariance @ change.T + wander * sparse.eye(self.rows)
-            table = change @ table
-        bands = np.array([np.pad(covariance.diagonal(k), (0, min(k, self.rows))) for k in range(3)])
+            same_rate = np.diff(self.groups, prepend=-1) == 0
+            bands = [1 + same_rate + wander, -1.0 * np.roll(same_rate, -1)]
+            table = table - same_rate[:, None] * np.roll(table, 1, axis=0)
         factor = linalg.cholesky_banded(bands, lower=True)
-        table = linalg.solve_banded((2, 0), factor, table, check_finite=False)
+        table = linalg.solve_banded((1, 0), factor, table, check_finite=False)
         table *= weights[:, None]
         table, _ = without_rates(table[:, 0], table[:, 1:], self.groups)
         return table, 2 * np.log(factor[0]).sum()

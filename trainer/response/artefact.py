@@ -10,7 +10,7 @@ from trainer.recording import Recording
 
 TAPS = 40  # samples of an artefact
 EARLY, LATE = 2, 8  # it is highest between so many samples before and after its stimulus
-SUDDEN = 0.1  # of the stimulus's changes must be unforeseen, or a locked rhythm would pass for one
+SUDDEN = 0.1  # of the stimulus's changes must be random, or a locked rhythm passes for an artefact
 VISIBLE = 0.05  # of the channel's range
 MAX_SAMPLES = 500_000  # which show an artefact well enough
 FADED = 0.02  # of an artefact's height

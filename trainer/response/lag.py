@@ -27,6 +27,7 @@ from trainer.readers.names import listing
 from trainer.readers.table import true_runs
 from trainer.recording import Recording
 from trainer.response.marks import MAX_LAG, Run, with_cycles
+from trainer.rhythm.spectrum import peak_offsets
 
 GivenLag: TypeAlias = str | float | Sequence[float] | None
 
@@ -35,10 +36,9 @@ BASIS = (shapes((np.arange(BINS) + 0.5) * math.tau / BINS) * np.sqrt(VARIANCES))
 PRIORS = np.logspace(-1, 4, 11)[:, None]  # Z's variance, over that which noise gives it
 MAX_CYCLES = 4000
 AS_GOOD, AS_LIKELY = 0.96, 2.0  # as the best lag: a share of what it explains, or so many log odds
-# These are in periods. An oscillator with no lag takes up to the first to show a push in its marks.
-# One that passes it down a chain of hidden variables takes up to the second, and spreads it out.
-PROMPT, CHAINED = 0.25, 1.0
-SILENT = 0.1  # about so long before a mark, a push comes too late to move it
+PROMPT = 0.25  # periods that an oscillator with no lag may take to show a push in its marks,
+CHAINED = 1.0  # or, if the push passes through hidden variables and is spread out, so many
+SILENT = 0.1  # periods: so long before a mark, a push comes too late to move it
 TIMING_ERROR = 0.15  # of a lag that only the marks show
 
 BEND_WIDTH = 1 / 64  # of a period: the Gaussian by which the waveform is smoothed,
@@ -249,8 +249,8 @@ def _find_onset(
     if heights.max(initial=0) < SURELY:
         return None
     main = int(np.argmax(heights >= MAIN * heights.max()))
-    before, top, after = bends[lobes[main] - 1 : lobes[main] + 2]
-    lag = lobes[main] - reach + (after - before) / (2 * (2 * top - before - after))
+    top = bends[lobes[main]]
+    lag = lobes[main] - reach + peak_offsets(np.sign(top) * bends, lobes[main])
     error, least = width * math.hypot(BIAS, 1 / top), AT_ONCE
     earlier, later = lobes.take([main - 1, main + 1], mode="clip")
     if -bends[earlier] / top < BEFORE or -bends[later] / top > AFTER:

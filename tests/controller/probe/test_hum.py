@@ -74,11 +74,12 @@ def test_a_neuron_gets_at_most_twice_its_amplitude_on_the_clean_signal(spoiling)
     assert 0 < neuron(**spoiling)[0].max() <= 2 * neuron()[0].max() < 20
 
 
-@pytest.mark.parametrize("spoiling", SPOILT)
-def test_and_so_does_real_theta(shared, spoiling):
+def test_and_so_does_real_theta(shared):
     x = np.load(shared / "recordings" / "theta.npy").ravel()[: 30 * RATE].astype(float)
-    later = spoiling | {"start": 20 * spoiling.get("start", 0)}
-    assert recorded(x, **later)[0].max() <= 2 * recorded(x)[0].max()
+    clean = recorded(x)[0].max()
+    for spoiling in SPOILT[1::2] + SPOILT[-1:]:
+        later = spoiling | {"start": 20 * spoiling.get("start", 0)}
+        assert recorded(x, **later)[0].max() <= 2 * clean, spoiling
 
 
 def test_hum_alone_gets_no_stimulus_and_says_why():

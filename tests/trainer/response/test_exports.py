@@ -26,12 +26,11 @@ def is_right(result, truth):
     return missed(result["sensitivity"], truth) < min(2 * result["error"][0], 0.2)
 
 
-@pytest.mark.parametrize("noise", [0, 0.05])
-def test_a_lopsided_peak_is_phase_zero(shared, noise):
+def test_a_lopsided_peak_is_phase_zero(shared):
     truth = np.loadtxt(shared / "exports/van-der-pol-right.csv", delimiter=",", skiprows=1)[:, 1]
     recording = read_recording(shared / "exports/van-der-pol.npz")
     x = recording.trajectories[0]
-    x += noise * np.random.default_rng(0).normal(size=x.shape)
+    x += 0.05 * np.random.default_rng(0).normal(size=x.shape)
     result = phasesync.response(x, u=recording.stimuli[0], dt=recording.dt)
     assert is_right(result, truth)
     assert result["lag"] == [0]

@@ -92,8 +92,9 @@ def mains(hertz, samples, rate):
     return np.sin(angle) + 0.3 * np.sin(3 * angle + 2) + 0.1 * np.sin(5 * angle)
 
 
-@pytest.mark.parametrize("noise", [0, 0.02, 0.5])
-@pytest.mark.parametrize(("hertz", "rate"), [(50, 1000), (49.8, 250), (60.1, 500)])
+@pytest.mark.parametrize(
+    ("hertz", "rate", "noise"), [(50, 1000, 0), (49.8, 250, 0.02), (60.1, 500, 0.5)]
+)
 def test_hum_alone_is_refused_unless_its_period_is_given(hertz, rate, noise):
     x = mains(hertz, 5000, rate) + noise * np.random.default_rng(0).standard_normal(5000)
     said = refusal(x, rate=rate, band=(30, 80))

@@ -10,7 +10,7 @@ from plant_sim.cycle import find_cycle
 from plant_sim.paper_systems import PAPER_SYSTEMS
 from tests.trainer.rhythm.signals import TAU, lifelike, recording_of
 from trainer.causal.layout import read_trajectory, stack_windows
-from trainer.causal.window.examples import examples_of
+from trainer.causal.window.examples import examples_of, fit_series
 from trainer.phases import phase_table
 from trainer.readers.options import ReadOptions
 from trainer.readers.read import read_recording, recording_from_arrays
@@ -160,3 +160,12 @@ def test_the_daemon_reads_windows_of_any_size_as_the_stored_graph_does(model):
     assert wrap(sensor.phases - phases) == pytest.approx(0, abs=1e-4)
     assert np.sqrt(sensor.distances) == pytest.approx(distances, abs=2e-3)
     assert min(distances[[0, -1]]) > model.manifest.distance_limit > distances.min()
+
+
+def test_scatter_about_the_cycle_does_not_make_its_tangent_jagged():
+    random = np.random.default_rng(0)
+    phases = random.uniform(0, TAU, 20_000)
+    values = np.sin(phases) + 0.3 * np.cos(3 * phases) + 0.3 * random.normal(size=len(phases))
+    series = fit_series(phases, values[:, None], 200, np.ones(len(phases)))
+    slope = np.cos(phases) - 0.9 * np.sin(3 * phases)
+    assert np.abs(series.derivative().at(phases)[:, 0] - slope).max() < 0.05

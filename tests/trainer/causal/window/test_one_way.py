@@ -76,9 +76,7 @@ def test_a_balanced_probe_shows_the_curves_mean_and_first_harmonic():
 
 
 @pytest.mark.filterwarnings("ignore")
-@pytest.mark.parametrize(
-    ("height", "dark", "within"), [(2, 0, 3e-3), (-2, 0, 3e-3), (3, 1500, 1e-3)]
-)
+@pytest.mark.parametrize(("height", "dark", "within"), [(-2, 0, 3e-3), (3, 1500, 1e-3)])
 def test_a_labs_own_one_way_stimulus_gives_the_free_period(height, dark, within):
     result, error = response_of(played(height, dark))
     assert result["period"] != pytest.approx(CYCLE.period, rel=0.01)

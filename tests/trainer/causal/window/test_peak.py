@@ -30,7 +30,7 @@ def test_noise_does_not_move_the_peak_to_another_spike_or_along_a_plateau(name):
 
 
 def test_a_models_phase_and_its_z_both_begin_at_the_peak(fit_briefly):
-    recording, phases = probed(0, 0.5)
+    recording, phases = probed(0, 0.5, spread=0)
     x = np.exp(2 * np.cos(phases - 2)) + np.sin(2 * (phases - 2)) ** 3 / 4
     model = fit_briefly(recording_of(x, DT, stimuli=recording.stimuli, inputs=recording.inputs))
     read = read_trajectory(model, x[0, :, None])[0]

@@ -23,13 +23,14 @@ def true_response(phases):
     return np.stack([1 - np.cos(phases), 1e-3 * np.sin(2 * phases)], axis=-1)
 
 
-def probed(seed, strength, cycles=60, trajectories=4):
+def probed(seed, strength, cycles=60, trajectories=4, spread=TAU):
     """A noisy phase oscillator of period 1 under two random inputs, and its true phases."""
     random = np.random.default_rng(seed)
     samples = round(cycles / DT)
     signs = random.choice([-1.0, 1.0], (trajectories, samples // 2, 2)).repeat(2, axis=1)
     stimuli = strength * signs * [1, 1e3]
     phases = np.zeros((trajectories, samples))
+    phases[:, 0] = spread * np.arange(trajectories) / trajectories
     kicks = 0.005 * random.standard_normal(phases.shape)
     for k in range(samples - 1):
         drive = np.sum(true_response(phases[:, k] + TAU * DT / 2) * stimuli[:, k], axis=1)
@@ -103,3 +104,18 @@ def test_a_neuron_is_read_and_synchronized_from_its_voltage_alone(fit_briefly):
     gaps, faults = history.since(200).gaps(cycle), history.since(2 * cycle.period).faulty.mean()
     assert np.sqrt(np.mean(gaps**2)) < 0.02
     assert faults < 0.01
+
+
+def test_a_rate_that_wanders_further_than_the_probe_moves_it_does_not_hide_z():
+    random, samples = np.random.default_rng(0), round(150 / DT)
+    stimuli = 0.2 * random.choice([-1.0, 1.0], (2, samples // 2, 1)).repeat(2, axis=1)
+    rates = 1 + np.linspace([-0.04, 0.04], [0.04, -0.04], samples).T
+    phases = np.zeros((2, samples))
+    for k in range(samples - 1):
+        drive = true_response(phases[:, k] + TAU * DT / 2)[:, 0] * stimuli[:, k, 0]
+        phases[:, k + 1] = phases[:, k] + DT * (TAU * rates[:, k] + drive)
+    x = WAVES["pulse"](phases) + 0.01 * random.standard_normal(phases.shape)
+    recording = recording_of(x, DT, stimuli=list(stimuli), inputs=["a"])
+    response, misses, truth = judged(recording, phases)
+    assert response.gain_errors[0] < 0.1
+    assert np.linalg.norm(misses[:, 0]) < 0.2 * np.linalg.norm(truth[:, 0])
