@@ -92,7 +92,9 @@ class Learner(ControlLoop):
                 "--learn cannot know the unit in which your plant takes a stimulus. Give --limit, "
                 "the most that is safe."
             )
-        self._rules = Probe(settings, Stimulation())  # never runs, but checks limits and names inputs
+        self._rules = Probe(
+            settings, Stimulation()
+        )  # never runs, but checks limits and names inputs
         self._stored: Lesson | None = None  # for the hello that follows
         self._probes = 0
 

@@ -59,7 +59,7 @@ class AmplitudeFit:
 
 
 @dataclass(frozen=True)
-class PhaseFit:
+class BandPhaseFit:
     """Z(θ) = Re Σ `waves`[k]·e^{ikθ}, at the rhythm's mean amplitude."""
 
     waves: Array  # complex [HARMONICS + 1, inputs]
@@ -196,7 +196,7 @@ def _phase_table(own: _View, decay: float, step: float) -> Array:
     return np.diff(table[::ROW], axis=0)
 
 
-def _fit_phase(views: Sequence[_View], decays: Array, step: float) -> PhaseFit:
+def _fit_phase(views: Sequence[_View], decays: Array, step: float) -> BandPhaseFit:
     size = np.concatenate([np.minimum(own.size[ROW::ROW], own.size[:-ROW:ROW]) for own in views])
     weights = size / size.mean()  # a small rhythm's phase is loose, and a push moves it further
     candidates = []
@@ -222,7 +222,7 @@ def _fit_phase(views: Sequence[_View], decays: Array, step: float) -> PhaseFit:
     along = np.sqrt(np.mean(np.sum(moves * found, axis=1) ** 2, axis=0))
     gain_errors = np.minimum(np.hypot(along, noise), power) / power
     waves = fits[0, inputs : inputs * len(norms)].view(complex).conj().reshape(HARMONICS, inputs)
-    return PhaseFit(np.vstack([found[0], waves]), errors, gain_errors, np.sqrt(variances[0]))
+    return BandPhaseFit(np.vstack([found[0], waves]), errors, gain_errors, np.sqrt(variances[0]))
 
 
 def _fit_linear(stretches: Sequence[_Baseband], step: float) -> tuple[Array, Array]:
@@ -266,7 +266,7 @@ def _follows_signal(trajectories: Sequence[Array], stimuli: Sequence[Array], tur
 
 def learn_responses(
     recording: Recording, edges: Sequence[float], omega: float
-) -> tuple[AmplitudeFit, PhaseFit]:
+) -> tuple[AmplitudeFit, BandPhaseFit]:
     inputs, turn = len(recording.inputs), omega * recording.dt
     if inputs > MAX_INPUTS:
         raise Unlearnable(f"there are more than {MAX_INPUTS} inputs")

@@ -15,7 +15,7 @@ from trainer.autoencoder import Autoencoder, as_tensor
 from trainer.causal.assembly import BAND_PHASES, MAX_ERROR, InputResponse, Trained
 from trainer.causal.band.amplitude_response import (
     AmplitudeFit,
-    PhaseFit,
+    BandPhaseFit,
     Unlearnable,
     learn_responses,
 )
@@ -103,7 +103,7 @@ def _shortfall(name: str, error: float) -> str:
     )
 
 
-def _free_period(clean: Recording, phase: PhaseFit, omega: float) -> tuple[float, list[str]]:
+def _free_period(clean: Recording, phase: BandPhaseFit, omega: float) -> tuple[float, list[str]]:
     """Without the mean of a stimulus of one sign, as far as its effect is sure. With warnings."""
     stimulus = np.concatenate(clean.stimuli)
     means = stimulus.mean(axis=0) * is_one_way(stimulus)
