@@ -15,7 +15,7 @@ from controller.errors import PhasesyncError
 from trainer.readers.dataset import channels_lie_in_rows, given_names, read_dataset, with_stimuli
 from trainer.readers.names import listing, printable, split_unit, strings
 from trainer.readers.options import ReadOptions
-from trainer.readers.signals import Clock, Signal
+from trainer.readers.signals import Clock, RawSignal
 from trainer.readers.table import MAX_COLUMNS, Column, Kind, Table, check_count
 from trainer.readers.text.body import ColumnReader
 from trainer.readers.text.cells import decimal_mark
@@ -93,7 +93,7 @@ def _frame(frame: Any, options: ReadOptions) -> Table:
 
 def mne_signals(
     data: Any, units: Sequence[str], scales: Sequence[float]
-) -> tuple[list[Signal], Array]:
+) -> tuple[list[RawSignal], Array]:
     """The channels of a Raw or Epochs over their `scales`, and the times at which trials begin.
 
     What is marked as bad is left out.
@@ -117,7 +117,7 @@ def mne_signals(
     for k, (name, kind) in enumerate(zip(data.ch_names, data.get_channel_types(), strict=True)):
         role = Kind.SPARE if kind == "stim" or name in data.info["bads"] else Kind.CHANNEL
         signals.append(
-            Signal(Column(printable(name), printable(units[k]), role), clock, samples, k)
+            RawSignal(Column(printable(name), printable(units[k]), role), clock, samples, k)
         )
     return signals, joins
 

@@ -83,7 +83,7 @@ class Clock:
 
 
 @dataclass(frozen=True)
-class Signal:
+class RawSignal:
     column: Column
     clock: Clock  # signals that were sampled together share one
     read: Reader
@@ -92,9 +92,9 @@ class Signal:
     outside: float = np.nan  # a sampled stimulus, before its first sample and after its last
 
 
-def marks(column: Column, times: Array, values: Array, hold: Hold) -> Signal:
+def marks(column: Column, times: Array, values: Array, hold: Hold) -> RawSignal:
     """A stimulus that is stored as its events or its changes."""
-    return Signal(column, Clock(0, times), lambda rows, _: values[rows, None], hold=hold)
+    return RawSignal(column, Clock(0, times), lambda rows, _: values[rows, None], hold=hold)
 
 
 def _interpolated(times: Array, values: Array, grid: Array) -> Array:
@@ -108,7 +108,7 @@ def _interpolated(times: Array, values: Array, grid: Array) -> Array:
     return np.where(missing, np.nan, np.interp(grid, times, values))
 
 
-def _applied(signal: Signal, times: Array, values: Array, grid: Array, step: float) -> Array:
+def _applied(signal: RawSignal, times: Array, values: Array, grid: Array, step: float) -> Array:
     """A stimulus from each time of the grid to the next."""
     edges = np.append(grid, grid[-1] + step)
     if signal.clock.goes_back:
@@ -137,7 +137,7 @@ def _applied(signal: Signal, times: Array, values: Array, grid: Array, step: flo
 class _Choice:
     """The signals that the options name or else a model needs, or else the fastest ones."""
 
-    def __init__(self, signals: list[Signal], options: ReadOptions):
+    def __init__(self, signals: list[RawSignal], options: ReadOptions):
         self.signals, self.notes = signals, []
         listed = renamed(Table([signal.column for signal in signals], []), options)
         self.inputs = find_columns(listed, options.stimulus_names, "stimulus")
@@ -197,7 +197,7 @@ class _Choice:
 
 
 def read_signals(
-    signals: list[Signal],
+    signals: list[RawSignal],
     options: ReadOptions,
     notes: Iterable[str] = (),
     joins: Iterable[float] = (),

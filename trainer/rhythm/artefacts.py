@@ -16,7 +16,7 @@ from controller.outliers import outlier_limit
 from trainer.readers.table import true_runs
 from trainer.rhythm.blocks import blocks, blockwise
 from trainer.rhythm.passband import Passband
-from trainer.rhythm.result import Stretch
+from trainer.rhythm.result import Span
 from trainer.rhythm.signal import survey_of
 
 MAX_LIKENESS = 0.95  # of values to their ranks, for those to be of use. Gaussian ones have 0.98
@@ -102,7 +102,7 @@ def _faults(x: Array, usual: Array, period: float) -> Array:
     return np.column_stack([wild, still & ~wild])
 
 
-def sort_samples(trajectories: list[Array], band: Passband) -> tuple[list[Stretch], list[Stretch]]:
+def sort_samples(trajectories: list[Array], band: Passband) -> tuple[list[Span], list[Span]]:
     """The clean stretches, and those left out. Every channel must vary."""
     usual = usual_leaps(trajectories, band.period)
     clean, left_out = [], []
@@ -111,7 +111,7 @@ def sort_samples(trajectories: list[Array], band: Passband) -> tuple[list[Stretc
             continue
         faults = blockwise(lambda part: _faults(part, usual, band.period), x, 4 * band.ringing)
         for why, mask in zip(("artefact", "silence"), faults.T, strict=True):
-            left_out += [Stretch(k, a, b, why) for a, b in true_runs(mask).tolist()]
+            left_out += [Span(k, a, b, why) for a, b in true_runs(mask).tolist()]
         sound = ~(faults[:, 0] | faults[:, 1])
-        clean += [Stretch(k, a, b, "") for a, b in true_runs(sound).tolist()]
+        clean += [Span(k, a, b) for a, b in true_runs(sound).tolist()]
     return clean, left_out

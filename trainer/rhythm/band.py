@@ -18,7 +18,7 @@ from trainer.rhythm.passband import Passband
 from trainer.rhythm.result import (
     Found,
     Rhythm,
-    Stretch,
+    Span,
     crossings,
     duration,
     left_out_warning,
@@ -154,7 +154,7 @@ def _fill_phases(phases: Array, x: Array, band: Passband) -> tuple[complex, Arra
 
 
 def _with_phases(
-    rhythm: Rhythm, recording: Recording, clean: list[Stretch], signals: list[Array], band: Passband
+    rhythm: Rhythm, recording: Recording, clean: list[Span], signals: list[Array], band: Passband
 ) -> Rhythm:
     """The period weighs each moment by the band's power, since a quiet spell has none to tell."""
     filled = [

@@ -26,7 +26,7 @@ def log_ratio(period: Array | float, other: float) -> Array:
 
 
 @dataclass(frozen=True, eq=False)
-class Cycles:
+class CycleSet:
     """The spans between successive marks, in order. Arrays are [cycles] unless they say more."""
 
     signal: Signal
@@ -41,7 +41,7 @@ class Cycles:
     def lengths(self) -> Array:
         return self.stops - self.starts
 
-    def only(self, members: Array) -> "Cycles":
+    def only(self, members: Array) -> "CycleSet":
         return replace(self, starts=self.starts[members], stops=self.stops[members])
 
     @cached_property
@@ -141,9 +141,9 @@ class Cycles:
         return float(self.lengths[self.good].std() / self.period)
 
 
-def cut_cycles(signal: Signal, template: Template) -> Cycles | None:
+def cut_cycles(signal: Signal, template: Template) -> CycleSet | None:
     """None if there is not one good cycle."""
     segments, places = find_marks(signal, template)
     whole = (np.diff(segments) == 0) & (np.diff(places) < MAX_CYCLE * template.period)
-    cycles = Cycles(signal, template, places[:-1][whole], places[1:][whole])
+    cycles = CycleSet(signal, template, places[:-1][whole], places[1:][whole])
     return cycles if len(cycles) and cycles.good.any() else None

@@ -12,7 +12,7 @@ from scipy.signal import find_peaks
 from scipy.spatial.distance import cdist
 
 from controller.arrays import Array
-from trainer.rhythm.cycles import BINS, MIN_LIKENESS, Cycles
+from trainer.rhythm.cycles import BINS, MIN_LIKENESS, CycleSet
 from trainer.rhythm.signal import Signal, band_of, spread
 from trainer.rhythm.spectrum import POINTS, autocorrelation
 
@@ -38,12 +38,12 @@ MIN_GAP = 0.015  # of a state's size: less is an error of sampling
 PEAK_SURVEY_SAMPLES = 400_000
 
 
-def coverage(cycles: Cycles) -> float:
+def coverage(cycles: CycleSet) -> float:
     """The share of the signal that lies in good cycles."""
     return float(cycles.lengths[cycles.good].sum() / cycles.signal.lengths.sum())
 
 
-def harmonic_powers(cycles: Cycles) -> Array:
+def harmonic_powers(cycles: CycleSet) -> Array:
     """The power of the usual cycle at each harmonic, from the first."""
     good = np.flatnonzero(cycles.good)
     some = np.isin(np.arange(len(cycles)), good[spread(len(good), SURVEY_CYCLES)])
@@ -51,12 +51,12 @@ def harmonic_powers(cycles: Cycles) -> Array:
     return np.sum(np.abs(np.fft.rfft(usual, axis=0)[1:]) ** 2, axis=1)
 
 
-def fundamental_share(cycles: Cycles) -> float:
+def fundamental_share(cycles: CycleSet) -> float:
     powers = harmonic_powers(cycles)
     return float(powers[0] / (powers.sum() + 1e-30))
 
 
-def _are_sweeps(cycles: Cycles) -> bool:
+def _are_sweeps(cycles: CycleSet) -> bool:
     """Sweeps of one protocol have their marks at the same times, yet none repeats itself."""
     firsts = cycles.only(np.diff(cycles.segments, prepend=-1) > 0)
     onsets = firsts.starts - cycles.signal.starts[firsts.segments]
@@ -66,7 +66,7 @@ def _are_sweeps(cycles: Cycles) -> bool:
     return bool(not cycles.follows.any() or _correlation(cycles)[POINTS] < 0.75)
 
 
-def _steps(cycles: Cycles) -> tuple[Array, Array]:
+def _steps(cycles: CycleSet) -> tuple[Array, Array]:
     """The log ratios of successive cycles' sizes, and of their lengths."""
     before = cycles.pairs(cycles.present)
     after = before + 1
@@ -78,21 +78,21 @@ def _steps(cycles: Cycles) -> tuple[Array, Array]:
     return sizes[after] - sizes[before], lengths[after] - lengths[before]
 
 
-def _correlation(cycles: Cycles) -> Array:
+def _correlation(cycles: CycleSet) -> Array:
     return autocorrelation(cycles.signal, cycles.period, 4 * POINTS)[0]
 
 
-def _coherence(cycles: Cycles) -> float:
+def _coherence(cycles: CycleSet) -> float:
     """How much of the oscillation is still in step two to three cycles later."""
     return float(np.sqrt(2) * _correlation(cycles)[3 * POINTS // 2 : 7 * POINTS // 2].std())
 
 
-def misfit(cycles: Cycles) -> float:
+def misfit(cycles: CycleSet) -> float:
     """How far a typical cycle is from the usual shape, whatever its size."""
     return float(1 - np.median(cycles.likeness[cycles.present]))
 
 
-def _unevenness(cycles: Cycles, steps: Array) -> float:
+def _unevenness(cycles: CycleSet, steps: Array) -> float:
     """How little a few cycles agree: in shape, in length, and with the signal a period later.
 
     Their sizes may fade, and their lengths may drift. `steps` are the log ratios of the lengths.
@@ -100,23 +100,23 @@ def _unevenness(cycles: Cycles, steps: Array) -> float:
     count = len(steps)
     drift = np.clip(steps.mean(), -STEADY_LENGTH / 2, STEADY_LENGTH / 2)
     wobble = min(np.abs(steps).mean(), np.abs(steps - drift).mean() * count / (count - 1))
-    # Each factor has a floor, since closer agreement is luck. So is any within half a sample.
+    # Each factor has a floor, since closer agreement comes by chance. Marks err by half a sample.
     shape, repeat = misfit(cycles) + 0.003, 1.05 - _correlation(cycles)[POINTS]
     timing = wobble + 0.02 + 0.5 / cycles.period
     return float(shape * repeat * (timing * max(5 / count, 1)) ** 2)
 
 
-def is_rhythmic(cycles: Cycles) -> bool:
+def is_rhythmic(cycles: CycleSet) -> bool:
     size_steps, length_steps = _steps(cycles)
     count = len(length_steps)
-    if _are_sweeps(cycles):  # all together say no more than one does
+    if _are_sweeps(cycles):  # repeats of a protocol are no more evidence than one
         count = np.bincount(cycles.segments).max() - 1
     if count < 2 or len(length_steps) < 2:
         return False
     short = len(length_steps) < MIN_CYCLES and len(cycles.pairs(cycles.present, 2)) > 0
     if short and _unevenness(cycles, length_steps) < MAX_UNEVENNESS:
         return True
-    # Spikes keep their size even when they come at random. Like ones may swell, as an ECG's do.
+    # Spikes keep their size even at random times, so size has a floor. An ECG's size may vary.
     rich = fundamental_share(cycles) < RICH_WAVE_SHARE
     swells = rich and misfit(cycles) < CLEAN_MISFIT
     size = max(0 if swells else np.median(np.abs(size_steps)), STEADY_SIZE / 3)
@@ -130,7 +130,7 @@ def is_rhythmic(cycles: Cycles) -> bool:
     )
 
 
-def resonance_warning(cycles: Cycles) -> str | None:
+def resonance_warning(cycles: CycleSet) -> str | None:
     sizes = cycles.sizes[cycles.good]
     # Resonant noise has Rayleigh-distributed sizes, whose deviation is 0.52 of their mean.
     varies = sizes.std() > 0.35 * sizes.mean() and np.median(np.abs(_steps(cycles)[0])) > 0.08
@@ -142,7 +142,7 @@ def resonance_warning(cycles: Cycles) -> str | None:
     )
 
 
-def dies_out(cycles: Cycles) -> bool:
+def dies_out(cycles: CycleSet) -> bool:
     """Near a limit cycle, small orbits hold or grow. In ringing they shrink as large ones do."""
     clean = 1 - cycles.likeness < CLEAN_MISFIT
     # Spikes or beats that shrink are a sensor that is losing contact.
@@ -199,7 +199,7 @@ def _are_chaotic(states: Array, lasting: Callable[[int], Array]) -> bool:
     )
 
 
-def cycles_are_chaotic(cycles: Cycles) -> bool:
+def cycles_are_chaotic(cycles: CycleSet) -> bool:
     """Chaos that keeps good time, as Rössler's does, shows in the sizes of its cycles."""
     some = cycles.only(np.arange(len(cycles)) < 5 * MAX_STATES)
     profiles = some.profiles(None)

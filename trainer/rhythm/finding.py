@@ -10,7 +10,7 @@ from controller.errors import PhasesyncError, option
 from trainer.recording import Recording
 from trainer.rhythm.artefacts import other_views
 from trainer.rhythm.band import band_rhythm, suggested_band
-from trainer.rhythm.cycles import SAME_PERIOD, Cycles, log_ratio
+from trainer.rhythm.cycles import SAME_PERIOD, CycleSet, log_ratio
 from trainer.rhythm.evidence import CLEAN_MISFIT, coverage, fundamental_share, misfit
 from trainer.rhythm.hum import (
     AT_ONCE,
@@ -111,7 +111,7 @@ def _hum(recording: Recording) -> Hum | None:
     return next(iter(lines), None)
 
 
-def _means_the_hum(hum: Hum, cycles: Cycles | None, wanted: float | None) -> bool:
+def _means_the_hum(hum: Hum, cycles: CycleSet | None, wanted: float | None) -> bool:
     if cycles and hum.is_near(cycles):
         return True
     if not wanted:
@@ -122,9 +122,9 @@ def _means_the_hum(hum: Hum, cycles: Cycles | None, wanted: float | None) -> boo
 
 class Search(NamedTuple):
     signal: Signal
-    rates: list[Cycles]  # the strongest rhythm, at each of its rates
-    others: list[Cycles]  # the rhythms that run along with it
-    taken: Cycles | None
+    rates: list[CycleSet]  # the strongest rhythm, at each of its rates
+    others: list[CycleSet]  # the rhythms that run along with it
+    taken: CycleSet | None
 
     def is_better_than(self, other: "Search") -> bool:
         if not (self.taken and other.taken):

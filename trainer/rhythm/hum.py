@@ -15,12 +15,12 @@ from controller.outliers import outlier_limit
 from controller.probe.hum import MAINS, TOLERANCE
 from trainer.recording import Recording
 from trainer.rhythm.blocks import MAX_BLOCK, blockwise
-from trainer.rhythm.cycles import FAINT, Cycles, log_ratio
+from trainer.rhythm.cycles import FAINT, CycleSet, log_ratio
 from trainer.rhythm.evidence import fundamental_share
 from trainer.rhythm.passband import Passband
 from trainer.rhythm.result import duration
 from trainer.rhythm.signal import spread
-from trainer.rhythm.spectrum import SEGMENT_PERIODS, Peak, peak_in, peak_offsets
+from trainer.rhythm.spectrum import SEGMENT_PERIODS, BandPeak, peak_in, peak_offsets
 
 SECONDS = {"s": 1.0, "ms": 1e-3, "µs": 1e-6}
 MIN_CYCLES, SURVEY_CYCLES = 20, 500  # of the mains, in one spectrum
@@ -67,7 +67,7 @@ class Hum:
     height: float  # over the power beside it
     example: Array  # [samples] of the channel where the line stands out most
 
-    def is_harmonic_of(self, cycles: Cycles) -> bool:
+    def is_harmonic_of(self, cycles: CycleSet) -> bool:
         """If a rhythm made this line, its next lower harmonics are lines about as strong."""
         order = self.frequency * cycles.period
         # Without a fundamental, the cycles are multiples of the hum's, or its beats with a rhythm.
@@ -79,10 +79,10 @@ class Hum:
         peak = lower.max(initial=0)
         return bool(10 * peak > line.max(initial=0) and peak > LINE_HEIGHT * np.median(lower))
 
-    def is_near(self, cycles: Cycles) -> bool:
+    def is_near(self, cycles: CycleSet) -> bool:
         return bool(log_ratio(cycles.period, 1 / self.frequency) < NOTCH)
 
-    def may_have_left(self, cycles: Cycles) -> bool:
+    def may_have_left(self, cycles: CycleSet) -> bool:
         """Hum that wavers leaves a trace at its own frequency, and fainter ones above."""
         faster = cycles.period * self.frequency < 1
         return self.is_near(cycles) or (faster and cycles.usual_size < 2 * FAINT)
@@ -166,7 +166,7 @@ def only_hum(recording: Recording, period: float) -> str:
     )
 
 
-def hum_warnings(recording: Recording, cycles: Cycles | None, hum: Hum | None) -> list[str]:
+def hum_warnings(recording: Recording, cycles: CycleSet | None, hum: Hum | None) -> list[str]:
     warnings, taken = [], hum and cycles and hum.is_near(cycles)
     if hum and not taken:
         warnings.append(
@@ -205,8 +205,8 @@ def _survey(signals: list[Array], band: Passband) -> list[Array]:
 
 
 def peak_under(
-    lines: list[Hum], peak: Peak, signals: list[Array], band: Passband
-) -> tuple[Peak | None, int]:
+    lines: list[Hum], peak: BandPeak, signals: list[Array], band: Passband
+) -> tuple[BandPeak | None, int]:
     """What is left of the band's `peak` without hum, and the cycles of the mains to fit hum over.
 
     Those are 0 if the hum may stay in.

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.ndimage import uniform_filter1d
 
 from controller.arrays import Array
-from trainer.rhythm.cycles import BINS, BRIEF, Cycles, cut_cycles, log_ratio
+from trainer.rhythm.cycles import BINS, BRIEF, CycleSet, cut_cycles, log_ratio
 from trainer.rhythm.evidence import (
     CLEAN_MISFIT,
     PLAIN_WAVE_SHARE,
@@ -31,7 +31,7 @@ PAUSE = 0.25  # of a burst's size
 MAX_HUMPS = 6  # alike enough to be taken for cycles, in one true cycle
 
 
-def try_period(signal: Signal, period: float) -> Cycles | None:
+def try_period(signal: Signal, period: float) -> CycleSet | None:
     long_enough = signal.lengths > period
     if not long_enough.any():
         return None
@@ -40,13 +40,13 @@ def try_period(signal: Signal, period: float) -> Cycles | None:
     return cut_cycles(excerpts, template) if template else None
 
 
-def _strength(cycles: Cycles, weighting: float) -> float:
+def _strength(cycles: CycleSet, weighting: float) -> float:
     powers = harmonic_powers(cycles)
     frequencies = np.arange(1, len(powers) + 1) / cycles.period
     return float(powers @ frequencies**weighting * coverage(cycles))
 
 
-def _stays_locked(cycles: Cycles, profiles: Array, humps: int, faint: bool = False) -> bool:
+def _stays_locked(cycles: CycleSet, profiles: Array, humps: int, faint: bool = False) -> bool:
     """Whether a pattern keeps step with the cycles, as an unrelated slow rhythm does not.
 
     It must hold a good share of their differences or, if it may be `faint`, more than chance gives.
@@ -62,7 +62,7 @@ def _stays_locked(cycles: Cycles, profiles: Array, humps: int, faint: bool = Fal
     return locked > 0.4 * total or (faint and locked > 3 * chance)
 
 
-def _humps(cycles: Cycles) -> int:
+def _humps(cycles: CycleSet) -> int:
     """How many of these cycles make up a true one: more than 1 if they take turns in a pattern."""
     plain = fundamental_share(cycles) > PLAIN_WAVE_SHARE
     # Samples that hit and miss a sharp edge by turns make a pattern too, of less than this size.
@@ -97,7 +97,7 @@ def _humps(cycles: Cycles) -> int:
     return 1
 
 
-def _whole_cycles(signal: Signal, cycles: Cycles) -> Cycles:
+def _whole_cycles(signal: Signal, cycles: CycleSet) -> CycleSet:
     humps = _humps(cycles)
     if humps == 1 or cycles_are_chaotic(cycles):  # chaos often comes close to a pattern
         return cycles
@@ -107,7 +107,7 @@ def _whole_cycles(signal: Signal, cycles: Cycles) -> Cycles:
     return _whole_cycles(signal, whole) if whole and sure else cycles
 
 
-def in_groups(cycles: Cycles, humps: int) -> Cycles | None:
+def in_groups(cycles: CycleSet, humps: int) -> CycleSet | None:
     """Cycles of that many humps, as the user expects, unless the humps are plainly all alike."""
     if not (1 < humps <= MAX_HUMPS and _stays_locked(cycles, cycles.profiles(humps), humps, True)):
         return None
@@ -115,7 +115,7 @@ def in_groups(cycles: Cycles, humps: int) -> Cycles | None:
     return follow(whole, cycles.signal) if whole else None
 
 
-def _comes_in_bursts(fast: Cycles, slow: Cycles) -> bool:
+def _comes_in_bursts(fast: CycleSet, slow: CycleSet) -> bool:
     """Whether the fast rhythm starts and stops within each cycle of the slow one."""
     room = 3 * fast.period < slow.period < slow.signal.lengths.mean() / 2
     if not room or slow.good.sum() < BRIEF:
@@ -129,7 +129,7 @@ def _comes_in_bursts(fast: Cycles, slow: Cycles) -> bool:
     return bool(power.min() < PAUSE**2 * power.max())
 
 
-def _repeats_within(slow: Cycles, fast: Cycles) -> bool:
+def _repeats_within(slow: CycleSet, fast: CycleSet) -> bool:
     """Whether each slow cycle is just several fast ones."""
     times = round(slow.period / fast.period)
     powers = harmonic_powers(slow)
@@ -137,13 +137,13 @@ def _repeats_within(slow: Cycles, fast: Cycles) -> bool:
     return bool(whole and powers[times - 1 :: times].sum() > 0.7 * powers.sum())
 
 
-def _strongest(rhythms: list[Cycles], tried: list[Cycles]) -> Cycles:
+def _strongest(rhythms: list[CycleSet], tried: list[CycleSet]) -> CycleSet:
     """A multiple of the period is as strong as the period, and steadier, but gives way to it."""
     best = max(rhythms, key=lambda cycles: _strength(cycles, cycles.signal.weighting))
     return next((fast for fast in rhythms + tried if _repeats_within(best, fast)), best)
 
 
-def rank_rhythms(signal: Signal) -> list[Cycles]:
+def rank_rhythms(signal: Signal) -> list[CycleSet]:
     """The cycles, on excerpts, of each candidate that is a rhythm.
 
     The signal's own comes first, and then the one whose pattern that is, which may be the same.
@@ -159,7 +159,7 @@ def rank_rhythms(signal: Signal) -> list[Cycles]:
     return [whole if whole.period < signal.longest else chosen, chosen, *rhythms]
 
 
-def rank_with_envelope(signal: Signal) -> list[Cycles]:
+def rank_with_envelope(signal: Signal) -> list[CycleSet]:
     """The same, with a beat whose bursts do not repeat wave for wave, as in heart sounds."""
     waves = rank_rhythms(signal)
     if waves and coverage(waves[0]) > 0.9 and fundamental_share(waves[0]) < RICH_WAVE_SHARE:
@@ -174,10 +174,10 @@ def rank_with_envelope(signal: Signal) -> list[Cycles]:
     return beat + waves
 
 
-def _centred(cycles: Cycles) -> Cycles:
+def _centred(cycles: CycleSet) -> CycleSet:
     """A rate that swings or drifts widely stays within reach only of a template in its middle."""
 
-    def roughness(each: Cycles) -> float:
+    def roughness(each: CycleSet) -> float:
         """A mark that is missed or is one too many makes a leap in the lengths, or a gap."""
         return float(np.abs(np.diff(np.log(each.lengths))).sum() / len(each) - coverage(each))
 
@@ -191,7 +191,7 @@ def _centred(cycles: Cycles) -> Cycles:
     return min([cycles, *alike], key=roughness)
 
 
-def follow(chosen: Cycles, signal: Signal, example: Signal | None = None) -> Cycles | None:
+def follow(chosen: CycleSet, signal: Signal, example: Signal | None = None) -> CycleSet | None:
     """All the cycles in `signal`'s segments, by a template learned afresh on those of `example`."""
     signal, example = (
         replace(chosen.signal, starts=part.starts, stops=part.stops)
@@ -200,7 +200,7 @@ def follow(chosen: Cycles, signal: Signal, example: Signal | None = None) -> Cyc
     return cut_cycles(signal, _centred(try_period(example, chosen.period) or chosen).template)
 
 
-def strongest_rhythm(signal: Signal, example: Signal | None = None) -> Cycles | None:
+def strongest_rhythm(signal: Signal, example: Signal | None = None) -> CycleSet | None:
     """All the cycles of the rhythm that the signal shows, or that a part of it does."""
     ranked = rank_rhythms(example or signal)
     return follow(ranked[0], signal, example) if ranked else None

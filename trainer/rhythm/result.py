@@ -15,13 +15,13 @@ LEFT_OUT = "Left out"  # begins the warning about gaps
 
 
 @dataclass(frozen=True)
-class Stretch:
-    """Samples `start` to `stop` of a trajectory, all counted from 0, and why they were left out."""
+class Span:
+    """Samples `start` to `stop` of a trajectory, all counted from 0."""
 
     trajectory: int
     start: int
     stop: int
-    reason: str
+    reason: str = ""  # why they were left out, if they were
 
 
 def duration(recording: Recording, samples: float) -> str:
@@ -42,7 +42,7 @@ def listed(items: Sequence[object], count: int) -> str:
     return ", ".join(map(str, items[:MAX_LISTED])) + more
 
 
-def left_out_warning(recording: Recording, gaps: list[Stretch]) -> str:
+def left_out_warning(recording: Recording, gaps: list[Span]) -> str:
     longest = sorted(gaps, key=lambda gap: gap.start - gap.stop)[:MAX_LISTED]
     places = []
     for gap in sorted(longest, key=lambda gap: (gap.trajectory, gap.start)):
@@ -92,7 +92,7 @@ class Rhythm:
     period: float | None = None  # in model time
     cycles: int = 0
     variation: float | None = None  # the cycle lengths' standard deviation over their mean
-    left_out: list[Stretch] = field(default_factory=list)
+    left_out: list[Span] = field(default_factory=list)
     strays: list[int] = field(default_factory=list)  # trajectories that go to another attractor
     found: list[Found] = field(default_factory=list)  # this rhythm, and then any others
     warnings: list[str] = field(default_factory=list)

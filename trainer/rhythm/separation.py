@@ -8,7 +8,7 @@ import numpy as np
 from scipy.ndimage import median_filter
 
 from controller.arrays import Array
-from trainer.rhythm.cycles import BRIEF, FAINT, SAME_PERIOD, Cycles, cut_cycles, log_ratio
+from trainer.rhythm.cycles import BRIEF, FAINT, SAME_PERIOD, CycleSet, cut_cycles, log_ratio
 from trainer.rhythm.evidence import coverage, is_rhythmic
 from trainer.rhythm.period import (
     follow,
@@ -28,11 +28,11 @@ MIN_STEP = 0.2  # as a log ratio
 LOCKED = 0.6  # mean resultant length; that of n unrelated marks is over it with chance e^(−0.36 n)
 
 
-def _running_lengths(cycles: Cycles) -> Array:
+def _running_lengths(cycles: CycleSet) -> Array:
     return median_filter(np.log(cycles.lengths), RUNNING, mode="mirror")
 
 
-def _commonest_rate(cycles: Cycles) -> Cycles:
+def _commonest_rate(cycles: CycleSet) -> CycleSet:
     """The good cycles, but for spells of another length, or of a much worse fit."""
     good = cycles.only(cycles.good)
     lengths, misfits = _running_lengths(good), median_filter(1 - good.likeness, RUNNING)
@@ -42,12 +42,12 @@ def _commonest_rate(cycles: Cycles) -> Cycles:
     return good.only(usual & (misfits <= max(3 * np.quantile(misfits[usual], 0.25), 0.1)))
 
 
-def _is_new(cycles: Cycles, known: list[Cycles]) -> bool:
+def _is_new(cycles: CycleSet, known: list[CycleSet]) -> bool:
     differs = all(log_ratio(cycles.period, other.period) > SAME_PERIOD for other in known)
     return bool(differs and cycles.good.sum() > RUNNING)
 
 
-def _take_turns(rates: list[Cycles]) -> bool:
+def _take_turns(rates: list[CycleSet]) -> bool:
     """Whether they are brief spells of one rate that swings, as a heart's does with each breath."""
     goods = [rate.only(rate.good) for rate in rates]
     order = np.argsort(np.concatenate([good.starts for good in goods]))
@@ -57,11 +57,11 @@ def _take_turns(rates: list[Cycles]) -> bool:
     return bool((switches - len(rates)) * 2 * RUNNING > len(order))
 
 
-def _successive(cycles: Cycles) -> list[Cycles]:
+def _successive(cycles: CycleSet) -> list[CycleSet]:
     """Search again in what the commonest rate leaves over, and again in what that leaves."""
-    rates: list[Cycles] = []
+    rates: list[CycleSet] = []
     rest: Signal = cycles.signal
-    found: Cycles | None = cycles
+    found: CycleSet | None = cycles
     for _ in range(MAX_RATES):
         if not (found and (found := _commonest_rate(found)).good.any()):
             break
@@ -82,7 +82,7 @@ def _successive(cycles: Cycles) -> list[Cycles]:
     return rates if step > max(MIN_STEP, STEP * wander) else [cycles]
 
 
-def _are_locked(one: Cycles, other: Cycles) -> bool:
+def _are_locked(one: CycleSet, other: CycleSet) -> bool:
     """Whether the slower keeps to set phases of the faster, as harmonics and multiples do."""
     fast, slow = sorted([one, other], key=lambda cycles: cycles.period)
     turns = fast.turns(slow.starts[slow.good])
@@ -90,20 +90,20 @@ def _are_locked(one: Cycles, other: Cycles) -> bool:
     return any(abs(np.exp(1j * math.tau * k * turns).sum()) >= LOCKED * len(turns) for k in (1, 2))
 
 
-def _without(slow: Cycles, fast: Cycles) -> Cycles:
+def _without(slow: CycleSet, fast: CycleSet) -> CycleSet:
     smooth = slow.signal.slower_than(fast.period)
     tried = try_period(smooth, slow.period)
     cycles = tried and is_rhythmic(tried) and cut_cycles(smooth, tried.template)
     return cycles if cycles and coverage(cycles) > 0.9 * coverage(slow) else slow
 
 
-def separate_rhythms(signal: Signal) -> tuple[list[Cycles], list[Cycles]]:
+def separate_rhythms(signal: Signal) -> tuple[list[CycleSet], list[CycleSet]]:
     """The strongest rhythm at each of its rates, and the other rhythms that run along with it."""
     ranked = rank_with_envelope(signal)
     if not (ranked and (strongest := follow(ranked[0], signal))):
         return [], []
     rates = _successive(strongest)
-    others: list[Cycles] = []
+    others: list[CycleSet] = []
     slower = rank_rhythms(signal.slower_than(max(rate.period for rate in rates)))[:1]
     for other in slower + ranked[1:]:
         faint = coverage(other) < 0.5 or other.usual_size < FAINT * strongest.usual_size
@@ -122,16 +122,16 @@ def separate_rhythms(signal: Signal) -> tuple[list[Cycles], list[Cycles]]:
                 and other.signal.sums is strongest.signal.sums
                 and not rates[1:]
             ):
-                # What looked like its pattern drifts, and may span several of another's cycles.
+                # The pattern in the fast cycles drifts, so it is a rhythm of its own.
                 rest = replace(signal.slower_than(cycles.period), longest=NEAR * rates[0].period)
                 rates[0], others[-1] = cycles, strongest_rhythm(rest) or rates[0]
     return rates, others
 
 
-def rhythm_near(signal: Signal, period: float, found: list[Cycles]) -> Cycles | None:
+def rhythm_near(signal: Signal, period: float, found: list[CycleSet]) -> CycleSet | None:
     """The nearest of the rhythms found, a pattern of their cycles, or one that a search shows."""
 
-    def nearest(rhythms: Iterable[Cycles | None]) -> Cycles | None:
+    def nearest(rhythms: Iterable[CycleSet | None]) -> CycleSet | None:
         near = [each for each in rhythms if each and period / NEAR < each.period < period * NEAR]
         return min(near, key=lambda cycles: float(log_ratio(cycles.period, period)), default=None)
 

@@ -108,7 +108,8 @@ class Signal:
         if self.lengths.sum() <= periods * period:
             return self
         parts = np.ceil(self.lengths / (EXCERPT_PERIODS * period)).astype(int)
-        segments, places = numbered(parts)
+        segments = np.repeat(np.arange(len(parts)), parts)
+        places = np.arange(len(segments)) - (np.cumsum(parts) - parts)[segments]
         sizes = (self.lengths // parts)[segments]
         starts = self.starts[segments] + places * sizes
         wanted = int(np.ceil(periods * period / sizes.mean()))
@@ -154,12 +155,6 @@ def bands_of(signal: Signal, step: float, coarse: float, gap: int) -> Iterator[t
 def band_of(excerpts: Signal, step: float, coarse: float, gap: int) -> Band:
     """The first block, which holds all of any excerpts."""
     return next(bands_of(excerpts, step, coarse, gap))[0]
-
-
-def numbered(counts: Array) -> tuple[Array, Array]:
-    """For groups of these sizes laid end to end: each member's group, and its place in it."""
-    groups = np.repeat(np.arange(len(counts)), counts)
-    return groups, np.arange(len(groups)) - (np.cumsum(counts) - counts)[groups]
 
 
 def spread(count: int, most: int) -> Array:

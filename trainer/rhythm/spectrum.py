@@ -82,7 +82,7 @@ def candidate_periods(signal: Signal) -> list[float]:
 
 
 @dataclass(frozen=True)
-class Peak:
+class BandPeak:
     frequency: float  # cycles a sample
     height: float  # its power over the background's
 
@@ -129,7 +129,7 @@ def _above_filter(frequencies: Array, power: Array, above: Array, scatter: float
     return np.exp(line) if line[0] - line[-1] < MAX_SLOPE * np.ptp(places) else 0.0
 
 
-def peak_in(stretches: list[Array], band: Passband) -> Peak | None:
+def peak_in(stretches: list[Array], band: Passband) -> BandPeak | None:
     """The band's highest peak, if chance does not explain it. `stretches` are [samples, 1]."""
     wanted = max(SEGMENT_PERIODS * band.period, 2 * band.ringing)
     size = int(min(wanted, np.median([len(x) for x in stretches])))
@@ -151,6 +151,6 @@ def peak_in(stretches: list[Array], band: Passband) -> Peak | None:
     if not len(tops):
         return None
     top = tops[np.argmax(heights[tops])]
-    return Peak(
+    return BandPeak(
         float(frequencies[top] + peak_offsets(np.log(heights), top) / size), float(heights[top])
     )

@@ -12,7 +12,7 @@ import numpy as np
 from controller.arrays import Array
 from controller.errors import option
 from trainer.recording import Recording
-from trainer.rhythm.cycles import SAME_PERIOD, Cycles
+from trainer.rhythm.cycles import SAME_PERIOD, CycleSet
 from trainer.rhythm.evidence import MIN_CYCLES
 from trainer.rhythm.period import rank_rhythms, strongest_rhythm
 from trainer.rhythm.result import (
@@ -20,7 +20,7 @@ from trainer.rhythm.result import (
     MAX_LISTED,
     Found,
     Rhythm,
-    Stretch,
+    Span,
     duration,
     left_out_warning,
     listed,
@@ -39,7 +39,7 @@ WORTHWHILE = 1.02  # times the samples in the common rhythm
 WAVE_BINS = 128  # to a cycle, for matching waveforms
 
 
-def settled(cycles: Cycles) -> Array:
+def settled(cycles: CycleSet) -> Array:
     """Whether each trajectory ends on the cycle that most of them end on."""
     signal, count = cycles.signal, len(cycles.signal.starts)
     tail = np.maximum(0.4 * signal.lengths, 1.7 * cycles.period)
@@ -61,7 +61,7 @@ def settled(cycles: Cycles) -> Array:
     return agrees
 
 
-def majority(cycles: Cycles, free: bool) -> tuple[Cycles, Array]:
+def majority(cycles: CycleSet, free: bool) -> tuple[CycleSet, Array]:
     """The cycles of the commonest attractor, and whether each trajectory goes to it."""
     kept = settled(cycles)
     if free and kept.mean() < 0.5:  # the rhythm that was found may be the minority's
@@ -71,7 +71,7 @@ def majority(cycles: Cycles, free: bool) -> tuple[Cycles, Array]:
     return cycles, kept
 
 
-def unlike_periods(cycles: Cycles, trials: Array) -> dict[int, float]:
+def unlike_periods(cycles: CycleSet, trials: Array) -> dict[int, float]:
     """Each trial's period in samples if they clearly differ, and otherwise nothing."""
     many = len(set(trials)) >= MANY_TRIALS
     if many:
@@ -153,7 +153,7 @@ def _joined(recording: Recording, owners: Array, found: dict[int, Rhythm]) -> Rh
     spectra = {trial: _spectrum(parts[trial], own) for trial, own in found.items()}
     usual = sorted(periods, key=periods.__getitem__)[len(periods) // 2]
     phases = no_phases(recording)
-    gaps: list[Stretch] = []
+    gaps: list[Span] = []
     notes: list[str] = []
     for trial, own in found.items():
         lag = _lag(spectra[trial], spectra[usual]) * periods[trial] / recording.dt
@@ -175,7 +175,7 @@ def _joined(recording: Recording, owners: Array, found: dict[int, Rhythm]) -> Rh
         period,
         cycles=sum(counts),
         variation=float(np.average([own.variation or 0 for own in found.values()], weights=counts)),
-        left_out=[*gaps, *(Stretch(k, 0, len(phases[k]), "no rhythm") for k in lacking)],
+        left_out=[*gaps, *(Span(k, 0, len(phases[k]), "no rhythm") for k in lacking)],
         found=[Found(period, sum(counts), first.first_trial, first.start, max(found), last.stop)],
         warnings=[*notes, left_out_warning(recording, gaps)] if gaps else notes,
         periods=periods,

@@ -10,7 +10,7 @@ from controller.errors import option
 from trainer.readers.table import true_runs
 from trainer.recording import Recording
 from trainer.rhythm.blocks import blocks
-from trainer.rhythm.cycles import BINS, BRIEF, FAINT, LOUD, SAME_PERIOD, Cycles, log_ratio
+from trainer.rhythm.cycles import BINS, BRIEF, FAINT, LOUD, SAME_PERIOD, CycleSet, log_ratio
 from trainer.rhythm.evidence import (
     MIN_CYCLES,
     cycles_are_chaotic,
@@ -21,7 +21,7 @@ from trainer.rhythm.evidence import (
 from trainer.rhythm.result import (
     Found,
     Rhythm,
-    Stretch,
+    Span,
     left_out_warning,
     listed,
     no_phases,
@@ -47,7 +47,7 @@ def _fill_run(phases: Array, marks: Array, turns: Array, period: float, reach: f
         phases[samples] = math.tau * np.interp(samples, knots, values)
 
 
-def _sample_phases(cycles: Cycles, brief: Array) -> list[Array]:
+def _sample_phases(cycles: CycleSet, brief: Array) -> list[Array]:
     """Phases that rise evenly between marks. Those of `brief` trajectories reach both ends."""
     signal, period, lengths = cycles.signal, cycles.period, cycles.lengths
     phases = [np.full(length, np.nan) for length in signal.lengths]
@@ -64,7 +64,7 @@ def _sample_phases(cycles: Cycles, brief: Array) -> list[Array]:
     return phases
 
 
-def _reason(cycles: Cycles, rivals: list[Cycles], segment: int, start: int, stop: int) -> str:
+def _reason(cycles: CycleSet, rivals: list[CycleSet], segment: int, start: int, stop: int) -> str:
     period = cycles.template.period
     centres = cycles.signal.starts[segment] + np.linspace(start, stop - 1, 16 * BINS)
     if any(np.isfinite(rival.turns(centres)).mean() > 0.5 for rival in rivals):
@@ -77,21 +77,21 @@ def _reason(cycles: Cycles, rivals: list[Cycles], segment: int, start: int, stop
 
 
 def _left_out(
-    cycles: Cycles, phases: list[Array], strays: Array, rivals: list[Cycles]
-) -> list[Stretch]:
+    cycles: CycleSet, phases: list[Array], strays: Array, rivals: list[CycleSet]
+) -> list[Span]:
     stretches = []
     for segment, missing in enumerate(map(np.isnan, phases)):
         if strays[segment]:
-            stretches.append(Stretch(segment, 0, len(missing), "another attractor"))
+            stretches.append(Span(segment, 0, len(missing), "another attractor"))
         else:
             stretches += [
-                Stretch(segment, start, stop, _reason(cycles, rivals, segment, start, stop))
+                Span(segment, start, stop, _reason(cycles, rivals, segment, start, stop))
                 for start, stop in true_runs(missing).tolist()
             ]
     return stretches
 
 
-def summary(recording: Recording, cycles: Cycles) -> Found:
+def summary(recording: Recording, cycles: CycleSet) -> Found:
     good = cycles.only(cycles.good)
     first, last = good.segments[[0, -1]]
     start = recording.place(first, max(good.starts[0] - cycles.signal.starts[first], 0))
@@ -112,9 +112,9 @@ def no_rhythm(recording: Recording, signal: Signal) -> Rhythm:
 
 def judge(
     recording: Recording,
-    found: Cycles,
-    rates: list[Cycles],
-    others: list[Cycles],
+    found: CycleSet,
+    rates: list[CycleSet],
+    others: list[CycleSet],
     wanted: float | None,
 ) -> Rhythm:
     """`rates` may take over from this rhythm, and `others` run with it. `wanted` is in samples."""
@@ -172,8 +172,8 @@ def _chaos(recording: Recording) -> str:
 def _refusal(
     recording: Recording,
     rhythm: Rhythm,
-    cycles: Cycles,
-    others: list[Cycles],
+    cycles: CycleSet,
+    others: list[CycleSet],
     periods: dict[int, float],
 ) -> str | None:
     if dies_out(cycles):

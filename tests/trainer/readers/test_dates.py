@@ -65,6 +65,13 @@ def test_these_stamps_are_an_hour_apart(stamps, tmp_path):
     assert (recording.dt, recording.warnings) == (3600, [])
 
 
+def test_a_model_s_year_of_360_days_is_still_a_calendar(tmp_path):
+    k = np.arange(len(T))
+    stamps = (1990 + k // 360) * 10_000 + (k // 30 % 12 + 1) * 100 + k % 30 + 1
+    recording = read(save(tmp_path / "a.csv", ["time,V,w", *lines("{t},{v},{w}", stamps)]))
+    assert (recording.dt, recording.time_unit) == (pytest.approx(DAY, rel=0.02), "s")
+
+
 def test_years_of_two_digits_run_on_through_a_century(tmp_path):
     stamps = pd.date_range("1950", periods=len(T), freq="91D").strftime("%d-%b-%y")
     recording = read(save(tmp_path / "a.csv", ["date,V,w", *lines("{t},{v},{w}", stamps)]))

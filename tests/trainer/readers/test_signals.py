@@ -153,6 +153,26 @@ def test_an_edf_header_that_bends_the_standard(encoding, tmp_path):
     assert_close(recording.trajectories, [X])
 
 
+def test_an_edf_signal_with_no_digital_range_is_in_counts(tmp_path):
+    path = write_edf(tmp_path / "a.edf")
+    whole = bytearray(path.read_bytes())
+    whole[496:504] = whole[512:520]  # V's digital minimum and maximum
+    path.write_bytes(whole)
+    recording = read(path)
+    assert recording.units == ["", "mV"]
+    assert "V, so the values are raw counts" in said(recording)
+
+
+def test_only_biosemis_own_status_begins_epochs(tmp_path):
+    full = (-(2**23), 2**23 - 1)
+    signals = [
+        edfio.BdfSignal(X[:, 0], 100, label="Lead Status"),
+        edfio.BdfSignal(np.zeros(len(X)), 100, label="Status", physical_range=full),
+    ]
+    edfio.Bdf(signals).write(tmp_path / "a.bdf")
+    assert_close(read(tmp_path / "a.bdf").trajectories, [X[:, :1]])
+
+
 def test_an_edf_with_a_pause_is_split_there(tmp_path):
     path = write_edf(tmp_path / "a.edf", annotations=[])
     whole = path.read_bytes().replace(b"EDF+C", b"EDF+D")

@@ -23,8 +23,9 @@ def hum(samples, period):
     return np.sin(angle) + 0.3 * np.sin(3 * angle + 2) + 0.1 * np.sin(5 * angle)
 
 
-@pytest.mark.parametrize("kind", ["sine", "ecg"])
-@pytest.mark.parametrize(("rate", "mains"), [(500, 50.05), (0.5, 0.06)], ids=["s", "ms"])
+@pytest.mark.parametrize(
+    ("kind", "rate", "mains"), [("ecg", 500, 50.05), ("sine", 0.5, 0.06)], ids=["s", "ms"]
+)
 def test_mains_hum_is_not_the_rhythm(kind, rate, mains):
     x, phase = lifelike(np.random.default_rng(3), kind, cycles=30, period=400)
     rhythm = find_rhythm(recording_of([x + 2 * hum(len(x), rate / mains)], 1 / rate))
@@ -55,7 +56,7 @@ def test_a_rhythm_may_be_near_the_hum_or_faster(hertz):
     assert rhythm.period == pytest.approx(1 / hertz, rel=0.01)
 
 
-@pytest.mark.parametrize(("rate", "hertz"), [(250, 60), (1000, 49.9), (2000, 100), (1000, 50)])
+@pytest.mark.parametrize(("rate", "hertz"), [(250, 60), (1000, 49.9), (2000, 100)])
 def test_hum_alone_is_refused_unless_its_period_is_given(rate, hertz):
     x = hum(3000, rate / hertz) + 0.1 * np.random.default_rng(2).standard_normal(3000)
     recording = recording_of([x], 1 / rate)

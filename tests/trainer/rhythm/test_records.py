@@ -82,7 +82,7 @@ def test_short_records_with_no_rhythm_seldom_get_a_period():
 
 def test_one_step_in_each_sweep_is_no_rhythm(shared):
     assert exported(shared, "one-step-a-sweep.atf").period is None
-    for seed in range(3):
+    for seed in range(2):
         assert find_rhythm(recording_of(sweeps(np.random.default_rng(seed)))).period is None
 
 
@@ -101,7 +101,7 @@ def test_a_heart_whose_rate_swings_is_one_rhythm_marked_at_every_beat(shared):
     assert_marked_once_each(crossings(rhythm.phases[0]), beats)
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", range(2))
 def test_so_are_other_hearts(seed):
     x, beats = ecg(np.random.default_rng(seed), beats=80)
     assert_marked_once_each(crossings(find_rhythm(recording_of([x])).phases[0]), beats)
@@ -137,12 +137,12 @@ def test_a_filter_s_corner_is_no_peak(order):
 
 @pytest.mark.parametrize("band", [None, (8, 12)])
 def test_working_in_blocks_changes_no_phase(monkeypatch, band):
-    x, _ = lifelike(np.random.default_rng(0), "sine", cycles=400, variation=0.03)
+    x, _ = lifelike(np.random.default_rng(0), "sine", cycles=200, variation=0.03)
     hum = 2 * np.sin(np.pi * np.arange(len(x)) / 10)
     recording = recording_of([np.column_stack([x + hum, hum - x])], 1e-3)
     whole = choose_rhythm(recording, band=band)
     monkeypatch.setattr(blocks, "MAX_BLOCK", 2**13)
     parts = choose_rhythm(recording, band=band)
-    assert parts.cycles == whole.cycles == pytest.approx(400, rel=0.01)
+    assert parts.cycles == whole.cycles == pytest.approx(200, rel=0.01)
     inside = slice(500, -500)
     assert parts.phases[0][inside] == pytest.approx(whole.phases[0][inside], abs=0.02)

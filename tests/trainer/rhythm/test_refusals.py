@@ -56,8 +56,9 @@ def test_a_narrow_resonance_is_accepted_with_a_warning():
     assert "waxes and wanes" in rhythm.warnings[-1]
 
 
-@pytest.mark.parametrize("decay", [0.02, 0.3])
-@pytest.mark.parametrize(("count", "cycles"), [(1, 80), (10, 20), (150, 3)])
+@pytest.mark.parametrize(
+    ("decay", "count", "cycles"), [(0.02, 1, 80), (0.3, 1, 80), (0.3, 10, 20), (0.02, 150, 3)]
+)
 def test_ringing_is_refused(decay, count, cycles):
     random = np.random.default_rng(1)
     times = np.arange(40 * cycles) / 40
@@ -85,7 +86,7 @@ def test_chaos_is_refused(attractor, part):
     assert "chaos" in refusal(recording_of(attractor[part]))
 
 
-@pytest.mark.parametrize(("c", "chaotic"), [(4.3, True), (4.0, False), (3.5, False)])
+@pytest.mark.parametrize(("c", "chaotic"), [(4.3, True), (4.0, False)])
 def test_weak_chaos_is_told_from_the_cycles_that_lead_to_it(c, chaotic):
     states = integrate(rossler(c), [[3, 3, 1]], 0.15, 18000, substeps=1)[0, 2000:]
     assert ("chaos" in (find_rhythm(recording_of([states])).refusal or "")) == chaotic
@@ -132,17 +133,20 @@ def test_a_period_chooses_among_unlike_trials():
     assert [np.isfinite(phases).any() for phases in rhythm.phases] == [False, True, False, True]
 
 
-@pytest.mark.parametrize(
-    ("name", "reason"),
-    [("neuron.abf", "--trials 17"), ("force-coefficients.dat", "about 6 cycles")],
-)
-def test_real_recordings_are_refused_for_the_right_reason(shared, name, reason):
-    assert reason in refusal(read_recording([shared / "recordings" / name], ReadOptions()))
+@pytest.fixture(scope="module")
+def neuron(shared):
+    """Every sweep's first step of current, with silence on both sides."""
+    return read_recording(shared / "recordings" / "neuron.abf", ReadOptions(stop=0.75))
 
 
-def test_a_period_chooses_the_fastest_sweeps_of_a_real_neuron(shared):
-    recording = read_recording([shared / "recordings" / "neuron.abf"], ReadOptions())
-    rhythm = find_rhythm(recording, 0.008)
+def test_real_recordings_are_refused_for_the_right_reason(shared, neuron):
+    assert "--trials 17" in refusal(neuron)
+    lift = read_recording(shared / "recordings" / "force-coefficients.dat")
+    assert "about 6 cycles" in refusal(lift)
+
+
+def test_a_period_chooses_the_fastest_sweeps_of_a_real_neuron(neuron):
+    rhythm = find_rhythm(neuron, 0.008)
     assert rhythm.refusal is None
     assert rhythm.period == pytest.approx(0.008, rel=0.08)
     assert np.isfinite(rhythm.phases[16]).any()

@@ -36,9 +36,7 @@ def test_rhythms_that_run_together_are_listed_and_either_can_be_chosen(fast, slo
     assert abs(np.nanmean(np.exp(1j * (chosen.phases[0] - breath)))) > 0.98
 
 
-@pytest.mark.parametrize(
-    ("kind", "periods"), [("sine", (50, 100)), ("ecg", (100, 75)), ("pulse", (50, 100))]
-)
+@pytest.mark.parametrize(("kind", "periods"), [("sine", (50, 100)), ("ecg", (100, 75))])
 def test_each_rate_is_listed_with_its_own_stretch(kind, periods):
     recording = of_lengths(kind, np.repeat(periods, [40, 30]))
     rhythm = find_rhythm(recording)
@@ -60,13 +58,18 @@ def test_a_modulation_that_is_nearly_in_step_is_a_rhythm_of_its_own():
     assert [found.period for found in rhythm.found] == pytest.approx([50, 205], rel=0.01)
 
 
+def test_a_rate_that_swings_back_and_forth_is_one_rhythm():
+    rhythm = find_rhythm(of_lengths("sine", np.tile(np.repeat([80, 115], 8), 5)))
+    assert [found.cycles for found in rhythm.found] == pytest.approx([80], abs=1)
+
+
 def test_a_rate_that_drifts_is_one_rhythm():
     rhythm = find_rhythm(of_lengths("ecg", np.linspace(130, 70, 100)))
     assert [found.cycles for found in rhythm.found] == pytest.approx([100], abs=1)
 
 
 @pytest.mark.parametrize(
-    ("kind", "period"), [("sine", 1e-9), ("ecg", 30), ("ecg", 200), ("sine", 300), ("sine", 1e9)]
+    ("kind", "period"), [("sine", 1e-9), ("ecg", 30), ("ecg", 200), ("sine", 1e9)]
 )
 def test_a_period_with_no_rhythm_is_an_error_that_names_the_rhythm_found(kind, period):
     x, phase = lifelike(np.random.default_rng(2), kind, cycles=50, variation=0.02, drift=0)

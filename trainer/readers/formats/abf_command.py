@@ -52,7 +52,7 @@ class UserList:
 
 
 @dataclass(frozen=True)
-class Output:
+class DacOutput:
     number: int
     name: str
     unit: str
@@ -66,7 +66,7 @@ class Output:
     file: str  # the waveform file's path, on the computer that recorded
 
 
-def _outputs_1(abf: Any) -> list[Output]:
+def _outputs_1(abf: Any) -> list[DacOutput]:
     with Path(abf.abfFilePath).open("rb") as file:
         raw = file.read(LONG_HEADER)
     header = abf._headerV1
@@ -85,7 +85,7 @@ def _outputs_1(abf: Any) -> list[Output]:
         if at(3360, "4h")[k]
     }
     return [
-        Output(
+        DacOutput(
             number=k,
             name=header.sDACChannelName[k],
             unit=header.sDACChannelUnit[k],
@@ -102,7 +102,7 @@ def _outputs_1(abf: Any) -> list[Output]:
     ]
 
 
-def _outputs_2(abf: Any) -> list[Output]:
+def _outputs_2(abf: Any) -> list[DacOutput]:
     dac, table, section = abf._dacSection, abf._epochPerDacSection, abf._userListSection
     strings, lists = abf._stringsSection._indexedStrings, {}
     with Path(abf.abfFilePath).open("rb") as file:
@@ -114,7 +114,7 @@ def _outputs_2(abf: Any) -> list[Output]:
     fields = zip(*rows, strict=True)
     epochs = sorted(zip(table.nDACNum, table.nEpochNum, fields, strict=True))
     return [
-        Output(
+        DacOutput(
             number=number,
             name=strings[dac.lDACChannelNameIndex[k]],
             unit=strings[dac.lDACChannelUnitsIndex[k]],
@@ -131,7 +131,7 @@ def _outputs_2(abf: Any) -> list[Output]:
     ]
 
 
-def outputs(abf: Any) -> list[Output]:
+def outputs(abf: Any) -> list[DacOutput]:
     return _outputs_1(abf) if abf.abfVersion["major"] == 1 else _outputs_2(abf)
 
 
@@ -156,7 +156,7 @@ def _shape(epoch: Epoch, before: float) -> Array:
     return before + (epoch.level - before) * rise * (k - within + needed <= len(k))
 
 
-def _epochs(output: Output, sweep: int) -> list[Epoch]:
+def _epochs(output: DacOutput, sweep: int) -> list[Epoch]:
     """The table for one sweep, from 0, with its increments and its user list applied."""
     epochs = {
         place: replace(
@@ -183,7 +183,7 @@ def _epochs(output: Output, sweep: int) -> list[Epoch]:
     return list(epochs.values())
 
 
-def _from_table(output: Output, sweeps: int, samples: int) -> list[Array]:
+def _from_table(output: DacOutput, sweeps: int, samples: int) -> list[Array]:
     waveforms, holding = [], output.holding
     for sweep in range(sweeps):
         rests = not output.source or (output.alternates and sweep % 2 != output.number)
@@ -216,7 +216,7 @@ def _stored_copy(abf: Any, number: int) -> Array | None:
     return calibrated * dac.fDACCalibrationFactor[number] * size
 
 
-def _waveform_file(abf: Any, output: Output) -> Array:
+def _waveform_file(abf: Any, output: DacOutput) -> Array:
     """[waveforms, samples], from the file of that name in the recording's folder."""
     import pyabf
 
@@ -239,7 +239,7 @@ def _waveform_file(abf: Any, output: Output) -> Array:
     return played
 
 
-def command(abf: Any, output: Output) -> list[Array]:
+def command(abf: Any, output: DacOutput) -> list[Array]:
     """One waveform a sweep, in the output's unit."""
     sweeps, samples = abf.sweepCount, abf.sweepPointCount
     header = abf._headerV1 if abf.abfVersion["major"] == 1 else abf._protocolSection

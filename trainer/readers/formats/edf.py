@@ -15,7 +15,7 @@ from controller.arrays import Array
 from controller.errors import PhasesyncError, require
 from trainer.readers.names import listing, printable
 from trainer.readers.options import ReadOptions
-from trainer.readers.signals import Clock, Signal, read_signals
+from trainer.readers.signals import Clock, RawSignal, read_signals
 from trainer.readers.table import Column, Kind, Table
 from trainer.readers.text.opening import decoded
 
@@ -116,7 +116,7 @@ def _tables(header: Header, records: Array, options: ReadOptions, notes: list[st
     if raw := listing(_column(s).name for s in edf.signals if _is_raw(s)):
         notes.append(f"It gives no physical range for {raw}, so the values are raw counts.")
     signals = [
-        Signal(_column(s), clocks[lengths[k]], samples, k) for k, s in enumerate(edf.signals)
+        RawSignal(_column(s), clocks[lengths[k]], samples, k) for k, s in enumerate(edf.signals)
     ]
     return read_signals(signals, options, notes, joins)
 

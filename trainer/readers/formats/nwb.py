@@ -15,7 +15,7 @@ from trainer.readers.formats.hdf5 import MAGIC, open_hdf5
 from trainer.readers.formats.nwb_series import Pairs, Series, series_in
 from trainer.readers.names import listing, split_trial, words
 from trainer.readers.options import ReadOptions
-from trainer.readers.signals import Clock, Signal, read_signals
+from trainer.readers.signals import Clock, RawSignal, read_signals
 from trainer.readers.table import MAX_TRIALS, Column, Kind, Table, check_count
 from trainer.readers.variables import MINOR_SHARE
 
@@ -76,7 +76,9 @@ def _plain(series: list[Series], asked: bool, notes: list[str]) -> list[Named]:
     return [trials[number] for number in sorted(trials)]
 
 
-def _signals(name: str, series: Series, kind: Kind, clock: Clock, invalid: Array) -> list[Signal]:
+def _signals(
+    name: str, series: Series, kind: Kind, clock: Clock, invalid: Array
+) -> list[RawSignal]:
     width, parts = math.prod(series.node["data"].shape[1:]), series.path.split("/")
     general = "stimulus" if name.startswith("stimulus_") else ""
     own = [series.quantity] if kind is Kind.CHANNEL else [general]
@@ -93,7 +95,7 @@ def _signals(name: str, series: Series, kind: Kind, clock: Clock, invalid: Array
         return values
 
     return [
-        Signal(c, clock, samples, k, series.hold, series.outside) for k, c in enumerate(columns)
+        RawSignal(c, clock, samples, k, series.hold, series.outside) for k, c in enumerate(columns)
     ]
 
 

@@ -44,7 +44,7 @@ def _lines(name: str, times: Array, lines: Array, levels: Array) -> Inputs:
         yield printable(f"{name}{line}"), edges, after, Hold.LEVEL
 
 
-class Rig:
+class NeoRig:
     """`neo` is the reader, with its header parsed. Files of events are opened only if `asked`."""
 
     def __init__(self, path: Path, asked: bool):
@@ -73,7 +73,7 @@ class Rig:
         yield from ()
 
 
-class Intan(Rig):
+class Intan(NeoRig):
     def reader(self, rawio: Any, path: Path) -> Any:
         file = next(path.glob("info.rh[ds]")) if path.is_dir() else path
         return rawio.IntanRawIO(file, ignore_integrity_checks=True)
@@ -91,7 +91,7 @@ class Intan(Rig):
         return runs
 
 
-class OpenEphys(Rig):
+class OpenEphys(NeoRig):
     TTL = 3  # the type of such an event
 
     def reader(self, rawio: Any, path: Path) -> Any:
@@ -117,7 +117,7 @@ class OpenEphys(Rig):
             yield from _lines("TTL", times, events["chan_id"] + 1, events["event_id"])
 
 
-class OpenEphysBinary(Rig):
+class OpenEphysBinary(NeoRig):
     def reader(self, rawio: Any, path: Path) -> Any:
         folder = path if path.is_dir() else path.parent
         tail = r"(/Record[^/]*)?/experiment\d+/recording\d+/structure.oebin$"
@@ -172,7 +172,7 @@ class OpenEphysBinary(Rig):
             yield from _lines(f"{source}TTL", times, np.abs(states), states)
 
 
-class Spike2(Rig):
+class Spike2(NeoRig):
     LEVEL = 4  # the kind of channel that has both edges
 
     def reader(self, rawio: Any, path: Path) -> Any:
@@ -195,7 +195,7 @@ class Spike2(Rig):
                 yield printable(name), times, np.ones(len(times)), Hold.EVENT
 
 
-class Blackrock(Rig):
+class Blackrock(NeoRig):
     def reader(self, rawio: Any, path: Path) -> Any:
         number = int(path.suffix[-1]) if path.suffix[-1:].isdecimal() else "all"
         with path.open("rb") as file:  # the oldest version keeps its gains with the events
@@ -209,7 +209,7 @@ class Blackrock(Rig):
             yield from _bits("DIN", self.neo.rescale_event_timestamp(ticks, "float64", k), words)
 
 
-class Neuralynx(Rig):
+class Neuralynx(NeoRig):
     def reader(self, rawio: Any, path: Path) -> Any:
         from neo.rawio.neuralynxrawio.nlxheader import NlxHeader
 

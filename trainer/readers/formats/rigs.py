@@ -17,7 +17,7 @@ from controller.errors import PhasesyncError, require
 from trainer.readers.formats import rig_makers as makers
 from trainer.readers.names import printable
 from trainer.readers.options import ReadOptions
-from trainer.readers.signals import Clock, Reader, Signal, marks, read_signals
+from trainer.readers.signals import Clock, RawSignal, Reader, marks, read_signals
 from trainer.readers.table import Column, Kind, Table
 
 # By a file's first bytes, and by the names of a folder's files.
@@ -36,7 +36,7 @@ _INPUT = re.compile(
 )
 
 
-def _opened(path: Path, options: ReadOptions) -> makers.Rig:
+def _opened(path: Path, options: ReadOptions) -> makers.NeoRig:
     if path.is_file():
         with path.open("rb") as file:
             start = file.read(64)
@@ -72,7 +72,7 @@ def _trials(neo: Any) -> Iterator[tuple[int, list[int]]]:
             yield block, own.tolist()
 
 
-def _clocks(rig: makers.Rig, block: int, segments: list[int], zero: float) -> list[Clock]:
+def _clocks(rig: makers.NeoRig, block: int, segments: list[int], zero: float) -> list[Clock]:
     """One for each stream. Those that were sampled together share the part that they all have."""
     own = []
     for stream in range(rig.neo.signal_streams_count()):
@@ -86,7 +86,9 @@ def _clocks(rig: makers.Rig, block: int, segments: list[int], zero: float) -> li
     return [shared[clock] for clock in own]
 
 
-def _reader(rig: makers.Rig, block: int, segments: list[int], stream: int, clock: Clock) -> Reader:
+def _reader(
+    rig: makers.NeoRig, block: int, segments: list[int], stream: int, clock: Clock
+) -> Reader:
     def samples(rows: slice, places: list[int]) -> Array:
         # Each run's segment, and its first row there.
         lengths = {own: rig.runs(block, own, stream)[1].astype(int) for own in segments}
@@ -102,7 +104,7 @@ def _reader(rig: makers.Rig, block: int, segments: list[int], stream: int, clock
     return samples
 
 
-def _signals(rig: makers.Rig, block: int, segments: list[int]) -> list[Signal]:
+def _signals(rig: makers.NeoRig, block: int, segments: list[int]) -> list[RawSignal]:
     neo, signals = rig.neo, []
     zero, channels = rig.runs(block, segments[0], 0)[0, 0], neo.header["signal_channels"]
     for stream, clock in enumerate(_clocks(rig, block, segments, zero)):
@@ -111,7 +113,9 @@ def _signals(rig: makers.Rig, block: int, segments: list[int]) -> list[Signal]:
         for k, channel in enumerate(channels[channels["stream_id"] == key]):
             name, unit = printable(channel["name"]), printable(channel["units"])
             kind = Kind.SPARE if _INPUT.search(full := f"{title}/{name}") else Kind.CHANNEL
-            signals.append(Signal(Column(name, unit, kind, (str(title), full)), clock, samples, k))
+            signals.append(
+                RawSignal(Column(name, unit, kind, (str(title), full)), clock, samples, k)
+            )
     if all(signal.column.kind is Kind.SPARE for signal in signals):
         signals = [replace(s, column=replace(s.column, kind=Kind.CHANNEL)) for s in signals]
     for name, times, values, hold in rig.inputs(block, segments):

@@ -5,7 +5,7 @@ from pathlib import Path
 from controller.arrays import Array
 from controller.errors import require
 from trainer.readers.options import ReadOptions
-from trainer.readers.signals import Clock, Signal, read_signals
+from trainer.readers.signals import Clock, RawSignal, read_signals
 from trainer.readers.table import Column, Kind, Table
 
 UNKNOWN_SIZE = 0x7FFF_0000  # a recorder that streams writes a RIFF size of this or more
@@ -28,5 +28,5 @@ def read(path: Path, options: ReadOptions) -> list[Table]:
         file.seek(0)
         with soundfile.SoundFile(file) as sound:
             column, clock = Column(kind=Kind.CHANNEL), Clock(sound.samplerate, 0, sound.frames)
-            signals = [Signal(column, clock, samples, k) for k in range(sound.channels)]
+            signals = [RawSignal(column, clock, samples, k) for k in range(sound.channels)]
             return read_signals(signals, options, notes)

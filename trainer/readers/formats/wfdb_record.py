@@ -14,7 +14,7 @@ from controller.arrays import Array
 from controller.errors import PhasesyncError, require
 from trainer.readers.names import printable
 from trainer.readers.options import ReadOptions
-from trainer.readers.signals import Clock, Signal, read_signals
+from trainer.readers.signals import Clock, RawSignal, read_signals
 from trainer.readers.table import Column, Kind, Table, check_bytes, check_count
 from trainer.readers.text.opening import decoded
 
@@ -142,6 +142,6 @@ def read(path: Path, options: ReadOptions) -> list[Table]:
         return values
 
     signals = [
-        Signal(s.column, clocks[s.samps_per_frame], samples, k) for k, s in enumerate(listed)
+        RawSignal(s.column, clocks[s.samps_per_frame], samples, k) for k, s in enumerate(listed)
     ]
     return read_signals(signals, options, notes)

@@ -12,7 +12,7 @@ from controller.arrays import Array
 from controller.errors import PhasesyncError, require
 from trainer.readers.names import printable
 from trainer.readers.options import ReadOptions
-from trainer.readers.signals import Clock, Hold, Signal, marks, read_signals
+from trainer.readers.signals import Clock, Hold, RawSignal, marks, read_signals
 from trainer.readers.table import Column, Kind, Table
 
 MAX_JITTER = 0.25  # seconds: above what a wireless link jitters by
@@ -74,7 +74,7 @@ def _evened(stamps: Array, rate: float) -> Array:
     return stamps[0] + offsets[runs] + step * rows + drifts[runs] * places
 
 
-def _signals(stream: dict[str, Any]) -> list[Signal]:
+def _signals(stream: dict[str, Any]) -> list[RawSignal]:
     info, stamps, values = stream["info"], stream["time_stamps"], stream["time_series"]
     name, rate = _text(info, "name"), float(_text(info, "nominal_srate") or 0)
     content, kind = "" if rate else _text(info, "type").lower(), Kind.CHANNEL
@@ -96,7 +96,7 @@ def _signals(stream: dict[str, Any]) -> list[Signal]:
     for k, own in enumerate(described if len(described) == width else [{}] * width):
         label = _text(own, "label") or _text(own, "name") or name + f"_{k + 1}" * (width > 1)
         column = Column(label, _text(own, "unit"), kind, (name, f"{name}/{label}"))
-        signals.append(Signal(column, clock, samples, k, Hold.SAMPLE if rate else Hold.LEVEL))
+        signals.append(RawSignal(column, clock, samples, k, Hold.SAMPLE if rate else Hold.LEVEL))
     return signals
 
 

@@ -29,7 +29,7 @@ ROUNDED = "The times are rounded or repeated, so the samples were spread evenly 
 class Timing:
     times: Array  # [rows], from 0, never falling
     dt: float
-    longest_step: float = 0.0  # up to this, a step is the sampler's habit and not a gap
+    longest_step: float = 0.0  # up to this, a step is ordinary for this device, and no gap
     note: str = ""
     steady: bool = True  # whether it has one rate, so that a long step is samples lost
 

@@ -19,7 +19,7 @@ from trainer.readers.text.cells import (
     is_number,
     read_number,
 )
-from trainer.readers.text.header import Settings, read_settings
+from trainer.readers.text.header import Preamble, read_settings
 from trainer.readers.text.layout import HEAD_ROWS, find_layout, is_blank, sample_rows
 from trainer.readers.text.programs import recognise
 
@@ -67,7 +67,7 @@ class Body:
     """Row k of the array is row k under the header, until `tables` drops what is no sample."""
 
     def __init__(
-        self, head: list[Row], options: ReadOptions, delimiter: str | None, known: Settings | None
+        self, head: list[Row], options: ReadOptions, delimiter: str | None, known: Preamble | None
     ):
         self.layout = layout = find_layout(head, known)
         probed = sample_rows(head[layout.settings.start :]) + head[layout.start :][: HEAD_ROWS // 4]

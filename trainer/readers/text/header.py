@@ -28,7 +28,7 @@ _SETTING = re.compile(r'\w*=".*|.*[:=]')  # as in `Model: x`, `Probe =` or `TITL
 
 
 @dataclass(frozen=True)
-class Settings:
+class Preamble:
     dt: float | None = None
     time_unit: str = ""
     names: Row = field(default_factory=list)  # of the last columns; time may come before them
@@ -71,7 +71,7 @@ def _listed(above: list[Row], key: re.Pattern[str]) -> Row:
     return cells
 
 
-def read_settings(above: list[Row]) -> Settings:
+def read_settings(above: list[Row]) -> Preamble:
     """The settings in the rows above the samples."""
     steps = set(filter(None, map(stated_step, above)))
     dt, unit = steps.pop() if len(steps) == 1 else (None, "")
@@ -81,7 +81,7 @@ def read_settings(above: list[Row]) -> Settings:
     units = [own.strip("*") or ranged for own, ranged in pairs]
     if any(read_number(name, ".") is not None for name in names):  # as in `Channels,2`
         names = []
-    return Settings(dt, unit, names, units if len(units) == len(names) else [])
+    return Preamble(dt, unit, names, units if len(units) == len(names) else [])
 
 
 def _leads_header(cell: str) -> bool:
@@ -163,7 +163,7 @@ def distinct_names(rows: list[Row], width: int) -> Row:
     return names
 
 
-def _stated_columns(kinds: list[Kind], settings: Settings) -> list[Column]:
+def _stated_columns(kinds: list[Kind], settings: Preamble) -> list[Column]:
     """From a known program's header."""
     lead = [""] * (len(kinds) - len(settings.names)) if settings.names else []
     cells = zip_longest(
@@ -177,7 +177,7 @@ def _stated_columns(kinds: list[Kind], settings: Settings) -> list[Column]:
     return columns
 
 
-def name_columns(above: list[Row], kinds: list[Kind], settings: Settings) -> list[Column]:
+def name_columns(above: list[Row], kinds: list[Kind], settings: Preamble) -> list[Column]:
     """`above` holds the rows over the samples that are not blank."""
     if settings.headings:
         return _stated_columns(kinds, settings)

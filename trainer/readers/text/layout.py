@@ -16,7 +16,7 @@ from trainer.readers.text.cells import (
     is_text,
     read_number,
 )
-from trainer.readers.text.header import Settings, name_columns, read_settings, stated_step
+from trainer.readers.text.header import Preamble, name_columns, read_settings, stated_step
 
 HEAD_ROWS = 1000  # the samples must start within these
 SAMPLE_ROWS = 60  # enough to outvote a footer
@@ -24,11 +24,11 @@ STREAK = 5  # this many rows of numbers together are samples, not a preamble's f
 
 
 @dataclass(frozen=True)
-class Layout:
+class TextLayout:
     start: int  # the first row of samples
     columns: list[Column]
     heading: Row  # the row of names, whose return marks another trial
-    settings: Settings
+    settings: Preamble
     keys: frozenset[str] = frozenset()  # such as `Interval=`, whose return marks another trial too
     extra: slice | None = None  # the cells that only some rows have
 
@@ -133,7 +133,7 @@ def _extra_cells(rows: list[Row], width: int) -> slice | None:
     return slice(width - moved, len(row) - moved)
 
 
-def find_layout(head: list[Row], known: Settings | None) -> Layout:
+def find_layout(head: list[Row], known: Preamble | None) -> TextLayout:
     """`known` is what a known program's header says, or a file beside this one."""
     body = head
     if known:  # its header may come again before every sample
@@ -155,7 +155,7 @@ def find_layout(head: list[Row], known: Settings | None) -> Layout:
     settings = known or read_settings(above)
     kinds = kinds[: _width(samples, [known.headings] if known else above)]
     if not known and start < len(head) and _counts_columns(head[start : start + SAMPLE_ROWS]):
-        return Layout(start + 1, name_columns([], kinds, settings), [], settings)
+        return TextLayout(start + 1, name_columns([], kinds, settings), [], settings)
     columns = name_columns(above, kinds, settings)
     keys = frozenset(
         row[0] for row in above if row[0].endswith("=") or (known and stated_step(row))
@@ -163,4 +163,4 @@ def find_layout(head: list[Row], known: Settings | None) -> Layout:
     heading = above[-1] if above and any(column.name for column in columns) else []
     start += not known and _is_placeholder(head[start : start + 4])
     extra = None if heading or known else _extra_cells(head[start:], len(kinds))
-    return Layout(start, columns, heading, settings, keys, extra)
+    return TextLayout(start, columns, heading, settings, keys, extra)

@@ -22,7 +22,7 @@ from trainer.readers.names import (
     words,
 )
 from trainer.readers.table import MAX_COLUMNS, Column, Kind, Row, Table
-from trainer.readers.text.header import Settings, step_of
+from trainer.readers.text.header import Preamble, step_of
 
 BIOPAC_SECONDS = {"microSec": 1e-6, "milliSec": 1e-3, "sec": 1, "min": 60, "hrs": 3600}
 BIDS_LEVELS = 4  # of folders: the dataset, a subject, a session and a type of data
@@ -199,7 +199,7 @@ def rows_passed_over(line: str) -> int:
     return int(found[1]) if (found := re.match(r"OCVCURVE\tTABLE\t(\d{1,6})", line)) else 0
 
 
-def recognise(head: list[Row]) -> Settings | None:
+def recognise(head: list[Row]) -> Preamble | None:
     """What the header states, if it is a known program's."""
     lines = ("\t".join(map(str.strip, row[:MAX_COLUMNS])).rstrip("\t") for row in head)
     text = "\n".join(line.replace("\n", " ") for line in lines)
@@ -217,10 +217,10 @@ def recognise(head: list[Row]) -> Settings | None:
     names, units, headings = (groups.get(key, []) for key in ("names", "units", "headings"))
     start = text.count("\n", 0, found.end()) + bool(found[0])
     finish = partial(program.finished, groups)
-    return Settings(dt, unit, names, units, headings, start, program.skipped, finish)
+    return Preamble(dt, unit, names, units, headings, start, program.skipped, finish)
 
 
-def sidecar(path: Path, first_row: Row) -> Settings | None:
+def sidecar(path: Path, first_row: Row) -> Preamble | None:
     """What JSON files beside a BIDS recording, or in the folders above, say in place of a header.
 
     One applies if its name has no part that the file's lacks. The nearest one wins.
@@ -247,4 +247,4 @@ def sidecar(path: Path, first_row: Row) -> Settings | None:
     if not (step := step_of(str(stated["SamplingFrequency"]), "Hz", True)):
         raise PhasesyncError("Its sidecar's SamplingFrequency is no positive number. Mend it.")
     finish = partial(Program(spare="time(stamp)?").finished, {})  # the rate says it all, in seconds
-    return Settings(*step, [], units, names, start=int(first_row == names), finish=finish)
+    return Preamble(*step, [], units, names, start=int(first_row == names), finish=finish)
