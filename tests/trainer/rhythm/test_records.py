@@ -137,12 +137,12 @@ def test_a_filter_s_corner_is_no_peak(order):
 
 @pytest.mark.parametrize("band", [None, (8, 12)])
 def test_working_in_blocks_changes_no_phase(monkeypatch, band):
-    x, _ = lifelike(np.random.default_rng(0), "sine", cycles=200, variation=0.03)
+    x, _ = lifelike(np.random.default_rng(0), "sine", cycles=400, variation=0.03)
     hum = 2 * np.sin(np.pi * np.arange(len(x)) / 10)
     recording = recording_of([np.column_stack([x + hum, hum - x])], 1e-3)
     whole = choose_rhythm(recording, band=band)
     monkeypatch.setattr(blocks, "MAX_BLOCK", 2**13)
     parts = choose_rhythm(recording, band=band)
-    assert parts.cycles == whole.cycles == pytest.approx(200, rel=0.01)
+    assert parts.cycles == whole.cycles == pytest.approx(400, rel=0.01)
     inside = slice(500, -500)
-    assert parts.phases[0][inside] == pytest.approx(whole.phases[0][inside], abs=0.02)
+    assert np.abs(parts.phases[0] - whole.phases[0])[inside].max() <= 0.02
