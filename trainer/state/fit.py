@@ -79,8 +79,10 @@ def _fit_autoencoder(dynamics: Dynamics, progress: Progress) -> Autoencoder:
         # Later snapshots more often: only once the faster modes are gone can a state be rebuilt.
         ages = torch.arange(len(rollouts.states)).repeat_interleave(rollouts.states.shape[1])
         drawn = torch.multinomial(1.0 + ages, DECODER_EXAMPLES, replacement=True)
-        states = rollouts.states.flatten(0, 1).cpu()[drawn]
-        states = as_tensor(chart.raw(states.numpy()))
+        rolled = rollouts.states.flatten(0, 1).cpu()[drawn].numpy()
+        # Rollouts that return slowly were dropped, so only the data has the largest amplitudes.
+        recorded = samples.states[samples.draw(DECODER_EXAMPLES // 10, np.random.default_rng(0))]
+        states = as_tensor(chart.raw(np.r_[rolled, recorded]))
         latents = encoder(states)
     tick = ticks(progress, "Fitting the decoder", 0.9, 1)
     fit_decoder(decoder.to(device), latents.to(device), states.to(device), tick)

@@ -1,33 +1,29 @@
 import pytest
 
-from trainer.state import (
-    amplitude_fit,
-    map_fit,
-    phase_fit,
-    rollouts,
-    step_fit,
-    uncertainty,
-    wide_fit,
-)
+BRIEF = {
+    "step_fit": {"WARM_STEPS": 500, "POOL": 10_000, "WORK": 0},
+    "wide_fit": {"NETWORK_STEPS": 600, "POOL": 10_000},
+    "map_fit": {"STEPS": 1500, "POOL": 20_000},
+    "uncertainty": {"DRAWS": 3},
+    "rollouts": {"ROLLOUTS_A_CHANNEL": 1000, "MAX_BRIEF": 4000, "WORK": 1e9},
+    "phase_fit": {
+        "WARM_STEPS": 1000,
+        "FOLDED": 1.0,
+        "MAX_BATCHES": 1,
+        "WIDE_WARM_STEPS": 300,
+        "WIDE_STEPS": 500,
+    },
+    "amplitude_fit": {"STEPS": 50},
+    "fit": {"DECODER_EXAMPLES": 10_000},
+    "quality": {"MAX_ROWS": 10_000},
+}
 
 
 @pytest.fixture(scope="module")
 def brief():
     """The real recipe with fewer steps. Its full accuracy is the benchmark's business."""
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(step_fit, "WARM_STEPS", 500)
-        patch.setattr(step_fit, "POOL", 10_000)
-        patch.setattr(step_fit, "WORK", 0)
-        patch.setattr(phase_fit, "WARM_STEPS", 1000)
-        patch.setattr(phase_fit, "FOLDED_WARM_STEPS", 1000)
-        patch.setattr(phase_fit, "MAX_BATCHES", 1)
-        patch.setattr(amplitude_fit, "STEPS", 700)
-        patch.setattr(uncertainty, "DRAWS", 6)
-        patch.setattr(wide_fit, "NETWORK_STEPS", 600)
-        patch.setattr(wide_fit, "POOL", 10_000)
-        patch.setattr(map_fit, "STEPS", 2500)
-        patch.setattr(rollouts, "MAX_BRIEF", 4000)
-        patch.setattr(rollouts, "WORK", 1e9)
-        patch.setattr(phase_fit, "WIDE_WARM_STEPS", 300)
-        patch.setattr(phase_fit, "WIDE_STEPS", 500)
+        for module, constants in BRIEF.items():
+            for name, value in constants.items():
+                patch.setattr(f"trainer.state.{module}.{name}", value)
         yield

@@ -7,7 +7,9 @@ from tests.trainer.state import oscillators
 pytestmark = [pytest.mark.usefixtures("brief"), pytest.mark.filterwarnings("ignore::UserWarning")]
 
 
-def test_three_amplitudes_hold_a_complex_pair_and_a_real_mode_and_the_whole_state():
+def test_three_amplitudes_hold_a_complex_pair_and_a_real_mode_and_the_whole_state(monkeypatch):
+    monkeypatch.setattr("trainer.state.amplitude_fit.STEPS", 700)
+    monkeypatch.setattr("trainer.state.phase_fit.STEPS_A_BATCH", 1)
     recording = oscillators.record(300, channels=4)
     trained = phasesync.train(recording.trajectories, dt=recording.dt, amplitudes=3, progress=False)
     spiral, model = oscillators.SPIRAL_RATE, trained._model

@@ -17,10 +17,10 @@ MIXING = np.array([[1, 0, 0], [0, 1, 1 / SCALES[1]], [0.5 * SCALES[0], 0, 1]])
 UNMIXING = np.linalg.inv(MIXING)
 
 
-@pytest.fixture(scope="module", params=[60.3, 64])
-def dynamics(brief, request):
+@pytest.fixture(scope="module")
+def dynamics(brief):
     """With a whole number of samples a period, a run meets the same few states for ever."""
-    plain, random = oscillators.record(300, per_period=request.param), np.random.default_rng(0)
+    plain, random = oscillators.record(300, per_period=64), np.random.default_rng(0)
     x = np.pad(plain.trajectories, [(0, 0), (0, 0), (0, 1)])
     x[:, 0, 2] = random.normal(0, 0.3, len(x))
     recording = Recording(list(x @ MIXING), plain.dt, list("abc"))

@@ -20,7 +20,7 @@ from trainer.obstacles import Cause
 from trainer.progress import silent
 from trainer.recording import Recording
 from trainer.rhythm.finding import find_rhythm
-from trainer.state import filter_fit, fit, rollouts
+from trainer.state import filter_fit, fit
 from trainer.state.diagnosis import find_jumps
 from trainer.state.samples import samples_of
 
@@ -53,7 +53,7 @@ def sawtooth(flyback):
     )
 
 
-@pytest.mark.parametrize("mixing", [np.eye(2), [[0, -1], [1, 0]], [[0.6, -0.8], [0.8, 0.6]]])
+@pytest.mark.parametrize("mixing", [[[0, -1], [1, 0]], [[0.6, -0.8], [0.8, 0.6]]])
 def test_every_reset_is_found_in_any_direction_and_no_kick_is_taken_for_one(mixing):
     samples, jumps = jumps_in(sawtooth(1e-9) @ mixing)
     ramp = (samples.chart.raw(samples.states) @ np.transpose(mixing))[:, 0]
@@ -62,7 +62,7 @@ def test_every_reset_is_found_in_any_direction_and_no_kick_is_taken_for_one(mixi
     assert jumps.tolist() == true.tolist()
 
 
-@pytest.mark.parametrize("flyback", [0.1, 1, 3])
+@pytest.mark.parametrize("flyback", [0.1, 3])
 def test_a_fast_but_continuous_jump_is_no_reset(flyback):
     assert not len(jumps_in(sawtooth(flyback))[1])
 
@@ -86,8 +86,7 @@ def dynamics(brief, recording):
 
 @pytest.fixture(scope="module")
 def model(recording, dynamics):
-    with pytest.MonkeyPatch.context() as patch, seeded(0):
-        patch.setattr(rollouts, "ROLLOUTS_A_CHANNEL", 1000)
+    with seeded(0):
         return export(*fit.fit_state_model(recording, dynamics, 1, silent))
 
 

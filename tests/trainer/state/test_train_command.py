@@ -12,6 +12,7 @@ from controller.model.runtime import load_model
 from tests.trainer.state import oscillators
 
 PHASES = np.linspace(0, math.tau, 200, endpoint=False)
+NEAR_REST = np.geomspace(0.2, 0.4, 10) * np.exp(2.4j * np.arange(10))
 
 
 @pytest.fixture(scope="module")
@@ -20,6 +21,7 @@ def trained(cli, tmp_path_factory):
     x = np.array(recording.trajectories)
     fading = np.exp(-np.arange(x.shape[1]) / 15)[:, None]
     x[:12] = x[:12, :1] * fading + oscillators.observe(np.array(2 + 2j)) * (1 - fading)
+    x[-len(NEAR_REST) :] = oscillators.flow(NEAR_REST, None, recording.dt * np.arange(x.shape[1]))
     np.savez(folder / "data.npz", x=x, dt=recording.dt)
     done = cli("train", folder / "data.npz", "-o", folder / "model", "--json")
     return folder / "model", json.loads(done.stdout)
@@ -76,6 +78,12 @@ def test_the_amplitude_is_zero_on_the_cycle_and_decays_at_the_true_rate(model, f
 def test_the_decoder_gives_back_states_off_the_cycle(model, fresh):
     misses = (model.decode(model.encode(fresh[0])) - fresh[0]) / oscillators.deviations()
     assert np.median(np.abs(misses)) < 0.01
+
+
+def test_the_decoder_gives_back_recorded_states_that_are_slow_to_return(model):
+    states = oscillators.observe(NEAR_REST)
+    misses = (model.decode(model.encode(states)) - states) / oscillators.deviations()
+    assert np.abs(misses).max() < 0.1
 
 
 def test_trajectories_that_go_elsewhere_are_counted_and_quality_is_stored(trained):
