@@ -9,7 +9,7 @@ from torch.nn.functional import smooth_l1_loss
 
 from trainer.autoencoder import Decoder, angle, as_tensor, perceptron
 from trainer.optimize import Tick, soap
-from trainer.state.orbit import NODES, Mode, Orbit
+from trainer.state.orbit import NODES, LearnedOrbit, Mode
 from trainer.state.rollouts import Rollouts
 
 STEPS, BATCH = 3000, 256
@@ -20,7 +20,7 @@ SQUARE_BELOW = 0.01  # larger errors count by their size, as amplitudes have lon
 MAX_DECAY = 3.0  # time constants between two snapshots; after that nothing is left to compare
 
 
-class _Stretch(nn.Module):
+class _Expand(nn.Module):
     """Leaves small values as they are, and lets large ones span decades."""
 
     def forward(self, values: Tensor) -> Tensor:
@@ -48,12 +48,12 @@ def _latent_steps(modes: list[Mode], times: Tensor) -> Tensor:
 
 
 def fit_amplitudes(
-    orbit: Orbit, modes: list[Mode], rollouts: Rollouts, phase_network: nn.Module, tick: Tick
+    orbit: LearnedOrbit, modes: list[Mode], rollouts: Rollouts, phase_network: nn.Module, tick: Tick
 ) -> nn.Sequential:
     states, device = rollouts.states, rollouts.states.device
     cycle, gradients = as_tensor(orbit.states, device), _real_columns(modes).to(device)
     network = perceptron([cycle.shape[1], *HIDDEN, gradients.shape[1]]).to(device)
-    network.append(_Stretch())
+    network.append(_Expand())
     with torch.no_grad():
         nodes = torch.round(angle(phase_network(states)) * NODES / math.tau).long() % NODES
 

@@ -14,7 +14,7 @@ from controller.arrays import Array, rms
 from controller.outliers import outlier_limit
 from trainer.obstacles import Cause, Obstacle
 from trainer.state.field_fit import FieldFit
-from trainer.state.orbit import Orbit
+from trainer.state.orbit import LearnedOrbit
 from trainer.state.samples import Samples, sizes
 
 EXAMINED = 12_000  # steps
@@ -128,7 +128,7 @@ def find_jumps(samples: Samples) -> Array:
 
 
 @torch.no_grad()
-def check_resets(fit: FieldFit, orbit: Orbit) -> None:
+def check_resets(fit: FieldFit, orbit: LearnedOrbit) -> None:
     """The state must say when each reset comes, and the field must take over straight after it."""
     if not orbit.reset:
         return

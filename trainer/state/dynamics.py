@@ -27,10 +27,10 @@ from trainer.state.disturbances import check_disturbances
 from trainer.state.field_fit import FieldFit
 from trainer.state.filter_fit import FilterFit
 from trainer.state.map_fit import MapFit, suits_a_map
-from trainer.state.orbit import Mode, NoCycle, Orbit, slowest_modes
+from trainer.state.orbit import LearnedOrbit, Mode, NoCycle, slowest_modes
 from trainer.state.samples import Samples, samples_of
 from trainer.state.step_fit import StepFit
-from trainer.state.uncertainty import Uncertainty, estimate_uncertainty, is_fixed
+from trainer.state.uncertainty import FitUncertainty, estimate_uncertainty, is_fixed
 from trainer.state.wide_fit import WideFit
 
 MAX_VARIATION = 0.12  # of cycle lengths; past this no state fixes what comes next
@@ -46,9 +46,9 @@ STAGE = "Learning the dynamics"
 @dataclass(frozen=True)
 class Dynamics:
     fit: FieldFit
-    orbit: Orbit
+    orbit: LearnedOrbit
     modes: list[Mode]
-    uncertainty: Uncertainty
+    uncertainty: FitUncertainty
 
 
 def usable_samples(

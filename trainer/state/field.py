@@ -16,7 +16,7 @@ BEND_WIDTH = 0.15  # in quantiles of a channel's values, to either side
 PRODUCTS = 48  # of `GatedLayers`
 
 
-class Field(nn.Module):
+class VectorField(nn.Module):
     """`forward` gives each state's velocity."""
 
     speed: Tensor
@@ -30,7 +30,7 @@ class Field(nn.Module):
     def size(self) -> int:
         return sum(weights.numel() for weights in self.parameters())
 
-    def in_double(self) -> "Field":
+    def in_double(self) -> "VectorField":
         """A copy in double precision, on the CPU."""
         return copy.deepcopy(self).cpu().double()
 
@@ -71,7 +71,7 @@ def _bends_along(
     return chosen, slopes, -slopes * bend
 
 
-class NarrowField(Field):
+class NarrowField(VectorField):
     """Two smooth hidden layers. The output sees both, and each channel's first three powers."""
 
     def __init__(self, states: Tensor, speed: Tensor):

@@ -9,9 +9,9 @@ from torch import Tensor
 
 from controller.arrays import Array
 from trainer.autoencoder import as_tensor
-from trainer.state.field import BLOCK, Field
+from trainer.state.field import BLOCK, VectorField
 from trainer.state.field_orbit import find_orbit
-from trainer.state.orbit import Orbit
+from trainer.state.orbit import LearnedOrbit
 from trainer.state.samples import Samples
 
 MAX_SUBSTEPS = 16
@@ -27,7 +27,7 @@ def longest_moves(changes: Tensor) -> Tensor:
 class FieldFit(ABC):
     """A field, and the pool of steps that it is fitted to."""
 
-    field: Field
+    field: VectorField
     # A multiple of the draws' deviation which, with the error shown, holds 95% of the true errors
     # on known oscillators. Without noise they are the field's own, and add up along a trajectory.
     draws_factor = 5.0
@@ -44,7 +44,7 @@ class FieldFit(ABC):
         self.kicks = 0  # that were cut out of the samples
         # Standard deviations in each coordinate, a sample; zero for noise-free data.
         self.measurement_noise, self.dynamic_noise = np.zeros((2, samples.channels))
-        self._orbits: dict[tuple[bytes, int], Orbit] = {}
+        self._orbits: dict[tuple[bytes, int], LearnedOrbit] = {}
 
     @abstractmethod
     def parameter_draws(self, count: int) -> Array:
@@ -78,10 +78,10 @@ class FieldFit(ABC):
         step = min(self.rollout_step(), math.tau / STEPS_A_PERIOD)
         return times, np.ceil(np.diff(times) / step).astype(int)
 
-    def _find_orbit(self) -> Orbit:
+    def _find_orbit(self) -> LearnedOrbit:
         return find_orbit(self.field, self.samples, self.longest_step)
 
-    def orbit(self) -> Orbit:
+    def orbit(self) -> LearnedOrbit:
         """Kept while the field stays as it is. With a reset, it depends on the samples too."""
         parts = self.field.state_dict().values()
         key = b"".join(part.cpu().numpy().tobytes() for part in parts), self.substeps

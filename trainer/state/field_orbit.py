@@ -9,13 +9,13 @@ import torch
 from scipy.interpolate import PchipInterpolator
 
 from controller.arrays import Array
-from trainer.state.field import Field
+from trainer.state.field import VectorField
 from trainer.state.orbit import (
     NODES,
     OMEGA_TOLERANCE,
     SAME_CYCLE,
+    LearnedOrbit,
     NoCycle,
-    Orbit,
     attracting,
     repeating_trace,
 )
@@ -30,11 +30,11 @@ POINTS_A_NODE = 4  # so that a Fourier series through a narrow spike does not ri
 
 
 @dataclass(frozen=True, kw_only=True)
-class FieldOrbit(Orbit):
+class FieldOrbit(LearnedOrbit):
     steps: int  # of Runge–Kutta, from one node to the next
 
     @torch.no_grad()
-    def fine_states(self, field: Field) -> Array:
+    def fine_states(self, field: VectorField) -> Array:
         field, time = field.in_double(), self.period / NODES / POINTS_A_NODE
         points = [torch.tensor(self.states)]
         if self.reset:
@@ -43,7 +43,7 @@ class FieldOrbit(Orbit):
             points.append(points[-1] + field.change(points[-1], time, self.steps))
         return np.r_[self.states[:1], torch.stack(points, dim=1).flatten(0, 1).numpy()[1:]]
 
-    def of(self, field: Field) -> "FieldOrbit":
+    def of(self, field: VectorField) -> "FieldOrbit":
         return _close(field, self.states, self.period, self.steps, self.reset)
 
 
@@ -66,7 +66,7 @@ def _correction(maps: Array, gaps: Array, velocities: Array, held: Array) -> tup
 
 @torch.no_grad()
 def _close(
-    field: Field, states: Array, period: float, steps: int, reset: Reset | None = None
+    field: VectorField, states: Array, period: float, steps: int, reset: Reset | None = None
 ) -> FieldOrbit:
     """The cycle near `states` [NODES, channels]."""
     field = field.in_double()
@@ -91,7 +91,7 @@ def _close(
     raise NoCycle
 
 
-def _loop_from_reset(field: Field, reset: Reset, step: float) -> tuple[Array, float]:
+def _loop_from_reset(field: VectorField, reset: Reset, step: float) -> tuple[Array, float]:
     """Nodes and a period: the field is followed from the reset until it is due again."""
     path = [reset.land(reset.threshold.point[None])]
     while reset.threshold.height(later := path[-1] + field.change(path[-1], step, 1)) < 0:
@@ -107,7 +107,7 @@ def _loop_from_reset(field: Field, reset: Reset, step: float) -> tuple[Array, fl
     return np.roll(trace(period * np.arange(1, NODES + 1) / NODES), 1, axis=0), period
 
 
-def _smooth_orbit(field: Field, samples: Samples, longest_step: float) -> FieldOrbit:
+def _smooth_orbit(field: VectorField, samples: Samples, longest_step: float) -> FieldOrbit:
     """The steps that suit most states may be too long for the stiffest stretch of the cycle."""
     for step in (longest_step, longest_step / 4):
         with suppress(NoCycle):
@@ -119,7 +119,7 @@ def _smooth_orbit(field: Field, samples: Samples, longest_step: float) -> FieldO
 
 
 @torch.no_grad()
-def find_orbit(field: Field, samples: Samples, longest_step: float) -> Orbit:
+def find_orbit(field: VectorField, samples: Samples, longest_step: float) -> LearnedOrbit:
     if len(samples.jumps):
         field = field.in_double()
         reset = fit_reset(field, samples, np.random.default_rng(0))

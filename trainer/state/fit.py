@@ -27,7 +27,7 @@ from trainer.state.orbit import NODES, Mode
 from trainer.state.phase_fit import fit_phase
 from trainer.state.quality import calibrate, distance_limit, held_out_quality, measure_omega
 from trainer.state.rollouts import roll_out
-from trainer.state.uncertainty import Uncertainty
+from trainer.state.uncertainty import FitUncertainty
 
 DECODER_EXAMPLES = 40_000
 BAND_PHASES = 128
@@ -91,7 +91,7 @@ def _fit_autoencoder(dynamics: Dynamics, progress: Progress) -> Autoencoder:
     return Autoencoder(encoder, decoder.cpu(), tangent, sensitivity, step)
 
 
-def _warnings(modes: list[Mode], uncertainty: Uncertainty, asked: int) -> list[str]:
+def _warnings(modes: list[Mode], uncertainty: FitUncertainty, asked: int) -> list[str]:
     found = []
     if uncertainty.directions < (channels := uncertainty.band.shape[1]):
         found.append(

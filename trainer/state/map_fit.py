@@ -16,7 +16,7 @@ from trainer.autoencoder import as_tensor
 from trainer.optimize import Tick, robust_loss, soap
 from trainer.state.chart import MAX_COORDINATES
 from trainer.state.field_fit import ALONG_Z, FieldFit, longest_moves
-from trainer.state.orbit import Orbit
+from trainer.state.orbit import LearnedOrbit
 from trainer.state.samples import SURVEYED, Samples, nearest
 from trainer.state.step_map import Amounts, StepMap, map_orbit
 
@@ -64,7 +64,7 @@ class MapFit(FieldFit):
         self.field = StepMap(samples, rows).to(device)
         self._unsettled: list[Tensor] = []
 
-    def _find_orbit(self) -> Orbit:
+    def _find_orbit(self) -> LearnedOrbit:
         return map_orbit(self.field, self.samples)
 
     def legs(self, times: Array) -> tuple[Array, Array]:

@@ -10,7 +10,7 @@ import torch
 from scipy.interpolate import CubicSpline
 
 from controller.arrays import Array
-from trainer.state.field import Field
+from trainer.state.field import VectorField
 from trainer.state.reset import Reset
 from trainer.state.samples import Samples, nearest
 
@@ -29,7 +29,7 @@ class NoCycle(Exception):
 
 
 @dataclass(frozen=True)
-class Orbit(ABC):
+class LearnedOrbit(ABC):
     states: Array  # [NODES, channels], at evenly spaced phases
     maps: Array  # [NODES, channels, channels]: what becomes of a small offset by the next node
     tangents: Array  # [NODES, channels], per radian
@@ -63,12 +63,12 @@ class Orbit(ABC):
         """[NODES, channels]: the error of Z that comes from working it out, not from the fit."""
         return np.zeros_like(self.states)
 
-    def fine_states(self, field: Field) -> Array:
+    def fine_states(self, field: VectorField) -> Array:
         """The cycle at even phases, between its nodes too where `field` can be followed there."""
         return self.states
 
     @abstractmethod
-    def of(self, field: Field) -> "Orbit":
+    def of(self, field: VectorField) -> "LearnedOrbit":
         """The cycle of a field that differs slightly from this one's own."""
 
 
@@ -79,7 +79,9 @@ def compose(maps: Array) -> Array:
     return maps[..., 0, :, :]
 
 
-def repeating_trace(field: Field, start: torch.Tensor, step: float) -> tuple[CubicSpline, float]:
+def repeating_trace(
+    field: VectorField, start: torch.Tensor, step: float
+) -> tuple[CubicSpline, float]:
     """The field's path from `start` for over two periods, and the time after which it repeats."""
     path = [start]
     for _ in range(math.ceil(2.2 * math.tau / step)):
@@ -97,7 +99,7 @@ def repeating_trace(field: Field, start: torch.Tensor, step: float) -> tuple[Cub
     return trace, period
 
 
-def attracting(orbit: Orbit, samples: Samples) -> Orbit:
+def attracting(orbit: LearnedOrbit, samples: Samples) -> LearnedOrbit:
     """`orbit`, if it is stable and is the data's cycle."""
     attracts = np.sort(np.abs(orbit.multipliers))[-2] < SLOWEST_MULTIPLIER
     if not attracts or np.median(nearest(samples.cycle, orbit.states)[1]) > SAME_CYCLE:
@@ -122,7 +124,7 @@ class Mode:
         return 1 if self.flips else self.latents
 
 
-def spectrum(orbit: Orbit) -> tuple[Array, Array]:
+def spectrum(orbit: LearnedOrbit) -> tuple[Array, Array]:
     """Exponents, slowest first, and left eigenvectors [modes, segments, channels].
 
     A period's multipliers span more decades than a float holds. The matrix that carries offsets
@@ -145,7 +147,7 @@ def spectrum(orbit: Orbit) -> tuple[Array, Array]:
     return logs[kept] / orbit.period, vectors[:, kept].T.reshape(len(kept), segments, channels)
 
 
-def _mode(orbit: Orbit, exponent: complex, covectors: Array) -> Mode:
+def _mode(orbit: LearnedOrbit, exponent: complex, covectors: Array) -> Mode:
     span = NODES // len(covectors)
     growth = np.exp(-exponent * orbit.period / NODES * np.arange(span, 0, -1))[:, None]
     gradient = np.concatenate(
@@ -160,7 +162,7 @@ def _mode(orbit: Orbit, exponent: complex, covectors: Array) -> Mode:
     return Mode(exponent, gradient / (np.median(sizes) if exact else sizes), exact, flips)
 
 
-def slowest_modes(orbit: Orbit, count: int) -> list[Mode]:
+def slowest_modes(orbit: LearnedOrbit, count: int) -> list[Mode]:
     """The slowest modes that span `count` directions, with one more where a pair would split."""
     modes: list[Mode] = []
     for exponent, covectors in zip(*spectrum(orbit), strict=True):

@@ -20,7 +20,7 @@ from trainer.optimize import (
     soap,
 )
 from trainer.state.chart import FEW_CHANNELS
-from trainer.state.orbit import NODES, Orbit
+from trainer.state.orbit import NODES, LearnedOrbit
 from trainer.state.rollouts import Rollouts
 from trainer.state.samples import nearest
 
@@ -57,7 +57,7 @@ class _Targets(NamedTuple):
 
 
 class PhaseFit:
-    def __init__(self, orbit: Orbit, rollouts: Rollouts, hidden: list[int]):
+    def __init__(self, orbit: LearnedOrbit, rollouts: Rollouts, hidden: list[int]):
         self.orbit, self.rollouts = orbit, rollouts
         device, channels = rollouts.states.device, orbit.states.shape[1]
         self.network = perceptron([channels, *hidden, 2]).to(device)
@@ -168,7 +168,7 @@ class PhaseFit:
             weights.copy_(turn @ weights)
 
 
-def fit_phase(orbit: Orbit, rollouts: list[Rollouts], tick: Tick) -> nn.Sequential:
+def fit_phase(orbit: LearnedOrbit, rollouts: list[Rollouts], tick: Tick) -> nn.Sequential:
     """A network from a standardized state to a point whose angle is the phase.
 
     It is small, since the daemon runs it for every oscillator on every tick.

@@ -15,7 +15,7 @@ from torch import Tensor
 
 from controller.arrays import Array
 from controller.runge_kutta import runge_kutta
-from trainer.state.field import Field
+from trainer.state.field import VectorField
 from trainer.state.samples import Samples, sizes
 
 STEPS = 4  # of Runge–Kutta, on each side of the reset
@@ -39,7 +39,7 @@ class Threshold:
         """How far each state is past the plane."""
         return (states - self.point.to(states)) @ self.normal.to(states)
 
-    def reach(self, field: Field, states: Tensor) -> tuple[Tensor, Tensor]:
+    def reach(self, field: VectorField, states: Tensor) -> tuple[Tensor, Tensor]:
         """Where and when each state meets the plane, in the future or in the past.
 
         It integrates over the height, not the time (Hénon, 1982), so as not to overshoot a spike.
@@ -82,12 +82,12 @@ class Reset:
         """From states on the plane."""
         return self.threshold.features(states) @ self.landing.to(states)
 
-    def across(self, field: Field, states: Tensor, time: float) -> Tensor:
+    def across(self, field: VectorField, states: Tensor, time: float) -> Tensor:
         """Where states near the plane are after `time`, in which they are reset."""
         peaks, waits = self.threshold.reach(field, states)
         return runge_kutta(field, self.land(peaks), (time - waits)[:, None], STEPS)
 
-    def saltation(self, field: Field, state: Tensor) -> tuple[Tensor, Tensor]:
+    def saltation(self, field: VectorField, state: Tensor) -> tuple[Tensor, Tensor]:
         """Where a state [channels] on the plane lands, and what becomes of a small offset."""
         landed = self.land(state[None])
         slopes = torch.autograd.functional.jacobian(lambda at: self.land(at[None])[0], state)
@@ -95,7 +95,7 @@ class Reset:
         normal = self.threshold.normal.to(state)
         return landed[0], slopes + torch.outer(after - slopes @ before, normal / (normal @ before))
 
-    def varied(self, field: Field, nudge: float, random: np.random.Generator) -> "Reset":
+    def varied(self, field: VectorField, nudge: float, random: np.random.Generator) -> "Reset":
         """Fitted again through `field`, with `nudge` times its residuals added under any signs."""
         again = _fit_landing(field, self.threshold, self.crossings)
         signs = nudge * random.choice([-1.0, 1.0], len(self.influences))
@@ -121,7 +121,7 @@ def _normal(near: Array, far: Array, stride: Array) -> Array:
 
 @torch.no_grad()
 def _find_threshold(
-    field: Field, samples: Samples, jumps: Array, random: np.random.Generator
+    field: VectorField, samples: Samples, jumps: Array, random: np.random.Generator
 ) -> Threshold:
     """Between the data and where its last samples were heading."""
     jumps = jumps[~samples.ends[jumps - 1]]
@@ -141,7 +141,7 @@ def _find_threshold(
 
 
 @torch.no_grad()
-def _fit_landing(field: Field, threshold: Threshold, crossings: ResetSteps) -> Reset:
+def _fit_landing(field: VectorField, threshold: Threshold, crossings: ResetSteps) -> Reset:
     """Follow each crossing to the reset from both ends, and regress one side on the other."""
     peaks, waits = threshold.reach(field, crossings.before)
     origins = runge_kutta(field, crossings.after, (waits - crossings.time)[:, None], STEPS)
@@ -162,7 +162,7 @@ def _fit_landing(field: Field, threshold: Threshold, crossings: ResetSteps) -> R
     return Reset(threshold, crossings, torch.from_numpy(landing), torch.from_numpy(influences))
 
 
-def fit_reset(field: Field, samples: Samples, random: np.random.Generator) -> Reset:
+def fit_reset(field: VectorField, samples: Samples, random: np.random.Generator) -> Reset:
     """`field` is in double precision, on the CPU."""
     jumps = samples.jumps[~samples.held_out[samples.jumps]]
     before, after = (torch.from_numpy(samples.states[at]).double() for at in (jumps, jumps + 1))

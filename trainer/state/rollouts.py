@@ -16,7 +16,7 @@ from controller.outliers import outlier_limit
 from trainer.autoencoder import as_tensor
 from trainer.state.chart import FEW_CHANNELS
 from trainer.state.dynamics import Dynamics
-from trainer.state.field import BLOCK, Field
+from trainer.state.field import BLOCK, VectorField
 from trainer.state.orbit import NODES
 from trainer.state.reset import Reset
 from trainer.state.samples import nearest
@@ -74,7 +74,9 @@ def _starts(dynamics: Dynamics, count: int) -> Tensor:
     return as_tensor(within, dynamics.fit.device)
 
 
-def _follow(field: Field, reset: Reset | None, states: Tensor, time: float, steps: int) -> Tensor:
+def _follow(
+    field: VectorField, reset: Reset | None, states: Tensor, time: float, steps: int
+) -> Tensor:
     """The states `time` later, through any resets on the way."""
     if reset is None:
         return states + field.change(states, time, steps)

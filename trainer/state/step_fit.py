@@ -24,7 +24,7 @@ from trainer.optimize import (
 )
 from trainer.state.field import NarrowField, typical_speed
 from trainer.state.field_fit import ALONG_Z, FieldFit, longest_moves
-from trainer.state.orbit import NoCycle, Orbit
+from trainer.state.orbit import LearnedOrbit, NoCycle
 from trainer.state.samples import Samples, nearest
 
 POOL = 40_000  # steps of the data to draw each batch from
@@ -73,7 +73,7 @@ class StepFit(FieldFit):
         self.refine(1, tick, along_phase=False)
 
     @torch.no_grad()
-    def _batch(self, orbit: Orbit | None) -> tuple[Tensor, Tensor]:
+    def _batch(self, orbit: LearnedOrbit | None) -> tuple[Tensor, Tensor]:
         """Rows of the pool, and the direction in which each one's error counts.
 
         Half are drawn where the error is largest. The rest are read along Z, once there is one.

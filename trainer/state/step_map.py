@@ -12,8 +12,8 @@ from torch import Tensor, nn
 
 from controller.arrays import Array
 from trainer.autoencoder import as_tensor
-from trainer.state.field import Field, GatedLayers, typical_speed
-from trainer.state.orbit import NODES, NoCycle, Orbit, attracting, compose, repeating_trace
+from trainer.state.field import GatedLayers, VectorField, typical_speed
+from trainer.state.orbit import NODES, LearnedOrbit, NoCycle, attracting, compose, repeating_trace
 from trainer.state.samples import Samples
 
 BENDS, GATES = 96, 48
@@ -54,7 +54,7 @@ def _channels(samples: Samples, states: Array) -> Tensor:
     return as_tensor(states) @ as_tensor(samples.chart.inverse)
 
 
-class StepMap(Field):
+class StepMap(VectorField):
     """Gated layers of the channels and of the amounts' logarithms.
 
     Its velocity is the mean over one sample, so it can only be followed by whole samples.
@@ -100,7 +100,7 @@ class StepMap(Field):
 
 
 @dataclass(frozen=True, kw_only=True)
-class MapOrbit(Orbit):
+class MapOrbit(LearnedOrbit):
     """`maps` holds each step of `run` at the node where it begins, and identities between."""
 
     step: float  # the map's time
@@ -128,7 +128,7 @@ class MapOrbit(Orbit):
         slip = np.ptp(gains) / np.abs(gains).min() + np.abs(self.multipliers - 1).min()
         return np.hypot(slip * self.sensitivity, rows(np.arange(NODES), 2) * span**2 / 8 / gains)
 
-    def of(self, field: Field) -> "MapOrbit":
+    def of(self, field: VectorField) -> "MapOrbit":
         """Along the same states."""
         chain = field.transitions(torch.from_numpy(self.run), self.step, 1)[1].numpy()
         same = np.eye(self.run.shape[1])
@@ -142,7 +142,7 @@ class MapOrbit(Orbit):
 
 
 @torch.no_grad()
-def map_orbit(field: Field, samples: Samples) -> Orbit:
+def map_orbit(field: VectorField, samples: Samples) -> LearnedOrbit:
     field, step = field.in_double(), samples.step
     settled = torch.from_numpy(samples.cycle[:1])
     count = SETTLING * samples.per_period

@@ -16,7 +16,7 @@ from controller.response.curve import FIXED_ERROR, Verdict
 from trainer.obstacles import Cause, Obstacle
 from trainer.state.disturbances import disturbed_directions
 from trainer.state.field_fit import FieldFit
-from trainer.state.orbit import NODES, Mode, Orbit, spectrum
+from trainer.state.orbit import NODES, LearnedOrbit, Mode, spectrum
 from trainer.state.validation import SECTORS, decay_error, sensitivity_error
 
 DRAWS = 8
@@ -40,7 +40,7 @@ def is_fixed(width: float) -> bool:
 
 
 @dataclass(frozen=True)
-class Uncertainty:
+class FitUncertainty:
     band: Array  # [NODES, recorded channels]: half the width of the 95% band on Z
     width: float  # the band's size over Z's, with each channel in its σ on the cycle
     misfit: bool  # whether most of that is error that the trajectories show
@@ -58,7 +58,7 @@ class Uncertainty:
         return Obstacle(cause, self.width, 2 * FIXED_ERROR)
 
 
-def _change_of_sensitivity(orbit: Orbit, other: Orbit) -> Array:
+def _change_of_sensitivity(orbit: LearnedOrbit, other: LearnedOrbit) -> Array:
     """At equal phases: the origin of the phase is arbitrary, so a shift of it is no change."""
     shift = np.mean(np.sum(orbit.sensitivity * (other.states - orbit.states), axis=1))
     slope = np.roll(orbit.sensitivity, -1, axis=0) - np.roll(orbit.sensitivity, 1, axis=0)
@@ -67,12 +67,12 @@ def _change_of_sensitivity(orbit: Orbit, other: Orbit) -> Array:
     return other.sensitivity - orbit.sensitivity - shift * slope * NODES / (4 * np.pi)
 
 
-def _redrawn(fit: FieldFit, orbit: Orbit, modes: int) -> tuple[Array, Array]:
+def _redrawn(fit: FieldFit, orbit: LearnedOrbit, modes: int) -> tuple[Array, Array]:
     """Under other errors of the fit: the changes of Z, and the relative ones of the rates."""
     field = fit.field.in_double()
     best = parameters_to_vector(field.parameters()).detach()
 
-    def found_again(orbit: Orbit, nudge: float) -> Orbit:
+    def found_again(orbit: LearnedOrbit, nudge: float) -> LearnedOrbit:
         reset = orbit.reset and orbit.reset.varied(field, nudge, fit.random)
         return replace(orbit, reset=reset).of(field)
 
@@ -95,8 +95,8 @@ def _variance(errors: Array) -> Array:
 
 
 def estimate_uncertainty(
-    fit: FieldFit, orbit: Orbit, modes: list[Mode], noisy: bool
-) -> Uncertainty:
+    fit: FieldFit, orbit: LearnedOrbit, modes: list[Mode], noisy: bool
+) -> FitUncertainty:
     samples, chart = fit.samples, fit.samples.chart
     changes, rate_changes = _redrawn(fit, orbit, len(modes))
     factor = BAND_WITH_NOISE if noisy else fit.draws_factor
@@ -121,4 +121,4 @@ def estimate_uncertainty(
     # No sample shows the rate of an offset that is gone by the next.
     rates[[-mode.exponent.real * samples.step > 1 for mode in modes]] = np.inf
     misfit = bool(np.sum(shown - drawn) > 0)
-    return Uncertainty(band / scale, width, misfit, directions.shape[1], [*map(is_fixed, rates)])
+    return FitUncertainty(band / scale, width, misfit, directions.shape[1], [*map(is_fixed, rates)])

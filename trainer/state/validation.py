@@ -15,7 +15,7 @@ from scipy.ndimage import uniform_filter1d
 from controller.arrays import Array, rms
 from trainer.autoencoder import as_tensor
 from trainer.state.field_fit import FieldFit
-from trainer.state.orbit import NODES, Mode, Orbit
+from trainer.state.orbit import NODES, LearnedOrbit, Mode
 from trainer.state.samples import nearest
 
 MAX_STEPS, MIN_ROWS = 600_000, 150_000  # of Runge–Kutta, and of the data: a second or two
@@ -53,7 +53,7 @@ def _chosen_runs(fit: FieldFit) -> list[Array]:
 
 
 @torch.no_grad()
-def _step_errors(fit: FieldFit, orbit: Orbit, rows: Array) -> Array:
+def _step_errors(fit: FieldFit, orbit: LearnedOrbit, rows: Array) -> Array:
     samples, errors = fit.samples, fit.errors_at(rows)
     if orbit.reset and (at := np.isin(rows, samples.jumps)).any():
         before = as_tensor(samples.states[rows[at]])
@@ -77,7 +77,7 @@ def _firsts(runs: Array) -> Array:
     return np.flatnonzero(np.diff(runs, prepend=-1))
 
 
-def _find_misses(fit: FieldFit, orbit: Orbit, noisy: bool) -> _Misses:
+def _find_misses(fit: FieldFit, orbit: LearnedOrbit, noisy: bool) -> _Misses:
     samples, runs = fit.samples, _chosen_runs(fit)
     rows, lengths = np.concatenate(runs), np.array([len(run) for run in runs])
     ends = np.cumsum(lengths)
@@ -109,7 +109,7 @@ def _find_misses(fit: FieldFit, orbit: Orbit, noisy: bool) -> _Misses:
     )
 
 
-def sensitivity_error(fit: FieldFit, orbit: Orbit, noisy: bool) -> Array:
+def sensitivity_error(fit: FieldFit, orbit: LearnedOrbit, noisy: bool) -> Array:
     """[NODES, channels]: the error of Z that the trajectories show.
 
     A direction that the offsets hardly take at some phase gets a large error from any miss at all.
@@ -150,7 +150,7 @@ def sensitivity_error(fit: FieldFit, orbit: Orbit, noisy: bool) -> Array:
     return errors[np.round(np.arange(NODES) * SECTORS / NODES).astype(int) % SECTORS]
 
 
-def decay_error(fit: FieldFit, orbit: Orbit, mode: Mode) -> float:
+def decay_error(fit: FieldFit, orbit: LearnedOrbit, mode: Mode) -> float:
     """By what share the runs' own offsets surely decay at another rate than the slowest mode's.
 
     Noise differs from one sample to the next, so it drops out of a product of two.

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import softplus
 
-from trainer.state.field import Field, GatedLayers
+from trainer.state.field import GatedLayers, VectorField
 
 # From states in the chart's coordinates, and the same as standardized channels, to columns.
 TermGroup = Callable[[Tensor, Tensor], Tensor]
@@ -65,7 +65,7 @@ class LearnedTerms(GatedLayers):
         return torch.cat([bends, products, gated], dim=1)
 
 
-class WideField(Field):
+class WideField(VectorField):
     """A weighted sum of the state, a constant, and groups of terms."""
 
     inverse: Tensor

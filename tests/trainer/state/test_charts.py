@@ -14,7 +14,7 @@ from controller.model.step_graph import step_graph
 from tests.trainer.state import oscillators
 from trainer.optimize import soap
 from trainer.state.chart import filled_subspace, logarithm_floors
-from trainer.state.field import Field
+from trainer.state.field import VectorField
 from trainer.state.wide_field import WideField, fixed_terms
 from trainer.train import Training, train
 
@@ -109,7 +109,7 @@ def test_a_wide_fields_maps_are_the_derivatives_of_its_flow():
     field.weights.data.normal_(std=0.02)
     for found, true in zip(
         field.transitions(states[:5], 0.05, 4),
-        Field.transitions(field, states[:5], 0.05, 40),
+        VectorField.transitions(field, states[:5], 0.05, 40),
         strict=True,
     ):
         assert found.detach().numpy() == pytest.approx(true.numpy(), abs=1e-5)

@@ -11,7 +11,7 @@ from tests.trainer.state.oscillators import OFFSETS, OMEGA, SCALES, SHEAR, A
 from trainer.recording import Recording
 from trainer.rhythm.finding import find_rhythm
 from trainer.state.disturbances import disturbed_directions
-from trainer.state.field import Field
+from trainer.state.field import VectorField
 from trainer.state.field_fit import FieldFit
 from trainer.state.orbit import slowest_modes
 from trainer.state.samples import samples_of
@@ -19,7 +19,7 @@ from trainer.state.uncertainty import estimate_uncertainty
 from trainer.state.validation import sensitivity_error
 
 
-class Sheared(Field):
+class Sheared(VectorField):
     """The oscillator's own equations with another shear: the same cycle and period, another Z."""
 
     def __init__(self, samples, shear):
