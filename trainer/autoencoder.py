@@ -104,7 +104,7 @@ class CycleDistance(nn.Module):
         return torch.addmm(nearest, state * state, self.average)
 
 
-class Step(nn.Module):
+class StateStep(nn.Module):
     """All that the daemon needs in a tick: (Y1, Y2) at any length, and the squared distance.
 
     It is written in matrix products, which onnxruntime runs faster than sums and broadcasts.

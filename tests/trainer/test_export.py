@@ -8,7 +8,7 @@ from torch import nn
 
 from controller.errors import PhasesyncError
 from controller.model.manifest import Manifest
-from trainer.autoencoder import Autoencoder, Decoder, Encoder, Standardize, Step, perceptron
+from trainer.autoencoder import Autoencoder, Decoder, Encoder, Standardize, StateStep, perceptron
 from trainer.export import export
 from trainer.fourier import FourierSeries
 
@@ -30,7 +30,7 @@ def autoencoder():
         Decoder(cycle, perceptron([3, 8, 2]), np.ones(2)),
         cycle.derivative(),
         cycle,
-        Step(standardize, network, states),
+        StateStep(standardize, network, states),
     )
 
 

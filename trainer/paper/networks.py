@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from trainer.autoencoder import (
     Autoencoder,
     Standardize,
-    Step,
+    StateStep,
     as_tensor,
     phase_gradient,
     unit_circle,
@@ -83,5 +83,5 @@ def assemble(networks: PaperNetworks, standardize: Standardize) -> Autoencoder:
         decoder,
         decoder_derivative=FourierSeries.through(tangent.double().numpy()),
         sensitivity=FourierSeries.through(phase_gradient(encoder, cycle)),
-        step=Step(standardize, phase_network, cycle.numpy()),
+        step=StateStep(standardize, phase_network, cycle.numpy()),
     )

@@ -13,7 +13,7 @@ from trainer.autoencoder import (
     Decoder,
     Encoder,
     Standardize,
-    Step,
+    StateStep,
     as_tensor,
     perceptron,
 )
@@ -87,7 +87,7 @@ def _fit_autoencoder(dynamics: Dynamics, progress: Progress) -> Autoencoder:
     tick = ticks(progress, "Fitting the decoder", 0.9, 1)
     fit_decoder(decoder.to(device), latents.to(device), states.to(device), tick)
 
-    step = Step(standardize, phase, raw_cycle)
+    step = StateStep(standardize, phase, raw_cycle)
     return Autoencoder(encoder, decoder.cpu(), tangent, sensitivity, step)
 
 

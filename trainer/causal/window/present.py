@@ -9,7 +9,7 @@ from torch import nn
 
 from controller.arrays import Array
 from controller.outliers import outlier_limit, soft_weights
-from trainer.autoencoder import Standardize, Step, as_tensor
+from trainer.autoencoder import Standardize, StateStep, as_tensor
 from trainer.causal.window.augmentation import TrainingSet
 from trainer.causal.window.examples import FITTED_SAMPLES, WindowExamples, fit_series
 from trainer.causal.window.reader import (
@@ -103,7 +103,7 @@ def present_parts(data: TrainingSet, tick: Tick) -> TrainedReader:
     jitter -= tangents * np.sum(jitter * tangents, axis=1, keepdims=True)
     network = train_network(data, standardize(states) + as_tensor(jitter), phases, FULL, tick)
 
-    step = Step(standardize, network, on_cycle)
+    step = StateStep(standardize, network, on_cycle)
     with torch.no_grad():
         distances = step(states[:CHECKED_WINDOWS])[:, 2].clamp(min=0).sqrt().numpy()
     limit = max(MIN_LIMIT, LIMIT_MARGIN * float(np.quantile(distances, 0.9)))
