@@ -2,7 +2,6 @@
 
 import functools
 import inspect
-import re
 import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, ParamSpec, TypedDict, TypeVar
@@ -54,26 +53,12 @@ For data that is not in a file:
 
 What was mended or left out is told in warnings. What cannot be read raises PhasesyncError.
 """
-_KEYWORDS = "|".join(
-    [*Reading.__annotations__, "period", "events", "lag", "band", "seed", "amplitudes", "device"]
-)
-_FLAG = re.compile(
-    rf"(?<![\w/-])--({_KEYWORDS})\b(?![-/]|\.\w)"
-    r"(?: (\w+(?:[,=-]\w+)+|comma|point|cpu|cuda)\b(?!\.\d)| (\d[\d.e+-]*(?<![.])))?"
-)
-_BAND = re.compile(r"--band ([\d.e+-]+),([\d.e+-]*\d)")
-
-
-def with_keywords(message: str) -> str:
-    """`--axes samples,channels` becomes `axes="samples,channels"`, and a bare `--dt`, `dt=`."""
-    message = _BAND.sub(r"band=(\1, \2)", message).replace(" --unsure ", " unsure=True ")
-    return _FLAG.sub(lambda m: f'{m[1]}="{m[2]}"' if m[2] else f"{m[1]}={m[3] or ''}", message)
 
 
 def warn(messages: Iterable[str]) -> None:
     """From a `public` function, at the line that called it."""
     for message in messages:
-        warnings.warn(with_keywords(message), stacklevel=4)
+        warnings.warn(message, stacklevel=4)
 
 
 def public(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
@@ -99,8 +84,7 @@ def public(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]
         try:
             return function(*arguments, **given)
         except PhasesyncError as refusal:
-            refusal.args = (with_keywords(str(refusal)),)
-            raise refusal from None
+            raise refusal from None  # a library's own error would only bury the cause
         finally:
             IN_PYTHON_API.reset(token)
 

@@ -97,17 +97,17 @@ def fit_response(recording: Recording, rhythm: Rhythm, lag: GivenLag = None) -> 
         for name, values, one_sign in zip(recording.inputs, applied.T, one_way, strict=True)
         if abs(values.mean()) > values.std() / 2 and not one_sign.any()
     ]
-    levels = verdicts(fit.gain_errors, fit.curve.errors)
+    peak = find_peak(recording, runs_of(phases))
+    curve = found.curve(peak)
+    levels = verdicts(fit.gain_errors, curve.errors)
     shortfalls = [
         f"{each} A model cannot tell that from the rhythm, so take it out at the amplifier."
         for each in without_artefacts(recording)[1]
     ] or [
         _shortfall(name, min(error, 1.0), level, fit)
-        for name, error, level in zip(recording.inputs, fit.curve.errors, levels, strict=True)
+        for name, error, level in zip(recording.inputs, curve.errors, levels, strict=True)
         if level < Verdict.SHAPE_FIXED
     ]
-    peak = find_peak(recording, runs_of(phases))
-    curve = found.curve(peak)
     z = curve.coefficients.T
     return ProbeResponse(
         np.vstack([z[0], z[1:-1:2] - 1j * z[2:-1:2]]),
