@@ -13,6 +13,7 @@ from tempfile import TemporaryDirectory
 PRELOADED = [
     *("controller.model.runtime", "filelock", "matplotlib.figure", "numba", "pytest"),
     *("rich.progress", "scipy.integrate", "scipy.io", "scipy.signal", "torch", "typer"),
+    "tests.preloaded",
 ]
 
 
@@ -28,14 +29,19 @@ def _main(arguments, environment, cwd, outputs):
     main()
 
 
-def run_forked(arguments, cwd=None):
+def start_forked(arguments, outputs, cwd=None):
     context = multiprocessing.get_context("forkserver")
     context.set_forkserver_preload(PRELOADED)
+    terms = arguments, dict(os.environ), cwd or os.getcwd(), outputs
+    process = context.Process(target=_main, args=terms)
+    process.start()
+    return process
+
+
+def run_forked(arguments, cwd=None):
     with TemporaryDirectory() as folder:
         outputs = [Path(folder, name) for name in ("stdout", "stderr")]
-        terms = arguments, dict(os.environ), cwd or os.getcwd(), outputs
-        process = context.Process(target=_main, args=terms)
-        process.start()
+        process = start_forked(arguments, outputs, cwd)
         try:
             process.join()
         finally:

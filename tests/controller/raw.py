@@ -1,20 +1,69 @@
 """A peer written from the protocol alone, in plain pyzmq and msgpack."""
 
-import subprocess
+import os
+import signal
 import time
+from contextlib import contextmanager
+from pathlib import Path
+from tempfile import TemporaryDirectory
 
 import msgpack
+import psutil
 import zmq
 
-from phasesync.cli.processes import running_daemon
+from phasesync.cli.processes import EXIT_SECONDS, FREE_PORT, Daemon
+from tests.forked import start_forked
 
 PATIENCE = 60  # seconds; only a failing test waits this long
 # Two states of a firing Hodgkin–Huxley neuron, about a sixth of a period apart.
 EARLY, LATE = [-67.0, 0.04, 0.25, 0.55], [-61.0, 0.075, 0.35, 0.47]
 
 
+class Running:
+    """`phasesync ARGUMENTS` in a forked process, with what the tests use of a Popen."""
+
+    def __init__(self, *arguments):
+        self.args = list(map(str, arguments))
+        with TemporaryDirectory() as folder:
+            pipes = [Path(folder, name) for name in ("stdout", "stderr")]
+            for pipe in pipes:
+                os.mkfifo(pipe)
+            self._process = process = start_forked(self.args, pipes)
+            self.stdout, self.stderr = (pipe.open(errors="replace") for pipe in pipes)
+        self.pid, self.kill, self.terminate = process.pid, process.kill, process.terminate
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *_):
+        with self.stdout, self.stderr:
+            self.terminate()
+            if self.wait(EXIT_SECONDS) is None:
+                self.kill()
+
+    def wait(self, seconds=PATIENCE):
+        self._process.join(seconds)
+        return self._process.exitcode
+
+    def send_signal(self, number):
+        os.kill(self.pid, number)
+
+    def hang(self):
+        self.send_signal(signal.SIGSTOP)
+        eventually(lambda: psutil.Process(self.pid).status() == psutil.STATUS_STOPPED)
+
+
+@contextmanager
+def listening(command, *options):
+    """On a free port, unless the options hold --bind."""
+    with Running(command, "--bind", FREE_PORT, *options) as process:
+        words = process.stdout.readline().split()
+        assert words, process.stderr.read()
+        yield Daemon(words[-1], process)
+
+
 def serving(*options, model="hodgkin-huxley"):
-    return running_daemon(model, *options, stderr=subprocess.PIPE)
+    return listening("serve", model, *options)
 
 
 def eventually(check):

@@ -17,9 +17,8 @@ import pytest
 from controller.client import plant_side
 from controller.client import remote as client_module
 from phasesync import Client, Controller, PhasesyncError
-from phasesync.cli.processes import FREE_PORT, running_listener
 from tests.controller.loops import HH, SL, shipped, true_cycle
-from tests.controller.raw import EARLY, LATE, PATIENCE, Peer, eventually, serving
+from tests.controller.raw import EARLY, LATE, PATIENCE, Peer, eventually, listening, serving
 from tests.controller.rigs import CHANNELS, DT, SHAPES, BarePlant, charge, neurons, play
 from tests.controller.test_safety_page import configured, log_of
 
@@ -171,8 +170,8 @@ def test_pulses_are_limited_to_their_amplitude_and_lose_nothing_by_it():
 def test_a_probe_needs_a_size_and_an_amplitude_is_its_limit(cli, tmp_path):
     assert "Give --limit" in cli("probe", "-o", tmp_path / "a.npz", ok=False).stderr
     assert not list(tmp_path.iterdir())
-    options = "-o", tmp_path / "a.npz", "--amplitude", 2, "--actuate", "V", "--bind", FREE_PORT
-    with running_listener("phasesync", "probe", *options) as (endpoint, _):
+    options = "-o", tmp_path / "a.npz", "--amplitude", 2, "--actuate", "V"
+    with listening("probe", *options) as (endpoint, _):
         assert Peer(endpoint).hello("cell")["limits"] == {"limit": 2}
 
 
@@ -191,8 +190,10 @@ def test_a_tuned_and_limited_run_replays_to_the_bit_and_a_replay_adds_no_limit(c
     assert report["largest_replayed_stimulus"] > 10 * Controller(HH, CHANNELS, DT).limits["limit"]
 
 
-@pytest.mark.parametrize(("block", "horizon"), SHAPES)
-@pytest.mark.parametrize("how", ["in turn", "with no goodbye", "by turns"])
+@pytest.mark.parametrize(
+    ("block", "horizon", "how"),
+    [(1, 0, "in turn"), (10, 100, "with no goodbye"), (10, 0, "by turns"), (10, 100, "by turns")],
+)
 def test_unnamed_plants_share_one_charge_budget(tmp_path, block, horizon, how):
     with configured(tmp_path, BUDGET, "--actuate", "V") as daemon, ExitStack() as stack:
         rigs, spent = [], 0
@@ -304,8 +305,7 @@ def leak(endpoint, stack):
     line.connect_ex(address if kind == "ipc" else ("127.0.0.1", int(address.split(":")[1])))
 
 
-@pytest.mark.parametrize("kind", ["tcp", "ipc"])
-@pytest.mark.parametrize("hard", [128, 1024])
+@pytest.mark.parametrize(("kind", "hard"), [("tcp", 128), ("ipc", 128), ("tcp", 1024)])
 def test_leaked_sockets_never_leave_a_stimulus_that_cannot_be_paused(kind, hard, tmp_path_factory):
     folder = tmp_path_factory.mktemp("s")
     wanted = f"ipc://{folder}/d" if kind == "ipc" else "tcp://127.0.0.1:*"

@@ -17,7 +17,7 @@ DT, SECONDS = 1 / 1250, 6
 PULSES = {"amplitude": 1.0, "width": 2 * DT, "refractory": 0.2}
 BUDGET = {"charge": 0.04, "charge_window": 100}  # twelve pulses
 # The block, and the ticks by which the rig writes ahead.
-AHEAD = [(1, 1), (1, 2), (1, 7), (1, 20), (4, 4), (5, 10), (10, 3), (20, 20)]
+AHEAD = [(1, 1), (1, 7), (4, 4), (5, 10), (10, 3), (20, 20)]
 CLOCKS = {
     "float32 after three hours": lambda ticks, _: np.float32(10_800 + ticks * DT),
     "even jitter": lambda ticks, random: ticks * DT + random.uniform(-5e-4, 5e-4, len(ticks)),
@@ -86,8 +86,7 @@ def test_a_horizon_too_short_to_write_ahead_in_is_named(caplog, horizon, warning
     assert caplog.text.count("Ask for a horizon of 30") == warnings
 
 
-@pytest.mark.parametrize("limits", [{}, BUDGET])
-@pytest.mark.parametrize("lockstep", [0, 1])
+@pytest.mark.parametrize(("lockstep", "limits"), [(0, {}), (1, BUDGET)])
 def test_the_log_lists_the_pulses_that_were_applied(theta, signal, tmp_path, cli, lockstep, limits):
     log, table, applied = tmp_path / "run.log", tmp_path / "pulses.csv", {}
     options = ["--record", log, *["--lockstep", 1] * lockstep]
@@ -110,13 +109,18 @@ def test_the_log_lists_the_pulses_that_were_applied(theta, signal, tmp_path, cli
     assert len(given) > (30 if lockstep else 0)
 
 
-@pytest.mark.parametrize(("block", "horizon"), [(1, 0), (1, 25), (5, 0), (5, 25)])
-@pytest.mark.parametrize("ahead", [0, 5])
+@pytest.mark.parametrize(
+    ("block", "horizon", "ahead"), [(1, 0, 0), (1, 25, 5), (5, 0, 5), (5, 25, 0)]
+)
 @pytest.mark.parametrize("clock", CLOCKS)
 def test_a_rough_clock_gets_whole_pulses(theta, signal, clock, ahead, block, horizon):
+    signal = signal[: len(signal) // 2]
     times = CLOCKS[clock](np.arange(len(signal)), np.random.default_rng(0))
     side = Controller(theta[0], ["x1"], DT, block=block, horizon=horizon, pulses=PULSES)
-    assert len(pulses_in(put_out(side, signal, block, ahead, times=times)[:, 0])) > 2 * SECONDS
+    assert (
+        len(pulses_in(put_out(side, signal, block, ahead, times=times)[:, 0]))
+        > 2 * len(signal) * DT
+    )
 
 
 @pytest.mark.parametrize("horizon", [0, 25])

@@ -5,7 +5,7 @@ from pathlib import Path
 import pytest
 
 from controller.errors import installed
-from phasesync.cli.processes import FREE_PORT, running_daemon, running_listener
+from tests.controller.raw import listening, serving
 
 pytestmark = pytest.mark.skipif(not installed("neuron"), reason="needs the NEURON simulator")
 
@@ -22,7 +22,7 @@ def spike_lag(endpoint, duration):
 def model(cli, tmp_path_factory):
     folder = tmp_path_factory.mktemp("neuron")
     probe = ["probe", "-o", folder / "cells.npz", "--amplitude", 1.5, "--hold", 0.4, "--seed", 0]
-    with running_listener("phasesync", *probe, "--bind", FREE_PORT) as listener:
+    with listening(*probe) as listener:
         spike_lag(listener.endpoint, 1500)
         assert listener.process.wait() == 0
     cli("train", folder / "cells.npz", "-o", folder / "model")
@@ -30,10 +30,10 @@ def model(cli, tmp_path_factory):
 
 
 def test_the_cells_end_up_spiking_together(model):
-    with running_daemon(model, "--gain", 0.03) as daemon:
+    with serving("--gain", 0.03, model=model) as daemon:
         assert spike_lag(daemon.endpoint, 400) < 0.1
 
 
 def test_without_gain_they_stay_apart(model):
-    with running_daemon(model, "--gain", 0) as daemon:
+    with serving("--gain", 0, model=model) as daemon:
         assert spike_lag(daemon.endpoint, 400) > 3

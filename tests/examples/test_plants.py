@@ -6,16 +6,16 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from phasesync.cli.processes import FREE_PORT, running_daemon, running_listener
 from plant_sim.catalogue import find_system
 from plant_sim.cycle import find_cycle
+from tests.controller.raw import listening, serving
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
 
 
 @pytest.fixture(scope="module")
 def endpoint():
-    with running_daemon("stuart-landau", "--gain", 0.2) as daemon:
+    with serving("--gain", 0.2, model="stuart-landau") as daemon:
         yield daemon.endpoint
 
 
@@ -53,7 +53,7 @@ def test_the_c_plant_follows_theory(c_plant, endpoint, block_and_horizon):
 
 def test_the_c_plant_says_what_it_held_and_holds_zero_past_its_plan(c_plant, tmp_path):
     probe = "probe", "-o", tmp_path / "c.npz", "--amplitude", 1, "--hold", 0.01, "--limit", 0.5
-    with running_listener("phasesync", *probe, "--bind", FREE_PORT) as listener:
+    with listening(*probe) as listener:
         output(c_plant, listener.endpoint, "10", "6")
         assert listener.process.wait(60) == 0
     with np.load(tmp_path / "c.npz") as dataset:

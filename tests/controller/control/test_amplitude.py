@@ -11,10 +11,10 @@ from controller.client.remote import Client
 from controller.errors import PhasesyncError
 from controller.model.folder import write_folder
 from controller.model.runtime import load_model
-from phasesync.cli.processes import FREE_PORT, running_listener
 from plant_sim.cycle import find_cycle
 from plant_sim.experiments import Suppression
 from plant_sim.rig import Rig, RigSettings
+from tests.controller.raw import serving
 from tests.trainer.simulated import recorded
 from trainer.train import Training, train
 
@@ -138,7 +138,7 @@ def test_a_served_run_replays(recording, folder, tmp_path, cli):
     write_folder(copy, model.manifest, model.graphs)
     options = ["--target", "suppress", "--limit", 0.02, "--lockstep", 1, "--record", log]
     with (
-        running_listener("phasesync", "serve", copy, *options, "--bind", FREE_PORT) as (address, _),
+        serving(*options, model=copy) as (address, _),
         Client(["X"], 0.5, simulated=True, endpoint=address) as client,
     ):
         u = [client.step(k / 2, x[None]) for k, x in enumerate(recording.trajectories[0][:400])]

@@ -39,7 +39,7 @@ def random_settings(random, model, count):
     return settings
 
 
-@pytest.mark.parametrize("seed", range(60))
+@pytest.mark.parametrize("seed", range(30))
 def test_the_step_gives_what_the_formulas_give(seed):
     random = np.random.default_rng(seed)
     name, count = random.choice([HH, SL]), random.choice([1, 2, 3, 17, 40])

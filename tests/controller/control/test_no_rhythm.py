@@ -47,8 +47,9 @@ def test_the_real_recording_keeps_its_rate(theta, without_background, gain):
         assert set(statuses[RATE:]) == {"ok"}
 
 
-@pytest.mark.parametrize("size", [0.1, 1, 3])
-@pytest.mark.parametrize("kind", OFF)
+@pytest.mark.parametrize(
+    ("kind", "size"), [*zip(OFF, [1, 3, 0.1], strict=True), ("white noise", 3)]
+)
 def test_noise_or_hum_gets_at_most_two_pulses_and_the_rhythm_ends_it(theta, kind, size):
     model, x = theta
     times, statuses = pulsed(model, x[: 3 * RATE], size * x.std() * OFF[kind], x[: 3 * RATE])

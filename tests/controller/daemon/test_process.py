@@ -4,6 +4,7 @@ import os
 import signal
 import socket
 import stat
+import subprocess
 
 import pytest
 
@@ -12,12 +13,13 @@ from controller.client.remote import Client
 from controller.daemon.listener import Listener
 from controller.errors import PhasesyncError
 from controller.wire.keys import make_keys
+from phasesync.cli.processes import running_daemon
 from tests.controller.raw import EARLY, Peer, plant, serving
 
 
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
 def test_a_signal_ends_it_cleanly_though_nobody_reads_its_log_or_its_replies(number):
-    with serving() as daemon:
+    with running_daemon("hodgkin-huxley", stderr=subprocess.PIPE) as daemon:
         peer = Peer(daemon.endpoint)
         for _ in range(1500):  # more log lines than a pipe and the log's queue hold
             assert peer.ask(type="set", gain=1, paused=False)["gain"] == 1

@@ -5,7 +5,6 @@ import os
 import re
 import secrets
 import signal
-import subprocess
 import time
 from contextlib import closing, contextmanager
 from pathlib import Path
@@ -19,8 +18,9 @@ from controller.errors import PhasesyncError
 from controller.lsl.clock import ClockOffset, RateCheck, SteadyClock, chunk_seconds, real_step
 from controller.model.runtime import load_model
 from controller.wire.connection import Connection
-from phasesync.cli.processes import FREE_PORT, running_listener, running_module
+from phasesync.cli.processes import running_module
 from tests.controller.lsl.amplifier import LEAD, RATE, Amplifier
+from tests.controller.raw import Running, listening
 
 ROOT = Path(__file__).parents[3]
 GAIN = 0.5
@@ -48,12 +48,9 @@ def model():
 @contextmanager
 def bridge_of(model, name, *options, serve=SERVE):
     arguments = "lsl", name, "--channels", ",".join(model.manifest.channels), "--timeout", PATIENCE
-    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
     with (
-        running_listener("phasesync", *serve, "--bind", FREE_PORT) as daemon,
-        running_module(
-            "phasesync", *arguments, "--connect", daemon.endpoint, *options, **pipes
-        ) as bridge,
+        listening(*serve) as daemon,
+        Running(*arguments, "--connect", daemon.endpoint, *options) as bridge,
     ):
         assert "Publishing" in bridge.stdout.readline(), bridge.stderr.read()
         yield bridge, daemon.process
