@@ -202,16 +202,16 @@ class Server:
     def _set(self, message: Message) -> None:
         """A pause always wins: it holds even where what came with it is refused."""
         try:
-            change, name = _read_change(message), message.get("id")
+            change, name = change_from(message), message.get("id")
             again = name in self._ids
             self._change(replace(change, shift=None, relearn=None) if again else change)
             if isinstance(name, str | int):
                 self._ids.append(name)
-        except Refusal as refusal:
-            if not message.get("paused"):
-                raise
-            self._change(Change(paused=True))
-            raise Refusal(refusal.code, f"Paused, but nothing else changed. {refusal}") from None
+        except PhasesyncError as error:
+            if pauses := bool(message.get("paused")):
+                self._change(Change(paused=True))
+            cause = "Paused, but nothing else changed. " * pauses + str(error)
+            raise Refusal(getattr(error, "code", Code.BAD_MESSAGE), cause) from None
 
     def _change(self, change: Change) -> None:
         self.loop.check(change)
@@ -257,10 +257,3 @@ class Server:
     def _tell(self, event: Event) -> None:
         for tap in self.taps:
             tap.see(event)
-
-
-def _read_change(message: Message) -> Change:
-    try:
-        return change_from(message)
-    except PhasesyncError as error:
-        raise Refusal(Code.BAD_MESSAGE, str(error)) from None

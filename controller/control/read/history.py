@@ -22,7 +22,7 @@ SPARE_ROOM = 2  # for samples that come closer together than the plant said
 MAX_VALUES = 2**24
 
 
-class History(Struct):
+class SampleHistory(Struct):
     def __init__(self, window: Window | None, period: float, hello: Hello, channels: int):
         self.dt, room = float(hello.dt), 0
         self.longest_gap = max(BRIDGED_STEPS * hello.dt, BRIDGED_PERIODS * period)
@@ -57,7 +57,7 @@ def _refuse_unfit(window: Window, hello: Hello, values: int) -> None:
 
 
 @subroutine
-def _add(history: History, t: float, sample: Array) -> None:
+def _add(history: SampleHistory, t: float, sample: Array) -> None:
     since, samples = history.unbroken_since, history.samples
     gap = not 0 <= t - history.t <= history.longest_gap
     if gap:
@@ -77,7 +77,7 @@ def _add(history: History, t: float, sample: Array) -> None:
 
 
 @subroutine
-def add_samples(history: History, t: float, block: Array) -> None:
+def add_samples(history: SampleHistory, t: float, block: Array) -> None:
     """`block` is [samples, oscillators, channels], and its last sample is at `t`."""
     for k in range(len(block)):
         time = t - (len(block) - 1 - k) * history.dt
@@ -87,7 +87,7 @@ def add_samples(history: History, t: float, block: Array) -> None:
 
 
 @subroutine
-def fill_windows(history: History, windows: Array) -> None:
+def fill_windows(history: SampleHistory, windows: Array) -> None:
     """`windows` is [oscillators, lags × channels], newest first."""
     times, samples, ages, room = history.times, history.samples, history.ages, len(history.times)
     older = min(history.count, room) - 1  # samples, than the one in hand
@@ -107,7 +107,7 @@ def fill_windows(history: History, windows: Array) -> None:
 
 
 @subroutine
-def full_since(history: History) -> float:
+def full_since(history: SampleHistory) -> float:
     """A window is full if its samples have been unbroken since this time, or before."""
     oldest = history.times[max(history.count - len(history.times), 0) % len(history.times)]
     start = history.t - history.span

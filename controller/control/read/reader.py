@@ -9,7 +9,7 @@ import numpy as np
 from controller.arrays import Array
 from controller.compiled import compiled, subroutine, vector_loop
 from controller.control.channels import columns_of
-from controller.control.read.history import History, add_samples, fill_windows
+from controller.control.read.history import SampleHistory, add_samples, fill_windows
 from controller.control.read.rates import Rates
 from controller.model.background import BandSpectrum
 from controller.model.runtime import Model, bound_run
@@ -71,7 +71,7 @@ class Reader(Struct):
         self.channels = [hello.channels[column] for column in self.columns]  # as the plant spells
         in_order = self.columns == list(range(len(hello.channels)))
         self._chosen = None if in_order else np.array(self.columns)
-        self.history = History(manifest.window, self.model.period, hello, len(self.columns))
+        self.history = SampleHistory(manifest.window, self.model.period, hello, len(self.columns))
         self.points, self.sizes, self.rates = graph.points, graph.sizes, Rates(manifest, count)
         zeros: Callable[..., Array] = partial(np.zeros, dtype=np.float32)
         self.samples = zeros((hello.block, count, len(self.columns)))  # the newest is always last
