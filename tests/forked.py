@@ -23,6 +23,9 @@ def _main(arguments, environment, cwd, outputs):
     os.chdir(cwd)
     for descriptor, output in enumerate(outputs, 1):
         os.dup2(os.open(output, os.O_WRONLY | os.O_CREAT | os.O_APPEND), descriptor)
+    # The streams that it inherits may have been a file, and would try to seek in a pipe.
+    sys.stdout = os.fdopen(1, "w", closefd=False)
+    sys.stderr = os.fdopen(2, "w", 1, errors="backslashreplace", closefd=False)
     sys.argv = ["phasesync", *arguments]
     from phasesync.cli.program import main
 

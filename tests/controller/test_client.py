@@ -163,8 +163,7 @@ def test_zero_while_the_daemon_is_stopped_or_dead_and_on_again_when_it_is_back()
 
     with serving() as first, pair(first.endpoint) as client:
         assert eventually(driven)
-        first.process.send_signal(signal.SIGSTOP)
-        os.waitpid(first.process.pid, os.WUNTRACED)
+        first.process.hang()
         assert not driven(leap=2)
         assert np.isnan(client.phase).all()
         first.process.send_signal(signal.SIGCONT)

@@ -101,8 +101,7 @@ def test_a_hung_daemon_leaves_a_live_plant_a_stimulus_for_50_ms(block, horizon, 
             wall.now += block * DT / 1000 + 5 * (k == 28)
             client.step(t := k * block * DT, x[k])
         eventually(lambda: client.stimulus(t).any() or client.step(t, x[29]).any())
-        daemon.process.send_signal(signal.SIGSTOP)
-        os.waitpid(daemon.process.pid, os.WUNTRACED)
+        daemon.process.hang()
         wall.now += 0.049
         assert client.stimulus(t).any()
         wall.now += 0.002

@@ -89,8 +89,7 @@ def test_a_daemon_that_dies_or_hangs_during_a_wait_gives_zero_without_the_rest_o
         clients = [pair(daemon.endpoint, *s, speed=v) for s, v in zip(SHAPES, speeds, strict=True)]
         for client in clients:
             assert client.step(0, x[:1]).any()
-        daemon.process.send_signal(signal.SIGSTOP)
-        os.waitpid(daemon.process.pid, os.WUNTRACED)
+        daemon.process.hang()
         line = f"sleep 0.2; kill -{number.value} {daemon.process.pid}"
         with subprocess.Popen(["sh", "-c", line]):
             start = time.monotonic()
@@ -108,8 +107,7 @@ def test_a_wait_that_times_out_is_zero_and_a_command_also_ends_by_the_other_cloc
         waits, counts, watches = (pair(daemon.endpoint, speed=s) for s in (None, None, 2))
         with waits, counts, watches:
             assert all(each.step(0, x, wait=PATIENCE).any() for each in (waits, counts, watches))
-            daemon.process.send_signal(signal.SIGSTOP)
-            os.waitpid(daemon.process.pid, os.WUNTRACED)
+            daemon.process.hang()
             assert not waits.step(DT, x, wait=0.01).any()
             assert [counts.step(0, x, wait=0).any() for _ in range(30)][::29] == [True, False]
             eventually(lambda: not watches.stimulus(0).any())

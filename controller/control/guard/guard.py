@@ -169,13 +169,9 @@ class Guard:
         if past and past.latched is not None:  # other oscillators may be on the same leads
             alike = len(past.latched) == hello.oscillators
             self.latched[:] = past.latched if alike else past.latched.max()
-        if (
-            settings.balanced
-            and past
-            and past.net is not None
-            and past.net.shape == self.u.shape[1:]
-        ):
-            state.net[:] = past.net
+        net = past.net if past and settings.balanced else None
+        if net is not None and net.shape == state.net.shape:
+            state.net[:] = net
         self.paused = bool(past and past.paused)  # by an earlier daemon's operator
         self.ahead = np.zeros(1, np.int64)  # ticks
         self._furthest = PREDICTED_PERIODS * period / hello.dt or MAX_HORIZON

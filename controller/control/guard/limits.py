@@ -1,7 +1,8 @@
 """The limits on size, slew, charge and net charge, and the account of what was given.
 
-A row's size is its Euclidean norm.
-Each *electrode* is limited by itself. There is one for each oscillator, or one that all share.
+A row's size is its Euclidean norm. Each *electrode* is limited by itself. There is one for each
+oscillator, or one that all share.
+
 Loops go along a row, from one electrode to the next. With one input they become vector code, so the
 long ones are called with that count as a constant.
 """
