@@ -1,7 +1,6 @@
 """The client, against a scripted daemon and against real ones that die."""
 
 import itertools
-import os
 import signal
 import subprocess
 import sys

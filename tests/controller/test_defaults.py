@@ -2,9 +2,7 @@
 
 import itertools
 import json
-import os
 import resource
-import signal
 import socket
 import subprocess
 import sys
