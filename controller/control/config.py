@@ -1,5 +1,6 @@
 """Settings from a TOML file or from options, checked against the types in `settings.py`."""
 
+import json
 import re
 import tomllib
 from collections.abc import Mapping
@@ -81,7 +82,7 @@ def _checked(entries: Mapping[str, Any], types: Types, place: str = "") -> dict[
         try:
             plain = msgspec.to_builtins(value, enc_hook=methodcaller("tolist"))
             values[key] = msgspec.convert(plain, types[key])
-        except (ValueError, TypeError, AttributeError, RecursionError):
+        except (msgspec.ValidationError, ValueError, TypeError, AttributeError, RecursionError):
             hint = f" The nearest is '{nearest(str(value), TARGETS)}'." if key == "target" else ""
             raise PhasesyncError(
                 f"'{key}'{place} must be {_wanted(types[key])}, not {value!r:.60}.{hint}"
@@ -144,8 +145,7 @@ def _read_toml(path: Path) -> dict[str, Any]:
             content = file.read(MAX_CONFIG_BYTES + 1)
         if len(content) > MAX_CONFIG_BYTES:
             raise PhasesyncError(f"{path} is over {MAX_CONFIG_BYTES >> 20} MiB. Use fewer edges.")
-        utf16 = content.startswith((b"\xff\xfe", b"\xfe\xff"))
-        text = content.decode("utf-16" if utf16 else "utf-8-sig")
+        text = content.decode(json.detect_encoding(content))  # Windows may save UTF-16, or a BOM
         if deep := _DEEP_KEY.search(text):
             line = text.count("\n", 0, deep.start()) + 1
             raise PhasesyncError(f"{path} has a key of over 32 parts on line {line}. Remove it.")
