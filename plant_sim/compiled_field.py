@@ -23,7 +23,7 @@ ROUNDING = 1e-9  # relative; far above what the order of operations changes
 PACE, STEP = -2, -1  # the last rows of `given`, after the pushes and the parameters
 
 
-class Field(NamedTuple):
+class CompiledField(NamedTuple):
     """changes(states, given, out) sets out = step · (pace · F + push), with a column each."""
 
     changes: Any
@@ -49,7 +49,7 @@ def _changes(field: Callable[..., Any], names: Sequence[str], x: Any, given: Any
 
 
 @lru_cache(maxsize=64)
-def _in_machine_code(equations: Any, channels: int, names: tuple[str, ...]) -> Field | None:
+def _in_machine_code(equations: Any, channels: int, names: tuple[str, ...]) -> CompiledField | None:
     equations = with_stand_ins(equations)
     try:
         traced = trace(
@@ -57,7 +57,7 @@ def _in_machine_code(equations: Any, channels: int, names: tuple[str, ...]) -> F
             2 * channels + len(names) + 2,
         )
         if len(traced.results) == channels:
-            return Field(vector_kernel(traced, channels), None, traced.may_raise)
+            return CompiledField(vector_kernel(traced, channels), None, traced.may_raise)
     except (Exception, TooManyBranches):  # what needs a real number fails in many ways
         pass
     return None
@@ -77,13 +77,13 @@ def _in_python(field: Callable[..., Any], names: tuple[str, ...]) -> Any:
     return typed(changes)
 
 
-def python_field(system: System, cause: str) -> Field:
+def python_field(system: System, cause: str) -> CompiledField:
     changes = _in_python(system.field, tuple(system.parameters))
-    return Field(changes, f"{system.name} runs in Python, which is slower, since {cause}.")
+    return CompiledField(changes, f"{system.name} runs in Python, which is slower, since {cause}.")
 
 
 @np.errstate(all="ignore")
-def _agrees(field: Field, system: System, scale: Array) -> bool:
+def _agrees(field: CompiledField, system: System, scale: Array) -> bool:
     """Whether it gives what the equations give in Python, wherever that is a number."""
     offsets = np.random.default_rng(0).normal(size=(CHECKED_STATES, len(scale)))
     states = system.clip(system.start + CHECKED_SPREAD * scale * offsets)
@@ -98,7 +98,7 @@ def _agrees(field: Field, system: System, scale: Array) -> bool:
     return bool(np.isclose(found.T, expected, ROUNDING, ROUNDING * typical)[known].all())
 
 
-def compile_field(system: System, scale: Array) -> Field:
+def compile_field(system: System, scale: Array) -> CompiledField:
     """`scale` is [channels]: how far from `system.start` the states will range."""
     field = _in_machine_code(system.equations, len(system.channels), tuple(system.parameters))
     if field is None:

@@ -8,7 +8,7 @@ from scipy.interpolate import CubicSpline
 from scipy.spatial import KDTree
 
 from controller.arrays import Array, wrap
-from plant_sim.integrator import integrator_for
+from plant_sim.integrator import Integrator
 from plant_sim.orbit import compose, find_orbit
 from plant_sim.system import System
 
@@ -86,8 +86,7 @@ class Cycle:
 
     def perturbed(self, phases: Array, spread: float, random: np.random.Generator) -> Array:
         """States `spread` standard deviations off the cycle in each channel, within the bounds."""
-        states = self.states(phases)
-        return self.displaced(states, spread, random)
+        return self.displaced(self.states(phases), spread, random)
 
     def displaced(self, states: Array, spread: float, random: np.random.Generator) -> Array:
         offsets = spread * self.scale * random.normal(size=states.shape)
@@ -119,7 +118,7 @@ class Cycle:
             phases[away[back]] = estimates[back]
             if back.all():
                 break
-            integrator = integrator_for(self.system, states[~back], self.scale)
+            integrator = Integrator(self.system, states[~back], self.scale)
             integrator.advance(self.period)
             states, away = integrator.states, away[~back]
         return phases

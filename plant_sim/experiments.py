@@ -13,8 +13,8 @@ from controller.probe.probe import Probe
 from controller.probe.subject import Stimulation
 from plant_sim.benchmark_systems import BENCHMARK_SYSTEMS
 from plant_sim.cycle import Cycle, find_cycle
-from plant_sim.generate import Dataset, Protocol, generate
-from plant_sim.loop import Loop, controller_of
+from plant_sim.generate import Protocol, SimulatedData, generate
+from plant_sim.loop import ClosedLoop, controller_of
 from plant_sim.paper_systems import PAPER_SYSTEMS
 from plant_sim.population import POPULATIONS, Population
 from plant_sim.rig import Drift, Rig, RigSettings
@@ -32,7 +32,7 @@ def neuron(bias: float, name: str = "hodgkin-huxley") -> Cycle:
 
 def stimulated(
     cycle: Cycle, current: float = 1.5, trials: int = TRIALS, channel_noise: float = 0.0
-) -> Dataset:
+) -> SimulatedData:
     """Trials of a neuron under a random `current`, given in rms."""
     protocol = Protocol(
         trials,
@@ -54,12 +54,12 @@ def neuron_pair(cycle: Cycle, drift: Drift | None = None) -> Rig:
 
 def neuron_dish(
     cycle: Cycle, responder: Responder, own_current: float = 0.0, count: int = 10, seed: int = 0
-) -> Loop:
+) -> ClosedLoop:
     """Neurons at random phases, which send a block each millisecond."""
     random = np.random.default_rng(seed)
     phases, settings = random.uniform(0, 6, count), RigSettings(DT, ["V"], NOISE)
     rig = Rig(cycle.system, cycle, phases, settings, random)
-    return Loop(rig, responder, 10, own_current, run_in=True)
+    return ClosedLoop(rig, responder, 10, own_current, run_in=True)
 
 
 BLOCK = 4  # ticks in a population's message, and in a hold of its probe
@@ -79,13 +79,13 @@ class Suppression:
     limit: float = 0.05
     target: str = "suppress"
 
-    def _loop(self, responder: Responder, seed: int, delay: float = 0.0) -> Loop:
+    def _loop(self, responder: Responder, seed: int, delay: float = 0.0) -> ClosedLoop:
         settings = RigSettings(self.dt, noise={"X": self.noise}, delay=delay)
         system, cycle = self.system.with_parameters(self.parameters), find_cycle(self.system.unit)
         rig = Rig(system, cycle, np.zeros(1), settings, np.random.default_rng(seed))
-        return Loop(rig, responder, BLOCK, run_in=True)
+        return ClosedLoop(rig, responder, BLOCK, run_in=True)
 
-    def probed(self) -> Dataset:
+    def probed(self) -> SimulatedData:
         stimulation = Stimulation(PROBE_SHARE * self.limit, BLOCK * self.dt, PROBED_CYCLES, 0)
         return self._loop(Probe(Settings(), stimulation), 0).record_probe()
 

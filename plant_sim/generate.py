@@ -4,14 +4,14 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 
 from controller.arrays import Array
 from controller.errors import PhasesyncError
-from plant_sim.compiled_field import compile_field
 from plant_sim.cycle import Cycle, find_cycle
-from plant_sim.integrator import TOLERANCE
+from plant_sim.integrator import TOLERANCE, Integrator
 from plant_sim.noise import Level, noisy_integrator, per_channel
 from plant_sim.system import System
 
@@ -20,7 +20,7 @@ REDRAWS = 8  # of a trajectory that diverges
 SAMPLES_A_CALL = 20  # at most, to the integrator; progress and Ctrl-C come between calls
 
 # Moves states off a cycle: (cycle, their phases, spread, random) -> [states, channels].
-Scatter = Callable[[Cycle, Array, float, np.random.Generator], Array]
+Scatter = Callable[[Any, Array, float, np.random.Generator], Array]
 
 
 @dataclass(frozen=True)
@@ -41,7 +41,7 @@ class Protocol:
 
 
 @dataclass(frozen=True)
-class Dataset:
+class SimulatedData:
     x: Array  # [trajectories, samples, channels], as measured
     dt: float
     channels: list[str]
@@ -108,7 +108,7 @@ def generate(
     protocol: Protocol,
     progress: Callable[[str, float], None] = lambda stage, fraction: None,
     warn: Callable[[str], None] = lambda message: None,
-) -> Dataset:
+) -> SimulatedData:
     """Trajectories that go to another attractor are kept. Those that diverge are drawn again."""
     observed = system.columns(protocol.observe or system.channels)
     system.columns(name for name in protocol.stimulus if name not in system.parameters)
@@ -117,7 +117,7 @@ def generate(
     dt = protocol.dt or cycle.period / protocol.samples_per_period
     count, samples = protocol.trajectories, _sample_count(system, protocol, cycle.period / dt)
     random = np.random.default_rng(protocol.seed)
-    if not system.follow and (caveat := compile_field(system, cycle.scale).caveat):
+    if caveat := Integrator(system, system.start[None], cycle.scale).caveat:
         warn(caveat)
 
     rms = list(protocol.stimulus.values())
@@ -139,4 +139,4 @@ def generate(
     if noise.any():
         x += noise * random.normal(size=x.shape)
     channels = [system.channels[column] for column in observed]
-    return Dataset(x, dt, channels, u, list(protocol.stimulus), states)
+    return SimulatedData(x, dt, channels, u, list(protocol.stimulus), states)

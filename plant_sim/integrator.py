@@ -24,8 +24,15 @@ from controller.compiled import compiled, inner, subroutine
 from controller.structs import struct_of
 from controller.system import usable_cores
 from plant_sim.cash_karp import Stages, stages_for, try_steps
-from plant_sim.compiled_field import PACE, STEP, Field, compile_field, given_table, python_field
-from plant_sim.system import System
+from plant_sim.compiled_field import (
+    PACE,
+    STEP,
+    CompiledField,
+    compile_field,
+    given_table,
+    python_field,
+)
+from plant_sim.system import Solver, System
 from plant_sim.vector_code import LANES
 
 TOLERANCE = 1e-9  # of one step, in units of each channel's scale
@@ -38,7 +45,7 @@ IDLE = -1
 
 
 @dataclass
-class Crowd:
+class Ensemble:
     """What all threads share."""
 
     tolerance: float
@@ -59,7 +66,7 @@ class Crowd:
 class Lanes:
     """One thread's. The arrays are [lanes]."""
 
-    crowd: Crowd
+    ensemble: Ensemble
     stages: Stages
     oscillators: Array  # or IDLE
     ticks: Array
@@ -72,7 +79,7 @@ class Lanes:
 
 
 @intrinsic
-def _count_up(_: Any, counter: Any) -> Any:
+def _atomic_increment(_: Any, counter: Any) -> Any:
     """Add 1 to counter[0], and return what it was. No two threads get the same number."""
 
     def generate(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
@@ -82,40 +89,40 @@ def _count_up(_: Any, counter: Any) -> Any:
     return numba.int64(counter), generate
 
 
-_claim: Any = _count_up
+_count_up: Any = _atomic_increment
 
 
 @inner
-def _board(lanes: Lanes, k: int, dt: float) -> int:
+def _load_lane(lanes: Lanes, k: int, dt: float) -> int:
     """Put the next oscillator in lane `k`, and return it."""
-    crowd, origin, given = lanes.crowd, lanes.stages.origin, lanes.stages.given
-    if lanes.waiting % LANES == 0 and lanes.waiting < len(crowd.states):
-        lanes.waiting = LANES * _claim(crowd.claimed)
+    ensemble, origin, given = lanes.ensemble, lanes.stages.origin, lanes.stages.given
+    if lanes.waiting % LANES == 0 and lanes.waiting < len(ensemble.states):
+        lanes.waiting = LANES * _count_up(ensemble.claimed)
     i = np.uint64(lanes.waiting)
-    if lanes.waiting >= len(crowd.states):
+    if lanes.waiting >= len(ensemble.states):
         return IDLE
     for c in range(len(origin)):
-        origin[c, k] = crowd.states[i, c]
+        origin[c, k] = ensemble.states[i, c]
     for row in range(len(given)):
-        given[row, k] = crowd.undriven[i, row]
-    lanes.next_steps[k] = crowd.next_steps[i] or math.inf  # its state may have been set since
-    lanes.longest_steps[k] = max(crowd.longest_steps[i], MIN_STEP * dt)
+        given[row, k] = ensemble.undriven[i, row]
+    lanes.next_steps[k] = ensemble.next_steps[i] or math.inf  # its state may have been set since
+    lanes.longest_steps[k] = max(ensemble.longest_steps[i], MIN_STEP * dt)
     lanes.waiting += 1
     return lanes.waiting - 1
 
 
 @inner
-def _alight(lanes: Lanes, k: int, i: int) -> None:
-    crowd, origin = lanes.crowd, lanes.stages.origin
+def _unload_lane(lanes: Lanes, k: int, i: int) -> None:
+    ensemble, origin = lanes.ensemble, lanes.stages.origin
     for c in range(len(origin)):
-        crowd.states[i, c] = origin[c, k]
-    crowd.next_steps[i], crowd.longest_steps[i] = lanes.next_steps[k], lanes.longest_steps[k]
+        ensemble.states[i, c] = origin[c, k]
+    ensemble.next_steps[i], ensemble.longest_steps[i] = lanes.next_steps[k], lanes.longest_steps[k]
 
 
 @subroutine
 def _begin_ticks(lanes: Lanes, dt: float, stimulus: Array, rows: Array, path: Array) -> bool:
     """In the lanes that have ended one. Returns whether any is still in use."""
-    origin, given, undriven = lanes.stages.origin, lanes.stages.given, lanes.crowd.undriven
+    origin, given, undriven = lanes.stages.origin, lanes.stages.given, lanes.ensemble.undriven
     oscillators, ticks, left, busy = lanes.oscillators, lanes.ticks, lanes.left, False
     for k in range(len(left)):
         if left[k] > 0:
@@ -127,9 +134,9 @@ def _begin_ticks(lanes: Lanes, dt: float, stimulus: Array, rows: Array, path: Ar
                 origin[c, k] = state = math.nan if lost else origin[c, k]
                 path[np.uint64(tick - 1), np.uint64(i), c] = state
             if tick == len(stimulus):
-                _alight(lanes, k, i)
+                _unload_lane(lanes, k, i)
         if i == IDLE or tick == len(stimulus):
-            oscillators[k] = i = _board(lanes, k, dt)
+            oscillators[k] = i = _load_lane(lanes, k, dt)
             tick, lost = 0, False
         if i != IDLE:
             busy, ticks[k], left[k], lanes.short_steps[k] = True, tick, 0.0 if lost else dt, 0
@@ -143,13 +150,8 @@ def _begin_ticks(lanes: Lanes, dt: float, stimulus: Array, rows: Array, path: Ar
 @subroutine
 def _take_steps(lanes: Lanes) -> None:
     """Try one in each lane, keep those that are good enough, and choose the next."""
-    stages, left, next_steps, tolerance = (
-        lanes.stages,
-        lanes.left,
-        lanes.next_steps,
-        lanes.crowd.tolerance,
-    )
-    steps, errors = stages.given[STEP], stages.errors
+    stages, left, next_steps = lanes.stages, lanes.left, lanes.next_steps
+    steps, errors, tolerance = stages.given[STEP], stages.errors, lanes.ensemble.tolerance
     longest_steps, short_steps = lanes.longest_steps, lanes.short_steps
     for k in range(len(left)):  # equal steps to the end of the tick, so that the last is no sliver
         step = left[k] / max(np.ceil(left[k] / next_steps[k]), 1.0)
@@ -165,7 +167,7 @@ def _take_steps(lanes: Lanes) -> None:
         longest_steps[k] = max(longest_steps[k], taken)
     for c in range(len(stages.scale)):
         origin, trial = stages.origin[c], stages.trial[c]
-        start, reach = lanes.crowd.start[c], ESCAPE * stages.scale[c]
+        start, reach = lanes.ensemble.start[c], ESCAPE * stages.scale[c]
         for k in range(len(left)):
             old, new, former = origin[k], trial[k], next_steps[k]
             origin[k] = state = new if steps[k] > 0 else old
@@ -199,10 +201,10 @@ def _couple(states: Array, rate: float, duration: float) -> None:
 
 
 @subroutine
-def _shake(crowd: Crowd, duration: float, noise: Array) -> None:
+def _perturb(ensemble: Ensemble, duration: float, noise: Array) -> None:
     """Add the coupling and the noise of a part of a tick."""
-    for c, rate in enumerate(crowd.coupling):
-        states, low, high = crowd.states[:, c], crowd.lowest[c], crowd.highest[c]
+    for c, rate in enumerate(ensemble.coupling):
+        states, low, high = ensemble.states[:, c], ensemble.lowest[c], ensemble.highest[c]
         if rate:
             _couple(states, rate, duration)
         for k in range(len(states)):
@@ -212,17 +214,95 @@ def _shake(crowd: Crowd, duration: float, noise: Array) -> None:
 
 @partial(compiled, nogil=True)
 def _run(lanes: Lanes, dt: float, stimulus: Array, rows: Array, noise: Array, path: Array) -> None:
-    crowd, parts = lanes.crowd, noise.shape[1]
+    ensemble, parts = lanes.ensemble, noise.shape[1]
     if not parts:
         _advance(lanes, dt, stimulus, rows, path)
     for tick in range(len(stimulus)):
         for part in range(parts):
-            crowd.claimed[0] = 0
+            ensemble.claimed[0] = 0
             _advance(lanes, dt / parts, stimulus[tick : tick + 1], rows, path[tick : tick + 1])
-            _shake(crowd, dt / parts, noise[tick, part])
-            for k, state in enumerate(crowd.states):
+            _perturb(ensemble, dt / parts, noise[tick, part])
+            for k, state in enumerate(ensemble.states):
                 for c in range(len(state)):
                     path[tick, k, c] = state[c]
+
+
+class _VectorSolver:
+    """Runs the compiled field, on several threads where there is work for them."""
+
+    def __init__(self, system: System, ensemble: Ensemble, scale: Array) -> None:
+        self._system, self._ensemble, self._scale = system, ensemble, scale
+        self._threads = ThreadPoolExecutor()
+        self._use(compile_field(system, scale))
+
+    def _use(self, field: CompiledField) -> None:
+        ensemble, count = self._ensemble, len(self._ensemble.states)
+        # In Python, a call costs much the same however many it is for.
+        width = count if field.caveat else min(LANES * math.ceil(count / LANES), MAX_LANES)
+        self.caveat, self._may_raise, self._lanes = field.caveat, field.may_raise, []
+        for _ in range(min(usable_cores(), max(count // (4 * width), 1))):
+            stages = stages_for(
+                field.address, self._scale, ensemble.start, ensemble.undriven[0], width
+            )
+            lanes = Lanes(ensemble, stages, *np.zeros((2, width), int), *np.zeros((4, width)))
+            self._lanes.append(struct_of(lanes))
+
+    def run(self, dt: float, stimulus: Array, rows: Array, noise: Array, path: Array) -> None:
+        states = self._ensemble.states
+        given, before = (dt, stimulus, rows, noise, path), states.copy()
+        work = 0 if noise.shape[1] else len(stimulus) * len(states)  # parts go in step
+        own, *others = self._lanes[: max(work // THREAD_WORK, 1)]
+        self._ensemble.claimed[0] = 0
+        with np.errstate(all="ignore"):  # in Python, a step that overflows is only tried again
+            tasks = [self._threads.submit(_run, lanes, *given) for lanes in others]
+            _run(own, *given)
+            for task in tasks:
+                if not task.cancel():
+                    task.result()
+        if self._may_raise and np.isnan(states).sum() > np.isnan(before).sum():
+            # In Python, the user's own error comes with its line.
+            self._use(python_field(self._system, "its field may have raised an error"))
+            states[:] = before
+            self.run(*given)
+
+
+@dataclass
+class _StiffSolver:
+    """Runs a system's own solver, which takes one oscillator at a time.
+
+    That cannot add to a rate, so a tick's push on a channel is given at once, halfway through it.
+    """
+
+    solve: Solver
+    ensemble: Ensemble
+    caveat = None
+
+    def run(self, dt: float, stimulus: Array, rows: Array, noise: Array, path: Array) -> None:
+        ensemble, states, parts = self.ensemble, self.ensemble.states, noise.shape[1]
+        if len(path) and not (parts or stimulus.any()):
+            for k, state in enumerate(states):
+                path[:, k] = self._follow(state, ensemble.undriven[k], dt, len(path))
+            states[:] = path[-1]
+            return
+        given = np.zeros((len(stimulus), *ensemble.undriven.shape))
+        np.add.at(given.T, rows, stimulus.T)
+        for tick, part in product(range(len(path)), range(parts or 1)):
+            for state, own in zip(states, given[tick] + ensemble.undriven, strict=True):
+                self._push(state, own, dt / (parts or 1))
+            if parts:
+                _perturb(ensemble, dt / parts, noise[tick, part])
+            path[tick] = states
+
+    def _follow(self, state: Array, given: Array, dt: float, ticks: int = 1) -> Array:
+        if not np.isfinite(state).all():
+            return np.full((ticks, len(state)), np.nan)
+        return self.solve(state, given[len(state) : PACE], dt * given[PACE], ticks)
+
+    def _push(self, state: Array, given: Array, dt: float) -> None:
+        if (push := dt * given[: len(state)]).any():
+            dt, bounds = dt / 2, (self.ensemble.lowest, self.ensemble.highest)
+            state[:] = np.clip(self._follow(state, given, dt)[0] + push, *bounds)
+        state[:] = self._follow(state, given, dt)[0]
 
 
 class Integrator:
@@ -242,10 +322,10 @@ class Integrator:
         coupling: float | Array = 0.0,
     ) -> None:
         self.system, self._inputs = system, [*system.channels, *system.parameters]
-        self.states, self._scale = np.array(states, float, order="C"), np.array(scale, float)
+        self.states = np.array(states, float, order="C")
         undriven = given_table(system, len(states))
         undriven[PACE] = paces
-        self._crowd = Crowd(
+        ensemble = Ensemble(
             tolerance,
             np.zeros(1, np.int64),
             self.states,
@@ -257,30 +337,15 @@ class Integrator:
             highest=np.array(system.bounds[1], float),
             coupling=np.ones(len(scale)) * coupling,
         )
-        self.caveat: str | None = None  # that the equations run in Python, and why
+        self._solver = (
+            _StiffSolver(system.follow, ensemble)
+            if system.follow
+            else _VectorSolver(system, ensemble, np.array(scale, float))
+        )
+        self.caveat = self._solver.caveat  # that the equations run in Python, and why
         # Gives [ticks, parts, oscillators, channels], to add after each equal part of a tick.
         self.noise: Callable[[float, int], Array] = lambda dt, ticks: np.empty((ticks, 0, 0, 0))
-        self._prepare()
-
-    def _prepare(self) -> None:
-        self._threads = ThreadPoolExecutor()
-        self._use(compile_field(self.system, self._scale))
-        self.run(1, np.empty((0, len(self.states), 0)), [])  # compile now, not in the first tick
-
-    def _use(self, field: Field) -> None:
-        crowd, count = self._crowd, len(self.states)
-        # In Python, a call costs much the same however many it is for.
-        width = count if field.caveat else min(LANES * math.ceil(count / LANES), MAX_LANES)
-
-        def lanes() -> Any:
-            stages = stages_for(field.address, self._scale, crowd.start, crowd.undriven[0], width)
-            return struct_of(
-                Lanes(crowd, stages, *np.zeros((2, width), int), *np.zeros((4, width)))
-            )
-
-        threads = min(usable_cores(), max(count // (4 * width), 1))
-        self._lanes = [lanes() for _ in range(threads)]
-        self.caveat, self._may_raise = field.caveat, field.may_raise
+        self.run(1, np.empty((0, len(states), 0)), [])  # compile now, not in the first tick
 
     def advance(self, duration: float, push: Array | None = None) -> None:
         """Let `duration` pass, with `push` added to dx/dt."""
@@ -297,67 +362,7 @@ class Integrator:
         assert stimulus.shape[1:] == (len(self.states), len(rows))  # `_run` checks no index
         path = np.empty((len(stimulus), *self.states.shape))
         if dt:
-            self._run(float(dt), stimulus, rows, self.noise(dt, len(stimulus)), path)
+            self._solver.run(float(dt), stimulus, rows, self.noise(dt, len(stimulus)), path)
         else:
             path[:] = self.states
         return path
-
-    def _run(self, dt: float, stimulus: Array, rows: Array, noise: Array, path: Array) -> None:
-        given, before = (dt, stimulus, rows, noise, path), self.states.copy()
-        work = 0 if noise.shape[1] else len(stimulus) * len(self.states)  # parts go in step
-        own, *others = self._lanes[: max(work // THREAD_WORK, 1)]
-        self._crowd.claimed[0] = 0
-        with np.errstate(all="ignore"):  # in Python, a step that overflows is only tried again
-            tasks = [self._threads.submit(_run, lanes, *given) for lanes in others]
-            _run(own, *given)
-            for task in tasks:
-                if not task.cancel():
-                    task.result()
-        if self._may_raise and np.isnan(self.states).sum() > np.isnan(before).sum():
-            # In Python, the user's own error comes with its line.
-            self._use(python_field(self.system, "its field may have raised an error"))
-            self.states[:] = before
-            self._run(*given)
-
-
-class StiffIntegrator(Integrator):
-    """For a system with a solver of its own, which takes one oscillator at a time.
-
-    That cannot add to a rate, so a tick's push on a channel is given at once, halfway through it.
-    """
-
-    def _prepare(self) -> None:
-        pass
-
-    def _run(self, dt: float, stimulus: Array, rows: Array, noise: Array, path: Array) -> None:
-        crowd, parts = self._crowd, noise.shape[1]
-        given = np.zeros((len(stimulus), *crowd.undriven.shape))
-        np.add.at(given.T, rows, stimulus.T)
-        given += crowd.undriven
-        if not (parts or stimulus.any()):
-            for k, state in enumerate(self.states):
-                path[:, k] = self._follow(state, crowd.undriven[k], dt, len(path))
-            self.states[:] = path[-1]
-            return
-        for tick, part in product(range(len(path)), range(parts or 1)):
-            for state, own in zip(self.states, given[tick], strict=True):
-                self._push(state, own, dt / (parts or 1))
-            if parts:
-                _shake(crowd, dt / parts, noise[tick, part])
-            path[tick] = self.states
-
-    def _follow(self, state: Array, given: Array, dt: float, ticks: int) -> Array:
-        assert self.system.follow
-        if not np.isfinite(state).all():
-            return np.full((ticks, len(state)), np.nan)
-        return self.system.follow(state, given[len(state) : PACE], dt * given[PACE], ticks)
-
-    def _push(self, state: Array, given: Array, dt: float) -> None:
-        if (push := dt * given[: len(state)]).any():
-            dt /= 2
-            state[:] = self.system.clip(self._follow(state, given, dt, 1)[0] + push)
-        state[:] = self._follow(state, given, dt, 1)[0]
-
-
-def integrator_for(system: System, *arguments: Any) -> Integrator:
-    return (StiffIntegrator if system.follow else Integrator)(system, *arguments)

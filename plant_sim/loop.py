@@ -14,7 +14,7 @@ from controller.model.runtime import Model
 from controller.probe.probe import Probe
 from controller.wire.messages import Hello, State, Status
 from plant_sim.cycle import Cycle
-from plant_sim.generate import Dataset
+from plant_sim.generate import SimulatedData
 from plant_sim.rig import Rig
 
 PLANT = "plant"
@@ -24,7 +24,7 @@ def controller_of(model: Model, **settings: Any) -> ControlLoop:
     return ControlLoop(Settings(model.name, lockstep=1, **settings), lambda _: model)
 
 
-class History(NamedTuple):
+class LoopHistory(NamedTuple):
     """A row for each tick."""
 
     t: Array  # at its end
@@ -33,8 +33,8 @@ class History(NamedTuple):
     u: Array  # [ticks, oscillators, inputs], held during it
     faulty: Array  # whether the command in force had a status other than ok
 
-    def since(self, t: float) -> "History":
-        return History(*(each[self.t > t] for each in self))
+    def since(self, t: float) -> "LoopHistory":
+        return LoopHistory(*(each[self.t > t] for each in self))
 
     def gaps(self, cycle: Cycle, every: int = 1) -> Array:
         """Between the true phases of a pair, at one tick in `every`."""
@@ -43,7 +43,7 @@ class History(NamedTuple):
         return wrap(second - first)
 
 
-class Loop:
+class ClosedLoop:
     """The rig sends `block` samples at a time. A block of several is answered with a plan.
 
     `own_input` is the rms of a random input that is new each tick, and that the responder never
@@ -76,7 +76,7 @@ class Loop:
         self._faulty = command.status != Status.OK
         return x
 
-    def _while(self, going: Callable[[], bool]) -> History:
+    def _while(self, going: Callable[[], bool]) -> LoopHistory:
         rig, first, blocks = self.rig, self.rig.ticks, []
         while going():
             u = drive = self._plan
@@ -85,18 +85,18 @@ class Loop:
             path, faulty = rig.run(drive)[1], np.full(len(u), self._faulty)
             blocks.append((path, self._exchange(path).astype(float), u, faulty))
         t = rig.settings.dt * np.arange(first + 1, rig.ticks + 1)
-        return History(t, *map(np.concatenate, zip(*blocks, strict=True)))
+        return LoopHistory(t, *map(np.concatenate, zip(*blocks, strict=True)))
 
-    def run(self, duration: float) -> History:
+    def run(self, duration: float) -> LoopHistory:
         """For that much longer, to the nearest block."""
         end = self.rig.t + duration - self._block * self.rig.settings.dt / 2
         return self._while(lambda: self.rig.t < end)
 
-    def record_probe(self, longest: float = math.inf) -> Dataset:
+    def record_probe(self, longest: float = math.inf) -> SimulatedData:
         """Run until the probe has finished. One that hears no rhythm never does."""
         rig, probe = self.rig, self._responder
         assert isinstance(probe, Probe)
         history = self._while(lambda: not probe.finished and rig.t < longest)
         states, x, u = (each.swapaxes(0, 1) for each in (history.states, history.x, history.u))
         dt = rig.settings.dt
-        return Dataset(x[:, :-1], dt, rig.channels, u[:, 1:], rig.inputs, states[:, :-1])
+        return SimulatedData(x[:, :-1], dt, rig.channels, u[:, 1:], rig.inputs, states[:, :-1])

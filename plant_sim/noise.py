@@ -7,7 +7,7 @@ import numpy as np
 
 from controller.arrays import Array
 from plant_sim.cycle import Cycle
-from plant_sim.integrator import Integrator, integrator_for
+from plant_sim.integrator import Integrator
 from plant_sim.system import System
 
 # A number: that many standard deviations of the cycle, on every channel.
@@ -48,7 +48,7 @@ def noisy_integrator(
         return increments if system.conserved is None else increments @ free
 
     tolerance = NOISY_TOLERANCE if intensity.any() else tolerance
-    flow = integrator_for(system, states, cycle.scale, tolerance, paces, coupling)
+    flow = Integrator(system, states, cycle.scale, tolerance, paces, coupling)
     if intensity.any() or np.any(coupling):
         flow.noise = noise
     return flow

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import reduce
+from typing import NamedTuple
 
 import numpy as np
 from scipy.integrate import LSODA, solve_ivp
@@ -13,20 +14,31 @@ from plant_sim.system import System
 
 SETTLING_STEPS = 150_000  # several hundred cycles, and a few seconds
 RECURRENCE = 1e-3  # of each channel's range: near enough for Newton's method
-CLOSURE = 1e-9  # of each channel's range
+HALF_CLOSURE = 1e-6  # of that range: an orbit that is so near after half its time is two turns
 NEWTON_ROUNDS = 8
-# To each of the solver's steps: for a system so large that time and memory count, and the usual
-# number, between which interpolation is good to about 1e-8. A stiff solver's steps are short.
-NODES_A_STEP = 1, 12
-PROPAGATOR_VALUES = 10_000_000
+PROPAGATOR_VALUES = 10_000_000  # at most, in a large system, which then gets fewer nodes
 BATCH = 500  # nodes whose Jacobians are held at once
 DIFFERENCE_STEP = 2e-6  # of each channel's range: balances rounding against truncation
 NEAR_A_BOUND = 1e-3  # of the way to it, at most, for that step
 LOBATTO = [[1 / 6, -1 / 3, 1 / 6], [1 / 6, 5 / 12, -1 / 12], [1 / 6, 2 / 3, 1 / 6]]
 
 
+class _Accuracy(NamedTuple):
+    """The last two are in units of each channel's range."""
+
+    method: str
+    nodes_a_step: int  # between which interpolation is good to about 1e-8
+    relative: float
+    absolute: float
+    closure: float
+
+
+USUAL = _Accuracy("DOP853", 12, 1e-13, 1e-12, 1e-9)
+STIFF = _Accuracy("LSODA", 1, 1e-11, 1e-15, 1e-7)
+
+
 @dataclass(frozen=True)
-class Orbit:
+class PeriodicOrbit:
     """One period, on nodes that crowd where the motion is fast."""
 
     times: Array  # [nodes], from 0 to the period
@@ -118,34 +130,38 @@ def _propagators(system: System, times: Array, states: Array, ranges: Array) -> 
     return np.asarray(solved[:, -size:] @ system.free_directions(ranges))
 
 
-def _trace(system: System, start: Array, period: float, ranges: Array) -> Orbit:
+def _trace(
+    system: System, accuracy: _Accuracy, start: Array, period: float, ranges: Array
+) -> PeriodicOrbit:
     path = solve_ivp(
         lambda _, x: system.velocity(x),
         (0, period),
         start,
-        "LSODA" if system.follow else "DOP853",
+        accuracy.method,
         dense_output=True,
-        rtol=1e-11 if system.follow else 1e-13,
-        atol=(1e-15 if system.follow else 1e-12) * ranges,
+        rtol=accuracy.relative,
+        atol=accuracy.absolute * ranges,
     )
     if not path.success:
         raise no_cycle(system.name, "its motion cannot be followed for a whole period")
     steps = len(path.t) - 1
-    afforded = 0 if system.follow else PROPAGATOR_VALUES // (steps * len(start) ** 2)
-    nodes = steps * int(np.clip(afforded, *NODES_A_STEP))
+    afforded = PROPAGATOR_VALUES // (steps * len(start) ** 2)
+    nodes = steps * int(np.clip(afforded, 1, accuracy.nodes_a_step))
     places = np.linspace(0, steps, 2 * nodes + 1)
     times = np.interp(places, range(len(path.t)), path.t)  # nodes, and the midpoints between
     states = path.sol(times).T
     batches = [slice(2 * first, 2 * (first + BATCH) + 1) for first in range(0, nodes, BATCH)]
     propagators = [_propagators(system, times[batch], states[batch], ranges) for batch in batches]
-    return Orbit(times[::2], states[::2], ranges, np.concatenate(propagators))
+    return PeriodicOrbit(times[::2], states[::2], ranges, np.concatenate(propagators))
 
 
-def _close(system: System, state: Array, period: float, ranges: Array) -> Orbit:
+def _close(
+    system: System, accuracy: _Accuracy, state: Array, period: float, ranges: Array
+) -> PeriodicOrbit:
     for _ in range(NEWTON_ROUNDS):
-        orbit = _trace(system, state, period, ranges)
+        orbit = _trace(system, accuracy, state, period, ranges)
         gap = (orbit.states[-1] - state) / ranges
-        if np.abs(gap).max() < (1e2 if system.follow else 1) * CLOSURE:
+        if np.abs(gap).max() < accuracy.closure:
             return orbit
         along = system.velocity(state)[:, None] / ranges[:, None] * period
         shrink = np.eye(len(state)) - compose(orbit.propagators)
@@ -158,15 +174,16 @@ def _close(system: System, state: Array, period: float, ranges: Array) -> Orbit:
 
 
 @np.errstate(all="ignore")
-def find_orbit(system: System) -> Orbit:
+def find_orbit(system: System) -> PeriodicOrbit:
+    accuracy = STIFF if system.follow else USUAL
     state, period, ranges = settle(system)
-    orbit = _close(system, state, period, ranges)
+    orbit = _close(system, accuracy, state, period, ranges)
     # A deviation that alternates in sign makes two turns look like one period.
     half = _last_return(system, orbit.times[1:], orbit.states[1:], ranges)
     if half and half < 0.75 * period:
-        halved = _trace(system, orbit.states[0], orbit.times[-1] / 2, ranges)
-        if np.abs((halved.states[-1] - halved.states[0]) / ranges).max() < 1e3 * CLOSURE:
-            orbit = _close(system, halved.states[0], halved.times[-1], ranges)
+        halved = _trace(system, accuracy, orbit.states[0], orbit.times[-1] / 2, ranges)
+        if np.abs((halved.states[-1] - halved.states[0]) / ranges).max() < HALF_CLOSURE:
+            orbit = _close(system, accuracy, halved.states[0], halved.times[-1], ranges)
     multipliers = np.sort(np.abs(np.linalg.eigvals(compose(orbit.propagators))))
     if abs(multipliers[-1] - 1) > 1e-4 or multipliers[-2] > 1 - 1e-4:
         raise no_cycle(system.name, "the orbit that it follows does not attract its neighbours")

@@ -4,7 +4,7 @@ import gc
 import math
 import time
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -16,13 +16,48 @@ from controller.errors import PhasesyncError
 from controller.storage.dataset import write_dataset
 from controller.system import keep_freed_memory
 from controller.wire.messages import ActuatorTerms, Goal, Status
-from plant_sim.dose import Dose
 from plant_sim.generate import MAX_VALUES
 from plant_sim.pacing import PLAN_SECONDS, SPEED_SHORTFALL, WallClock, ticks_covered
 from plant_sim.rig import Rig
 
 BEHIND_SECONDS = 1.0  # a run this far behind the clock says so at once
 HOPELESS = 0.25  # of the speed; below this, commands would expire by the wall clock before use
+
+
+class AppliedDose:
+    """What a plant has applied, in a few figures. A shared electrode counts once."""
+
+    def __init__(self, inputs: Sequence[str], oscillators: int, shared: bool, dt: float) -> None:
+        self.electrodes = 1 if shared else oscillators
+        self._inputs, self._dt, self._ticks = inputs, dt, 0
+        shape = self.electrodes, len(inputs)
+        self._sums, self._squares = np.zeros(shape), np.zeros(len(inputs))
+        self._lowest, self._highest = np.full(len(inputs), np.inf), np.full(len(inputs), -np.inf)
+
+    def add(self, applied: Array) -> None:
+        """`applied` is [ticks, oscillators, inputs]."""
+        u = applied[:, : self.electrodes].astype(float, copy=False)
+        self._ticks += len(u)
+        self._sums += u.sum(axis=0)
+        for k, own in enumerate(u.reshape(len(u) * self.electrodes, u.shape[2]).T):
+            self._squares[k] += np.einsum("i,i", own, own)
+            self._lowest[k] = min(self._lowest[k], own.min())
+            self._highest[k] = max(self._highest[k], own.max())
+
+    def summary(self) -> dict[str, dict[str, float]]:
+        """By input. The net charge is the largest on any electrode, and the energy that of all."""
+        if not self._ticks:
+            return {}
+        return {
+            name: {
+                "rms": float(np.sqrt(self._squares[k] / self.electrodes / self._ticks)),
+                "lowest": float(self._lowest[k]),
+                "highest": float(self._highest[k]),
+                "net_charge": float(max(self._sums[:, k], key=abs) * self._dt),
+                "energy": float(self._squares[k] * self._dt),
+            }
+            for k, name in enumerate(self._inputs)
+        }
 
 
 class SavedRun:
@@ -53,7 +88,7 @@ class SavedRun:
         write_dataset(self._path, x, rig.settings.dt, rig.channels, u, rig.inputs, extras)
 
 
-class Plant:
+class SimulatedPlant:
     """`speed` is model time a second, or None for no pacing. `drop` is the chance of a loss.
 
     Each message holds the samples of `block` ticks, and those ticks are simulated in one go.
@@ -82,7 +117,7 @@ class Plant:
         self.stage: str | None = None  # under `serve --learn`
         self.goal: str | None = None  # as the daemon last gave it
         self.held_since: float | None = None  # without a break, until now
-        self.dose = Dose(rig.inputs, len(rig.states), self.actuator.shared, rig.settings.dt)
+        self.dose = AppliedDose(rig.inputs, len(rig.states), self.actuator.shared, rig.settings.dt)
         self._client = client
         self._drop = drop
         self._random = random

@@ -67,6 +67,7 @@ def _run(
 ) -> Array:
     """One population's X after each tick, by the classical Runge–Kutta method.
 
+    Numba cannot hand `controller.runge_kutta` a closure, so the step is written out here.
     `states` is [channels, units], and `own` [units] their deviations in the parameter `scattered`.
     `drive` is [ticks, parameters and then u], and `noise` [ticks, steps, channels].
     """

@@ -13,7 +13,8 @@ import numpy as np
 from scipy.integrate import solve_ivp
 
 from controller.arrays import Array, wrap
-from plant_sim.generate import Dataset, Protocol
+from controller.runge_kutta import runge_kutta
+from plant_sim.generate import Protocol, SimulatedData
 
 STEPS_A_PERIOD = 100  # at least
 MAX_MOVE = 0.01  # of the way from the start to the threshold, in one step
@@ -80,13 +81,6 @@ def adaptive_leaky() -> ResetSystem:
     )
 
 
-def _runge_kutta(slope: Callable[[Array], Array], rows: Array, steps: Array) -> Array:
-    first = slope(rows) * steps[:, None]
-    second = slope(rows + first / 2) * steps[:, None]
-    third = slope(rows + second / 2) * steps[:, None]
-    return rows + (first + 2 * (second + third) + slope(rows + third) * steps[:, None]) / 6
-
-
 def run(system: ResetSystem, starts: Array, times: Array, push: Array) -> tuple[Array, Array]:
     """The states [starts, times, channels], and the time of each start's last reset.
 
@@ -109,11 +103,11 @@ def run(system: ResetSystem, starts: Array, times: Array, push: Array) -> tuple[
         here, left = states[live], times[taken[live]] - clocks[live]
         rate = np.abs(by_time(here)[:, 0]) / longest_move + STEPS_A_PERIOD / system.rough_period
         steps = np.minimum(left, 1 / rate)
-        states[live] = _runge_kutta(by_time, here, steps)
+        states[live] = runge_kutta(by_time, here, steps[:, None])
         over = states[live, 0] >= system.threshold
         if len(fired := live[over]):
             rest = system.threshold - here[over, 0]
-            peaks = _runge_kutta(by_level, np.c_[here[over], 0 * rest], rest)
+            peaks = runge_kutta(by_level, np.c_[here[over], 0 * rest], rest[:, None])
             states[fired], steps[over] = system.landing(peaks[:, :-1]), peaks[:, -1]
             last_resets[fired] = clocks[fired] + steps[over]
         clocks[live] += steps
@@ -187,7 +181,7 @@ class ResetCycle:
         """[starts, samples, channels]."""
         return run(self.system, starts, dt * np.arange(samples), 0 * starts)[0]
 
-    def generate(self, protocol: Protocol) -> Dataset:
+    def generate(self, protocol: Protocol) -> SimulatedData:
         """Trials from perturbed starts, with no kicks and no stimulus."""
         random, dt = np.random.default_rng(protocol.seed), self.period / protocol.samples_per_period
         phases = np.linspace(0, math.tau, protocol.trajectories, endpoint=False)
@@ -195,4 +189,4 @@ class ResetCycle:
         states = self.record(starts, dt, round(protocol.periods * protocol.samples_per_period))
         assert isinstance(protocol.noise, float | int)
         x = states + protocol.noise * self.scale * random.normal(size=states.shape)
-        return Dataset(x, dt, self.system.channels, x[:, :, :0], [], states)
+        return SimulatedData(x, dt, self.system.channels, x[:, :, :0], [], states)

@@ -15,6 +15,8 @@ MAX_LOST = 0.8  # of the way to a bound, for an amount that is pushed towards it
 SETTLING_ROUNDS = 200
 
 Parameters = Mapping[str, float | Array]  # each a number, or [oscillators]
+# (state, parameters, dt, ticks) -> the state after each tick
+Solver = Callable[[Array, Array, float, int], Array]
 Bounds = Mapping[str, tuple[float, float]]
 
 
@@ -34,8 +36,7 @@ class System:
     parameters: Parameters
     bounds: Array  # [2, channels]: a perturbed state is clipped to these
     conserved: Array | None = None  # [sums, channels]: what the equations never change
-    # A stiff solver of its own: (state, parameters, dt, ticks) -> the state after each tick.
-    follow: Callable[[Array, Array, float, int], Array] | None = None
+    follow: Solver | None = None  # a stiff solver of its own
 
     def with_parameters(self, changes: Parameters) -> "System":
         for name in changes:

@@ -22,7 +22,7 @@ class TooManyBranches(BaseException):
     """Not an Exception, which the equations themselves might raise or catch."""
 
 
-class Trace(NamedTuple):
+class TracedCode(NamedTuple):
     """An operation is a ufunc's name, or "where", and the places of the operations that it takes.
 
     ("row", k) is the k-th input, and ("number", x) is a constant, in hexadecimal.
@@ -134,9 +134,9 @@ class Symbol(_Traced, NDArrayOperatorsMixin):
         return functools.partial(_apply, name, self)
 
 
-def trace(function: Callable[[Any], Sequence[Any]], rows: int) -> Trace:
+def trace(function: Callable[[Any], Sequence[Any]], rows: int) -> TracedCode:
     """`function` takes an array of so many numbers."""
     tape = _Tape()
     inputs = wrapped(np.array([tape.add("row", k) for k in range(rows)]))
     results = tape.follow(lambda: function(inputs.copy()), {})
-    return Trace(list(tape.symbols), [each.place for each in results], tape.may_raise)
+    return TracedCode(list(tape.symbols), [each.place for each in results], tape.may_raise)

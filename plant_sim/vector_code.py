@@ -10,7 +10,7 @@ from llvmlite import ir
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from plant_sim.tracing import Trace
+from plant_sim.tracing import TracedCode
 
 LANES = 16  # two of the widest registers, so that one works while the other waits
 # kernel(first, second, out). Each is [rows, width], and the inputs are the rows of the first two.
@@ -80,7 +80,7 @@ class _Writer:
         return result
 
 
-def _write_loop(trace: Trace, split: int, context: Any, builder: Any, arguments: Any) -> None:
+def _write_loop(trace: TracedCode, split: int, context: Any, builder: Any, arguments: Any) -> None:
     tables = [context.make_array(KERNEL.args[0])(context, builder, each) for each in arguments]
     first, second, out = (table.data for table in tables)
     width, writer = builder.extract_value(tables[0].shape, 1), _Writer(context, builder)
@@ -108,7 +108,7 @@ def typed(function: Callable[..., None]) -> Any:
     return numba.njit(KERNEL)(function)
 
 
-def vector_kernel(trace: Trace, split: int) -> Any:
+def vector_kernel(trace: TracedCode, split: int) -> Any:
     """The first table has `split` rows. The width must be a multiple of LANES."""
 
     def loop(_: Any, first: Any, second: Any, out: Any) -> Any:

@@ -8,23 +8,29 @@ import numpy as np
 
 from controller.arrays import Array, rms, wrap
 from controller.client.local import Controller
+from controller.control.settings import Settings
 from controller.model.runtime import Model, load_model
+from controller.probe.probe import Probe
+from controller.probe.subject import Stimulation
 from phasesync.api import Model as PublicModel
-from phasesync.bench.noisy_cells import LIMIT, probe
-from phasesync.bench.response import DT, Case
-from phasesync.bench.table import Table
+from phasesync.bench.cases import trained
+from phasesync.bench.harness import (
+    ResultTable,
+    Row,
+    results,
+    some,
+    start,
+)
+from plant_sim.experiments import DT, neuron, neuron_dish
 from plant_sim.rig import Rig, RigSettings
-from trainer.train import Training, train
 
 BLOCK, HORIZON = 10, 100  # so a block is 1 ms
 BIAS, OWN_CURRENT, NOISE = 30, 1.0, 0.5  # µA/cm², µA/cm² rms new each tick, and mV
 SHIFTED_AT = 200  # ms
-CYCLE = Case(BIAS, 0).cycle
-
-Row = list[Any]
+CYCLE = neuron(BIAS)
 
 
-class Run(NamedTuple):
+class ActuatedRun(NamedTuple):
     phases: Array  # the true ones, [ms, cells]
     u: Array  # [ticks, cells]
     goal: str | None
@@ -46,19 +52,14 @@ def _run(
     junctions: float = 0.0,
     shift: float = 0.0,
     **settings: Any,
-) -> Run:
+) -> ActuatedRun:
     channels, count, random = model.manifest.channels, len(starts), np.random.default_rng(0)
     system = CYCLE.system.with_parameters({"I": np.full(count, biases, float)})
     noise = {"V": NOISE * (len(channels) == 1)}
     terms = RigSettings(DT, channels, noise, coupling={"V": junctions})
     rig = Rig(system, CYCLE, np.array(starts, float), terms, random)
-    loop: dict[str, Any] = {
-        "oscillators": count,
-        "block": BLOCK,
-        "horizon": HORIZON,
-        "actuate": ["V"],
-    }
-    controller = Controller(PublicModel(model), channels, DT, **loop | settings)
+    settings |= {"oscillators": count, "block": BLOCK, "horizon": HORIZON, "actuate": ["V"]}
+    controller = Controller(PublicModel(model), channels, DT, **settings)
     rig.connect(controller.inputs)
     path, states, stimuli = rig.states[None], [], []
     for ms in range(duration):
@@ -70,7 +71,7 @@ def _run(
         _, path = rig.run(u + own_current * random.standard_normal(u.shape))
     # Unlike cells are judged on one cycle, as a pattern of their spikes would be.
     phases = [CYCLE.nearby_phase(each)[0] for each in np.swapaxes(states, 0, 1)]
-    return Run(np.transpose(phases), np.concatenate(stimuli)[..., 0], controller.goal)
+    return ActuatedRun(np.transpose(phases), np.concatenate(stimuli)[..., 0], controller.goal)
 
 
 def _first(reached: Array) -> int | None:
@@ -146,16 +147,21 @@ def _shifts(model: Model) -> Iterator[Row]:
         yield [name, _first(near), rms(errors[350:]), run.current(350), run.goal]
 
 
-def run(quick: bool) -> list[Table]:
-    models = {"the whole state": load_model("hodgkin-huxley")}
-    if not quick:
-        models["voltage alone"] = train(probe(0.0, LIMIT, bias=BIAS).recording, Training())
-    return [
-        Table(
-            f"Actuators and goals, on Hodgkin-Huxley neurons read from {name}",
-            ["case", "there by, ms", "after that", "stimulus", "goal"],
-            [row for rows in (_pairs, _unlike, _one_electrode, _shifts) for row in rows(model)],
-            "docs/benchmarks/actuators.md says what each column holds for each case.",
-        )
-        for name, model in models.items()
-    ]
+def _table(source: str) -> ResultTable:
+    if source == "voltage alone":
+        probe = Probe(Settings(limit=5.0), Stimulation(seed=0))
+        model = trained(neuron_dish(CYCLE, probe).record_probe())
+    else:
+        model = load_model("hodgkin-huxley")
+    return ResultTable(
+        f"Actuators and goals, on Hodgkin-Huxley neurons read from {source}",
+        ["case", "there by, ms", "after that", "stimulus", "goal"],
+        [row for rows in (_pairs, _unlike, _one_electrode, _shifts) for row in rows(model)],
+        "docs/benchmarks/actuators.md says what each column holds for each case.",
+    )
+
+
+def run(quick: bool) -> list[ResultTable]:
+    return results(
+        start(_table, each) for each in some(["the whole state", "voltage alone"], quick)
+    )

@@ -1,9 +1,8 @@
 """A band's causal phase beside the endpoint-corrected Hilbert transform, on brain rhythms."""
 
-import itertools
 import math
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Callable
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -11,48 +10,66 @@ from scipy import signal, stats
 
 from controller.arrays import Array, wrap
 from controller.errors import require
-from controller.model.runtime import Model
-from phasesync.bench.recordings import BRAIN_RHYTHMS, TRAINING_SHARE, WHERE, recorded
-from phasesync.bench.table import Table
+from phasesync.bench.harness import (
+    TRAINING_SHARE,
+    ResultTable,
+    Row,
+    results,
+    shared,
+    some,
+    start,
+)
 from plant_sim.synthetic import bursts
 from trainer.causal.layout import trajectory_readings
 from trainer.recording import Recording
 from trainer.train import Training, train
 
 LAST_PERIODS = 2  # are not scored, since the truth is unsure there
+# Each signal's rate and band, in Hz, and for a simulated one the frequency, size and harmonic.
+RHYTHMS: dict[str, tuple[float, tuple[float, float], Any]] = {
+    "theta.npy": (1250, (4, 10), None),
+    "beta.npy": (1000, (13, 30), None),
+    "simulated alpha, 160 Hz": (160, (8, 13), (10, 1.2, 0)),
+    "simulated mu, 250 Hz": (250, (8, 14), (11, 2, 0.35)),
+    "simulated tremor, 1 kHz": (1000, (3, 8), (5, 4, 0.3)),
+}
+# Of a signal x with its times t and its standard deviation.
+DISTURBANCES: dict[str, Callable[[Array, Array, float], Array]] = {
+    "a fifth of the gain": lambda x, t, size: x / 5,
+    "an offset of 1000": lambda x, t, size: x + 1000 * size,
+    "a drift of 1 a second": lambda x, t, size: x + size * t,
+    "a wave of 20 at 0.1 Hz": lambda x, t, size: x + 20 * size * np.sin(math.tau * 0.1 * t),
+    "hum of 2 at 50 Hz": lambda x, t, size: x + 2 * size * np.sin(math.tau * 50 * t),
+}
 
 
-@dataclass(frozen=True)
-class Case:
-    name: str
-    x: Array
-    rate: float
-    band: tuple[float, float]
+class BandSignal:
+    """A signal, a model of its first part, and its phase by hindsight."""
 
-    @property
-    def split(self) -> int:
-        return round(TRAINING_SHARE * len(self.x))
-
-    def trained(self) -> Model:
-        known = Recording([self.x[: self.split, None]], 1 / self.rate, ["x"], time_unit="s")
-        return train(known, Training(band=self.band))
-
-    def truth(self) -> Array:
-        sections = signal.butter(2, self.band, "band", fs=self.rate, output="sos")
-        return np.angle(signal.hilbert(signal.sosfiltfilt(sections, self.x)))
+    def __init__(self, x: Array, rate: float, band: tuple[float, float]) -> None:
+        self.x, self.rate, self.band, self.split = x, rate, band, round(TRAINING_SHARE * len(x))
+        known = Recording([x[: self.split, None]], 1 / rate, ["x"], time_unit="s")
+        self.model = train(known, Training(band=band))
+        sections = signal.butter(2, band, "band", fs=rate, output="sos")
+        self.truth = np.angle(signal.hilbert(signal.sosfiltfilt(sections, x)))
 
     def scored(self, values: Array) -> Array:
         return values[self.split : -round(LAST_PERIODS * self.rate / np.mean(self.band))]
 
+    def scatter_of(self, phases: Array) -> float:
+        return scatter(self.scored(phases - self.truth))
 
-def _cases(quick: bool) -> Iterator[Case]:
-    for name, (rate, band) in BRAIN_RHYTHMS.items():
-        if path := recorded(name):
-            yield Case(name, np.load(path), rate, band)
-    yield Case("simulated alpha, 160 Hz", bursts(120, 160, 10, 1.2, 0), 160, (8, 13))
-    if not quick:
-        yield Case("simulated mu, 250 Hz", bursts(120, 250, 11, 2, 0.35), 250, (8, 14))
-        yield Case("simulated tremor, 1 kHz", bursts(120, 1000, 5, 4, 0.3), 1000, (3, 8))
+
+def recorded_rhythms() -> list[str]:
+    return [name for name in RHYTHMS if shared(f"recordings/{name}")]
+
+
+@cache
+def band_signal(name: str) -> BandSignal:
+    rate, band, shape = RHYTHMS[name]
+    path = shared(f"recordings/{name}")
+    x = np.load(path).astype(float) if path else bursts(120, rate, *shape)
+    return BandSignal(x, rate, band)
 
 
 def scatter(errors: Array) -> float:
@@ -63,51 +80,40 @@ def bias(errors: Array) -> float:
     return math.degrees(wrap(stats.circmean(errors)))
 
 
-def _against_echt(case: Case, model: Model) -> list[Any]:
+def _rows(name: str) -> tuple[Row, Row]:
+    """Beside ecHT, and under the disturbances."""
     from phasesync.bench import hilbert_peers as peers
 
-    truth, period = case.truth(), model.period * case.rate
-    grid = itertools.product(peers.BANDWIDTHS, peers.ORDERS, peers.WINDOWS[:-1])
-    estimates = (peers.endpoint_corrected(period, *each)(case.x) for each in grid)
-    peer = min(scatter(case.scored(phases - truth)) for phases in estimates)
-    phases, *_, uncertainties = trajectory_readings(model, case.x[:, None])
-    errors, uncertainties = case.scored(phases - truth), case.scored(uncertainties)
+    case = band_signal(name)
+    model, x, t = case.model, case.x[:, None], np.arange(len(case.x))[:, None] / case.rate
+    settings = peers.endpoint_corrected_settings(model.period * case.rate, peers.WINDOWS[:-1])
+    peer = min(case.scatter_of(estimator(case.x)) for estimator in settings)
+    phases, *_, uncertainties = trajectory_readings(model, x)
+    errors, uncertainties = case.scored(phases - case.truth), case.scored(uncertainties)
     own, surer = scatter(errors), scatter(errors[uncertainties <= np.median(uncertainties)])
-    return [case.name, own, peer, own / peer, surer, surer / peer, bias(errors)]
+    disturbed = (
+        trajectory_readings(model, each(x, t, x.std()))[0] for each in DISTURBANCES.values()
+    )
+    row = [name, own, peer, own / peer, surer, surer / peer, bias(errors)]
+    return row, [name, *map(case.scatter_of, disturbed)]
 
 
-def _disturbances(case: Case) -> dict[str, Array]:
-    x, t, size = case.x, np.arange(len(case.x)) / case.rate, case.x.std()
-    return {
-        "a fifth of the gain": x / 5,
-        "an offset of 1000": x + 1000 * size,
-        "a drift of 1 a second": x + size * t,
-        "a wave of 20 at 0.1 Hz": x + 20 * size * np.sin(math.tau * 0.1 * t),
-        "hum of 2 at 50 Hz": x + 2 * size * np.sin(math.tau * 50 * t),
-    }
-
-
-def _disturbed(case: Case, model: Model) -> list[Any]:
-    readings = (trajectory_readings(model, x[:, None]) for x in _disturbances(case).values())
-    return [case.name, *(scatter(case.scored(own[0] - case.truth())) for own in readings)]
-
-
-def run(quick: bool) -> list[Table]:
+def run(quick: bool) -> list[ResultTable]:
     require("meegkit", "bench", "The band benchmark")
-    trained = [(case, case.trained()) for case in _cases(quick)]
-    missing = f" Set {WHERE}, for the real ones."
+    names = [*recorded_rhythms(), *some((name for name in RHYTHMS if RHYTHMS[name][2]), quick)]
+    rows, disturbed = zip(*results(start(_rows, name) for name in names), strict=True)
     return [
-        Table(
+        ResultTable(
             "Circular deviation of a band's phase on the last 40% of a signal, in degrees",
             ["signal", "ours", "ecHT", "ours / ecHT", "surer half", "surer half / ecHT", "bias"],
-            [_against_echt(*each) for each in trained],
+            rows,
             "ecHT has the best of 72 settings, chosen on the scored part."
-            + missing * (trained[0][0].name not in BRAIN_RHYTHMS),
+            + " Set PHASESYNC_SHARED, for the real signals." * (not recorded_rhythms()),
         ),
-        Table(
+        ResultTable(
             "The same, under a disturbance that training never saw",
-            ["signal", *_disturbances(trained[0][0])],
-            [_disturbed(*each) for each in trained[:2]],
+            ["signal", *DISTURBANCES],
+            disturbed,
             "Sizes are in standard deviations of the signal.",
         ),
     ]

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
+from itertools import chain
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -12,8 +13,16 @@ from scipy.stats import median_abs_deviation
 
 from controller.arrays import Array, rms
 from controller.errors import require
-from phasesync.bench.recordings import SKIPPED, TRAINING_SHARE, recorded
-from phasesync.bench.table import Table
+from phasesync.bench.harness import (
+    SKIPPED,
+    TRAINING_SHARE,
+    ResultTable,
+    Row,
+    results,
+    shared,
+    some,
+    start,
+)
 from plant_sim.cycle import find_cycle
 from plant_sim.generate import Protocol, generate
 from plant_sim.paper_systems import PAPER_SYSTEMS
@@ -41,7 +50,7 @@ DISTURBANCES: dict[str, dict[str, Any]] = {
 
 
 @dataclass(frozen=True)
-class Task:
+class ScoredSignal:
     """A signal, and what its phase should be at some samples, up to a constant."""
 
     x: Array
@@ -68,7 +77,7 @@ def _robust_sd(errors: Array) -> float:
     return float(median_abs_deviation(errors, scale="normal"))
 
 
-def _ours(task: Task) -> Array:
+def _ours(task: ScoredSignal) -> Array:
     """The held-out errors of a model trained with the defaults."""
     known = Recording([task.x[: task.split, None]], task.dt, ["x"])
     if task.stimulus is not None:
@@ -76,13 +85,15 @@ def _ours(task: Task) -> Array:
     return task.errors(read_trajectory(train(known, Training()), task.x[:, None])[0], True)
 
 
-def _tuned(task: Task, settings: Iterable["Estimator"], score: Callable[[Array], float]) -> float:
+def _tuned(
+    task: ScoredSignal, settings: Iterable["Estimator"], score: Callable[[Array], float]
+) -> float:
     """The held-out score of the setting that does best on the training part."""
     phases = (estimator(task.x) for estimator in settings)
     return score(task.errors(min(phases, key=lambda own: score(task.errors(own, False))), True))
 
 
-def _compare(task: Task, ours: Array, score: Callable[[Array], float]) -> list[float]:
+def _compare(task: ScoredSignal, ours: Array, score: Callable[[Array], float]) -> list[float]:
     from phasesync.bench import hilbert_peers as peers
 
     echt = list(peers.endpoint_corrected_settings(task.period))
@@ -94,54 +105,55 @@ def _compare(task: Task, ours: Array, score: Callable[[Array], float]) -> list[f
     return [own, peer, own / peer, hilbert, _tuned(task, warped, score)]
 
 
-def _events(recording: Recording) -> Task:
+def _events(recording: Recording) -> ScoredSignal:
     """Spikes or beats are the signal's peaks, found without any of the phases under test."""
     x, period = recording.trajectories[0][:, 0], find_rhythm(recording).period
     assert period is not None
     period /= recording.dt
     smooth = gaussian_filter1d(x, period / 100)
     peaks, _ = find_peaks(smooth, distance=0.6 * period, prominence=0.5 * x.std())
-    return Task(x, recording.dt, period, peaks + peak_offsets(smooth, peaks), np.zeros(len(peaks)))
+    return ScoredSignal(
+        x, recording.dt, period, peaks + peak_offsets(smooth, peaks), np.zeros(len(peaks))
+    )
 
 
-def _recorded_rows(folder: Path, quick: bool) -> list[list[Any]]:
-    rows = []
-    for name, options in list(RECORDINGS.items())[: 1 if quick else None]:
-        task = _events(read_recording([folder / name], options))
-        ours = _ours(task)
-        for measure, score in (("rms", rms), ("robust sd", _robust_sd)):
-            rows.append([name, len(ours), measure, *_compare(task, ours, score)])
-    return rows
+def _recorded_rows(folder: Path, name: str) -> list[Row]:
+    task = _events(read_recording([folder / name], RECORDINGS[name]))
+    ours, scores = _ours(task), [("rms", rms), ("robust sd", _robust_sd)]
+    return [[name, len(ours), words, *_compare(task, ours, score)] for words, score in scores]
 
 
-def _simulated_row(disturbance: dict[str, Any]) -> list[float]:
+def _simulated_row(name: str) -> Row:
     system = PAPER_SYSTEMS["hodgkin-huxley"]
     cycle = find_cycle(system)
-    protocol = Protocol(1, 150, dt=0.1, spread=0, noise={"V": 1}, observe=["V"], **disturbance)
+    protocol = Protocol(
+        1, 150, dt=0.1, spread=0, noise={"V": 1}, observe=["V"], **DISTURBANCES[name]
+    )
     data = generate(system, protocol)
     truth = cycle.nearby_phase(data.states[0])[0]
-    stimulus = data.u[0] if protocol.stimulus and data.u is not None else None
+    stimulus = data.u[0] if protocol.stimulus else None
     samples = np.arange(len(truth))
-    task = Task(data.x[0, :, 0], data.dt, cycle.period / data.dt, samples, truth, stimulus)
-    return _compare(task, _ours(task), rms)
+    task = ScoredSignal(data.x[0, :, 0], data.dt, cycle.period / data.dt, samples, truth, stimulus)
+    return [name, *_compare(task, _ours(task), rms)]
 
 
-def run(quick: bool) -> list[Table]:
+def run(quick: bool) -> list[ResultTable]:
     require("meegkit", "bench", "The causal benchmark")
-    folder = recorded()
+    folder = shared("recordings")
+    recorded = [start(_recorded_rows, folder, name) for name in some(RECORDINGS, quick) if folder]
+    driven = [start(_simulated_row, name) for name in some(DISTURBANCES, quick)]
     columns = ["ours", "ecHT", "ours / ecHT", "Hilbert (not causal)"]
     tuning = "Each peer has the settings that scored best on the first 60%, which we trained on."
-    real = Table(
+    real = ResultTable(
         "Scatter of the phase at held-out spikes and beats, in radians",
         ["recording", "events", "measure", *columns],
-        _recorded_rows(folder, quick) if folder else [],
+        [*chain(*results(recorded))],
         tuning if folder else SKIPPED,
     )
-    cases = list(DISTURBANCES.items())[: 1 if quick else None]
-    simulated = Table(
+    simulated = ResultTable(
         "Error against the true phase of a Hodgkin-Huxley neuron, from its voltage, in radians rms",
         ["voltage with", *columns, "ecHT, straightened"],
-        [[name, *_simulated_row(disturbance)] for name, disturbance in cases],
+        results(driven),
         f"{tuning} Unlike ours, they were tuned against the true phase.",
     )
     return [real, simulated]

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator
-from typing import Any
+from itertools import product
 
 import numpy as np
 
@@ -11,7 +11,12 @@ from controller.response.curve import SURE_GAIN, Fit, Verdict
 from controller.response.cycles import DrivenCycles, MarkedStretch
 from controller.response.fit import fit_cycles, timed_from_marks
 from phasesync.bench import pallidus
-from phasesync.bench.table import Table
+from phasesync.bench.harness import (
+    ResultTable,
+    Row,
+    results,
+    start,
+)
 from plant_sim.synthetic import DT, STIMULI, biphasic, driven_phases, spike_times, stimulus
 
 PHASES = np.linspace(0, math.tau, 100, endpoint=False)
@@ -31,7 +36,7 @@ def _fits(
         yield fit_cycles(cycles, may_jump=True), cycles
 
 
-def _row(kind: str, variation: float, repeats: int) -> list[Any]:
+def _row(kind: str, variation: float, repeats: int) -> Row:
     truth, scores = biphasic(PHASES), []
     for fit, cycles in _fits(kind, biphasic, variation, SAMPLES, repeats):
         curve = timed_from_marks(fit, cycles)
@@ -41,31 +46,29 @@ def _row(kind: str, variation: float, repeats: int) -> list[Any]:
     return [kind, variation, *np.mean(scores, axis=0)]
 
 
-def _sham_row(kind: str, repeats: int) -> list[Any]:
+def _sham_row(kind: str, repeats: int) -> Row:
     fits = _fits(kind, np.zeros_like, 0.05, SHAM_SAMPLES, repeats)
     errors = np.array([fit.gain_errors[0] for fit, _ in fits])
-    return [
-        kind,
-        repeats,
-        sum(Verdict.of(error) >= Verdict.EFFECT_SURE for error in errors),
-        errors.min(),
-    ]
+    accepted = sum(Verdict.of(error) >= Verdict.EFFECT_SURE for error in errors)
+    return [kind, repeats, accepted, errors.min()]
 
 
-def run(quick: bool) -> list[Table]:
+def run(quick: bool) -> list[ResultTable]:
     repeats, shams = (2, 5) if quick else (8, 100)
+    cells = [start(_row, *each, repeats) for each in product(STIMULI, VARIATIONS)]
+    sham, real = [start(_sham_row, kind, shams) for kind in STIMULI], start(pallidus.table, quick)
     return [
-        Table(
+        ResultTable(
             "The response curve from spike times, on simulated cells",
             ["stimulus", "own variation", "error", "claimed", "band coverage"],
-            [_row(kind, variation, repeats) for kind in STIMULI for variation in VARIATIONS],
+            results(cells),
             f"Means over {repeats} sets of {TRIALS} trials of about {SAMPLES * DT:.0f} cycles.",
         ),
-        Table(
+        ResultTable(
             "A stimulus that does nothing",
             ["stimulus", "sets", "accepted", "least gain error"],
-            [_sham_row(kind, shams) for kind in STIMULI],
+            results(sham),
             f"A curve is accepted, and a model may drive, up to a gain error of {SURE_GAIN}.",
         ),
-        pallidus.table(quick),
+        real.result(),
     ]

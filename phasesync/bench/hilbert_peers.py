@@ -1,7 +1,7 @@
 """The phase estimators that labs use now, each tuned on the training data to the score at hand."""
 
 import itertools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 from meegkit.phase import ECHT
@@ -40,8 +40,10 @@ def hilbert_settings(period: float) -> Iterator[Estimator]:
     return (hilbert(period, *each) for each in itertools.product(BANDWIDTHS, ORDERS))
 
 
-def endpoint_corrected_settings(period: float) -> Iterator[Estimator]:
-    grid = itertools.product(BANDWIDTHS, ORDERS, WINDOWS)
+def endpoint_corrected_settings(
+    period: float, windows: Sequence[float] = WINDOWS
+) -> Iterator[Estimator]:
+    grid = itertools.product(BANDWIDTHS, ORDERS, windows)
     return (endpoint_corrected(period, *each) for each in grid)
 
 

@@ -1,127 +1,104 @@
 """The daemon's round trip, beside that of a lean echo of the same bytes."""
 
-import tempfile
-from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from controller.arrays import Array
 from controller.errors import installed
+from phasesync.bench.harness import (
+    ResultTable,
+    Row,
+    some,
+)
 from phasesync.bench.round_trips import (
-    LivePair,
-    Neurons,
+    NeuronFrames,
+    VoltageFrames,
+    configured,
     echo,
-    guarded,
     quiet_daemon,
     round_trips,
+    scratch,
     window_model,
 )
-from phasesync.bench.table import Table
 
 FIGURES = ["p50 µs", "echo p50 µs", "p50 ratio", "p99 µs", "echo p99 µs", "p99 ratio"]
 QUICK_SHARE = 10  # --quick takes one round trip in this many
 GRAPH_OSCILLATORS = 1000
 PACED_BLOCKS, BLOCK_SECONDS = 5000, 1e-3
+# Plants, the oscillators in each, their encoding, and how many round trips are timed.
+SIZES = [(1, 2, "bin", 6000), (1, 1000, "bin", 2000), (1, 10_000, "bin", 1000)]
+OTHER_LOADS = [(1, 2, "lists", 6000), (1, 1000, "lists", 1500), (100, 2, "bin", 3000)]
 
 
-class Case(NamedTuple):
-    oscillators: int  # in each plant
-    round_trips: int
-    binary: bool = True
-    plants: int = 1
-
-
-SIZES = [Case(2, 6000), Case(1000, 2000), Case(10_000, 1000)]
-OTHER_CASES = [
-    Case(2, 6000, binary=False),
-    Case(1000, 1500, binary=False),
-    Case(2, 3000, plants=100),
-]
-
-
-def _compared(times: Array) -> list[float]:
+def _figures(
+    endpoints: list[str], frames: NeuronFrames, count: int, plants: int = 1, pace: float = 0.0
+) -> list[float]:
+    times = round_trips(endpoints, frames, count, plants, pace)
     percentiles = np.percentile(times, [50, 99], axis=1)
     return [figure for ours, bare in percentiles for figure in (ours, bare, ours / bare)]
 
 
-def _figures(daemon: str, yardstick: str, case: Case, quick: bool) -> list[float]:
-    count = case.round_trips // (QUICK_SHARE if quick else 1)
-    neurons = Neurons(case.oscillators, case.binary)
-    return _compared(round_trips([daemon, yardstick], neurons, count, case.plants))
-
-
-def _paced(yardstick: str, folder: Path, quick: bool) -> Table:
+def _paced(yardstick: str, share: int) -> ResultTable:
     title = "Paced round trip: two neurons by their voltages, a block each millisecond"
     if not installed("torch"):
-        return Table(title, FIGURES, [], "Its model is trained first, which needs the train extra.")
-    with quiet_daemon(*guarded(folder), model=window_model(folder)) as daemon:
-        count = PACED_BLOCKS // (QUICK_SHARE if quick else 1)
-        times = round_trips([daemon.endpoint, yardstick], LivePair(), count, pace=BLOCK_SECONDS)
+        return ResultTable(
+            title, FIGURES, [], "Its model is trained first, which needs the train extra."
+        )
+    with quiet_daemon(*configured(), model=window_model()) as (daemon, _):
+        row = _figures(
+            [daemon, yardstick], VoltageFrames(), PACED_BLOCKS // share, 1, BLOCK_SECONDS
+        )
     note = "With plans of 100 ticks, and limit, slew, charge and integral_time. Both sides sleep."
-    return Table(title, FIGURES, [_compared(times)], note)
+    return ResultTable(title, FIGURES, [row], note)
 
 
-def _by_size(title: str, cases: list[Case], yardstick: str, quick: bool, *options: object) -> Table:
-    with quiet_daemon(*options) as daemon:
-        rows = [
-            [
-                case.plants,
-                case.oscillators,
-                "bin" if case.binary else "lists",
-                *_figures(daemon.endpoint, yardstick, case, quick),
-            ]
-            for case in cases
-        ]
-    return Table(
-        title,
-        ["plants", "oscillators each", "encoding", *FIGURES],
-        rows,
-        "Hodgkin–Huxley, over TCP loopback. The daemon takes turns with a lean pyzmq ROUTER echo.",
-    )
+def _by_size(
+    title: str, loads: list[Any], yardstick: str, share: int, *options: object
+) -> ResultTable:
+    rows = []
+    with quiet_daemon(*options) as (daemon, _):
+        for plants, oscillators, encoding, count in loads:
+            frames = NeuronFrames(oscillators, binary=encoding == "bin")
+            figures = _figures([daemon, yardstick], frames, count // share, plants)
+            rows.append([plants, oscillators, encoding, *figures])
+    note = "Hodgkin–Huxley, over TCP loopback. The daemon takes turns with a pyzmq ROUTER echo."
+    return ResultTable(title, ["plants", "oscillators each", "encoding", *FIGURES], rows, note)
 
 
-def _graph(edges: int) -> str:
+def _served_with(options: list[object], yardstick: str, oscillators: int, count: int) -> Row:
+    with quiet_daemon(*options) as (daemon, _):
+        return _figures([daemon, yardstick], NeuronFrames(oscillators), count)
+
+
+def _graph(edges: int) -> list[object]:
     ends = np.random.default_rng(0).integers(GRAPH_OSCILLATORS, size=(edges, 2))
     lines = [f'{{from = "plant0:{j}", to = "plant0:{i}"}},' for j, i in ends]
-    return "\n".join(["edges = [", *lines, "]"])
+    return configured("\n".join(["edges = [", *lines, "]"]))
 
 
-def _by_edges(yardstick: str, folder: Path, quick: bool) -> Table:
-    rows: list[list[Any]] = []
-    for edges in [1000] if quick else [1000, 10_000, 50_000]:
-        (config := folder / "graph.toml").write_text(_graph(edges))
-        with quiet_daemon("--config", config) as daemon:
-            case = Case(GRAPH_OSCILLATORS, 400)
-            rows.append([edges, *_figures(daemon.endpoint, yardstick, case, quick)])
-    return Table(f"A random graph on {GRAPH_OSCILLATORS:,} oscillators", ["edges", *FIGURES], rows)
-
-
-def _by_options(yardstick: str, folder: Path) -> Table:
+def _by_options(yardstick: str) -> ResultTable:
     choices: dict[str, list[object]] = {
         "--busy-poll": ["--busy-poll"],
-        "--bind ipc://…": ["--bind", f"ipc://{folder}/daemon"],
+        "--bind ipc://…": ["--bind", f"ipc://{scratch()}/daemon"],
     }
-    rows: list[list[Any]] = []
-    for name, options in choices.items():
-        with quiet_daemon(*options) as daemon:
-            rows.append([name, *_figures(daemon.endpoint, yardstick, Case(2, 2000), quick=False)])
-    return Table(
-        "Two oscillators, with options",
-        ["serve", *FIGURES],
-        rows,
-        "The echo stays on TCP. A polling daemon keeps a core awake, which speeds it up too.",
-    )
+    rows = [[name, *_served_with(options, yardstick, 2, 2000)] for name, options in choices.items()]
+    note = "The echo stays on TCP. A polling daemon keeps a core awake, which speeds it up too."
+    return ResultTable("Two oscillators, with options", ["serve", *FIGURES], rows, note)
 
 
-def run(quick: bool) -> list[Table]:
-    with echo() as (yardstick, _), tempfile.TemporaryDirectory() as name:
-        folder = Path(name)
-        limited = "Back to back, with limit, slew, charge and integral_time"
+def run(quick: bool) -> list[ResultTable]:
+    share = QUICK_SHARE if quick else 1
+    limited = "Back to back, with limit, slew, charge and integral_time"
+    with echo() as (yardstick, _):
         tables = [
-            _paced(yardstick, folder, quick),
-            _by_size(limited, SIZES, yardstick, quick, *guarded(folder)),
-            _by_size("Back to back, with default settings", SIZES + OTHER_CASES, yardstick, quick),
-            _by_edges(yardstick, folder, quick),
+            _paced(yardstick, share),
+            _by_size(limited, SIZES, yardstick, share, *configured()),
+            _by_size("Back to back, with default settings", SIZES + OTHER_LOADS, yardstick, share),
         ]
-        return tables if quick else [*tables, _by_options(yardstick, folder)]
+        rows = [
+            [edges, *_served_with(_graph(edges), yardstick, GRAPH_OSCILLATORS, 400 // share)]
+            for edges in some([1000, 10_000, 50_000], quick)
+        ]
+        title = f"A random graph on {GRAPH_OSCILLATORS:,} oscillators"
+        tables.append(ResultTable(title, ["edges", *FIGURES], rows))
+        return tables if quick else [*tables, _by_options(yardstick)]

@@ -19,8 +19,11 @@ import phasesync
 from controller.arrays import Array
 from controller.response.cycles import DrivenCycles, MarkedStretch
 from controller.response.paths import NODES, free
-from phasesync.bench.recordings import SKIPPED, WHERE, recorded
-from phasesync.bench.table import Table
+from phasesync.bench.harness import (
+    SKIPPED,
+    ResultTable,
+    shared,
+)
 
 DT, DURATION, CURRENT = 5e-4, 10.0, 20.0  # s, s and pA
 HELD_OUT_EVERY = 4  # of the frequencies, in Hz
@@ -28,7 +31,7 @@ PUBLISHED_PHASES = (np.arange(50) + 0.5) * math.tau / 50
 RATE_PASSES = 4  # to find the rate at which a curve gives a held-out trial's mean interval
 
 
-class Cell(NamedTuple):
+class PallidusCell(NamedTuple):
     number: int
     result: dict[str, Any]
     published: Array  # [PUBLISHED_PHASES], in rad / (pA · s)
@@ -56,7 +59,7 @@ def _explained(cycles: DrivenCycles, phases: Array, curve: Array) -> float:
     return cycles.share_explained(lengths)
 
 
-def compare(folder: Path) -> Iterator[Cell]:
+def compare(folder: Path) -> Iterator[PallidusCell]:
     files = {int(path.stem.removeprefix("cell_")): path for path in folder.glob("cell_*.zip")}
     curves = math.tau * np.loadtxt(folder / "published-curves.txt", ndmin=2)
     for number, published in zip(sorted(files), curves, strict=True):
@@ -71,20 +74,22 @@ def compare(folder: Path) -> Iterator[Cell]:
         cycles, ours = DrivenCycles(unseen, DT), (result["phase"], result["sensitivity"][:, 0])
         scores = [_explained(cycles, *each) for each in (ours, (PUBLISHED_PHASES, published))]
         correlation = np.corrcoef(np.interp(PUBLISHED_PHASES, *ours), published)[0, 1]
-        yield Cell(number, result, published, [*scores, correlation])
+        yield PallidusCell(number, result, published, [*scores, correlation])
 
 
-def table(quick: bool) -> Table:
+def table(quick: bool) -> ResultTable:
     title = "Globus pallidus neurons, with every fourth frequency held out"
     header = ["cell", "explained", "by the published curve", "correlation"]
-    if not (folder := recorded("pallidus")):
-        return Table(title, header, [], SKIPPED)
+    if not (folder := shared("recordings/pallidus")):
+        return ResultTable(title, header, [], SKIPPED)
     cells = [next(compare(folder))] if quick else list(compare(folder))
     medians = np.median([cell.scores for cell in cells], axis=0)
-    return Table(title, header, [*([c.number, *c.scores] for c in cells), ["median", *medians]])
+    return ResultTable(
+        title, header, [*([c.number, *c.scores] for c in cells), ["median", *medians]]
+    )
 
 
-def draw(cells: list[Cell], path: Path) -> None:
+def draw(cells: list[PallidusCell], path: Path) -> None:
     from phasesync.figures.canvas import new_figure, phase_axis, save_figure
     from phasesync.figures.response import mark_signs
 
@@ -105,6 +110,6 @@ def draw(cells: list[Cell], path: Path) -> None:
 
 
 if __name__ == "__main__":
-    if not (found := recorded("pallidus")) or len(sys.argv) != 2:
-        sys.exit(f"Set {WHERE}, and name a picture.")
+    if not (found := shared("recordings/pallidus")) or len(sys.argv) != 2:
+        sys.exit("Set PHASESYNC_SHARED to the folder that holds recordings/, and name a picture.")
     draw(list(compare(found)), Path(sys.argv[1]))

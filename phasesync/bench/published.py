@@ -1,130 +1,123 @@
-"""Published oscillators from SBML files, each seen and driven through one channel."""
+"""Oscillators that others published as SBML files: learned, and then locked as a pair."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from controller.arrays import Array, wrap
-from controller.errors import PhasesyncError
+from controller.control.settings import Settings
+from controller.errors import PhasesyncError, installed
+from controller.probe.probe import Probe
+from controller.probe.subject import Stimulation
+from phasesync.bench.cases import Case, trained
+from phasesync.bench.harness import ResultTable, Row, results, shared, some, start
+from phasesync.bench.sensitivity import YARDSTICK, hard_score, train_and_score
+from phasesync.evaluation.comparison import PHASES
+from plant_sim.catalogue import find_system
+from plant_sim.cycle import Cycle, find_cycle
+from plant_sim.experiments import FIRST_GAP
+from plant_sim.loop import ClosedLoop, controller_of
+from plant_sim.rig import Rig, RigSettings
 
-TICKS = 100  # a period
-POINTS = 20_000  # of a search for the period
-RETURNS = 15  # to one state, in the later half of that search
-NEAR, FAR = 0.1, 0.7  # from that state, in standard deviations
-REGULAR = 0.05  # of the period
-MOVING = 1e-4  # of its mean: a variable that varies less is no channel
-KICK, KICKED_PHASES, RELAXING = 0.02, 10, 4  # in standard deviations, and in cycles
-LASTING = 0.2  # of a kick's shift: if it grows by this much more, the kick has changed the period
-
-
-class Cell:
-    """One copy of a model. Its variables are amounts of species, and those of rate rules."""
-
-    def __init__(self, path: Path):
-        import roadrunner
-
-        roadrunner.Logger.setLevel(roadrunner.Logger.LOG_FATAL)
-        self.runner: Any = roadrunner.RoadRunner(str(path))
-        runner: Any = self.runner
-        runner.integrator.relative_tolerance, runner.integrator.maximum_num_steps = 1e-7, 10**6
-        species, assigned = runner.model.getFloatingSpeciesIds(), runner.getAssignmentRuleIds()
-        names = dict.fromkeys([*species, *runner.getRateRuleIds()])
-        runner.timeCourseSelections = self.names = [name for name in names if name not in assigned]
-
-    @property
-    def state(self) -> Array:
-        return np.array([self.runner[name] for name in self.names])
-
-    def run(self, start: Array, duration: float, steps: int) -> Array:
-        """[steps + 1, variables]"""
-        for name, value in zip(self.names, start, strict=True):
-            self.runner[name] = value
-        return np.array(self.runner.simulate(0, duration, steps + 1))
+SKIPPED = "Skipped: it needs the `sbml` extra, and PHASESYNC_SHARED to hold biomodels/."
+# From the whole state, under the paper's law.
+WHOLE_TICKS, WHOLE_GAIN, WHOLE_CYCLES = 200, 0.5, 20  # the first two are a period
+CLOSE, WHOLE_LOCKED = 0.05, 0.05  # of Z, and rad
+# From one channel, with a limit and nothing else.
+TICKS, NOISE, LIMIT = 100, 0.02, 3.0  # a period, in σ, and in σ a period
+CONTROLLED, SCORED, LOCKED = 60, 3, 0.15  # cycles, cycles and rad
+MAX_CYCLES = 4000  # of a probe
 
 
-@dataclass(frozen=True)
-class Oscillator:
-    path: Path
-    period: float
-    cycle: Array  # [TICKS, variables]
-    channels: list[str]  # first the one whose pushes move the phase most
+def _rows(row: Callable[[Path], Row], quick: bool) -> list[Row]:
+    folder = shared("biomodels") if installed("roadrunner") else None
+    paths = some(sorted(folder.glob("*.xml")) if folder else [], quick, 2)
+    found = results(start(row, path) for path in paths)
+    labels = [path.stem.removeprefix("BIOMD").lstrip("0") for path in paths]
+    return [[label, *cells] for label, cells in zip(labels, found, strict=True)]
 
 
-def lead(ahead: Array, behind: Array) -> float:
-    """In radians, by the fundamental of two signals of a few periods."""
-    turns = np.hanning(len(ahead)) * np.exp(-1j * math.tau / TICKS * np.arange(len(ahead)))
-    return float(np.angle((turns @ (ahead - ahead.mean())) / (turns @ (behind - behind.mean()))))
+def _locked(gaps: list[float | None], within: float) -> int:
+    return sum(gap is not None and gap < within for gap in gaps)
 
 
-def _moving(states: Array) -> Array:
-    return np.flatnonzero(states.std(axis=0) > MOVING * np.abs(states.mean(axis=0)) + 1e-10)
+def _pair(cycle: Cycle, settings: RigSettings, seed: int = 0) -> Rig:
+    random = np.random.default_rng([0, seed])
+    return Rig(cycle.system, cycle, np.array([0, FIRST_GAP]), settings, random)
 
 
-def _returns(states: Array) -> Array:
-    """The steps at which a path comes by its slowest state."""
-    moving = states[:, _moving(states)]
-    moving = moving / moving.std(axis=0)
-    slowest = np.linalg.norm(np.diff(moving, axis=0), axis=1).argmin()
-    away = np.sqrt(np.mean((moving - moving[slowest]) ** 2, axis=1))
-    spells = np.split(np.arange(len(away)), np.flatnonzero(np.diff(away > FAR)) + 1)[1:-1]
-    return np.array([own[away[own].argmin()] for own in spells if away[own].min() < NEAR])
+def _from_whole_state(path: Path) -> Row:
+    case, gap = Case(find_system(str(path))), None
+    score, model = train_and_score(case, off_cycle=False)
+    if model:
+        rig = _pair(case.cycle, RigSettings(case.cycle.period / WHOLE_TICKS))
+        with suppress(PhasesyncError):  # the model may drive nothing
+            controller = controller_of(model, gain=WHOLE_GAIN / case.cycle.period)
+            ClosedLoop(rig, controller).run(WHOLE_CYCLES * case.cycle.period)
+            gap = float(abs(wrap(np.diff(case.cycle.phase(rig.states)))[0]))
+    return [len(case.system.channels), score.verdict, score.claim, score.error, gap, score.seconds]
 
 
-def _period(cell: Cell) -> float:
-    for duration in 10 * 2.0 ** np.arange(20):
-        states = cell.run(cell.state, duration, POINTS)[POINTS // 2 :]
-        returns = _returns(states) if len(_moving(states)) else np.zeros(0)
-        for every in range(1, len(returns) // RETURNS + 1):  # a burst may come by it several times
-            if np.ptp(periods := np.diff(returns[::every])) < REGULAR * periods.mean():
-                return float(periods.mean() * duration / POINTS)
-    raise PhasesyncError("The model has no cycle.")
+def biomodels(quick: bool) -> list[ResultTable]:
+    title = "Published oscillators, from their whole state"
+    if not (rows := _rows(_from_whole_state, quick)):
+        return [ResultTable(title, [], [], SKIPPED)]
+    seconds = start(hard_score, YARDSTICK).result().seconds
+    close = sum(row[2] == "fixed" and row[4] < CLOSE for row in rows)
+    note = (
+        f"Of {len(rows)}, {close} give Z within {CLOSE:.0%}, and "
+        f"{_locked([row[5] for row in rows], WHOLE_LOCKED)} lock a pair. "
+        f"{YARDSTICK} trains in {seconds:.0f} s of CPU."
+    )
+    header = ["model", "channels", "Z", "claimed", "PSF", "last gap", "time over HH's"]
+    return [ResultTable(title, header, [[*row[:-1], row[-1] / seconds] for row in rows], note)]
 
 
-def _sensitivity(cell: Cell, period: float, cycle: Array, variable: int) -> tuple[bool, float]:
-    """Whether kicks leave the period alone, as those on a conserved sum do not, and by how much
-    they move the phase.
-    """
-    kick, shifts = KICK * cycle[:, variable].std() * np.eye(cycle.shape[1])[variable], []
-    for start in cycle[:: TICKS // KICKED_PHASES]:
-        free, kicked = (
-            cell.run(start + own, 3 * RELAXING * period, 3 * RELAXING * TICKS)[
-                1:, variable
-            ].reshape(3, -1)[1:]
-            for own in (0, kick)
-        )
-        shifts.append(list(map(lead, kicked, free)))
-    sooner, later = np.transpose(shifts)
-    size = float(np.linalg.norm(sooner))
-    return bool(np.linalg.norm(wrap(later - sooner)) < LASTING * size), size
+def _best_channel(cycle: Cycle) -> int:
+    """The one whose pushes move the phase most. A push on a conserved sum changes the period."""
+    free = np.isclose(np.diag(cycle.system.free_directions(cycle.scale)), 1)
+    effects = np.linalg.norm(cycle.sensitivity(PHASES), axis=0) * cycle.scale
+    return int(np.lexsort([effects, free])[-1])
 
 
-def oscillator_in(path: Path) -> Oscillator:
-    period = _period(cell := Cell(path))
-    cycle = cell.run(cell.state, period, TICKS)[:-1]
-    ranked = sorted(_moving(cycle), key=lambda k: _sensitivity(cell, period, cycle, k))
-    return Oscillator(path, period, cycle, [cell.names[k] for k in ranked[::-1]])
+def _gap(pair: Array) -> float:
+    """In radians, between the fundamentals of two signals, [a few periods of ticks, 2]."""
+    turns = np.hanning(len(pair)) * np.exp(-1j * math.tau / TICKS * np.arange(len(pair)))
+    first, second = turns @ (pair - pair.mean(axis=0))
+    return abs(float(np.angle(second / first)))
 
 
-class Pair:
-    """Two like cells. The input adds to one channel's rate, and takes no amount below zero."""
+def _from_one_channel(path: Path) -> Row:
+    cycle = find_cycle(find_system(str(path)))
+    column, period = _best_channel(cycle), cycle.period
+    channel, size = cycle.system.channels[column], cycle.scale[column]
+    settings = RigSettings(period / TICKS, [channel], {channel: NOISE * size})
+    limit = LIMIT * size / period
+    probe = Probe(Settings(limit=limit), Stimulation(seed=0, for_control=True))
+    data = ClosedLoop(_pair(cycle, settings), probe).record_probe(MAX_CYCLES * period)
+    strength = np.abs(data.u[0, -10 * TICKS :]).max() / limit
+    row = [channel, period, data.x.shape[1] // TICKS, strength]
+    try:
+        controller = controller_of(model := trained(data), limit=limit)
+        history = ClosedLoop(_pair(cycle, settings, seed=1), controller).run(CONTROLLED * period)
+    except PhasesyncError:
+        return [*row, None, None, None]
+    ends = len(history.t) - TICKS * np.arange(SCORED)
+    gap = max(_gap(history.states[end - 2 * TICKS : end, :, column]) for end in ends)
+    return [*row, controller.gain / model.omega, history.since(2 * period).faulty.mean(), gap]
 
-    def __init__(self, oscillator: Oscillator, channel: str):
-        self._cells = [Cell(oscillator.path), Cell(oscillator.path)]
-        self._cycle, self.channel, self.dt = oscillator.cycle, channel, oscillator.period / TICKS
-        values = self._cycle[:, self._cells[0].names.index(channel)]
-        self.spread, self._floor = float(values.std()), 0.0 if values.min() >= 0 else -math.inf
 
-    def place(self, gap: float) -> None:
-        for cell, tick in zip(self._cells, (0, round(gap / math.tau * TICKS)), strict=True):
-            cell.run(self._cycle[tick], self.dt, 1)
-
-    def step(self, u: Array) -> Array:
-        """The channel [2], a tick later."""
-        for cell, own in zip(self._cells, u.tolist(), strict=True):
-            runner = cell.runner
-            runner[self.channel] = max(runner[self.channel] + own * self.dt, self._floor)
-            runner.oneStep(0.0, self.dt, True)
-        return np.array([cell.runner[self.channel] for cell in self._cells])
+def learning(quick: bool) -> list[ResultTable]:
+    title = "Published oscillators, probed and then locked through one channel"
+    if not (rows := _rows(_from_one_channel, quick)):
+        return [ResultTable(title, [], [], SKIPPED)]
+    header = ["model", "channel", "period", "cycles", "probe / limit", "gain / ω", "faulty ticks"]
+    note = (
+        f"{_locked([row[-1] for row in rows], LOCKED)} of {len(rows)} pairs end within {LOCKED} "
+        f"rad, from {FIRST_GAP}, after {CONTROLLED} cycles of control. The median listens and "
+        f"probes for {np.median([row[3] for row in rows]):g} cycles."
+    )
+    return [ResultTable(title, [*header, "gap, rad"], rows, note)]

@@ -14,7 +14,9 @@ import numpy as np
 
 from controller.arrays import Array
 from controller.system import peak_memory
-from phasesync.bench.table import Table
+from phasesync.bench.harness import (
+    ResultTable,
+)
 from trainer.readers.options import ReadOptions
 from trainer.readers.read import read_recording
 
@@ -120,10 +122,10 @@ def measure(form: str, usual: int) -> list[list[object]]:
     return [[name, one[0], ten[0], one[1], ten[1]] for name, one, ten in rows_of][::-1]
 
 
-def run(quick: bool) -> list[Table]:
+def run(quick: bool) -> list[ResultTable]:
     usual = USUAL_ROWS // QUICK_SHARE if quick else USUAL_ROWS
     return [
-        Table(
+        ResultTable(
             f"Reading two channels of {usual:,} samples, and of ten times as many",
             ["form", "CPU s", "CPU s, ten times", "peak MB", "peak MB, ten times"],
             [row for form in FORMS for row in measure(form, usual)],

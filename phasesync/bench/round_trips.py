@@ -1,9 +1,13 @@
 """Time the same frames through the daemon and through the echo, turn and turn about."""
 
+import atexit
 import math
+import shutil
 import subprocess
+import tempfile
 import time
-from collections.abc import Iterator, Sequence
+import zlib
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, ExitStack, contextmanager
 from functools import cache
 from pathlib import Path
@@ -24,6 +28,7 @@ TURN = 20  # round trips to one server before the other's turn
 WARM_UP = 100
 PATIENCE_MILLISECONDS = 20_000
 DT, BLOCK, HORIZON = 0.1, 10, 100  # a live neuron's tick in ms, and its blocks and plans in ticks
+VOLTAGE = ("--observe", "V", "--noise", "V=1")
 # The size and slew limits act in every spike. The budget is kept, but is too large to run out.
 GUARDS = "limit = 5\nslew = 20\ncharge = 1000\ncharge_window = 100\nintegral_time = 60\n"
 
@@ -37,19 +42,28 @@ def output_of(*arguments: object) -> str:
     return str(output)
 
 
-def guarded(folder: Path) -> list[object]:
-    """The options of a daemon with all its limits on."""
-    (config := folder / "guarded.toml").write_text(GUARDS)
+@cache
+def scratch() -> Path:
+    """A folder that lasts as long as this process."""
+    folder = tempfile.mkdtemp()
+    atexit.register(shutil.rmtree, folder, ignore_errors=True)
+    return Path(folder)
+
+
+def configured(text: str = GUARDS) -> list[object]:
+    """The options that give a daemon this config file. By default, all its limits are on."""
+    (config := scratch() / f"{zlib.crc32(text.encode())}.toml").write_text(text)
     return ["--config", config]
 
 
-def window_model(folder: Path) -> Path:
+@cache
+def window_model() -> Path:
     """Of the voltage alone, from ten recordings of fifty cycles with a probe current."""
-    probed = ["--observe", "V", "--noise", "V=1", "--stimulus", "V=1.5", "--spread", 0, "--dt", DT]
-    data = folder / "probe.npz"
+    probed = [*VOLTAGE, "--stimulus", "V=1.5", "--spread", 0, "--dt", DT]
+    data, model = scratch() / "probe.npz", scratch() / "model"
     output_of("generate", MODEL, "-o", data, *probed, "--trajectories", 10, "--periods", 50)
-    output_of("train", data, "-o", folder / "model")
-    return folder / "model"
+    output_of("train", data, "-o", model)
+    return model
 
 
 @cache
@@ -60,7 +74,7 @@ def _cycle() -> tuple[Array, list[str], float]:
     return states.astype("<f4"), model.manifest.channels, model.period / TICKS_A_PERIOD
 
 
-class Neurons:
+class NeuronFrames:
     """The frames of a plant whose neurons go round the cycle, spread over half of it."""
 
     def __init__(self, oscillators: int, binary: bool = True):
@@ -78,7 +92,7 @@ class Neurons:
         return envelope[:-1] + self._packed[seq % TICKS_A_PERIOD]  # x in place of the nil
 
 
-class LivePair(Neurons):
+class VoltageFrames(NeuronFrames):
     """Two such neurons as a rig sends them: a millisecond of noisy voltages at a time."""
 
     def __init__(self) -> None:
@@ -103,7 +117,7 @@ def echo() -> AbstractContextManager[Daemon]:
 
 
 @contextmanager
-def connected(endpoint: str, neurons: Neurons, plants: int = 1) -> Iterator[list[zmq.Socket]]:
+def connected(endpoint: str, neurons: NeuronFrames, plants: int = 1) -> Iterator[list[zmq.Socket]]:
     """A socket for each plant, after its hello."""
     context = zmq.Context()
     try:
@@ -130,13 +144,33 @@ def check_served(reply: bytes) -> None:
         raise PhasesyncError(f"The daemon did not serve the benchmark's plant: {reason}")
 
 
-def round_trips(
-    endpoints: Sequence[str], neurons: Neurons, count: int, plants: int = 1, pace: float = 0.0
-) -> Array:
-    """Microseconds, [endpoints, about count]. Several plants send one after another.
+def take_turn(
+    sends: Iterable[tuple[zmq.Socket, bytes]], pace: float = 0.0, seconds: float = math.inf
+) -> list[float]:
+    """The microseconds to each reply, until the frames or the seconds run out.
 
     With a `pace`, the plant sleeps until the next state is due, so many seconds after the last.
     """
+    times, due = [], time.perf_counter()
+    end = due + seconds
+    for socket, frame in sends:
+        if pace:
+            due = max(due + pace, now := time.perf_counter())
+            time.sleep(due - now)
+        start = time.perf_counter()
+        socket.send(frame)
+        reply = socket.recv()
+        times.append(1e6 * (time.perf_counter() - start))
+        if start > end:
+            break
+    check_served(reply)
+    return times
+
+
+def round_trips(
+    endpoints: Sequence[str], neurons: NeuronFrames, count: int, plants: int = 1, pace: float = 0.0
+) -> Array:
+    """Microseconds, [endpoints, about count]. Several plants send one after another."""
     times: list[list[float]] = [[] for _ in endpoints]
     turn = WARM_UP if pace else TURN
     with ExitStack() as stack:
@@ -144,14 +178,5 @@ def round_trips(
         for first in range(0, WARM_UP + count, turn):
             frames = [(k % plants, neurons.state(k // plants)) for k in range(first, first + turn)]
             for sockets, taken in zip(servers, times, strict=True):
-                due = time.perf_counter()
-                for plant, frame in frames:
-                    if pace:
-                        due = max(due + pace, now := time.perf_counter())
-                        time.sleep(due - now)
-                    socket, start = sockets[plant], time.perf_counter()
-                    socket.send(frame)
-                    reply = socket.recv()
-                    taken.append(time.perf_counter() - start)
-                check_served(reply)
-    return 1e6 * np.array(times)[:, WARM_UP:]
+                taken += take_turn([(sockets[plant], frame) for plant, frame in frames], pace)
+    return np.array(times)[:, WARM_UP:]

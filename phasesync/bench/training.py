@@ -1,14 +1,17 @@
 """The whole `train` command beside the paper's recipe, which is timed in part and extrapolated."""
 
 import subprocess
-import sys
 import tempfile
 import time
 from pathlib import Path
 
 from controller.errors import PhasesyncError, require
 from controller.system import peak_memory
-from phasesync.bench.table import Table
+from phasesync.bench.harness import (
+    ResultTable,
+    some,
+)
+from phasesync.cli.processes import running_module
 
 SYSTEM, CHANNELS = "hodgkin-huxley", 4
 TIMED_STEPS = 150  # of the paper's recipe, both before and after ours
@@ -17,26 +20,24 @@ LOOK_SECONDS = 0.1
 
 def _cost(*arguments: object) -> tuple[float, float]:
     """A command's seconds and peak GiB."""
-    began = time.perf_counter()
-    command = [sys.executable, "-P", "-m", "phasesync", *map(str, arguments)]
-    child = subprocess.Popen(command, stdout=subprocess.DEVNULL)
-    peak = 0
-    while child.poll() is None:
-        peak = max(peak, peak_memory(child.pid))
-        time.sleep(LOOK_SECONDS)
+    began, peak = time.perf_counter(), 0
+    with running_module("phasesync", *arguments, stdout=subprocess.DEVNULL) as child:
+        while child.poll() is None:
+            peak = max(peak, peak_memory(child.pid))
+            time.sleep(LOOK_SECONDS)
     if child.returncode:
         raise PhasesyncError(f"`phasesync {arguments[0]}` failed, for the reason above.")
     return time.perf_counter() - began, peak / 2**30
 
 
-def run(quick: bool) -> list[Table]:
+def run(quick: bool) -> list[ResultTable]:
     require("torch", "train", "The training benchmark")
     from trainer.paper.descent import PUBLISHED_STEPS, seconds_a_step
 
     before = seconds_a_step(CHANNELS, TIMED_STEPS)
     costs = {}
     with tempfile.TemporaryDirectory() as folder:
-        for count in [1000] if quick else [1000, 10_000]:
+        for count in some([1000, 10_000], quick):
             data, model = Path(folder, f"{count}.npz"), Path(folder, f"model-{count}")
             _cost("generate", SYSTEM, "--trajectories", count, "-o", data)
             costs[count] = _cost("train", data, "-o", model)
@@ -47,4 +48,4 @@ def run(quick: bool) -> list[Table]:
         for count, (seconds, memory) in costs.items()
     ]
     header = ["run", "seconds", "% of the paper's", "peak GiB"]
-    return [Table(f"Training time on {SYSTEM}", header, rows)]
+    return [ResultTable(f"Training time on {SYSTEM}", header, rows)]

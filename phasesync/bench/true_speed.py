@@ -3,7 +3,6 @@
 import gc
 import json
 import subprocess
-import tempfile
 from collections import deque
 from collections.abc import Sequence
 from pathlib import Path
@@ -14,8 +13,21 @@ import numpy as np
 from controller.arrays import Array, rms, wrap
 from controller.client.remote import Client
 from controller.errors import installed
-from phasesync.bench.round_trips import BLOCK, DT, HORIZON, MODEL, guarded, output_of, window_model
-from phasesync.bench.table import Table
+from phasesync.bench.harness import (
+    ResultTable,
+    Row,
+    some,
+)
+from phasesync.bench.round_trips import (
+    BLOCK,
+    DT,
+    HORIZON,
+    MODEL,
+    VOLTAGE,
+    configured,
+    output_of,
+    window_model,
+)
 from phasesync.cli.processes import running_daemon
 from plant_sim.cycle import find_cycle
 from plant_sim.pacing import WallClock, ticks_covered
@@ -23,7 +35,6 @@ from plant_sim.paper_systems import PAPER_SYSTEMS
 from plant_sim.rig import Rig, RigSettings
 
 SERVED = ("--actuate", "V")
-VOLTAGE = ("--observe", "V", "--noise", "V=1")
 SPEED = 1000  # ms a second
 LATE_BLOCKS = 3
 CHARGE, CHARGE_WINDOW = 10, 10  # µA/cm²·ms, in ms: less than an unlimited controller uses
@@ -39,10 +50,10 @@ def _simulate(endpoint: str, neurons: int, seconds: float, *options: object) -> 
     return dict(json.loads(output_of("simulate", MODEL, *run, "--connect", endpoint, "--json")))
 
 
-def _crowds(title: str, served: list[object], observed: Sequence[str], quick: bool) -> Table:
+def _crowds(title: str, model: object, observed: Sequence[str], quick: bool) -> ResultTable:
     rows, held, seconds = [], 0, SECONDS / (QUICK_SHARE if quick else 1)
-    with running_daemon(*served, *SERVED, stderr=subprocess.DEVNULL) as (endpoint, _):
-        for neurons in CROWDS[: 2 if quick else None]:
+    with running_daemon(model, *configured(), *SERVED, stderr=subprocess.DEVNULL) as (endpoint, _):
+        for neurons in some(CROWDS, quick, 2):
             report = _simulate(endpoint, neurons, seconds, "--speed", SPEED, *observed)
             missed = 100 * report["missed_deadlines"] / report["ticks"]
             order = report["order_parameter"]
@@ -50,7 +61,7 @@ def _crowds(title: str, served: list[object], observed: Sequence[str], quick: bo
             if missed >= MAX_MISSED or (order or 0) < MIN_ORDER:
                 break
             held = neurons
-    return Table(
+    return ResultTable(
         f"simulate --speed {SPEED} for {seconds:g} s, from {title}",
         ["neurons", "speed reached", "missed %", "order parameter"],
         rows,
@@ -58,16 +69,16 @@ def _crowds(title: str, served: list[object], observed: Sequence[str], quick: bo
     )
 
 
-def _lockstep(folder: Path, quick: bool) -> Table:
+def _lockstep(quick: bool) -> ResultTable:
     title = f"Seconds to simulate 1 s of {LOCKSTEP_NEURONS:,} neurons, in lockstep with the daemon"
     header = ["ticks a message", "phasesync", "NEURON alone", "ratio"]
     if not installed("neuron"):
-        return Table(title, header, [], "The yardstick needs `pip install neuron`.")
+        return ResultTable(title, header, [], "The yardstick needs `pip install neuron`.")
     from phasesync.bench.neuron_crowd import NeuronCrowd
 
     crowd, share = NeuronCrowd(LOCKSTEP_NEURONS), QUICK_SHARE if quick else 1
     cases = {LOCKSTEP_BLOCK: ["--block", LOCKSTEP_BLOCK, "--horizon", LOCKSTEP_BLOCK], 1: []}
-    served, turns = [MODEL, *guarded(folder), *SERVED, "--lockstep", 1], []
+    served, turns = [MODEL, *configured(), *SERVED, "--lockstep", 1], []
     with running_daemon(*served, stderr=subprocess.DEVNULL) as (endpoint, _):
         for _ in range(1 if quick else LOCKSTEP_TURNS):
             ours = [
@@ -77,7 +88,7 @@ def _lockstep(folder: Path, quick: bool) -> Table:
             turns.append([*ours, crowd.seconds_for(SPEED / share)])
     *ours, theirs = share * np.median(turns, axis=0)
     rows = [[ticks, each, theirs, each / theirs] for ticks, each in zip(cases, ours, strict=True)]
-    return Table(title, header, rows, "Neither time includes the start of its program.")
+    return ResultTable(title, header, rows, "Neither time includes the start of its program.")
 
 
 def own_plant(endpoint: str, settings: RigSettings, seconds: float, late: int = 0) -> list[float]:
@@ -114,22 +125,22 @@ def own_plant(endpoint: str, settings: RigSettings, seconds: float, late: int = 
     return [100 * missed / ticks, abs(gaps[-1]), float(rms(gaps)), charge]
 
 
-def _other_plants(folder: Path, window: Path | None, quick: bool) -> Table:
-    (budget := folder / "budget.toml").write_text(f"{CHARGE = }\n{CHARGE_WINDOW = }".lower())
+def _other_plants(window: Path | None, quick: bool) -> ResultTable:
+    budget = configured(f"charge = {CHARGE}\ncharge_window = {CHARGE_WINDOW}")
     whole, voltage = RigSettings(DT), RigSettings(DT, observe=["V"], noise={"V": 1})
     cases: list[tuple[str, list[object], RigSettings, int]] = [
         ("the whole state", [MODEL], whole, 0),
-        (f"every plan {LATE_BLOCKS} ms late", [MODEL, "--config", budget], whole, LATE_BLOCKS),
+        (f"every plan {LATE_BLOCKS} ms late", [MODEL, *budget], whole, LATE_BLOCKS),
     ]
     if window:
         cases.append(("one noisy voltage each", [window], voltage, 0))
-    rows: list[list[Any]] = []
+    rows: list[Row] = []
     limited = [*SERVED, "--limit", 5]
     for name, served, settings, late in cases:
         with running_daemon(*served, *limited, stderr=subprocess.DEVNULL) as (endpoint, _):
             figures = own_plant(endpoint, settings, 5 / (QUICK_SHARE if quick else 1), late)
-        rows.append([name, *figures, CHARGE if budget in served else None])
-    return Table(
+        rows.append([name, *figures, CHARGE if late else None])
+    return ResultTable(
         "Two neurons behind a plain Client, with 1 ms blocks and 10 ms plans",
         ["case", "without a plan %", "last gap", "gap rms", "most charge", "budget"],
         rows,
@@ -138,12 +149,9 @@ def _other_plants(folder: Path, window: Path | None, quick: bool) -> Table:
     )
 
 
-def run(quick: bool) -> list[Table]:
-    with tempfile.TemporaryDirectory() as name:
-        folder = Path(name)
-        window = window_model(folder) if installed("torch") and not quick else None
-        tables = [_crowds("the whole state", [MODEL, *guarded(folder)], (), quick)]
-        if window:
-            served = [window, *guarded(folder)]
-            tables.append(_crowds("one noisy voltage each", served, VOLTAGE, quick))
-        return [*tables, _lockstep(folder, quick), _other_plants(folder, window, quick)]
+def run(quick: bool) -> list[ResultTable]:
+    window = window_model() if installed("torch") and not quick else None
+    tables = [_crowds("the whole state", MODEL, (), quick)]
+    if window:
+        tables.append(_crowds("one noisy voltage each", window, VOLTAGE, quick))
+    return [*tables, _lockstep(quick), _other_plants(window, quick)]

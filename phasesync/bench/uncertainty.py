@@ -1,35 +1,37 @@
 """The uncertainty that each kind of model claims, beside its real error on new data."""
 
-from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any
+from itertools import chain
 
 import numpy as np
 from scipy.signal import lfilter
 
 from controller.arrays import Array, rms
 from controller.model.runtime import Model
-from phasesync.bench.recordings import BRAIN_RHYTHMS, TRAINING_SHARE, recorded
-from phasesync.bench.table import Table
+from phasesync.bench.band import BandSignal, band_signal, recorded_rhythms
+from phasesync.bench.cases import trained
+from phasesync.bench.harness import (
+    ResultTable,
+    Row,
+    results,
+    start,
+)
 from plant_sim.cycle import find_cycle
-from plant_sim.generate import Dataset, Protocol, generate
+from plant_sim.generate import Protocol, SimulatedData, generate
 from plant_sim.paper_systems import PAPER_SYSTEMS
 from plant_sim.system import System
 from trainer.phases import PhaseTable, phase_table
 from trainer.readers.options import ReadOptions
 from trainer.readers.read import recording_from_arrays
-from trainer.recording import Recording
 from trainer.rhythm.passband import Passband
-from trainer.train import Training, train
 
 NEURON, RELAXING = PAPER_SYSTEMS["hodgkin-huxley"], PAPER_SYSTEMS["fitzhugh-nagumo"]
 BINS = 4
 LINEAR = 1e-3  # σ: this near the cycle, the true phase needs no integration
 RATE = 1000.0  # Hz, of the simulated alpha
-Rows = Iterator[list[Any]]
 
 
-def _row(case: str, claimed: Array, errors: Array) -> list[Any]:
+def _row(case: str, claimed: Array, errors: Array) -> Row:
     known = np.flatnonzero(np.isfinite(claimed + errors))
     bins = np.array_split(known[np.argsort(claimed[known])], BINS)
     return [case, *(rms(each[rows]) for rows in [known, *bins] for each in (claimed, errors))]
@@ -40,12 +42,7 @@ def _tracked(model: Model, x: Array, dt: float) -> PhaseTable:
     return phase_table(model, recording)
 
 
-def _fresh(system: System, protocol: Protocol) -> Model:
-    data = generate(system, protocol)
-    return train(Recording(list(data.x), data.dt, data.channels), Training())
-
-
-def _new_data(system: System, protocol: Protocol) -> tuple[Dataset, Array]:
+def _new_data(system: System, protocol: Protocol) -> tuple[SimulatedData, Array]:
     """With the true phase of each sample."""
     data, cycle = generate(system, replace(protocol, seed=1)), find_cycle(system)
     states = np.concatenate(data.states)
@@ -54,7 +51,7 @@ def _new_data(system: System, protocol: Protocol) -> tuple[Dataset, Array]:
     return data, phases
 
 
-def _scored(case: str, model: Model, data: Dataset, truth: Array, noise: float = 0) -> list[Any]:
+def _scored(case: str, model: Model, data: SimulatedData, truth: Array, noise: float = 0) -> Row:
     """`noise` is added, in σ. The origin of the phase is arbitrary, and so is fitted."""
     random, scale = np.random.default_rng(0), np.array(model.manifest.scale)
     table = _tracked(model, data.x + noise * scale * random.normal(size=data.x.shape), data.dt)
@@ -63,31 +60,35 @@ def _scored(case: str, model: Model, data: Dataset, truth: Array, noise: float =
     return _row(case, table.uncertainty, np.angle(offsets * origin.conj()))
 
 
-def _clean_state() -> Rows:
-    model = _fresh(NEURON, Protocol(300))
-    new = _new_data(NEURON, Protocol(100, samples_per_period=64))
-    yield _scored("whole state, clean", model, *new)
+def _clean_state() -> list[Row]:
+    model = trained(generate(NEURON, Protocol(300)))
     uncalibrated = Model(replace(model.manifest, calibration=None), model.graphs)
-    yield _scored("the same, from its quality figures", uncalibrated, *new)
-    for noise in (0.01, 0.05):
-        yield _scored(f"the same, in {noise:.0%} of new noise", model, *new, noise)
+    new = _new_data(NEURON, Protocol(100, samples_per_period=64))
+    return [
+        _scored("whole state, clean", model, *new),
+        _scored("the same, from its quality figures", uncalibrated, *new),
+        *(
+            _scored(f"the same, in {each:.0%} of new noise", model, *new, each)
+            for each in (0.01, 0.05)
+        ),
+    ]
 
 
-def _noisy_state() -> Rows:
+def _noisy_state() -> list[Row]:
     protocol = Protocol(200, samples_per_period=100, noise=0.02, dynamic_noise=0.05)
     new = _new_data(RELAXING, replace(protocol, trajectories=40))
-    yield _scored("whole state, noisy", _fresh(RELAXING, protocol), *new)
+    return [_scored("whole state, noisy", trained(generate(RELAXING, protocol)), *new)]
 
 
-def _window() -> Rows:
+def _window() -> list[Row]:
     protocol = Protocol(1, 150, dt=0.1, spread=0, noise={"V": 1}, dynamic_noise=0.05, observe=["V"])
-    model, protocol = _fresh(NEURON, protocol), replace(protocol, periods=100)
-    new = _new_data(NEURON, protocol)
-    yield _scored("window", model, *new)
-    yield _scored("the same, in 30% of new noise", model, *new, 0.3)
-    yield _scored(
-        "the same, at another bias", model, *_new_data(NEURON.with_parameters({"I": 22}), protocol)
-    )
+    model, protocol = trained(generate(NEURON, protocol)), replace(protocol, periods=100)
+    new, other = (_new_data(each, protocol) for each in (NEURON, NEURON.with_parameters({"I": 22})))
+    return [
+        _scored("window", model, *new),
+        _scored("the same, in 30% of new noise", model, *new, 0.3),
+        _scored("the same, at another bias", model, *other),
+    ]
 
 
 def _alpha(seconds: float) -> Array:
@@ -98,29 +99,27 @@ def _alpha(seconds: float) -> Array:
     return rhythm / rhythm.std() + background / background.std() + 0.1 * drives[2]
 
 
-def _band(name: str, x: Array, rate: float, band: tuple[float, float]) -> list[Any]:
-    split, passband = round(TRAINING_SHARE * len(x)), Passband.of(band, 1 / rate)
-    model = train(Recording([x[:split, None]], 1 / rate, ["x"]), Training(band=band))
-    table, scored = _tracked(model, x[:, None], 1 / rate), slice(split, -2 * passband.ringing)
-    errors = np.angle(np.exp(1j * table.phase) * passband.analytic(x).conj())
+def _band(name: str, case: BandSignal) -> Row:
+    passband = Passband.of(case.band, 1 / case.rate)
+    table = _tracked(case.model, case.x[:, None], 1 / case.rate)
+    scored = slice(case.split, -2 * passband.ringing)
+    errors = np.angle(np.exp(1j * table.phase) * passband.analytic(case.x).conj())
     return _row(f"band, {name}", table.uncertainty[scored], errors[scored])
 
 
-def _bands() -> Rows:
-    yield _band("simulated alpha", _alpha(120), RATE, (8.0, 13.0))
-    for name, (rate, band) in BRAIN_RHYTHMS.items():
-        if path := recorded(name):
-            yield _band(name, np.load(path).astype(float), rate, band)
+def _bands() -> list[Row]:
+    alpha = _band("simulated alpha", BandSignal(_alpha(120), RATE, (8.0, 13.0)))
+    return [alpha, *(_band(name, band_signal(name)) for name in recorded_rhythms())]
 
 
-def run(quick: bool) -> list[Table]:
+def run(quick: bool) -> list[ResultTable]:
     kinds = [_clean_state, _bands] if quick else [_clean_state, _noisy_state, _window, _bands]
     quarters = [name for k in range(BINS) for name in (f"claimed {k + 1}", f"real {k + 1}")]
     return [
-        Table(
+        ResultTable(
             "The claimed and the real error of the phase, in radians rms",
             ["model", "claimed", "real", *quarters],
-            [row for kind in kinds for row in kind()],
+            [*chain(*results(map(start, kinds)))],
             "First over all new samples, then in quarters, from the surest to the least sure.",
         )
     ]

@@ -21,7 +21,7 @@ from phasesync.cli.wire_options import Connect, Key
 from phasesync.reports.run_words import actuator_in_words
 
 if TYPE_CHECKING:
-    from plant_sim.plant import Plant
+    from plant_sim.plant import SimulatedPlant
     from plant_sim.rig import Drift
 
 
@@ -99,7 +99,7 @@ def command(
     from plant_sim.catalogue import find_system, system_file
     from plant_sim.cycle import find_cycle
     from plant_sim.pacing import choose_block, choose_horizon
-    from plant_sim.plant import Plant, SavedRun
+    from plant_sim.plant import SavedRun, SimulatedPlant
     from plant_sim.population import POPULATIONS
     from plant_sim.rig import (
         TICKS_A_PERIOD,
@@ -161,7 +161,7 @@ def command(
         if horizon and client.lockstep:  # plans are needless
             samples = block or 1
         speed = speed if client.lockstep else pace or None
-        plant = Plant(rig, client, speed, drop, random, samples, warn)
+        plant = SimulatedPlant(rig, client, speed, drop, random, samples, warn)
         with suppress(KeyboardInterrupt):
             plant.run(duration or math.inf, saved)
     _report(plant, client.horizon, as_json)
@@ -196,7 +196,7 @@ def _start_phases(text: str, count: int, random: np.random.Generator) -> Array:
     return np.full(count, phases)
 
 
-def _report(plant: "Plant", horizon: int, as_json: bool) -> None:
+def _report(plant: "SimulatedPlant", horizon: int, as_json: bool) -> None:
     rig = plant.rig
     if diverged := np.isnan(rig.states[:, 0]).sum():
         warn(f"{diverged} of the oscillators diverged. Lower the gain or the limit.")

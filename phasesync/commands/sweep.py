@@ -16,8 +16,8 @@ from phasesync.cli.console import AsJson, Overwrite, print_json, print_table, pr
 from phasesync.cli.processes import interrupt_on_stop_signals
 
 if TYPE_CHECKING:
-    from plant_sim.sweep.journal import Journal
-    from plant_sim.sweep.runs import Condition, Outcome, Setup
+    from plant_sim.sweep.journal import SweepJournal
+    from plant_sim.sweep.runs import SweepCondition, SweepOutcome, SweepSetup
 
 
 def _axis(meaning: str) -> Any:
@@ -69,8 +69,8 @@ def command(
     from phasesync.figures.tongue import tongue_figure
     from plant_sim.catalogue import system_file
     from plant_sim.sweep.grid import batches, conditions
-    from plant_sim.sweep.journal import Journal
-    from plant_sim.sweep.runs import Condition, Run, load_setup
+    from plant_sim.sweep.journal import SweepJournal
+    from plant_sim.sweep.runs import SweepCondition, SweepRun, load_setup
 
     given = {"actuate": options.names(actuate) or None, "limit": limit, "fastest": fastest or None}
     setup = load_setup(
@@ -82,7 +82,7 @@ def command(
         **_stimulus(config, given | actuator_keys(polarity, on_off, balanced, electrode)),
     )
     loaded = setup.open_model()
-    reach = Run(setup, Condition(0, 0, 0, 0, 0), loaded).reach
+    reach = SweepRun(setup, SweepCondition(0, 0, 0, 0, 0), loaded).reach
     grid = conditions(
         setup.cycle.omega,
         options.axis(gain, "--gain"),
@@ -92,11 +92,11 @@ def command(
         options.axis(seed or "0", "--seed"),
         reach.most if reach.at_limit else 0.0,
     )
-    Run(setup, grid[-1], loaded)  # refuses here what every worker would
+    SweepRun(setup, grid[-1], loaded)  # refuses here what every worker would
     table, picture, runs = out / "sweep.csv", out / "tongue.png", out / "journal.jsonl"
     reads = [config, find_folder(model), system_file(system)]
     context.with_resource(claim([table, picture, runs], reads, overwrite))
-    journal = Journal(runs, setup, warn)
+    journal = SweepJournal(runs, setup, warn)
     if missing := [condition for condition in grid if condition not in journal.outcomes]:
         _run(setup, batches(missing), len(grid), journal, scheduler, workers)
     outcomes = {condition: journal.outcomes[condition] for condition in grid}
@@ -116,7 +116,7 @@ def command(
 
 
 def _stimulus(config: Path | None, given: Mapping[str, Any]) -> dict[str, Any]:
-    """The fields of a `Setup` that options or a config file may give."""
+    """The fields of a `SweepSetup` that options or a config file may give."""
     from controller.control.config import load_settings
     from controller.control.settings import Settings
     from plant_sim.sweep.runs import KEYS
@@ -135,10 +135,10 @@ def _stimulus(config: Path | None, given: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def _run(
-    setup: "Setup",
-    missing: list[list["Condition"]],
+    setup: "SweepSetup",
+    missing: list[list["SweepCondition"]],
     total: int,
-    journal: "Journal",
+    journal: "SweepJournal",
     scheduler: str | None,
     workers: int | None,
 ) -> None:
@@ -158,7 +158,7 @@ def _run(
         raise PhasesyncError("Interrupted. The same command resumes the sweep.") from None
 
 
-def _summarize(outcomes: Mapping["Condition", "Outcome"], linear_gain: float) -> None:
+def _summarize(outcomes: Mapping["SweepCondition", "SweepOutcome"], linear_gain: float) -> None:
     """For each gain, the detunings that lock with every seed."""
     locks: dict[tuple[float, ...], dict[float, bool]] = defaultdict(dict)
     for (gain, detuning, delay, noise, _), outcome in outcomes.items():

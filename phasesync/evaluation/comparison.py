@@ -11,7 +11,7 @@ from controller.control.channels import place_of
 from controller.errors import PhasesyncError
 from controller.model.runtime import Model
 from plant_sim.cycle import Cycle, find_cycle
-from plant_sim.integrator import integrator_for
+from plant_sim.integrator import Integrator
 from plant_sim.system import System
 
 PHASES = np.linspace(0, math.tau, 1024, endpoint=False)  # resolves a spike of 1% of the period
@@ -152,7 +152,7 @@ class Comparison:
         moments = times[:, None] + (self._ages[-1] - self._ages)
         grain = SAME_MOMENT * self.cycle.period
         needed, places = np.unique(np.round(moments / grain) * grain, return_inverse=True)
-        flow = integrator_for(self.system, starts, self.cycle.scale)
+        flow = Integrator(self.system, starts, self.cycle.scale)
         samples = []
         for wait in np.diff(needed, prepend=0):
             flow.advance(wait)

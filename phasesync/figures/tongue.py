@@ -7,12 +7,14 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from phasesync.figures.canvas import new_figure
-from plant_sim.sweep.runs import Condition, Outcome
+from plant_sim.sweep.runs import SweepCondition, SweepOutcome
 
 MAX_PANELS = 24
 
 
-def tongue_figure(title: str, outcomes: Mapping[Condition, Outcome], linear_gain: float) -> Figure:
+def tongue_figure(
+    title: str, outcomes: Mapping[SweepCondition, SweepOutcome], linear_gain: float
+) -> Figure:
     """A panel for each delay and noise, coloured by the share of seeds that locked.
 
     Theory's line is drawn up to `linear_gain`, if it holds for any run.

@@ -1,10 +1,12 @@
 """Spread a sweep's runs over Dask workers."""
 
-import copy
 import logging
+import operator
+import pickle
 import signal
 from collections.abc import Callable, Generator, Sequence
 from contextlib import ExitStack
+from functools import partial
 
 import dask
 from dask.system import CPU_COUNT
@@ -13,7 +15,7 @@ from distributed.client import FutureCancelledError
 from distributed.comm import CommClosedError
 
 from controller.errors import PhasesyncError
-from plant_sim.sweep.runs import Condition, Outcome, Setup, run_batch
+from plant_sim.sweep.runs import SweepCondition, SweepOutcome, SweepSetup, run_batch
 
 CONNECT_SECONDS = 10
 
@@ -45,13 +47,19 @@ def _connect(address: str | LocalCluster) -> Client:
         ) from error
 
 
+def _run_numbered(
+    setup: SweepSetup, batches: Sequence[Sequence[SweepCondition]], k: int
+) -> list[SweepOutcome]:
+    return run_batch(setup, batches[k])
+
+
 def run_on_dask(
-    setup: Setup,
-    batches: Sequence[Sequence[Condition]],
+    setup: SweepSetup,
+    batches: Sequence[Sequence[SweepCondition]],
     scheduler: str | None,
     workers: int | None,
     warn: Callable[[str], None],
-) -> Generator[tuple[Condition, Outcome], None, None]:
+) -> Generator[tuple[SweepCondition, SweepOutcome], None, None]:
     """Yield the runs as they end. Those of a worker that dies are given to another."""
     with ExitStack() as stack:
         stack.enter_context(dask.config.set({"distributed.worker.profile.enabled": False}))
@@ -61,15 +69,18 @@ def run_on_dask(
         )
         if scheduler and not client.nthreads():
             warn(f"The scheduler at {scheduler} has no workers yet. Waiting for one.")
+        # The scheduler unpickles every task, and may lack phasesync, so the work goes as bytes.
         # Unlike scattered data, a task's result is made again when its worker dies.
-        shared = client.submit(copy.copy, setup, pure=False)
-        runs = client.map(run_batch, [shared] * len(batches), batches, pure=False)
+        work = pickle.dumps(partial(_run_numbered, setup, batches))
+        shared = client.submit(pickle.loads, work, pure=False)
+        runs = client.map(operator.call, [shared] * len(batches), range(len(batches)), pure=False)
         batch_of = dict(zip(runs, batches, strict=True))
         try:
             for run in as_completed(runs):
                 yield from zip(batch_of[run], run.result(), strict=True)
         except (KilledWorker, FutureCancelledError, CommClosedError, ImportError) as error:
             raise PhasesyncError(
-                f"The Dask cluster failed: {error}\nCheck that it is up, and has this version of "
-                "phasesync. The finished runs are kept, and the same command resumes the sweep."
+                f"The Dask cluster failed: {error}\nCheck that it is up, and that its workers have "
+                "this version of phasesync. The finished runs are kept, and the same command "
+                "resumes the sweep."
             ) from error

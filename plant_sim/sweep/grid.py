@@ -6,7 +6,7 @@ from collections import defaultdict
 from collections.abc import Sequence
 
 from controller.errors import PhasesyncError
-from plant_sim.sweep.runs import Condition
+from plant_sim.sweep.runs import SweepCondition
 
 MAX_RUNS = 100_000
 BATCH_RUNS = 16  # beyond this the controllers cost more than the integration that they share
@@ -29,7 +29,7 @@ def conditions(
     noises: Sequence[float],
     seeds: Sequence[float],
     width: float = 0.0,
-) -> list[Condition]:
+) -> list[SweepCondition]:
     """Every combination. With no gains or no detunings, they are chosen to frame the tongue.
 
     `width` is how far the tongue reaches to each side, where the gain does not decide that.
@@ -50,12 +50,12 @@ def conditions(
     if (runs := math.prod(map(len, axes))) > MAX_RUNS:
         raise PhasesyncError(f"That is {runs:,} runs, and a sweep holds {MAX_RUNS:,}. Split it.")
     return [
-        Condition(gain, detuning, delay, noise, int(seed))
+        SweepCondition(gain, detuning, delay, noise, int(seed))
         for gain, detuning, delay, noise, seed in itertools.product(*axes)
     ]
 
 
-def batches(grid: Sequence[Condition]) -> list[list[Condition]]:
+def batches(grid: Sequence[SweepCondition]) -> list[list[SweepCondition]]:
     """Runs that can share a rig. The grid alone decides them, so any workers give one result."""
     groups = defaultdict(list)
     for condition in grid:

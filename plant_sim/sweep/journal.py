@@ -10,12 +10,12 @@ from typing import Any
 from controller.errors import PhasesyncError
 from controller.storage.atomic import atomic_path
 from controller.storage.outputs import cannot_write
-from plant_sim.sweep.runs import Condition, Outcome, Setup
+from plant_sim.sweep.runs import SweepCondition, SweepOutcome, SweepSetup
 
 FORMAT_VERSION = 1
 
 
-def _heading(setup: Setup) -> dict[str, Any]:
+def _heading(setup: SweepSetup) -> dict[str, Any]:
     """What must be the same for runs to belong in one table."""
     source = setup.source
     return {
@@ -30,14 +30,14 @@ def _heading(setup: Setup) -> dict[str, Any]:
     }
 
 
-class Journal:
+class SweepJournal:
     """Goes on with the journal at `path` if that is of the same sweep, or else begins one."""
 
     def __init__(
-        self, path: Path, setup: Setup, warn: Callable[[str], None] = lambda message: None
+        self, path: Path, setup: SweepSetup, warn: Callable[[str], None] = lambda message: None
     ) -> None:
         self.path = path
-        self.outcomes: dict[Condition, Outcome] = {}
+        self.outcomes: dict[SweepCondition, SweepOutcome] = {}
         if path.exists():
             if not (difference := self._read(_heading(setup))):
                 return
@@ -63,10 +63,10 @@ class Journal:
         for line in lines:
             with suppress(ValueError, TypeError):  # a line that was cut short is run again
                 condition, outcome = json.loads(line)
-                self.outcomes[Condition(**condition)] = Outcome(**outcome)
+                self.outcomes[SweepCondition(**condition)] = SweepOutcome(**outcome)
         return None
 
-    def add(self, condition: Condition, outcome: Outcome) -> None:
+    def add(self, condition: SweepCondition, outcome: SweepOutcome) -> None:
         try:
             with self.path.open("a") as file:
                 # The line break comes first, so that nothing is joined to a line cut short.

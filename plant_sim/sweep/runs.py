@@ -33,7 +33,7 @@ SAMPLES_A_PERIOD = 8  # of the true phases
 
 
 @dataclass(frozen=True)
-class Setup:
+class SweepSetup:
     """It holds everything itself, so workers need no files."""
 
     manifest: Manifest
@@ -70,16 +70,16 @@ def _cycle(name: str, source: str | None, parameters: tuple[tuple[str, float], .
     return find_cycle(load_system(name, source).with_parameters(dict(parameters)))
 
 
-def load_setup(model: str, system: str, **options: Any) -> Setup:
+def load_setup(model: str, system: str, **options: Any) -> SweepSetup:
     """With no `system`, `model` must be a shipped name."""
     loaded = load_model(model)
     if not system and model not in PAPER_SYSTEMS:
         raise PhasesyncError(f"A sweep needs the equations that {model} learned. Give --system.")
     system = system or model
-    return Setup(loaded.manifest, loaded.graphs, system, read_source(system), **options)
+    return SweepSetup(loaded.manifest, loaded.graphs, system, read_source(system), **options)
 
 
-class Condition(NamedTuple):
+class SweepCondition(NamedTuple):
     gain: float
     detuning: float  # ω₂ − ω₁
     delay: float
@@ -87,7 +87,7 @@ class Condition(NamedTuple):
     seed: int
 
 
-class Outcome(NamedTuple):
+class SweepOutcome(NamedTuple):
     """Over the second half of a run. Gaps are θ₂ − θ₁. None where an oscillator diverged."""
 
     locked: bool
@@ -122,10 +122,10 @@ def _reach(settings: Settings, projection: Projection, omega: float) -> Reach:
     return Reach(float(most), settings.fastest, linear_gain)
 
 
-class Run:
+class SweepRun:
     """One run's controller and random numbers. Making one refuses a setup that cannot run."""
 
-    def __init__(self, setup: Setup, condition: Condition, model: Model) -> None:
+    def __init__(self, setup: SweepSetup, condition: SweepCondition, model: Model) -> None:
         settings = Settings(
             model=model.name,
             gain=condition.gain,
@@ -170,11 +170,11 @@ def _judge_gap(
     return bool(turning and abs(beat) < LOCKED_BEAT * pull), mean, scatter, beat
 
 
-def run_batch(setup: Setup, batch: Sequence[Condition]) -> list[Outcome]:
+def run_batch(setup: SweepSetup, batch: Sequence[SweepCondition]) -> list[SweepOutcome]:
     """Runs of one gain and one delay, which share a rig: many cost little more than one."""
     cycle, dt, model = setup.cycle, setup.tick, setup.open_model()
     gain, delay = batch[0].gain, batch[0].delay
-    runs = [Run(setup, condition, model) for condition in batch]
+    runs = [SweepRun(setup, condition, model) for condition in batch]
     detunings = np.outer([condition.detuning for condition in batch], [-0.5, 0.5]).ravel()
     settings = RigSettings(dt, delay=delay, paces=1 + detunings / cycle.omega)
     starts = np.concatenate([run.start for run in runs])
@@ -196,7 +196,7 @@ def run_batch(setup: Setup, batch: Sequence[Condition]) -> list[Outcome]:
             if tick % stride == 0:
                 samples.append(states)
     return [
-        Outcome(*_judge_gap(cycle, path, stride * dt, pull), math.sqrt(power), float(faulty))
+        SweepOutcome(*_judge_gap(cycle, path, stride * dt, pull), math.sqrt(power), float(faulty))
         for path, power, faulty in zip(
             np.swapaxes(samples, 0, 1), energy / half, faults / half, strict=True
         )

@@ -16,7 +16,7 @@ from plant_sim.cycle import find_cycle
 from plant_sim.integrator import Integrator
 from plant_sim.pacing import WallClock, choose_block, choose_horizon
 from plant_sim.paper_systems import PAPER_SYSTEMS
-from plant_sim.plant import Plant, SavedRun
+from plant_sim.plant import SavedRun, SimulatedPlant
 from plant_sim.rig import Rig, RigSettings, population, typical_cycle
 
 SL = PAPER_SYSTEMS["stuart-landau"]
@@ -36,7 +36,7 @@ def run(endpoint, duration, path, speed=None, drop=0, block=1, horizon=0, **opti
     with Client(
         SL.channels, DT, simulated=True, oscillators=2, endpoint=endpoint, **terms
     ) as client:
-        plant = Plant(rig, client, speed, drop, random, block, **options)
+        plant = SimulatedPlant(rig, client, speed, drop, random, block, **options)
         plant.run(duration, SavedRun(rig, path))
     return plant, dict(np.load(path))
 
@@ -107,7 +107,7 @@ def test_ticks_are_missed_once_the_daemon_is_gone(tmp_path):
         with Client(SL.channels, DT, simulated=True, speed=20, **terms) as client:
             daemon.process.kill()
             daemon.process.wait()
-            plant = Plant(rig, client, 20, 0, random, 5)
+            plant = SimulatedPlant(rig, client, 20, 0, random, 5)
             plant.run(100 * DT, None)
     assert plant.missed_deadlines == plant.statuses["no_command"] == 100
 

@@ -8,7 +8,7 @@ from plant_sim.benchmark_systems import BENCHMARK_SYSTEMS
 from plant_sim.catalogue import find_system
 from plant_sim.cycle import find_cycle
 from plant_sim.generate import Protocol, generate
-from plant_sim.integrator import integrator_for
+from plant_sim.integrator import Integrator
 
 pytest.importorskip("roadrunner")
 
@@ -96,8 +96,8 @@ def test_generated_starts_keep_the_sum_and_stay_positive(path):
 def test_a_stimulus_on_a_channel_and_a_parameter_acts_as_in_the_same_equations(path):
     cycle, true = find_cycle(find_system(path)), find_cycle(BRUSSELATOR)
     u = np.random.default_rng(0).normal(0, 0.1, (200, 2, 2))
-    found = integrator_for(cycle.system, cycle.states(PHASES[[0, 20]]), cycle.scale)
-    expected = integrator_for(BRUSSELATOR, true.states(PHASES[[0, 20]]), true.scale)
+    found = Integrator(cycle.system, cycle.states(PHASES[[0, 20]]), cycle.scale)
+    expected = Integrator(BRUSSELATOR, true.states(PHASES[[0, 20]]), true.scale)
     assert found.run(0.01, u * [VOLUME, 1], ["v", "b"])[..., :2] == pytest.approx(
         VOLUME * expected.run(0.01, u, ["v", "b"]), abs=2e-4
     )

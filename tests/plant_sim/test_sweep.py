@@ -17,8 +17,8 @@ from matplotlib import pyplot
 from controller.errors import PhasesyncError
 from phasesync.figures.tongue import tongue_figure
 from plant_sim.sweep.grid import conditions
-from plant_sim.sweep.journal import Journal
-from plant_sim.sweep.runs import Condition, Outcome, Run, load_setup, run_batch
+from plant_sim.sweep.journal import SweepJournal
+from plant_sim.sweep.runs import SweepCondition, SweepOutcome, SweepRun, load_setup, run_batch
 from tests.controller.sine_model import sine_model
 
 GRID = ["stuart-landau", "--gain", "0.3:0.45:4", "--detuning", "-1,0.5", "--noise", "0.01"]
@@ -36,29 +36,29 @@ def run_one(setup, condition):
 
 
 def test_a_run_does_not_depend_on_the_others_in_its_batch(setup):
-    batch = [Condition(0.4, 0.1 * seed, 0.1, 0.02 * seed, seed) for seed in range(3)]
+    batch = [SweepCondition(0.4, 0.1 * seed, 0.1, 0.02 * seed, seed) for seed in range(3)]
     assert run_batch(setup, batch)[2] == pytest.approx(run_one(setup, batch[2]), rel=1e-5)
 
 
 @pytest.mark.parametrize("share", [-0.9, 0.5])
 def test_inside_the_tongue_the_gap_is_adlers(setup, share):
-    outcome = run_one(setup, Condition(0.4, share * 0.8, 0, 0, 0))
+    outcome = run_one(setup, SweepCondition(0.4, share * 0.8, 0, 0, 0))
     assert outcome.locked
     assert outcome.gap == pytest.approx(math.asin(share), abs=0.03)
 
 
 @pytest.mark.parametrize(("gain", "detuning"), [(0.4, 0.88), (0, 0)])
 def test_outside_the_tongue_nothing_locks(setup, gain, detuning):
-    assert not run_one(setup, Condition(gain, detuning, 0, 0, 0)).locked
+    assert not run_one(setup, SweepCondition(gain, detuning, 0, 0, 0)).locked
 
 
 def test_without_gain_the_gap_runs_at_the_detuning(setup):
-    assert run_one(setup, Condition(0, 0.7, 0, 0, 0)).beat == pytest.approx(0.7, rel=1e-4)
+    assert run_one(setup, SweepCondition(0, 0.7, 0, 0, 0)).beat == pytest.approx(0.7, rel=1e-4)
 
 
 @pytest.mark.parametrize(("compensate", "gap"), [(True, 0), (False, math.pi)])
 def test_half_a_period_of_delay_locks_in_anti_phase_unless_compensated(setup, compensate, gap):
-    outcome = run_one(replace(setup, compensate=compensate), Condition(0.4, 0, 0.59, 0, 0))
+    outcome = run_one(replace(setup, compensate=compensate), SweepCondition(0.4, 0, 0.59, 0, 0))
     assert abs(outcome.gap) == pytest.approx(gap, abs=0.05)
 
 
@@ -69,7 +69,7 @@ def through_x1(setup, limit=None, **keys):
 
 @pytest.mark.parametrize("keys", [{"polarity": "positive"}, {"balanced": True}, {"on_off": True}])
 def test_each_actuator_has_theorys_tongue_within_its_limit(setup, keys):
-    batch = [Condition(0.1, detuning, 0, 0, 0) for detuning in (0.14, 0.26)]
+    batch = [SweepCondition(0.1, detuning, 0, 0, 0) for detuning in (0.14, 0.26)]
     inside, outside = run_batch(through_x1(setup, 1, **keys), batch)
     assert (inside.locked, outside.locked) == (True, False)
     assert inside.gap == pytest.approx(math.asin(0.7), abs=0.1)
@@ -80,13 +80,13 @@ def test_each_actuator_has_theorys_tongue_within_its_limit(setup, keys):
 
 def test_fastest_holds_what_the_limit_allows_whatever_the_gain(setup):
     most = 2 * 0.3 * math.sqrt(2) * 2 / math.pi  # each at the limit, times ⟨|Z|⟩
-    batch = [Condition(0.02, share * most, 0, 0, 0) for share in (0.8, 1.2)]
+    batch = [SweepCondition(0.02, share * most, 0, 0, 0) for share in (0.8, 1.2)]
     outcomes = run_batch(through_x1(setup, 0.3, fastest=True), batch)
     assert [outcome.locked for outcome in outcomes] == [True, False]
 
 
 def test_one_electrode_needs_a_wider_gap_to_hold_a_pair(setup):
-    condition = Condition(0.2, 0.04, 0, 0, 0)
+    condition = SweepCondition(0.2, 0.04, 0, 0, 0)
     shared = run_one(through_x1(setup, electrode="shared"), condition)
     assert shared.locked
     assert shared.gap > 1.5 * math.asin(0.04 / 0.4)
@@ -94,7 +94,7 @@ def test_one_electrode_needs_a_wider_gap_to_hold_a_pair(setup):
 
 @pytest.mark.parametrize("keys", [{"limit": 0.005}, {"charge": 0.005, "charge_window": 2}])
 def test_a_slow_drift_that_the_limits_cannot_stop_is_no_lock(setup, keys):
-    assert not run_one(through_x1(setup, **keys), Condition(0.4, 0.03, 0, 0, 0)).locked
+    assert not run_one(through_x1(setup, **keys), SweepCondition(0.4, 0.03, 0, 0, 0)).locked
 
 
 @pytest.mark.parametrize(
@@ -109,9 +109,11 @@ def test_a_slow_drift_that_the_limits_cannot_stop_is_no_lock(setup, keys):
     ],
 )
 def test_theorys_line_is_drawn_only_where_it_holds(setup, keys, top):
-    grid = [Condition(gain, 0, 0, 0, 0) for gain in (0.2, 0.4)]
-    reach = Run(through_x1(setup, **keys), grid[0], setup.open_model()).reach
-    figure = tongue_figure("", dict.fromkeys(grid, Outcome(True, 0, 0, 0, 0, 0)), reach.linear_gain)
+    grid = [SweepCondition(gain, 0, 0, 0, 0) for gain in (0.2, 0.4)]
+    reach = SweepRun(through_x1(setup, **keys), grid[0], setup.open_model()).reach
+    figure = tongue_figure(
+        "", dict.fromkeys(grid, SweepOutcome(True, 0, 0, 0, 0, 0)), reach.linear_gain
+    )
     pyplot.close(figure)
     tops = [line.get_ydata().max() for line in figure.axes[0].lines]
     assert tops == pytest.approx([top] if top else [], rel=0.01)
@@ -121,7 +123,7 @@ def test_a_model_that_drives_nothing_is_refused(setup):
     model = sine_model(inputs=())
     idle = replace(setup, manifest=model.manifest, graphs=model.graphs)
     with pytest.raises(PhasesyncError, match="no run could lock"):
-        run_batch(idle, [Condition(0.05, 0, 0, 0, 0)])
+        run_batch(idle, [SweepCondition(0.05, 0, 0, 0, 0)])
 
 
 def test_the_default_grid_frames_the_tongue():
@@ -145,26 +147,26 @@ def test_a_wrong_grid_is_refused(axes, cause):
 
 
 def test_a_journal_outlives_a_line_cut_short(setup, tmp_path):
-    path, outcome = tmp_path / "journal", Outcome(True, 0.1, 0.2, None, 0.3, 0)
-    first, cut, last = (Condition(0.1, 0, 0, 0, seed) for seed in range(3))
-    journal = Journal(path, setup)
+    path, outcome = tmp_path / "journal", SweepOutcome(True, 0.1, 0.2, None, 0.3, 0)
+    first, cut, last = (SweepCondition(0.1, 0, 0, 0, seed) for seed in range(3))
+    journal = SweepJournal(path, setup)
     journal.add(first, outcome)
     journal.add(cut, outcome)
     path.write_bytes(path.read_bytes()[:-9])
-    Journal(path, setup).add(last, outcome)
-    assert Journal(path, setup).outcomes == {first: outcome, last: outcome}
+    SweepJournal(path, setup).add(last, outcome)
+    assert SweepJournal(path, setup).outcomes == {first: outcome, last: outcome}
 
 
 def test_a_journal_of_another_sweep_is_moved_aside_and_a_newer_one_refused(setup, tmp_path):
     path, said = tmp_path / "journal", []
-    runs = {Condition(0.1, 0, 0, 0, 0): Outcome(True, 0.1, 0.2, None, 0.3, 0)}
-    Journal(path, setup).add(*runs, *runs.values())
-    assert not Journal(path, replace(setup, limit=1), said.append).outcomes
+    runs = {SweepCondition(0.1, 0, 0, 0, 0): SweepOutcome(True, 0.1, 0.2, None, 0.3, 0)}
+    SweepJournal(path, setup).add(*runs, *runs.values())
+    assert not SweepJournal(path, replace(setup, limit=1), said.append).outcomes
     assert "another --limit" in said[0]
-    assert Journal(tmp_path / "journal-1", setup).outcomes == runs
+    assert SweepJournal(tmp_path / "journal-1", setup).outcomes == runs
     path.write_text('{"format_version": 2}')
     with pytest.raises(PhasesyncError, match="newer"):
-        Journal(path, setup)
+        SweepJournal(path, setup)
 
 
 def test_the_first_journals_resume_but_not_with_another_actuator(setup, tmp_path):
@@ -177,15 +179,15 @@ def test_the_first_journals_resume_but_not_with_another_actuator(setup, tmp_path
         "--limit": 2,
         "--compensate": True,
     }
-    run = Condition(0.4, 1, 0, 0, 0), Outcome(False, 1.5, 1.1, 0.7, 0.3, 0)
+    run = SweepCondition(0.4, 1, 0, 0, 0), SweepOutcome(False, 1.5, 1.1, 0.7, 0.3, 0)
     path.write_text(f"{json.dumps(heading)}\n{json.dumps([each._asdict() for each in run])}")
-    assert Journal(path, plain).outcomes == dict([run])
+    assert SweepJournal(path, plain).outcomes == dict([run])
     for other in through_x1(setup, 2.0, on_off=True), through_x1(setup, 2.0, fastest=True), plain:
-        journal = Journal(path, other, said.append)
+        journal = SweepJournal(path, other, said.append)
         assert not journal.outcomes
         assert "another actuator" in said.pop()
         journal.add(*run)
-        assert Journal(path, other).outcomes == dict([run])
+        assert SweepJournal(path, other).outcomes == dict([run])
 
 
 def test_a_config_gives_the_actuator_and_no_other_key(cli, tmp_path):
@@ -201,8 +203,8 @@ def test_a_config_gives_the_actuator_and_no_other_key(cli, tmp_path):
 
 
 @contextmanager
-def process(*arguments):
-    command = [sys.executable, "-P", "-m", *map(str, arguments)]
+def process(*arguments, way=("-m",)):
+    command = [sys.executable, "-P", *way, *map(str, arguments)]
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
     with subprocess.Popen(command, start_new_session=True, **pipes) as child:
         try:
@@ -249,13 +251,23 @@ def test_a_local_sweep_listens_only_on_loopback(resumed):
     assert resumed[2] == {"127.0.0.1"}
 
 
-def test_a_cluster_that_loses_a_worker_gives_the_same_table(resumed, tmp_path):
+BARE_DASK = """
+import sys
+sys.modules.update(dict.fromkeys(["phasesync", "plant_sim", "controller"]))  # no import finds them
+from dask.__main__ import main
+main()
+"""
+
+
+def test_a_cluster_that_loses_a_worker_and_has_a_bare_scheduler_gives_the_same_table(
+    resumed, tmp_path
+):
     with socket.create_server(("127.0.0.1", 0)) as free:
         port = free.getsockname()[1]
     address = f"tcp://127.0.0.1:{port}"
     local = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
     with ExitStack() as stack:
-        stack.enter_context(process("dask", "scheduler", "--port", port, *local))
+        stack.enter_context(process("scheduler", "--port", port, *local, way=("-c", BARE_DASK)))
         worker = ["dask", "worker", address, "--nthreads", 1, "--no-nanny", *local]
         workers = [stack.enter_context(process(*worker)) for _ in range(2)]
         for each in workers:

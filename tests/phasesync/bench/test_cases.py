@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 from controller.arrays import wrap
-from phasesync.bench.cases import HARD_CASES, SIBLINGS, compare
-from phasesync.bench.honesty import Outcome
+from phasesync.bench.cases import HARD_CASES, SIBLINGS
+from phasesync.bench.sensitivity import SensitivityScore
 from plant_sim.cycle import find_cycle
 
 PHASES = np.linspace(0, 2 * np.pi, 64, endpoint=False)
@@ -20,7 +20,7 @@ def test_a_hard_system_has_its_known_period(name, period):
     assert find_cycle(HARD_CASES[name].system).period == pytest.approx(period, rel=1e-7)
 
 
-def test_the_sensitivity_of_mixed_sensors_foretells_the_phase_of_a_small_push():
+def test_the_sensitivity_of_mixed_sensors_predicts_the_phase_of_a_small_push():
     mixed = SIBLINGS["hh-by-12-sensors"]
     states, phases = replace(mixed, protocol=replace(mixed.protocol, spread=1e-3)).off_cycle()
     near = phases + 1e-3
@@ -32,7 +32,7 @@ def test_only_the_disturbed_directions_of_a_sensitivity_are_scored():
     mixed = SIBLINGS["hh-by-12-sensors"]
     unseen = (np.eye(12) - mixed.projection @ mixed.projection.T)[0] / mixed.scale
     true = mixed.sensitivity(PHASES)
-    assert compare(mixed, PHASES, 1.1 * true + unseen, 0.11 * abs(true)) == pytest.approx((0.1, 1))
+    assert mixed.compare(PHASES, 1.1 * true + unseen, 0.11 * abs(true)) == pytest.approx((0.1, 1))
 
 
 @pytest.mark.parametrize(
@@ -45,4 +45,4 @@ def test_only_the_disturbed_directions_of_a_sensitivity_are_scored():
     ],
 )
 def test_the_promise_binds_a_fixed_sensitivity_alone(verdict, claim, error, honest):
-    assert Outcome(verdict, claim, error, 0.9).honest == honest
+    assert SensitivityScore(verdict, claim, error, 0.9).honest == honest

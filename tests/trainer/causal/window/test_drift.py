@@ -6,7 +6,7 @@ import pytest
 from controller.arrays import rms
 from phasesync import Controller, Model
 from plant_sim.experiments import DT, GAIN, neuron, neuron_pair, stimulated
-from plant_sim.loop import PLANT, Loop, controller_of
+from plant_sim.loop import PLANT, ClosedLoop, controller_of
 from plant_sim.rig import Drift
 from tests.trainer.simulated import recorded
 from trainer.causal.layout import read_trajectory
@@ -38,7 +38,7 @@ def test_the_phase_is_read_at_rates_that_the_probe_did_not_show(model, bias, err
 def test_a_pair_stays_locked_while_its_bias_drifts(model, bias, block):
     controller = controller_of(model, gain=GAIN, limit=5)
     rig = neuron_pair(neuron(20), Drift({"I": [bias]}, 100, 250))
-    history = Loop(rig, controller, block, own_input=1.0).run(550)
+    history = ClosedLoop(rig, controller, block, own_input=1.0).run(550)
     assert history.since(100).faulty.mean() < 0.03
     assert rms(history.since(250).gaps(neuron(bias), every=50)) < 0.15
     rate = np.mean(controller.frequencies(PLANT)) * model.period

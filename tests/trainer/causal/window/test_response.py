@@ -6,7 +6,7 @@ import pytest
 from controller.errors import PhasesyncError
 from controller.response.curve import SURE_GAIN
 from plant_sim.experiments import GAIN, neuron, neuron_pair, stimulated
-from plant_sim.loop import Loop, controller_of
+from plant_sim.loop import ClosedLoop, controller_of
 from tests.trainer.rhythm.signals import TAU, WAVES, recording_of
 from tests.trainer.simulated import recorded
 from trainer.causal.assembly import BAND_PHASES
@@ -100,7 +100,7 @@ def test_a_neuron_is_read_and_synchronized_from_its_voltage_alone(fit_briefly):
     truth = cycle.sensitivity(true_phases[-200:])[:, :1]
     assert relative(model.sensitivity(phases) - truth, truth) < 0.1
 
-    history = Loop(neuron_pair(cycle), controller_of(model, gain=GAIN)).run(250)
+    history = ClosedLoop(neuron_pair(cycle), controller_of(model, gain=GAIN)).run(250)
     gaps, faults = history.since(200).gaps(cycle), history.since(2 * cycle.period).faulty.mean()
     assert np.sqrt(np.mean(gaps**2)) < 0.02
     assert faults < 0.01
