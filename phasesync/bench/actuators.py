@@ -14,13 +14,7 @@ from controller.probe.probe import Probe
 from controller.probe.subject import Stimulation
 from phasesync.api import Model as PublicModel
 from phasesync.bench.cases import trained
-from phasesync.bench.harness import (
-    ResultTable,
-    Row,
-    results,
-    some,
-    start,
-)
+from phasesync.bench.harness import ResultTable, Row, results, some, start
 from plant_sim.experiments import DT, neuron, neuron_dish
 from plant_sim.rig import Rig, RigSettings
 

@@ -10,15 +10,7 @@ from scipy import signal, stats
 
 from controller.arrays import Array, wrap
 from controller.errors import require
-from phasesync.bench.harness import (
-    TRAINING_SHARE,
-    ResultTable,
-    Row,
-    results,
-    shared,
-    some,
-    start,
-)
+from phasesync.bench.harness import TRAINING_SHARE, ResultTable, Row, results, shared, some, start
 from plant_sim.synthetic import bursts
 from trainer.causal.layout import trajectory_readings
 from trainer.recording import Recording

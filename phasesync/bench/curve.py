@@ -11,12 +11,7 @@ from controller.response.curve import SURE_GAIN, Fit, Verdict
 from controller.response.cycles import DrivenCycles, MarkedStretch
 from controller.response.fit import fit_cycles, timed_from_marks
 from phasesync.bench import pallidus
-from phasesync.bench.harness import (
-    ResultTable,
-    Row,
-    results,
-    start,
-)
+from phasesync.bench.harness import ResultTable, Row, results, start
 from plant_sim.synthetic import DT, STIMULI, biphasic, driven_phases, spike_times, stimulus
 
 PHASES = np.linspace(0, math.tau, 100, endpoint=False)

@@ -3,9 +3,7 @@
 import numpy as np
 
 from controller.errors import require
-from phasesync.bench.harness import (
-    ResultTable,
-)
+from phasesync.bench.harness import ResultTable
 from phasesync.bench.round_trips import (
     NeuronFrames,
     check_served,

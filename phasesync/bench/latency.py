@@ -5,11 +5,7 @@ from typing import Any
 import numpy as np
 
 from controller.errors import installed
-from phasesync.bench.harness import (
-    ResultTable,
-    Row,
-    some,
-)
+from phasesync.bench.harness import ResultTable, Row, some
 from phasesync.bench.round_trips import (
     NeuronFrames,
     VoltageFrames,

@@ -19,11 +19,7 @@ import phasesync
 from controller.arrays import Array
 from controller.response.cycles import DrivenCycles, MarkedStretch
 from controller.response.paths import NODES, free
-from phasesync.bench.harness import (
-    SKIPPED,
-    ResultTable,
-    shared,
-)
+from phasesync.bench.harness import SKIPPED, ResultTable, shared
 
 DT, DURATION, CURRENT = 5e-4, 10.0, 20.0  # s, s and pA
 HELD_OUT_EVERY = 4  # of the frequencies, in Hz

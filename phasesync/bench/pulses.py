@@ -10,15 +10,7 @@ from controller.arrays import Array
 from controller.client.local import Controller
 from phasesync.api import Model
 from phasesync.bench.band import RHYTHMS, band_signal, bias, scatter
-from phasesync.bench.harness import (
-    SKIPPED,
-    ResultTable,
-    Row,
-    results,
-    shared,
-    some,
-    start,
-)
+from phasesync.bench.harness import SKIPPED, ResultTable, Row, results, shared, some, start
 
 THETA = "theta.npy"
 RATE, BAND, _ = RHYTHMS[THETA]

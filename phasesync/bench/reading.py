@@ -14,9 +14,7 @@ import numpy as np
 
 from controller.arrays import Array
 from controller.system import peak_memory
-from phasesync.bench.harness import (
-    ResultTable,
-)
+from phasesync.bench.harness import ResultTable
 from trainer.readers.options import ReadOptions
 from trainer.readers.read import read_recording
 

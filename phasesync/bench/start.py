@@ -7,9 +7,7 @@ import time
 
 import numpy as np
 
-from phasesync.bench.harness import (
-    ResultTable,
-)
+from phasesync.bench.harness import ResultTable
 from phasesync.bench.round_trips import MODEL, configured
 from phasesync.cli.processes import running_daemon
 

@@ -6,13 +6,7 @@ import numpy as np
 
 from controller.arrays import Array
 from phasesync.bench.cases import trained
-from phasesync.bench.harness import (
-    ResultTable,
-    Row,
-    results,
-    some,
-    start,
-)
+from phasesync.bench.harness import ResultTable, Row, results, some, start
 from plant_sim.experiments import DRIVEN, PROBE_SHARE, PROBED_CYCLES, SCORED, Suppression
 from plant_sim.paper_systems import Rates
 from plant_sim.population import population_of

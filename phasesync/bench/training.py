@@ -7,10 +7,7 @@ from pathlib import Path
 
 from controller.errors import PhasesyncError, require
 from controller.system import peak_memory
-from phasesync.bench.harness import (
-    ResultTable,
-    some,
-)
+from phasesync.bench.harness import ResultTable, some
 from phasesync.cli.processes import running_module
 
 SYSTEM, CHANNELS = "hodgkin-huxley", 4

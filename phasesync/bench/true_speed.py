@@ -13,11 +13,7 @@ import numpy as np
 from controller.arrays import Array, rms, wrap
 from controller.client.remote import Client
 from controller.errors import installed
-from phasesync.bench.harness import (
-    ResultTable,
-    Row,
-    some,
-)
+from phasesync.bench.harness import ResultTable, Row, some
 from phasesync.bench.round_trips import (
     BLOCK,
     DT,

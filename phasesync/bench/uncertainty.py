@@ -10,12 +10,7 @@ from controller.arrays import Array, rms
 from controller.model.runtime import Model
 from phasesync.bench.band import BandSignal, band_signal, recorded_rhythms
 from phasesync.bench.cases import trained
-from phasesync.bench.harness import (
-    ResultTable,
-    Row,
-    results,
-    start,
-)
+from phasesync.bench.harness import ResultTable, Row, results, start
 from plant_sim.cycle import find_cycle
 from plant_sim.generate import Protocol, SimulatedData, generate
 from plant_sim.paper_systems import PAPER_SYSTEMS

@@ -9,9 +9,7 @@ import numpy as np
 from controller.errors import PhasesyncError
 from controller.system import set_suspended
 from controller.wire.connection import Connection
-from phasesync.bench.harness import (
-    ResultTable,
-)
+from phasesync.bench.harness import ResultTable
 from phasesync.bench.round_trips import NeuronFrames, connected, quiet_daemon, scratch, take_turn
 from phasesync.cli.processes import running_listener
 
