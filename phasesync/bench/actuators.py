@@ -151,7 +151,6 @@ def _table(source: str) -> ResultTable:
         f"Actuators and goals, on Hodgkin-Huxley neurons read from {source}",
         ["case", "there by, ms", "after that", "stimulus", "goal"],
         [row for rows in (_pairs, _unlike, _one_electrode, _shifts) for row in rows(model)],
-        "docs/benchmarks/actuators.md says what each column holds for each case.",
     )
 
 

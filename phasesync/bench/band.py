@@ -10,7 +10,16 @@ from scipy import signal, stats
 
 from controller.arrays import Array, wrap
 from controller.errors import require
-from phasesync.bench.harness import TRAINING_SHARE, ResultTable, Row, results, shared, some, start
+from phasesync.bench.harness import (
+    SKIPPED,
+    TRAINING_SHARE,
+    ResultTable,
+    Row,
+    results,
+    shared,
+    some,
+    start,
+)
 from plant_sim.synthetic import bursts
 from trainer.causal.layout import trajectory_readings
 from trainer.recording import Recording
@@ -99,13 +108,11 @@ def run(quick: bool) -> list[ResultTable]:
             "Circular deviation of a band's phase on the last 40% of a signal, in degrees",
             ["signal", "ours", "ecHT", "ours / ecHT", "surer half", "surer half / ecHT", "bias"],
             rows,
-            "ecHT has the best of 72 settings, chosen on the scored part."
-            + " Set PHASESYNC_SHARED, for the real signals." * (not recorded_rhythms()),
+            "" if recorded_rhythms() else SKIPPED,
         ),
         ResultTable(
             "The same, under a disturbance that training never saw",
             ["signal", *DISTURBANCES],
             disturbed,
-            "Sizes are in standard deviations of the signal.",
         ),
     ]

@@ -143,17 +143,15 @@ def run(quick: bool) -> list[ResultTable]:
     recorded = [start(_recorded_rows, folder, name) for name in some(RECORDINGS, quick) if folder]
     driven = [start(_simulated_row, name) for name in some(DISTURBANCES, quick)]
     columns = ["ours", "ecHT", "ours / ecHT", "Hilbert (not causal)"]
-    tuning = "Each peer has the settings that scored best on the first 60%, which we trained on."
     real = ResultTable(
         "Scatter of the phase at held-out spikes and beats, in radians",
         ["recording", "events", "measure", *columns],
         [*chain(*results(recorded))],
-        tuning if folder else SKIPPED,
+        "" if folder else SKIPPED,
     )
     simulated = ResultTable(
         "Error against the true phase of a Hodgkin-Huxley neuron, from its voltage, in radians rms",
         ["voltage with", *columns, "ecHT, straightened"],
         results(driven),
-        f"{tuning} Unlike ours, they were tuned against the true phase.",
     )
     return [real, simulated]

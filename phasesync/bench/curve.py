@@ -57,13 +57,11 @@ def run(quick: bool) -> list[ResultTable]:
             "The response curve from spike times, on simulated cells",
             ["stimulus", "own variation", "error", "claimed", "band coverage"],
             results(cells),
-            f"Means over {repeats} sets of {TRIALS} trials of about {SAMPLES * DT:.0f} cycles.",
         ),
         ResultTable(
             "A stimulus that does nothing",
             ["stimulus", "sets", "accepted", "least gain error"],
             results(sham),
-            f"A curve is accepted, and a model may drive, up to a gain error of {SURE_GAIN}.",
         ),
         real.result(),
     ]

@@ -33,7 +33,6 @@ def _deadlines(ticks: int) -> ResultTable:
         f"A plant paced at 1 kHz, for {ticks:,} ticks",
         ["oscillators", "missed %", "p50 µs", "echo missed %", "echo p50 µs"],
         rows,
-        "A deadline is missed when the reply takes longer than a tick.",
     )
 
 

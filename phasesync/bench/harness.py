@@ -15,7 +15,7 @@ from typing import Any, TypeVar
 from controller.system import usable_cores
 
 MAX_WORKERS = 4  # each may take 2 GB
-SKIPPED = "Skipped: set PHASESYNC_SHARED to the folder that holds recordings/."
+SKIPPED = "Skipped the real data: set PHASESYNC_SHARED to the folder that holds recordings/."
 TRAINING_SHARE = 0.6  # of a signal, whose rest is scored
 
 Item = TypeVar("Item")
@@ -28,7 +28,7 @@ class ResultTable:
     title: str
     header: Sequence[str]
     rows: Sequence[Sequence[Any]]  # numbers stay numbers, for the sake of --json
-    note: str = ""
+    note: str = ""  # a summary, or why it was skipped; the method is in docs/benchmarks
 
 
 def some(items: Iterable[Item], quick: bool, count: int = 1) -> list[Item]:

@@ -44,8 +44,7 @@ def _paced(yardstick: str, share: int) -> ResultTable:
         row = _figures(
             [daemon, yardstick], VoltageFrames(), PACED_BLOCKS // share, 1, BLOCK_SECONDS
         )
-    note = "With plans of 100 ticks, and limit, slew, charge and integral_time. Both sides sleep."
-    return ResultTable(title, FIGURES, [row], note)
+    return ResultTable(title, FIGURES, [row])
 
 
 def _by_size(
@@ -57,8 +56,7 @@ def _by_size(
             frames = NeuronFrames(oscillators, binary=encoding == "bin")
             figures = _figures([daemon, yardstick], frames, count // share, plants)
             rows.append([plants, oscillators, encoding, *figures])
-    note = "Hodgkin–Huxley, over TCP loopback. The daemon takes turns with a pyzmq ROUTER echo."
-    return ResultTable(title, ["plants", "oscillators each", "encoding", *FIGURES], rows, note)
+    return ResultTable(title, ["plants", "oscillators each", "encoding", *FIGURES], rows)
 
 
 def _served_with(options: list[object], yardstick: str, oscillators: int, count: int) -> Row:
@@ -78,8 +76,7 @@ def _by_options(yardstick: str) -> ResultTable:
         "--bind ipc://…": ["--bind", f"ipc://{scratch()}/daemon"],
     }
     rows = [[name, *_served_with(options, yardstick, 2, 2000)] for name, options in choices.items()]
-    note = "The echo stays on TCP. A polling daemon keeps a core awake, which speeds it up too."
-    return ResultTable("Two oscillators, with options", ["serve", *FIGURES], rows, note)
+    return ResultTable("Two oscillators, with options", ["serve", *FIGURES], rows)
 
 
 def run(quick: bool) -> list[ResultTable]:

@@ -94,8 +94,6 @@ def run(quick: bool) -> list[ResultTable]:
     aimed = [start(_aim_row, *each) for each in product(some(PLANTS, quick), TARGETS)]
     blanked = [start(_blanking_row, *each) for each in sorted(some(ARTEFACTS, quick, 2))]
     return [
-        ResultTable(
-            titles[0], aims, results(aimed), "Trained on the first 60%, scored on the rest."
-        ),
-        ResultTable(titles[1], blanks, results(blanked), "The truth is the clean signal's phase."),
+        ResultTable(titles[0], aims, results(aimed)),
+        ResultTable(titles[1], blanks, results(blanked)),
     ]

@@ -7,7 +7,7 @@ import numpy as np
 from controller.arrays import Array
 from phasesync.bench.cases import trained
 from phasesync.bench.harness import ResultTable, Row, results, some, start
-from plant_sim.experiments import DRIVEN, PROBE_SHARE, PROBED_CYCLES, SCORED, Suppression
+from plant_sim.experiments import Suppression
 from plant_sim.paper_systems import Rates
 from plant_sim.population import population_of
 from plant_sim.system import system_from
@@ -66,23 +66,18 @@ def _rows(name: str, quick: bool) -> tuple[Row, Row | None]:
 
 
 def run(quick: bool) -> list[ResultTable]:
-    rows, others = zip(
-        *results(start(_rows, name, quick) for name in some(CASES, quick)), strict=True
-    )
-    header = ["population", "phase error, rad", "gain / ω", "rhythm left", "stimulus / limit"]
-    note = (
-        f"{PROBED_CYCLES} cycles are probed at {PROBE_SHARE:g} of the limit. A new draw of the "
-        f"population is then driven for {DRIVEN} cycles, and the last {SCORED} are scored. The "
-        "delay is half a period."
-    )
-    gains = ["population", *(f"× {share:g}" for share in SHARES)]
+    found = results(start(_rows, name, quick) for name in some(CASES, quick))
+    rows, others = [row for row, _ in found], [row for _, row in found if row]
+    header = [
+        "phase error, rad",
+        "gain / ω",
+        "rhythm left",
+        "stimulus / limit",
+        "left, with a delay",
+    ]
+    gains = [f"× {share:g}" for share in SHARES]
     tables = [
-        ResultTable(
-            "A population's rhythm under the default gain",
-            [*header, "left, with a delay"],
-            rows,
-            note,
-        ),
-        ResultTable("The rhythm left at other gains", gains, [row for row in others if row]),
+        ResultTable("A population's rhythm under the default gain", ["population", *header], rows),
+        ResultTable("The rhythm left at other gains", ["population", *gains], others),
     ]
     return some(tables, quick)

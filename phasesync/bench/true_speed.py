@@ -61,7 +61,7 @@ def _crowds(title: str, model: object, observed: Sequence[str], quick: bool) -> 
         f"simulate --speed {SPEED} for {seconds:g} s, from {title}",
         ["neurons", "speed reached", "missed %", "order parameter"],
         rows,
-        f"With limit, slew, charge and integral_time. Held at true speed: {held:,} neurons.",
+        f"Held at true speed: {held:,} neurons.",
     )
 
 
@@ -84,7 +84,7 @@ def _lockstep(quick: bool) -> ResultTable:
             turns.append([*ours, crowd.seconds_for(SPEED / share)])
     *ours, theirs = share * np.median(turns, axis=0)
     rows = [[ticks, each, theirs, each / theirs] for ticks, each in zip(cases, ours, strict=True)]
-    return ResultTable(title, header, rows, "Neither time includes the start of its program.")
+    return ResultTable(title, header, rows)
 
 
 def own_plant(endpoint: str, settings: RigSettings, seconds: float, late: int = 0) -> list[float]:
@@ -140,8 +140,6 @@ def _other_plants(window: Path | None, quick: bool) -> ResultTable:
         "Two neurons behind a plain Client, with 1 ms blocks and 10 ms plans",
         ["case", "without a plan %", "last gap", "gap rms", "most charge", "budget"],
         rows,
-        "Gaps are between true phases, in radians, and the rms is over the second half. The "
-        f"charge is what was applied in any {CHARGE_WINDOW} ms. One voltage needs PyTorch.",
     )
 
 

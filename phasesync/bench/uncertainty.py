@@ -115,6 +115,5 @@ def run(quick: bool) -> list[ResultTable]:
             "The claimed and the real error of the phase, in radians rms",
             ["model", "claimed", "real", *quarters],
             [*chain(*results(map(start, kinds)))],
-            "First over all new samples, then in quarters, from the surest to the least sure.",
         )
     ]

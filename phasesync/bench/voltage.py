@@ -14,11 +14,12 @@ from controller.probe.subject import Stimulation
 from phasesync.bench.cases import recording_of, trained
 from phasesync.bench.harness import ResultTable, Row, results, some, start
 from plant_sim.cycle import Cycle
-from plant_sim.experiments import CYCLES, GAIN, TRIALS, neuron, neuron_dish, neuron_pair, stimulated
+from plant_sim.experiments import GAIN, TRIALS, neuron, neuron_dish, neuron_pair, stimulated
 from plant_sim.generate import SimulatedData
 from plant_sim.loop import PLANT, ClosedLoop, controller_of
 from plant_sim.rig import Drift
-from trainer.causal.window.response import BAND_PHASES, fit_response
+from trainer.causal.assembly import BAND_PHASES
+from trainer.causal.window.response import fit_response
 from trainer.fourier import FourierSeries
 from trainer.rhythm.finding import find_rhythm
 from trainer.train import Training, train
@@ -72,11 +73,7 @@ def response(quick: bool) -> list[ResultTable]:
     title = "Response to current, and synchrony, from a Hodgkin-Huxley neuron's voltage alone"
     header = ["I", "probe rms", "channel noise", "Z error", "worst", "claimed", "band coverage"]
     rows = results(start(_response_row, *each, repeats) for each in some(PROBES, quick))
-    note = (
-        f"{repeats} × {TRIALS} trials of {CYCLES} cycles, with 1 mV of noise. Errors are shares of "
-        f"the adjoint's Z. The gap is the true one from {SETTLED} to {DURATION} ms, at gain {GAIN}."
-    )
-    return [ResultTable(title, [*header, "gap, rad rms", "faulty ticks"], rows, note)]
+    return [ResultTable(title, [*header, "gap, rad rms", "faulty ticks"], rows)]
 
 
 def _drifting_pair(model: Model, name: str, target: float, block: int) -> list[float]:
@@ -107,19 +104,13 @@ def drift(quick: bool) -> list[ResultTable]:
     title = "Synchrony from voltage alone, while the bias drifts"
     header = ["neuron", "I", "block", "true rate", "tracked", "unserved ticks", "gap, rad rms"]
     parts = results(start(_drift_rows, name, quick) for name in some(DRIFTING, quick))
-    note = (
-        f"The bias moves over {RAMP} ms, and the gap is the true one over the next {AFTER} ms, "
-        f"at gain {GAIN} and limit {LIMIT:g}. Rates are shares of the probed one."
-    )
-    return [ResultTable(title, [*header, "gap, not tracked"], [*chain(*parts)], note)]
+    return [ResultTable(title, [*header, "gap, not tracked"], [*chain(*parts)])]
 
 
 def _noisy_row(name: str, duration: float) -> Row:
     own_current, limit, cycles = NOISY_PROBES[name]
-    cycle, probe = (
-        neuron(NOISY_BIAS),
-        Probe(Settings(limit=limit), Stimulation(cycles=cycles, seed=0)),
-    )
+    cycle = neuron(NOISY_BIAS)
+    probe = Probe(Settings(limit=limit), Stimulation(cycles=cycles, seed=0))
     data = neuron_dish(cycle, probe, own_current).record_probe()
     model, gap = trained(data), None
     if model.manifest.sure_inputs:
@@ -137,8 +128,4 @@ def noisy_cells(quick: bool) -> list[ResultTable]:
     header = ["probe", "cycles", "amplitude", "Z error, probe", "Z error, train", "gain error"]
     rows = results(start(_noisy_row, name, duration) for name in some(NOISY_PROBES, quick, 2))
     rows = [[*row, row[-1] and rows[0][-1] and row[-1] / rows[0][-1]] for row in rows]
-    note = (
-        f"10 cells at I = {NOISY_BIAS}, with {OWN_CURRENT} µA/cm² rms of their own. Each model "
-        f"drives the same noisy pair for {duration:g} ms, at gain {GAIN} and limit {LIMIT}."
-    )
-    return [ResultTable(title, [*header, "gap, rad rms", "over the quiet model's"], rows, note)]
+    return [ResultTable(title, [*header, "gap, rad rms", "over the quiet model's"], rows)]

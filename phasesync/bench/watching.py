@@ -63,11 +63,5 @@ def run(quick: bool) -> list[ResultTable]:
             rows.append([oscillators, browser, *times, times[2] / times[0]])
         _check_recorded(watched.endpoint)
     header = ["plain p50", "plain p99", "watched p50", "watched p99", "p50 ratio"]
-    return [
-        ResultTable(
-            "Round trips with recording on and the monitor running, in µs",
-            ["oscillators", "browser", *header],
-            rows,
-            "The browser is a process that asks what the page asks, and draws nothing.",
-        )
-    ]
+    title = "Round trips with recording on and the monitor running, in µs"
+    return [ResultTable(title, ["oscillators", "browser", *header], rows)]

@@ -18,7 +18,7 @@ def command(
     quick: Annotated[bool, typer.Option("--quick", help="Fewer cases and repeats.")] = False,
     as_json: AsJson = False,
 ) -> None:
-    """Measure speed and accuracy on this machine."""
+    """Measure speed and accuracy on this machine. docs/benchmarks gives each method."""
     names = list(SECTIONS) if sections == ["all"] else sections or DEFAULT
     if unknown := [name for name in names if name not in SECTIONS]:
         raise PhasesyncError(

@@ -122,6 +122,7 @@ def command(
         raise PhasesyncError("A population settles before the run starts. Leave out --phases.")
     equations = mean_field or find_system(system)
     cells = population(equations, oscillators, values, options.named_sizes(vary, "--vary"), random)
+    ramp = _drift(options.per_oscillator(drift, "--drift", oscillators), drift_during, duration)
     # The defaults ignore --param, so that plants of one system keep the same pace.
     nominal = find_cycle(mean_field.unit if mean_field else equations)
     tick = default_dt(nominal.period)
@@ -132,7 +133,7 @@ def command(
         dynamic_noise=options.level(dynamic_noise, "--dynamic-noise"),
         delay=delay,
         saturation=saturation or math.inf,
-        drift=_drift(options.per_oscillator(drift, "--drift", oscillators), drift_during, duration),
+        drift=ramp,
         coupling=options.named_sizes(couple, "--couple"),
     )
     starts = _start_phases(phases, oscillators, random)
