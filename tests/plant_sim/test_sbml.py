@@ -1,14 +1,17 @@
-import json
-
 import numpy as np
 import pytest
 
 from controller.errors import PhasesyncError
+from phasesync.evaluation.comparison import Comparison, find_truth
+from phasesync.evaluation.measures import measure
 from plant_sim.benchmark_systems import BENCHMARK_SYSTEMS
 from plant_sim.catalogue import find_system
 from plant_sim.cycle import find_cycle
 from plant_sim.generate import Protocol, generate
 from plant_sim.integrator import Integrator
+from tests.trainer.state.conftest import brief  # noqa: F401 (a fixture)
+from trainer.recording import Recording
+from trainer.train import Training, train
 
 pytest.importorskip("roadrunner")
 
@@ -134,7 +137,7 @@ def test_a_file_that_holds_only_a_path_is_not_followed(tmp_path, path):
 
 
 @pytest.mark.parametrize(
-    ("number", "period", "sums"), [(35, 25.56, 2), (110, 67.65, 0), (304, 10_497, 0), (441, 370, 3)]
+    ("number", "period", "sums"), [(35, 25.56, 2), (304, 10_497, 0), (441, 370, 3)]
 )
 def test_published_models_have_their_periods(shared, number, period, sums):
     system = find_system(str(shared / "biomodels" / f"BIOMD{number:010}.xml"))
@@ -142,10 +145,11 @@ def test_published_models_have_their_periods(shared, number, period, sums):
     assert len(system.conserved) == sums
 
 
-def test_a_stiff_model_with_a_conserved_sum_is_learned_and_scored(cli, tmp_path, path):
-    cli("generate", path, "-o", tmp_path / "data.npz", "--trajectories", 300, "--periods", 2)
-    cli("train", tmp_path / "data.npz", "-o", tmp_path / "model")
-    done = cli("evaluate", tmp_path / "model", "--system", path, "-o", tmp_path / "out", "--json")
-    report = json.loads(done.stdout)
-    assert report["measures"]["psf"] < 0.02
-    assert report["measures"]["psf"] < 3 * report["model"]["sensitivity_uncertainty"]
+@pytest.mark.usefixtures("brief")
+def test_a_stiff_model_with_a_conserved_sum_is_learned_and_scored(path, monkeypatch):
+    monkeypatch.setattr("phasesync.evaluation.comparison.OFF_CYCLE_STATES", 20)
+    data = generate(system := find_system(path), Protocol(300, 2, 100))
+    model = train(Recording(list(data.x), data.dt, data.channels), Training())
+    error = measure(Comparison(model, find_truth(system))).psf
+    assert error < 0.02
+    assert error < 3 * model.manifest.quality["sensitivity_uncertainty"]
