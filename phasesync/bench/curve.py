@@ -7,7 +7,7 @@ from itertools import product
 import numpy as np
 
 from controller.arrays import Array
-from controller.response.curve import SURE_GAIN, Fit, Verdict
+from controller.response.curve import Fit, Verdict
 from controller.response.cycles import DrivenCycles, MarkedStretch
 from controller.response.fit import fit_cycles, timed_from_marks
 from phasesync.bench import pallidus
