@@ -6,8 +6,8 @@ import re
 import pytest
 
 import phasesync
-from phasesync.cli.processes import running_daemon
 from phasesync.keywords import Reading
+from tests.controller.raw import listening
 from tests.docs.pages import ROOT, follow
 
 PAGE = ROOT / "docs/python.md"
@@ -49,7 +49,7 @@ def test_a_model():
 
 def test_a_client():
     with (
-        running_daemon("hodgkin-huxley") as daemon,
+        listening("serve", "hodgkin-huxley") as daemon,
         phasesync.Client(*STATE, endpoint=daemon.endpoint) as client,
     ):
         assert listed("Client") == members(client)

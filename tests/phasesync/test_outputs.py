@@ -14,6 +14,7 @@ from controller.model.folder import find_folder
 from controller.model.runtime import load_model
 from controller.runlog.reader import Ending, RunLog
 from phasesync.cli.processes import FREE_PORT, running_daemon, running_listener, running_module
+from tests.controller.raw import listening
 from tests.controller.runlog.scripted import eventually
 from tests.docs.test_pages import OPTIONS
 
@@ -140,13 +141,13 @@ def test_sigterm_during_the_work_leaves_the_folder_as_it_was(tmp_path):
 
 
 def test_a_daemon_comes_back_after_a_kill_with_the_same_command(tmp_path):
-    with running_daemon(SL, "--record", "run.log") as daemon:
+    with listening("serve", SL, "--record", "run.log") as daemon:
         eventually(lambda: (tmp_path / "run.log").stat().st_size)
         daemon.process.kill()
     crashed = (tmp_path / "run.log").read_bytes()
-    with running_daemon(SL, "--record", "run.log", stderr=subprocess.PIPE) as daemon:
+    with listening("serve", SL, "--record", "run.log") as daemon:
         assert any("moved to run-1.log" in line for line in daemon.process.stderr)
-    with running_daemon(SL, "--record", "run.log", "--overwrite"):
+    with listening("serve", SL, "--record", "run.log", "--overwrite"):
         assert not (tmp_path / "run-2.log").exists()
     assert names() == ["run-1.log", "run.log"]
     assert (tmp_path / "run-1.log").read_bytes() == crashed
@@ -155,7 +156,7 @@ def test_a_daemon_comes_back_after_a_kill_with_the_same_command(tmp_path):
 
 def test_a_daemon_that_cannot_bind_leaves_the_log_where_it_is(cli, tmp_path):
     (tmp_path / "run.log").write_text("yesterday")
-    with running_daemon(SL) as first:
+    with listening("serve", SL) as first:
         cli("serve", SL, "--bind", first.endpoint, "--record", "run.log", "--overwrite", ok=False)
     assert (names(), (tmp_path / "run.log").read_text()) == (["run.log"], "yesterday")
 

@@ -18,7 +18,7 @@ from controller.runlog.replay import Rerun, replay
 from controller.runlog.timeline import Timeline
 from controller.runlog.trials import Schedule
 from controller.wire.messages import Hello, State
-from phasesync.cli.processes import running_daemon
+from tests.controller.raw import listening
 from tests.controller.runlog.scripted import CHANNELS, DT, on_cycle, values_in
 
 BLOCK, HORIZON = 4, 12
@@ -44,7 +44,7 @@ def test_a_served_run_of_blocks_replays_exactly_and_gives_every_sample(tmp_path)
     options = "--record", tmp_path / "run", "--lockstep", 1, "--limit", 0.03
     held = [np.zeros((BLOCK, 2, 2), np.float32)]
     with (
-        running_daemon("stuart-landau", *options) as daemon,
+        listening("serve", "stuart-landau", *options) as daemon,
         Client(
             CHANNELS,
             DT,

@@ -13,9 +13,9 @@ from controller.client.remote import Client
 from controller.runlog.pulses import Outcome, PulseRecord, write_outcomes
 from controller.wire.connection import Connection
 from controller.wire.messages import Pulse
-from phasesync.cli.processes import running_daemon
 from phasesync.monitor.dashboard import Dashboard
 from tests.controller.loops import shipped, wrapped
+from tests.controller.raw import listening
 
 DT, BLOCK = 0.1, 5
 CONFIG = """
@@ -36,7 +36,7 @@ def test_every_pulse_of_a_served_run_is_counted_replayed_tabled_and_drawn(cli, t
         ("--config", tmp_path / "rig.toml", "--record", log, "--lockstep", 1),
         np.zeros(2010),
     )
-    with running_daemon("stuart-landau", *options) as daemon:
+    with listening("serve", "stuart-landau", *options) as daemon:
         terms = {"endpoint": daemon.endpoint, "block": BLOCK, "horizon": 20, "name": "=cell"}
         watcher = Connection(daemon.endpoint, None)
         with Client(model.manifest.channels, DT, simulated=True, **terms) as client:

@@ -1,7 +1,6 @@
 import os
 import resource
 import shutil
-import subprocess
 from contextlib import closing
 
 import numpy as np
@@ -13,7 +12,7 @@ from controller.runlog import writer
 from controller.runlog.reader import Ending, RunLog
 from controller.runlog.replay import Rerun, replay
 from controller.wire.connection import Connection
-from phasesync.cli.processes import running_daemon
+from tests.controller.raw import listening
 from tests.controller.runlog.scripted import CHANNELS, DT, eventually, on_cycle
 
 
@@ -28,7 +27,7 @@ def stimuli_in(log):
 def test_after_sigkill_the_log_holds_what_the_plant_was_told_and_replays_exactly(tmp_path):
     path = tmp_path / "run"
     with (
-        running_daemon("stuart-landau", "--record", path) as daemon,
+        listening("serve", "stuart-landau", "--record", path) as daemon,
         Client(CHANNELS, DT, simulated=True, oscillators=2, endpoint=daemon.endpoint) as client,
     ):
         told = drive(client, range(50))
@@ -45,7 +44,7 @@ def test_after_sigkill_the_log_holds_what_the_plant_was_told_and_replays_exactly
 def test_a_full_disk_is_reported_the_loop_goes_on_and_nothing_is_lost_once_there_is_room(tmp_path):
     path = tmp_path / "run"
     with (
-        running_daemon("stuart-landau", "--record", path, stderr=subprocess.PIPE) as daemon,
+        listening("serve", "stuart-landau", "--record", path) as daemon,
         Client(CHANNELS, DT, simulated=True, oscillators=2, endpoint=daemon.endpoint) as client,
         closing(Connection(daemon.endpoint)) as operator,
     ):
@@ -90,7 +89,7 @@ def test_a_stalled_disk_is_a_fault_and_what_it_loses_fails_the_daemon(tmp_path):
     os.mkfifo(pipe := tmp_path / "pipe")
     with (
         open(os.open(pipe, os.O_RDONLY | os.O_NONBLOCK), "rb"),
-        running_daemon("stuart-landau", "--record", pipe, stderr=subprocess.PIPE) as daemon,
+        listening("serve", "stuart-landau", "--record", pipe) as daemon,
         Client(CHANNELS, DT, simulated=True, oscillators=1000, endpoint=daemon.endpoint) as client,
     ):
         for k in range(20):  # more than a pipe holds
@@ -103,9 +102,7 @@ def test_a_stalled_disk_is_a_fault_and_what_it_loses_fails_the_daemon(tmp_path):
 
 
 def test_a_deleted_log_is_a_fault_and_fails_the_daemon(tmp_path):
-    with running_daemon(
-        "stuart-landau", "--record", tmp_path / "run", stderr=subprocess.PIPE
-    ) as daemon:
+    with listening("serve", "stuart-landau", "--record", tmp_path / "run") as daemon:
         assert recording_fault(daemon.endpoint) is None
         (tmp_path / "run").unlink()
         assert "deleted" in eventually(lambda: recording_fault(daemon.endpoint))

@@ -10,8 +10,8 @@ import pytest
 import phasesync
 from controller.arrays import wrap
 from controller.client.remote import Client
-from phasesync.cli.processes import running_daemon
 from phasesync.monitor.traces import DRAWN_SAMPLES, Trace
+from tests.controller.raw import listening
 from tests.controller.runlog.scripted import CHANNELS, DT, OMEGA, eventually, on_cycle
 from tests.phasesync.monitor.test_monitor import fetch, metrics, view_once, watching
 
@@ -22,7 +22,7 @@ def test_a_splay_is_held_and_then_missed_once_the_target_changes(cli, page, tmp_
     options = "--target", "splay", "--clock-frequency", OMEGA / math.tau, "--record", log
     lamp = "--actuate", "x1", "--limit", 1, "--polarity", "positive", "--on-off"
     with (
-        running_daemon("stuart-landau", *options, *lamp) as daemon,
+        listening("serve", "stuart-landau", *options, *lamp) as daemon,
         watching(daemon.endpoint) as monitor,
         Client(CHANNELS, DT, simulated=True, oscillators=3, endpoint=daemon.endpoint) as client,
     ):
@@ -70,7 +70,7 @@ def test_a_splay_is_held_and_then_missed_once_the_target_changes(cli, page, tmp_
 def test_a_shared_electrode_has_one_line():
     ticks = count()
     with (
-        running_daemon("stuart-landau", "--electrode", "shared") as daemon,
+        listening("serve", "stuart-landau", "--electrode", "shared") as daemon,
         watching(daemon.endpoint) as monitor,
         Client(CHANNELS, DT, simulated=True, oscillators=3, endpoint=daemon.endpoint) as client,
     ):

@@ -1,7 +1,6 @@
 """People check their electrodes while no stimulus is given, so a fault must show then too."""
 
 import json
-import subprocess
 import threading
 from contextlib import contextmanager
 from itertools import count
@@ -10,7 +9,7 @@ import pytest
 
 from controller.client.remote import Client
 from controller.model.folder import write_folder
-from phasesync.cli.processes import running_daemon
+from tests.controller.raw import listening
 from tests.controller.runlog.scripted import CHANNELS, DT, eventually, on_cycle
 from tests.controller.sine_model import sine_model
 from tests.phasesync.monitor.test_monitor import fetch, view_once, watching
@@ -44,7 +43,7 @@ def rig(endpoint):
 )
 def test_a_faulty_electrode_shows_everywhere_but_on_the_wire(cli, page, options, halt, banner):
     with (
-        running_daemon("stuart-landau", *options, stderr=subprocess.PIPE) as daemon,
+        listening("serve", "stuart-landau", *options) as daemon,
         watching(daemon.endpoint) as monitor,
         rig(daemon.endpoint) as (off, statuses),
     ):
@@ -75,7 +74,7 @@ def test_a_faulty_electrode_shows_everywhere_but_on_the_wire(cli, page, options,
 
 def test_the_page_is_live_only_while_the_gain_can_give_a_stimulus(cli):
     with (
-        running_daemon("stuart-landau") as daemon,
+        listening("serve", "stuart-landau") as daemon,
         watching(daemon.endpoint) as monitor,
         rig(daemon.endpoint),
     ):
@@ -87,5 +86,5 @@ def test_the_page_is_live_only_while_the_gain_can_give_a_stimulus(cli):
 def test_a_model_that_cannot_drive_is_named(tmp_path):
     model = sine_model(())
     write_folder(tmp_path / "m", model.manifest, model.graphs)
-    with running_daemon(tmp_path / "m") as daemon, watching(daemon.endpoint) as monitor:
+    with listening("serve", tmp_path / "m") as daemon, watching(daemon.endpoint) as monitor:
         assert view_once(monitor, lambda view: "phase alone" in view["headline"])["state"] != "live"

@@ -1,7 +1,6 @@
 import json
 import math
 import socket
-import subprocess
 import threading
 from contextlib import ExitStack, closing, contextmanager
 from http.client import HTTPConnection
@@ -16,16 +15,18 @@ from controller.client.remote import Client
 from controller.daemon.telemetry import MAX_WATCHERS
 from controller.errors import PhasesyncError
 from controller.wire.connection import Connection
-from phasesync.cli.processes import running_daemon, running_listener
+from phasesync.cli.processes import Daemon
 from phasesync.monitor.traces import Trace
+from tests.controller.raw import Running, listening
 from tests.controller.runlog.scripted import CHANNELS, DT, OMEGA, eventually, on_cycle
 
 MARKUP = '<img src=x onerror="document.title=1">'
 
 
+@contextmanager
 def watching(endpoint, *options):
-    arguments = "monitor", "--connect", endpoint, "--port", 0, *options
-    return running_listener("phasesync", *arguments, stderr=subprocess.PIPE)
+    with Running("monitor", "--connect", endpoint, "--port", 0, *options) as process:
+        yield Daemon(process.stdout.readline().split()[-1], process)
 
 
 @contextmanager
@@ -73,7 +74,7 @@ def metrics(monitor):
 
 @pytest.fixture(scope="module")
 def daemon():
-    with running_daemon("stuart-landau") as daemon, plant(daemon.endpoint, MARKUP, [0, 1]):
+    with listening("serve", "stuart-landau") as daemon, plant(daemon.endpoint, MARKUP, [0, 1]):
         yield daemon
 
 
@@ -177,11 +178,11 @@ def test_every_sample_of_a_block_is_drawn_with_the_stimulus_that_was_held(
 def test_it_connects_again_after_a_failed_handshake(cli, tmp_path):
     cli("keys", tmp_path, "watcher")
     with ExitStack() as stack:
-        with running_daemon("stuart-landau") as keyless:
+        with listening("serve", "stuart-landau") as keyless:
             key = "--key", tmp_path / "watcher.key_secret"
             monitor = stack.enter_context(watching(keyless.endpoint, *key))
             view_once(monitor, lambda view: "handshake" in view["headline"])
-        with running_daemon("stuart-landau", "--bind", keyless.endpoint, "--keys", tmp_path):
+        with listening("serve", "stuart-landau", "--bind", keyless.endpoint, "--keys", tmp_path):
             view_once(monitor, lambda view: view["headline"] == "No plant is connected")
 
 
@@ -197,7 +198,7 @@ def test_watchers_are_limited_and_their_places_fall_free():
         except PhasesyncError:
             return False
 
-    with running_daemon("stuart-landau") as daemon, ExitStack() as stack:
+    with listening("serve", "stuart-landau") as daemon, ExitStack() as stack:
         last, *others = (
             stack.enter_context(closing(Connection(daemon.endpoint)))
             for _ in range(MAX_WATCHERS + 1)
@@ -235,7 +236,7 @@ def test_the_page_follows_a_crowd_a_fault_and_a_daemon_that_goes_and_returns(pag
         page.locator(selector, has_text=text).wait_for()
 
     starts = np.append(np.linspace(0, 3, 999), np.nan)
-    with running_daemon("stuart-landau") as daemon, watching(daemon.endpoint) as monitor:
+    with listening("serve", "stuart-landau") as daemon, watching(daemon.endpoint) as monitor:
         page.goto(monitor.endpoint)
         with plant(daemon.endpoint, MARKUP, starts):
             shown("#plants", "NaN or infinite (1 oscillator at fault: 999)")
@@ -248,7 +249,7 @@ def test_the_page_follows_a_crowd_a_fault_and_a_daemon_that_goes_and_returns(pag
         daemon.process.kill()
         shown("#banner", "The daemon is gone")
         assert list(metrics(monitor)) == ["phasesync_up"]
-        with running_daemon("stuart-landau", "--bind", daemon.endpoint):
+        with listening("serve", "stuart-landau", "--bind", daemon.endpoint):
             shown("#banner", "No plant is connected")
         monitor.process.terminate()
         assert monitor.process.wait(30) == 0

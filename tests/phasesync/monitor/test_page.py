@@ -10,8 +10,8 @@ import pytest
 
 from controller.client.remote import Client
 from controller.wire.connection import Connection
-from phasesync.cli.processes import running_daemon
 from phasesync.monitor.traces import Trace, present_times
+from tests.controller.raw import listening
 from tests.controller.runlog.scripted import CHANNELS, DT, eventually, on_cycle
 from tests.phasesync.monitor.test_monitor import metrics, view_once, watching
 
@@ -65,7 +65,7 @@ def rig(endpoint, names=("a", "b"), clocks=(0, 0)):
 
 @pytest.fixture(scope="module")
 def daemon():
-    with running_daemon("stuart-landau") as daemon:
+    with listening("serve", "stuart-landau") as daemon:
         yield daemon
 
 
@@ -83,7 +83,7 @@ def test_it_waits_for_a_daemon_and_claims_no_stimulus_before_the_start(page, tmp
         shown(page, "[data-state=waiting] #banner", f"Waiting for the daemon at {endpoint}")
         assert "`" not in page.inner_text("body")
 
-        with running_daemon("stuart-landau", "--bind", endpoint, "--start-at", 1e9):
+        with listening("serve", "stuart-landau", "--bind", endpoint, "--start-at", 1e9):
             shown(page, "#changes", "The stimulus: off, as no plant is sending")
             with rig(endpoint):
                 shown(page, "#changes", "The stimulus: waiting for its start")

@@ -10,7 +10,7 @@ import pytest
 from controller.client.remote import Client
 from controller.model.folder import write_folder
 from controller.model.runtime import load_model
-from phasesync.cli.processes import FREE_PORT, running_daemon, running_listener
+from tests.controller.raw import listening
 from tests.controller.runlog.scripted import CHANNELS, DT, eventually
 from tests.phasesync.monitor.test_monitor import INKED, fetch, plant, view_once, watching
 from tests.phasesync.monitor.test_page import SPOILED_TEXT, plotted, shown
@@ -59,7 +59,7 @@ def check_the_probe_s_curve(page, monitor, cells):
 def test_a_plain_probe_can_be_watched(page, tmp_path):
     line = "probe", "--out", tmp_path / "cells.npz", "--amplitude", 0.3, "--cycles", 10_000
     with (
-        running_listener("phasesync", *line, "--bind", FREE_PORT) as probe,
+        listening(*line) as probe,
         watching(probe.endpoint) as monitor,
     ):
         cells = Cells(probe.endpoint)
@@ -76,7 +76,7 @@ def test_each_plant_shows_its_stage_and_only_those_with_a_model_a_phase(page, tm
     training = model.manifest.training | {"plant": about | {"dt": DT, "band": None}}
     write_folder(tmp_path / "known", replace(model.manifest, training=training), model.graphs)
     with (
-        running_daemon("--learn", tmp_path, "--limit", 0.5) as daemon,
+        listening("serve", "--learn", tmp_path, "--limit", 0.5) as daemon,
         watching(daemon.endpoint) as monitor,
     ):
         cells = Cells(daemon.endpoint)
