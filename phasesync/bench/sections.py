@@ -75,5 +75,6 @@ def run_sections(names: Sequence[str], quick: bool) -> Iterator[tuple[str, list[
                         yield name, [ResultTable(f"{name} failed", [], [], str(error))]
         finally:
             workers().shutdown(cancel_futures=True)
+            workers.cache_clear()
     if errors:
         raise errors[0]

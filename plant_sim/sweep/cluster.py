@@ -21,7 +21,7 @@ CONNECT_SECONDS = 10
 
 
 def _local_cluster(workers: int) -> LocalCluster:
-    # Workers inherit a deafness to Ctrl-C, and so leave it to this process to close them.
+    # Workers inherit this, so they ignore Ctrl-C and leave it to this process to close them.
     usual = signal.signal(signal.SIGINT, signal.SIG_IGN)
     try:
         return LocalCluster(
