@@ -52,7 +52,7 @@ def cli():
 
 
 # Few tests, each slow: begun last, they would leave the other workers idle.
-SLOW_FILES = ("wheel", "neuron", "tutorial", "amplitudes", "shipped_models", "charts", "latency")
+SLOW_FILES = ("wheel", "neuron", "tutorial", "learning", "bridge", "rig_loops", "clock")
 
 
 def pytest_collection_modifyitems(items):

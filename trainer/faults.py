@@ -140,7 +140,7 @@ def find_faults(
     ages = np.concatenate([np.arange(len(each)) for each in trajectories])
     if found := list(_in_the_next_unit(model, x, ages, distances)):
         return found
-    # A window is read whatever its zero, and its distance has its size.
+    # A window model ignores an offset, and its distance already shows a wrong size.
     if not model.manifest.window:
         found += _in_any_unit(model, x, ages, distances)
     if dt and x.shape[1] > 1 and not model.manifest.band and not (found and found[0].where.all()):

@@ -1,6 +1,6 @@
 """The optimizers: Adam to get near a minimum, and Levenberg–Marquardt to reach it.
 
-SOAP (Vyas et al., 2024) is for networks with too many weights for the second.
+SOAP is for networks with too many weights for the second.
 """
 
 import math

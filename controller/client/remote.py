@@ -202,7 +202,7 @@ class Client(PlantSide):
             self._command = None
             if message.get("code") != Code.UNKNOWN_PEER:
                 raise self._connection.refusal(message)
-            # Each state that was on its way draws this error, and one hello answers them all.
+            # Every state that was on its way gets this error, so say hello only once for them.
             if message.get("seq", self._seq) > self._greeted:
                 self._greeted = self._seq
                 self._connection.send(self._greeting)

@@ -128,7 +128,7 @@ class WholePulses:
         assert self.shape
         room = self._ledger.room(tick, count)
         for i, offered in sorted(offers):
-            # One from before the first state was begun by the plant's former self.
+            # A pulse that began before the first state belongs to an earlier run of the plant.
             pulse = Begun(i, offered, offered if self._planned or offered < 0 else tick)
             if offered < 0 and self._allowed(pulse, room[i]):
                 given = np.zeros(min(tick - offered, self.shape.length))

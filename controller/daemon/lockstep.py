@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from controller.daemon.roster import Session
 from controller.wire.messages import Code, Refusal, State
 
-# A program that is run again under new names should not wait long for the seats of its last run.
+# A program that is run again under new names should not wait long for its old names to go.
 SEAT_KEPT_SECONDS = 2.0
 FIRST_ROUND_PATIENCE = 3  # times the timeout: simulators are slow to start
 
@@ -54,7 +54,7 @@ class Lockstep:
             if turned_away := [name for name in standing if waited[name] > 2 * SEAT_KEPT_SECONDS]:
                 return dict.fromkeys(turned_away, self._full()), []
         seated = [name for name in self._seats if name in pending]
-        # A plant that has said hello has started, and has no excuse for being slow.
+        # A plant that has said hello is running, so it gets no extra time to start.
         started = self._running or len(sessions) >= self.size
         patience = self._timeout if started else self.longest_wait
         if seated and max(waited[name] for name in seated) > patience:

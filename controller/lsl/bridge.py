@@ -117,7 +117,7 @@ class Bridge:
         self.speed = TIME_UNITS[conversion.time_unit]
         self.dt = self._step * self.speed
         self.block = round(min(max(min(pace.chunk, BACKLOG_SECONDS) / self._step, 1), MAX_BLOCK))
-        # Long enough to outlast a missed chunk and a pause, and no longer: it is played blind.
+        # A plan must outlast a missed chunk and a pause. It gets no feedback, so keep it short.
         spare = (pace.latency + HICCUP_SECONDS) / self._step
         self.horizon = min(math.ceil(spare) + 2 * self.block + 1, MAX_HORIZON)
         self.channels = list(conversion.channels or source.labels)

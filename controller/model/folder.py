@@ -11,7 +11,7 @@ from controller.storage.atomic import atomic_path
 from controller.storage.names import recover
 
 SHIPPED_MODELS = Path(__file__).resolve().parents[2] / "exported_models"
-# Those that an earlier release shipped under the same names, for the run logs that they served.
+# Models that were shipped earlier under the same names. Old run logs need them for a replay.
 EARLIER_MODELS = SHIPPED_MODELS / "earlier"
 MODEL_FILES = {MANIFEST_FILE, *(f"{graph}.onnx" for graph in GRAPHS)}
 _FILE_MANAGER_LITTER = {".DS_Store", "Thumbs.db", "desktop.ini"}

@@ -44,8 +44,8 @@ def bound_run(session: Session, buffers: Mapping[str, Array]) -> Callable[[], No
         if (buffer := buffers.get(name)) is not None:
             bind(name, "cpu", 0, np.float32, buffer.shape, buffer.ctypes.data)
     run = partial(session.run_with_iobinding, binding)
-    # The public wrapper adds a tenth of an echo to a small round trip (docs/benchmarks). So the
-    # call that it wraps is used, for as long as onnxruntime has it.
+    # The public wrapper adds some microseconds to each step. So the call that it wraps is
+    # used, for as long as onnxruntime has it.
     with suppress(AttributeError, TypeError):
         options = onnxruntime.RunOptions()
         direct = partial(session._sess.run_with_iobinding, binding._iobinding, options)

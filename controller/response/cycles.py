@@ -51,7 +51,7 @@ def is_one_way(stimulus: Array) -> Array:
 def _autocorrelation(stimulus: Array, mean: Array, one_way: Array, period: float) -> float:
     """The largest correlation of an input with itself, from SOON to LONGEST periods later."""
     part = stimulus[: round(JUDGED_CYCLES * period)]
-    # A long rest lowers the mean for a while, but locks nothing.
+    # A long rest lowers the mean for a while, but cannot entrain the oscillator.
     on = maximum_filter1d(np.abs(part) > np.abs(mean), 2 * math.ceil(period) + 1, axis=0) | ~one_way
     part = on * (part - np.where(one_way, np.sum(on * part, 0) / np.maximum(on.sum(0), 1), mean))
     size = fft.next_fast_len(len(part) + round(LONGEST * period), real=True)

@@ -125,7 +125,7 @@ class EntryReader:
             case "join", {"inputs": [str(), *_] as inputs, "omega": float(omega)}:
                 terms = content[0]
                 hello = read_hello(terms | {"version": VERSION})
-                # The hello so gets the limits that were in force, and a replay keeps those.
+                # The stored hello has the limits that were in force, so a replay keeps them.
                 granted, pulses = int(terms.get("granted", 0)), terms.get("pulses")
                 agreed = hello.limits, read_pulse_terms(pulses), hello.actuator
                 welcome = Welcome(inputs, omega, granted, *agreed)

@@ -23,7 +23,7 @@ TRACED_OSCILLATORS = 6
 JUMP_PERIODS = 10  # a clock that leaps further than this has been set anew
 
 
-class Trace:
+class RecordedTrace:
     """One oscillator's first channel, and its first input as it was held and as replayed."""
 
     def __init__(self, label: str):
@@ -69,7 +69,7 @@ class Timeline:
 
     def __init__(self, responder: "Responder", curves: bool = True):
         self.joins: dict[str, Join] = {}
-        self.traces: dict[tuple[str, int], Trace] = {}
+        self.traces: dict[tuple[str, int], RecordedTrace] = {}
         self.times, self.orders = array.array("d"), array.array("d")
         self.errors = array.array("d")  # of the pattern; NaN where the order parameter tells it
         self.order_tells = False  # at any time
@@ -141,7 +141,7 @@ class Timeline:
         for index, own in enumerate(columns):
             if (state.plant, index) not in self.traces and len(self.traces) < TRACED_OSCILLATORS:
                 label = f"{state.plant}:{index}" if len(state.x) > 1 else state.plant
-                self.traces[state.plant, index] = Trace(label)
+                self.traces[state.plant, index] = RecordedTrace(label)
             if trace := self.traces.get((state.plant, index)):
                 trace.values.frombytes(own.tobytes())
 

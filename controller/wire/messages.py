@@ -203,7 +203,7 @@ class Welcome:
     inputs: Sequence[str]  # what the columns of u drive
     omega: float
     horizon: int = 0  # rows of plan granted
-    # Those of limit, slew, charge and charge_window that are in force.
+    # Whichever of limit, slew, charge and charge_window are in force.
     limits: Mapping[str, float] = field(default_factory=dict)
     pulses: Mapping[str, float] | None = None  # amplitude, width, biphasic and refractory
     actuator: ActuatorTerms = ANY_VALUES

@@ -42,9 +42,15 @@ def shared(name: str) -> Path | None:
     return path if folder and (path := Path(folder, name)).exists() else None
 
 
+def _use_one_thread() -> None:
+    """NumPy reads this as it loads. Its idle threads spin, which would double every CPU time."""
+    os.environ["OMP_NUM_THREADS"] = os.environ["OPENBLAS_NUM_THREADS"] = "1"
+
+
 @cache
 def workers() -> ProcessPoolExecutor:
-    return ProcessPoolExecutor(min(usable_cores(), MAX_WORKERS), get_context("spawn"))
+    count = min(usable_cores(), MAX_WORKERS)
+    return ProcessPoolExecutor(count, get_context("spawn"), _use_one_thread)
 
 
 def _announced(function: Callable[..., Item], *arguments: Hashable) -> Item:

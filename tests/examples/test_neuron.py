@@ -4,7 +4,9 @@ from pathlib import Path
 
 import pytest
 
+import phasesync
 from controller.errors import installed
+from tests.brief import briefly
 from tests.controller.raw import listening, serving
 
 pytestmark = pytest.mark.skipif(not installed("neuron"), reason="needs the NEURON simulator")
@@ -19,13 +21,14 @@ def spike_lag(endpoint, duration):
 
 
 @pytest.fixture(scope="module")
-def model(cli, tmp_path_factory):
+def model(tmp_path_factory):
     folder = tmp_path_factory.mktemp("neuron")
     probe = ["probe", "-o", folder / "cells.npz", "--amplitude", 1.5, "--hold", 0.4, "--seed", 0]
     with listening(*probe) as listener:
         spike_lag(listener.endpoint, 1500)
         assert listener.process.wait() == 0
-    cli("train", folder / "cells.npz", "-o", folder / "model")
+    with briefly():
+        phasesync.train(folder / "cells.npz", progress=False).save(folder / "model")
     return folder / "model"
 
 

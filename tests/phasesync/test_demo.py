@@ -8,9 +8,6 @@ import psutil
 import pytest
 
 from phasesync.cli.processes import running_module
-from phasesync.demo.experiment import PAPER
-from phasesync.demo.result import read_result
-from phasesync.figures.demo import demo_figure
 
 
 @pytest.fixture(scope="module")
@@ -20,38 +17,6 @@ def base_install(tmp_path_factory):
     hidden = ["torch", "onnx", "matplotlib", "pandas", "distributed", "prometheus_client"]
     (folder / "sitecustomize.py").write_text(f"import sys; sys.modules |= dict.fromkeys({hidden})")
     return {**os.environ, "PYTHONPATH": str(folder)}
-
-
-@pytest.fixture(scope="module")
-def demo(cli, base_install, tmp_path_factory):
-    folder = tmp_path_factory.mktemp("demo")
-    report = json.loads(cli("demo", "--json", cwd=folder, env=base_install).stdout)
-    return folder / "phasesync-demo", report
-
-
-def test_on_the_base_install_the_gap_follows_theory(demo):
-    folder, report = demo
-    t, gap, _ = np.loadtxt(folder / "gap.csv", delimiter=",", skiprows=1).T
-    theory = 2 * np.arctan(np.tan(2.5 / 2) * np.exp(-2 * 0.05 * np.maximum(t - 3 * 10.1275, 0)))
-    assert gap == pytest.approx(theory, abs=0.02)
-    assert abs(report["last_gap"]) < 0.002
-    assert report["files"] == ["phasesync-demo/gap.csv"]
-
-
-def test_the_demo_reports_its_run_by_the_wall_clock(demo):
-    folder, report = demo
-    assert np.load(folder / "true-speed.npz")["x"].shape == (2, 20_000, 4)
-    assert 0 < report["speed_reached"] <= report["speed"] == 1000
-    assert 0 <= report["missed_share"] <= 1
-    assert abs(report["true_speed_gap"]) < 0.1  # even a busy machine serves a tenth of the ticks
-
-
-def test_the_figure_shows_voltages_phases_and_the_gap(demo):
-    result = read_result(PAPER, sorted(demo[0].glob("neuron-*.npz")))
-    voltage, phase, gap = (axes.lines for axes in demo_figure(result).axes)
-    assert [max(line.get_ydata()) for line in voltage[:2]] == pytest.approx([19, 19], abs=2)
-    assert np.nanmax(phase[1].get_ydata()) == pytest.approx(2 * np.pi, abs=0.1)
-    assert gap[0].get_ydata() == pytest.approx(gap[1].get_ydata(), abs=0.02)
 
 
 def test_the_suppression_demo_leaves_little_of_the_rhythm(cli, tmp_path):

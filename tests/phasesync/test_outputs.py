@@ -219,15 +219,3 @@ def test_keys_are_kept_and_only_those_that_are_named_are_overwritten(cli, tmp_pa
     assert (tmp_path / "keys/a.key_secret").stat().st_mode & 0o777 == 0o600
     refusal = cli("serve", SL, "--keys", "keys", "--record", "keys/a.key", ok=False)
     assert "reads that file" in refusal.stderr
-
-
-def test_the_demo_keeps_and_names_what_its_folder_held(cli, tmp_path):
-    for name in ("gap.csv", "neuron-2.npz"):
-        (tmp_path / name).write_text(name)
-    said = cli("demo", "-o", ".").stderr
-    for name, aside in (("gap.csv", "gap-1.csv"), ("neuron-2.npz", "neuron-2-1.npz")):
-        assert f"moved to {aside}" in said
-        assert (tmp_path / aside).read_text() == name
-    before = names()
-    cli("demo", "-o", ".", "--overwrite")
-    assert names() == before

@@ -88,7 +88,7 @@ def check_units(health: Health, reader: Reader | Seen, faults: Array) -> bool:
             for column in range(c + len(peaks), states.shape[1], len(peaks)):
                 size = max(size, abs(states[i, column] - baseline))
             now = int(size > HUGE * peaks[c]) - int(size < TINY * peaks[c])
-            # A channel is tiny as it crosses zero, but seldom twice running, or in all oscillators.
+            # A channel is tiny as it crosses zero, but seldom twice in a row or in all oscillators.
             suspect[i, c] = now != 0 and odd[i, c] != 0
             wrong[i, c] &= now != 0
             odd[i, c] = now

@@ -3,10 +3,18 @@ from dataclasses import asdict
 import numpy as np
 import pytest
 
+import phasesync
 from phasesync.bench import endurance, latency
+from tests.brief import briefly
 
 
-def test_the_latency_section_times_the_daemon_beside_the_echo(monkeypatch):
+def test_the_latency_section_times_the_daemon_beside_the_echo(cli, monkeypatch, tmp_path):
+    probed = "--observe", "V", "--noise", "V=1", "--stimulus", "V=1.5", "--spread", 0, "--dt", 0.1
+    data = tmp_path / "probe.npz"
+    cli("generate", "hodgkin-huxley", *probed, "--trajectories", 4, "--periods", 50, "-o", data)
+    with briefly():
+        phasesync.train(data, progress=False).save(tmp_path / "model")
+    monkeypatch.setattr(latency, "window_model", lambda: tmp_path / "model")
     monkeypatch.setattr(latency, "QUICK_SHARE", 100)
     paced, guarded, by_size, by_edges = map(asdict, latency.run(quick=True))
     for table in (by_size, guarded):

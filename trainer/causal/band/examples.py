@@ -18,7 +18,7 @@ WINDOW = 4.0  # times the filter's ringing; older samples say nothing more
 MAX_WINDOW = 25  # periods, however narrow the band
 LOST_SHARE = 0.35  # of a short trial, at most, while its window fills
 MAX_COLUMNS = 4096  # of a state: each costs the daemon time on every tick
-# Lags that skip samples fold broadband noise into the band, so every sample is read up to the most.
+# Lags that skip samples fold broadband noise into the band, so none is skipped, up to this many.
 MAX_LAGS = 1024
 BINS = 64  # local means, crowded towards the present
 MIN_BINS_A_PERIOD = 5  # in a long window

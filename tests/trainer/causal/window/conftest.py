@@ -1,22 +1,10 @@
-from contextlib import contextmanager
-
 import pytest
 
-from trainer.causal.window import fit, present, reader
-from trainer.causal.window.reader import Effort
+from tests.brief import briefly
+from trainer.causal.window import fit
 from trainer.export import export
 from trainer.rhythm.finding import find_rhythm
 from trainer.train import Training, train
-
-
-@contextmanager
-def briefly():
-    """Train with a quarter of the usual effort, which shows the same laws."""
-    with pytest.MonkeyPatch.context() as patch:
-        for module in (fit, present):
-            patch.setattr(module, "FULL", Effort(windows=15_000, steps=1500))
-        patch.setattr(reader, "BRIEF", Effort(windows=3000, steps=250))
-        yield
 
 
 @pytest.fixture(scope="package")
