@@ -1,3 +1,4 @@
+import gc
 import os
 import subprocess
 import sys
@@ -6,8 +7,10 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from filelock import FileLock
 from hypothesis import settings
 
+from controller.system import usable_cores
 from tests.forked import run_forked
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
@@ -28,9 +31,12 @@ def theta(shared, tmp_path_factory):
     """The folder of a band model of the first 32 s of real theta, and the other 28 s."""
     import phasesync
 
-    x, folder = np.load(shared / "recordings" / "theta.npy").ravel(), tmp_path_factory.mktemp("m")
-    phasesync.train(x[:40_000], band=(4, 10), rate=1250, progress=False).save(folder / "theta")
-    return folder / "theta", x[40_000:].astype(float)
+    x, own = np.load(shared / "recordings" / "theta.npy").ravel(), tmp_path_factory.getbasetemp()
+    model = (own.parent if "PYTEST_XDIST_WORKER" in os.environ else own) / "theta"
+    with FileLock(f"{model}.lock"):  # the first worker trains it for all
+        if not model.exists():
+            phasesync.train(x[:40_000], band=(4, 10), rate=1250, progress=False).save(model)
+    return model, x[40_000:].astype(float)
 
 
 @pytest.fixture(scope="session")
@@ -49,6 +55,17 @@ def cli():
         return done
 
     return run
+
+
+def pytest_xdist_auto_num_workers():
+    """One more than the cores, since many tests wait for a clock or another process."""
+    return usable_cores() + 1
+
+
+def pytest_collection_finish():
+    """Walking through the libraries' objects at each collection takes a twentieth of the run."""
+    gc.freeze()
+    gc.set_threshold(100_000)
 
 
 # Few tests, each slow: begun last, they would leave the other workers idle.

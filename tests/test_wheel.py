@@ -43,7 +43,9 @@ def program(wheel, tmp_path_factory):
     programs = folder / "clean" / "bin"
     pip = (sys.executable, "-m", "pip", "--python", programs / "python")
     run(*pip, "install", "--no-compile", "-c", ROOT / "constraints.txt", wheel, cwd=folder)
-    assert "torch" not in run(*pip, "list", cwd=folder).stdout
+    installed = [path.name for path in folder.glob("clean/lib/*/site-packages/*")]
+    assert "onnxruntime" in installed
+    assert "torch" not in installed
     return programs / "phasesync"
 
 

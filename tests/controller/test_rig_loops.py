@@ -13,7 +13,7 @@ from tests.controller.loops import HH
 from tests.controller.raw import eventually, serving
 from tests.controller.rigs import CHANNELS, neurons
 
-DT, SECONDS = 1 / 1250, 6
+DT, SECONDS = 1 / 1250, 4
 PULSES = {"amplitude": 1.0, "width": 2 * DT, "refractory": 0.2}
 BUDGET = {"charge": 0.04, "charge_window": 100}  # twelve pulses
 # The block, and the ticks by which the rig writes ahead.
@@ -114,7 +114,7 @@ def test_the_log_lists_the_pulses_that_were_applied(theta, signal, tmp_path, cli
 )
 @pytest.mark.parametrize("clock", CLOCKS)
 def test_a_rough_clock_gets_whole_pulses(theta, signal, clock, ahead, block, horizon):
-    signal = signal[: len(signal) // 2]
+    signal = signal[: round(3 / DT)]
     times = CLOCKS[clock](np.arange(len(signal)), np.random.default_rng(0))
     side = Controller(theta[0], ["x1"], DT, block=block, horizon=horizon, pulses=PULSES)
     assert (

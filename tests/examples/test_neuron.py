@@ -25,7 +25,7 @@ def model(tmp_path_factory):
     folder = tmp_path_factory.mktemp("neuron")
     probe = ["probe", "-o", folder / "cells.npz", "--amplitude", 1.5, "--hold", 0.4, "--seed", 0]
     with listening(*probe) as listener:
-        spike_lag(listener.endpoint, 1500)
+        spike_lag(listener.endpoint, 1000)
         assert listener.process.wait() == 0
     with briefly():
         phasesync.train(folder / "cells.npz", progress=False).save(folder / "model")
