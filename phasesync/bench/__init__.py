@@ -1,1 +1,1 @@
-"""The benchmarks that `phasesync bench` runs, one section a module."""
+"""The benchmarks that `phasesync bench` runs."""
