@@ -32,16 +32,18 @@ def report_on(path, **changes):
     return replay(log, Rerun(log, **changes))
 
 
-def record(path, plants, skipped=(), alter=lambda command: command, model=MODEL, **settings):
-    """`plants` gives each one's step, and the times of its states. Each carries a pair."""
+def record(
+    path, plants, skipped=(), alter=lambda command: command, model=MODEL, starts=(0, 1), **settings
+):
+    """`plants` gives each one's step, and the times of its states. Each carries the `starts`."""
     controller = ControlLoop(Settings(model=str(model), **settings))
     commands = []
     with Recorder(path, controller) as log:
         for name, (dt, times) in plants.items():
-            hello = Hello(name, 2, CHANNELS, dt)
+            hello = Hello(name, len(starts), CHANNELS, dt)
             log.see(Join(hello, controller.join(hello)))
             for seq, t in enumerate(times):
-                state = State(name, seq, t, on_cycle(t, [0, 1]))
+                state = State(name, seq, t, on_cycle(t, starts))
                 if seq in skipped:
                     controller.skip(state)
                     log.see(Skip(state))
@@ -183,6 +185,13 @@ def test_the_command_plots_and_exports_but_never_over_the_log(cli, tmp_path):
     assert recording.dt == pytest.approx(DT)
     copy = shutil.copy(RUN, tmp_path / "copy.npz")
     assert "Will not write" in cli("replay", copy, "--export", copy, ok=False).stderr
+
+
+@pytest.mark.parametrize("oscillators", [1, 3])
+def test_only_several_oscillators_get_a_panel_for_their_order(cli, tmp_path, oscillators):
+    record(tmp_path / "run", {"a": (DT, DT * np.arange(50))}, starts=np.arange(oscillators))
+    cli("replay", tmp_path / "run", "--plot", tmp_path / "run.svg")
+    assert ("order parameter" in (tmp_path / "run.svg").read_text()) == (oscillators > 1)
 
 
 def test_the_dataset_has_every_state_and_the_stimulus_that_was_in_force(tmp_path):
