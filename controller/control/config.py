@@ -6,7 +6,6 @@ import tomllib
 from collections.abc import Mapping
 from dataclasses import fields
 from fractions import Fraction
-from operator import methodcaller
 from pathlib import Path
 from typing import Annotated, Any, get_args
 
@@ -71,8 +70,17 @@ def _unknown(key: str, types: Types, place: str) -> PhasesyncError:
     return PhasesyncError(f"There is no setting {key!r}{place}. {advice}")
 
 
+def _plain(value: Any) -> Any:
+    """NumPy's numbers and arrays as Python's."""
+    if isinstance(value, set | frozenset):
+        raise TypeError("msgspec would take a set for a list, though it has no order")
+    if isinstance(value, list | tuple):
+        return list(map(_plain, value))
+    return value.tolist() if isinstance(value, np.ndarray | np.generic) else value
+
+
 def _checked(entries: Mapping[str, Any], types: Types, place: str = "") -> dict[str, Any]:
-    """A value of None counts as not given. NumPy's numbers and arrays count as Python's."""
+    """A value of None counts as not given."""
     values = {}
     for key, value in entries.items():
         if value is None:
@@ -80,9 +88,8 @@ def _checked(entries: Mapping[str, Any], types: Types, place: str = "") -> dict[
         if key not in types:
             raise _unknown(key, types, place)
         try:
-            plain = msgspec.to_builtins(value, enc_hook=methodcaller("tolist"))
-            values[key] = msgspec.convert(plain, types[key])
-        except (msgspec.ValidationError, ValueError, TypeError, AttributeError, RecursionError):
+            values[key] = msgspec.convert(_plain(value), types[key])
+        except (msgspec.ValidationError, ValueError, TypeError, RecursionError):
             hint = f" The nearest is '{nearest(str(value), TARGETS)}'." if key == "target" else ""
             raise PhasesyncError(
                 f"'{key}'{place} must be {_wanted(types[key])}, not {value!r:.60}.{hint}"
@@ -131,7 +138,7 @@ def user_settings(entries: Mapping[str, Any], sized: bool = False) -> Settings:
     tables = {f" in [plants.{name}]": own for name, own in (entries.get("plants") or {}).items()}
     for place, table in {"": entries, **tables}.items():
         for key, value in table.items():
-            if isinstance(value, list | tuple | np.ndarray) and not len(value):
+            if isinstance(value, list | tuple | np.ndarray) and not np.size(value):
                 raise PhasesyncError(
                     f"'{key}'{place} is an empty list. Leave the key out for its default. For no "
                     "stimulus, set limit = 0."

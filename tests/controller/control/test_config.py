@@ -1,3 +1,4 @@
+import datetime
 import json
 from contextlib import suppress
 from dataclasses import replace
@@ -9,7 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from controller.control.actuator.directions import choose_actuation
-from controller.control.config import load_settings, settings_from
+from controller.control.config import load_settings, settings_from, user_settings
 from controller.control.settings import Settings
 from controller.errors import PhasesyncError
 from controller.model.runtime import Model
@@ -121,3 +122,22 @@ def test_numpys_numbers_and_arrays_count_as_pythons():
     stored = json.loads(json.dumps(settings.to_dict()))
     assert (stored["gain"], stored["lockstep"]) == (0.5, 2)
     assert stored["plants"] == {"a": {"offsets": [0, 0.5, 1]}}
+
+
+def test_an_array_of_no_dimensions_is_a_number():
+    assert user_settings({"gain": np.array(0.5)}).gain == 0.5
+
+
+@pytest.mark.parametrize(
+    ("entries", "words"),
+    [
+        ({"actuate": set()}, "'actuate' must be a list"),
+        ({"actuate": np.array([], str)}, "'actuate' is an empty list"),
+        ({"plants": {"a": {"offsets": {0.0, 2.0}}}}, "'offsets'.* must be a list"),
+        ({"leader": b"a"}, "'leader' must be a name"),
+        ({"leader": datetime.date(2020, 1, 1)}, "'leader' must be a name"),
+    ],
+)
+def test_a_value_is_never_bent_into_another_kind(entries, words):
+    with pytest.raises(PhasesyncError, match=words):
+        user_settings(entries)
